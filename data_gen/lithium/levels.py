@@ -1,0 +1,59 @@
+"""Lithium's levels, and the oscillator strengths between them."""
+
+import numpy as np
+
+RYDBERG = 13.605693
+IONISATION_ENERGY = np.array([5.39172, 75.6401, 122.4544])
+COUNT = 94
+GROUND = np.array([0, 31, 62, 93])  # of each charge state
+NEUTRAL, SINGLET, TRIPLET, HYDROGENIC = np.arange(31), np.arange(31, 47), np.arange(47, 62), np.arange(62, 93)
+BOUND = np.arange(93)
+
+
+def _table() -> np.ndarray:
+    rows = [(0, 2, 2, IONISATION_ENERGY[0]), (0, 2, 6, 3.54387)]
+    rows += [(0, n, 2 * n**2, RYDBERG / n**2) for n in range(3, 32)]
+    rows += [(1, 1, 1, IONISATION_ENERGY[1])]
+    for spin_weight, defect in ((1, 0.041), (3, 0.362)):
+        rows += [(1, n, spin_weight * n**2, 4 * RYDBERG / (n - defect / n**2) ** 2) for n in range(2, 17)]
+    rows += [(2, n, 2 * n**2, IONISATION_ENERGY[2] / n**2) for n in range(1, 32)]
+    return np.array([*rows, (3, 0, 1, 0)]).T
+
+
+CHARGE, PRINCIPAL, WEIGHT, BINDING = _table()
+OUTER_ELECTRONS = np.where(BOUND == GROUND[1], 2, 1)
+PARENT = GROUND[CHARGE[BOUND].astype(int) + 1]
+ENERGY = np.cumsum([*IONISATION_ENERGY, 0])[CHARGE.astype(int)] - BINDING  # above the neutral ground state
+
+
+def gaunt_coefficients(n: np.ndarray) -> np.ndarray:
+    """Johnson's (1972) G0, G1 and G2 for each principal number."""
+    general = [
+        0.9935 + 0.2328 / n - 0.1296 / n**2,
+        -(0.6282 - 0.5598 / n + 0.5299 / n**2) / n,
+        (0.3887 - 1.181 / n + 1.470 / n**2) / n**2,
+    ]
+    first, second = [[1.1330], [-0.4059], [0.07014]], [[1.0785], [-0.2319], [0.02947]]
+    return np.where(n == 1, first, np.where(n == 2, second, general))
+
+
+def _hydrogenic_strength(n: float, m: float) -> float:
+    x = 1 - (n / m) ** 2
+    g0, g1, g2 = gaunt_coefficients(np.array([n]))[:, 0]
+    return 1.96028 * n / (m * x) ** 3 * (g0 + g1 / x + g2 / x**2)
+
+
+def _strength(lower: int, upper: int) -> float:
+    n, m = PRINCIPAL[lower], PRINCIPAL[upper]
+    if lower == 0:
+        return {2: 0.747, 3: 0.0047, 4: 0.0042}.get(int(m), 0.34 / m**3)
+    if lower == 1:
+        return 1.15 * _hydrogenic_strength(n, m)
+    if lower == GROUND[1]:
+        return {2: 0.457, 3: 0.111, 4: 0.0437}.get(int(m), 1.6 * _hydrogenic_strength(n, m))
+    return _hydrogenic_strength(n, m)
+
+
+_PAIRS = [(i, j) for ladder in (NEUTRAL, SINGLET, TRIPLET, HYDROGENIC) for i in ladder for j in ladder if i < j]
+LOWER, UPPER = np.array(_PAIRS).T
+STRENGTH = np.array([_strength(i, j) for i, j in _PAIRS])

@@ -1,0 +1,113 @@
+"""What every problem has: named inputs in a box, output times, and a way to solve."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.dataset import Grid, Header
+from data_gen.errors import InputError, listing
+from data_gen.fingerprint import fingerprint
+from data_gen.sampling import Sampling
+
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class Parameters(np.ndarray):
+    """The `p` that a problem's functions get: an array of the inputs, which p["name"] indexes too."""
+
+    named: dict[str, Any]
+
+    def __new__(cls, names: Sequence[str], values: np.ndarray) -> "Parameters":
+        self = np.array(values).view(cls)
+        self.named = dict(zip(names, values, strict=True))
+        return self
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.named[key] if isinstance(key, str) else self.view(np.ndarray)[key]
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def keys(self) -> Any:
+        return self.named.keys()
+
+
+class Problem(ABC):
+    """A family of trajectories, one for each choice of inputs."""
+
+    solvers: tuple[str, ...]  # the default comes first
+    tolerances: dict[str, float]
+    state_names: list[str]
+    grid: Grid | None = None
+
+    def __init__(self, name: str, inputs: Bounds, times: ArrayLike, units: Mapping[str, str] | None) -> None:
+        self.name, self.units = name, dict(units or {})
+        self.times = as_vector(times, "times")
+        if len(self.times) < 2 or np.any(np.diff(self.times) <= 0):
+            raise InputError("times must hold two or more increasing values. Sort them and remove repeats.")
+        if not isinstance(inputs, Mapping):
+            raise InputError(f"inputs is a {type(inputs).__name__}. Give a dict such as {{'k': (0.02, 0.06)}}.")
+        self.bounds: dict[str, tuple[float, float]] = {}
+        for key, given in inputs.items():
+            limits = as_vector(given, f"the range of input '{key}'")
+            if len(limits) != 2 or limits[0] >= limits[1]:
+                raise InputError(f"input '{key}' has the range {given}. Give (low, high) with low < high.")
+            self.bounds[str(key)] = (float(limits[0]), float(limits[1]))
+        self.input_names = list(self.bounds)
+
+    @abstractmethod
+    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        """States (N, T, n_x) for inputs (N, n_in), at increasing times from the problem's start on."""
+
+    @abstractmethod
+    def definition(self) -> list[Any]:
+        """The functions and numbers that decide the solutions."""
+
+    def fingerprint(self) -> str:
+        return fingerprint(vars(self.header()), self.tolerances, self.definition())
+
+    def header(self) -> Header:
+        return Header(self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid)
+
+    def sample(self, sampling: Sampling, split: str) -> np.ndarray:
+        low, high = np.reshape(list(self.bounds.values()), (-1, 2)).T
+        return sampling.box(split, low, high)
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.reshape(list(self.bounds.values()), (-1, 2)).mean(axis=1)
+
+    def describe(self, inputs: np.ndarray) -> str:
+        named = zip(self.input_names, inputs, strict=False)
+        return "with inputs " + listing((f"{name}={float(value)!r}" for name, value in named), 24)
+
+
+class Summed(Problem):
+    """A problem whose states are sums of consecutive states of another, and which shares its solves."""
+
+    def __init__(self, name: str, parent: Problem, first_members: Mapping[str, int], units: Mapping[str, str]) -> None:
+        super().__init__(name, parent.bounds, parent.times, units)
+        self.parent, self.solvers, self.tolerances = parent, parent.solvers, parent.tolerances
+        self.state_names, self.starts = list(first_members), list(first_members.values())
+
+    def sum(self, states: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(states, self.starts, axis=-1)
+
+    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        return self.sum(self.parent.solve(inputs, times, solver))
+
+    def definition(self) -> list[Any]:
+        return [self.parent.definition(), self.starts]
+
+
+def as_vector(values: Any, what: str) -> np.ndarray:
+    try:
+        vector = np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError):
+        vector = np.array([np.nan])
+    if vector.ndim != 1 or not np.isfinite(vector).all():
+        raise InputError(f"{what} must be a flat list of finite numbers, not {' '.join(repr(values).split())[:80]}.")
+    return vector

@@ -1,0 +1,65 @@
+"""Batched ETDRK4 (Cox and Matthews 2002) for u_t = L u + D N(u) on a periodic grid."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+CONTOUR_POINTS = 32
+
+
+@dataclass(frozen=True)
+class Semilinear:
+    """`linear` and `derivative` are L and D at the wave numbers of a real FFT, for all fields or for each."""
+
+    linear: np.ndarray
+    derivative: np.ndarray
+    nonlinear: Callable[[np.ndarray], np.ndarray]
+
+
+def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_step: float) -> np.ndarray:
+    """Fields (N, T, points) from `initial` (N, points) at times[0], in the precision of `initial`.
+
+    Each interval between two times is cut into equal steps no longer than `max_step`.
+    """
+    points = initial.shape[-1]
+    spectrum = fft.rfft(initial)
+    fields = np.empty((len(initial), len(times), points), initial.dtype)
+    fields[:, 0] = field = initial
+
+    def forcing(stage: np.ndarray) -> np.ndarray:
+        return fft.rfft(equation.nonlinear(fft.irfft(stage, points)))
+
+    last_step = math.nan
+    for index, interval in enumerate(np.diff(times), start=1):
+        steps = max(1, math.ceil(interval / max_step - 1e-9))
+        if not math.isclose(interval / steps, last_step, rel_tol=1e-12):
+            last_step = interval / steps
+            whole, half, q, f1, f2, f3 = (c.astype(spectrum.dtype) for c in _coefficients(equation, last_step))
+        for _ in range(steps):
+            at_start = fft.rfft(equation.nonlinear(field))
+            drifted = half * spectrum
+            a = drifted + q * at_start
+            at_a = forcing(a)
+            at_b = forcing(drifted + q * at_a)
+            at_c = forcing(half * a + q * (2 * at_b - at_start))
+            spectrum = whole * spectrum + f1 * at_start + f2 * (at_a + at_b) + f3 * at_c
+            field = fft.irfft(spectrum, points)
+        fields[:, index] = field
+    return fields
+
+
+def _coefficients(equation: Semilinear, step: float) -> list[np.ndarray]:
+    """Means over a circle in the complex plane avoid cancellation at small L (Kassam and Trefethen 2005)."""
+    exponent = step * equation.linear
+    z = exponent[..., None] + np.exp(2j * np.pi * (np.arange(CONTOUR_POINTS) + 0.5) / CONTOUR_POINTS)
+    growth = np.exp(z)
+    weights = (
+        (np.exp(z / 2) - 1) / z,
+        (-4 - z + growth * (4 - 3 * z + z**2)) / z**3,
+        2 * (2 + z + growth * (z - 2)) / z**3,
+        (-4 - 3 * z - z**2 + growth * (4 - z)) / z**3,
+    )
+    return [np.exp(exponent), np.exp(exponent / 2), *(step * equation.derivative * w.mean(-1) for w in weights)]

@@ -1,0 +1,72 @@
+"""One stiff initial value problem, solved by SciPy."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
+
+from data_gen.errors import SolveError
+
+Function = Callable[[float, np.ndarray], np.ndarray]
+MAX_EVALUATIONS = 500_000
+
+
+@dataclass(frozen=True)
+class System:
+    """y' = rhs(t, y), with y = `initial` at t = `start`. The physical state is `scale` * y."""
+
+    rhs: Function
+    jacobian: Function | None
+    initial: np.ndarray
+    start: float
+    scale: float = 1.0
+
+
+def solve_stiff(system: System, times: np.ndarray, method: str, rtol: float, atol: float) -> np.ndarray:
+    """States (T, n_x) at increasing `times`, by "bdf" or by "lsoda", which turns to BDF where it fails."""
+    if times[-1] == system.start:
+        return system.scale * system.initial[None]
+    states = _lsoda(system, times, rtol, atol) if method == "lsoda" else None
+    return system.scale * (_bdf(system, times, rtol, atol) if states is None else states)
+
+
+def _lsoda(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray | None:
+    grid = np.concatenate([[system.start], times])
+    with warnings.catch_warnings(action="error", category=ODEintWarning):
+        try:
+            states = odeint(
+                system.rhs,
+                system.initial,
+                grid,
+                Dfun=system.jacobian,
+                tfirst=True,
+                rtol=rtol,
+                atol=atol,
+                tcrit=times[-1:],  # the right-hand side may be undefined after the last time
+                mxstep=50_000,
+            )
+        except ODEintWarning:
+            return None
+    return states[1:] if np.isfinite(states).all() else None
+
+
+def _bdf(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+    evaluations = 0
+
+    def rhs(t: float, y: np.ndarray) -> np.ndarray:
+        nonlocal evaluations
+        evaluations += 1
+        if evaluations > MAX_EVALUATIONS:
+            raise SolveError(f"{MAX_EVALUATIONS:,} evaluations reached only t = {t:.6g}")
+        slope = np.asarray(system.rhs(t, y), float)
+        if not np.isfinite(slope).all():
+            raise SolveError(f"the right-hand side is not finite at t = {t:.6g}")
+        return slope
+
+    span = (system.start, times[-1])
+    solution = solve_ivp(rhs, span, system.initial, "BDF", times, jac=system.jacobian, rtol=rtol, atol=atol)
+    if not solution.success:
+        raise SolveError(solution.message.rstrip(".").lower())
+    return solution.y.T
