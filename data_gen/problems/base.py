@@ -77,6 +77,11 @@ class Problem(ABC):
         return sampling.box(split, low, high)
 
     @property
+    def start(self) -> float:
+        """When the initial state holds."""
+        return float(self.times[0])
+
+    @property
     def centre(self) -> np.ndarray:
         return np.reshape(list(self.bounds.values()), (-1, 2)).mean(axis=1)
 
@@ -92,6 +97,10 @@ class Summed(Problem):
         super().__init__(name, parent.bounds, parent.times, units)
         self.parent, self.solvers, self.tolerances = parent, parent.solvers, parent.tolerances
         self.state_names, self.starts = list(first_members), list(first_members.values())
+
+    @property
+    def start(self) -> float:
+        return self.parent.start
 
     def sum(self, states: np.ndarray) -> np.ndarray:
         return np.add.reduceat(states, self.starts, axis=-1)

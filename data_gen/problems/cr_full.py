@@ -14,6 +14,10 @@ UNITS = {"time": "s", "T_e": "eV", "n_A": "cm^-3"}
 class Lithium(ODEProblem):
     """Builds the rate matrices once for each trajectory, and solves for fractions of n_A."""
 
+    @property
+    def start(self) -> float:
+        return 0.0
+
     def system(self, inputs: np.ndarray) -> System:
         temperature, density, seed_fraction = inputs
         kinetics = Kinetics(temperature, density)

@@ -1,0 +1,4 @@
+name: direct
+network: direct
+width: null
+depth: 3

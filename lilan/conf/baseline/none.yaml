@@ -1,0 +1,2 @@
+name: none
+network: lilan

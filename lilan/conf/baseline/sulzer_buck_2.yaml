@@ -1,0 +1,6 @@
+name: sulzer_buck_2
+network: sulzer_buck
+width: ${tuned:null}
+latent: ${tuned:null}
+latent_range: wide
+depth: 2

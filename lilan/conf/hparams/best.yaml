@@ -1,0 +1,10 @@
+# @package _global_
+# Up to half an hour on a CPU.
+defaults: [default, _self_]
+
+hparams:
+  name: best
+  steps: ${tuned:200000}
+
+data:
+  train: ${tuned:4096}

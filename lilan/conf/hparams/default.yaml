@@ -1,0 +1,50 @@
+# @package _global_
+# Minutes on a CPU. ${tuned:X} is X, unless the `tuned` section of the problem or the baseline gives a value.
+hparams:
+  name: default
+  width: ${tuned:64}
+  latent: ${tuned:32}
+  depth: ${tuned:2}
+  parameters: null
+  clock: true
+  exponential_clock: ${tuned:true}
+  steps: ${tuned:30000}
+  epochs: null
+  batch_size: ${tuned:256}
+  times_per_trajectory: ${tuned:4}
+  optimizer: soap
+  learning_rate: ${tuned:5e-3}
+  weight_decay: ${tuned:0}
+  schedule: linear
+  warmup_steps: 100
+  loss: mixed
+  norm_weight: ${tuned:2}
+  spread_weight: ${tuned:1}
+  validations: 25
+  validation_trajectories: 256
+  trajectories: null
+  time_stride: 1
+  skip_times: 0
+
+data:
+  path: null
+  sampling: sobol
+  train: ${tuned:1024}
+  val: ${tuned:128}
+  test: ${tuned:256}
+  seed: 0
+  solver: null
+  shard: null
+
+scaling:
+  time: ${tuned:auto}
+  inputs: auto
+  states: ${tuned:auto}
+  totals: auto
+  standardise: true
+
+symmetry:
+  shift: ${tuned:auto}
+  patch: ${tuned:20}
+  mirror: auto
+  sign: auto

@@ -1,0 +1,35 @@
+# @package _global_
+# The published set-up. Each problem's file gives its sizes; docs/method.md lists what the paper leaves open.
+defaults: [default, _self_]
+
+hparams:
+  name: paper
+  width: ${tuned:20}
+  latent: ${tuned:5}
+  depth: 2
+  exponential_clock: true
+  steps: null
+  epochs: ${tuned:10000}
+  batch_size: ${tuned:204}
+  times_per_trajectory: null
+  optimizer: rmsprop
+  learning_rate: ${tuned:1e-4}
+  weight_decay: 0
+  schedule: constant
+  warmup_steps: 0
+  loss: published
+  validations: 1000
+  validation_trajectories: null
+  skip_times: ${tuned:0}
+
+data:
+  sampling: ${tuned:random}
+
+scaling:
+  inputs: linear
+  standardise: false
+
+symmetry:
+  shift: none
+  mirror: false
+  sign: false

@@ -1,0 +1,16 @@
+# @package _global_
+# Seconds: shows that everything runs.
+defaults: [default, _self_]
+
+hparams:
+  name: smoke
+  width: 16
+  latent: 8
+  steps: ${tuned:300}
+  batch_size: 64
+  validations: 3
+
+data:
+  train: 64
+  val: 16
+  test: 16

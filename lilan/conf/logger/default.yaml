@@ -1,0 +1,4 @@
+wandb: true
+tensorboard: true
+project: lilan
+group: null

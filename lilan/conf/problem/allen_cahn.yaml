@@ -1,0 +1,12 @@
+name: allen_cahn
+
+tuned:
+  any:
+    data: {train: 900, val: 100, test: 200}
+  paper:
+    hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}
+    scaling: {time: linear}
+  paper/sulzer_buck_1: {baseline: {width: 390, latent: 34}}
+  paper/sulzer_buck_2: {baseline: {width: 250, latent: 201}}
+  paper/deeponet: {baseline: {width: 8, latent: 8, depth: 1}}
+  paper/node: {baseline: {width: 338}}

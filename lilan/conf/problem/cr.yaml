@@ -1,0 +1,15 @@
+name: cr
+
+tuned:
+  any:
+    hparams: {width: 32, latent: 16, spread_weight: 0}
+    data: {train: 1024}
+    scaling: {states: log}
+  paper:
+    variant: {name: independent}
+    hparams: {width: 20, latent: 5, batch_size: 781}
+    data: {sampling: grid, train: 15625, val: 1000, test: 4096}
+  paper/sulzer_buck_1: {baseline: {width: 55, latent: 4}}
+  paper/sulzer_buck_2: {baseline: {width: 36, latent: 20}}
+  paper/deeponet: {baseline: {width: 20, latent: 5}}
+  paper/node: {baseline: {width: 45}}

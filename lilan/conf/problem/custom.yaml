@@ -1,0 +1,3 @@
+# Your own equation: problem.source=FILE.py:NAME
+name: custom
+source: null

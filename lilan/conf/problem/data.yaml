@@ -1,0 +1,2 @@
+# Your own data: data.path=FILE
+name: data

@@ -1,0 +1,15 @@
+name: robertson
+
+tuned:
+  any:
+    hparams: {width: 32, latent: 16, spread_weight: 0}
+    data: {train: 2048, val: 256, test: 512}
+    scaling: {states: log}
+  paper:
+    variant: {name: independent}
+    hparams: {width: 20, latent: 5, learning_rate: 1e-5, batch_size: 204, skip_times: 2}
+    data: {sampling: grid, train: 4096, val: 512, test: 1000}
+  paper/sulzer_buck_1: {baseline: {width: 49, latent: 3}}
+  paper/sulzer_buck_2: {baseline: {width: 33, latent: 15}}
+  paper/deeponet: {baseline: {width: 20, latent: 5}}
+  paper/node: {baseline: {width: 39}}

@@ -1,0 +1,3 @@
+# The problem's own choice.
+name: ${tuned:full}
+chosen: false

@@ -1,0 +1,2 @@
+name: common_decoder
+chosen: true

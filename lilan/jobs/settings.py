@@ -1,0 +1,120 @@
+"""A job's whole config as typed values, and the combinations that are refused."""
+
+import re
+from typing import Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
+
+from data_gen.errors import InputError
+from data_gen.sampling import Sampling
+from lilan.nets.architecture import Variant
+from lilan.record import Record, explain
+from lilan.scaling.choose import ScalingChoices
+from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
+
+
+class ProblemChoice(Record):
+    name: str
+    source: str | None = None
+
+
+class VariantChoice(Record):
+    name: Variant
+    chosen: bool  # by the user rather than by the problem
+
+
+class Data(Record):
+    path: str | None
+    sampling: Literal["grid", "sobol", "random"]
+    train: int = Field(gt=1)
+    val: PositiveInt
+    test: PositiveInt
+    seed: NonNegativeInt
+    solver: str | None
+    shard: str | None
+
+    @field_validator("shard")
+    @classmethod
+    def _is_a_shard(cls, shard: str | None) -> str | None:
+        parts = re.fullmatch(r"(\d+)/(\d+)", shard or "0/1")
+        if not parts or int(parts[1]) >= int(parts[2]):
+            raise ValueError("must be INDEX/COUNT, with INDEX from 0 to COUNT - 1")
+        return shard
+
+    def to_sampling(self) -> Sampling:
+        return Sampling(self.train, self.val, self.test, self.sampling, self.seed)
+
+
+class Logger(Record):
+    wandb: bool
+    tensorboard: bool
+    project: str = Field(pattern=r"^[^/\\#?%:]{1,128}$")
+    group: str | None
+
+
+class Sweep(Record):
+    name: Literal["grid", "optuna"]
+    trials: PositiveInt = 1
+    storage: str | None = None
+    space: dict[str, str] = {}
+
+
+class Settings(Record):
+    seed: int = Field(ge=0, lt=2**63)
+    run_dir: str | None
+    data_dir: str
+    resume: bool
+    overwrite: bool
+    problem: ProblemChoice
+    variant: VariantChoice
+    baseline: Baseline
+    hparams: Hparams
+    data: Data
+    scaling: ScalingChoices
+    symmetry: Symmetry
+    trainer: Hardware
+    logger: Logger
+    sweep: Sweep
+
+    @property
+    def method(self) -> str:
+        return self.variant.name if self.baseline.name == "none" else self.baseline.name
+
+    @property
+    def label(self) -> str:
+        return f"{self.problem.name}-{self.method}-{self.hparams.name}"
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.hparams, self.variant.name, self.baseline, self.scaling, self.symmetry, self.seed)
+
+    def flat(self) -> dict[str, Any]:
+        return flatten(self.model_dump())
+
+    @model_validator(mode="after")
+    def _means_something(self) -> Self:
+        baseline = self.baseline.name
+        if baseline != "none" and self.variant.chosen:
+            raise ValueError(f"variant={self.variant.name} is a form of LiLaN, not of baseline={baseline}: give one")
+        if baseline != "none" and not self.hparams.clock:
+            raise ValueError(f"baseline={baseline} has no clock to remove: leave out hparams.clock")
+        if self.resume and self.overwrite:
+            raise ValueError("resume=true and overwrite=true contradict each other: give one")
+        if self.problem.name == "data" and self.data.path is None:
+            raise ValueError("problem=data needs a data set: add data.path=FILE")
+        if self.problem.name == "data" and (self.data.solver or self.data.shard):
+            raise ValueError("problem=data solves nothing: leave out data.solver and data.shard")
+        return self
+
+
+def flatten(config: dict[str, Any]) -> dict[str, Any]:
+    groups = {group: value for group, value in config.items() if isinstance(value, dict)}
+    nested = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
+    return {key: value for key, value in config.items() if key not in groups} | nested
+
+
+def parse_settings(config: dict[str, Any]) -> Settings:
+    try:
+        return Settings(**config)
+    except ValidationError as error:
+        raise InputError(f"{explain(error)}.") from None

@@ -1,0 +1,1 @@
+"""Plain torch modules. `architecture` alone imports no torch."""

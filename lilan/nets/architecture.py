@@ -1,0 +1,42 @@
+"""The sizes and options that decide a network. A surrogate's file stores this record."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from lilan.record import Record
+
+Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
+MAX_SIZE = 8192
+
+
+class Architecture(Record):
+    method: str = Field(pattern="^[a-z][a-z0-9_]*$")  # the module of lilan.nets whose `Network` this is
+    n_features: int = Field(gt=0)
+    n_outputs: int = Field(gt=0)
+    width: int = Field(gt=0, le=MAX_SIZE)
+    latent: int = Field(gt=0, le=MAX_SIZE)
+    depth: int = Field(2, gt=0, le=16)  # hidden layers of the decoder, or of a method's only kind of perceptron
+    # lilan
+    variant: Variant = "full"
+    clock: bool = True
+    exponential_clock: bool = True
+    # node
+    solver: str = "implicit_euler"
+    solver_steps: int = Field(32, gt=0, le=100_000)
+    tolerance: float = Field(1e-5, gt=0, lt=1)
+    sees_inputs: bool = True
+    initial_degree: int = Field(1, ge=1, le=3)
+    time_span: tuple[float, float] = (0.0, 1.0)
+
+    @property
+    def encoders(self) -> int:
+        return self.n_outputs if self.variant in ("independent", "common_decoder") else 1
+
+    @property
+    def decoders(self) -> int:
+        return self.n_outputs if self.variant in ("independent", "common_encoder") else 1
+
+    @property
+    def hidden(self) -> list[int]:
+        return [self.width] * self.depth

@@ -1,0 +1,34 @@
+"""From an architecture to a network. Every network maps (features, scaled times) to scaled outputs."""
+
+import bisect
+import importlib
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from data_gen.errors import InputError
+from lilan.nets.architecture import MAX_SIZE, Architecture
+
+
+def build_network(architecture: Architecture) -> nn.Module:
+    if architecture.method in {file.stem for file in Path(__file__).parent.glob("[a-z]*.py")}:
+        module = importlib.import_module(f"{__package__}.{architecture.method}")
+        if hasattr(module, "Network"):
+            return module.Network(architecture)
+    raise InputError(f"this lilan has no network called '{architecture.method}'. Check the name, or upgrade lilan.")
+
+
+def count_parameters(architecture: Architecture) -> int:
+    with torch.device("meta"):
+        return sum(parameter.numel() for parameter in build_network(architecture).parameters())
+
+
+def match_parameters(architecture: Architecture, target: int) -> Architecture:
+    """The same architecture at the width that comes nearest to `target` parameters."""
+
+    def widened(width: int) -> Architecture:
+        return architecture.model_copy(update={"width": width})
+
+    above = bisect.bisect_left(range(MAX_SIZE), target, lo=2, key=lambda width: count_parameters(widened(width)))
+    return min(widened(above - 1), widened(above), key=lambda candidate: abs(count_parameters(candidate) - target))

@@ -1,0 +1,20 @@
+"""DeepONet: each component is the dot product of its own branch(inputs) and its own trunk(t)."""
+
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.perceptron import Perceptron
+
+
+class Network(nn.Module):
+    def __init__(self, size: Architecture) -> None:
+        super().__init__()
+        self.branch = Perceptron([size.n_features, *size.hidden, size.latent], size.n_outputs)
+        self.trunk = Perceptron([1, *size.hidden, size.latent], size.n_outputs)
+
+    def forward(
+        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
+    ) -> Float[Tensor, "batch time output"]:
+        trunk = self.trunk(times.reshape(1, -1, 1)).unflatten(1, times.shape)
+        return (self.branch(features[None])[:, :, None] * trunk).sum(dim=3).permute(1, 2, 0)

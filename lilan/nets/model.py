@@ -1,0 +1,54 @@
+"""A network inside its scaling: physical inputs and times in, physical states out."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.build import build_network
+from lilan.nets.scaling import InputScaler, StateScaler, TimeScaler
+from lilan.nets.symmetry import FieldFrames
+from lilan.scaling.spec import MAX_FEATURE, Scaling
+
+
+class Model(nn.Module):
+    def __init__(self, architecture: Architecture, scaling: Scaling, dtype: torch.dtype = torch.float32) -> None:
+        super().__init__()
+        self.architecture, self.scaling = architecture, scaling
+        self.network = build_network(architecture).to(dtype)
+        self.inputs = InputScaler(scaling.inputs)
+        self.time = TimeScaler(scaling.time)
+        self.states = StateScaler(scaling, dtype)
+        self.frames = FieldFrames(scaling.field, dtype) if scaling.field and scaling.field.gains else None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.states.mean.dtype
+
+    def forward(
+        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "time"] | Float[Tensor, "batch time"]
+    ) -> Float[Tensor, "batch time state"]:
+        """States in float64, whatever the precision of the network."""
+        inputs, times = inputs.double(), times.double().expand(inputs.shape[0], -1)
+        return self.states.conserve(self._unconserved(inputs, times, False).double(), inputs) * self.states.unit
+
+    def reduced(self, inputs: Tensor, times: Tensor, first_patch: bool = False) -> Tensor:
+        """States over their units, in the network's precision: what training compares."""
+        return self.states.conserve(self._unconserved(inputs, times, first_patch), inputs)
+
+    def features(self, inputs: Tensor, first_patch: bool = False) -> tuple[Tensor, Tensor | None]:
+        """What the network sees (batch, frame, feature), and the angles of the frames where there is a field."""
+        features, angles = self.inputs(inputs)[:, None], None
+        if self.frames:
+            modes, angles = self.frames(inputs, first_patch)
+            features = torch.cat([features.expand(-1, modes.shape[1], -1), modes.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
+        return features.to(self.dtype), angles
+
+    def _unconserved(self, inputs: Tensor, times: Tensor, first_patch: bool) -> Tensor:
+        features, angles = self.features(inputs, first_patch)
+        scaled_times, ramp = (part.to(self.dtype) for part in self.time(times))
+        frames = features.shape[1]
+        outputs = self.network(features.flatten(0, 1), scaled_times[:, None].expand(-1, frames, -1).flatten(0, 1))
+        if self.frames and not first_patch:
+            outputs = self.frames.assemble(outputs.unflatten(0, (-1, frames)), angles)
+        return self.states(outputs, ramp)

@@ -1,0 +1,119 @@
+"""The scaling of scaling/spec.py as torch modules. Physical values are float64; a network's are its own type."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.scaling.spec import MAX_EXPONENT, MAX_FEATURE, TINY, InputScale, Scaling, TimeScale
+
+SMALLEST = 1e-35  # of a reduced state under a logarithm
+
+
+class Constants(nn.Module):
+    """A module whose tensors come from the scaling, so they follow the device but are not saved as weights."""
+
+    def keep(self, dtype: torch.dtype, **values: Any) -> None:
+        for name, value in values.items():
+            self.register_buffer(name, torch.tensor(np.array(value), dtype=dtype), persistent=False)
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(name)
+
+
+class InputScaler(Constants):
+    def __init__(self, scales: list[InputScale]) -> None:
+        super().__init__()
+        self.keep(torch.bool, log=[scale.log for scale in scales])
+        self.keep(torch.float64, centre=[scale.centre for scale in scales], gain=[scale.gain for scale in scales])
+
+    def forward(self, inputs: Float[Tensor, "batch input"]) -> Float[Tensor, "batch feature"]:
+        values = inputs[:, : len(self.log)]
+        values = torch.where(self.log, values.clamp_min(TINY).log(), values)
+        return ((values - self.centre) * self.gain).clamp(-MAX_FEATURE, MAX_FEATURE)
+
+
+class TimeScaler(Constants):
+    def __init__(self, scale: TimeScale) -> None:
+        super().__init__()
+        self.kind = scale.kind
+        self.keep(torch.float64, start=[scale.start], delta=[scale.delta], centre=[scale.centre], gain=[scale.gain])
+
+    def forward(self, times: Float[Tensor, "batch time"]) -> tuple[Tensor, Tensor]:
+        """Scaled time, and the ramp."""
+        since = times - self.start
+        elapsed = since + self.delta
+        if self.kind != "linear":
+            elapsed = elapsed.clamp_min(TINY)
+            elapsed = elapsed.log() if self.kind == "log" else elapsed.sqrt()
+        since = since.clamp_min(0)
+        return ((elapsed - self.centre) * self.gain).clamp(-MAX_FEATURE, MAX_FEATURE), since / (since + self.delta)
+
+
+class StateScaler(Constants):
+    """Works on reduced states, which are states over their units and so fit float32."""
+
+    def __init__(self, scaling: Scaling, dtype: torch.dtype) -> None:
+        super().__init__()
+        states, totals = scaling.states, scaling.totals
+        self.kinds = sorted({scale.kind for scale in states})
+        self.has_ramp = any(scale.order for scale in states)
+        self.has_floor = any(scale.nonnegative for scale in states)
+        self.keep(torch.bool, **{f"is_{kind}": [scale.kind == kind for scale in states] for kind in self.kinds})
+        self.keep(torch.bool, nonnegative=[scale.nonnegative for scale in states])
+        self.keep(dtype, **{key: [getattr(scale, key) for scale in states] for key in ("mean", "spread", "order")})
+        unit = np.array([scale.unit for scale in states])
+        weights = np.reshape([total.weights for total in totals], (-1, len(unit))) * unit
+        size = np.abs(weights).max(axis=1, keepdims=True)
+        law = np.reshape([[*total.slopes, total.constant] for total in totals], (-1, scaling.n_inputs + 1)) / size
+        self.keep(torch.float64, unit=unit, weights=weights / size, slopes=law[:, :-1], constants=law[:, -1])
+        self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), total.adjusted) for total in totals])
+        self.is_softmax = [self.kinds == ["log"] and len(total.adjusted) == len(unit) for total in totals]
+
+    def forward(self, outputs: Float[Tensor, "batch time state"], ramp: Float[Tensor, "batch time"]) -> Tensor:
+        """Reduced states from a network's outputs. A patch of a field has fewer outputs than there are states."""
+        count = outputs.shape[2]
+        values = torch.addcmul(self.mean[:count], outputs, self.spread[:count])
+        states = self._by_kind(values, {"log": lambda v: _bounded(v).exp(), "asinh": lambda v: _sinh(_bounded(v))})
+        if self.has_ramp:
+            states = states * ramp[:, :, None] ** self.order
+        if self.has_floor and not self.training:  # in training the floor would hide the gradient
+            states = torch.where(self.nonnegative, states.clamp_min(0), states)
+        return states
+
+    def conserve(self, states: Float[Tensor, "batch time state"], inputs: Float[Tensor, "batch input"]) -> Tensor:
+        """Rescale to each total in turn. For positive states that are all adjusted, this completes a softmax."""
+        for index, is_softmax in enumerate(self.is_softmax):
+            weights = self.weights[index].to(states.dtype)
+            total = ((inputs * self.slopes[index]).sum(dim=1) + self.constants[index]).to(states.dtype)[:, None]
+            if is_softmax:
+                states = states * (total / (states @ weights).clamp_min(SMALLEST))[:, :, None]
+            else:
+                size = states.abs() * self.adjusted[index]
+                rest = states - size
+                states = rest + size * ((total - rest @ weights) / (size @ weights).clamp_min(SMALLEST))[:, :, None]
+        return states
+
+    def flatten(self, states: Tensor) -> Tensor:
+        """The inverse of each state's exp or sinh: where the loss measures its error."""
+        return self._by_kind(states, {"log": lambda v: v.clamp_min(SMALLEST).log(), "asinh": torch.asinh})
+
+    def _by_kind(self, values: Tensor, functions: Mapping[str, Callable[[Tensor], Tensor]]) -> Tensor:
+        if len(self.kinds) == 1:
+            return functions[self.kinds[0]](values) if self.kinds[0] in functions else values
+        for kind in self.kinds:
+            if kind in functions:
+                values = torch.where(getattr(self, f"is_{kind}"), functions[kind](values), values)
+        return values
+
+
+def _bounded(exponent: Tensor) -> Tensor:
+    return exponent.clamp(-MAX_EXPONENT, MAX_EXPONENT)
+
+
+def _sinh(values: Tensor) -> Tensor:
+    growth = values.exp()
+    return (growth - 1 / growth) / 2

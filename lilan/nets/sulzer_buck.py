@@ -1,0 +1,22 @@
+"""Sulzer and Buck's model: y0 = encoder(inputs), x(t) = decoder(y0 + t g(y0))."""
+
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.perceptron import Perceptron
+
+
+class Network(nn.Module):
+    def __init__(self, size: Architecture) -> None:
+        super().__init__()
+        self.encoder = Perceptron([size.n_features, size.width, size.latent])
+        self.velocity = Perceptron([size.latent, size.width, size.latent])
+        self.decoder = Perceptron([size.latent, *size.hidden, size.n_outputs])
+
+    def forward(
+        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
+    ) -> Float[Tensor, "batch time output"]:
+        start = self.encoder(features[None])
+        latent = start[:, :, None] + times[:, :, None] * self.velocity(start)[:, :, None]
+        return self.decoder(latent.flatten(1, 2))[0].unflatten(0, times.shape)

@@ -1,0 +1,75 @@
+"""Shift symmetry inside a surrogate: the network sees the initial field moved, and its outputs are moved back."""
+
+import math
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from lilan.nets.scaling import Constants
+from lilan.scaling.fields import waves
+from lilan.scaling.spec import FieldScale
+
+
+class FieldFrames(Constants):
+    """With shift = patches there is one frame for each patch of points, and the network gives that patch.
+
+    With shift = phase there is one frame, in which the strongest mode has phase zero, and the network gives
+    Fourier coefficients. Otherwise the only frame is the field's own.
+    """
+
+    def __init__(self, field: FieldScale, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.shift, self.points = field.shift, field.points
+        output_modes = range(len(field.output_gains))
+        synthesis = waves(field.points, output_modes) * np.tile(field.output_gains, 2)
+        self.keep(dtype, synthesis=synthesis.T)
+        self.keep(
+            torch.float64,
+            analysis=waves(field.points, field.modes) / field.points,
+            gains=np.tile(field.gains, 2),
+            modes=field.modes,
+            output_modes=output_modes,
+            patch_angles=2 * math.pi * field.patch / field.points * np.arange(field.patches),
+        )
+
+    def forward(self, inputs: Float[Tensor, "batch input"], first_only: bool) -> tuple[Tensor, Tensor]:
+        """The field's features in each frame (batch, frame, feature), and each frame's angle (batch, frame)."""
+        coefficients = inputs[:, -self.points - 1 : -1] @ self.analysis
+        if self.shift == "phase":
+            cosine, sine = coefficients.chunk(2, dim=1)
+            strongest = ((cosine**2 + sine**2) * (self.modes > 0)).argmax(dim=1, keepdim=True)
+            angles = _angle(sine.gather(1, strongest), cosine.gather(1, strongest)) / self.modes[strongest].clamp_min(1)
+        else:
+            angles = self.patch_angles[: 1 if first_only else None].expand(inputs.shape[0], -1)
+        return _rotate(coefficients[:, None], angles[:, :, None] * self.modes) * self.gains, angles
+
+    def assemble(self, outputs: Float[Tensor, "batch frame time output"], angles: Tensor) -> Tensor:
+        """Fields (batch, time, points + 1) from the outputs in all frames."""
+        if self.shift == "none":
+            return outputs[:, 0]
+        if self.shift == "phase":
+            fields = _rotate(outputs[:, 0], -angles[:, :, None] * self.output_modes) @ self.synthesis
+        else:
+            fields = outputs.transpose(1, 2).flatten(2)[:, :, : self.points]
+        return torch.cat([fields, fields[:, :, :1]], dim=2)
+
+    def disassemble(self, fields: Float[Tensor, "batch state"], angles: Tensor) -> Tensor:
+        """The outputs that `assemble` turns into these fields, where there is one frame."""
+        if self.shift != "phase":
+            return fields
+        coefficients = fields[:, :-1] @ torch.linalg.pinv(self.synthesis.double()).to(fields.dtype)
+        return _rotate(coefficients, angles * self.output_modes)
+
+
+def _rotate(coefficients: Tensor, angles: Tensor) -> Tensor:
+    """The coefficients of u(x + shift), where `angles` is each mode times the shift."""
+    a, b = coefficients.chunk(2, dim=-1)
+    cosine, sine = angles.to(a.dtype).cos(), angles.to(a.dtype).sin()
+    return torch.cat([a * cosine + b * sine, b * cosine - a * sine], dim=-1)
+
+
+def _angle(y: Tensor, x: Tensor) -> Tensor:
+    """In float32, the only type in which ONNX Runtime has an arc tangent."""
+    return torch.atan2(y.float(), x.float()).double()

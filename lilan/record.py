@@ -1,0 +1,21 @@
+"""The base of every validated record: settings, and the metadata of stored files."""
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def explain(error: ValidationError) -> str:
+    """The first fault, as `key=value: reason`."""
+    faults = error.errors()
+    # A union adds the names of its members to the location.
+    keys = [".".join(str(part) for part in fault["loc"] if not _is_type_name(str(part))) for fault in faults]
+    reasons = [fault["msg"].removeprefix("Value error, ") for fault, key in zip(faults, keys, strict=True) if key == keys[0]]
+    reason = ", or ".join(dict.fromkeys(text.replace("Input should be", "must be") for text in reasons))
+    return f"{keys[0]}={str(faults[0]['input'])[:60]}: {reason}" if keys[0] else reason
+
+
+def _is_type_name(part: str) -> bool:
+    return "[" in part or part.startswith("constrained-") or part in ("str", "int", "float", "bool")

@@ -1,0 +1,166 @@
+"""Choosing the scaling from training trajectories. docs/your-system.md states the rules."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from data_gen.dataset import Header, Trajectories
+from data_gen.errors import InputError, listing
+from lilan.record import Record
+from lilan.scaling.fields import choose_field
+from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale
+from lilan.scaling.totals import declared_totals, find_totals
+
+LOG_RATIO = 30  # a state that spans less than this is scaled linearly
+MAX_LOG_RATIO = 1e40
+ASINH_KNEE = 1e-3  # of a state's largest value: below it, asinh scaling is linear
+InputKind = Literal["linear", "log"]
+
+
+class ScalingChoices(Record):
+    """The user's overrides. `states` and `inputs` take one kind for all, or kinds by name."""
+
+    time: Literal["auto"] | TimeKind = "auto"
+    inputs: Literal["auto"] | InputKind | dict[str, InputKind] = "auto"
+    states: Literal["auto"] | StateKind | dict[str, StateKind] = "auto"
+    totals: Literal["auto", "none"] | list[list[str] | dict[str, float]] = "auto"
+    standardise: bool = True  # false is the published scaling: times in [0, 1], and outputs and fields as they are
+
+
+def choose_scaling(
+    header: Header,
+    inputs: np.ndarray,
+    sample: Trajectories,
+    span: tuple[float, float],
+    choices: ScalingChoices,
+    shift: Literal["none", "phase", "patches"] = "none",
+    patch: int = 1,
+) -> Scaling:
+    """`inputs` are all the training inputs, `sample` is some of the trajectories, and `span` their first and last time."""
+    time = _time_scale(sample, span, choices)
+    field = None
+    if header.grid:
+        if choices.states not in ("auto", "linear") or isinstance(choices.totals, list):
+            raise InputError("a PDE's field is scaled linearly and as a whole. Remove scaling.states and scaling.totals.")
+        unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0 if choices.standardise else 1.0
+        states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
+        totals = []
+        if header.grid.is_input:
+            by_modes = choices.standardise or shift != "none"
+            later = sample.states[sample.present][::7] / unit
+            field = choose_field(inputs[:, -len(states) :], later, by_modes, shift, patch)
+    else:
+        if isinstance(choices.totals, list):
+            groups = [group if isinstance(group, dict) else dict.fromkeys(group, 1.0) for group in choices.totals]
+            totals = declared_totals(groups, header.state_names, sample)
+        else:
+            totals = find_totals(sample) if choices.totals == "auto" else []
+        states = _state_scales(header.state_names, sample, time, choices)
+
+    names = header.input_names[: -len(states)] if field else header.input_names
+    kinds = _by_name(choices.inputs, names, "scaling.inputs")
+    scales = [_input_scale(name, inputs[:, i], header.input_bounds.get(name), kinds[i]) for i, name in enumerate(names)]
+    if field and not field.gains:
+        limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
+        scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
+    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field)
+
+
+def _by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:
+    if isinstance(choice, str):
+        return [choice] * len(names)
+    if unknown := set(choice) - set(names):
+        raise InputError(f"{key} names {listing(unknown)}, which the data does not have. Choose from {listing(names)}.")
+    return [choice.get(name, "auto") for name in names]
+
+
+def _time_scale(sample: Trajectories, span: tuple[float, float], choices: ScalingChoices) -> TimeScale:
+    start, end = span
+    step = float(np.nanmedian(sample.times[:, 1] - sample.times[:, 0]))
+    # On a geometric grid this delta makes the logarithmic scale log t itself.
+    delta = start if step < start <= 100 * step else step
+
+    def scale(kind: TimeKind) -> TimeScale:
+        raw = TimeScale(kind=kind, start=start, end=end, delta=delta, centre=0, gain=1)
+        low, high = raw.warp(np.array(span))
+        centre, width = ((low + high) / 2, 4) if choices.standardise else (low, 1)
+        return raw.model_copy(update={"centre": float(centre), "gain": float(width / (high - low))})
+
+    if choices.time != "auto":
+        return scale(choices.time)
+    candidates = [scale("linear"), scale("log")]
+    steps = [np.diff(candidate.warp(sample.times)) * candidate.gain for candidate in candidates]
+    widest = [np.median(np.nanmax(step, axis=1)) for step in steps]
+    if widest[1] < widest[0]:  # the times themselves are more even in the logarithm
+        return candidates[1]
+    spread = np.nanstd(sample.states, axis=(0, 1))
+    change = ((np.diff(sample.states, axis=1) / np.where(spread > 0, spread, 1)) ** 2).sum(axis=2)
+    steepness = [np.nansum(change / step) for step in steps]
+    return candidates[int(steepness[1] < 0.5 * steepness[0])]
+
+
+def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | None, kind: str) -> InputScale:
+    low, high = bounds or (float(values.min()), float(values.max()))
+    if kind == "log" and low <= 0:
+        raise InputError(f"input '{name}' reaches {low:g}, which has no logarithm. Set scaling.inputs=auto.")
+    # A declared range, or values that lie more evenly in the logarithm.
+    skewed = bounds is not None or np.median(values) < low + 0.4 * (high - low)
+    log = kind == "log" or (kind == "auto" and low > 0 and high > 1.5 * low and bool(skewed))
+    first, last = np.log([low, high]) if log else (low, high)
+    gain = 2 / (last - first) if last > first else 0.0
+    if bounds is None:  # the range that a sample came from is a little wider than the sample
+        margin = (last - first) * min(2 / len(values), 0.05)
+        low, high = (low / np.exp(margin), high * np.exp(margin)) if log else (low - margin, high + margin)
+    slack = 1e-6 * min(max(abs(low), abs(high)), abs(low) if log else np.inf)  # admits ends rounded to float32
+    return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - slack, high=high + slack)
+
+
+def _state_scales(names: list[str], sample: Trajectories, time: TimeScale, choices: ScalingChoices) -> list[StateScale]:
+    kinds = _by_name(choices.states, names, "scaling.states")
+    ramp = time.ramp(sample.times)
+    scales = [_state_scale(name, sample.states[..., i], ramp, kinds[i]) for i, name in enumerate(names)]
+    if choices.standardise:
+        return scales
+    unit = float(np.nanmean(np.abs(sample.states)))  # the same for all, so a conserved total makes this a softmax
+    return [StateScale(kind=scale.kind, unit=unit if scale.kind == "log" else scale.unit) for scale in scales]
+
+
+def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> StateScale:
+    """`series` and `ramp` are (N, T)."""
+    values = series[~np.isnan(series)]
+    if values.min() == values.max():
+        unit = abs(float(values[0])) or 1.0
+        return StateScale(kind="linear", unit=unit, mean=values[0] / unit, spread=0)
+    from_zero = bool(np.all(series[:, 0] == 0) and np.all(ramp[:, 0] == 0))
+    used = ~np.isnan(series) & (ramp > 0 if from_zero else True)
+    values = series[used]
+    chosen: StateKind = {"linear": "linear", "log": "log", "asinh": "asinh"}.get(kind) or _state_kind(values)  # type: ignore[assignment]
+    order = int(from_zero)
+    if chosen == "log":
+        if values.min() < 0 or values.max() <= 0:
+            raise InputError(f"state '{name}' reaches {values.min():g}, which has no logarithm. Scale it by asinh.")
+        used &= series > 0
+        if from_zero and series.shape[1] > 2 and (early := used[:, 1] & used[:, 2]).any():
+            elapsed = ramp[early, 1:3] / (1 - ramp[early, 1:3])
+            power = np.median(np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed)))
+            order = int(np.clip(round(power), 1, 16))
+    smooth = series[used] / ramp[used] ** order
+    if chosen == "log":
+        return StateScale(kind="log", unit=np.exp(np.log(smooth).mean()), spread=np.log(smooth).std(), order=order)
+    largest = np.abs(values).max()
+    unit = float(values.std() or largest if chosen == "linear" else max(ASINH_KNEE * largest, -values.min()))
+    scaled = smooth / unit if chosen == "linear" else np.arcsinh(smooth / unit)
+    return StateScale(
+        kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), order=order, nonnegative=values.min() >= 0
+    )
+
+
+def _state_kind(values: np.ndarray) -> StateKind:
+    low, high = values.min(), values.max()
+    if low > 0 and high < MAX_LOG_RATIO * low:
+        return "log" if high > LOG_RATIO * low else "linear"
+    # Zeros, or negatives that are only a solver's noise, beside values that are mostly far below the largest.
+    if low > -ASINH_KNEE * high and np.quantile(values, 0.25) < high / LOG_RATIO:
+        return "asinh"
+    return "linear"

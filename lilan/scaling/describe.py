@@ -1,0 +1,36 @@
+"""The chosen scaling in words."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from data_gen.errors import listing
+from lilan.scaling.spec import Scaling
+
+
+def describe(scaling: Scaling, input_names: list[str], state_names: list[str]) -> list[str]:
+    time = scaling.time
+    input_kinds = ["log" if scale.log else "linear" for scale in scaling.inputs]
+    input_kinds += ["by Fourier modes"] * (len(input_names) - len(input_kinds))
+    state_kinds = [scale.kind if scale.spread else "constant" for scale in scaling.states]
+    lines = [
+        f"time: {time.kind}, from {time.start:g} to {time.end:g}",
+        f"inputs: {_grouped(input_kinds, input_names)}",
+        f"states: {_grouped(state_kinds, state_names)}",
+    ]
+    for total in scaling.totals:
+        value = _sum([*total.slopes, total.constant], [*input_names, ""])
+        lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
+    return lines if scaling.totals else [*lines, "conserved: no total"]
+
+
+def _grouped(kinds: Iterable[str], names: list[str]) -> str:
+    groups = defaultdict(list)
+    for kind, name in zip(kinds, names, strict=True):
+        groups[kind].append(name)
+    return "; ".join(f"{kind} ({listing(members, 32 if len(names) <= 64 else 4)})" for kind, members in groups.items())
+
+
+def _sum(factors: list[float], names: list[str]) -> str:
+    pairs = zip(factors, names, strict=True)
+    terms = [name if factor == 1 and name else f"{factor:.6g} {name}".strip() for factor, name in pairs if factor]
+    return " + ".join(terms if len(terms) <= 12 else [*terms[:2], "...", terms[-1]]) or "0"

@@ -1,0 +1,71 @@
+"""Periodic fields by their Fourier modes: the features of a PDE's network, and its trained range."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from lilan.scaling.spec import FieldScale
+
+MAX_KNOWN_VALUES = 8192  # bounds the cost of the range check
+RANGE_MARGIN = 1.5
+
+
+def waves(points: int, modes: Sequence[int]) -> np.ndarray:
+    """(points, 2 * modes): the cosines and then the sines, each with a mean square of 1 (or 0, for sin 0)."""
+    angles = 2 * np.pi / points * np.outer(np.arange(points), modes)
+    return np.hstack([np.cos(angles), np.sin(angles)]) * np.tile(np.where(np.equal(modes, 0), 1, np.sqrt(2)), 2)
+
+
+def amplitudes(fields: np.ndarray, modes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each mode's root mean square in fields (N, points + 1), and that of the rest, a gap between the ends included."""
+    values = fields[:, :-1]
+    squares = (values @ waves(values.shape[1], modes) / values.shape[1]) ** 2
+    rest = (values**2).mean(axis=1) - squares.sum(axis=1) + (fields[:, -1] - fields[:, 0]) ** 2
+    return np.sqrt(squares[:, : len(modes)] + squares[:, len(modes) :]), np.sqrt(rest.clip(0))
+
+
+def distances(amplitudes: np.ndarray, known: np.ndarray) -> np.ndarray:
+    squares = (amplitudes**2).sum(axis=1)[:, None] - 2 * amplitudes @ known.T + (known**2).sum(axis=1)
+    return np.sqrt(squares.clip(0))
+
+
+def unfamiliar(field: FieldScale, inputs: np.ndarray) -> np.ndarray:
+    """Which rows end with a field unlike the training fields."""
+    found, rest = amplitudes(inputs[:, -field.points - 1 :], field.modes)
+    return (rest > field.max_rest) | (distances(found, np.array(field.known_amplitudes)).min(axis=1) > field.radius)
+
+
+def choose_field(
+    fields: np.ndarray, states: np.ndarray, by_modes: bool, shift: Literal["none", "phase", "patches"], patch: int
+) -> FieldScale:
+    """From the training fields (N, points + 1), and some of their later states in units of the states' size."""
+    points = fields.shape[1] - 1
+    every_mode = range((points + 1) // 2)
+
+    def sizes(values: np.ndarray) -> np.ndarray:
+        return np.sqrt((amplitudes(values, every_mode)[0] ** 2).mean(axis=0))
+
+    size = sizes(fields)
+    modes = np.flatnonzero(size >= 1e-5 * size.max()).tolist()
+    found, rest = amplitudes(fields, modes)
+    known = found[: max(64, MAX_KNOWN_VALUES // len(modes))]
+    gaps = distances(found, known)
+    np.fill_diagonal(gaps, np.inf if len(found) > 1 else 0)
+    typical = float(np.linalg.norm(size))
+    output_gains = []
+    if shift == "phase":
+        later = sizes(states)
+        later = later[: np.flatnonzero(later >= 1e-6 * later.max())[-1] + 1]
+        output_gains = np.maximum(later, 0.01 * later.max()).tolist()
+    return FieldScale(
+        points=points,
+        modes=modes,
+        gains=(1 / np.maximum(size[modes], 0.1 * size.max())).tolist() if by_modes else [],
+        shift=shift,
+        patch=min(patch, points),
+        output_gains=output_gains,
+        known_amplitudes=known.tolist(),
+        radius=max(RANGE_MARGIN * gaps.min(axis=1).max(), 0.02 * typical),
+        max_rest=max(2 * rest.max(), 2e-3 * typical),
+    )

@@ -1,0 +1,127 @@
+"""The scaling that a surrogate carries. nets/scaling.py applies it in torch, and native/ in C."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from lilan.record import Record
+
+StateKind = Literal["linear", "log", "asinh"]
+TimeKind = Literal["linear", "log", "sqrt"]
+MAX_FEATURE = 1e4  # far outside the trained range, features and exponents are clamped so that results stay finite
+MAX_EXPONENT = 80.0
+TINY = 1e-300
+
+
+class TimeScale(Record):
+    """Scaled time is gain * (g(t - start + delta) - centre), where `kind` names g."""
+
+    kind: TimeKind
+    start: float
+    end: float
+    delta: PositiveFloat
+    centre: float
+    gain: float
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The trained span, widened to admit its ends after rounding to float32."""
+        return self.start - 2e-7 * abs(self.start), self.end + 2e-7 * abs(self.end)
+
+    def warp(self, times: np.ndarray) -> np.ndarray:
+        elapsed = times - self.start + self.delta
+        return {"linear": np.asarray, "log": np.log, "sqrt": np.sqrt}[self.kind](elapsed)
+
+    def ramp(self, times: np.ndarray) -> np.ndarray:
+        """Rises from exactly 0 at the start towards 1."""
+        return (times - self.start) / (times - self.start + self.delta)
+
+
+class InputScale(Record):
+    """A feature is gain * (x - centre), or the same of log x. The trained range is [low, high]."""
+
+    log: bool
+    centre: float
+    gain: float
+    low: float
+    high: float
+
+
+class StateScale(Record):
+    """A state is unit * ramp(t) ** order * g(mean + spread * output), where g is identity, exp or sinh.
+
+    `order` is positive for a state that always starts at exactly zero, and says how fast it leaves it.
+    """
+
+    kind: StateKind
+    unit: PositiveFloat
+    mean: float = 0.0
+    spread: float = 1.0
+    order: int = Field(0, ge=0, le=16)
+    nonnegative: bool = False
+
+
+class Total(Record):
+    """weights . state = constant + slopes . inputs at all times, kept by rescaling the `adjusted` states."""
+
+    weights: list[float]
+    adjusted: list[NonNegativeInt]
+    constant: float
+    slopes: list[float]
+
+
+class FieldScale(Record):
+    """The inputs end with a periodic field of `points` + 1 values, of which `modes` are the Fourier modes in use."""
+
+    points: PositiveInt
+    modes: list[NonNegativeInt] = Field(min_length=1)
+    gains: list[float]  # one for each mode; empty where the network reads the values themselves
+    shift: Literal["none", "phase", "patches"] = "none"
+    patch: PositiveInt = 1  # points in a patch
+    output_gains: list[float] = []  # with shift = phase, the network gives Fourier modes 0, 1, ... over these
+    known_amplitudes: list[list[float]] = Field(min_length=1)  # of training fields, by mode
+    radius: float  # a field is in range if its amplitudes are this near to known ones,
+    max_rest: float  # and if the root mean square of what `modes` leave is no larger than this
+
+    @property
+    def patches(self) -> int:
+        return -(-self.points // self.patch) if self.shift == "patches" else 1
+
+
+class Scaling(Record):
+    time: TimeScale
+    inputs: list[InputScale]  # for the leading inputs; a field that is read by its modes follows them
+    states: list[StateScale] = Field(min_length=1)
+    totals: list[Total] = []
+    field: FieldScale | None = None
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.inputs) + (self.field.points + 1 if self.field and self.field.gains else 0)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.inputs) + (2 * len(self.field.gains) if self.field else 0)
+
+    @property
+    def n_outputs(self) -> int:
+        if self.field is None or self.field.shift == "none":
+            return len(self.states)
+        return self.field.patch if self.field.shift == "patches" else 2 * len(self.field.output_gains)
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        n_states, field = len(self.states), self.field
+        agree = self.n_features > 0 and self.n_outputs > 0
+        for total in self.totals:
+            agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)
+            agree &= max(total.adjusted, default=n_states) < n_states
+        if field:
+            agree &= field.points + 1 == n_states <= self.n_inputs and field.patch <= field.points
+            agree &= len(field.gains) == len(field.modes) or (not field.gains and field.shift == "none")
+            agree &= all(len(row) == len(field.modes) for row in field.known_amplitudes)
+            agree &= max(*field.modes, len(field.output_gains)) <= field.points
+        if not agree:
+            raise ValueError("the sizes in the scaling do not agree")
+        return self

@@ -1,0 +1,108 @@
+"""Finding the weighted sums of states that stay constant along every training trajectory."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.optimize import linprog
+
+from data_gen.dataset import Trajectories
+from data_gen.errors import InputError, listing
+from lilan.scaling.spec import Total
+
+TOLERANCE = 5e-6  # admits data that was stored in float32 or with six digits
+MIN_SHARE = 0.05  # of a total, that the states which it adjusts must always hold
+MAX_STATES = 128  # for the search for weighted sums
+
+
+def find_totals(data: Trajectories) -> list[Total]:
+    """The totals whose values follow from the inputs."""
+    totals: list[Total] = []
+    for weights in _candidates(data):
+        total = _fit(weights, data, totals, TOLERANCE)
+        if total:
+            totals.append(total)
+    return totals
+
+
+def declared_totals(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Total]:
+    totals: list[Total] = []
+    for group in groups:
+        if unknown := set(group) - set(names):
+            raise InputError(f"scaling.totals names {listing(unknown)}, but the states are {listing(names)}.")
+        total = _fit(np.array([group.get(name, 0.0) for name in names]), data, totals, 1e-2)
+        if total is None:
+            raise InputError(
+                f"scaling.totals: the sum of {listing(group)} is not conserved to 1 % in the training data, does not "
+                "follow linearly from the inputs, or lies within earlier totals. Remove it."
+            )
+        totals.append(total)
+    return totals
+
+
+def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
+    """The sum of all states that vary, then for each state the leanest conserved sum that holds it."""
+    change = (data.states - data.states[:, :1])[data.present]
+    size = np.abs(data.states[data.present]).max(axis=0)
+    varies = np.abs(change).max(axis=0) > 0
+    yield np.ones(len(size))
+    yield varies.astype(float)
+    varies &= np.abs(change).max(axis=0) > 100 * TOLERANCE * size
+    if not 2 <= varies.sum() <= MAX_STATES or len(change) < 4 * varies.sum():
+        return
+    _, singular, directions = np.linalg.svd(change[:, varies] / size[varies], full_matrices=False)
+    singular /= np.sqrt(len(change))
+    # Strict first: with exact data, sums that merely change little must not pass for conserved.
+    for threshold in (1e-13, 1e-10, TOLERANCE / 5):
+        null = directions[singular < threshold].T
+        for index in np.argsort(-size[varies]) if null.size else ():
+            lean = linprog(null.sum(axis=0), -null, np.full(len(null), threshold), null[[index]], [1], (None, None))
+            if lean.success:
+                shares = null @ lean.x
+                weights = np.zeros(len(size))
+                weights[varies] = np.where(shares > 1e3 * threshold * shares.max(), shares, 0) / size[varies]
+                yield from _tidy(weights, size)
+
+
+def _tidy(weights: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
+    """Whole-number weights where they are near, as in a count of atoms, and then the weights as they are."""
+    weights = weights / weights[np.argmax(weights * size)]
+    for multiple in range(1, 7):
+        whole = np.round(weights * multiple)
+        if np.abs(whole - weights * multiple) @ size < 1e-3 * (whole @ size) and whole.max() <= 60:
+            yield whole
+            break
+    if weights.max() < 1e3:  # larger ones are fitted noise on a trace state
+        yield weights
+
+
+def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], tolerance: float) -> Total | None:
+    """The total with these weights, if it is conserved, linear in the inputs, and has states of its own to adjust."""
+    adjusted = weights > 0
+    for total in earlier:
+        adjusted &= np.equal(total.weights, 0)
+    sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
+    share = (np.abs(data.states) @ (weights * adjusted) / size.clip(1e-300))[data.present]
+    if share.min() < MIN_SHARE or np.nanmax(np.abs(sums - sums[:, :1]) / size) > tolerance:
+        return None
+    factors = _linear_law(data.inputs, np.nanmean(sums, axis=1), size[:, 0], tolerance)
+    if factors is None:
+        return None
+    return Total(
+        weights=weights.tolist(), adjusted=np.flatnonzero(adjusted).tolist(), constant=factors[0], slopes=factors[1:]
+    )
+
+
+def _linear_law(inputs: np.ndarray, values: np.ndarray, size: np.ndarray, tolerance: float) -> list[float] | None:
+    """A constant and slopes that give `values`: a constant alone, and round numbers, where they do as well."""
+    terms = np.column_stack([np.ones(len(inputs)), inputs]) / size[:, None]
+    unit = np.abs(terms).max(axis=0).clip(1e-300)
+    for count in (1, len(unit)):
+        if count < len(terms):
+            factors = np.zeros(len(unit))
+            factors[:count] = np.linalg.lstsq((terms / unit)[:, :count], values / size)[0]
+            rounded = [float(f"{factor:.4g}") for factor in np.where(np.abs(factors) < TOLERANCE, 0, factors) / unit]
+            laws = (rounded, (factors / unit).tolist())
+            errors = [np.abs(terms @ law - values / size).max() for law in laws]
+            if errors[1] <= tolerance:
+                return laws[0] if errors[0] <= max(2 * errors[1], 1e-9) else laws[1]
+    return None

@@ -1,0 +1,28 @@
+"""Answering rows that are out of range with the real solver."""
+
+from typing import Any
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.problems import builtin_problem
+from data_gen.problems.base import Problem
+from lilan.surrogate.file import Metadata
+
+
+def problem_of(metadata: Metadata, given: Any, remedy: str) -> Problem:
+    """The problem that the caller gave, or else the built-in one that the surrogate was trained on."""
+    problem = builtin_problem(str(metadata.origin.get("builtin_problem"))) if given is None else given
+    if not isinstance(problem, Problem):
+        raise InputError(f"the solver needs the surrogate's equation, which is not built in. {remedy}")
+    if (problem.input_names, len(problem.state_names)) != (metadata.input_names, len(metadata.state_names)):
+        raise InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
+    return problem
+
+
+def solve_rows(problem: Problem, inputs: np.ndarray, times: np.ndarray, rows: np.ndarray, states: np.ndarray) -> None:
+    for row in rows:
+        distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)
+        if distinct[0] < problem.start:
+            raise InputError(f"time = {distinct[0]:g} is before the initial state at {problem.start:g}. Leave it out.")
+        states[row] = problem.solve(np.asarray(inputs[row : row + 1], float), distinct.astype(float))[0, order]

@@ -1,0 +1,82 @@
+"""surrogate.safetensors: weights, and JSON metadata. Nothing in it is unpickled, imported or run."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import safetensors.numpy
+from pydantic import ValidationError, model_validator
+from safetensors import SafetensorError, safe_open
+
+from data_gen.errors import InputError, first_line
+from data_gen.files import write_file
+from lilan.nets.architecture import Architecture
+from lilan.record import Record, explain
+from lilan.scaling.spec import Scaling
+
+FORMAT_VERSION = 1
+FILE_NAME = "surrogate.safetensors"
+MAX_BYTES = 1_000_000_000
+Weights = dict[str, np.ndarray]
+
+
+class Metadata(Record):
+    architecture: Architecture
+    scaling: Scaling  # holds the valid ranges too
+    input_names: list[str]
+    state_names: list[str]
+    times: list[float]
+    units: dict[str, str] = {}
+    domain: tuple[float, float] | None = None  # of a PDE
+    test_error: dict[str, float] = {}
+    origin: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        scaling, architecture = self.scaling, self.architecture
+        found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
+        if found != (scaling.n_inputs, len(scaling.states), scaling.n_features, scaling.n_outputs):
+            raise ValueError("its names, scaling and architecture do not agree")
+        return self
+
+
+def digest(weights: Weights) -> str:
+    checksum = hashlib.sha256()
+    for name in sorted(weights):
+        checksum.update(f"{name}{weights[name].shape}".encode() + weights[name].tobytes())
+    return checksum.hexdigest()
+
+
+def write_surrogate(path: Path, metadata: Metadata, weights: Weights) -> None:
+    weights = {name: np.ascontiguousarray(array) for name, array in weights.items()}
+    fields = {"format_version": FORMAT_VERSION, "weights_sha256": digest(weights), **metadata.model_dump()}
+    write_file(path, safetensors.numpy.save(weights, {key: json.dumps(value) for key, value in fields.items()}))
+
+
+def read_surrogate(path: Path) -> tuple[Metadata, Weights]:
+    if not path.is_file():
+        raise InputError(f"there is no surrogate at {path}. Give a {FILE_NAME} file, or a finished run's folder.")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than the {MAX_BYTES:,} bytes that a surrogate may have. Check the path.")
+    try:
+        with safe_open(path, "np") as file:
+            texts = file.metadata() or {}
+            version = int(texts["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan."
+                )
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if digest(weights) != json.loads(texts["weights_sha256"]):
+            raise ValueError("its weights do not match their checksum")
+        return Metadata(**{key: json.loads(texts[key]) for key in Metadata.model_fields if key in texts}), weights
+    except InputError:
+        raise
+    except (SafetensorError, ValueError, KeyError, TypeError) as error:
+        cause = explain(error) if isinstance(error, ValidationError) else first_line(error)
+        cause = f"it has no {cause}" if isinstance(error, KeyError) else cause
+        raise InputError(
+            f"{path} is corrupt, truncated or not a lilan surrogate ({cause}). Restore it or train again."
+        ) from None

@@ -1,0 +1,40 @@
+"""Prediction through PyTorch."""
+
+import numpy as np
+import torch
+
+from data_gen.errors import InputError
+from lilan.nets.build import build_network
+from lilan.nets.model import Model
+from lilan.surrogate.file import Metadata, Weights
+
+POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
+
+
+def build_module(metadata: Metadata, weights: Weights) -> Model:
+    tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items()}
+    with torch.device("meta"):  # compare shapes before allocating what the metadata asks for
+        expected = build_network(metadata.architecture).state_dict()
+    if {name: t.shape for name, t in expected.items()} != {name: t.shape for name, t in tensors.items()}:
+        raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
+    double = any(tensor.dtype == torch.float64 for tensor in tensors.values())
+    with torch.random.fork_rng(devices=[]):
+        model = Model(metadata.architecture, metadata.scaling, torch.float64 if double else torch.float32)
+    model.network.load_state_dict(tensors)
+    return model.eval().requires_grad_(False)
+
+
+def predict_into(states: np.ndarray, model: Model, inputs: np.ndarray, times: np.ndarray, threads: int | None) -> None:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads or before)
+    n_times = states.shape[1]
+    rows = max(1, POINTS // n_times)
+    try:
+        with torch.no_grad():
+            for row in range(0, len(inputs), rows):
+                for column in range(0, n_times, POINTS):
+                    at = (slice(row, row + rows), slice(column, column + POINTS))
+                    some_times = times[at] if times.ndim == 2 else times[at[1]]
+                    states[at] = model(torch.tensor(inputs[at[0]]), torch.tensor(some_times)).numpy()
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,1 @@
+"""Data set in, trained weights out."""

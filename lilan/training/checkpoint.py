@@ -1,0 +1,55 @@
+"""The checkpoint file: tensors and plain containers only, so it loads without unpickling any code."""
+
+import io
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from data_gen.errors import InputError, first_line
+from data_gen.files import write_file
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Progress:
+    """All that a run needs to go on. Batches and the learning rate follow from `global_step`."""
+
+    architecture: dict[str, Any]
+    scaling: dict[str, Any]
+    data_digest: str
+    global_step: int = 0
+    seconds: float = 0.0
+    state_dict: dict[str, Tensor] = field(default_factory=dict)
+    optimizer_state: dict[str, Any] = field(default_factory=dict)
+    best_state_dict: dict[str, Tensor] = field(default_factory=dict)
+    best: dict[str, float] = field(default_factory=dict)  # the row of `history` with the lowest validation loss
+    history: list[dict[str, float]] = field(default_factory=list)
+    recent_losses: list[float] = field(default_factory=list)  # since the last row of `history`
+
+
+def save_checkpoint(progress: Progress, path: Path) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **vars(progress)}, buffer)
+    path.parent.mkdir(exist_ok=True)
+    write_file(path, buffer.getvalue())
+
+
+def load_checkpoint(path: Path) -> Progress:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():
+                raise ValueError("a checksum does not match")
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        version = content.pop("format_version")
+        if version <= FORMAT_VERSION:
+            return Progress(**content)
+    except Exception as error:
+        raise InputError(
+            f"{path} is corrupt or truncated ({first_line(error)[:80]}). Restore it, or start again with overwrite=true."
+        ) from None
+    raise InputError(f"{path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan.")

@@ -1,0 +1,119 @@
+"""From settings and training data to an untrained model."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+
+from data_gen.dataset import Grid, Trajectories
+from data_gen.errors import InputError
+from lilan.nets.architecture import Architecture, Variant
+from lilan.nets.build import count_parameters, match_parameters
+from lilan.nets.model import Model
+from lilan.scaling.choose import ScalingChoices, choose_scaling
+from lilan.scaling.spec import Scaling
+from lilan.training.selection import Selection
+from lilan.training.settings import Baseline, Hparams, Symmetry
+
+MAX_PARAMETERS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Uses:
+    """How a run uses the problem's symmetries."""
+
+    shift: Literal["none", "augment", "phase", "patches"] = "none"
+    patch: int = 1
+    mirror: bool = False
+    sign: bool = False
+
+
+def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Uses:
+    declared = grid.symmetries if grid else ()
+    for name in ("shift", "mirror", "sign"):
+        if getattr(wanted, name) not in ("auto", "none", False) and name not in declared:
+            raise InputError(f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it.")
+    whole_fields = baseline.network == "node"
+    if wanted.shift == "patches" and whole_fields:
+        raise InputError("symmetry.shift=patches means nothing for a neural ODE of the whole field. Use augment or phase.")
+    automatic: Literal["augment", "patches"] = "augment" if whole_fields else "patches"
+    return Uses(
+        shift="none" if "shift" not in declared else automatic if wanted.shift == "auto" else wanted.shift,
+        patch=wanted.patch,
+        mirror="mirror" in declared and wanted.mirror is not False,
+        sign="sign" in declared and wanted.sign is not False,
+    )
+
+
+def design_scaling(selection: Selection, sample: Trajectories, choices: ScalingChoices, uses: Uses) -> Scaling:
+    inputs, start, end = [], np.inf, -np.inf
+    for block in selection.blocks("train"):
+        inputs.append(block.inputs)
+        start, end = min(start, float(np.nanmin(block.times))), max(end, float(np.nanmax(block.times)))
+    if selection.hparams.skip_times == 0:  # held-out trajectories with times of their own may reach further
+        start, end = min(start, selection.header.times[0]), max(end, selection.header.times[-1])
+    shift = "none" if uses.shift == "augment" else uses.shift
+    return choose_scaling(selection.header, np.concatenate(inputs), sample, (start, end), choices, shift, uses.patch)
+
+
+def design_architecture(
+    scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
+) -> Architecture:
+    """A baseline without a width of its own gets the one that matches LiLaN's parameter count."""
+    n_features, n_outputs = scaling.n_features, scaling.n_outputs
+    architecture = Architecture(
+        method="lilan",
+        n_features=n_features,
+        n_outputs=n_outputs,
+        variant=variant,
+        **hparams.model_dump(include={"width", "latent", "depth", "clock", "exponential_clock"}),
+    )
+    target = hparams.parameters or count_parameters(architecture)
+    if baseline.network != "lilan":
+        time = scaling.time
+        first, last = time.gain * (time.warp(np.array([time.start, time.end])) - time.centre)
+        architecture = Architecture(
+            method=baseline.network,
+            n_features=n_features,
+            n_outputs=n_outputs,
+            width=baseline.width or 1,
+            latent=_baseline_latent(baseline, hparams.latent, n_outputs, len(scaling.states)),
+            depth=baseline.depth,
+            solver=baseline.solver,
+            solver_steps=baseline.solver_steps or times - 1,
+            tolerance=baseline.tolerance,
+            sees_inputs=scaling.field is None or scaling.n_inputs > len(scaling.states),
+            initial_degree=1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
+            time_span=(first, last),
+        )
+    if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
+        architecture = match_parameters(architecture, target)
+    if (count := count_parameters(architecture)) > MAX_PARAMETERS:
+        raise InputError(f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width.")
+    return architecture
+
+
+def _baseline_latent(baseline: Baseline, latent: int, n_outputs: int, n_states: int) -> int:
+    if baseline.latent is None:
+        narrow = min(latent, n_outputs, n_states)
+        return {"narrow": narrow, "wide": max(latent, n_outputs), "any": latent}[baseline.latent_range]
+    if baseline.latent_range == "narrow" and baseline.latent > n_states:
+        raise InputError(f"{baseline.name} has a latent of at most the {n_states} states. Lower baseline.latent.")
+    if baseline.latent_range == "wide" and baseline.latent < n_outputs:
+        raise InputError(f"{baseline.name} has a latent of at least the {n_outputs} outputs. Raise baseline.latent.")
+    return baseline.latent
+
+
+@torch.no_grad()
+def fit_initial_state(model: Model, inputs: torch.Tensor, times: torch.Tensor, states: torch.Tensor) -> None:
+    """Give a network that integrates its starting point. `times` and reduced `states` are the first two of each."""
+    if not hasattr(model.network, "fit_initial"):
+        return
+    scaler = model.states
+    ramp = model.time(times)[1].to(model.dtype)[:, 1:]
+    # A state that starts at zero is a ramp times something smooth, which is read off at the second time.
+    start = torch.where(scaler.order > 0, states[:, 1] / ramp**scaler.order, states[:, 0])
+    outputs = torch.where(scaler.spread != 0, (scaler.flatten(start) - scaler.mean) / scaler.spread, 0)
+    features, angles = model.features(inputs)
+    model.network.fit_initial(features[:, 0], model.frames.disassemble(outputs, angles) if model.frames else outputs)  # type: ignore[operator]

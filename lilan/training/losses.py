@@ -1,0 +1,65 @@
+"""The losses, on reduced states."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from lilan.nets.scaling import SMALLEST, Constants, StateScaler
+from lilan.training.settings import Hparams
+
+
+class Batch(NamedTuple):
+    inputs: Tensor
+    times: Tensor
+    states: Tensor  # reduced; for a field that is trained by patches, only its first patch
+    norms: Tensor  # of the true states, as `Loss.norms` gives them
+    share: float = 1.0  # of the step's loss
+
+
+class Loss(Constants):
+    """mixed: the mean absolute error after scaling, plus R2, plus the mean absolute error over each state's spread.
+
+    published: 10 ** mean |log10 x - log10 x_hat| for each trajectory of an ODE, and R2 for a PDE.
+    relative: mean |(x - x_hat) / x|.
+    """
+
+    def __init__(self, scaler: StateScaler, hparams: Hparams, sample: Tensor, is_field: bool) -> None:
+        """`sample` (point, state) is reduced training states."""
+        super().__init__()
+        self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
+        self.all_log = scaler.kinds == ["log"]
+        spread = sample.std(dim=0, correction=0)
+        self.keep(
+            sample.dtype,
+            unit=(scaler.unit / scaler.unit.max()).tolist(),
+            per_spread=torch.where(spread > 0, 1 / spread, 0).tolist(),
+        )
+        self.keep(torch.bool, is_log=getattr(scaler, "is_log", spread < 0).tolist())
+        self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
+
+    def norms(self, states: Tensor) -> Tensor:
+        """Euclidean norms in physical proportions. A patch counts as if the whole field were like it."""
+        count = states.shape[-1]
+        return torch.linalg.vector_norm(states * self.unit[:count], dim=-1) * (len(self.unit) / count) ** 0.5
+
+    def relative_error(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Tensor:
+        return self.norms(predicted - batch.states) / batch.norms.clamp_min(self.least_norm)
+
+    def forward(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Float[Tensor, ""]:
+        hparams, truth = self.hparams, batch.states
+        if hparams.loss == "relative":
+            return ((predicted - truth).abs() / truth.abs().clamp_min(SMALLEST) * (truth != 0)).mean()
+        if self.is_field:
+            return self.relative_error(predicted, batch).mean()
+        scaled = (self.flatten(predicted) - self.flatten(truth)).abs()
+        scaled = scaled * ((truth > 0) if self.all_log else (truth > 0) | ~self.is_log)  # zero has no logarithm
+        if hparams.loss == "published":
+            return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
+        loss = scaled.mean()
+        if hparams.norm_weight:
+            loss = loss + hparams.norm_weight * self.relative_error(predicted, batch).mean()
+        if hparams.spread_weight:
+            loss = loss + hparams.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
+        return loss

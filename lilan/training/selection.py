@@ -1,0 +1,62 @@
+"""The trajectories and times of a data set that a run uses."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from data_gen.dataset import DataSet, Trajectories
+from data_gen.errors import InputError
+from lilan.training.settings import Hparams
+
+SAMPLE_VALUES = 4_000_000
+
+
+class Selection:
+    """Applies hparams.trajectories, validation_trajectories, time_stride and skip_times."""
+
+    def __init__(self, data: DataSet, hparams: Hparams) -> None:
+        self.data, self.header, self.hparams = data, data.header, hparams
+        if (hparams.trajectories or 0) > data.count("train"):
+            raise InputError(
+                f"hparams.trajectories={hparams.trajectories} is more than the {data.count('train')} in the data. "
+                "Lower it, or raise data.train."
+            )
+        self.rows = {
+            "train": self._spread("train", hparams.trajectories),
+            "val": self._spread("val", hparams.validation_trajectories),
+        }
+
+    def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
+        for block in self.data.blocks(split, self.rows[split] if rows is None else rows):
+            yield self._thinned(block)
+
+    def sample(self) -> Trajectories:
+        """Training trajectories of a bounded total size, from which the scaling is chosen."""
+        _, times, states = self.data.shapes["train"]
+        rows, count = self.rows["train"], int(np.clip(SAMPLE_VALUES // (times * states), 8, 2048))
+        if len(rows) > count:
+            rows = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+        return self._thinned(self.data.read("train", rows))
+
+    def _spread(self, split: str, count: int | None) -> np.ndarray:
+        """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
+        total = self.data.count(split)
+        if count is None or count >= total:
+            return np.arange(total)
+        if self.header.origin.get("sampling", {}).get("method") in ("sobol", "random"):
+            return np.arange(count)
+        return np.sort(np.random.default_rng(0).choice(total, count, replace=False))
+
+    def _thinned(self, block: Trajectories) -> Trajectories:
+        """Every `time_stride`-th time after the skipped ones, and each trajectory's last."""
+        skip, stride = self.hparams.skip_times, self.hparams.time_stride
+        if (skip, stride) == (0, 1):
+            return block
+        last = block.present.sum(axis=1, keepdims=True) - 1
+        if skip >= last.min():
+            raise InputError(f"hparams.skip_times={skip} leaves fewer than two times of a trajectory. Lower it.")
+        columns = np.arange(skip, block.times.shape[1] - 1 + stride, stride)
+        rows, taken, padding = np.arange(len(block))[:, None], np.minimum(columns, last), columns - stride >= last
+        times, states = block.times[rows, taken], block.states[rows, taken]
+        times[padding], states[padding] = np.nan, np.nan
+        return Trajectories(block.inputs, times, states)

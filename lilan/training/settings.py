@@ -1,0 +1,86 @@
+"""What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from lilan.nets.architecture import MAX_SIZE, Variant
+from lilan.record import Record
+from lilan.scaling.choose import ScalingChoices
+
+
+class Hparams(Record):
+    name: str
+    width: int = Field(gt=0, le=MAX_SIZE)
+    latent: int = Field(gt=0, le=MAX_SIZE)
+    depth: int = Field(gt=0, le=16)
+    parameters: PositiveInt | None
+    clock: bool
+    exponential_clock: bool
+    steps: PositiveInt | None
+    epochs: PositiveInt | None
+    batch_size: int = Field(gt=0, le=1_000_000)
+    times_per_trajectory: int | None = Field(gt=0, le=100_000)
+    optimizer: Literal["soap", "adam", "rmsprop"]
+    learning_rate: PositiveFloat
+    weight_decay: NonNegativeFloat
+    schedule: Literal["linear", "constant"]
+    warmup_steps: NonNegativeInt
+    loss: Literal["mixed", "published", "relative"]
+    norm_weight: NonNegativeFloat
+    spread_weight: NonNegativeFloat
+    validations: PositiveInt
+    validation_trajectories: PositiveInt | None
+    trajectories: PositiveInt | None
+    time_stride: PositiveInt
+    skip_times: NonNegativeInt
+
+    @model_validator(mode="after")
+    def _has_a_budget(self) -> Self:
+        if self.steps is None and self.epochs is None:
+            raise ValueError("needs hparams.steps or hparams.epochs")
+        return self
+
+    def total_steps(self, trajectories: int) -> int:
+        return self.steps or (self.epochs or 1) * max(1, trajectories // self.batch_size)
+
+
+class Baseline(Record):
+    name: str
+    network: str
+    width: int | None = Field(None, gt=0, le=MAX_SIZE)
+    latent: int | None = Field(None, gt=0, le=MAX_SIZE)
+    latent_range: Literal["any", "narrow", "wide"] = "any"
+    depth: int = Field(2, gt=0, le=16)
+    solver: Literal[
+        "implicit_euler", "euler", "midpoint", "rk4", "implicit_adams", "adaptive_heun", "bosh3", "dopri5", "dopri8"
+    ] = "implicit_euler"
+    solver_steps: int | None = Field(None, gt=0, le=100_000)
+    tolerance: float = Field(1e-5, gt=0, lt=1)
+
+
+class Symmetry(Record):
+    shift: Literal["auto", "none", "augment", "phase", "patches"]
+    patch: PositiveInt
+    mirror: Literal["auto"] | bool
+    sign: Literal["auto"] | bool
+
+
+class Hardware(Record):
+    accelerator: Literal["auto", "cpu", "cuda", "gpu"]
+    devices: int = Field(gt=0, le=64)
+    num_nodes: PositiveInt
+    precision: Literal["float32", "float64"]
+    threads: int | None = Field(gt=0, le=1024)
+    checkpoint_seconds: NonNegativeFloat
+
+
+@dataclass(frozen=True)
+class Recipe:
+    hparams: Hparams
+    variant: Variant
+    baseline: Baseline
+    scaling: ScalingChoices
+    symmetry: Symmetry
+    seed: int
