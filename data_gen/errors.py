@@ -1,5 +1,6 @@
-"""The errors that a user can mend."""
+"""The errors that end in one line rather than a traceback."""
 
+import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,14 @@ class InputError(ValueError):
 
 class SolveError(InputError):
     """A solver could not reach the last time."""
+
+
+class Stopped(BaseException):
+    """A signal ended training, after a checkpoint. Like KeyboardInterrupt, it ends a sweep too."""
+
+    def __init__(self, message: str, number: int = signal.SIGTERM) -> None:
+        super().__init__(message)
+        self.number = number
 
 
 @contextmanager

@@ -125,7 +125,7 @@ class Generator:
         done = total - sum(len(chunk.inputs) for chunk in missing)
         tasks = (delayed(_try_chunk)(self.problem, chunk, self.solver, os.getpid()) for chunk in missing)
         with tqdm(desc=f"Solving {self.problem.name}", total=total, initial=done, unit=" trajectories") as bar:
-            results = Parallel(min(workers, len(missing) or 1), return_as="generator", batch_size=1)(tasks)
+            results = Parallel(min(workers, len(missing) or 1), "loky", return_as="generator", batch_size=1)(tasks)
             for chunk, result in zip(missing, results, strict=True):
                 # A chunk that failed in a worker is solved again here, where its exception arrives whole.
                 write_file(chunk.file, result or _solve_chunk(self.problem, chunk, self.solver))

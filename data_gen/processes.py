@@ -1,13 +1,27 @@
-"""Cores and child processes."""
+"""Cores, memory and child processes."""
 
+import ctypes
 import functools
 import os
+import platform
+import signal
 import threading
 import time
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use. Launchers share cores among jobs through OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(share) or cores) if share.isdigit() else cores
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning a step's arrays to the system, only to fault them in again at the next step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
 
 
 @functools.cache
@@ -17,6 +31,8 @@ def exit_with(parent: int) -> None:
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGTERM)  # training saves first
+        time.sleep(5)
         os._exit(1)
 
     if os.getppid() == parent:

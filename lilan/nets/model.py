@@ -1,5 +1,8 @@
 """A network inside its scaling: physical inputs and times in, physical states out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -52,3 +55,13 @@ class Model(nn.Module):
         if self.frames and not first_patch:
             outputs = self.frames.assemble(outputs.unflatten(0, (-1, frames)), angles)
         return self.states(outputs, ramp)
+
+
+@contextmanager
+def torch_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -2,10 +2,25 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+
+
+class _SigmoidTanh(torch.autograd.Function):
+    """tanh as 2 sigmoid(2 x) - 1. On AMD processors, torch's own tanh is four times slower."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        y = (x + x).sigmoid_().mul_(2).sub_(1)
+        ctx.save_for_backward(y)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return torch.ops.aten.tanh_backward(gradient, *ctx.saved_tensors)
 
 
 class Dense(nn.Module):
@@ -27,11 +42,16 @@ class Perceptron(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(Dense(stack, n_in, n_out) for n_in, n_out in pairwise(sizes))
 
+    def tanh(self, x: Tensor) -> Tensor:
+        # Export, and a user's own differentiation (torch.func, say), get the plain operator.
+        quick = x.is_cpu and (self.training or not torch.is_grad_enabled()) and not torch.compiler.is_exporting()
+        return _SigmoidTanh.apply(x) if quick else x.tanh()
+
     def forward(self, x: Float[Tensor, "#stack row n_in"]) -> Float[Tensor, "stack row n_out"]:
         first, *later = self.layers
         x = first(x)
         for layer in later:
-            x = layer(x.tanh())
+            x = layer(self.tanh(x))
         return x
 
     def over_time(
@@ -44,5 +64,5 @@ class Perceptron(nn.Module):
         fixed = torch.baddbmm(first.bias, features.expand(stack, -1, -1), of_features)
         x = torch.addcmul(fixed[:, :, None], times[:, :, None], of_time[:, None]).flatten(1, 2)
         for layer in later:
-            x = layer(x.tanh())
+            x = layer(self.tanh(x))
         return x.unflatten(1, times.shape)

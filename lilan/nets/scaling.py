@@ -71,7 +71,7 @@ class StateScaler(Constants):
         law = np.reshape([[*total.slopes, total.constant] for total in totals], (-1, scaling.n_inputs + 1)) / size
         self.keep(torch.float64, unit=unit, weights=weights / size, slopes=law[:, :-1], constants=law[:, -1])
         self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), total.adjusted) for total in totals])
-        self.is_softmax = [self.kinds == ["log"] and len(total.adjusted) == len(unit) for total in totals]
+        self.is_softmax = scaling.is_softmax
 
     def forward(self, outputs: Float[Tensor, "batch time state"], ramp: Float[Tensor, "batch time"]) -> Tensor:
         """Reduced states from a network's outputs. A patch of a field has fewer outputs than there are states."""
@@ -86,10 +86,10 @@ class StateScaler(Constants):
 
     def conserve(self, states: Float[Tensor, "batch time state"], inputs: Float[Tensor, "batch input"]) -> Tensor:
         """Rescale to each total in turn. For positive states that are all adjusted, this completes a softmax."""
-        for index, is_softmax in enumerate(self.is_softmax):
+        for index in range(len(self.weights)):
             weights = self.weights[index].to(states.dtype)
             total = ((inputs * self.slopes[index]).sum(dim=1) + self.constants[index]).to(states.dtype)[:, None]
-            if is_softmax:
+            if self.is_softmax:
                 states = states * (total / (states @ weights).clamp_min(SMALLEST))[:, :, None]
             else:
                 size = states.abs() * self.adjusted[index]

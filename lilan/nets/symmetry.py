@@ -1,14 +1,12 @@
 """Shift symmetry inside a surrogate: the network sees the initial field moved, and its outputs are moved back."""
 
-import math
-
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from lilan.nets.scaling import Constants
-from lilan.scaling.fields import waves
+from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import FieldScale
 
 
@@ -22,16 +20,14 @@ class FieldFrames(Constants):
     def __init__(self, field: FieldScale, dtype: torch.dtype) -> None:
         super().__init__()
         self.shift, self.points = field.shift, field.points
-        output_modes = range(len(field.output_gains))
-        synthesis = waves(field.points, output_modes) * np.tile(field.output_gains, 2)
-        self.keep(dtype, synthesis=synthesis.T)
+        self.keep(dtype, synthesis=synthesis(field))
         self.keep(
             torch.float64,
             analysis=waves(field.points, field.modes) / field.points,
             gains=np.tile(field.gains, 2),
             modes=field.modes,
-            output_modes=output_modes,
-            patch_angles=2 * math.pi * field.patch / field.points * np.arange(field.patches),
+            output_modes=range(len(field.output_gains)),
+            patch_angles=field.patch_angles,
         )
 
     def forward(self, inputs: Float[Tensor, "batch input"], first_only: bool) -> tuple[Tensor, Tensor]:

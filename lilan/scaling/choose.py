@@ -42,7 +42,9 @@ def choose_scaling(
     field = None
     if header.grid:
         if choices.states not in ("auto", "linear") or isinstance(choices.totals, list):
-            raise InputError("a PDE's field is scaled linearly and as a whole. Remove scaling.states and scaling.totals.")
+            raise InputError(
+                "a PDE's field is scaled linearly and as a whole. Remove scaling.states and scaling.totals."
+            )
         unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0 if choices.standardise else 1.0
         states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
         totals = []

@@ -17,6 +17,11 @@ def waves(points: int, modes: Sequence[int]) -> np.ndarray:
     return np.hstack([np.cos(angles), np.sin(angles)]) * np.tile(np.where(np.equal(modes, 0), 1, np.sqrt(2)), 2)
 
 
+def synthesis(field: FieldScale) -> np.ndarray:
+    """(outputs, points): from the outputs of a network that gives Fourier modes, to the field."""
+    return (waves(field.points, range(len(field.output_gains))) * np.tile(field.output_gains, 2)).T
+
+
 def amplitudes(fields: np.ndarray, modes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's root mean square in fields (N, points + 1), and that of the rest, a gap between the ends included."""
     values = fields[:, :-1]

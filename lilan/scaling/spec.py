@@ -81,12 +81,16 @@ class FieldScale(Record):
     patch: PositiveInt = 1  # points in a patch
     output_gains: list[float] = []  # with shift = phase, the network gives Fourier modes 0, 1, ... over these
     known_amplitudes: list[list[float]] = Field(min_length=1)  # of training fields, by mode
-    radius: float  # a field is in range if its amplitudes are this near to known ones,
+    radius: PositiveFloat  # a field is in range if its amplitudes are this near to known ones,
     max_rest: float  # and if the root mean square of what `modes` leave is no larger than this
 
     @property
     def patches(self) -> int:
         return -(-self.points // self.patch) if self.shift == "patches" else 1
+
+    @property
+    def patch_angles(self) -> np.ndarray:
+        return 2 * np.pi * self.patch / self.points * np.arange(self.patches)
 
 
 class Scaling(Record):
@@ -101,6 +105,11 @@ class Scaling(Record):
         return len(self.inputs) + (self.field.points + 1 if self.field and self.field.gains else 0)
 
     @property
+    def n_parameters(self) -> int:
+        """How many inputs come before the field, if there is one."""
+        return self.n_inputs - (self.field.points + 1 if self.field else 0)
+
+    @property
     def n_features(self) -> int:
         return len(self.inputs) + (2 * len(self.field.gains) if self.field else 0)
 
@@ -109,6 +118,12 @@ class Scaling(Record):
         if self.field is None or self.field.shift == "none":
             return len(self.states)
         return self.field.patch if self.field.shift == "patches" else 2 * len(self.field.output_gains)
+
+    @property
+    def is_softmax(self) -> bool:
+        """Whether one total adjusts every state and all are positive, so that keeping it is a plain division."""
+        everything = [len(total.adjusted) for total in self.totals] == [len(self.states)]
+        return everything and all(scale.kind == "log" for scale in self.states)
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:

@@ -52,4 +52,6 @@ def load_checkpoint(path: Path) -> Progress:
         raise InputError(
             f"{path} is corrupt or truncated ({first_line(error)[:80]}). Restore it, or start again with overwrite=true."
         ) from None
-    raise InputError(f"{path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan.")
+    raise InputError(
+        f"{path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan."
+    )

@@ -30,7 +30,9 @@ class Split:
         return len(self.inputs)
 
     def batch(self, rows: slice) -> Batch:
-        inputs, times, states, norms = (torch.from_numpy(a[rows]) for a in (self.inputs, self.times, self.states, self.norms))
+        inputs, times, states, norms = (
+            torch.from_numpy(a[rows]) for a in (self.inputs, self.times, self.states, self.norms)
+        )
         return Batch(inputs, times, states, norms)
 
 

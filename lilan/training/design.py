@@ -33,10 +33,14 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
     declared = grid.symmetries if grid else ()
     for name in ("shift", "mirror", "sign"):
         if getattr(wanted, name) not in ("auto", "none", False) and name not in declared:
-            raise InputError(f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it.")
+            raise InputError(
+                f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it."
+            )
     whole_fields = baseline.network == "node"
     if wanted.shift == "patches" and whole_fields:
-        raise InputError("symmetry.shift=patches means nothing for a neural ODE of the whole field. Use augment or phase.")
+        raise InputError(
+            "symmetry.shift=patches means nothing for a neural ODE of the whole field. Use augment or phase."
+        )
     automatic: Literal["augment", "patches"] = "augment" if whole_fields else "patches"
     return Uses(
         shift="none" if "shift" not in declared else automatic if wanted.shift == "auto" else wanted.shift,
@@ -90,7 +94,9 @@ def design_architecture(
     if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
         architecture = match_parameters(architecture, target)
     if (count := count_parameters(architecture)) > MAX_PARAMETERS:
-        raise InputError(f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width.")
+        raise InputError(
+            f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width."
+        )
     return architecture
 
 

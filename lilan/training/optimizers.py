@@ -12,7 +12,9 @@ def build_optimizer(network: nn.Module, hparams: Hparams) -> torch.optim.Optimiz
     if hparams.optimizer == "adam":
         return torch.optim.AdamW(network.parameters(), rate, weight_decay=decay, foreach=True)
     if hparams.optimizer == "rmsprop":
-        return torch.optim.RMSprop(network.parameters(), rate, alpha=0.9, momentum=0.9, weight_decay=decay, foreach=True)
+        return torch.optim.RMSprop(
+            network.parameters(), rate, alpha=0.9, momentum=0.9, weight_decay=decay, foreach=True
+        )
     blocks = [list(module.parameters(recurse=False)) for module in network.modules()]
     return SOAP([block for block in blocks if block], rate, weight_decay=decay)
 

@@ -73,6 +73,7 @@ class Hardware(Record):
     num_nodes: PositiveInt
     precision: Literal["float32", "float64"]
     threads: int | None = Field(gt=0, le=1024)
+    compile: bool
     checkpoint_seconds: NonNegativeFloat
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from data_gen.errors import InputError
+from data_gen.errors import InputError, Stopped
 from lilan.training.checkpoint import Progress, save_checkpoint
 from lilan.training.data_module import TrajectoryData
 from lilan.training.module import SurrogateModule
@@ -20,14 +20,6 @@ from lilan.training.optimizers import learning_rate
 
 class Diverged(InputError):
     """The loss or a gradient is not finite."""
-
-
-class Stopped(BaseException):
-    """A signal ended training, after a checkpoint. Like KeyboardInterrupt, it ends a sweep too."""
-
-    def __init__(self, message: str, number: int = signal.SIGTERM) -> None:
-        super().__init__(message)
-        self.number = number
 
 
 class Supervisor(Callback):

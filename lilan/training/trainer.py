@@ -18,8 +18,9 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from data_gen.dataset import DataSet
 from data_gen.errors import InputError
+from data_gen.processes import available_cores, keep_freed_memory
 from lilan.nets.architecture import Architecture
-from lilan.nets.model import Model
+from lilan.nets.model import Model, torch_threads
 from lilan.scaling.spec import Scaling
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.data_module import TrajectoryData
@@ -31,12 +32,15 @@ from lilan.training.settings import Hardware, Recipe
 from lilan.training.supervisor import Supervisor
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
+BYTES_PER_THREAD = 8_000_000  # on smaller steps a second thread gains nothing
 
 
 class Training:
-    """A run on one data set, which goes on from `checkpoint` if that file exists."""
+    """A run on one data set, which with `resume` goes on from `checkpoint` if that file exists."""
 
-    def __init__(self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path) -> None:
+    def __init__(
+        self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
+    ) -> None:
         self.hardware, self.checkpoint = hardware, checkpoint
         hparams = recipe.hparams
         selection = Selection(dataset, hparams)
@@ -46,7 +50,7 @@ class Training:
         digest = hashlib.sha256(np.nan_to_num(sample.states).tobytes() + str(dataset.shapes).encode()).hexdigest()
         self.total_steps = hparams.total_steps(count)
 
-        if checkpoint.exists():
+        if resume and checkpoint.exists():
             self.progress = self._resumed(digest)
         else:
             scaling = design_scaling(selection, sample, recipe.scaling, uses)
@@ -67,21 +71,19 @@ class Training:
         else:
             train = self.data.train.batch(slice(None))
             fit_initial_state(model, train.inputs, train.times[:, :2], train.states[:, :2])
+        self._size_steps()
 
     def run(self, on_validation: Callable[[Progress], None]) -> None:
         progress, hardware, data = self.progress, self.hardware, self.data
         if progress.global_step == self.total_steps:
             return
         ranks = hardware.devices * hardware.num_nodes
-        if data.batch_size < ranks:
-            raise InputError(f"a batch of {data.batch_size} cannot be shared by {ranks} devices. Raise hparams.batch_size.")
-        per_rank = data.batch_size // ranks
-        per_row = self.module.saved_bytes(Batch(*data.draw(0, slice(2)))) // min(2, data.batch_size)
-        data.first_step, data.pieces = progress.global_step, min(per_rank, 1 + per_rank * per_row // MAX_SAVED_BYTES)
+        if hardware.compile:
+            self.module.compile_steps()
         supervisor = Supervisor(
             self.module, data, progress, self.total_steps, self.checkpoint, hardware.checkpoint_seconds, on_validation
         )
-        with _own_process_state():
+        with _own_process_state(), torch_threads(self.threads):
             trainer = Trainer(
                 accelerator=accelerator(hardware),
                 devices=hardware.devices,
@@ -94,6 +96,20 @@ class Training:
                 barebones=True,
             )
             trainer.fit(self.module, datamodule=data)
+
+    def _size_steps(self) -> None:
+        """Choose how many pieces a step is accumulated from, and how many threads it can use."""
+        hardware, data = self.hardware, self.data
+        per_rank = data.batch_size // (hardware.devices * hardware.num_nodes)
+        if per_rank == 0:
+            raise InputError(
+                f"a batch of {data.batch_size} is too small for so many devices. Raise hparams.batch_size."
+            )
+        with torch_threads(1):
+            saved = per_rank * self.module.saved_bytes(Batch(*data.draw(0, slice(2)))) // min(2, data.batch_size)
+        data.first_step, data.pieces = self.progress.global_step, min(per_rank, 1 + saved // MAX_SAVED_BYTES)
+        cores = max(1, available_cores() // hardware.devices)
+        self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)
 
     def _resumed(self, digest: str) -> Progress:
         progress = load_checkpoint(self.checkpoint)
@@ -133,6 +149,7 @@ def _own_process_state() -> Iterator[None]:
     """Quiet Lightning's banners, keep TF32 off, and give the caller its signal handlers back afterwards."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    keep_freed_memory()
     precision = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")  # TF32 is coarser than a surrogate's error
     in_main = threading.current_thread() is threading.main_thread()

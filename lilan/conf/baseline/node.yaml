@@ -14,5 +14,6 @@ tuned:
     hparams: {steps: 1500, batch_size: 32, times_per_trajectory: 32}
   best:
     hparams: {steps: 10000, batch_size: 32, times_per_trajectory: 32}
+    trainer: {compile: false}
   paper:
     baseline: {solver_steps: null}

@@ -7,13 +7,13 @@ hparams:
   depth: ${tuned:2}
   parameters: null
   clock: true
-  exponential_clock: ${tuned:true}
+  exponential_clock: ${tuned:false}
   steps: ${tuned:30000}
   epochs: null
   batch_size: ${tuned:256}
   times_per_trajectory: ${tuned:4}
   optimizer: soap
-  learning_rate: ${tuned:5e-3}
+  learning_rate: ${tuned:1e-2}
   weight_decay: ${tuned:0}
   schedule: linear
   warmup_steps: 100

@@ -1,4 +1,4 @@
 wandb: true
 tensorboard: true
-project: lilan
+project: ${oc.env:WANDB_PROJECT,lilan}
 group: null

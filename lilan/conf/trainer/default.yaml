@@ -3,4 +3,5 @@ devices: 1
 num_nodes: 1
 precision: float32
 threads: ${tuned:null}
+compile: ${tuned:false}
 checkpoint_seconds: 15

@@ -1,0 +1,1 @@
+"""Other people's files, into our data set layout."""

@@ -1,0 +1,63 @@
+"""The CODES benchmark's HDF5 layout."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.dataset import DataSet, write_dataset
+from data_gen.errors import InputError
+from data_gen.files import make_folder
+from data_gen.hdf5 import check_size, open_hdf5
+from data_gen.importers.arrays import holds_arrays, list_arrays
+from data_gen.importers.assemble import assemble
+from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, Series
+
+THEIRS = {"train": "train", "val": "test", "test": "val"}  # CODES watches its `test` in training, and reports its `val`
+
+
+def is_codes(path: Path) -> bool:
+    arrays = list_arrays(path) if holds_arrays(path) and path.suffix.lower() not in (".npy", ".npz", ".mat") else {}
+    return all(name in arrays and len(arrays[name].shape) == 3 for name in THEIRS)
+
+
+def read_codes(path: Path) -> Collection:
+    arrays = list_arrays(path)
+    shapes = {arrays[name].shape[1:] for name in THEIRS}
+    with_inputs = [f"{name}_params" in arrays for name in THEIRS]
+    if len(shapes) > 1 or any(with_inputs) != all(with_inputs):
+        raise InputError(f"{path}: train, test and val differ in their times, states or parameters. Make them agree.")
+    check_size((sum(arrays[name].shape[0] for name in THEIRS), *min(shapes)), str(path), MAX_IMPORT_VALUES)
+    collection = Collection([], notes=[f"{path}: the CODES layout; its test is our val, and its val our test"])
+    collection.splits, parameters = {}, []
+    for ours, theirs in THEIRS.items():
+        states = arrays[theirs].read()
+        collection.splits[ours] = len(collection.series) + np.arange(len(states))
+        collection.series += [Series(f"{path}:{theirs}, trajectory {i}", values) for i, values in enumerate(states)]
+        if all(with_inputs):
+            parameters.append(np.atleast_2d(arrays[f"{theirs}_params"].read().T).T)
+            if parameters[-1].shape != (len(states), parameters[0].shape[-1]):
+                raise InputError(
+                    f"{path}: {theirs}_params has the shape {parameters[-1].shape}. Give a row for each trajectory."
+                )
+    collection.inputs = np.concatenate(parameters) if parameters else None
+    collection.times = arrays["timesteps"].read() if "timesteps" in arrays else np.linspace(0, 1, min(shapes)[0])
+    with open_hdf5(path) as file:
+        labels = [label.decode() if isinstance(label, bytes) else str(label) for label in file.attrs.get("labels", [])]
+    collection.names = labels if len(labels) == min(shapes)[1] else None
+    return collection
+
+
+def open_any(path: Path, cache: Path) -> DataSet:
+    """One of our data sets, or a CODES file, which is converted into `cache`."""
+    if path.is_dir() or (path.exists() and not holds_arrays(path)) or path.suffix.lower() in (".npy", ".npz", ".mat"):
+        raise InputError(f"{path} is not an HDF5 data set. Convert it first with `lilan import`.")
+    if not is_codes(path):
+        return DataSet(path)
+    with open(path, "rb") as file:
+        converted = cache / f"codes-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}.h5"
+    if not converted.exists():
+        header, splits, _ = assemble(read_codes(path), Options())
+        make_folder(cache, "data_dir=DIR")
+        write_dataset(converted, header, {name: [block] for name, block in splits.items()})
+    return DataSet(converted)
