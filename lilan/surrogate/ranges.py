@@ -3,7 +3,8 @@
 import numpy as np
 
 from data_gen.errors import InputError, listing
-from lilan.scaling.fields import unfamiliar
+from lilan.scaling.fields import unfamiliar, waves
+from lilan.scaling.spec import Scaling
 from lilan.surrogate.file import Metadata
 
 BLOCK_VALUES = 100_000
@@ -18,7 +19,7 @@ class OutOfRangeWarning(UserWarning):
 def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
     """A mask of the rows that are out of range, and the reasons in words. NaN or infinity is an error."""
     scaling, names = metadata.scaling, metadata.input_names
-    count = len(scaling.inputs) if not scaling.field else len(names) - scaling.field.points - 1
+    count = scaling.n_parameters
     low, high = np.reshape([(scale.low, scale.high) for scale in scaling.inputs[:count]], (-1, 2)).T
     earliest, latest = scaling.time.limits
     mask = np.zeros(len(inputs), bool)
@@ -28,7 +29,9 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         rows = slice(start, start + size)
         block, when = np.asarray(inputs[rows], float), np.atleast_2d(times[rows] if times.ndim == 2 else times)
         for row, column in np.argwhere(~np.isfinite(block))[:1]:
-            raise InputError(f"input {names[column]} is {block[row, column]} in row {start + row}. Give finite numbers.")
+            raise InputError(
+                f"input {names[column]} is {block[row, column]} in row {start + row}. Give finite numbers."
+            )
         if not np.isfinite(when).all():
             raise InputError("times holds NaN or infinity. Give finite numbers.")
 
@@ -36,7 +39,9 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         mask[rows] = outside.any(axis=1)
         for column in np.flatnonzero(outside.any(axis=0)):
             value = block[outside[:, column].argmax(), column]
-            reasons.setdefault(f"input {column}", f"{names[column]} = {value:.6g} is outside [{low[column]:.5g}, {high[column]:.5g}]")
+            reasons.setdefault(
+                f"input {column}", f"{names[column]} = {value:.6g} is outside [{low[column]:.5g}, {high[column]:.5g}]"
+            )
         if scaling.field and (strange := unfamiliar(scaling.field, block)).any():
             mask[rows] |= strange
             reasons["field"] = "the initial field is unlike the training fields in its wave numbers or amplitudes"
@@ -44,5 +49,13 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
             mask[rows] |= late.any(axis=1)
             span = f"[{scaling.time.start:.6g}, {scaling.time.end:.6g}]"
             reasons.setdefault("time", f"time = {when[late][0]:.6g} is outside {span}")
-    first_rows = listing(np.flatnonzero(mask)[:8]) + (", ..." if mask.sum() > 8 else "")
-    return mask, f"{mask.sum()} of {len(mask)} rows ({first_rows}) are outside the trained range: {listing(reasons.values())}"
+    return mask, listing(reasons.values())
+
+
+def example_inputs(scaling: Scaling) -> np.ndarray:
+    """One row (1, n_in) that is in range."""
+    row = [(scale.low + scale.high) / 2 for scale in scaling.inputs[: scaling.n_parameters]]
+    if field := scaling.field:
+        values = waves(field.points, field.modes)[:, : len(field.modes)] @ field.known_amplitudes[0]
+        row += [*values, values[0]]
+    return np.array([row])

@@ -86,7 +86,10 @@ class Surrogate:
         if states.size == 0 or (kernel and kernel.predict_into(states, inputs, times, threads) == 0):
             return states
 
-        mask, message = find_out_of_range(self._metadata, inputs, times)
+        mask, reasons = find_out_of_range(self._metadata, inputs, times)
+        rows = np.flatnonzero(mask)
+        some = listing(rows[:8]) + ", ..." * (len(rows) > 8)
+        message = f"{len(rows)} of {len(mask)} rows ({some}) are outside the trained range: {reasons}"
         if out_of_range == "raise" and mask.any():
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
         if not kernel:
@@ -96,11 +99,11 @@ class Surrogate:
         if out_of_range != "ignore" and mask.any():
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."
             warning = OutOfRangeWarning(f"{message}. {outcome}")
-            warning.rows = np.flatnonzero(mask)
+            warning.rows = rows
             if out_of_range == "solve":
                 from lilan.surrogate.fallback import problem_of, solve_rows
 
-                solve_rows(problem_of(self._metadata, problem, "Pass it as problem=."), inputs, times, warning.rows, states)
+                solve_rows(problem_of(self._metadata, problem, "Pass it as problem=."), inputs, times, rows, states)
             warnings.warn(warning, stacklevel=2)
         return states
 
@@ -112,7 +115,9 @@ class Surrogate:
         try:
             inputs, times = np.asarray(inputs), np.asarray(self.times if times is None else times)
             if inputs.dtype.kind not in "fiu" or times.dtype.kind not in "fiu":
-                inputs, times = (a.astype(float, casting="unsafe" if a.dtype == object else "safe") for a in (inputs, times))
+                inputs, times = (
+                    a.astype(float, casting="unsafe" if a.dtype == object else "safe") for a in (inputs, times)
+                )
         except (TypeError, ValueError):
             raise InputError("inputs and times must be rectangular arrays of real numbers.") from None
         if inputs.ndim != 2 or inputs.shape[1] != self._n_inputs:

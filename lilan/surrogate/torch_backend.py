@@ -5,7 +5,7 @@ import torch
 
 from data_gen.errors import InputError
 from lilan.nets.build import build_network
-from lilan.nets.model import Model
+from lilan.nets.model import Model, torch_threads
 from lilan.surrogate.file import Metadata, Weights
 
 POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
@@ -25,16 +25,11 @@ def build_module(metadata: Metadata, weights: Weights) -> Model:
 
 
 def predict_into(states: np.ndarray, model: Model, inputs: np.ndarray, times: np.ndarray, threads: int | None) -> None:
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads or before)
     n_times = states.shape[1]
     rows = max(1, POINTS // n_times)
-    try:
-        with torch.no_grad():
-            for row in range(0, len(inputs), rows):
-                for column in range(0, n_times, POINTS):
-                    at = (slice(row, row + rows), slice(column, column + POINTS))
-                    some_times = times[at] if times.ndim == 2 else times[at[1]]
-                    states[at] = model(torch.tensor(inputs[at[0]]), torch.tensor(some_times)).numpy()
-    finally:
-        torch.set_num_threads(before)
+    with torch.no_grad(), torch_threads(threads):
+        for row in range(0, len(inputs), rows):
+            for column in range(0, n_times, POINTS):
+                at = (slice(row, row + rows), slice(column, column + POINTS))
+                parts = (inputs[at[0]], times[at] if times.ndim == 2 else times[at[1]])
+                states[at] = model(*(torch.from_numpy(np.array(part, float)) for part in parts)).numpy()

@@ -1,0 +1,101 @@
+"""Compiling C with the system compiler, into a cache that belongs to one user and one kind of processor."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from filelock import FileLock
+from platformdirs import user_cache_path
+
+from data_gen.errors import first_line
+from data_gen.files import write_file
+
+TIMEOUT_SECONDS = 600
+
+
+class NativeUnavailable(Exception):
+    """There is no native code for this case. The message is a clause that says why."""
+
+
+def load_library(identity: str, source: Callable[[], str]) -> ctypes.CDLL:
+    """The library compiled from `source()`, which is called only if none of this `identity` is cached."""
+    key = hashlib.sha256("\0".join([identity, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
+    try:
+        library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
+        with FileLock(library.with_suffix(".lock")):  # processes that start together share one compilation
+            if not (library.exists() and checksum.exists() and checksum.read_bytes() == _sha256(library.read_bytes())):
+                binary = _compile(source())
+                write_file(library, binary)
+                write_file(checksum, _sha256(binary))
+            return ctypes.CDLL(str(library))
+    except OSError:  # no usable cache: compile for this process alone
+        binary = _compile(source())
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "kernel.so").write_bytes(binary)
+            return ctypes.CDLL(str(Path(scratch, "kernel.so")))
+    except OSError as error:
+        raise NativeUnavailable(f"the compiled kernel cannot be loaded ({first_line(error)})") from None
+
+
+def processor() -> str:
+    """The model and its instruction sets. Nodes of a cluster that share a home folder may differ in these."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        first = []
+    found = [
+        line.partition(": ")[2] for line in first if line.startswith(("model name", "flags", "Features", "CPU part"))
+    ]
+    return "\n".join([*(found or [platform.processor(), platform.node()]), platform.machine()])
+
+
+def _cache() -> Path:
+    folder = Path(os.environ.get("LILAN_CACHE_DIR") or user_cache_path("lilan")).absolute() / "kernels"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise PermissionError(f"others can put code in {folder}")
+    return folder
+
+
+def _compile(source: str) -> bytes:
+    named = shlex.split(os.environ.get("CC", ""))
+    compiler = named or [next((name for name in ("cc", "gcc", "clang") if shutil.which(name)), "cc")]
+    if not shutil.which(compiler[0]):
+        raise NativeUnavailable(f"no C compiler was found (looked for {compiler[0]}; install GCC or Clang, or set CC)")
+    tuning = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "kernel.c").write_text(source)
+            command = [
+                *compiler,
+                "-O2",
+                tuning,
+                "-fPIC",
+                "-shared",
+                f"{scratch}/kernel.c",
+                "-o",
+                f"{scratch}/kernel.so",
+                "-lm",
+            ]
+            result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_SECONDS)
+            if result.returncode == 0:
+                return Path(scratch, "kernel.so").read_bytes()
+            cause = next(
+                (line for line in result.stderr.splitlines() if "error" in line), f"exit status {result.returncode}"
+            )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        cause = first_line(error)
+    raise NativeUnavailable(f"the C compiler {compiler[0]} failed ({cause[-200:]})")
+
+
+def _sha256(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()

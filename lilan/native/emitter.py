@@ -1,0 +1,101 @@
+"""Numbers as C tables, and perceptrons as C statements. No text from a surrogate's file passes through here."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.errors import InputError
+from lilan.surrogate.file import Weights
+
+_TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}
+
+
+def literal(value: float) -> str:
+    return f"({float(value)!r})"
+
+
+@dataclass(frozen=True)
+class Layer:
+    weight: str  # the names of its tables
+    bias: str
+    n_in: int
+    n_out: int
+
+    def weights_of(self, member: str) -> str:
+        return f"{self.weight} + {member} * {self.n_in * self.n_out}"
+
+
+class Emitter:
+    def __init__(self, weights: Weights) -> None:
+        self.weights = weights
+        self.tables: list[str] = []
+
+    def table(self, values: ArrayLike, kind: str = "float", name: str | None = None) -> str:
+        """Define a flat constant array, and return its name."""
+        dtype, form = _TYPES[kind]
+        with np.errstate(over="ignore"):
+            flat = np.asarray(values).astype(dtype).ravel()
+        if not np.isfinite(flat).all():
+            raise InputError("the surrogate holds numbers that are not finite. Restore the file or train again.")
+        items = [form.format(value) for value in flat.tolist()] or ["0"]
+        lines = ",\n    ".join(", ".join(items[start : start + 6]) for start in range(0, len(items), 6))
+        name = name or f"table_{len(self.tables)}"
+        self.tables.append(f"static const {kind} {name}[{len(items)}] = {{\n    {lines}\n}};")
+        return name
+
+    def weight(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        if name not in self.weights or self.weights[name].shape != shape:
+            raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
+        return self.weights[name]
+
+    def perceptron(self, name: str, sizes: list[int], stack: int = 1) -> list[Layer]:
+        return [
+            Layer(
+                self.table(self.weight(f"{name}.layers.{index}.weight", (stack, n_in, n_out))),
+                self.table(self.weight(f"{name}.layers.{index}.bias", (stack, 1, n_out))),
+                n_in,
+                n_out,
+            )
+            for index, (n_in, n_out) in enumerate(pairwise(sizes))
+        ]
+
+
+def apply(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
+    """target = perceptron(source), for one member of a stack."""
+    hidden = [f"hidden{index}" for index in range(len(layers) - 1)]
+    lines = [f"vec {name}[{layer.n_out}];" for name, layer in zip(hidden, layers, strict=False)]
+    for layer, x, y in zip(layers, [source, *hidden], [*hidden, target], strict=True):
+        lines.append(_dense(layer, layer.n_in, x, y, member, squash=layer is not layers[-1]))
+    return block(lines) if hidden else lines
+
+
+def apply_without_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
+    """For a perceptron of (features, time): the features' part of its first layer."""
+    return [_dense(layers[0], layers[0].n_in - 1, source, target, member, squash=False)]
+
+
+def apply_with_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
+    """The rest of such a perceptron, from the result of `apply_without_time`."""
+    first = layers[0]
+    of_time = f"({first.weights_of(member)})[{(first.n_in - 1) * first.n_out} + i]"
+    start = each(first.n_out, f"timed[i] = hyperbolic_tangent(({source})[i] + time * {of_time});")
+    return block([f"vec timed[{first.n_out}];", start, *apply(layers[1:], "timed", target, member)])
+
+
+def each(count: int, statement: str) -> str:
+    return f"for (int i = 0; i < {count}; i++) {statement}"
+
+
+def each_member(count: int, lines: list[str], name: str = "member") -> list[str]:
+    return block(lines, f"for (int {name} = 0; {name} < {count}; {name}++) ")
+
+
+def block(lines: list[str], head: str = "") -> list[str]:
+    return [head + "{", *(f"    {line}" for line in lines), "}"]
+
+
+def _dense(layer: Layer, n_in: int, x: str, y: str, member: str, squash: bool) -> str:
+    bias = f"{layer.bias} + {member} * {layer.n_out}"
+    return f"dense({n_in}, {layer.n_out}, {layer.weights_of(member)}, {bias}, {x}, {y}, {int(squash)});"

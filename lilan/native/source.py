@@ -1,0 +1,108 @@
+"""A surrogate as one C file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from lilan.native.compiler import NativeUnavailable
+from lilan.native.emitter import Emitter, literal
+from lilan.native.networks import STAGES
+from lilan.scaling.fields import synthesis, waves
+from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
+from lilan.surrogate.file import Metadata, Weights
+
+HERE = Path(__file__).parent
+MAX_WEIGHTS = 4_000_000
+MAX_STACK_BYTES = 4_000_000
+WIDEST_VECTOR = 16
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str
+    stack_bytes: int  # an upper bound for one call
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=FileSystemLoader(HERE), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+    )
+    environment.filters["c"] = literal
+    return environment.get_template(template).render(**values)
+
+
+def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan", declarations: str = "") -> Source:
+    architecture, scaling, field = metadata.architecture, metadata.scaling, metadata.scaling.field
+    if architecture.method not in STAGES:
+        raise NativeUnavailable(f"there is no C kernel for the method '{architecture.method}'")
+    if sum(array.size for array in weights.values()) > MAX_WEIGHTS:
+        raise NativeUnavailable(f"the C kernel is limited to {MAX_WEIGHTS:,} weights")
+    emitter = Emitter(weights)
+    stages = STAGES[architecture.method](architecture, emitter)
+    vectors = 2 * (field.patches if field else 1) * stages.context + 3 * (len(scaling.states) + scaling.n_outputs)
+    vectors += 2 * (scaling.n_features + architecture.latent + (architecture.depth + 1) * architecture.width)
+    stack_bytes = 4 * WIDEST_VECTOR * vectors + 16384
+    if stack_bytes > MAX_STACK_BYTES:
+        raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
+
+    kinds = _scaling_tables(scaling, emitter)
+    known = _field_tables(field, emitter) if field else 0
+    text = render(
+        "surrogate.c.jinja",
+        prefix=prefix,
+        declarations=declarations,
+        vector_library=(HERE / "vector.c").read_text(),
+        tables="\n".join(emitter.tables),
+        stages=stages,
+        scaling=scaling,
+        time=scaling.time,
+        field=field,
+        shift=field.shift if field else "none",
+        known=known,
+        kinds=kinds,
+        softmax=scaling.is_softmax,
+        max_feature=MAX_FEATURE,
+    )
+    return Source(text, stack_bytes)
+
+
+def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
+    """Returns which of the optional steps some state needs."""
+    inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
+    for key in ("log", "centre", "gain", "low", "high") if inputs else ():
+        c.table([getattr(scale, key) for scale in inputs], "int" if key == "log" else "double", f"input_{key}")
+    for key, kind in (("mean", "float"), ("spread", "float"), ("unit", "double")):
+        c.table([getattr(scale, key) for scale in states], kind, f"state_{key}")
+    steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
+    steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "nonnegative")}
+    needed = [name for name, values in steps.items() if any(values)]
+    for name in needed:
+        c.table(steps[name], "int", f"state_{name}")
+    if totals:
+        c.table([total.weights for total in totals], "double", "total_weights")
+        c.table([total.slopes for total in totals], "double", "total_slopes")
+        c.table([total.constant for total in totals], "double", "total_constants")
+        if not scaling.is_softmax:
+            c.table([np.isin(range(len(states)), total.adjusted) for total in totals], "double", "total_adjusted")
+    return needed
+
+
+def _field_tables(field: FieldScale, c: Emitter) -> int:
+    """Returns the number of known fields, after padding to whole vectors."""
+    c.table(waves(field.points, field.modes) / field.points, "double", "field_waves")
+    known = np.array(field.known_amplitudes) / field.radius
+    known = np.pad(known, ((0, -len(known) % WIDEST_VECTOR), (0, 0)), mode="edge")
+    c.table(known.T, "float", "known_amplitudes")
+    if field.gains:
+        c.table(field.gains, "double", "field_gains")
+    if field.shift == "patches":
+        angles = np.outer(field.patch_angles, field.modes)
+        c.table(np.cos(angles), "float", "patch_cosines")
+        c.table(np.sin(angles), "float", "patch_sines")
+    if field.shift == "phase":
+        c.table(field.modes, "int", "field_modes")
+        c.table(synthesis(field), "float", "field_synthesis")
+    return len(known)

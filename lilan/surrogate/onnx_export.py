@@ -1,0 +1,58 @@
+"""A surrogate as an ONNX model with free batch and time axes."""
+
+import json
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import onnxruntime
+import torch
+
+from data_gen.errors import InputError
+from lilan.surrogate.ranges import example_inputs
+from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.torch_backend import build_module
+
+MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
+
+
+def onnx_model(surrogate: Surrogate) -> bytes:
+    """Takes `inputs` (batch, n_in) and `times` (time), and gives `states`, all in float64. Checked before it is returned."""
+    metadata = surrogate._metadata
+    if metadata.architecture.method == "node":
+        raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
+    row, span = example_inputs(metadata.scaling), metadata.scaling.time
+    example = (torch.tensor(row.repeat(3, axis=0)), torch.linspace(span.start, span.end, 5, dtype=torch.float64))
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        program: Any = torch.onnx.export(
+            build_module(metadata, {name: array.astype(np.float32) for name, array in surrogate._weights.items()}),
+            example,  # an axis of length one would be frozen
+            input_names=["inputs", "times"],
+            output_names=["states"],
+            dynamic_shapes=({0: "batch"}, {0: "time"}),
+            dynamo=True,
+            optimize=False,  # the optimiser takes constants below 1e-8 for zero
+            verbose=False,
+        )
+    model = program.model_proto
+    for node in model.graph.node:
+        del node.metadata_props[:]  # stack traces, with the paths of this machine
+    for key in ("input_names", "state_names"):
+        model.metadata_props.add(key=key, value=json.dumps(getattr(metadata, key)))
+    content = model.SerializeToString()
+
+    expected = surrogate.predict(row, backend="torch", out_of_range="ignore")
+    found = open_session(content, 1).run(None, {"inputs": row, "times": surrogate.times})[0]
+    if not np.all(
+        np.abs(found - expected) <= MAX_DIFFERENCE * np.abs(expected).max(axis=(0, 1)) + 1e-5 * np.abs(expected).max()
+    ):
+        raise InputError("ONNX Runtime does not reproduce this surrogate. Use --format c.")
+    return content
+
+
+def open_session(model: bytes, threads: int) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = threads, 3
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])

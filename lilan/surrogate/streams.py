@@ -1,0 +1,60 @@
+"""Writing predictions block by block, as CSV, NPZ or HDF5."""
+
+import csv
+import zipfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.lib import format as npy
+
+from lilan.tables import inert
+
+
+@dataclass(frozen=True)
+class Predictions:
+    state_names: list[str]
+    times: np.ndarray
+    count: int  # of trajectories
+    blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.count, len(self.times), len(self.state_names)
+
+
+def write_table(path: Path, predictions: Predictions) -> None:
+    """One line for each trajectory and time. Twelve digits are more than a surrogate has."""
+    line = "%d,%r," + ",".join(["%.12g"] * len(predictions.state_names)) + "\n"
+    times, done = predictions.times.tolist(), 0
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *map(inert, predictions.state_names)])
+        for block in predictions.blocks:
+            for row, states in enumerate(block, start=done):
+                file.writelines(line % (row, time, *state) for time, state in zip(times, states.tolist(), strict=True))
+            done += len(block)
+
+
+def write_npz(path: Path, predictions: Predictions) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in ("times", "state_names"):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(getattr(predictions, name)))
+        with archive.open("states.npy", "w", force_zip64=True) as member:
+            npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": predictions.shape})
+            for block in predictions.blocks:
+                member.write(block.astype("<f8", copy=False).data.cast("B"))
+
+
+def write_hdf5(path: Path, predictions: Predictions) -> None:
+    with open(path, "wb+") as stream, h5py.File(stream, "w", libver="v110") as file:
+        file["times"], file.attrs["state_names"] = predictions.times, predictions.state_names
+        states, done = file.create_dataset("states", predictions.shape, "f8"), 0
+        for block in predictions.blocks:
+            states[done : done + len(block)] = block
+            done += len(block)
+
+
+WRITERS = {".csv": write_table, ".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5}
