@@ -12,7 +12,9 @@ def explain(error: ValidationError) -> str:
     faults = error.errors()
     # A union adds the names of its members to the location.
     keys = [".".join(str(part) for part in fault["loc"] if not _is_type_name(str(part))) for fault in faults]
-    reasons = [fault["msg"].removeprefix("Value error, ") for fault, key in zip(faults, keys, strict=True) if key == keys[0]]
+    reasons = [
+        fault["msg"].removeprefix("Value error, ") for fault, key in zip(faults, keys, strict=True) if key == keys[0]
+    ]
     reason = ", or ".join(dict.fromkeys(text.replace("Input should be", "must be") for text in reasons))
     return f"{keys[0]}={str(faults[0]['input'])[:60]}: {reason}" if keys[0] else reason
 

@@ -8,6 +8,8 @@ from typing import Any
 
 from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -58,6 +60,12 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
         return to_settings(config)
 
 
+def parse_overrides(overrides: Sequence[str]) -> list[Override]:
+    with hydra_context():
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        return parser.parse_overrides([_quoted(override) for override in overrides])
+
+
 def to_settings(config: DictConfig) -> Settings:
     plain: dict[Any, Any] = {key: config[key] for key in config if key != "hydra"}
     for key, value in plain.items():
@@ -77,7 +85,9 @@ def _quoted(override: str) -> str:
     """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
     key, _, value = override.partition("=")
     is_path = key in ("run_dir", "data_dir", "data.path", "problem.source")
-    return path_override(key, value) if is_path and value != "null" and not re.match("['\"]|.*\\$\\{", value) else override
+    return (
+        path_override(key, value) if is_path and value != "null" and not re.match("['\"]|.*\\$\\{", value) else override
+    )
 
 
 def _explain(error: Exception) -> str:

@@ -98,6 +98,8 @@ class Settings(Record):
             raise ValueError(f"variant={self.variant.name} is a form of LiLaN, not of baseline={baseline}: give one")
         if baseline != "none" and not self.hparams.clock:
             raise ValueError(f"baseline={baseline} has no clock to remove: leave out hparams.clock")
+        if self.baseline.network == "node" and self.trainer.compile:
+            raise ValueError("a neural ODE's iterations cannot be compiled: leave out trainer.compile")
         if self.resume and self.overwrite:
             raise ValueError("resume=true and overwrite=true contradict each other: give one")
         if self.problem.name == "data" and self.data.path is None:

@@ -1,0 +1,35 @@
+"""Solve a problem into a data set: lilan generate problem=cr [data.path=FILE]
+
+data.shard=3/10 solves the fourth of ten shards. The same command without it then merges them.
+"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from data_gen.dataset import SPLITS, DataSet
+from data_gen.errors import InputError
+from data_gen.processes import available_cores
+from lilan.jobs.config import compose_settings
+from lilan.jobs.data import generator
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", help="Hydra overrides, as for `lilan train`")
+
+
+def run(options: Namespace) -> None:
+    settings = compose_settings(options.overrides)
+    maker = generator(settings)
+    if settings.data.shard:
+        index, count = map(int, settings.data.shard.split("/"))
+        maker.generate_shard(index, count, available_cores())
+        print(f"Shard {index}/{count} is done. When all are, run the same command without data.shard to merge them.")
+        return
+    path = None if settings.data.path is None else Path(settings.data.path).expanduser()
+    if path and path.exists() and not settings.overwrite:
+        data = DataSet(path)
+        if data.header.origin.get("key") != maker.key:
+            raise InputError(f"{path} holds other data. Choose another data.path, or pass overwrite=true.")
+    else:
+        data = maker.generate(available_cores(), path)
+    print(f"{data.path}: " + ", ".join(f"{data.count(split)} {split}" for split in SPLITS) + " trajectories")

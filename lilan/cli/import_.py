@@ -1,0 +1,81 @@
+"""Turn your own files into a data set, split by trajectory.
+
+Reads HDF5 (the CODES layout needs no options), .npy, .npz and .mat arrays of (trajectory, time, state), a folder
+with a text table for each trajectory, or one long table with a trajectory column. A column is a name, or a
+position counted from 0. Lists are comma-separated.
+"""
+
+import csv
+import shlex
+from argparse import ArgumentParser, Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from data_gen.dataset import write_dataset
+from data_gen.errors import InputError
+from data_gen.files import make_folder
+from data_gen.importers.assemble import assemble
+from data_gen.importers.series import Options
+from data_gen.importers.sources import read_sources
+from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text]), [])]
+
+
+def shares(text: str) -> tuple[float, float]:
+    val, test = map(float, text.split(","))
+    if not (val > 0 and test > 0 and val + test < 1):
+        raise ValueError(text)
+    return val, test
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sources", nargs="+", type=Path, metavar="SOURCE", help="files or folders")
+    add("-o", "--output", type=Path, required=True, help="the HDF5 file to write")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--states", metavar="ARRAY", help="the array of states, if a file has several")
+    add("--times", help=f"an array of the source, {TIMES_HELP}")
+    add(
+        "--inputs", help="an array of the source, a file or FILE:ARRAY (default: the varying part of the initial state)"
+    )
+    add("--time-axis", type=int, metavar="AXIS", help="default: the one as long as the times, or 1")
+    add("--trajectory-axis", type=int, metavar="AXIS", help="default: the first other axis")
+    add(
+        "--time-column",
+        metavar="COLUMN",
+        help="default: the one called time or t, or the first of a table with no header",
+    )
+    add(
+        "--trajectory-column",
+        metavar="COLUMN",
+        help="of a long table (default: the one called trajectory, run, case or id)",
+    )
+    add("--input-columns", type=_names, default=[], metavar="LIST", help="columns that hold a trajectory's parameters")
+    add("--initial-inputs", action="store_true", help="add the varying part of the initial state to the given inputs")
+    add(
+        "--columns", type=_names, default=[], metavar="LIST", help="the columns to keep as states (default: all others)"
+    )
+    add("--names", type=_names, default=[], metavar="LIST", help="a name for every column of the source")
+    add("--input-names", type=_names, default=[], metavar="LIST", help="a name for every input")
+    add("--transpose", action="store_true", help="each row of a table is a quantity, and each column a time")
+    add("--split", type=shares, default=(0.1, 0.1), metavar="VAL,TEST", help="the held-out shares (default: 0.1,0.1)")
+    add("--seed", type=int, default=0, help="of the split")
+    add_dialect(parser)
+
+
+def run(options: Namespace) -> None:
+    output = options.output
+    if output.exists() and (not options.overwrite or any(p.exists() and output.samefile(p) for p in options.sources)):
+        raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not a source.")
+    if options.seed < 0 or (options.times and options.time_column):
+        raise InputError("give a --seed of 0 or more, and only one of --times and --time-column.")
+    given = vars(options) | {"dialect": dialect(options)}
+    chosen = Options(**{field.name: given[field.name] for field in fields(Options)})
+    header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
+    make_folder(output.parent, "-o FILE")
+    write_dataset(output, header, {name: [block] for name, block in splits.items()})
+    print(*notes, sep="\n")
+    print(f"Wrote {output}. Train with: lilan train problem=data {shlex.quote(f'data.path={output}')}")

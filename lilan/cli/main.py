@@ -1,0 +1,74 @@
+"""The `lilan` command."""
+
+import argparse
+import errno
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from data_gen.errors import USER_CODE_NOTE, InputError, Stopped
+from lilan.jobs.console import show_progress
+
+COMMANDS = {
+    "train": "train a surrogate, or with -m a sweep of them",
+    "generate": "solve a problem into a data set",
+    "import": "turn your own files into a data set",
+    "predict": "predict from a table of inputs",
+    "evaluate": "score a surrogate on a data set",
+    "export": "write a surrogate as C and Fortran, or as ONNX",
+    "benchmark": "time a surrogate against solvers at equal error",
+    "study": "run a study of the paper",
+    "dashboard": "serve TensorBoard for the runs in a folder",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help"):
+        print("usage: lilan COMMAND ...\n", *(f"  {command:<11}{text}" for command, text in COMMANDS.items()), sep="\n")
+        return 0
+    show_progress()
+    try:
+        if name not in COMMANDS:
+            raise InputError(f"there is no command '{name}'. Choose from {', '.join(COMMANDS)}.")
+        command = importlib.import_module(f"lilan.cli.{'import_' if name == 'import' else name}")
+        parser = Parser(
+            f"lilan {name}", description=command.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        command.add_arguments(parser)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            command.run(parser.parse_intermixed_args(rest))
+    except InputError as error:
+        return _fail(str(error))
+    except Stopped as stop:
+        return _fail(str(stop), 128 + stop.number)
+    except KeyboardInterrupt:
+        return _fail("interrupted. Finished files and solves are kept.", 130)
+    except OSError as error:
+        if error.errno is None or any(note.startswith(USER_CODE_NOTE) for note in getattr(error, "__notes__", ())):
+            raise
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = (
+            "Free some space and run again; earlier files are intact."
+            if full
+            else "Check the path and its permissions."
+        )
+        return _fail(f"{error.filename or 'a file operation failed'}: {error.strerror}. {remedy}")
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print("error:", " ".join(message.splitlines()), file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("warning:", message, file=sys.stderr)

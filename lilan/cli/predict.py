@@ -1,0 +1,122 @@
+"""Predict from a text table with one row of inputs for each trajectory, matched by column name.
+
+CSV output has the columns trajectory (the row, from 0), time and the states. NPZ and HDF5 output have `times` and
+`states` (trajectory, time, state).
+"""
+
+import logging
+import tempfile
+import warnings
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from data_gen.errors import InputError, listing
+from data_gen.files import atomic, make_folder
+from data_gen.hdf5 import check_size
+from data_gen.importers.from_arrays import read_times
+from data_gen.importers.table import Table, find_column
+from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
+from lilan.surrogate.streams import WRITERS, Predictions
+from lilan.surrogate.surrogate import Surrogate, load
+
+BLOCK_VALUES = 4_000_000
+MAX_TRAJECTORY_VALUES = 20_000_000
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    add("inputs", type=Path, help="a text table with a header")
+    add("-o", "--output", type=Path, required=True, help="a .csv, .npz or .h5 file")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--times", nargs="+", help=f"{TIMES_HELP} (default: the training times)")
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="INPUT=COLUMN",
+        help="read an input from a column of another name",
+    )
+    add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
+    add("--backend", choices=["auto", "native", "torch"], default="auto")
+    add("--threads", type=int, help="default: every core")
+    add_dialect(parser)
+
+
+def run(options: Namespace) -> None:
+    output = options.output
+    if output.suffix.lower() not in WRITERS:
+        raise InputError(f"cannot write {output}. End its name with one of {', '.join(WRITERS)}.")
+    if output.exists() and (not options.overwrite or output.resolve() == options.inputs.resolve()):
+        raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not the input.")
+    surrogate = load(options.surrogate)
+    times = read_times(" ".join(options.times), dialect(options)) if options.times else surrogate.times
+    if times.ndim != 1 or len(times) == 0:
+        raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
+    check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
+    table = Table(options.inputs, dialect(options))
+
+    # The whole table is checked, and kept on disk, before any time is spent on predicting.
+    with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool, atomic(output) as temporary:
+        count = _spool(table, surrogate, times, options, spool)
+        blocks = _predict(spool, surrogate, times, options)
+        WRITERS[output.suffix.lower()](temporary, Predictions(surrogate.state_names, times, count, blocks))
+    print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
+
+
+def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
+    if table.names is None:
+        raise InputError(f"{table.path} has no header. Add a first line that names the columns {listing(names)}.")
+    sources = dict(zip(names, names, strict=True))
+    for name, _, column in (pair.partition("=") for pair in renamed):
+        if name not in sources or not column:
+            raise InputError(
+                f"--column {name}={column} names no input. Write INPUT=COLUMN, with one of {listing(names)}."
+            )
+        sources[name] = column
+    spare = next((name for name in table.names if name.casefold() not in map(str.casefold, sources.values())), "COLUMN")
+    columns = [
+        find_column(table.names, column, table.path, f"Rename it or pass --column {name}={spare}.")
+        for name, column in sources.items()
+    ]
+    if len(set(columns)) < len(set(sources.values())):
+        raise InputError(f"{table.path} has one column for two inputs whose names differ only in case. Add the other.")
+    return columns
+
+
+def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
+    columns = _columns(table, surrogate.input_names, options.column)
+    count, outside, lines, reasons = 0, 0, [], ""
+    for rows in table.blocks():
+        inputs = table.numbers(rows, columns)
+        mask, why = find_out_of_range(surrogate._metadata, inputs, times)
+        count, outside, reasons = count + len(inputs), outside + int(mask.sum()), reasons or why
+        lines = [*lines, *np.array(rows.lines)[mask][:8]][:8]
+        spool.write(inputs.tobytes())
+    if outside and options.out_of_range != "ignore":
+        where = listing(lines) + ", ..." * (outside > len(lines))
+        message = f"{table.path}: {outside} of {count} rows (lines {where}) are outside the trained range: {reasons}."
+        if options.out_of_range == "raise":
+            raise InputError(f"{message} Remove them, or use --out-of-range solve.")
+        outcome = "The solver answers them." if options.out_of_range == "solve" else "Their states are extrapolated."
+        logging.getLogger("lilan").warning("%s %s", message, outcome)
+    return count
+
+
+def _predict(spool: IO[bytes], surrogate: Surrogate, times: np.ndarray, options: Namespace) -> Iterator[np.ndarray]:
+    width = len(surrogate.input_names)
+    rows = max(1, BLOCK_VALUES // max(width, len(times) * len(surrogate.state_names)))
+    policy: Any = "solve" if options.out_of_range == "solve" else "ignore"
+    spool.seek(0)
+    while content := spool.read(8 * width * rows):
+        inputs = np.frombuffer(content).reshape(-1, width)
+        with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):  # said once, for the whole table
+            states = surrogate.predict(
+                inputs, times, backend=options.backend, threads=options.threads, out_of_range=policy
+            )
+        yield states

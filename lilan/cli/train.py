@@ -1,0 +1,43 @@
+"""Train a surrogate: lilan train problem=cr variant=independent
+
+  problem    robertson | cr | cr_full | allen_cahn | cahn_hilliard | pollu | custom | data
+  variant    full | independent | common_encoder | common_decoder
+  baseline   none | node | deeponet | sulzer_buck_1 | sulzer_buck_2 | direct
+  hparams    default | smoke | best | paper
+  and        seed=0  run_dir=DIR  data_dir=DIR  data.path=FILE  problem.source=FILE.py:NAME
+             trainer=ddp  trainer.devices=2  resume=true  overwrite=true  sweep=optuna
+
+`--cfg job` lists every key.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+import yaml
+
+from data_gen.errors import InputError
+from lilan.jobs.config import compose_settings
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", help="Hydra overrides, key=value")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
+    parser.add_argument("-c", "--cfg", choices=["job"], help="print the resolved config and stop")
+    parser.add_argument("--resolve", action="store_true", help="accepted, as by Hydra; --cfg always resolves")
+
+
+def run(options: Namespace) -> None:
+    if options.multirun and not options.cfg:
+        from lilan.jobs.sweep import run_sweep
+
+        print(run_sweep(options.overrides))
+        return
+    settings = compose_settings(options.overrides)
+    if options.cfg:
+        print(yaml.safe_dump(settings.model_dump(), sort_keys=False), end="")
+        return
+    if settings.sweep.name != "grid":
+        raise InputError(f"sweep={settings.sweep.name} runs many jobs. Add -m.")
+    from lilan.jobs.job import run_job, summary  # after the config is checked, since torch takes seconds to import
+
+    if folder := run_job(settings):
+        print(summary(folder))

@@ -1,0 +1,1 @@
+"""Scoring, drawing and timing a surrogate. Computing and plotting are separate modules."""

@@ -1,0 +1,131 @@
+"""Errors in physical units, gathered block by block so that memory does not grow with the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_gen.dataset import DataSet, Trajectories
+from lilan.scaling.spec import Total
+
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
+
+
+@dataclass(frozen=True)
+class Case:
+    """One trajectory beside its prediction."""
+
+    inputs: np.ndarray
+    times: np.ndarray
+    truth: np.ndarray
+    predicted: np.ndarray
+    error: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    metrics: dict[str, float]
+    times: np.ndarray
+    error_over_time: np.ndarray  # R1
+    by_component: dict[str, np.ndarray]  # mean, p99 and max of the relative error, and the error over the spread
+    cases: dict[str, Case]  # median and worst
+
+
+def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """|x - x_hat| / |x| over the last axis; NaN where the true state is zero or absent."""
+    norms = np.linalg.norm(truth, axis=-1)
+    return np.linalg.norm(predicted - truth, axis=-1) / np.where(norms > 0, norms, np.nan)
+
+
+def evaluate(predict: Predict, data: DataSet, split: str, totals: Sequence[Total] = (), skip: int = 0) -> Evaluation:
+    """Score a split, without the first `skip` times of each trajectory."""
+    tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals)
+
+    def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
+        block = Trajectories(block.inputs, block.times[:, skip:], block.states[:, skip:])
+        return block, predict(block.inputs, block.filled_times)
+
+    for block in data.blocks(split):
+        tally.add(*predicted(block))
+
+    errors = np.concatenate(tally.by_trajectory)
+    cases = {}
+    for name, row in zip(("median", "worst"), np.argsort(errors)[[len(errors) // 2, -1]], strict=True):
+        one, states = predicted(data.read(split, slice(row, row + 1)))
+        cases[name] = Case(
+            one.inputs[0], one.times[one.present], one.states[one.present], states[one.present], errors[row]
+        )
+    return tally.result(split, cases)
+
+
+class _Tally:
+    def __init__(self, times: np.ndarray, n_states: int, totals: Sequence[Total]) -> None:
+        self.times, self.totals = times, totals
+        self.by_trajectory: list[np.ndarray] = []
+        self.time_sums, self.time_counts = np.zeros((2, len(times)))
+        self.histogram = np.zeros((n_states, BINS), int)
+        self.relative, self.largest, self.absolute, self.first_moment, self.second_moment = np.zeros((5, n_states))
+        self.points, self.drift = 0, 0.0
+        self.origin: np.ndarray | None = None  # moments are taken about a state, which avoids cancellation
+
+    def add(self, block: Trajectories, predicted: np.ndarray) -> None:
+        errors = relative_errors(predicted, block.states)
+        counted = ~np.isnan(block.states[..., 0]) & block.states.any(axis=2)
+        self.by_trajectory.append(np.where(counted, errors, 0).sum(axis=1) / counted.sum(axis=1).clip(1))
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, block.times[counted])
+        self.time_sums += np.bincount(nearest, errors[counted], len(self.times))
+        self.time_counts += np.bincount(nearest, minlength=len(self.times))
+
+        truth = block.states[block.present]
+        difference = np.abs(predicted[block.present] - truth)
+        self.origin = truth[0] if self.origin is None else self.origin
+        self.points += len(truth)
+        self.absolute += difference.sum(axis=0)
+        self.first_moment += (truth - self.origin).sum(axis=0)
+        self.second_moment += ((truth - self.origin) ** 2).sum(axis=0)
+
+        nonzero = np.abs(truth) > 1e-250  # an exact zero has no relative error
+        relative = np.divide(difference, np.abs(truth), out=np.zeros_like(truth), where=nonzero)
+        self.relative += relative.sum(axis=0)
+        self.largest = np.maximum(self.largest, relative.max(axis=0))
+        decades = np.log10(np.fmax(relative, 10.0**LOWEST_DECADE)) - LOWEST_DECADE
+        bins = (decades * BINS_PER_DECADE).clip(0, BINS - 1).astype(int) + BINS * np.arange(truth.shape[1])
+        self.histogram += np.bincount(bins[nonzero], minlength=self.histogram.size).reshape(-1, BINS)
+
+        for total in self.totals:
+            wanted = block.inputs @ total.slopes + total.constant
+            drift = np.abs(predicted @ total.weights - wanted[:, None]) / (np.abs(predicted) @ np.abs(total.weights))
+            self.drift = max(self.drift, float(drift.max()))
+
+    def result(self, split: str, cases: dict[str, Case]) -> Evaluation:
+        counts = self.histogram.sum(axis=1)
+        spread = np.sqrt((self.second_moment / self.points - (self.first_moment / self.points) ** 2).clip(0))
+        varies = spread > 1e-12 * np.abs(self.origin if self.origin is not None else 0)
+        over_spread = self.absolute / self.points / np.where(varies, spread, np.nan)
+        metrics = {
+            "relative_error": self.time_sums.sum() / max(1, self.time_counts.sum()),
+            "component_error": self.relative.sum() / max(1, counts.sum()),
+            "component_error_p99": min(_percentile_99(self.histogram.sum(axis=0)), self.largest.max()),
+            "component_error_max": self.largest.max(),
+            "spread_error": over_spread[varies].mean() if varies.any() else 0.0,
+        } | ({"conservation_error": self.drift} if self.totals else {})
+        seen = self.time_counts > 0
+        return Evaluation(
+            metrics={f"{split}/{name}": float(value) for name, value in metrics.items()},
+            times=self.times[seen],
+            error_over_time=self.time_sums[seen] / self.time_counts[seen],
+            by_component={
+                "mean": self.relative / counts.clip(1),
+                "p99": np.minimum([_percentile_99(row) for row in self.histogram], self.largest),
+                "max": self.largest,
+                "spread": over_spread,
+            },
+            cases=cases,
+        )
+
+
+def _percentile_99(histogram: np.ndarray) -> float:
+    """The upper edge of its bin, so at most 2.3 % too high."""
+    index = int(np.searchsorted(histogram.cumsum(), 0.99 * histogram.sum()))
+    return 10 ** ((index + 1) / BINS_PER_DECADE + LOWEST_DECADE)

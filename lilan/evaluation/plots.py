@@ -1,0 +1,118 @@
+"""The figures of a report. Nothing here computes an error."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lilan.evaluation.metrics import Case, Evaluation
+from lilan.surrogate.file import Metadata
+
+MOST_CURVES = 10
+
+
+def png(figure: Figure, dpi: int = 90) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks, or nothing positive on a log axis
+        figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def plain(text: str) -> str:
+    """A user's name for Matplotlib, which takes dollar signs for mathematics and hides labels that start with _."""
+    return " " * text.startswith("_") + text[:40].replace("$", r"\$")
+
+
+def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    figure.suptitle(f"{title}: relative error {case.error:.1e}")
+    (_draw_field if metadata.domain else _draw_curves)(figure, case, metadata)
+    return figure
+
+
+def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
+    _time_axis(axes, metadata)
+    axes.set(ylabel="R1", title="Mean relative error over time")
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def error_by_component(evaluation: Evaluation, metadata: Metadata) -> Figure:
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    axes = figure.subplots()
+    names = metadata.state_names
+    labels = {"max": "largest", "p99": "99th percentile", "mean": "mean", "spread": "mean absolute, over the spread"}
+    for (key, label), marker in zip(labels.items(), "^sox", strict=True):
+        values = evaluation.by_component[key]
+        axes.semilogy(np.where(values > 0, values, np.nan), marker, markersize=4 if len(names) > 40 else 6, label=label)
+    ticks = range(0, len(names), -(-len(names) // 32))
+    axes.set_xticks(ticks, [plain(names[index]) for index in ticks], rotation=60 if len(names) > 8 else 0)
+    axes.set(ylabel="error", title="Relative error by component")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", fontsize="small")
+    return figure
+
+
+def loss_curves(history: Sequence[Mapping[str, float]]) -> Figure:
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for key in ("train/loss", "val/loss", "val/relative_error"):
+        rows = [row for row in history if key in row and row["step"] > 0]
+        axes.semilogy([row["step"] for row in rows], [row[key] for row in rows], ".-", label=key)
+    axes.set(xlabel="step", title="Loss curves")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def _time_axis(axes: Axes, metadata: Metadata) -> None:
+    time = metadata.scaling.time
+    if time.kind == "log" and time.start > 0:
+        axes.set_xscale("log")
+    elif time.kind == "log" and time.start == 0:
+        axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
+    axes.set_xlim(time.start, time.end)
+    axes.set_xlabel(plain(f"time ({metadata.units['time']})") if "time" in metadata.units else "time")
+
+
+def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
+    states, errors = figure.subplots(1, 2)
+    shown = np.unique(np.linspace(0, case.truth.shape[1] - 1, MOST_CURVES).round().astype(int))
+    scales = [metadata.scaling.states[index] for index in shown]
+    logarithmic = case.truth.min() >= 0 and any(scale.kind == "log" for scale in scales)
+    size = np.abs(case.truth).max(axis=0).clip(1e-300)
+    # On a linear axis, states in different units need a scale each.
+    unit = np.ones_like(size) if logarithmic else size
+    marks = slice(None, None, max(1, len(case.times) // 50))
+    for index in shown:
+        truth, predicted = (
+            np.where(logarithmic & (a <= 0), np.nan, a) / unit[index]
+            for a in (case.truth[:, index], case.predicted[:, index])
+        )
+        (line,) = states.plot(case.times, truth, label=plain(metadata.state_names[index]))
+        states.plot(case.times[marks], predicted[marks], "o", markersize=3, color=line.get_color())
+        error = np.abs(predicted - truth) / (truth if logarithmic else 1)
+        errors.semilogy(case.times, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
+    some = "" if len(shown) == len(size) else f", {len(shown)} of {len(size)} states"
+    states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
+    states.set_ylabel("state" if logarithmic else "state over its largest value")
+    errors.set_title("Relative error" if logarithmic else "Error over the largest value")
+    for axes in (states, errors):
+        _time_axis(axes, metadata)
+    figure.legend(loc="outside right center", fontsize="small")
+
+
+def _draw_field(figure: Figure, case: Case, metadata: Metadata) -> None:
+    x = np.linspace(*(metadata.domain or (0, 1)), case.truth.shape[1])  # type: ignore[call-overload]
+    pictures = {"Truth": case.truth, "Prediction": case.predicted, "Error": case.predicted - case.truth}
+    for axes, (title, values) in zip(figure.subplots(1, 3, sharey=True), pictures.items(), strict=True):
+        limit = np.abs(values if title == "Error" else case.truth).max()
+        mesh = axes.pcolormesh(case.times, x, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        figure.colorbar(mesh, ax=axes)
+        axes.set(title=title, xlabel="time", ylabel="x" if title == "Truth" else None)

@@ -1,0 +1,134 @@
+"""A run's folder: choosing it, holding it, and deciding what may happen to what is already there."""
+
+import json
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from data_gen.errors import InputError, first_line
+from data_gen.files import make_folder, remove_leftovers, write_file
+from lilan.jobs.settings import Settings, flatten
+from lilan.surrogate.file import FILE_NAME
+
+log = logging.getLogger("lilan")
+RUNS = Path("runs")
+# What a resumed run may change. The data itself is compared by content.
+UNLISTED = ("run_dir", "resume", "overwrite", "variant.chosen", "sweep.")
+HARMLESS = ("data_dir", "data.path", "problem.source", "logger.", "trainer.", "hparams.validations")
+BUDGET = ("hparams.steps", "hparams.epochs")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config, self.checkpoint = path / "config.yaml", path / "checkpoints" / "last.ckpt"
+        self.surrogate, self.report, self.history = path / FILE_NAME, path / "report.html", path / "history.csv"
+        self.error_over_time, self.failure = path / "error_over_time.csv", path / "failure.txt"
+        self.metrics = path / "metrics.json"  # written last, so it marks a finished run
+        self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
+
+    @classmethod
+    def choose(cls, settings: Settings) -> "RunFolder":
+        """`run_dir`, or else a new numbered folder, or for a resume the latest that fits the command best."""
+        if settings.run_dir is not None:
+            return cls(Path(settings.run_dir).expanduser())
+        stem = f"{settings.label}-seed{settings.seed}-"
+        numbers = sorted(int(p.name[len(stem) :]) for p in RUNS.glob(f"{stem}*") if p.name[len(stem) :].isdigit())
+        if settings.resume:
+            earlier = [run for number in numbers if (run := cls(RUNS / f"{stem}{number}")).config.exists()]
+            same = [run for run in earlier if all(_is_harmless(key) for key in run._changes(settings))]
+            if earlier:
+                return (same or earlier)[-1]
+        make_folder(RUNS, "run_dir=DIR")
+        number = max(numbers, default=0)
+        while True:
+            number += 1
+            try:
+                (RUNS / f"{stem}{number}").mkdir()
+                return cls(RUNS / f"{stem}{number}")
+            except FileExistsError:
+                continue
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        make_folder(self.path, "run_dir=DIR")
+        try:
+            lock = FileLock(self.path / ".lock").acquire(timeout=8)  # a killed sweep's jobs take a moment to save
+        except Timeout:
+            raise InputError(
+                f"another job is running in {self.path}. Wait for it, or choose another run_dir."
+            ) from None
+        with lock:
+            for file in (*self.files, self.config):
+                remove_leftovers(file)
+            yield
+
+    def admit(self, settings: Settings) -> bool:
+        """Refuse what would lose or mix results. Returns whether the run that is asked for is already finished."""
+        found = [file for file in self.files if file.exists()]
+        if settings.overwrite:
+            return False
+        if not found:
+            if self.config.exists() and "hparams.name" not in self._stored():
+                raise InputError(f"{self.config} is not lilan's and would be overwritten. Choose another run_dir.")
+            self.write_config(settings)
+            return False
+        if not settings.resume:
+            state = "a finished run" if self.metrics.exists() else "an unfinished run, which resume=true continues"
+            raise InputError(
+                f"{self.path} holds {state}. Choose another run_dir, or pass overwrite=true to replace it."
+            )
+
+        changes = self._changes(settings)
+        if refused := [text for key, text in changes.items() if not _is_harmless(key) and key not in BUDGET]:
+            raise InputError(
+                f"cannot resume {self.path} with a changed config ({'; '.join(refused)}). "
+                "Undo the change, or start again in another run_dir."
+            )
+        if changes:
+            log.info("Resuming with a changed config: %s", "; ".join(changes.values()))
+        finished = self.metrics.exists() and not any(key in BUDGET for key in changes)
+        if self.metrics.exists() and not finished and not self.checkpoint.exists():
+            raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
+        return finished
+
+    def begin(self, settings: Settings) -> None:
+        """Called once the new run is known to be valid, so that a mistyped command deletes nothing."""
+        for file in (*(self.files if settings.overwrite else [self.metrics]), self.failure):
+            file.unlink(missing_ok=True)
+        if settings.overwrite:
+            for name in ("tensorboard", "wandb"):
+                shutil.rmtree(self.path / name, ignore_errors=True)
+        self.write_config(settings)
+
+    def write_config(self, settings: Settings) -> None:
+        write_file(self.config, yaml.safe_dump(settings.model_dump(), sort_keys=False))
+
+    def read_metrics(self) -> dict[str, float]:
+        try:
+            return json.loads(self.metrics.read_text())
+        except ValueError as error:
+            raise InputError(
+                f"{self.metrics} is corrupt ({first_line(error)}). Delete it and resume the run."
+            ) from None
+
+    def _stored(self) -> dict[str, Any]:
+        try:
+            return flatten(yaml.safe_load(self.config.read_text()))
+        except (OSError, ValueError, AttributeError, yaml.YAMLError):
+            raise InputError(f"{self.config} is missing or corrupt. Restore it, or pass overwrite=true.") from None
+
+    def _changes(self, settings: Settings) -> dict[str, str]:
+        before, now = self._stored(), settings.flat()
+        changed = [key for key in now if key in before and before[key] != now[key] and not key.startswith(UNLISTED)]
+        return {key: f"{key}: {before[key]} -> {now[key]}" for key in changed}
+
+
+def _is_harmless(key: str) -> bool:
+    return key.startswith(HARMLESS) and key != "trainer.precision"

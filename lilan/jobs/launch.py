@@ -1,0 +1,127 @@
+"""Running many jobs through any of Hydra's launchers. Grids, searches and studies all come here."""
+
+import hashlib
+import logging
+import os
+import re
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext, RunMode
+from hydra._internal.callbacks import Callbacks
+from omegaconf import DictConfig
+
+from data_gen.errors import InputError, first_line
+from data_gen.files import make_folder, write_file
+from data_gen.processes import available_cores, exit_with
+from lilan.jobs.config import compose_settings, hydra_context, path_override, register_resolvers, to_settings
+from lilan.jobs.console import show_progress
+from lilan.jobs.data import prepare_data
+from lilan.jobs.folder import RunFolder
+
+log = logging.getLogger("lilan")
+CLUSTER_JOBS = 8  # that a search runs at once on a cluster
+
+
+@dataclass(frozen=True)
+class Outcome:
+    overrides: list[str]
+    folder: RunFolder
+    metrics: dict[str, float]  # empty if the job failed
+    failure: str
+
+
+def short_hash(overrides: Sequence[str]) -> str:
+    return hashlib.sha256("\0".join(sorted(overrides)).encode()).hexdigest()[:6]
+
+
+def job_name(overrides: Sequence[str]) -> str:
+    words = "_".join(override.removeprefix("hparams.") for override in overrides)
+    return f"{re.sub(r'[^A-Za-z0-9_.=+-]+', '-', words)[:100]}_{short_hash(overrides)}".lstrip("_.-")
+
+
+class Launcher:
+    """Runs jobs in sub-folders of `folder`. A finished job is skipped, and an interrupted one resumed."""
+
+    def __init__(self, folder: Path, hydra_overrides: Sequence[str], overwrite: bool = False) -> None:
+        self.folder, self.overwrite = make_folder(folder, "run_dir=DIR"), overwrite
+        self.hydra_overrides = [*hydra_overrides, path_override("hydra.sweep.dir", folder)]
+        with hydra_context():
+            launcher = self._master_config().hydra.launcher
+            self.kind, n_jobs = launcher._target_.rpartition(".")[2], launcher.get("n_jobs", -1)
+        local_jobs = n_jobs if n_jobs > 0 else available_cores()
+        self.on_cluster = self.kind == "SlurmLauncher"
+        self.at_once = 1 if self.kind == "BasicLauncher" else CLUSTER_JOBS if self.on_cluster else local_jobs
+
+    def run(self, jobs: dict[str, list[str]]) -> list[Outcome]:
+        """`jobs` maps a folder's name to its overrides. A job that fails does not end the others."""
+        waiting, prepared = [], set()
+        for name, overrides in jobs.items():
+            own = [path_override("run_dir", self.folder / name), "overwrite=true" if self.overwrite else "resume=true"]
+            overrides = [path_override("logger.group", self.folder.resolve().name), *overrides, *own]
+            settings = compose_settings(overrides)  # a mistake in any job is reported before the first one starts
+            waiting.append((settings, overrides))
+            with suppress(FileNotFoundError):
+                RunFolder(self.folder / name).failure.unlink()
+        for settings, _ in waiting:
+            if not self.on_cluster and (key := (settings.problem, settings.data, settings.data_dir)) not in prepared:
+                prepared.add(key)
+                with suppress(Exception):  # here generation has every core; a job meets any error again, and reports it
+                    prepare_data(settings)
+
+        # Submitit's local mode starts all that it is given at once.
+        wave = self.at_once if self.kind == "LocalLauncher" else len(waiting)
+        for start in range(0, len(waiting), wave or 1):
+            self._launch([overrides for _, overrides in waiting[start : start + wave]], start)
+        return [read_outcome(overrides, self.folder / name) for name, overrides in jobs.items()]
+
+    def _master_config(self) -> DictConfig:
+        hydra: Any = GlobalHydra.instance().hydra
+        return hydra.compose_config("train", self.hydra_overrides, RunMode.MULTIRUN)
+
+    def _launch(self, jobs: list[list[str]], first_index: int) -> None:
+        cores = None if self.on_cluster else max(1, available_cores() // min(self.at_once, len(jobs)))
+        with hydra_context():
+            config = self._master_config()
+            context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
+            task = partial(_run_task, parent=os.getpid(), cores=cores)
+            launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
+            try:
+                launcher.launch(jobs, first_index)
+            except Exception as error:  # a killed worker, say: the jobs' folders tell which are done
+                log.warning("the launcher failed: %s", first_line(error))
+
+
+def _run_task(config: DictConfig, parent: int, cores: int | None) -> None:
+    from lilan.jobs.job import run_job, summary  # the process that only submits jobs needs no torch
+
+    exit_with(parent)
+    register_resolvers()
+    show_progress()
+    if cores and os.getpid() != parent:
+        os.environ["OMP_NUM_THREADS"] = str(cores)
+    folder = RunFolder(Path(config.run_dir))
+    try:
+        if run_job(to_settings(config)):
+            log.info("%s: %s", folder.path.name, summary(folder).splitlines()[0])
+    except Exception as error:
+        detail = "" if isinstance(error, InputError) else traceback.format_exc()
+        log.warning("%s failed: %s", folder.path.name, first_line(error))
+        folder.path.mkdir(exist_ok=True)
+        write_file(folder.failure, f"{first_line(error)}\n{detail}")
+
+
+def read_outcome(overrides: list[str], path: Path) -> Outcome:
+    folder = RunFolder(path)
+    if folder.failure.exists():
+        return Outcome(overrides, folder, {}, folder.failure.read_text().splitlines()[0])
+    if not folder.metrics.exists():
+        return Outcome(overrides, folder, {}, "it ended without a result")
+    return Outcome(overrides, folder, folder.read_metrics(), "")

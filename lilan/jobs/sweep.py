@@ -1,0 +1,81 @@
+"""`-m`: a grid or a search, ending in a ranked table."""
+
+import itertools
+import math
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.types import Override
+
+from data_gen.errors import InputError
+from lilan.jobs.config import compose_settings, parse_overrides
+from lilan.jobs.folder import RUNS
+from lilan.jobs.launch import Launcher, Outcome, job_name, short_hash
+from lilan.tables import markdown, write_csv
+
+MAX_JOBS = 10_000
+LAUNCHER_KEYS = ("hydra/", "hydra.")
+SWEEP_KEYS = ("run_dir", "resume", "overwrite", "sweep")
+
+
+def run_sweep(arguments: Sequence[str]) -> str:
+    """Returns the table and the command that reproduces the best run."""
+    overrides = parse_overrides(arguments)
+    swept = [override for override in overrides if override.is_sweep_override()]
+    lines = [str(override.input_line) for override in overrides if not override.is_sweep_override()]
+    for_hydra = [line for line in lines if line.lstrip("+~").startswith(LAUNCHER_KEYS)]
+    fixed = [line for line in lines if line not in for_hydra and not line.lstrip("+~").startswith(SWEEP_KEYS)]
+    grid = [override for override in swept if override.is_discrete_sweep()]
+    choices = [_choices(override) for override in grid]
+    if math.prod(map(len, choices)) > MAX_JOBS:
+        raise InputError(f"the sweep has more than {MAX_JOBS:,} combinations. List fewer values.")
+    settings = compose_settings(
+        [*(line for line in lines if line not in for_hydra), *(options[0] for options in choices)]
+    )
+
+    identity = [*fixed, *(str(override.input_line) for override in swept)]
+    named = next((o.value() for o in overrides if o.key_or_group == "hydra.sweep.dir"), None) or settings.run_dir
+    folder = Path(
+        str(named or RUNS / f"{settings.sweep.name}-{settings.problem.name}-{short_hash(identity)}")
+    ).expanduser()
+    if settings.sweep.name == "grid" and len(grid) < len(swept):
+        raise InputError("a grid cannot list the values of an interval. Give values, or add sweep=optuna.")
+    launcher = Launcher(folder, for_hydra, settings.overwrite)
+    if settings.sweep.name == "optuna":
+        from lilan.jobs.search import search
+
+        outcomes = search(launcher, settings, fixed, swept)
+    else:
+        outcomes = launcher.run({job_name(own): [*fixed, *own] for own in itertools.product(*choices)})
+    return _ranking(outcomes, fixed, folder)
+
+
+def _choices(override: Override) -> list[str]:
+    if override.is_range_sweep():
+        values = itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1)
+        return [f"{override.get_key_element()}={value}" for value in values]
+    return [job[0] for job in BasicSweeper.split_arguments([override], None)[0]]
+
+
+def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
+    ranked = sorted(outcomes, key=lambda outcome: outcome.metrics.get("val/relative_error", math.inf))
+    shown = ("val/relative_error", "test/relative_error", "parameters", "train_seconds")
+    rows = [
+        {"rank": rank if outcome.metrics else None}
+        | dict(own.partition("=")[::2] for own in outcome.overrides if own not in fixed)
+        | {key: outcome.metrics.get(key) for key in shown}
+        | {"status": f"failed: {outcome.failure}" if outcome.failure else "done"}
+        for rank, outcome in enumerate(ranked, start=1)
+    ]
+    write_csv(
+        folder / "ranking.csv", [row | {"folder": o.folder.path.name} for row, o in zip(rows, ranked, strict=True)]
+    )
+    if not ranked[0].metrics:
+        raise InputError(f"every job of the sweep in {folder} failed. The first: {ranked[0].failure}")
+    table = markdown([row | {"status": str(row["status"])[:60]} for row in rows])
+    return (
+        f"{table}\nRanked by validation error; saved as {folder / 'ranking.csv'}\nBest run: {ranked[0].folder.path}\n"
+        f"Reproduce it with: {shlex.join(['lilan', 'train', *ranked[0].overrides])}"
+    )

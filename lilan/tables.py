@@ -1,0 +1,43 @@
+"""Writing tables as CSV, Markdown and aligned text."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from data_gen.files import write_file
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def write_csv(path: Path, rows: Rows) -> None:
+    columns = _columns(rows)
+    text = io.StringIO()
+    table = [columns, *([row.get(column) for column in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows([inert(cell) for cell in line] for line in table)
+    write_file(path, text.getvalue())
+
+
+def markdown(rows: Rows) -> str:
+    """Padded, so that it reads as a table in a terminal too."""
+    columns = _columns(rows)
+    table = [[_text(column) for column in columns], *([_text(row.get(column)) for column in columns] for row in rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
+    table.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
+
+
+def _columns(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}" if abs(cell) >= 1 else f"{cell:.2e}"
+    return "" if cell is None else " ".join(str(cell).split()).replace("|", r"\|").replace("<", r"\<")
