@@ -19,7 +19,7 @@ def inert(cell: Any) -> Any:
 def write_csv(path: Path, rows: Rows) -> None:
     columns = _columns(rows)
     text = io.StringIO()
-    table = [columns, *([row.get(column) for column in columns] for row in rows)]
+    table: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows([inert(cell) for cell in line] for line in table)
     write_file(path, text.getvalue())
 

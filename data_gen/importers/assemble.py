@@ -102,7 +102,7 @@ def _roles(collection: Collection, options: Options) -> _Roles:
 
 def _find_time(collection: Collection, names: list[str], named: bool) -> int:
     """The column called time or t. Without names, the first, if it rises in a table of text."""
-    rises = (np.diff(collection.series[0].values, axis=0) > 0).all(axis=0)
+    rises = [bool(np.all(np.diff(column) > 0)) for column in collection.series[0].values.T]
     for matches in (
         [bool(_TIME_NAME.fullmatch(name)) for name in names],
         [bool(re.fullmatch(r"t(\s*[\[(/].*)?", name)) for name in names],
@@ -149,7 +149,8 @@ def _checked_times(one: Series, times: np.ndarray, roles: _Roles) -> np.ndarray:
         )
     for row, column in np.argwhere(one.values[:, roles.inputs] != one.values[0, roles.inputs])[:1]:
         raise InputError(
-            f"{one.where(row)}: the input '{roles.names[roles.inputs[column]]}' changes along a trajectory. Make it a state."
+            f"{one.where(row)}: the input '{roles.names[roles.inputs[column]]}' changes along a trajectory. "
+            "Make it a state."
         )
     return times
 
@@ -157,15 +158,15 @@ def _checked_times(one: Series, times: np.ndarray, roles: _Roles) -> np.ndarray:
 def _inputs(
     collection: Collection, options: Options, roles: _Roles, times: np.ndarray, states: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """Those that were given. If there are none, or in a CODES file beside them, the varying part of the initial state."""
+    """Those that were given. If there are none, or in a CODES file beside them, the initial values that vary."""
     count = len(collection.series)
     columns = [np.array([one.values[0, roles.inputs] for one in collection.series])]
     names = [roles.names[column] for column in roles.inputs]
     if (given := collection.inputs) is not None:
-        given = given[:, None] if given.ndim == 1 else given.T if given.ndim == 2 and len(given) != count else given
+        given = given[:, None] if given.ndim == 1 else given.T if len(given) != count == given.shape[-1] else given
         if given.ndim != 2 or len(given) != count:
             raise InputError(
-                f"the inputs have the shape {collection.inputs.shape}. Give one row for each of the {count} trajectories."
+                f"the inputs have the shape {given.shape}. Give one row for each of the {count} trajectories."
             )
         for row, column in np.argwhere(~np.isfinite(given))[:1]:
             raise InputError(f"input {column} of {collection.series[row].source} is NaN or infinite. Mend it.")

@@ -74,7 +74,8 @@ def read_times(spec: str, dialect: Dialect) -> np.ndarray:
     except ValueError:
         if not Path(spec).exists() and not Path(spec.rpartition(":")[0] or spec).exists():
             raise InputError(
-                f"--times {spec} is no file or array. Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
+                f"--times {spec} is no file or array. "
+                "Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
             ) from None
     stored = separate_array(spec)
     return np.atleast_1d((stored.read() if stored else read_whole(Table(Path(spec), dialect))[0]).squeeze())

@@ -81,7 +81,8 @@ def read_long_table(path: Path, options: Options) -> Collection:
     if column is None or options.transpose:
         raise InputError(
             f"{path} is one table, so it needs a column that tells the trajectories apart (found: "
-            f"{listing(table.names or []) or 'no header'}). Name it with --trajectory-column, or give a folder of tables."
+            f"{listing(table.names or []) or 'no header'}). "
+            "Name it with --trajectory-column, or give a folder of tables."
         )
     values, lines, labels = read_whole(table, column)
     groups = defaultdict(list)

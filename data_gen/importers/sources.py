@@ -104,8 +104,7 @@ def _join(parts: list[Collection]) -> Collection:
                 c.series[0].values.shape[1],
                 c.label_column,
                 c.splits is None,
-                np.shape(c.inputs)[1:],
-                c.inputs is None,
+                c.inputs is None or c.inputs.shape[1:],
             )
             for c in (whole, part)
         ]

@@ -159,13 +159,15 @@ class Table:
             fitting.pop()
         if len(fitting) > 1 and width > 1 and fitting[-1][0] == fitting[-2][0] + 1 and self.separator is not None:
             raise InputError(
-                f"{self.path} lines {fitting[-2][0]} and {fitting[-1][0]} could each be the header. Start the other with #."
+                f"{self.path} lines {fitting[-2][0]} and {fitting[-1][0]} could each be the header. "
+                "Start the other with #."
             )
         if fitting:
             return first_line, fitting[-1][1], width
         if above and self.separator is not None:
             raise InputError(
-                f"{self.path} line {above[-1][0]} names {len(above[-1][1])} columns, but line {first_line} has {width} values. "
+                f"{self.path} line {above[-1][0]} names {len(above[-1][1])} columns, but line {first_line} has "
+                f"{width} values. "
                 "Mend them, or start the line with # if it is a title."
             )
         for line in [line for at, line in head if at < first_line][-1:]:  # NumPy and gnuplot comment their header out

@@ -21,7 +21,7 @@ def _table() -> np.ndarray:
 
 
 CHARGE, PRINCIPAL, WEIGHT, BINDING = _table()
-OUTER_ELECTRONS = np.where(BOUND == GROUND[1], 2, 1)
+OUTER_ELECTRONS = np.where(GROUND[1] == BOUND, 2, 1)
 PARENT = GROUND[CHARGE[BOUND].astype(int) + 1]
 ENERGY = np.cumsum([*IONISATION_ENERGY, 0])[CHARGE.astype(int)] - BINDING  # above the neutral ground state
 
@@ -54,6 +54,8 @@ def _strength(lower: int, upper: int) -> float:
     return _hydrogenic_strength(n, m)
 
 
-_PAIRS = [(i, j) for ladder in (NEUTRAL, SINGLET, TRIPLET, HYDROGENIC) for i in ladder for j in ladder if i < j]
+_PAIRS = [
+    (int(i), int(j)) for ladder in (NEUTRAL, SINGLET, TRIPLET, HYDROGENIC) for i in ladder for j in ladder if i < j
+]
 LOWER, UPPER = np.array(_PAIRS).T
 STRENGTH = np.array([_strength(i, j) for i, j in _PAIRS])

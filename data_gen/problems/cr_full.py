@@ -23,6 +23,12 @@ class Lithium(ODEProblem):
         kinetics = Kinetics(temperature, density)
         return System(kinetics.rhs, kinetics.jacobian, initial_fractions(seed_fraction), start=0.0, scale=density)
 
+    def c_source(self) -> str:
+        return Kinetics(*self.centre[:2]).c_source()
+
+    def c_parameters(self, inputs: np.ndarray) -> np.ndarray:
+        return Kinetics(*inputs[:2]).pair_rates.ravel()
+
 
 problem = Lithium(
     name="cr_full",

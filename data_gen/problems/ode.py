@@ -70,13 +70,21 @@ class ODEProblem(Problem):
                 with user_code(self.describe(row)):
                     system = self.system(row)
                     self._first_slope(system)
-                    states[index] = solve_stiff(system, times, solver or self.solvers[0], **self.tolerances)
+                    rtol, atol = self.tolerances["rtol"], self.tolerances["atol"]
+                    states[index] = solve_stiff(system, times, solver or self.solvers[0], rtol, atol)
             except SolveError as error:
                 raise SolveError(
                     f"the solve of {self.name} {self.describe(row)} failed: {error}. "
                     "Check the equation there, or narrow the input ranges."
                 ) from None
         return states
+
+    def c_source(self) -> str | None:
+        """The slope and Jacobian in C for the benchmark, where `rhs` cannot be traced. They get `c_parameters` as p."""
+        return None
+
+    def c_parameters(self, inputs: np.ndarray) -> np.ndarray:
+        return np.array(inputs, float)
 
     def definition(self) -> list[Any]:
         # The slope also catches changes that the code does not show, such as a table read from a file.

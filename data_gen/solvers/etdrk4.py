@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft
@@ -17,6 +17,7 @@ class Semilinear:
     linear: np.ndarray
     derivative: np.ndarray
     nonlinear: Callable[[np.ndarray], np.ndarray]
+    coefficients: dict[float, list[np.ndarray]] = field(default_factory=dict)  # of the last step length
 
 
 def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_step: float) -> np.ndarray:
@@ -27,7 +28,7 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
     points = initial.shape[-1]
     spectrum = fft.rfft(initial)
     fields = np.empty((len(initial), len(times), points), initial.dtype)
-    fields[:, 0] = field = initial
+    fields[:, 0] = u = initial
 
     def forcing(stage: np.ndarray) -> np.ndarray:
         return fft.rfft(equation.nonlinear(fft.irfft(stage, points)))
@@ -37,17 +38,20 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
         steps = max(1, math.ceil(interval / max_step - 1e-9))
         if not math.isclose(interval / steps, last_step, rel_tol=1e-12):
             last_step = interval / steps
-            whole, half, q, f1, f2, f3 = (c.astype(spectrum.dtype) for c in _coefficients(equation, last_step))
+            if last_step not in equation.coefficients:
+                equation.coefficients.clear()
+                equation.coefficients[last_step] = _coefficients(equation, last_step)
+            whole, half, q, f1, f2, f3 = (c.astype(spectrum.dtype) for c in equation.coefficients[last_step])
         for _ in range(steps):
-            at_start = fft.rfft(equation.nonlinear(field))
+            at_start = fft.rfft(equation.nonlinear(u))
             drifted = half * spectrum
             a = drifted + q * at_start
             at_a = forcing(a)
             at_b = forcing(drifted + q * at_a)
             at_c = forcing(half * a + q * (2 * at_b - at_start))
             spectrum = whole * spectrum + f1 * at_start + f2 * (at_a + at_b) + f3 * at_c
-            field = fft.irfft(spectrum, points)
-        fields[:, index] = field
+            u = fft.irfft(spectrum, points)
+        fields[:, index] = u
     return fields
 
 

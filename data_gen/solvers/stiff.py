@@ -10,7 +10,6 @@ from scipy.integrate import ODEintWarning, odeint, solve_ivp
 from data_gen.errors import SolveError
 
 Function = Callable[[float, np.ndarray], np.ndarray]
-MAX_EVALUATIONS = 500_000
 
 
 @dataclass(frozen=True)
@@ -24,12 +23,17 @@ class System:
     scale: float = 1.0
 
 
-def solve_stiff(system: System, times: np.ndarray, method: str, rtol: float, atol: float) -> np.ndarray:
-    """States (T, n_x) at increasing `times`, by "bdf" or by "lsoda", which turns to BDF where it fails."""
+def solve_stiff(
+    system: System, times: np.ndarray, method: str, rtol: float, atol: float, patience: int = 500_000
+) -> np.ndarray:
+    """States (T, n_x) at increasing `times`, by "bdf" or by "lsoda", which turns to BDF where it fails.
+
+    BDF gives up after `patience` evaluations of the right-hand side.
+    """
     if times[-1] == system.start:
         return system.scale * system.initial[None]
     states = _lsoda(system, times, rtol, atol) if method == "lsoda" else None
-    return system.scale * (_bdf(system, times, rtol, atol) if states is None else states)
+    return system.scale * (_bdf(system, times, rtol, atol, patience) if states is None else states)
 
 
 def _lsoda(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray | None:
@@ -52,14 +56,14 @@ def _lsoda(system: System, times: np.ndarray, rtol: float, atol: float) -> np.nd
     return states[1:] if np.isfinite(states).all() else None
 
 
-def _bdf(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+def _bdf(system: System, times: np.ndarray, rtol: float, atol: float, patience: int) -> np.ndarray:
     evaluations = 0
 
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
-        if evaluations > MAX_EVALUATIONS:
-            raise SolveError(f"{MAX_EVALUATIONS:,} evaluations reached only t = {t:.6g}")
+        if evaluations > patience:
+            raise SolveError(f"{patience:,} evaluations reached only t = {t:.6g}")
         slope = np.asarray(system.rhs(t, y), float)
         if not np.isfinite(slope).all():
             raise SolveError(f"the right-hand side is not finite at t = {t:.6g}")

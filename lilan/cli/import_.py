@@ -10,6 +10,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from data_gen.dataset import write_dataset
 from data_gen.errors import InputError
@@ -72,7 +73,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not a source.")
     if options.seed < 0 or (options.times and options.time_column):
         raise InputError("give a --seed of 0 or more, and only one of --times and --time-column.")
-    given = vars(options) | {"dialect": dialect(options)}
+    given: dict[str, Any] = vars(options) | {"dialect": dialect(options)}
     chosen = Options(**{field.name: given[field.name] for field in fields(Options)})
     header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
     make_folder(output.parent, "-o FILE")

@@ -91,7 +91,8 @@ def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
 
 def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
     columns = _columns(table, surrogate.input_names, options.column)
-    count, outside, lines, reasons = 0, 0, [], ""
+    count, outside, reasons = 0, 0, ""
+    lines: list[int] = []
     for rows in table.blocks():
         inputs = table.numbers(rows, columns)
         mask, why = find_out_of_range(surrogate._metadata, inputs, times)

@@ -130,5 +130,12 @@ class RunFolder:
         return {key: f"{key}: {before[key]} -> {now[key]}" for key in changed}
 
 
+def deciding_values(settings: Settings) -> dict[str, Any]:
+    """The settings that decide a run's result."""
+    where = ("data.path", "problem.source")
+    flat = settings.flat()
+    return {key: flat[key] for key in flat if key in where or not (key.startswith(UNLISTED) or _is_harmless(key))}
+
+
 def _is_harmless(key: str) -> bool:
     return key.startswith(HARMLESS) and key != "trainer.precision"

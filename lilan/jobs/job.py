@@ -56,7 +56,8 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
 def summary(folder: RunFolder) -> str:
     metrics = folder.read_metrics()
     return (
-        f"Test relative error (R2) {metrics['test/relative_error']:.2e}; by component {metrics['test/component_error']:.2e}; "
+        f"Test relative error (R2) {metrics['test/relative_error']:.2e}; "
+        f"by component {metrics['test/component_error']:.2e}; "
         f"over the spread {metrics['test/spread_error']:.2e}. Trained in {metrics['train_seconds']:.0f} s.\n"
         f"Files in {folder.path}: {folder.surrogate.name}, {folder.report.name}, {folder.metrics.name}\n"
         f"Predict with: lilan.load({str(folder.path)!r}).predict(inputs, times)"

@@ -12,10 +12,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
-from hydra._internal.callbacks import Callbacks
 from omegaconf import DictConfig
 
 from data_gen.errors import InputError, first_line
@@ -38,8 +38,12 @@ class Outcome:
     failure: str
 
 
-def short_hash(overrides: Sequence[str]) -> str:
-    return hashlib.sha256("\0".join(sorted(overrides)).encode()).hexdigest()[:6]
+def is_for_hydra(override: str) -> bool:
+    return override.lstrip("+~").startswith(("hydra/", "hydra."))
+
+
+def short_hash(overrides: Sequence[str], length: int = 6) -> str:
+    return hashlib.sha256("\0".join(sorted(overrides)).encode()).hexdigest()[:length]
 
 
 def job_name(overrides: Sequence[str]) -> str:
@@ -50,7 +54,8 @@ def job_name(overrides: Sequence[str]) -> str:
 class Launcher:
     """Runs jobs in sub-folders of `folder`. A finished job is skipped, and an interrupted one resumed."""
 
-    def __init__(self, folder: Path, hydra_overrides: Sequence[str], overwrite: bool = False) -> None:
+    def __init__(self, folder: Path, hydra_overrides: Sequence[str], overwrite: bool, group: str) -> None:
+        self.group = group  # in W&B
         self.folder, self.overwrite = make_folder(folder, "run_dir=DIR"), overwrite
         self.hydra_overrides = [*hydra_overrides, path_override("hydra.sweep.dir", folder)]
         with hydra_context():
@@ -65,7 +70,7 @@ class Launcher:
         waiting, prepared = [], set()
         for name, overrides in jobs.items():
             own = [path_override("run_dir", self.folder / name), "overwrite=true" if self.overwrite else "resume=true"]
-            overrides = [path_override("logger.group", self.folder.resolve().name), *overrides, *own]
+            overrides = [path_override("logger.group", self.group), *overrides, *own]
             settings = compose_settings(overrides)  # a mistake in any job is reported before the first one starts
             waiting.append((settings, overrides))
             with suppress(FileNotFoundError):

@@ -51,7 +51,13 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[No
     try:
         if hardware.devices * hardware.num_nodes > 1 and not started_outside(hardware):
             os.environ.update(LOCAL_RANK="0", **(_loopback() if hardware.num_nodes == 1 else {}))
-            command = [sys.executable, "-m", __name__, settings.model_dump_json(), data, checkpoint, str(os.getpid())]
+            command = [
+                sys.executable,
+                "-m",
+                __name__,
+                settings.model_dump_json(),
+                *map(str, (data, checkpoint, os.getpid())),
+            ]
             for rank in range(1, hardware.devices):
                 children.append(subprocess.Popen(command, env=os.environ | {"LOCAL_RANK": str(rank)}))
         yield

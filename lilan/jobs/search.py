@@ -6,7 +6,7 @@ Hydra's own Optuna plugin is not used: it pins Optuna 2, and one NaN ends its sw
 from typing import Any
 
 import optuna
-from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.override_parser.types import Override
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import TrialState
 from sqlalchemy import URL
@@ -63,8 +63,8 @@ def _open_study(launcher: Launcher, settings: Settings) -> optuna.Study:
 
 
 def _distribution(override: Override) -> BaseDistribution:
-    values = override.value()
-    if isinstance(values, IntervalSweep):
+    values: Any = override.value()
+    if override.is_interval_sweep():
         if isinstance(values.start, int) and isinstance(values.end, int):
             return IntDistribution(values.start, values.end, log="log" in values.tags)
         return FloatDistribution(values.start, values.end, log="log" in values.tags)

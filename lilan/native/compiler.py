@@ -8,7 +8,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from filelock import FileLock
@@ -24,19 +24,19 @@ class NativeUnavailable(Exception):
     """There is no native code for this case. The message is a clause that says why."""
 
 
-def load_library(identity: str, source: Callable[[], str]) -> ctypes.CDLL:
+def load_library(identity: str, source: Callable[[], str], flags: Sequence[str] = ("-O2",)) -> ctypes.CDLL:
     """The library compiled from `source()`, which is called only if none of this `identity` is cached."""
-    key = hashlib.sha256("\0".join([identity, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
+    key = hashlib.sha256("\0".join([identity, *flags, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
     try:
         library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
         with FileLock(library.with_suffix(".lock")):  # processes that start together share one compilation
             if not (library.exists() and checksum.exists() and checksum.read_bytes() == _sha256(library.read_bytes())):
-                binary = _compile(source())
+                binary = _compile(source(), flags)
                 write_file(library, binary)
                 write_file(checksum, _sha256(binary))
             return ctypes.CDLL(str(library))
     except OSError:  # no usable cache: compile for this process alone
-        binary = _compile(source())
+        binary = _compile(source(), flags)
     try:
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, "kernel.so").write_bytes(binary)
@@ -66,7 +66,7 @@ def _cache() -> Path:
     return folder
 
 
-def _compile(source: str) -> bytes:
+def _compile(source: str, flags: Sequence[str]) -> bytes:
     named = shlex.split(os.environ.get("CC", ""))
     compiler = named or [next((name for name in ("cc", "gcc", "clang") if shutil.which(name)), "cc")]
     if not shutil.which(compiler[0]):
@@ -77,7 +77,7 @@ def _compile(source: str) -> bytes:
             Path(scratch, "kernel.c").write_text(source)
             command = [
                 *compiler,
-                "-O2",
+                *flags,
                 tuning,
                 "-fPIC",
                 "-shared",

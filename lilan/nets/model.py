@@ -29,7 +29,7 @@ class Model(nn.Module):
         return self.states.mean.dtype
 
     def forward(
-        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "time"] | Float[Tensor, "batch time"]
+        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """States in float64, whatever the precision of the network."""
         inputs, times = inputs.double(), times.double().expand(inputs.shape[0], -1)
@@ -39,9 +39,9 @@ class Model(nn.Module):
         """States over their units, in the network's precision: what training compares."""
         return self.states.conserve(self._unconserved(inputs, times, first_patch), inputs)
 
-    def features(self, inputs: Tensor, first_patch: bool = False) -> tuple[Tensor, Tensor | None]:
+    def features(self, inputs: Tensor, first_patch: bool = False) -> tuple[Tensor, Tensor]:
         """What the network sees (batch, frame, feature), and the angles of the frames where there is a field."""
-        features, angles = self.inputs(inputs)[:, None], None
+        features, angles = self.inputs(inputs)[:, None], inputs[:, :0]
         if self.frames:
             modes, angles = self.frames(inputs, first_patch)
             features = torch.cat([features.expand(-1, modes.shape[1], -1), modes.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)

@@ -1,7 +1,7 @@
 """A neural ODE: a perceptron of (state, inputs) is the right-hand side, in scaled state and scaled time."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import torch
 import torchdiffeq
@@ -60,7 +60,7 @@ class Network(nn.Module):
         @torch.no_grad()
         def jacobian(y: Tensor) -> Tensor:
             transposed = layers[0][0]
-            for (weight, bias), (following, _) in zip(layers, layers[1:], strict=False):
+            for (weight, bias), (following, _) in pairwise(layers):
                 y = torch.addmm(bias, y, weight).tanh()
                 transposed = (transposed * (1 - y * y)[:, None]) @ following
             return transposed.mT

@@ -40,7 +40,7 @@ class Perceptron(nn.Module):
 
     def __init__(self, sizes: Sequence[int], stack: int = 1) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(Dense(stack, n_in, n_out) for n_in, n_out in pairwise(sizes))
+        self.layers: Any = nn.ModuleList(Dense(stack, n_in, n_out) for n_in, n_out in pairwise(sizes))
 
     def tanh(self, x: Tensor) -> Tensor:
         # Export, and a user's own differentiation (torch.func, say), get the plain operator.

@@ -37,7 +37,7 @@ def choose_scaling(
     shift: Literal["none", "phase", "patches"] = "none",
     patch: int = 1,
 ) -> Scaling:
-    """`inputs` are all the training inputs, `sample` is some of the trajectories, and `span` their first and last time."""
+    """From all the training `inputs`, a `sample` of the trajectories, and the `span` of their times."""
     time = _time_scale(sample, span, choices)
     field = None
     if header.grid:
@@ -137,7 +137,7 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> 
     from_zero = bool(np.all(series[:, 0] == 0) and np.all(ramp[:, 0] == 0))
     used = ~np.isnan(series) & (ramp > 0 if from_zero else True)
     values = series[used]
-    chosen: StateKind = {"linear": "linear", "log": "log", "asinh": "asinh"}.get(kind) or _state_kind(values)  # type: ignore[assignment]
+    chosen = _state_kind(values, np.where(used, series, np.nan)) if kind == "auto" else kind
     order = int(from_zero)
     if chosen == "log":
         if values.min() < 0 or values.max() <= 0:
@@ -158,11 +158,12 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> 
     )
 
 
-def _state_kind(values: np.ndarray) -> StateKind:
+def _state_kind(values: np.ndarray, by_trajectory: np.ndarray) -> StateKind:
+    """`by_trajectory` is the same values (N, T), with NaN in the gaps."""
     low, high = values.min(), values.max()
+    highs, lows = np.nanmax(by_trajectory, axis=1), np.nanmin(by_trajectory, axis=1)
+    often_small = np.quantile(values, 0.1) < high / LOG_RATIO
     if low > 0 and high < MAX_LOG_RATIO * low:
-        return "log" if high > LOG_RATIO * low else "linear"
-    # Zeros, or negatives that are only a solver's noise, beside values that are mostly far below the largest.
-    if low > -ASINH_KNEE * high and np.quantile(values, 0.25) < high / LOG_RATIO:
-        return "asinh"
-    return "linear"
+        return "log" if often_small or np.median(highs / lows) > LOG_RATIO else "linear"
+    # Zeros, or negatives that are only a solver's noise, beside values that are often far below the largest.
+    return "asinh" if low > -ASINH_KNEE * high and often_small else "linear"

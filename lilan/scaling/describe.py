@@ -32,5 +32,7 @@ def _grouped(kinds: Iterable[str], names: list[str]) -> str:
 
 def _sum(factors: list[float], names: list[str]) -> str:
     pairs = zip(factors, names, strict=True)
-    terms = [name if factor == 1 and name else f"{factor:.6g} {name}".strip() for factor, name in pairs if factor]
-    return " + ".join(terms if len(terms) <= 12 else [*terms[:2], "...", terms[-1]]) or "0"
+    terms = [
+        name if f"{factor:.6g}" == "1" and name else f"{factor:.6g} {name}".strip() for factor, name in pairs if factor
+    ]
+    return " + ".join(terms if len(terms) <= 12 else [*terms[:2], "...", terms[-1]]).replace("+ -", "- ") or "0"

@@ -31,7 +31,7 @@ class TimeScale(Record):
 
     def warp(self, times: np.ndarray) -> np.ndarray:
         elapsed = times - self.start + self.delta
-        return {"linear": np.asarray, "log": np.log, "sqrt": np.sqrt}[self.kind](elapsed)
+        return elapsed if self.kind == "linear" else np.log(elapsed) if self.kind == "log" else np.sqrt(elapsed)
 
     def ramp(self, times: np.ndarray) -> np.ndarray:
         """Rises from exactly 0 at the start towards 1."""

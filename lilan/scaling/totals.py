@@ -52,7 +52,7 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
     _, singular, directions = np.linalg.svd(change[:, varies] / size[varies], full_matrices=False)
     singular /= np.sqrt(len(change))
     # Strict first: with exact data, sums that merely change little must not pass for conserved.
-    for threshold in (1e-13, 1e-10, TOLERANCE / 5):
+    for threshold in (1e-10, TOLERANCE / 5):
         null = directions[singular < threshold].T
         for index in np.argsort(-size[varies]) if null.size else ():
             lean = linprog(null.sum(axis=0), -null, np.full(len(null), threshold), null[[index]], [1], (None, None))
@@ -100,6 +100,7 @@ def _linear_law(inputs: np.ndarray, values: np.ndarray, size: np.ndarray, tolera
         if count < len(terms):
             factors = np.zeros(len(unit))
             factors[:count] = np.linalg.lstsq((terms / unit)[:, :count], values / size)[0]
+            factors[np.abs(factors) < 1e-10] = 0
             rounded = [float(f"{factor:.4g}") for factor in np.where(np.abs(factors) < TOLERANCE, 0, factors) / unit]
             laws = (rounded, (factors / unit).tolist())
             errors = [np.abs(terms @ law - values / size).max() for law in laws]

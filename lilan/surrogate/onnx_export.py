@@ -18,7 +18,7 @@ MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
 
 
 def onnx_model(surrogate: Surrogate) -> bytes:
-    """Takes `inputs` (batch, n_in) and `times` (time), and gives `states`, all in float64. Checked before it is returned."""
+    """Takes `inputs` (batch, n_in) and `times` (time), and gives `states`, all in float64. It is checked first."""
     metadata = surrogate._metadata
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")

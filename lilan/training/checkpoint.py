@@ -50,7 +50,8 @@ def load_checkpoint(path: Path) -> Progress:
             return Progress(**content)
     except Exception as error:
         raise InputError(
-            f"{path} is corrupt or truncated ({first_line(error)[:80]}). Restore it, or start again with overwrite=true."
+            f"{path} is corrupt or truncated ({first_line(error)[:80]}). "
+            "Restore it, or start again with overwrite=true."
         ) from None
     raise InputError(
         f"{path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan."

@@ -4,7 +4,7 @@ defaults: [default, _self_]
 
 hparams:
   name: best
-  steps: ${tuned:200000}
+  steps: ${tuned:60000}
 
-data:
-  train: ${tuned:4096}
+trainer:
+  compile: ${tuned:true}

@@ -8,10 +8,10 @@ hparams:
   parameters: null
   clock: true
   exponential_clock: ${tuned:false}
-  steps: ${tuned:30000}
+  steps: ${tuned:12000}
   epochs: null
-  batch_size: ${tuned:256}
-  times_per_trajectory: ${tuned:4}
+  batch_size: ${tuned:512}
+  times_per_trajectory: ${tuned:2}
   optimizer: soap
   learning_rate: ${tuned:1e-2}
   weight_decay: ${tuned:0}

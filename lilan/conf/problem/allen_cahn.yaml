@@ -2,7 +2,11 @@ name: allen_cahn
 
 tuned:
   any:
+    hparams: {width: 32, latent: 16, exponential_clock: true, steps: 10000}
     data: {train: 900, val: 100, test: 200}
+  best:
+    hparams: {width: 48, latent: 24, depth: 3, steps: 20000}
+    symmetry: {patch: 4}
   paper:
     hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}
     scaling: {time: linear}

@@ -2,7 +2,12 @@ name: cahn_hilliard
 
 tuned:
   any:
+    hparams: {width: 48, latent: 24, steps: 10000}
+    scaling: {time: sqrt}
+    symmetry: {shift: phase}
     data: {train: 900, val: 100, test: 200}
+  best:
+    hparams: {width: 64, latent: 32, depth: 3, steps: 20000}
   paper:
     hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}
     scaling: {time: linear}

@@ -2,9 +2,12 @@ name: cr
 
 tuned:
   any:
-    hparams: {width: 32, latent: 16, spread_weight: 0}
-    data: {train: 1024}
+    hparams: {width: 24, latent: 12, depth: 3, spread_weight: 0, norm_weight: 4}
     scaling: {states: log}
+  default/independent:
+    hparams: {latent: 8, depth: 2}
+  best:
+    hparams: {width: 48, latent: 24, steps: 30000, norm_weight: 8}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, batch_size: 781}

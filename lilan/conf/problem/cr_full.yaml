@@ -2,9 +2,16 @@ name: cr_full
 
 tuned:
   any:
-    hparams: {width: 64, latent: 32, spread_weight: 0}
-    data: {train: 1024}
+    hparams: {width: 32, latent: 16, depth: 3, spread_weight: 0, norm_weight: 4}
     scaling: {states: log}
+  default/independent: &for_each_level
+    hparams: {width: 16, latent: 6, depth: 2, steps: 3000, batch_size: 192, norm_weight: 1.5, learning_rate: 2e-2}
+  default/common_encoder: *for_each_level
+  default/common_decoder: *for_each_level
+  default/deeponet:
+    hparams: {steps: 3000}
+  best:
+    hparams: {width: 64, latent: 32, steps: 30000, norm_weight: 12}
   paper:
     variant: {name: independent}
     hparams: {width: 40, latent: 20, batch_size: 204}

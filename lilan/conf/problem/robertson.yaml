@@ -2,9 +2,11 @@ name: robertson
 
 tuned:
   any:
-    hparams: {width: 32, latent: 16, spread_weight: 0}
+    hparams: {width: 24, latent: 8, spread_weight: 0, norm_weight: 10}
     data: {train: 2048, val: 256, test: 512}
     scaling: {states: log}
+  best:
+    hparams: {width: 32, latent: 16, depth: 3, steps: 30000, norm_weight: 20}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, learning_rate: 1e-5, batch_size: 204, skip_times: 2}

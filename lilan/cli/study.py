@@ -1,0 +1,70 @@
+"""Run a study as ordinary training jobs, and write its CSV, figure and page: lilan study methods problem=cr
+
+  studies    methods | variants | direct | expansion | samples | time_grid | seeds | ablation
+  problem=A,B chooses the problems, study.values=[1,2] the values, and run_dir the folder (default: runs/studies).
+  Every other override goes to the jobs or to Hydra, such as hparams.steps=2000 or hydra/launcher=joblib.
+
+Finished jobs are skipped, so the same command continues an interrupted study.
+"""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from data_gen.errors import InputError
+from data_gen.files import write_file
+from lilan.jobs.config import compose_settings
+from lilan.jobs.folder import RUNS
+from lilan.jobs.launch import Launcher, is_for_hydra
+from lilan.studies.definition import load_study
+from lilan.tables import markdown, write_csv
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("name")
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="accepted, as by Hydra; a study is always many jobs"
+    )
+
+
+def run(options: Namespace) -> None:
+    name, lines = options.name, options.overrides
+    study = load_study(name, [line for line in lines if line.startswith("study.")])
+    problems = next(
+        (line.partition("=")[2].split(",") for line in lines if line.startswith("problem=")), study.problems
+    )
+    given = [line for line in lines if not line.startswith(("study.", "problem=")) and not is_for_hydra(line)]
+    settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]
+    folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
+    launcher = Launcher(folder / "jobs", [line for line in lines if is_for_hydra(line)], settings.overwrite, group=name)
+    from lilan.evaluation.plots import png
+    from lilan.studies.figures import study_figure
+    from lilan.studies.page import study_page
+    from lilan.studies.results import result_rows
+    from lilan.studies.runner import run_study
+
+    cells = run_study(
+        study,
+        problems,
+        [line for line in given if not line.startswith(("run_dir=", "overwrite=", "resume="))],
+        launcher,
+    )
+    rows = result_rows(study, cells)
+    command = shlex.join(
+        ["lilan", "study", name, *(line for line in lines if not line.startswith(("run_dir=", "data_dir=")))]
+    )
+    write_csv(folder / f"{name}.csv", rows)
+    write_file(folder / f"{name}.png", png(study_figure(study, cells)))
+    write_file(folder / f"{name}.md", study_page(name, study, cells, rows, command))
+    print(
+        markdown(
+            [
+                {key: str(value)[:60] if key == "status" else value for key, value in row.items() if key != "job"}
+                for row in rows
+            ]
+        )
+    )
+    print(f"Files in {folder}: {name}.csv, {name}.png, {name}.md")
+    if all(row["status"] != "done" for row in rows):
+        raise InputError(f"every job of the study failed. The first {rows[0]['status']}")

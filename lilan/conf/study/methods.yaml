@@ -1,0 +1,21 @@
+title: LiLaN and the baselines
+method: >-
+  Every method gets LiLaN's recipe, about its parameter count, and as many steps as fit in its training time. The
+  learning rate is the best of three on validation data, after a short run of each.
+finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
+problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
+equal_time: true
+figure: over_time
+series:
+  lilan: {rates: &rates [3e-3, 1e-2, 3e-2]}
+  node: {overrides: [baseline=node], rates: *rates, pilot: 0.004}
+  deeponet: {overrides: [baseline=deeponet], rates: *rates, pilot: 0.04}
+  sulzer_buck_1: {overrides: [baseline=sulzer_buck_1], rates: *rates}
+  sulzer_buck_2: {overrides: [baseline=sulzer_buck_2], rates: *rates}
+  direct: {overrides: [baseline=direct], rates: *rates}
+published:
+  robertson: {lilan: 2.80e-4, node: 1.112e-2, deeponet: 1.697e-3, sulzer_buck_1: 1.475e-3, sulzer_buck_2: 7.645e-4}
+  cr: {lilan: 1.981e-3, node: 2.209, deeponet: 2.003e-2, sulzer_buck_1: 1.970e-3, sulzer_buck_2: 1.598e-3}
+  cr_full: {lilan: 7.486e-3, node: out of memory, deeponet: 3.968e-2, sulzer_buck_1: 2.132e-2, sulzer_buck_2: 1.797e-1}
+  allen_cahn: {lilan: 1.072e-2, node: 6.070e-2, deeponet: 8.589e-2, sulzer_buck_1: 3.633e-2, sulzer_buck_2: 3.391e-2}
+  cahn_hilliard: {lilan: 4.741e-2, node: 8.810e-2, deeponet: 2.492e-1, sulzer_buck_1: 5.627e-2, sulzer_buck_2: 5.517e-2}

@@ -1,0 +1,53 @@
+"""How well the native kernel uses the machine."""
+
+import ctypes
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from data_gen.processes import available_cores
+from lilan.evaluation.benchmark.timing import medians
+from lilan.native.kernel import Kernel
+from lilan.surrogate.surrogate import Surrogate
+
+MATRIX = 1024
+BATCHES = (1_000, 10_000, 100_000, 1_000_000)
+MAX_VALUES = 250_000_000  # in the inputs or the states of one batch
+
+
+def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> dict[str, Any]:
+    """Call with NumPy and torch held to one thread."""
+    times, end = surrogate.times, surrogate.times[-1:]
+    predict = partial(surrogate.predict, out_of_range="ignore", threads=1)
+
+    def batch(count: int) -> np.ndarray:
+        return np.resize(inputs, (count, inputs.shape[1]))
+
+    with FlopCounterMode(display=False) as counter:
+        surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times))
+    matrix = np.ones((MATRIX, MATRIX), np.float32)
+    tensor = torch.from_numpy(matrix)
+    whole, *products = medians([lambda: predict(inputs, times), lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
+    figures: dict[str, Any] = {
+        "kernel_gflops": counter.get_total_flops() * len(inputs) / whole / 1e9,
+        "matmul_gflops": 2 * MATRIX**3 / min(products) / 1e9,
+    }
+
+    if available_cores() > 1:
+        count = min(int(len(inputs) * 0.2 / whole), MAX_VALUES // (len(times) * len(surrogate.state_names)))
+        large = batch(max(count, 32))
+        one, two = medians([partial(predict, large, times, threads=threads) for threads in (1, 2)], 7)
+        figures["two_threads"] = one / two
+
+    row, state = inputs[:1].copy(), np.empty(len(surrogate.state_names))
+    x, t, out = (array.ctypes.data_as(ctypes.c_void_p) for array in (row, end, state))
+    calls = [lambda: surrogate.predict(row, end, out_of_range="ignore"), lambda: kernel.shared_times(x, 1, t, 1, out)]
+    figures["python_call_seconds"], figures["ctypes_call_seconds"] = medians(calls, 9)
+
+    counts = [count for count in BATCHES if count * max(inputs.shape[1], len(state)) <= MAX_VALUES]
+    seconds = medians([partial(predict, batch(count), end) for count in counts], 3)
+    figures["end_state_seconds_by_batch"] = {count: total / count for count, total in zip(counts, seconds, strict=True)}
+    return figures

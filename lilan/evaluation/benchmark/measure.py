@@ -1,0 +1,120 @@
+"""The whole benchmark, as plain data."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from data_gen.errors import InputError
+from data_gen.problems.base import Problem
+from data_gen.problems.pde import PDEProblem
+from data_gen.sampling import Sampling
+from lilan.evaluation.benchmark.kernel_figures import kernel_figures
+from lilan.evaluation.benchmark.ode_peers import ode_peers
+from lilan.evaluation.benchmark.pde_peers import pde_peers
+from lilan.evaluation.benchmark.peers import Peer, Prepare
+from lilan.evaluation.benchmark.race import Entrant, Reference, loosen, race
+from lilan.native.compiler import processor
+from lilan.native.kernel import Kernel
+from lilan.nets.model import torch_threads
+from lilan.surrogate.onnx_export import onnx_model, open_session
+from lilan.surrogate.ranges import example_inputs
+from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.torch_backend import POINTS
+
+log = logging.getLogger("lilan")
+REFERENCE_ROWS = 16
+SEED = 271828  # of the inputs, so that they are not those of a data set
+
+
+def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: int) -> dict[str, Any]:
+    """Without a problem, only the surrogate's own backends are timed."""
+    if problem:
+        inputs = problem.sample(Sampling(count, count, count, "random", SEED), "test")
+    else:
+        inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
+    kernel = surrogate._choose_kernel("auto")
+    backends = _backends(surrogate, kernel, threads)
+    peers = [] if problem is None else pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)  # type: ignore[arg-type]
+    few, times = inputs[:REFERENCE_ROWS], surrogate.times
+    result: dict[str, Any] = {
+        "processor": processor().splitlines()[0],
+        "threads": threads,
+        "count": count,
+        "rows": [],
+        "curves": [],
+    }
+
+    with threadpool_limits(1), torch_threads(1):
+        truth = problem.solve(few, times) if problem else None
+        whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
+        for reference, jobs in ((whole, {"trajectories": count}), (end, {"end states": count, "one call": 1})):
+            log.info("Timing %s", " and ".join(jobs))
+            entrants, tried = _entrants(reference, backends, problem, peers)
+            for job, rows in jobs.items():
+                result["rows"] += _rows(job, entrants, inputs[:rows], reference.times, threads)
+            if reference is whole:
+                finite = [e for e in tried if np.isfinite(e.error or 0)]
+                result["curves"] = [
+                    {"name": e.name, "error": e.error, "seconds": e.seconds_each * count / threads} for e in finite
+                ]
+        if kernel:
+            result["kernel"] = kernel_figures(surrogate, kernel, inputs)
+    origin = surrogate._metadata.origin
+    result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
+    return result
+
+
+def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict[str, Prepare]:
+    def through(backend: Any) -> Prepare:
+        return lambda x, t: partial(surrogate.predict, x, t, backend=backend, threads=threads, out_of_range="ignore")
+
+    backends = {"native kernel": through("auto")} if kernel else {}
+    backends["PyTorch"] = through("torch")
+    try:
+        session = open_session(onnx_model(surrogate), threads)
+    except InputError as reason:
+        log.warning("ONNX Runtime is left out: %s", reason)
+        return backends
+
+    def through_onnx(inputs: np.ndarray, times: np.ndarray) -> Callable[[], np.ndarray]:
+        rows = max(1, POINTS // len(times))
+        feeds = [{"inputs": inputs[start : start + rows], "times": times} for start in range(0, len(inputs), rows)]
+        return lambda: np.concatenate([session.run(None, feed)[0] for feed in feeds])
+
+    return backends | {"ONNX Runtime": through_onnx}
+
+
+def _entrants(
+    reference: Reference, backends: dict[str, Prepare], problem: Problem | None, peers: list[Peer]
+) -> tuple[list[Entrant], list[Entrant]]:
+    """Those to time, and every setting of a peer that was tried."""
+    for prepare in backends.values():
+        prepare(reference.inputs, reference.times)()  # the first call builds and warms
+    entrants = [reference.enter(name, "surrogate", prepare) for name, prepare in backends.items()]
+    if problem is None:
+        return entrants, []
+    setting = ", ".join([problem.solvers[0], *(f"{name} {value:.0e}" for name, value in problem.tolerances.items())])
+    entrants.append(
+        reference.enter("generating solver", "generator", lambda x, t: partial(problem.solve, x, t), setting)
+    )
+    target = entrants[0].error or 0.0
+    tried = [entrant for peer in peers for entrant in loosen(peer, reference, target)]
+    return entrants + [entrant for entrant in tried if (entrant.error or 0) <= target], tried
+
+
+def _rows(
+    job: str, entrants: list[Entrant], inputs: np.ndarray, times: np.ndarray, threads: int
+) -> list[dict[str, Any]]:
+    """Each contender's fastest setting. Solvers run on one thread, and are credited with perfect scaling to more."""
+    rows: dict[str, dict[str, Any]] = {}
+    for entrant, (seconds, timed) in zip(entrants, race(entrants, inputs, times), strict=True):
+        seconds /= 1 if entrant.kind == "surrogate" else min(threads, len(inputs))
+        if seconds < rows.get(entrant.name, {"seconds": np.inf})["seconds"]:
+            described = {"name": entrant.name, "kind": entrant.kind, "setting": entrant.setting, "error": entrant.error}
+            rows[entrant.name] = {"job": job, **described, "seconds": seconds, "timed_on": timed}
+    ours = rows[entrants[0].name]["seconds"]
+    return [row | {"ratio": row["seconds"] / ours} for row in rows.values()]

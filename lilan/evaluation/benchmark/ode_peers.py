@@ -1,0 +1,141 @@
+"""SciPy's BDF and LSODA and a Rosenbrock method in C, each with a compiled right-hand side and Jacobian."""
+
+import ctypes
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.errors import SolveError, first_line
+from data_gen.problems.base import Summed
+from data_gen.problems.ode import ODEProblem
+from data_gen.solvers.stiff import System, solve_stiff
+from lilan.evaluation.benchmark.peers import Peer, Prepare
+from lilan.evaluation.benchmark.tracing import traced_source
+from lilan.native.compiler import load_library
+
+RTOLS = 10.0 ** np.arange(-0.5, -10.1, -0.5)
+ATOL_SHARES = (
+    1e-2,
+    1e-5,
+)  # of rtol times the largest initial value. R2 hardly sees small states, so atol is loose too.
+MAX_COMPILED_STATES = 400
+
+
+def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
+    equation = problem.parent if isinstance(problem, Summed) else problem
+    assert isinstance(equation, ODEProblem)
+    observe = problem.sum if isinstance(problem, Summed) else np.asarray
+    library = compile_equation(equation)
+    size = float(np.abs(equation.system(equation.centre).initial).max()) or 1.0
+
+    def peer(name: str, solver: Callable[..., Callable[[], np.ndarray]]) -> Peer:
+        def setting(rtol: float, atol: float) -> Prepare:
+            def prepare(inputs: np.ndarray, times: np.ndarray) -> Callable[[], np.ndarray]:
+                solve = solver(equation, library, inputs, times, rtol, atol)
+                return lambda: observe(solve())
+
+            return prepare
+
+        pairs = [[(rtol, share * rtol * size) for rtol in RTOLS] for share in ATOL_SHARES]
+        return Peer(name, [{f"rtol {r:.0e}, atol {a:.0e}": setting(r, a) for r, a in ladder} for ladder in pairs])
+
+    slope = "compiled" if library else "Python"
+    peers = [peer(f"SciPy {method.upper()}, {slope} slope", partial(_scipy, method)) for method in ("bdf", "lsoda")]
+    return [*peers, peer("Rosenbrock in C", rosenbrock)] if library else peers
+
+
+def compile_equation(problem: ODEProblem) -> ctypes.CDLL | None:
+    size = len(problem.state_names)
+    try:
+        if size > MAX_COMPILED_STATES:
+            raise ValueError(f"it has more than {MAX_COMPILED_STATES} states")
+        head = f"#include <math.h>\n#include <stddef.h>\n#include <string.h>\n#define N {size}\n"
+        source = (
+            head
+            + (problem.c_source() or traced_source(problem))
+            + "\n"
+            + Path(__file__).with_name("rosenbrock.c").read_text()
+        )
+        library = load_library(source, lambda: source, ["-O3", "-fno-math-errno"])
+    except Exception as error:  # a user's function may do anything that symbols cannot follow
+        logging.getLogger("lilan").warning(
+            "the right-hand side stays in Python, which slows the peers: %s", first_line(error)
+        )
+        return None
+    pointer, count, real = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
+    library.solve_batch.argtypes = [pointer, count, pointer, count, real, pointer, count, real, real, real, pointer]
+    return library
+
+
+def rosenbrock(
+    problem: ODEProblem, library: ctypes.CDLL, inputs: np.ndarray, times: np.ndarray, rtol: float, atol: float
+) -> Callable[[], np.ndarray]:
+    systems = [problem.system(row) for row in inputs]
+    initial, scale = np.array([s.initial for s in systems]), np.array([s.scale for s in systems])[:, None, None]
+    parameters, times = np.array([problem.c_parameters(row) for row in inputs]), np.array(times, float)
+    first_step = _first_step(systems[0], times[-1], rtol, atol)
+    head = (
+        parameters.ctypes,
+        parameters.shape[1],
+        initial.ctypes,
+        len(inputs),
+        problem.start,
+        times.ctypes,
+        len(times),
+    )
+    rescale = bool(np.any(scale != 1))
+
+    def solve() -> np.ndarray:
+        states = np.empty((len(inputs), len(times), initial.shape[1]))
+        if library.solve_batch(*head, first_step, rtol, atol, states.ctypes.data):
+            raise SolveError("the Rosenbrock method took too many steps")
+        return np.multiply(states, scale, out=states) if rescale else states
+
+    return solve
+
+
+def _first_step(system: System, end: float, rtol: float, atol: float) -> float:
+    """The time in which the first slope moves the state by its tolerance."""
+    speed = np.abs(system.rhs(system.start, system.initial)) / (atol + rtol * np.abs(system.initial))
+    return 1 / max(float(np.sqrt(np.mean(speed**2))), 1e3 / (end - system.start))
+
+
+def _scipy(
+    method: str,
+    problem: ODEProblem,
+    library: ctypes.CDLL | None,
+    inputs: np.ndarray,
+    times: np.ndarray,
+    rtol: float,
+    atol: float,
+) -> Callable[[], np.ndarray]:
+    systems = [problem.system(row) for row in inputs]
+    if library:
+        systems = [
+            _compiled(s, library, problem.c_parameters(row), method) for s, row in zip(systems, inputs, strict=True)
+        ]
+    return lambda: np.array([solve_stiff(system, times, method, rtol, atol, patience=20_000) for system in systems])
+
+
+def _compiled(system: System, library: ctypes.CDLL, parameters: np.ndarray, method: str) -> System:
+    size = len(system.initial)
+    buffer = np.empty(size + 1)
+
+    def wrap(function: Callable[..., None], result: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
+        call = partial(function, *(array.ctypes.data_as(ctypes.c_void_p) for array in (buffer, parameters, result)))
+        state = buffer[1:]
+
+        def evaluate(t: float, y: np.ndarray) -> np.ndarray:
+            buffer[0], state[:] = t, y
+            call()
+            return result if method == "lsoda" else result.copy()  # BDF keeps what it is given
+
+        return evaluate
+
+    return replace(
+        system, rhs=wrap(library.call_rhs, np.empty(size)), jacobian=wrap(library.call_jacobian, np.empty((size, size)))
+    )

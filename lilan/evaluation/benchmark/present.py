@@ -1,0 +1,100 @@
+"""A benchmark's result as text and as a figure."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from lilan.tables import markdown
+
+
+def duration(seconds: float) -> str:
+    unit, name = next(
+        ((u, n) for u, n in ((1, "s"), (1e-3, "ms"), (1e-6, "us")) if seconds >= 0.9995 * u), (1e-9, "ns")
+    )
+    return f"{seconds / unit:.3g} {name}" if seconds < 999 else f"{seconds:,.0f} s"
+
+
+def describe(result: dict[str, Any]) -> str:
+    count, parts = result["count"], [f"{result['processor']}; threads: {result['threads']}"]
+    titles = {
+        "trajectories": f"{count} whole trajectories",
+        "end states": f"{count} end states",
+        "one call": "One input at one time",
+    }
+    for job, title in titles.items():
+        rows = [row for row in result["rows"] if row["job"] == job]
+        table = [
+            {"contender": row["name"], "setting": row["setting"], "error (R2)": row["error"]}
+            | {
+                "median": duration(row["seconds"]),
+                "ratio": f"{row['ratio']:,.{2 * (row['ratio'] < 100)}f}",
+                "timed on": row["timed_on"],
+            }
+            for row in rows
+        ]
+        parts.append("\n".join([f"{title}:", markdown(table), *_verdict(rows, result if job != "one call" else None)]))
+    if kernel := result.get("kernel"):
+        parts.append("\n".join(_kernel_lines(kernel)))
+    return "\n\n".join(parts)
+
+
+def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[str]:
+    peer = min((row for row in rows if row["kind"] == "peer"), key=lambda row: row["seconds"], default=None)
+    if peer is None:
+        return []
+    if peer["ratio"] <= 1:
+        return [
+            f"At equal error, {peer['name']} is {1 / peer['ratio']:.3g} times as fast as the surrogate, whose cost "
+            "is never repaid."
+        ]
+    lines = [
+        f"At equal error, the surrogate is {peer['ratio']:,.1f} times as fast as the fastest peer, {peer['name']}."
+    ]
+    if result:
+        repaid = result["cost_seconds"] * result["count"] / (peer["seconds"] - rows[0]["seconds"])
+        lines.append(
+            f"Its data and training took {result['cost_seconds']:.0f} s, which is repaid after {repaid:,.0f} "
+            f"{peer['job']}."
+        )
+    return lines
+
+
+def _kernel_lines(kernel: dict[str, Any]) -> list[str]:
+    rate, peak = kernel["kernel_gflops"], kernel["matmul_gflops"]
+    python, bare = kernel["python_call_seconds"], kernel["ctypes_call_seconds"]
+    by_batch = ", ".join(
+        f"{duration(seconds)} in {count:,}" for count, seconds in kernel["end_state_seconds_by_batch"].items()
+    )
+    return [
+        f"Kernel: {rate:.0f} GFLOP/s, {rate / peak:.0%} of this core's float32 matrix product ({peak:.0f} GFLOP/s).",
+        *([f"Two threads: {kernel['two_threads']:.2f} times one."] if "two_threads" in kernel else []),
+        f"One call from Python: {duration(python)}, {python / bare:.1f} times a bare ctypes call of the kernel "
+        f"({duration(bare)}).",
+        f"Time for each end state, by batch: {by_batch}.",
+    ]
+
+
+def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
+    """One panel for each named result. Small dots are the peers' other settings, timed once on a few trajectories."""
+    columns = min(3, len(results))
+    rows = -(-len(results) // columns)
+    figure = Figure(figsize=(2.6 + 4.2 * columns, 3.8 * rows), layout="constrained")
+    colours: dict[str, str] = {}
+    handles = {}
+    for index, (title, result) in enumerate(results.items(), start=1):
+        axes = figure.add_subplot(rows, columns, index, xscale="log", yscale="log", title=title)
+        for row in (row for row in result["rows"] if row["job"] == "trajectories"):
+            colour = colours.setdefault(row["name"], f"C{len(colours)}")
+            if row["error"]:
+                marker = "*" if row["kind"] == "surrogate" else "o"
+                (handles[row["name"]],) = axes.plot(row["seconds"], row["error"], marker, color=colour, markersize=11)
+            else:  # the generating solver is the truth itself
+                handles[row["name"]] = axes.axvline(row["seconds"], color=colour, linestyle=":")
+            others = [
+                (p["seconds"], p["error"]) for p in result["curves"] if p["name"] == row["name"] and p["error"] < 1
+            ]
+            axes.plot(*zip(*others, strict=True), ".", color=colour, alpha=0.5)
+        axes.set(xlabel=f"seconds for {result['count']} trajectories", ylabel="error (R2)")
+        axes.grid(alpha=0.3)
+    figure.legend(handles.values(), handles.keys(), loc="outside right center", fontsize="small")
+    return figure

@@ -1,0 +1,67 @@
+"""One job of the benchmark: every contender at the surrogate's error, timed side by side."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_gen.errors import SolveError
+from lilan.evaluation.benchmark.peers import Peer, Prepare
+from lilan.evaluation.benchmark.timing import medians, once
+from lilan.evaluation.metrics import relative_errors
+
+SAMPLE_SECONDS = 0.5  # a slower contender is timed on fewer trajectories, and its time scaled up
+
+
+@dataclass(frozen=True)
+class Entrant:
+    name: str
+    kind: str  # surrogate, generator or peer
+    prepare: Prepare
+    setting: str = ""
+    error: float | None = None
+    seconds_each: float = 0.0  # a first estimate, for one trajectory
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A few trajectories with their true states, on which errors are measured."""
+
+    inputs: np.ndarray
+    times: np.ndarray
+    truth: np.ndarray | None
+
+    def enter(self, name: str, kind: str, prepare: Prepare, setting: str = "") -> Entrant:
+        results: list[np.ndarray] = []
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # loose settings may blow up
+            try:
+                call = prepare(self.inputs, self.times)
+                seconds = once(lambda: results.append(call())) / len(self.inputs)
+            except SolveError:
+                return Entrant(name, kind, prepare, setting, np.inf)
+            error = None
+            if self.truth is not None:
+                errors = relative_errors(results[0], self.truth)[self.truth.any(axis=2)]
+                error = float(np.nan_to_num(errors, nan=np.inf).mean())
+        return Entrant(name, kind, prepare, setting, error, seconds)
+
+
+def loosen(peer: Peer, reference: Reference, target: float) -> list[Entrant]:
+    """For each ladder, the settings from the loosest to the first that meets `target`."""
+    tried = []
+    for ladder in peer.ladders:
+        for setting, prepare in ladder.items():
+            tried.append(reference.enter(peer.name, "peer", prepare, setting))
+            if (tried[-1].error or 0) <= target or tried[-1].seconds_each > SAMPLE_SECONDS:
+                break
+    return tried
+
+
+def race(entrants: Sequence[Entrant], inputs: np.ndarray, times: np.ndarray) -> list[tuple[float, int]]:
+    """For each entrant, the seconds for all of `inputs`, and the number of them that it was timed on."""
+    counts = [int(np.clip(SAMPLE_SECONDS / max(entrant.seconds_each, 1e-9), 1, len(inputs))) for entrant in entrants]
+    counts[0] = len(inputs)  # the surrogate is always timed on the whole
+    calls = [entrant.prepare(inputs[:count], times) for entrant, count in zip(entrants, counts, strict=True)]
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return [(seconds * len(inputs) / count, count) for seconds, count in zip(medians(calls), counts, strict=True)]

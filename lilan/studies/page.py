@@ -1,0 +1,38 @@
+"""A study's page, in Markdown."""
+
+from typing import Any
+
+import numpy as np
+
+from lilan.studies.definition import Study
+from lilan.studies.results import read_curve
+from lilan.studies.runner import Cell
+from lilan.tables import markdown
+
+LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like theirs, not identical."
+
+
+def study_page(name: str, study: Study, cells: list[Cell], rows: list[dict[str, Any]], command: str) -> str:
+    hidden = {"job"} | ({"status"} if all(row["status"] == "done" for row in rows) else set())
+    parts = [f"# {study.title}", study.method, f"    {command}", f"![{study.title}]({name}.png)"]
+    parts.append(markdown([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
+    if study.figure == "band":
+        parts.append(markdown(_band_widths(cells)))
+    if study.finding:
+        parts.append(f"Published: {study.finding} {LIKE_DATA}")
+    return "\n\n".join(parts) + "\n"
+
+
+def _band_widths(cells: list[Cell]) -> list[dict[str, Any]]:
+    curves: dict[str, list[np.ndarray]] = {}
+    for cell in cells:
+        if cell.outcome and cell.outcome.metrics:
+            curves.setdefault(cell.problem, []).append(read_curve(cell.outcome.folder.error_over_time, "time", "R1")[1])
+    return [
+        {
+            "problem": problem,
+            "mean R1": float(np.mean(errors)),
+            "mean width of the band": float(np.ptp(errors, axis=0).mean()),
+        }
+        for problem, errors in curves.items()
+    ]
