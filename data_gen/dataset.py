@@ -11,7 +11,7 @@ import numpy as np
 
 from data_gen.errors import InputError
 from data_gen.files import atomic
-from data_gen.hdf5 import check_size, local_arrays, open_hdf5
+from data_gen.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 FORMAT_VERSION = 1
 SPLITS = ("train", "val", "test")
@@ -67,8 +67,7 @@ class Trajectories:
 
 def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Trajectories]]) -> None:
     """Write each split block by block, so that a data set need not fit in memory."""
-    # Through a Python file, a full disk is a plain OSError rather than a failure inside HDF5's clean-up.
-    with atomic(path) as temporary, open(temporary, "wb+") as stream, h5py.File(stream, "w", libver="v110") as file:
+    with atomic(path) as temporary, create_hdf5(temporary) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["input_names"] = header.input_names
         file.attrs["state_names"] = header.state_names

@@ -5,8 +5,11 @@ import logging
 import os
 import re
 import shutil
+import sys
 import time
+import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -124,12 +127,16 @@ class Generator:
         total = sum(len(chunk.inputs) for chunk in chunks)
         done = total - sum(len(chunk.inputs) for chunk in missing)
         tasks = (delayed(_try_chunk)(self.problem, chunk, self.solver, os.getpid()) for chunk in missing)
-        with tqdm(desc=f"Solving {self.problem.name}", total=total, initial=done, unit=" trajectories") as bar:
+        interval = 0.2 if sys.stderr.isatty() else 10
+        bar = tqdm(desc=f"Solving {self.problem.name}", total=total, initial=done, unit="", mininterval=interval)
+        with bar, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="joblib")  # that an error left tasks unfinished
             results = Parallel(min(workers, len(missing) or 1), "loky", return_as="generator", batch_size=1)(tasks)
-            for chunk, result in zip(missing, results, strict=True):
-                # A chunk that failed in a worker is solved again here, where its exception arrives whole.
-                write_file(chunk.file, result or _solve_chunk(self.problem, chunk, self.solver))
-                bar.update(len(chunk.inputs))
+            with closing(results):
+                for chunk, result in zip(missing, results, strict=True):
+                    # A chunk that failed in a worker is solved again here, where its exception arrives whole.
+                    write_file(chunk.file, result or _solve_chunk(self.problem, chunk, self.solver))
+                    bar.update(len(chunk.inputs))
 
     def _solved(self, chunks: list[_Chunk], split: str) -> Iterator[Trajectories]:
         for chunk in chunks:

@@ -1,9 +1,11 @@
-"""Opening HDF5 files that may be damaged, huge or linked to other files."""
+"""Opening HDF5 files that may be damaged, huge or linked to other files, on disks that may fill."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -35,6 +37,43 @@ def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Itera
         raise InputError(
             f"{path} is corrupt, truncated or not an HDF5 data set ({first_line(error)}). {remedy}"
         ) from None
+
+
+class _Sink(io.FileIO):
+    """Holds a write error back from HDF5, which cannot close a file after one and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content)
+        with self._holding():
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._holding():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _holding(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = error
+
+
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open a new file for writing. A full disk is a plain OSError when the block ends."""
+    with _Sink(path, "w+") as sink:
+        try:
+            with h5py.File(sink, "w", libver="v110") as file:
+                yield file
+        finally:
+            if sink.failure:
+                raise sink.failure from None
 
 
 def local_arrays(file: h5py.File) -> dict[str, h5py.Dataset]:

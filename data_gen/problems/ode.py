@@ -52,15 +52,15 @@ class ODEProblem(Problem):
 
     def system(self, inputs: np.ndarray) -> System:
         """The initial value problem of one trajectory."""
-        p = Parameters(self.input_names, inputs)
+        p, start = Parameters(self.input_names, inputs), self.start
         rhs: Any = self.rhs
         jac: Any = self.jac
         initial = self.initial_state(p) if callable(self.initial_state) else self.initial_state
         return System(
-            rhs=lambda t, y: rhs(t, y, p),
-            jacobian=jac and (lambda t, y: jac(t, y, p)),
+            rhs=lambda t, y: rhs(start + t, y, p),
+            jacobian=jac and (lambda t, y: jac(start + t, y, p)),
             initial=as_vector(initial, "initial_state"),
-            start=self.times[0],
+            start=start,
         )
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
@@ -94,9 +94,9 @@ class ODEProblem(Problem):
 
     def _first_slope(self, system: System) -> np.ndarray:
         size = len(self.state_names)
-        slope = system.rhs(system.start, system.initial.copy())
+        slope = system.rhs(0.0, system.initial.copy())
         if slope is None or np.atleast_1d(slope).shape != (size,) or len(system.initial) != size:
             raise InputError(f"rhs returned shape {np.shape(slope)} for {size} states. Return one slope for each.")
-        if system.jacobian and (shape := np.shape(system.jacobian(system.start, system.initial))) != (size, size):
+        if system.jacobian and (shape := np.shape(system.jacobian(0.0, system.initial))) != (size, size):
             raise InputError(f"jac returned shape {shape} for {size} states. Return a {size} by {size} matrix.")
         return np.atleast_1d(slope)

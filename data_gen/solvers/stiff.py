@@ -14,7 +14,10 @@ Function = Callable[[float, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class System:
-    """y' = rhs(t, y), with y = `initial` at t = `start`. The physical state is `scale` * y."""
+    """y' = rhs(t - start, y), with y = `initial` at t = `start`. The physical state is `scale` * y.
+
+    The solvers count time from the start, since their first steps can be shorter than the rounding of `start`.
+    """
 
     rhs: Function
     jacobian: Function | None
@@ -30,14 +33,15 @@ def solve_stiff(
 
     BDF gives up after `patience` evaluations of the right-hand side.
     """
-    if times[-1] == system.start:
+    times = times - system.start
+    if times[-1] == 0:
         return system.scale * system.initial[None]
     states = _lsoda(system, times, rtol, atol) if method == "lsoda" else None
     return system.scale * (_bdf(system, times, rtol, atol, patience) if states is None else states)
 
 
 def _lsoda(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray | None:
-    grid = np.concatenate([[system.start], times])
+    grid = np.concatenate([[0], times])
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
             states = odeint(
@@ -63,13 +67,13 @@ def _bdf(system: System, times: np.ndarray, rtol: float, atol: float, patience: 
         nonlocal evaluations
         evaluations += 1
         if evaluations > patience:
-            raise SolveError(f"{patience:,} evaluations reached only t = {t:.6g}")
+            raise SolveError(f"{patience:,} evaluations reached only t = {system.start + t:.6g}")
         slope = np.asarray(system.rhs(t, y), float)
         if not np.isfinite(slope).all():
-            raise SolveError(f"the right-hand side is not finite at t = {t:.6g}")
+            raise SolveError(f"the right-hand side is not finite at t = {system.start + t:.6g}")
         return slope
 
-    span = (system.start, times[-1])
+    span = (0, times[-1])
     solution = solve_ivp(rhs, span, system.initial, "BDF", times, jac=system.jacobian, rtol=rtol, atol=atol)
     if not solution.success:
         raise SolveError(solution.message.rstrip(".").lower())

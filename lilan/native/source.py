@@ -77,7 +77,7 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     for key, kind in (("mean", "float"), ("spread", "float"), ("unit", "double")):
         c.table([getattr(scale, key) for scale in states], kind, f"state_{key}")
     steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
-    steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "nonnegative")}
+    steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "from_zero", "nonnegative")}
     needed = [name for name, values in steps.items() if any(values)]
     for name in needed:
         c.table(steps[name], "int", f"state_{name}")

@@ -34,8 +34,8 @@ INLINE vec pick(ivec mask, vec a, vec b) { return (vec)((mask & (ivec)a) | (~mas
 INLINE dvec magnitude(dvec x) { return (dvec)((lvec)x & INT64_MAX); }
 
 #if defined(__AVX512F__) && !defined(__clang__) /* GCC does not find these instructions in the portable form */
-INLINE vec smaller(vec a, vec b) { return __builtin_ia32_minps512_mask(a, b, a, 0xffff, 4); }
-INLINE vec larger(vec a, vec b) { return __builtin_ia32_maxps512_mask(a, b, a, 0xffff, 4); }
+INLINE vec smaller(vec a, vec b) { return __builtin_ia32_minps512_mask(a, b, a, -1, 4); }
+INLINE vec larger(vec a, vec b) { return __builtin_ia32_maxps512_mask(a, b, a, -1, 4); }
 #elif defined(__AVX__) && !defined(__clang__)
 INLINE vec smaller(vec a, vec b) { return __builtin_ia32_minps256(a, b); }
 INLINE vec larger(vec a, vec b) { return __builtin_ia32_maxps256(a, b); }

@@ -11,17 +11,18 @@ from data_gen.errors import InputError
 from lilan.nets.architecture import MAX_SIZE, Architecture
 
 
-def build_network(architecture: Architecture) -> nn.Module:
+def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
+    """On the "meta" device, a network has shapes but takes no memory."""
     if architecture.method in {file.stem for file in Path(__file__).parent.glob("[a-z]*.py")}:
         module = importlib.import_module(f"{__package__}.{architecture.method}")
         if hasattr(module, "Network"):
-            return module.Network(architecture)
+            with torch.device(device):
+                return module.Network(architecture)
     raise InputError(f"this lilan has no network called '{architecture.method}'. Check the name, or upgrade lilan.")
 
 
 def count_parameters(architecture: Architecture) -> int:
-    with torch.device("meta"):
-        return sum(parameter.numel() for parameter in build_network(architecture).parameters())
+    return sum(parameter.numel() for parameter in build_network(architecture, "meta").parameters())
 
 
 def match_parameters(architecture: Architecture, target: int) -> Architecture:

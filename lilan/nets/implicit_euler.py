@@ -36,7 +36,7 @@ def implicit_euler_step(slope: Function, jacobian: Function, state: Tensor, step
             return root
         update = state + step * slope(root)
         if update.requires_grad:
-            update.register_hook(lambda grad: torch.linalg.solve(matrix(root).detach().mT, grad))
+            update.register_hook(lambda grad: grad if grad is None else torch.linalg.solve(matrix(root).mT, grad))
         return root + (update - update.detach())
 
     return attempt(state, step, 0)

@@ -61,9 +61,11 @@ class StateScaler(Constants):
         states, totals = scaling.states, scaling.totals
         self.kinds = sorted({scale.kind for scale in states})
         self.has_ramp = any(scale.order for scale in states)
-        self.has_floor = any(scale.nonnegative for scale in states)
+        self.has_floor = any(scale.nonnegative or scale.from_zero for scale in states)
         self.keep(torch.bool, **{f"is_{kind}": [scale.kind == kind for scale in states] for kind in self.kinds})
-        self.keep(torch.bool, nonnegative=[scale.nonnegative for scale in states])
+        self.keep(
+            torch.bool, **{key: [getattr(scale, key) for scale in states] for key in ("nonnegative", "from_zero")}
+        )
         self.keep(dtype, **{key: [getattr(scale, key) for scale in states] for key in ("mean", "spread", "order")})
         unit = np.array([scale.unit for scale in states])
         weights = np.reshape([total.weights for total in totals], (-1, len(unit))) * unit
@@ -80,8 +82,9 @@ class StateScaler(Constants):
         states = self._by_kind(values, {"log": lambda v: _bounded(v).exp(), "asinh": lambda v: _sinh(_bounded(v))})
         if self.has_ramp:
             states = states * ramp[:, :, None] ** self.order
-        if self.has_floor and not self.training:  # in training the floor would hide the gradient
+        if self.has_floor and not self.training:  # in training these would hide the gradient
             states = torch.where(self.nonnegative, states.clamp_min(0), states)
+            states = states * ((ramp[:, :, None] > 0) | ~self.from_zero)
         return states
 
     def conserve(self, states: Float[Tensor, "batch time state"], inputs: Float[Tensor, "batch input"]) -> Tensor:

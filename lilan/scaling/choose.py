@@ -138,24 +138,27 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> 
     used = ~np.isnan(series) & (ramp > 0 if from_zero else True)
     values = series[used]
     chosen = _state_kind(values, np.where(used, series, np.nan)) if kind == "auto" else kind
-    order = int(from_zero)
     if chosen == "log":
         if values.min() < 0 or values.max() <= 0:
             raise InputError(f"state '{name}' reaches {values.min():g}, which has no logarithm. Scale it by asinh.")
         used &= series > 0
-        if from_zero and series.shape[1] > 2 and (early := used[:, 1] & used[:, 2]).any():
-            elapsed = ramp[early, 1:3] / (1 - ramp[early, 1:3])
-            power = np.median(np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed)))
-            order = int(np.clip(round(power), 1, 16))
-    smooth = series[used] / ramp[used] ** order
-    if chosen == "log":
-        return StateScale(kind="log", unit=np.exp(np.log(smooth).mean()), spread=np.log(smooth).std(), order=order)
+        order = _order(series, ramp, used) if from_zero else 0
+        logs = np.log(series[used] / ramp[used] ** order)
+        return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
     largest = np.abs(values).max()
     unit = float(values.std() or largest if chosen == "linear" else max(ASINH_KNEE * largest, -values.min()))
-    scaled = smooth / unit if chosen == "linear" else np.arcsinh(smooth / unit)
-    return StateScale(
-        kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), order=order, nonnegative=values.min() >= 0
-    )
+    scaled = values / unit if chosen == "linear" else np.arcsinh(values / unit)
+    flags = {"from_zero": from_zero, "nonnegative": bool(values.min() >= 0)}
+    return StateScale(kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), **flags)
+
+
+def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
+    """The power of time with which a state leaves zero, from its second and third values."""
+    early = used[:, 1:3].sum(axis=1) == 2
+    if not early.any():
+        return 1
+    elapsed = ramp[early, 1:3] / (1 - ramp[early, 1:3])
+    return int(np.clip(np.median(np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed))).round(), 1, 16))
 
 
 def _state_kind(values: np.ndarray, by_trajectory: np.ndarray) -> StateKind:

@@ -51,7 +51,8 @@ class InputScale(Record):
 class StateScale(Record):
     """A state is unit * ramp(t) ** order * g(mean + spread * output), where g is identity, exp or sinh.
 
-    `order` is positive for a state that always starts at exactly zero, and says how fast it leaves it.
+    A state that always starts at zero does so exactly: a log state through `order`, the power of time with which it
+    leaves zero, and any other through `from_zero`.
     """
 
     kind: StateKind
@@ -59,6 +60,7 @@ class StateScale(Record):
     mean: float = 0.0
     spread: float = 1.0
     order: int = Field(0, ge=0, le=16)
+    from_zero: bool = False
     nonnegative: bool = False
 
 

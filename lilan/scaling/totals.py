@@ -10,6 +10,7 @@ from data_gen.errors import InputError, listing
 from lilan.scaling.spec import Total
 
 TOLERANCE = 5e-6  # admits data that was stored in float32 or with six digits
+NOISE = 1e-6  # in a state's share of a sum
 MIN_SHARE = 0.05  # of a total, that the states which it adjusts must always hold
 MAX_STATES = 128  # for the search for weighted sums
 
@@ -49,30 +50,34 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
     varies &= np.abs(change).max(axis=0) > 100 * TOLERANCE * size
     if not 2 <= varies.sum() <= MAX_STATES or len(change) < 4 * varies.sum():
         return
-    _, singular, directions = np.linalg.svd(change[:, varies] / size[varies], full_matrices=False)
+    scaled = change[:, varies] / size[varies]
+    _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
     singular /= np.sqrt(len(change))
     # Strict first: with exact data, sums that merely change little must not pass for conserved.
     for threshold in (1e-10, TOLERANCE / 5):
         null = directions[singular < threshold].T
         for index in np.argsort(-size[varies]) if null.size else ():
-            lean = linprog(null.sum(axis=0), -null, np.full(len(null), threshold), null[[index]], [1], (None, None))
+            lean = linprog(null.sum(axis=0), -null, np.full(len(null), NOISE), null[[index]], [1], (None, None))
             if lean.success:
-                shares = null @ lean.x
-                weights = np.zeros(len(size))
-                weights[varies] = np.where(shares > 1e3 * threshold * shares.max(), shares, 0) / size[varies]
-                yield from _tidy(weights, size)
+                for tidy in _tidy(null @ lean.x, scaled, size[varies]):
+                    weights = np.zeros(len(size))
+                    weights[varies] = tidy
+                    yield weights
 
 
-def _tidy(weights: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
-    """Whole-number weights where they are near, as in a count of atoms, and then the weights as they are."""
-    weights = weights / weights[np.argmax(weights * size)]
+def _tidy(shares: np.ndarray, change: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
+    """From a conserved sum of states over their sizes: whole-number weights, as in a count of atoms, then any."""
+    trace = size < 1e-3 * size[shares.argmax()]
+    weights = np.where(shares > 100 * NOISE * shares.max(), shares / size, 0) * size[shares.argmax()] / shares.max()
     for multiple in range(1, 7):
-        whole = np.round(weights * multiple)
-        if np.abs(whole - weights * multiple) @ size < 1e-3 * (whole @ size) and whole.max() <= 60:
+        whole = np.where(trace, 0, np.round(weights * multiple))
+        if np.abs(whole - weights * multiple)[~trace].max() < 1e-3:
+            # Trace states hide in the noise of the shares, but show in what the others leave unconserved.
+            rest = np.linalg.lstsq(change[:, trace], -change @ (whole * size), rcond=1e-6)[0] / size[trace]
+            whole[trace] = np.where((np.abs(rest - rest.round()) < 0.05) & (rest > 0) & (rest < 60), rest.round(), 0)
             yield whole
             break
-    if weights.max() < 1e3:  # larger ones are fitted noise on a trace state
-        yield weights
+    yield weights
 
 
 def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], tolerance: float) -> Total | None:

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
 import numpy as np
 from numpy.lib import format as npy
 
+from data_gen.hdf5 import create_hdf5
 from lilan.tables import inert
 
 
@@ -49,7 +49,7 @@ def write_npz(path: Path, predictions: Predictions) -> None:
 
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
-    with open(path, "wb+") as stream, h5py.File(stream, "w", libver="v110") as file:
+    with create_hdf5(path) as file:
         file["times"], file.attrs["state_names"] = predictions.times, predictions.state_names
         states, done = file.create_dataset("states", predictions.shape, "f8"), 0
         for block in predictions.blocks:

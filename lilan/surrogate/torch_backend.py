@@ -13,8 +13,7 @@ POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks 
 
 def build_module(metadata: Metadata, weights: Weights) -> Model:
     tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items()}
-    with torch.device("meta"):  # compare shapes before allocating what the metadata asks for
-        expected = build_network(metadata.architecture).state_dict()
+    expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
     if {name: t.shape for name, t in expected.items()} != {name: t.shape for name, t in tensors.items()}:
         raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
     double = any(tensor.dtype == torch.float64 for tensor in tensors.values())

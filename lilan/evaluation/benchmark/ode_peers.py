@@ -100,7 +100,7 @@ def rosenbrock(
 
 def _first_step(system: System, end: float, rtol: float, atol: float) -> float:
     """The time in which the first slope moves the state by its tolerance."""
-    speed = np.abs(system.rhs(system.start, system.initial)) / (atol + rtol * np.abs(system.initial))
+    speed = np.abs(system.rhs(0.0, system.initial)) / (atol + rtol * np.abs(system.initial))
     return 1 / max(float(np.sqrt(np.mean(speed**2))), 1e3 / (end - system.start))
 
 
@@ -130,7 +130,7 @@ def _compiled(system: System, library: ctypes.CDLL, parameters: np.ndarray, meth
         state = buffer[1:]
 
         def evaluate(t: float, y: np.ndarray) -> np.ndarray:
-            buffer[0], state[:] = t, y
+            buffer[0], state[:] = system.start + t, y
             call()
             return result if method == "lsoda" else result.copy()  # BDF keeps what it is given
 

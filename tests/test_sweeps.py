@@ -1,0 +1,165 @@
+import csv
+import json
+import os
+import shlex
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from helpers import CHAIN, ROOT, WAVE, finish, metrics, start, weights
+from wandb.proto.wandb_internal_pb2 import Record
+
+from lilan.jobs.config import compose_settings
+from lilan.jobs.dashboards import wandb_mode
+
+DIVERGES = "hparams.learning_rate=1e38"
+
+
+def table(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def wandb_records(folder):
+    """An offline run is a LevelDB log: blocks of 32 KiB, holding records or their fragments behind 7-byte headers."""
+    (file,) = Path(folder).rglob("*.wandb")
+    content, position, pending, records = file.read_bytes(), 7, b"", {}
+    while position < len(content):
+        if -position % 32768 in range(1, 7):
+            position += -position % 32768
+            continue
+        length, kind = struct.unpack_from("<HB", content, position + 4)
+        pending += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):
+            record, pending = Record.FromString(pending), b""
+            records.setdefault(name := record.WhichOneof("record_type"), []).append(getattr(record, name))
+    return records
+
+
+def test_a_grid_is_ranked_reproduced_and_logged_as_one_wandb_run_for_each_job(cli, quick):
+    command = ["train", "-m", *CHAIN, *quick, "logger=wandb", "hparams.learning_rate=1e-4,1e-2,1e38", "run_dir=grid"]
+    output = cli(*command)
+    best, slow, failed = table("grid/ranking.csv")
+    assert [float(row["hparams.learning_rate"]) for row in (best, slow, failed)] == [1e-2, 1e-4, 1e38]
+    assert "not finite" in failed["status"]
+    cli(*shlex.split(output.partition("Reproduce it with: lilan")[2].splitlines()[0]), "run_dir=again", "logger=csv")
+    assert np.array_equal(weights("again"), weights(Path("grid", best["folder"])))
+
+    runs = [wandb_records(Path("grid", row["folder"])) for row in (best, slow, failed)]
+    assert [run["exit"][0].exit_code for run in runs] == [0, 0, 1]
+    assert len({run["run"][0].run_id for run in runs}) == 3
+    assert {run["run"][0].run_group for run in runs} == {"grid"}
+    config = {item.key: json.loads(item.value_json) for item in runs[0]["run"][0].config.update}
+    assert config["hparams"]["learning_rate"] == 1e-2
+    logged = {item.key or item.nested_key[0] for row in runs[0]["history"] for item in row.item}
+    assert {
+        "train/loss",
+        "val/relative_error",
+        "learning_rate",
+        "steps_per_second",
+        "Validation case",
+        "Worst case",
+    } <= logged
+    assert "surrogate.safetensors" in [
+        entry.path for artifact in runs[0]["artifact"] for entry in artifact.manifest.contents
+    ]
+    assert cli(*command, "logger=csv").count("already finished") == 2
+
+
+def test_wandb_is_online_only_with_a_key(monkeypatch):
+    monkeypatch.setenv("NETRC", "absent")
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("WANDB_MODE", "online")
+    assert wandb_mode() == "offline"
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    assert wandb_mode() == "online"
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    assert wandb_mode() == "offline"
+
+
+def test_the_wandb_sweep_file_names_real_keys():
+    sweep = yaml.safe_load((ROOT / "scripts" / "wandb_sweep.yaml").read_text())
+    values = {
+        key: space.get("value", space.get("max", space.get("values", [0])[0]))
+        for key, space in sweep["parameters"].items()
+    }
+    settings = compose_settings([f"{key}={value}" for key, value in values.items()])
+    assert settings.hparams.learning_rate == values["hparams.learning_rate"]
+    assert (sweep["program"], sweep["command"][-1]) == ("train.py", "${args_no_hyphens}")
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_parallel_launchers(launcher, quick):
+    environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+    command = [
+        "train",
+        "-m",
+        *CHAIN,
+        *quick,
+        "seed=0,1",
+        f"hydra/launcher={launcher}",
+        "run_dir=sweep",
+        "data_dir=fresh",
+    ]
+    finish(start(*command, env=environment))
+    assert [row["status"] for row in table("sweep/ranking.csv")] == ["done", "done"]
+    assert len(list(Path("fresh").glob("*.h5"))) == 1
+
+
+def test_a_search_survives_a_diverging_trial_and_resumes(cli, quick):
+    command = [
+        "train",
+        "-m",
+        "sweep=optuna",
+        *CHAIN,
+        *quick,
+        "hparams.width=8",
+        "hparams.learning_rate=choice(0.01,1e38)",
+    ]
+    cli(*command, "sweep.trials=4")
+    (folder,) = Path("runs").iterdir()
+    before = {row["folder"]: row["val/relative_error"] for row in table(folder / "ranking.csv")}
+    assert cli(*command, "sweep.trials=5").count("Training custom") == 1
+    rows = table(folder / "ranking.csv")
+    assert before.items() < {row["folder"]: row["val/relative_error"] for row in rows}.items()
+    assert {row["status"][:4] for row in rows} == {"done", "fail"}
+    assert "hparams.width" not in rows[0]
+    assert len({row["hparams.norm_weight"] for row in rows}) == 5
+
+
+def test_a_mistake_in_a_sweep_is_refused_before_any_job(refused, quick):
+    assert "no variant 'typo'" in refused("train", "-m", *CHAIN, *quick, "variant=full,typo", "run_dir=sweep")
+    assert not list(Path("sweep").rglob("metrics.json"))
+
+
+@pytest.mark.parametrize(
+    ("name", "extra", "count"),
+    [
+        ("variants", [], 4),
+        ("direct", [], 2),
+        ("expansion", ["study.values=[2]"], 2),
+        ("samples", ["study.values=[8,999]"], 2),
+        ("time_grid", ["study.values=[4]"], 2),
+        ("seeds", ["study.values=[0,1]"], 2),
+    ],
+)
+def test_a_study_runs_on_a_users_problem(name, extra, count, cli, quick):
+    cli("study", name, *CHAIN, *quick, "hparams.steps=8", *extra, "run_dir=out")
+    rows = table(f"out/{name}.csv")
+    assert [row["status"] for row in rows] == ["done"] * count
+    assert all(float(row["R2"]) == metrics(Path("out/jobs", row["job"]))["test/relative_error"] for row in rows)
+    assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert f"{name}.png" in Path(f"out/{name}.md").read_text()
+
+
+def test_a_study_searches_rates_shows_a_failed_job_and_skips_finished_ones(cli, quick):
+    series = ["study.series.default.rates=[1e-6,1e-2]", f"study.series.broken.overrides=[{DIVERGES}]"]
+    command = ["study", "ablation", *WAVE, *quick, *series, "run_dir=out"]
+    cli(*command)
+    rows = {row["series"]: row for row in table("out/ablation.csv")}
+    assert rows["default"]["learning rate"] == "0.01"
+    assert [name for name, row in rows.items() if row["status"] != "done"] == ["broken"]
+    assert "failed" in Path("out/ablation.md").read_text()
+    assert cli(*command).count("Training custom") == 1
