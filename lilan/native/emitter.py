@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from data_gen.errors import InputError
 from lilan.surrogate.file import Weights
 
+MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers
 _TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}
 
 
@@ -20,11 +21,13 @@ def literal(value: float) -> str:
 class Layer:
     weight: str  # the names of its tables
     bias: str
+    of_time: str | None  # the weights of a last input that is time, which `weight` and `n_in` then leave out
     n_in: int
     n_out: int
 
-    def weights_of(self, member: str) -> str:
-        return f"{self.weight} + {member} * {self.n_in * self.n_out}"
+
+def tile_size(n_out: int) -> int:
+    return -(-n_out // -(-n_out // MAX_TILE))
 
 
 class Emitter:
@@ -50,13 +53,23 @@ class Emitter:
             raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
         return self.weights[name]
 
-    def perceptron(self, name: str, sizes: list[int], stack: int = 1) -> list[Layer]:
+    def layer(self, weight: np.ndarray, bias: np.ndarray, timed: bool = False) -> Layer:
+        """From a stack of weights (stack, n_in, n_out)."""
+        of_time = self.table(weight[:, -1]) if timed else None
+        weight = weight[:, :-1] if timed else weight
+        stack, n_in, n_out = weight.shape
+        tiles = np.split(weight, range(tile_size(n_out), n_out, tile_size(n_out)), axis=2)
+        return Layer(
+            self.table(np.hstack([tile.reshape(stack, -1) for tile in tiles])), self.table(bias), of_time, n_in, n_out
+        )
+
+    def perceptron(self, name: str, sizes: list[int], stack: int = 1, timed: bool = False) -> list[Layer]:
+        """With `timed`, the last input is time: `apply` the first layer once, and `apply_with_time` for each time."""
         return [
-            Layer(
-                self.table(self.weight(f"{name}.layers.{index}.weight", (stack, n_in, n_out))),
-                self.table(self.weight(f"{name}.layers.{index}.bias", (stack, 1, n_out))),
-                n_in,
-                n_out,
+            self.layer(
+                self.weight(f"{name}.layers.{index}.weight", (stack, n_in, n_out)),
+                self.weight(f"{name}.layers.{index}.bias", (stack, 1, n_out)),
+                timed and index == 0,
             )
             for index, (n_in, n_out) in enumerate(pairwise(sizes))
         ]
@@ -67,19 +80,16 @@ def apply(layers: list[Layer], source: str, target: str, member: str = "0") -> l
     hidden = [f"hidden{index}" for index in range(len(layers) - 1)]
     lines = [f"vec {name}[{layer.n_out}];" for name, layer in zip(hidden, layers, strict=False)]
     for layer, x, y in zip(layers, [source, *hidden], [*hidden, target], strict=True):
-        lines.append(_dense(layer, layer.n_in, x, y, member, squash=layer is not layers[-1]))
+        sizes = f"{layer.n_in}, {layer.n_out}, {tile_size(layer.n_out)}"
+        tables = f"{layer.weight} + {member} * {layer.n_in * layer.n_out}, {layer.bias} + {member} * {layer.n_out}"
+        lines.append(f"dense({sizes}, {tables}, {x}, {y}, {int(layer is not layers[-1])});")
     return block(lines) if hidden else lines
 
 
-def apply_without_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
-    """For a perceptron of (features, time): the features' part of its first layer."""
-    return [_dense(layers[0], layers[0].n_in - 1, source, target, member, squash=False)]
-
-
 def apply_with_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
-    """The rest of such a perceptron, from the result of `apply_without_time`."""
+    """The rest of a timed perceptron, from the features' part of its first layer."""
     first = layers[0]
-    of_time = f"({first.weights_of(member)})[{(first.n_in - 1) * first.n_out} + i]"
+    of_time = f"{first.of_time}[{member} * {first.n_out} + i]"
     start = each(first.n_out, f"timed[i] = hyperbolic_tangent(({source})[i] + time * {of_time});")
     return block([f"vec timed[{first.n_out}];", start, *apply(layers[1:], "timed", target, member)])
 
@@ -94,8 +104,3 @@ def each_member(count: int, lines: list[str], name: str = "member") -> list[str]
 
 def block(lines: list[str], head: str = "") -> list[str]:
     return [head + "{", *(f"    {line}" for line in lines), "}"]
-
-
-def _dense(layer: Layer, n_in: int, x: str, y: str, member: str, squash: bool) -> str:
-    bias = f"{layer.bias} + {member} * {layer.n_out}"
-    return f"dense({n_in}, {layer.n_out}, {layer.weights_of(member)}, {bias}, {x}, {y}, {int(squash)});"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lilan.native.emitter import Emitter, apply, apply_with_time, apply_without_time, each, each_member
+from lilan.native.emitter import Emitter, apply, apply_with_time, each, each_member
 from lilan.nets.architecture import Architecture
 
 
@@ -27,10 +27,10 @@ def lilan(size: Architecture, c: Emitter) -> Stages:
     decode = [f"const vec *own = context + member * {stride};", f"vec latent[{m}];"]
     tau = "time"
     if size.clock:
-        clock = c.perceptron("clock.net", [size.n_features + 1, size.width, m], stack)
+        clock = c.perceptron("clock.net", [size.n_features + 1, size.width, m], stack, timed=True)
         scale = c.table(np.abs(c.weight("clock.scale", (stack, 1, m))) + 1e-3)
         encode.append(each(m, f"own[{m} + i] *= {scale}[member * {m} + i];"))
-        encode += apply_without_time(clock, "features", f"own + {2 * m}", "member")
+        encode += apply(clock[:1], "features", f"own + {2 * m}", "member")
         decode += apply_with_time(clock, f"own + {2 * m}", "latent", "member")
         tau = "exponential(latent[i])" if size.exponential_clock else "latent[i]"
     decode.append(each(m, f"latent[i] = own[i] + {tau} * own[{m} + i];"))
@@ -63,10 +63,8 @@ def deeponet(size: Architecture, c: Emitter) -> Stages:
 
 
 def direct(size: Architecture, c: Emitter) -> Stages:
-    net = c.perceptron("net", [size.n_features + 1, *size.hidden, size.n_outputs])
-    return Stages(
-        size.width, apply_without_time(net, "features", "context"), apply_with_time(net, "context", "outputs")
-    )
+    net = c.perceptron("net", [size.n_features + 1, *size.hidden, size.n_outputs], timed=True)
+    return Stages(size.width, apply(net[:1], "features", "context"), apply_with_time(net, "context", "outputs"))
 
 
 # A network that is not listed, such as the neural ODE, predicts through PyTorch.

@@ -8,7 +8,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from lilan.native.compiler import NativeUnavailable
-from lilan.native.emitter import Emitter, literal
+from lilan.native.emitter import Emitter, apply, literal
 from lilan.native.networks import STAGES
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
@@ -49,7 +49,7 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
 
     kinds = _scaling_tables(scaling, emitter)
-    known = _field_tables(field, emitter) if field else 0
+    of_field = _field_tables(field, emitter) if field else {}
     text = render(
         "surrogate.c.jinja",
         prefix=prefix,
@@ -61,10 +61,10 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         time=scaling.time,
         field=field,
         shift=field.shift if field else "none",
-        known=known,
         kinds=kinds,
         softmax=scaling.is_softmax,
         max_feature=MAX_FEATURE,
+        **of_field,
     )
     return Source(text, stack_bytes)
 
@@ -90,8 +90,8 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     return needed
 
 
-def _field_tables(field: FieldScale, c: Emitter) -> int:
-    """Returns the number of known fields, after padding to whole vectors."""
+def _field_tables(field: FieldScale, c: Emitter) -> dict[str, Any]:
+    """Returns what the field's template needs beside the tables."""
     c.table(waves(field.points, field.modes) / field.points, "double", "field_waves")
     known = np.array(field.known_amplitudes) / field.radius
     known = np.pad(known, ((0, -len(known) % WIDEST_VECTOR), (0, 0)), mode="edge")
@@ -104,5 +104,5 @@ def _field_tables(field: FieldScale, c: Emitter) -> int:
         c.table(np.sin(angles), "float", "patch_sines")
     if field.shift == "phase":
         c.table(field.modes, "int", "field_modes")
-        c.table(synthesis(field), "float", "field_synthesis")
-    return len(known)
+    layers = [c.layer(synthesis(field)[None], np.zeros(field.points))] if field.shift == "phase" else []
+    return {"known": len(known), "synthesis": layers and apply(layers, "modes", "field")[0]}

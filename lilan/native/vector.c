@@ -1,16 +1,10 @@
 /* Vectors of floats, one trajectory or one time in each lane, through the vector types of GCC and Clang. */
 #if defined(__AVX512F__)
 #define LANES 16
-#define TILE 16
 #elif defined(__AVX__)
 #define LANES 8
-#define TILE 12
-#elif defined(__aarch64__)
+#else /* NEON or SSE */
 #define LANES 4
-#define TILE 16
-#else
-#define LANES 4
-#define TILE 8
 #endif
 #define HALF (LANES / 2)
 
@@ -72,25 +66,58 @@ INLINE vec hyperbolic_tangent(vec x) {
     return x * p / q;
 }
 
-INLINE void dense_tile(int n_in, int n_out, int count, const float *w, const float *b, const vec *x, vec *y, int squash) {
-    vec sum[TILE];
-    UNROLL for (int o = 0; o < TILE; o++) sum[o] = splat(o < count ? b[o] : 0.0f);
+INLINE void dense_tile(int n_in, int count, const float *w, const float *b, const vec *x, vec *y, int squash) {
+    vec sum[16];
+    UNROLL for (int o = 0; o < 16; o++) sum[o] = splat(o < count ? b[o] : 0.0f);
     for (int i = 0; i < n_in; i++) {
         const vec value = x[i];
-        UNROLL for (int o = 0; o < TILE; o++) if (o < count) sum[o] += value * w[i * n_out + o];
+        UNROLL for (int o = 0; o < 16; o++) if (o < count) sum[o] += value * w[i * count + o];
     }
-    UNROLL for (int o = 0; o < TILE; o++) if (o < count) y[o] = squash ? hyperbolic_tangent(sum[o]) : sum[o];
+    UNROLL for (int o = 0; o < 16; o++) if (o < count) y[o] = squash ? hyperbolic_tangent(sum[o]) : sum[o];
 }
 
-/* y = b + x w, or its tanh. The sizes are constants at every call, so a tile of sums stays in registers. */
-INLINE void dense(int n_in, int n_out, const float *w, const float *b, const vec *x, vec *y, int squash) {
-    const int tiles = (n_out + TILE - 1) / TILE, size = (n_out + tiles - 1) / tiles, rest = n_out % size;
-    for (int o = 0; o + size <= n_out; o += size) dense_tile(n_in, n_out, size, w + o, b + o, x, y + o, squash);
-    if (rest) dense_tile(n_in, n_out, rest, w + n_out - rest, b + n_out - rest, x, y + n_out - rest, squash);
+/* y = b + x w, or its tanh. The sizes are constants at every call, so the sums of a tile of outputs stay in registers.
+ * w is stored tile by tile, in the order in which it is read. */
+INLINE void dense(int n_in, int n_out, int tile, const float *w, const float *b, const vec *x, vec *y, int squash) {
+    const int rest = n_out % tile, whole = n_out - rest;
+    for (int o = 0; o < whole; o += tile) dense_tile(n_in, tile, w + o * n_in, b + o, x, y + o, squash);
+    if (rest) dense_tile(n_in, rest, w + whole * n_in, b + whole, x, y + whole, squash);
 }
 
-/* Lane j of each of the n vectors becomes row j. */
+#if HALF == 8
+#define ZIP_LOW 0, 8, 1, 9, 2, 10, 3, 11
+#define ZIP_HIGH 4, 12, 5, 13, 6, 14, 7, 15
+#elif HALF == 4
+#define ZIP_LOW 0, 4, 1, 5
+#define ZIP_HIGH 2, 6, 3, 7
+#else
+#define ZIP_LOW 0, 2
+#define ZIP_HIGH 1, 3
+#endif
+#ifdef __clang__
+#define ZIP(a, b, order) __builtin_shufflevector(a, b, order)
+#else
+#define ZIP(a, b, order) __builtin_shuffle(a, b, (lvec){order})
+#endif
+
+/* Lane j of each of the n vectors becomes row j. Squares of HALF vectors are transposed by interleaving. */
 INLINE void store_rows(const dvec *x, int n, int rows, double *target, size_t stride) {
-    for (int row = 0; row < rows && row < HALF; row++)
-        for (int i = 0; i < n; i++) target[row * stride + i] = x[i][row];
+    if (n < HALF || rows < HALF) {
+        for (int row = 0; row < rows && row < HALF; row++)
+            for (int i = 0; i < n; i++) target[row * stride + i] = x[i][row];
+        return;
+    }
+    for (int next = 0; next < n; next += HALF) {
+        const int first = next + HALF <= n ? next : n - HALF; /* the last square overlaps the one before */
+        dvec square[HALF], zipped[HALF];
+        UNROLL for (int i = 0; i < HALF; i++) square[i] = x[first + i];
+        UNROLL for (int pass = 0; pass < (HALF + 4) / 4; pass++) { /* log2(HALF) passes */
+            UNROLL for (int i = 0; i < HALF / 2; i++) {
+                zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], ZIP_LOW);
+                zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], ZIP_HIGH);
+            }
+            UNROLL for (int i = 0; i < HALF; i++) square[i] = zipped[i];
+        }
+        UNROLL for (int row = 0; row < HALF; row++) memcpy(target + row * stride + first, &square[row], sizeof(dvec));
+    }
 }

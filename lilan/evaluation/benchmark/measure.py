@@ -53,7 +53,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
         whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
         for reference, jobs in ((whole, {"trajectories": count}), (end, {"end states": count, "one call": 1})):
             log.info("Timing %s", " and ".join(jobs))
-            entrants, tried = _entrants(reference, backends, problem, peers)
+            entrants, tried = _entrants(reference, backends, problem, peers, inputs)
             for job, rows in jobs.items():
                 result["rows"] += _rows(job, entrants, inputs[:rows], reference.times, threads)
             if reference is whole:
@@ -89,7 +89,7 @@ def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict
 
 
 def _entrants(
-    reference: Reference, backends: dict[str, Prepare], problem: Problem | None, peers: list[Peer]
+    reference: Reference, backends: dict[str, Prepare], problem: Problem | None, peers: list[Peer], inputs: np.ndarray
 ) -> tuple[list[Entrant], list[Entrant]]:
     """Those to time, and every setting of a peer that was tried."""
     for prepare in backends.values():
@@ -101,9 +101,8 @@ def _entrants(
     entrants.append(
         reference.enter("generating solver", "generator", lambda x, t: partial(problem.solve, x, t), setting)
     )
-    target = entrants[0].error or 0.0
-    tried = [entrant for peer in peers for entrant in loosen(peer, reference, target)]
-    return entrants + [entrant for entrant in tried if (entrant.error or 0) <= target], tried
+    searches = [loosen(peer, reference, entrants[0].error or 0.0, inputs) for peer in peers]
+    return entrants + [e for chosen, _ in searches for e in chosen], [e for _, tried in searches for e in tried]
 
 
 def _rows(

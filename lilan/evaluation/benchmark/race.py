@@ -11,7 +11,9 @@ from lilan.evaluation.benchmark.peers import Peer, Prepare
 from lilan.evaluation.benchmark.timing import medians, once
 from lilan.evaluation.metrics import relative_errors
 
-SAMPLE_SECONDS = 0.5  # a slower contender is timed on fewer trajectories, and its time scaled up
+SAMPLE_SECONDS = 0.25  # a slower contender is timed on fewer trajectories, and its time scaled up
+LEAST_SAMPLE = 4
+HOPELESS_SECONDS = 1.0  # for one trajectory: tighter settings are not tried
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Entrant:
     setting: str = ""
     error: float | None = None
     seconds_each: float = 0.0  # a first estimate, for one trajectory
+
+    def sample(self, count: int) -> int:
+        """On how many of `count` trajectories this is timed."""
+        return int(np.clip(SAMPLE_SECONDS / max(self.seconds_each, 1e-9), min(LEAST_SAMPLE, count), count))
 
 
 @dataclass(frozen=True)
@@ -47,21 +53,25 @@ class Reference:
         return Entrant(name, kind, prepare, setting, error, seconds)
 
 
-def loosen(peer: Peer, reference: Reference, target: float) -> list[Entrant]:
-    """For each ladder, the settings from the loosest to the first that meets `target`."""
-    tried = []
+def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) -> tuple[list[Entrant], list[Entrant]]:
+    """From each ladder, the loosest setting that meets `target` and fails on none of `inputs`; and all that were tried."""
+    chosen, tried = [], []
     for ladder in peer.ladders:
         for setting, prepare in ladder.items():
-            tried.append(reference.enter(peer.name, "peer", prepare, setting))
-            if (tried[-1].error or 0) <= target or tried[-1].seconds_each > SAMPLE_SECONDS:
+            tried.append(entrant := reference.enter(peer.name, "peer", prepare, setting))
+            if (entrant.error or 0) <= target:
+                sample = Reference(inputs[: entrant.sample(len(inputs))], reference.times, None)
+                if sample.enter(peer.name, "peer", prepare).error is None:
+                    chosen.append(entrant)
+                    break
+            if entrant.seconds_each > HOPELESS_SECONDS:
                 break
-    return tried
+    return chosen, tried
 
 
 def race(entrants: Sequence[Entrant], inputs: np.ndarray, times: np.ndarray) -> list[tuple[float, int]]:
     """For each entrant, the seconds for all of `inputs`, and the number of them that it was timed on."""
-    counts = [int(np.clip(SAMPLE_SECONDS / max(entrant.seconds_each, 1e-9), 1, len(inputs))) for entrant in entrants]
-    counts[0] = len(inputs)  # the surrogate is always timed on the whole
+    counts = [len(inputs), *(entrant.sample(len(inputs)) for entrant in entrants[1:])]
     calls = [entrant.prepare(inputs[:count], times) for entrant, count in zip(entrants, counts, strict=True)]
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         return [(seconds * len(inputs) / count, count) for seconds, count in zip(medians(calls), counts, strict=True)]
