@@ -16,7 +16,11 @@ def explain(error: ValidationError) -> str:
         fault["msg"].removeprefix("Value error, ") for fault, key in zip(faults, keys, strict=True) if key == keys[0]
     ]
     reason = ", or ".join(dict.fromkeys(text.replace("Input should be", "must be") for text in reasons))
-    return f"{keys[0]}={str(faults[0]['input'])[:60]}: {reason}" if keys[0] else reason
+    return (
+        f"{keys[0]}={str(faults[0]['input'])[:60]}: {reason}"
+        if keys[0] and not isinstance(faults[0]["input"], dict)
+        else f"{keys[0]}: {reason}".removeprefix(": ")
+    )
 
 
 def _is_type_name(part: str) -> bool:

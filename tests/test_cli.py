@@ -24,6 +24,8 @@ from lilan.jobs.config import compose_settings
         ("hparams.steps=-1", "hparams.steps=-1"),
         ("hparams.learning_rate=nan", "hparams.learning_rate"),
         ("trainer.precision=16", "float32"),
+        ("hparams.epochs=3", "either hparams.steps or"),
+        ("problem=data data.path=x.h5 data.train=9", "means nothing"),
         ("seed=0,1", "Add -m"),
         ("seed", "key=value"),
         ("sweep=optuna", "Add -m"),
@@ -77,6 +79,8 @@ def test_every_problem_composes_with_every_preset():
     for problem in groups["problem"]:
         for preset in groups["hparams"]:
             assert compose_settings([f"problem={problem}", f"hparams={preset}", "data.path=x"]).hparams.name == preset
+    assert compose_settings(["hparams.epochs=3", "hparams.batch_size=10"]).hparams.total_steps(100) == 30
+    assert compose_settings(["hparams=paper", "hparams.steps=3"]).hparams.total_steps(100) == 3
     paper = compose_settings(["problem=cahn_hilliard", "hparams=paper"])
     assert (paper.symmetry.shift, paper.scaling.time, paper.hparams.total_steps(900)) == ("none", "linear", 20_000)
 
@@ -107,6 +111,8 @@ def test_predict_names_the_lines_that_are_out_of_range_or_faulty(robertson_run, 
     assert "1 of 2 rows (lines 4)" in cli("predict", robertson_run, "in.csv", "-o", "out.csv")
     Path("in.csv").write_text("p1,p2,p3\n0.04,3e7,1e4\n0.04,inf,1e4\n")
     assert "line 3, column 'p2'" in refused("predict", robertson_run, "in.csv", "-o", "other.csv")
+    Path("in.csv").write_text("p1,p2,p3\n#DIV/0!,3e7,1e4\n0.04,3e7,1e4\n")
+    assert "line 2, column 'p1'" in refused("predict", robertson_run, "in.csv", "-o", "other.csv")
     assert not Path("other.csv").exists()
 
 

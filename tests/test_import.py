@@ -106,6 +106,7 @@ SAVED_AS = {
     "capitals and Fortran": lambda text: (
         text.upper().replace("E+", "D+").replace("E-", "d-").replace("K,A", "K,A0").encode()
     ),
+    "remarks": lambda text: text.replace("\n", ",as planned\n").encode(),
     "trailing separators": lambda text: text.replace("\n", ",\r").encode(),
 }
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_agree, trained
+from helpers import trained
 
 import lilan
 from data_gen.dataset import DataSet, Header, Trajectories, write_dataset
@@ -18,7 +18,7 @@ NAMES = ["fuel", "product", "temperature", "trace", "noisy", "signed", "constant
 def mixture(times, count=40):
     k = np.linspace(1, 2, count)[:, None]
     fuel = 0.3 + 0.7 * np.exp(-k * times)
-    noisy = np.exp(-20 * k * times) - 1e-9 * np.sin(50 * times) ** 2
+    noisy = np.exp(-6 * k * times) - 1e-9 * np.sin(50 * times) ** 2
     columns = [
         fuel,
         1 - fuel,
@@ -59,7 +59,7 @@ def test_each_kind_of_state_gets_its_scaling():
     [
         (np.linspace(0, 0.1, 30), "linear"),
         (np.append(0, np.geomspace(1e-6, 4, 30)), "log"),
-        (np.linspace(0, 20, 400), "log"),
+        (np.linspace(0, 6, 600), "log"),
     ],
 )
 def test_time_is_logarithmic_where_the_grid_or_the_change_is(times, kind):
@@ -103,7 +103,7 @@ def test_a_mixture_of_kinds_trains_and_keeps_its_constants_and_total(quick):
     _, surrogate = trained(["problem=data", "data.path=data.h5", *quick, "hparams.steps=700"])
     for backend in ("torch", "native"):
         states = surrogate.predict(data.inputs, backend=backend)
-        assert_agree(states, data.states, 0.1)
+        assert np.all(np.abs(states - data.states).mean(axis=(0, 1)) <= 0.1 * data.states.std(axis=(0, 1)))
         np.testing.assert_allclose(states[..., 0] + states[..., 1], 1, rtol=1e-12)
         np.testing.assert_array_equal(states[..., 6:], data.states[..., 6:])
         np.testing.assert_array_equal(states[:, 0, 1], 0)

@@ -60,11 +60,7 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
 
     source = "" if roles.time is None else f"column '{roles.names[roles.time]}', "
     count = f"{longest} shared" if shared else f"each trajectory's own, up to {longest},"
-    unused = [
-        name
-        for i, name in enumerate(roles.names)
-        if i not in (roles.time, collection.label_column, *roles.inputs, *roles.states)
-    ]
+    unused = [name for i, name in enumerate(roles.names) if i not in (roles.time, *roles.inputs, *roles.states)]
     notes = [
         *collection.notes,
         f"times: {source}{count} from {span[0]:g} to {span[-1]:g}",
@@ -92,7 +88,7 @@ def _roles(collection: Collection, options: Options) -> _Roles:
     unnamed = [
         i for i in range(width) if given and not given[i] and np.all(np.diff(collection.series[0].values[:, i]) > 0)
     ]
-    taken = (time, collection.label_column, *inputs, *unnamed)
+    taken = (time, *collection.labels, *inputs, *unnamed)
     states = [pick_column(names, name, source, "--columns") for name in options.columns]
     states = states or [column for column in range(width) if column not in taken]
     if not states:
@@ -113,7 +109,7 @@ def _find_time(collection: Collection, names: list[str], named: bool) -> int:
     ):
         if sum(matches) == 1:
             return matches.index(True)
-    first = int(collection.label_column == 0)
+    first = int(0 in collection.labels)
     if not named and collection.series[0].label is not None and first < len(names) and rises[first]:
         return first
     hint = " If each row is a quantity, add --transpose." if len(names) > len(collection.series[0].values) else ""
@@ -137,6 +133,8 @@ def _times_of(collection: Collection, index: int, roles: _Roles) -> np.ndarray:
 
 def _checked_times(one: Series, times: np.ndarray, roles: _Roles) -> np.ndarray:
     used = roles.states + roles.inputs
+    for column in sorted(one.faults.keys() & {roles.time, *used}):
+        raise InputError(one.faults[column])
     for row, column in np.argwhere(~np.isfinite(np.column_stack([times, one.values[:, used]])))[:1]:
         name = "the time" if column == 0 else f"'{roles.names[used[column - 1]]}'"
         raise InputError(f"{one.where(row)}: {name} is NaN or infinite. Mend or remove that trajectory.")

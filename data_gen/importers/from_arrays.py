@@ -78,7 +78,7 @@ def read_times(spec: str, dialect: Dialect) -> np.ndarray:
                 "Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
             ) from None
     stored = separate_array(spec)
-    return np.atleast_1d((stored.read() if stored else read_whole(Table(Path(spec), dialect))[0]).squeeze())
+    return np.atleast_1d((stored.read() if stored else read_whole(Table(Path(spec), dialect)).numbers()).squeeze())
 
 
 def separate_array(spec: str) -> Stored | None:

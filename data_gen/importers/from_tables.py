@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,40 @@ def check_text_size(paths: Sequence[Path]) -> None:
         raise InputError(f"{paths[0]}: the text is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Use HDF5.")
 
 
-def read_whole(table: Table, label_column: int | None = None) -> tuple[np.ndarray, list[int], list[str]]:
-    """The numbers, each row's line, and the text of `label_column`, which the numbers leave out."""
+@dataclass
+class Whole:
+    """A table in memory. `values` has NaN where a cell is no number."""
+
+    values: np.ndarray
+    lines: list[int]
+    labels: list[str]  # the text of the label column
+    faults: dict[int, str]  # the first of each column but that one
+    text_columns: list[int]
+
+    def numbers(self, without: int | None = None) -> np.ndarray:
+        for fault in self.faults.values():
+            raise InputError(fault)
+        return self.values if without is None else np.delete(self.values, without, axis=1)
+
+
+def read_whole(table: Table, label_column: int | None = None) -> Whole:
     check_text_size([table.path])
-    columns = [column for column in range(table.width) if column != label_column]
-    values, lines, labels = [], [], []
+    blocks, whole = [], Whole(np.empty(0), [], [], {}, list(range(table.width)))
     for rows in table.blocks():
-        values.append(table.numbers(rows, columns))
-        lines += rows.lines
-        labels += [] if label_column is None else [row[label_column] for row in rows.cells]
-        check_size((len(lines), table.width), str(table.path), MAX_IMPORT_VALUES)
-    return np.concatenate(values), lines, labels
+        values, faults = table.numbers(rows, range(table.width))
+        blocks.append(values)
+        whole.lines += rows.lines
+        whole.labels += [] if label_column is None else [row[label_column] for row in rows.cells]
+        whole.faults = {column: fault for column, fault in faults.items() if column != label_column} | whole.faults
+        whole.text_columns = [c for c in whole.text_columns if _is_text([row[c] for row in rows.cells])]
+        check_size((len(whole.lines), table.width), str(table.path), MAX_IMPORT_VALUES)
+    whole.values = np.concatenate(blocks)
+    return whole
+
+
+def _is_text(cells: list[str]) -> bool:
+    """Words, as in a column of remarks. Misspelt numbers and NaN are faults instead."""
+    return any(cells) and all(not cell or (cell[0].isalpha() and number(cell, ".") is None) for cell in cells)
 
 
 def natural_order(path: Path) -> list[str | int]:
@@ -45,12 +69,10 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Collection:
     collection = Collection([])
     for path in paths:
         table = Table(path, options.dialect)
-        series, names = (
-            _transposed(table) if options.transpose else (Series(str(path), *read_whole(table)[:2]), table.names)
-        )
+        series, names, text_columns = _transposed(table) if options.transpose else _upright(table)
         series.label = path.name
         if not collection.series:
-            collection.names = names
+            collection.names, collection.labels = names, text_columns
         first = collection.series[0] if collection.series else series
         if series.values.shape[1] != first.values.shape[1] or (names is None) != (collection.names is None):
             raise InputError(
@@ -59,9 +81,9 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Collection:
             )
         if names != collection.names:  # the same columns may come in another order
             remedy = f"Give it the columns of {first.source}."
-            series.values = series.values[
-                :, [find_column(names or [], name, path, remedy) for name in collection.names or []]
-            ]
+            order = [find_column(names or [], name, path, remedy) for name in collection.names or []]
+            series.values = series.values[:, order]
+            series.faults = {new: series.faults[old] for new, old in enumerate(order) if old in series.faults}
         collection.series.append(series)
     collection.notes.append(f"{len(paths)} tables, one for each trajectory, from {paths[0].name} to {paths[-1].name}")
     return collection
@@ -84,25 +106,29 @@ def read_long_table(path: Path, options: Options) -> Collection:
             f"{listing(table.names or []) or 'no header'}). "
             "Name it with --trajectory-column, or give a folder of tables."
         )
-    values, lines, labels = read_whole(table, column)
+    whole = read_whole(table, column)
     groups = defaultdict(list)
-    for row, label in enumerate(labels):
+    for row, label in enumerate(whole.labels):
         if not label:
-            raise InputError(f"{path} line {lines[row]} has an empty trajectory column. Fill it in.")
+            raise InputError(f"{path} line {whole.lines[row]} has an empty trajectory column. Fill it in.")
         value = number(label, table.decimal)  # 1 and 1.0 are one trajectory
         groups[label if value is None or label.isdigit() else repr(value).removesuffix(".0")].append(row)
-    series = [Series(str(path), values[rows], [lines[row] for row in rows], label) for label, rows in groups.items()]
-    # The column stays, as a constant, so that positions in the options count as they do in the file.
-    for one in series:
-        one.values = np.insert(one.values, column, 0, axis=1)
-    return Collection(series, table.names, label_column=column, notes=[f"{path}: one long table"])
+    series = [
+        Series(str(path), whole.values[rows], [whole.lines[row] for row in rows], label, whole.faults)
+        for label, rows in groups.items()
+    ]
+    return Collection(series, table.names, labels=[column, *whole.text_columns], notes=[f"{path}: one long table"])
 
 
-def _transposed(table: Table) -> tuple[Series, list[str] | None]:
+def _upright(table: Table) -> tuple[Series, list[str] | None, list[int]]:
+    whole = read_whole(table)
+    return Series(str(table.path), whole.values, whole.lines, faults=whole.faults), table.names, whole.text_columns
+
+
+def _transposed(table: Table) -> tuple[Series, list[str] | None, list[int]]:
     """Each row is a quantity, and may start with its name."""
-    first = next(table.blocks()).cells[0][0]
-    named = number(first, table.decimal) is None
     if table.names:
         raise InputError(f"{table.path} has a header, which a transposed table cannot have. Leave out --transpose.")
-    values, _, names = read_whole(table, 0 if named else None)
-    return Series(str(table.path), values.T), names or None
+    column = 0 if table.starts_with_text() else None
+    whole = read_whole(table, column)
+    return Series(str(table.path), whole.numbers(without=column).T), whole.labels or None, []

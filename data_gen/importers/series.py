@@ -41,6 +41,7 @@ class Series:
     values: np.ndarray
     lines: Sequence[int] | None = None  # of a text file, by row
     label: str | None = None  # its value in the trajectory column, or its file's name
+    faults: dict[int, str] = field(default_factory=dict)  # by column; an error only if that column is used
 
     def where(self, row: int) -> str:
         return f"{self.source} line {self.lines[row]}" if self.lines else f"{self.source}, time index {row}"
@@ -56,7 +57,7 @@ class Collection:
     inputs: np.ndarray | None = None
     input_names: list[str] | None = None
     splits: dict[str, np.ndarray] | None = None  # rows, where the source has its own split
-    label_column: int | None = None  # told the trajectories apart, and is no state
+    labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
     notes: list[str] = field(default_factory=list)
 
 

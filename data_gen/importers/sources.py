@@ -18,7 +18,6 @@ from data_gen.importers.from_tables import (
 )
 from data_gen.importers.series import Collection, Options
 from data_gen.importers.table import Table
-from data_gen.importers.text import number
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".tab", ".asc", ".prn", ".data")
 
@@ -102,7 +101,7 @@ def _join(parts: list[Collection]) -> Collection:
             (
                 c.names,
                 c.series[0].values.shape[1],
-                c.label_column,
+                c.labels,
                 c.splits is None,
                 c.inputs is None or c.inputs.shape[1:],
             )
@@ -128,9 +127,10 @@ def _attach_inputs(collection: Collection, spec: str, options: Options) -> None:
     table = Table(Path(spec), options.dialect)
     named = table.names and (not options.trajectory_column or options.trajectory_column in table.names)
     column = trajectory_column(table, options) if named else None
-    if column is None and number(next(table.blocks()).cells[0][0], table.decimal) is None:
+    if column is None and table.starts_with_text():
         column = 0
-    collection.inputs, _, labels = read_whole(table, column)
+    whole = read_whole(table, column)
+    collection.inputs, labels = whole.numbers(without=column), whole.labels
     collection.input_names = table.names and [name for index, name in enumerate(table.names) if index != column]
     if column is None or collection.series[0].label is None:
         collection.notes.append(f"{spec}: its rows are matched to the trajectories in order")

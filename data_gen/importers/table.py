@@ -12,10 +12,12 @@ import numpy as np
 from data_gen.errors import InputError, listing
 from data_gen.importers.text import BLANKS, detect_encoding, number, read_lines, split
 
+log = logging.getLogger("lilan")
 COMMENTS = ("#", "%", "!", "//")
 SEPARATORS = ("\t", ";", "|", ",", None)
 HEAD_LINES = 200  # from which the layout is worked out
 BLOCK_CELLS = 200_000
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a decimal comma, or thousands
 
 
@@ -65,9 +67,11 @@ class Table:
     def blocks(self) -> Iterator[Rows]:
         rows = Rows([], [])
         for at, line in self._lines():
+            cells = split(line, self.separator)
+            if _is_comment(line) and len(cells) == self.width > 1 and all(map(_is_number, cells[1:])):
+                log.warning("%s line %d looks like a row, but starts as a comment and is skipped.", self.path, at)
             if at < self.first_line or _is_comment(line):
                 continue
-            cells = split(line, self.separator)
             if len(cells) != self.width:
                 if len(_trimmed(cells)) > self.width or len(cells) < self.width:
                     raise InputError(
@@ -85,8 +89,12 @@ class Table:
         if rows.lines:
             yield rows
 
-    def numbers(self, rows: Rows, columns: Sequence[int]) -> np.ndarray:
-        """These columns as finite numbers (row, column)."""
+    def starts_with_text(self) -> bool:
+        """Whether the first cell of the first row is a label."""
+        return number(next(self.blocks()).cells[0][0], self.decimal) is None
+
+    def numbers(self, rows: Rows, columns: Sequence[int]) -> tuple[np.ndarray, dict[int, str]]:
+        """These columns as (row, column), with NaN for what is no number, and each column's first fault."""
         cells = [row[column] for row in rows.cells for column in columns]
         try:
             if self.decimal == "," or any("_" in cell for cell in cells):
@@ -94,14 +102,16 @@ class Table:
             values = np.array(cells, float)
         except ValueError:
             values = np.array([number(cell, self.decimal) for cell in cells], float)  # None becomes NaN
-        for index in np.flatnonzero(~np.isfinite(values))[:1]:
-            row, column = divmod(int(index), len(columns))
-            label = repr(self.names[columns[column]]) if self.names else columns[column]
-            raise InputError(
-                f"{self.path} line {rows.lines[row]}, column {label}: {cells[index][:40]!r} is not a finite number "
-                f"(read with '{self.decimal}' as the decimal mark and no thousands separator). Mend or remove that row."
+        values = values.reshape(len(rows.lines), len(columns))
+        faults = {}
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+            row, column = int(np.isfinite(values[:, index]).argmin()), columns[index]
+            faults[column] = (
+                f"{self.path} line {rows.lines[row]}, column {repr(self.names[column]) if self.names else column}: "
+                f"{rows.cells[row][column][:40]!r} is not a finite number (read with '{self.decimal}' as the decimal "
+                "mark and no thousands separator). Mend or remove that row."
             )
-        return values.reshape(len(rows.lines), len(columns))
+        return values, faults
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         return ((at, line) for at, line in read_lines(self.path, self.encoding) if line.strip(BLANKS + ',;|"'))
@@ -114,6 +124,8 @@ class Table:
             rows = [[cell for cell in split(line[:5000], separator) if cell] for line in sample]
             return sum(sum(map(_is_number, row)) / max(1, len(row)) for row in rows if len(row) > 1)
 
+        if all(";" in line for line in [*lines[:1], *sample]):
+            return ";"
         best = max(SEPARATORS, key=score)
         if score(best) == 0:
             return ","
@@ -176,7 +188,7 @@ class Table:
                 if len(cells) == width > 1 and not any(map(_is_number, cells)):
                     return first_line, cells, width
         if numeric[0]:
-            logging.getLogger("lilan").info("%s: the text above line %d is taken as a title.", self.path, first_line)
+            log.info("%s: the text above line %d is taken as a title.", self.path, first_line)
         return first_line, None, width
 
 
@@ -196,7 +208,8 @@ def _folded(name: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(BLANKS).startswith(COMMENTS) or line.startswith("sep=")
+    text = line.lstrip(BLANKS)
+    return text.startswith((*COMMENTS, "sep=")) and not _SPREADSHEET_ERROR.match(text)
 
 
 def _is_number(cell: str) -> bool:

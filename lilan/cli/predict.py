@@ -94,7 +94,9 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
     count, outside, reasons = 0, 0, ""
     lines: list[int] = []
     for rows in table.blocks():
-        inputs = table.numbers(rows, columns)
+        inputs, faults = table.numbers(rows, columns)
+        for fault in faults.values():
+            raise InputError(fault)
         mask, why = find_out_of_range(surrogate._metadata, inputs, times)
         count, outside, reasons = count + len(inputs), outside + int(mask.sum()), reasons or why
         lines = [*lines, *np.array(rows.lines)[mask][:8]][:8]

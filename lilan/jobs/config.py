@@ -55,15 +55,19 @@ def hydra_context() -> Iterator[None]:
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
     with hydra_context():
-        config = compose("train", [_quoted(override) for override in overrides], return_hydra_config=True)
+        config = compose("train", normalised(overrides), return_hydra_config=True)
         config.run_dir = config.run_dir or config.hydra.run.dir or None
-        return to_settings(config)
+        settings = to_settings(config)
+    for key in (override.partition("=")[0] for override in overrides):
+        if reason := settings.ignores(key):
+            raise InputError(f"{key} means nothing here, since {reason}. Leave it out.")
+    return settings
 
 
 def parse_overrides(overrides: Sequence[str]) -> list[Override]:
     with hydra_context():
         parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-        return parser.parse_overrides([_quoted(override) for override in overrides])
+        return parser.parse_overrides([*map(_quoted, overrides)])
 
 
 def to_settings(config: DictConfig) -> Settings:
@@ -79,6 +83,13 @@ def path_override(key: str, path: Any) -> str:
     """An override that carries any path as text."""
     text = re.sub(r"(\\*)('|\$\{|\Z)", lambda m: m[1] * 2 + ("\\" + m[2] if m[2] else ""), str(path))
     return f"{key}='{text}'"
+
+
+def normalised(overrides: Sequence[str]) -> list[str]:
+    """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
+    budgets = {"hparams.steps", "hparams.epochs"}
+    others = budgets - {override.partition("=")[0] for override in overrides}
+    return [*map(_quoted, overrides), *(f"{key}=null" for key in others if others != budgets)]
 
 
 def _quoted(override: str) -> str:

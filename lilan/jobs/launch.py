@@ -21,7 +21,14 @@ from omegaconf import DictConfig
 from data_gen.errors import InputError, first_line
 from data_gen.files import make_folder, write_file
 from data_gen.processes import available_cores, exit_with
-from lilan.jobs.config import compose_settings, hydra_context, path_override, register_resolvers, to_settings
+from lilan.jobs.config import (
+    compose_settings,
+    hydra_context,
+    normalised,
+    path_override,
+    register_resolvers,
+    to_settings,
+)
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
 from lilan.jobs.folder import RunFolder
@@ -72,7 +79,7 @@ class Launcher:
             own = [path_override("run_dir", self.folder / name), "overwrite=true" if self.overwrite else "resume=true"]
             overrides = [path_override("logger.group", self.group), *overrides, *own]
             settings = compose_settings(overrides)  # a mistake in any job is reported before the first one starts
-            waiting.append((settings, overrides))
+            waiting.append((settings, normalised(overrides)))
             with suppress(FileNotFoundError):
                 RunFolder(self.folder / name).failure.unlink()
         for settings, _ in waiting:

@@ -88,6 +88,14 @@ class Settings(Record):
     def recipe(self) -> Recipe:
         return Recipe(self.hparams, self.variant.name, self.baseline, self.scaling, self.symmetry, self.seed)
 
+    def ignores(self, key: str) -> str | None:
+        """Why setting `key` would have no effect, if it would have none."""
+        if self.problem.name == "data" and key in ("data.sampling", "data.train", "data.val", "data.test", "data.seed"):
+            return "problem=data samples nothing (hparams.trajectories trains on fewer)"
+        if key == "hparams.exponential_clock" and (self.baseline.name != "none" or not self.hparams.clock):
+            return "this network has no clock"
+        return None
+
     def flat(self) -> dict[str, Any]:
         return flatten(self.model_dump())
 

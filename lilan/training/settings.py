@@ -38,8 +38,8 @@ class Hparams(Record):
 
     @model_validator(mode="after")
     def _has_a_budget(self) -> Self:
-        if self.steps is None and self.epochs is None:
-            raise ValueError("needs hparams.steps or hparams.epochs")
+        if (self.steps is None) == (self.epochs is None):
+            raise ValueError("give either hparams.steps or hparams.epochs")
         return self
 
     def total_steps(self, trajectories: int) -> int:

@@ -54,7 +54,7 @@ class Reference:
 
 
 def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) -> tuple[list[Entrant], list[Entrant]]:
-    """From each ladder, the loosest setting that meets `target` and fails on none of `inputs`; and all that were tried."""
+    """From each ladder, the loosest setting that meets `target` and never fails on `inputs`; and all tried."""
     chosen, tried = [], []
     for ladder in peer.ladders:
         for setting, prepare in ladder.items():
