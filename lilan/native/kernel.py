@@ -18,6 +18,7 @@ CHUNK_WORK = 300_000_000
 CHUNK_VALUES = 250_000  # of inputs and times that may need converting at once
 DIRECT_VALUES = 4096
 LANES = 16
+NOT_FINITE = 4  # a flag of the kernel's status
 _FLOAT64 = np.dtype(float)
 
 

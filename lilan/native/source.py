@@ -92,7 +92,7 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
 
 def _field_tables(field: FieldScale, c: Emitter) -> dict[str, Any]:
     """Returns what the field's template needs beside the tables."""
-    c.table(waves(field.points, field.modes) / field.points, "double", "field_waves")
+    c.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
     known = np.array(field.known_amplitudes) / field.radius
     known = np.pad(known, ((0, -len(known) % WIDEST_VECTOR), (0, 0)), mode="edge")
     c.table(known.T, "float", "known_amplitudes")

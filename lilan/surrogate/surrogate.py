@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.errors import InputError, listing
 from lilan.native.compiler import NativeUnavailable
-from lilan.native.kernel import Kernel
+from lilan.native.kernel import NOT_FINITE, Kernel
 from lilan.surrogate.file import FILE_NAME, Metadata, Weights, read_surrogate
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
@@ -83,8 +83,12 @@ class Surrogate:
         if backend != "auto" or type(kernel) is not Kernel:
             kernel = self._choose_kernel(backend)
         states = np.empty((len(inputs), times.shape[-1], self._n_states))
-        if states.size == 0 or (kernel and kernel.predict_into(states, inputs, times, threads) == 0):
+        if states.size == 0:
             return states
+        if kernel:
+            status = kernel.predict_into(states, inputs, times, threads)
+            if status == 0 or (out_of_range == "ignore" and not status & NOT_FINITE):
+                return states
 
         mask, reasons = find_out_of_range(self._metadata, inputs, times)
         rows = np.flatnonzero(mask)

@@ -2,7 +2,8 @@ name: allen_cahn
 
 tuned:
   any:
-    hparams: {width: 32, latent: 16, exponential_clock: true, steps: 10000}
+    hparams: {width: 32, latent: 12, exponential_clock: true, steps: 16000}
+    symmetry: {patch: 40}
     data: {train: 900, val: 100, test: 200}
   best:
     hparams: {width: 48, latent: 24, depth: 3, steps: 20000}

@@ -2,10 +2,10 @@ name: cr
 
 tuned:
   any:
-    hparams: {width: 24, latent: 12, depth: 3, spread_weight: 0, norm_weight: 4}
+    hparams: {width: 32, latent: 8, depth: 3, steps: 20000, spread_weight: 0, norm_weight: 2}
     scaling: {states: log}
   default/independent:
-    hparams: {latent: 8, depth: 2}
+    hparams: {width: 24, steps: 14000}
   best:
     hparams: {width: 48, latent: 24, steps: 30000, norm_weight: 8}
   paper:

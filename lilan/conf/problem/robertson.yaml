@@ -2,7 +2,7 @@ name: robertson
 
 tuned:
   any:
-    hparams: {width: 24, latent: 8, spread_weight: 0, norm_weight: 10}
+    hparams: {width: 24, latent: 8, steps: 25000, spread_weight: 0, norm_weight: 6}
     data: {train: 2048, val: 256, test: 512}
     scaling: {states: log}
   best:
