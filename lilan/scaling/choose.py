@@ -14,7 +14,8 @@ from lilan.scaling.totals import declared_totals, find_totals
 
 LOG_RATIO = 30  # a state that spans less than this is scaled linearly
 MAX_LOG_RATIO = 1e40
-ASINH_KNEE = 1e-3  # of a state's largest value: below it, asinh scaling is linear
+NOISE = 1e-3  # of a state's largest value: negatives smaller than this are a solver's noise
+LOWEST_KNEE = 1e-8  # of a state's largest value: asinh scaling is linear below its knee
 InputKind = Literal["linear", "log"]
 
 
@@ -145,11 +146,17 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> 
         order = _order(series, ramp, used) if from_zero else 0
         logs = np.log(series[used] / ramp[used] ** order)
         return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
-    largest = np.abs(values).max()
-    unit = float(values.std() or largest if chosen == "linear" else max(ASINH_KNEE * largest, -values.min()))
+    unit = float(values.std() or np.abs(values).max()) if chosen == "linear" else _knee(values)
     scaled = values / unit if chosen == "linear" else np.arcsinh(values / unit)
     flags = {"from_zero": from_zero, "nonnegative": bool(values.min() >= 0)}
     return StateScale(kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), **flags)
+
+
+def _knee(values: np.ndarray) -> float:
+    """Below nearly all values that are not zero, but above the noise that negative ones betray."""
+    sizes = np.abs(values[values != 0])
+    noise = min(-30 * values.min(), NOISE * sizes.max())
+    return float(max(np.quantile(sizes, 0.05), noise, LOWEST_KNEE * sizes.max()))
 
 
 def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
@@ -169,4 +176,4 @@ def _state_kind(values: np.ndarray, by_trajectory: np.ndarray) -> StateKind:
     if low > 0 and high < MAX_LOG_RATIO * low:
         return "log" if often_small or np.median(highs / lows) > LOG_RATIO else "linear"
     # Zeros, or negatives that are only a solver's noise, beside values that are often far below the largest.
-    return "asinh" if low > -ASINH_KNEE * high and often_small else "linear"
+    return "asinh" if low > -NOISE * high and often_small else "linear"
