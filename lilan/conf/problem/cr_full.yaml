@@ -2,7 +2,7 @@ name: cr_full
 
 tuned:
   any:
-    hparams: {width: 32, latent: 16, depth: 3, steps: 20000, spread_weight: 0, norm_weight: 1.5}
+    hparams: {width: 40, latent: 16, depth: 3, steps: 20000, spread_weight: 0, norm_weight: 1.5}
     scaling: {states: log}
   default/independent: &for_each_level
     hparams: {width: 16, latent: 6, depth: 2, steps: 3000, batch_size: 192, norm_weight: 1.5, learning_rate: 2e-2}

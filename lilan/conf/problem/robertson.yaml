@@ -6,7 +6,7 @@ tuned:
     data: {train: 2048, val: 256, test: 512}
     scaling: {states: log}
   best:
-    hparams: {width: 32, latent: 16, depth: 3, steps: 30000, norm_weight: 20}
+    hparams: {width: 48, latent: 16, depth: 3, steps: 60000, norm_weight: 40}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, learning_rate: 1e-5, batch_size: 204, skip_times: 2}
