@@ -125,6 +125,13 @@ class DataSet:
     def count(self, split: str) -> int:
         return self.shapes[split][0]
 
+    def inputs(self, split: str) -> np.ndarray:
+        with open_hdf5(self.path, self._remedy) as file:
+            inputs = np.asarray(file[split]["inputs"][:], float)
+        if not np.isfinite(inputs).all():
+            raise InputError(f"{self.path}: /{split}/inputs has NaN or infinity. {self._remedy}")
+        return inputs
+
     def read(self, split: str, rows: slice | np.ndarray = slice(None)) -> Trajectories:
         """Trajectories by a slice or by increasing row numbers."""
         with open_hdf5(self.path, self._remedy) as file:

@@ -55,11 +55,12 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
 
 def summary(folder: RunFolder) -> str:
     metrics = folder.read_metrics()
+    files = [file.name for file in (folder.surrogate, folder.report, folder.metrics) if file.exists()]
     return (
         f"Test relative error (R2) {metrics['test/relative_error']:.2e}; "
         f"by component {metrics['test/component_error']:.2e}; "
         f"over the spread {metrics['test/spread_error']:.2e}. Trained in {metrics['train_seconds']:.0f} s.\n"
-        f"Files in {folder.path}: {folder.surrogate.name}, {folder.report.name}, {folder.metrics.name}\n"
+        f"Files in {folder.path}: {', '.join(files)}\n"
         f"Predict with: lilan.load({str(folder.path)!r}).predict(inputs, times)"
     )
 
@@ -104,7 +105,9 @@ def _conclude(
         update={"test_error": evaluation.metrics, "origin": metadata.origin | {"train_seconds": progress.seconds}}
     )
     write_surrogate(folder.surrogate, metadata, weights)
-    pictures = write_report(folder.report, settings.label, metadata, evaluation, progress.history)
+    pictures = {}
+    if settings.logger.report:
+        pictures = write_report(folder.report, settings.label, metadata, evaluation, progress.history)
     over_time = zip(evaluation.times, evaluation.error_over_time, strict=True)
     write_csv(folder.error_over_time, [{"time": time, "R1": error} for time, error in over_time])
     write_csv(folder.history, progress.history)

@@ -48,6 +48,7 @@ class Data(Record):
 class Logger(Record):
     wandb: bool
     tensorboard: bool
+    report: bool
     project: str = Field(pattern=r"^[^/\\#?%:]{1,128}$")
     group: str | None
 

@@ -94,6 +94,7 @@ def _pilots(cell: Cell, series: Series) -> list[list[str]]:
         f"hparams.steps={max(LEAST_STEPS, math.ceil(series.pilot * cell.steps))}",
         "hparams.validations=1",
         "logger=csv",
+        "logger.report=false",
     ]
     return [_merged(cell.overrides, [*short, f"hparams.learning_rate={rate}"]) for rate in series.rates]
 

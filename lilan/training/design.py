@@ -51,14 +51,10 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
 
 
 def design_scaling(selection: Selection, sample: Trajectories, choices: ScalingChoices, uses: Uses) -> Scaling:
-    inputs, start, end = [], np.inf, -np.inf
-    for block in selection.blocks("train"):
-        inputs.append(block.inputs)
-        start, end = min(start, float(np.nanmin(block.times))), max(end, float(np.nanmax(block.times)))
-    if selection.hparams.skip_times == 0:  # held-out trajectories with times of their own may reach further
-        start, end = min(start, selection.header.times[0]), max(end, selection.header.times[-1])
+    inputs = selection.data.inputs("train")[selection.rows["train"]]
+    times = np.append(selection.header.times[selection.hparams.skip_times :], sample.times[sample.present])
     shift = "none" if uses.shift == "augment" else uses.shift
-    return choose_scaling(selection.header, np.concatenate(inputs), sample, (start, end), choices, shift, uses.patch)
+    return choose_scaling(selection.header, inputs, sample, (times.min(), times.max()), choices, shift, uses.patch)
 
 
 def design_architecture(

@@ -1,4 +1,5 @@
 wandb: true
 tensorboard: true
+report: true
 project: ${oc.env:WANDB_PROJECT,lilan}
 group: null
