@@ -74,19 +74,25 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
     for key in ("log", "centre", "gain", "low", "high") if inputs else ():
         c.table([getattr(scale, key) for scale in inputs], "int" if key == "log" else "double", f"input_{key}")
-    for key, kind in (("mean", "float"), ("spread", "float"), ("unit", "double")):
-        c.table([getattr(scale, key) for scale in states], kind, f"state_{key}")
+    units = np.array([scale.unit for scale in states])
+    c.table(units, "double", "state_unit")
     steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
     steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "from_zero", "nonnegative")}
     needed = [name for name, values in steps.items() if any(values)]
     for name in needed:
         c.table(steps[name], "int", f"state_{name}")
+    if any((scale.mean, scale.spread) != (0, 1) for scale in states):
+        needed.append("affine")
+        for key in ("mean", "spread"):
+            c.table([getattr(scale, key) for scale in states], "float", f"state_{key}")
     if totals:
-        c.table([total.weights for total in totals], "double", "total_weights")
         c.table([total.slopes for total in totals], "double", "total_slopes")
         c.table([total.constant for total in totals], "double", "total_constants")
-        if not scaling.is_softmax:
-            c.table([np.isin(range(len(states)), total.adjusted) for total in totals], "double", "total_adjusted")
+    if scaling.is_softmax:
+        c.table(units * totals[0].weights, "double", "softmax_weights")
+    elif totals:
+        c.table([total.weights for total in totals], "double", "total_weights")
+        c.table([np.isin(range(len(states)), total.adjusted) for total in totals], "double", "total_adjusted")
     return needed
 
 

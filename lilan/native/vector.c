@@ -44,7 +44,11 @@ INLINE vec bounded(vec x, float limit) { return larger(smaller(x, splat(limit)),
 INLINE dvec widen(const vec *x, int half) {
     hvec part;
     memcpy(&part, (const float *)x + half * HALF, sizeof part);
+#if defined(__AVX512F__) && !defined(__clang__) /* GCC takes four instructions for the portable form */
+    return __builtin_ia32_cvtps2pd512_mask(part, (dvec){0}, -1, 4);
+#else
     return __builtin_convertvector(part, dvec);
+#endif
 }
 
 /* exp(x), to a relative 2e-7: a power of two times a minimax polynomial for the remainder. */
@@ -100,24 +104,14 @@ INLINE void dense(int n_in, int n_out, int tile, const float *w, const float *b,
 #define ZIP(a, b, order) __builtin_shuffle(a, b, (lvec){order})
 #endif
 
-/* Lane j of each of the n vectors becomes row j. Squares of HALF vectors are transposed by interleaving. */
-INLINE void store_rows(const dvec *x, int n, int rows, double *target, size_t stride) {
-    if (n < HALF || rows < HALF) {
-        for (int row = 0; row < rows && row < HALF; row++)
-            for (int i = 0; i < n; i++) target[row * stride + i] = x[i][row];
-        return;
-    }
-    for (int next = 0; next < n; next += HALF) {
-        const int first = next + HALF <= n ? next : n - HALF; /* the last square overlaps the one before */
-        dvec square[HALF], zipped[HALF];
-        UNROLL for (int i = 0; i < HALF; i++) square[i] = x[first + i];
-        UNROLL for (int pass = 0; pass < (HALF + 4) / 4; pass++) { /* log2(HALF) passes */
-            UNROLL for (int i = 0; i < HALF / 2; i++) {
-                zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], ZIP_LOW);
-                zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], ZIP_HIGH);
-            }
-            UNROLL for (int i = 0; i < HALF; i++) square[i] = zipped[i];
+/* Transpose HALF vectors, by interleaving them log2(HALF) times. */
+INLINE void transpose(dvec *square) {
+    dvec zipped[HALF];
+    UNROLL for (int pass = 0; pass < (HALF + 4) / 4; pass++) {
+        UNROLL for (int i = 0; i < HALF / 2; i++) {
+            zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], ZIP_LOW);
+            zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], ZIP_HIGH);
         }
-        UNROLL for (int row = 0; row < HALF; row++) memcpy(target + row * stride + first, &square[row], sizeof(dvec));
+        UNROLL for (int i = 0; i < HALF; i++) square[i] = zipped[i];
     }
 }

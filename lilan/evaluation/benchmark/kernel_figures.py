@@ -30,7 +30,9 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
         surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times))
     matrix = np.ones((MATRIX, MATRIX), np.float32)
     tensor = torch.from_numpy(matrix)
-    whole, *products = medians([lambda: predict(inputs, times), lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
+    states = predict(inputs, times)  # filled again, so that the system's clearing of new pages is not counted
+    refill = partial(kernel.predict_into, states, inputs, times, 1)
+    whole, *products = medians([refill, lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
     figures: dict[str, Any] = {
         "kernel_gflops": counter.get_total_flops() * len(inputs) / whole / 1e9,
         "matmul_gflops": 2 * MATRIX**3 / min(products) / 1e9,
