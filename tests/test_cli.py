@@ -78,7 +78,8 @@ def test_every_problem_composes_with_every_preset():
     }
     for problem in groups["problem"]:
         for preset in groups["hparams"]:
-            assert compose_settings([f"problem={problem}", f"hparams={preset}", "data.path=x"]).hparams.name == preset
+            hparams = compose_settings([f"problem={problem}", f"hparams={preset}", "data.path=x"]).hparams
+            assert (hparams.total_steps(1000) <= 300) == (preset == "smoke")
     assert compose_settings(["hparams.epochs=3", "hparams.batch_size=10"]).hparams.total_steps(100) == 30
     assert compose_settings(["hparams=paper", "hparams.steps=3"]).hparams.total_steps(100) == 3
     paper = compose_settings(["problem=cahn_hilliard", "hparams=paper"])

@@ -2,9 +2,11 @@ name: allen_cahn
 
 tuned:
   any:
-    hparams: {width: 32, latent: 12, exponential_clock: true, steps: 16000}
+    hparams: {width: 32, latent: 12, exponential_clock: true}
     symmetry: {patch: 40}
     data: {train: 900, val: 100, test: 200}
+  default:
+    hparams: {steps: 16000}
   best:
     hparams: {width: 48, latent: 24, depth: 3, steps: 20000}
     symmetry: {patch: 4}

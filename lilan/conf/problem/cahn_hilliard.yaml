@@ -2,10 +2,12 @@ name: cahn_hilliard
 
 tuned:
   any:
-    hparams: {width: 48, latent: 24, steps: 10000}
+    hparams: {width: 48, latent: 24}
     scaling: {time: sqrt}
     symmetry: {shift: phase}
     data: {train: 900, val: 100, test: 200}
+  default:
+    hparams: {steps: 10000}
   best:
     hparams: {width: 64, latent: 32, depth: 3, steps: 20000}
   paper:

@@ -2,8 +2,10 @@ name: cr
 
 tuned:
   any:
-    hparams: {width: 32, latent: 8, depth: 3, steps: 20000, spread_weight: 0, norm_weight: 2}
+    hparams: {width: 32, latent: 8, depth: 3, spread_weight: 0, norm_weight: 2}
     scaling: {states: log}
+  default:
+    hparams: {steps: 20000}
   default/independent:
     hparams: {width: 24, steps: 14000}
   best:

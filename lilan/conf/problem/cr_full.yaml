@@ -2,8 +2,10 @@ name: cr_full
 
 tuned:
   any:
-    hparams: {width: 40, latent: 16, depth: 3, steps: 20000, spread_weight: 0, norm_weight: 1.5}
+    hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 1.5}
     scaling: {states: log}
+  default:
+    hparams: {steps: 20000}
   default/independent: &for_each_level
     hparams: {width: 16, latent: 6, depth: 2, steps: 5500, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
   default/common_encoder: *for_each_level

@@ -2,9 +2,11 @@ name: robertson
 
 tuned:
   any:
-    hparams: {width: 24, latent: 8, steps: 25000, spread_weight: 0, norm_weight: 6}
+    hparams: {width: 24, latent: 8, spread_weight: 0, norm_weight: 6}
     data: {train: 2048, val: 256, test: 512}
     scaling: {states: log}
+  default:
+    hparams: {steps: 25000}
   best:
     hparams: {width: 48, latent: 16, depth: 3, steps: 60000, norm_weight: 40}
   paper:
