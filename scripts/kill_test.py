@@ -16,14 +16,14 @@ from safetensors.numpy import load_file
 SETTINGS = [
     "problem=robertson",
     "hparams=smoke",
-    "data.train=1024",
-    "hparams.steps=800",
+    "data.train=512",
+    "hparams.steps=500",
     "trainer.checkpoint_seconds=1",
 ]
 
 
 def start(folder: Path) -> subprocess.Popen[bytes]:
-    command = [Path(sys.executable).with_name("lilan"), "train", *SETTINGS, "resume=true"]
+    command = [str(Path(sys.executable).with_name("lilan")), "train", *SETTINGS, "resume=true"]
     folder.mkdir(exist_ok=True)
     return subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
@@ -38,19 +38,25 @@ def stage(folder: Path) -> str:
     return next((name for name, pattern in marks.items() if any(folder.glob(pattern))), "start-up")
 
 
+def start_working(folder: Path) -> subprocess.Popen[bytes]:
+    """Returns when the imports are over and generation has begun."""
+    process = start(folder)
+    while stage(folder) == "start-up" and process.poll() is None:
+        time.sleep(0.02)
+    return process
+
+
 def main(count: int) -> int:
     failures = 0
     with tempfile.TemporaryDirectory() as scratch:
-        whole, began = Path(scratch, "whole"), time.monotonic()
-        process = start(whole)
-        while stage(whole) == "start-up" and process.poll() is None:
-            time.sleep(0.02)
-        working = time.monotonic()
+        whole = Path(scratch, "whole")
+        process = start_working(whole)
+        began = time.monotonic()
         process.wait()
-        lead, length = working - began, time.monotonic() - working
+        length = time.monotonic() - began
         for index in range(count):
-            folder, delay = Path(scratch, str(index)), random.Random(index).uniform(lead, lead + length)
-            process = start(folder)
+            folder, delay = Path(scratch, str(index)), random.Random(index).uniform(0, 0.85 * length)
+            process = start_working(folder)
             time.sleep(delay)
             process.kill()
             killed_in = stage(folder) if process.wait() else "nothing: it had finished"

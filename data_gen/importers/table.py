@@ -104,7 +104,7 @@ class Table:
             values = np.array([number(cell, self.decimal) for cell in cells], float)  # None becomes NaN
         values = values.reshape(len(rows.lines), len(columns))
         faults = {}
-        for index in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
             row, column = int(np.isfinite(values[:, index]).argmin()), columns[index]
             faults[column] = (
                 f"{self.path} line {rows.lines[row]}, column {repr(self.names[column]) if self.names else column}: "
