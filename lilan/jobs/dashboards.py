@@ -33,7 +33,7 @@ class WeightsAndBiases:
         self.run = wandb.init(
             project=settings.logger.project,
             group=settings.logger.group,
-            name=folder.resolve().name,
+            name=folder.name,
             id=identity.read_text(),
             resume="allow" if mode == "online" else None,
             dir=folder,
@@ -94,7 +94,7 @@ def open_dashboards(settings: Settings, folder: Path) -> Iterator[list[Dashboard
     with ExitStack() as stack:
         for wanted, kind in ((settings.logger.wandb, WeightsAndBiases), (settings.logger.tensorboard, TensorBoard)):
             if wanted:
-                boards.append(stack.enter_context(_closing(kind(settings, folder))))
+                boards.append(stack.enter_context(_closing(kind(settings, folder.resolve()))))
         yield boards
 
 
