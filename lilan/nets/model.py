@@ -37,7 +37,10 @@ class Model(nn.Module):
 
     def reduced(self, inputs: Tensor, times: Tensor, first_patch: bool = False) -> Tensor:
         """States over their units, in the network's precision: what training compares."""
-        return self.states.conserve(self._unconserved(inputs, times, first_patch), inputs)
+        states = self._unconserved(inputs, times, first_patch)
+        # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
+        # one time, which ruins the times next to it.
+        return states if self.training and not self.states.is_softmax else self.states.conserve(states, inputs)
 
     def features(self, inputs: Tensor, first_patch: bool = False) -> tuple[Tensor, Tensor]:
         """What the network sees (batch, frame, feature), and the angles of the frames where there is a field."""
