@@ -39,5 +39,5 @@ def _columns(rows: Rows) -> list[str]:
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
-        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}" if abs(cell) >= 1 else f"{cell:.2e}"
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.2e}"
     return "" if cell is None else " ".join(str(cell).split()).replace("|", r"\|").replace("<", r"\<")

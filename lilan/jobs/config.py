@@ -96,9 +96,8 @@ def _quoted(override: str) -> str:
     """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
     key, _, value = override.partition("=")
     is_path = key in ("run_dir", "data_dir", "data.path", "problem.source")
-    return (
-        path_override(key, value) if is_path and value != "null" and not re.match("['\"]|.*\\$\\{", value) else override
-    )
+    as_it_is = re.fullmatch(r"""null|[\w.:-]*/[\w./:-]*|['"].*|.*\$\{.*""", value, re.ASCII)
+    return path_override(key, value) if is_path and not as_it_is else override
 
 
 def _explain(error: Exception) -> str:

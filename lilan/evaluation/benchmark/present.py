@@ -14,6 +14,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / unit:.3g} {name}" if seconds < 999 else f"{seconds:,.0f} s"
 
 
+def _ratio(ratio: float) -> str:
+    return f"{ratio:,.{2 * (ratio < 100)}f}"
+
+
 def describe(result: dict[str, Any]) -> str:
     count, parts = result["count"], [f"{result['processor']}; threads: {result['threads']}"]
     titles = {
@@ -27,7 +31,7 @@ def describe(result: dict[str, Any]) -> str:
             {"contender": row["name"], "setting": row["setting"], "error (R2)": row["error"]}
             | {
                 "median": duration(row["seconds"]),
-                "ratio": f"{row['ratio']:,.{2 * (row['ratio'] < 100)}f}",
+                "ratio": _ratio(row["ratio"]),
                 "timed on": row["timed_on"],
             }
             for row in rows
@@ -48,7 +52,7 @@ def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[
             "is never repaid."
         ]
     lines = [
-        f"At equal error, the surrogate is {peer['ratio']:,.1f} times as fast as the fastest peer, {peer['name']}."
+        f"At equal error, the surrogate is {_ratio(peer['ratio'])} times as fast as the fastest peer, {peer['name']}."
     ]
     if result:
         repaid = result["cost_seconds"] * result["count"] / (peer["seconds"] - rows[0]["seconds"])
