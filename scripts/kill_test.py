@@ -17,7 +17,7 @@ SETTINGS = [
     "problem=robertson",
     "hparams=smoke",
     "data.train=512",
-    "hparams.steps=500",
+    "hparams.steps=400",
     "trainer.checkpoint_seconds=1",
 ]
 
@@ -59,7 +59,7 @@ def main(count: int) -> int:
             process = start_working(folder)
             time.sleep(delay)
             process.kill()
-            killed_in = stage(folder) if process.wait() else "nothing: it had finished"
+            killed_in = stage(folder) if process.wait() else "no stage, since it had finished"
             same = start(folder).wait() == 0 and np.array_equal(weights(folder), weights(whole))
             failures += not same
             print(f"killed after {delay:.1f} s, in {killed_in}: {'same weights' if same else 'FAILED'}", flush=True)
