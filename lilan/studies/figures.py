@@ -20,7 +20,8 @@ def study_figure(study: Study, cells: list[Cell]) -> Figure:
     figure = Figure(figsize=(2.2 + 3.8 * columns, 0.4 + 3.2 * rows), layout="constrained")
     figure.suptitle(study.title)
     for index, (problem, draw) in enumerate(panels, start=1):
-        axes = figure.add_subplot(rows, columns, index, title=problem, yscale="log", xlabel=study.x or "")
+        axes = figure.add_subplot(rows, columns, index, title=problem, xlabel=study.x or "")
+        axes.set_yscale("log")
         axes.grid(alpha=0.3)
         for number, name in enumerate(study.series):
             own = [cell for cell in cells if (cell.problem, cell.series) == (problem, name)]
@@ -42,7 +43,7 @@ def _errors_over_time(axes: Axes, done: Done) -> tuple[np.ndarray, np.ndarray]:
         axes.set_xscale("log")
     axes.set(xlabel="time", ylabel="R1")
     errors = np.array([curve[1] for curve in curves])
-    return times, np.where(errors > 0, errors, np.nan)
+    return times, np.where(errors > 1e-14, errors, np.nan)  # an exact first time would stretch the axis
 
 
 def _over_time(axes: Axes, done: Done, name: str, colour: str) -> None:

@@ -86,7 +86,7 @@ def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
     colours: dict[str, str] = {}
     handles = {}
     for index, (title, result) in enumerate(results.items(), start=1):
-        axes = figure.add_subplot(rows, columns, index, xscale="log", yscale="log", title=title)
+        axes = figure.add_subplot(rows, columns, index, title=title)
         for row in (row for row in result["rows"] if row["job"] == "trajectories"):
             colour = colours.setdefault(row["name"], f"C{len(colours)}")
             if row["error"]:
@@ -99,6 +99,7 @@ def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
             ]
             axes.plot(*zip(*others, strict=True), ".", color=colour, alpha=0.5)
         axes.set(xlabel=f"seconds for {result['count']} trajectories", ylabel="error (R2)")
+        axes.set(xscale="log", yscale="log")
         axes.grid(alpha=0.3)
     figure.legend(handles.values(), handles.keys(), loc="outside right center", fontsize="small")
     return figure
