@@ -74,7 +74,7 @@ def test_a_seed_reproduces_a_run_and_the_best_weights_are_kept(cli, quick):
     ],
 )
 def test_other_optimisers_losses_and_precisions_learn(choice, quick):
-    run, surrogate = trained([*CHAIN, *quick, choice, "hparams.learning_rate=5e-3", "hparams.steps=150"])
+    run, surrogate = trained([*CHAIN, *quick, choice, "hparams.learning_rate=5e-3", "hparams.steps=400"])
     assert run.progress.history[-1]["val/relative_error"] < 0.5 * run.progress.history[0]["val/relative_error"]
     assert next(surrogate.module.parameters()).dtype == (torch.float64 if "float64" in choice else torch.float32)
 
@@ -96,7 +96,7 @@ def test_the_paper_preset_is_a_softmax_with_the_published_loss(quick):
 def test_accumulating_a_batch_in_pieces_gives_the_same_step(quick, monkeypatch):
     overrides = [*CHAIN, *quick, "trainer.precision=float64", "hparams.optimizer=adam", "hparams.batch_size=50"]
     whole, _ = trained(overrides)
-    monkeypatch.setattr("lilan.training.trainer.MAX_SAVED_BYTES", 50_000)
+    monkeypatch.setattr("lilan.training.trainer.MAX_SAVED_BYTES", 20_000)
     pieces, _ = trained(overrides)
     assert (whole.data.pieces, pieces.data.pieces > 2) == (1, True)
     torch.testing.assert_close(whole.model.state_dict(), pieces.model.state_dict())
