@@ -12,7 +12,6 @@ import h5py
 from data_gen.errors import InputError, first_line
 
 MAX_VALUES = 2_000_000_000
-MAX_COMPONENTS = 100_000
 
 
 def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> None:
