@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -12,6 +13,11 @@ TOYS = Path(__file__).with_name("toys.py")
 QUICK = ["hparams=smoke", "hparams.steps=30", "logger=csv", "trainer.accelerator=cpu"]
 CHAIN = ["problem=custom", f"problem.source={TOYS}:chain"]
 WAVE = ["problem=custom", f"problem.source={TOYS}:wave"]
+DIVERGES = "hparams.learning_rate=1e38"
+
+
+def table(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def start(*arguments, **options):

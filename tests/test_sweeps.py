@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import shlex
@@ -8,17 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import CHAIN, ROOT, WAVE, finish, metrics, start, weights
+from helpers import CHAIN, ROOT, finish, start, table, weights
 from wandb.proto.wandb_internal_pb2 import Record
 
 from lilan.jobs.config import compose_settings
 from lilan.jobs.dashboards import wandb_mode
-
-DIVERGES = "hparams.learning_rate=1e38"
-
-
-def table(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def wandb_records(folder):
@@ -132,34 +125,3 @@ def test_a_search_survives_a_diverging_trial_and_resumes(cli, quick):
 def test_a_mistake_in_a_sweep_is_refused_before_any_job(refused, quick):
     assert "no variant 'typo'" in refused("train", "-m", *CHAIN, *quick, "variant=full,typo", "run_dir=sweep")
     assert not list(Path("sweep").rglob("metrics.json"))
-
-
-@pytest.mark.parametrize(
-    ("name", "extra", "count"),
-    [
-        ("variants", [], 4),
-        ("direct", [], 2),
-        ("expansion", ["study.values=[2]"], 2),
-        ("samples", ["study.values=[8,999]"], 2),
-        ("time_grid", ["study.values=[4]"], 2),
-        ("seeds", ["study.values=[0,1]"], 2),
-    ],
-)
-def test_a_study_runs_on_a_users_problem(name, extra, count, cli, quick):
-    cli("study", name, *CHAIN, *quick, "hparams.steps=8", *extra, "run_dir=out")
-    rows = table(f"out/{name}.csv")
-    assert [row["status"] for row in rows] == ["done"] * count
-    assert all(float(row["R2"]) == metrics(Path("out/jobs", row["job"]))["test/relative_error"] for row in rows)
-    assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
-    assert f"{name}.png" in Path(f"out/{name}.md").read_text()
-
-
-def test_a_study_searches_rates_shows_a_failed_job_and_skips_finished_ones(cli, quick):
-    series = ["study.series.default.rates=[1e-6,1e-2]", f"study.series.broken.overrides=[{DIVERGES}]"]
-    command = ["study", "ablation", *WAVE, *quick, *series, "run_dir=out"]
-    cli(*command)
-    rows = {row["series"]: row for row in table("out/ablation.csv")}
-    assert rows["default"]["learning rate"] == "0.01"
-    assert [name for name, row in rows.items() if row["status"] != "done"] == ["broken"]
-    assert "failed" in Path("out/ablation.md").read_text()
-    assert cli(*command).count("Training custom") == 1

@@ -44,19 +44,15 @@ def run(options: Namespace) -> None:
     from lilan.studies.results import result_rows
     from lilan.studies.runner import run_study
 
-    cells = run_study(
-        study,
-        problems,
-        [line for line in given if not line.startswith(("run_dir=", "overwrite=", "resume="))],
-        launcher,
-    )
-    rows = result_rows(study, cells)
+    for_jobs = [line for line in given if not line.startswith(("run_dir=", "overwrite=", "resume="))]
+    results = run_study(study, problems, for_jobs, launcher)
+    rows = result_rows(study, results)
     command = shlex.join(
         ["lilan", "study", name, *(line for line in lines if not line.startswith(("run_dir=", "data_dir=")))]
     )
     write_csv(folder / f"{name}.csv", rows)
-    write_file(folder / f"{name}.png", png(study_figure(study, cells)))
-    write_file(folder / f"{name}.md", study_page(name, study, cells, rows, command))
+    write_file(folder / f"{name}.png", png(study_figure(study, results)))
+    write_file(folder / f"{name}.md", study_page(name, study, results, rows, command))
     print(
         markdown(
             [

@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 from lilan.jobs.launch import Outcome
 from lilan.studies.definition import Study
 from lilan.studies.results import read_curve
-from lilan.studies.runner import Cell
+from lilan.studies.runner import Results
 
 Done = list[tuple[int | None, Outcome]]
 
 
-def study_figure(study: Study, cells: list[Cell]) -> Figure:
+def study_figure(study: Study, results: Results) -> Figure:
     kinds = [_over_time, _loss] if study.figure == "over_time_and_loss" else [_DRAW[study.figure]]
-    panels = [(problem, draw) for problem in dict.fromkeys(cell.problem for cell in cells) for draw in kinds]
+    panels = [(problem, draw) for problem in dict.fromkeys(cell.problem for cell in results) for draw in kinds]
     columns = min(3, len(panels))
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(2.2 + 3.8 * columns, 0.4 + 3.2 * rows), layout="constrained")
@@ -24,8 +24,8 @@ def study_figure(study: Study, cells: list[Cell]) -> Figure:
         axes.set_yscale("log")
         axes.grid(alpha=0.3)
         for number, name in enumerate(study.series):
-            own = [cell for cell in cells if (cell.problem, cell.series) == (problem, name)]
-            if done := [(cell.x, cell.outcome) for cell in own if cell.outcome and cell.outcome.metrics]:
+            own = [cell for cell in results if (cell.problem, cell.series) == (problem, name)]
+            if done := [(cell.x, results[cell]) for cell in own if results[cell].metrics]:
                 draw(axes, done, name, f"C{number}")
             if isinstance(published := study.published.get(problem, {}).get(name), dict):
                 axes.plot(list(published), list(published.values()), "kx", label="published")

@@ -6,28 +6,28 @@ import numpy as np
 
 from lilan.studies.definition import Study
 from lilan.studies.results import read_curve
-from lilan.studies.runner import Cell
+from lilan.studies.runner import Results
 from lilan.tables import markdown
 
 LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like theirs, not identical."
 
 
-def study_page(name: str, study: Study, cells: list[Cell], rows: list[dict[str, Any]], command: str) -> str:
+def study_page(name: str, study: Study, results: Results, rows: list[dict[str, Any]], command: str) -> str:
     hidden = {"job"} | ({"status"} if all(row["status"] == "done" for row in rows) else set())
     parts = [f"# {study.title}", study.method, f"    {command}", f"![{study.title}]({name}.png)"]
     parts.append(markdown([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
     if study.figure == "band":
-        parts.append(markdown(_band_widths(cells)))
+        parts.append(markdown(_band_widths(results)))
     if study.finding:
         parts.append(f"Published: {study.finding} {LIKE_DATA}")
     return "\n\n".join(parts) + "\n"
 
 
-def _band_widths(cells: list[Cell]) -> list[dict[str, Any]]:
+def _band_widths(results: Results) -> list[dict[str, Any]]:
     curves: dict[str, list[np.ndarray]] = {}
-    for cell in cells:
-        if cell.outcome and cell.outcome.metrics:
-            curves.setdefault(cell.problem, []).append(read_curve(cell.outcome.folder.error_over_time, "time", "R1")[1])
+    for cell, outcome in results.items():
+        if outcome.metrics:
+            curves.setdefault(cell.problem, []).append(read_curve(outcome.folder.error_over_time, "time", "R1")[1])
     return [
         {
             "problem": problem,

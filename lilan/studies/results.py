@@ -7,33 +7,25 @@ from typing import Any
 import numpy as np
 
 from lilan.studies.definition import Study
-from lilan.studies.runner import Cell
+from lilan.studies.runner import RATE, Results
 
 
-def result_rows(study: Study, cells: list[Cell]) -> list[dict[str, Any]]:
+def result_rows(study: Study, results: Results) -> list[dict[str, Any]]:
     rows = []
-    for cell in cells:
-        assert cell.outcome is not None
-        metrics = cell.outcome.metrics
-        published = study.published.get(cell.problem, {}).get(cell.series)
-        rate = [line.partition("=")[2] for line in cell.outcome.overrides if line.startswith("hparams.learning_rate=")]
-        rows.append(
-            {"problem": cell.problem, "series": cell.series}
-            | ({study.x: cell.x} if study.x else {})
-            | {"R2": metrics.get("test/relative_error")}
-            | (
-                {"published R2": published.get(cell.x) if isinstance(published, dict) else published}
-                if study.published
-                else {}
-            )
-            | {"by component": metrics.get("test/component_error")}
-            | {key: metrics.get(key) for key in ("parameters", "steps", "train_seconds")}
-            | ({"learning rate": "".join(rate)} if any(series.rates for series in study.series.values()) else {})
-            | {
-                "status": f"failed: {cell.outcome.failure}" if cell.outcome.failure else "done",
-                "job": cell.outcome.folder.path.name,
-            }
-        )
+    for cell, outcome in results.items():
+        row: dict[str, Any] = {"problem": cell.problem, "series": cell.series}
+        if study.x:
+            row[study.x] = cell.x
+        row["R2"] = outcome.metrics.get("test/relative_error")
+        if any(other.problem in study.published for other in results):
+            published = study.published.get(cell.problem, {}).get(cell.series)
+            row["published R2"] = published.get(cell.x) if isinstance(published, dict) else published
+        row["by component"] = outcome.metrics.get("test/component_error")
+        row |= {key: outcome.metrics.get(key) for key in ("parameters", "steps", "train_seconds")}
+        if any(series.rates for series in study.series.values()):
+            row["learning rate"] = "".join(line[len(RATE) :] for line in outcome.overrides if line.startswith(RATE))
+        row["status"] = f"failed: {outcome.failure}" if outcome.failure else "done"
+        rows.append(row | {"job": outcome.folder.path.name})
     return rows
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import torch
 
-from data_gen.dataset import Grid, Trajectories
+from data_gen.dataset import Grid
 from data_gen.errors import InputError
 from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters, match_parameters
@@ -14,7 +14,7 @@ from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling
 from lilan.scaling.spec import Scaling
 from lilan.training.selection import Selection
-from lilan.training.settings import Baseline, Hparams, Symmetry
+from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 
 MAX_PARAMETERS = 100_000_000
 
@@ -50,8 +50,15 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
     )
 
 
-def design_scaling(selection: Selection, sample: Trajectories, choices: ScalingChoices, uses: Uses) -> Scaling:
-    inputs = selection.data.inputs("train")[selection.rows["train"]]
+def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]:
+    uses = symmetry_uses(recipe.symmetry, selection.header.grid, recipe.baseline)
+    scaling = _scaling(selection, recipe.scaling, uses)
+    trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
+    return design_architecture(scaling, recipe.hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
+
+
+def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scaling:
+    inputs, sample = selection.data.inputs("train")[selection.rows["train"]], selection.sample
     times = np.append(selection.header.times[selection.hparams.skip_times :], sample.times[sample.present])
     shift = "none" if uses.shift == "augment" else uses.shift
     return choose_scaling(selection.header, inputs, sample, (times.min(), times.max()), choices, shift, uses.patch)

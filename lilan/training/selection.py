@@ -1,6 +1,7 @@
 """The trajectories and times of a data set that a run uses."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Selection:
         for block in self.data.blocks(split, self.rows[split] if rows is None else rows):
             yield self._thinned(block)
 
+    @cached_property
     def sample(self) -> Trajectories:
         """Training trajectories of a bounded total size, from which the scaling is chosen."""
         _, times, states = self.data.shapes["train"]

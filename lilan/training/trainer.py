@@ -24,7 +24,7 @@ from lilan.nets.model import Model, torch_threads
 from lilan.scaling.spec import Scaling
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.data_module import TrajectoryData
-from lilan.training.design import design_architecture, design_scaling, fit_initial_state, symmetry_uses
+from lilan.training.design import design, fit_initial_state, symmetry_uses
 from lilan.training.losses import Batch, Loss
 from lilan.training.module import SurrogateModule
 from lilan.training.selection import Selection
@@ -45,17 +45,14 @@ class Training:
         hparams = recipe.hparams
         selection = Selection(dataset, hparams)
         uses = symmetry_uses(recipe.symmetry, dataset.header.grid, recipe.baseline)
-        sample = selection.sample()
-        count = len(selection.rows["train"])
+        sample = selection.sample
         digest = hashlib.sha256(np.nan_to_num(sample.states).tobytes() + str(dataset.shapes).encode()).hexdigest()
-        self.total_steps = hparams.total_steps(count)
+        self.total_steps = hparams.total_steps(len(selection.rows["train"]))
 
         if resume and checkpoint.exists():
             self.progress = self._resumed(digest)
         else:
-            scaling = design_scaling(selection, sample, recipe.scaling, uses)
-            times = sample.times.shape[1]
-            architecture = design_architecture(scaling, hparams, recipe.variant, recipe.baseline, count, times)
+            architecture, scaling = design(selection, recipe)
             self.progress = Progress(architecture.model_dump(), scaling.model_dump(), digest)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(recipe.seed)
