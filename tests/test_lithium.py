@@ -10,6 +10,8 @@ from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.problems import builtin_problem
 from data_gen.solvers.stiff import System, solve_stiff
 
+# Above the neutral ground state.
+ENERGY = np.cumsum([*levels.IONISATION_ENERGY, 0])[levels.CHARGE.astype(int)] - levels.BINDING
 PROTOTYPE_RATES = {  # at 20 eV
     0: {(0, 1): 3.6893e07, (31, 32): 1.8992e10, (62, 63): 3.8078e10},
     1: {(1, 0): 1.5404e-06, (2, 1): 8.2297e-07, (31, 0): 1.0373e-07, (32, 31): 2.6197e-10, (47, 31): 6.8052e-11}
@@ -40,7 +42,7 @@ def steady_state(temperature, electrons):
 
 def test_levels_and_rates_match_the_prototype():
     assert (levels.WEIGHT.sum(), len(levels.LOWER)) == (47644, 1155)
-    assert levels.ENERGY[93] == pytest.approx(203.48622)
+    assert ENERGY[93] == pytest.approx(203.48622)
     matrices = rates.rate_matrices(20)
     np.testing.assert_allclose(matrices.sum(axis=(1, 2)), [7.60105e10, 0.875478, 6.44558e-24], rtol=2e-6)
     for index, values in PROTOTYPE_RATES.items():
@@ -66,7 +68,7 @@ def test_without_radiation_the_plasma_settles_to_saha_boltzmann(temperature):
     system = System(kinetics.rhs, kinetics.jacobian, initial_fractions(1e-3), 0)
     y = solve_stiff(system, np.array([1e3]), "lsoda", 1e-9, 1e-40)[0]
     ratio = 6.0371e21 * temperature**1.5 / (1e17 * y @ levels.CHARGE)
-    saha = levels.WEIGHT * np.exp(-levels.ENERGY / temperature) * ratio**levels.CHARGE
+    saha = levels.WEIGHT * np.exp(-ENERGY / temperature) * ratio**levels.CHARGE
     np.testing.assert_allclose(y, saha / saha.sum(), rtol=1e-6)
 
 

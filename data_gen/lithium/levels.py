@@ -23,7 +23,6 @@ def _table() -> np.ndarray:
 CHARGE, PRINCIPAL, WEIGHT, BINDING = _table()
 OUTER_ELECTRONS = np.where(GROUND[1] == BOUND, 2, 1)
 PARENT = GROUND[CHARGE[BOUND].astype(int) + 1]
-ENERGY = np.cumsum([*IONISATION_ENERGY, 0])[CHARGE.astype(int)] - BINDING  # above the neutral ground state
 
 
 def gaunt_coefficients(n: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ tuned:
   default:
     hparams: {steps: 16000}
   best:
-    hparams: {width: 48, latent: 24, depth: 3, steps: 20000}
+    hparams: {width: 48, latent: 24, steps: 20000, learning_rate: 1e-2}
     symmetry: {patch: 4}
   paper:
     hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}

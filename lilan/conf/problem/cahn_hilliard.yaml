@@ -9,7 +9,7 @@ tuned:
   default:
     hparams: {steps: 10000}
   best:
-    hparams: {width: 64, latent: 32, depth: 3, steps: 20000}
+    hparams: {width: 64, latent: 32, steps: 20000, learning_rate: 1e-2}
   paper:
     hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}
     scaling: {time: linear}

@@ -9,7 +9,7 @@ tuned:
   default/independent:
     hparams: {width: 24, steps: 14000}
   best:
-    hparams: {width: 48, latent: 24, steps: 30000, norm_weight: 8}
+    hparams: {width: 64, latent: 32, steps: 45000, norm_weight: 10}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, batch_size: 781}

@@ -13,7 +13,7 @@ tuned:
   default/deeponet:
     hparams: {steps: 3000}
   best:
-    hparams: {width: 64, latent: 32, steps: 30000, norm_weight: 12}
+    hparams: {width: 64, latent: 32, steps: 30000, learning_rate: 1e-2, norm_weight: 12}
   paper:
     variant: {name: independent}
     hparams: {width: 40, latent: 20, batch_size: 204}

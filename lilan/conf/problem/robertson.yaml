@@ -6,9 +6,9 @@ tuned:
     data: {train: 2048, val: 256, test: 512}
     scaling: {states: log}
   default:
-    hparams: {steps: 25000}
+    hparams: {steps: 25000, learning_rate: 3e-3}
   best:
-    hparams: {width: 48, latent: 16, depth: 3, steps: 60000, norm_weight: 40}
+    hparams: {width: 48, latent: 16, learning_rate: 3e-3, norm_weight: 40}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, learning_rate: 1e-5, batch_size: 204, skip_times: 2}
