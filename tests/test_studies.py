@@ -47,9 +47,10 @@ def test_the_ablation_takes_symmetries_only_from_a_problem_that_has_them(problem
     assert len({outcome.folder.path for outcome in results.values()}) == 5 + has_symmetry
 
 
-def test_methods_runs_all_six_at_one_size(cli, quick):
+@pytest.mark.parametrize("problem", [CHAIN, [*WAVE, "symmetry.patch=4"]])
+def test_methods_runs_all_six_at_one_size(problem, cli, quick):
     rates = [f"study.series.{name}.rates=[1e-2]" for name in load_study("methods", []).series]
-    cli("study", "methods", *CHAIN, *quick, "hparams.steps=8", *rates, "run_dir=out")
+    cli("study", "methods", *problem, *quick, "hparams.steps=8", *rates, "run_dir=out")
     rows = table("out/methods.csv")
     assert [row["status"] for row in rows] == ["done"] * 6
     assert [row["job"].split("-")[1] for row in rows] == ["full", *(row["series"] for row in rows[1:])]

@@ -1,6 +1,6 @@
 """From settings and training data to an untrained model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from lilan.training.selection import Selection
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 
 MAX_PARAMETERS = 100_000_000
+LILAN = Baseline(name="none", network="lilan")
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,15 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
 
 
 def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]:
-    uses = symmetry_uses(recipe.symmetry, selection.header.grid, recipe.baseline)
+    hparams, grid = recipe.hparams, selection.header.grid
+    uses = symmetry_uses(recipe.symmetry, grid, recipe.baseline)
+    if hparams.parameters is None and uses != symmetry_uses(recipe.symmetry, grid, LILAN):
+        # A baseline of whole fields matches the LiLaN that it competes with, which sees patches.
+        rival, _ = design(selection, replace(recipe, baseline=LILAN))
+        hparams = hparams.model_copy(update={"parameters": count_parameters(rival)})
     scaling = _scaling(selection, recipe.scaling, uses)
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
-    return design_architecture(scaling, recipe.hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
+    return design_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
 
 
 def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scaling:

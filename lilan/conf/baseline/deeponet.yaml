@@ -3,3 +3,7 @@ network: deeponet
 width: ${tuned:null}
 latent: ${tuned:8}
 depth: ${tuned:2}
+
+tuned:
+  default:
+    hparams: {learning_rate: 3e-2}

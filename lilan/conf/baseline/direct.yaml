@@ -1,4 +1,4 @@
 name: direct
 network: direct
 width: null
-depth: 3
+depth: ${tuned:3}

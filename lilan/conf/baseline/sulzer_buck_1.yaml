@@ -3,4 +3,4 @@ network: sulzer_buck
 width: ${tuned:null}
 latent: ${tuned:null}
 latent_range: narrow
-depth: 2
+depth: ${tuned:2}

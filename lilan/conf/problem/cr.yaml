@@ -8,6 +8,10 @@ tuned:
     hparams: {steps: 20000}
   default/independent:
     hparams: {width: 24, steps: 14000}
+  default/sulzer_buck_1: &deeper {baseline: {depth: 4}}
+  default/sulzer_buck_2: *deeper
+  default/deeponet: *deeper
+  default/direct: *deeper
   best:
     hparams: {width: 64, latent: 32, steps: 45000, norm_weight: 10}
   paper:

@@ -10,6 +10,8 @@ tuned:
     hparams: {width: 16, latent: 6, depth: 2, steps: 5500, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
   default/common_encoder: *for_each_level
   default/common_decoder: *for_each_level
+  default/sulzer_buck_1: &deeper {baseline: {depth: 4}}
+  default/direct: *deeper
   default/deeponet:
     hparams: {steps: 3000}
   best:
