@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from lilan.jobs.launch import Outcome
 from lilan.studies.definition import Study
@@ -28,7 +29,7 @@ def study_figure(study: Study, results: Results) -> Figure:
             if done := [(cell.x, results[cell]) for cell in own if results[cell].metrics]:
                 draw(axes, done, name, f"C{number}")
             if isinstance(published := study.published.get(problem, {}).get(name), dict):
-                axes.plot(list(published), list(published.values()), "kx", label="published")
+                axes.plot(list(published), list(published.values()), f"xC{number}", label=f"{name}, published")
     handles = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
@@ -41,6 +42,7 @@ def _errors_over_time(axes: Axes, done: Done) -> tuple[np.ndarray, np.ndarray]:
     times = curves[0][0]
     if np.diff(times).max() > 30 * np.diff(times).min() and times[0] >= 0:
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=6))
     axes.set(xlabel="time", ylabel="R1")
     errors = np.array([curve[1] for curve in curves])
     return times, np.where(errors > 1e-14, errors, np.nan)  # an exact first time would stretch the axis
@@ -64,14 +66,11 @@ def _loss(axes: Axes, done: Done, name: str, colour: str) -> None:
 
 
 def _against_x(axes: Axes, done: Done, name: str, colour: str) -> None:
-    axes.plot(
-        [x or 0 for x, _ in done],
-        [outcome.metrics["test/relative_error"] for _, outcome in done],
-        "o-",
-        color=colour,
-        label=name,
-    )
+    values = [x or 0 for x, _ in done]
+    axes.plot(values, [outcome.metrics["test/relative_error"] for _, outcome in done], "o-", color=colour, label=name)
     axes.set(xscale="log", ylabel="test R2")
+    axes.set_xticks(values, map(str, values))
+    axes.set_xticks([], minor=True)
 
 
 _DRAW = {"over_time": _over_time, "against_x": _against_x, "band": _band}

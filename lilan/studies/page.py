@@ -13,13 +13,14 @@ LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like
 
 
 def study_page(name: str, study: Study, results: Results, rows: list[dict[str, Any]], command: str) -> str:
-    hidden = {"job"} | ({"status"} if all(row["status"] == "done" for row in rows) else set())
-    parts = [f"# {study.title}", study.method, f"    {command}", f"![{study.title}]({name}.png)"]
+    hidden = {"job"} | {key for key in ("series", "status") if {row[key] for row in rows} <= {"lilan", "done"}}
+    parts = [f"# {study.title}", study.method, f"    {command}"]
+    if study.finding:
+        parts.append(f"**Published:** {study.finding} {LIKE_DATA}")
+    parts.append(f"![{study.title}]({name}.png)")
     parts.append(markdown([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
     if study.figure == "band":
         parts.append(markdown(_band_widths(results)))
-    if study.finding:
-        parts.append(f"Published: {study.finding} {LIKE_DATA}")
     return "\n\n".join(parts) + "\n"
 
 
