@@ -60,6 +60,9 @@ def test_methods_runs_all_six_at_one_size(problem, cli, quick):
 class ScriptedLauncher:
     """The neural ODE's steps take 20 times as long as the others', and each method has a best rate of its own."""
 
+    def __init__(self, unstable=None):
+        self.unstable = unstable  # the rate and steps of a job that diverges
+
     def run(self, jobs):
         return [self.outcome(name, overrides) for name, overrides in jobs.items()]
 
@@ -67,6 +70,8 @@ class ScriptedLauncher:
         given = dict(line.split("=", 1) for line in overrides)
         pace, best = (20, 3e-3) if given.get("baseline") == "node" else (1, 3e-2)
         rate, steps = float(given["hparams.learning_rate"]), int(given["hparams.steps"])
+        if (rate, steps) == self.unstable:
+            return Outcome(overrides, RunFolder(Path(name)), {}, "diverged")
         errors = {"val/relative_error": abs(rate - best), "test/relative_error": -abs(rate - best)}
         return Outcome(overrides, RunFolder(Path(name)), errors | {"steps": steps, "train_seconds": pace * steps}, "")
 
@@ -78,6 +83,15 @@ def test_methods_gives_each_the_same_time_and_its_best_rate_on_validation_data(b
     for cell, outcome in results.items():
         assert outcome.metrics["train_seconds"] == 1000
         assert f"hparams.learning_rate={0.003 if cell.series == 'node' else 0.03}" in outcome.overrides
+
+
+def test_a_job_that_diverges_at_its_pilots_best_rate_takes_the_next_best(quick):
+    given = [*CHAIN, *quick, "hparams.steps=1000"]
+    results = run_study(load_study("methods", []), ["custom"], given, ScriptedLauncher(unstable=(3e-2, 1000)))
+    assert len(results) == 6
+    for cell, outcome in results.items():
+        assert not outcome.failure
+        assert f"hparams.learning_rate={0.003 if cell.series == 'node' else 0.01}" in outcome.overrides
 
 
 @pytest.mark.parametrize(

@@ -17,21 +17,29 @@ Results = dict[Cell, Outcome]
 
 def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launcher: Launcher) -> Results:
     cells = [cell for problem in problems for cell in problem_cells(study, problem, given)]
-    pilots = [(cell, job) for cell in cells for job in _pilots(cell, study.series[cell.series])]
+    # A problem's series take turns, so that a change in the machine's speed falls on all alike.
+    turns = [(cell, turn, job) for cell in cells for turn, job in enumerate(_pilots(cell, study.series[cell.series]))]
+    pilots = [(cell, job) for cell, _, job in sorted(turns, key=lambda item: (item[0].problem, item[1]))]
     tried: dict[Cell, list[Outcome]] = {cell: [] for cell in cells}
     for (cell, _), outcome in zip(pilots, _run(launcher, [job for _, job in pilots]), strict=True):
         if outcome.metrics:
             tried[cell].append(outcome)
 
-    jobs = []
+    attempts = {}
     for cell in cells:
         first = next(other for other in cells if other.problem == cell.problem)
-        chosen = _best_rate(tried[cell])
+        budget = []
         if study.equal_time and tried[cell] and tried[first]:
             steps = round(first.steps * _seconds_per_step(tried[first]) / _seconds_per_step(tried[cell]))
-            chosen.append(f"hparams.steps={max(LEAST_STEPS, steps)}")
-        jobs.append(merged(cell.overrides, chosen))
-    return dict(zip(cells, _run(launcher, jobs), strict=True))
+            budget = [f"hparams.steps={max(LEAST_STEPS, steps)}"]
+        rates = [[rate] for rate in _ranked_rates(tried[cell])] or [[]]
+        attempts[cell] = [merged(cell.overrides, rate, budget) for rate in rates]
+
+    # A rate that suits a short run can diverge in a long one, so a job that fails tries the next best.
+    results: Results = {}
+    while waiting := [cell for cell in cells if attempts[cell] and (cell not in results or results[cell].failure)]:
+        results.update(zip(waiting, _run(launcher, [attempts[cell].pop(0) for cell in waiting]), strict=True))
+    return results
 
 
 def _pilots(cell: Cell, series: Series) -> list[list[str]]:
@@ -40,9 +48,9 @@ def _pilots(cell: Cell, series: Series) -> list[list[str]]:
     return [merged(cell.overrides, [*short, f"{RATE}{rate}"]) for rate in series.rates]
 
 
-def _best_rate(pilots: list[Outcome]) -> list[str]:
+def _ranked_rates(pilots: list[Outcome]) -> list[str]:
     ranked = sorted(pilots, key=lambda pilot: pilot.metrics["val/relative_error"])
-    return [line for pilot in ranked[:1] for line in pilot.overrides if line.startswith(RATE)]
+    return [line for pilot in ranked for line in pilot.overrides if line.startswith(RATE)]
 
 
 def _seconds_per_step(pilots: list[Outcome]) -> float:

@@ -7,6 +7,8 @@ tuned:
     data: {train: 900, val: 100, test: 200}
   default:
     hparams: {steps: 16000}
+  default/node:
+    hparams: {learning_rate: 3e-2}
   best:
     hparams: {width: 48, latent: 24, steps: 20000, learning_rate: 1e-2}
     symmetry: {patch: 4}

@@ -8,6 +8,8 @@ tuned:
     data: {train: 900, val: 100, test: 200}
   default:
     hparams: {steps: 10000}
+  default/node:
+    hparams: {learning_rate: 3e-2}
   best:
     hparams: {width: 64, latent: 32, steps: 20000, learning_rate: 1e-2}
   paper:

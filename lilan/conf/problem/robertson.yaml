@@ -7,6 +7,8 @@ tuned:
     scaling: {states: log}
   default:
     hparams: {steps: 25000, learning_rate: 3e-3}
+  default/node:
+    hparams: {learning_rate: 3e-2}
   best:
     hparams: {width: 48, latent: 16, learning_rate: 3e-3, norm_weight: 40}
   paper:

@@ -1,8 +1,8 @@
 title: LiLaN and the baselines
 method: >-
   Every method gets LiLaN's recipe, about its parameter count, and as many steps as fit in its training time. The
-  learning rate is the best of three on validation data, after a short run of each. The neural ODE's batch is 32
-  trajectories at 32 times, since each of its steps integrates whole trajectories.
+  learning rate is the best of three on validation data, after a short run of each, or the next best if that diverges.
+  The neural ODE's batch is 32 trajectories at 32 times, since each of its steps integrates whole trajectories.
 finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
