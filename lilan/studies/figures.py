@@ -69,7 +69,7 @@ def _against_x(axes: Axes, done: Done, name: str, colour: str) -> None:
     values = [x or 0 for x, _ in done]
     axes.plot(values, [outcome.metrics["test/relative_error"] for _, outcome in done], "o-", color=colour, label=name)
     axes.set(xscale="log", ylabel="test R2")
-    axes.set_xticks(values, map(str, values))
+    axes.set_xticks(values, map(str, values), rotation=60, fontsize="small")
     axes.set_xticks([], minor=True)
 
 
