@@ -13,7 +13,8 @@ LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like
 
 
 def study_page(name: str, study: Study, results: Results, rows: list[dict[str, Any]], command: str) -> str:
-    hidden = {"job"} | {key for key in ("series", "status") if {row[key] for row in rows} <= {"lilan", "done"}}
+    usual = {"series": "lilan", "status": "done"}  # a column that holds nothing else is left out
+    hidden = {"job"} | {key for key, value in usual.items() if all(row[key] == value for row in rows)}
     parts = [f"# {study.title}", study.method, f"    {command}"]
     if study.finding:
         parts.append(f"**Published:** {study.finding} {LIKE_DATA}")
