@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from data_gen.files import write_file
-from lilan.evaluation.benchmark.present import error_against_time
+from lilan.benchmark.present import error_against_time
 from lilan.evaluation.plots import png
 
 if __name__ == "__main__":

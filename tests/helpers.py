@@ -74,7 +74,7 @@ def training(overrides):
 def trained(overrides):
     """A finished `Training`, and the surrogate of its last weights after a trip through the file."""
     import lilan
-    from lilan.surrogate.file import Metadata, write_surrogate
+    from lilan.saved.file import Metadata, write_surrogate
 
     run = training(overrides)
     run.run(lambda progress: None)

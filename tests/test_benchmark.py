@@ -10,7 +10,7 @@ from helpers import TOYS
 
 import lilan
 from data_gen.problems import builtin_problem
-from lilan.evaluation.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
+from lilan.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
 
 
 @pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])
@@ -44,9 +44,9 @@ def test_an_equation_that_branches_stays_in_python():
 
 @pytest.mark.parametrize("kind", ["ode", "pde"])
 def test_the_benchmark_compares_at_equal_error(kind, robertson_run, wave_run, cli, monkeypatch):
-    monkeypatch.setattr("lilan.evaluation.benchmark.measure.REFERENCE_ROWS", 3)
-    monkeypatch.setattr("lilan.evaluation.benchmark.kernel_figures.MAX_VALUES", 200_000)
-    monkeypatch.setattr("lilan.evaluation.benchmark.timing.LEAST_SECONDS", 0)
+    monkeypatch.setattr("lilan.benchmark.measure.REFERENCE_ROWS", 3)
+    monkeypatch.setattr("lilan.benchmark.kernel_figures.MAX_VALUES", 200_000)
+    monkeypatch.setattr("lilan.benchmark.timing.LEAST_SECONDS", 0)
     arguments = [robertson_run] if kind == "ode" else [wave_run, "--problem", f"{TOYS}:wave"]
     assert "repaid" in cli("benchmark", *arguments, "--trajectories", "4", "-o", "out")
     rows = json.loads(Path("out/benchmark.json").read_text())["rows"]

@@ -160,8 +160,8 @@ def test_the_wheel_trains_from_another_folder(quick):
 
 
 def test_imports_point_back_along_the_flow_of_data():
-    order = ["record", "tables", "scaling", "nets", "training", "surrogate", "evaluation", "jobs", "studies", "cli"]
-    level = {name: index for index, name in enumerate(order)} | {"native": order.index("surrogate")}
+    order = "tables scaling nets saved training native surrogate evaluation benchmark tasks jobs studies cli"
+    level = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "lilan").glob("*/**/*.py"):
         package = path.relative_to(ROOT / "lilan").parts[0]
         for imported in re.findall(r"from lilan\.(\w+)", path.read_text()):

@@ -11,7 +11,7 @@ from toys import wave
 
 import lilan
 from data_gen.sampling import Sampling
-from lilan.surrogate.file import read_surrogate, write_surrogate
+from lilan.saved.file import read_surrogate, write_surrogate
 from lilan.surrogate.ranges import example_inputs
 
 STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]

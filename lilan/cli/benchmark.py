@@ -36,8 +36,8 @@ def run(options: Namespace) -> None:
         problem = problem_of(surrogate._metadata, given, "Name it with --problem FILE.py:NAME.")
     else:
         logging.getLogger("lilan").warning("no solver is timed. Name the equation with --problem FILE.py:NAME.")
-    from lilan.evaluation.benchmark.measure import measure
-    from lilan.evaluation.benchmark.present import describe, error_against_time
+    from lilan.benchmark.measure import measure
+    from lilan.benchmark.present import describe, error_against_time
 
     result = measure(surrogate, problem, options.trajectories, options.threads)
     write_file(folder / "benchmark.json", json.dumps(result, indent=1) + "\n")

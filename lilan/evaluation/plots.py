@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lilan.evaluation.metrics import Case, Evaluation
-from lilan.surrogate.file import Metadata
+from lilan.saved.file import Metadata
 
 MOST_CURVES = 10
 

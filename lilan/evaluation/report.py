@@ -11,8 +11,8 @@ from data_gen.errors import listing
 from data_gen.files import write_file
 from lilan.evaluation import plots
 from lilan.evaluation.metrics import Case, Evaluation
+from lilan.saved.file import Metadata
 from lilan.scaling.describe import describe
-from lilan.surrogate.file import Metadata
 
 LABELS = {
     "relative_error": "relative error (R2)",

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from data_gen.errors import InputError, first_line
 from data_gen.files import make_folder, remove_leftovers, write_file
 from lilan.jobs.settings import Settings, flatten
-from lilan.surrogate.file import FILE_NAME
+from lilan.saved.file import FILE_NAME
 
 log = logging.getLogger("lilan")
 RUNS = Path("runs")

@@ -17,8 +17,8 @@ from lilan.jobs.folder import RunFolder
 from lilan.jobs.monitor import Monitor
 from lilan.jobs.ranks import follow, global_rank, other_ranks, started_outside
 from lilan.jobs.settings import Settings
+from lilan.saved.file import Metadata, Weights, read_surrogate, write_surrogate
 from lilan.scaling.describe import describe
-from lilan.surrogate.file import Metadata, Weights, read_surrogate, write_surrogate
 from lilan.surrogate.surrogate import Surrogate
 from lilan.tables import write_csv
 from lilan.training.supervisor import Diverged

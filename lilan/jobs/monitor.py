@@ -11,7 +11,7 @@ from lilan.evaluation.metrics import Case, relative_errors
 from lilan.evaluation.plots import case_figure, png
 from lilan.jobs.dashboards import Dashboard
 from lilan.jobs.folder import RunFolder
-from lilan.surrogate.file import Metadata
+from lilan.saved.file import Metadata
 from lilan.tables import write_csv
 from lilan.training.checkpoint import Progress
 from lilan.training.trainer import Training

@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
 
 from data_gen.errors import InputError
+from data_gen.record import Record, explain
 from data_gen.sampling import Sampling
 from lilan.nets.architecture import Variant
-from lilan.record import Record, explain
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
 

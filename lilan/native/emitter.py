@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.errors import InputError
-from lilan.surrogate.file import Weights
+from lilan.saved.file import Weights
 
 MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers
 _TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}

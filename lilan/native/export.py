@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
+from data_gen.compiler import NativeUnavailable
 from data_gen.errors import InputError
-from lilan.native.compiler import NativeUnavailable
 from lilan.native.source import generate_source, render
-from lilan.surrogate.file import Metadata, Weights
-from lilan.surrogate.ranges import example_inputs
+from lilan.saved.file import Metadata, Weights
+from lilan.scaling.fields import example_inputs
 
 
 def c_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.compiler import load_library
 from data_gen.processes import available_cores
-from lilan.native.compiler import load_library
-from lilan.surrogate.file import Metadata, Weights, digest
+from lilan.saved.file import Metadata, Weights, digest
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
 CHUNK_WORK = 300_000_000

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from lilan.native.compiler import NativeUnavailable
+from data_gen.compiler import NativeUnavailable
 from lilan.native.emitter import Emitter, apply, literal
 from lilan.native.networks import STAGES
+from lilan.saved.file import Metadata, Weights
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
-from lilan.surrogate.file import Metadata, Weights
 
 HERE = Path(__file__).parent
 MAX_WEIGHTS = 4_000_000

@@ -7,7 +7,7 @@ import numpy as np
 
 from data_gen.dataset import Header, Trajectories
 from data_gen.errors import InputError, listing
-from lilan.record import Record
+from data_gen.record import Record
 from lilan.scaling.fields import choose_field
 from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale
 from lilan.scaling.totals import declared_totals, find_totals

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lilan.scaling.spec import FieldScale
+from lilan.scaling.spec import FieldScale, Scaling
 
 MAX_KNOWN_VALUES = 8192  # bounds the cost of the range check
 RANGE_MARGIN = 1.5
@@ -74,3 +74,12 @@ def choose_field(
         radius=max(RANGE_MARGIN * gaps.min(axis=1).max(), 0.02 * typical),
         max_rest=max(2 * rest.max(), 2e-3 * typical),
     )
+
+
+def example_inputs(scaling: Scaling) -> np.ndarray:
+    """One row (1, n_in) that is in range."""
+    row = [(scale.low + scale.high) / 2 for scale in scaling.inputs[: scaling.n_parameters]]
+    if field := scaling.field:
+        values = waves(field.points, field.modes)[:, : len(field.modes)] @ field.known_amplitudes[0]
+        row += [*values, values[0]]
+    return np.array([row])

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from lilan.record import Record
+from data_gen.record import Record
 
 StateKind = Literal["linear", "log", "asinh"]
 TimeKind = Literal["linear", "log", "sqrt"]

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from pydantic import PositiveFloat, ValidationError
 
 from data_gen.errors import InputError
-from lilan.record import Record, explain
+from data_gen.record import Record, explain
 
 FOLDER = Path(__file__).parents[1] / "conf" / "study"
 

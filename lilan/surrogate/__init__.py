@@ -1,1 +1,1 @@
-"""The saved model: its file, its valid range, and prediction. Only `torch_backend` imports torch."""
+"""A saved model in use: prediction, steps, the valid range and the fallback. Only `torch_backend` imports torch."""

@@ -7,7 +7,7 @@ import numpy as np
 from data_gen.errors import InputError
 from data_gen.problems import builtin_problem
 from data_gen.problems.base import Problem
-from lilan.surrogate.file import Metadata
+from lilan.saved.file import Metadata
 
 
 def problem_of(metadata: Metadata, given: Any, remedy: str) -> Problem:

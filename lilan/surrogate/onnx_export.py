@@ -10,7 +10,7 @@ import onnxruntime
 import torch
 
 from data_gen.errors import InputError
-from lilan.surrogate.ranges import example_inputs
+from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 

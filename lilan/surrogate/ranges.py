@@ -3,9 +3,8 @@
 import numpy as np
 
 from data_gen.errors import InputError, listing
-from lilan.scaling.fields import unfamiliar, waves
-from lilan.scaling.spec import Scaling
-from lilan.surrogate.file import Metadata
+from lilan.saved.file import Metadata
+from lilan.scaling.fields import unfamiliar
 
 BLOCK_VALUES = 100_000
 
@@ -50,12 +49,3 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
             span = f"[{scaling.time.start:.6g}, {scaling.time.end:.6g}]"
             reasons.setdefault("time", f"time = {when[late][0]:.6g} is outside {span}")
     return mask, listing(reasons.values())
-
-
-def example_inputs(scaling: Scaling) -> np.ndarray:
-    """One row (1, n_in) that is in range."""
-    row = [(scale.low + scale.high) / 2 for scale in scaling.inputs[: scaling.n_parameters]]
-    if field := scaling.field:
-        values = waves(field.points, field.modes)[:, : len(field.modes)] @ field.known_amplitudes[0]
-        row += [*values, values[0]]
-    return np.array([row])

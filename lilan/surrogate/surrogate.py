@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.compiler import NativeUnavailable
 from data_gen.errors import InputError, listing
-from lilan.native.compiler import NativeUnavailable
 from lilan.native.kernel import NOT_FINITE, Kernel
-from lilan.surrogate.file import FILE_NAME, Metadata, Weights, read_surrogate
+from lilan.saved.file import FILE_NAME, Metadata, Weights, read_surrogate
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
 if TYPE_CHECKING:

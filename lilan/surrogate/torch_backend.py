@@ -6,7 +6,7 @@ import torch
 from data_gen.errors import InputError
 from lilan.nets.build import build_network
 from lilan.nets.model import Model, torch_threads
-from lilan.surrogate.file import Metadata, Weights
+from lilan.saved.file import Metadata, Weights
 
 POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
 

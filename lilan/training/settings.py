@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from data_gen.record import Record
 from lilan.nets.architecture import MAX_SIZE, Variant
-from lilan.record import Record
 from lilan.scaling.choose import ScalingChoices
 
 

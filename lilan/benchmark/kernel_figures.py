@@ -9,7 +9,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from data_gen.processes import available_cores
-from lilan.evaluation.benchmark.timing import medians
+from lilan.benchmark.timing import medians
 from lilan.native.kernel import Kernel
 from lilan.surrogate.surrogate import Surrogate
 

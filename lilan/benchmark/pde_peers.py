@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 
 from data_gen.problems.pde import PDEProblem
 from data_gen.solvers.etdrk4 import etdrk4
-from lilan.evaluation.benchmark.peers import Peer
+from lilan.benchmark.peers import Peer
 
 BATCH = 128  # fields at once, which stay in the cache
 STEP_COUNTS = np.unique(np.round(2 * 1.2 ** np.arange(50)).astype(int)).tolist()

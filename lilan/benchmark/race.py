@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.errors import SolveError
-from lilan.evaluation.benchmark.peers import Peer, Prepare
-from lilan.evaluation.benchmark.timing import medians, once
+from lilan.benchmark.peers import Peer, Prepare
+from lilan.benchmark.timing import medians, once
 from lilan.evaluation.metrics import relative_errors
 
 SAMPLE_SECONDS = 0.25  # a slower contender is timed on fewer trajectories, and its time scaled up

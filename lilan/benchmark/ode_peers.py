@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.compiler import load_library
 from data_gen.errors import SolveError, first_line
 from data_gen.problems.base import Summed
 from data_gen.problems.ode import ODEProblem
 from data_gen.solvers.stiff import System, solve_stiff
-from lilan.evaluation.benchmark.peers import Peer, Prepare
-from lilan.evaluation.benchmark.tracing import traced_source
-from lilan.native.compiler import load_library
+from data_gen.solvers.tracing import traced_source
+from lilan.benchmark.peers import Peer, Prepare
 
 RTOLS = 10.0 ** np.arange(-0.5, -10.1, -0.5)
 ATOL_SHARES = (

@@ -12,8 +12,8 @@ from safetensors import SafetensorError, safe_open
 
 from data_gen.errors import InputError, first_line
 from data_gen.files import write_file
+from data_gen.record import Record, explain
 from lilan.nets.architecture import Architecture
-from lilan.record import Record, explain
 from lilan.scaling.spec import Scaling
 
 FORMAT_VERSION = 1

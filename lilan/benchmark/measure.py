@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from data_gen.compiler import processor
 from data_gen.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.problems.pde import PDEProblem
 from data_gen.sampling import Sampling
-from lilan.evaluation.benchmark.kernel_figures import kernel_figures
-from lilan.evaluation.benchmark.ode_peers import ode_peers
-from lilan.evaluation.benchmark.pde_peers import pde_peers
-from lilan.evaluation.benchmark.peers import Peer, Prepare
-from lilan.evaluation.benchmark.race import Entrant, Reference, loosen, race
-from lilan.native.compiler import processor
+from lilan.benchmark.kernel_figures import kernel_figures
+from lilan.benchmark.ode_peers import ode_peers
+from lilan.benchmark.pde_peers import pde_peers
+from lilan.benchmark.peers import Peer, Prepare
+from lilan.benchmark.race import Entrant, Reference, loosen, race
 from lilan.native.kernel import Kernel
 from lilan.nets.model import torch_threads
+from lilan.scaling.fields import example_inputs
 from lilan.surrogate.onnx_export import onnx_model, open_session
-from lilan.surrogate.ranges import example_inputs
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import POINTS
 
