@@ -13,7 +13,7 @@ from data_gen.errors import InputError
 from data_gen.files import atomic
 from data_gen.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the attribute `step`; a file without it is written as version 1
 SPLITS = ("train", "val", "test")
 BLOCK_VALUES = 2_000_000
 
@@ -39,6 +39,7 @@ class Header:
     input_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     grid: Grid | None = None
     origin: dict[str, Any] = field(default_factory=dict)
+    step: dict[str, Any] | None = None  # the `StepLaw` of a set of single steps
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,9 @@ class Trajectories:
 def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Trajectories]]) -> None:
     """Write each split block by block, so that a data set need not fit in memory."""
     with atomic(path) as temporary, create_hdf5(temporary) as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = FORMAT_VERSION if header.step else 1
+        if header.step:
+            file.attrs["step"] = json.dumps(header.step)
         file.attrs["input_names"] = header.input_names
         file.attrs["state_names"] = header.state_names
         file.attrs["units"] = json.dumps(header.units)
@@ -87,7 +90,7 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
     if name not in file:
-        chunk = (int(np.clip(8192 // rows[0].size, 1, 64)), *shape)
+        chunk = (int(np.clip(8192 // rows[0].size, 1, 1024 if shape[0] == 1 else 64)), *shape)
         file.create_dataset(name, (0, *shape), "f8", maxshape=(None, *shape), chunks=chunk, fletcher32=True)
     array = file[name]
     array.resize(len(array) + len(rows), axis=0)
@@ -116,6 +119,7 @@ class DataSet:
                 input_bounds=json.loads(file.attrs.get("input_bounds", "{}")),
                 grid=grid and Grid(grid["points"], tuple(grid["domain"]), tuple(grid["symmetries"]), grid["is_input"]),
                 origin=json.loads(file.attrs.get("origin", "{}")),
+                step=json.loads(file.attrs.get("step", "null")),
             )
             for split in SPLITS:
                 self._check_shapes(split, arrays)

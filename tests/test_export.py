@@ -12,7 +12,7 @@ from toys import wave
 import lilan
 from data_gen.sampling import Sampling
 from lilan.saved.file import read_surrogate, write_surrogate
-from lilan.surrogate.ranges import example_inputs
+from lilan.scaling.fields import example_inputs
 
 STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
 X86 = platform.machine() == "x86_64"

@@ -67,7 +67,8 @@ class Problem(ABC):
         """The functions and numbers that decide the solutions."""
 
     def fingerprint(self) -> str:
-        return fingerprint(vars(self.header()), self.tolerances, self.definition())
+        header = {key: value for key, value in vars(self.header()).items() if key != "step"}
+        return fingerprint(header, self.tolerances, self.definition())
 
     def header(self) -> Header:
         return Header(self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid)

@@ -127,6 +127,16 @@ int solve_batch(const double *p, size_t n_parameters, const double *initial, siz
     return failures;
 }
 
+/* Each row of `states`, in place, over its own dt, of which the first step tries the share `first`. NaN marks a failure. */
+void advance_batch(const double *p, size_t n_parameters, double *states, const double *dt, size_t n, double first,
+                   double rtol, double atol) {
+    for (size_t i = 0; i < n; i++) {
+        double *y = states + i * N;
+        if (integrate(p + i * n_parameters, y, 0, dt + i, 1, first * dt[i], rtol, atol, y))
+            for (int j = 0; j < N; j++) y[j] = NAN;
+    }
+}
+
 /* For SciPy's solvers. The buffer holds t and then y. */
 void call_rhs(const double *buffer, const double *p, double *f) { rhs(buffer[0], buffer + 1, p, f); }
 void call_jacobian(const double *buffer, const double *p, double *j) { jacobian(buffer[0], buffer + 1, p, j); }

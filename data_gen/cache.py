@@ -1,0 +1,56 @@
+"""A data set that is made once, under a key of all that decides its content."""
+
+import logging
+import re
+import shutil
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from data_gen.dataset import SPLITS, DataSet, write_dataset
+from data_gen.files import make_folder, remove_leftovers
+
+log = logging.getLogger("lilan")
+
+
+class CachedData(ABC):
+    """Unfinished work waits in the folder `parts`, beside the cached file."""
+
+    def __init__(self, name: str, key: str, data_dir: Path) -> None:
+        self.key, self.data_dir = key, data_dir
+        self.cached = data_dir / f"{re.sub(r'[^A-Za-z0-9_]', '_', name)[:40]}-{key}.h5"
+        self.parts = self.cached.with_suffix(".parts")
+
+    def generate(self, workers: int, path: Path | None = None) -> DataSet:
+        """The data set, made now if need be, and copied to `path` if one is given."""
+        if not self.cached.exists():
+            make_folder(self.data_dir, "data_dir=DIR")
+            with self._lock():
+                if not self.cached.exists():
+                    remove_leftovers(self.cached)
+                    self._write(workers)
+                    shutil.rmtree(self.parts, ignore_errors=True)
+        if path is None or path.resolve() == self.cached.resolve():
+            return DataSet(self.cached)
+        make_folder(path.parent, "data.path=FILE")
+        data = DataSet(self.cached)
+        write_dataset(path, data.header, {split: data.blocks(split) for split in SPLITS})
+        return DataSet(path)
+
+    @abstractmethod
+    def generate_shard(self, index: int, count: int, workers: int) -> None:
+        """Solve every `count`-th part. `generate` later merges the parts and solves any that are missing."""
+
+    @abstractmethod
+    def _write(self, workers: int) -> None:
+        """Make the cached file."""
+
+    def _lock(self) -> FileLock:
+        lock = FileLock(self.cached.with_suffix(".lock"))
+        try:
+            lock.acquire(timeout=0)
+            lock.release()
+        except Timeout:
+            log.info("Waiting for another job, which is generating %s", self.cached)
+        return lock

@@ -1,0 +1,1 @@
+"""Gas-phase mechanisms: read and solved through Cantera, and as plain constants that need no Cantera."""

@@ -1,0 +1,160 @@
+"""A system -> data set of steps: in parallel, cached, and resumed after an interruption."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_gen.cache import CachedData
+from data_gen.dataset import SPLITS, Header, Trajectories, write_dataset
+from data_gen.errors import InputError, SolveError
+from data_gen.fingerprint import fingerprint
+from data_gen.hdf5 import check_size
+from data_gen.parts import Part, complete, seconds_of
+from data_gen.sampling import Sampling
+from data_gen.steps.law import Steps
+from data_gen.steps.seeds import Seeds, even_in_arc_length, label, varied_cells
+from data_gen.steps.system import Route, StepSystem
+
+log = logging.getLogger("lilan")
+RECIPE = 1  # in the cache's key: raised when the same settings would give other data
+CHUNK = 2000  # cells that are solved, saved and resumed together
+ROUTES = 8  # trajectories that are
+OWN_SHARE = 0.3  # of the cells, that come from a user's states
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What the training cells are drawn from. Each other split has a quarter as many routes, of other conditions."""
+
+    trajectories: int
+    flames: int
+    flame_T: tuple[float, float]
+    states: np.ndarray | None  # the user's own cells
+
+
+class StepGenerator(CachedData):
+    def __init__(self, system: StepSystem, sampling: Sampling, sources: Sources, data_dir: Path) -> None:
+        self.system, self.sampling, self.sources = system, sampling, sources
+        self.names = [*system.state_names, *system.input_names]
+        for split in SPLITS:
+            check_size((sampling.count(split), len(self.names)), f"data.{split}", 200_000_000)
+        self.equation = system.problem.fingerprint()
+        key = fingerprint(RECIPE, self.equation, system.law.dt, asdict(sampling), asdict(sources))[:16]
+        super().__init__(f"{system.problem.name[:34]}_steps", key, data_dir)
+
+    def generate_shard(self, index: int, count: int, workers: int) -> None:
+        if not self.cached.exists():
+            chunks = [chunk for of_split in self._chunks(workers)[0].values() for chunk in of_split]
+            complete(chunks[index::count], workers, "Labelling states")
+
+    def _write(self, workers: int) -> None:
+        by_split, routes = self._chunks(workers)
+        chunks = [chunk for of_split in by_split.values() for chunk in of_split]
+        complete(chunks, workers, "Labelling states")
+        total, failed = sum(chunk.size for chunk in chunks), sum(int(chunk.read("failed")) for chunk in chunks)
+        if failed > total // 2:
+            raise InputError(
+                f"the solver failed on {failed} of {total} states. Check the equation, step.dt and step.states."
+            )
+        if failed:
+            log.warning("the solver failed on %d of %d states, which are left out.", failed, total)
+        problem, law = self.system.problem, self.system.law
+        origin = {
+            "problem": problem.name,
+            "equation": self.equation,
+            "key": self.key,
+            "sampling": asdict(self.sampling),
+            "failed_states": failed,
+            "solve_seconds": seconds_of([*routes, *chunks]),
+        }
+        header = Header(
+            times=np.array(law.dt),
+            input_names=self.names,
+            state_names=self.system.state_names,
+            units=problem.units,
+            input_bounds=problem.bounds,
+            origin=origin,
+            step=law.model_dump(exclude_defaults=True),
+        )
+        write_dataset(self.cached, header, {split: _stored(by_split[split]) for split in SPLITS})
+
+    def _chunks(self, workers: int) -> tuple[dict[str, list[Part]], list[Part]]:
+        """The parts that label each split, and those that solved its routes."""
+        routes = {split: self._routes(split) for split in SPLITS}
+        solves = [part for kind in (1, 0) for split in SPLITS for part in routes[split][kind]]  # slow flames go first
+        complete(solves, workers, f"Solving {self.system.problem.name}")
+        if failed := sum(int(part.read("failed")) for part in solves):
+            log.warning("%d of %d trajectories and flames failed, and are left out.", failed, sum(p.size for p in solves))
+        chunks = {}
+        for split in SPLITS:
+            seeds, total = self._seeds(split, *routes[split]), self.sampling.count(split)
+            sizes = [min(CHUNK, total - start) for start in range(0, total, CHUNK)]
+            chunks[split] = [
+                Part(
+                    self.parts / f"{split}-{index}.npz",
+                    partial(_label_chunk, self.system, seeds, size, self.sampling.generator(split, 1 + index)),
+                    size,
+                )
+                for index, size in enumerate(sizes)
+            ]
+        return chunks, solves
+
+    def _routes(self, split: str) -> tuple[list[Part], list[Part]]:
+        def conditions(count: int) -> Sampling:
+            return replace(self.sampling, train=count, val=-(-count // 4), test=-(-count // 4))
+
+        system = self.system
+        starts = system.starts(conditions(self.sources.trajectories), split)
+        trajectories: list[Route] = [partial(system.trajectory, start) for start in starts]
+        batches = [trajectories[first : first + ROUTES] for first in range(0, len(trajectories), ROUTES)]
+        flames = [[flame] for flame in system.flames(conditions(self.sources.flames), split)]
+
+        def parts(name: str, batches: list[list[Route]]) -> list[Part]:
+            files = (self.parts / f"{split}-{name}-{index}.npz" for index in range(len(batches)))
+            return [Part(file, partial(_solve_routes, own), len(own)) for file, own in zip(files, batches, strict=True)]
+
+        return parts("trajectories", batches), parts("flame", flames)
+
+    def _seeds(self, split: str, *kinds: list[Part]) -> Seeds:
+        solved = [[route for part in parts for route in part.read("cells")] for parts in kinds]
+        if not solved[0]:
+            raise InputError(f"every trajectory failed: {kinds[0][0].read('reason')}")
+        groups = [np.array(routes) for routes in solved if routes]
+        shares = [1 / len(groups)] * len(groups)
+        if self.sources.states is not None:
+            groups.append(_share_of(self.sources.states, split)[None])
+            shares.append(OWN_SHARE / (1 - OWN_SHARE))
+        return Seeds(groups, shares)
+
+
+def _share_of(states: np.ndarray, split: str) -> np.ndarray:
+    """A tenth of a user's states each for validation and test. A handful serves every split."""
+    if len(states) < 20:
+        return states
+    tenth = np.random.default_rng(0).permutation(len(states)) % 10
+    return states[{"val": tenth == 0, "test": tenth == 1, "train": tenth > 1}[split]]
+
+
+def _solve_routes(routes: list[Route]) -> dict[str, Any]:
+    solved, reason = [], ""
+    for route in routes:
+        try:
+            solved.append(even_in_arc_length(route()))
+        except SolveError as error:
+            reason = str(error)
+    return {"cells": np.array(solved), "failed": len(routes) - len(solved), "reason": reason}
+
+
+def _label_chunk(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> dict[str, Any]:
+    steps = label(system, varied_cells(system, seeds, count, rng), rng).solved()
+    return vars(steps) | {"failed": count - len(steps)}
+
+
+def _stored(chunks: list[Part]) -> Iterator[Trajectories]:
+    steps = (Steps(*(chunk.read(name) for name in ("cells", "dt", "after"))) for chunk in chunks)
+    return (some.to_store() for some in steps if len(some))

@@ -1,0 +1,127 @@
+"""An autonomous ODE's steps. Their states come from its own trajectories."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from data_gen.errors import InputError, SolveError, user_code
+from data_gen.problems.ode import ODEProblem
+from data_gen.sampling import Sampling
+from data_gen.solvers.equations import equation_source
+from data_gen.solvers.rosenbrock import Rosenbrock
+from data_gen.solvers.stiff import solve_stiff
+from data_gen.steps.invariants import linear_invariants
+from data_gen.steps.law import StepLaw
+from data_gen.steps.system import StepSystem, trace_noise
+
+RTOL = 1e-7  # of labels
+PROBES = 8  # trajectories on which the equation is examined
+POINTS = 256  # on a trajectory, beside the problem's times
+
+
+class ODESteps(StepSystem):
+    problem: ODEProblem
+
+    def __init__(self, problem: ODEProblem, dt: tuple[float, float]) -> None:
+        self.problem, self.state_names, self.input_names = problem, problem.state_names, problem.input_names
+        self.law = StepLaw(dt=dt, n_states=len(self.state_names), n_inputs=len(self.input_names))
+        self.routes = [self.trajectory(cell) for cell in self.starts(Sampling(1, 1, PROBES), "test")]
+        self.sizes = np.abs(np.vstack(self.routes)[:, : self.law.n_states]).max(axis=0)
+        self._check_autonomous()
+        self.law = self.law.model_copy(update={"totals": linear_invariants(self._varied_slopes()).tolist()})
+        self.source = self._checked_source()
+
+    def starts(self, sampling: Sampling, split: str) -> np.ndarray:
+        cells = []
+        for row in self.problem.sample(sampling, split):
+            with user_code(self.problem.describe(row)):
+                system = self.problem.system(row)
+            cells.append([*system.scale * system.initial, *row])
+        return np.array(cells)
+
+    def trajectory(self, start: np.ndarray) -> np.ndarray:
+        problem, inputs = self.problem, start[self.law.n_states :]
+        given = problem.times - problem.start
+        early = np.geomspace(min(self.law.dt[0], given[given > 0][0]), given[-1], POINTS)
+        elapsed = np.concatenate([given, early, np.linspace(0, given[-1], POINTS)])
+        times = np.unique(np.minimum(problem.start + elapsed, problem.times[-1]))
+        states = problem.solve(inputs[None], times)[0]
+        noise = (states < 0) & (states > -1e-9 * np.abs(states).max(axis=0) - 100 * problem.tolerances["atol"])
+        return np.hstack([np.where(noise, 0, states), np.tile(inputs, (len(times), 1))])
+
+    def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        states, inputs = np.hsplit(cells, [self.law.n_states])
+        states = states * trace_noise(states, self.sizes.clip(1e-300), 0.5 * strength, rng)
+        return np.hstack([states, inputs])
+
+    def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
+        size, problem = self.law.n_states, self.problem
+        after = np.full((len(cells), size), np.nan)
+        if self.source:
+            method = _compiled(self.source, size)
+            after = method.advance(cells[:, size:], cells[:, :size], dt, RTOL, problem.tolerances["atol"], 0.01)
+        for row in np.flatnonzero(~np.isfinite(after).all(axis=1)):
+            with suppress(SolveError):
+                after[row] = self._solve(cells[row], dt[row : row + 1], RTOL)[0]
+        return after
+
+    def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._solve(cell, times, self.problem.tolerances["rtol"])
+
+    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float) -> np.ndarray:
+        states, inputs = np.split(cell, [self.law.n_states])
+        with user_code(self.problem.describe(inputs)), np.errstate(all="ignore"):
+            system = self.problem.system(inputs)
+            system = replace(system, initial=states / system.scale, start=0.0)
+            return solve_stiff(system, times, "lsoda", rtol, self.problem.tolerances["atol"], patience=20_000)
+
+    def _slopes(self, cells: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """Of cells that share their inputs."""
+        size = self.law.n_states
+        with user_code(self.problem.describe(cells[0, size:])), np.errstate(all="ignore"):
+            system = self.problem.system(cells[0, size:])
+            pairs = zip(elapsed, cells[:, :size] / system.scale, strict=True)
+            return system.scale * np.array([np.array(system.rhs(time, y), float).ravel() for time, y in pairs])
+
+    def _check_autonomous(self) -> None:
+        problem = self.problem
+        given = problem.times - problem.start
+        elapsed = np.concatenate([given, (given[1:] + given[:-1]) / 2])
+        for route in self.routes[:2]:
+            cells = route[np.arange(len(elapsed)) * 7 % len(route)]
+            first, later = self._slopes(cells, 0 * elapsed), self._slopes(cells, elapsed)
+            if not np.allclose(first, later, rtol=1e-12, atol=0, equal_nan=True):
+                raise InputError(
+                    f"the right-hand side of {problem.name} depends on t, which a step does not know. "
+                    "Make the forcing an input, or the time a state."
+                )
+
+    def _varied_slopes(self) -> np.ndarray:
+        """Off the trajectories too, on which more sums may be constant than the equation conserves."""
+        rng, size, slopes = np.random.default_rng(0), self.law.n_states, []
+        for route in self.routes:
+            cells = route[rng.integers(len(route), size=16 + 2 * size)]
+            cells[:, :size] *= 10 ** rng.uniform(-0.1, 0.1, (len(cells), size))
+            cells[::2, :size] += 0.1 * self.sizes * 10 ** rng.uniform(-4, 0, cells[::2, :size].shape)
+            slopes.append(self._slopes(cells, np.zeros(len(cells))))
+        return np.vstack(slopes)
+
+    def _checked_source(self) -> str:
+        """The equation in C, if it can be traced and compiled, and then gives the slopes that Python gives."""
+        size = self.law.n_states
+        with suppress(Exception):  # a user's function may do anything that symbols cannot follow
+            if self.problem.c_source() is None:
+                source = equation_source(self.problem)
+                cells = self.perturb(self.routes[0][::16], np.ones(len(self.routes[0][::16])), np.random.default_rng(0))
+                found = [_compiled(source, size).slope(cell[size:], 0.0, cell[:size]) for cell in cells]
+                expected = self._slopes(cells, np.zeros(len(cells)))
+                if np.allclose(found, expected, rtol=1e-6, atol=1e-9 * np.abs(expected).max(axis=0)):
+                    return source
+        return ""
+
+
+@lru_cache(maxsize=4)
+def _compiled(source: str, size: int) -> Rosenbrock:
+    return Rosenbrock(source, size)
