@@ -10,7 +10,7 @@ COPY pyproject.toml constraints.txt README.md /opt/source/
 COPY data_gen /opt/source/data_gen
 COPY lilan /opt/source/lilan
 RUN python -m venv /opt/lilan \
-    && /opt/lilan/bin/pip install --no-cache-dir --constraint /opt/source/constraints.txt /opt/source
+    && /opt/lilan/bin/pip install --no-cache-dir --constraint /opt/source/constraints.txt '/opt/source[chemistry]'
 
 RUN useradd --create-home --uid 1000 lilan
 USER lilan

@@ -10,12 +10,16 @@ from filelock import FileLock, Timeout
 
 from data_gen.dataset import SPLITS, DataSet, write_dataset
 from data_gen.files import make_folder, remove_leftovers
+from data_gen.problems.base import Problem
 
 log = logging.getLogger("lilan")
 
 
 class CachedData(ABC):
     """Unfinished work waits in the folder `parts`, beside the cached file."""
+
+    problem: Problem
+    names: tuple[list[str], list[str]]  # of the data set's inputs and states
 
     def __init__(self, name: str, key: str, data_dir: Path) -> None:
         self.key, self.data_dir = key, data_dir

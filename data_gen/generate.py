@@ -25,6 +25,7 @@ class Generator(CachedData):
 
     def __init__(self, problem: Problem, sampling: Sampling, solver: str | None, data_dir: Path) -> None:
         self.problem, self.sampling = problem, sampling
+        self.names = (problem.input_names, problem.state_names)
         self.solver = solver or problem.solvers[0]
         if self.solver not in problem.solvers:
             raise InputError(f"data.solver={solver} cannot solve {problem.name}. Use {' or '.join(problem.solvers)}.")

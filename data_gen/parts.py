@@ -37,8 +37,8 @@ class Part:
             ) from None
 
 
-def complete(parts: Sequence[Part], workers: int, title: str) -> None:
-    """Do those of the parts that are not on disk yet."""
+def complete(parts: Sequence[Part], workers: int, title: str | None) -> None:
+    """Do those of the parts that are not on disk yet. A `title` brings a progress bar."""
     missing = [part for part in parts if not part.file.exists()]
     if not missing:
         return
@@ -47,7 +47,7 @@ def complete(parts: Sequence[Part], workers: int, title: str) -> None:
     done = total - sum(part.size for part in missing)
     tasks = (delayed(_try_part)(part, os.getpid()) for part in missing)
     interval = 0.2 if sys.stderr.isatty() else 10
-    bar = tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval)
+    bar = tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval, disable=title is None)
     with bar, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="joblib")  # that an error left tasks unfinished
         results = Parallel(min(workers, len(missing)), "loky", return_as="generator", batch_size=1)(tasks)

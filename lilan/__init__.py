@@ -5,23 +5,40 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data_gen.errors import InputError
+    from data_gen.problems.mechanism import Mechanism
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
-    from lilan.jobs.fit import fit
+    from lilan.jobs.fit import fit, fit_stepper
+    from lilan.surrogate.load import load
     from lilan.surrogate.ranges import OutOfRangeWarning
-    from lilan.surrogate.surrogate import Surrogate, load
+    from lilan.surrogate.stepper import Stepper
+    from lilan.surrogate.surrogate import Surrogate
 
-__all__ = ["InputError", "ODEProblem", "OutOfRangeWarning", "PDEProblem", "Surrogate", "fit", "load"]
+__all__ = [
+    "InputError",
+    "Mechanism",
+    "ODEProblem",
+    "OutOfRangeWarning",
+    "PDEProblem",
+    "Stepper",
+    "Surrogate",
+    "fit",
+    "fit_stepper",
+    "load",
+]
 
 # Imported on first use: torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {
     "InputError": "data_gen.errors",
+    "Mechanism": "data_gen.problems.mechanism",
     "ODEProblem": "data_gen.problems.ode",
     "OutOfRangeWarning": "lilan.surrogate.ranges",
     "PDEProblem": "data_gen.problems.pde",
+    "Stepper": "lilan.surrogate.stepper",
     "Surrogate": "lilan.surrogate.surrogate",
     "fit": "lilan.jobs.fit",
-    "load": "lilan.surrogate.surrogate",
+    "fit_stepper": "lilan.jobs.fit",
+    "load": "lilan.surrogate.load",
 }
 
 

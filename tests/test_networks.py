@@ -9,8 +9,8 @@ from lilan.jobs.config import compose_settings
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.scaling.spec import InputScale, Scaling, StateScale, TimeScale
-from lilan.training.design import design_architecture
-from lilan.training.losses import Batch
+from lilan.training.batches import Piece
+from lilan.training.trajectories.design import trajectory_architecture
 
 VARIANTS = [f"variant={name}" for name in ("full", "independent", "common_encoder", "common_decoder")]
 BASELINES = [f"baseline={name}" for name in ("node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct")]
@@ -60,7 +60,9 @@ def test_the_paper_preset_has_the_published_parameter_counts(problem):
     baselines = ("none", "sulzer_buck_1", "sulzer_buck_2", "deeponet", "node")
     for baseline, count in zip(baselines, PUBLISHED_COUNTS[problem], strict=False):
         settings = compose_settings([f"problem={problem}", "hparams=paper", f"baseline={baseline}"])
-        architecture = design_architecture(scaling, settings.hparams, settings.variant.name, settings.baseline, 900, 50)
+        architecture = trajectory_architecture(
+            scaling, settings.hparams, settings.variant.name, settings.baseline, 900, 50
+        )
         assert count_parameters(architecture) == count
 
 
@@ -111,11 +113,11 @@ def test_a_step_stays_on_its_device(problem, method, quick):
     run = training([*problem, *quick, method])
     module = run.module.to("meta")
     optimizer = module.configure_optimizers()
-    batch = run.data.transfer_batch_to_device(Batch(*run.data.draw(0, slice(None))), torch.device("meta"), 0)
+    batch = run.data.transfer_batch_to_device(Piece(run.data.draw(0, slice(None))), torch.device("meta"), 0).tensors
     optimizer.param_groups[0]["refresh"] = 1
     for _ in range(2):
         module.batch_loss(*batch[:4]).backward()
         optimizer.step()
-    tensors = [*module.buffers(), module.model(batch.inputs, batch.times)]
+    tensors = [*module.buffers(), module.model(*batch[:2])]
     tensors += [value for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)]
     assert {tensor.device.type for tensor in tensors} == {"meta"}

@@ -9,8 +9,8 @@ from scipy.interpolate import make_interp_spline
 from toys import chain, chain_solution
 
 import lilan
-from lilan.training.losses import Batch
 from lilan.training.soap import SOAP
+from lilan.training.trajectories.losses import Batch
 
 
 def descend(optimizer, parameter, gradients):

@@ -1,6 +1,5 @@
 """Opening a mechanism with Cantera, which is an optional dependency."""
 
-import contextlib
 import functools
 import io
 import logging

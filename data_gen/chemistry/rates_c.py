@@ -4,7 +4,7 @@ The text before it defines `real` (a double, or a vector of floats with a cell i
 it), REAL(x), ABOVE(a, b, x, y) for a > b ? x : y, and the functions exponential, logarithm, larger and smaller.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def number(value: float) -> str:
     return f"(scalar){float(value)!r}"
 
 
-def weighted_sum(terms: Iterable[tuple[float, str]]) -> str:
+def weighted_sum(terms: Iterable[tuple[float, str]], number: Callable[[float], str] = number) -> str:
     """Of (factor, expression), where an empty expression is 1. A long sum is split, so that its parts overlap in time."""
     parts = [
         f"REAL({number(factor)})" if not name else name if factor == 1 else f"{number(factor)} * {name}"
@@ -103,15 +103,17 @@ def _linear(factors: Sequence[float] | np.ndarray, names: Sequence[str] = TERMS)
 def _potentials(scheme: Scheme) -> list[str]:
     """Of each species that a reverse rate needs: g / RT + log(p / its reference pressure)."""
     starts, pieces = scheme.potentials()
-    lines = []
-    for species in sorted({species for path in scheme.backwards for species in path.change}):
-        own = pieces[:, species]
-        value = _linear(own[0], POWERS)
-        for piece in np.flatnonzero(own[1:].any(axis=1)) + 1:
-            above = _linear(own[: piece + 1].sum(axis=0), POWERS)
-            value = f"ABOVE(temperature, {number(starts[piece])}, {above}, {value})"
-        lines.append(f"potential[{species}] = log_p + ({value});")
-    return lines
+    needed = sorted({species for path in scheme.backwards for species in path.change})
+    return [f"potential[{species}] = log_p + ({piecewise(starts, pieces[:, species])});" for species in needed]
+
+
+def piecewise(starts: np.ndarray, pieces: np.ndarray) -> str:
+    """An expression in `temperature` and its POWERS, from one species' pieces (piece, 9), which add up."""
+    value = _linear(pieces[0], POWERS)
+    for piece in np.flatnonzero(pieces[1:].any(axis=1)) + 1:
+        above = _linear(pieces[: piece + 1].sum(axis=0), POWERS)
+        value = f"ABOVE(temperature, {number(starts[piece])}, {above}, {value})"
+    return value
 
 
 def _plog(index: int, reaction: Reaction) -> list[str]:
@@ -129,7 +131,9 @@ def _plog(index: int, reaction: Reaction) -> list[str]:
             lines.append(f"    k[{index}] += level, below = level;")
         else:
             passed = f"(log_p - {number(logs[position - 1])}) * {number(1 / (logs[position] - logs[position - 1]))}"
-            lines.append(f"    k[{index}] += (level - below) * larger(smaller({passed}, REAL(1)), REAL(0)), below = level;")
+            lines.append(
+                f"    k[{index}] += (level - below) * larger(smaller({passed}, REAL(1)), REAL(0)), below = level;"
+            )
     return [*lines, "}"]
 
 

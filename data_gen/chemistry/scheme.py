@@ -48,7 +48,9 @@ class Scheme:
             if reaction.reversible
         ]
         self.paths = forwards + self.backwards
-        self.log_rates = np.array([log_terms(r.rate, len(r.reactants) + (r.kind == "three_body")) for r in gas.reactions])
+        self.log_rates = np.array(
+            [log_terms(r.rate, len(r.reactants) + (r.kind == "three_body")) for r in gas.reactions]
+        )
         self.signs = np.array([-1.0 if r.rate.factor < 0 else 1.0 for r in gas.reactions])
 
     def of_kind(self, *kinds: str) -> list[tuple[int, Reaction]]:
@@ -68,7 +70,9 @@ class Scheme:
     def sources(self, species: int) -> list[tuple[int, float, list[int]]]:
         """For each path that makes the species: its number, how many it makes, and its reactants."""
         paths = enumerate(self.paths)
-        return [(index, path.change[species], path.reactants) for index, path in paths if path.change.get(species, 0) > 0]
+        return [
+            (index, path.change[species], path.reactants) for index, path in paths if path.change.get(species, 0) > 0
+        ]
 
     def sinks(self, species: int) -> list[tuple[int, float, list[int]]]:
         """For each path that uses the species up: its number, how many it uses, and its other reactants."""

@@ -24,7 +24,7 @@ CANTERA_RTOL, CANTERA_ATOL = 1e-7, 1e-16
 class ChemistrySteps(StepSystem):
     problem: Mechanism
 
-    def __init__(self, problem: Mechanism, dt: tuple[float, float], unburnt: tuple[float, float] = (300, 500)) -> None:
+    def __init__(self, problem: Mechanism, dt: tuple[float, float], unburnt: tuple[float, float]) -> None:
         self.problem, self.unburnt = problem, unburnt
         gas, self.refusal = _gas(problem.text)
         self.state_names, self.input_names = ["T", "p", *problem.state_names[1:]], []
@@ -36,6 +36,12 @@ class ChemistrySteps(StepSystem):
 
     def trajectory(self, start: np.ndarray) -> np.ndarray:
         return Reactor(self.problem.text, 1e-6, 1e-16).own_steps(start, self.problem.times[-1])[1].clip(0)
+
+    def settled(self, start: np.ndarray) -> np.ndarray:
+        gas = solution(self.problem.text)
+        gas.TPY = start[0], start[1], start[2:]
+        gas.equilibrate("HP")
+        return np.concatenate([(gas.T, start[1]), gas.Y])
 
     def flames(self, sampling: Sampling, split: str) -> list[Route]:
         if sampling.count(split) == 0:
@@ -53,7 +59,9 @@ class ChemistrySteps(StepSystem):
             inputs[:4, [0, 2]] = [(T, phi) for phi in cold.bounds["phi"] for T in self.unburnt]
         # Flow codes differ in their transport, so half the flames have Lewis numbers of one.
         unity = [index % 4 in (0, 3) for index in range(len(inputs))]
-        return [partial(flame_states, cold.text, cold.unburnt(row), one) for row, one in zip(inputs, unity, strict=True)]
+        return [
+            partial(flame_states, cold.text, cold.unburnt(row), one) for row, one in zip(inputs, unity, strict=True)
+        ]
 
     def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         temperature = cells[:, 0] + strength * np.minimum(100, 0.07 * cells[:, 0]) * rng.normal(size=len(cells))

@@ -16,14 +16,14 @@ from data_gen.fingerprint import fingerprint
 from data_gen.hdf5 import check_size
 from data_gen.parts import Part, complete, seconds_of
 from data_gen.sampling import Sampling
-from data_gen.steps.law import Steps
-from data_gen.steps.seeds import Seeds, even_in_arc_length, label, varied_cells
+from data_gen.steps.law import Steps, draw_dt
+from data_gen.steps.seeds import Seeds, even_in_arc_length, varied_cells
 from data_gen.steps.system import Route, StepSystem
 
 log = logging.getLogger("lilan")
 RECIPE = 1  # in the cache's key: raised when the same settings would give other data
 CHUNK = 2000  # cells that are solved, saved and resumed together
-ROUTES = 8  # trajectories that are
+ROUTES = 8  # and so are this many trajectories
 OWN_SHARE = 0.3  # of the cells, that come from a user's states
 
 
@@ -40,9 +40,9 @@ class Sources:
 class StepGenerator(CachedData):
     def __init__(self, system: StepSystem, sampling: Sampling, sources: Sources, data_dir: Path) -> None:
         self.system, self.sampling, self.sources = system, sampling, sources
-        self.names = [*system.state_names, *system.input_names]
+        self.problem, self.names = system.problem, ([*system.state_names, *system.input_names], system.state_names)
         for split in SPLITS:
-            check_size((sampling.count(split), len(self.names)), f"data.{split}", 200_000_000)
+            check_size((sampling.count(split), len(self.names[0])), f"data.{split}", 200_000_000)
         self.equation = system.problem.fingerprint()
         key = fingerprint(RECIPE, self.equation, system.law.dt, asdict(sampling), asdict(sources))[:16]
         super().__init__(f"{system.problem.name[:34]}_steps", key, data_dir)
@@ -74,7 +74,7 @@ class StepGenerator(CachedData):
         }
         header = Header(
             times=np.array(law.dt),
-            input_names=self.names,
+            input_names=self.names[0],
             state_names=self.system.state_names,
             units=problem.units,
             input_bounds=problem.bounds,
@@ -89,7 +89,9 @@ class StepGenerator(CachedData):
         solves = [part for kind in (1, 0) for split in SPLITS for part in routes[split][kind]]  # slow flames go first
         complete(solves, workers, f"Solving {self.system.problem.name}")
         if failed := sum(int(part.read("failed")) for part in solves):
-            log.warning("%d of %d trajectories and flames failed, and are left out.", failed, sum(p.size for p in solves))
+            log.warning(
+                "%d of %d trajectories and flames failed, and are left out.", failed, sum(p.size for p in solves)
+            )
         chunks = {}
         for split in SPLITS:
             seeds, total = self._seeds(split, *routes[split]), self.sampling.count(split)
@@ -151,10 +153,18 @@ def _solve_routes(routes: list[Route]) -> dict[str, Any]:
 
 
 def _label_chunk(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> dict[str, Any]:
-    steps = label(system, varied_cells(system, seeds, count, rng), rng).solved()
-    return vars(steps) | {"failed": count - len(steps)}
+    return label_cells(system, varied_cells(system, seeds, count, rng), rng)
+
+
+def label_cells(system: StepSystem, cells: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    dt = draw_dt(system.law, len(cells), rng)
+    steps = Steps(cells, dt, system.advance(cells, dt)).solved()
+    return vars(steps) | {"failed": len(cells) - len(steps)}
+
+
+def read_steps(part: Part) -> Steps:
+    return Steps(*(part.read(name) for name in ("cells", "dt", "after")))
 
 
 def _stored(chunks: list[Part]) -> Iterator[Trajectories]:
-    steps = (Steps(*(chunk.read(name) for name in ("cells", "dt", "after"))) for chunk in chunks)
-    return (some.to_store() for some in steps if len(some))
+    return (steps.to_store() for steps in map(read_steps, chunks) if len(steps))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.steps.law import Steps, draw_dt
+from data_gen.steps.law import draw_dt
 from data_gen.steps.system import StepSystem
 
 POINTS = 256  # kept of each route
@@ -57,8 +57,3 @@ def varied_cells(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Ge
     solved = np.isfinite(after).all(axis=1)
     cells[relaxed[solved], : system.law.n_states] = after[solved]
     return cells
-
-
-def label(system: StepSystem, cells: np.ndarray, rng: np.random.Generator) -> Steps:
-    dt = draw_dt(system.law, len(cells), rng)
-    return Steps(cells, dt, system.advance(cells, dt))

@@ -17,6 +17,7 @@ class StepSystem(ABC):
     law: StepLaw
     state_names: list[str]
     input_names: list[str]
+    refusal = ""  # why a mechanism comes without its rates
 
     @abstractmethod
     def starts(self, sampling: Sampling, split: str) -> np.ndarray:
@@ -25,6 +26,10 @@ class StepSystem(ABC):
     @abstractmethod
     def trajectory(self, start: np.ndarray) -> np.ndarray:
         """The cells along one of them."""
+
+    def settled(self, start: np.ndarray) -> np.ndarray:
+        """The cell that such a trajectory tends to."""
+        return self.trajectory(start)[-1]
 
     def flames(self, sampling: Sampling, split: str) -> list[Route]:
         return []

@@ -36,7 +36,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
         inputs = problem.sample(Sampling(count, count, count, "random", SEED), "test")
     else:
         inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
-    kernel = surrogate._choose_kernel("auto")
+    kernel = surrogate._native.choose("auto")
     backends = _backends(surrogate, kernel, threads)
     peers = [] if problem is None else pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)  # type: ignore[arg-type]
     few, times = inputs[:REFERENCE_ROWS], surrogate.times

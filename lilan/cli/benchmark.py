@@ -11,7 +11,7 @@ from data_gen.hdf5 import check_size
 from data_gen.problems import load_problem
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of
-from lilan.surrogate.surrogate import load
+from lilan.surrogate.load import load
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -4,17 +4,23 @@ import json
 import logging
 import tempfile
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from data_gen.dataset import SPLITS
+from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError, listing
 from data_gen.files import make_folder, write_file
 from data_gen.importers.codes import open_any
 from lilan.evaluation.metrics import evaluate
-from lilan.evaluation.report import write_report
-from lilan.surrogate.surrogate import load
+from lilan.evaluation.page import Page
+from lilan.evaluation.report import trajectory_page
+from lilan.evaluation.step_report import step_page
+from lilan.evaluation.steps import evaluate_steps
+from lilan.surrogate.load import load
+from lilan.surrogate.stepper import Stepper, advance_cells
+from lilan.surrogate.surrogate import Surrogate
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,34 +34,48 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     surrogate = load(options.surrogate)
-    metadata = surrogate._metadata
     home = options.surrogate if options.surrogate.is_dir() else options.surrogate.parent
     folder = options.output or home / f"evaluation-{options.data.stem}-{options.split}"
     if (folder / "config.yaml").exists():
         raise InputError(f"{folder} holds a run, whose report would be overwritten. Choose another folder with -o.")
-    outside = 0
 
     with tempfile.TemporaryDirectory() as scratch:
         data = open_any(options.data, Path(scratch))
-        for kind in ("input", "state"):
-            found, wanted = (getattr(holder, f"{kind}_names") for holder in (data.header, surrogate))
-            if found != wanted:
-                raise InputError(
-                    f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "
-                    "Import the data with the same columns, in the same order."
-                )
+        page = (_of_steps if isinstance(surrogate, Stepper) else _of_trajectories)(surrogate, data, options)
+    make_folder(folder, "-o DIR")
+    page.write(folder / "report.html", f"{options.surrogate} on {options.data.name}")
+    write_file(folder / "metrics.json", json.dumps(page.metrics, indent=2) + "\n")
+    print(*(f"{name}: {value:.3e}" for name, value in page.metrics.items()), sep="\n")
+    print(f"Files in {folder}: report.html, metrics.json")
 
-        def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-            return surrogate.predict(inputs, times, backend="torch", out_of_range="ignore")
 
-        for block in data.blocks(options.split):
-            outside += int(surrogate.out_of_range(block.inputs, block.filled_times).sum())
-        evaluation = evaluate(predict, data, options.split, metadata.scaling.totals)
+def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) -> Page:
+    for kind in ("input", "state"):
+        found, wanted = (getattr(holder, f"{kind}_names") for holder in (data.header, surrogate))
+        if found != wanted:
+            raise InputError(
+                f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "
+                "Import the data with the same columns, in the same order."
+            )
+    outside = 0
 
+    def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return surrogate.predict(inputs, times, backend="torch", out_of_range="ignore")
+
+    for block in data.blocks(options.split):
+        outside += int(surrogate.out_of_range(block.inputs, block.filled_times).sum())
+    evaluation = evaluate(predict, data, options.split, surrogate._metadata.scaling.totals)
     if outside:
         logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", outside)
-    make_folder(folder, "-o DIR")
-    write_report(folder / "report.html", f"{options.surrogate} on {options.data.name}", metadata, evaluation)
-    write_file(folder / "metrics.json", json.dumps(evaluation.metrics, indent=2) + "\n")
-    print(*(f"{name}: {value:.3e}" for name, value in evaluation.metrics.items()), sep="\n")
-    print(f"Files in {folder}: report.html, metrics.json")
+    return trajectory_page(surrogate._metadata, evaluation)
+
+
+def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:
+    metadata, scaling = stepper._metadata, stepper._metadata.scaling
+    if not data.header.step or data.header.input_names != metadata.column_names:
+        raise InputError(
+            f"{options.data} holds no single steps of {listing(metadata.column_names)}. "
+            "Make them with `lilan generate task=step`."
+        )
+    single = evaluate_steps(partial(advance_cells, stepper), data, options.split, scaling.law, scaling.sizes)
+    return step_page(metadata, single, None)

@@ -7,7 +7,7 @@ from pathlib import Path
 from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
 from lilan.native.export import c_files
-from lilan.surrogate.surrogate import load
+from lilan.surrogate.load import load
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -32,4 +32,5 @@ def run(options: Namespace) -> None:
             raise InputError(f"{path} holds other data. Choose another data.path, or pass overwrite=true.")
     else:
         data = maker.generate(available_cores(), path)
-    print(f"{data.path}: " + ", ".join(f"{data.count(split)} {split}" for split in SPLITS) + " trajectories")
+    unit = "steps" if settings.step else "trajectories"
+    print(f"{data.path}: " + ", ".join(f"{data.count(split)} {split}" for split in SPLITS) + f" {unit}")

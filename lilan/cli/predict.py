@@ -20,9 +20,10 @@ from data_gen.hdf5 import check_size
 from data_gen.importers.from_arrays import read_times
 from data_gen.importers.table import Table, find_column
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+from lilan.surrogate.load import load
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
-from lilan.surrogate.surrogate import Surrogate, load
+from lilan.surrogate.surrogate import Surrogate
 
 BLOCK_VALUES = 4_000_000
 MAX_TRAJECTORY_VALUES = 20_000_000
@@ -55,6 +56,8 @@ def run(options: Namespace) -> None:
     if output.exists() and (not options.overwrite or output.resolve() == options.inputs.resolve()):
         raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not the input.")
     surrogate = load(options.surrogate)
+    if not isinstance(surrogate, Surrogate):
+        raise InputError(f"{options.surrogate} is a stepper. Call its `step` from Python, or use `lilan export`.")
     times = read_times(" ".join(options.times), dialect(options)) if options.times else surrogate.times
     if times.ndim != 1 or len(times) == 0:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")

@@ -36,6 +36,8 @@ def run(options: Namespace) -> None:
     )
     given = [line for line in lines if not line.startswith(("study.", "problem=")) and not is_for_hydra(line)]
     settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]
+    if settings.step:
+        raise InputError("the studies repeat the paper's, which are of trajectories. For steps, run a sweep with -m.")
     folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
     launcher = Launcher(folder / "jobs", [line for line in lines if is_for_hydra(line)], settings.overwrite, group=name)
     from lilan.evaluation.plots import png

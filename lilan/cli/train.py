@@ -1,10 +1,13 @@
 """Train a surrogate: lilan train problem=cr variant=independent
 
-  problem    robertson | cr | cr_full | allen_cahn | cahn_hilliard | pollu | custom | data
+  problem    robertson | cr | cr_full | allen_cahn | cahn_hilliard | pollu | hydrogen | methane | mechanism
+             | custom | data
+  task       trajectory | step
   variant    full | independent | common_encoder | common_decoder
   baseline   none | node | deeponet | sulzer_buck_1 | sulzer_buck_2 | direct
   hparams    default | smoke | best | paper
   and        seed=0  run_dir=DIR  data_dir=DIR  data.path=FILE  problem.source=FILE.py:NAME
+             problem.file=mech.yaml  problem.fuel=CH4  step.dt=[1e-7,2e-6]  step.states=FILE
              trainer=ddp  trainer.devices=2  resume=true  overwrite=true  sweep=optuna
 
 `--cfg job` lists every key.
@@ -33,11 +36,11 @@ def run(options: Namespace) -> None:
         return
     settings = compose_settings(options.overrides)
     if options.cfg:
-        print(yaml.safe_dump(settings.model_dump(), sort_keys=False), end="")
+        print(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False), end="")
         return
     if settings.sweep.name != "grid":
         raise InputError(f"sweep={settings.sweep.name} runs many jobs. Add -m.")
     from lilan.jobs.job import run_job, summary  # after the config is checked, since torch takes seconds to import
 
     if folder := run_job(settings):
-        print(summary(folder))
+        print(summary(settings, folder))

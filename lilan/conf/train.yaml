@@ -6,6 +6,7 @@ defaults:
   - baseline: none
   - hparams: default
   - trainer: default
+  - task: trajectory
   - logger: default
   - sweep: grid
   - override hydra/job_logging: none

@@ -43,15 +43,15 @@ def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
     return figure
 
 
-def error_by_component(evaluation: Evaluation, metadata: Metadata) -> Figure:
+def error_by_component(errors: Mapping[str, np.ndarray], names: list[str]) -> Figure:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     axes = figure.subplots()
-    names = metadata.state_names
     labels = {"max": "largest", "p99": "99th percentile", "mean": "mean", "spread": "mean absolute, over the spread"}
     for (key, label), marker in zip(labels.items(), "^sox", strict=True):
-        values = evaluation.by_component[key]
-        axes.semilogy(np.where(values > 0, values, np.nan), marker, markersize=4 if len(names) > 40 else 6, label=label)
-    ticks = range(0, len(names), -(-len(names) // 32))
+        if key in errors:
+            shown = np.where(errors[key] > 0, errors[key], np.nan)
+            axes.semilogy(shown, marker, markersize=4 if len(names) > 40 else 6, label=label)
+    ticks = range(0, len(names), -(-len(names) // 56))
     axes.set_xticks(ticks, [plain(names[index]) for index in ticks], rotation=60 if len(names) > 8 else 0)
     axes.set(ylabel="error", title="Relative error by component")
     axes.grid(alpha=0.3)

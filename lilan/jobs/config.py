@@ -15,8 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from data_gen.errors import InputError, first_line
-from lilan.jobs.settings import Settings, parse_settings
+from lilan.jobs.settings import Settings, Step, parse_settings
 
+PATHS = {"run_dir", "data_dir", "data.path", "step.states"}
+PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
 _MISSING = object()
 
 
@@ -24,7 +26,9 @@ def _tuned(fallback: Any, *, _node_: Any, _root_: DictConfig) -> Any:
     """${tuned:X}: this key's value in the most specific `tuned` section that has it, or else X."""
     key, preset = _node_._get_full_key(None), _root_.hparams.name
     sections = [("problem", preset), ("problem", "any")]
-    if key != "variant.name":
+    if _root_.task.name == "step":
+        sections = [("problem", f"step/{preset}"), ("task", preset), ("problem", "step")]
+    elif key != "variant.name":
         method = _root_.variant.name if _root_.baseline.name == "none" else _root_.baseline.name
         sections = [("problem", f"{preset}/{method}"), ("baseline", preset), *sections]
     for group, section in sections:
@@ -95,7 +99,7 @@ def normalised(overrides: Sequence[str]) -> list[str]:
 def _quoted(override: str) -> str:
     """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
     key, _, value = override.partition("=")
-    is_path = key in ("run_dir", "data_dir", "data.path", "problem.source")
+    is_path = key in PATHS
     as_it_is = re.fullmatch(r"""null|[\w.:-]*/[\w./:-]*|['"].*|.*\$\{.*""", value, re.ASCII)
     return path_override(key, value) if is_path and not as_it_is else override
 
@@ -110,6 +114,9 @@ def _explain(error: Exception) -> str:
     if "Ambiguous value" in text:
         return f"{text}: a list of values is a sweep. Add -m."
     if unknown := re.match(r"Could not override '([^']*)'", text):
+        if unknown[1].startswith("step."):
+            keys = ", ".join(Step.model_fields)
+            return f"there is no key '{unknown[1]}' here. With task=step, the step has the keys {keys}."
         close = difflib.get_close_matches(unknown[1], _keys(), n=1, cutoff=0.5)
         hint = f"Did you mean {close[0]}? " if close else ""
         return f"there is no key '{unknown[1]}' for this problem and method. {hint}--cfg job lists the keys."

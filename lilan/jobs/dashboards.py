@@ -63,7 +63,7 @@ class TensorBoard:
         from torch.utils.tensorboard.summary import hparams
 
         self.writer = SummaryWriter(str(folder / "tensorboard"))
-        compared = ("seed", "problem.name", "variant.name", "baseline.name", "hparams.", "symmetry.")
+        compared = ("seed", "problem.name", "task.name", "variant.name", "baseline.name", "hparams.", "symmetry.")
         values = {key: value for key, value in settings.flat().items() if key.startswith(compared)}
         values = {key: "null" if value is None else value for key, value in values.items()}
         # Written into this run's own file at the start, so that the comparison is live too.

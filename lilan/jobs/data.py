@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from data_gen.dataset import DataSet
 from data_gen.errors import InputError, listing
@@ -9,25 +10,36 @@ from data_gen.generate import Generator
 from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
+from data_gen.problems.mechanism import Mechanism
 from data_gen.processes import available_cores
 from lilan.jobs.settings import Settings
+
+if TYPE_CHECKING:
+    from data_gen.steps.generate import StepGenerator
 
 log = logging.getLogger("lilan")
 
 
 def find_problem(settings: Settings) -> Problem:
     name, source = settings.problem.name, settings.problem.source
+    given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
+    if name == "mechanism":
+        if "file" not in given or "fuel" not in given:
+            raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
+        return Mechanism(**given)
     problem = load_problem(source) if source else builtin_problem(name)
     if problem is None:
         raise InputError(f"problem={name} has no equation. Use problem=custom problem.source=FILE.py:NAME.")
-    return problem
+    return problem.within(**given) if isinstance(problem, Mechanism) else problem
 
 
-def generator(settings: Settings, problem: Problem | None = None) -> Generator:
-    data = settings.data
-    return Generator(
-        problem or find_problem(settings), data.to_sampling(), data.solver, Path(settings.data_dir).expanduser()
-    )
+def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator":
+    problem, data, folder = problem or find_problem(settings), settings.data, Path(settings.data_dir).expanduser()
+    if settings.step:
+        from lilan.jobs.step_data import step_generator
+
+        return step_generator(problem, settings.step, data.to_sampling(), folder)
+    return Generator(problem, data.to_sampling(), data.solver, folder)
 
 
 def prepare_data(settings: Settings, problem: Problem | None = None) -> DataSet:
@@ -36,17 +48,24 @@ def prepare_data(settings: Settings, problem: Problem | None = None) -> DataSet:
     if settings.data.shard:
         raise InputError("data.shard is an option of `lilan generate`. Leave it out to train.")
     if path and settings.problem.name == "data":
-        return open_any(path, Path(settings.data_dir).expanduser())
+        return _of_task(open_any(path, Path(settings.data_dir).expanduser()), settings)
     maker = generator(settings, problem)
     if path is None or not path.exists():
         return maker.generate(available_cores(), path)
 
-    data, problem = DataSet(path), maker.problem
-    if (data.header.input_names, data.header.state_names) != (problem.input_names, problem.state_names):
+    data, problem = _of_task(DataSet(path), settings), maker.problem
+    if (data.header.input_names, data.header.state_names) != maker.names:
         raise InputError(
             f"{path} holds the states {listing(data.header.state_names, 4)}, not those of {problem.name}. "
             "Use problem=data to train on it."
         )
     if data.header.origin.get("key") != maker.key:
         log.warning("%s was made with other data settings or another equation. It is used as it is.", path)
+    return data
+
+
+def _of_task(data: DataSet, settings: Settings) -> DataSet:
+    if bool(data.header.step) != bool(settings.step):
+        held, task = ("single steps", "step") if data.header.step else ("trajectories", "trajectory")
+        raise InputError(f"{data.path} holds {held}. Train on it with task={task} and the problem that made it.")
     return data

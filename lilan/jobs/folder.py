@@ -20,7 +20,8 @@ log = logging.getLogger("lilan")
 RUNS = Path("runs")
 # What a resumed run may change. The data itself is compared by content.
 UNLISTED = ("run_dir", "resume", "overwrite", "variant.chosen", "sweep.")
-HARMLESS = ("data_dir", "data.path", "problem.source", "logger.", "trainer.", "hparams.validations")
+SOURCES = ("data.path", "problem.source", "problem.file", "problem.thermo", "problem.transport", "step.states")
+HARMLESS = ("data_dir", *SOURCES, "logger.", "trainer.", "hparams.validations")
 BUDGET = ("hparams.steps", "hparams.epochs")
 
 
@@ -108,7 +109,7 @@ class RunFolder:
         self.write_config(settings)
 
     def write_config(self, settings: Settings) -> None:
-        write_file(self.config, yaml.safe_dump(settings.model_dump(), sort_keys=False))
+        write_file(self.config, yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False))
 
     def read_metrics(self) -> dict[str, float]:
         try:
@@ -132,9 +133,8 @@ class RunFolder:
 
 def deciding_values(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result."""
-    where = ("data.path", "problem.source")
     flat = settings.flat()
-    return {key: flat[key] for key in flat if key in where or not (key.startswith(UNLISTED) or _is_harmless(key))}
+    return {key: flat[key] for key in flat if key in SOURCES or not (key.startswith(UNLISTED) or _is_harmless(key))}
 
 
 def _is_harmless(key: str) -> bool:

@@ -83,7 +83,10 @@ class Launcher:
             with suppress(FileNotFoundError):
                 RunFolder(self.folder / name).failure.unlink()
         for settings, _ in waiting:
-            if not self.on_cluster and (key := (settings.problem, settings.data, settings.data_dir)) not in prepared:
+            if (
+                not self.on_cluster
+                and (key := (settings.problem, settings.step, settings.data, settings.data_dir)) not in prepared
+            ):
                 prepared.add(key)
                 with suppress(Exception):  # here generation has every core; a job meets any error again, and reports it
                     prepare_data(settings)
@@ -121,8 +124,8 @@ def _run_task(config: DictConfig, parent: int, cores: int | None) -> None:
         os.environ["OMP_NUM_THREADS"] = str(cores)
     folder = RunFolder(Path(config.run_dir))
     try:
-        if run_job(to_settings(config)):
-            log.info("%s: %s", folder.path.name, summary(folder).splitlines()[0])
+        if run_job(settings := to_settings(config)):
+            log.info("%s: %s", folder.path.name, summary(settings, folder).splitlines()[0])
     except Exception as error:
         detail = "" if isinstance(error, InputError) else traceback.format_exc()
         log.warning("%s failed: %s", folder.path.name, first_line(error))

@@ -3,18 +3,14 @@
 import logging
 import sys
 
-import numpy as np
-import torch
 from tqdm import tqdm
 
-from lilan.evaluation.metrics import Case, relative_errors
-from lilan.evaluation.plots import case_figure, png
+from lilan.evaluation.plots import png
 from lilan.jobs.dashboards import Dashboard
 from lilan.jobs.folder import RunFolder
-from lilan.saved.file import Metadata
+from lilan.jobs.tasks.base import Task
 from lilan.tables import write_csv
 from lilan.training.checkpoint import Progress
-from lilan.training.trainer import Training
 
 log = logging.getLogger("lilan")
 PICTURES = 4  # in a run
@@ -22,8 +18,9 @@ LINES = 10  # in a run, where there is no terminal for a bar
 
 
 class Monitor:
-    def __init__(self, training: Training, metadata: Metadata, folder: RunFolder, boards: list[Dashboard]) -> None:
-        self.training, self.metadata, self.folder, self.boards = training, metadata, folder, boards
+    def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard]) -> None:
+        self.task, self.folder, self.boards = task, folder, boards
+        self.training = training = task.training
         self.step = training.progress.global_step
         self.bar = tqdm(desc="Training", total=training.total_steps, initial=self.step, disable=not sys.stderr.isatty())
 
@@ -33,7 +30,7 @@ class Monitor:
         write_csv(self.folder.history, progress.history)
         pictures = {}
         if self.boards and step < total and step * PICTURES // total > previous * PICTURES // total:
-            pictures["Validation case"] = png(case_figure(self._case(), f"Step {step}", self.metadata))
+            pictures["Validation case"] = png(self.task.picture(step))
         for board in self.boards:
             board.log(step, {key: value for key, value in row.items() if key != "step"}, pictures)
 
@@ -42,13 +39,3 @@ class Monitor:
         self.bar.update(step - previous)
         if self.bar.disable and step * LINES // total > previous * LINES // total:
             log.info("step %d of %d: %s", step, total, status)
-
-    @torch.no_grad()
-    def _case(self) -> Case:
-        model, data = self.training.model, self.training.data.val
-        inputs, times, unit = data.inputs[0], data.times[0], model.states.unit
-        predicted = (
-            model(*(torch.tensor(values[None], device=unit.device) for values in (inputs, times)))[0].cpu().numpy()
-        )
-        truth = data.states[0] * unit.cpu().numpy()
-        return Case(inputs, times, truth, predicted, float(np.nanmean(relative_errors(predicted, truth))))

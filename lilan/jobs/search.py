@@ -22,7 +22,11 @@ def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list
     """Run trials until the study has `sweep.trials` of them. Those that a kill left running are resumed first."""
     given = {line.partition("=")[0] for line in fixed}
     ready_made = parse_overrides(
-        [f"{key}={values}" for key, values in settings.sweep.space.items() if key not in given]
+        [
+            f"{key}={values}"
+            for key, values in settings.sweep.space.items()
+            if key not in given and not settings.ignores(key)
+        ]
     )
     space = {override.get_key_element(): _distribution(override) for override in [*ready_made, *swept]}
     study = _open_study(launcher, settings)

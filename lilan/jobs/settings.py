@@ -1,9 +1,19 @@
 """A job's whole config as typed values, and the combinations that are refused."""
 
 import re
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from data_gen.errors import InputError
 from data_gen.record import Record, explain
@@ -12,10 +22,54 @@ from lilan.nets.architecture import Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
 
+Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
+FOR_TRAJECTORIES = re.compile(
+    r"scaling\.|symmetry\.|data\.solver"
+    r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
+)
+
 
 class ProblemChoice(Record):
     name: str
     source: str | None = None
+    # The arguments of a Mechanism. None stands for its default.
+    file: str | None = None
+    fuel: str | None = None
+    oxidizer: str | None = None
+    T: Range | None = None
+    p: Range | None = None
+    phi: Range | None = None
+    end: PositiveFloat | None = None
+    phase: str | None = None
+    thermo: str | None = None
+    transport: str | None = None
+
+    @model_serializer(mode="wrap")
+    def _only_its_own_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key in self.model_fields_set | {"source"}}
+
+
+class TaskChoice(Record):
+    name: Literal["trajectory", "step"]
+
+
+class Step(Record):
+    dt: Range | None
+    states: str | None
+    rates: bool
+    substeps: int = Field(ge=2, le=16)
+    trajectories: int = Field(gt=0, le=100_000)
+    flames: int = Field(ge=0, le=1000)
+    flame_T: tuple[PositiveFloat, PositiveFloat]
+    test_runs: int = Field(gt=0, le=1000)
+    test_steps: int = Field(gt=0, le=1_000_000)
+
+    @field_validator("dt", "flame_T")
+    @classmethod
+    def _increases(cls, given: Range | None) -> Range | None:
+        if isinstance(given, tuple) and given[0] > given[1]:
+            raise ValueError("must be [LOW, HIGH]")
+        return given
 
 
 class VariantChoice(Record):
@@ -76,6 +130,8 @@ class Settings(Record):
     trainer: Hardware
     logger: Logger
     sweep: Sweep
+    task: TaskChoice
+    step: Step | None = None
 
     @property
     def method(self) -> str:
@@ -83,22 +139,25 @@ class Settings(Record):
 
     @property
     def label(self) -> str:
-        return f"{self.problem.name}-{self.method}-{self.hparams.name}"
+        return f"{self.problem.name}{'-step' if self.step else ''}-{self.method}-{self.hparams.name}"
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe(self.hparams, self.variant.name, self.baseline, self.scaling, self.symmetry, self.seed)
+        substeps = self.step.substeps if self.step and self.step.rates else 0
+        return Recipe(self.hparams, self.variant.name, self.baseline, self.scaling, self.symmetry, self.seed, substeps)
 
     def ignores(self, key: str) -> str | None:
         """Why setting `key` would have no effect, if it would have none."""
         if self.problem.name == "data" and key in ("data.sampling", "data.train", "data.val", "data.test", "data.seed"):
             return "problem=data samples nothing (hparams.trajectories trains on fewer)"
+        if self.step and FOR_TRAJECTORIES.match(key):
+            return "task=step learns single steps, with a scaling and a loss of its own"
         if key == "hparams.exponential_clock" and (self.baseline.name != "none" or not self.hparams.clock):
             return "this network has no clock"
         return None
 
     def flat(self) -> dict[str, Any]:
-        return flatten(self.model_dump())
+        return flatten(self.model_dump(mode="json"))
 
     @model_validator(mode="after")
     def _means_something(self) -> Self:
@@ -109,6 +168,14 @@ class Settings(Record):
             raise ValueError(f"baseline={baseline} has no clock to remove: leave out hparams.clock")
         if self.baseline.network == "node" and self.trainer.compile:
             raise ValueError("a neural ODE's iterations cannot be compiled: leave out trainer.compile")
+        if self.step and self.baseline.network == "node":
+            raise ValueError(
+                "a neural ODE would integrate within every step, as a solver does: choose another baseline"
+            )
+        if self.step and self.hparams.name == "paper":
+            raise ValueError("the paper has no settings for task=step: choose another preset of hparams")
+        if self.step and self.problem.name == "data":
+            raise ValueError("task=step solves states of its own, so it needs an equation: name a problem that has one")
         if self.resume and self.overwrite:
             raise ValueError("resume=true and overwrite=true contradict each other: give one")
         if self.problem.name == "data" and self.data.path is None:

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from operator import or_
@@ -9,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+import data_gen
 from data_gen.compiler import load_library
 from data_gen.processes import available_cores
-from lilan.saved.file import Metadata, Weights, digest
+from lilan.saved.file import Metadata, StepMetadata, Weights, digest
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
 CHUNK_WORK = 300_000_000
@@ -22,6 +24,29 @@ NOT_FINITE = 4  # a flag of the kernel's status
 _FLOAT64 = np.dtype(float)
 
 
+def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: Callable[[], str]) -> ctypes.CDLL:
+    """A kernel is compiled again when the network changes, or any file of ours that its source is made from."""
+    here, chemistry = Path(__file__).parent, Path(data_gen.__file__).with_name("chemistry")
+    files = [*here.glob("*.*"), *here.with_name("scaling").glob("*.py"), *chemistry.glob("*.py")]
+    generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
+    network = metadata.model_dump_json(include={"architecture", "scaling"})
+    return load_library(generator + network + digest(weights), source)
+
+
+def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int) -> int:
+    """Call `work` on each chunk of so many rows, in threads, and combine the flags that it returns."""
+    starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
+
+    def drain(_: int = 0) -> int:
+        return reduce(or_, (work(slice(start, start + rows)) for start in starts), 0)
+
+    if workers == 1:
+        return drain()
+    with ThreadPoolExecutor(workers - 1) as pool:  # ctypes releases the GIL
+        others = pool.map(drain, range(workers - 1))
+        return reduce(or_, others, drain())
+
+
 class Kernel:
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         def source() -> str:
@@ -29,10 +54,7 @@ class Kernel:
 
             return generate_source(metadata, weights).text
 
-        here = Path(__file__).parent
-        generator = [file.read_bytes() for file in sorted([*here.glob("*.*"), *here.with_name("scaling").glob("*.py")])]
-        network = metadata.model_dump_json(include={"architecture", "scaling"})
-        library = load_library(hashlib.sha256(b"".join(generator)).hexdigest() + network + digest(weights), source)
+        library = cached_library(metadata, weights, source)
         self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
         for function in (self.shared_times, self.own_times):
             function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
@@ -53,19 +75,10 @@ class Kernel:
         workers = min(threads or available_cores(), 1 + work // THREAD_WORK)
         rows = min(CHUNK_WORK * count // work, CHUNK_VALUES // (inputs.shape[1] + n_times * (times.ndim - 1)))
         rows = LANES * max(1, min(rows, -(-count // workers) + LANES - 1) // LANES)
-        starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
 
-        def drain(_: int = 0) -> int:
-            status = 0
-            for start in starts:
-                chunk = slice(start, start + rows)
-                x = np.ascontiguousarray(inputs[chunk], float)
-                t = np.ascontiguousarray(times if times.ndim == 1 else times[chunk], float)
-                status |= function(x.ctypes.data, len(x), t.ctypes.data, n_times, states[chunk].ctypes.data)
-            return status
+        def predict(chunk: slice) -> int:
+            x = np.ascontiguousarray(inputs[chunk], float)
+            t = np.ascontiguousarray(times if times.ndim == 1 else times[chunk], float)
+            return function(x.ctypes.data, len(x), t.ctypes.data, n_times, states[chunk].ctypes.data)
 
-        if workers == 1:
-            return drain()
-        with ThreadPoolExecutor(workers - 1) as pool:  # ctypes releases the GIL
-            others = pool.map(drain, range(workers - 1))
-            return reduce(or_, others, drain())
+        return share_out(predict, count, rows, workers)

@@ -9,7 +9,8 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from data_gen.compiler import NativeUnavailable
 from lilan.native.emitter import Emitter, apply, literal
-from lilan.native.networks import STAGES
+from lilan.native.networks import STAGES, Stages
+from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
@@ -34,20 +35,29 @@ def render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan", declarations: str = "") -> Source:
-    architecture, scaling, field = metadata.architecture, metadata.scaling, metadata.scaling.field
+def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
     if architecture.method not in STAGES:
         raise NativeUnavailable(f"there is no C kernel for the method '{architecture.method}'")
-    if sum(array.size for array in weights.values()) > MAX_WEIGHTS:
+    if sum(array.size for array in emitter.weights.values()) > MAX_WEIGHTS:
         raise NativeUnavailable(f"the C kernel is limited to {MAX_WEIGHTS:,} weights")
-    emitter = Emitter(weights)
-    stages = STAGES[architecture.method](architecture, emitter)
-    vectors = 2 * (field.patches if field else 1) * stages.context + 3 * (len(scaling.states) + scaling.n_outputs)
-    vectors += 2 * (scaling.n_features + architecture.latent + (architecture.depth + 1) * architecture.width)
-    stack_bytes = 4 * WIDEST_VECTOR * vectors + 16384
-    if stack_bytes > MAX_STACK_BYTES:
-        raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
+    return STAGES[architecture.method](architecture, emitter)
 
+
+def stack_bytes(size: Architecture, vectors: int) -> int:
+    """For the network's own layers and so many other vectors."""
+    vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
+    total = 4 * WIDEST_VECTOR * vectors + 16384
+    if total > MAX_STACK_BYTES:
+        raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
+    return total
+
+
+def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan", declarations: str = "") -> Source:
+    scaling, field = metadata.scaling, metadata.scaling.field
+    emitter = Emitter(weights)
+    stages = network_stages(metadata.architecture, emitter)
+    contexts = 2 * (field.patches if field else 1) * stages.context
+    stack = stack_bytes(metadata.architecture, contexts + 3 * (len(scaling.states) + scaling.n_outputs))
     kinds = _scaling_tables(scaling, emitter)
     of_field = _field_tables(field, emitter) if field else {}
     text = render(
@@ -66,7 +76,7 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         max_feature=MAX_FEATURE,
         **of_field,
     )
-    return Source(text, stack_bytes)
+    return Source(text, stack)
 
 
 def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:

@@ -61,6 +61,13 @@ INLINE vec exponential(vec x) {
     return (vec)((uvec)p + ((uvec)shifted << 23));
 }
 
+/* log(x) of a positive normal number, to an absolute 1e-7 beside rounding: the series of 2 atanh. */
+INLINE vec logarithm(vec x) {
+    const ivec power = ((ivec)x - 0x3f3504f3) >> 23; /* so that what is left lies between sqrt(1/2) and sqrt(2) */
+    const vec rest = (vec)((uvec)x - ((uvec)power << 23)), s = (rest - 1.0f) / (rest + 1.0f), q = s * s;
+    return __builtin_convertvector(power, vec) * 0.693147181f + s * (2.0f + q * (0.666667764f + q * (0.399775416f + q * 0.298717278f)));
+}
+
 /* tanh(x), to an absolute 3e-7: a minimax ratio of polynomials. */
 INLINE vec hyperbolic_tangent(vec x) {
     x = bounded(x, 8.4f);

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import safetensors.numpy
@@ -15,14 +15,16 @@ from data_gen.files import write_file
 from data_gen.record import Record, explain
 from lilan.nets.architecture import Architecture
 from lilan.scaling.spec import Scaling
+from lilan.scaling.step import StepScaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `task`, which in version 1 is always "trajectory"
 FILE_NAME = "surrogate.safetensors"
 MAX_BYTES = 1_000_000_000
 Weights = dict[str, np.ndarray]
 
 
 class Metadata(Record):
+    task: Literal["trajectory"] = "trajectory"
     architecture: Architecture
     scaling: Scaling  # holds the valid ranges too
     input_names: list[str]
@@ -42,6 +44,29 @@ class Metadata(Record):
         return self
 
 
+class StepMetadata(Record):
+    task: Literal["step"] = "step"
+    architecture: Architecture
+    scaling: StepScaling  # holds the valid ranges and a mechanism's constants too
+    input_names: list[str]
+    state_names: list[str]
+    units: dict[str, str] = {}
+    test_error: dict[str, float] = {}
+    origin: dict[str, Any] = {}
+
+    @property
+    def column_names(self) -> list[str]:
+        return [*self.state_names, *self.input_names]
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        scaling, architecture = self.scaling, self.architecture
+        found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
+        if found != (scaling.law.n_inputs, scaling.law.n_states, scaling.n_features, scaling.n_outputs):
+            raise ValueError("its names, scaling and architecture do not agree")
+        return self
+
+
 def digest(weights: Weights) -> str:
     checksum = hashlib.sha256()
     for name in sorted(weights):
@@ -49,13 +74,13 @@ def digest(weights: Weights) -> str:
     return checksum.hexdigest()
 
 
-def write_surrogate(path: Path, metadata: Metadata, weights: Weights) -> None:
+def write_surrogate(path: Path, metadata: Metadata | StepMetadata, weights: Weights) -> None:
     weights = {name: np.ascontiguousarray(array) for name, array in weights.items()}
     fields = {"format_version": FORMAT_VERSION, "weights_sha256": digest(weights), **metadata.model_dump()}
     write_file(path, safetensors.numpy.save(weights, {key: json.dumps(value) for key, value in fields.items()}))
 
 
-def read_surrogate(path: Path) -> tuple[Metadata, Weights]:
+def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
     if not path.is_file():
         raise InputError(f"there is no surrogate at {path}. Give a {FILE_NAME} file, or a finished run's folder.")
     if path.stat().st_size > MAX_BYTES:
@@ -71,7 +96,8 @@ def read_surrogate(path: Path) -> tuple[Metadata, Weights]:
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if digest(weights) != json.loads(texts["weights_sha256"]):
             raise ValueError("its weights do not match their checksum")
-        return Metadata(**{key: json.loads(texts[key]) for key in Metadata.model_fields if key in texts}), weights
+        kind = StepMetadata if texts.get("task") == '"step"' else Metadata
+        return kind(**{key: json.loads(texts[key]) for key in kind.model_fields if key in texts}), weights
     except InputError:
         raise
     except (SafetensorError, ValueError, KeyError, TypeError) as error:

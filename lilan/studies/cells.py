@@ -7,8 +7,8 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 from lilan.nets.build import count_parameters
 from lilan.studies.definition import Study
-from lilan.training.design import design
-from lilan.training.selection import Selection
+from lilan.training.trajectories.design import design
+from lilan.training.trajectories.selection import Selection
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from data_gen.errors import InputError, first_line
 from data_gen.files import write_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds a stepper's scaling, and examples in files beside it
 
 
 @dataclass

@@ -4,30 +4,30 @@ import logging
 import os
 import shutil
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from lilan.nets.model import Model
-from lilan.training.data_module import Split
-from lilan.training.losses import Batch, Loss
+from lilan.training.batches import Piece
 from lilan.training.optimizers import build_optimizer
 from lilan.training.settings import Hparams
 
-VALIDATION_POINTS = 8192  # evaluated at once
 
+class SurrogateModule(LightningModule, ABC):
+    """Each task gives its loss and its score. Only `model.network` has weights."""
 
-class SurrogateModule(LightningModule):
-    def __init__(self, model: Model, loss: Loss, hparams: Hparams, by_patch: bool) -> None:
+    def __init__(self, model: Any, hparams: Hparams) -> None:
         super().__init__()
-        self.model, self.loss, self.settings, self.by_patch = model, loss, hparams, by_patch
+        self.model, self.settings = model, hparams
         self.step_loss = 0.0
         self.batch_loss: Callable[..., Tensor] = self._batch_loss
 
-    def _batch_loss(self, inputs: Tensor, times: Tensor, states: Tensor, norms: Tensor) -> Tensor:
-        return self.loss(self.model.reduced(inputs, times, self.by_patch), Batch(inputs, times, states, norms))
+    @abstractmethod
+    def _batch_loss(self, *tensors: Tensor) -> Tensor: ...
 
     def compile_steps(self) -> None:
         """torch.compile fuses a step's many small operations. On a CPU it needs a C++ compiler."""
@@ -39,8 +39,8 @@ class SurrogateModule(LightningModule):
                 "trainer.compile found no C++ compiler, so steps take about twice as long."
             )
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = batch.share * self.batch_loss(*batch[:4])
+    def training_step(self, batch: Piece) -> Tensor:
+        loss = batch.share * self.batch_loss(*batch.tensors)
         self.step_loss += loss.item() / self.trainer.accumulate_grad_batches
         return loss
 
@@ -51,24 +51,11 @@ class SurrogateModule(LightningModule):
         for parameter in optimizer.param_groups[0]["params"]:  # zero_grad's wrappers cost 3 % of a small step
             parameter.grad = None
 
-    @torch.no_grad()
-    def score(self, split: Split) -> tuple[float, float]:
-        """The loss and R2 of a whole split. One process computes them, so each trajectory counts once."""
-        self.model.eval()
-        loss = error = 0.0
-        size = max(1, VALIDATION_POINTS // split.times.shape[1])
-        for start in range(0, len(split), size):
-            rows = slice(start, start + size)
-            inputs, times, states, norms = (part.to(self.device) for part in split.batch(rows)[:4])
-            batch = Batch(inputs, times, states, norms)
-            predicted = self.model.reduced(inputs, times)
-            present = torch.arange(times.shape[1]) < torch.from_numpy(split.lengths[rows, None])
-            loss += float(self.loss(predicted, batch)) * len(inputs)
-            error += float(self.loss.relative_error(predicted, batch).cpu()[present].sum())
-        self.model.train()
-        return loss / len(split), error / int(split.lengths.sum())
+    @abstractmethod
+    def score(self, split: Any) -> tuple[float, float]:
+        """The loss and the error of a whole split. One process computes them, so each example counts once."""
 
-    def saved_bytes(self, batch: Batch) -> int:
+    def saved_bytes(self, batch: Piece) -> int:
         """The memory that a batch holds for its backward pass, beside the weights."""
         sizes: dict[int, int] = {}
 
@@ -77,6 +64,6 @@ class SurrogateModule(LightningModule):
             return tensor.detach()
 
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            self._batch_loss(*batch[:4])
+            self._batch_loss(*batch.tensors)
         weights = {parameter.untyped_storage().data_ptr() for parameter in self.parameters()}
         return sum(size for address, size in sizes.items() if address not in weights)

@@ -33,6 +33,7 @@ class Hparams(Record):
     validations: PositiveInt
     validation_trajectories: PositiveInt | None
     trajectories: PositiveInt | None
+    rounds: int = Field(ge=0, le=100)
     time_stride: PositiveInt
     skip_times: NonNegativeInt
 
@@ -85,3 +86,4 @@ class Recipe:
     scaling: ScalingChoices
     symmetry: Symmetry
     seed: int
+    substeps: int  # of a stepper's estimate from a mechanism's rates; 0 for none

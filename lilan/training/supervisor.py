@@ -12,8 +12,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from data_gen.errors import InputError, Stopped
+from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, save_checkpoint
-from lilan.training.data_module import TrajectoryData
+from lilan.training.growth import Explore, Growth
 from lilan.training.module import SurrogateModule
 from lilan.training.optimizers import learning_rate
 
@@ -28,13 +29,16 @@ class Supervisor(Callback):
     def __init__(
         self,
         module: SurrogateModule,
-        data: TrajectoryData,
+        data: Batches,
         progress: Progress,
         total_steps: int,
         checkpoint: Path,
         checkpoint_seconds: float,
         on_validation: Callable[[Progress], None],
+        growth: Growth,
+        explore: Explore | None,
     ) -> None:
+        self.growth, self.explore = growth, explore
         self.module, self.data, self.progress, self.total_steps = module, data, progress, total_steps
         self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
         self.interval = max(1, total_steps // module.settings.validations)
@@ -73,6 +77,11 @@ class Supervisor(Callback):
             return
         progress.global_step = step
         last = step == self.total_steps
+        if step in self.growth.steps and not last:
+            if trainer.is_global_zero and self.explore:
+                self.growth.save(step, self.explore(step))
+            trainer.strategy.barrier()
+            self.growth.load(step)
         if trainer.is_global_zero:
             if step % self.interval == 0 or last:
                 self._validate()

@@ -1,6 +1,5 @@
 """Setting up a model, its data and Lightning's Trainer, and running them."""
 
-import hashlib
 import logging
 import os
 import signal
@@ -10,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
@@ -20,16 +18,14 @@ from data_gen.dataset import DataSet
 from data_gen.errors import InputError
 from data_gen.processes import available_cores, keep_freed_memory
 from lilan.nets.architecture import Architecture
-from lilan.nets.model import Model, torch_threads
-from lilan.scaling.spec import Scaling
+from lilan.nets.model import torch_threads
+from lilan.training.batches import Piece
 from lilan.training.checkpoint import Progress, load_checkpoint
-from lilan.training.data_module import TrajectoryData
-from lilan.training.design import design, fit_initial_state, symmetry_uses
-from lilan.training.losses import Batch, Loss
-from lilan.training.module import SurrogateModule
-from lilan.training.selection import Selection
+from lilan.training.growth import Explore, Growth
 from lilan.training.settings import Hardware, Recipe
+from lilan.training.steps.lesson import StepLesson
 from lilan.training.supervisor import Supervisor
+from lilan.training.trajectories.lesson import TrajectoryLesson
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
 BYTES_PER_THREAD = 8_000_000  # on smaller steps a second thread gains nothing
@@ -42,45 +38,37 @@ class Training:
         self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
     ) -> None:
         self.hardware, self.checkpoint = hardware, checkpoint
-        hparams = recipe.hparams
-        selection = Selection(dataset, hparams)
-        uses = symmetry_uses(recipe.symmetry, dataset.header.grid, recipe.baseline)
-        sample = selection.sample
-        digest = hashlib.sha256(np.nan_to_num(sample.states).tobytes() + str(dataset.shapes).encode()).hexdigest()
-        self.total_steps = hparams.total_steps(len(selection.rows["train"]))
-
-        if resume and checkpoint.exists():
-            self.progress = self._resumed(digest)
-        else:
-            architecture, scaling = design(selection, recipe)
-            self.progress = Progress(architecture.model_dump(), scaling.model_dump(), digest)
-        with torch.random.fork_rng(devices=[]):
+        lesson = StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
+        self.total_steps = recipe.hparams.total_steps(lesson.count)
+        with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.devices)):
+            if resume and checkpoint.exists():
+                self.progress = self._resumed(lesson.digest)
+            else:
+                architecture, scaling = lesson.design()
+                self.progress = Progress(architecture.model_dump(), scaling.model_dump(), lesson.digest)
             torch.manual_seed(recipe.seed)
-            architecture, scaling = Architecture(**self.progress.architecture), Scaling(**self.progress.scaling)
-            self.model = model = Model(architecture, scaling, getattr(torch, hardware.precision))
-
-        reduced = (torch.from_numpy(sample.states[sample.present]) / model.states.unit).to(model.dtype)
-        loss = Loss(model.states, hparams, reduced, is_field=dataset.header.grid is not None)
-        self.data = TrajectoryData(selection, model, loss, uses, recipe.seed)
-        self.module = SurrogateModule(model, loss, hparams, self.data.by_patch)
+            architecture, dtype = Architecture(**self.progress.architecture), getattr(torch, hardware.precision)
+            self.module, self.data = lesson.build(architecture, self.progress.scaling, dtype)
+        self.model = self.module.model
         if self.progress.state_dict:
-            model.network.load_state_dict(self.progress.state_dict)
-        else:
-            train = self.data.train.batch(slice(None))
-            fit_initial_state(model, train.inputs, train.times[:, :2], train.states[:, :2])
+            self.model.network.load_state_dict(self.progress.state_dict)
+        self.growth = Growth(checkpoint.parent, recipe.hparams.rounds, self.total_steps, self.data)
         self._size_steps()
 
-    def run(self, on_validation: Callable[[Progress], None]) -> None:
+    def run(self, on_validation: Callable[[Progress], None], explore: Explore | None = None) -> None:
+        """The first rank gives `explore` if the recipe has rounds."""
         progress, hardware, data = self.progress, self.hardware, self.data
         if progress.global_step == self.total_steps:
             return
         ranks = hardware.devices * hardware.num_nodes
         if hardware.compile:
             self.module.compile_steps()
+        saving = (self.checkpoint, hardware.checkpoint_seconds)
         supervisor = Supervisor(
-            self.module, data, progress, self.total_steps, self.checkpoint, hardware.checkpoint_seconds, on_validation
+            self.module, data, progress, self.total_steps, *saving, on_validation, self.growth, explore
         )
         with _own_process_state(), torch_threads(self.threads):
+            self.growth.restore(progress.global_step, tidy=explore is not None)
             trainer = Trainer(
                 accelerator=accelerator(hardware),
                 devices=hardware.devices,
@@ -103,7 +91,7 @@ class Training:
                 f"a batch of {data.batch_size} is too small for so many devices. Raise hparams.batch_size."
             )
         with torch_threads(1):
-            saved = per_rank * self.module.saved_bytes(Batch(*data.draw(0, slice(2)))) // min(2, data.batch_size)
+            saved = per_rank * self.module.saved_bytes(Piece(data.draw(0, slice(2)))) // min(2, data.batch_size)
         data.first_step, data.pieces = self.progress.global_step, min(per_rank, 1 + saved // MAX_SAVED_BYTES)
         cores = max(1, available_cores() // hardware.devices)
         self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)

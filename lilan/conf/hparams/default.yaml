@@ -23,6 +23,7 @@ hparams:
   validations: 25
   validation_trajectories: 256
   trajectories: null
+  rounds: 0
   time_stride: 1
   skip_times: 0
 

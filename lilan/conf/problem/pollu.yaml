@@ -1,1 +1,5 @@
 name: pollu
+
+tuned:
+  step:
+    step: {dt: [1e-3, 1e-1]}

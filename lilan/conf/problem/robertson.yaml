@@ -9,6 +9,9 @@ tuned:
     hparams: {steps: 25000, learning_rate: 3e-3}
   default/node:
     hparams: {learning_rate: 3e-2}
+  step:
+    step: {dt: [1e-3, 1]}
+    hparams: {width: 32, latent: 16}
   best:
     hparams: {width: 48, latent: 16, learning_rate: 3e-3, norm_weight: 40}
   paper:

@@ -1,19 +1,18 @@
-"""Batches, indexed from tensors in memory. A batch is a function of the seed and the step alone."""
+"""Trajectories in memory, and batches of their times, moved by the problem's symmetries."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from data_gen.dataset import Trajectories
 from lilan.nets.model import Model
-from lilan.training.design import Uses
-from lilan.training.losses import Batch, Loss
-from lilan.training.selection import Selection
+from lilan.training.batches import Batches
+from lilan.training.trajectories.design import Uses
+from lilan.training.trajectories.losses import Batch, Loss
+from lilan.training.trajectories.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -36,10 +35,10 @@ class Split:
         return Batch(inputs, times, states, norms)
 
 
-def load_split(selection: Selection, split: str, model: Model, loss: Loss) -> Split:
-    count, done = len(selection.rows[split]), 0
+def load_split(blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss) -> Split:
+    done = 0
     whole: list[np.ndarray] = []
-    for block in selection.blocks(split):
+    for block in blocks:
         lengths = block.present.sum(axis=1)
         columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
         filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
@@ -52,41 +51,25 @@ def load_split(selection: Selection, split: str, model: Model, loss: Loss) -> Sp
     return Split(*whole)
 
 
-class TrajectoryData(LightningDataModule):
-    """Every rank draws the same global batch and takes its own rows of it, in `pieces` that each fit in memory."""
-
+class TrajectoryData(Batches):
     def __init__(self, selection: Selection, model: Model, loss: Loss, uses: Uses, seed: int) -> None:
-        super().__init__()
-        self.train, self.val = (load_split(selection, split, model, loss) for split in ("train", "val"))
-        self.uses, self.seed = uses, seed
+        super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
+        self.selection, self.model, self.loss, self.uses = selection, model, loss, uses
+        self.train, self.val = (
+            load_split(selection.blocks(split), len(selection.rows[split]), model, loss) for split in ("train", "val")
+        )
         self.points = model.scaling.field.points if model.scaling.field else 0
         self.by_patch = uses.shift == "patches"
         self.n_times = selection.hparams.times_per_trajectory
-        self.batch_size = selection.hparams.batch_size
         if self.n_times is None and not self.by_patch:  # whole trajectories: a second copy would add nothing
             self.batch_size = min(self.batch_size, len(self.train))
-        self.first_step, self.pieces = 0, 1
-        self._order = (-1, np.empty(0, int))
 
-    def train_dataloader(self) -> Any:
-        assert self.trainer is not None
-        return self.batches(self.trainer.global_rank, self.trainer.world_size)
-
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        inputs, times, states, norms = (part.to(device) for part in batch[:4])
-        return Batch(inputs, times, states, norms, batch.share)
-
-    def batches(self, rank: int, ranks: int) -> Iterator[Batch]:
-        count = ranks * self.pieces
-        edges = [self.batch_size * piece // count for piece in range(count + 1)]
-        for step in itertools.count(self.first_step):
-            for piece in range(rank * self.pieces, (rank + 1) * self.pieces):
-                rows = slice(edges[piece], edges[piece + 1])
-                # Lightning takes the mean over pieces and ranks, which may differ in size by a row.
-                yield Batch(*self.draw(step, rows), share=(rows.stop - rows.start) * count / self.batch_size)
+    def _append(self, examples: Trajectories) -> int:
+        more = load_split([self.selection.thinned(examples)], len(examples), self.model, self.loss)
+        self.train = Split(*map(np.concatenate, zip(vars(self.train).values(), vars(more).values(), strict=True)))
+        return len(self.train)
 
     def draw(self, step: int, part: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Some rows of the global batch of `step`."""
         data, size = self.train, self.batch_size
         rng = np.random.default_rng([self.seed, 0, step])
         rows = self._rows(step)[part]
@@ -112,12 +95,3 @@ class TrajectoryData(LightningDataModule):
             states = data.states.take(starts + wanted) * signs[..., None]
         times, norms = data.times[at], data.norms[at]
         return torch.from_numpy(inputs), torch.from_numpy(times), torch.from_numpy(states), torch.from_numpy(norms)
-
-    def _rows(self, step: int) -> np.ndarray:
-        """An epoch is a shuffle of the trajectories, cut into whole batches."""
-        count, size = len(self.train), self.batch_size
-        epoch, index = divmod(step, max(1, count // size))
-        if self._order[0] != epoch:
-            shuffled = np.random.default_rng([self.seed, 1, epoch]).permutation(count * -(-size // count))
-            self._order = (epoch, shuffled % count)
-        return self._order[1][index * size : (index + 1) * size]

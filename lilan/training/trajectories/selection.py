@@ -29,7 +29,7 @@ class Selection:
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
         for block in self.data.blocks(split, self.rows[split] if rows is None else rows):
-            yield self._thinned(block)
+            yield self.thinned(block)
 
     @cached_property
     def sample(self) -> Trajectories:
@@ -38,7 +38,7 @@ class Selection:
         rows, count = self.rows["train"], int(np.clip(SAMPLE_VALUES // (times * states), 8, 2048))
         if len(rows) > count:
             rows = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
-        return self._thinned(self.data.read("train", rows))
+        return self.thinned(self.data.read("train", rows))
 
     def _spread(self, split: str, count: int | None) -> np.ndarray:
         """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
@@ -49,7 +49,7 @@ class Selection:
             return np.arange(count)
         return np.sort(np.random.default_rng(0).choice(total, count, replace=False))
 
-    def _thinned(self, block: Trajectories) -> Trajectories:
+    def thinned(self, block: Trajectories) -> Trajectories:
         """Every `time_stride`-th time after the skipped ones, and each trajectory's last."""
         skip, stride = self.hparams.skip_times, self.hparams.time_stride
         if (skip, stride) == (0, 1):

@@ -9,14 +9,14 @@ import torch
 from data_gen.dataset import Grid
 from data_gen.errors import InputError
 from lilan.nets.architecture import Architecture, Variant
-from lilan.nets.build import count_parameters, match_parameters
+from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling
 from lilan.scaling.spec import Scaling
-from lilan.training.selection import Selection
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
+from lilan.training.sizes import design_architecture
+from lilan.training.trajectories.selection import Selection
 
-MAX_PARAMETERS = 100_000_000
 LILAN = Baseline(name="none", network="lilan")
 
 
@@ -60,7 +60,24 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
         hparams = hparams.model_copy(update={"parameters": count_parameters(rival)})
     scaling = _scaling(selection, recipe.scaling, uses)
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
-    return design_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
+    return trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
+
+
+def trajectory_architecture(
+    scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
+) -> Architecture:
+    time, n_features = scaling.time, scaling.n_features
+    first, last = time.gain * (time.warp(np.array([time.start, time.end])) - time.centre)
+    to_integrate = {
+        "solver": baseline.solver,
+        "solver_steps": baseline.solver_steps or times - 1,
+        "tolerance": baseline.tolerance,
+        "sees_inputs": scaling.field is None or scaling.n_inputs > len(scaling.states),
+        "initial_degree": 1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
+        "time_span": (first, last),
+    }
+    sizes = (n_features, scaling.n_outputs, len(scaling.states))
+    return design_architecture(*sizes, hparams, variant, baseline, **to_integrate)
 
 
 def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scaling:
@@ -68,56 +85,6 @@ def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scali
     times = np.append(selection.header.times[selection.hparams.skip_times :], sample.times[sample.present])
     shift = "none" if uses.shift == "augment" else uses.shift
     return choose_scaling(selection.header, inputs, sample, (times.min(), times.max()), choices, shift, uses.patch)
-
-
-def design_architecture(
-    scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
-) -> Architecture:
-    """A baseline without a width of its own gets the one that matches LiLaN's parameter count."""
-    n_features, n_outputs = scaling.n_features, scaling.n_outputs
-    architecture = Architecture(
-        method="lilan",
-        n_features=n_features,
-        n_outputs=n_outputs,
-        variant=variant,
-        **hparams.model_dump(include={"width", "latent", "depth", "clock", "exponential_clock"}),
-    )
-    target = hparams.parameters or count_parameters(architecture)
-    if baseline.network != "lilan":
-        time = scaling.time
-        first, last = time.gain * (time.warp(np.array([time.start, time.end])) - time.centre)
-        architecture = Architecture(
-            method=baseline.network,
-            n_features=n_features,
-            n_outputs=n_outputs,
-            width=baseline.width or 1,
-            latent=_baseline_latent(baseline, hparams.latent, n_outputs, len(scaling.states)),
-            depth=baseline.depth,
-            solver=baseline.solver,
-            solver_steps=baseline.solver_steps or times - 1,
-            tolerance=baseline.tolerance,
-            sees_inputs=scaling.field is None or scaling.n_inputs > len(scaling.states),
-            initial_degree=1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
-            time_span=(first, last),
-        )
-    if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
-        architecture = match_parameters(architecture, target)
-    if (count := count_parameters(architecture)) > MAX_PARAMETERS:
-        raise InputError(
-            f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width."
-        )
-    return architecture
-
-
-def _baseline_latent(baseline: Baseline, latent: int, n_outputs: int, n_states: int) -> int:
-    if baseline.latent is None:
-        narrow = min(latent, n_outputs, n_states)
-        return {"narrow": narrow, "wide": max(latent, n_outputs), "any": latent}[baseline.latent_range]
-    if baseline.latent_range == "narrow" and baseline.latent > n_states:
-        raise InputError(f"{baseline.name} has a latent of at most the {n_states} states. Lower baseline.latent.")
-    if baseline.latent_range == "wide" and baseline.latent < n_outputs:
-        raise InputError(f"{baseline.name} has a latent of at least the {n_outputs} outputs. Raise baseline.latent.")
-    return baseline.latent
 
 
 @torch.no_grad()

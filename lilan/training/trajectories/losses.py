@@ -15,7 +15,6 @@ class Batch(NamedTuple):
     times: Tensor
     states: Tensor  # reduced; for a field that is trained by patches, only its first patch
     norms: Tensor  # of the true states, as `Loss.norms` gives them
-    share: float = 1.0  # of the step's loss
 
 
 class Loss(Constants):

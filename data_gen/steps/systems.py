@@ -1,0 +1,30 @@
+"""Which problems have steps."""
+
+from data_gen.errors import InputError
+from data_gen.problems.base import Problem, Summed
+from data_gen.problems.mechanism import Mechanism
+from data_gen.problems.ode import ODEProblem
+from data_gen.steps.chemistry import ChemistrySteps
+from data_gen.steps.ode import ODESteps
+from data_gen.steps.system import StepSystem
+
+FLAME_DT = (1e-7, 2e-6)  # what an explicit flow code takes when it resolves a flame at one atmosphere
+
+
+def step_system(
+    problem: Problem, dt: float | tuple[float, float] | None, unburnt: tuple[float, float] = (300, 500)
+) -> StepSystem:
+    span = dt if dt is None or isinstance(dt, tuple) else (dt, dt)
+    if isinstance(problem, Mechanism):
+        return ChemistrySteps(problem, span or FLAME_DT, unburnt)
+    if isinstance(problem, Summed):
+        raise InputError(
+            f"the states of {problem.name} are sums, which do not decide their own future. Step {problem.parent.name}."
+        )
+    if not isinstance(problem, ODEProblem):
+        raise InputError(
+            f"a step is for one cell's ODE or mechanism, and {problem.name} is a PDE. Use task=trajectory."
+        )
+    if span is None:
+        raise InputError(f"the time steps of {problem.name} are not known. Give dt, as in step.dt=[1e-3,1e-1].")
+    return ODESteps(problem, span)

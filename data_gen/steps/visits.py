@@ -1,0 +1,49 @@
+"""Training steps from the cells that a stepper itself visits, where its own errors lead it."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.parts import Part, complete
+from data_gen.steps.generate import CHUNK, label_cells, read_steps
+from data_gen.steps.law import Steps, draw_dt
+from data_gen.steps.system import StepSystem
+
+LOOKS = 32  # at each run
+MIXING = 0.5  # the share of the runs that are stirred, as by a flow
+
+
+def visited_cells(
+    advance: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    system: StepSystem,
+    starts: np.ndarray,
+    length: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """From runs of `length` steps. Before each step, a stirred run moves a little towards another run's start."""
+    cells, size, count = starts.copy(), system.law.n_states, len(starts)
+    dt, partners = draw_dt(system.law, count, rng), starts[rng.permutation(count), :size]
+    stirring = (10 ** rng.uniform(-4, -1, count) * (rng.random(count) < MIXING))[:, None]
+    looks = np.ceil(length ** (rng.random((count, LOOKS)) ** 0.5)).astype(int)
+    by_step = np.argsort(looks, axis=None, kind="stable") // LOOKS
+    ends, seen = np.bincount(looks.ravel(), minlength=length + 1).cumsum(), []
+    for step in range(1, length + 1):
+        states = advance(cells, dt)
+        cells[:, :size] = states + stirring * (partners - states)
+        seen.append(cells[by_step[ends[step - 1] : ends[step]]])
+    return np.vstack(seen)
+
+
+def solve_cells(system: StepSystem, cells: np.ndarray, workers: int, rng: np.random.Generator) -> Steps:
+    """Those on which the solver fails are left out."""
+    chunks = np.array_split(cells, 1 + len(cells) // CHUNK)
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = [
+            Part(Path(scratch, f"{index}.npz"), partial(label_cells, system, chunk, own), len(chunk))
+            for index, (chunk, own) in enumerate(zip(chunks, rng.spawn(len(chunks)), strict=True))
+        ]
+        complete(parts, workers, None)
+        return Steps(*map(np.concatenate, zip(*(vars(read_steps(part)).values() for part in parts), strict=True)))

@@ -1,0 +1,12 @@
+# Your own mechanism: problem.file=mech.yaml problem.fuel=CH4. The keys are the arguments of lilan.Mechanism.
+name: mechanism
+file: null
+fuel: null
+oxidizer: O2:1,N2:3.76
+T: null
+p: null
+phi: null
+end: null
+phase: null
+thermo: null
+transport: null

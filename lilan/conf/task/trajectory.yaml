@@ -1,0 +1,2 @@
+# Inputs and times in, states out.
+name: trajectory

@@ -1,0 +1,1 @@
+"""What a job does differently for trajectories and for steps."""

@@ -1,0 +1,123 @@
+"""A network inside a step: cells and dt in, the states afterwards out. The kernel in native/ does the same."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.build import build_network
+from lilan.nets.estimate import Estimate
+from lilan.nets.thermo import Thermo
+from lilan.scaling.step import GAIN, MARGIN, MAX_EXPONENT, MAX_FEATURE, NEGLIGIBLE, ROUNDS, SLACK, StepScaling
+
+
+class Start(NamedTuple):
+    """What a step knows before the network runs. The change is `estimate` plus the outputs' part."""
+
+    raw: Float[Tensor, "cell feature"]
+    estimate: Float[Tensor, "cell amount"]
+    scales: Float[Tensor, "cell term amount"]  # of the outputs
+
+
+class StepRules:
+    """All of a step but its network, in float64 on the CPU."""
+
+    def __init__(self, scaling: StepScaling) -> None:
+        self.scaling, self.law = scaling, scaling.law
+        gas = self.law.gas
+        self.estimate = Estimate(gas, scaling.substeps) if gas and scaling.substeps else None
+        self.thermo, self.weights = (Thermo(gas), torch.tensor(gas.weights)[:, None]) if gas else (None, torch.ones(0))
+        self.size, self.knee = torch.tensor(scaling.column("size")), torch.tensor(scaling.column("knee"))
+        self.nonnegative = torch.tensor(scaling.column("nonnegative"))
+        self.changed = torch.tensor([output.amount for output in scaling.outputs])
+        self.pace = torch.zeros(self.law.n_amounts, dtype=torch.float64)
+        self.pace[self.changed] = _doubles([output.pace for output in scaling.outputs])
+        self.spread = _doubles([output.spread for output in scaling.outputs])
+        self.totals = _doubles(self.law.totals).reshape(-1, self.law.n_amounts)
+        self.mobility = torch.tensor(scaling.mobility)
+
+    def clipped(self, cells: Tensor) -> Tensor:
+        """A flow code's rounding leaves amounts a little below zero."""
+        return torch.where(self.nonnegative, cells.clamp_min(0), cells)
+
+    def start(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> Start:
+        amounts = cells[:, self.law.amounts]
+        if self.estimate is None:
+            raw = torch.cat([cells / self.size, (cells / self.knee).asinh()], dim=1)
+            scale = (dt / self.law.dt[1])[:, None] * self.pace * (amounts.abs() + self.knee[self.law.amounts])
+            return Start(raw, torch.zeros_like(amounts), scale[:, None])
+        moles = amounts.T / self.weights
+        total = moles.sum(dim=0)
+        raw, corrections = self.estimate(cells[:, 0], cells[:, 1], moles / total, dt)
+        corrections = (corrections * (total * self.weights)).permute(2, 0, 1)
+        return Start(raw.T, corrections[:, 0], GAIN * corrections)
+
+    def features(self, raw: Tensor) -> Tensor:
+        numbers, centres, gains = _doubles([(f.number, f.centre, f.gain) for f in self.scaling.features]).T
+        return ((raw[:, numbers.long()] - centres) * gains).clamp(-MAX_FEATURE, MAX_FEATURE)
+
+    def times(self, dt: Tensor) -> Float[Tensor, "cell 1"]:
+        centre, gain = self.scaling.time_scale
+        return (gain * (dt.log() - centre))[:, None]
+
+    def change(self, start: Start, outputs: Float[Tensor, "cell output"]) -> Float[Tensor, "cell amount"]:
+        outputs = outputs.double().unflatten(1, (-1, len(self.changed)))
+        if self.estimate is None:
+            outputs = (self.spread * outputs).clamp(-MAX_EXPONENT, MAX_EXPONENT).sinh()
+        change = start.estimate.index_add(1, self.changed, (start.scales[:, :, self.changed] * outputs).sum(dim=1))
+        return torch.where(change.abs() < NEGLIGIBLE, 0, change) if self.law.gas else change
+
+    def finish(self, cells: Tensor, change: Tensor, share: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The states after a `share` of the change, and how much of that could be taken without going negative."""
+        amounts = cells[:, self.law.amounts]
+        change, allowed = self._conserving(amounts, change)
+        after = amounts + (share * allowed)[:, None] * change
+        after = torch.where(self.nonnegative[self.law.amounts], after.clamp_min(0), after)
+        if self.thermo:
+            temperature = self.thermo.temperature(cells[:, 0], amounts.T / self.weights, after.T / self.weights)
+            after = torch.cat([temperature[:, None], cells[:, 1:2], after], dim=1)
+        return after, allowed
+
+    def _conserving(self, amounts: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Clip the change at zero, and then move each amount in proportion to its own change to keep the totals."""
+        bounded, totals = self.nonnegative[self.law.amounts], self.totals
+        allowed = amounts.new_zeros(len(amounts))
+        for _ in range(ROUNDS):
+            open_ = (allowed < 0.99)[:, None]
+            if not open_.any():
+                break
+            change = torch.where(open_ & bounded, torch.maximum(change, -amounts), change)
+            wish, room = change.abs() + SLACK * amounts.abs(), amounts + change + MARGIN * amounts
+            weights = self.mobility * torch.where(bounded, torch.minimum(wish, room), wish) * open_
+            matrix = (weights[:, None] * totals) @ totals.T
+            matrix = matrix + torch.diag_embed(1e-15 * matrix.diagonal(dim1=1, dim2=2) + 1e-290)
+            multipliers = torch.linalg.solve_ex(matrix, (change * open_) @ totals.T)[0]
+            change = change - weights * (multipliers @ totals)
+            overdrawn = bounded & (amounts + change < -NEGLIGIBLE)
+            allowed = torch.where(overdrawn, amounts / -change, 1).amin(dim=1)
+        return change, allowed
+
+
+class StepModel(nn.Module):
+    def __init__(self, architecture: Architecture, scaling: StepScaling, dtype: torch.dtype = torch.float32) -> None:
+        super().__init__()
+        self.architecture, self.scaling, self.dtype = architecture, scaling, dtype
+        self.network, self.rules = build_network(architecture).to(dtype), StepRules(scaling)
+
+    def outputs(self, raw: Tensor, dt: Tensor) -> Float[Tensor, "cell output"]:
+        device = next(self.network.parameters()).device
+        features, times = (part.to(device, self.dtype) for part in (self.rules.features(raw), self.rules.times(dt)))
+        return self.network(features, times)[:, 0].cpu()
+
+    def forward(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> tuple[Tensor, Tensor]:
+        """One step of at most the longest dt, as `StepRules.finish` returns it."""
+        cells, trained = self.rules.clipped(cells), dt.clamp_min(self.scaling.law.dt[0])
+        start = self.rules.start(cells, trained)
+        return self.rules.finish(cells, self.rules.change(start, self.outputs(start.raw, trained)), dt / trained)
+
+
+def _doubles(values: object) -> Tensor:
+    return torch.tensor(np.array(values, float))

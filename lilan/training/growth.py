@@ -1,0 +1,49 @@
+"""Examples that a run finds for itself as it trains. They are kept beside the checkpoint, for a resume and for the ranks."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.dataset import Trajectories
+from data_gen.errors import InputError
+from data_gen.files import write_file
+from lilan.training.batches import Batches
+
+LAST = 0.6  # of the run: the last examples are added here, while the rate is still high enough to learn them
+Explore = Callable[[int], Trajectories]  # from the step that training has reached
+
+
+class Growth:
+    def __init__(self, folder: Path, rounds: int, total_steps: int, data: Batches) -> None:
+        self.folder, self.data = folder, data
+        self.steps = {max(1, round(LAST * total_steps * (index + 1) / rounds)) for index in range(rounds)}
+
+    def restore(self, step: int, tidy: bool) -> None:
+        """Add what was found up to `step`. With `tidy`, delete what a killed or replaced run found later."""
+        for found in sorted(int(file.stem.partition("-")[2]) for file in self.folder.glob("added-[0-9]*.npz")):
+            if found <= step:
+                self.load(found)
+            elif tidy:
+                self._file(found).unlink()
+
+    def save(self, step: int, examples: Trajectories) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, **vars(examples))
+        self.folder.mkdir(exist_ok=True)
+        write_file(self._file(step), buffer.getvalue())
+
+    def load(self, step: int) -> None:
+        try:
+            with np.load(self._file(step)) as arrays:
+                examples = Trajectories(**arrays)
+        except Exception:
+            raise InputError(
+                f"{self._file(step)} is missing or corrupt. Restore it, or start again with overwrite=true."
+            ) from None
+        if len(examples):
+            self.data.add(examples, step)
+
+    def _file(self, step: int) -> Path:
+        return self.folder / f"added-{step}.npz"

@@ -1,0 +1,26 @@
+"""What a task brings to training."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+
+from data_gen.record import Record
+from lilan.nets.architecture import Architecture
+from lilan.training.batches import Batches
+from lilan.training.module import SurrogateModule
+
+
+class Lesson(ABC):
+    digest: str  # of the training data, so that a run is not resumed on other data
+    count: int  # of training examples
+
+    @abstractmethod
+    def design(self) -> tuple[Architecture, Record]:
+        """The network's sizes and the scaling, for a new run."""
+
+    @abstractmethod
+    def build(
+        self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
+    ) -> tuple[SurrogateModule, Batches]:
+        """An untrained module, and its data."""

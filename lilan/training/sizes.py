@@ -1,0 +1,52 @@
+"""From settings to the sizes of a network."""
+
+from typing import Any
+
+from data_gen.errors import InputError
+from lilan.nets.architecture import Architecture, Variant
+from lilan.nets.build import count_parameters, match_parameters
+from lilan.training.settings import Baseline, Hparams
+
+MAX_PARAMETERS = 100_000_000
+
+
+def design_architecture(
+    n_features: int, n_outputs: int, n_states: int, hparams: Hparams, variant: Variant, baseline: Baseline, **own: Any
+) -> Architecture:
+    """A baseline without a width of its own gets the one that matches LiLaN's parameter count, and also `own`."""
+    architecture = Architecture(
+        method="lilan",
+        n_features=n_features,
+        n_outputs=n_outputs,
+        variant=variant,
+        **hparams.model_dump(include={"width", "latent", "depth", "clock", "exponential_clock"}),
+    )
+    target = hparams.parameters or count_parameters(architecture)
+    if baseline.network != "lilan":
+        architecture = Architecture(
+            method=baseline.network,
+            n_features=n_features,
+            n_outputs=n_outputs,
+            width=baseline.width or 1,
+            latent=_baseline_latent(baseline, hparams.latent, n_outputs, n_states),
+            depth=baseline.depth,
+            **own,
+        )
+    if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
+        architecture = match_parameters(architecture, target)
+    if (count := count_parameters(architecture)) > MAX_PARAMETERS:
+        raise InputError(
+            f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width."
+        )
+    return architecture
+
+
+def _baseline_latent(baseline: Baseline, latent: int, n_outputs: int, n_states: int) -> int:
+    if baseline.latent is None:
+        narrow = min(latent, n_outputs, n_states)
+        return {"narrow": narrow, "wide": max(latent, n_outputs), "any": latent}[baseline.latent_range]
+    if baseline.latent_range == "narrow" and baseline.latent > n_states:
+        raise InputError(f"{baseline.name} has a latent of at most the {n_states} states. Lower baseline.latent.")
+    if baseline.latent_range == "wide" and baseline.latent < n_outputs:
+        raise InputError(f"{baseline.name} has a latent of at least the {n_outputs} outputs. Raise baseline.latent.")
+    return baseline.latent
