@@ -4,12 +4,13 @@ The text before it defines `real` (a double, or a vector of floats with a cell i
 it), REAL(x), ABOVE(a, b, x, y) for a > b ? x : y, and the functions exponential, logarithm, larger and smaller.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from data_gen.chemistry.gas import Reaction
-from data_gen.chemistry.scheme import P0, T0, Scheme, log_terms
+from data_gen.chemistry.scheme import P0, T0, Scheme, log_terms, without
 
 TERMS = ("", "log_t", "per_t", "log_c")
 POWERS = ("per_t2", "per_t", "log_per_t", "", "log_t", "t", "t2", "t3", "t4")
@@ -34,11 +35,19 @@ def weighted_sum(terms: Iterable[tuple[float, str]], number: Callable[[float], s
 
 def production_and_loss(scheme: Scheme, species: int) -> tuple[str, str]:
     """Expressions in k and x, for what is made of a species and for the share of it that is lost."""
+    return _polynomial(scheme.sources(species)), _polynomial(scheme.sinks(species))
 
-    def flux(paths: list[tuple[int, float, list[int]]]) -> str:
-        return weighted_sum((count, " * ".join([f"k[{path}]", *(f"x[{i}]" for i in x)])) for path, count, x in paths)
 
-    return flux(scheme.sources(species)), flux(scheme.sinks(species))
+def _polynomial(paths: list[tuple[int, float, list[int]]]) -> str:
+    """The sum of count * k * (a product of x), with the commonest x taken out of its terms, again and again."""
+    terms = [(count, f"k[{path}]") for path, count, factors in paths if not factors]
+    rest = [term for term in paths if term[2]]
+    while rest:
+        common = Counter(species for _, _, factors in rest for species in set(factors)).most_common(1)[0][0]
+        inner = [(path, count, without(factors, common)) for path, count, factors in rest if common in factors]
+        terms.append((1, f"x[{common}] * ({_polynomial(inner)})"))
+        rest = [term for term in rest if common not in term[2]]
+    return weighted_sum(terms)
 
 
 def rate_constants(scheme: Scheme) -> str:
@@ -67,8 +76,9 @@ def rate_constants(scheme: Scheme) -> str:
         lines.append(f"k[{index}] = k[{path.reaction}] + ({affinity});")
         reverse[path.reaction] = f" k[{index}] *= factor;"
     lines.append("for (int r = 0; r < N_PATHS; r++) k[r] = exponential(k[r]);")
+    lines += _falloff_factors(scheme)
     for index, reaction in enumerate(reactions):
-        if factor := _factor(scheme, reaction, scheme.signs[index]):
+        if factor := _factor(scheme, index):
             lines.append(f"factor = {factor}; k[{index}] *= factor;{reverse.get(index, '')}")
     head = (
         "static void rate_constants(real temperature, real pressure, const real *restrict x, scalar crowd, "
@@ -80,13 +90,15 @@ def rate_constants(scheme: Scheme) -> str:
 
 FALLOFF = f"""
 /* The share of its high-pressure rate at which a fall-off reaction runs, from the log of its reduced pressure. */
-static __attribute__((unused)) real lindemann(real log_reduced) {{ return (scalar)1 / ((scalar)1 + exponential(-log_reduced)); }}
+static inline __attribute__((unused)) real lindemann(real log_reduced) {{
+    return (scalar)1 / ((scalar)1 + exponential(-log_reduced));
+}}
 
-static __attribute__((unused)) real troe(real log_reduced, real centre) {{
-    const real log_centre = logarithm(larger(centre, REAL({number(1e-30)})));
+/* The log of Troe's broadening factor. */
+static inline __attribute__((unused)) real troe(real log_reduced, real log_centre) {{
     const real shifted = log_reduced - {number(0.4 * LN10)} - {number(0.67)} * log_centre;
     const real width = {number(0.75 * LN10)} - {number(1.27)} * log_centre - {number(0.14)} * shifted;
-    return lindemann(log_reduced) * exponential(log_centre * width * width / (width * width + shifted * shifted));
+    return log_centre * width * width / (width * width + shifted * shifted);
 }}
 
 static __attribute__((unused)) real sri(real log_reduced, real base) {{
@@ -137,25 +149,53 @@ def _plog(index: int, reaction: Reaction) -> list[str]:
     return [*lines, "}"]
 
 
-def _factor(scheme: Scheme, reaction: Reaction, sign: float) -> str | None:
+def _bodies(reaction: Reaction) -> str:
+    extra = [(value - reaction.efficiency, f"x[{species}]") for species, value in reaction.efficiencies]
+    return f"crowd * ({weighted_sum([(reaction.efficiency, ''), *extra])})"
+
+
+def _decay(temperature: float) -> float:
+    """The factor of t in exp(-T / temperature)."""
+    return -T0 / temperature if abs(temperature) > 1e-20 else -1e23
+
+
+def _falloff_factors(scheme: Scheme) -> list[str]:
+    """falloff[j] for the j-th fall-off reaction. Short loops, whose turns overlap, hide each function's long latency."""
+    reactions = [reaction for _, reaction in scheme.of_kind("falloff")]
+    if not reactions:
+        return []
+    troes = np.array([reaction.troe or (0, np.inf, 0, 0) for reaction in reactions])  # Lindemann's centre is one
+    columns = {
+        "share": troes[:, 0],
+        "slow": [_decay(value) for value in troes[:, 1]],
+        "fast": [_decay(value) for value in troes[:, 2]],
+        "rise": np.where(troes[:, 3] != 0, -troes[:, 3] / T0, -1e23),
+    }
+    lines = [f"static const scalar {name}[] = {{{', '.join(map(number, row))}}};" for name, row in columns.items()]
+    count, least = len(reactions), f"REAL({number(1e-30)})"
+    lines.append(f"real reduced[{count}], bodies[{count}], falloff[{count}];")
+    for j, reaction in enumerate(reactions):
+        lines.append(f"reduced[{j}] = {_linear(scheme.log_reduced_pressure(reaction))}, bodies[{j}] = {_bodies(reaction)};")
+    centre = "(1 - share[j]) * exponential(t * slow[j]) + share[j] * exponential(t * fast[j]) + exponential(per_t * rise[j])"
+    loops = [
+        f"falloff[j] = {centre}",
+        f"falloff[j] = logarithm(larger(falloff[j], {least})), reduced[j] += logarithm(larger(bodies[j], {least}))",
+        "falloff[j] = troe(reduced[j], falloff[j])",
+        "falloff[j] = exponential(falloff[j]) * lindemann(reduced[j])",
+    ]
+    return [*lines, *(f"for (int j = 0; j < {count}; j++) {body};" for body in loops)]
+
+
+def _factor(scheme: Scheme, index: int) -> str | None:
     """What multiplies both of a reaction's rate constants."""
+    reaction, sign = scheme.reactions[index], scheme.signs[index]
     if reaction.kind in ("elementary", "plog"):
         return "REAL(-1)" if sign < 0 else None
-    extra = [(value - reaction.efficiency, f"x[{species}]") for species, value in reaction.efficiencies]
-    bodies = f"crowd * ({weighted_sum([(reaction.efficiency, ''), *extra])})"
     if reaction.kind == "three_body":
-        return f"{number(sign)} * {bodies}"
-    reduced = f"{_linear(scheme.log_reduced_pressure(reaction))} + logarithm(larger({bodies}, REAL({number(1e-30)})))"
-
-    def decay(temperature: float) -> str:
-        return f"exponential(t * {number(-T0 / temperature)})" if abs(temperature) > 1e-20 else "REAL(0)"
-
-    if reaction.troe:
-        share, t3, t1, t2 = reaction.troe
-        terms = [(1 - share, decay(t3)), (share, decay(t1)), (t2 != 0, f"exponential(per_t * {number(-t2 / T0)})")]
-        return f"{number(sign)} * troe({reduced}, {weighted_sum(terms)})"
-    if reaction.sri:
-        a, b, c, d, e = reaction.sri
-        base = weighted_sum([(a, f"exponential(per_t * {number(-b / T0)})"), (1, decay(c))])
-        return f"{number(sign * d * T0**e)} * exponential({number(e)} * log_t) * sri({reduced}, {base})"
-    return f"{number(sign)} * lindemann({reduced})"
+        return weighted_sum([(sign, _bodies(reaction))])
+    j = [number for number, _ in scheme.of_kind("falloff")].index(index)
+    if reaction.sri is None:
+        return weighted_sum([(sign, f"falloff[{j}]")])
+    a, b, c, d, e = reaction.sri
+    base = weighted_sum([(a, f"exponential(per_t * {number(-b / T0)})"), (1, f"exponential(t * {number(_decay(c))})")])
+    return f"{number(sign * d * T0**e)} * exponential({number(e)} * log_t) * sri(reduced[{j}], {base})"

@@ -23,10 +23,11 @@ class Path:
     reactants: list[int]
     change: dict[int, float]  # by species; one that is only a catalyst is absent
 
-    def partners(self, species: int) -> list[int]:
-        """The reactants beside one molecule of `species`."""
-        position = self.reactants.index(species)
-        return self.reactants[:position] + self.reactants[position + 1 :]
+
+def without(molecules: list[int], species: int) -> list[int]:
+    """All but one molecule of `species`."""
+    position = molecules.index(species)
+    return molecules[:position] + molecules[position + 1 :]
 
 
 def log_terms(rate: Arrhenius, molecules: int) -> list[float]:
@@ -77,7 +78,7 @@ class Scheme:
     def sinks(self, species: int) -> list[tuple[int, float, list[int]]]:
         """For each path that uses the species up: its number, how many it uses, and its other reactants."""
         used = [(index, path) for index, path in enumerate(self.paths) if path.change.get(species, 0) < 0]
-        return [(index, -path.change[species], path.partners(species)) for index, path in used]
+        return [(index, -path.change[species], without(path.reactants, species)) for index, path in used]
 
     def potentials(self) -> tuple[np.ndarray, np.ndarray]:
         """Pieces as in `Gas.thermo_pieces`, of g / RT + log(P0 / the reference pressure).

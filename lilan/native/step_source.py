@@ -28,7 +28,7 @@ def generate_step_source(
     _tables(scaling, emitter)
     parts = _totals(np.array(law.totals)) if law.totals else {}
     if law.gas:
-        parts |= _enthalpy(law.gas)
+        parts |= _enthalpy(law.gas, emitter)
     if law.gas and scaling.substeps:
         parts |= _rates(law.gas) | {"log_substep": math.log(law.dt[1] / scaling.substeps)}
     text = render(
@@ -81,15 +81,13 @@ def _totals(totals: np.ndarray) -> dict[str, Any]:
     return {"normal_equations": equations, "corrections": corrections}
 
 
-def _enthalpy(gas: Gas) -> dict[str, Any]:
+def _enthalpy(gas: Gas, c: Emitter) -> dict[str, Any]:
     starts, pieces = gas.thermo_pieces()
-    nasa9 = bool(pieces[:, :, :2].any())
-    mixture = [
-        f"a[{piece}][{index}] = {_sum(pieces[piece, :, index] / gas.weights, 'y')};"
-        for piece in range(len(starts))
-        for index in range(0 if nasa9 else 2, 8)
-    ]
-    return {"piece_starts": starts.tolist(), "nasa9": nasa9, "mixture": mixture}
+    tables = []
+    for piece in pieces[:, :, :8] / gas.weights[:, None]:
+        species = np.flatnonzero(piece.any(axis=1))
+        tables.append((len(species), c.table(species, "int"), c.table(piece[species], "double")))
+    return {"piece_starts": starts.tolist(), "nasa9": bool(pieces[:, :, :2].any()), "pieces": tables}
 
 
 def _rates(gas: Gas) -> dict[str, Any]:

@@ -12,9 +12,14 @@ INLINE dvec most(dvec a, dvec b) { return choose((lvec)(a > b), a, b); }
 #endif
 
 INLINE int any(lvec mask) {
+#if defined(__AVX__) && !defined(__AVX512F__) && !defined(__clang__)
+    typedef long long whole __attribute__((vector_size(32)));
+    return !__builtin_ia32_ptestz256((whole)mask, (whole)mask);
+#else
     int64_t all = 0;
     for (int lane = 0; lane < HALF; lane++) all |= mask[lane];
     return all != 0;
+#endif
 }
 
 /* Both halves of the lanes, in single precision. */

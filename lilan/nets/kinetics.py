@@ -47,7 +47,8 @@ class Rates:
         affinities = [[-path.change.get(species, 0.0) for species in range(count)] for path in scheme.backwards]
         self.affinities = torch.tensor(affinities, dtype=torch.float64).reshape(-1, count)
         self.crowded = scheme.of_kind("three_body", "falloff")
-        self.efficiencies = torch.tensor(np.reshape([scheme.efficiencies(r) for _, r in self.crowded], (-1, count)))
+        extras = [scheme.efficiencies(reaction) - reaction.efficiency for _, reaction in self.crowded]
+        self.extra_efficiencies = torch.tensor(np.reshape(extras, (-1, count)))
 
     def constants(self, temperature: Tensor, pressure: Tensor, x: Tensor, span: Tensor) -> Float[Tensor, "path cell"]:
         """Each path's k, times `span`."""
@@ -58,7 +59,8 @@ class Rates:
         for index, reaction in self.scheme.of_kind("plog"):
             log_k[index] += _plog(reaction, terms, log_p)
         factors = self.signs.repeat(1, len(t))
-        for (index, reaction), bodies in zip(self.crowded, self.efficiencies @ x, strict=True):
+        for (index, reaction), extra in zip(self.crowded, self.extra_efficiencies @ x, strict=True):
+            bodies = reaction.efficiency + extra
             if reaction.kind == "falloff":
                 log_reduced = torch.tensor(self.scheme.log_reduced_pressure(reaction)) @ terms
                 factors[index] *= _falloff(reaction, log_reduced + bodies.clamp_min(1e-30).log(), temperature)
