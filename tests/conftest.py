@@ -17,6 +17,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 from helpers import QUICK, TOYS  # noqa: E402
+from toys import chain  # noqa: E402
 
 import lilan  # noqa: E402
 from lilan.cli.main import main  # noqa: E402
@@ -61,6 +62,21 @@ def wave_run(tmp_path_factory, quick):
         main(["train", "problem=custom", source, *quick, "hparams.steps=200", "symmetry.patch=5", f"run_dir={folder}"])
         == 0
     )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def hydrogen_run(tmp_path_factory, quick):
+    folder = tmp_path_factory.mktemp("hydrogen")
+    sizes = ["hparams.steps=800", "data.train=20000", "step.flames=4", "step.trajectories=24", "step.test_steps=1000"]
+    lilan.fit_stepper("hydrogen", overrides=[*quick, *sizes, f"run_dir={folder}"])
+    return folder
+
+
+@pytest.fixture(scope="session")
+def chain_stepper_run(tmp_path_factory, quick):
+    folder = tmp_path_factory.mktemp("chain")
+    lilan.fit_stepper(chain, dt=(0.01, 0.2), overrides=[*quick, "hparams.steps=800", f"run_dir={folder}"])
     return folder
 
 

@@ -37,7 +37,7 @@ class CompiledReactor:
         self.method = Rosenbrock(_source(Scheme(gas)), 1 + len(gas.species))
 
     def advance(self, states: np.ndarray, dt: np.ndarray, rtol: float, atol: float, first: float = 0.03) -> np.ndarray:
-        """Rows of T, p and mass fractions after their own `dt`; NaN where the solve fails. `atol` is a mass fraction."""
+        """Rows of T, p and mass fractions after their own `dt`, or NaN on failure. `atol` is a mass fraction."""
         moles = np.column_stack([states[:, 0], states[:, 2:] / self.weights])
         after = self.method.advance(states[:, 1:2], moles, dt, rtol, atol / self.weights.max(), first)
         return np.column_stack([after[:, 0], states[:, 1], after[:, 1:] * self.weights])

@@ -64,7 +64,7 @@ def _thermo(species: Any) -> list[Piece]:
     elif kind == "Nasa9PolyMultiTempRegion":
         pieces = [(zone[0], list(zone[2:])) for zone in np.reshape(values[1:], (-1, 11))]
     elif kind == "ConstantCp":
-        start, enthalpy, entropy, heat = values[0], *(values[1:] / GAS_CONSTANT)
+        start, (enthalpy, entropy, heat) = values[0], values[1:] / GAS_CONSTANT
         pieces = [(0.0, [0, 0, heat, 0, 0, 0, 0, enthalpy - heat * start, entropy - heat * np.log(start)])]
     else:
         raise InputError(f"species {species.name} has {kind} thermodynamics. For a step, give it NASA polynomials.")

@@ -22,7 +22,7 @@ def number(value: float) -> str:
 
 
 def weighted_sum(terms: Iterable[tuple[float, str]], number: Callable[[float], str] = number) -> str:
-    """Of (factor, expression), where an empty expression is 1. A long sum is split, so that its parts overlap in time."""
+    """Of (factor, expression), where an empty one is 1. A long sum is split, so that its parts overlap in time."""
     parts = [
         f"REAL({number(factor)})" if not name else name if factor == 1 else f"{number(factor)} * {name}"
         for factor, name in terms
@@ -66,7 +66,8 @@ def rate_constants(scheme: Scheme) -> str:
         "(void)x, (void)crowd, (void)per_t2, (void)log_per_t, (void)t3, (void)t4, (void)potential, (void)factor;",
         *_potentials(scheme),
         "for (int r = 0; r < N_REACTIONS; r++)",
-        "    k[r] = (log_rate_0[r] + log_span) + log_rate_1[r] * log_t + log_rate_2[r] * per_t + log_rate_3[r] * log_c;",
+        "    k[r] = (log_rate_0[r] + log_span) + log_rate_1[r] * log_t + log_rate_2[r] * per_t",
+        "        + log_rate_3[r] * log_c;",
     ]
     for index, reaction in scheme.of_kind("plog"):
         lines += _plog(index, reaction)
@@ -77,7 +78,7 @@ def rate_constants(scheme: Scheme) -> str:
         reverse[path.reaction] = f" k[{index}] *= factor;"
     lines.append("for (int r = 0; r < N_PATHS; r++) k[r] = exponential(k[r]);")
     lines += _falloff_factors(scheme)
-    for index, reaction in enumerate(reactions):
+    for index in range(len(reactions)):
         if factor := _factor(scheme, index):
             lines.append(f"factor = {factor}; k[{index}] *= factor;{reverse.get(index, '')}")
     head = (
@@ -160,12 +161,12 @@ def _decay(temperature: float) -> float:
 
 
 def _falloff_factors(scheme: Scheme) -> list[str]:
-    """falloff[j] for the j-th fall-off reaction. Short loops, whose turns overlap, hide each function's long latency."""
+    """falloff[j] for the j-th fall-off reaction. Short loops, whose turns overlap, hide each function's latency."""
     reactions = [reaction for _, reaction in scheme.of_kind("falloff")]
     if not reactions:
         return []
     troes = np.array([reaction.troe or (0, np.inf, 0, 0) for reaction in reactions])  # Lindemann's centre is one
-    columns = {
+    columns: dict[str, Iterable[float]] = {
         "share": troes[:, 0],
         "slow": [_decay(value) for value in troes[:, 1]],
         "fast": [_decay(value) for value in troes[:, 2]],
@@ -175,8 +176,12 @@ def _falloff_factors(scheme: Scheme) -> list[str]:
     count, least = len(reactions), f"REAL({number(1e-30)})"
     lines.append(f"real reduced[{count}], bodies[{count}], falloff[{count}];")
     for j, reaction in enumerate(reactions):
-        lines.append(f"reduced[{j}] = {_linear(scheme.log_reduced_pressure(reaction))}, bodies[{j}] = {_bodies(reaction)};")
-    centre = "(1 - share[j]) * exponential(t * slow[j]) + share[j] * exponential(t * fast[j]) + exponential(per_t * rise[j])"
+        lines.append(
+            f"reduced[{j}] = {_linear(scheme.log_reduced_pressure(reaction))}, bodies[{j}] = {_bodies(reaction)};"
+        )
+    centre = (
+        "(1 - share[j]) * exponential(t * slow[j]) + share[j] * exponential(t * fast[j]) + exponential(per_t * rise[j])"
+    )
     loops = [
         f"falloff[j] = {centre}",
         f"falloff[j] = logarithm(larger(falloff[j], {least})), reduced[j] += logarithm(larger(bodies[j], {least}))",

@@ -1,5 +1,6 @@
-"""Cantera's own solves: a closed reactor at constant pressure, and a laminar flame. A state is T, p and mass fractions."""
+"""Cantera's own solves: a reactor at constant pressure, and a laminar flame. A state is T, p and mass fractions."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ class Reactor:
             self.network.derivative_settings = {"skip-third-bodies": True, "skip-falloff": True}
             self.network.preconditioner = ct.AdaptivePreconditioner()
         self.in_moles = preconditioned
+        self.seconds = 0.0  # that `advance` has spent in CVODE, without what Python takes to set and read the states
 
     def advance(self, states: np.ndarray, dt: np.ndarray) -> np.ndarray:
         """Each row after its own `dt`; NaN where the solve fails."""
@@ -34,7 +36,9 @@ class Reactor:
         for row, span in zip(after, dt.tolist(), strict=True):
             try:
                 self._start(row)
+                started = time.perf_counter()
                 self.network.advance(span)
+                self.seconds += time.perf_counter() - started
                 row[0], row[2:] = gas.T, gas.Y
             except failure:
                 row[:] = np.nan
@@ -44,9 +48,9 @@ class Reactor:
         states = np.tile(state, (len(times), 1))
         with _as_solve_error():
             self._start(state)
-            for row, time in zip(states, times.tolist(), strict=True):
-                if time > 0:
-                    self.network.advance(time)
+            for row, end in zip(states, times.tolist(), strict=True):
+                if end > 0:
+                    self.network.advance(end)
                     row[0], row[2:] = self.gas.T, self.gas.Y
         return states
 
@@ -84,7 +88,7 @@ def flame_states(mechanism: str, unburnt: np.ndarray, unity_lewis: bool) -> np.n
 
 
 def _flame(gas: Any, unburnt: np.ndarray, careful: bool) -> Any:
-    """Only the states matter, not the speed, so a coarse solve will do. Cantera's careful one takes five times as long."""
+    """Only the states matter, so a coarse solve will do. Cantera's careful one takes five times as long."""
     gas.TPY = unburnt[0], unburnt[1], unburnt[2:]
     flame = cantera().FreeFlame(gas, width=0.012 * min(1.0, (101325 / unburnt[1]) ** 0.5))
     flame.flame.set_steady_tolerances(default=(1e-3, 1e-8))

@@ -28,7 +28,6 @@ def load_problem(source: str) -> Problem:
     problems = {key: value for key, value in namespace.items() if isinstance(value, Problem)}
     if name not in problems:
         raise InputError(
-            f"{file} has no ODEProblem, PDEProblem or Mechanism called '{name}' (found: {listing(problems) or 'none'}). "
-            "Name one as FILE.py:NAME."
+            f"{file} has no problem called '{name}' (found: {listing(problems) or 'none'}). Name one as FILE.py:NAME."
         )
     return problems[name]

@@ -1,7 +1,6 @@
-"""An ODEProblem's equation, compiled with the Rosenbrock method."""
+"""An ODEProblem's equation in C, for the Rosenbrock method."""
 
 from data_gen.problems.ode import ODEProblem
-from data_gen.solvers.rosenbrock import Rosenbrock
 
 MAX_STATES = 400
 
@@ -13,7 +12,3 @@ def equation_source(problem: ODEProblem) -> str:
     if len(problem.state_names) > MAX_STATES:
         raise ValueError(f"it has more than {MAX_STATES} states")
     return problem.c_source() or traced_source(problem)
-
-
-def compile_equation(problem: ODEProblem) -> Rosenbrock:
-    return Rosenbrock(equation_source(problem), len(problem.state_names))

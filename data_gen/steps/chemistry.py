@@ -75,7 +75,8 @@ class ChemistrySteps(StepSystem):
         return Reactor(self.problem.text, CANTERA_RTOL, CANTERA_ATOL).advance(cells, dt).clip(0)
 
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return Reactor(self.problem.text, **self.problem.tolerances).at_times(cell, times)
+        tolerances = self.problem.tolerances
+        return Reactor(self.problem.text, tolerances["rtol"], tolerances["atol"]).at_times(cell, times)
 
     @cached_property
     def _compiled(self) -> CompiledReactor | None:

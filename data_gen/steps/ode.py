@@ -54,28 +54,40 @@ class ODESteps(StepSystem):
     def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         states, inputs = np.hsplit(cells, [self.law.n_states])
         states = states * trace_noise(states, self.sizes.clip(1e-300), 0.5 * strength, rng)
-        return np.hstack([states, inputs])
+        low, high = np.transpose(list(self.problem.bounds.values()))
+        reach = np.where(low > 0, np.minimum(high - low, 2 * np.abs(inputs)), high - low)
+        inputs = inputs + 0.2 * reach * np.sqrt(strength)[:, None] * rng.normal(size=inputs.shape)
+        return np.hstack([states, inputs.clip(low, high)])
 
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
         size, problem = self.law.n_states, self.problem
         after = np.full((len(cells), size), np.nan)
         if self.source:
-            method = _compiled(self.source, size)
-            after = method.advance(cells[:, size:], cells[:, :size], dt, RTOL, problem.tolerances["atol"], 0.01)
-        for row in np.flatnonzero(~np.isfinite(after).all(axis=1)):
+            after = self.by_rosenbrock(cells, dt, RTOL, problem.tolerances["atol"], 0.01)
+        rest = ~np.isfinite(after).all(axis=1)
+        after[rest] = self.by_lsoda(cells[rest], dt[rest], RTOL, problem.tolerances["atol"])
+        return after
+
+    def by_rosenbrock(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: float, first: float) -> np.ndarray:
+        size = self.law.n_states
+        return _compiled(self.source, size).advance(cells[:, size:], cells[:, :size], dt, rtol, atol, first)
+
+    def by_lsoda(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+        after = np.full((len(cells), self.law.n_states), np.nan)
+        for row, cell in enumerate(cells):
             with suppress(SolveError):
-                after[row] = self._solve(cells[row], dt[row : row + 1], RTOL)[0]
+                after[row] = self._solve(cell, dt[row : row + 1], rtol, atol)[0]
         return after
 
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self._solve(cell, times, self.problem.tolerances["rtol"])
+        return self._solve(cell, times, **self.problem.tolerances)
 
-    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float) -> np.ndarray:
+    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float, atol: float) -> np.ndarray:
         states, inputs = np.split(cell, [self.law.n_states])
         with user_code(self.problem.describe(inputs)), np.errstate(all="ignore"):
             system = self.problem.system(inputs)
             system = replace(system, initial=states / system.scale, start=0.0)
-            return solve_stiff(system, times, "lsoda", rtol, self.problem.tolerances["atol"], patience=20_000)
+            return solve_stiff(system, times, "lsoda", rtol, atol, patience=20_000)
 
     def _slopes(self, cells: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """Of cells that share their inputs."""
@@ -114,7 +126,8 @@ class ODESteps(StepSystem):
         with suppress(Exception):  # a user's function may do anything that symbols cannot follow
             if self.problem.c_source() is None:
                 source = equation_source(self.problem)
-                cells = self.perturb(self.routes[0][::16], np.ones(len(self.routes[0][::16])), np.random.default_rng(0))
+                cells = self.routes[0][::16].copy()
+                cells[:, :size] *= np.random.default_rng(0).uniform(0.8, 1.2, (len(cells), size))
                 found = [_compiled(source, size).slope(cell[size:], 0.0, cell[:size]) for cell in cells]
                 expected = self._slopes(cells, np.zeros(len(cells)))
                 if np.allclose(found, expected, rtol=1e-6, atol=1e-9 * np.abs(expected).max(axis=0)):

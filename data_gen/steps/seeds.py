@@ -1,10 +1,13 @@
 """From a few trajectories and flames to many cells like those of a flow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from data_gen.errors import SolveError
+from data_gen.sampling import Sampling
 from data_gen.steps.law import draw_dt
 from data_gen.steps.system import StepSystem
 
@@ -45,6 +48,16 @@ class Seeds:
         order = rng.permutation(count)
         own, partner = np.vstack(cells)[order], np.vstack(partners)[order]
         return own, np.where(rng.random((count, 1)) < 0.75, partner, np.roll(partner, 1, axis=0))
+
+
+def seeds_of(system: StepSystem, sampling: Sampling) -> Seeds:
+    """From `sampling.test` trajectories and one flame, solved here and now."""
+    routes = [system.trajectory(start) for start in system.starts(sampling, "test")]
+    groups = [np.array([even_in_arc_length(route) for route in routes])]
+    for flame in system.flames(replace(sampling, test=1), "test"):
+        with suppress(SolveError):
+            groups.append(even_in_arc_length(flame())[None])
+    return Seeds(groups, [1] * len(groups))
 
 
 def varied_cells(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> np.ndarray:

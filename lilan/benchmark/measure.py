@@ -11,13 +11,16 @@ from threadpoolctl import threadpool_limits
 from data_gen.compiler import processor
 from data_gen.errors import InputError
 from data_gen.problems.base import Problem
+from data_gen.problems.mechanism import Mechanism
 from data_gen.problems.pde import PDEProblem
 from data_gen.sampling import Sampling
 from lilan.benchmark.kernel_figures import kernel_figures
+from lilan.benchmark.mechanism_peers import mechanism_peers
 from lilan.benchmark.ode_peers import ode_peers
 from lilan.benchmark.pde_peers import pde_peers
 from lilan.benchmark.peers import Peer, Prepare
 from lilan.benchmark.race import Entrant, Reference, loosen, race
+from lilan.benchmark.timing import SEED
 from lilan.native.kernel import Kernel
 from lilan.nets.model import torch_threads
 from lilan.scaling.fields import example_inputs
@@ -27,7 +30,6 @@ from lilan.surrogate.torch_backend import POINTS
 
 log = logging.getLogger("lilan")
 REFERENCE_ROWS = 16
-SEED = 271828  # of the inputs, so that they are not those of a data set
 
 
 def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: int) -> dict[str, Any]:
@@ -38,7 +40,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
         inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
     kernel = surrogate._native.choose("auto")
     backends = _backends(surrogate, kernel, threads)
-    peers = [] if problem is None else pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)  # type: ignore[arg-type]
+    peers = [] if problem is None else _peers(problem)
     few, times = inputs[:REFERENCE_ROWS], surrogate.times
     result: dict[str, Any] = {
         "processor": processor().splitlines()[0],
@@ -66,6 +68,12 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     origin = surrogate._metadata.origin
     result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
     return result
+
+
+def _peers(problem: Any) -> list[Peer]:
+    if isinstance(problem, Mechanism):
+        return mechanism_peers(problem)
+    return pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)
 
 
 def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict[str, Prepare]:

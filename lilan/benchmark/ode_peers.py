@@ -5,16 +5,15 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from data_gen.compiler import load_library
 from data_gen.errors import SolveError, first_line
 from data_gen.problems.base import Summed
 from data_gen.problems.ode import ODEProblem
+from data_gen.solvers.equations import equation_source
+from data_gen.solvers.rosenbrock import Rosenbrock
 from data_gen.solvers.stiff import System, solve_stiff
-from data_gen.solvers.tracing import traced_source
 from lilan.benchmark.peers import Peer, Prepare
 
 RTOLS = 10.0 ** np.arange(-0.5, -10.1, -0.5)
@@ -22,7 +21,6 @@ ATOL_SHARES = (
     1e-2,
     1e-5,
 )  # of rtol times the largest initial value. R2 hardly sees small states, so atol is loose too.
-MAX_COMPILED_STATES = 400
 
 
 def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
@@ -49,26 +47,13 @@ def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
 
 
 def compile_equation(problem: ODEProblem) -> ctypes.CDLL | None:
-    size = len(problem.state_names)
     try:
-        if size > MAX_COMPILED_STATES:
-            raise ValueError(f"it has more than {MAX_COMPILED_STATES} states")
-        head = f"#include <math.h>\n#include <stddef.h>\n#include <string.h>\n#define N {size}\n"
-        source = (
-            head
-            + (problem.c_source() or traced_source(problem))
-            + "\n"
-            + Path(__file__).with_name("rosenbrock.c").read_text()
-        )
-        library = load_library(source, lambda: source, ["-O3", "-fno-math-errno"])
+        return Rosenbrock(equation_source(problem), len(problem.state_names)).library
     except Exception as error:  # a user's function may do anything that symbols cannot follow
         logging.getLogger("lilan").warning(
             "the right-hand side stays in Python, which slows the peers: %s", first_line(error)
         )
         return None
-    pointer, count, real = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
-    library.solve_batch.argtypes = [pointer, count, pointer, count, real, pointer, count, real, real, real, pointer]
-    return library
 
 
 def rosenbrock(

@@ -14,7 +14,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / unit:.3g} {name}" if seconds < 999 else f"{seconds:,.0f} s"
 
 
-def _ratio(ratio: float) -> str:
+def ratio_text(ratio: float) -> str:
     return f"{ratio:,.{2 * (ratio < 100)}f}"
 
 
@@ -31,7 +31,7 @@ def describe(result: dict[str, Any]) -> str:
             {"contender": row["name"], "setting": row["setting"], "error (R2)": row["error"]}
             | {
                 "median": duration(row["seconds"]),
-                "ratio": _ratio(row["ratio"]),
+                "ratio": ratio_text(row["ratio"]),
                 "timed on": row["timed_on"],
             }
             for row in rows
@@ -52,7 +52,8 @@ def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[
             "is never repaid."
         ]
     lines = [
-        f"At equal error, the surrogate is {_ratio(peer['ratio'])} times as fast as the fastest peer, {peer['name']}."
+        f"At equal error, the surrogate is {ratio_text(peer['ratio'])} times as fast as the fastest peer, "
+        f"{peer['name']}."
     ]
     if result:
         repaid = result["cost_seconds"] * result["count"] / (peer["seconds"] - rows[0]["seconds"])

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 
 ROUNDS = 5
+SEED = 271828  # of the inputs, so that they are not those of a data set
 LARGE_BYTES = 20_000_000
 LEAST_SECONDS = 0.02  # a quicker call is repeated within each sample
 

@@ -4,30 +4,43 @@ import json
 import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
 from data_gen.hdf5 import check_size
 from data_gen.problems import load_problem
+from data_gen.problems.base import Problem
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.load import load
+from lilan.surrogate.stepper import Stepper
+
+MAX_VALUES = 500_000_000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("surrogate", type=Path, help="a surrogate's file or a run's folder")
-    add("--problem", metavar="FILE.py:NAME", help="your own equation; a built-in problem needs none")
+    add("--problem", metavar="FILE.py:NAME", help="your own equation or Mechanism; a built-in problem needs none")
     add("--trajectories", type=int, default=1000, help="default: 1000")
+    add("--cells", type=int, default=20_000, help="that a stepper is timed on (default: 20000)")
     add("--threads", type=int, default=1, help="default: 1")
     add("-o", "--output", type=Path, help="folder (default: the surrogate's)")
 
 
 def run(options: Namespace) -> None:
-    if options.trajectories < 1 or options.threads < 1:
-        raise InputError("--trajectories and --threads must be at least 1.")
+    if min(options.trajectories, options.cells, options.threads) < 1:
+        raise InputError("--trajectories, --cells and --threads must be at least 1.")
     surrogate = load(options.surrogate)
-    check_size((options.trajectories, len(surrogate.times), len(surrogate.state_names)), "--trajectories", 500_000_000)
+    if is_stepper := isinstance(surrogate, Stepper):
+        check_size((options.cells, len(surrogate.state_names)), "--cells", MAX_VALUES)
+    else:
+        check_size(
+            (options.trajectories, len(surrogate.times), len(surrogate.state_names)), "--trajectories", MAX_VALUES
+        )
     home = options.surrogate if options.surrogate.is_dir() else options.surrogate.parent
     folder = make_folder(options.output or home, "-o DIR")
     problem = None
@@ -36,12 +49,24 @@ def run(options: Namespace) -> None:
         problem = problem_of(surrogate._metadata, given, "Name it with --problem FILE.py:NAME.")
     else:
         logging.getLogger("lilan").warning("no solver is timed. Name the equation with --problem FILE.py:NAME.")
+    result, text, figure = (_of_steps if is_stepper else _of_trajectories)(surrogate, problem, options)
+    write_file(folder / "benchmark.json", json.dumps(result, indent=1) + "\n")
+    write_file(folder / "benchmark.png", png(figure))
+    print(f"{text}\nFiles in {folder}: benchmark.json, benchmark.png")
+
+
+def _of_trajectories(surrogate: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from lilan.benchmark.measure import measure
     from lilan.benchmark.present import describe, error_against_time
 
     result = measure(surrogate, problem, options.trajectories, options.threads)
-    write_file(folder / "benchmark.json", json.dumps(result, indent=1) + "\n")
-    write_file(
-        folder / "benchmark.png", png(error_against_time({plain(problem.name if problem else "surrogate"): result}))
-    )
-    print(f"{describe(result)}\nFiles in {folder}: benchmark.json, benchmark.png")
+    return result, describe(result), error_against_time({plain(problem.name if problem else "surrogate"): result})
+
+
+def _of_steps(stepper: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
+    from data_gen.steps.systems import step_system
+    from lilan.benchmark.steps import describe_steps, measure_steps, steps_figure
+
+    system = None if problem is None else step_system(problem, stepper.dt_range)
+    result = measure_steps(stepper, system, options.cells, options.threads)
+    return result, describe_steps(result), steps_figure(result)

@@ -1,4 +1,4 @@
-"""Write a surrogate as dependency-free C with a Fortran module, or as an ONNX model."""
+"""Write a surrogate or a stepper as dependency-free C with a Fortran module, or as an ONNX model."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
 from lilan.native.export import c_files
 from lilan.surrogate.load import load
+from lilan.surrogate.stepper import Stepper
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,6 +27,8 @@ def run(options: Namespace) -> None:
     if options.format == "c":
         texts = c_files(surrogate._metadata, surrogate._weights, "lilan" if options.prefix is None else options.prefix)
         files = {name: text.encode() for name, text in texts.items()}
+    elif isinstance(surrogate, Stepper):
+        raise InputError("a stepper loops over substeps and species, and has no ONNX form. Use --format c.")
     elif options.prefix:
         raise InputError("--prefix names C functions, and an ONNX model has none. Leave it out.")
     else:

@@ -85,7 +85,7 @@ def evaluate_runs(advance: Advance, system: StepSystem, starts: np.ndarray, coun
         metrics["run_temperature_error"] = max(abs(run.stepped[-1, 0] - run.truth[-1, 0]) for run in runs)
         metrics["drift_temperature_error"] = max(np.abs(run.stepped[:, 0] - run.truth[:, 0]).max() for run in settled)
     if misses := [min(1.0, abs(run.delays[0] / run.delays[1] - 1)) for run in runs if run.delays]:
-        metrics |= {"delay_error": np.mean(misses), "delay_error_max": max(misses)}
+        metrics |= {"delay_error": float(np.mean(misses)), "delay_error_max": max(misses)}
     return LongRuns({f"test/{name}": float(value) for name, value in metrics.items()}, dt, runs, settled)
 
 
@@ -95,7 +95,8 @@ def _runs(
     """A run that the solver cannot follow is left out."""
     size, ignite = system.law.n_states, ignite and system.law.gas is not None
     shown = np.unique(np.concatenate([np.geomspace(1, count, SHOWN), np.linspace(1, count, SHOWN // 4)]).round())
-    cells, kept, temperatures = starts.copy(), [], [starts[:, 0].copy()]
+    kept: list[np.ndarray] = []
+    cells, temperatures = starts.copy(), [starts[:, 0].copy()]
     for step in range(1, (MAX_WAIT if ignite else 1) * count + 1):
         cells[:, :size] = advance(cells, dt)
         temperatures.append(cells[:, 0].copy())
@@ -116,7 +117,7 @@ def _runs(
 def _delays(system: StepSystem, start: np.ndarray, heating: np.ndarray, dt: float) -> tuple[float, float] | None:
     """Both are interpolated between the same steps. Infinity stands for a stepper that does not ignite."""
     ours = _crossing(np.arange(len(heating)), heating)
-    near = np.arange(int(0.9 * ours), int(1.1 * ours) + 3) if np.isfinite(ours) else []
+    near = np.arange(int(0.9 * ours), int(1.1 * ours) + 3) if np.isfinite(ours) else np.empty(0)
     steps = np.unique(np.concatenate([[0], near, np.geomspace(1, 2 * len(heating), 400).round()]))
     true = _crossing(steps, system.follow(start, steps * dt)[:, 0])
     if np.isfinite(ours) or true < 0.9 * len(heating):

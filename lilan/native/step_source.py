@@ -52,7 +52,7 @@ def _tables(scaling: StepScaling, c: Emitter) -> None:
         c.table([getattr(feature, name) for feature in scaling.features], kind, f"feature_{name}")
     for name, kind in (("low", "double"), ("high", "double"), ("nonnegative", "int")):
         c.table(scaling.column(name), kind, name)
-    c.table(scaling.example(), "double", "example")
+    c.table(scaling.example, "double", "example")
     c.table(scaling.mobility, "double", "mobility")
     c.table([output.amount for output in scaling.outputs], "int", "changed")
     if scaling.law.gas and scaling.substeps:

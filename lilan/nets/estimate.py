@@ -17,7 +17,7 @@ class Estimate:
         self.rates, self.thermo, self.substeps = Rates(gas), Thermo(gas), substeps
 
     def __call__(self, temperature: Tensor, pressure: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """The raw features (feature, cell), and the corrections (3, species, cell), of which the first is the estimate.
+        """The raw features (feature, cell), and the corrections (3, species, cell). The first is the estimate.
 
         All three vanish where production equals loss, so equilibrium is a fixed point whatever the network says.
         """
@@ -35,13 +35,12 @@ class Estimate:
             if substep == 0:
                 first = change
         size = x + total.clamp_min(0) + TRACE
-        features = torch.cat(
-            [1000 / temperature[None], pressure.log()[None], size.log(), (total / size / SLOW).asinh()]
-        )
+        conditions = torch.stack([1000 / temperature, pressure.log()])
+        features = torch.cat([conditions, size.log(), (total / size / SLOW).asinh()])
         return features, torch.stack([total, change - rough, total - self.substeps * first])
 
     def _sweep(self, k: Tensor, start: Tensor, mean: Float[Tensor, "species cell"]) -> Tensor:
-        """Each species in turn relaxes towards its production over its loss, and updates its `mean` over the substep."""
+        """Each species in turn relaxes towards production over loss, and updates its `mean` over the substep."""
         change = torch.empty_like(start)
         for species, (production, loss) in enumerate(zip(self.rates.production, self.rates.loss, strict=True)):
             made, z = production(k, mean).clamp_min(0), loss(k, mean).clamp(0, MAX_LOSS)

@@ -29,7 +29,8 @@ class StepRules:
         self.scaling, self.law = scaling, scaling.law
         gas = self.law.gas
         self.estimate = Estimate(gas, scaling.substeps) if gas and scaling.substeps else None
-        self.thermo, self.weights = (Thermo(gas), torch.tensor(gas.weights)[:, None]) if gas else (None, torch.ones(0))
+        self.thermo = Thermo(gas) if gas else None
+        self.weights = _doubles(gas.weights if gas else [])[:, None]
         self.size, self.knee = torch.tensor(scaling.column("size")), torch.tensor(scaling.column("knee"))
         self.nonnegative = torch.tensor(scaling.column("nonnegative"))
         self.changed = torch.tensor([output.amount for output in scaling.outputs])

@@ -66,6 +66,7 @@ class StepScaling(Record):
     columns: list[Column]
     features: list[Feature] = Field(min_length=1)
     outputs: list[Output] = Field(min_length=1)
+    example: list[float]  # a training cell
 
     @property
     def n_features(self) -> int:
@@ -99,15 +100,6 @@ class StepScaling(Record):
     def column(self, name: str) -> np.ndarray:
         return np.array([getattr(column, name) for column in self.columns])
 
-    def example(self) -> np.ndarray:
-        """A cell that is in range."""
-        cell = (self.column("low") + self.column("high")) / 2
-        if self.law.gas:
-            fractions = np.where(self.column("high")[2:] > 0.15, cell[2:], 0)
-            cell[2:] = fractions / fractions.sum()
-            cell[0] = 0.9 * self.columns[0].low + 0.1 * self.columns[0].high
-        return cell
-
     def describe(self, names: list[str]) -> list[str]:
         law, gas = self.law, self.law.gas
         ranges = [f"{name} from {c.low:.4g} to {c.high:.4g}" for name, c in zip(names, self.columns, strict=True)]
@@ -121,7 +113,7 @@ class StepScaling(Record):
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         law = self.law
-        agree = len(self.columns) == law.n_states + law.n_inputs
+        agree = len(self.columns) == len(self.example) == law.n_states + law.n_inputs
         agree &= all(feature.number < self.n_raw_features for feature in self.features)
         agree &= all(output.amount < law.n_amounts for output in self.outputs)
         if not agree or self.substeps == 1 or (self.substeps and not (law.gas and law.gas.reactions)):

@@ -1,4 +1,4 @@
-"""Examples that a run finds for itself as it trains. They are kept beside the checkpoint, for a resume and for the ranks."""
+"""Examples that a run finds as it trains. They are kept beside the checkpoint, for a resume and for other ranks."""
 
 import io
 from collections.abc import Callable

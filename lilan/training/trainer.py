@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
@@ -22,6 +23,7 @@ from lilan.nets.model import torch_threads
 from lilan.training.batches import Piece
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.growth import Explore, Growth
+from lilan.training.lesson import Lesson
 from lilan.training.settings import Hardware, Recipe
 from lilan.training.steps.lesson import StepLesson
 from lilan.training.supervisor import Supervisor
@@ -34,11 +36,13 @@ BYTES_PER_THREAD = 8_000_000  # on smaller steps a second thread gains nothing
 class Training:
     """A run on one data set, which with `resume` goes on from `checkpoint` if that file exists."""
 
+    data: Any  # the task's `Batches`
+
     def __init__(
         self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
     ) -> None:
         self.hardware, self.checkpoint = hardware, checkpoint
-        lesson = StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
+        lesson: Lesson = StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
         with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.devices)):
             if resume and checkpoint.exists():

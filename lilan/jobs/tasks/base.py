@@ -68,5 +68,6 @@ class Task(ABC):
             "steps": self.training.total_steps,
             "seed": settings.seed,
             "hparams": settings.hparams.model_dump(),
+            "conditions": self.data.header.input_bounds,
             "data": self.data.header.origin,
         }

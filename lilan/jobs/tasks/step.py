@@ -38,7 +38,7 @@ class StepTask(Task):
             input_names=header.input_names[len(header.state_names) :],
             state_names=header.state_names,
             units=header.units,
-            origin=self._origin() | {"conditions": header.input_bounds},
+            origin=self._origin(),
         )
 
     @cached_property
@@ -62,7 +62,9 @@ class StepTask(Task):
     def explore(self, step: int) -> Trajectories:
         rng, known = np.random.default_rng([self.settings.seed, 2, step]), self.training.data.cells
         runs = max(4, round(VISITED_SHARE * len(known) / LOOKS))
-        sampling = replace(self.settings.data.to_sampling(), train=runs // 4, method="random", seed=rng.integers(2**62))
+        sampling = replace(
+            self.settings.data.to_sampling(), train=runs // 4, method="random", seed=int(rng.integers(2**62))
+        )
         fresh = self.system.starts(sampling, "train")
         starts = np.vstack([fresh, known[rng.integers(len(known), size=runs - len(fresh))]])
         advance = partial(advance_cells, Stepper(self.metadata, self.present_weights()))

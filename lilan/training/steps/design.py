@@ -27,8 +27,11 @@ def choose_step_scaling(law: StepLaw, steps: Steps, substeps: int) -> StepScalin
     if not substeps:
         outputs = [_plain_output(law, amount, columns[law.first + amount], sample) for amount in changed.tolist()]
 
+    example = sample.cells[np.argsort(sample.cells[:, 0])[len(sample) // 2]].tolist()
     unscaled = [Feature(number=0, centre=0, gain=1)]
-    scaling = StepScaling(law=law, substeps=substeps, columns=columns, features=unscaled, outputs=outputs)
+    scaling = StepScaling(
+        law=law, substeps=substeps, columns=columns, features=unscaled, outputs=outputs, example=example
+    )
     raw = StepRules(scaling).start(torch.from_numpy(sample.cells), torch.from_numpy(sample.dt)).raw.numpy()
     centres, spreads = raw.mean(axis=0), raw.std(axis=0)
     varied = np.flatnonzero(spreads > 1e-4).tolist()

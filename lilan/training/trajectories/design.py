@@ -76,8 +76,9 @@ def trajectory_architecture(
         "initial_degree": 1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
         "time_span": (first, last),
     }
-    sizes = (n_features, scaling.n_outputs, len(scaling.states))
-    return design_architecture(*sizes, hparams, variant, baseline, **to_integrate)
+    return design_architecture(
+        n_features, scaling.n_outputs, len(scaling.states), hparams, variant, baseline, **to_integrate
+    )
 
 
 def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scaling:

@@ -1,0 +1,164 @@
+"""A one-dimensional premixed flame by operator splitting, with Cantera or a stepper for its chemistry.
+
+    python train.py problem=hydrogen task=step run_dir=runs/hydrogen
+    python examples/flame.py runs/hydrogen
+    python examples/flame.py runs/methane --mechanism gri30.yaml --fuel CH4 --width 5e-3 --steps 4000
+
+Cells of equal mass move with the gas, so at constant pressure only diffusion and chemistry remain. Each time step
+diffuses, and then reacts every cell. That second half is the call that a stepper replaces.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+
+import cantera as ct
+import numpy as np
+from scipy.linalg import solve_banded
+
+import lilan
+
+Chemistry = Callable[[np.ndarray, float], np.ndarray]  # rows of T, p and mass fractions, and dt -> the same after dt
+LEWIS = {"H": 0.18, "H2": 0.3, "O": 0.7, "OH": 0.73, "H2O": 0.83, "O2": 1.11, "CO2": 1.39}  # the others' is 1
+
+
+def cantera_chemistry(gas: ct.Solution) -> Chemistry:
+    reactor = ct.IdealGasConstPressureReactor(gas, clone=False)
+    network = ct.ReactorNet([reactor])
+    network.rtol, network.atol = 1e-6, 1e-12
+
+    def react(cells: np.ndarray, dt: float) -> np.ndarray:
+        for cell in cells:
+            if cell[0] > 400:  # colder gas does not react, and flow codes skip it
+                gas.TPY = cell[0], cell[1], cell[2:]
+                reactor.volume = 1.0
+                reactor.syncState()
+                network.initial_time = 0.0
+                network.advance(dt)
+                cell[0], cell[2:] = gas.T, gas.Y
+        return cells
+
+    return react
+
+
+class Flame:
+    """Fresh gas on the left, and a layer of burnt gas on the right that lights it."""
+
+    def __init__(self, gas: ct.Solution, width: float, count: int) -> None:
+        fresh = np.array([gas.T, gas.P, *gas.Y])
+        self.density, self.mass = gas.density, gas.density * width / count  # of a cell, for each square metre
+        gas.equilibrate("HP")
+        burnt = np.array([gas.T, gas.P, *gas.Y])
+        share = 0.5 + 0.5 * np.tanh((np.arange(count) - 0.85 * count) / 1.5)
+        self.cells = fresh + share[:, None] * (burnt - fresh)
+        self.gas, self.weights = gas, gas.molecular_weights
+        self.lewis = np.array([LEWIS.get(name, 1.0) for name in gas.species_names])
+        self.table = np.arange(200.0, 3500.0, 5.0)  # of each species' enthalpy
+        self.enthalpies = np.array([[one.thermo.h(T) for one in gas.species()] for T in self.table]) / self.weights
+
+    def diffuse(self, dt: float) -> None:
+        """By implicit Euler. Heat flows by conduction, and with the species that diffuse."""
+        T, p, Y = self.cells[:, 0], self.cells[:, 1], self.cells[:, 2:]
+        density = p / (ct.gas_constant * T * (Y @ (1 / self.weights)))
+        conductance = density * 2.58e-5 * (T / 298) ** 0.7 * dt / self.mass**2  # Smooke's fit of lambda / c_p
+        faces = (conductance[1:] + conductance[:-1]) / 2
+        h, capacity = self._species_enthalpies(T)
+        heat_capacity = (capacity * Y).sum(axis=1)
+
+        spread = np.empty_like(Y)
+        for lewis in np.unique(self.lewis):
+            spread[:, self.lewis == lewis] = _implicit(faces / lewis, 1.0, Y[:, self.lewis == lewis])
+        flux = faces[:, None] / self.lewis * (spread[:-1] - spread[1:])
+        flux -= flux.sum(axis=1, keepdims=True) * (spread[:-1] + spread[1:]) / 2  # so that no net mass flows
+        conducted = _implicit(faces * (heat_capacity[1:] + heat_capacity[:-1]) / 2, heat_capacity, T * heat_capacity)
+        carried = (flux * (h[:-1] - h[1:])).sum(axis=1) / 2
+        self.cells[:, 0] = conducted + (np.append(carried, 0) + np.append(0, carried)) / heat_capacity
+        Y[:-1] -= flux
+        Y[1:] += flux
+
+    def run(self, react: Chemistry, dt: float, steps: int) -> tuple[float, float]:
+        """The flame's speed (m/s) over the last third of the run, and the seconds spent on chemistry."""
+        fronts, seconds = [], 0.0
+        for _ in range(steps):
+            self.diffuse(dt)
+            started = time.perf_counter()
+            self.cells = react(self.cells, dt)
+            seconds += time.perf_counter() - started
+            fronts.append(((self.cells[:, 0] - 700) / 600).clip(0, 1).sum() * self.mass)  # of the gas that is hot
+        if self.cells[2, 0] > 700:
+            raise SystemExit("The flame has reached the end. Raise --width, or lower --steps.")
+        late = np.array(fronts[2 * steps // 3 :])
+        return np.polyfit(dt * np.arange(len(late)), late, 1)[0] / self.density, seconds
+
+    def _species_enthalpies(self, T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = np.searchsorted(self.table, T).clip(1, len(self.table) - 1) - 1
+        slope = (self.enthalpies[below + 1] - self.enthalpies[below]) / 5.0
+        return self.enthalpies[below] + slope * (T - self.table[below])[:, None], slope
+
+
+def _implicit(faces: np.ndarray, capacity: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+    left, right = np.append(0, faces), np.append(faces, 0)
+    return solve_banded((1, 1), np.array([-left, capacity + left + right, -right]), values, check_finite=False)
+
+
+def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    heat, species = figure.subplots(1, 2)
+    for (label, flame), style in zip(flames.items(), ("-", "o"), strict=False):
+        T, p, Y = flame.cells[:, 0], flame.cells[:, 1], flame.cells[:, 2:]
+        x = 1e3 * np.cumsum(flame.mass * ct.gas_constant * T * (Y @ (1 / flame.weights)) / p)
+        heat.plot(x, T, style, color="C3" if style == "o" else "black", markersize=3, label=label)
+        for colour, name in enumerate(n for n in (fuel, "H2O", "CO", "OH", "H", "HO2") if n in flame.gas.species_names):
+            shown = Y[:, flame.gas.species_index(name)]
+            species.semilogy(x, shown, style, color=f"C{colour}", markersize=3, label=name if style == "-" else None)
+    front = x[np.argmax(T > 1000)]
+    heat.set(xlabel="x (mm)", ylabel="temperature (K)", xlim=(front - 0.7, front + 1.5))
+    species.set(xlabel="x (mm)", ylabel="mass fraction", xlim=heat.get_xlim(), ylim=(1e-6, 0.5))
+    heat.legend(loc="lower right")
+    figure.legend(*species.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("stepper", nargs="?", help="a run's folder; without one, only Cantera runs")
+    parser.add_argument("--mechanism", default="h2o2.yaml")
+    parser.add_argument("--fuel", default="H2")
+    parser.add_argument("--phi", type=float, default=1.0)
+    parser.add_argument("--temperature", type=float, default=300.0, help="of the fresh gas, in K")
+    parser.add_argument("--width", type=float, default=3e-3, help="of the fresh gas, in m")
+    parser.add_argument("--cells", type=int, default=300)
+    parser.add_argument("--dt", type=float, default=1e-6)
+    parser.add_argument("--steps", type=int, default=700)
+    parser.add_argument("--no-cantera", action="store_true", help="run only the stepper")
+    parser.add_argument("--picture", metavar="FILE.png")
+    options = parser.parse_args()
+
+    gas = ct.Solution(options.mechanism)
+    solvers = {} if options.no_cantera else {"Cantera": cantera_chemistry(gas)}
+    if options.stepper:
+        stepper = lilan.load(options.stepper)
+        if stepper.state_names[2:] != gas.species_names:
+            raise SystemExit(f"The stepper's species are not those of {options.mechanism}. Name its --mechanism.")
+        stepper.step(np.empty((0, 2 + gas.n_species)), 0.0)  # compiles the kernel, so that this is not timed
+        solvers["lilan"] = lambda cells, dt: stepper.step(cells, dt, out=cells, threads=1)
+
+    flames, speeds = {}, []
+    for name, react in solvers.items():
+        gas.TP = options.temperature, ct.one_atm
+        gas.set_equivalence_ratio(options.phi, options.fuel, "O2:1,N2:3.76")
+        flame = Flame(gas, options.width, options.cells)
+        speed, seconds = flame.run(react, options.dt, options.steps)
+        print(f"{name:8} flame speed {speed:.5f} m/s, chemistry {seconds:.3g} s")
+        flames[f"{name}: {speed:.3f} m/s, {seconds:.2g} s of chemistry"] = flame
+        speeds.append(speed)
+    if len(speeds) == 2:
+        print(f"The speeds differ by {speeds[1] / speeds[0] - 1:+.3%}.")
+    if options.picture and flames:
+        draw(flames, options.fuel, options.picture)
+
+
+if __name__ == "__main__":
+    main()
