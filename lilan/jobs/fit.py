@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
 from data_gen.problems.base import Problem, as_vector
+from data_gen.problems.mechanism import Mechanism
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
@@ -57,7 +58,7 @@ def fit_stepper(
 
 def _choice(problem: Named) -> list[str]:
     if isinstance(problem, Problem):
-        return ["problem=custom"]
+        return ["problem=mechanism" if isinstance(problem, Mechanism) else "problem=custom"]
     if isinstance(problem, str) and problem.isidentifier() and not Path(problem).is_file():
         return [f"problem={problem}"]
     if isinstance(problem, str | os.PathLike):

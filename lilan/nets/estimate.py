@@ -7,7 +7,7 @@ from torch import Tensor
 from data_gen.chemistry.gas import Gas
 from lilan.nets.kinetics import Rates
 from lilan.nets.thermo import Thermo
-from lilan.scaling.step import LOOK_AHEAD, MAX_LOSS, MAX_WARMING, SLOW, TRACE
+from lilan.scaling.step import LOOK_AHEAD, MAX_LOSS, MAX_WARMING, TRACE
 
 
 class Estimate:
@@ -36,7 +36,7 @@ class Estimate:
                 first = change
         size = x + total.clamp_min(0) + TRACE
         conditions = torch.stack([1000 / temperature, pressure.log()])
-        features = torch.cat([conditions, size.log(), (total / size / SLOW).asinh()])
+        features = torch.cat([conditions, size.log()])
         return features, torch.stack([total, change - rough, total - self.substeps * first])
 
     def _sweep(self, k: Tensor, start: Tensor, mean: Float[Tensor, "species cell"]) -> Tensor:

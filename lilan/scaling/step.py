@@ -11,7 +11,6 @@ from data_gen.steps.law import StepLaw
 
 # With rates. docs/steps.md gives the method.
 TRACE = 1e-11  # a mole fraction that the network cannot tell from zero
-SLOW = 3e-2  # a relative change below which the network sees a change linearly, and above which in decades
 LOOK_AHEAD = 0.7  # a substep's rate constants are taken at a temperature extrapolated by this much of the last one
 GAIN = 0.2  # from the network's outputs to shares of the corrections
 CORRECTIONS = 3  # for each species
@@ -78,7 +77,7 @@ class StepScaling(Record):
 
     @property
     def n_raw_features(self) -> int:
-        return 2 + 2 * self.law.n_amounts if self.substeps else 2 * len(self.columns)
+        return 2 + self.law.n_amounts if self.substeps else 2 * len(self.columns)
 
     @property
     def time_scale(self) -> tuple[float, float]:

@@ -8,5 +8,4 @@ end: null
 tuned:
   step:
     problem: {T: [950, 1500], p: [91192.5, 111457.5], phi: [0.5, 2]}
-    hparams: {width: 32, latent: 16}
-    data: {train: 400000}
+    hparams: {width: 18, latent: 12, learning_rate: 2e-2}

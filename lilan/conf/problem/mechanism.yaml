@@ -10,3 +10,7 @@ end: null
 phase: null
 thermo: null
 transport: null
+
+tuned:
+  step:
+    hparams: {width: 24, latent: 24, learning_rate: 2e-2}

@@ -14,7 +14,7 @@ step:
   dt: ${tuned:null}
   states: null
   rates: true
-  substeps: ${tuned:2}
+  substeps: ${tuned:3}
   trajectories: ${tuned:96}
   flames: ${tuned:12}
   flame_T: [300, 500]

@@ -22,7 +22,6 @@ from lilan.training.steps.design import choose_step_scaling
 BLOCK = 1024  # cells whose rates are taken at once
 VALIDATION_STEPS = 4000
 ACTIVITY = 1e-2  # of all that changes in a cell: a species that changes less need be no more accurate than this
-STATE = 1.0
 STILL = 1e-6  # of a species: a smaller change is lost in float32
 
 
@@ -65,7 +64,7 @@ def _tolerated(rules: StepRules, amounts: Tensor, change: Tensor, estimate: Tens
     present = amounts / weights + moved
     activity = ACTIVITY * moved.sum(dim=1, keepdim=True)
     of_change = weights * (moved + activity * present / (activity + present + 1e-300) + STILL * present + 1e-17)
-    of_state = STATE * (amounts + change + FLOOR * rules.size[rules.law.amounts])
+    of_state = amounts + change + FLOOR * rules.size[rules.law.amounts]
     return 1 / (1 / of_change + 1 / of_state)
 
 
