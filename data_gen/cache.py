@@ -4,12 +4,14 @@ import logging
 import re
 import shutil
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from data_gen.dataset import SPLITS, DataSet, write_dataset
-from data_gen.files import make_folder, remove_leftovers
+from data_gen.files import make_folder, read_arrays, remove_leftovers, write_arrays
 from data_gen.problems.base import Problem
 
 log = logging.getLogger("lilan")
@@ -41,6 +43,16 @@ class CachedData(ABC):
         data = DataSet(self.cached)
         write_dataset(path, data.header, {split: data.blocks(split) for split in SPLITS})
         return DataSet(path)
+
+    def _extra(self, name: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """Arrays that belong to the data set and are cached beside it."""
+        file = self.cached.with_suffix(f".{name}.npz")
+        if not file.exists():
+            make_folder(self.data_dir, "data_dir=DIR")
+            with self._lock():
+                if not file.exists():
+                    write_arrays(file, make())
+        return read_arrays(file, "Delete that file and run again.")
 
     @abstractmethod
     def generate_shard(self, index: int, count: int, workers: int) -> None:

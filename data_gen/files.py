@@ -4,9 +4,12 @@ import glob
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from data_gen.errors import InputError
 
@@ -49,3 +52,16 @@ def make_folder(path: Path, option: str) -> Path:
             f"cannot write to the folder {path} ({error.strerror}). Choose another with {option}."
         ) from None
     return path
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path) as arrays:
+            return dict(arrays)
+    except Exception:
+        raise InputError(f"{path} is missing or corrupt. {remedy}") from None

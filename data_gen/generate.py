@@ -12,7 +12,7 @@ from data_gen.dataset import SPLITS, Trajectories, write_dataset
 from data_gen.errors import InputError
 from data_gen.fingerprint import fingerprint
 from data_gen.hdf5 import check_size
-from data_gen.parts import Part, complete, seconds_of
+from data_gen.parts import Part, complete, run_now, seconds_of
 from data_gen.problems.base import Problem, Summed
 from data_gen.sampling import Sampling
 
@@ -41,6 +41,20 @@ class Generator(CachedData):
         elif not self.cached.exists():
             chunks = [chunk for of_split in self._chunks().values() for chunk in of_split]
             complete(chunks[index::count], workers, f"Solving {self.problem.name}")
+
+    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
+        """More trajectories, like those of the data set."""
+        chunks = (inputs[start : start + CHUNK] for start in range(0, len(inputs), CHUNK))
+        works = [partial(_solve_chunk, self.problem, chunk, self.solver) for chunk in chunks]
+        states = run_now(works, workers, "states")["states"]
+        return Trajectories(inputs, np.broadcast_to(self.problem.times, states.shape[:2]), states)
+
+    def calibration(self, count: int, workers: int) -> Trajectories:
+        """Trajectories that no split holds."""
+        if isinstance(self.problem, Summed):
+            return next(_summed(self.problem, iter([self._parent(self.problem).calibration(count, workers)])))
+        inputs = self.problem.sample(self.sampling.unseen(count), "test")
+        return Trajectories(**self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers))))
 
     def _parent(self, problem: Summed) -> "Generator":
         return Generator(problem.parent, self.sampling, self.solver, self.data_dir)

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -56,6 +57,14 @@ def complete(parts: Sequence[Part], workers: int, title: str | None) -> None:
                 # A part that failed in a worker is done again here, where its exception arrives whole.
                 write_file(part.file, result or _do_part(part))
                 bar.update(part.size)
+
+
+def run_now(works: Sequence[Callable[[], dict[str, Any]]], workers: int, *names: str) -> dict[str, np.ndarray]:
+    """Work that need not outlive an interruption. Returns the named arrays of all its parts, joined."""
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = [Part(Path(scratch, f"{index}.npz"), work) for index, work in enumerate(works)]
+        complete(parts, workers, None)
+        return {name: np.concatenate([part.read(name) for part in parts]) for name in names}
 
 
 def seconds_of(parts: Sequence[Part]) -> float:

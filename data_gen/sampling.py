@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,15 @@ class Sampling:
     test: int
     method: str = "sobol"
     seed: int = 0
+
+    def of(self, count: int) -> "Sampling":
+        """With `count` in every split."""
+        return replace(self, train=count, val=count, test=count)
+
+    def unseen(self, count: int, stream: int = 0) -> "Sampling":
+        """Whose test split is `count` independent inputs that none of these splits has."""
+        seed = int(np.random.SeedSequence([self.seed, 1 + stream]).generate_state(1)[0])
+        return replace(self, test=count, method="random", seed=seed)
 
     def count(self, split: str) -> int:
         return int(getattr(self, split))

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from data_gen.problems.mechanism import Mechanism
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
-    from lilan.jobs.fit import fit, fit_stepper
+    from lilan.jobs.fit import fit, fit_stepper, refit
     from lilan.surrogate.load import load
     from lilan.surrogate.ranges import OutOfRangeWarning
     from lilan.surrogate.stepper import Stepper
@@ -25,6 +25,7 @@ __all__ = [
     "fit",
     "fit_stepper",
     "load",
+    "refit",
 ]
 
 # Imported on first use: torch and Lightning take seconds, and prediction needs neither.
@@ -39,6 +40,7 @@ _HOMES = {
     "fit": "lilan.jobs.fit",
     "fit_stepper": "lilan.jobs.fit",
     "load": "lilan.surrogate.load",
+    "refit": "lilan.jobs.fit",
 }
 
 

@@ -26,7 +26,7 @@ int main(void) {
         dt[i] = 2e-6 * i;
     }
     dt[3] = -1, cells[5][4] = NAN, cells[7][1] = 9e5;
-    printf("%d %d\n", lilan_step(cells[0], 21, dt, 2), lilan_step_flagged(cells[0], 21, dt, 21, flags));
+    printf("%d %d\n", lilan_step(cells[0], 21, dt, 2), lilan_step_checked(cells[0], 21, dt, 21, INFINITY, NULL, flags));
     for (int i = 0; i < 21; i++) printf("%d %.17g\n", flags[i], cells[i][0]);
     return 0;
 }

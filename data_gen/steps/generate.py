@@ -1,8 +1,9 @@
 """A system -> data set of steps: in parallel, cached, and resumed after an interruption."""
 
 import logging
+import shutil
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from data_gen.dataset import SPLITS, Header, Trajectories, write_dataset
 from data_gen.errors import InputError, SolveError
 from data_gen.fingerprint import fingerprint
 from data_gen.hdf5 import check_size
-from data_gen.parts import Part, complete, seconds_of
+from data_gen.parts import Part, complete, run_now, seconds_of
 from data_gen.sampling import Sampling
 from data_gen.steps.law import Steps, draw_dt
 from data_gen.steps.seeds import Seeds, even_in_arc_length, varied_cells
@@ -56,7 +57,7 @@ class StepGenerator(CachedData):
         by_split, routes = self._chunks(workers)
         chunks = [chunk for of_split in by_split.values() for chunk in of_split]
         complete(chunks, workers, "Labelling states")
-        total, failed = sum(chunk.size for chunk in chunks), sum(int(chunk.read("failed")) for chunk in chunks)
+        total, failed = sum(chunk.size for chunk in chunks), sum(int(np.sum(~chunk.read("solved"))) for chunk in chunks)
         if failed > total // 2:
             raise InputError(
                 f"the solver failed on {failed} of {total} states. Check the equation, step.dt and step.states."
@@ -83,63 +84,74 @@ class StepGenerator(CachedData):
         )
         write_dataset(self.cached, header, {split: _stored(by_split[split]) for split in SPLITS})
 
+    def calibration(self, count: int, workers: int) -> tuple[Steps, np.ndarray]:
+        """Steps from routes that no split has, and the number of each one's route."""
+
+        def make() -> dict[str, np.ndarray]:
+            sampling = self.sampling.unseen(count)
+            routes = self._routes("calibration", sampling, "test")
+            complete([*routes[1], *routes[0]], workers, None)
+            chunks = self._labels("calibration", routes, sampling, "test")
+            arrays = run_now([chunk.work for chunk in chunks], workers, "cells", "dt", "after", "routes")
+            shutil.rmtree(self.parts, ignore_errors=True)
+            return arrays
+
+        arrays = self._extra(f"calibration-{count}", make)
+        return Steps(arrays["cells"], arrays["dt"], arrays["after"]), arrays["routes"]
+
     def _chunks(self, workers: int) -> tuple[dict[str, list[Part]], list[Part]]:
         """The parts that label each split, and those that solved its routes."""
-        routes = {split: self._routes(split) for split in SPLITS}
+        routes = {split: self._routes(split, self.sampling, split) for split in SPLITS}
         solves = [part for kind in (1, 0) for split in SPLITS for part in routes[split][kind]]  # slow flames go first
-        complete(solves, workers, f"Solving {self.system.problem.name}")
+        complete(solves, workers, f"Solving {self.problem.name}")
         if failed := sum(int(part.read("failed")) for part in solves):
-            log.warning(
-                "%d of %d trajectories and flames failed, and are left out.", failed, sum(p.size for p in solves)
-            )
-        chunks = {}
-        for split in SPLITS:
-            seeds, total = self._seeds(split, *routes[split]), self.sampling.count(split)
-            sizes = [min(CHUNK, total - start) for start in range(0, total, CHUNK)]
-            chunks[split] = [
-                Part(
-                    self.parts / f"{split}-{index}.npz",
-                    partial(_label_chunk, self.system, seeds, size, self.sampling.generator(split, 1 + index)),
-                    size,
-                )
-                for index, size in enumerate(sizes)
-            ]
-        return chunks, solves
+            total = sum(part.size for part in solves)
+            log.warning("%d of %d trajectories and flames failed, and are left out.", failed, total)
+        return {split: self._labels(split, routes[split], self.sampling, split) for split in SPLITS}, solves
 
-    def _routes(self, split: str) -> tuple[list[Part], list[Part]]:
-        def conditions(count: int) -> Sampling:
-            return replace(self.sampling, train=count, val=-(-count // 4), test=-(-count // 4))
-
-        system = self.system
-        starts = system.starts(conditions(self.sources.trajectories), split)
+    def _routes(self, use: str, sampling: Sampling, split: str) -> tuple[list[Part], list[Part]]:
+        """The parts that solve trajectories, and those that solve flames."""
+        sources, system = self.sources, self.system
+        n_trajectories = sources.trajectories if use in ("train", "calibration") else -(-sources.trajectories // 4)
+        n_flames = sources.flames if use == "train" else -(-sources.flames // 4)
+        starts = system.starts(sampling.of(n_trajectories), split)
         trajectories: list[Route] = [partial(system.trajectory, start) for start in starts]
         batches = [trajectories[first : first + ROUTES] for first in range(0, len(trajectories), ROUTES)]
-        flames = [[flame] for flame in system.flames(conditions(self.sources.flames), split)]
+        flames = [[flame] for flame in system.flames(sampling.of(n_flames), split)]
 
         def parts(name: str, batches: list[list[Route]]) -> list[Part]:
-            files = (self.parts / f"{split}-{name}-{index}.npz" for index in range(len(batches)))
+            files = (self.parts / f"{use}-{name}-{index}.npz" for index in range(len(batches)))
             return [Part(file, partial(_solve_routes, own), len(own)) for file, own in zip(files, batches, strict=True)]
 
         return parts("trajectories", batches), parts("flame", flames)
 
-    def _seeds(self, split: str, *kinds: list[Part]) -> Seeds:
-        solved = [[route for part in parts for route in part.read("cells")] for parts in kinds]
+    def _labels(self, use: str, routes: tuple[list[Part], ...], sampling: Sampling, split: str) -> list[Part]:
+        solved = [[route for part in parts for route in part.read("cells")] for parts in routes]
         if not solved[0]:
-            raise InputError(f"every trajectory failed: {kinds[0][0].read('reason')}")
-        groups = [np.array(routes) for routes in solved if routes]
+            raise InputError(f"every trajectory failed: {routes[0][0].read('reason')}")
+        groups = [np.array(own) for own in solved if own]
         shares = [1 / len(groups)] * len(groups)
         if self.sources.states is not None:
-            groups.append(_share_of(self.sources.states, split)[None])
+            groups.append(_share_of(self.sources.states, use)[None])
             shares.append(OWN_SHARE / (1 - OWN_SHARE))
-        return Seeds(groups, shares)
+        seeds, total = Seeds(groups, shares), sampling.count(split)
+        sizes = [min(CHUNK, total - start) for start in range(0, total, CHUNK)]
+        return [
+            Part(
+                self.parts / f"{use}-{index}.npz",
+                partial(_label_chunk, self.system, seeds, size, sampling.generator(split, 1 + index)),
+                size,
+            )
+            for index, size in enumerate(sizes)
+        ]
 
 
-def _share_of(states: np.ndarray, split: str) -> np.ndarray:
-    """A tenth of a user's states each for validation and test. A handful serves every split."""
+def _share_of(states: np.ndarray, use: str) -> np.ndarray:
+    """A tenth of a user's states for each use but training. A handful serves every use."""
     if len(states) < 20:
         return states
     tenth = np.random.default_rng(0).permutation(len(states)) % 10
-    return states[{"val": tenth == 0, "test": tenth == 1, "train": tenth > 1}[split]]
+    return states[{"val": tenth == 0, "test": tenth == 1, "calibration": tenth == 2, "train": tenth > 2}[use]]
 
 
 def _solve_routes(routes: list[Route]) -> dict[str, Any]:
@@ -153,13 +165,16 @@ def _solve_routes(routes: list[Route]) -> dict[str, Any]:
 
 
 def _label_chunk(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> dict[str, Any]:
-    return label_cells(system, varied_cells(system, seeds, count, rng), rng)
+    cells, routes = varied_cells(system, seeds, count, rng)
+    labelled = label_cells(system, cells, rng)
+    return labelled | {"routes": routes[labelled["solved"]]}
 
 
 def label_cells(system: StepSystem, cells: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     dt = draw_dt(system.law, len(cells), rng)
-    steps = Steps(cells, dt, system.advance(cells, dt)).solved()
-    return vars(steps) | {"failed": len(cells) - len(steps)}
+    after = system.advance(cells, dt)
+    solved = np.isfinite(after).all(axis=1)
+    return vars(Steps(cells, dt, after)[solved]) | {"solved": solved}
 
 
 def read_steps(part: Part) -> Steps:

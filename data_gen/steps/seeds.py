@@ -35,19 +35,24 @@ class Seeds:
     groups: Sequence[np.ndarray]
     shares: Sequence[float]
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Cells, and for each a partner to mix with, which mostly lies on the same route."""
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Cells; for each a partner to mix with, which mostly lies on the same route; and that route's number."""
         counts = rng.multinomial(count, np.divide(self.shares, sum(self.shares)))
-        cells, partners = [], []
-        for group, number in zip(self.groups, counts, strict=True):
+        cells, partners, routes = [], [], []
+        for kind, (group, number) in enumerate(zip(self.groups, counts, strict=True)):
             route = rng.integers(len(group), size=number)
+            routes.append(route * len(self.groups) + kind)
             cells.append(group[route, rng.integers(group.shape[1], size=number)])
             # The ends of a route, which are fresh gas and burnt gas, are what a flow mixes most.
             point = rng.uniform(-0.2, 1.2, number).clip(0, 1) * (group.shape[1] - 1)
             partners.append(group[route, point.round().astype(int)])
         order = rng.permutation(count)
         own, partner = np.vstack(cells)[order], np.vstack(partners)[order]
-        return own, np.where(rng.random((count, 1)) < 0.75, partner, np.roll(partner, 1, axis=0))
+        return (
+            own,
+            np.where(rng.random((count, 1)) < 0.75, partner, np.roll(partner, 1, axis=0)),
+            np.concatenate(routes)[order],
+        )
 
 
 def seeds_of(system: StepSystem, sampling: Sampling) -> Seeds:
@@ -60,8 +65,11 @@ def seeds_of(system: StepSystem, sampling: Sampling) -> Seeds:
     return Seeds(groups, [1] * len(groups))
 
 
-def varied_cells(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> np.ndarray:
-    cells, partners = seeds.draw(count, rng)
+def varied_cells(
+    system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cells, and the number of the route that each comes from."""
+    cells, partners, routes = seeds.draw(count, rng)
     share = 0.5 * 10 ** rng.uniform(-3, 0, count) * (rng.random(count) < MIXED)
     cells = system.perturb(cells + share[:, None] * (partners - cells), rng.random(count) ** 3, rng)
     # A flow's cells have mostly had a step before, in which their fast modes relaxed.
@@ -69,4 +77,4 @@ def varied_cells(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Ge
     after = system.advance(cells[relaxed], draw_dt(system.law, len(relaxed), rng))
     solved = np.isfinite(after).all(axis=1)
     cells[relaxed[solved], : system.law.n_states] = after[solved]
-    return cells
+    return cells, routes

@@ -46,10 +46,6 @@ class StepSystem(ABC):
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
         """One cell's states at increasing times, by the problem's own solver. May raise SolveError."""
 
-    def moved(self, cells: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The cells with new states."""
-        return np.hstack([states, cells[:, self.law.n_states :]])
-
 
 def trace_noise(amounts: np.ndarray, major: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Log-normal factors: up to a tenth on an amount as large as `major`, and tenfold that on a millionth of it."""

@@ -1,14 +1,12 @@
 """Training steps from the cells that a stepper itself visits, where its own errors lead it."""
 
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from data_gen.parts import Part, complete
-from data_gen.steps.generate import CHUNK, label_cells, read_steps
+from data_gen.parts import run_now
+from data_gen.steps.generate import CHUNK, label_cells
 from data_gen.steps.law import Steps, draw_dt
 from data_gen.steps.system import StepSystem
 
@@ -40,10 +38,5 @@ def visited_cells(
 def solve_cells(system: StepSystem, cells: np.ndarray, workers: int, rng: np.random.Generator) -> Steps:
     """Those on which the solver fails are left out."""
     chunks = np.array_split(cells, 1 + len(cells) // CHUNK)
-    with tempfile.TemporaryDirectory() as scratch:
-        parts = [
-            Part(Path(scratch, f"{index}.npz"), partial(label_cells, system, chunk, own), len(chunk))
-            for index, (chunk, own) in enumerate(zip(chunks, rng.spawn(len(chunks)), strict=True))
-        ]
-        complete(parts, workers, None)
-        return Steps(*map(np.concatenate, zip(*(vars(read_steps(part)).values() for part in parts), strict=True)))
+    works = [partial(label_cells, system, *pair) for pair in zip(chunks, rng.spawn(len(chunks)), strict=True)]
+    return Steps(**run_now(works, workers, "cells", "dt", "after"))

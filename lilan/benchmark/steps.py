@@ -16,7 +16,7 @@ from data_gen.steps.system import StepSystem
 from lilan.benchmark.present import duration, ratio_text
 from lilan.benchmark.step_peers import Timed, step_peers, timed
 from lilan.benchmark.timing import ROUNDS, SEED
-from lilan.evaluation.steps import state_errors
+from lilan.scaling.bound import state_errors
 from lilan.surrogate.stepper import Stepper
 from lilan.tables import markdown
 
@@ -74,7 +74,7 @@ def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threa
 def _cells(system: StepSystem) -> Steps:
     """Drawn as the training cells were, from other conditions, and solved by the problem's own solver."""
     rng = np.random.default_rng(SEED)
-    cells = varied_cells(system, seeds_of(system, Sampling(1, 1, 16, "random", SEED)), CELLS, rng)
+    cells = varied_cells(system, seeds_of(system, Sampling(1, 1, 16, "random", SEED)), CELLS, rng)[0]
     dt = draw_dt(system.law, CELLS, rng)
     solvable = Steps(cells, dt, system.advance(cells, dt)).solved()
     truth = [system.follow(cell, np.array([span]))[0] for cell, span in zip(solvable.cells, solvable.dt, strict=True)]

@@ -4,10 +4,7 @@ import json
 import logging
 import tempfile
 from argparse import ArgumentParser, Namespace
-from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError, listing
@@ -19,7 +16,7 @@ from lilan.evaluation.report import trajectory_page
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_steps
 from lilan.surrogate.load import load
-from lilan.surrogate.stepper import Stepper, advance_cells
+from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
 
@@ -58,24 +55,20 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 "Import the data with the same columns, in the same order."
             )
     outside = 0
-
-    def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return surrogate.predict(inputs, times, backend="torch", out_of_range="ignore")
-
     for block in data.blocks(options.split):
         outside += int(surrogate.out_of_range(block.inputs, block.filled_times).sum())
-    evaluation = evaluate(predict, data, options.split, surrogate._metadata.scaling.totals)
+    evaluation = evaluate(surrogate, data, options.split)
     if outside:
         logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", outside)
     return trajectory_page(surrogate._metadata, evaluation)
 
 
 def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:
-    metadata, scaling = stepper._metadata, stepper._metadata.scaling
+    metadata = stepper._metadata
     if not data.header.step or data.header.input_names != metadata.column_names:
         raise InputError(
             f"{options.data} holds no single steps of {listing(metadata.column_names)}. "
             "Make them with `lilan generate task=step`."
         )
-    single = evaluate_steps(partial(advance_cells, stepper), data, options.split, scaling.law, scaling.sizes)
+    single = evaluate_steps(stepper, data, options.split)
     return step_page(metadata, single, None)

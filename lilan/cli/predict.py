@@ -19,7 +19,10 @@ from data_gen.files import atomic, make_folder
 from data_gen.hdf5 import check_size
 from data_gen.importers.from_arrays import read_times
 from data_gen.importers.table import Table, find_column
+from data_gen.problems import load_problem
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+from lilan.surrogate.calls import check_bound
+from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.load import load
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
@@ -44,6 +47,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="read an input from a column of another name",
     )
     add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
+    add("--error", action="store_true", help="add error_bound: a bound on each prediction's error")
+    add("--tolerance", type=float, help="the solver answers the rows whose bound is larger; their bound becomes 0")
+    add("--problem", metavar="FILE.py:NAME", help="your own equation, for the solver")
     add("--backend", choices=["auto", "native", "torch"], default="auto")
     add("--threads", type=int, help="default: every core")
     add_dialect(parser)
@@ -62,13 +68,20 @@ def run(options: Namespace) -> None:
     if times.ndim != 1 or len(times) == 0:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
+    if options.error or options.tolerance is not None:
+        check_bound(surrogate._metadata.bound, options.tolerance)
+    problem = options.problem and load_problem(options.problem)
+    if options.tolerance is not None or problem:
+        problem = problem_of(surrogate._metadata, problem, "Name it with --problem FILE.py:NAME.")
     table = Table(options.inputs, dialect(options))
 
     # The whole table is checked, and kept on disk, before any time is spent on predicting.
     with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool, atomic(output) as temporary:
         count = _spool(table, surrogate, times, options, spool)
-        blocks = _predict(spool, surrogate, times, options)
-        WRITERS[output.suffix.lower()](temporary, Predictions(surrogate.state_names, times, count, blocks))
+        blocks = _predict(spool, surrogate, times, problem, options)
+        WRITERS[output.suffix.lower()](
+            temporary, Predictions(surrogate.state_names, times, count, blocks, options.error)
+        )
     print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
 
 
@@ -109,20 +122,31 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
         message = f"{table.path}: {outside} of {count} rows (lines {where}) are outside the trained range: {reasons}."
         if options.out_of_range == "raise":
             raise InputError(f"{message} Remove them, or use --out-of-range solve.")
-        outcome = "The solver answers them." if options.out_of_range == "solve" else "Their states are extrapolated."
+        solved = options.out_of_range == "solve" or options.tolerance is not None
+        outcome = "The solver answers them." if solved else "Their states are extrapolated."
         logging.getLogger("lilan").warning("%s %s", message, outcome)
     return count
 
 
-def _predict(spool: IO[bytes], surrogate: Surrogate, times: np.ndarray, options: Namespace) -> Iterator[np.ndarray]:
+def _predict(
+    spool: IO[bytes], surrogate: Surrogate, times: np.ndarray, problem: Any, options: Namespace
+) -> Iterator[np.ndarray]:
     width = len(surrogate.input_names)
     rows = max(1, BLOCK_VALUES // max(width, len(times) * len(surrogate.state_names)))
     policy: Any = "solve" if options.out_of_range == "solve" else "ignore"
+    how, solved = {"backend": options.backend, "threads": options.threads}, 0
     spool.seek(0)
     while content := spool.read(8 * width * rows):
         inputs = np.frombuffer(content).reshape(-1, width)
         with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):  # said once, for the whole table
             states = surrogate.predict(
-                inputs, times, backend=options.backend, threads=options.threads, out_of_range=policy
+                inputs, times, **how, out_of_range=policy, problem=problem, tolerance=options.tolerance
             )
+        solved += len(surrogate.handed_over)
+        if options.error:
+            bounds = surrogate.error(inputs, times, **how)
+            bounds[surrogate.handed_over] = 0
+            states = np.dstack([states, bounds])
         yield states
+    if options.tolerance is not None:
+        print(f"The solver answered {solved} rows.")

@@ -1,14 +1,17 @@
 """Errors in physical units, gathered block by block so that memory does not grow with the data."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from data_gen.dataset import DataSet, Trajectories
+from lilan.evaluation.bounds import BoundCheck
+from lilan.scaling.bound import state_errors
 from lilan.scaling.spec import Total
+from lilan.surrogate.surrogate import Surrogate
 
-Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+MOST_BLOCKS = 20  # on which the bound is checked
 BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
 
 
@@ -30,6 +33,7 @@ class Evaluation:
     error_over_time: np.ndarray  # R1
     by_component: dict[str, np.ndarray]  # mean, p99 and max of the relative error, and the error over the spread
     cases: dict[str, Case]  # median and worst
+    check: BoundCheck | None = None
 
 
 def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -38,25 +42,36 @@ def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.linalg.norm(predicted - truth, axis=-1) / np.where(norms > 0, norms, np.nan)
 
 
-def evaluate(predict: Predict, data: DataSet, split: str, totals: Sequence[Total] = (), skip: int = 0) -> Evaluation:
+def evaluate(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, threads: int | None = None) -> Evaluation:
     """Score a split, without the first `skip` times of each trajectory."""
-    tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals)
+    bound = surrogate._metadata.bound
+    tally = _Tally(data.header.times[skip:], len(data.header.state_names), surrogate._metadata.scaling.totals)
+    checked: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
+    def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray, np.ndarray | None]:
         block = Trajectories(block.inputs, block.times[:, skip:], block.states[:, skip:])
-        return block, predict(block.inputs, block.filled_times)
+        states, bounds = np.empty(block.states.shape), np.empty(block.times.shape) if bound else None
+        surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, True)
+        return block, states, bounds
 
-    for block in data.blocks(split):
-        tally.add(*predicted(block))
+    for block, states, bounds in map(predicted, data.blocks(split)):
+        tally.add(block, states)
+        if bound and bounds is not None and len(checked) < MOST_BLOCKS:
+            largest = state_errors(states, block.states, np.array(bound.sizes)).max(axis=2)
+            checked.append((largest[block.present], bounds[block.present]))
 
     errors = np.concatenate(tally.by_trajectory)
     cases = {}
     for name, row in zip(("median", "worst"), np.argsort(errors)[[len(errors) // 2, -1]], strict=True):
-        one, states = predicted(data.read(split, slice(row, row + 1)))
+        one, states, _ = predicted(data.read(split, slice(row, row + 1)))
         cases[name] = Case(
             one.inputs[0], one.times[one.present], one.states[one.present], states[one.present], errors[row]
         )
-    return tally.result(split, cases)
+    result = tally.result(split, cases)
+    if not checked:
+        return result
+    check = BoundCheck(*map(np.concatenate, zip(*checked, strict=True)))
+    return replace(result, metrics=result.metrics | check.metrics(split), check=check)
 
 
 class _Tally:

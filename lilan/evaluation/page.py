@@ -11,7 +11,7 @@ from jinja2 import Template
 from matplotlib.figure import Figure
 
 from data_gen.files import write_file
-from lilan.evaluation import plots
+from lilan.evaluation import bounds, plots
 
 COLUMNS = {"mean": "Mean", "p99": "99th percentile", "max": "Largest", "spread": "Mean absolute, over the spread"}
 
@@ -26,15 +26,19 @@ class Page:
     state_names: list[str]
     by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
     captions: dict[str, str] = field(default_factory=dict)
+    check: bounds.BoundCheck | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Returns the page's pictures by heading."""
         figures = self.figures | {"Error by component": plots.error_by_component(self.by_state, self.state_names)}
+        if self.check:
+            figures["Bound on the error"] = self.check.figure()
         if history:
             figures["Loss curves"] = plots.loss_curves(history)
         pictures = {heading: plots.png(figure) for heading, figure in figures.items()}
+        labels = {**self.labels, **bounds.LABELS}
         summary = [
-            (f"{key.partition('/')[0]} {self.labels[key.partition('/')[2]]}", f"{value:.2e}")
+            (f"{key.partition('/')[0]} {labels[key.partition('/')[2]]}", f"{value:.2e}")
             for key, value in self.metrics.items()
         ]
         summary += [(key, self.origin[key]) for key in ("method", "parameters", "steps", "seed") if key in self.origin]

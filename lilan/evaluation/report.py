@@ -29,6 +29,7 @@ def trajectory_page(metadata: Metadata, evaluation: Evaluation) -> Page:
         scaling=describe(metadata.scaling, metadata.input_names, metadata.state_names),
         state_names=metadata.state_names,
         by_state=evaluation.by_component,
+        check=evaluation.check,
         captions={heading: _caption(case, metadata) for heading, case in cases.items()},
     )
 

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lilan.evaluation.plots import plain
-from lilan.evaluation.steps import LongRuns, Run, state_errors
+from lilan.evaluation.steps import LongRuns, Run
 from lilan.saved.file import StepMetadata
+from lilan.scaling.bound import state_errors
 
 MOST_CURVES = 8
 MOST_RUNS = 10

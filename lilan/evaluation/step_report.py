@@ -34,4 +34,5 @@ def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None
         scaling=metadata.scaling.describe(metadata.column_names),
         state_names=metadata.state_names,
         by_state=single.by_state,
+        check=single.check,
     )

@@ -7,8 +7,11 @@ import numpy as np
 
 from data_gen.dataset import DataSet
 from data_gen.errors import SolveError
-from data_gen.steps.law import FLOOR, StepLaw, Steps
+from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
+from lilan.evaluation.bounds import BoundCheck
+from lilan.scaling.bound import state_errors
+from lilan.surrogate.stepper import Stepper, advance_cells
 
 Advance = Callable[[np.ndarray, np.ndarray | float], np.ndarray]  # cells and dt -> states
 IGNITION = 400.0  # K gained
@@ -20,6 +23,7 @@ SHOWN = 160  # steps of a run that are compared
 class SingleSteps:
     metrics: dict[str, float]
     by_state: dict[str, np.ndarray]  # the mean, p99 and max of the error
+    check: BoundCheck
 
 
 @dataclass(frozen=True)
@@ -40,16 +44,13 @@ class LongRuns:
     settled: list[Run]  # from equilibrium, or from the end of an ODE's trajectory
 
 
-def state_errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The error of a prediction is the largest of these."""
-    return np.abs(predicted - truth) / (np.abs(truth) + FLOOR * sizes)
-
-
-def evaluate_steps(advance: Advance, data: DataSet, split: str, law: StepLaw, sizes: np.ndarray) -> SingleSteps:
-    blocks, of_change, drift = [], [], 0.0
+def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
+    law, sizes = stepper._metadata.scaling.law, stepper._metadata.scaling.sizes
+    blocks, bounds, of_change, drift = [], [], [], 0.0
     totals = np.reshape(law.totals, (-1, law.n_amounts))
     for steps in map(Steps.stored_as, data.blocks(split)):
-        predicted = advance(steps.cells, steps.dt)
+        bounds.append(np.empty(len(steps)))
+        predicted = advance_cells(stepper, steps.cells, steps.dt, bounds=bounds[-1])
         blocks.append(state_errors(predicted, steps.after, sizes).astype(np.float32))
         before, found, truth = (states[:, law.amounts] for states in (steps.cells, predicted, steps.after))
         unit = 1 if law.gas else sizes
@@ -67,7 +68,9 @@ def evaluate_steps(advance: Advance, data: DataSet, split: str, law: StepLaw, si
         "change_error": np.median(changes) if len(changes) else 0.0,
     } | ({"conservation_error": drift} if law.totals else {})
     by_state = {"mean": errors.mean(axis=0), "p99": np.quantile(errors, 0.99, axis=0), "max": errors.max(axis=0)}
-    return SingleSteps({f"{split}/{name}": float(value) for name, value in metrics.items()}, by_state)
+    check = BoundCheck(largest, np.concatenate(bounds))
+    named = {f"{split}/{name}": float(value) for name, value in metrics.items()}
+    return SingleSteps(named | check.metrics(split), by_state, check)
 
 
 def evaluate_runs(advance: Advance, system: StepSystem, starts: np.ndarray, count: int, sizes: np.ndarray) -> LongRuns:

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from data_gen.errors import InputError, first_line
 from lilan.jobs.settings import Settings, Step, parse_settings
 
-PATHS = {"run_dir", "data_dir", "data.path", "step.states"}
+PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start"}
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
 _MISSING = object()
 

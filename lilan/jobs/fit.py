@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import json
 import logging
 import os
 from collections.abc import Sequence
@@ -18,7 +19,9 @@ from data_gen.problems.mechanism import Mechanism
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
+from lilan.saved.file import OWN_STATES, digest, write_surrogate
 from lilan.surrogate.calls import real_array
+from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
@@ -54,6 +57,52 @@ def fit_stepper(
         file = states if isinstance(states, str | os.PathLike) else _stored(states, compose_settings(lines).data_dir)
         lines.append(path_override("step.states", os.fspath(file)))
     return _run(problem, lines)
+
+
+def refit(
+    stepper: Stepper, problem: Problem | None = None, states: ArrayLike | None = None, overrides: Sequence[str] = ()
+) -> Stepper:
+    """Train on from a stepper's weights with `states` added, by default its `missed_states`, and return the new one.
+
+    The conditions and the cells of earlier rounds are kept. `problem` is needed unless it is built in.
+    """
+    if not isinstance(stepper, Stepper):
+        raise InputError(f"refit got a {type(stepper).__name__}. Give a stepper, as lilan.load returns it.")
+    metadata, origin = stepper._metadata, stepper._metadata.origin
+    added = stepper.missed_states if states is None else real_array(states, "states")
+    if added.ndim != 2 or added.shape[1] != len(metadata.column_names) or len(added) == 0:
+        raise InputError(
+            f"there are no new states of shape (N, {len(metadata.column_names)}) to learn from. "
+            "Step with tolerance= first, or give states=."
+        )
+    earlier = stepper._weights.get(OWN_STATES, added[:0])
+    earlier = np.resize(earlier, (max(len(earlier), len(added) // 2), added.shape[1])) if len(earlier) else earlier
+
+    named = problem or origin["builtin_problem"] or problem_of(metadata, None, "Pass it as problem=.")
+    groups = ["step", "data", *([] if problem else ["problem"])]
+    kept = {f"{group}.{key}": value for group in groups for key, value in origin["settings"][group].items()}
+    kept |= {f"hparams.{key}": origin["hparams"][key] for key in ("batch_size", "rounds")}
+    kept |= {
+        "hparams.steps": max(1, origin["steps"] // 3),
+        "hparams.learning_rate": origin["hparams"]["learning_rate"] / 2,
+    }
+    given = {line.partition("=")[0] for line in _listed(overrides)}
+    skipped = {
+        "problem.name",
+        "data.solver",
+        "step.dt",
+        *given,
+        *(["hparams.steps"] if "hparams.epochs" in given else []),
+    }
+    lines = [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in kept.items() if key not in skipped]
+    lines += overrides
+
+    folder = make_folder(Path(compose_settings(["task=step", *overrides]).data_dir).expanduser(), "data_dir=DIR")
+    start = folder / f"stepper-{digest(stepper._weights)[:16]}.safetensors"
+    write_surrogate(start, metadata, stepper._weights)
+    return fit_stepper(
+        named, stepper.dt_range, np.vstack([added, earlier]), [*lines, path_override("step.start", start)]
+    )
 
 
 def _choice(problem: Named) -> list[str]:

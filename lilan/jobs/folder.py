@@ -20,7 +20,15 @@ log = logging.getLogger("lilan")
 RUNS = Path("runs")
 # What a resumed run may change. The data itself is compared by content.
 UNLISTED = ("run_dir", "resume", "overwrite", "variant.chosen", "sweep.")
-SOURCES = ("data.path", "problem.source", "problem.file", "problem.thermo", "problem.transport", "step.states")
+SOURCES = (
+    "data.path",
+    "problem.source",
+    "problem.file",
+    "problem.thermo",
+    "problem.transport",
+    "step.states",
+    "step.start",
+)
 HARMLESS = ("data_dir", *SOURCES, "logger.", "trainer.", "hparams.validations")
 BUDGET = ("hparams.steps", "hparams.epochs")
 

@@ -57,8 +57,17 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     errors, call = TASKS[settings.task.name].summary(metrics)
     return (
         f"{errors} Trained in {metrics['train_seconds']:.0f} s.\n"
-        f"Files in {folder.path}: {', '.join(files)}\n"
+        f"{_bound_line(metrics)}Files in {folder.path}: {', '.join(files)}\n"
         f"Predict with: lilan.load({str(folder.path)!r}).{call}"
+    )
+
+
+def _bound_line(metrics: dict[str, float]) -> str:
+    if "test/bound_coverage" not in metrics:
+        return ""
+    return (
+        f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, and its "
+        f"median is {metrics['test/bound_ratio']:.1f} times theirs.\n"
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import (
@@ -56,6 +57,7 @@ class TaskChoice(Record):
 class Step(Record):
     dt: Range | None
     states: str | None
+    start: str | None
     rates: bool
     substeps: int = Field(ge=2, le=16)
     trajectories: int = Field(gt=0, le=100_000)
@@ -83,6 +85,7 @@ class Data(Record):
     train: int = Field(gt=1)
     val: PositiveInt
     test: PositiveInt
+    calibration: PositiveInt
     seed: NonNegativeInt
     solver: str | None
     shard: str | None
@@ -144,11 +147,21 @@ class Settings(Record):
     @property
     def recipe(self) -> Recipe:
         substeps = self.step.substeps if self.step and self.step.rates else 0
-        return Recipe(self.hparams, self.variant.name, self.baseline, self.scaling, self.symmetry, self.seed, substeps)
+        return Recipe(
+            hparams=self.hparams,
+            variant=self.variant.name,
+            baseline=self.baseline,
+            scaling=self.scaling,
+            symmetry=self.symmetry,
+            seed=self.seed,
+            holds_back=self.problem.name == "data",
+            substeps=substeps,
+            start=Path(self.step.start).expanduser() if self.step and self.step.start else None,
+        )
 
     def ignores(self, key: str) -> str | None:
         """Why setting `key` would have no effect, if it would have none."""
-        if self.problem.name == "data" and key in ("data.sampling", "data.train", "data.val", "data.test", "data.seed"):
+        if self.problem.name == "data" and re.fullmatch(r"data\.(sampling|train|val|test|calibration|seed)", key):
             return "problem=data samples nothing (hparams.trajectories trains on fewer)"
         if self.step and FOR_TRAJECTORIES.match(key):
             return "task=step learns single steps, with a scaling and a loss of its own"
@@ -176,6 +189,8 @@ class Settings(Record):
             raise ValueError("the paper has no settings for task=step: choose another preset of hparams")
         if self.step and self.problem.name == "data":
             raise ValueError("task=step solves states of its own, so it needs an equation: name a problem that has one")
+        if self.problem.name == "data" and self.hparams.rounds:
+            raise ValueError("problem=data has no equation with which to add solves: leave out hparams.rounds")
         if self.resume and self.overwrite:
             raise ValueError("resume=true and overwrite=true contradict each other: give one")
         if self.problem.name == "data" and self.data.path is None:

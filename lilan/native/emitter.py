@@ -45,7 +45,7 @@ class Emitter:
         items = [form.format(value) for value in flat.tolist()] or ["0"]
         lines = ",\n    ".join(", ".join(items[start : start + 6]) for start in range(0, len(items), 6))
         name = name or f"table_{len(self.tables)}"
-        self.tables.append(f"static const {kind} {name}[{len(items)}] = {{\n    {lines}\n}};")
+        self.tables.append(f"static const __attribute__((unused)) {kind} {name}[{len(items)}] = {{\n    {lines}\n}};")
         return name
 
     def weight(self, name: str, shape: tuple[int, ...]) -> np.ndarray:

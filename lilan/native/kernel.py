@@ -13,7 +13,7 @@ import numpy as np
 import data_gen
 from data_gen.compiler import load_library
 from data_gen.processes import available_cores
-from lilan.saved.file import Metadata, StepMetadata, Weights, digest
+from lilan.saved.file import Metadata, StepMetadata, Weights, digest, network_weights
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
 CHUNK_WORK = 300_000_000
@@ -29,7 +29,7 @@ def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: 
     here, chemistry = Path(__file__).parent, Path(data_gen.__file__).with_name("chemistry")
     files = [*here.glob("*.*"), *here.with_name("scaling").glob("*.py"), *chemistry.glob("*.py")]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    network = metadata.model_dump_json(include={"architecture", "scaling"})
+    network = metadata.model_dump_json(include={"architecture", "scaling", "bound"})
     return load_library(generator + network + digest(weights), source)
 
 
@@ -58,16 +58,28 @@ class Kernel:
         self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
         for function in (self.shared_times, self.own_times):
             function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
+        self.checked = {1: library.lilan_predict_checked, 2: library.lilan_predict_each_checked}
+        for function in self.checked.values():
+            function.argtypes = [*self.shared_times.argtypes, ctypes.c_void_p]
         field = metadata.scaling.field
-        self.point_work = sum(array.size for array in weights.values()) * (field.patches if field else 1)
+        self.point_work = sum(array.size for array in network_weights(weights).values()) * (
+            field.patches if field else 1
+        )
 
-    def predict_into(self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, threads: int | None) -> int:
-        """Fill `states`. Returns 0, or flags for what is out of range or not finite."""
-        count, n_times, _ = states.shape
-        function = self.shared_times if times.ndim == 1 else self.own_times
+    def predict_into(
+        self,
+        states: np.ndarray | None,
+        inputs: np.ndarray,
+        times: np.ndarray,
+        threads: int | None,
+        bounds: np.ndarray | None = None,
+    ) -> int:
+        """Fill those of the arrays that are given. Returns 0, or flags for what is out of range or not finite."""
+        count, n_times = len(inputs), times.shape[-1]
         work = count * n_times * self.point_work
         small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES
-        if small and inputs.dtype is _FLOAT64 and times.dtype is _FLOAT64:
+        if small and bounds is None and states is not None and inputs.dtype is _FLOAT64 and times.dtype is _FLOAT64:
+            function = self.shared_times if times.ndim == 1 else self.own_times
             # Copying a few numbers is quicker than asking NumPy for their address.
             target = ctypes.byref(ctypes.c_char.from_buffer(states.data))
             return function(inputs.tobytes(), count, times.tobytes(), n_times, target)
@@ -79,6 +91,7 @@ class Kernel:
         def predict(chunk: slice) -> int:
             x = np.ascontiguousarray(inputs[chunk], float)
             t = np.ascontiguousarray(times if times.ndim == 1 else times[chunk], float)
-            return function(x.ctypes.data, len(x), t.ctypes.data, n_times, states[chunk].ctypes.data)
+            targets = (None if array is None else array[chunk].ctypes.data for array in (states, bounds))
+            return self.checked[times.ndim](x.ctypes.data, len(x), t.ctypes.data, n_times, *targets)
 
         return share_out(predict, count, rows, workers)

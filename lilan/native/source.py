@@ -8,10 +8,13 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from data_gen.compiler import NativeUnavailable
+from data_gen.steps.law import FLOOR
+from lilan.native.bound import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, apply, literal
 from lilan.native.networks import STAGES, Stages
 from lilan.nets.architecture import Architecture
-from lilan.saved.file import Metadata, Weights
+from lilan.saved.file import Metadata, Weights, network_weights
+from lilan.scaling.bound import LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
 
@@ -38,7 +41,7 @@ def render(template: str, **values: Any) -> str:
 def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
     if architecture.method not in STAGES:
         raise NativeUnavailable(f"there is no C kernel for the method '{architecture.method}'")
-    if sum(array.size for array in emitter.weights.values()) > MAX_WEIGHTS:
+    if sum(array.size for array in network_weights(emitter.weights).values()) > MAX_WEIGHTS:
         raise NativeUnavailable(f"the C kernel is limited to {MAX_WEIGHTS:,} weights")
     return STAGES[architecture.method](architecture, emitter)
 
@@ -57,8 +60,12 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
     emitter = Emitter(weights)
     stages = network_stages(metadata.architecture, emitter)
     contexts = 2 * (field.patches if field else 1) * stages.context
-    stack = stack_bytes(metadata.architecture, contexts + 3 * (len(scaling.states) + scaling.n_outputs))
+    stack = stack_bytes(metadata.architecture, contexts + 200 + 3 * (len(scaling.states) + scaling.n_outputs))
     kinds = _scaling_tables(scaling, emitter)
+    if bound := metadata.bound:
+        _bound_tables(bound, scaling, emitter)
+    bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
+    check = familiar_check(scaling.familiar, emitter)
     of_field = _field_tables(field, emitter) if field else {}
     text = render(
         "surrogate.c.jinja",
@@ -67,6 +74,9 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         vector_library=(HERE / "vector.c").read_text(),
         tables="\n".join(emitter.tables),
         stages=stages,
+        bound=bound_network,
+        least_guess=LEAST_GUESS,
+        familiar_check=check,
         scaling=scaling,
         time=scaling.time,
         field=field,
@@ -104,6 +114,17 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
         c.table([total.weights for total in totals], "double", "total_weights")
         c.table([np.isin(range(len(states)), total.adjusted) for total in totals], "double", "total_adjusted")
     return needed
+
+
+def _bound_tables(bound: Bound, scaling: Scaling, c: Emitter) -> None:
+    units = np.array([scale.unit for scale in scaling.states])
+    c.table(bound.steady, "float", "bound_steady")
+    c.table(bound.growing, "float", "bound_growing")
+    c.table((FLOOR * np.array(bound.sizes) / units).clip(1e-35, 1e35), "float", "bound_floor")
+    if scaling.is_softmax:
+        weights = units * scaling.totals[0].weights
+        c.table(weights / weights.max(), "float", "bound_shares")
+        c.table([1 / weights.max()], "double", "bound_per_total")
 
 
 def _field_tables(field: FieldScale, c: Emitter) -> dict[str, Any]:

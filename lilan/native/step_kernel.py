@@ -1,15 +1,32 @@
 """Calling a stepper's compiled kernel from Python."""
 
 import ctypes
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from data_gen.processes import available_cores
 from lilan.native.kernel import LANES, THREAD_WORK, cached_library, share_out
-from lilan.saved.file import StepMetadata, Weights
+from lilan.saved.file import StepMetadata, Weights, network_weights
 
 CHUNK_VALUES = 65_536  # of states at once: they stay in the cache between being copied and being stepped
 WORK_PER_REACTION = 200  # in multiply-adds
+OUT_OF_RANGE, BAD_DT, OVER_TOLERANCE = 1, 2, 8  # a cell's flags, beside NOT_FINITE
+Flagged = list[tuple[np.ndarray, np.ndarray]]  # rows and their flags, chunk by chunk
+
+
+@dataclass(frozen=True)
+class StepCall:
+    """`out` may be `states`, or None. A cell whose bound is over the tolerance comes out as it went in."""
+
+    out: np.ndarray | None
+    states: np.ndarray
+    inputs: np.ndarray
+    dt: np.ndarray
+    threads: int | None = None
+    tolerance: float = math.inf
+    bounds: np.ndarray | None = None
 
 
 class StepKernel:
@@ -20,33 +37,38 @@ class StepKernel:
             return generate_step_source(metadata, weights).text
 
         law = metadata.scaling.law
-        self.function = cached_library(metadata, weights, source).lilan_step_flagged
+        self.function = cached_library(metadata, weights, source).lilan_step_checked
         pointer, count = ctypes.c_void_p, ctypes.c_size_t
-        self.function.argtypes = [pointer, *[pointer] * (law.n_inputs > 0), count, pointer, count, pointer]
+        cells = [pointer] * (2 if law.n_inputs else 1)
+        self.function.argtypes = [*cells, count, pointer, count, ctypes.c_double, pointer, pointer]
         reactions = len(law.gas.reactions) if law.gas else 0
-        self.cell_work = sum(array.size for array in weights.values()) + WORK_PER_REACTION * reactions
+        self.cell_work = sum(array.size for array in network_weights(weights).values()) + WORK_PER_REACTION * reactions
 
-    def step_into(
-        self, out: np.ndarray, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, threads: int | None
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Fill `out`, which may be `states`. Returns the rows that are flagged, with their flags, chunk by chunk."""
-        count, width = states.shape
+    def run(self, call: StepCall) -> Flagged:
+        count, width = call.states.shape
         work = count * self.cell_work
-        workers = 1 if work < THREAD_WORK else min(threads or available_cores(), 1 + work // THREAD_WORK)
+        workers = 1 if work < THREAD_WORK else min(call.threads or available_cores(), 1 + work // THREAD_WORK)
         rows = LANES * max(1, min(CHUNK_VALUES // width, -(-count // workers) + LANES - 1) // LANES)
         flagged = []
 
         def step(chunk: slice) -> int:
-            target = out[chunk]
-            cells = target if target.flags.c_contiguous and target.flags.aligned else np.empty(target.shape)
-            if cells is not target or out is not states:
-                cells[...] = states[chunk]
-            spans = np.ascontiguousarray(dt[chunk] if dt.ndim else dt, float)
-            given = [np.ascontiguousarray(inputs[chunk], float)] if inputs.shape[1] else []
+            target = None if call.out is None else call.out[chunk]
+            if target is None or not (target.flags.c_contiguous and target.flags.aligned):
+                cells = np.array(call.states[chunk], float, order="C")
+            else:
+                cells = target
+                if call.out is not call.states:
+                    cells[...] = call.states[chunk]
+            spans = np.ascontiguousarray(call.dt[chunk] if call.dt.ndim else call.dt, float)
+            inputs = [np.ascontiguousarray(call.inputs[chunk], float)] if call.inputs.shape[1] else []
             flags = np.empty(len(cells), np.uint8)
-            arrays = (array.ctypes.data for array in (cells, *given))
-            status = self.function(*arrays, len(cells), spans.ctypes.data, len(spans), flags.ctypes.data)
-            if cells is not target:
+            status = self.function(
+                *(array.ctypes.data for array in (cells, *inputs)),
+                *(len(cells), spans.ctypes.data, len(spans), call.tolerance),
+                None if call.bounds is None else call.bounds[chunk].ctypes.data,
+                flags.ctypes.data,
+            )
+            if target is not None and cells is not target:
                 target[...] = cells
             if status:
                 flagged.append((chunk.start + np.flatnonzero(flags), flags[flags != 0]))

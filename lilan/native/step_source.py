@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+import lilan.scaling.bound as bounds
 import lilan.scaling.step as rules
 from data_gen.chemistry.gas import Gas
 from data_gen.chemistry.rates_c import piecewise, production_and_loss, rate_constants, weighted_sum
 from data_gen.chemistry.scheme import T0, Scheme
+from data_gen.steps.law import FLOOR
+from lilan.native.bound import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, literal
 from lilan.native.source import HERE, Source, network_stages, render, stack_bytes
 from lilan.saved.file import StepMetadata, Weights
@@ -23,10 +26,13 @@ def generate_step_source(
     stages = network_stages(metadata.architecture, emitter)
     paths = 2 * len(law.gas.reactions) if law.gas else 0
     stack = stack_bytes(
-        metadata.architecture, stages.context + scaling.n_outputs + 32 * len(scaling.columns) + 3 * paths
+        metadata.architecture, stages.context + scaling.n_outputs + 200 + 40 * len(scaling.columns) + 3 * paths
     )
     _tables(scaling, emitter)
     parts = _totals(np.array(law.totals)) if law.totals else {}
+    parts["bound"] = metadata.bound and bound_stages(metadata.bound, scaling.n_features + scaling.n_clues, emitter)
+    parts["familiar_check"] = familiar_check(scaling.familiar, emitter)
+    parts["traits"] = [[_sum(weights, f"cells[{half}]") for half in (0, 1)] for weights in scaling.traits]
     if law.gas:
         parts |= _enthalpy(law.gas, emitter)
     if law.gas and scaling.substeps:
@@ -41,6 +47,8 @@ def generate_step_source(
         scaling=scaling,
         law=law,
         rules=rules,
+        bounds=bounds,
+        floor=FLOOR,
         time_shift=math.log(law.dt[1]) - scaling.time_scale[0],
         **parts,
     )
@@ -53,13 +61,13 @@ def _tables(scaling: StepScaling, c: Emitter) -> None:
     for name, kind in (("low", "double"), ("high", "double"), ("nonnegative", "int")):
         c.table(scaling.column(name), kind, name)
     c.table(scaling.example, "double", "example")
+    c.table(1 / scaling.column("size"), "double", "per_size")
     c.table(scaling.mobility, "double", "mobility")
     c.table([output.amount for output in scaling.outputs], "int", "changed")
     if scaling.law.gas and scaling.substeps:
         c.table(scaling.law.gas.weights, "float", "weight")
         c.table(1 / scaling.law.gas.weights, "float", "per_weight")
     else:
-        c.table(1 / scaling.column("size"), "double", "per_size")
         c.table(scaling.column("size") / scaling.column("knee"), "float", "size_over_knee")
         c.table(scaling.column("knee"), "double", "knee")
         c.table([output.pace for output in scaling.outputs], "double", "output_pace")

@@ -1,7 +1,6 @@
 /* What a step needs beside vector.c. */
 INLINE dvec spread(double x) { return x - (dvec){0}; }
 INLINE dvec choose(lvec mask, dvec a, dvec b) { return (dvec)((mask & (lvec)a) | (~mask & (lvec)b)); }
-INLINE vec absolute(vec x) { return (vec)((ivec)x & INT32_MAX); }
 
 #if defined(__AVX__) && !defined(__AVX512F__) && !defined(__clang__)
 INLINE dvec least(dvec a, dvec b) { return __builtin_ia32_minpd256(a, b); }

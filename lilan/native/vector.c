@@ -25,6 +25,7 @@ typedef int64_t lvec __attribute__((vector_size(8 * HALF)));
 
 INLINE vec splat(float x) { return x - (vec){0}; }
 INLINE vec pick(ivec mask, vec a, vec b) { return (vec)((mask & (ivec)a) | (~mask & (ivec)b)); }
+INLINE vec absolute(vec x) { return (vec)((ivec)x & INT32_MAX); }
 INLINE dvec magnitude(dvec x) { return (dvec)((lvec)x & INT64_MAX); }
 
 #if defined(__AVX512F__) && !defined(__clang__) /* GCC does not find these instructions in the portable form */
@@ -93,6 +94,22 @@ INLINE void dense(int n_in, int n_out, int tile, const float *w, const float *b,
     const int rest = n_out % tile, whole = n_out - rest;
     for (int o = 0; o < whole; o += tile) dense_tile(n_in, tile, w + o * n_in, b + o, x, y + o, squash);
     if (rest) dense_tile(n_in, rest, w + whole * n_in, b + whole, x, y + whole, squash);
+}
+
+/* The lanes whose x lies in none of `count` ellipsoids, each of which has a lower triangle of axes. */
+INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const float *axes, const vec *x) {
+    ivec outside = ~(ivec){0};
+    for (int k = 0; k < count; k++, centres += dimensions) {
+        vec offset[dimensions], square = {0};
+        for (int i = 0; i < dimensions; i++) {
+            vec along = {0};
+            offset[i] = x[i] - centres[i];
+            for (int j = 0; j <= i; j++) along += *axes++ * offset[j];
+            square += along * along;
+        }
+        outside &= ~(square <= 1.0f);
+    }
+    return outside;
 }
 
 #if HALF == 8

@@ -50,9 +50,14 @@ class Model(nn.Module):
             features = torch.cat([features.expand(-1, modes.shape[1], -1), modes.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
         return features.to(self.dtype), angles
 
+    def readings(self, features: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The time that the network sees, and the ramp."""
+        scaled_times, ramp = self.time(times)
+        return scaled_times.to(self.dtype), ramp.to(self.dtype)
+
     def _unconserved(self, inputs: Tensor, times: Tensor, first_patch: bool) -> Tensor:
         features, angles = self.features(inputs, first_patch)
-        scaled_times, ramp = (part.to(self.dtype) for part in self.time(times))
+        scaled_times, ramp = self.readings(features[:, 0], times)
         frames = features.shape[1]
         outputs = self.network(features.flatten(0, 1), scaled_times[:, None].expand(-1, frames, -1).flatten(0, 1))
         if self.frames and not first_patch:

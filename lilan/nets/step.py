@@ -22,6 +22,15 @@ class Start(NamedTuple):
     scales: Float[Tensor, "cell term amount"]  # of the outputs
 
 
+class Proposal(NamedTuple):
+    """The network's inputs, and the change before it is made to keep the totals."""
+
+    start: Start
+    features: Float[Tensor, "cell feature"]
+    times: Float[Tensor, "cell 1"]
+    change: Float[Tensor, "cell amount"]
+
+
 class StepRules:
     """All of a step but its network, in float64 on the CPU."""
 
@@ -108,16 +117,13 @@ class StepModel(nn.Module):
         self.architecture, self.scaling, self.dtype = architecture, scaling, dtype
         self.network, self.rules = build_network(architecture).to(dtype), StepRules(scaling)
 
-    def outputs(self, raw: Tensor, dt: Tensor) -> Float[Tensor, "cell output"]:
-        device = next(self.network.parameters()).device
-        features, times = (part.to(device, self.dtype) for part in (self.rules.features(raw), self.rules.times(dt)))
-        return self.network(features, times)[:, 0].cpu()
-
-    def forward(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> tuple[Tensor, Tensor]:
-        """One step of at most the longest dt, as `StepRules.finish` returns it."""
-        cells, trained = self.rules.clipped(cells), dt.clamp_min(self.scaling.law.dt[0])
-        start = self.rules.start(cells, trained)
-        return self.rules.finish(cells, self.rules.change(start, self.outputs(start.raw, trained)), dt / trained)
+    def propose(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> Proposal:
+        """For clipped cells, and a dt in the trained range."""
+        rules, device = self.rules, next(self.network.parameters()).device
+        start = rules.start(cells, dt)
+        features, times = rules.features(start.raw), rules.times(dt)
+        outputs = self.network(features.to(device, self.dtype), times.to(device, self.dtype))[:, 0].cpu()
+        return Proposal(start, features, times, rules.change(start, outputs))
 
 
 def _doubles(values: object) -> Tensor:

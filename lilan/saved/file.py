@@ -14,11 +14,13 @@ from data_gen.errors import InputError, first_line
 from data_gen.files import write_file
 from data_gen.record import Record, explain
 from lilan.nets.architecture import Architecture
+from lilan.scaling.bound import PREFIX, Bound
 from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling
 
-FORMAT_VERSION = 2  # adds `task`, which in version 1 is always "trajectory"
+FORMAT_VERSION = 2  # adds steppers, bounds, familiar inputs and fronts; a version 1 file is one without them
 FILE_NAME = "surrogate.safetensors"
+OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
 MAX_BYTES = 1_000_000_000
 Weights = dict[str, np.ndarray]
 
@@ -32,6 +34,7 @@ class Metadata(Record):
     times: list[float]
     units: dict[str, str] = {}
     domain: tuple[float, float] | None = None  # of a PDE
+    bound: Bound | None = None
     test_error: dict[str, float] = {}
     origin: dict[str, Any] = {}
 
@@ -41,6 +44,9 @@ class Metadata(Record):
         found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
         if found != (scaling.n_inputs, len(scaling.states), scaling.n_features, scaling.n_outputs):
             raise ValueError("its names, scaling and architecture do not agree")
+        bound = self.bound
+        if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
+            raise ValueError("its bound does not fit its states")
         return self
 
 
@@ -51,6 +57,7 @@ class StepMetadata(Record):
     input_names: list[str]
     state_names: list[str]
     units: dict[str, str] = {}
+    bound: Bound | None = None
     test_error: dict[str, float] = {}
     origin: dict[str, Any] = {}
 
@@ -67,6 +74,10 @@ class StepMetadata(Record):
         return self
 
 
+def network_weights(weights: Weights) -> Weights:
+    return {name: array for name, array in weights.items() if not name.startswith(PREFIX) and name != OWN_STATES}
+
+
 def digest(weights: Weights) -> str:
     checksum = hashlib.sha256()
     for name in sorted(weights):
@@ -81,6 +92,7 @@ def write_surrogate(path: Path, metadata: Metadata | StepMetadata, weights: Weig
 
 
 def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
+    path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"there is no surrogate at {path}. Give a {FILE_NAME} file, or a finished run's folder.")
     if path.stat().st_size > MAX_BYTES:

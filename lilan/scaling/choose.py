@@ -8,8 +8,9 @@ import numpy as np
 from data_gen.dataset import Header, Trajectories
 from data_gen.errors import InputError, listing
 from data_gen.record import Record
+from lilan.scaling.familiar import choose_ellipsoids
 from lilan.scaling.fields import choose_field
-from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale
+from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale, input_features
 from lilan.scaling.totals import declared_totals, find_totals
 
 LOG_RATIO = 30  # a state that spans less than this is scaled linearly
@@ -67,7 +68,8 @@ def choose_scaling(
     if field and not field.gains:
         limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
-    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field)
+    familiar = [] if field or header.input_bounds else choose_ellipsoids(input_features(scales, inputs))
+    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, familiar=familiar)
 
 
 def _by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:

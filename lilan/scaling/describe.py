@@ -17,6 +17,8 @@ def describe(scaling: Scaling, input_names: list[str], state_names: list[str]) -
         f"inputs: {_grouped(input_kinds, input_names)}",
         f"states: {_grouped(state_kinds, state_names)}",
     ]
+    if scaling.familiar:
+        lines.insert(2, "familiar inputs: the inputs depend on each other, so how they lie together is checked too")
     for total in scaling.totals:
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")

@@ -79,7 +79,11 @@ def choose_field(
 def example_inputs(scaling: Scaling) -> np.ndarray:
     """One row (1, n_in) that is in range."""
     row = [(scale.low + scale.high) / 2 for scale in scaling.inputs[: scaling.n_parameters]]
+    if scaling.familiar:
+        pairs = zip(scaling.inputs, scaling.familiar[0].centre, strict=True)
+        values = [scale.centre + (feature / scale.gain if scale.gain else 0) for scale, feature in pairs]
+        row = [np.exp(value) if scale.log else value for scale, value in zip(scaling.inputs, values, strict=True)]
     if field := scaling.field:
-        values = waves(field.points, field.modes)[:, : len(field.modes)] @ field.known_amplitudes[0]
-        row += [*values, values[0]]
+        wave = waves(field.points, field.modes)[:, : len(field.modes)] @ field.known_amplitudes[0]
+        row += [*wave, wave[0]]
     return np.array([row])

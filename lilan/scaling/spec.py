@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from data_gen.record import Record
+from lilan.scaling.familiar import Ellipsoid
 
 StateKind = Literal["linear", "log", "asinh"]
 TimeKind = Literal["linear", "log", "sqrt"]
@@ -46,6 +47,12 @@ class InputScale(Record):
     gain: float
     low: float
     high: float
+
+
+def input_features(scales: list[InputScale], inputs: np.ndarray) -> np.ndarray:
+    values = inputs[:, : len(scales)]
+    log, centre, gain = np.reshape([(scale.log, scale.centre, scale.gain) for scale in scales], (-1, 3)).T
+    return ((np.where(log, np.log(values.clip(TINY)), values) - centre) * gain).clip(-MAX_FEATURE, MAX_FEATURE)
 
 
 class StateScale(Record):
@@ -101,6 +108,7 @@ class Scaling(Record):
     states: list[StateScale] = Field(min_length=1)
     totals: list[Total] = []
     field: FieldScale | None = None
+    familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
 
     @property
     def n_inputs(self) -> int:
@@ -131,6 +139,7 @@ class Scaling(Record):
     def _sizes_agree(self) -> Self:
         n_states, field = len(self.states), self.field
         agree = self.n_features > 0 and self.n_outputs > 0
+        agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
         for total in self.totals:
             agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)
             agree &= max(total.adjusted, default=n_states) < n_states

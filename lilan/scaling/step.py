@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 from data_gen.errors import listing
 from data_gen.record import Record
 from data_gen.steps.law import StepLaw
+from lilan.scaling.familiar import Ellipsoid, unfamiliar_rows
 
 # With rates. docs/steps.md gives the method.
 TRACE = 1e-11  # a mole fraction that the network cannot tell from zero
@@ -66,6 +67,7 @@ class StepScaling(Record):
     features: list[Feature] = Field(min_length=1)
     outputs: list[Output] = Field(min_length=1)
     example: list[float]  # a training cell
+    familiar: list[Ellipsoid] = []  # of the `traits`
 
     @property
     def n_features(self) -> int:
@@ -96,6 +98,20 @@ class StepScaling(Record):
         """Of the states."""
         return self.column("size")[: self.law.n_states]
 
+    @property
+    def n_clues(self) -> int:
+        return 1 + (CORRECTIONS if self.substeps else 1)
+
+    @property
+    def traits(self) -> np.ndarray:
+        """Weights (trait, column). A gas's elements decide if it is familiar, and an ODE's every column does."""
+        if self.law.gas:
+            return np.pad(self.law.totals, ((0, 0), (self.law.first, 0)))
+        return np.diag(1 / self.column("size"))
+
+    def unfamiliar(self, cells: np.ndarray) -> np.ndarray:
+        return unfamiliar_rows(self.familiar, cells @ self.traits.T)
+
     def column(self, name: str) -> np.ndarray:
         return np.array([getattr(column, name) for column in self.columns])
 
@@ -115,6 +131,7 @@ class StepScaling(Record):
         agree = len(self.columns) == len(self.example) == law.n_states + law.n_inputs
         agree &= all(feature.number < self.n_raw_features for feature in self.features)
         agree &= all(output.amount < law.n_amounts for output in self.outputs)
+        agree = agree and all(ellipsoid.fits(len(self.traits)) for ellipsoid in self.familiar)
         if not agree or self.substeps == 1 or (self.substeps and not (law.gas and law.gas.reactions)):
             raise ValueError("the sizes in the scaling do not agree")
         return self

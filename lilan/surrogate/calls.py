@@ -3,15 +3,17 @@
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.compiler import NativeUnavailable
 from data_gen.errors import InputError
+from lilan.scaling.bound import Bound
 
 K = TypeVar("K")
+Backend = Literal["auto", "native", "torch"]
 _said: set[str] = set()
 _building = threading.Lock()
 
@@ -21,6 +23,25 @@ def check_options(out_of_range: str, threads: int | None) -> None:
         raise InputError(f"out_of_range={out_of_range!r} is unknown. Use 'warn', 'raise', 'ignore' or 'solve'.")
     if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
         raise InputError(f"threads={threads!r} is impossible. Give a positive whole number, or None.")
+
+
+def check_bound(bound: Bound | None, tolerance: float | None = None) -> None:
+    """Before a call that needs the bound."""
+    if tolerance is not None and not (isinstance(tolerance, int | float | np.number) and tolerance >= 0):
+        raise InputError(f"tolerance={tolerance!r} is impossible. Give the largest relative error to accept, as 0.01.")
+    if bound is None:
+        raise InputError(
+            "this file has no bound on its error: an older lilan saved it, or its training did not finish. "
+            "Train it again to get one."
+        )
+    if not bound.is_calibrated:
+        warnings.warn(bound.caveat, stacklevel=3)
+
+
+class HandedOver(threading.local):
+    """The rows that the solver answered in each thread's last call."""
+
+    rows = np.empty(0, int)
 
 
 def real_array(values: ArrayLike, what: str) -> np.ndarray:

@@ -4,7 +4,9 @@ import numpy as np
 
 from data_gen.errors import InputError, listing
 from lilan.saved.file import Metadata
+from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
+from lilan.scaling.spec import input_features
 
 BLOCK_VALUES = 100_000
 
@@ -44,6 +46,11 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         if scaling.field and (strange := unfamiliar(scaling.field, block)).any():
             mask[rows] |= strange
             reasons["field"] = "the initial field is unlike the training fields in its wave numbers or amplitudes"
+        if scaling.familiar:
+            strange = unfamiliar_rows(scaling.familiar, input_features(scaling.inputs, block)) & ~mask[rows]
+            if strange.any():
+                mask[rows] |= strange
+                reasons["together"] = "the inputs are each in range, but no training inputs lie together as they do"
         if (late := (when < earliest) | (when > latest)).any():
             mask[rows] |= late.any(axis=1)
             span = f"[{scaling.time.start:.6g}, {scaling.time.end:.6g}]"

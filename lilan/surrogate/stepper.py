@@ -1,5 +1,7 @@
 """A trained stepper, as its users call it."""
 
+import math
+import sys
 import warnings
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -9,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE
-from lilan.native.step_kernel import StepKernel
+from lilan.native.step_kernel import BAD_DT, OUT_OF_RANGE, OVER_TOLERANCE, StepCall, StepKernel
 from lilan.saved.file import StepMetadata, Weights
-from lilan.surrogate.calls import LazyKernel, check_options, real_array
+from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, check_bound, check_options, real_array
 from lilan.surrogate.ranges import OutOfRangeWarning
 from lilan.surrogate.step_checks import check_out, check_values, range_reasons
+from lilan.surrogate.step_fallback import StepSolver
 
 
 class Stepper:
@@ -27,6 +30,7 @@ class Stepper:
         self.state_names, self.input_names = list(metadata.state_names), list(metadata.input_names)
         self.dt_range = metadata.scaling.law.dt
         self._native = LazyKernel(partial(StepKernel, metadata, weights))
+        self._solver, self._last = StepSolver(metadata), HandedOver()
 
     def __repr__(self) -> str:
         low, high = self.dt_range
@@ -41,6 +45,16 @@ class Stepper:
 
         return TorchStepper(self._metadata, self._weights)
 
+    @property
+    def handed_over(self) -> np.ndarray:
+        """The rows that the solver answered in this thread's last call of `step`."""
+        return self._last.rows
+
+    @property
+    def missed_states(self) -> np.ndarray:
+        """A random sample of at most 20,000 of all the cells that were handed over. `lilan.refit` learns from them."""
+        return self._solver.sample.copy()
+
     def step(
         self,
         states: ArrayLike,
@@ -48,44 +62,85 @@ class Stepper:
         *,
         inputs: ArrayLike | None = None,
         out: np.ndarray | None = None,
-        backend: Literal["auto", "native", "torch"] = "auto",
+        backend: Backend = "auto",
         threads: int | None = None,
-        out_of_range: Literal["warn", "raise", "ignore"] = "warn",
+        out_of_range: Literal["warn", "raise", "ignore", "solve"] = "warn",
+        problem: Any = None,
+        tolerance: float | None = None,
     ) -> np.ndarray:
         """The states (N, n) after `dt`, which is one number or (N,).
 
         An ODE's `inputs` are (N, n_in), or (n_in,) for every cell. `out` is a float64 array for the result, and may be
-        `states` itself. `threads=None` uses every core on a large batch.
+        `states` itself. `threads=None` uses every core on a large batch. With `tolerance`, the real solver answers
+        each cell whose `error` is larger, and `handed_over` then lists them; your own ODE must be given as `problem`.
+        `out_of_range="solve"` hands over the cells outside the trained range.
         """
         check_options(out_of_range, threads)
         states, dt, inputs = self._arrays(states, dt, inputs)
-        backend_in_use = self._native.choose(backend) or self._torch
+        runner, self._last.rows = self._native.choose(backend) or self._torch, HandedOver.rows
+        if tolerance is None and out_of_range == "solve":
+            tolerance = sys.float_info.max  # which only an infinite bound exceeds
+        if tolerance is not None:
+            check_bound(self._metadata.bound, tolerance)
+            self._solver.of(problem)
         if out is None:
             out = np.empty(states.shape)
         else:
             out = check_out(out, states)
             check_values(self._metadata, states, inputs, dt)  # before anything is overwritten
-        if len(states) == 0:
-            return out
-        flagged = backend_in_use.step_into(out, states, inputs, dt, threads)
+        limit = math.inf if tolerance is None else float(tolerance)
+        flagged = runner.run(StepCall(out, states, inputs, dt, threads, limit)) if len(states) else []
         if not flagged:
             return out
 
-        rows, flags = (np.concatenate(part) for part in zip(*flagged, strict=True))
-        if flags.max() > 1:
+        rows, flags = (np.concatenate(part) for part in zip(*sorted(flagged, key=lambda part: part[0][0]), strict=True))
+        if np.any(flags & (BAD_DT | NOT_FINITE)):
             check_values(self._metadata, states, inputs, dt)
-            row = rows[flags & NOT_FINITE != 0].min()
+        if out_of_range == "raise" or (out_of_range == "warn" and limit == math.inf):
+            self._report(rows[flags & OUT_OF_RANGE != 0], states, inputs, out_of_range == "raise")
+        if len(over := rows[flags & OVER_TOLERANCE != 0]):
+            spans = np.broadcast_to(dt, len(states))[over].astype(float)
+            out[over] = self._solver.solve(problem, np.hstack([out[over], inputs[over]]), spans, over)
+            self._last.rows = over
+        for row in rows[flags & (NOT_FINITE | OVER_TOLERANCE) == NOT_FINITE][:1]:
             raise InputError(f"the step of row {row} is not finite, so far is it from the trained range. Check it.")
-        if out_of_range != "ignore":
-            rows.sort()
-            reasons = range_reasons(self._metadata, states[rows[:1000]], inputs[rows[:1000]])
-            if out_of_range == "raise":
-                raise InputError(f"{len(rows)} cells ({listing(rows[:4])}) are outside the trained range: {reasons}.")
-            # The text names no cell, so that Python shows it once and not at every step of a flow.
-            warning = OutOfRangeWarning(f"some cells are outside the trained range, and are extrapolated: {reasons}.")
-            warning.rows = rows
-            warnings.warn(warning, stacklevel=2)
         return out
+
+    def error(
+        self,
+        states: ArrayLike,
+        dt: ArrayLike,
+        *,
+        inputs: ArrayLike | None = None,
+        backend: Backend = "auto",
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """A bound (N,) that holds for 95 % of steps from cells like the training ones; infinite out of range.
+
+        It bounds the largest |stepped - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of its
+        largest size in training.
+        """
+        check_options("ignore", threads)
+        check_bound(self._metadata.bound)
+        states, dt, inputs = self._arrays(states, dt, inputs)
+        check_values(self._metadata, states, inputs, dt)
+        bounds = np.empty(len(states))
+        if len(states):
+            (self._native.choose(backend) or self._torch).run(
+                StepCall(None, states, inputs, dt, threads, bounds=bounds)
+            )
+        return bounds
+
+    def _report(self, rows: np.ndarray, states: np.ndarray, inputs: np.ndarray, refuse: bool) -> None:
+        if len(rows) == 0:
+            return
+        reasons = range_reasons(self._metadata, states[rows[:1000]], inputs[rows[:1000]])
+        if refuse:
+            raise InputError(f"{len(rows)} cells ({listing(rows[:4])}) are outside the trained range: {reasons}.")
+        # The text names no cell, so that Python shows it once and not at every step of a flow.
+        warning = OutOfRangeWarning(f"some cells are outside the trained range, and are extrapolated: {reasons}.")
+        warning.rows = rows
+        warnings.warn(warning, stacklevel=3)
 
     def _arrays(
         self, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None
@@ -113,9 +168,13 @@ class Stepper:
         return states, dt, np.broadcast_to(given, wanted)
 
 
-def advance_cells(stepper: Stepper, cells: np.ndarray, dt: np.ndarray | float, backend: str = "auto") -> np.ndarray:
+def advance_cells(
+    stepper: Stepper, cells: np.ndarray, dt: np.ndarray | float, backend: str = "auto", bounds: np.ndarray | None = None
+) -> np.ndarray:
     """For our own runs, on rows of states and inputs. A cell whose step is not finite stays as it is, with no error."""
     states, inputs = np.hsplit(cells, [len(stepper.state_names)])
     out = np.empty(states.shape)
-    (stepper._native.choose(backend) or stepper._torch).step_into(out, states, inputs, np.asarray(dt), None)
+    (stepper._native.choose(backend) or stepper._torch).run(
+        StepCall(out, states, inputs, np.asarray(dt), bounds=bounds)
+    )
     return out

@@ -1,10 +1,13 @@
 """Writing predictions block by block, as CSV, NPZ or HDF5."""
 
 import csv
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,13 +15,16 @@ from numpy.lib import format as npy
 from data_gen.hdf5 import create_hdf5
 from lilan.tables import inert
 
+BOUND = "error_bound"
+
 
 @dataclass(frozen=True)
 class Predictions:
     state_names: list[str]
     times: np.ndarray
     count: int  # of trajectories
-    blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order
+    blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order; with bounds, those are one more state
+    with_bounds: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -27,10 +33,11 @@ class Predictions:
 
 def write_table(path: Path, predictions: Predictions) -> None:
     """One line for each trajectory and time. Twelve digits are more than a surrogate has."""
-    line = "%d,%r," + ",".join(["%.12g"] * len(predictions.state_names)) + "\n"
+    names = [*map(inert, predictions.state_names), *[BOUND] * predictions.with_bounds]
+    line = "%d,%r," + ",".join(["%.12g"] * len(names)) + "\n"
     times, done = predictions.times.tolist(), 0
     with open(path, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *map(inert, predictions.state_names)])
+        csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *names])
         for block in predictions.blocks:
             for row, states in enumerate(block, start=done):
                 file.writelines(line % (row, time, *state) for time, state in zip(times, states.tolist(), strict=True))
@@ -38,22 +45,37 @@ def write_table(path: Path, predictions: Predictions) -> None:
 
 
 def write_npz(path: Path, predictions: Predictions) -> None:
-    with zipfile.ZipFile(path, "w") as archive:
+    n_states = len(predictions.state_names)
+    with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as bounds:
         for name in ("times", "state_names"):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, np.asarray(getattr(predictions, name)))
-        with archive.open("states.npy", "w", force_zip64=True) as member:
-            npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": predictions.shape})
+        with _array_in(archive, "states", predictions.shape) as member:
             for block in predictions.blocks:
-                member.write(block.astype("<f8", copy=False).data.cast("B"))
+                member.write(np.ascontiguousarray(block[..., :n_states], "<f8").data.cast("B"))
+                bounds.write(block[..., n_states:].astype("<f8").tobytes())
+        if predictions.with_bounds:
+            with _array_in(archive, BOUND, predictions.shape[:2]) as member:
+                bounds.seek(0)
+                shutil.copyfileobj(bounds, member)
+
+
+def _array_in(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> IO[bytes]:
+    member = archive.open(f"{name}.npy", "w", force_zip64=True)
+    npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return member
 
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
     with create_hdf5(path) as file:
         file["times"], file.attrs["state_names"] = predictions.times, predictions.state_names
         states, done = file.create_dataset("states", predictions.shape, "f8"), 0
+        if predictions.with_bounds:
+            file.create_dataset(BOUND, predictions.shape[:2], "f8")
         for block in predictions.blocks:
-            states[done : done + len(block)] = block
+            states[done : done + len(block)] = block[..., : states.shape[2]]
+            if predictions.with_bounds:
+                file[BOUND][done : done + len(block)] = block[..., -1]
             done += len(block)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE, Kernel
 from lilan.saved.file import Metadata, Weights
-from lilan.surrogate.calls import LazyKernel, check_options, real_array
+from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, check_bound, check_options, real_array
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ class Surrogate:
         self.times = np.array(metadata.times)
         self._n_inputs, self._n_states = len(self.input_names), len(self.state_names)
         self._native = LazyKernel(partial(Kernel, metadata, weights))
+        self._last = HandedOver()
 
     def __repr__(self) -> str:
         return f"<lilan.Surrogate of ({listing(self.input_names, 4)}) -> ({listing(self.state_names, 4)})>"
@@ -41,58 +42,114 @@ class Surrogate:
         return build_module(self._metadata, self._weights)
 
     @cached_property
-    def _own_module(self) -> Any:
-        """`predict` has its own copy, since callers may move or change `module`."""
-        from lilan.surrogate.torch_backend import build_module
+    def _torch(self) -> Any:
+        from lilan.surrogate.torch_backend import TorchSurrogate
 
-        return build_module(self._metadata, self._weights)
+        return TorchSurrogate(self._metadata, self._weights)
+
+    @property
+    def handed_over(self) -> np.ndarray:
+        """The rows that the solver answered in this thread's last call of `predict`."""
+        return self._last.rows
 
     def predict(
         self,
         inputs: ArrayLike,
         times: ArrayLike | None = None,
         *,
-        backend: Literal["auto", "native", "torch"] = "auto",
+        backend: Backend = "auto",
         threads: int | None = None,
         out_of_range: Literal["warn", "raise", "ignore", "solve"] = "warn",
         problem: Any = None,
+        tolerance: float | None = None,
     ) -> np.ndarray:
         """States (N, T, n_x) in float64, for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
 
-        `threads=None` uses every core on a large batch. `out_of_range="solve"` answers the rows outside the
-        trained range with the solver of `problem` (built-in problems need none), and warns which rows they were.
+        `threads=None` uses every core on a large batch. With `tolerance`, the solver of `problem` (built-in problems
+        need none) answers each row whose `error` is larger at any time; `handed_over` then lists them.
+        `out_of_range="solve"` does so for the rows outside the trained range, and warns which they were.
         """
         check_options(out_of_range, threads)
         inputs, times = self._arrays(inputs, times)
-        kernel = self._native.choose(backend)
-        states = np.empty((len(inputs), times.shape[-1], self._n_states))
+        kernel, self._last.rows = self._native.choose(backend), HandedOver.rows
+        states, bounds = np.empty((len(inputs), times.shape[-1], self._n_states)), None
+        if tolerance is not None:
+            check_bound(self._metadata.bound, tolerance)
+            problem, bounds = self._problem(problem), np.empty(states.shape[:2])
         if states.size == 0:
             return states
-        if kernel:
-            status = kernel.predict_into(states, inputs, times, threads)
-            if status == 0 or (out_of_range == "ignore" and not status & NOT_FINITE):
-                return states
-
-        mask, reasons = find_out_of_range(self._metadata, inputs, times)
-        rows = np.flatnonzero(mask)
-        some = listing(rows[:8]) + ", ..." * (len(rows) > 8)
-        message = f"{len(rows)} of {len(mask)} rows ({some}) are outside the trained range: {reasons}"
-        if out_of_range == "raise" and mask.any():
+        outside, message = self._run(kernel, states, inputs, times, threads, bounds, out_of_range == "ignore")
+        if len(outside) and out_of_range == "raise":
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
-        if not kernel:
-            from lilan.surrogate.torch_backend import predict_into
-
-            predict_into(states, self._own_module, inputs, times, threads)
-        if out_of_range != "ignore" and mask.any():
+        if bounds is not None:
+            self._solve(problem, inputs, times, np.flatnonzero(~(bounds <= tolerance).all(axis=1)), states)
+        elif len(outside) and out_of_range != "ignore":
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."
             warning = OutOfRangeWarning(f"{message}. {outcome}")
-            warning.rows = rows
+            warning.rows = outside
             if out_of_range == "solve":
-                from lilan.surrogate.fallback import problem_of, solve_rows
-
-                solve_rows(problem_of(self._metadata, problem, "Pass it as problem=."), inputs, times, rows, states)
+                self._solve(self._problem(problem), inputs, times, outside, states)
             warnings.warn(warning, stacklevel=2)
         return states
+
+    def error(
+        self,
+        inputs: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        backend: Backend = "auto",
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """A bound (N, T) that holds for 95 % of predictions on inputs like the training ones; infinite out of range.
+
+        It bounds the largest |predicted - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of
+        its largest size in training.
+        """
+        check_options("ignore", threads)
+        check_bound(self._metadata.bound)
+        inputs, times = self._arrays(inputs, times)
+        bounds = np.empty((len(inputs), times.shape[-1]))
+        if bounds.size:
+            self._run(self._native.choose(backend), None, inputs, times, threads, bounds, True)
+        return bounds
+
+    def _run(
+        self,
+        kernel: Kernel | None,
+        states: np.ndarray | None,
+        inputs: np.ndarray,
+        times: np.ndarray,
+        threads: int | None,
+        bounds: np.ndarray | None,
+        quietly: bool,
+    ) -> tuple[np.ndarray, str]:
+        """Fill the arrays. Returns the rows that are out of range and why, which it may skip `quietly`."""
+        if kernel:
+            status = kernel.predict_into(states, inputs, times, threads, bounds)
+            if status == 0 or (quietly and not status & NOT_FINITE):
+                return HandedOver.rows, ""
+        mask, reasons = find_out_of_range(self._metadata, inputs, times)
+        if not kernel:
+            self._torch.predict_into(states, inputs, times, threads, bounds)
+            if bounds is not None:
+                earliest, latest = self._metadata.scaling.time.limits
+                bounds[self.out_of_range(inputs, self.times[:1])[:, None] | (times < earliest) | (times > latest)] = (
+                    np.inf
+                )
+        rows = np.flatnonzero(mask)
+        some = listing(rows[:8]) + ", ..." * (len(rows) > 8)
+        return rows, f"{len(rows)} of {len(mask)} rows ({some}) are outside the trained range: {reasons}"
+
+    def _problem(self, given: Any) -> Any:
+        from lilan.surrogate.fallback import problem_of
+
+        return problem_of(self._metadata, given, "Pass it as problem=.")
+
+    def _solve(self, problem: Any, inputs: np.ndarray, times: np.ndarray, rows: np.ndarray, states: np.ndarray) -> None:
+        from lilan.surrogate.fallback import solve_rows
+
+        solve_rows(problem, inputs, times, rows, states)
+        self._last.rows = rows
 
     def out_of_range(self, inputs: ArrayLike, times: ArrayLike | None = None) -> np.ndarray:
         """For each row, whether its inputs or any of its times lie outside the trained range."""

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from data_gen.errors import InputError
+from lilan.nets.bound import BoundNetwork, trajectory_clues
 from lilan.nets.build import build_network
 from lilan.nets.model import Model, torch_threads
-from lilan.saved.file import Metadata, StepMetadata, Weights
+from lilan.saved.file import Metadata, StepMetadata, Weights, network_weights
 
 M = TypeVar("M")
 POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
@@ -20,7 +21,7 @@ def build_module(metadata: Metadata, weights: Weights) -> Model:
 
 
 def with_weights(kind: Callable[..., M], metadata: Metadata | StepMetadata, weights: Weights) -> M:
-    tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items()}
+    tensors = {name: torch.from_numpy(array.copy()) for name, array in network_weights(weights).items()}
     expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
     if {name: t.shape for name, t in expected.items()} != {name: t.shape for name, t in tensors.items()}:
         raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
@@ -31,12 +32,37 @@ def with_weights(kind: Callable[..., M], metadata: Metadata | StepMetadata, weig
     return model.eval().requires_grad_(False)
 
 
-def predict_into(states: np.ndarray, model: Model, inputs: np.ndarray, times: np.ndarray, threads: int | None) -> None:
-    n_times = states.shape[1]
-    rows = max(1, POINTS // n_times)
-    with torch.no_grad(), torch_threads(threads):
-        for row in range(0, len(inputs), rows):
-            for column in range(0, n_times, POINTS):
-                at = (slice(row, row + rows), slice(column, column + POINTS))
-                parts = (inputs[at[0]], times[at] if times.ndim == 2 else times[at[1]])
-                states[at] = model(*(torch.from_numpy(np.array(part, float)) for part in parts)).numpy()
+def bound_network(metadata: Metadata | StepMetadata, weights: Weights, n_features: int) -> BoundNetwork | None:
+    tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items()}
+    return None if metadata.bound is None else BoundNetwork.saved_in(tensors, n_features, metadata.bound)
+
+
+class TorchSurrogate:
+    """It has its own copy of the module, since callers may move or change theirs."""
+
+    def __init__(self, metadata: Metadata, weights: Weights) -> None:
+        self.model, self.record = build_module(metadata, weights), metadata.bound
+        self.bound = bound_network(metadata, weights, metadata.scaling.n_features)
+
+    def predict_into(
+        self,
+        states: np.ndarray | None,
+        inputs: np.ndarray,
+        times: np.ndarray,
+        threads: int | None,
+        bounds: np.ndarray | None,
+    ) -> None:
+        """Unlike the kernel, this leaves the range to its caller."""
+        n_times = times.shape[-1]
+        rows = max(1, POINTS // n_times)
+        with torch.no_grad(), torch_threads(threads):
+            for row in range(0, len(inputs), rows):
+                for column in range(0, n_times, POINTS):
+                    at = (slice(row, row + rows), slice(column, column + POINTS))
+                    parts = (inputs[at[0]], times[at] if times.ndim == 2 else times[at[1]])
+                    x, t = (torch.from_numpy(np.array(part, float)) for part in parts)
+                    predicted = self.model(x, t)
+                    if states is not None:
+                        states[at] = predicted.numpy()
+                    if bounds is not None and self.bound and self.record:
+                        bounds[at] = self.bound(trajectory_clues(self.model, self.record, x, t, predicted)).numpy()

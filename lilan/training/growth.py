@@ -1,14 +1,10 @@
 """Examples that a run finds as it trains. They are kept beside the checkpoint, for a resume and for other ranks."""
 
-import io
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from data_gen.dataset import Trajectories
-from data_gen.errors import InputError
-from data_gen.files import write_file
+from data_gen.files import read_arrays, write_arrays
 from lilan.training.batches import Batches
 
 LAST = 0.6  # of the run: the last examples are added here, while the rate is still high enough to learn them
@@ -29,19 +25,11 @@ class Growth:
                 self._file(found).unlink()
 
     def save(self, step: int, examples: Trajectories) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, **vars(examples))
         self.folder.mkdir(exist_ok=True)
-        write_file(self._file(step), buffer.getvalue())
+        write_arrays(self._file(step), vars(examples))
 
     def load(self, step: int) -> None:
-        try:
-            with np.load(self._file(step)) as arrays:
-                examples = Trajectories(**arrays)
-        except Exception:
-            raise InputError(
-                f"{self._file(step)} is missing or corrupt. Restore it, or start again with overwrite=true."
-            ) from None
+        examples = Trajectories(**read_arrays(self._file(step), "Restore it, or start again with overwrite=true."))
         if len(examples):
             self.data.add(examples, step)
 

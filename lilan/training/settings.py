@@ -1,6 +1,7 @@
 """What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
@@ -86,4 +87,6 @@ class Recipe:
     scaling: ScalingChoices
     symmetry: Symmetry
     seed: int
+    holds_back: bool  # half of the validation split, for the calibration, since no more can be solved
+    start: Path | None  # a saved stepper, whose weights the run starts from
     substeps: int  # of a stepper's estimate from a mechanism's rates; 0 for none

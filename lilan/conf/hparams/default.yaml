@@ -23,7 +23,7 @@ hparams:
   validations: 25
   validation_trajectories: 256
   trajectories: null
-  rounds: 0
+  rounds: ${tuned:0}
   time_stride: 1
   skip_times: 0
 
@@ -33,6 +33,7 @@ data:
   train: ${tuned:1024}
   val: ${tuned:128}
   test: ${tuned:256}
+  calibration: ${tuned:256}
   seed: 0
   solver: null
   shard: null

@@ -20,6 +20,7 @@ hparams:
   loss: published
   validations: 1000
   validation_trajectories: null
+  rounds: 0
   skip_times: ${tuned:0}
 
 data:

@@ -9,8 +9,10 @@ hparams:
   steps: ${tuned:300}
   batch_size: 64
   validations: 3
+  rounds: 0
 
 data:
   train: 64
   val: 16
   test: 16
+  calibration: 20

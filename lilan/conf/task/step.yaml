@@ -1,18 +1,19 @@
 # @package _global_
-# A state and dt in, the next state out. Here data.train, .val and .test count single steps.
+# A state and dt in, the next state out. Here the keys of data count single steps.
 task:
   name: step
   tuned:
     smoke:
-      step: {trajectories: 8, flames: 0, test_runs: 3, test_steps: 200}
+      step: {trajectories: 20, flames: 0, test_runs: 3, test_steps: 200}
       hparams: {width: 16, latent: 8, steps: 300, batch_size: 256, rounds: 1}
-      data: {train: 4000, val: 1000, test: 500}
+      data: {train: 4000, val: 1000, test: 500, calibration: 1000}
     best:
       hparams: {steps: 60000}
 
 step:
   dt: ${tuned:null}
   states: null
+  start: null
   rates: true
   substeps: ${tuned:3}
   trajectories: ${tuned:96}
@@ -34,3 +35,4 @@ data:
   train: ${tuned:200000}
   val: ${tuned:12000}
   test: ${tuned:8000}
+  calibration: ${tuned:12000}

@@ -1,20 +1,34 @@
 """The part of a job that depends on its task."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from data_gen.dataset import DataSet, Trajectories
 from data_gen.problems.base import Problem
 from lilan.evaluation.page import Page
+from lilan.jobs.data import generator
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.settings import Settings
+from lilan.nets.bound import BoundNetwork
 from lilan.saved.file import Metadata, StepMetadata, Weights
+from lilan.scaling.bound import Bound
+from lilan.training.bound import STEPS
 from lilan.training.trainer import Training
+
+# A saved file names no path of the machine that trained it.
+PLACES: Any = {
+    "problem": {"source", "file", "thermo", "transport"},
+    "step": {"states", "start"},
+    "data": {"path", "shard"},
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +66,21 @@ class Task(ABC):
     def summary(metrics: Mapping[str, float]) -> tuple[str, str]:
         """The result in words, and the call that uses it."""
 
+    @cached_property
+    def maker(self) -> Any:
+        """What generated the data, and can solve more."""
+        return generator(self.settings, self.given_problem)
+
+    @property
+    def bound_steps(self) -> int:
+        return int(np.clip(self.training.total_steps // 4, 20, STEPS))
+
+    def with_bound(self, weights: Weights, network: BoundNetwork, bound: Bound) -> tuple[Any, Weights]:
+        if not bound.is_calibrated:
+            logging.getLogger("lilan").warning(bound.caveat)
+        own = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+        return self.metadata.model_copy(update={"bound": bound}), weights | own
+
     def present_weights(self) -> Weights:
         weights = self.training.model.network.state_dict()
         return {name: tensor.to("cpu", copy=True).numpy() for name, tensor in weights.items()}
@@ -69,5 +98,6 @@ class Task(ABC):
             "seed": settings.seed,
             "hparams": settings.hparams.model_dump(),
             "conditions": self.data.header.input_bounds,
+            "settings": settings.model_dump(mode="json", include={"problem", "step", "data"}, exclude=PLACES),
             "data": self.data.header.origin,
         }

@@ -10,22 +10,28 @@ from matplotlib.figure import Figure
 
 from data_gen.dataset import Trajectories
 from data_gen.processes import available_cores
+from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
-from data_gen.steps.systems import step_system
 from data_gen.steps.visits import LOOKS, solve_cells, visited_cells
 from lilan.evaluation.plots import error_by_component
 from lilan.evaluation.step_report import step_page
-from lilan.evaluation.steps import evaluate_runs, evaluate_steps, state_errors
-from lilan.jobs.data import find_problem
+from lilan.evaluation.steps import evaluate_runs, evaluate_steps
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Result, Task
-from lilan.saved.file import StepMetadata, Weights
+from lilan.nets.step import StepModel
+from lilan.saved.file import OWN_STATES, StepMetadata, Weights
+from lilan.scaling.bound import Bound, state_errors
 from lilan.surrogate.stepper import Stepper, advance_cells
+from lilan.surrogate.torch_backend import with_weights
+from lilan.training.bound import calibrate, fit_bound
+from lilan.training.steps.bound import WIDTHS, observe_steps
 
 log = logging.getLogger("lilan")
 VISITED_SHARE = 0.15  # of the training steps, added in each round
 MAX_RUN = 2000  # steps of a run that looks for new states
-RUN_SEED = 1  # added to data.seed, so that the long runs start from conditions that no split has
+RUN_STREAM = 1  # of the long runs' conditions, which no split has
+BOUND_CELLS = 30_000  # of each split, that the bound is fitted to
+MOST_OWN_STATES = 5000  # of a user's, that the file keeps for a later refit
 
 
 class StepTask(Task):
@@ -41,9 +47,9 @@ class StepTask(Task):
             origin=self._origin(),
         )
 
-    @cached_property
+    @property
     def system(self) -> StepSystem:
-        return step_system(self.given_problem or find_problem(self.settings), self.metadata.scaling.law.dt)
+        return self.maker.system
 
     @property
     def test_steps(self) -> int:
@@ -60,7 +66,7 @@ class StepTask(Task):
         return error_by_component({"mean": errors.mean(axis=0), "max": errors.max(axis=0)}, self.metadata.state_names)
 
     def explore(self, step: int) -> Trajectories:
-        rng, known = np.random.default_rng([self.settings.seed, 2, step]), self.training.data.cells
+        rng, known = np.random.default_rng([self.settings.seed, 2, step]), self.training.data.steps.cells
         runs = max(4, round(VISITED_SHARE * len(known) / LOOKS))
         sampling = replace(
             self.settings.data.to_sampling(), train=runs // 4, method="random", seed=int(rng.integers(2**62))
@@ -76,12 +82,25 @@ class StepTask(Task):
 
     def assess(self, weights: Weights, folder: RunFolder) -> Result:
         assert self.settings.step
-        metadata, scaling, sampling = self.metadata, self.metadata.scaling, self.settings.data.to_sampling()
-        advance = partial(advance_cells, Stepper(metadata, weights))
-        single = evaluate_steps(advance, self.data, "test", scaling.law, scaling.sizes)
-        sampling = replace(sampling, test=self.settings.step.test_runs, seed=sampling.seed + RUN_SEED)
-        long = evaluate_runs(advance, self.system, self.system.starts(sampling, "test"), self.test_steps, scaling.sizes)
+        metadata, weights = self._with_calibrated_bound(weights)
+        if (own := self.maker.sources.states) is not None:
+            weights[OWN_STATES] = own[:: 1 + len(own) // MOST_OWN_STATES].astype(np.float32)
+        stepper = Stepper(metadata, weights)
+        single = evaluate_steps(stepper, self.data, "test")
+        starts = self.system.starts(self.maker.sampling.unseen(self.settings.step.test_runs, RUN_STREAM), "test")
+        long = evaluate_runs(
+            partial(advance_cells, stepper), self.system, starts, self.test_steps, metadata.scaling.sizes
+        )
         return Result(metadata, weights, single.metrics | long.metrics, partial(step_page, metadata, single, long))
+
+    def _with_calibrated_bound(self, weights: Weights) -> tuple[StepMetadata, Weights]:
+        model = with_weights(StepModel, self.metadata, weights)
+        seen, val = self.training.data.steps[:BOUND_CELLS], Steps.stored_as(self.data.read("val", slice(BOUND_CELLS)))
+        sets = [observe_steps(model, steps) for steps in (val, seen)]
+        network = fit_bound(sets, WIDTHS, 2 * self.bound_steps, self.settings.seed)
+        unseen = self.maker.calibration(self.settings.data.calibration, available_cores())
+        count = calibrate(network, observe_steps(model, *unseen))
+        return self.with_bound(weights, network, Bound(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes))
 
     @staticmethod
     def summary(metrics: Mapping[str, float]) -> tuple[str, str]:

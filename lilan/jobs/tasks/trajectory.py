@@ -1,6 +1,7 @@
 """A job that learns whole trajectories."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,15 +9,27 @@ import torch
 from matplotlib.figure import Figure
 
 from data_gen.dataset import Trajectories
+from data_gen.processes import available_cores
 from lilan.evaluation.metrics import Case, evaluate, relative_errors
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import trajectory_page
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Result, Task
+from lilan.nets.bound import BoundNetwork, trajectory_clues
+from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, Weights
+from lilan.scaling.bound import Bound
 from lilan.scaling.describe import describe
 from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.torch_backend import build_module
 from lilan.tables import write_csv
+from lilan.training.bound import calibrate, fit_bound
+from lilan.training.trajectories.bound import design_bound, observe
+
+ADDED_SHARE = 0.125  # of the training trajectories, in each round
+CANDIDATES = 32  # for each trajectory that is added
+GREED = 3  # the power of its bound, to which a candidate's odds are in proportion
+MOST_HELD_BACK = 2048
 
 
 class TrajectoryTask(Task):
@@ -47,12 +60,56 @@ class TrajectoryTask(Task):
         return case_figure(case, f"Step {step}", self.metadata)
 
     def explore(self, step: int) -> Trajectories:
-        raise NotImplementedError
+        """From many new inputs, those are solved whose bound is large, and the larger the likelier."""
+        model, rng = (
+            build_module(self.metadata, self.present_weights()),
+            np.random.default_rng([self.settings.seed, 2, step]),
+        )
+        network, bound = self._fitted_bound(model, self.bound_steps // 3)
+        count = max(1, round(ADDED_SHARE * len(self.training.data.selection.rows["train"])))
+        sampling = replace(self.maker.sampling.unseen(count, step).of(CANDIDATES * count), method="sobol")
+        inputs = self.maker.problem.sample(sampling, "train")
+        times = torch.tensor(self.metadata.times[:: 1 + len(self.metadata.times) // 32], dtype=torch.float64)
+        blocks = torch.tensor(inputs).split(256)
+        bounds = [network(trajectory_clues(model, bound, x, times, model(x, times))).mean(dim=1) for x in blocks]
+        odds = (torch.cat(bounds).numpy() / float(max(map(torch.max, bounds)))) ** GREED + 1e-12
+        chosen = rng.choice(len(inputs), count, replace=False, p=odds / odds.sum())
+        return self.maker.solve(inputs[chosen], available_cores())
+
+    def _fitted_bound(self, model: Model, steps: int) -> tuple[BoundNetwork, Bound]:
+        """It learns from training and validation errors alike, and is not yet calibrated."""
+        selection = self.training.data.selection
+        seen, val = selection.sample, list(selection.blocks("val"))
+        bound = design_bound(model, self._sizes, val[0])
+        sets = [observe(model, bound, val), observe(model, bound, [seen])]
+        return fit_bound(sets, bound.widths, steps, self.settings.seed), bound
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        blocks = self.data.blocks("train", self.training.data.selection.rows["train"])
+        largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
+        return np.where(largest > 1e-290, largest, 1.0)
+
+    def _unseen(self) -> list[Trajectories]:
+        """Trajectories that neither the weights nor their selection saw, if there are any."""
+        selection, skip = self.training.data.selection, self.settings.hparams.skip_times
+        if self.settings.problem.name != "data" and self.maker.key == self.data.header.origin.get("key"):
+            blocks = [self.maker.calibration(self.settings.data.calibration, available_cores())]
+        else:
+            blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
+        return [Trajectories(block.inputs, block.times[:, skip:], block.states[:, skip:]) for block in blocks]
 
     def assess(self, weights: Weights, folder: RunFolder) -> Result:
-        metadata, threads = self.metadata, self.training.threads
-        predict = partial(Surrogate(metadata, weights).predict, backend="torch", threads=threads, out_of_range="ignore")
-        evaluation = evaluate(predict, self.data, "test", metadata.scaling.totals, self.settings.hparams.skip_times)
+        model = build_module(self.metadata, weights)
+        with torch_threads(self.training.threads):
+            network, bound = self._fitted_bound(model, self.bound_steps)
+            unseen = self._unseen()
+            count = calibrate(network, observe(model, bound, unseen or self.training.data.selection.blocks("val")))
+        metadata, weights = self.with_bound(
+            weights, network, bound.model_copy(update={"trajectories": count * bool(unseen)})
+        )
+        surrogate = Surrogate(metadata, weights)
+        evaluation = evaluate(surrogate, self.data, "test", self.settings.hparams.skip_times, self.training.threads)
         over_time = zip(evaluation.times, evaluation.error_over_time, strict=True)
         write_csv(folder.error_over_time, [{"time": time, "R1": error} for time, error in over_time])
         return Result(metadata, weights, evaluation.metrics, partial(trajectory_page, metadata, evaluation))

@@ -6,12 +6,16 @@ import torch
 from data_gen.errors import InputError
 from data_gen.steps.law import StepLaw, Steps
 from lilan.nets.step import StepRules
+from lilan.scaling.familiar import enclosing_ellipsoids
 from lilan.scaling.step import Column, Feature, Output, StepScaling
 
 KNEE = 1e-7  # of a column's size
 MARGIN = 0.1  # by which the trained range of an amount is wider than the training cells'
 TRACE_RANGE = 1e-6  # a mass fraction that is in range even where training had less, or as far below zero
+LEAST_FRACTION = 1e-12  # the size of a species that training never saw
 SAMPLE = 8000
+ELLIPSOIDS = 4
+FAMILIAR = 0.999  # of a gas's training cells; the rest are the furthest perturbations
 
 
 def choose_step_scaling(law: StepLaw, steps: Steps, substeps: int) -> StepScaling:
@@ -36,7 +40,16 @@ def choose_step_scaling(law: StepLaw, steps: Steps, substeps: int) -> StepScalin
     centres, spreads = raw.mean(axis=0), raw.std(axis=0)
     varied = np.flatnonzero(spreads > 1e-4).tolist()
     features = [Feature(number=number, centre=centres[number], gain=1 / spreads[number]) for number in varied]
-    return scaling.model_copy(update={"features": features or unscaled})
+    return with_range_of(scaling.model_copy(update={"features": features or unscaled}), steps)
+
+
+def with_range_of(scaling: StepScaling, steps: Steps) -> StepScaling:
+    """The same scaling for the network, with these steps as what is in range and familiar."""
+    ranges = (_column(scaling.law, index, steps) for index in range(len(scaling.columns)))
+    pairs = zip(scaling.columns, ranges, strict=True)
+    columns = [own.model_copy(update={"size": old.size, "knee": old.knee}) for old, own in pairs]
+    familiar = enclosing_ellipsoids(steps.cells @ scaling.traits.T, ELLIPSOIDS, FAMILIAR if scaling.law.gas else 1.0)
+    return scaling.model_copy(update={"columns": columns, "familiar": familiar})
 
 
 def _column(law: StepLaw, index: int, steps: Steps) -> Column:
@@ -44,7 +57,7 @@ def _column(law: StepLaw, index: int, steps: Steps) -> Column:
     if index < law.n_states:
         values = np.append(values, steps.after[:, index])
     low, high = float(values.min()), float(values.max())
-    size = max(-low, high) or 1.0
+    size = max(-low, high, LEAST_FRACTION if law.gas else 0) or 1.0
     is_amount = law.first <= index < law.n_states
     nonnegative = is_amount and low >= -1e-9 * size
     if is_amount and law.gas:

@@ -1,6 +1,7 @@
 """The module that learns steps, its data, and how they are set up."""
 
 import hashlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -11,13 +12,14 @@ from data_gen.errors import InputError
 from data_gen.steps.law import FLOOR, StepLaw, Steps
 from lilan.nets.architecture import Architecture
 from lilan.nets.step import Start, StepModel, StepRules
+from lilan.saved.file import StepMetadata, Weights, network_weights, read_surrogate
 from lilan.scaling.step import StepScaling
 from lilan.training.batches import Batches
 from lilan.training.lesson import Lesson
 from lilan.training.module import SurrogateModule
 from lilan.training.settings import Recipe
 from lilan.training.sizes import design_architecture
-from lilan.training.steps.design import choose_step_scaling
+from lilan.training.steps.design import choose_step_scaling, with_range_of
 
 BLOCK = 1024  # cells whose rates are taken at once
 VALIDATION_STEPS = 4000
@@ -71,7 +73,7 @@ def _tolerated(rules: StepRules, amounts: Tensor, change: Tensor, estimate: Tens
 class StepData(Batches):
     def __init__(self, model: StepModel, train: Steps, val: Steps, batch_size: int, seed: int) -> None:
         super().__init__(len(train), batch_size, seed)
-        self.model, self.cells = model, train.cells
+        self.model, self.steps = model, train
         self.train = self._prepared(train)
         self.val = Validation(val, *examples(model, val))
 
@@ -123,6 +125,9 @@ class StepLesson(Lesson):
 
     def design(self) -> tuple[Architecture, StepScaling]:
         recipe = self.recipe
+        if recipe.start:
+            earlier = self._earlier(recipe.start)[0]
+            return earlier.architecture, with_range_of(earlier.scaling, self.train)
         scaling = choose_step_scaling(self.law, self.train, recipe.substeps if self.law.gas else 0)
         sizes = (scaling.n_features, scaling.n_outputs, self.law.n_states)
         return design_architecture(*sizes, recipe.hparams, recipe.variant, recipe.baseline), scaling
@@ -131,4 +136,13 @@ class StepLesson(Lesson):
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[StepModule, StepData]:
         model, hparams = StepModel(architecture, StepScaling(**scaling), dtype), self.recipe.hparams
+        if self.recipe.start and self.recipe.start.exists():  # a resumed run has its own weights by now
+            weights = network_weights(self._earlier(self.recipe.start)[1])
+            model.network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
         return StepModule(model, hparams), StepData(model, self.train, self.val, hparams.batch_size, self.recipe.seed)
+
+    def _earlier(self, path: Path) -> tuple[StepMetadata, Weights]:
+        metadata, weights = read_surrogate(path)
+        if not isinstance(metadata, StepMetadata) or metadata.scaling.law != self.law:
+            raise InputError(f"step.start={path} is no stepper of this equation and this step.dt. Name one that is.")
+        return metadata, weights

@@ -51,7 +51,7 @@ class TrajectoryModule(SurrogateModule):
 class TrajectoryLesson(Lesson):
     def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
         self.recipe, self.grid = recipe, dataset.header.grid
-        self.selection = Selection(dataset, recipe.hparams)
+        self.selection = Selection(dataset, recipe.hparams, recipe.holds_back)
         content = np.nan_to_num(self.selection.sample.states).tobytes() + str(dataset.shapes).encode()
         self.digest, self.count = hashlib.sha256(content).hexdigest(), len(self.selection.rows["train"])
 

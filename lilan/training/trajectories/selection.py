@@ -15,17 +15,19 @@ SAMPLE_VALUES = 4_000_000
 class Selection:
     """Applies hparams.trajectories, validation_trajectories, time_stride and skip_times."""
 
-    def __init__(self, data: DataSet, hparams: Hparams) -> None:
+    def __init__(self, data: DataSet, hparams: Hparams, holds_back: bool = False) -> None:
         self.data, self.header, self.hparams = data, data.header, hparams
         if (hparams.trajectories or 0) > data.count("train"):
             raise InputError(
                 f"hparams.trajectories={hparams.trajectories} is more than the {data.count('train')} in the data. "
                 "Lower it, or raise data.train."
             )
+        most = -(-data.count("val") // 2) if holds_back else data.count("val")
         self.rows = {
             "train": self._spread("train", hparams.trajectories),
-            "val": self._spread("val", hparams.validation_trajectories),
+            "val": self._spread("val", min(hparams.validation_trajectories or most, most)),
         }
+        self.held_back = np.setdiff1d(np.arange(data.count("val")), self.rows["val"])
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
         for block in self.data.blocks(split, self.rows[split] if rows is None else rows):

@@ -1,0 +1,43 @@
+"""The error of a prediction, and the record of the small network that bounds it. docs/errors.md gives the method."""
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from data_gen.record import Record
+from data_gen.steps.law import FLOOR
+
+RATE = 0.95  # of predictions that lie within their bound
+LEAST_TRAJECTORIES = 20  # for a calibration
+PREFIX = "bound."  # of the names of its weights
+LEAST_CLUE = 1e-7  # the rounding of float32, which is added to each of a step's clues
+LEAST_GUESS = 1e-12
+CLUE_CENTRE, CLUE_GAIN = -8.0, 0.25  # of the logarithm of a clue
+
+
+class Bound(Record):
+    """The bound is exp(a perceptron) times a first guess, which comes from the prediction itself.
+
+    For a trajectory, that guess is the largest of (steady + growing * |x|) / (|x| + floor) over the reduced states.
+    """
+
+    widths: tuple[PositiveInt, PositiveInt]
+    trajectories: NonNegativeInt  # that calibrated it
+    sizes: list[PositiveFloat] = Field(min_length=1)  # of the states in training
+    steady: list[NonNegativeFloat] = []
+    growing: list[NonNegativeFloat] = []
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.trajectories >= LEAST_TRAJECTORIES
+
+    @property
+    def caveat(self) -> str:
+        return (
+            f"the bound on the error is only a rough guide: {self.trajectories} trajectories were left to calibrate "
+            f"it, and it needs {LEAST_TRAJECTORIES}. Give more."
+        )
+
+
+def state_errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The error of a prediction is the largest of these."""
+    return np.abs(predicted - truth) / (np.abs(truth) + FLOOR * sizes)

@@ -1,0 +1,94 @@
+"""Whether values lie together as they did in training: inside one of a few ellipsoids."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+
+from data_gen.record import Record
+
+MAX_DIMENSIONS = 256
+MAX_WORK = 20_000  # multiply-adds for one row
+FOLDS = 5
+KEPT = 0.99  # of new rows like the training ones
+LEAST_ROWS = 20
+
+
+class Ellipsoid(Record):
+    """Holds x where |axes (x - centre)| <= 1. `axes` is lower triangular, and its rows stop at the diagonal."""
+
+    centre: list[float] = Field(min_length=1, max_length=MAX_DIMENSIONS)
+    axes: list[list[float]]
+
+    def fits(self, dimensions: int) -> bool:
+        return len(self.centre) == dimensions and list(map(len, self.axes)) == list(range(1, dimensions + 1))
+
+    def matrix(self) -> np.ndarray:
+        square = np.zeros((len(self.centre),) * 2)
+        square[np.tril_indices(len(square))] = np.concatenate(self.axes)
+        return square
+
+
+def unfamiliar_rows(ellipsoids: Sequence[Ellipsoid], values: np.ndarray) -> np.ndarray:
+    """Without ellipsoids, every row is familiar."""
+    outside = [(((values - one.centre) @ one.matrix().T) ** 2).sum(axis=1) > 1 for one in ellipsoids]
+    return np.all(outside, axis=0) if outside else np.zeros(len(values), bool)
+
+
+class _Clusters:
+    """k-means, and then each cluster's own covariance, of which no axis is thinner than `least`."""
+
+    def __init__(self, values: np.ndarray, count: int, least: float) -> None:
+        from scipy.cluster.vq import kmeans, vq  # slow to import, and prediction does not need it
+
+        labels = vq(values, kmeans(values, count, iter=2, rng=0)[0])[0] if count > 1 else np.zeros(len(values))
+        self.centres, self.axes = [], []
+        for label in np.unique(labels):
+            members = values[labels == label]
+            offsets = members - members.mean(axis=0)
+            covariance = offsets.T @ offsets / len(members) + least**2 * np.eye(values.shape[1])
+            self.centres.append(members.mean(axis=0))
+            self.axes.append(np.linalg.inv(np.linalg.cholesky(covariance)))
+
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        pairs = zip(self.centres, self.axes, strict=True)
+        return np.min([np.linalg.norm((values - centre) @ axes.T, axis=1) for centre, axes in pairs], axis=0)
+
+    def ellipsoids(self, radius: float, unit: np.ndarray) -> list[Ellipsoid]:
+        return [
+            Ellipsoid(centre=centre * unit, axes=[row[: i + 1] for i, row in enumerate(axes / unit / radius)])
+            for centre, axes in zip(self.centres, self.axes, strict=True)
+        ]
+
+
+def choose_ellipsoids(values: np.ndarray) -> list[Ellipsoid]:
+    """The fewest that tell real rows best from rows of shuffled columns. None, if the columns are independent."""
+    rng, (rows, dimensions) = np.random.default_rng(0), values.shape
+    if rows < LEAST_ROWS or not 2 <= dimensions <= MAX_DIMENSIONS:
+        return []
+    values = rng.permutation(values)[:2000]
+    shuffled, folds = rng.permuted(np.resize(values, (2000, dimensions)), axis=0), np.arange(len(values)) % FOLDS
+    best, caught_most = [], 0.25
+    for count in (1, 2, 4, 8, 16):
+        if count > 1 and (count * dimensions**2 / 2 > MAX_WORK or len(values) < 20 * count or caught_most > 0.99):
+            break
+        for least in (0.1, 0.02, 0.004):
+            # The radius comes from rows that the clusters were not fitted to.
+            unseen = [_Clusters(values[folds != k], count, least).distances(values[folds == k]) for k in range(FOLDS)]
+            radius = 1.1 * float(np.quantile(np.concatenate(unseen), KEPT, method="higher"))
+            clusters = _Clusters(values, count, least)
+            caught = float(np.mean(clusters.distances(shuffled) > radius))
+            if caught > caught_most + 0.005:
+                best, caught_most = clusters.ellipsoids(radius, np.ones(dimensions)), caught
+    return best
+
+
+def enclosing_ellipsoids(values: np.ndarray, count: int, kept: float) -> list[Ellipsoid]:
+    """Around the share `kept` of very many rows, of any units."""
+    if values.shape[1] > MAX_DIMENSIONS or values.size == 0:
+        return []
+    size = np.abs(values).max(axis=0)
+    unit = np.where(size > 0, np.maximum(values.std(axis=0), 1e-3 * size), 1.0)
+    count = int(np.clip(2 * MAX_WORK // values.shape[1] ** 2, 1, count))
+    clusters = _Clusters(values[:20_000] / unit, count, 0.05)
+    return clusters.ellipsoids(max(float(np.quantile(clusters.distances(values / unit), kept)), 1.0), unit)
