@@ -1,5 +1,6 @@
 """A data set that is made once, under a key of all that decides its content."""
 
+import itertools
 import logging
 import re
 import shutil
@@ -11,6 +12,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from data_gen.dataset import SPLITS, DataSet, write_dataset
+from data_gen.errors import InputError
 from data_gen.files import make_folder, read_arrays, remove_leftovers, write_arrays
 from data_gen.problems.base import Problem
 
@@ -24,9 +26,14 @@ class CachedData(ABC):
     names: tuple[list[str], list[str]]  # of the data set's inputs and states
 
     def __init__(self, name: str, key: str, data_dir: Path) -> None:
-        self.key, self.data_dir = key, data_dir
-        self.cached = data_dir / f"{re.sub(r'[^A-Za-z0-9_]', '_', name)[:40]}-{key}.h5"
-        self.parts = self.cached.with_suffix(".parts")
+        """No inspection of code sees every edit, so data that is out of date is passed over for a new key."""
+        self.data_dir = data_dir
+        for edit in itertools.count():
+            self.key = f"{key}-{edit}" if edit else key
+            self.cached = data_dir / f"{re.sub(r'[^A-Za-z0-9_]', '_', name)[:40]}-{self.key}.h5"
+            self.parts = self.cached.with_suffix(".parts")
+            if self.problem.is_fixed or not (self.cached.exists() or self.parts.exists()) or self._still_holds():
+                break
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
         """The data set, made now if need be, and copied to `path` if one is given."""
@@ -57,6 +64,22 @@ class CachedData(ABC):
     @abstractmethod
     def generate_shard(self, index: int, count: int, workers: int) -> None:
         """Solve every `count`-th part. `generate` later merges the parts and solves any that are missing."""
+
+    @abstractmethod
+    def solves(self, data: DataSet) -> bool:
+        """Whether the problem, as it is now, gives a few of the examples in `data`."""
+
+    @abstractmethod
+    def _is_current(self) -> bool:
+        """The same for the cached file, or else for the parts that are finished."""
+
+    def _still_holds(self) -> bool:
+        try:
+            return self._is_current()
+        except InputError:
+            if self.cached.exists():  # another job has just finished it, and removed its parts
+                return self._is_current()
+            raise
 
     @abstractmethod
     def _write(self, workers: int) -> None:

@@ -56,6 +56,9 @@ class Trajectories:
     def __getitem__(self, rows: slice | np.ndarray) -> "Trajectories":
         return Trajectories(self.inputs[rows], self.times[rows], self.states[rows])
 
+    def without_first(self, count: int) -> "Trajectories":
+        return Trajectories(self.inputs, self.times[:, count:], self.states[:, count:])
+
     @property
     def present(self) -> np.ndarray:
         return ~np.isnan(self.times)

@@ -1,10 +1,15 @@
 """The errors that end in one line rather than a traceback."""
 
 import signal
+import sysconfig
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 USER_CODE_NOTE = "Raised by your code"
+LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent))
 
 
 class InputError(ValueError):
@@ -31,7 +36,9 @@ def user_code(where: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        error.add_note(f"{USER_CODE_NOTE} {where}")
+        files = (frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__))
+        if any(not file.startswith(_NOT_THE_USERS) for file in files):
+            error.add_note(f"{USER_CODE_NOTE} {where}")
         raise
 
 

@@ -4,7 +4,6 @@ import dis
 import functools
 import hashlib
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+from data_gen.errors import LIBRARIES
 
 
 def fingerprint(*objects: Any) -> str:
@@ -94,4 +93,4 @@ def _is_installed(module_name: str | None) -> bool:
     if package in ("data_gen", "__main__"):
         return False
     file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package in sys.stdlib_module_names or file.startswith(_LIBRARIES)
+    return package in sys.stdlib_module_names or file.startswith(LIBRARIES)

@@ -125,6 +125,12 @@ def test_metrics_are_the_published_definitions(monkeypatch):
     np.testing.assert_allclose(evaluation.error_over_time, r1)
     assert evaluation.metrics == {
         "test/relative_error": pytest.approx(r1.mean()),
+        "test/relative_error_max": pytest.approx(
+            (np.linalg.norm(error, axis=2) / np.linalg.norm(test.states, axis=2)).mean(axis=1).max()
+        ),
+        "test/spread_error_max": pytest.approx(
+            (error.mean(axis=(0, 1))[:6] / test.states[..., :6].std(axis=(0, 1))).max()
+        ),
         "test/component_error": pytest.approx(relative.mean()),
         "test/component_error_p99": pytest.approx(np.percentile(relative, 99), rel=0.03),
         "test/component_error_max": pytest.approx(relative.max()),

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from data_gen.chemistry.gas import Gas
 from data_gen.chemistry.rates_c import rate_constants, weighted_sum
 from data_gen.chemistry.scheme import Scheme
+from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import Rosenbrock
 
 PRELUDE = """
@@ -39,7 +40,7 @@ class CompiledReactor:
     def advance(self, states: np.ndarray, dt: np.ndarray, rtol: float, atol: float, first: float = 0.03) -> np.ndarray:
         """Rows of T, p and mass fractions after their own `dt`, or NaN on failure. `atol` is a mass fraction."""
         moles = np.column_stack([states[:, 0], states[:, 2:] / self.weights])
-        after = self.method.advance(states[:, 1:2], moles, dt, rtol, atol / self.weights.max(), first)
+        after = self.method.advance(states[:, 1:2], moles, dt, Control(rtol, atol / self.weights.max()), first)
         return np.column_stack([after[:, 0], states[:, 1], after[:, 1:] * self.weights])
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from data_gen.errors import InputError, listing
 from data_gen.hdf5 import check_size
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, Series, pick_column
-from data_gen.importers.table import Table, find_column
+from data_gen.importers.table import Table
 from data_gen.importers.text import number
+from data_gen.names import find_column
 
 TRAJECTORY_NAMES = ("trajectory", "traj", "trajectory_id", "traj_id", "run", "run_id", "case", "sample", "id")
 MAX_TEXT_BYTES = 2_000_000_000

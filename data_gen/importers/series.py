@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from data_gen.errors import InputError
-from data_gen.importers.table import Dialect, find_column
+from data_gen.importers.table import Dialect
+from data_gen.names import find_column
 
 MAX_IMPORT_VALUES = 250_000_000  # an import is held in memory, as float64
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.errors import InputError
 from data_gen.importers.text import BLANKS, detect_encoding, number, read_lines, split
 
 log = logging.getLogger("lilan")
@@ -190,21 +190,6 @@ class Table:
         if numeric[0]:
             log.info("%s: the text above line %d is taken as a title.", self.path, first_line)
         return first_line, None, width
-
-
-def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) -> int:
-    """By exact name, or else regardless of letter case and spaces."""
-    for key in (str, _folded):
-        found = [index for index, name in enumerate(names) if key(name) == key(wanted)]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(f"{source} has {len(found)} columns that could be '{wanted}'. Rename all but one.")
-    raise InputError(f"{source} has no column '{wanted}' (found: {listing(names, 12)}). {remedy}")
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", "_", name.strip().casefold())
 
 
 def _is_comment(line: str) -> bool:

@@ -1,4 +1,4 @@
-/* Kinetics of kinetics.py, for the benchmark's compiled solvers. The text before this defines N, PAIRS and the tables
+/* Kinetics of kinetics.py, for the compiled solvers. The text before this defines N, PAIRS and the tables
  * FIRST, SECOND and CHARGE. p is Kinetics.pair_rates: for each power of the mean charge, forwards and then backwards. */
 
 static inline double mean_charge(const double *y) {

@@ -13,7 +13,10 @@ def builtin_problem(name: str) -> Problem | None:
     """The `problem` of the module `name` in this package, if there is one."""
     if name not in {file.stem for file in Path(__file__).parent.glob("[a-z]*.py")}:
         return None
-    return getattr(importlib.import_module(f"{__name__}.{name}"), "problem", None)
+    problem = getattr(importlib.import_module(f"{__name__}.{name}"), "problem", None)
+    if problem:
+        problem.is_fixed = getattr(problem, "parent", problem).is_fixed = True
+    return problem
 
 
 def load_problem(source: str) -> Problem:

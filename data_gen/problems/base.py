@@ -25,6 +25,12 @@ class Parameters(np.ndarray):
         self.named = dict(zip(names, values, strict=True))
         return self
 
+    def fresh(self) -> "Parameters":
+        """A copy, which a user's function may change."""
+        other = self.copy()
+        other.named = self.named
+        return other
+
     def __getitem__(self, key: Any) -> Any:
         return self.named[key] if isinstance(key, str) else self.view(np.ndarray)[key]
 
@@ -42,6 +48,9 @@ class Problem(ABC):
     tolerances: dict[str, float]
     state_names: list[str]
     grid: Grid | None = None
+    is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
+    remedy = "Check the equation there."  # for solutions on which two methods disagree
+    agreement = 1e-3  # beyond which they do
 
     def __init__(self, name: str, inputs: Bounds, times: ArrayLike, units: Mapping[str, str] | None) -> None:
         self.name, self.units = name, dict(units or {})
@@ -65,6 +74,25 @@ class Problem(ABC):
     @abstractmethod
     def definition(self) -> list[Any]:
         """The functions and numbers that decide the solutions."""
+
+    @abstractmethod
+    def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        """One trajectory by another method than `solver`, with tighter settings, and that method in words."""
+
+    def resolve_solver(self, solver: str) -> str:
+        """The solver that a choice such as "auto" comes to."""
+        return solver
+
+    def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
+        """The times at which the solver itself looks at one trajectory, in any order."""
+        return self.times
+
+    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
+        return disagreement(found, truth)
+
+    def roughness(self, states: np.ndarray) -> np.ndarray:
+        """For each of some trajectories, a number that is larger the more its solve is in doubt."""
+        return np.zeros(len(states))
 
     def fingerprint(self) -> str:
         header = {key: value for key, value in vars(self.header()).items() if key != "step"}
@@ -109,15 +137,32 @@ class Summed(Problem):
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
         return self.sum(self.parent.solve(inputs, times, solver))
 
+    def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        states, method = self.parent.solve_again(inputs, times, solver)
+        return self.sum(states), method
+
+    def resolve_solver(self, solver: str) -> str:
+        return self.parent.resolve_solver(solver)
+
     def definition(self) -> list[Any]:
         return [self.parent.definition(), self.starts]
 
 
+def disagreement(found: np.ndarray, truth: np.ndarray) -> float:
+    """Of two solutions (T, n_x): the mean over the times of the largest relative difference of a state."""
+    size = np.abs(truth) + 1e-3 * np.maximum(np.abs(truth), np.abs(found)).max(axis=0) + 1e-300
+    return float(np.nan_to_num(np.abs(found - truth) / size, nan=np.inf).max(axis=1).mean())
+
+
 def as_vector(values: Any, what: str) -> np.ndarray:
     try:
+        if np.iscomplexobj(values):
+            raise TypeError
         vector = np.atleast_1d(np.array(values, float))
     except (TypeError, ValueError):
         vector = np.array([np.nan])
     if vector.ndim != 1 or not np.isfinite(vector).all():
-        raise InputError(f"{what} must be a flat list of finite numbers, not {' '.join(repr(values).split())[:80]}.")
+        raise InputError(
+            f"{what} must be a flat list of finite real numbers, not {' '.join(repr(values).split())[:80]}."
+        )
     return vector

@@ -1,7 +1,8 @@
 """A gas-phase mechanism: a fuel and an oxidizer that react at constant pressure, with no loss of heat."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,6 +29,8 @@ class Mechanism(Problem):
     """
 
     solvers = ("cvode",)
+    is_fixed = True
+    remedy = "Check the mechanism at these conditions, or narrow them."
 
     def __init__(
         self,
@@ -87,16 +90,39 @@ class Mechanism(Problem):
         reactor = Reactor(self.text, self.tolerances["rtol"], self.tolerances["atol"])
         states = np.empty((len(inputs), len(times), len(self.state_names)))
         for index, row in enumerate(inputs):
-            try:
-                states[index] = np.delete(reactor.at_times(self.unburnt(row), times), 1, axis=1).clip(0)
-            except SolveError as error:
-                raise SolveError(
-                    f"the solve of {self.name} {self.describe(row)} failed: {error}. Narrow the conditions."
-                ) from None
-        return states
+            with self._naming(row):
+                states[index] = np.delete(reactor.at_times(self.unburnt(row), times), 1, axis=1)
+        return np.where(states > self.tolerances["atol"], states, 0)  # less is the solver's noise
+
+    def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
+        with self._naming(inputs):
+            return Reactor(self.text, 1e-6, 1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
+
+    def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        """Cantera's reactor that counts moles has other equations, and its solver iterates and has no dense matrix."""
+        preconditioned = solution(self.text).thermo_model == "ideal-gas"
+        try:
+            states = Reactor(self.text, 1e-10, 1e-20, preconditioned).at_times(self.unburnt(inputs), times)
+        except (SolveError, NotImplementedError):  # not every kind of reaction has the derivatives for it
+            preconditioned, states = False, Reactor(self.text, 1e-10, 1e-20).at_times(self.unburnt(inputs), times)
+        return np.delete(states, 1, axis=1).clip(0), f"{'preconditioned ' * preconditioned}CVODE at rtol 1e-10"
+
+    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
+        """A species that never rises above the solver's noise does not count."""
+        seen = truth.max(axis=0) > 1e-12
+        return super().disagreement(found[:, seen], truth[:, seen])
 
     def definition(self) -> list[Any]:
         return [self.text, self.fuel, self.oxidizer]
+
+    @contextmanager
+    def _naming(self, inputs: np.ndarray) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            raise SolveError(
+                f"the solve of {self.name} {self.describe(inputs)} failed: {error}. Narrow the conditions."
+            ) from None
 
 
 def _default_times(end: float) -> np.ndarray:

@@ -1,6 +1,9 @@
 """A periodic semilinear PDE in one dimension whose parameters or initial field vary."""
 
+import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,13 +18,15 @@ from data_gen.solvers.etdrk4 import Semilinear, etdrk4
 SYMMETRIES = ("shift", "mirror", "sign")
 MAX_HALVINGS = 11
 MAX_POINTS = 4096
+ROUGH = 3e-3  # of a field's spectrum, in its highest wave numbers
 
 
 class PDEProblem(Problem):
     """u_t = L u + D N(u), periodic on `domain`.
 
     `linear(k, p)` and `derivative(k, p)` are L and D in Fourier space (u_xx is -k**2; D is 1 unless given), and
-    `nonlinear(u, p)` is N at each point. They get batches of fields, so each value of `p` is a column.
+    `nonlinear(u, p)` is N at each point. They get batches of fields, so each value of `p` is a column. A
+    `nonlinear` that mixes the fields of a batch, as u.mean() does, gets one at a time.
 
     Give either `initial_state(x, p)`, or `random_state(x, rng)`, which draws an initial field. With the latter,
     the field's `points` + 1 values follow `inputs` as the surrogate's inputs, and `symmetries` may name any of
@@ -29,6 +34,8 @@ class PDEProblem(Problem):
     """
 
     solvers = ("etdrk4",)
+    remedy = "The grid is too coarse for the solution: raise points, or narrow the inputs."
+    agreement = 1e-2
     grid: Grid
 
     def __init__(
@@ -62,8 +69,8 @@ class PDEProblem(Problem):
         self.initial_state, self.random_state = initial_state, random_state
         self.tolerances = {"error": tolerance}
         self.grid = Grid(points, (float(ends[0]), float(ends[1])), tuple(symmetries), random_state is not None)
-        self.x = np.linspace(ends[0], ends[1], points, endpoint=False)
-        self.k = 2 * np.pi * np.fft.rfftfreq(points, (ends[1] - ends[0]) / points)
+        self._set_grid(points)
+        self._has_warned = False
         self.state_names = [f"u_{index}" for index in range(points + 1)]
         if random_state is not None:
             self.input_names += [f"u0_{index}" for index in range(points + 1)]
@@ -74,23 +81,90 @@ class PDEProblem(Problem):
             return parameters
         rng = sampling.generator(split, stream=1)
         with user_code("in random_state"):
-            fields = np.array([self._checked(self.random_state(self.x, rng)) for _ in parameters])
+            fields = np.array([self._checked(self.random_state(self.x.copy(), rng)) for _ in parameters])
         return np.hstack([parameters, closed(fields)])
 
     def equation(self, inputs: np.ndarray) -> Semilinear:
         p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None])
-        derivative = self.derivative(self.k, p) if self.derivative else 1.0
-        linear = np.asarray(self.linear(self.k, p)) + 0 * self.k
-        return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u, p))
+        derivative = self.derivative(self.k.copy(), p) if self.derivative else 1.0
+        linear = np.asarray(self.linear(self.k.copy(), p)) + 0 * self.k
+        return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u.copy(), p))
 
     def initial_fields(self, inputs: np.ndarray) -> np.ndarray:
         if self.initial_state is None:
             return inputs[:, len(self.bounds) : -1]
         return np.array(
-            [self._checked(self.initial_state(self.x, Parameters(self.input_names, row))) for row in inputs]
+            [self._checked(self.initial_state(self.x.copy(), Parameters(self.input_names, row))) for row in inputs]
         )
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        batches = np.split(inputs, len(inputs)) if self._mixes_fields else [inputs]
+        states = np.concatenate([self._converged(batch, times, self.tolerances["error"]) for batch in batches])
+        if (rough := self.roughness(states)).max() > ROUGH and not self._has_warned:
+            self._has_warned, worst = True, inputs[rough.argmax(), : len(self.bounds) or 4]
+            warnings.warn(
+                f"{len(self.x)} points do not resolve {self.name} {self.describe(worst)}: "
+                f"its shortest waves hold {rough.max():.1%} of the field. Raise points.",
+                stacklevel=2,
+            )
+        return states
+
+    def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        tolerance, points = self.tolerances["error"] / 10, len(self.x)
+        finer = copy.copy(self)
+        finer._set_grid(2 * points)
+        parameters, field = np.split(inputs, [len(self.bounds)])
+        if len(field):
+            spectrum = np.fft.rfft(field[:-1])
+            spectrum[-1] /= 2 - points % 2  # the shortest wave of an even grid stands for two
+            field = closed(2 * np.fft.irfft(spectrum, 2 * points))
+        try:
+            return finer._converged(np.append(parameters, field)[None], times, tolerance)[
+                0, :, ::2
+            ], f"{2 * points} points"
+        except Exception:  # a user's function may hold an array of the grid's size
+            return self._converged(inputs[None], times, tolerance)[0], "shorter steps, since the grid cannot be changed"
+
+    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
+        """The largest over the times, in Euclidean norms."""
+        norms = np.linalg.norm(truth, axis=1)
+        return float((np.linalg.norm(found - truth, axis=1) / (norms + 1e-3 * norms.max() + 1e-300)).max())
+
+    def roughness(self, states: np.ndarray) -> np.ndarray:
+        """The largest share of a field that lies in the highest eighth of its wave numbers."""
+        spectra = np.abs(np.fft.rfft(states[:, :: 1 + states.shape[1] // 32, :-1]))
+        norms = np.linalg.norm(spectra, axis=2)
+        tail = np.linalg.norm(spectra[:, :, -max(1, spectra.shape[2] // 8) :], axis=2)
+        return (tail / (norms + 1e-3 * norms.max(axis=1, keepdims=True) + 1e-300)).max(axis=1)
+
+    def _set_grid(self, points: int) -> None:
+        left, right = self.grid.domain
+        self.x = np.linspace(left, right, points, endpoint=False)
+        self.k = 2 * np.pi * np.fft.rfftfreq(points, (right - left) / points)
+
+    @cached_property
+    def _mixes_fields(self) -> bool:
+        inputs = self.sample(Sampling(3, 3, 3, "random"), "test")
+        with user_code(self.describe(inputs[0])), np.errstate(all="ignore"):
+            fields = self.initial_fields(inputs) * [[1], [0.8], [0.6]] + [[0], [0.01], [0.02]]
+            alone = [self._terms(inputs[[row]], fields[[row]]) for row in range(3)]
+        try:
+            return not np.allclose(self._terms(inputs, fields), np.vstack(alone), rtol=1e-9, atol=0, equal_nan=True)
+        except Exception:  # it works for one field, and not for several
+            return True
+
+    def _terms(self, inputs: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        equation, shape = self.equation(inputs), (len(inputs), len(self.k))
+        nonlinear = np.asarray(equation.nonlinear(fields))
+        if nonlinear.shape != fields.shape or nonlinear.dtype.kind == "c":
+            raise InputError(
+                f"nonlinear returned {nonlinear.dtype} of shape {nonlinear.shape}. Return real numbers like u."
+            )
+        return np.hstack(
+            [np.broadcast_to(equation.linear, shape), np.broadcast_to(equation.derivative, shape), nonlinear]
+        )
+
+    def _converged(self, inputs: np.ndarray, times: np.ndarray, tolerance: float) -> np.ndarray:
         grid = np.union1d(self.times[:1], times)
         step = (self.times[-1] - self.times[0]) / (len(self.times) - 1)
         step = min(step, np.diff(grid).max(initial=0) or step)
@@ -103,7 +177,7 @@ class PDEProblem(Problem):
                 change = np.abs(finer - fields[rough]).max(axis=(1, 2)) / np.abs(finer).max(axis=(1, 2)).clip(1e-300)
             fields[rough] = finer
             # At fourth order the finer solution's error is a fifteenth of the change; stiffness can lower the order.
-            rough = rough[~(change / 5 <= self.tolerances["error"])]
+            rough = rough[~(change / 5 <= tolerance)]
             if len(rough) == 0:
                 return closed(fields[:, len(grid) - len(times) :])
         raise SolveError(

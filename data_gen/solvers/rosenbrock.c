@@ -60,18 +60,37 @@ static inline void substitute(double (*restrict m)[N], const int *restrict pivot
     }
 }
 
-static int integrate(const double *p, const double *initial, double t, const double *times, size_t n_times, double h,
-                     double rtol, double atol, double *states) {
-    double y[N], next[N], slope[N], by_time[N], k[6][N], jac[N][N], m[N][N];
+/* Times count from `start`. No step passes one of the `stops`, which increase, or is longer than `max_step`. */
+typedef struct {
+    double start, rtol, max_step;
+    const double *atol, *stops;
+    size_t n_stops, max_steps;
+    double *steps; /* NULL, or room for max_steps times, to which the end of each accepted step is written */
+} options;
+
+/* Returns the number of accepted steps, or -1 on failure. A first step `h` of zero is chosen from the slope. */
+static long integrate(const double *p, const double *initial, const double *times, size_t n_times, double h,
+                      const options *with, double *states) {
+    double y[N], next[N], slope[N], by_time[N], k[6][N], jac[N][N], m[N][N], t = 0;
+    const double start = with->start, rtol = with->rtol, *atol = with->atol, end = times[n_times - 1];
     int pivot[N], accepted = 1;
-    size_t done = 0;
+    size_t done = 0, stop = 0;
+    long taken = 0;
     memcpy(y, initial, sizeof y);
     for (; done < n_times && times[done] <= t; done++) memcpy(states + done * N, y, sizeof y);
-    for (int steps = 0; done < n_times; steps++) {
-        if (steps == 20000) return 1;
-        const int last = t + h >= times[n_times - 1];
-        if (last) h = times[n_times - 1] - t;
-        if (accepted) rhs(t, y, p, slope), jacobian(t, y, p, jac[0]), rhs_by_time(t, y, p, by_time);
+    for (size_t steps = 0; done < n_times; steps++) {
+        if (accepted) rhs(start + t, y, p, slope), jacobian(start + t, y, p, jac[0]), rhs_by_time(start + t, y, p, by_time);
+        if (steps == 0 && h == 0) {
+            double speed = 1e3 / end; /* in tolerances */
+            for (int i = 0; i < N; i++) speed = fmax(speed, fabs(slope[i]) / (atol[i] + rtol * fabs(y[i])));
+            h = fmax(1 / speed, 1e-8 * times[done]);
+        }
+        while (stop < with->n_stops && with->stops[stop] <= t) stop++;
+        const double limit = stop < with->n_stops && with->stops[stop] < end ? with->stops[stop] : end;
+        const double wished = h = h < with->max_step ? h : with->max_step;
+        const int arrives = t + h >= limit, last = arrives && limit == end;
+        if (arrives) h = limit - t;
+        if (steps == with->max_steps || !(t + h > t)) return -1;
         const double per_h = 1 / h;
         for (int j = 0; j < N; j++) {
             for (int i = 0; i < N; i++) m[j][i] = -jac[i][j];
@@ -83,7 +102,7 @@ static int integrate(const double *p, const double *initial, double t, const dou
             memcpy(next, y, sizeof y);
             for (int r = 0; r < s; r++)
                 for (int i = 0; i < N; i++) next[i] += A[s][r] * k[r][i];
-            if (s) rhs(t + NODE[s] * h, next, p, k[s]);
+            if (s) rhs(start + t + NODE[s] * h, next, p, k[s]);
             else memcpy(k[0], slope, sizeof y);
             for (int i = 0; i < N; i++) k[s][i] += h * DRIFT[s] * by_time[i];
             for (int r = 0; r < s; r++)
@@ -94,7 +113,7 @@ static int integrate(const double *p, const double *initial, double t, const dou
         for (int i = 0; i < N; i++) {
             next[i] += k[5][i];
             const double size = fabs(y[i]) > fabs(next[i]) ? fabs(y[i]) : fabs(next[i]);
-            const double scaled = k[5][i] / (atol + rtol * size);
+            const double scaled = k[5][i] / (atol[i] + rtol * size);
             error += scaled * scaled / N;
         }
         const double growth = 0.9 / sqrt(sqrt(sqrt(error))), most = accepted ? 10 : 1;
@@ -109,32 +128,27 @@ static int integrate(const double *p, const double *initial, double t, const dou
                         states[done * N + i] = (1 - s) * y[i] + s * (next[i] + (1 - s) * (bend[i] + s * twist[i]));
                 }
             }
-            t += h;
+            t = arrives ? limit : t + h;
+            if (with->steps) with->steps[taken] = t;
+            taken++;
             memcpy(y, next, sizeof y);
         }
         h *= growth > most ? most : growth > 0.2 ? growth : 0.2;
+        if (accepted && arrives && growth > 1 && h < wished) h = wished;
     }
-    return 0;
+    return taken;
 }
 
-/* Returns the number of trajectories that failed. */
-int solve_batch(const double *p, size_t n_parameters, const double *initial, size_t n, double start, const double *times,
-                size_t n_times, double first_step, double rtol, double atol, double *states) {
-    int failures = 0;
-    for (size_t i = 0; i < n; i++)
-        failures += integrate(p + i * n_parameters, initial + i * N, start, times, n_times, first_step, rtol, atol,
-                              states + i * n_times * N);
-    return failures;
-}
-
-/* Each row of `states`, in place, over its own dt, of which the first step tries the share `first`. NaN marks a failure. */
-void advance_batch(const double *p, size_t n_parameters, double *states, const double *dt, size_t n, double first,
-                   double rtol, double atol) {
-    for (size_t i = 0; i < n; i++) {
-        double *y = states + i * N;
-        if (integrate(p + i * n_parameters, y, 0, dt + i, 1, first * dt[i], rtol, atol, y))
-            for (int j = 0; j < N; j++) y[j] = NAN;
+/* Row i has the times at times + i * time_stride, and first tries the share `first` of its span, unless that is zero.
+ * NaN marks a failure. Returns what `integrate` gives for the last row. */
+long solve_batch(const double *p, size_t n_parameters, const double *initial, size_t n, const double *times, size_t n_times,
+                 size_t time_stride, double first, const options *with, double *states) {
+    long taken = 0;
+    for (size_t i = 0; i < n; i++, times += time_stride, states += n_times * N) {
+        taken = integrate(p + i * n_parameters, initial + i * N, times, n_times, first * times[n_times - 1], with, states);
+        for (size_t j = 0; taken < 0 && j < n_times * N; j++) states[j] = NAN;
     }
+    return taken;
 }
 
 /* For SciPy's solvers. The buffer holds t and then y. */

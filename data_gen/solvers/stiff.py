@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 from data_gen.errors import SolveError
+from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]
 
@@ -27,54 +28,101 @@ class System:
 
 
 def solve_stiff(
-    system: System, times: np.ndarray, method: str, rtol: float, atol: float, patience: int = 500_000
+    system: System,
+    times: np.ndarray,
+    method: str,
+    control: Control,
+    patience: int = 500_000,
+    steps: list[float] | None = None,
 ) -> np.ndarray:
     """States (T, n_x) at increasing `times`, by "bdf" or by "lsoda", which turns to BDF where it fails.
 
-    BDF gives up after `patience` evaluations of the right-hand side.
+    BDF gives up after `patience` evaluations of the right-hand side. The times since the start at which the solver
+    looked are added to `steps`.
     """
-    times = times - system.start
-    if times[-1] == 0:
-        return system.scale * system.initial[None]
-    states = _lsoda(system, times, rtol, atol) if method == "lsoda" else None
-    return system.scale * (_bdf(system, times, rtol, atol, patience) if states is None else states)
+    elapsed = times - system.start
+    states, state = np.tile(system.initial, (len(times), 1)), system.initial
+    switches = control.switches[(control.switches > 0) & (control.switches < elapsed[-1])]
+    for first, last in pairwise([0.0, *switches, elapsed[-1]] if elapsed[-1] > 0 else []):
+        inside = (elapsed > first) & (elapsed <= last)
+        stops = control.stops[(control.stops > first) & (control.stops < last)]
+        grid = np.unique(np.concatenate([elapsed[inside], stops, [last]]) - first)
+        piece = _piece(system, state, first, last, len(control.switches) > 0, steps)
+        own = replace(control, stops=np.append(stops, last) - first)
+        solved = _lsoda(piece, grid, own) if method == "lsoda" else None
+        solved = _bdf(piece, grid, own, patience) if solved is None else solved
+        states[inside], state = solved[np.searchsorted(grid, elapsed[inside] - first)], solved[-1]
+    return system.scale * states
 
 
-def _lsoda(system: System, times: np.ndarray, rtol: float, atol: float) -> np.ndarray | None:
-    grid = np.concatenate([[0], times])
+def _piece(
+    system: System, initial: np.ndarray, first: float, last: float, switched: bool, steps: list[float] | None
+) -> System:
+    """The system between two switches, counting from the first. At its ends it takes the values from inside."""
+    if not switched and steps is None:
+        return system
+    margin = 4 * np.spacing(abs(system.start) + last) * switched
+
+    def within(function: Function) -> Function:
+        def call(t: float, y: np.ndarray) -> np.ndarray:
+            if steps is not None:
+                steps.append(first + t)
+            return function(min(max(first + t, first + margin), last - margin), y)
+
+        return call
+
+    return System(within(system.rhs), system.jacobian and within(system.jacobian), initial, system.start + first)
+
+
+def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | None:
+    from scipy.integrate import ODEintWarning, odeint  # slow to import, and prediction does not need it
+
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
             states = odeint(
                 system.rhs,
                 system.initial,
-                grid,
+                np.concatenate([[0], times]),
                 Dfun=system.jacobian,
                 tfirst=True,
-                rtol=rtol,
-                atol=atol,
-                tcrit=times[-1:],  # the right-hand side may be undefined after the last time
-                mxstep=50_000,
+                rtol=control.rtol,
+                atol=control.atol,
+                # odeint takes one critical time for each output. The last is one too: beyond it rhs may be undefined.
+                tcrit=times if len(control.stops) > 1 else times[-1:],
+                hmax=control.max_step if np.isfinite(control.max_step) else 0.0,
+                mxstep=50_000 + int(min(times[-1] / control.max_step, 1e8)),
             )
         except ODEintWarning:
             return None
     return states[1:] if np.isfinite(states).all() else None
 
 
-def _bdf(system: System, times: np.ndarray, rtol: float, atol: float, patience: int) -> np.ndarray:
-    evaluations = 0
+def _bdf(system: System, times: np.ndarray, control: Control, patience: int) -> np.ndarray:
+    from scipy.integrate import BDF
+
+    evaluations, patience = 0, patience + 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))
 
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
         if evaluations > patience:
-            raise SolveError(f"{patience:,} evaluations reached only t = {system.start + t:.6g}")
+            raise SolveError(f"lilan's limit of {patience:,} evaluations was reached at t = {system.start + t:.6g}")
         slope = np.asarray(system.rhs(t, y), float)
         if not np.isfinite(slope).all():
             raise SolveError(f"the right-hand side is not finite at t = {system.start + t:.6g}")
         return slope
 
-    span = (0, times[-1])
-    solution = solve_ivp(rhs, span, system.initial, "BDF", times, jac=system.jacobian, rtol=rtol, atol=atol)
-    if not solution.success:
-        raise SolveError(solution.message.rstrip(".").lower())
-    return solution.y.T
+    # BDF changes its step badly, so it is not stopped: each step is held to the width of the gap that it starts in.
+    edges = np.append(0, control.stops)
+    gaps = np.minimum(np.diff(edges), control.max_step)
+    solver = BDF(rhs, 0, system.initial, times[-1], gaps[0], control.rtol, control.atol, system.jacobian)
+    states, done = np.empty((len(times), len(system.initial))), 0
+    while done < len(times):
+        gap = min(int(np.searchsorted(edges, solver.t, "right")), len(gaps)) - 1
+        solver.max_step = min(gaps[gap], edges[gap + 1] - solver.t + gaps[min(gap + 1, len(gaps) - 1)])
+        if message := solver.step():
+            raise SolveError(f"{message.rstrip('.').lower()} at t = {system.start + solver.t:.6g}")
+        reached = int(np.searchsorted(times, solver.t, "right"))
+        if reached > done:
+            states[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
+    return states

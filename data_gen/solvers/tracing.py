@@ -1,28 +1,30 @@
 """A Python right-hand side as C, with its exact Jacobian, by calling it on symbols."""
 
+import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import sympy
 
-from data_gen.problems.base import Parameters
-from data_gen.problems.ode import ODEProblem
-
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+MAX_STATES = 400
+MAX_OPERATIONS = 20_000  # beyond which tracing would take longer than it saves
 
 
 class Symbolic:
     """A number that records what is done to it. It cannot be compared, so a branch ends the tracing."""
 
-    def __init__(self, expression: Any) -> None:
-        self.expression = expression
+    def __init__(self, expression: Any, operations: Iterator[int]) -> None:
+        self.expression, self.operations = expression, operations
+        if next(operations) > MAX_OPERATIONS:
+            raise ValueError(f"it takes more than {MAX_OPERATIONS:,} operations")
 
     def __neg__(self) -> "Symbolic":
-        return Symbolic(-self.expression)
+        return Symbolic(-self.expression, self.operations)
 
     def __bool__(self) -> bool:
         raise TypeError("it branches on a value")
@@ -41,13 +43,18 @@ def _binary(operation: Callable[[Any, Any], Any], swapped: bool) -> Callable[[Sy
     def method(self: Symbolic, other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
-        return Symbolic(operation(*(self.expression, _expression(other))[:: -1 if swapped else 1]))
+        return Symbolic(operation(*(self.expression, _expression(other))[:: -1 if swapped else 1]), self.operations)
 
     return method
 
 
 def _unary(name: str) -> Callable[[Any], Any]:
-    return lambda x: Symbolic(getattr(sympy, name)(x.expression)) if isinstance(x, Symbolic) else getattr(math, name)(x)
+    def function(x: Any) -> Any:
+        if isinstance(x, Symbolic):
+            return Symbolic(getattr(sympy, name)(x.expression), x.operations)
+        return getattr(math, name)(x)
+
+    return function
 
 
 for _name in ("add", "sub", "mul", "truediv", "pow"):
@@ -78,26 +85,33 @@ def _accepting_symbols(function: Any) -> Any:
     return FunctionType(function.__code__, names, argdefs=function.__defaults__, closure=function.__closure__)
 
 
-def traced_source(problem: ODEProblem) -> str:
+def traced_source(rhs: Callable[..., Any], n_states: int, n_inputs: int, as_p: Callable[[np.ndarray], Any]) -> str:
     """The C functions rhs, jacobian and rhs_by_time. Raises whatever the user's function raises on symbols."""
-    t = sympy.Symbol("t")
-    y = [sympy.Symbol(f"y[{index}]") for index in range(len(problem.state_names))]
-    p = [sympy.Symbol(f"p[{index}]") for index in range(len(problem.input_names))]
-    states, inputs = (np.array([Symbolic(symbol) for symbol in symbols]) for symbols in (y, p))
-    result = _accepting_symbols(problem.rhs)(Symbolic(t), states, Parameters(problem.input_names, inputs))
+    if n_states > MAX_STATES:
+        raise ValueError(f"it has more than {MAX_STATES} states")
+    t, count = sympy.Symbol("t"), itertools.count()
+    y = [sympy.Symbol(f"y[{index}]") for index in range(n_states)]
+    p = [sympy.Symbol(f"p[{index}]") for index in range(n_inputs)]
+    states, inputs = (np.array([Symbolic(symbol, count) for symbol in symbols]) for symbols in (y, p))
+    result = _accepting_symbols(rhs)(Symbolic(t, count), states, as_p(inputs))
     slopes = [_expression(value) for value in np.atleast_1d(result)]
+    used = [slope.free_symbols for slope in slopes]
     functions = {
         "rhs": slopes,
-        "jacobian": [slope.diff(state) for slope in slopes for state in y],
+        "jacobian": [slope.diff(x) if x in own else 0 for slope, own in zip(slopes, used, strict=True) for x in y],
         "rhs_by_time": [slope.diff(t) for slope in slopes],
     }
     return "\n".join(_c_function(name, expressions) for name, expressions in functions.items())
 
 
 def _c_function(name: str, expressions: list[Any]) -> str:
-    shared, results = sympy.cse(expressions)
-    lines = [f"const double {symbol} = {sympy.ccode(value)};" for symbol, value in shared]
-    lines += [f"out[{index}] = {sympy.ccode(value)};" for index, value in enumerate(results)]
+    nonzero = {index: expression for index, expression in enumerate(expressions) if expression != 0}
+    shared, results = sympy.cse(list(nonzero.values()), order="none")
+    lines = [f"const double {symbol} = {sympy.ccode(value, order='none')};" for symbol, value in shared]
+    lines += [f"memset(out, 0, {len(expressions)} * sizeof *out);"] * (len(nonzero) < len(expressions))
+    lines += [
+        f"out[{index}] = {sympy.ccode(value, order='none')};" for index, value in zip(nonzero, results, strict=True)
+    ]
     head = (
         f"static inline void {name}(double t, const double *restrict y, const double *restrict p, double *restrict out)"
     )

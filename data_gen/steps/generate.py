@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.cache import CachedData
-from data_gen.dataset import SPLITS, Header, Trajectories, write_dataset
+from data_gen.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.errors import InputError, SolveError
 from data_gen.fingerprint import fingerprint
 from data_gen.hdf5 import check_size
@@ -25,6 +26,7 @@ log = logging.getLogger("lilan")
 RECIPE = 1  # in the cache's key: raised when the same settings would give other data
 CHUNK = 2000  # cells that are solved, saved and resumed together
 ROUTES = 8  # and so are this many trajectories
+RESOLVED = 64  # steps that are solved again before a user's cached data is used
 OWN_SHARE = 0.3  # of the cells, that come from a user's states
 
 
@@ -39,8 +41,8 @@ class Sources:
 
 
 class StepGenerator(CachedData):
-    def __init__(self, system: StepSystem, sampling: Sampling, sources: Sources, data_dir: Path) -> None:
-        self.system, self.sampling, self.sources = system, sampling, sources
+    def __init__(self, system: StepSystem, sampling: Sampling, sources: Sources, data_dir: Path, audit: int) -> None:
+        self.system, self.sampling, self.sources, self.audit = system, sampling, sources, audit
         self.problem, self.names = system.problem, ([*system.state_names, *system.input_names], system.state_names)
         for split in SPLITS:
             check_size((sampling.count(split), len(self.names[0])), f"data.{split}", 200_000_000)
@@ -52,6 +54,32 @@ class StepGenerator(CachedData):
         if not self.cached.exists():
             chunks = [chunk for of_split in self._chunks(workers)[0].values() for chunk in of_split]
             complete(chunks[index::count], workers, "Labelling states")
+
+    def solves(self, data: DataSet) -> bool:
+        return self._gives(Steps.stored_as(data.read("train", slice(RESOLVED))))
+
+    def _is_current(self) -> bool:
+        if self.cached.exists():
+            return self.solves(DataSet(self.cached))
+        return all(self._gives(read_steps(Part(file, dict))[:RESOLVED]) for file in self.parts.glob("train-0.npz"))
+
+    def _gives(self, steps: Steps) -> bool:
+        again = self.system.advance(steps.cells, steps.dt)
+        return np.allclose(again, steps.after, rtol=1e-6, atol=1e-9 * np.abs(steps.after).max(axis=0, initial=0))
+
+    def _audited(self, steps: Steps) -> dict[str, Any]:
+        """Labels beside the problem's own solver, which is another method at a tighter tolerance."""
+        pairs = []
+        for cell, dt, after in zip(steps.cells, steps.dt, steps.after, strict=True):
+            with suppress(SolveError):
+                pairs.append((after, self.system.follow(cell, np.array([dt]))[0]))
+        difference = self.problem.disagreement(*np.swapaxes(pairs, 0, 1)) if pairs else np.inf
+        if difference > self.problem.agreement:
+            raise InputError(
+                f"the labels are not accurate: solved again, they differ by {difference:.1e}. "
+                f"{self.problem.remedy} data.audit=0 keeps them as they are."
+            )
+        return {"steps": len(pairs), "method": "the problem's own solver", "difference": difference}
 
     def _write(self, workers: int) -> None:
         by_split, routes = self._chunks(workers)
@@ -73,6 +101,8 @@ class StepGenerator(CachedData):
             "failed_states": failed,
             "solve_seconds": seconds_of([*routes, *chunks]),
         }
+        if self.audit:
+            origin["audit"] = self._audited(read_steps(by_split["train"][0])[: 16 * self.audit])
         header = Header(
             times=np.array(law.dt),
             input_names=self.names[0],
@@ -178,7 +208,7 @@ def label_cells(system: StepSystem, cells: np.ndarray, rng: np.random.Generator)
 
 
 def read_steps(part: Part) -> Steps:
-    return Steps(*(part.read(name) for name in ("cells", "dt", "after")))
+    return Steps(*part.read_all("cells", "dt", "after"))
 
 
 def _stored(chunks: list[Part]) -> Iterator[Trajectories]:

@@ -2,15 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from data_gen.errors import InputError, SolveError, user_code
 from data_gen.problems.ode import ODEProblem
 from data_gen.sampling import Sampling
-from data_gen.solvers.equations import equation_source
-from data_gen.solvers.rosenbrock import Rosenbrock
+from data_gen.solvers.control import Control
 from data_gen.solvers.stiff import solve_stiff
 from data_gen.steps.invariants import linear_invariants
 from data_gen.steps.law import StepLaw
@@ -31,7 +30,9 @@ class ODESteps(StepSystem):
         self.sizes = np.abs(np.vstack(self.routes)[:, : self.law.n_states]).max(axis=0)
         self._check_autonomous()
         self.law = self.law.model_copy(update={"totals": linear_invariants(self._varied_slopes()).tolist()})
-        self.source = self._checked_source()
+        self.atol = problem.control.atol
+        # The compiled solver takes the cells as they are, which a problem with a form of its own does not.
+        self.is_compiled = type(problem).system is ODEProblem.system and problem.method is not None
 
     def starts(self, sampling: Sampling, split: str) -> np.ndarray:
         cells = []
@@ -48,7 +49,7 @@ class ODESteps(StepSystem):
         elapsed = np.concatenate([given, early, np.linspace(0, given[-1], POINTS)])
         times = np.unique(np.minimum(problem.start + elapsed, problem.times[-1]))
         states = problem.solve(inputs[None], times)[0]
-        noise = (states < 0) & (states > -1e-9 * np.abs(states).max(axis=0) - 100 * problem.tolerances["atol"])
+        noise = (states < 0) & (states > -1e-9 * np.abs(states).max(axis=0) - 100 * problem.control.atol)
         return np.hstack([np.where(noise, 0, states), np.tile(inputs, (len(times), 1))])
 
     def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -60,19 +61,19 @@ class ODESteps(StepSystem):
         return np.hstack([states, inputs.clip(low, high)])
 
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        size, problem = self.law.n_states, self.problem
-        after = np.full((len(cells), size), np.nan)
-        if self.source:
-            after = self.by_rosenbrock(cells, dt, RTOL, problem.tolerances["atol"], 0.01)
+        after = np.full((len(cells), self.law.n_states), np.nan)
+        if self.is_compiled:
+            after = self.by_rosenbrock(cells, dt, RTOL, self.atol, 0.01)
         rest = ~np.isfinite(after).all(axis=1)
-        after[rest] = self.by_lsoda(cells[rest], dt[rest], RTOL, problem.tolerances["atol"])
+        after[rest] = self.by_lsoda(cells[rest], dt[rest], RTOL, self.atol)
         return after
 
-    def by_rosenbrock(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: float, first: float) -> np.ndarray:
-        size = self.law.n_states
-        return _compiled(self.source, size).advance(cells[:, size:], cells[:, :size], dt, rtol, atol, first)
+    def by_rosenbrock(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: Any, first: float) -> np.ndarray:
+        size, method = self.law.n_states, self.problem.method
+        assert method is not None
+        return method.advance(cells[:, size:], cells[:, :size], dt, Control(rtol, atol), first)
 
-    def by_lsoda(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+    def by_lsoda(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: Any) -> np.ndarray:
         after = np.full((len(cells), self.law.n_states), np.nan)
         for row, cell in enumerate(cells):
             with suppress(SolveError):
@@ -80,14 +81,14 @@ class ODESteps(StepSystem):
         return after
 
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self._solve(cell, times, **self.problem.tolerances)
+        return self._solve(cell, times, self.problem.control.rtol, self.atol)
 
-    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float, atol: Any) -> np.ndarray:
         states, inputs = np.split(cell, [self.law.n_states])
         with user_code(self.problem.describe(inputs)), np.errstate(all="ignore"):
             system = self.problem.system(inputs)
             system = replace(system, initial=states / system.scale, start=0.0)
-            return solve_stiff(system, times, "lsoda", rtol, atol, patience=20_000)
+            return solve_stiff(system, times, "lsoda", Control(rtol, atol), patience=20_000)
 
     def _slopes(self, cells: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """Of cells that share their inputs."""
@@ -98,15 +99,15 @@ class ODESteps(StepSystem):
             return system.scale * np.array([np.array(system.rhs(time, y), float).ravel() for time, y in pairs])
 
     def _check_autonomous(self) -> None:
-        problem = self.problem
-        given = problem.times - problem.start
+        if not self.problem.is_forced:
+            return
+        given = self.problem.times - self.problem.start
         elapsed = np.concatenate([given, (given[1:] + given[:-1]) / 2])
-        for route in self.routes[:2]:
+        for route in self.routes[:2]:  # on real states, which the problem's own test does not have
             cells = route[np.arange(len(elapsed)) * 7 % len(route)]
-            first, later = self._slopes(cells, 0 * elapsed), self._slopes(cells, elapsed)
-            if not np.allclose(first, later, rtol=1e-12, atol=0, equal_nan=True):
+            if not np.array_equal(self._slopes(cells, 0 * elapsed), self._slopes(cells, elapsed), equal_nan=True):
                 raise InputError(
-                    f"the right-hand side of {problem.name} depends on t, which a step does not know. "
+                    f"the right-hand side of {self.problem.name} depends on t, which a step does not know. "
                     "Make the forcing an input, or the time a state."
                 )
 
@@ -119,22 +120,3 @@ class ODESteps(StepSystem):
             cells[::2, :size] += 0.1 * self.sizes * 10 ** rng.uniform(-4, 0, cells[::2, :size].shape)
             slopes.append(self._slopes(cells, np.zeros(len(cells))))
         return np.vstack(slopes)
-
-    def _checked_source(self) -> str:
-        """The equation in C, if it can be traced and compiled, and then gives the slopes that Python gives."""
-        size = self.law.n_states
-        with suppress(Exception):  # a user's function may do anything that symbols cannot follow
-            if self.problem.c_source() is None:
-                source = equation_source(self.problem)
-                cells = self.routes[0][::16].copy()
-                cells[:, :size] *= np.random.default_rng(0).uniform(0.8, 1.2, (len(cells), size))
-                found = [_compiled(source, size).slope(cell[size:], 0.0, cell[:size]) for cell in cells]
-                expected = self._slopes(cells, np.zeros(len(cells)))
-                if np.allclose(found, expected, rtol=1e-6, atol=1e-9 * np.abs(expected).max(axis=0)):
-                    return source
-        return ""
-
-
-@lru_cache(maxsize=4)
-def _compiled(source: str, size: int) -> Rosenbrock:
-    return Rosenbrock(source, size)

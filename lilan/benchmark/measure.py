@@ -51,7 +51,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     }
 
     with threadpool_limits(1), torch_threads(1):
-        truth = problem.solve(few, times) if problem else None
+        truth = problem.solve(few, times, "lsoda" if "lsoda" in problem.solvers else None) if problem else None
         whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
         for reference, jobs in ((whole, {"trajectories": count}), (end, {"end states": count, "one call": 1})):
             log.info("Timing %s", " and ".join(jobs))
@@ -105,7 +105,7 @@ def _entrants(
     entrants = [reference.enter(name, "surrogate", prepare) for name, prepare in backends.items()]
     if problem is None:
         return entrants, []
-    setting = ", ".join([problem.solvers[0], *(f"{name} {value:.0e}" for name, value in problem.tolerances.items())])
+    setting = problem.resolve_solver(problem.solvers[0])
     entrants.append(
         reference.enter("generating solver", "generator", lambda x, t: partial(problem.solve, x, t), setting)
     )

@@ -11,8 +11,8 @@ import numpy as np
 from data_gen.errors import SolveError, first_line
 from data_gen.problems.base import Summed
 from data_gen.problems.ode import ODEProblem
-from data_gen.solvers.equations import equation_source
-from data_gen.solvers.rosenbrock import Rosenbrock
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import Rosenbrock, compiled
 from data_gen.solvers.stiff import System, solve_stiff
 from lilan.benchmark.peers import Peer, Prepare
 
@@ -46,9 +46,9 @@ def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
     return [*peers, peer("Rosenbrock in C", rosenbrock)] if library else peers
 
 
-def compile_equation(problem: ODEProblem) -> ctypes.CDLL | None:
+def compile_equation(problem: ODEProblem) -> Rosenbrock | None:
     try:
-        return Rosenbrock(equation_source(problem), len(problem.state_names)).library
+        return compiled(problem.c_source(), len(problem.state_names))
     except Exception as error:  # a user's function may do anything that symbols cannot follow
         logging.getLogger("lilan").warning(
             "the right-hand side stays in Python, which slows the peers: %s", first_line(error)
@@ -57,42 +57,26 @@ def compile_equation(problem: ODEProblem) -> ctypes.CDLL | None:
 
 
 def rosenbrock(
-    problem: ODEProblem, library: ctypes.CDLL, inputs: np.ndarray, times: np.ndarray, rtol: float, atol: float
+    problem: ODEProblem, method: Rosenbrock, inputs: np.ndarray, times: np.ndarray, rtol: float, atol: float
 ) -> Callable[[], np.ndarray]:
     systems = [problem.system(row) for row in inputs]
     initial, scale = np.array([s.initial for s in systems]), np.array([s.scale for s in systems])[:, None, None]
-    parameters, times = np.array([problem.c_parameters(row) for row in inputs]), np.array(times, float)
-    first_step = _first_step(systems[0], times[-1], rtol, atol)
-    head = (
-        parameters.ctypes,
-        parameters.shape[1],
-        initial.ctypes,
-        len(inputs),
-        problem.start,
-        times.ctypes,
-        len(times),
-    )
+    parameters, elapsed = np.array([problem.c_parameters(row) for row in inputs]), times - problem.start
     rescale = bool(np.any(scale != 1))
 
     def solve() -> np.ndarray:
-        states = np.empty((len(inputs), len(times), initial.shape[1]))
-        if library.solve_batch(*head, first_step, rtol, atol, states.ctypes.data):
+        states = method.solve(parameters, initial, elapsed, Control(rtol, atol), problem.start)
+        if np.isnan(states[:, -1, 0]).any():
             raise SolveError("the Rosenbrock method took too many steps")
         return np.multiply(states, scale, out=states) if rescale else states
 
     return solve
 
 
-def _first_step(system: System, end: float, rtol: float, atol: float) -> float:
-    """The time in which the first slope moves the state by its tolerance."""
-    speed = np.abs(system.rhs(0.0, system.initial)) / (atol + rtol * np.abs(system.initial))
-    return 1 / max(float(np.sqrt(np.mean(speed**2))), 1e3 / (end - system.start))
-
-
 def _scipy(
     method: str,
     problem: ODEProblem,
-    library: ctypes.CDLL | None,
+    library: Rosenbrock | None,
     inputs: np.ndarray,
     times: np.ndarray,
     rtol: float,
@@ -101,9 +85,12 @@ def _scipy(
     systems = [problem.system(row) for row in inputs]
     if library:
         systems = [
-            _compiled(s, library, problem.c_parameters(row), method) for s, row in zip(systems, inputs, strict=True)
+            _compiled(s, library.library, problem.c_parameters(row), method)
+            for s, row in zip(systems, inputs, strict=True)
         ]
-    return lambda: np.array([solve_stiff(system, times, method, rtol, atol, patience=20_000) for system in systems])
+    return lambda: np.array(
+        [solve_stiff(system, times, method, Control(rtol, atol), patience=20_000) for system in systems]
+    )
 
 
 def _compiled(system: System, library: ctypes.CDLL, parameters: np.ndarray, method: str) -> System:

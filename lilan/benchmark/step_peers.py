@@ -40,7 +40,7 @@ def step_peers(system: StepSystem) -> list[StepPeer]:
     assert isinstance(system, ODESteps)
     size = float(system.sizes.max())
     peers = [StepPeer("SciPy LSODA, Python slope", "LSODA", _ladders(_with_tolerances(system.by_lsoda), size))]
-    return peers + _rosenbrock(system.by_rosenbrock, size) if system.source else peers
+    return peers + _rosenbrock(system.by_rosenbrock, size) if system.is_compiled else peers
 
 
 def _of_mechanism(system: ChemistrySteps) -> list[StepPeer]:

@@ -10,9 +10,8 @@ from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError, listing
 from data_gen.files import make_folder, write_file
 from data_gen.importers.codes import open_any
-from lilan.evaluation.metrics import evaluate
 from lilan.evaluation.page import Page
-from lilan.evaluation.report import trajectory_page
+from lilan.evaluation.report import score
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_steps
 from lilan.surrogate.load import load
@@ -43,6 +42,8 @@ def run(options: Namespace) -> None:
     page.write(folder / "report.html", f"{options.surrogate} on {options.data.name}")
     write_file(folder / "metrics.json", json.dumps(page.metrics, indent=2) + "\n")
     print(*(f"{name}: {value:.3e}" for name, value in page.metrics.items()), sep="\n")
+    if page.caution:
+        logging.getLogger("lilan").warning(page.caution)
     print(f"Files in {folder}: report.html, metrics.json")
 
 
@@ -57,10 +58,9 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
     outside = 0
     for block in data.blocks(options.split):
         outside += int(surrogate.out_of_range(block.inputs, block.filled_times).sum())
-    evaluation = evaluate(surrogate, data, options.split)
     if outside:
         logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", outside)
-    return trajectory_page(surrogate._metadata, evaluation)
+    return score(surrogate, data, options.split).page()
 
 
 def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:

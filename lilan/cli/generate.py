@@ -6,6 +6,7 @@ data.shard=3/10 solves the fourth of ten shards. The same command without it the
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from data_gen.audit import describe_audit
 from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError
 from data_gen.processes import available_cores
@@ -28,9 +29,11 @@ def run(options: Namespace) -> None:
     path = None if settings.data.path is None else Path(settings.data.path).expanduser()
     if path and path.exists() and not settings.overwrite:
         data = DataSet(path)
-        if data.header.origin.get("key") != maker.key:
+        if data.header.origin.get("key") != maker.key or not maker.solves(data):
             raise InputError(f"{path} holds other data. Choose another data.path, or pass overwrite=true.")
     else:
         data = maker.generate(available_cores(), path)
+    if audit := data.header.origin.get("audit"):
+        print(describe_audit(audit))
     unit = "steps" if settings.step else "trajectories"
     print(f"{data.path}: " + ", ".join(f"{data.count(split)} {split}" for split in SPLITS) + f" {unit}")

@@ -18,7 +18,8 @@ from data_gen.errors import InputError, listing
 from data_gen.files import atomic, make_folder
 from data_gen.hdf5 import check_size
 from data_gen.importers.from_arrays import read_times
-from data_gen.importers.table import Table, find_column
+from data_gen.importers.table import Table
+from data_gen.names import find_column
 from data_gen.problems import load_problem
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import check_bound

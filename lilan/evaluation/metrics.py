@@ -1,17 +1,15 @@
 """Errors in physical units, gathered block by block so that memory does not grow with the data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from data_gen.dataset import DataSet, Trajectories
-from lilan.evaluation.bounds import BoundCheck
-from lilan.scaling.bound import state_errors
 from lilan.scaling.spec import Total
-from lilan.surrogate.surrogate import Surrogate
 
-MOST_BLOCKS = 20  # on which the bound is checked
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+MAX_RELATIVE = 1e12
 BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
 
 
@@ -33,50 +31,47 @@ class Evaluation:
     error_over_time: np.ndarray  # R1
     by_component: dict[str, np.ndarray]  # mean, p99 and max of the relative error, and the error over the spread
     cases: dict[str, Case]  # median and worst
-    check: BoundCheck | None = None
 
 
 def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """|x - x_hat| / |x| over the last axis; NaN where the true state is zero or absent."""
-    norms = np.linalg.norm(truth, axis=-1)
-    return np.linalg.norm(predicted - truth, axis=-1) / np.where(norms > 0, norms, np.nan)
+    size = np.abs(truth).max(axis=-1, keepdims=True)
+    size = np.where(size > 0, size, np.nan)  # divided out first, since the squares of 1e200 would overflow
+    differences = ((predicted - truth) / size).clip(-MAX_RELATIVE, MAX_RELATIVE)
+    return np.linalg.norm(differences, axis=-1) / np.linalg.norm(truth / size, axis=-1)
 
 
-def evaluate(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, threads: int | None = None) -> Evaluation:
-    """Score a split, without the first `skip` times of each trajectory."""
-    bound = surrogate._metadata.bound
-    tally = _Tally(data.header.times[skip:], len(data.header.state_names), surrogate._metadata.scaling.totals)
-    checked: list[tuple[np.ndarray, np.ndarray]] = []
+def evaluate(
+    predict: Predict,
+    data: DataSet,
+    split: str,
+    totals: Sequence[Total] = (),
+    skip: int = 0,
+    knees: np.ndarray | float = 0.0,
+) -> Evaluation:
+    """Score a split, without the first `skip` times of each trajectory. Below its knee, a state's error is absolute."""
+    tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals, knees)
 
-    def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray, np.ndarray | None]:
-        block = Trajectories(block.inputs, block.times[:, skip:], block.states[:, skip:])
-        states, bounds = np.empty(block.states.shape), np.empty(block.times.shape) if bound else None
-        surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, True)
-        return block, states, bounds
+    def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
+        block = block.without_first(skip)
+        return block, predict(block.inputs, block.filled_times)
 
-    for block, states, bounds in map(predicted, data.blocks(split)):
-        tally.add(block, states)
-        if bound and bounds is not None and len(checked) < MOST_BLOCKS:
-            largest = state_errors(states, block.states, np.array(bound.sizes)).max(axis=2)
-            checked.append((largest[block.present], bounds[block.present]))
+    for block in data.blocks(split):
+        tally.add(*predicted(block))
 
     errors = np.concatenate(tally.by_trajectory)
     cases = {}
     for name, row in zip(("median", "worst"), np.argsort(errors)[[len(errors) // 2, -1]], strict=True):
-        one, states, _ = predicted(data.read(split, slice(row, row + 1)))
+        one, states = predicted(data.read(split, slice(row, row + 1)))
         cases[name] = Case(
             one.inputs[0], one.times[one.present], one.states[one.present], states[one.present], errors[row]
         )
-    result = tally.result(split, cases)
-    if not checked:
-        return result
-    check = BoundCheck(*map(np.concatenate, zip(*checked, strict=True)))
-    return replace(result, metrics=result.metrics | check.metrics(split), check=check)
+    return tally.result(split, cases)
 
 
 class _Tally:
-    def __init__(self, times: np.ndarray, n_states: int, totals: Sequence[Total]) -> None:
-        self.times, self.totals = times, totals
+    def __init__(self, times: np.ndarray, n_states: int, totals: Sequence[Total], knees: np.ndarray | float) -> None:
+        self.times, self.totals, self.knees = times, totals, knees
         self.by_trajectory: list[np.ndarray] = []
         self.time_sums, self.time_counts = np.zeros((2, len(times)))
         self.histogram = np.zeros((n_states, BINS), int)
@@ -94,14 +89,16 @@ class _Tally:
 
         truth = block.states[block.present]
         difference = np.abs(predicted[block.present] - truth)
-        self.origin = truth[0] if self.origin is None else self.origin
+        if self.origin is None:
+            self.origin, self.unit = truth[0], np.abs(truth).max(axis=0).clip(1e-140)
         self.points += len(truth)
         self.absolute += difference.sum(axis=0)
-        self.first_moment += (truth - self.origin).sum(axis=0)
-        self.second_moment += ((truth - self.origin) ** 2).sum(axis=0)
+        self.first_moment += ((truth - self.origin) / self.unit).sum(axis=0)
+        self.second_moment += (((truth - self.origin) / self.unit) ** 2).sum(axis=0)
 
         nonzero = np.abs(truth) > 1e-250  # an exact zero has no relative error
-        relative = np.divide(difference, np.abs(truth), out=np.zeros_like(truth), where=nonzero)
+        relative = np.divide(difference, np.maximum(np.abs(truth), self.knees), out=np.zeros_like(truth), where=nonzero)
+        relative = relative.clip(max=MAX_RELATIVE)
         self.relative += relative.sum(axis=0)
         self.largest = np.maximum(self.largest, relative.max(axis=0))
         decades = np.log10(np.fmax(relative, 10.0**LOWEST_DECADE)) - LOWEST_DECADE
@@ -115,15 +112,19 @@ class _Tally:
 
     def result(self, split: str, cases: dict[str, Case]) -> Evaluation:
         counts = self.histogram.sum(axis=1)
-        spread = np.sqrt((self.second_moment / self.points - (self.first_moment / self.points) ** 2).clip(0))
+        spread = self.unit * np.sqrt(
+            (self.second_moment / self.points - (self.first_moment / self.points) ** 2).clip(0)
+        )
         varies = spread > 1e-12 * np.abs(self.origin if self.origin is not None else 0)
         over_spread = self.absolute / self.points / np.where(varies, spread, np.nan)
         metrics = {
             "relative_error": self.time_sums.sum() / max(1, self.time_counts.sum()),
+            "relative_error_max": np.concatenate(self.by_trajectory).max(),
             "component_error": self.relative.sum() / max(1, counts.sum()),
             "component_error_p99": min(_percentile_99(self.histogram.sum(axis=0)), self.largest.max()),
             "component_error_max": self.largest.max(),
             "spread_error": over_spread[varies].mean() if varies.any() else 0.0,
+            "spread_error_max": over_spread[varies].max() if varies.any() else 0.0,
         } | ({"conservation_error": self.drift} if self.totals else {})
         seen = self.time_counts > 0
         return Evaluation(

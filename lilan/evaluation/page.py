@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 from data_gen.files import write_file
 from lilan.evaluation import bounds, plots
 
-COLUMNS = {"mean": "Mean", "p99": "99th percentile", "max": "Largest", "spread": "Mean absolute, over the spread"}
+COLUMNS = {
+    "mean": "Mean",
+    "p99": "99th percentile",
+    "max": "Largest",
+    "spread": "Mean absolute, over the spread",
+    "peak": "Of the peak, mean",
+}
 
 
 @dataclass
@@ -27,6 +33,7 @@ class Page:
     by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
     captions: dict[str, str] = field(default_factory=dict)
     check: bounds.BoundCheck | None = None
+    caution: str | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Returns the page's pictures by heading."""
@@ -41,10 +48,13 @@ class Page:
             (f"{key.partition('/')[0]} {labels[key.partition('/')[2]]}", f"{value:.2e}")
             for key, value in self.metrics.items()
         ]
+        if "difference" in (audit := self.origin.get("data", {}).get("audit", {})):
+            summary.insert(1, (f"error of the training data, against {audit['method']}", f"{audit['difference']:.2e}"))
         summary += [(key, self.origin[key]) for key in ("method", "parameters", "steps", "seed") if key in self.origin]
         rows = np.transpose(list(self.by_state.values()))
         page = Template(Path(__file__).with_name("report.html.jinja").read_text(), autoescape=True).render(
             title=title,
+            caution=self.caution,
             summary=summary,
             figures=[(name, self.captions.get(name), base64.b64encode(png).decode()) for name, png in pictures.items()],
             scaling=self.scaling,

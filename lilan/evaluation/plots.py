@@ -47,7 +47,8 @@ def error_by_component(errors: Mapping[str, np.ndarray], names: list[str]) -> Fi
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     axes = figure.subplots()
     labels = {"max": "largest", "p99": "99th percentile", "mean": "mean", "spread": "mean absolute, over the spread"}
-    for (key, label), marker in zip(labels.items(), "^sox", strict=True):
+    labels["peak"] = "of the peak, mean"
+    for (key, label), marker in zip(labels.items(), "^sox*", strict=True):
         if key in errors:
             shown = np.where(errors[key] > 0, errors[key], np.nan)
             axes.semilogy(shown, marker, markersize=4 if len(names) > 40 else 6, label=label)

@@ -10,11 +10,11 @@ from data_gen.errors import SolveError
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
 from lilan.evaluation.bounds import BoundCheck
+from lilan.evaluation.features import IGNITION, crossing
 from lilan.scaling.bound import state_errors
 from lilan.surrogate.stepper import Stepper, advance_cells
 
 Advance = Callable[[np.ndarray, np.ndarray | float], np.ndarray]  # cells and dt -> states
-IGNITION = 400.0  # K gained
 MAX_WAIT = 20  # times the run's length: how long ignition is waited for
 SHOWN = 160  # steps of a run that are compared
 
@@ -119,16 +119,10 @@ def _runs(
 
 def _delays(system: StepSystem, start: np.ndarray, heating: np.ndarray, dt: float) -> tuple[float, float] | None:
     """Both are interpolated between the same steps. Infinity stands for a stepper that does not ignite."""
-    ours = _crossing(np.arange(len(heating)), heating)
+    ours = crossing(np.arange(len(heating)), heating - start[0], IGNITION)
     near = np.arange(int(0.9 * ours), int(1.1 * ours) + 3) if np.isfinite(ours) else np.empty(0)
     steps = np.unique(np.concatenate([[0], near, np.geomspace(1, 2 * len(heating), 400).round()]))
-    true = _crossing(steps, system.follow(start, steps * dt)[:, 0])
+    true = crossing(steps, system.follow(start, steps * dt)[:, 0] - start[0], IGNITION)
     if np.isfinite(ours) or true < 0.9 * len(heating):
         return ours * dt, min(true, steps[-1]) * dt
     return None
-
-
-def _crossing(steps: np.ndarray, temperatures: np.ndarray) -> float:
-    after = int(np.argmax(temperatures > temperatures[0] + IGNITION))
-    around = slice(after - 1, after + 1)
-    return float(np.interp(temperatures[0] + IGNITION, temperatures[around], steps[around])) if after else np.inf

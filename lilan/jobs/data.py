@@ -1,6 +1,7 @@
 """The data set that a job's settings name."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,18 +39,32 @@ def generator(settings: Settings, problem: Problem | None = None) -> "Generator 
     if settings.step:
         from lilan.jobs.step_data import step_generator
 
-        return step_generator(problem, settings.step, data.to_sampling(), folder)
-    return Generator(problem, data.to_sampling(), data.solver, folder)
+        return step_generator(problem, settings.step, data.to_sampling(), folder, data.audit)
+    own_times = None if data.own_times == "auto" else data.own_times
+    return Generator(problem, data.to_sampling(), data.solver, folder, own_times, data.audit)
 
 
-def prepare_data(settings: Settings, problem: Problem | None = None) -> DataSet:
-    """The file at `data.path` if there is one, or else the generated and cached data set."""
+def prepare_data(
+    settings: Settings, problem: Problem | None = None, begun_with: Callable[[DataSet], bool] | None = None
+) -> DataSet:
+    """The file at `data.path` if there is one, or else the generated and cached data set.
+
+    A resumed run says which data it has `begun_with`. An earlier lilan may have cached that under another key.
+    """
     path = None if settings.data.path is None else Path(settings.data.path).expanduser()
     if settings.data.shard:
         raise InputError("data.shard is an option of `lilan generate`. Leave it out to train.")
     if path and settings.problem.name == "data":
         return _of_task(open_any(path, Path(settings.data_dir).expanduser()), settings)
     maker = generator(settings, problem)
+    if path is None and begun_with and not maker.cached.exists():
+        for data in map(DataSet, maker.data_dir.glob(f"{maker.cached.name.partition('-')[0]}-*.h5")):
+            if (
+                (data.header.input_names, data.header.state_names) == maker.names
+                and begun_with(data)
+                and maker.solves(data)
+            ):
+                return data
     if path is None or not path.exists():
         return maker.generate(available_cores(), path)
 
@@ -59,7 +74,7 @@ def prepare_data(settings: Settings, problem: Problem | None = None) -> DataSet:
             f"{path} holds the states {listing(data.header.state_names, 4)}, not those of {problem.name}. "
             "Use problem=data to train on it."
         )
-    if data.header.origin.get("key") != maker.key:
+    if data.header.origin.get("key") != maker.key or not (problem.is_fixed or maker.solves(data)):
         log.warning("%s was made with other data settings or another equation. It is used as it is.", path)
     return data
 

@@ -2,7 +2,9 @@
 
 import json
 import logging
+from collections.abc import Callable
 
+from data_gen.audit import describe_audit
 from data_gen.dataset import DataSet
 from data_gen.errors import InputError, SolveError
 from data_gen.files import write_file
@@ -18,8 +20,9 @@ from lilan.jobs.tasks.step import StepTask
 from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.saved.file import Weights, read_surrogate, write_surrogate
 from lilan.tables import write_csv
+from lilan.training.checkpoint import load_checkpoint
 from lilan.training.supervisor import Diverged
-from lilan.training.trainer import Training, accelerator
+from lilan.training.trainer import Training, accelerator, lesson_for
 
 log = logging.getLogger("lilan")
 TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
@@ -32,14 +35,14 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
     if global_rank(settings.trainer) > 0:
-        data = prepare_data(settings, problem)
+        data = prepare_data(settings, problem, _begun_with(settings, folder))
         with other_ranks(settings, data.path, folder.checkpoint):
             follow(settings, data.path, folder.checkpoint)
         return None
 
     with folder.held():
         finished = folder.admit(settings)
-        data = prepare_data(settings, problem)
+        data = prepare_data(settings, problem, _begun_with(settings, folder))
         if not finished:
             _train(settings, data, folder, problem)
         elif read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key") != data.header.origin.get("key"):
@@ -51,24 +54,28 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     return folder
 
 
+def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bool] | None:
+    if settings.resume and folder.surrogate.exists():
+        key = read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key")
+        return lambda data: data.header.origin.get("key") == key
+    if settings.resume and folder.checkpoint.exists():
+        digest = load_checkpoint(folder.checkpoint).data_digest
+        return lambda data: lesson_for(data, settings.recipe).digest == digest
+    return None
+
+
 def summary(settings: Settings, folder: RunFolder) -> str:
     metrics = folder.read_metrics()
     files = [file.name for file in (folder.surrogate, folder.report, folder.metrics) if file.exists()]
-    errors, call = TASKS[settings.task.name].summary(metrics)
-    return (
-        f"{errors} Trained in {metrics['train_seconds']:.0f} s.\n"
-        f"{_bound_line(metrics)}Files in {folder.path}: {', '.join(files)}\n"
-        f"Predict with: lilan.load({str(folder.path)!r}).{call}"
-    )
-
-
-def _bound_line(metrics: dict[str, float]) -> str:
-    if "test/bound_coverage" not in metrics:
-        return ""
-    return (
-        f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, and its "
-        f"median is {metrics['test/bound_ratio']:.1f} times theirs.\n"
-    )
+    lines, call = TASKS[settings.task.name].summary(metrics)
+    lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
+    if "test/bound_coverage" in metrics:
+        lines.append(
+            f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
+            f"and its median is {metrics['test/bound_ratio']:.1f} times theirs."
+        )
+    lines += [f"Files in {folder.path}: {', '.join(files)}", f"Predict with: lilan.load({str(folder.path)!r}).{call}"]
+    return "\n".join(lines)
 
 
 def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
@@ -76,6 +83,8 @@ def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Proble
     task = TASKS[settings.task.name](settings, data, training, problem)
     folder.begin(settings)
     log.info("Data: %s", data.path)
+    if audit := data.header.origin.get("audit"):
+        log.info(describe_audit(audit))
     log.info("Scaling:\n  %s", "\n  ".join(task.describe()))
     resumed = f", from step {training.progress.global_step}" if training.progress.global_step else ""
     parameters = task.metadata.origin["parameters"]

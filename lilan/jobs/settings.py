@@ -25,8 +25,9 @@ from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetr
 
 Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 FOR_TRAJECTORIES = re.compile(
-    r"scaling\.|symmetry\.|data\.solver"
+    r"scaling\.|symmetry\.|data\.(solver|own_times)"
     r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
+    r"|hparams\.(front_clock|knot)"
 )
 
 
@@ -88,6 +89,8 @@ class Data(Record):
     calibration: PositiveInt
     seed: NonNegativeInt
     solver: str | None
+    own_times: Literal["auto"] | bool
+    audit: int = Field(ge=0, le=1000)
     shard: str | None
 
     @field_validator("shard")
@@ -161,7 +164,9 @@ class Settings(Record):
 
     def ignores(self, key: str) -> str | None:
         """Why setting `key` would have no effect, if it would have none."""
-        if self.problem.name == "data" and re.fullmatch(r"data\.(sampling|train|val|test|calibration|seed)", key):
+        if self.problem.name == "data" and re.fullmatch(
+            r"data\.(sampling|train|val|test|calibration|seed|own_times|audit)", key
+        ):
             return "problem=data samples nothing (hparams.trajectories trains on fewer)"
         if self.step and FOR_TRAJECTORIES.match(key):
             return "task=step learns single steps, with a scaling and a loss of its own"

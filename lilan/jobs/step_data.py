@@ -11,11 +11,13 @@ from data_gen.steps.systems import step_system
 from lilan.jobs.settings import Step
 
 
-def step_generator(problem: Problem, step: Step, sampling: Sampling, data_dir: Path) -> StepGenerator:
+def step_generator(problem: Problem, step: Step, sampling: Sampling, data_dir: Path, audit: int) -> StepGenerator:
     system = step_system(problem, step.dt, step.flame_T)
     if step.rates and system.refusal:
         raise InputError(system.refusal)
     if sampling.method == "grid":
         raise InputError("task=step draws its states around trajectories, not on a grid. Leave out data.sampling.")
     states = None if step.states is None else read_states(Path(step.states).expanduser(), system)
-    return StepGenerator(system, sampling, Sources(step.trajectories, step.flames, step.flame_T, states), data_dir)
+    return StepGenerator(
+        system, sampling, Sources(step.trajectories, step.flames, step.flame_T, states), data_dir, audit
+    )

@@ -16,7 +16,7 @@ from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights, network_weights
 from lilan.scaling.bound import LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
-from lilan.scaling.spec import MAX_FEATURE, FieldScale, Scaling
+from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
 
 HERE = Path(__file__).parent
 MAX_WEIGHTS = 4_000_000
@@ -49,6 +49,7 @@ def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
 def stack_bytes(size: Architecture, vectors: int) -> int:
     """For the network's own layers and so many other vectors."""
     vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
+    vectors += 5 * size.knots + 3 * size.knot_width * (size.knots > 0)
     total = 4 * WIDEST_VECTOR * vectors + 16384
     if total > MAX_STACK_BYTES:
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
@@ -65,6 +66,7 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
     if bound := metadata.bound:
         _bound_tables(bound, scaling, emitter)
     bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
+    front = _front(metadata.architecture, emitter) if metadata.architecture.knots else None
     check = familiar_check(scaling.familiar, emitter)
     of_field = _field_tables(field, emitter) if field else {}
     text = render(
@@ -74,6 +76,9 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         vector_library=(HERE / "vector.c").read_text(),
         tables="\n".join(emitter.tables),
         stages=stages,
+        front=front,
+        front_gain=FRONT_GAIN,
+        max_front_log=MAX_FRONT_LOG,
         bound=bound_network,
         least_guess=LEAST_GUESS,
         familiar_check=check,
@@ -101,6 +106,9 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     needed = [name for name, values in steps.items() if any(values)]
     for name in needed:
         c.table(steps[name], "int", f"state_{name}")
+    if any(scale.power > 1 for scale in states):
+        needed.append("power")
+        c.table([scale.power for scale in states], "int", "state_power")
     if any((scale.mean, scale.spread) != (0, 1) for scale in states):
         needed.append("affine")
         for key in ("mean", "spread"):
@@ -116,11 +124,16 @@ def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     return needed
 
 
+def _front(size: Architecture, c: Emitter) -> Stages:
+    return Stages(size.knots, apply(c.perceptron("front", size.front_sizes), "features", "gaps"), [])
+
+
 def _bound_tables(bound: Bound, scaling: Scaling, c: Emitter) -> None:
     units = np.array([scale.unit for scale in scaling.states])
     c.table(bound.steady, "float", "bound_steady")
     c.table(bound.growing, "float", "bound_growing")
-    c.table((FLOOR * np.array(bound.sizes) / units).clip(1e-35, 1e35), "float", "bound_floor")
+    roots = 1 / np.array([scale.power for scale in scaling.states])
+    c.table(((FLOOR * np.array(bound.sizes) / units) ** roots).clip(1e-35, 1e35), "float", "bound_floor")
     if scaling.is_softmax:
         weights = units * scaling.totals[0].weights
         c.table(weights / weights.max(), "float", "bound_shares")

@@ -17,6 +17,8 @@ class Architecture(Record):
     width: int = Field(gt=0, le=MAX_SIZE)
     latent: int = Field(gt=0, le=MAX_SIZE)
     depth: int = Field(2, gt=0, le=16)  # hidden layers of the decoder, or of a method's only kind of perceptron
+    knots: int = Field(0, ge=0, le=1024)  # of a clock that follows a front; 0 for none
+    knot_width: int = Field(64, gt=0, le=MAX_SIZE)
     # lilan
     variant: Variant = "full"
     clock: bool = True
@@ -36,6 +38,10 @@ class Architecture(Record):
     @property
     def decoders(self) -> int:
         return self.n_outputs if self.variant in ("independent", "common_encoder") else 1
+
+    @property
+    def front_sizes(self) -> list[int]:
+        return [self.n_features, *[self.knot_width] * 3, self.knots]
 
     @property
     def hidden(self) -> list[int]:

@@ -50,8 +50,8 @@ def trajectory_clues(model: Model, bound: Bound, inputs: Tensor, times: Tensor, 
     features = model.features(inputs, first_patch=True)[0][:, 0]
     unit = model.states.unit
     steady, growing, sizes = (unit.new_tensor(values) for values in (bound.steady, bound.growing, bound.sizes))
-    size = states.abs() / unit
-    guess = ((steady + growing * size) / (size + FLOOR * sizes / unit)).amax(dim=2) + LEAST_GUESS
+    size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
+    guess = ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS
     return Clues(features, model.readings(features, times.expand(len(inputs), -1))[0], guess)
 
 

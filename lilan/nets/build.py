@@ -9,6 +9,7 @@ from torch import nn
 
 from data_gen.errors import InputError
 from lilan.nets.architecture import MAX_SIZE, Architecture
+from lilan.nets.perceptron import Perceptron
 
 
 def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
@@ -17,7 +18,10 @@ def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
         module = importlib.import_module(f"{__package__}.{architecture.method}")
         if hasattr(module, "Network"):
             with torch.device(device):
-                return module.Network(architecture)
+                network = module.Network(architecture)
+                if architecture.knots:
+                    network.front = Perceptron(architecture.front_sizes)
+                return network
     raise InputError(f"this lilan has no network called '{architecture.method}'. Check the name, or upgrade lilan.")
 
 

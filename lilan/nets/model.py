@@ -7,8 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from data_gen.errors import InputError
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import build_network
+from lilan.nets.front import arc_shares, marks
 from lilan.nets.scaling import InputScaler, StateScaler, TimeScaler
 from lilan.nets.symmetry import FieldFrames
 from lilan.scaling.spec import MAX_FEATURE, Scaling
@@ -32,12 +34,15 @@ class Model(nn.Module):
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """States in float64, whatever the precision of the network."""
+        if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
+            raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
         inputs, times = inputs.double(), times.double().expand(inputs.shape[0], -1)
-        return self.states.conserve(self._unconserved(inputs, times, False).double(), inputs) * self.states.unit
+        reduced = self.states.conserve(self._unconserved(inputs, times, False).double(), inputs)
+        return self.states.physical(reduced)
 
-    def reduced(self, inputs: Tensor, times: Tensor, first_patch: bool = False) -> Tensor:
-        """States over their units, in the network's precision: what training compares."""
-        states = self._unconserved(inputs, times, first_patch)
+    def reduced(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Tensor:
+        """Reduced states in the network's precision, for training. `shares` of the arc replace the clock's."""
+        states = self._unconserved(inputs, times, first_patch, shares)
         # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
         # one time, which ruins the times next to it.
         return states if self.training and not self.states.is_softmax else self.states.conserve(states, inputs)
@@ -50,14 +55,22 @@ class Model(nn.Module):
             features = torch.cat([features.expand(-1, modes.shape[1], -1), modes.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
         return features.to(self.dtype), angles
 
-    def readings(self, features: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    def readings(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The time that the network sees, and the ramp."""
         scaled_times, ramp = self.time(times)
+        if self.architecture.knots:
+            first, last = self.scaling.time.span
+            if shares is None:
+                shares = arc_shares(self.marks(features), (scaled_times - first) / (last - first))
+            scaled_times = first + (last - first) * shares
         return scaled_times.to(self.dtype), ramp.to(self.dtype)
 
-    def _unconserved(self, inputs: Tensor, times: Tensor, first_patch: bool) -> Tensor:
+    def marks(self, features: Tensor) -> Tensor:
+        return marks(self.network.get_submodule("front"), features)
+
+    def _unconserved(self, inputs: Tensor, times: Tensor, first_patch: bool, shares: Tensor | None = None) -> Tensor:
         features, angles = self.features(inputs, first_patch)
-        scaled_times, ramp = self.readings(features[:, 0], times)
+        scaled_times, ramp = self.readings(features[:, 0], times, shares)
         frames = features.shape[1]
         outputs = self.network(features.flatten(0, 1), scaled_times[:, None].expand(-1, frames, -1).flatten(0, 1))
         if self.frames and not first_patch:

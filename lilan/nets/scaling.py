@@ -73,7 +73,16 @@ class StateScaler(Constants):
         law = np.reshape([[*total.slopes, total.constant] for total in totals], (-1, scaling.n_inputs + 1)) / size
         self.keep(torch.float64, unit=unit, weights=weights / size, slopes=law[:, :-1], constants=law[:, -1])
         self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), total.adjusted) for total in totals])
-        self.is_softmax = scaling.is_softmax
+        self.is_softmax, self.has_power = scaling.is_softmax, any(scale.power > 1 for scale in states)
+        self.keep(torch.float64, power=[scale.power for scale in states])
+
+    def physical(self, reduced: Tensor) -> Tensor:
+        """In float64."""
+        return (reduced**self.power if self.has_power else reduced) * self.unit
+
+    def reduce(self, states: Tensor) -> Tensor:
+        """The inverse of `physical`."""
+        return (states / self.unit) ** (1 / self.power) if self.has_power else states / self.unit
 
     def forward(self, outputs: Float[Tensor, "batch time state"], ramp: Float[Tensor, "batch time"]) -> Tensor:
         """Reduced states from a network's outputs. A patch of a field has fewer outputs than there are states."""
@@ -109,7 +118,9 @@ class StateScaler(Constants):
             return functions[self.kinds[0]](values) if self.kinds[0] in functions else values
         for kind in self.kinds:
             if kind in functions:
-                values = torch.where(getattr(self, f"is_{kind}"), functions[kind](values), values)
+                # The other kinds' values stay out of the function, where an overflow would make their gradient NaN.
+                own = getattr(self, f"is_{kind}")
+                values = torch.where(own, functions[kind](torch.where(own, values, 1)), values)
         return values
 
 
@@ -118,5 +129,4 @@ def _bounded(exponent: Tensor) -> Tensor:
 
 
 def _sinh(values: Tensor) -> Tensor:
-    growth = values.exp()
-    return (growth - 1 / growth) / 2
+    return (values.exp() - (-values).exp()) / 2  # the gradient of 1 / exp(x) would overflow from x = -44 on

@@ -14,7 +14,9 @@ from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeK
 from lilan.scaling.totals import declared_totals, find_totals
 
 LOG_RATIO = 30  # a state that spans less than this is scaled linearly
-MAX_LOG_RATIO = 1e40
+MAX_LOG_RATIO = 1e40  # a state that spans more is scaled by asinh, unless that would hide whole trajectories
+FRONT_LOG_RATIO = 1e8  # the same where there are fronts, whose species rise from nothing and vanish
+MAX_REDUCED_LOG = 50  # of a reduced state, which must fit float32 with room to spare
 NOISE = 1e-3  # of a state's largest value: negatives smaller than this are a solver's noise
 LOWEST_KNEE = 1e-8  # of a state's largest value: asinh scaling is linear below its knee
 InputKind = Literal["linear", "log"]
@@ -38,9 +40,15 @@ def choose_scaling(
     choices: ScalingChoices,
     shift: Literal["none", "phase", "patches"] = "none",
     patch: int = 1,
+    has_fronts: bool = False,
 ) -> Scaling:
     """From all the training `inputs`, a `sample` of the trajectories, and the `span` of their times."""
-    time = _time_scale(sample, span, choices)
+    if np.array_equal(np.nanmin(sample.states, axis=(0, 1)), np.nanmax(sample.states, axis=(0, 1))):
+        raise InputError(
+            "every state is constant in the training data, so there is nothing to learn. "
+            "Check the initial state, and that the inputs and the times let it change."
+        )
+    time = choose_time_scale(sample, span, choices)
     field = None
     if header.grid:
         if choices.states not in ("auto", "linear") or isinstance(choices.totals, list):
@@ -60,7 +68,13 @@ def choose_scaling(
             totals = declared_totals(groups, header.state_names, sample)
         else:
             totals = find_totals(sample) if choices.totals == "auto" else []
-        states = _state_scales(header.state_names, sample, time, choices)
+        states = _state_scales(
+            header.state_names, sample, time, choices, FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
+        )
+        if any(
+            scale.power > 1 for scale in states
+        ):  # totals are kept among reduced states, which these are not linear in
+            totals = [t for t in totals if not any(w and s.power > 1 for w, s in zip(t.weights, states, strict=True))]
 
     names = header.input_names[: -len(states)] if field else header.input_names
     kinds = _by_name(choices.inputs, names, "scaling.inputs")
@@ -80,7 +94,7 @@ def _by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> lis
     return [choice.get(name, "auto") for name in names]
 
 
-def _time_scale(sample: Trajectories, span: tuple[float, float], choices: ScalingChoices) -> TimeScale:
+def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: ScalingChoices) -> TimeScale:
     start, end = span
     step = float(np.nanmedian(sample.times[:, 1] - sample.times[:, 0]))
     # On a geometric grid this delta makes the logarithmic scale log t itself.
@@ -99,8 +113,9 @@ def _time_scale(sample: Trajectories, span: tuple[float, float], choices: Scalin
     widest = [np.median(np.nanmax(step, axis=1)) for step in steps]
     if widest[1] < widest[0]:  # the times themselves are more even in the logarithm
         return candidates[1]
-    spread = np.nanstd(sample.states, axis=(0, 1))
-    change = ((np.diff(sample.states, axis=1) / np.where(spread > 0, spread, 1)) ** 2).sum(axis=2)
+    states = sample.states / np.nanmax(np.abs(sample.states), axis=(0, 1)).clip(1e-300)
+    spread = np.nanstd(states, axis=(0, 1))
+    change = ((np.diff(states, axis=1) / np.where(spread > 0, spread, 1)) ** 2).sum(axis=2)
     steepness = [np.nansum(change / step) for step in steps]
     return candidates[int(steepness[1] < 0.5 * steepness[0])]
 
@@ -121,34 +136,46 @@ def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | No
     return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - slack, high=high + slack)
 
 
-def _state_scales(names: list[str], sample: Trajectories, time: TimeScale, choices: ScalingChoices) -> list[StateScale]:
+def _state_scales(
+    names: list[str], sample: Trajectories, time: TimeScale, choices: ScalingChoices, widest: float
+) -> list[StateScale]:
     kinds = _by_name(choices.states, names, "scaling.states")
     ramp = time.ramp(sample.times)
-    scales = [_state_scale(name, sample.states[..., i], ramp, kinds[i]) for i, name in enumerate(names)]
+    scales = [_state_scale(name, sample.states[..., i], ramp, kinds[i], widest) for i, name in enumerate(names)]
     if choices.standardise:
         return scales
     unit = float(np.nanmean(np.abs(sample.states)))  # the same for all, so a conserved total makes this a softmax
     return [StateScale(kind=scale.kind, unit=unit if scale.kind == "log" else scale.unit) for scale in scales]
 
 
-def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str) -> StateScale:
+def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str, widest: float) -> StateScale:
     """`series` and `ramp` are (N, T)."""
     values = series[~np.isnan(series)]
-    if values.min() == values.max():
-        unit = abs(float(values[0])) or 1.0
+    if values.min() == values.max() or np.abs(values).max() < 1e-280:
+        unit = abs(float(values[0])) if abs(values[0]) > 1e-280 else 1.0
         return StateScale(kind="linear", unit=unit, mean=values[0] / unit, spread=0)
     from_zero = bool(np.all(series[:, 0] == 0) and np.all(ramp[:, 0] == 0))
     used = ~np.isnan(series) & (ramp > 0 if from_zero else True)
     values = series[used]
-    chosen = _state_kind(values, np.where(used, series, np.nan)) if kind == "auto" else kind
+    chosen = _state_kind(values, np.where(used, series, np.nan), widest) if kind == "auto" else kind
     if chosen == "log":
         if values.min() < 0 or values.max() <= 0:
             raise InputError(f"state '{name}' reaches {values.min():g}, which has no logarithm. Scale it by asinh.")
         used &= series > 0
         order = _order(series, ramp, used) if from_zero else 0
-        logs = np.log(series[used] / ramp[used] ** order)
-        return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
-    unit = float(values.std() or np.abs(values).max()) if chosen == "linear" else _knee(values)
+        logs = np.log(series[used]) - order * np.log(ramp[used].clip(1e-300))
+        reach = np.abs(logs - logs.mean()).max()
+        if reach <= MAX_REDUCED_LOG:
+            return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
+        logs, power = (
+            np.log(series[used]),
+            2 ** int(np.ceil(np.log2(np.ptp(np.log(series[used])) / MAX_REDUCED_LOG)).clip(0, 4)),
+        )
+        middle = (logs.min() + logs.max()) / 2
+        mean, spread = (logs.mean() - middle) / power, logs.std() / power
+        return StateScale(kind="log", unit=np.exp(middle), mean=mean, spread=spread, power=power, from_zero=from_zero)
+    largest = np.abs(values).max()
+    unit = float(largest * ((values / largest).std() or 1)) if chosen == "linear" else _knee(values)
     scaled = values / unit if chosen == "linear" else np.arcsinh(values / unit)
     flags = {"from_zero": from_zero, "nonnegative": bool(values.min() >= 0)}
     return StateScale(kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), **flags)
@@ -170,12 +197,13 @@ def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
     return int(np.clip(np.median(np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed))).round(), 1, 16))
 
 
-def _state_kind(values: np.ndarray, by_trajectory: np.ndarray) -> StateKind:
+def _state_kind(values: np.ndarray, by_trajectory: np.ndarray, widest: float) -> StateKind:
     """`by_trajectory` is the same values (N, T), with NaN in the gaps."""
     low, high = values.min(), values.max()
     highs, lows = np.nanmax(by_trajectory, axis=1), np.nanmin(by_trajectory, axis=1)
     often_small = np.quantile(values, 0.1) < high / LOG_RATIO
-    if low > 0 and high < MAX_LOG_RATIO * low:
-        return "log" if often_small or np.median(highs / lows) > LOG_RATIO else "linear"
+    hidden = np.quantile(highs, 0.05) < 1e2 * LOWEST_KNEE * high or np.median(by_trajectory[:, 0]) < LOWEST_KNEE * high
+    if low > 0 and (high / widest < low or (hidden and widest == MAX_LOG_RATIO)):
+        return "log" if often_small or np.median(np.log(highs) - np.log(lows)) > np.log(LOG_RATIO) else "linear"
     # Zeros, or negatives that are only a solver's noise, beside values that are often far below the largest.
     return "asinh" if low > -NOISE * high and often_small else "linear"

@@ -13,6 +13,7 @@ TimeKind = Literal["linear", "log", "sqrt"]
 MAX_FEATURE = 1e4  # far outside the trained range, features and exponents are clamped so that results stay finite
 MAX_EXPONENT = 80.0
 TINY = 1e-300
+FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0  # from the outputs of a front's clock to the logarithms of its gaps
 
 
 class TimeScale(Record):
@@ -29,6 +30,20 @@ class TimeScale(Record):
     def limits(self) -> tuple[float, float]:
         """The trained span, widened to admit its ends after rounding to float32."""
         return self.start - 2e-7 * abs(self.start), self.end + 2e-7 * abs(self.end)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last scaled time."""
+        first, last = self.scaled(np.array([self.start, self.end]))
+        return float(first), float(last)
+
+    def scaled(self, times: np.ndarray) -> np.ndarray:
+        return self.gain * (self.warp(times) - self.centre)
+
+    def unscaled(self, scaled: np.ndarray) -> np.ndarray:
+        warped = scaled / self.gain + self.centre
+        elapsed = warped if self.kind == "linear" else np.exp(warped) if self.kind == "log" else warped**2
+        return elapsed - self.delta + self.start
 
     def warp(self, times: np.ndarray) -> np.ndarray:
         elapsed = times - self.start + self.delta
@@ -56,7 +71,9 @@ def input_features(scales: list[InputScale], inputs: np.ndarray) -> np.ndarray:
 
 
 class StateScale(Record):
-    """A state is unit * ramp(t) ** order * g(mean + spread * output), where g is identity, exp or sinh.
+    """A state is unit * (ramp(t) ** order * g(mean + spread * output)) ** power, where g is identity, exp or sinh.
+
+    The bracket is the reduced state, which `power` keeps within float32 however many decades the state spans.
 
     A state that always starts at zero does so exactly: a log state through `order`, the power of time with which it
     leaves zero, and any other through `from_zero`.
@@ -67,6 +84,7 @@ class StateScale(Record):
     mean: float = 0.0
     spread: float = 1.0
     order: int = Field(0, ge=0, le=16)
+    power: Literal[1, 2, 4, 8, 16] = 1
     from_zero: bool = False
     nonnegative: bool = False
 

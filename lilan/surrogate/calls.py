@@ -2,14 +2,15 @@
 
 import threading
 import warnings
-from collections.abc import Callable
-from typing import Generic, Literal, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.compiler import NativeUnavailable
 from data_gen.errors import InputError
+from data_gen.names import find_column, folded
 from lilan.scaling.bound import Bound
 
 K = TypeVar("K")
@@ -53,6 +54,25 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
         return array.astype(float, casting="unsafe" if array.dtype == object else "safe")
     except (TypeError, ValueError):
         raise InputError(f"{what} must be rectangular arrays of real numbers.") from None
+
+
+def by_name(table: Any, names: list[str], what: str) -> Any:
+    """A dict or a data frame as rows in the order of `names`. A frame with none of the names goes on by position."""
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        return table
+    keys = list(table if isinstance(table, Mapping) else table.columns)
+    texts = list(map(str, keys))
+    if not isinstance(table, Mapping) and not set(map(folded, texts)) & set(map(folded, names)):
+        return table
+    found = [keys[find_column(texts, name, what, "Add or rename it.")] for name in names]
+    if len(set(found)) < len(found):
+        raise InputError(f"{what} has one column for two names that differ only in case. Add the other.")
+    try:
+        return np.stack(np.broadcast_arrays(*(np.atleast_1d(table[key]) for key in found)), axis=1)
+    except ValueError:
+        raise InputError(
+            f"the columns of {what} differ in length. Give each one value, or one for every row."
+        ) from None
 
 
 class LazyKernel(Generic[K]):

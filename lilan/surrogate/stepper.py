@@ -13,7 +13,7 @@ from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE
 from lilan.native.step_kernel import BAD_DT, OUT_OF_RANGE, OVER_TOLERANCE, StepCall, StepKernel
 from lilan.saved.file import StepMetadata, Weights
-from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, check_bound, check_options, real_array
+from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, by_name, check_bound, check_options, real_array
 from lilan.surrogate.ranges import OutOfRangeWarning
 from lilan.surrogate.step_checks import check_out, check_values, range_reasons
 from lilan.surrogate.step_fallback import StepSolver
@@ -145,6 +145,7 @@ class Stepper:
     def _arrays(
         self, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states, inputs = by_name(states, self.state_names, "states"), by_name(inputs, self.input_names, "inputs")
         states, dt = real_array(states, "states and dt"), real_array(dt, "states and dt")
         width = len(self.state_names)
         if states.ndim != 2 or states.shape[1] != width:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE, Kernel
 from lilan.saved.file import Metadata, Weights
-from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, check_bound, check_options, real_array
+from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, by_name, check_bound, check_options, real_array
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
 if TYPE_CHECKING:
@@ -156,7 +156,7 @@ class Surrogate:
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
     def _arrays(self, inputs: ArrayLike, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        inputs = real_array(inputs, "inputs and times")
+        inputs = real_array(by_name(inputs, self.input_names, "inputs"), "inputs and times")
         times = real_array(self.times if times is None else times, "inputs and times")
         if inputs.ndim != 2 or inputs.shape[1] != self._n_inputs:
             raise InputError(

@@ -44,6 +44,13 @@ class TorchSurrogate:
         self.model, self.record = build_module(metadata, weights), metadata.bound
         self.bound = bound_network(metadata, weights, metadata.scaling.n_features)
 
+    def own_times(self, inputs: np.ndarray) -> np.ndarray:
+        """Times that lie evenly along the arc that the front's clock expects of one trajectory."""
+        marks = self.model.marks(self.model.features(torch.tensor(inputs[None]))[0][:, 0])[0].numpy()
+        shares = np.interp(np.arange(0, len(marks) - 1, 1 / 8), np.arange(len(marks)), marks)
+        first, last = self.model.scaling.time.span
+        return self.model.scaling.time.unscaled(first + (last - first) * shares)
+
     def predict_into(
         self,
         states: np.ndarray | None,

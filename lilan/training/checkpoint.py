@@ -24,6 +24,7 @@ class Progress:
     data_digest: str
     global_step: int = 0
     seconds: float = 0.0
+    rate_share: float = 1.0  # of the scheduled rate: lowered each time a step is not finite
     state_dict: dict[str, Tensor] = field(default_factory=dict)
     optimizer_state: dict[str, Any] = field(default_factory=dict)
     best_state_dict: dict[str, Tensor] = field(default_factory=dict)

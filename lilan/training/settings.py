@@ -19,6 +19,9 @@ class Hparams(Record):
     parameters: PositiveInt | None
     clock: bool
     exponential_clock: bool
+    front_clock: Literal["auto"] | bool
+    knots: int = Field(ge=4, le=1024)
+    knot_width: int = Field(gt=0, le=MAX_SIZE)
     steps: PositiveInt | None
     epochs: PositiveInt | None
     batch_size: int = Field(gt=0, le=1_000_000)

@@ -1,5 +1,6 @@
 """The callback that sets the rate, validates, keeps the best weights, checkpoints, and stops on faults."""
 
+import logging
 import math
 import signal
 import threading
@@ -17,6 +18,7 @@ from lilan.training.checkpoint import Progress, save_checkpoint
 from lilan.training.growth import Explore, Growth
 from lilan.training.module import SurrogateModule
 from lilan.training.optimizers import learning_rate
+from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
 
 class Diverged(InputError):
@@ -43,6 +45,7 @@ class Supervisor(Callback):
         self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
         self.interval = max(1, total_steps // module.settings.validations)
         self.received = self.agreed_signal = 0
+        self.recovery = Recovery()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.progress.optimizer_state:
@@ -63,12 +66,15 @@ class Supervisor(Callback):
             loss, interrupted, terminated = trainer.strategy.reduce(flags, reduce_op="mean").tolist()
             received = signal.SIGTERM if terminated else signal.SIGINT if interrupted else 0
         gradients = [parameter.grad.view(-1) for parameter in optimizer.param_groups[0]["params"]]
-        if not math.isfinite(loss + float(torch.cat(gradients).square().sum())):
-            cause = "gradient" if math.isfinite(loss) else "loss"
-            raise Diverged(f"the {cause} is not finite at step {step + 1}. Lower hparams.learning_rate.")
-        optimizer.param_groups[0]["lr"] = learning_rate(self.module.settings, step, self.total_steps)
+        rate = self.progress.rate_share * learning_rate(self.module.settings, step, self.total_steps)
+        if math.isfinite(loss + float(torch.cat(gradients).abs().max().square())):
+            self.progress.recent_losses.append(loss)
+            self.recovery.note(step, optimizer)
+        else:
+            self._go_back(optimizer, "gradient" if math.isfinite(loss) else "loss", trainer.is_global_zero)
+            rate = 0.0
+        optimizer.param_groups[0]["lr"] = rate
         self.agreed_signal = received
-        self.progress.recent_losses.append(loss)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         progress = self.progress
@@ -93,6 +99,19 @@ class Supervisor(Callback):
             message = f"stopped by {name} and saved at step {step}. Run the same command with resume=true to go on."
             raise Stopped(message, int(self.agreed_signal))
 
+    def _go_back(self, optimizer: Any, cause: str, speaks: bool) -> None:
+        progress = self.progress
+        fault = f"the {cause} is not finite at step {progress.global_step + 1}"
+        if progress.global_step == 0:
+            raise Diverged(f"{fault}, before anything was learnt. Check the data, or try trainer.precision=float64.")
+        if progress.rate_share <= RATE_CUT**TRIES or not self.recovery.states:
+            raise Diverged(f"{fault}, even at {progress.rate_share:.3g} of the rate. Lower hparams.learning_rate.")
+        progress.rate_share *= RATE_CUT
+        step = self.recovery.restore(optimizer)
+        if speaks:
+            remedy = f"Going on from the weights of step {step}, at {progress.rate_share:.3g} of the rate."
+            logging.getLogger("lilan").warning("%s. %s", fault, remedy)
+
     def _on_signal(self, number: int, frame: Any) -> None:
         self.received = number
 
@@ -103,11 +122,11 @@ class Supervisor(Callback):
         row["val/loss"], row["val/relative_error"] = self.module.score(self.data.val)
         if losses:
             row["train/loss"] = sum(losses) / len(losses)
-            row["learning_rate"] = learning_rate(self.module.settings, step - 1, self.total_steps)
+            row["learning_rate"] = progress.rate_share * learning_rate(self.module.settings, step - 1, self.total_steps)
             row["steps_per_second"] = (step - self.validated_step) / (now - self.validated_at)
         progress.history.append(row)
         progress.recent_losses = []
-        if not progress.best or row["val/loss"] < progress.best["val/loss"]:
+        if not progress.best or row["val/loss"] < progress.best["val/loss"] or math.isnan(progress.best["val/loss"]):
             weights = self.module.model.network.state_dict()
             progress.best, progress.best_state_dict = row, {name: w.to("cpu", copy=True) for name, w in weights.items()}
         self.on_validation(progress)

@@ -33,6 +33,10 @@ MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward
 BYTES_PER_THREAD = 8_000_000  # on smaller steps a second thread gains nothing
 
 
+def lesson_for(dataset: DataSet, recipe: Recipe) -> Lesson:
+    return StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
+
+
 class Training:
     """A run on one data set, which with `resume` goes on from `checkpoint` if that file exists."""
 
@@ -42,7 +46,7 @@ class Training:
         self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
     ) -> None:
         self.hardware, self.checkpoint = hardware, checkpoint
-        lesson: Lesson = StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
+        lesson = lesson_for(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
         with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.devices)):
             if resume and checkpoint.exists():

@@ -8,6 +8,9 @@ hparams:
   parameters: null
   clock: true
   exponential_clock: ${tuned:false}
+  front_clock: auto
+  knots: ${tuned:128}
+  knot_width: ${tuned:64}
   steps: ${tuned:12000}
   epochs: null
   batch_size: ${tuned:512}
@@ -36,6 +39,8 @@ data:
   calibration: ${tuned:256}
   seed: 0
   solver: null
+  own_times: auto
+  audit: 4
   shard: null
 
 scaling:

@@ -8,6 +8,7 @@ hparams:
   latent: ${tuned:5}
   depth: 2
   exponential_clock: true
+  front_clock: false
   steps: null
   epochs: ${tuned:10000}
   batch_size: ${tuned:204}
@@ -25,6 +26,7 @@ hparams:
 
 data:
   sampling: ${tuned:random}
+  own_times: false
 
 scaling:
   inputs: linear

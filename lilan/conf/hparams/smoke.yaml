@@ -6,6 +6,8 @@ hparams:
   name: smoke
   width: 16
   latent: 8
+  knots: 32
+  knot_width: 16
   steps: ${tuned:300}
   batch_size: 64
   validations: 3
@@ -16,3 +18,4 @@ data:
   val: 16
   test: 16
   calibration: 20
+  audit: 2

@@ -63,8 +63,8 @@ class Task(ABC):
 
     @staticmethod
     @abstractmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[str, str]:
-        """The result in words, and the call that uses it."""
+    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
+        """The result in lines of words, and the call that uses it."""
 
     @cached_property
     def maker(self) -> Any:

@@ -103,7 +103,7 @@ class StepTask(Task):
         return self.with_bound(weights, network, Bound(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes))
 
     @staticmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[str, str]:
+    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
         parts = [f"Test error of one step {metrics['test/relative_error']:.2e}"]
         if "test/delay_error_max" in metrics:
             parts.append(f"worst ignition delay {metrics['test/delay_error_max']:.2%} off")
@@ -111,4 +111,4 @@ class StepTask(Task):
             parts.append(f"temperature after a long run within {metrics['test/run_temperature_error']:.2g} K")
         elif "test/run_error" in metrics:
             parts.append(f"worst error after a long run {metrics['test/run_error']:.2e}")
-        return "; ".join(parts) + ".", "step(states, dt)"
+        return ["; ".join(parts) + "."], "step(states, dt)"

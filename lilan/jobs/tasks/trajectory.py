@@ -1,8 +1,9 @@
 """A job that learns whole trajectories."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,9 +11,9 @@ from matplotlib.figure import Figure
 
 from data_gen.dataset import Trajectories
 from data_gen.processes import available_cores
-from lilan.evaluation.metrics import Case, evaluate, relative_errors
+from lilan.evaluation.metrics import Case, relative_errors
 from lilan.evaluation.plots import case_figure
-from lilan.evaluation.report import trajectory_page
+from lilan.evaluation.report import score
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound import BoundNetwork, trajectory_clues
@@ -20,12 +21,14 @@ from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.bound import Bound
 from lilan.scaling.describe import describe
+from lilan.scaling.fronts import unresolved
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 from lilan.tables import write_csv
 from lilan.training.bound import calibrate, fit_bound
 from lilan.training.trajectories.bound import design_bound, observe
 
+log = logging.getLogger("lilan")
 ADDED_SHARE = 0.125  # of the training trajectories, in each round
 CANDIDATES = 32  # for each trajectory that is added
 GREED = 3  # the power of its bound, to which a candidate's odds are in proportion
@@ -48,14 +51,21 @@ class TrajectoryTask(Task):
         )
 
     def describe(self) -> list[str]:
-        return describe(self.metadata.scaling, self.metadata.input_names, self.metadata.state_names)
+        metadata = self.metadata
+        if caution := unresolved(self.training.data.selection.sample, metadata.state_names):
+            log.warning(caution)
+        lines = describe(metadata.scaling, metadata.input_names, metadata.state_names)
+        return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.knots else lines
 
     @torch.no_grad()
     def picture(self, step: int) -> Figure:
         model, data = self.training.model, self.training.data.val
         inputs, times, unit = data.inputs[0], data.times[0], model.states.unit
         batch = (torch.tensor(values[None], device=unit.device) for values in (inputs, times))
-        predicted, truth = model(*batch)[0].cpu().numpy(), data.states[0] * unit.cpu().numpy()
+        predicted, truth = (
+            model(*batch)[0].cpu().numpy(),
+            model.states.physical(torch.tensor(data.states[0], device=unit.device)).cpu().numpy(),
+        )
         case = Case(inputs, times, truth, predicted, float(np.nanmean(relative_errors(predicted, truth))))
         return case_figure(case, f"Step {step}", self.metadata)
 
@@ -80,15 +90,9 @@ class TrajectoryTask(Task):
         """It learns from training and validation errors alike, and is not yet calibrated."""
         selection = self.training.data.selection
         seen, val = selection.sample, list(selection.blocks("val"))
-        bound = design_bound(model, self._sizes, val[0])
+        bound = design_bound(model, selection.sizes, val[0])
         sets = [observe(model, bound, val), observe(model, bound, [seen])]
         return fit_bound(sets, bound.widths, steps, self.settings.seed), bound
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        blocks = self.data.blocks("train", self.training.data.selection.rows["train"])
-        largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
-        return np.where(largest > 1e-290, largest, 1.0)
 
     def _unseen(self) -> list[Trajectories]:
         """Trajectories that neither the weights nor their selection saw, if there are any."""
@@ -97,7 +101,7 @@ class TrajectoryTask(Task):
             blocks = [self.maker.calibration(self.settings.data.calibration, available_cores())]
         else:
             blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
-        return [Trajectories(block.inputs, block.times[:, skip:], block.states[:, skip:]) for block in blocks]
+        return [block.without_first(skip) for block in blocks]
 
     def assess(self, weights: Weights, folder: RunFolder) -> Result:
         model = build_module(self.metadata, weights)
@@ -108,16 +112,27 @@ class TrajectoryTask(Task):
         metadata, weights = self.with_bound(
             weights, network, bound.model_copy(update={"trajectories": count * bool(unseen)})
         )
-        surrogate = Surrogate(metadata, weights)
-        evaluation = evaluate(surrogate, self.data, "test", self.settings.hparams.skip_times, self.training.threads)
-        over_time = zip(evaluation.times, evaluation.error_over_time, strict=True)
+        scores = score(
+            Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
+        )
+        over_time = zip(scores.evaluation.times, scores.evaluation.error_over_time, strict=True)
         write_csv(folder.error_over_time, [{"time": time, "R1": error} for time, error in over_time])
-        return Result(metadata, weights, evaluation.metrics, partial(trajectory_page, metadata, evaluation))
+        if scores.caution:
+            log.warning(scores.caution)
+        return Result(metadata, weights, scores.metrics, scores.page)
 
     @staticmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[str, str]:
-        errors = (
-            f"Test relative error (R2) {metrics['test/relative_error']:.2e}; "
-            f"by component {metrics['test/component_error']:.2e}; over the spread {metrics['test/spread_error']:.2e}."
-        )
-        return errors, "predict(inputs, times)"
+    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
+        def pair(name: str, form: str) -> str:
+            worst = metrics.get(f"test/{name}_max")  # a run of an earlier lilan has none
+            return f"{metrics[f'test/{name}']:{form}}" + ("" if worst is None else f" (worst {worst:{form}})")
+
+        lines = [
+            f"Test relative error (R2) {pair('relative_error', '.2e')}; "
+            f"by component {metrics['test/component_error']:.2e}; over the spread {pair('spread_error', '.2e')}."
+        ]
+        if "test/peak_error" in metrics:
+            lines.append(f"A trajectory's worst peak is {pair('peak_error', '.2%')} off")
+            has_front = "test/front_time_error" in metrics
+            lines[-1] += f", and the time of its front {pair('front_time_error', '.3%')}." if has_front else "."
+        return lines, "predict(inputs, times)"

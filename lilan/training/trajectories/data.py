@@ -9,6 +9,7 @@ from torch import Tensor
 
 from data_gen.dataset import Trajectories
 from lilan.nets.model import Model
+from lilan.scaling.fronts import along_arcs
 from lilan.training.batches import Batches
 from lilan.training.trajectories.design import Uses
 from lilan.training.trajectories.losses import Batch, Loss
@@ -24,26 +25,33 @@ class Split:
     states: np.ndarray
     norms: np.ndarray
     lengths: np.ndarray
+    shares: np.ndarray  # these two are empty without a front's clock
+    marks: np.ndarray
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     def batch(self, rows: slice) -> Batch:
-        inputs, times, states, norms = (
-            torch.from_numpy(a[rows]) for a in (self.inputs, self.times, self.states, self.norms)
-        )
-        return Batch(inputs, times, states, norms)
+        arrays = (self.inputs, self.times, self.states, self.norms, *(self.shares, self.marks) * (self.marks.size > 0))
+        return Batch(*(torch.from_numpy(array[rows]) for array in arrays))
 
 
-def load_split(blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss) -> Split:
+def load_split(blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss, sizes: np.ndarray) -> Split:
     done = 0
     whole: list[np.ndarray] = []
     for block in blocks:
         lengths = block.present.sum(axis=1)
         columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
         filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
-        states = (torch.from_numpy(filled) / model.states.unit).to(model.dtype)
-        parts = (block.inputs, block.filled_times, states.numpy(), loss.norms(states).numpy(), lengths)
+        states = model.states.reduce(torch.from_numpy(filled)).to(model.dtype)
+        parts = (
+            block.inputs,
+            block.filled_times,
+            states.numpy(),
+            loss.norms(states).numpy(),
+            lengths,
+            *_arcs(block, model, sizes),
+        )
         whole = whole or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
         for array, part in zip(whole, parts, strict=True):
             array[done : done + len(block)] = part
@@ -51,12 +59,22 @@ def load_split(blocks: Iterable[Trajectories], count: int, model: Model, loss: L
     return Split(*whole)
 
 
+def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not model.architecture.knots:
+        return np.empty((len(block), 0)), np.empty((len(block), 0))
+    shares, marks = along_arcs(block, model.scaling.time, sizes, model.architecture.knots)
+    first, last = model.scaling.time.span
+    return shares, (marks - first) / (last - first)
+
+
 class TrajectoryData(Batches):
     def __init__(self, selection: Selection, model: Model, loss: Loss, uses: Uses, seed: int) -> None:
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
         self.selection, self.model, self.loss, self.uses = selection, model, loss, uses
+        self.sizes = selection.sizes if model.architecture.knots else np.empty(0)
         self.train, self.val = (
-            load_split(selection.blocks(split), len(selection.rows[split]), model, loss) for split in ("train", "val")
+            load_split(selection.blocks(split), len(selection.rows[split]), model, loss, self.sizes)
+            for split in ("train", "val")
         )
         self.points = model.scaling.field.points if model.scaling.field else 0
         self.by_patch = uses.shift == "patches"
@@ -65,11 +83,11 @@ class TrajectoryData(Batches):
             self.batch_size = min(self.batch_size, len(self.train))
 
     def _append(self, examples: Trajectories) -> int:
-        more = load_split([self.selection.thinned(examples)], len(examples), self.model, self.loss)
+        more = load_split([self.selection.thinned(examples)], len(examples), self.model, self.loss, self.sizes)
         self.train = Split(*map(np.concatenate, zip(vars(self.train).values(), vars(more).values(), strict=True)))
         return len(self.train)
 
-    def draw(self, step: int, part: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
         data, size = self.train, self.batch_size
         rng = np.random.default_rng([self.seed, 0, step])
         rows = self._rows(step)[part]
@@ -93,5 +111,5 @@ class TrajectoryData(Batches):
             wanted = moved[:, None, : min(self.uses.patch, self.points) if self.by_patch else None]
             starts = np.ravel_multi_index(at, data.times.shape)[..., None] * data.states.shape[2]
             states = data.states.take(starts + wanted) * signs[..., None]
-        times, norms = data.times[at], data.norms[at]
-        return torch.from_numpy(inputs), torch.from_numpy(times), torch.from_numpy(states), torch.from_numpy(norms)
+        along = (data.shares[at], data.marks[rows]) if data.marks.size else ()
+        return tuple(map(torch.from_numpy, (inputs, data.times[at], states, data.norms[at], *along)))

@@ -11,7 +11,8 @@ from data_gen.errors import InputError
 from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
-from lilan.scaling.choose import ScalingChoices, choose_scaling
+from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
+from lilan.scaling.fronts import has_moving_fronts, share_a_span
 from lilan.scaling.spec import Scaling
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 from lilan.training.sizes import design_architecture
@@ -58,34 +59,55 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
         # A baseline of whole fields matches the LiLaN that it competes with, which sees patches.
         rival, _ = design(selection, replace(recipe, baseline=LILAN))
         hparams = hparams.model_copy(update={"parameters": count_parameters(rival)})
-    scaling = _scaling(selection, recipe.scaling, uses)
+    has_fronts = _follows_fronts(selection, recipe)
+    scaling = _scaling(selection, recipe.scaling, uses, has_fronts)
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
-    return trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times), scaling
+    architecture = trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times)
+    if has_fronts:
+        architecture = architecture.model_copy(update={"knots": hparams.knots, "knot_width": hparams.knot_width})
+    return architecture, scaling
+
+
+def _follows_fronts(selection: Selection, recipe: Recipe) -> bool:
+    wanted, sample = recipe.hparams.front_clock, selection.sample
+    possible = selection.header.grid is None and share_a_span(sample) and sample.times[0, 0] == _span(selection)[0]
+    possible = possible and sample.filled_times[0, -1] == _span(selection)[1]
+    if wanted == "auto":
+        return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), recipe.scaling))
+    if wanted and not possible:
+        raise InputError(
+            "hparams.front_clock is for ODEs whose trajectories all start and end at the same times. Leave it out."
+        )
+    return wanted
+
+
+def _span(selection: Selection) -> tuple[float, float]:
+    sample = selection.sample
+    times = np.append(selection.header.times[selection.hparams.skip_times :], sample.times[sample.present])
+    return times.min(), times.max()
 
 
 def trajectory_architecture(
     scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
 ) -> Architecture:
-    time, n_features = scaling.time, scaling.n_features
-    first, last = time.gain * (time.warp(np.array([time.start, time.end])) - time.centre)
+    n_features = scaling.n_features
     to_integrate = {
         "solver": baseline.solver,
         "solver_steps": baseline.solver_steps or times - 1,
         "tolerance": baseline.tolerance,
         "sees_inputs": scaling.field is None or scaling.n_inputs > len(scaling.states),
         "initial_degree": 1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
-        "time_span": (first, last),
+        "time_span": scaling.time.span,
     }
     return design_architecture(
         n_features, scaling.n_outputs, len(scaling.states), hparams, variant, baseline, **to_integrate
     )
 
 
-def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses) -> Scaling:
+def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses, has_fronts: bool) -> Scaling:
     inputs, sample = selection.data.inputs("train")[selection.rows["train"]], selection.sample
-    times = np.append(selection.header.times[selection.hparams.skip_times :], sample.times[sample.present])
     shift = "none" if uses.shift == "augment" else uses.shift
-    return choose_scaling(selection.header, inputs, sample, (times.min(), times.max()), choices, shift, uses.patch)
+    return choose_scaling(selection.header, inputs, sample, _span(selection), choices, shift, uses.patch, has_fronts)
 
 
 @torch.no_grad()

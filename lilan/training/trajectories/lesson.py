@@ -16,7 +16,7 @@ from lilan.training.module import SurrogateModule
 from lilan.training.settings import Hparams, Recipe
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
-from lilan.training.trajectories.losses import Batch, Loss
+from lilan.training.trajectories.losses import Batch, Loss, clock_loss
 from lilan.training.trajectories.selection import Selection
 
 VALIDATION_POINTS = 8192  # evaluated at once
@@ -29,7 +29,14 @@ class TrajectoryModule(SurrogateModule):
 
     def _batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Batch(*tensors)
-        return self.loss(self.model.reduced(batch.inputs, batch.times, self.by_patch), batch)
+        return self._loss(self.model.reduced(batch.inputs, batch.times, self.by_patch, batch.shares), batch)
+
+    def _loss(self, predicted: Tensor, batch: Batch) -> Tensor:
+        """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""
+        if batch.marks is None:
+            return self.loss(predicted, batch)
+        found = self.model.marks(self.model.features(batch.inputs)[0][:, 0])
+        return self.loss(predicted, batch) + clock_loss(found, batch.marks).to(predicted.dtype)
 
     @torch.no_grad()
     def score(self, split: Split) -> tuple[float, float]:
@@ -38,11 +45,12 @@ class TrajectoryModule(SurrogateModule):
         size = max(1, VALIDATION_POINTS // split.times.shape[1])
         for start in range(0, len(split), size):
             rows = slice(start, start + size)
-            inputs, times, states, norms = (part.to(self.device) for part in split.batch(rows))
-            batch = Batch(inputs, times, states, norms)
-            predicted = self.model.reduced(inputs, times)
-            present = torch.arange(times.shape[1]) < torch.from_numpy(split.lengths[rows, None])
-            loss += float(self.loss(predicted, batch)) * len(inputs)
+            batch = Batch(*(part.to(self.device) for part in split.batch(rows) if part is not None))
+            predicted = self.model.reduced(batch.inputs, batch.times, shares=batch.shares)
+            loss += float(self._loss(predicted, batch)) * len(predicted)
+            if batch.shares is not None:
+                predicted = self.model.reduced(batch.inputs, batch.times)
+            present = torch.arange(batch.times.shape[1]) < torch.from_numpy(split.lengths[rows, None])
             error += float(self.loss.relative_error(predicted, batch).cpu()[present].sum())
         self.model.train()
         return loss / len(split), error / int(split.lengths.sum())
@@ -63,7 +71,7 @@ class TrajectoryLesson(Lesson):
     ) -> tuple[TrajectoryModule, TrajectoryData]:
         recipe, sample = self.recipe, self.selection.sample
         model = Model(architecture, Scaling(**scaling), dtype)
-        reduced = (torch.from_numpy(sample.states[sample.present]) / model.states.unit).to(dtype)
+        reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
         loss = Loss(model.states, recipe.hparams, reduced, is_field=self.grid is not None)
         uses = symmetry_uses(recipe.symmetry, self.grid, recipe.baseline)
         data = TrajectoryData(self.selection, model, loss, uses, recipe.seed)

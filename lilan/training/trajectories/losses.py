@@ -9,12 +9,17 @@ from torch import Tensor
 from lilan.nets.scaling import SMALLEST, Constants, StateScaler
 from lilan.training.settings import Hparams
 
+LEAST_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
+SHAPE_WEIGHT, CLOCK_WEIGHT = 0.2, 0.1
+
 
 class Batch(NamedTuple):
     inputs: Tensor
     times: Tensor
     states: Tensor  # reduced; for a field that is trained by patches, only its first patch
     norms: Tensor  # of the true states, as `Loss.norms` gives them
+    shares: Tensor | None = None  # with a front's clock: of the arc, at each time
+    marks: Tensor | None = None  # and the shares of the scaled time, at even shares of the arc
 
 
 class Loss(Constants):
@@ -29,10 +34,12 @@ class Loss(Constants):
         super().__init__()
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
         self.all_log = scaler.kinds == ["log"]
-        spread = sample.std(dim=0, correction=0)
+        spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
         self.keep(
             sample.dtype,
-            unit=(scaler.unit / scaler.unit.max()).tolist(),
+            unit=(scaler.unit / (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300))
+            .clamp_max(1e30)
+            .tolist(),
             per_spread=torch.where(spread > 0, 1 / spread, 0).tolist(),
         )
         self.keep(torch.bool, is_log=getattr(scaler, "is_log", spread < 0).tolist())
@@ -62,3 +69,11 @@ class Loss(Constants):
         if hparams.spread_weight:
             loss = loss + hparams.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
         return loss
+
+
+def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch mark"]) -> Float[Tensor, ""]:
+    """The marks' errors in time, which count for most where the state moves fastest, and those of their gaps' shape."""
+    gaps = true.diff(dim=1).clamp_min(LEAST_GAP)
+    shift = (found - true)[:, 1:].abs() / (gaps + SHORT_GAP)
+    shape = (found.diff(dim=1).clamp_min(LEAST_GAP) / gaps).log().abs()
+    return CLOCK_WEIGHT * (shift + SHAPE_WEIGHT * shape).mean()

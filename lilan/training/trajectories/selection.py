@@ -42,6 +42,13 @@ class Selection:
             rows = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
         return self.thinned(self.data.read("train", rows))
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each state's largest in training, or 1 for a state that is always zero."""
+        blocks = self.data.blocks("train", self.rows["train"])
+        largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
+        return np.where(largest > 1e-280, largest, 1.0)
+
     def _spread(self, split: str, count: int | None) -> np.ndarray:
         """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
         total = self.data.count(split)

@@ -1,0 +1,59 @@
+"""Calling a user's right-hand side and Jacobian. They get copies, and what they return is copied and checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.problems.base import Parameters
+from data_gen.solvers.stiff import System
+
+_FLOAT64 = np.dtype(float)
+MOST_PROBES = 4000  # times at which a right-hand side is tried
+
+
+def checked_slope(rhs: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:
+    result = rhs(start + elapsed, y.copy(), p.fresh())
+    try:
+        slope = np.array(result)
+        if slope.dtype is _FLOAT64 and slope.shape == y.shape:
+            return slope
+    except ValueError:
+        slope = np.empty(0)
+    if result is None or slope.size != len(y) or slope.squeeze().ndim > 1:
+        raise InputError(f"rhs returned shape {slope.shape} for {len(y)} states. Return one slope for each.")
+    return _real(slope, "rhs").reshape(y.shape)
+
+
+def checked_jacobian(jac: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:
+    result, size = jac(start + elapsed, y.copy(), p.fresh()), len(y)
+    matrix = np.array(result.toarray() if hasattr(result, "toarray") else result)
+    if result is None or (matrix.shape != (size, size) and not matrix.size == size == 1):
+        raise InputError(f"jac returned shape {matrix.shape} for {size} states. Return a {size} by {size} matrix.")
+    return _real(matrix, "jac").reshape(size, size)
+
+
+def _real(values: np.ndarray, name: str) -> np.ndarray:
+    if values.dtype.kind == "c":
+        if np.any(values.imag):
+            raise InputError(f"{name} returned complex numbers. Make the real and imaginary parts states of their own.")
+        values = values.real
+    return values.astype(float)
+
+
+def depends_on_time(system: System, times: np.ndarray) -> bool:
+    """Tried at and between the times, on a state of which no part is zero, so that no term hides."""
+    elapsed, rng = times - system.start, np.random.default_rng(0)
+    between = elapsed[:-1] + np.diff(elapsed) * rng.uniform(0.3, 0.7, len(elapsed) - 1)
+    if 2 * len(elapsed) > MOST_PROBES:
+        return True  # stopping at so many times costs no more than looking
+    size = np.abs(system.initial)
+    filled = np.where(size > 0, system.initial, 0.1 * min(size[size > 0], default=1.0))
+    y = filled * rng.uniform(0.8, 1, len(size))
+    try:
+        with np.errstate(all="ignore"):
+            slopes = np.array([system.rhs(t, y) for t in (*elapsed, *between)])
+    except Exception:  # a state that we made up may be impossible
+        return True
+    return not np.all(slopes == slopes[0])

@@ -1,0 +1,32 @@
+"""The clock that follows a front: from scaled time to the share of its arc that a trajectory has covered.
+
+A perceptron of the inputs gives the times at even shares. Where it errs, a front is early or late, but in shape.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.scaling.spec import FRONT_GAIN, MAX_FRONT_LOG
+
+
+def marks(front: nn.Module, features: Float[Tensor, "batch feature"]) -> Float[Tensor, "batch mark"]:
+    """From 0 to 1, increasing, in float64: the shares of the scaled time at even shares of the arc."""
+    gaps = (FRONT_GAIN * front(features[None])[0]).clamp(-MAX_FRONT_LOG, MAX_FRONT_LOG).exp().double()
+    ends = gaps.cumsum(dim=1)
+    return nn.functional.pad(ends / ends[:, -1:], (1, 0))
+
+
+def arc_shares(marks: Float[Tensor, "batch mark"], elapsed: Float[Tensor, "batch time"]) -> Float[Tensor, "batch time"]:
+    """By a monotone cubic through the marks. Beyond the ends, the share runs on as the time does."""
+    count, inside = marks.shape[1] - 1, elapsed.clamp(0, 1)
+    if torch.compiler.is_exporting():  # ONNX has no search
+        index = (inside[:, :, None] >= marks[:, None, 1:-1]).sum(dim=2)
+    else:
+        index = torch.searchsorted(marks[:, 1:-1].detach().contiguous(), inside.detach().contiguous(), right=True)
+    gaps = (marks[:, 1:] - marks[:, :-1]).clamp_min(1e-300)
+    before, gap, after = (gaps.gather(1, (index + shift).clamp(0, count - 1)) for shift in (-1, 0, 1))
+    x = (inside - marks.gather(1, index)) / gap
+    entering, leaving = 2 * gap / (before + gap), 2 * gap / (gap + after)
+    covered = x + x * (1 - x) * ((entering - 1) * (1 - x) - (leaving - 1) * x)
+    return (index + covered) / count + (elapsed - inside)
