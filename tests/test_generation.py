@@ -15,8 +15,8 @@ from data_gen.problems import builtin_problem, load_problem
 from data_gen.sampling import Sampling
 
 
-def generate(problem, workers=1, counts=(40, 4, 4), folder="data"):
-    return Generator(problem, Sampling(*counts), None, Path(folder)).generate(workers)
+def generate(problem, workers=1, counts=(40, 4, 4), folder="data", solver=None):
+    return Generator(problem, Sampling(*counts), solver, Path(folder)).generate(workers)
 
 
 def assert_same(one, other):
@@ -68,6 +68,7 @@ def test_cr_shares_the_solves_of_cr_full(monkeypatch):
 
 def test_a_killed_generation_goes_on_where_it_stopped():
     arguments = ["generate", "problem=robertson", "data.train=400", "data.val=4", "data.test=4", "data_dir=killed"]
+    arguments.append("data.solver=lsoda")  # slow enough to be killed on the way
     process = start(*arguments)
     wait_for(lambda: len(list(Path("killed").glob("*/*.npz"))) >= 3, process)
     process.kill()
@@ -79,7 +80,10 @@ def test_a_killed_generation_goes_on_where_it_stopped():
     assert len(solving) == 1  # jobs that start together generate once
     assert f" {done}/408" in solving[0]
     assert " 0/408" not in solving[0]
-    assert_same(DataSet(next(Path("killed").glob("*.h5"))), generate(builtin_problem("robertson"), counts=(400, 4, 4)))
+    assert_same(
+        DataSet(next(Path("killed").glob("*.h5"))),
+        generate(builtin_problem("robertson"), counts=(400, 4, 4), solver="lsoda"),
+    )
 
 
 def test_a_failed_solve_names_its_inputs_and_stores_nothing():

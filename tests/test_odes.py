@@ -22,7 +22,7 @@ POLLU = [
 ]
 
 
-@pytest.mark.parametrize("solver", ["lsoda", "bdf"])
+@pytest.mark.parametrize("solver", ["lsoda", "bdf", "rosenbrock"])
 def test_robertson_gives_the_published_digits(solver):
     problem = builtin_problem("robertson")
     states = problem.solve(np.array([[0.04, 3e7, 1e4]]), problem.start + np.array(list(ROBER)), solver)
@@ -37,19 +37,25 @@ def test_robertson_is_right_at_its_second_time():
     np.testing.assert_allclose(states[1, 1:], [0.04 * elapsed, 3e7 * 0.04**2 * elapsed**3 / 3], rtol=1e-4)
 
 
-def test_pollu_gives_the_published_digits():
+@pytest.mark.parametrize("solver", ["lsoda", "rosenbrock"])
+def test_pollu_gives_the_published_digits(solver):
     problem = builtin_problem("pollu")
     assert type(problem) is lilan.ODEProblem
-    np.testing.assert_allclose(problem.solve(problem.centre[None], problem.times)[0, -1], POLLU, rtol=1e-7)
+    np.testing.assert_allclose(problem.solve(problem.centre[None], problem.times, solver)[0, -1], POLLU, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["robertson", "cr_full", "pollu"])
-def test_the_default_solver_agrees_with_bdf_by_component(name):
+@pytest.mark.parametrize(
+    ("name", "mean", "largest"), [("robertson", 1e-7, 2e-6), ("cr_full", 5e-6, 5e-3), ("pollu", 1e-7, 2e-6)]
+)
+def test_the_other_solvers_agree_with_bdf_by_component(name, mean, largest):
     problem = builtin_problem(name)
     corners = np.transpose(list(problem.bounds.values()))
-    np.testing.assert_allclose(
-        problem.solve(corners, problem.times), problem.solve(corners, problem.times, "bdf"), rtol=1e-6
-    )
+    truth = problem.solve(corners, problem.times, "bdf")
+    np.testing.assert_allclose(problem.solve(corners, problem.times, "lsoda"), truth, rtol=1e-6)
+    assert problem.resolve_solver("auto") == "rosenbrock"
+    errors = np.abs(problem.solve(corners, problem.times)[truth != 0] / truth[truth != 0] - 1)
+    assert errors.mean() < mean
+    assert errors.max() < largest
 
 
 @pytest.mark.parametrize("name", ["robertson", "cr_full"])

@@ -88,7 +88,7 @@ class PDEProblem(Problem):
         p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None])
         derivative = self.derivative(self.k.copy(), p) if self.derivative else 1.0
         linear = np.asarray(self.linear(self.k.copy(), p)) + 0 * self.k
-        return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u.copy(), p))
+        return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u, p))
 
     def initial_fields(self, inputs: np.ndarray) -> np.ndarray:
         if self.initial_state is None:
@@ -155,7 +155,7 @@ class PDEProblem(Problem):
 
     def _terms(self, inputs: np.ndarray, fields: np.ndarray) -> np.ndarray:
         equation, shape = self.equation(inputs), (len(inputs), len(self.k))
-        nonlinear = np.asarray(equation.nonlinear(fields))
+        nonlinear = np.asarray(equation.nonlinear(fields.copy()))
         if nonlinear.shape != fields.shape or nonlinear.dtype.kind == "c":
             raise InputError(
                 f"nonlinear returned {nonlinear.dtype} of shape {nonlinear.shape}. Return real numbers like u."

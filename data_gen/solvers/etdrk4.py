@@ -28,7 +28,7 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
     points = initial.shape[-1]
     spectrum = fft.rfft(initial)
     fields = np.empty((len(initial), len(times), points), initial.dtype)
-    fields[:, 0] = u = initial
+    fields[:, 0] = u = initial.copy()  # `nonlinear` may change what it is given
 
     def forcing(stage: np.ndarray) -> np.ndarray:
         return fft.rfft(equation.nonlinear(fft.irfft(stage, points)))

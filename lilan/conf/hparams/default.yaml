@@ -39,7 +39,7 @@ data:
   calibration: ${tuned:256}
   seed: 0
   solver: null
-  own_times: auto
+  own_times: ${tuned:auto}
   audit: 4
   shard: null
 

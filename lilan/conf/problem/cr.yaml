@@ -4,6 +4,7 @@ tuned:
   any:
     hparams: {width: 32, latent: 8, depth: 3, spread_weight: 0, norm_weight: 2}
     scaling: {states: log}
+    data: {own_times: false}  # the paper's 400 times
   default:
     hparams: {steps: 20000}
   default/independent:

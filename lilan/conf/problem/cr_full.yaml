@@ -4,6 +4,7 @@ tuned:
   any:
     hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 1.5}
     scaling: {states: log}
+    data: {own_times: false}  # the paper's 400 times
   default:
     hparams: {steps: 20000}
   default/independent: &for_each_level
