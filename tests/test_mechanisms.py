@@ -76,7 +76,7 @@ def test_the_kernels_vectorised_rates_are_canteras(file):
     source = "\n".join(
         [
             "#include <stdint.h>\n#include <string.h>",
-            (HERE / "vector.c").read_text(),
+            HERE.with_name("vector.c").read_text(),
             render("rates.c.jinja", rate_constants=rate_constants(scheme)),
             f"void rates(const float *in, float *out) {{ vec row[{2 + size}], *x = row + 2, k[N_PATHS], v;",
             "for (int first = 0; first < 16; first += LANES) {",

@@ -116,7 +116,7 @@ def test_a_step_stays_on_its_device(problem, method, quick):
     batch = run.data.transfer_batch_to_device(Piece(run.data.draw(0, slice(None))), torch.device("meta"), 0).tensors
     optimizer.param_groups[0]["refresh"] = 1
     for _ in range(2):
-        module.batch_loss(*batch[:4]).backward()
+        module.batch_loss(*batch).backward()
         optimizer.step()
     tensors = [*module.buffers(), module.model(*batch[:2])]
     tensors += [value for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)]

@@ -72,5 +72,8 @@ def test_the_neural_ode_starts_from_the_true_initial_state(problem, quick):
     run = training([*problem, *quick, "baseline=node"])
     batch = run.data.val.batch(slice(None))
     torch.testing.assert_close(
-        run.model.reduced(batch.inputs, batch.times[:, :1]), batch.states[:, :1], atol=5e-3, rtol=5e-3
+        run.model.states_of(run.model.outputs(batch.scaled), batch.scaled)[:, :1],
+        batch.states[:, :1],
+        atol=5e-3,
+        rtol=5e-3,
     )

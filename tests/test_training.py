@@ -81,16 +81,16 @@ def test_other_optimisers_losses_and_precisions_learn(choice, quick):
 
 def test_the_paper_preset_is_a_softmax_with_the_published_loss(quick):
     run = training(["problem=robertson", "hparams=paper", "data.train=27", "data.val=8", "data.test=8", quick[-1]])
-    batch = Batch(*run.data.draw(0, slice(None)))
-    features = (batch.inputs - torch.tensor([0.04, 3e7, 1e4])) / torch.tensor([0.02, 1.5e7, 5e3])
-    log_times = batch.times.log10()
+    batch, inputs, times = run.data.train.batch(slice(None)), *map(torch.tensor, run.data.train.arrays[:2])
+    features = (inputs - torch.tensor([0.04, 3e7, 1e4])) / torch.tensor([0.02, 1.5e7, 5e3])
+    log_times = times.log10()
     scaled_times = (log_times - log_times.min()) / (5 - log_times.min())
     expected = run.model.network(features.float(), scaled_times.float()).softmax(dim=2).double()
     assert batch.times.shape == (27, 48)
-    torch.testing.assert_close(run.model(batch.inputs, batch.times), expected, rtol=1e-5, atol=1e-7)
+    torch.testing.assert_close(run.model(inputs, times), expected, rtol=1e-5, atol=1e-7)
     truth = batch.states * run.model.states.unit
     published = (10 ** (truth.log10() - expected.log10()).abs().mean(dim=(1, 2))).mean()
-    assert run.module.batch_loss(*batch[:4]).item() == pytest.approx(published.item(), rel=1e-5)
+    assert run.module.batch_loss(*batch).item() == pytest.approx(published.item(), rel=1e-5)
 
 
 def test_accumulating_a_batch_in_pieces_gives_the_same_step(quick, monkeypatch):
@@ -113,13 +113,13 @@ def test_augmented_batches_are_true_solutions(shift, quick):
     from toys import wave
 
     run = training([*WAVE, *quick, f"symmetry.shift={shift}", "symmetry.patch=5", "hparams.times_per_trajectory=null"])
-    inputs, _, states, _ = (part.numpy() for part in run.data.draw(3, slice(12)))
+    batch, scaler = Batch(*run.data.draw(3, slice(12))), run.model.frames
+    waves = scaler.analysis.numpy() * scaler.points
+    fields = (batch.features[:, 0].double() / scaler.gains).numpy() @ np.linalg.pinv(waves) * scaler.points
+    inputs = np.hstack([fields, fields[:, :1]])
     truth = wave.solve(inputs, wave.times) / run.model.scaling.states[0].unit
-    assert not any(
-        np.allclose(row, run.data.train.inputs[index])
-        for row, index in zip(inputs, run.data._rows(3)[:4], strict=False)
-    )
-    np.testing.assert_allclose(states, truth[..., : states.shape[2]], atol=1e-5)
+    assert not any(np.allclose(row, known, atol=1e-4) for row in inputs[:3] for known in run.data.train.inputs)
+    np.testing.assert_allclose(batch.states, truth[..., : batch.states.shape[2]], atol=1e-5)
 
 
 @pytest.mark.parametrize(("shift", "points"), [("phase", 5), ("patches", 6)])

@@ -27,7 +27,12 @@ _FLOAT64 = np.dtype(float)
 def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: Callable[[], str]) -> ctypes.CDLL:
     """A kernel is compiled again when the network changes, or any file of ours that its source is made from."""
     here, chemistry = Path(__file__).parent, Path(data_gen.__file__).with_name("chemistry")
-    files = [*here.glob("*.*"), *here.with_name("scaling").glob("*.py"), *chemistry.glob("*.py")]
+    files = [
+        here.with_name("vector.c"),
+        *here.glob("*.*"),
+        *here.with_name("scaling").glob("*.py"),
+        *chemistry.glob("*.py"),
+    ]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
     network = metadata.model_dump_json(include={"architecture", "scaling", "bound"})
     return load_library(generator + network + digest(weights), source)

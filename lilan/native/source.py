@@ -19,6 +19,7 @@ from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
 
 HERE = Path(__file__).parent
+VECTORS = HERE.with_name("vector.c")
 MAX_WEIGHTS = 4_000_000
 MAX_STACK_BYTES = 4_000_000
 WIDEST_VECTOR = 16
@@ -73,7 +74,7 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         "surrogate.c.jinja",
         prefix=prefix,
         declarations=declarations,
-        vector_library=(HERE / "vector.c").read_text(),
+        vector_library=VECTORS.read_text(),
         tables="\n".join(emitter.tables),
         stages=stages,
         front=front,

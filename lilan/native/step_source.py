@@ -13,7 +13,7 @@ from data_gen.chemistry.scheme import T0, Scheme
 from data_gen.steps.law import FLOOR
 from lilan.native.bound import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, literal
-from lilan.native.source import HERE, Source, network_stages, render, stack_bytes
+from lilan.native.source import HERE, VECTORS, Source, network_stages, render, stack_bytes
 from lilan.saved.file import StepMetadata, Weights
 from lilan.scaling.step import StepScaling
 
@@ -41,7 +41,7 @@ def generate_step_source(
         "step.c.jinja",
         prefix=prefix,
         declarations=declarations,
-        vector_library="\n".join((HERE / name).read_text() for name in ("vector.c", "step_vector.c")),
+        vector_library="\n".join(file.read_text() for file in (VECTORS, HERE / "step_vector.c")),
         tables="\n".join(emitter.tables),
         stages=stages,
         scaling=scaling,

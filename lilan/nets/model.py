@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -14,6 +15,16 @@ from lilan.nets.front import arc_shares, marks
 from lilan.nets.scaling import InputScaler, StateScaler, TimeScaler
 from lilan.nets.symmetry import FieldFrames
 from lilan.scaling.spec import MAX_FEATURE, Scaling
+
+
+class Scaled(NamedTuple):
+    """Inputs and times as a network and its scaling use them. Training makes these once."""
+
+    features: Float[Tensor, "batch frame feature"]
+    angles: Tensor
+    totals: Float[Tensor, "batch total"]
+    times: Float[Tensor, "batch time"]
+    ramp: Float[Tensor, "batch time"]
 
 
 class Model(nn.Module):
@@ -36,23 +47,41 @@ class Model(nn.Module):
         """States in float64, whatever the precision of the network."""
         if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
             raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
-        inputs, times = inputs.double(), times.double().expand(inputs.shape[0], -1)
-        reduced = self.states.conserve(self._unconserved(inputs, times, False).double(), inputs)
-        return self.states.physical(reduced)
+        scaled = self.scale(inputs.double(), times.double().expand(inputs.shape[0], -1))
+        reduced = self.states(self.outputs(scaled), scaled.ramp).double()
+        return self.states.physical(self.states.conserve(reduced, scaled.totals))
 
-    def reduced(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Tensor:
-        """Reduced states in the network's precision, for training. `shares` of the arc replace the clock's."""
-        states = self._unconserved(inputs, times, first_patch, shares)
+    def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
+        """`shares` of the arc replace those of the front's clock."""
+        features, angles = self.features(inputs, first_patch)
+        return Scaled(features, angles, self.states.totals(inputs), *self.readings(features[:, 0], times, shares))
+
+    def outputs(self, scaled: Scaled, first_patch: bool = False) -> Tensor:
+        """The network's, joined into whole fields unless only the first patch is wanted."""
+        features, times, frames = scaled.features, scaled.times, scaled.features.shape[1]
+        if frames > 1:
+            times = times[:, None].expand(-1, frames, -1).flatten(0, 1)
+        outputs = self.network(features.flatten(0, 1), times)
+        if self.frames and not first_patch:
+            outputs = self.frames.assemble(outputs.unflatten(0, (-1, frames)), scaled.angles)
+        return outputs
+
+    def states_of(self, outputs: Tensor, scaled: Scaled) -> Tensor:
+        """Reduced states in the network's precision, for training."""
+        states = self.states(outputs, scaled.ramp)
         # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
         # one time, which ruins the times next to it.
-        return states if self.training and not self.states.is_softmax else self.states.conserve(states, inputs)
+        return states if self.training and not self.states.is_softmax else self.states.conserve(states, scaled.totals)
 
-    def features(self, inputs: Tensor, first_patch: bool = False) -> tuple[Tensor, Tensor]:
-        """What the network sees (batch, frame, feature), and the angles of the frames where there is a field."""
+    def features(self, inputs: Tensor, first_patch: bool = False, modes: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """What the network sees (batch, frame, feature), and the angles of the frames where there is a field.
+
+        The Fourier coefficients `modes` may stand for the field.
+        """
         features, angles = self.inputs(inputs)[:, None], inputs[:, :0]
         if self.frames:
-            modes, angles = self.frames(inputs, first_patch)
-            features = torch.cat([features.expand(-1, modes.shape[1], -1), modes.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
+            seen, angles = self.frames(self.frames.coefficients(inputs) if modes is None else modes, first_patch)
+            features = torch.cat([features.expand(-1, seen.shape[1], -1), seen.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
         return features.to(self.dtype), angles
 
     def readings(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -67,15 +96,6 @@ class Model(nn.Module):
 
     def marks(self, features: Tensor) -> Tensor:
         return marks(self.network.get_submodule("front"), features)
-
-    def _unconserved(self, inputs: Tensor, times: Tensor, first_patch: bool, shares: Tensor | None = None) -> Tensor:
-        features, angles = self.features(inputs, first_patch)
-        scaled_times, ramp = self.readings(features[:, 0], times, shares)
-        frames = features.shape[1]
-        outputs = self.network(features.flatten(0, 1), scaled_times[:, None].expand(-1, frames, -1).flatten(0, 1))
-        if self.frames and not first_patch:
-            outputs = self.frames.assemble(outputs.unflatten(0, (-1, frames)), angles)
-        return self.states(outputs, ramp)
 
 
 @contextmanager

@@ -38,8 +38,11 @@ class Dense(nn.Module):
 class Perceptron(nn.Module):
     """Tanh hidden layers and a linear last layer. `sizes` starts with the input's."""
 
+    shortcut: Any = None  # training may set a quicker form of the same function
+
     def __init__(self, sizes: Sequence[int], stack: int = 1) -> None:
         super().__init__()
+        self.sizes = list(sizes)
         self.layers: Any = nn.ModuleList(Dense(stack, n_in, n_out) for n_in, n_out in pairwise(sizes))
 
     def tanh(self, x: Tensor) -> Tensor:
@@ -48,6 +51,8 @@ class Perceptron(nn.Module):
         return _SigmoidTanh.apply(x) if quick else x.tanh()
 
     def forward(self, x: Float[Tensor, "#stack row n_in"]) -> Float[Tensor, "stack row n_out"]:
+        if self.shortcut and self.shortcut.applies(x, x.shape[1]):
+            return self.shortcut(x)
         first, *later = self.layers
         x = first(x)
         for layer in later:
@@ -58,6 +63,10 @@ class Perceptron(nn.Module):
         self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
     ) -> Float[Tensor, "stack batch time n_out"]:
         """The perceptron of (features, time). The features' part of the first layer is taken once for all times."""
+        repeats_little = times.shape[1] <= 4 or features.shape[1] <= 16
+        if self.shortcut and repeats_little and self.shortcut.applies(features, times.numel()):
+            joined = torch.cat([features[:, None].expand(-1, times.shape[1], -1), times[:, :, None]], dim=2)
+            return self.shortcut(joined.view(1, times.numel(), -1)).unflatten(1, times.shape)
         first, *later = self.layers
         stack = len(first.weight)
         of_features, of_time = first.weight.split([features.shape[1], 1], dim=1)

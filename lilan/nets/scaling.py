@@ -96,11 +96,14 @@ class StateScaler(Constants):
             states = states * ((ramp[:, :, None] > 0) | ~self.from_zero)
         return states
 
-    def conserve(self, states: Float[Tensor, "batch time state"], inputs: Float[Tensor, "batch input"]) -> Tensor:
+    def totals(self, inputs: Float[Tensor, "batch input"]) -> Float[Tensor, "batch total"]:
+        return inputs @ self.slopes.T + self.constants if len(self.constants) else inputs[:, :0]
+
+    def conserve(self, states: Float[Tensor, "batch time state"], totals: Float[Tensor, "batch total"]) -> Tensor:
         """Rescale to each total in turn. For positive states that are all adjusted, this completes a softmax."""
         for index in range(len(self.weights)):
             weights = self.weights[index].to(states.dtype)
-            total = ((inputs * self.slopes[index]).sum(dim=1) + self.constants[index]).to(states.dtype)[:, None]
+            total = totals[:, index : index + 1].to(states.dtype)
             if self.is_softmax:
                 states = states * (total / (states @ weights).clamp_min(SMALLEST))[:, :, None]
             else:

@@ -30,15 +30,20 @@ class FieldFrames(Constants):
             patch_angles=field.patch_angles,
         )
 
-    def forward(self, inputs: Float[Tensor, "batch input"], first_only: bool) -> tuple[Tensor, Tensor]:
+    def coefficients(self, inputs: Float[Tensor, "batch input"]) -> Tensor:
+        """Of the field's cosines and then its sines."""
+        return inputs[:, -self.points - 1 : -1] @ self.analysis
+
+    def forward(self, coefficients: Tensor, first_only: bool) -> tuple[Tensor, Tensor]:
         """The field's features in each frame (batch, frame, feature), and each frame's angle (batch, frame)."""
-        coefficients = inputs[:, -self.points - 1 : -1] @ self.analysis
+        if first_only and self.shift == "patches":
+            return (coefficients * self.gains)[:, None], coefficients.new_zeros(coefficients.shape[0], 1)
         if self.shift == "phase":
             cosine, sine = coefficients.chunk(2, dim=1)
             strongest = ((cosine**2 + sine**2) * (self.modes > 0)).argmax(dim=1, keepdim=True)
             angles = _angle(sine.gather(1, strongest), cosine.gather(1, strongest)) / self.modes[strongest].clamp_min(1)
         else:
-            angles = self.patch_angles[: 1 if first_only else None].expand(inputs.shape[0], -1)
+            angles = self.patch_angles.expand(coefficients.shape[0], -1)
         return _rotate(coefficients[:, None], angles[:, :, None] * self.modes) * self.gains, angles
 
     def assemble(self, outputs: Float[Tensor, "batch frame time output"], angles: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from lilan.nets.bound import BoundNetwork, Clues
 from lilan.nets.model import torch_threads
 from lilan.scaling.bound import RATE
+from lilan.training.fused.perceptron import fuse_perceptrons
 from lilan.training.soap import SOAP
 
 STEPS, POINTS, LEARNING_RATE = 1200, 1024, 2e-2
@@ -26,7 +27,7 @@ class Observed(NamedTuple):
     trajectories: np.ndarray
 
 
-def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int) -> BoundNetwork:
+def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int, fused: bool) -> BoundNetwork:
     """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another."""
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(seed)
@@ -35,7 +36,9 @@ def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, see
         targets = [(one.errors.clamp_min(LEAST_ERROR) / one.clues.guess).log().float() for one in sets]
         last = network.bound.layers[-1]
         last.bias.data.fill_(float(targets[0].nanmedian()))
-        optimizer = SOAP([[layer.weight, layer.bias] for layer in network.bound.layers], LEARNING_RATE)
+        optimizer = SOAP([[layer.weight, layer.bias] for layer in network.bound.layers], LEARNING_RATE, fused=fused)
+        if fused:
+            fuse_perceptrons(network)
         for step in range(steps):
             parts = []
             for one, present, target in zip(sets, points, targets, strict=True):
@@ -47,6 +50,7 @@ def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, see
             torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean().backward()
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
             optimizer.step()
+    network.bound.shortcut = None
     return network.eval().requires_grad_(False)
 
 

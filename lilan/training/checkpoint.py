@@ -2,17 +2,20 @@
 
 import io
 import zipfile
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.callbacks import Callback, Timer
 from torch import Tensor
 
 from data_gen.errors import InputError, first_line
 from data_gen.files import write_file
 
-FORMAT_VERSION = 2  # adds a stepper's scaling, and examples in files beside it
+FORMAT_VERSION = 2  # adds a stepper's scaling, callbacks' states, and examples in files beside it
 
 
 @dataclass
@@ -31,6 +34,19 @@ class Progress:
     best: dict[str, float] = field(default_factory=dict)  # the row of `history` with the lowest validation loss
     history: list[dict[str, float]] = field(default_factory=list)
     recent_losses: list[float] = field(default_factory=list)  # since the last row of `history`
+    callback_states: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+def callback_states(callbacks: Iterable[Callback]) -> dict[str, dict[str, Any]]:
+    """Those that are plain data. The Timer's is left out, so that each resume has the whole `max_time`."""
+    states = {}
+    for callback in callbacks:
+        if not isinstance(callback, Timer) and (state := callback.state_dict()):
+            with suppress(Exception):
+                torch.save(state, buffer := io.BytesIO())
+                buffer.seek(0)
+                states[callback.state_key] = torch.load(buffer, weights_only=True)
+    return states
 
 
 def save_checkpoint(progress: Progress, path: Path) -> None:

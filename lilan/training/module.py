@@ -1,59 +1,113 @@
 """The LightningModule that trains every method."""
 
 import logging
-import os
-import shutil
-import sys
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
+from data_gen.errors import first_line
 from lilan.training.batches import Piece
-from lilan.training.optimizers import build_optimizer
+from lilan.training.fused.perceptron import fuse_perceptrons
+from lilan.training.optimizers import build_optimizer, learning_rate
 from lilan.training.settings import Hparams
 
 
-class SurrogateModule(LightningModule, ABC):
+class TaskModule(LightningModule, ABC):
     """Each task gives its loss and its score. Only `model.network` has weights."""
 
     def __init__(self, model: Any, hparams: Hparams) -> None:
         super().__init__()
-        self.model, self.settings = model, hparams
-        self.step_loss = 0.0
+        self.model, self.settings, self.fused = model, hparams, False
         self.batch_loss: Callable[..., Tensor] = self._batch_loss
+        self.step_loss, self.rate_share = 0.0, 1.0
+        self.first_step, self.total_steps = 0, 0  # of the whole run; without them, the Trainer's own count
+        self.recent_losses: list[float] = []  # since the last validation
+        self.scores: dict[str, float] = {}  # of the last validation
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning sets one name forty times in a step, and torch's checks of each would cost 5 % of a small one."""
+        (object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__)(self, name, value)
 
     @abstractmethod
     def _batch_loss(self, *tensors: Tensor) -> Tensor: ...
 
-    def compile_steps(self) -> None:
-        """torch.compile fuses a step's many small operations. On a CPU it needs a C++ compiler."""
-        if shutil.which(os.environ.get("CXX", "clang++" if sys.platform == "darwin" else "g++")):
-            torch.compiler.reset()  # an earlier job's graphs would count against the limit on recompiling
-            self.batch_loss = torch.compile(self._batch_loss, dynamic=False, options={"compile_threads": 1})
-        else:
+    @abstractmethod
+    def _score(self, split: Any) -> tuple[float, float]: ...
+
+    def fuse(self) -> None:
+        """Use the C of `fused/` wherever it applies."""
+        self.fused = True
+        fuse_perceptrons(self.model.network)
+
+    def compile_steps(self, example: Piece) -> None:
+        """torch.compile needs a C++ compiler and Python's headers on a CPU, and fails only at its first call."""
+        torch.compiler.reset()  # an earlier job's graphs would count against the limit on recompiling
+        try:
+            compiled = torch.compile(self._batch_loss, dynamic=False, options={"compile_threads": 1})
+            compiled(*(tensor.to(self.device) for tensor in example.tensors)).backward()
+            self.batch_loss = compiled
+        except Exception as error:
             logging.getLogger("lilan").warning(
-                "trainer.compile found no C++ compiler, so steps take about twice as long."
+                "trainer.compile failed (%s). Going on without.", first_line(error)[:120]
             )
+        self.zero_grad()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return build_optimizer(self.model.network, self.settings, self.fused)
+
+    def on_train_start(self) -> None:
+        planned = self.total_steps or self.trainer.estimated_stepping_batches
+        self._last_step = planned if planned > 0 else math.inf
 
     def training_step(self, batch: Piece) -> Tensor:
-        loss = batch.share * self.batch_loss(*batch.tensors)
+        loss = self.batch_loss(*batch.tensors)
+        if batch.share != 1:
+            loss = batch.share * loss
         self.step_loss += loss.item() / self.trainer.accumulate_grad_batches
         return loss
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return build_optimizer(self.model.network, self.settings)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        step = self.first_step + self.trainer.global_step
+        optimizer.param_groups[0]["lr"] = self.rate_share * learning_rate(self.settings, step, self._last_step)
+        if math.isfinite(self.step_loss):
+            self.recent_losses.append(self.step_loss)
+        self.step_loss = 0.0
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         for parameter in optimizer.param_groups[0]["params"]:  # zero_grad's wrappers cost 3 % of a small step
             parameter.grad = None
 
-    @abstractmethod
-    def score(self, split: Any) -> tuple[float, float]:
-        """The loss and the error of a whole split. One process computes them, so each example counts once."""
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        """All ranks take the first one's weights. Unlike processors round apart, and SOAP's bases amplify that."""
+        if self.trainer.world_size > 1:
+            weights = list(self.model.network.parameters())
+            joined = torch.nn.utils.parameters_to_vector(weights)
+            torch.distributed.broadcast(joined, 0)
+            for weight, part in zip(weights, joined.split([weight.numel() for weight in weights]), strict=True):
+                weight.copy_(part.view_as(weight))
+
+    def validation_step(self, batch: Piece) -> None:
+        self.log_dict(self.validate(batch.split), batch_size=1, prog_bar=True)
+        self.log("step", float(self.first_step + self.trainer.global_step), batch_size=1)  # loggers take it as such
+
+    def validate(self, split: Any) -> dict[str, float]:
+        """Every rank scores the whole split, so each example counts once."""
+        was_training = self.model.training
+        with torch.inference_mode(False), torch.no_grad():  # in inference mode, Jacobians are silently zero
+            self.model.eval()
+            self.scores = dict(zip(("val/loss", "val/relative_error"), self._score(split), strict=True))
+        self.model.train(was_training)
+        if self.recent_losses:
+            self.scores["train/loss"] = sum(self.recent_losses) / len(self.recent_losses)
+            self.scores["learning_rate"] = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self.recent_losses = []
+        return self.scores
 
     def saved_bytes(self, batch: Piece) -> int:
         """The memory that a batch holds for its backward pass, beside the weights."""

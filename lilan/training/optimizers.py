@@ -1,13 +1,16 @@
 """The optimisers and the learning-rate schedule."""
 
+import math
+
 import torch
 from torch import nn
 
+from lilan.nets.perceptron import Dense
 from lilan.training.settings import Hparams
 from lilan.training.soap import SOAP
 
 
-def build_optimizer(network: nn.Module, hparams: Hparams) -> torch.optim.Optimizer:
+def build_optimizer(network: nn.Module, hparams: Hparams, fused: bool = False) -> torch.optim.Optimizer:
     rate, decay = hparams.learning_rate, hparams.weight_decay
     if hparams.optimizer == "adam":
         return torch.optim.AdamW(network.parameters(), rate, weight_decay=decay, foreach=True)
@@ -15,13 +18,17 @@ def build_optimizer(network: nn.Module, hparams: Hparams) -> torch.optim.Optimiz
         return torch.optim.RMSprop(
             network.parameters(), rate, alpha=0.9, momentum=0.9, weight_decay=decay, foreach=True
         )
-    blocks = [list(module.parameters(recurse=False)) for module in network.modules()]
-    return SOAP([block for block in blocks if block], rate, weight_decay=decay)
+    blocks: list[list[nn.Parameter]] = []
+    for module in network.modules():
+        own = [parameter for parameter in module.parameters(recurse=False) if parameter.requires_grad]
+        known = {id(parameter) for block in blocks for parameter in block}  # a user's network may share some
+        blocks += [own] if isinstance(module, Dense) else [[one] for one in own if id(one) not in known]
+    return SOAP(blocks, rate, weight_decay=decay, fused=fused)
 
 
-def learning_rate(hparams: Hparams, step: int, total_steps: int) -> float:
+def learning_rate(hparams: Hparams, step: int, total_steps: float) -> float:
     """A function of the step alone, so a run that is resumed with more steps follows the longer schedule."""
-    warmup = min(hparams.warmup_steps, total_steps // 5)
+    warmup = min(hparams.warmup_steps, total_steps // 5) if total_steps < math.inf else hparams.warmup_steps
     rise = min(1.0, (step + 1) / (warmup + 1))
     fall = 1 - step / total_steps if hparams.schedule == "linear" else 1.0
     return hparams.learning_rate * rise * fall

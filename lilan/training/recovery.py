@@ -29,5 +29,5 @@ class Recovery:
         optimizer.load_state_dict(copy.deepcopy(state))
         for parameter, kept in zip(optimizer.param_groups[0]["params"], weights, strict=True):
             parameter.copy_(kept)
-            parameter.grad.zero_()
+            parameter.grad = torch.zeros_like(parameter)
         return step

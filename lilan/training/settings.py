@@ -79,6 +79,7 @@ class Hardware(Record):
     precision: Literal["float32", "float64"]
     threads: int | None = Field(gt=0, le=1024)
     compile: bool
+    fused: bool
     checkpoint_seconds: NonNegativeFloat
 
 

@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lilan.training.fused.soap import FusedUpdate, can_fuse
+
 MAX_SIDE = 512  # a longer side is not rotated
 
 
 class SOAP(torch.optim.Optimizer):
     """Each block is a list of parameters (stack, rows, columns) that is joined by rows, such as a weight and its bias.
 
-    The members of a stack are independent networks, so nothing is preconditioned along that axis.
+    The members of a stack are independent networks, so nothing is preconditioned along that axis. A parameter of
+    another shape is a block of its own, and counts as one matrix.
     """
 
     def __init__(
@@ -23,48 +26,77 @@ class SOAP(torch.optim.Optimizer):
         weight_decay: float = 0.0,
         refresh: int = 20,
         eps: float = 1e-12,
+        fused: bool = False,
     ) -> None:
-        self.blocks = [list(block) for block in blocks]
+        self.blocks, self.fused = [list(block) for block in blocks], fused
+        self._compiled: FusedUpdate | None = None
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "refresh": refresh, "eps": eps}
         super().__init__([parameter for block in self.blocks for parameter in block], defaults)
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._compiled = None
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
-        options = [self.param_groups[0][key] for key in ("lr", "betas", "weight_decay", "refresh", "eps")]
+        group, states = self.param_groups[0], [self.state[block[0]] for block in self.blocks]
+        options = (group["lr"], *group["betas"], group["weight_decay"], group["eps"])
         with torch.no_grad():
-            for block in self.blocks:
-                self._update(block, *options)
+            if not states[0]:  # the first gradient only sets the bases
+                for block, state in zip(self.blocks, states, strict=True):
+                    _begin(_gradient(block), state, group["betas"][1])
+                return loss
+            if self.fused and not self._compiled:
+                stacks = [[_stacked(parameter) for parameter in block] for block in self.blocks]
+                self.fused = can_fuse(stacks)
+                self._compiled = FusedUpdate(stacks, states) if self.fused else None
+            if self._compiled:
+                self._compiled([_gradient_of(parameter) for parameter in group["params"]], *options)
+            for block, state in zip(self.blocks, states, strict=True):
+                state["count"] += 1
+                if not self._compiled:
+                    _update(block, state, *options)
+                if state["count"] % group["refresh"] == 0:
+                    _refresh_bases(state)
         return loss
 
-    def _update(
-        self, block: list[Any], lr: float, betas: tuple[float, float], weight_decay: float, refresh: int, eps: float
-    ) -> None:
-        gradient = torch.cat([parameter.grad for parameter in block], dim=1)
-        state = self.state[block[0]]
-        if not state:  # the first gradient only sets the bases
-            state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-            for side, g in (("left", gradient), ("right", gradient.mT)):
-                if 1 < g.shape[1] <= MAX_SIDE:
-                    state[f"{side}_moment"] = (1 - betas[1]) * g @ g.mT
-                    state[side] = torch.linalg.eigh(state[f"{side}_moment"].double())[1].flip(2).to(g.dtype)
-            return
 
-        state["count"] = count = state["count"] + 1
-        rotated = _rotate(gradient, state)
-        state["mean"].lerp_(rotated, 1 - betas[0])
-        state["square"].lerp_(rotated.square(), 1 - betas[1])
-        direction = _rotate_back(state["mean"] / state["square"].sqrt().add_(eps), state)
-        size = lr * (1 - betas[1] ** count) ** 0.5 / (1 - betas[0] ** count)
-        for parameter, part in zip(block, direction.split_with_sizes([p.shape[1] for p in block], 1), strict=True):
-            parameter.sub_(part, alpha=size)
-        if weight_decay:
-            block[0].mul_(1 - lr * weight_decay)
+def _stacked(tensor: Tensor) -> Tensor:
+    return tensor if tensor.ndim == 3 else tensor.view(1, len(tensor) if tensor.ndim > 1 else 1, -1)
 
-        for side, g in (("left", gradient), ("right", gradient.mT)):
-            if side in state:
-                state[f"{side}_moment"].baddbmm_(g, g.mT, beta=betas[1], alpha=1 - betas[1])
-        if count % refresh == 0:
-            _refresh_bases(state)
+
+def _gradient_of(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+
+
+def _gradient(block: list[Tensor]) -> Tensor:
+    return torch.cat([_stacked(_gradient_of(parameter)) for parameter in block], dim=1)
+
+
+def _begin(gradient: Tensor, state: dict[str, Any], second: float) -> None:
+    state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    for side, g in (("left", gradient), ("right", gradient.mT)):
+        if 1 < g.shape[1] <= MAX_SIDE:
+            state[f"{side}_moment"] = (1 - second) * g @ g.mT
+            state[side] = torch.linalg.eigh(state[f"{side}_moment"].double())[1].flip(2).to(g.dtype).contiguous()
+
+
+def _update(
+    block: list[Tensor], state: dict[str, Any], lr: float, first: float, second: float, weight_decay: float, eps: float
+) -> None:
+    gradient, count = _gradient(block), state["count"]
+    rotated = _rotate(gradient, state)
+    state["mean"].lerp_(rotated, 1 - first)
+    state["square"].lerp_(rotated.square(), 1 - second)
+    direction = _rotate_back(state["mean"] / state["square"].sqrt().add_(eps), state)
+    size, stacks = lr * (1 - second**count) ** 0.5 / (1 - first**count), [_stacked(parameter) for parameter in block]
+    for stack, part in zip(stacks, direction.split_with_sizes([stack.shape[1] for stack in stacks], 1), strict=True):
+        stack.sub_(part, alpha=size)
+    if weight_decay:
+        block[0].mul_(1 - lr * weight_decay)
+    for side, g in (("left", gradient), ("right", gradient.mT)):
+        if side in state:
+            state[f"{side}_moment"].baddbmm_(g, g.mT, beta=second, alpha=1 - second)
 
 
 def _rotate(matrix: Tensor, state: dict[str, Any]) -> Tensor:
@@ -84,6 +116,6 @@ def _refresh_bases(state: dict[str, Any]) -> None:
         if side in state:
             image = state[f"{side}_moment"] @ state[side]
             order = (state[side] * image).sum(dim=1).argsort(dim=1, descending=True, stable=True)
-            state["square"] = state["square"].take_along_dim(order.unsqueeze(3 - axis), axis)
-            state[side] = torch.linalg.qr(image.take_along_dim(order[:, None], 2))[0]
-    state["mean"] = _rotate(mean, state)
+            state["square"].copy_(state["square"].take_along_dim(order.unsqueeze(3 - axis), axis))
+            state[side].copy_(torch.linalg.qr(image.take_along_dim(order[:, None], 2))[0])
+    state["mean"].copy_(_rotate(mean, state))

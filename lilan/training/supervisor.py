@@ -1,4 +1,4 @@
-"""The callback that sets the rate, validates, keeps the best weights, checkpoints, and stops on faults."""
+"""The callback that keeps the history and the best weights, checkpoints, and recovers from faults."""
 
 import logging
 import math
@@ -14,10 +14,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from data_gen.errors import InputError, Stopped
 from lilan.training.batches import Batches
-from lilan.training.checkpoint import Progress, save_checkpoint
+from lilan.training.checkpoint import Progress, callback_states, save_checkpoint
 from lilan.training.growth import Explore, Growth
-from lilan.training.module import SurrogateModule
-from lilan.training.optimizers import learning_rate
+from lilan.training.module import TaskModule
 from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
 
@@ -30,7 +29,7 @@ class Supervisor(Callback):
 
     def __init__(
         self,
-        module: SurrogateModule,
+        module: TaskModule,
         data: Batches,
         progress: Progress,
         total_steps: int,
@@ -43,37 +42,42 @@ class Supervisor(Callback):
         self.growth, self.explore = growth, explore
         self.module, self.data, self.progress, self.total_steps = module, data, progress, total_steps
         self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
-        self.interval = max(1, total_steps // module.settings.validations)
         self.received = self.agreed_signal = 0
+        # submitit ignores the SIGTERM that comes before its own signal to requeue, and so must we.
+        self.signals = [signal.SIGINT] if _submitit_has_sigterm() else [signal.SIGINT, signal.SIGTERM]
         self.recovery = Recovery()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.progress.optimizer_state:
             trainer.optimizers[0].load_state_dict(self.progress.optimizer_state)
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            if state := self.progress.callback_states.get(callback.state_key):
+                callback.load_state_dict(state)
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in self.signals:
                 signal.signal(number, self._on_signal)
         self.saved_at = self.validated_at = time.monotonic()
         self.validated_step = self.progress.global_step
+        self.module.recent_losses = list(self.progress.recent_losses)
         if trainer.is_global_zero and not self.progress.history:
-            self._validate()
+            self._record(self.module.validate(self.data.val))
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
-        step, loss, self.module.step_loss = self.progress.global_step, self.module.step_loss, 0.0
-        received = self.received
+        step, loss, received = self.progress.global_step, self.module.step_loss, self.received
         if trainer.world_size > 1:  # all ranks must take the same decisions
             flags = torch.tensor([loss, received == signal.SIGINT, received == signal.SIGTERM], device=pl_module.device)
             loss, interrupted, terminated = trainer.strategy.reduce(flags, reduce_op="mean").tolist()
             received = signal.SIGTERM if terminated else signal.SIGINT if interrupted else 0
-        gradients = [parameter.grad.view(-1) for parameter in optimizer.param_groups[0]["params"]]
-        rate = self.progress.rate_share * learning_rate(self.module.settings, step, self.total_steps)
-        if math.isfinite(loss + float(torch.cat(gradients).abs().max().square())):
-            self.progress.recent_losses.append(loss)
+            self.module.step_loss = loss
+        gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
+        share = self.progress.rate_share
+        if math.isfinite(loss + float(torch.stack(torch._foreach_norm(gradients)).sum())):
             self.recovery.note(step, optimizer)
         else:
             self._go_back(optimizer, "gradient" if math.isfinite(loss) else "loss", trainer.is_global_zero)
-            rate = 0.0
-        optimizer.param_groups[0]["lr"] = rate
+            share = 0.0
+        if share != self.module.rate_share:
+            self.module.rate_share = share
         self.agreed_signal = received
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
@@ -82,20 +86,32 @@ class Supervisor(Callback):
         if step == progress.global_step:  # gradients are still being accumulated
             return
         progress.global_step = step
-        last = step == self.total_steps
-        if step in self.growth.steps and not last:
+        if step in self.growth.steps and step < self.total_steps:
             if trainer.is_global_zero and self.explore:
                 self.growth.save(step, self.explore(step))
             trainer.strategy.barrier()
             self.growth.load(step)
+        if step % self.data.interval and step < self.total_steps:  # or else after the validation that is due
+            self._save_and_stop(trainer)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            if step % self.interval == 0 or last:
-                self._validate()
-            if last or self.agreed_signal or time.monotonic() - self.saved_at >= self.checkpoint_seconds:
-                self._save(trainer)
+            self._record(self.module.scores)
+        self._save_and_stop(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._save(trainer)
+
+    def _save_and_stop(self, trainer: Trainer) -> None:
+        """Each, if it is time to."""
+        if (
+            self.agreed_signal or time.monotonic() - self.saved_at >= self.checkpoint_seconds
+        ) and trainer.is_global_zero:
+            self._save(trainer)
         if self.agreed_signal:
             trainer.strategy.barrier()
-            name = signal.Signals(self.agreed_signal).name
+            name, step = signal.Signals(self.agreed_signal).name, self.progress.global_step
             message = f"stopped by {name} and saved at step {step}. Run the same command with resume=true to go on."
             raise Stopped(message, int(self.agreed_signal))
 
@@ -115,17 +131,12 @@ class Supervisor(Callback):
     def _on_signal(self, number: int, frame: Any) -> None:
         self.received = number
 
-    def _validate(self) -> None:
-        progress, now = self.progress, time.monotonic()
-        step, losses = progress.global_step, progress.recent_losses
-        row: dict[str, float] = {"step": step}
-        row["val/loss"], row["val/relative_error"] = self.module.score(self.data.val)
-        if losses:
-            row["train/loss"] = sum(losses) / len(losses)
-            row["learning_rate"] = progress.rate_share * learning_rate(self.module.settings, step - 1, self.total_steps)
-            row["steps_per_second"] = (step - self.validated_step) / (now - self.validated_at)
+    def _record(self, scores: dict[str, float]) -> None:
+        progress, step = self.progress, self.progress.global_step
+        row: dict[str, float] = {"step": step, **scores}
+        if step > self.validated_step:
+            row["steps_per_second"] = (step - self.validated_step) / (time.monotonic() - self.validated_at)
         progress.history.append(row)
-        progress.recent_losses = []
         if not progress.best or row["val/loss"] < progress.best["val/loss"] or math.isnan(progress.best["val/loss"]):
             weights = self.module.model.network.state_dict()
             progress.best, progress.best_state_dict = row, {name: w.to("cpu", copy=True) for name, w in weights.items()}
@@ -136,6 +147,12 @@ class Supervisor(Callback):
         now = time.monotonic()
         self.progress.seconds += now - self.saved_at
         self.saved_at = now
+        self.progress.recent_losses = list(self.module.recent_losses)
+        self.progress.callback_states = callback_states(trainer.callbacks)  # type: ignore[attr-defined]
         self.progress.state_dict = dict(self.module.model.network.state_dict())
         self.progress.optimizer_state = trainer.optimizers[0].state_dict()
         save_checkpoint(self.progress, self.checkpoint)
+
+
+def _submitit_has_sigterm() -> bool:
+    return str(getattr(signal.getsignal(signal.SIGTERM), "__module__", "")).startswith("submitit")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -20,7 +20,7 @@ from data_gen.errors import InputError
 from data_gen.processes import available_cores, keep_freed_memory
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import torch_threads
-from lilan.training.batches import Piece
+from lilan.training.batches import Batches, Piece
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.growth import Explore, Growth
 from lilan.training.lesson import Lesson
@@ -30,7 +30,7 @@ from lilan.training.supervisor import Supervisor
 from lilan.training.trajectories.lesson import TrajectoryLesson
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
-BYTES_PER_THREAD = 8_000_000  # on smaller steps a second thread gains nothing
+BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
 
 
 def lesson_for(dataset: DataSet, recipe: Recipe) -> Lesson:
@@ -61,7 +61,10 @@ class Training:
         if self.progress.state_dict:
             self.model.network.load_state_dict(self.progress.state_dict)
         self.growth = Growth(checkpoint.parent, recipe.hparams.rounds, self.total_steps, self.data)
+        self.data.interval = max(1, self.total_steps // recipe.hparams.validations)
         self._size_steps()
+        if hardware.fused and not hardware.compile:
+            self.module.fuse()
 
     def run(self, on_validation: Callable[[Progress], None], explore: Explore | None = None) -> None:
         """The first rank gives `explore` if the recipe has rounds."""
@@ -69,8 +72,8 @@ class Training:
         if progress.global_step == self.total_steps:
             return
         ranks = hardware.devices * hardware.num_nodes
-        if hardware.compile:
-            self.module.compile_steps()
+        data.first_step = self.module.first_step = progress.global_step
+        data.total_steps = self.module.total_steps = self.total_steps
         saving = (self.checkpoint, hardware.checkpoint_seconds)
         supervisor = Supervisor(
             self.module, data, progress, self.total_steps, *saving, on_validation, self.growth, explore
@@ -85,8 +88,15 @@ class Training:
                 plugins=[_cluster(ranks)],
                 max_steps=self.total_steps - progress.global_step,
                 accumulate_grad_batches=data.pieces,
-                callbacks=[supervisor],
-                barebones=True,
+                callbacks=[supervisor, *[_Compile(data)] * hardware.compile],
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                num_sanity_val_steps=0,
+                inference_mode=False,
+                use_distributed_sampler=False,
+                reload_dataloaders_every_n_epochs=1,
             )
             trainer.fit(self.module, datamodule=data)
 
@@ -100,7 +110,7 @@ class Training:
             )
         with torch_threads(1):
             saved = per_rank * self.module.saved_bytes(Piece(data.draw(0, slice(2)))) // min(2, data.batch_size)
-        data.first_step, data.pieces = self.progress.global_step, min(per_rank, 1 + saved // MAX_SAVED_BYTES)
+        data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
         cores = max(1, available_cores() // hardware.devices)
         self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)
 
@@ -114,6 +124,16 @@ class Training:
                 "Raise hparams.steps."
             )
         return progress
+
+
+class _Compile(Callback):
+    """Once the module is on its device."""
+
+    def __init__(self, data: Batches) -> None:
+        self.data = data
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.compile_steps(next(self.data.batches(0, trainer.global_rank, trainer.world_size)))
 
 
 def accelerator(hardware: Hardware) -> str:

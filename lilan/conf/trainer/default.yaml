@@ -4,4 +4,5 @@ num_nodes: 1
 precision: float32
 threads: ${tuned:null}
 compile: ${tuned:false}
+fused: true
 checkpoint_seconds: 15

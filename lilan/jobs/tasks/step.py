@@ -97,7 +97,7 @@ class StepTask(Task):
         model = with_weights(StepModel, self.metadata, weights)
         seen, val = self.training.data.steps[:BOUND_CELLS], Steps.stored_as(self.data.read("val", slice(BOUND_CELLS)))
         sets = [observe_steps(model, steps) for steps in (val, seen)]
-        network = fit_bound(sets, WIDTHS, 2 * self.bound_steps, self.settings.seed)
+        network = fit_bound(sets, WIDTHS, 2 * self.bound_steps, self.settings.seed, self.settings.trainer.fused)
         unseen = self.maker.calibration(self.settings.data.calibration, available_cores())
         count = calibrate(network, observe_steps(model, *unseen))
         return self.with_bound(weights, network, Bound(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes))

@@ -64,7 +64,7 @@ class TrajectoryTask(Task):
         batch = (torch.tensor(values[None], device=unit.device) for values in (inputs, times))
         predicted, truth = (
             model(*batch)[0].cpu().numpy(),
-            model.states.physical(torch.tensor(data.states[0], device=unit.device)).cpu().numpy(),
+            model.states.physical(torch.tensor(data.parts.states[0], device=unit.device)).cpu().numpy(),
         )
         case = Case(inputs, times, truth, predicted, float(np.nanmean(relative_errors(predicted, truth))))
         return case_figure(case, f"Step {step}", self.metadata)
@@ -92,7 +92,7 @@ class TrajectoryTask(Task):
         seen, val = selection.sample, list(selection.blocks("val"))
         bound = design_bound(model, selection.sizes, val[0])
         sets = [observe(model, bound, val), observe(model, bound, [seen])]
-        return fit_bound(sets, bound.widths, steps, self.settings.seed), bound
+        return fit_bound(sets, bound.widths, steps, self.settings.seed, self.settings.trainer.fused), bound
 
     def _unseen(self) -> list[Trajectories]:
         """Trajectories that neither the weights nor their selection saw, if there are any."""

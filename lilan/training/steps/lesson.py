@@ -16,7 +16,7 @@ from lilan.saved.file import StepMetadata, Weights, network_weights, read_surrog
 from lilan.scaling.step import StepScaling
 from lilan.training.batches import Batches
 from lilan.training.lesson import Lesson
-from lilan.training.module import SurrogateModule
+from lilan.training.module import TaskModule
 from lilan.training.settings import Recipe
 from lilan.training.sizes import design_architecture
 from lilan.training.steps.design import choose_step_scaling, with_range_of
@@ -91,13 +91,12 @@ class StepData(Batches):
         return Examples(*map(torch.cat, zip(*blocks, strict=True)))
 
 
-class StepModule(SurrogateModule):
+class StepModule(TaskModule):
     def _batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Examples(*tensors)
         return _loss(self.model.network(batch.features, batch.times), batch)
 
-    @torch.no_grad()
-    def score(self, split: Validation) -> tuple[float, float]:
+    def _score(self, split: Validation) -> tuple[float, float]:
         rules, batch = self.model.rules, Examples(*(part.to(self.device) for part in split.examples))
         outputs = self.model.network(batch.features, batch.times)
         cells = rules.clipped(torch.from_numpy(split.steps.cells))

@@ -1,7 +1,9 @@
 """Trajectories in memory, and batches of their times, moved by the problem's symmetries."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,50 +15,52 @@ from lilan.scaling.fronts import along_arcs
 from lilan.training.batches import Batches
 from lilan.training.trajectories.design import Uses
 from lilan.training.trajectories.losses import Batch, Loss
+from lilan.training.trajectories.moves import Moves
 from lilan.training.trajectories.selection import Selection
 
 
 @dataclass(frozen=True)
 class Split:
-    """Trajectories with reduced states. Short ones repeat their last time and state."""
+    """Trajectories, scaled once. Short ones repeat their last time and state."""
 
     inputs: np.ndarray
     times: np.ndarray
-    states: np.ndarray
-    norms: np.ndarray
     lengths: np.ndarray
-    shares: np.ndarray  # these two are empty without a front's clock
-    marks: np.ndarray
+    parts: Any  # a `Batch` of arrays, with every time
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     def batch(self, rows: slice) -> Batch:
-        arrays = (self.inputs, self.times, self.states, self.norms, *(self.shares, self.marks) * (self.marks.size > 0))
-        return Batch(*(torch.from_numpy(array[rows]) for array in arrays))
+        return Batch(*(torch.from_numpy(array[rows]) for array in self.parts))
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [self.inputs, self.times, self.lengths, *self.parts]
+
+    @classmethod
+    def of(cls, arrays: Sequence[Any]) -> "Split":
+        return cls(arrays[0], arrays[1], arrays[2], Batch(*arrays[3:]))
 
 
-def load_split(blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss, sizes: np.ndarray) -> Split:
+def load_split(
+    blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss, sizes: np.ndarray, first_patch: bool
+) -> Split:
     done = 0
     whole: list[np.ndarray] = []
     for block in blocks:
-        lengths = block.present.sum(axis=1)
+        lengths, times = block.present.sum(axis=1), block.filled_times
         columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
         filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
         states = model.states.reduce(torch.from_numpy(filled)).to(model.dtype)
-        parts = (
-            block.inputs,
-            block.filled_times,
-            states.numpy(),
-            loss.norms(states).numpy(),
-            lengths,
-            *_arcs(block, model, sizes),
-        )
+        shares, marks = _arcs(block, model, sizes)
+        scaled = model.scale(torch.from_numpy(block.inputs), torch.from_numpy(times), first_patch, torch.tensor(shares))
+        parts = (block.inputs, times, lengths, *(part.numpy() for part in (*scaled, states, loss.norms(states))), marks)
         whole = whole or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
         for array, part in zip(whole, parts, strict=True):
             array[done : done + len(block)] = part
         done += len(block)
-    return Split(*whole)
+    return Split.of(whole)
 
 
 def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,46 +74,50 @@ def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndar
 class TrajectoryData(Batches):
     def __init__(self, selection: Selection, model: Model, loss: Loss, uses: Uses, seed: int) -> None:
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
-        self.selection, self.model, self.loss, self.uses = selection, model, loss, uses
+        self.selection, self.uses, self.by_patch = selection, uses, uses.shift == "patches"
+        self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
         self.sizes = selection.sizes if model.architecture.knots else np.empty(0)
-        self.train, self.val = (
-            load_split(selection.blocks(split), len(selection.rows[split]), model, loss, self.sizes)
-            for split in ("train", "val")
-        )
-        self.points = model.scaling.field.points if model.scaling.field else 0
-        self.by_patch = uses.shift == "patches"
+        self.train = self._load(selection.blocks("train"), len(selection.rows["train"]), self.by_patch)
+        self.val = self._load(selection.blocks("val"), len(selection.rows["val"]), first_patch=False)
         self.n_times = selection.hparams.times_per_trajectory
+        self._modes = np.empty(0)  # of the training fields
         if self.n_times is None and not self.by_patch:  # whole trajectories: a second copy would add nothing
             self.batch_size = min(self.batch_size, len(self.train))
 
+    def _load(self, blocks: Iterable[Trajectories], count: int, first_patch: bool) -> Split:
+        return load_split(blocks, count, self.model, self.loss, self.sizes, first_patch)
+
     def _append(self, examples: Trajectories) -> int:
-        more = load_split([self.selection.thinned(examples)], len(examples), self.model, self.loss, self.sizes)
-        self.train = Split(*map(np.concatenate, zip(vars(self.train).values(), vars(more).values(), strict=True)))
+        more = self._load([self.selection.thinned(examples)], len(examples), self.by_patch)
+        self.train = Split.of([np.concatenate(pair) for pair in zip(self.train.arrays, more.arrays, strict=True)])
         return len(self.train)
 
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
-        data, size = self.train, self.batch_size
+        data, size, length = self.train.parts, self.batch_size, self.train.times.shape[1]
         rng = np.random.default_rng([self.seed, 0, step])
         rows = self._rows(step)[part]
         if self.n_times is None:
-            columns = np.arange(data.times.shape[1])[None]
+            columns = np.arange(length)[None]
         else:
-            columns = (rng.random((size, self.n_times))[part] * data.lengths[rows, None]).astype(int)
-        at = (rows[:, None], columns)
-        inputs = data.inputs[rows]
+            columns = (rng.random((size, self.n_times))[part] * self.train.lengths[rows, None]).astype(int)
+        points = rows[:, None] * length + columns
+        every_state = data.states.reshape(-1, data.states.shape[2])
         if self.uses == Uses(patch=self.uses.patch):
-            states = data.states[at]
+            seen = [torch.from_numpy(array.take(rows, axis=0)) for array in (data.features, data.angles)]
+            states = every_state.take(points, axis=0)
         else:
-            shift, mirror, sign = rng.random((3, size, 1))[:, part]
-            moved = np.arange(self.points + 1) * np.where(self.uses.mirror & (mirror < 0.5), -1, 1)
-            if self.uses.shift in ("augment", "patches"):
-                moved = moved + (shift * self.points).astype(int)
-            moved %= self.points
-            signs = np.where(self.uses.sign & (sign < 0.5), -1, 1).astype(data.states.dtype)
-            field = inputs[:, -self.points - 1 :]
-            field[:] = np.take_along_axis(field, moved, axis=1) * signs
-            wanted = moved[:, None, : min(self.uses.patch, self.points) if self.by_patch else None]
-            starts = np.ravel_multi_index(at, data.times.shape)[..., None] * data.states.shape[2]
-            states = data.states.take(starts + wanted) * signs[..., None]
-        along = (data.shares[at], data.marks[rows]) if data.marks.size else ()
-        return tuple(map(torch.from_numpy, (inputs, data.times[at], states, data.norms[at], *along)))
+            moves = Moves.drawn(self.uses, every_state.shape[1] - 1, rng.random((3, size))[:, part])
+            seen = list(self._moved_features(moves, rows))
+            states = moves.of_states(every_state, points, self.uses.patch if self.by_patch else None)
+        rest = (data.totals.take(rows, axis=0), data.times.take(points), data.ramp.take(points), states)
+        return *seen, *map(torch.from_numpy, (*rest, data.norms.take(points), data.marks.take(rows, axis=0)))
+
+    def _moved_features(self, moves: Moves, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        inputs, frames = self.train.inputs, self.model.frames
+        if frames is None:
+            return self.model.features(torch.from_numpy(moves.of_inputs(inputs[rows])), self.by_patch)
+        if len(self._modes) != len(inputs):
+            self._modes = frames.coefficients(torch.from_numpy(inputs)).numpy()
+        modes = moves.of_modes(self._modes.take(rows, axis=0), frames.modes.numpy().astype(int))
+        parameters = inputs[rows, : self.model.scaling.n_parameters]
+        return self.model.features(torch.from_numpy(parameters), self.by_patch, torch.from_numpy(modes))

@@ -11,8 +11,10 @@ from data_gen.dataset import DataSet
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model
 from lilan.scaling.spec import Scaling
+from lilan.training.fused.library import suits
+from lilan.training.fused.loss import FusedLoss
 from lilan.training.lesson import Lesson
-from lilan.training.module import SurrogateModule
+from lilan.training.module import TaskModule
 from lilan.training.settings import Hparams, Recipe
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
@@ -22,37 +24,43 @@ from lilan.training.trajectories.selection import Selection
 VALIDATION_POINTS = 8192  # evaluated at once
 
 
-class TrajectoryModule(SurrogateModule):
+class TrajectoryModule(TaskModule):
     def __init__(self, model: Model, loss: Loss, hparams: Hparams, by_patch: bool) -> None:
         super().__init__(model, hparams)
         self.loss, self.by_patch = loss, by_patch
+        self.fused_loss: FusedLoss | None = None
+
+    def fuse(self) -> None:
+        super().fuse()
+        self.fused_loss = FusedLoss.of(self.model, self.loss)
 
     def _batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Batch(*tensors)
-        return self._loss(self.model.reduced(batch.inputs, batch.times, self.by_patch, batch.shares), batch)
+        outputs = self.model.outputs(batch.scaled, self.by_patch)
+        if self.fused_loss and suits(outputs):
+            return self._with_clock(self.fused_loss(outputs, batch), batch)
+        return self._with_clock(self.loss(self.model.states_of(outputs, batch.scaled), batch), batch)
 
-    def _loss(self, predicted: Tensor, batch: Batch) -> Tensor:
+    def _with_clock(self, loss: Tensor, batch: Batch) -> Tensor:
         """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""
-        if batch.marks is None:
-            return self.loss(predicted, batch)
-        found = self.model.marks(self.model.features(batch.inputs)[0][:, 0])
-        return self.loss(predicted, batch) + clock_loss(found, batch.marks).to(predicted.dtype)
+        if batch.marks.shape[1] == 0:
+            return loss
+        return loss + clock_loss(self.model.marks(batch.features[:, 0]), batch.marks).to(loss.dtype)
 
-    @torch.no_grad()
-    def score(self, split: Split) -> tuple[float, float]:
-        self.model.eval()
-        loss = error = 0.0
+    def _score(self, split: Split) -> tuple[float, float]:
+        model, loss, error = self.model, 0.0, 0.0
         size = max(1, VALIDATION_POINTS // split.times.shape[1])
         for start in range(0, len(split), size):
             rows = slice(start, start + size)
-            batch = Batch(*(part.to(self.device) for part in split.batch(rows) if part is not None))
-            predicted = self.model.reduced(batch.inputs, batch.times, shares=batch.shares)
-            loss += float(self._loss(predicted, batch)) * len(predicted)
-            if batch.shares is not None:
-                predicted = self.model.reduced(batch.inputs, batch.times)
+            batch = Batch(*(part.to(self.device) for part in split.batch(rows)))
+            predicted = model.states_of(model.outputs(batch.scaled), batch.scaled)
+            loss += float(self._with_clock(self.loss(predicted, batch), batch)) * len(predicted)
+            if model.architecture.knots:
+                given = (torch.tensor(array[rows], device=self.device) for array in (split.inputs, split.times))
+                by_own_clock = model.scale(*given)
+                predicted = model.states_of(model.outputs(by_own_clock), by_own_clock)
             present = torch.arange(batch.times.shape[1]) < torch.from_numpy(split.lengths[rows, None])
             error += float(self.loss.relative_error(predicted, batch).cpu()[present].sum())
-        self.model.train()
         return loss / len(split), error / int(split.lengths.sum())
 
 
@@ -75,6 +83,6 @@ class TrajectoryLesson(Lesson):
         loss = Loss(model.states, recipe.hparams, reduced, is_field=self.grid is not None)
         uses = symmetry_uses(recipe.symmetry, self.grid, recipe.baseline)
         data = TrajectoryData(self.selection, model, loss, uses, recipe.seed)
-        train = data.train.batch(slice(None))
-        fit_initial_state(model, train.inputs, train.times[:, :2], train.states[:, :2])
+        train = data.train
+        fit_initial_state(model, *map(torch.from_numpy, (train.inputs, train.times[:, :2], train.parts.states[:, :2])))
         return TrajectoryModule(model, loss, recipe.hparams, data.by_patch), data

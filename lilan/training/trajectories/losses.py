@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lilan.nets.model import Scaled
 from lilan.nets.scaling import SMALLEST, Constants, StateScaler
 from lilan.training.settings import Hparams
 
@@ -14,12 +15,18 @@ SHAPE_WEIGHT, CLOCK_WEIGHT = 0.2, 0.1
 
 
 class Batch(NamedTuple):
-    inputs: Tensor
+    features: Tensor  # these five are the model's `Scaled`
+    angles: Tensor
+    totals: Tensor
     times: Tensor
+    ramp: Tensor
     states: Tensor  # reduced; for a field that is trained by patches, only its first patch
     norms: Tensor  # of the true states, as `Loss.norms` gives them
-    shares: Tensor | None = None  # with a front's clock: of the arc, at each time
-    marks: Tensor | None = None  # and the shares of the scaled time, at even shares of the arc
+    marks: Tensor  # with a front's clock, the shares of the scaled time at even shares of the arc; else no columns
+
+    @property
+    def scaled(self) -> Scaled:
+        return Scaled(*self[:5])
 
 
 class Loss(Constants):

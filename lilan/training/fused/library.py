@@ -1,0 +1,44 @@
+"""The compiled library."""
+
+import ctypes
+import functools
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from data_gen.compiler import NativeUnavailable, load_library
+
+HERE = Path(__file__).parent
+FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing")
+MAX_SIDE = 512  # of a layer, or of a state: the kernels keep blocks of them on the stack
+_POINTER, _INT, _LONG, _REAL = ctypes.c_void_p, ctypes.c_int, ctypes.c_long, ctypes.c_double
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    files = [HERE.parents[1] / "vector.c", *(HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss"))]
+    headers = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
+    source = "\n".join([*headers, *(file.read_text() for file in files)])
+    try:
+        compiled = load_library(source, lambda: source, FLAGS)
+    except NativeUnavailable as reason:
+        logging.getLogger("lilan").warning("%s, so training is some times slower.", reason)
+        return None
+    compiled.perceptron_forward.argtypes = [_POINTER] * 3 + [_INT, _LONG, _POINTER, _POINTER]
+    compiled.perceptron_backward.argtypes = [_POINTER] * 4 + [_LONG] + [_POINTER] * 3
+    compiled.soap_update.argtypes = [_POINTER, _INT, _POINTER] + [_REAL] * 5 + [_POINTER]
+    compiled.mixed_loss.argtypes = [_INT, _POINTER, _POINTER, _LONG, _LONG] + [_POINTER] * 6
+    compiled.mixed_loss.restype = _REAL
+    return compiled
+
+
+def suits(tensor: Tensor) -> bool:
+    return tensor.dtype is torch.float32 and tensor.is_cpu and not torch.compiler.is_compiling()
+
+
+def addresses(tensors: Iterable[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
+    found = [tensor.data_ptr() for tensor in tensors]
+    return (_POINTER * len(found))(*found)

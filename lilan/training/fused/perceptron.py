@@ -1,0 +1,66 @@
+"""A whole `Perceptron` as one operation."""
+
+import ctypes
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lilan.nets.perceptron import Perceptron
+from lilan.training.fused.library import MAX_SIDE, addresses, library, suits
+
+MAX_WORK = 300_000_000  # multiply-adds. On more, torch's threads gain what its overhead loses.
+
+
+def fuse_perceptrons(network: nn.Module) -> None:
+    for module in network.modules():
+        if isinstance(module, Perceptron) and max(module.sizes) <= MAX_SIDE and len(module.sizes) < 20 and library():
+            module.shortcut = Shortcut(module)
+
+
+class Shortcut:
+    def __init__(self, perceptron: Perceptron) -> None:
+        self.sizes = sizes = perceptron.sizes
+        self.layers, self.stack = list(perceptron.layers), len(perceptron.layers[0].weight)
+        self.shape = torch.tensor([len(sizes) - 1, self.stack, max(sizes), sum(sizes[:-1]), *sizes], dtype=torch.int32)
+        self.sums = torch.empty(sum((n_in + 1) * (n_out + 16) for n_in, n_out in pairwise(sizes)), dtype=torch.float32)
+        self.most_rows = MAX_WORK // sum(layer.weight.numel() for layer in self.layers)
+
+    def applies(self, x: Tensor, rows: int) -> bool:
+        return suits(x) and 0 < rows <= self.most_rows
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.shape[2] != self.sizes[0] or len(x) not in (1, self.stack):
+            raise ValueError(f"a stack of {self.stack} perceptrons of {self.sizes[0]} inputs got {tuple(x.shape)}")
+        tensors = [tensor for layer in self.layers for tensor in layer._parameters.values()]
+        return _Whole.apply(self, x.contiguous(), *tensors)
+
+
+class _Whole(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, own: Shortcut, x: Tensor, *tensors: Tensor) -> Tensor:
+        compiled: ctypes.CDLL = library()  # type: ignore[assignment]
+        members, rows, _ = x.shape
+        padded = rows + -rows % compiled.block_rows()
+        saved, y = x.new_empty(own.stack * padded * sum(own.sizes[:-1])), x.new_empty(own.stack, rows, own.sizes[-1])
+        ctx.own, ctx.members, ctx.weights = own, members, addresses(tensors)
+        ctx.save_for_backward(saved, *tensors)
+        compiled.perceptron_forward(
+            own.shape.data_ptr(), ctx.weights, x.data_ptr(), members == 1, rows, saved.data_ptr(), y.data_ptr()
+        )
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        compiled: ctypes.CDLL = library()  # type: ignore[assignment]
+        own, dy, (saved, *tensors) = ctx.own, dy.contiguous(), ctx.saved_tensors
+        gradients, rows = [torch.empty_like(tensor) for tensor in tensors], dy.shape[1]
+        dx = dy.new_empty(own.stack, rows, own.sizes[0]) if ctx.needs_input_grad[1] else None
+        compiled.perceptron_backward(
+            *(own.shape.data_ptr(), ctx.weights, saved.data_ptr(), dy.data_ptr(), rows),
+            *(addresses(gradients), None if dx is None else dx.data_ptr(), own.sums.data_ptr()),
+        )
+        if dx is not None and ctx.members < own.stack:
+            dx = dx.sum(dim=0, keepdim=True)
+        return None, dx, *gradients

@@ -1,0 +1,59 @@
+"""A batch of fields, shifted, mirrored and negated at random."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from lilan.training.trajectories.design import Uses
+
+
+@dataclass(frozen=True)
+class Moves:
+    """In each row, point j of a field takes its value from point shift + j, or shift - j if it is mirrored."""
+
+    points: int
+    shifts: np.ndarray
+    mirrored: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def drawn(cls, uses: Uses, points: int, chances: np.ndarray) -> "Moves":
+        shift, mirror, sign = chances
+        shifts = (shift * points).astype(int) * (uses.shift in ("augment", "patches"))
+        return cls(points, shifts, uses.mirror & (mirror < 0.5), np.where(uses.sign & (sign < 0.5), -1, 1).astype("f4"))
+
+    def of_inputs(self, inputs: np.ndarray) -> np.ndarray:
+        """In place. The inputs end with the field."""
+        inputs[:, -self.points - 1 :] = self._whole(inputs[:, None, -self.points - 1 :])[:, 0]
+        return inputs
+
+    def of_modes(self, coefficients: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """The same for the coefficients of a field's cosines and then its sines."""
+        cosines, sines = np.split(coefficients * self.signs[:, None], 2, axis=1)
+        turns = np.exp(-2j * np.pi * np.arange(self.points) / self.points)
+        moved = (cosines + 1j * sines) * turns[self.shifts[:, None] * modes % self.points]
+        return np.hstack([moved.real, np.where(self.mirrored[:, None], -moved.imag, moved.imag)])
+
+    def of_states(self, states: np.ndarray, at: np.ndarray, patch: int | None) -> np.ndarray:
+        """The rows `at` (batch, time) of `states`, whole or only their first patch."""
+        if patch is None:
+            return self._whole(states.take(at, axis=0))
+        sources = _patch_sources(self.points, min(patch, self.points))[self.mirrored.astype(int), self.shifts]
+        return states.take(at[:, :, None] * states.shape[1] + sources[:, None]) * self.signs[:, None, None]
+
+    def _whole(self, fields: np.ndarray) -> np.ndarray:
+        """May overwrite `fields` (batch, time, points + 1)."""
+        if self.shifts.any():
+            windows = sliding_window_view(np.concatenate([fields[:, :, :-1], fields], axis=2), self.points + 1, axis=2)
+            fields = windows[np.arange(len(fields)), :, self.shifts]
+        fields[self.mirrored] = fields[self.mirrored, :, ::-1]
+        fields *= self.signs[:, None, None]
+        return fields
+
+
+@functools.lru_cache(maxsize=4)
+def _patch_sources(points: int, patch: int) -> np.ndarray:
+    """By whether it is mirrored, and by its shift."""
+    return (np.arange(points)[:, None] + np.array([1, -1])[:, None, None] * np.arange(patch)) % points
