@@ -21,7 +21,7 @@ lint: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	@echo "Installing into $(VENV), which takes a few minutes the first time."
-	$(INSTALL) '.[chemistry]'
+	$(INSTALL) '.[chemistry,formats]'
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed

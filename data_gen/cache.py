@@ -5,15 +5,16 @@ import logging
 import re
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from data_gen.dataset import SPLITS, DataSet, write_dataset
 from data_gen.errors import InputError
 from data_gen.files import make_folder, read_arrays, remove_leftovers, write_arrays
+from data_gen.locks import Busy, locked
 from data_gen.problems.base import Problem
 
 log = logging.getLogger("lilan")
@@ -85,11 +86,12 @@ class CachedData(ABC):
     def _write(self, workers: int) -> None:
         """Make the cached file."""
 
-    def _lock(self) -> FileLock:
-        lock = FileLock(self.cached.with_suffix(".lock"))
-        try:
-            lock.acquire(timeout=0)
-            lock.release()
-        except Timeout:
-            log.info("Waiting for another job, which is generating %s", self.cached)
-        return lock
+    @contextmanager
+    def _lock(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(self.cached.with_suffix(".lock"), timeout=0))
+            except Busy as holder:
+                log.info("Waiting for another job, which is generating %s (%s)", self.cached, holder)
+                stack.enter_context(locked(self.cached.with_suffix(".lock")))
+            yield

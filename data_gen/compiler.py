@@ -11,11 +11,11 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from filelock import FileLock
 from platformdirs import user_cache_path
 
 from data_gen.errors import first_line
 from data_gen.files import write_file
+from data_gen.locks import locked
 
 TIMEOUT_SECONDS = 600
 
@@ -29,7 +29,7 @@ def load_library(identity: str, source: Callable[[], str], flags: Sequence[str] 
     key = hashlib.sha256("\0".join([identity, *flags, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
     try:
         library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
-        with FileLock(library.with_suffix(".lock")):  # processes that start together share one compilation
+        with locked(library.with_suffix(".lock")):  # processes that start together share one compilation
             if not (library.exists() and checksum.exists() and checksum.read_bytes() == _sha256(library.read_bytes())):
                 binary = _compile(source(), flags)
                 write_file(library, binary)

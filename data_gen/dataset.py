@@ -93,7 +93,7 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
     if name not in file:
-        chunk = (int(np.clip(8192 // rows[0].size, 1, 1024 if shape[0] == 1 else 64)), *shape)
+        chunk = (int(np.clip(8192 // rows[0].size, 1, 1024 if shape[0] == 1 or len(rows) > 4096 else 64)), *shape)
         file.create_dataset(name, (0, *shape), "f8", maxshape=(None, *shape), chunks=chunk, fletcher32=True)
     array = file[name]
     array.resize(len(array) + len(rows), axis=0)

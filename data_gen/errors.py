@@ -42,6 +42,19 @@ def user_code(where: str) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} is corrupt, truncated or not a {path.suffix} file ({first_line(error)}). Save it again."
+        ) from None
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     names = [str(item) for item in items]

@@ -33,6 +33,8 @@ def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Itera
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        if "allocat" in str(error) and "memory" in str(error):
+            raise MemoryError from None
         raise InputError(
             f"{path} is corrupt, truncated or not an HDF5 data set ({first_line(error)}). {remedy}"
         ) from None

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
     from lilan.jobs.fit import fit, fit_stepper, refit
+    from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
     from lilan.surrogate.load import load
     from lilan.surrogate.ranges import OutOfRangeWarning
     from lilan.surrogate.stepper import Stepper
@@ -22,6 +23,8 @@ __all__ = [
     "PDEProblem",
     "Stepper",
     "Surrogate",
+    "SurrogateDataModule",
+    "SurrogateModule",
     "fit",
     "fit_stepper",
     "load",
@@ -37,6 +40,8 @@ _HOMES = {
     "PDEProblem": "data_gen.problems.pde",
     "Stepper": "lilan.surrogate.stepper",
     "Surrogate": "lilan.surrogate.surrogate",
+    "SurrogateDataModule": "lilan.jobs.own_trainer",
+    "SurrogateModule": "lilan.jobs.own_trainer",
     "fit": "lilan.jobs.fit",
     "fit_stepper": "lilan.jobs.fit",
     "load": "lilan.surrogate.load",

@@ -10,6 +10,8 @@
 #SBATCH --requeue
 set -euo pipefail
 
-srun .venv/bin/lilan train trainer=ddp \
+# The same overrides name the same folder, so submitting them again goes on after a time limit.
+run_dir="runs/slurm-$(printf '%s\n' "$@" | cksum | cut -d' ' -f1)"
+srun --kill-on-bad-exit=1 .venv/bin/lilan train trainer=ddp \
     "trainer.num_nodes=$SLURM_NNODES" "trainer.devices=$SLURM_NTASKS_PER_NODE" \
-    "run_dir=runs/slurm-$SLURM_JOB_ID" resume=true "$@"
+    "run_dir=$run_dir" resume=true "$@"

@@ -102,3 +102,10 @@ def assert_agree(found, expected, tolerance=3e-5):
 def box(count, seed=0):
     """Inputs of `robertson`."""
     return np.random.default_rng(seed).uniform([0.02, 1.5e7, 5e3], [0.06, 4.5e7, 1.5e4], (count, 3))
+
+
+def run_example(name, *arguments):
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stderr
+    return result.stdout

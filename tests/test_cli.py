@@ -73,9 +73,7 @@ def test_a_finished_run_is_never_overwritten_unasked(cli, refused, quick):
 
 
 def test_every_problem_composes_with_every_preset():
-    groups = {
-        name: [file.stem for file in (ROOT / "lilan" / "conf" / name).glob("*.yaml")] for name in ("problem", "hparams")
-    }
+    groups = {name: [file.stem for file in (ROOT / "conf" / name).glob("*.yaml")] for name in ("problem", "hparams")}
     for problem in groups["problem"]:
         for preset in groups["hparams"]:
             hparams = compose_settings([f"problem={problem}", f"hparams={preset}", "data.path=x"]).hparams
@@ -150,6 +148,7 @@ def test_the_wheel_trains_from_another_folder(quick):
         path.relative_to("source") for name in ("lilan", "data_gen") for path in Path("source", name).rglob("*.*")
     }
     assert all(Path("site", path).exists() for path in sources)
+    assert all(Path("site/lilan", path.relative_to("source")).exists() for path in Path("source/conf").rglob("*.*"))
     assert "lilan = lilan.cli.main:main" in next(Path("site").glob("*/entry_points.txt")).read_text()
     python(
         "import sys; sys.path.insert(0, 'site'); import lilan; from lilan.cli.main import main\n"
@@ -160,7 +159,9 @@ def test_the_wheel_trains_from_another_folder(quick):
 
 
 def test_imports_point_back_along_the_flow_of_data():
-    order = "tables scaling nets saved training native surrogate evaluation benchmark tasks jobs studies cli"
+    order = (
+        "tables scaling nets saved training native surrogate evaluation benchmark dashboards jobs sweeps studies cli"
+    )
     level = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "lilan").glob("*/**/*.py"):
         package = path.relative_to(ROOT / "lilan").parts[0]

@@ -115,18 +115,19 @@ sys.path.insert(0, {tests!r})
 from helpers import training
 run = training({overrides})
 run.run(lambda progress: None)
-soap = run.module.trainer.optimizers[0].state_dict()["state"]
-torch.save([run.model.state_dict(), soap], f"rank{{os.environ['NODE_RANK']}}")
+torch.save(run.model.state_dict(), f"rank{{os.environ['NODE_RANK']}}")
 """
 
 
-def test_ranks_on_two_nodes_end_with_equal_weights_and_soap_state(quick):
+def test_ranks_on_unlike_nodes_end_with_equal_weights(quick):
+    """One takes its steps in C and the other in torch, so they round apart as unlike processors do."""
     from concurrent.futures import ThreadPoolExecutor
 
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
-    code = RANK.format(tests=str(Path(__file__).parent), overrides=[*CHAIN, *quick, "trainer.num_nodes=2"])
+    overrides = [[*CHAIN, *quick, "trainer.num_nodes=2", f"trainer.fused={fused}"] for fused in (True, False)]
+    codes = [RANK.format(tests=str(Path(__file__).parent), overrides=own) for own in overrides]
     shared = os.environ | {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": port,
@@ -134,7 +135,6 @@ def test_ranks_on_two_nodes_end_with_equal_weights_and_soap_state(quick):
         "GLOO_SOCKET_IFNAME": "lo",
     }
     with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda node: python(code, env=shared | {"NODE_RANK": node}), "01"))
+        list(pool.map(lambda node: python(codes[int(node)], env=shared | {"NODE_RANK": node}), "01"))
     first, second = (torch.load(f"rank{node}", weights_only=True) for node in "01")
-    assert "left" in first[1][0]
     torch.testing.assert_close(first, second, rtol=0, atol=0)

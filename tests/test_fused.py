@@ -61,7 +61,7 @@ def test_the_loss_of_a_batch_and_its_gradient(overrides, quick):
     results = []
     for fused in (True, False):
         run = training([*overrides, *quick, f"trainer.fused={fused}"])
-        assert bool(run.module.fused_loss) == fused
+        assert bool(run.objective.fused_loss) == fused
         loss = 3 * run.module.batch_loss(*run.data.draw(0, slice(None)))
         results.append([loss, *torch.autograd.grad(loss, list(run.model.parameters()))])
     for found, expected in zip(*results, strict=True):

@@ -4,9 +4,9 @@ import pytest
 from helpers import CHAIN, DIVERGES, WAVE, metrics, table
 
 from lilan.jobs.folder import RunFolder
-from lilan.jobs.launch import Outcome
 from lilan.studies.definition import load_study
 from lilan.studies.runner import run_study
+from lilan.sweeps.launch import Outcome
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,11 @@ import struct
 from pathlib import Path
 
 import numpy as np
-import pytest
 import yaml
 from helpers import CHAIN, ROOT, finish, start, table, weights
 from wandb.proto.wandb_internal_pb2 import Record
 
 from lilan.jobs.config import compose_settings
-from lilan.jobs.dashboards import wandb_mode
 
 
 def wandb_records(folder):
@@ -61,17 +59,6 @@ def test_a_grid_is_ranked_reproduced_and_logged_as_one_wandb_run_for_each_job(cl
     assert cli(*command, "logger=csv").count("already finished") == 2
 
 
-def test_wandb_is_online_only_with_a_key(monkeypatch):
-    monkeypatch.setenv("NETRC", "absent")
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
-    monkeypatch.setenv("WANDB_MODE", "online")
-    assert wandb_mode() == "offline"
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    assert wandb_mode() == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert wandb_mode() == "offline"
-
-
 def test_the_wandb_sweep_file_names_real_keys():
     sweep = yaml.safe_load((ROOT / "scripts" / "wandb_sweep.yaml").read_text())
     values = {
@@ -83,8 +70,7 @@ def test_the_wandb_sweep_file_names_real_keys():
     assert (sweep["program"], sweep["command"][-1]) == ("train.py", "${args_no_hyphens}")
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_parallel_launchers(launcher, quick):
+def test_parallel_jobs_generate_their_data_once(quick):
     environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     command = [
         "train",
@@ -92,7 +78,7 @@ def test_parallel_launchers(launcher, quick):
         *CHAIN,
         *quick,
         "seed=0,1",
-        f"hydra/launcher={launcher}",
+        "hydra/launcher=joblib",
         "run_dir=sweep",
         "data_dir=fresh",
     ]

@@ -1,58 +1,39 @@
-"""Named arrays in .npy, .npz, .mat and HDF5 files. Sizes are checked before data is read, and no pickle is loaded."""
+"""Named arrays in .npy, .npz, .mat, HDF5 and NetCDF files. No pickle is loaded."""
 
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 import h5py
 import numpy as np
-import scipy.io
 from numpy.lib import format as npy
 
-from data_gen.errors import InputError, first_line, listing
-from data_gen.hdf5 import check_size, local_arrays, open_hdf5
-from data_gen.importers.series import MAX_IMPORT_VALUES
+from data_gen.errors import InputError, listing, readable
+from data_gen.hdf5 import local_arrays, open_hdf5
+from data_gen.importers.netcdf import NETCDF_SUFFIXES, in_netcdf, is_netcdf
+from data_gen.importers.stored import Stored
 
-SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5")
+SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", *NETCDF_SUFFIXES)
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
-@dataclass(frozen=True)
-class Stored:
-    source: str
-    shape: tuple[int, ...]
-    numeric: bool
-    reader: Callable[[], np.ndarray]
-
-    def read(self) -> np.ndarray:
-        if not self.numeric:
-            raise InputError(
-                f"{self.source} is not an array of real numbers; objects would need a pickle, which is never loaded. "
-                "Save plain numbers, or a text table for each trajectory if their lengths differ."
-            )
-        check_size(self.shape, self.source, MAX_IMPORT_VALUES)
-        values = self.reader()
-        if values.dtype.kind not in "fiu":
-            raise InputError(f"{self.source} holds {values.dtype}. Save real numbers.")
-        return np.asarray(values, float)
-
-
 def holds_arrays(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES or (path.is_file() and h5py.is_hdf5(path))
+    return path.suffix.lower() in SUFFIXES or (path.is_file() and (h5py.is_hdf5(path) or is_netcdf(path)))
 
 
 def list_arrays(path: Path) -> dict[str, Stored]:
     if not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
     suffix = path.suffix.lower()
+    if is_netcdf(path):
+        return in_netcdf(path)
     if h5py.is_hdf5(path) or suffix not in (".npy", ".npz", ".mat"):
         return _in_hdf5(path, transposed=suffix == ".mat")  # MATLAB's v7.3 files reverse the axes
-    with _readable(path):
+    with readable(path):
         if suffix == ".mat":
+            import scipy.io  # slow to import
+
             return {
                 name: Stored(f"{path}:{name}", shape, kind.startswith(_MATLAB_NUMBERS), partial(_from_mat, path, name))
                 for name, shape, kind in scipy.io.whosmat(path)
@@ -80,18 +61,6 @@ def describe_arrays(arrays: dict[str, Stored]) -> str:
     return listing(f"{name} {array.shape}" for name, array in arrays.items()) or "none"
 
 
-@contextmanager
-def _readable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(
-            f"{path} is corrupt, truncated or not a {path.suffix} file ({first_line(error)}). Save it again."
-        ) from None
-
-
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
@@ -99,13 +68,15 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
 
 
 def _from_numpy(path: Path, name: str | None) -> np.ndarray:
-    with _readable(path), open(path, "rb") as file:
+    with readable(path), open(path, "rb") as file:
         content = np.load(file, allow_pickle=False)
         return content if name is None else content[name]
 
 
 def _from_mat(path: Path, name: str) -> np.ndarray:
-    with _readable(path):
+    import scipy.io
+
+    with readable(path):
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
 

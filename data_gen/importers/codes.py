@@ -11,13 +11,18 @@ from data_gen.files import make_folder
 from data_gen.hdf5 import check_size, open_hdf5
 from data_gen.importers.arrays import holds_arrays, list_arrays
 from data_gen.importers.assemble import assemble
-from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, Series
+from data_gen.importers.netcdf import NETCDF_SUFFIXES
+from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
 
 THEIRS = {"train": "train", "val": "test", "test": "val"}  # CODES watches its `test` in training, and reports its `val`
 
 
 def is_codes(path: Path) -> bool:
-    arrays = list_arrays(path) if holds_arrays(path) and path.suffix.lower() not in (".npy", ".npz", ".mat") else {}
+    arrays = (
+        list_arrays(path)
+        if holds_arrays(path) and path.suffix.lower() not in (".npy", ".npz", ".mat", *NETCDF_SUFFIXES)
+        else {}
+    )
     return all(name in arrays and len(arrays[name].shape) == 3 for name in THEIRS)
 
 
@@ -28,12 +33,13 @@ def read_codes(path: Path) -> Collection:
     if len(shapes) > 1 or any(with_inputs) != all(with_inputs):
         raise InputError(f"{path}: train, test and val differ in their times, states or parameters. Make them agree.")
     check_size((sum(arrays[name].shape[0] for name in THEIRS), *min(shapes)), str(path), MAX_IMPORT_VALUES)
-    collection = Collection([], notes=[f"{path}: the CODES layout; its test is our val, and its val our test"])
-    collection.splits, parameters = {}, []
-    for ours, theirs in THEIRS.items():
-        states = arrays[theirs].read()
-        collection.splits[ours] = len(collection.series) + np.arange(len(states))
-        collection.series += [Series(f"{path}:{theirs}, trajectory {i}", values) for i, values in enumerate(states)]
+    cubes, parameters = {ours: arrays[theirs].read() for ours, theirs in THEIRS.items()}, []
+    collection = Collection.of_array(np.concatenate(list(cubes.values())), str(path))
+    collection.notes.append(f"{path}: the CODES layout; its test is our val, and its val our test")
+    ends = np.cumsum([len(cube) for cube in cubes.values()])
+    collection.splits = dict(zip(THEIRS, np.split(np.arange(len(collection)), ends[:-1]), strict=True))
+    collection.keys = [f"{theirs} {index}" for ours, theirs in THEIRS.items() for index in range(len(cubes[ours]))]
+    for states, theirs in zip(cubes.values(), THEIRS.values(), strict=True):
         if all(with_inputs):
             parameters.append(np.atleast_2d(arrays[f"{theirs}_params"].read().T).T)
             if parameters[-1].shape != (len(states), parameters[0].shape[-1]):

@@ -1,110 +1,226 @@
-"""Trajectories from a three-dimensional array, and times or inputs from beside it."""
+"""Trajectories from arrays, and times or inputs from beside them."""
 
-import re
+import fnmatch
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError
-from data_gen.importers.arrays import Stored, describe_arrays, holds_arrays, list_arrays, named_array
-from data_gen.importers.from_tables import read_whole
-from data_gen.importers.series import Collection, Options, Series
-from data_gen.importers.table import Dialect, Table
+from data_gen.errors import InputError, listing
+from data_gen.hdf5 import check_size
+from data_gen.importers.arrays import describe_arrays, list_arrays, named_array
+from data_gen.importers.axes import Axes, find_axes, is_time_dimension
+from data_gen.importers.beside import read_times
+from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, natural_order
+from data_gen.importers.stored import Stored
 
-TIME_NAMES = ("t", "ts", "time", "times", "timesteps", "tspan")
+TIME_NAMES = ("ts", "time", "times", "timesteps", "tspan", "t-coordinate")
 INPUT_NAMES = ("inputs", "params", "parameters")
-MAX_TIMES = 10_000_000
+
+Arrays = dict[str, Stored]
 
 
-def read_array_file(path: Path, options: Options) -> Collection:
+def read_array_file(path: Path, options: Options, among_many: bool = False) -> Collection:
     arrays = list_arrays(path)
-    if options.states:
-        stored = named_array(arrays, options.states, path)
-    else:
-        cubes = [array for array in arrays.values() if len(array.shape) == 3]
-        if len(cubes) != 1:
-            raise InputError(
-                f"{path} must hold one array of (trajectory, time, state), but has {describe_arrays(arrays)}. "
-                "Name the states with --states."
-            )
-        stored = cubes[0]
-    if len(stored.shape) not in (2, 3):
-        raise InputError(f"{stored.source} has the shape {stored.shape}. Give (trajectory, time, state).")
-
-    def beside(given: str | None, usual: tuple[str, ...]) -> Stored | None:
-        """An array of this file, which the option names or which has a usual name."""
-        if given:
-            return arrays.get(given.strip("/"))
-        return next((array for name, array in arrays.items() if name.rpartition("/")[2].lower() in usual), None)
-
-    own_times = None if options.time_column else beside(options.times, TIME_NAMES)
-    own_inputs = None if options.input_columns else beside(options.inputs, INPUT_NAMES)
-    times = (
-        np.atleast_1d(own_times.read().squeeze())
-        if own_times
-        else read_times(options.times, options.dialect)
-        if options.times
-        else None
-    )
-    states = _oriented(stored, times, options)
-    collection = Collection([Series(f"{stored.source}, trajectory {i}", values) for i, values in enumerate(states)])
-    collection.times = times
-    collection.notes.append(f"{stored.source}: {states.shape} as (trajectory, time, column)")
+    own_times = {} if options.time_column else _times_in(arrays, options.times)
+    own_inputs = {} if options.input_columns else _inputs_in(arrays, options.inputs)
+    rest = {name: array for name, array in arrays.items() if name not in own_times | own_inputs}
+    states = _states_in(rest, path, options, among_many)
+    rest = {name: array for name, array in rest.items() if name not in states}
+    times = read_times(options.times, options.dialect) if options.times and not own_times else None
+    times = np.atleast_1d(_only(own_times).read().squeeze()) if own_times else times
+    first, n_times = next(iter(states.values())), None if times is None else times.shape[-1]
+    is_one = options.one_per_file or (among_many and _is_one_trajectory(first, options, own_inputs))
+    if _is_one_for_each_time(states, n_times, options):
+        first = _stacked_in_time(states)
+        options, states = replace(options, time_axis=len(first.shape) - 1), {"": first}
+    if len(first.shape) < 2 - is_one:
+        raise InputError(f"{first.source} has the shape {first.shape}. Give (trajectory, time, state).")
+    axes = find_axes(first, n_times, next(iter(own_inputs.values()), None), rest, options, is_one)
+    if len(first.shape) > 3 - is_one and not first.dimensions and options.time_axis is None:
+        raise InputError(f"{first.source} has the shape {first.shape}. Add --time-axis; the other axes become columns.")
+    check_size((sum(math.prod(array.shape) for array in states.values()),), first.source, MAX_IMPORT_VALUES)
+    cubes = [_oriented(array, first, axes) for array in states.values()]
+    collection = Collection.of_array(cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=2), first.source)
+    collection.times, collection.keys = times, [str(path)] if is_one else _labels(arrays, first, axes.trajectory)
+    collection.doubts += [axes.doubt] if axes.doubt and len(states) == 1 else []
+    _name_columns(collection, states, [cube.shape[2] for cube in cubes], arrays, axes)
+    shape = (*cubes[0].shape[:2], collection.values.shape[1])
+    collection.notes += [] if is_one else [f"{first.source}: {shape} as (trajectory, time, column)"]
+    if own_times and (unit := _only(own_times).unit):
+        collection.units["time"] = unit
     if own_inputs:
-        collection.inputs = own_inputs.read()
-    used = (stored, own_times, own_inputs)
-    if unused := {name: array for name, array in arrays.items() if array not in used}:
-        collection.notes.append(f"not used: {describe_arrays(unused)}")
+        _attach(collection, own_inputs, arrays, is_one)
+    if first.dimensions:
+        _drop_padding(collection)
+    _note_unused(
+        collection, {n: a for n, a in rest.items() if n.rpartition("/")[2] not in (first.dimensions or ())}, options
+    )
     return collection
 
 
-def read_times(spec: str, dialect: Dialect) -> np.ndarray:
-    """From linspace:START:STOP:COUNT, logspace:FIRST:LAST:COUNT, a list such as 0,0.5,1, or a file."""
-    try:
-        if spaced := re.fullmatch(r"(lin|log)(?:space)?:([^:]+):([^:]+):(\d+)", spec):
-            first, last, count = float(spaced[2]), float(spaced[3]), int(spaced[4])
-            if not 0 < count <= MAX_TIMES or (spaced[1] == "log" and min(first, last) <= 0):
-                raise InputError(
-                    f"--times {spec}: give 1 to {MAX_TIMES:,} times; log takes the times, not their exponents."
-                )
-            return (np.linspace if spaced[1] == "lin" else np.geomspace)(first, last, count)
-        return np.array([float(cell) for cell in spec.replace(",", " ").split()])
-    except InputError:
-        raise
-    except ValueError:
-        if not Path(spec).exists() and not Path(spec.rpartition(":")[0] or spec).exists():
-            raise InputError(
-                f"--times {spec} is no file or array. "
-                "Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
-            ) from None
-    stored = separate_array(spec)
-    return np.atleast_1d((stored.read() if stored else read_whole(Table(Path(spec), dialect)).numbers()).squeeze())
+def _only(arrays: Arrays) -> Stored:
+    return next(iter(arrays.values()))
 
 
-def separate_array(spec: str) -> Stored | None:
-    """The array that FILE or FILE:NAME names, or None for a text table."""
-    file, _, name = (spec, "", "") if Path(spec).exists() or ":" not in spec else spec.rpartition(":")
-    if not holds_arrays(Path(file)):
+def _times_in(arrays: Arrays, given: str | None) -> Arrays:
+    """The array that the option names, or that has a usual name. A capital T is a temperature."""
+    if given:
+        return {name: array for name, array in arrays.items() if name == given.strip("/")}
+    for name, array in arrays.items():
+        own = name.rpartition("/")[2]
+        if own == "t" or own.lower() in TIME_NAMES or (array.dimensions == (own,) and is_time_dimension(own)):
+            return {name: array}
+    return {}
+
+
+def _inputs_in(arrays: Arrays, given: str | None) -> Arrays:
+    if given:
+        names = [given.strip("/")] if given.strip("/") in arrays else [name.strip(" /") for name in given.split(",")]
+        return {name: arrays[name] for name in names} if all(name in arrays for name in names) else {}
+    return dict([item for item in arrays.items() if item[0].rpartition("/")[2].lower() in INPUT_NAMES][:1])
+
+
+def _states_in(arrays: Arrays, path: Path, options: Options, among_many: bool) -> Arrays:
+    """--states is a list of names, in which * stands for any text."""
+    if options.states:
+        states = {}
+        for text in [options.states] if options.states in arrays else map(str.strip, options.states.split(",")):
+            fitting = [text] if text in arrays else sorted(fnmatch.filter(arrays, text.strip("/")), key=natural_order)
+            states |= {name: named_array(arrays, name, path) for name in fitting or [text]}
+        return states
+    for rank in (3, 2) if among_many or options.one_per_file else (3,):
+        found = {name: array for name, array in arrays.items() if len(array.shape) == rank}
+        if len(found) == 1:
+            return found
+        if found:
+            break
+    raise InputError(
+        f"{path} must hold one array of (trajectory, time, state), but has {describe_arrays(arrays)}. "
+        "Name the states with --states, as one array or a list."
+    )
+
+
+def _is_one_trajectory(first: Stored, options: Options, inputs: Arrays) -> bool:
+    """Among many files: a series, or a matrix that no input gives a row each."""
+    if len(first.shape) != 2 or options.trajectory_axis is not None:
+        return len(first.shape) == 1
+    return not options.states and not any(array.shape[:1] == first.shape[:1] for array in inputs.values())
+
+
+def _is_one_for_each_time(states: Arrays, n_times: int | None, options: Options) -> bool:
+    first = _only(states)
+    if (
+        options.stack
+        or len(states) == 1
+        or len(states) != n_times
+        or any(map(is_time_dimension, first.dimensions or ()))
+    ):
+        return options.stack == "times"
+    if n_times in first.shape:
+        raise InputError(
+            f"{listing(states)} may be an array for each state or for each time. Add --stack states or times."
+        )
+    return True
+
+
+def _stacked_in_time(states: Arrays) -> Stored:
+    first = _only(states)
+    if any(array.shape != first.shape for array in states.values()):
+        raise InputError(f"{describe_arrays(states)} differ in shape. Give the arrays of all times the same.")
+
+    def stack() -> np.ndarray:
+        return np.stack([array.read() for array in states.values()], axis=-1)
+
+    return Stored(
+        first.source, (*first.shape, len(states)), True, stack, first.dimensions and (*first.dimensions, "time")
+    )
+
+
+def _oriented(array: Stored, first: Stored, axes: Axes) -> np.ndarray:
+    """As (trajectory, time, column). Where axes have names, they may lie otherwise than in the first array."""
+    wanted = [axis for axis in (axes.trajectory, axes.time) if axis is not None]
+    own = wanted
+    if first.dimensions and array.dimensions and {first.dimensions[axis] for axis in wanted} <= set(array.dimensions):
+        own = [array.dimensions.index(first.dimensions[axis]) for axis in wanted]
+    if max(own) >= len(array.shape) or [array.shape[axis] for axis in own] != [first.shape[axis] for axis in wanted]:
+        raise InputError(
+            f"{array.source} {array.shape} and {first.source} {first.shape} differ in their trajectories or times. "
+            "Check --states."
+        )
+    values = np.moveaxis(array.read(), own, range(len(own)))
+    values = values[None] if axes.trajectory is None else values
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+
+
+def _labels(arrays: Arrays, array: Stored, axis: int | None) -> list[str] | None:
+    """The coordinate along a named axis."""
+    if axis is None or not array.dimensions:
         return None
-    arrays = list_arrays(Path(file))
-    if not name and len(arrays) != 1:
-        raise InputError(f"{file} holds {describe_arrays(arrays)}. Name one as {file}:NAME.")
-    return named_array(arrays, name or next(iter(arrays)), Path(file))
+    for name, other in arrays.items():
+        if other.dimensions == array.dimensions[axis : axis + 1] and (
+            name.rpartition("/")[2] in other.dimensions or not other.numeric
+        ):
+            check_size(other.shape, other.source, MAX_IMPORT_VALUES)
+            return [f"{value:.12g}" if other.numeric else str(value).strip() for value in other.reader().tolist()]
+    return None
 
 
-def _oriented(stored: Stored, times: np.ndarray | None, options: Options) -> np.ndarray:
-    """As (trajectory, time, column). Unless it is given, the time axis is the one as long as the times, or else 1."""
-    shape, time_axis = stored.shape, options.time_axis
-    for axis in (time_axis, options.trajectory_axis):
-        if axis is not None and not -len(shape) <= axis < len(shape):
-            raise InputError(f"{stored.source} has no axis {axis}: its shape is {shape}. Count axes from 0.")
-    if time_axis is None:
-        fitting = [axis for axis, size in enumerate(shape) if times is not None and size == times.shape[-1]]
-        if len(fitting) > 1 and 1 not in fitting:
-            raise InputError(f"two axes of {stored.source} {shape} are as long as the times. Choose with --time-axis.")
-        time_axis = fitting[0] if len(fitting) == 1 else 1
-    time_axis %= len(shape)
-    trajectory_axis = int(time_axis == 0) if options.trajectory_axis is None else options.trajectory_axis % len(shape)
-    if trajectory_axis == time_axis:
-        raise InputError(f"axis {time_axis} cannot be both time and trajectory. Set --time-axis and --trajectory-axis.")
-    return np.atleast_3d(np.moveaxis(stored.read(), (trajectory_axis, time_axis), (0, 1)))
+def _name_columns(collection: Collection, states: Arrays, widths: list[int], arrays: Arrays, axes: Axes) -> None:
+    names = []
+    for (name, array), width in zip(states.items(), widths, strict=True):
+        others = [axis for axis in range(len(array.shape)) if axis not in (axes.time, axes.trajectory)]
+        labels, stem = _labels(arrays, array, others[0]) if len(others) == 1 else None, name.rpartition("/")[2]
+        if labels is None and len(states) == 1 and not (array.dimensions and width == 1):
+            return
+        own = [stem] if width == 1 and not labels else [f"{stem}_{label}" for label in labels or range(width)]
+        own = labels if labels and len(states) == 1 and labels[0][:1].isalpha() else own
+        collection.units |= dict.fromkeys(own, array.unit) if array.unit else {}
+        names += own
+    collection.names = names
+
+
+def _attach(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool) -> None:
+    columns, names = [], []
+    for name, array in inputs.items():
+        values, stem, count = array.read(), name.rpartition("/")[2], len(collection)
+        turned = values.ndim == 2 and len(values) != count == values.shape[1]
+        values = (
+            values.reshape(1, -1) if is_one else values[:, None] if values.ndim == 1 else values.T if turned else values
+        )
+        if values.ndim != 2 or len(values) != count:
+            raise InputError(
+                f"{array.source} has the shape {array.shape}. Give one row for each of the {count} trajectories."
+            )
+        labels = _labels(arrays, array, int(not turned)) if len(array.shape) == 2 else None
+        names += labels or ([stem] if values.shape[1] == 1 else [f"{stem}_{i}" for i in range(values.shape[1])])
+        collection.units |= {stem: array.unit} if array.unit else {}
+        columns.append(values)
+    is_named = len(inputs) > 1 or _only(inputs).dimensions
+    collection.inputs, collection.input_names = np.hstack(columns), names if is_named else None
+
+
+def _drop_padding(collection: Collection) -> None:
+    """In NetCDF, a trajectory that ends early is filled up."""
+    filled = ~np.isnan(collection.values).all(axis=1).reshape(len(collection), -1)
+    lengths = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
+    if (
+        np.any(lengths < filled.shape[1])
+        and collection.times is not None
+        and collection.times.shape[-1] == filled.shape[1]
+    ):
+        kept = np.arange(filled.shape[1]) < lengths[:, None]
+        collection.times = np.where(kept, collection.times, np.nan)
+        collection.take(np.flatnonzero(kept), lengths)
+        collection.notes.append(f"{np.sum(lengths < filled.shape[1])} trajectories end early, in fill values")
+
+
+def _note_unused(collection: Collection, unused: Arrays, options: Options) -> None:
+    if unused:
+        collection.notes.append(f"not used: {describe_arrays(unused)}")
+    maybe = [name for name, array in unused.items() if array.numeric and array.shape == (len(collection),)]
+    if maybe and len(collection) > 1 and collection.inputs is None and not (options.inputs or options.input_columns):
+        collection.doubts.append(
+            f"{listing(maybe)} has a value for each trajectory, and is left out. --inputs {','.join(maybe)} uses it."
+        )

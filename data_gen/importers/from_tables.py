@@ -1,135 +1,164 @@
-"""Trajectories from text tables: one file each, or one long table with a trajectory column."""
+"""Trajectories from tables: one file, sheet or folder each, or one long table."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from data_gen.errors import InputError, listing
-from data_gen.hdf5 import check_size
-from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, Series, pick_column
+from data_gen.importers.roles import column_names, time_by_name
+from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
 from data_gen.importers.table import Table
 from data_gen.importers.text import number
+from data_gen.importers.whole import coded, numbers_of, read_like, read_whole, side_by_side
 from data_gen.names import find_column
 
-TRAJECTORY_NAMES = ("trajectory", "traj", "trajectory_id", "traj_id", "run", "run_id", "case", "sample", "id")
-MAX_TEXT_BYTES = 2_000_000_000
+_TRAJECTORY_WORDS = ("trajectory", "traj", "run", "case", "sample", "simulation", "sim", "realization", "member")
+TRAJECTORY_NAMES = (*(word + end for word in _TRAJECTORY_WORDS for end in ("", "_id", "_number", "_no", "_name")), "id")
 
 
-def check_text_size(paths: Sequence[Path]) -> None:
-    if sum(path.stat().st_size for path in paths if path.is_file()) > MAX_TEXT_BYTES:
-        raise InputError(f"{paths[0]}: the text is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Use HDF5.")
+def named_like(names: Sequence[str], usual: Sequence[str]) -> int | None:
+    folded = [re.sub(r"\W+", "_", name.casefold()).strip("_") for name in names]
+    return next((folded.index(name) for name in usual if name in folded), None)
 
 
-@dataclass
-class Whole:
-    """A table in memory. `values` has NaN where a cell is no number."""
-
-    values: np.ndarray
-    lines: list[int]
-    labels: list[str]  # the text of the label column
-    faults: dict[int, str]  # the first of each column but that one
-    text_columns: list[int]
-
-    def numbers(self, without: int | None = None) -> np.ndarray:
-        for fault in self.faults.values():
-            raise InputError(fault)
-        return self.values if without is None else np.delete(self.values, without, axis=1)
-
-
-def read_whole(table: Table, label_column: int | None = None) -> Whole:
-    check_text_size([table.path])
-    blocks, whole = [], Whole(np.empty(0), [], [], {}, list(range(table.width)))
-    for rows in table.blocks():
-        values, faults = table.numbers(rows, range(table.width))
-        blocks.append(values)
-        whole.lines += rows.lines
-        whole.labels += [] if label_column is None else [row[label_column] for row in rows.cells]
-        whole.faults = {column: fault for column, fault in faults.items() if column != label_column} | whole.faults
-        whole.text_columns = [c for c in whole.text_columns if _is_text([row[c] for row in rows.cells])]
-        check_size((len(whole.lines), table.width), str(table.path), MAX_IMPORT_VALUES)
-    whole.values = np.concatenate(blocks)
-    return whole
-
-
-def _is_text(cells: list[str]) -> bool:
-    """Words, as in a column of remarks. Misspelt numbers and NaN are faults instead."""
-    return any(cells) and all(not cell or (cell[0].isalpha() and number(cell, ".") is None) for cell in cells)
-
-
-def natural_order(path: Path) -> list[str | int]:
-    """run_2 before run_10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", str(path)))]
-
-
-def read_table_files(paths: Sequence[Path], options: Options) -> Collection:
-    check_text_size(paths)
-    collection = Collection([])
-    for path in paths:
-        table = Table(path, options.dialect)
-        series, names, text_columns = _transposed(table) if options.transpose else _upright(table)
-        series.label = path.name
-        if not collection.series:
-            collection.names, collection.labels = names, text_columns
-        first = collection.series[0] if collection.series else series
-        if series.values.shape[1] != first.values.shape[1] or (names is None) != (collection.names is None):
-            raise InputError(
-                f"{path} has the columns {listing(names or []) or series.values.shape[1]}, but {first.source} has "
-                f"{listing(collection.names or []) or first.values.shape[1]}. Give every file the same columns."
-            )
-        if names != collection.names:  # the same columns may come in another order
-            remedy = f"Give it the columns of {first.source}."
-            order = [find_column(names or [], name, path, remedy) for name in collection.names or []]
-            series.values = series.values[:, order]
-            series.faults = {new: series.faults[old] for new, old in enumerate(order) if old in series.faults}
-        collection.series.append(series)
-    collection.notes.append(f"{len(paths)} tables, one for each trajectory, from {paths[0].name} to {paths[-1].name}")
+def read_runs(
+    runs: dict[str, list[Path]], options: Options, check_first: Callable[[Collection], None], by_sheet: bool = False
+) -> Collection:
+    """`runs` has the files of each trajectory, by its name, which with `by_sheet` is its sheet."""
+    parts: list[Collection] = []
+    model: Table | None = None
+    for key, paths in runs.items():
+        dialect, tables = replace(options.dialect, sheet=key) if by_sheet else options.dialect, []
+        for path in paths:
+            whole = read_like(path, model) if model and len(paths) == 1 and not options.name_column else None
+            if whole is None or model is None:
+                model = Table(path, dialect)
+                whole = read_whole(model, dialect, _own_labels(model, options))
+            whole.doubts += [model.doubt] if model.doubt and not options.names else []
+            tables.append(_transposed(whole) if options.transpose else whole)
+        part = reduce(side_by_side, tables)
+        part.keys = [key]
+        if not parts:
+            check_first(part)
+        parts.append(_in_order_of(parts[0], part) if parts else part)
+    collection, keys = joined(parts), list(runs)
+    column = named_like(collection.names or [], TRAJECTORY_NAMES)
+    if column is not None and np.all(np.ptp(parts[0].values[:, column]) == 0):
+        collection.labels = [*collection.labels, column]
+    collection.notes.append(f"{len(keys)} tables, one for each trajectory, from {keys[0]} to {keys[-1]}")
     return collection
 
 
-def trajectory_column(table: Table, options: Options) -> int | None:
-    names = list(options.names) if len(options.names) == table.width else table.names or [""] * table.width
-    if options.trajectory_column:
-        return pick_column(names, options.trajectory_column, table.path, "--trajectory-column")
-    folded = [re.sub(r"\W+", "_", name.casefold()) for name in names]
-    return next((folded.index(name) for name in TRAJECTORY_NAMES if name in folded), None)
+def _own_labels(table: Table, options: Options) -> list[int]:
+    if options.transpose:
+        return [0] if table.starts_with_text() else []
+    return (
+        [pick_column(_names(table, options), options.name_column, table.path, "--name-column")]
+        if options.name_column
+        else []
+    )
 
 
-def read_long_table(path: Path, options: Options) -> Collection:
-    table = Table(path, options.dialect)
-    column = trajectory_column(table, options)
-    if column is None or options.transpose:
+def _names(table: Table, options: Options) -> list[str]:
+    return column_names(table.names, table.width, options, table.path)
+
+
+def _in_order_of(first: Collection, part: Collection) -> Collection:
+    """The same columns may come in another order."""
+    if part.values.shape[1] != first.values.shape[1] or (part.names is None) != (first.names is None):
         raise InputError(
-            f"{path} is one table, so it needs a column that tells the trajectories apart (found: "
-            f"{listing(table.names or []) or 'no header'}). "
-            "Name it with --trajectory-column, or give a folder of tables."
+            f"{part.source(0)} has the columns {listing(part.names or []) or part.values.shape[1]}, but "
+            f"{first.source(0)} "
+            f"has {listing(first.names or []) or first.values.shape[1]}. Give every file the same columns."
         )
-    whole = read_whole(table, column)
-    groups = defaultdict(list)
-    for row, label in enumerate(whole.labels):
-        if not label:
-            raise InputError(f"{path} line {whole.lines[row]} has an empty trajectory column. Fill it in.")
-        value = number(label, table.decimal)  # 1 and 1.0 are one trajectory
-        groups[label if value is None or label.isdigit() else repr(value).removesuffix(".0")].append(row)
-    series = [
-        Series(str(path), whole.values[rows], [whole.lines[row] for row in rows], label, whole.faults)
-        for label, rows in groups.items()
-    ]
-    return Collection(series, table.names, labels=[column, *whole.text_columns], notes=[f"{path}: one long table"])
+    if part.names == first.names:
+        return part
+    remedy = f"Give it the columns of {first.source(0)}."
+    order = [find_column(part.names or [], name, part.source(0), remedy) for name in first.names or []]
+    faults = {new: part.faults[old] for new, old in enumerate(order) if old in part.faults}
+    texts = {new: part.texts[old] for new, old in enumerate(order) if old in part.texts}
+    return replace(part, values=part.values[:, order], names=first.names, faults=faults, texts=texts)
 
 
-def _upright(table: Table) -> tuple[Series, list[str] | None, list[int]]:
-    whole = read_whole(table)
-    return Series(str(table.path), whole.values, whole.lines, faults=whole.faults), table.names, whole.text_columns
-
-
-def _transposed(table: Table) -> tuple[Series, list[str] | None, list[int]]:
+def _transposed(whole: Collection) -> Collection:
     """Each row is a quantity, and may start with its name."""
-    if table.names:
-        raise InputError(f"{table.path} has a header, which a transposed table cannot have. Leave out --transpose.")
-    column = 0 if table.starts_with_text() else None
-    whole = read_whole(table, column)
-    return Series(str(table.path), whole.numbers(without=column).T), whole.labels or None, []
+    if whole.names:
+        raise InputError(
+            f"{whole.source(0)} has a header, which a transposed table cannot have. Leave out --transpose."
+        )
+    names = whole.texts[0].tolist() if 0 in whole.labels else None
+    values = numbers_of(whole, [0] if names else []).T
+    return Collection(values, np.array([len(values)]), whole.source, names=names)
+
+
+def read_long_table(path: Path, options: Options, check_first: Callable[[Collection], None]) -> Collection:
+    """Trajectories are told apart by a column, by their input columns, or by the gaps between their blocks."""
+    table = Table(path, options.dialect)
+    names, wanted = _names(table, options), options.trajectory_column
+    if wanted:
+        columns = pick_columns(names, [wanted] if wanted in names else wanted.split(","), path, "--trajectory-column")
+    elif (usual := named_like(names, TRAJECTORY_NAMES)) is not None:
+        columns = [usual]
+    else:
+        columns = pick_columns(names, options.input_columns, path, "--input-columns")
+    if options.transpose:
+        raise _needs_a_column(table)
+    check_first(Collection(np.empty((0, table.width)), np.array([0]), lambda index: str(path), names=table.names))
+    whole = read_whole(table, options.dialect, [*columns, *_own_labels(table, options)])
+    whole.doubts += [table.doubt] if table.doubt and not options.names else []
+    whole.notes.append(f"{path}: one long table, told apart by {listing(names[c] for c in columns) or 'its blocks'}")
+    if not columns:
+        return _by_blocks(whole, table, options)
+    keys, codes = [""], np.zeros(len(whole.values), int)
+    for column in columns:
+        labels, own = _labels(whole, column, table.decimal)
+        pairs, codes = coded(codes * len(labels) + own) if len(keys) > 1 else (list(range(len(labels))), own)
+        keys = [
+            f"{keys[int(pair) // len(labels)]}, {labels[int(pair) % len(labels)]}".removeprefix(", ") for pair in pairs
+        ]
+    whole.keys, whole.lengths = keys, np.bincount(codes)
+    if np.any(np.diff(codes) < 0):
+        whole.take(np.argsort(codes, kind="stable"), whole.lengths)
+    return whole
+
+
+def _labels(whole: Collection, column: int, decimal: str) -> tuple[list[str], np.ndarray]:
+    labels, codes = coded(whole.texts[column])
+    if "" in labels:
+        line = np.asarray(whole.lines)[np.argmax(codes == labels.index(""))]
+        raise InputError(f"{whole.source(0)} line {line} has an empty trajectory column. Fill it in.")
+
+    def plain(label: str) -> str:
+        """1 and 1.0 are one trajectory."""
+        value = None if label.isdigit() else number(label, decimal)
+        return label if value is None else repr(value).removesuffix(".0")
+
+    labels, merged = coded(np.array(list(map(plain, labels)), object))
+    return labels, merged[codes]
+
+
+def _by_blocks(whole: Collection, table: Table, options: Options) -> Collection:
+    """The time starts again just where an empty line, a comment or the header interrupts the rows."""
+    names = column_names(whole.names, whole.values.shape[1], options, table.path)
+    time = (
+        pick_column(names, options.time_column, table.path, "--time-column")
+        if options.time_column
+        else time_by_name(names)
+    )
+    restarts = 1 + np.flatnonzero(np.diff(whole.values[:, time or 0]) < 0)
+    if len(restarts) == 0 or np.any(np.diff(np.asarray(whole.lines))[restarts - 1] == 1):
+        raise _needs_a_column(table)
+    whole.lengths = np.diff([0, *restarts, len(whole.values)])
+    return whole
+
+
+def _needs_a_column(table: Table) -> InputError:
+    return InputError(
+        f"{table.path} is one table, so it needs a column that tells the trajectories apart (found: "
+        f"{listing(table.names or []) or 'no header'}). "
+        "Name it with --trajectory-column or --input-columns, or give a folder of tables."
+    )

@@ -1,15 +1,19 @@
 """What every importer produces, and the options that they share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from data_gen.errors import InputError
+from data_gen.hdf5 import check_size
 from data_gen.importers.table import Dialect
-from data_gen.names import find_column
+from data_gen.names import find_column, folded
 
 MAX_IMPORT_VALUES = 250_000_000  # an import is held in memory, as float64
+MAX_TRAJECTORIES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -29,37 +33,145 @@ class Options:
     input_names: Sequence[str] = ()
     initial_inputs: bool = False
     transpose: bool = False
+    name_column: str | None = None
+    name_pattern: str | None = None
+    match: str | None = None
+    file: str | None = None
+    one_per_file: bool = False
+    stack: Literal["states", "times"] | None = None
+    sort_times: bool = False
+    repeated_times: Literal["first", "last"] | None = None
     dialect: Dialect = field(default_factory=Dialect)
     split: tuple[float, float] = (0.1, 0.1)  # val and test
     seed: int = 0
 
 
 @dataclass
-class Series:
-    """One trajectory as it was read: `values` is (time, column)."""
-
-    source: str
-    values: np.ndarray
-    lines: Sequence[int] | None = None  # of a text file, by row
-    label: str | None = None  # its value in the trajectory column, or its file's name
-    faults: dict[int, str] = field(default_factory=dict)  # by column; an error only if that column is used
-
-    def where(self, row: int) -> str:
-        return f"{self.source} line {self.lines[row]}" if self.lines else f"{self.source}, time index {row}"
-
-
-@dataclass
 class Collection:
-    """Trajectories with the same columns. Times and inputs that did not come as columns are beside them."""
+    """Trajectories with the same columns, end to end. Times and inputs that did not come as columns are beside them."""
 
-    series: list[Series]
+    values: np.ndarray  # (row, column)
+    lengths: np.ndarray  # of the trajectories, in rows
+    source: Callable[[int], str]  # the file or array of a trajectory
+    keys: Sequence[str] | None = None  # what the trajectories are called: their files' paths, or their labels
+    lines: np.ndarray | None = None  # of each row in its text file
     names: list[str] | None = None
+    faults: dict[int, tuple[int, str]] = field(
+        default_factory=dict
+    )  # by column: a row, and what is wrong with its cell
+    labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
+    texts: dict[int, np.ndarray] = field(default_factory=dict)  # the cells of those columns
     times: np.ndarray | None = None  # (T,) or (N, T)
     inputs: np.ndarray | None = None
     input_names: list[str] | None = None
-    splits: dict[str, np.ndarray] | None = None  # rows, where the source has its own split
-    labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
+    units: dict[str, str] = field(default_factory=dict)
+    splits: dict[str, np.ndarray] | None = None  # trajectories, where the source has its own split
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # guesses that the user should check
+
+    @classmethod
+    def of_array(cls, states: np.ndarray, source: str) -> "Collection":
+        """From (trajectory, time, column)."""
+        count, length, width = states.shape
+        if min(states.shape) == 0:
+            raise InputError(f"{source} is empty: its shape is {states.shape}. Check the source.")
+        return cls(states.reshape(-1, width), np.full(count, length), lambda index: source)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.lengths) - self.lengths
+
+    def name_of(self, index: int) -> str:
+        return f"trajectory {index}" if self.keys is None else f"trajectory '{self.keys[index]}'"
+
+    def complaint(self, row: int, fault: str, remedy: str) -> InputError:
+        """It names the file, the line and the trajectory."""
+        index = int(np.searchsorted(np.cumsum(self.lengths), row, side="right"))
+        source = self.source(index)
+        place = f", time index {row - self.starts[index]}" if self.lines is None else f" line {self.lines[row]}"
+        whose = "" if self.keys is not None and self.keys[index] == source else f" ({self.name_of(index)})"
+        return InputError(f"{source}{place}{fault}{whose}. {remedy}")
+
+    def take(self, rows: np.ndarray, lengths: np.ndarray) -> None:
+        """Keep these rows, in this order."""
+        places = np.full(len(self.values), -1)
+        places[rows] = np.arange(len(rows))
+        self.faults = {key: (int(places[row]), text) for key, (row, text) in self.faults.items() if places[row] >= 0}
+        self.values, self.lengths = self.values[rows], lengths
+        self.lines = None if self.lines is None else self.lines[rows]
+        self.texts = {column: cells[rows] for column, cells in self.texts.items()}
+
+
+def joined(parts: Sequence[Collection]) -> Collection:
+    """Several sources with the same columns."""
+    first, ends = parts[0], np.cumsum([len(part) for part in parts])
+    if len(parts) == 1:
+        return first
+    faults: dict[int, tuple[int, str]] = {}
+    rows = 0
+    for part in parts:
+        layouts = [(c.names, c.values.shape[1], c.inputs is None or c.inputs.shape[1:]) for c in (first, part)]
+        if layouts[0] != layouts[1] or part.splits or (part.times is None) != (first.times is None):
+            raise InputError(
+                f"{part.source(0)} and {first.source(0)} differ in their columns, times or inputs, "
+                "or have splits of their own. Import them apart."
+            )
+        faults = {column: (rows + row, text) for column, (row, text) in part.faults.items()} | faults
+        rows += len(part.values)
+    check_size((rows, first.values.shape[1]), first.source(0), MAX_IMPORT_VALUES)
+
+    def source(index: int) -> str:
+        which = int(np.searchsorted(ends, index, side="right"))
+        return parts[which].source(int(index - ends[which]) + len(parts[which]))
+
+    def each(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+    shared = set.intersection(*(set(part.texts) for part in parts))
+    return replace(
+        first,
+        **{name: each(name) for name in ("values", "lengths", "lines", "inputs")},
+        source=source,
+        keys=None if any(part.keys is None for part in parts) else [key for part in parts for key in part.keys or ()],
+        faults=faults,
+        texts={column: np.concatenate([part.texts[column] for part in parts]) for column in shared},
+        times=_joined_times(parts),
+        notes=[note for part in parts[:3] for note in part.notes],
+    )
+
+
+def _joined_times(parts: Sequence[Collection]) -> np.ndarray | None:
+    times = [part.times for part in parts if part.times is not None]
+    if not times or all(one.ndim == 1 and np.array_equal(one, times[0]) for one in times):
+        return parts[0].times
+    longest = max(one.shape[-1] for one in times)
+    rows = [np.broadcast_to(one, (len(part), one.shape[-1])) for one, part in zip(times, parts, strict=True)]
+    return np.vstack([np.pad(one, ((0, 0), (0, longest - one.shape[1])), constant_values=np.nan) for one in rows])
+
+
+def natural_order(name: object) -> list[str | float]:
+    """run_2 before run_10, and 0.25 before 0.5."""
+    parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(name))
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def pick_columns(names: Sequence[str], wanted: Sequence[str], source: object, option: str) -> list[int]:
+    """Each is a column, or a range with both its ends: 2-5 or 2- by position, or FIRST:LAST by name."""
+    columns: list[int] = []
+    for text in wanted:
+        ends = re.fullmatch(r"([0-9]+)-([0-9]*)", text) or re.fullmatch(r"([^:]+):([^:]*)", text)
+        if ends is None or folded(text) in map(folded, names):
+            columns.append(pick_column(names, text, source, option))
+            continue
+        first, last = (pick_column(names, end, source, option) if end else len(names) - 1 for end in ends.groups())
+        if first > last:
+            raise InputError(f"{option} {text} runs backwards in {source}. Name its first column first.")
+        columns += range(first, last + 1)
+    return columns
 
 
 def pick_column(names: Sequence[str], wanted: str, source: object, option: str) -> int:

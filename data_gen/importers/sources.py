@@ -1,149 +1,108 @@
 """Choosing the importer for what the user named, and attaching times and inputs from separate files."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from data_gen.errors import InputError, listing
-from data_gen.importers.arrays import holds_arrays
+from data_gen.importers import converted
+from data_gen.importers.arrays import holds_arrays, list_arrays
+from data_gen.importers.assemble import MIN_TRAJECTORIES
+from data_gen.importers.beside import read_times
 from data_gen.importers.codes import is_codes, read_codes
-from data_gen.importers.from_arrays import read_array_file, read_times, separate_array
-from data_gen.importers.from_tables import (
-    natural_order,
-    read_long_table,
-    read_table_files,
-    read_whole,
-    trajectory_column,
-)
-from data_gen.importers.series import Collection, Options
-from data_gen.importers.table import Table
-
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".tab", ".asc", ".prn", ".data")
+from data_gen.importers.folders import find_runs
+from data_gen.importers.from_arrays import read_array_file
+from data_gen.importers.from_tables import read_long_table, read_runs
+from data_gen.importers.pairing import attach_inputs, inputs_from_names, read_inputs
+from data_gen.importers.roles import check_options
+from data_gen.importers.series import Collection, Options, joined
+from data_gen.importers.whole import check_text_size
 
 
 def read_sources(sources: Sequence[Path], options: Options) -> Collection:
-    files, skipped = _expand(sources, options)
-    if all(map(holds_arrays, files)):
-        _refuse(options, "arrays", "transpose", "trajectory_column")
-        collection = _join([_read_arrays(file, options) for file in files])
-    elif any(map(holds_arrays, files)):
+    """Whatever is quick to check comes before the files are read."""
+    runs, skipped = find_runs(sources, options)
+    files = [path for paths in runs.values() for path in paths]
+    kinds = {holds_arrays(path) for path in {path.suffix: path for path in files}.values()}
+    if len(kinds) > 1:
         raise InputError(
-            f"{listing(files)} mix arrays and text tables. Name one kind, and the other with --times or --inputs."
+            f"{listing(files)} mix arrays and tables. Name one kind, and the other with --times or --inputs."
         )
-    else:
-        _refuse(options, "text tables", "states", "time_axis", "trajectory_axis")
-        if len(files) == 1 or options.trajectory_column:
-            collection = _join([read_long_table(file, options) for file in files])
-        else:
-            collection = read_table_files(files, options)
-        collection.times = read_times(options.times, options.dialect) if options.times else None
-    if options.inputs and collection.inputs is None:
-        _attach_inputs(collection, options.inputs, options)
+    if options.match and not options.inputs:
+        raise InputError("--match pairs the rows of --inputs with the trajectories. Give both, or neither.")
+    if options.name_pattern and len(runs) > 1:
+        inputs_from_names(list(runs), options.name_pattern)
+    own = set(list_arrays(files[0])) if kinds == {True} else set()
+    is_own = {name.strip(" /") for name in (options.inputs or "").split(",")} <= own
+    given = read_inputs(options.inputs, options) if options.inputs and not is_own else None
+    collection = _from_arrays(runs, options) if kinds == {True} else _from_tables(runs, files, options)
+    if given:
+        attach_inputs(collection, given, options)
+    if options.name_pattern:
+        _add_inputs_from_names(collection, options.name_pattern)
     if skipped:
-        collection.notes.append(f"files left out: {listing(path.name for path in skipped)}")
+        collection.notes.append(f"left out: {listing(path.name for path in skipped)}")
     return collection
+
+
+def _from_tables(runs: dict[str, list[Path]], files: list[Path], options: Options) -> Collection:
+    _refuse(options, "tables", "states", "time_axis", "trajectory_axis", "stack")
+    check_text_size(files)
+    times = read_times(options.times, options.dialect) if options.times else None
+    check = partial(_check_first, options=options, times=times)
+    is_book = len(files) == 1 and converted.is_excel(files[0]) and not options.dialect.sheet
+    if is_book and len(sheets := converted.filled_sheets(files[0])) >= MIN_TRAJECTORIES:
+        collection = read_runs(dict.fromkeys(sheets, files), options, check, by_sheet=True)
+    elif len(files) == 1 or options.trajectory_column:
+        collection = joined([read_long_table(file, options, check) for file in files])
+    else:
+        collection = read_runs(runs, options, check)
+    collection.times = times
+    return collection
+
+
+def _check_first(first: Collection, options: Options, times: np.ndarray | None) -> None:
+    check_options(first, options)
+    if times is not None and times.ndim == 1 and len(first.values) not in (0, len(times)):
+        raise InputError(
+            f"--times gives {len(times)} times, but {first.source(0)} has {len(first.values)}. Check it, and "
+            "--transpose."
+        )
+
+
+def _from_arrays(runs: dict[str, list[Path]], options: Options) -> Collection:
+    _refuse(options, "arrays", "transpose", "trajectory_column", "name_column")
+    parts: list[Collection] = []
+    for key, (file, *more) in runs.items():
+        if more:
+            raise InputError(
+                f"{key} holds several files of arrays ({listing(p.name for p in [file, *more])}). Name one with --file."
+            )
+        if options.states or not is_codes(file):
+            parts.append(read_array_file(file, options, among_many=len(runs) >= MIN_TRAJECTORIES))
+        else:
+            parts.append(read_codes(file))
+            parts[-1].times = read_times(options.times, options.dialect) if options.times else parts[-1].times
+        if len(parts) == 1:
+            check_options(parts[0], options)
+    return joined(parts)
+
+
+def _add_inputs_from_names(collection: Collection, pattern: str) -> None:
+    if collection.keys is None:
+        raise InputError("--name-pattern needs a file, folder or label for each trajectory. Give --inputs instead.")
+    values, names = inputs_from_names(collection.keys, pattern)
+    if (earlier := collection.inputs) is not None and earlier.ndim == 2 and len(earlier) == len(values):
+        names = [*(collection.input_names or (f"p{index + 1}" for index in range(earlier.shape[1]))), *names]
+        values = np.hstack([earlier, values])
+    elif earlier is not None:
+        return  # which `assemble` refuses
+    collection.inputs, collection.input_names = values, names
 
 
 def _refuse(options: Options, kind: str, *names: str) -> None:
     for name in names:
         if getattr(options, name) is not None and getattr(options, name) is not False:
             raise InputError(f"--{name.replace('_', '-')} means nothing for {kind}. Leave it out.")
-
-
-def _expand(sources: Sequence[Path], options: Options) -> tuple[list[Path], list[Path]]:
-    """The files to read, and those of a folder that are not read."""
-    separate = {
-        Path(spec).resolve()
-        for given in (options.times, options.inputs)
-        if given
-        for spec in (given, given.rpartition(":")[0])
-    }
-    files, skipped = [], []
-    for source in sources:
-        if not source.exists():
-            raise InputError(f"there is no file or folder {source}. Check the path.")
-        found = [source]
-        if source.is_dir():
-            found = sorted(
-                (p for p in source.iterdir() if p.is_file() and not p.name.startswith(".")), key=natural_order
-            )
-        found = [path for path in found if path.resolve() not in separate or sources == [path]]
-        if source.is_dir():
-            tables = [
-                p for p in found if p.suffix.lower() in TEXT_SUFFIXES and p.stem.lower() not in ("readme", "license")
-            ]
-            usable = tables or [path for path in found if holds_arrays(path)]
-            skipped += [path for path in found if path not in usable]
-            found = usable
-        files += found
-    if not files:
-        raise InputError(
-            f"{listing(sources)} holds no tables ({' '.join(TEXT_SUFFIXES)}) or arrays. Name the files themselves."
-        )
-    return files, skipped
-
-
-def _read_arrays(file: Path, options: Options) -> Collection:
-    if options.states or not is_codes(file):
-        return read_array_file(file, options)
-    collection = read_codes(file)
-    if options.times:
-        collection.times = read_times(options.times, options.dialect)
-    return collection
-
-
-def _join(parts: list[Collection]) -> Collection:
-    """Several files of many trajectories each."""
-    whole = parts[0]
-    for part in parts[1:]:
-        layouts = [
-            (
-                c.names,
-                c.series[0].values.shape[1],
-                c.labels,
-                c.splits is None,
-                c.inputs is None or c.inputs.shape[1:],
-            )
-            for c in (whole, part)
-        ]
-        if layouts[0] != layouts[1] or whole.splits or not np.array_equal(whole.times, part.times):  # type: ignore[arg-type]
-            raise InputError(
-                f"{part.series[0].source} and {whole.series[0].source} differ in their columns, times or inputs, "
-                "or have splits of their own. Import them apart."
-            )
-        whole.series += part.series
-        whole.notes += part.notes
-        if whole.inputs is not None and part.inputs is not None:
-            whole.inputs = np.concatenate([whole.inputs, part.inputs])
-    return whole
-
-
-def _attach_inputs(collection: Collection, spec: str, options: Options) -> None:
-    """A table's rows are matched by its trajectory column or by file name if it has such, and else by order."""
-    if stored := separate_array(spec):
-        collection.inputs = stored.read()
-        return
-    table = Table(Path(spec), options.dialect)
-    named = table.names and (not options.trajectory_column or options.trajectory_column in table.names)
-    column = trajectory_column(table, options) if named else None
-    if column is None and table.starts_with_text():
-        column = 0
-    whole = read_whole(table, column)
-    collection.inputs, labels = whole.numbers(without=column), whole.labels
-    collection.input_names = table.names and [name for index, name in enumerate(table.names) if index != column]
-    if column is None or collection.series[0].label is None:
-        collection.notes.append(f"{spec}: its rows are matched to the trajectories in order")
-        return
-    rows = {label: row for row, label in enumerate(labels)}
-    if len(rows) < len(labels):
-        raise InputError(f"{spec} names the trajectory '{max(labels, key=labels.count)}' twice. Remove one row.")
-    order = []
-    for series in collection.series:
-        keys = [key for key in (series.label, Path(str(series.label)).stem) if key in rows]
-        if not keys:
-            raise InputError(
-                f"{spec} has no row for the trajectory '{series.label}' (found: {listing(labels)}). Add one."
-            )
-        order.append(rows[keys[0]])
-    collection.inputs = collection.inputs[order]

@@ -3,14 +3,17 @@
 import itertools
 import logging
 import re
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from data_gen.errors import InputError
-from data_gen.importers.text import BLANKS, detect_encoding, number, read_lines, split
+from data_gen.importers import converted
+from data_gen.importers.headers import VECTOR, commented_names, probe_names
+from data_gen.importers.text import BLANKS, detect_encoding, is_number, number, read_chunks, records, split, trimmed
 
 log = logging.getLogger("lilan")
 COMMENTS = ("#", "%", "!", "//")
@@ -18,6 +21,7 @@ SEPARATORS = ("\t", ";", "|", ",", None)
 HEAD_LINES = 200  # from which the layout is worked out
 BLOCK_CELLS = 200_000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])")
+_MISSING = re.compile(r"|\?|n/?a|null|none|missing|#.*", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a decimal comma, or thousands
 
 
@@ -27,6 +31,7 @@ class Dialect:
 
     encoding: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,26 +42,56 @@ class Rows:
     cells: list[list[str]]
 
 
+class AnotherTable(InputError):
+    def __init__(self, path: Path, line: int) -> None:
+        super().__init__(f"{path} holds several tables: another starts at line {line}. Save each in a file of its own.")
+        self.line = line
+
+
+class NoRows(InputError):
+    pass
+
+
 class Table:
     """Title and comment lines and empty rows are skipped. `names` is the header, or None if there is none."""
 
-    def __init__(self, path: Path, dialect: Dialect) -> None:
+    def __init__(self, path: Path, dialect: Dialect, start: int = 1) -> None:
+        """The table that begins at or after the line `start`."""
         if not path.is_file():
             raise InputError(f"there is no file {path}. Check the path.")
-        self.path = path
-        known = dialect.encoding or detect_encoding(path)
+        self.path, self.file, self.start, self.has_vectors = path, path, start, False
+        self.doubt: str | None = None
+        if path.suffix.lower() in converted.SUFFIXES:
+            self._scratch, dialect = tempfile.TemporaryDirectory(), Dialect("utf-8", dialect.decimal, dialect.sheet)
+            self.file = Path(self._scratch.name, "table.csv")
+            converted.write_as_csv(path, dialect.sheet, self.file)
+        elif dialect.sheet:
+            raise InputError(f"--sheet means nothing for {path}, which is no Excel workbook. Leave it out.")
+        known = dialect.encoding or detect_encoding(self.file)
         self.encoding = known or "latin-1"  # numbers are the same in every code page; names are checked below
         head = list(itertools.islice(self._lines(), HEAD_LINES))
-        body = [(at, line) for at, line in head if not _is_comment(line)]
+        body = [(at, line) for at, line in head if not is_comment(line)]
         if len(head) == HEAD_LINES and len(body) < 20:  # a long preamble of comments
             body = list(
-                itertools.islice(((at, line) for at, line in self._lines() if not _is_comment(line)), HEAD_LINES)
+                itertools.islice(((at, line) for at, line in self._lines() if not is_comment(line)), HEAD_LINES)
             )
             head = list(itertools.takewhile(lambda item: not body or item[0] <= body[-1][0], self._lines()))
+        with_vectors = body[0][1] if body else ""
+        if VECTOR.search(with_vectors) and all(map(is_number, unbracketed(with_vectors).split())):
+            self.has_vectors, body = True, [(at, unbracketed(line)) for at, line in body]
+        body = _first_table(body)
         self.separator = self._separator([line for _, line in body])
-        rows = [(at, _trimmed(split(line, self.separator))) for at, line in body]
+        rows = [(at, trimmed(split(line, self.separator))) for at, line in body]
         self.decimal = dialect.decimal or self._decimal(rows)
         self.first_line, self.names, self.width = self._find_start(rows, head)
+        self.above = [line for at, line in head if at < self.first_line]
+        self.first_row = dict(head)[self.first_line]
+        if (
+            self.names is None
+            and (names := probe_names(self.above, self.first_row, path.stem))
+            and len(names) == self.width
+        ):
+            self.names, self.doubt = names, None
         if not known and not "".join(self.names or []).isascii():
             name = next(name for name in self.names or [] if not name.isascii())
             raise InputError(
@@ -64,23 +99,14 @@ class Table:
                 "Name the code page, as in --encoding cp1252, or save the file as UTF-8."
             )
 
+    def chunks(self) -> Iterator[tuple[int, list[str]]]:
+        """The lines from the first row on."""
+        for first, lines in read_chunks(self.file, self.encoding, self.path, self.first_line):
+            yield first, list(map(unbracketed, lines)) if self.has_vectors else lines
+
     def blocks(self) -> Iterator[Rows]:
-        rows = Rows([], [])
-        for at, line in self._lines():
-            cells = split(line, self.separator)
-            if _is_comment(line) and len(cells) == self.width > 1 and all(map(_is_number, cells[1:])):
-                log.warning("%s line %d looks like a row, but starts as a comment and is skipped.", self.path, at)
-            if at < self.first_line or _is_comment(line):
-                continue
-            if len(cells) != self.width:
-                if len(_trimmed(cells)) > self.width or len(cells) < self.width:
-                    raise InputError(
-                        f"{self.path} line {at} has {len(cells)} values, but the table has {self.width} columns. "
-                        "Mend that row, or start it with # if it is a note."
-                    )
-                del cells[self.width :]
-            if cells == self.names:  # files that were joined end to end repeat their header
-                continue
+        rows, previous = Rows([], []), self.first_line - 1
+        for at, cells in self.rows((item for chunk in self.chunks() for item in records(*chunk)), previous):
             rows.lines.append(at)
             rows.cells.append(cells)
             if len(rows.lines) * self.width >= BLOCK_CELLS:
@@ -89,12 +115,39 @@ class Table:
         if rows.lines:
             yield rows
 
+    def rows(self, lines: Iterable[tuple[int, str]], previous: int) -> Iterator[tuple[int, list[str]]]:
+        """The cells of the lines that are rows. `previous` is the line of the row before them."""
+        for at, line in lines:
+            cells = split(line, self.separator)
+            if is_comment(line):
+                self._check_comment(at, line, cells)
+                continue
+            if cells[: self.width] == self.names:  # files that were joined end to end repeat their header
+                continue
+            is_words = not any(map(is_number, cells))
+            if is_words and (at > previous + 1 or cells[:1] == (self.names or [])[:1]):
+                raise AnotherTable(self.path, at)
+            if len(trimmed(cells)) > self.width or len(cells) < self.width:
+                raise InputError(
+                    f"{self.path} line {at} has {len(cells)} values, but the table has {self.width} columns. "
+                    "Check that line for a missing or an extra separator."
+                )
+            previous = at
+            yield at, cells[: self.width]
+
+    def _check_comment(self, at: int, line: str, cells: list[str]) -> None:
+        if len(cells) == self.width > 1 and all(map(is_number, cells[1:])):
+            log.warning("%s line %d looks like a row, but starts as a comment and is skipped.", self.path, at)
+        header, words = self.above[-1].split() if self.names and self.above else [], line.split()
+        if len(words) > 2 and words != header and words[:2] == header[:2]:
+            raise AnotherTable(self.path, at)
+
     def starts_with_text(self) -> bool:
         """Whether the first cell of the first row is a label."""
         return number(next(self.blocks()).cells[0][0], self.decimal) is None
 
-    def numbers(self, rows: Rows, columns: Sequence[int]) -> tuple[np.ndarray, dict[int, str]]:
-        """These columns as (row, column), with NaN for what is no number, and each column's first fault."""
+    def numbers(self, rows: Rows, columns: Sequence[int]) -> tuple[np.ndarray, dict[int, tuple[int, str]]]:
+        """These columns as (row, column), with NaN for what is no number; and each one's first fault, with its row."""
         cells = [row[column] for row in rows.cells for column in columns]
         try:
             if self.decimal == "," or any("_" in cell for cell in cells):
@@ -106,15 +159,21 @@ class Table:
         faults = {}
         for index in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
             row, column = int(np.isfinite(values[:, index]).argmin()), columns[index]
-            faults[column] = (
-                f"{self.path} line {rows.lines[row]}, column {repr(self.names[column]) if self.names else column}: "
-                f"{rows.cells[row][column][:40]!r} is not a finite number (read with '{self.decimal}' as the decimal "
-                "mark and no thousands separator). Mend or remove that row."
-            )
+            faults[column] = (row, self.fault(column, rows.cells[row][column]))
         return values, faults
 
+    def fault(self, column: int, cell: str) -> str:
+        """What follows the file and the line in a message."""
+        how = f" when read with '{self.decimal}' as the decimal mark and no thousands separator" * bool(
+            re.search(r"\d", cell)
+        )
+        return (
+            f", column {repr(self.names[column]) if self.names else column}: {cell[:40]!r} is not a finite number{how}"
+        )
+
     def _lines(self) -> Iterator[tuple[int, str]]:
-        return ((at, line) for at, line in read_lines(self.path, self.encoding) if line.strip(BLANKS + ',;|"'))
+        chunks = read_chunks(self.file, self.encoding, self.path, self.start, size=1 << 16)
+        return (item for chunk in chunks for item in records(*chunk))
 
     def _separator(self, lines: list[str]) -> str | None:
         """The one that yields most numbers, in rows that hold more numbers than text."""
@@ -122,7 +181,7 @@ class Table:
 
         def score(separator: str | None) -> float:
             rows = [[cell for cell in split(line[:5000], separator) if cell] for line in sample]
-            return sum(sum(map(_is_number, row)) / max(1, len(row)) for row in rows if len(row) > 1)
+            return sum(sum(map(is_number, row)) / max(1, len(row)) for row in rows if len(row) > 1)
 
         if all(";" in line for line in [*lines[:1], *sample]):
             return ";"
@@ -130,7 +189,7 @@ class Table:
         if score(best) == 0:
             return ","
         # In a single column with a single name, a comma is a decimal comma.
-        one_name = not any(mark in lines[0] for mark in ",;\t") and not _is_number(lines[0].strip())
+        one_name = not any(mark in lines[0] for mark in ",;\t") and not is_number(lines[0].strip())
         if (
             best == ","
             and one_name
@@ -159,9 +218,11 @@ class Table:
         """The first line of data, the names above it, and the number of columns."""
         numeric = [index for index, (_, row) in enumerate(rows) if _is_data(row, rows[-1][1])]
         if not numeric:
-            raise InputError(f"{self.path} holds no rows of numbers. Check the file, and save it as CSV.")
-        first_line, first = rows[numeric[0]]
-        width = len(first)
+            raise NoRows(f"{self.path} holds no rows of numbers. Check the file, and save it as CSV.")
+        width, last = len(rows[numeric[0]][1]), rows[-1][1]
+        while numeric[0] > 1 and _has_gaps(rows[numeric[0] - 1][1], last) and len(rows[numeric[0] - 2][1]) >= len(last):
+            numeric[0], width = numeric[0] - 1, len(last)
+        first_line = rows[numeric[0]][0]
         above = [(at, row) for at, row in rows[: numeric[0]] if len(row) > 1 or width == 1]
         if above and self.separator and len(above[-1][1]) == len(split(dict(head)[first_line], self.separator)):
             width = len(above[-1][1])  # the first row's last cells are empty
@@ -172,7 +233,7 @@ class Table:
         if len(fitting) > 1 and width > 1 and fitting[-1][0] == fitting[-2][0] + 1 and self.separator is not None:
             raise InputError(
                 f"{self.path} lines {fitting[-2][0]} and {fitting[-1][0]} could each be the header. "
-                "Start the other with #."
+                "Join them into one, or put a row of units in brackets."
             )
         if fitting:
             return first_line, fitting[-1][1], width
@@ -180,42 +241,48 @@ class Table:
             raise InputError(
                 f"{self.path} line {above[-1][0]} names {len(above[-1][1])} columns, but line {first_line} has "
                 f"{width} values. "
-                "Mend them, or start the line with # if it is a title."
+                "Give every column a name, or start that line with # if it is a title and no header."
             )
-        for line in [line for at, line in head if at < first_line][-1:]:  # NumPy and gnuplot comment their header out
-            text = line.strip(BLANKS).lstrip("#%!/").strip()
-            for cells in (_trimmed(split(text, self.separator)), re.split(r"\s{2,}|\t", text), split(text, ",")):
-                if len(cells) == width > 1 and not any(map(_is_number, cells)):
-                    return first_line, cells, width
-        if numeric[0]:
-            log.info("%s: the text above line %d is taken as a title.", self.path, first_line)
+        for line in [line for at, line in head if at < first_line][-1:]:
+            if names := commented_names(line, self.separator, width):
+                return first_line, names, width
+            self.doubt = f"the line above the numbers in {self.path} does not name {width} columns. --names names them."
         return first_line, None, width
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     text = line.lstrip(BLANKS)
     return text.startswith((*COMMENTS, "sep=")) and not _SPREADSHEET_ERROR.match(text)
 
 
-def _is_number(cell: str) -> bool:
-    return number(cell, ".") is not None or number(cell, ",") is not None
-
-
 def _is_data(row: list[str], last: list[str]) -> bool:
     """Mostly numbers, or numbers just where the table's last row has them."""
-    marks = [_is_number(cell) for cell in row[:1000]]
+    marks = [is_number(cell) for cell in row[:1000]]
     if not any(marks):
         return False
     return (
         all(marks)
-        or marks == [_is_number(cell) for cell in last[:1000]]
+        or marks == [is_number(cell) for cell in last[:1000]]
         or (len(row) == len(last) and 2 * sum(marks) >= len(marks))
     )
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    """Without the empty cells that trailing separators leave."""
-    end = len(cells)
-    while end and not cells[end - 1]:
-        end -= 1
-    return cells[:end]
+def _has_gaps(row: list[str], last: list[str]) -> bool:
+    """A row of data in which numbers are missing."""
+    pairs = zip(row, last, strict=False)
+    return len(row) <= len(last) and all(is_number(a) or _MISSING.fullmatch(a) for a, b in pairs if is_number(b))
+
+
+def _first_table(body: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Up to a line of words that follows rows of numbers, after a gap or as a header again."""
+    for index in range(2, len(body)):
+        (before, earlier), (at, line) = body[index - 1], body[index]
+        if at > before + 1 or line.split()[:1] == body[0][1].split()[:1]:
+            cells = [re.split(r"[\s,;|]+", text.strip()[:2000]) for text in (earlier, line)]
+            if sum(map(is_number, cells[0])) > max(1, len(cells[0]) / 2) and not any(map(is_number, cells[1])):
+                return body[:index]
+    return body
+
+
+def unbracketed(line: str) -> str:
+    return line.replace("(", " ").replace(")", " ")

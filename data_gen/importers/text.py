@@ -9,6 +9,8 @@ from pathlib import Path
 from data_gen.errors import InputError
 
 MAX_LINE = 20_000_000  # characters
+MOST_WRAPS = 8  # line breaks in one row
+_OPEN_CELL = re.compile(r'(^|[,;|\t])\s*"[^"]*$')
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,18 +42,47 @@ def detect_encoding(path: Path) -> str | None:
     return "utf-8"
 
 
-def read_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines, whatever their endings."""
+def read_chunks(
+    file: Path, encoding: str, shown: Path, first: int = 1, size: int = 1 << 21
+) -> Iterator[tuple[int, list[str]]]:
+    """Lines from the `first` on, whatever their endings, in chunks that come with the number of their first line."""
     try:
-        with open(path, encoding=encoding) as file:
-            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE), ""), start=1):
-                if len(line) == MAX_LINE:
-                    raise InputError(f"{path} line {number} is longer than {MAX_LINE:,} characters. Use .npy or HDF5.")
-                if "\0" in line:
-                    raise InputError(f"{path} is not a text table. Save it as CSV, .npy, .npz, .mat or HDF5.")
-                yield number, line
+        with open(file, encoding=encoding) as stream:
+            for _ in range(first - 1):
+                stream.readline(MAX_LINE)
+            while text := stream.read(size):
+                rest = stream.readline(MAX_LINE)
+                if len(rest) == MAX_LINE:
+                    at = first + text.count("\n")
+                    raise InputError(f"{shown} line {at} is longer than {MAX_LINE:,} characters. Use .npy or HDF5.")
+                text += rest
+                for _ in range(MOST_WRAPS * ('"' in text)):  # a chunk does not end inside a quoted cell
+                    text += stream.readline(MAX_LINE) if text.count('"') % 2 else ""
+                if "\0" in text:
+                    raise InputError(f"{shown} is not a text table. Save it as CSV, .npy, .npz, .mat or HDF5.")
+                lines = text.removesuffix("\n").split("\n")
+                yield first, lines
+                first += len(lines)
     except (UnicodeError, LookupError):
-        raise InputError(f"{path} is not text in the encoding {encoding}. Name its encoding with --encoding.") from None
+        raise InputError(
+            f"{shown} is not text in the encoding {encoding}. Name its encoding with --encoding."
+        ) from None
+
+
+def records(first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold anything. A line break inside a quoted cell becomes a space."""
+    index = 0
+    while index < len(lines):
+        line, count = lines[index], 1
+        if line.count('"') % 2 and _OPEN_CELL.search(line):
+            closing = (
+                n for n, later in enumerate(lines[index + 1 : index + 1 + MOST_WRAPS], 2) if later.count('"') % 2
+            )
+            count = next(closing, 1)
+            line = " ".join(part.strip() for part in lines[index : index + count]) if count > 1 else line
+        if line.strip(BLANKS + ',;|"'):
+            yield first + index, line
+        index += count
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -80,3 +111,15 @@ def number(cell: str, decimal: str) -> float | None:
             return float(_FORTRAN_EXPONENT.sub("e", cell.replace("\u2212", "-")))
         except ValueError:
             return None
+
+
+def is_number(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that trailing separators leave."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]

@@ -55,8 +55,8 @@ def _from_table(path: Path, names: list[str]) -> np.ndarray:
     blocks, total = [np.empty((0, len(names)))], 0
     for rows in table.blocks():
         values, faults = table.numbers(rows, columns)
-        for fault in faults.values():
-            raise InputError(fault)
+        for row, fault in sorted(faults.values()):
+            raise InputError(f"{path} line {rows.lines[row]}{fault}. Correct that cell.")
         blocks.append(values)
         if (total := total + values.size) > MAX_VALUES:
             raise InputError(f"{path} has more than {MAX_VALUES:,} values. Give a sample of the cells.")

@@ -13,9 +13,9 @@ from data_gen.files import make_folder, write_file
 from data_gen.hdf5 import check_size
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
+from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of
-from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
 
 MAX_VALUES = 500_000_000
@@ -23,7 +23,7 @@ MAX_VALUES = 500_000_000
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    add_surrogate(parser)
     add("--problem", metavar="FILE.py:NAME", help="your own equation or Mechanism; a built-in problem needs none")
     add("--trajectories", type=int, default=1000, help="default: 1000")
     add("--cells", type=int, default=20_000, help="that a stepper is timed on (default: 20000)")
@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     if min(options.trajectories, options.cells, options.threads) < 1:
         raise InputError("--trajectories, --cells and --threads must be at least 1.")
-    surrogate = load(options.surrogate)
+    surrogate = open_surrogate(options)
     if is_stepper := isinstance(surrogate, Stepper):
         check_size((options.cells, len(surrogate.state_names)), "--cells", MAX_VALUES)
     else:

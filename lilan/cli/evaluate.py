@@ -10,17 +10,17 @@ from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError, listing
 from data_gen.files import make_folder, write_file
 from data_gen.importers.codes import open_any
+from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import score
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_steps
-from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    add_surrogate(parser)
     parser.add_argument("data", type=Path, help="a data set, or a CODES file")
     parser.add_argument("--split", choices=SPLITS, default="test")
     parser.add_argument(
@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    surrogate = load(options.surrogate)
+    surrogate = open_surrogate(options)
     home = options.surrogate if options.surrogate.is_dir() else options.surrogate.parent
     folder = options.output or home / f"evaluation-{options.data.stem}-{options.split}"
     if (folder / "config.yaml").exists():

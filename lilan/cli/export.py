@@ -6,13 +6,13 @@ from pathlib import Path
 
 from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
+from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.native.export import c_files
-from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    add_surrogate(parser)
     parser.add_argument("--format", choices=["c", "onnx"], default="c")
     parser.add_argument("-o", "--output", type=Path, required=True, help="folder")
     parser.add_argument(
@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    surrogate = load(options.surrogate)
+    surrogate = open_surrogate(options)
     files: Mapping[str, bytes]
     if options.format == "c":
         texts = c_files(surrogate._metadata, surrogate._weights, "lilan" if options.prefix is None else options.prefix)

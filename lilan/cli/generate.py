@@ -10,16 +10,18 @@ from data_gen.audit import describe_audit
 from data_gen.dataset import SPLITS, DataSet
 from data_gen.errors import InputError
 from data_gen.processes import available_cores
+from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import generator
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", help="Hydra overrides, as for `lilan train`")
+    add_config_flags(parser)
 
 
 def run(options: Namespace) -> None:
-    settings = compose_settings(options.overrides)
+    settings = compose_settings(overrides_of(options))
     maker = generator(settings)
     if settings.data.shard:
         index, count = map(int, settings.data.shard.split("/"))

@@ -1,8 +1,8 @@
 """Turn your own files into a data set, split by trajectory.
 
-Reads HDF5 (the CODES layout needs no options), .npy, .npz and .mat arrays of (trajectory, time, state), a folder
-with a text table for each trajectory, or one long table with a trajectory column. A column is a name, or a
-position counted from 0. Lists are comma-separated.
+Reads arrays in HDF5 (the CODES layout needs no options), NetCDF, .npy, .npz and .mat, and tables in text, Parquet and
+xlsx: one file, folder or sheet for each trajectory, or one long table. A column is a name, or a position counted
+from 0. Lists are comma-separated, and may hold ranges such as 2-5 or FIRST:LAST.
 """
 
 import csv
@@ -37,13 +37,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("sources", nargs="+", type=Path, metavar="SOURCE", help="files or folders")
     add("-o", "--output", type=Path, required=True, help="the HDF5 file to write")
     add("--overwrite", action="store_true", help="replace that file if it exists")
-    add("--states", metavar="ARRAY", help="the array of states, if a file has several")
+    add("--states", metavar="LIST", help="the array of states, or one for each state or time; * stands for any text")
+    add("--stack", choices=["states", "times"], help="which of those two, where the shapes do not tell")
+    add("--one-per-file", action="store_true", help="each file of arrays is one trajectory")
+    add("--file", metavar="LIST", help="the file or files in each run's folder, such as 'probes/0/*'")
     add("--times", help=f"an array of the source, {TIMES_HELP}")
-    add(
-        "--inputs", help="an array of the source, a file or FILE:ARRAY (default: the varying part of the initial state)"
-    )
-    add("--time-axis", type=int, metavar="AXIS", help="default: the one as long as the times, or 1")
-    add("--trajectory-axis", type=int, metavar="AXIS", help="default: the first other axis")
+    add("--inputs", help="arrays of the source, a file or FILE:ARRAY (default: the varying part of the initial state)")
+    add("--match", metavar="COLUMN", help="the column of --inputs that names each trajectory, or the word order")
+    add("--name-pattern", metavar="TEXT", help="inputs in the names of the files or folders, such as 'T{T}_p{p}.csv'")
+    add("--time-axis", type=int, metavar="AXIS", help="default: the one so named or as long as the times, or 1")
+    add("--trajectory-axis", type=int, metavar="AXIS", help="default: the one so named, or the first other axis")
     add(
         "--time-column",
         metavar="COLUMN",
@@ -52,8 +55,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--trajectory-column",
         metavar="COLUMN",
-        help="of a long table (default: the one called trajectory, run, case or id)",
+        help="one or more, of a long table (default: the one called trajectory, run, case or id, or the inputs)",
     )
+    add("--name-column", metavar="COLUMN", help="of a melted table: the one that names each row's quantity")
     add("--input-columns", type=_names, default=[], metavar="LIST", help="columns that hold a trajectory's parameters")
     add("--initial-inputs", action="store_true", help="add the varying part of the initial state to the given inputs")
     add(
@@ -62,6 +66,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--names", type=_names, default=[], metavar="LIST", help="a name for every column of the source")
     add("--input-names", type=_names, default=[], metavar="LIST", help="a name for every input")
     add("--transpose", action="store_true", help="each row of a table is a quantity, and each column a time")
+    add("--sort-times", action="store_true", help="sort each trajectory's rows by time")
+    add("--repeated-times", choices=["first", "last"], help="the row to keep where a time is written twice")
     add("--split", type=shares, default=(0.1, 0.1), metavar="VAL,TEST", help="the held-out shares (default: 0.1,0.1)")
     add("--seed", type=int, default=0, help="of the split")
     add_dialect(parser)
@@ -75,8 +81,8 @@ def run(options: Namespace) -> None:
         raise InputError("give a --seed of 0 or more, and only one of --times and --time-column.")
     given: dict[str, Any] = vars(options) | {"dialect": dialect(options)}
     chosen = Options(**{field.name: given[field.name] for field in fields(Options)})
-    header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
     make_folder(output.parent, "-o FILE")
+    header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
     write_dataset(output, header, {name: [block] for name, block in splits.items()})
     print(*notes, sep="\n")
     print(f"Wrote {output}. Train with: lilan train problem=data {shlex.quote(f'data.path={output}')}")

@@ -6,6 +6,7 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import Any, NoReturn
 
 from data_gen.errors import USER_CODE_NOTE, InputError, Stopped
@@ -34,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help"):
         print("usage: lilan COMMAND ...\n", *(f"  {command:<11}{text}" for command, text in COMMANDS.items()), sep="\n")
         return 0
+    if name == "--version":
+        print(f"lilan {version('lilan')}")
+        return 0
     show_progress()
     try:
         if name not in COMMANDS:
@@ -52,6 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(stop), 128 + stop.number)
     except KeyboardInterrupt:
         return _fail("interrupted. Finished files and solves are kept.", 130)
+    except MemoryError:
+        return _fail("out of memory. Use fewer trajectories or times, or a machine with more.")
     except OSError as error:
         if error.errno is None or any(note.startswith(USER_CODE_NOTE) for note in getattr(error, "__notes__", ())):
             raise

@@ -17,14 +17,14 @@ import numpy as np
 from data_gen.errors import InputError, listing
 from data_gen.files import atomic, make_folder
 from data_gen.hdf5 import check_size
-from data_gen.importers.from_arrays import read_times
+from data_gen.importers.beside import read_times
 from data_gen.importers.table import Table
 from data_gen.names import find_column
 from data_gen.problems import load_problem
+from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import check_bound
 from lilan.surrogate.fallback import problem_of
-from lilan.surrogate.load import load
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
 from lilan.surrogate.surrogate import Surrogate
@@ -35,7 +35,7 @@ MAX_TRAJECTORY_VALUES = 20_000_000
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    add_surrogate(parser)
     add("inputs", type=Path, help="a text table with a header")
     add("-o", "--output", type=Path, required=True, help="a .csv, .npz or .h5 file")
     add("--overwrite", action="store_true", help="replace that file if it exists")
@@ -62,7 +62,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"cannot write {output}. End its name with one of {', '.join(WRITERS)}.")
     if output.exists() and (not options.overwrite or output.resolve() == options.inputs.resolve()):
         raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not the input.")
-    surrogate = load(options.surrogate)
+    surrogate = open_surrogate(options)
     if not isinstance(surrogate, Surrogate):
         raise InputError(f"{options.surrogate} is a stepper. Call its `step` from Python, or use `lilan export`.")
     times = read_times(" ".join(options.times), dialect(options)) if options.times else surrogate.times
@@ -112,8 +112,8 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
     lines: list[int] = []
     for rows in table.blocks():
         inputs, faults = table.numbers(rows, columns)
-        for fault in faults.values():
-            raise InputError(fault)
+        for row, fault in sorted(faults.values()):
+            raise InputError(f"{table.path} line {rows.lines[row]}{fault}. Correct that cell.")
         mask, why = find_out_of_range(surrogate._metadata, inputs, times)
         count, outside, reasons = count + len(inputs), outside + int(mask.sum()), reasons or why
         lines = [*lines, *np.array(rows.lines)[mask][:8]][:8]

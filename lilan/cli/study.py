@@ -13,10 +13,12 @@ from pathlib import Path
 
 from data_gen.errors import InputError
 from data_gen.files import write_file
+from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RUNS
-from lilan.jobs.launch import Launcher, is_for_hydra
+from lilan.jobs.search_path import SearchPath, is_flag
 from lilan.studies.definition import load_study
+from lilan.sweeps.launch import Launcher, is_for_hydra
 from lilan.tables import markdown, write_csv
 
 
@@ -26,20 +28,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-m", "--multirun", action="store_true", help="accepted, as by Hydra; a study is always many jobs"
     )
+    add_config_flags(parser)
 
 
 def run(options: Namespace) -> None:
-    name, lines = options.name, options.overrides
-    study = load_study(name, [line for line in lines if line.startswith("study.")])
+    name, lines = options.name, overrides_of(options)
+    study = load_study(name, [line for line in lines if line.startswith("study.")], SearchPath.of(lines))
     problems = next(
         (line.partition("=")[2].split(",") for line in lines if line.startswith("problem=")), study.problems
     )
     given = [line for line in lines if not line.startswith(("study.", "problem=")) and not is_for_hydra(line)]
+    study, given = study.with_users_baseline(given)
     settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]
     if settings.step:
         raise InputError("the studies repeat the paper's, which are of trajectories. For steps, run a sweep with -m.")
     folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
-    launcher = Launcher(folder / "jobs", [line for line in lines if is_for_hydra(line)], settings.overwrite, group=name)
+    launcher = Launcher(
+        folder / "jobs", [line for line in lines if is_for_hydra(line) or is_flag(line)], settings.overwrite, group=name
+    )
     from lilan.evaluation.plots import png
     from lilan.studies.figures import study_figure
     from lilan.studies.page import study_page

@@ -12,7 +12,8 @@ def add_dialect(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file does not show it"
     )
+    parser.add_argument("--sheet", help="of an Excel workbook that has several")
 
 
 def dialect(options: Namespace) -> Dialect:
-    return Dialect(options.encoding, options.decimal)
+    return Dialect(options.encoding, options.decimal, options.sheet)

@@ -1,1 +1,1 @@
-"""Hydra's config in, finished runs out: folders, processes, dashboards, sweeps and studies."""
+"""Hydra's config in, one finished run out."""

@@ -1,24 +1,34 @@
-"""Composing the config with Hydra. Hydra's objects go no further than this module and `launch`."""
+"""Composing the config with Hydra. Hydra's objects go no further than this module and `sweeps.launch`."""
 
 import difflib
+import json
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_module
+import yaml
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from data_gen.errors import InputError, first_line
-from lilan.jobs.settings import Settings, Step, parse_settings
+from lilan.jobs.search_path import SearchPath, is_flag
+from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 
-PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start"}
+PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
+OFF_IN_EARLIER_RUNS = {"hparams.front_clock": False, "hparams.rounds": 0, "data.own_times": False}
 _MISSING = object()
 
 
@@ -43,44 +53,94 @@ def register_resolvers() -> None:
 
 
 @contextmanager
-def hydra_context() -> Iterator[None]:
+def hydra_context(path: SearchPath | None = None) -> Iterator[Hydra]:
     """Hydra, set to our configs, with its errors as one line. A caller's own Hydra is put back afterwards."""
     register_resolvers()
-    callers = GlobalHydra.instance().hydra
+    callers, (first, *others) = GlobalHydra.instance().hydra, (path or SearchPath()).folders
     GlobalHydra.instance().clear()
+    version.setbase("1.3")
+    search_path = create_config_search_path(f"file://{first}")
+    for folder in reversed(others):
+        search_path.append("lilan", f"file://{folder}", anchor=SearchPathQuery(provider="main"))
     try:
-        with initialize_config_module("lilan.conf", version_base="1.3"):
-            yield
-    except (HydraException, OmegaConfBaseException) as error:
+        yield Hydra.create_main_hydra2("lilan", search_path)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise InputError(_explain(error)) from None
     finally:
         GlobalHydra.instance().hydra = callers
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
-    with hydra_context():
-        config = compose("train", normalised(overrides), return_hydra_config=True)
-        config.run_dir = config.run_dir or config.hydra.run.dir or None
-        settings = to_settings(config)
+    path = SearchPath.of(overrides)
+    with hydra_context(path) as hydra:
+        config = hydra.compose_config(path.name, normalised(overrides), RunMode.RUN, from_shell=False)
+        if "hparams" not in config:
+            raise InputError(f"{path.name}.yaml lacks lilan's keys. Start it with `defaults: [train, _self_]`.")
+        if "hydra.run.dir" in (line.partition("=")[0] for line in overrides):
+            config.run_dir = config.run_dir or config.hydra.run.dir or None
+        settings = to_settings(config, path)
     for key in (override.partition("=")[0] for override in overrides):
         if reason := settings.ignores(key):
             raise InputError(f"{key} means nothing here, since {reason}. Leave it out.")
     return settings
 
 
+def show_info(overrides: Sequence[str], topic: str) -> None:
+    """Hydra's --info."""
+    path, root = SearchPath.of(overrides), logging.getLogger()
+    level, handlers = root.level, list(root.handlers)
+    with hydra_context(path) as hydra:
+        try:
+            hydra.show_info(topic, path.name, normalised(overrides))
+        finally:
+            root.level, root.handlers = level, handlers
+
+
 def parse_overrides(overrides: Sequence[str]) -> list[Override]:
-    with hydra_context():
-        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-        return parser.parse_overrides([*map(_quoted, overrides)])
+    with hydra_context(SearchPath.of(overrides)) as hydra:
+        lines = [_quoted(line) for line in overrides if not is_flag(line)]
+        return OverridesParser.create(hydra.config_loader).parse_overrides(lines)
 
 
-def to_settings(config: DictConfig) -> Settings:
+def to_settings(config: DictConfig, path: SearchPath) -> Settings:
+    plain = _plain(config)
+    for group in ("problem", "baseline"):
+        for key in {"source", "file", "thermo", "transport"} & set(
+            plain[group] if isinstance(plain.get(group), dict) else ()
+        ):
+            plain[group][key] = _beside_configs(plain[group][key], path)
+    return parse_settings(plain)
+
+
+def _plain(config: DictConfig) -> dict[Any, Any]:
     plain: dict[Any, Any] = {key: config[key] for key in config if key != "hydra"}
     for key, value in plain.items():
-        if isinstance(value, DictConfig):
+        if OmegaConf.is_config(value):
             plain[key] = OmegaConf.to_container(value, resolve=True)
+        if isinstance(plain[key], dict):
             plain[key].pop("tuned", None)
-    return parse_settings(plain)
+    return plain
+
+
+def _beside_configs(named: Any, path: SearchPath) -> Any:
+    """A file that is not in the working folder may lie in a user's folder of configs."""
+    file = str(named).rpartition(":")[0] or str(named)
+    found = None if Path(file).exists() else path.find(file)
+    return f"{found}{str(named)[len(file) :]}" if found else named
+
+
+def _for_a_saved_run(path: SearchPath) -> list[str]:
+    """It trains anew, in a folder of its own, and gets the keys that an earlier lilan did not have."""
+    if (saved := path.saved_run()) is None:
+        return []
+    task = saved.get("task", {}).get("name", "trajectory")
+    current = compose_settings(["problem=custom", f"task={task}"]).model_dump(
+        mode="json", exclude={"problem", "baseline"}
+    )
+    missing = {key: value for key, value in flatten(current).items() if key not in flatten(saved) and value != {}}
+    missing |= {key: off for key, off in OFF_IN_EARLIER_RUNS.items() if key in missing}
+    added = [f"++{key}={json.dumps(value)}" for key, value in missing.items() if not key.startswith("sweep.")]
+    return ["run_dir=null", "resume=false", "overwrite=false", "sweep.name=grid", *added]
 
 
 def path_override(key: str, path: Any) -> str:
@@ -93,7 +153,8 @@ def normalised(overrides: Sequence[str]) -> list[str]:
     """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
     budgets = {"hparams.steps", "hparams.epochs"}
     others = budgets - {override.partition("=")[0] for override in overrides}
-    return [*map(_quoted, overrides), *(f"{key}=null" for key in others if others != budgets)]
+    lines = [*_for_a_saved_run(SearchPath.of(overrides)), *(_quoted(line) for line in overrides if not is_flag(line))]
+    return [*lines, *(f"{key}=null" for key in others if others != budgets)]
 
 
 def _quoted(override: str) -> str:
@@ -109,6 +170,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"there is no {group} '{name}'. Choose from {', '.join(error.options)}."
+    if isinstance(error, yaml.YAMLError):
+        return f"a config is no valid YAML ({' '.join(str(error).split())[:200]}). Correct it."
     if isinstance(error, OverrideParseException):
         return f"cannot read the override '{error.override}'. Write key=value, with quotes around special characters."
     if "Ambiguous value" in text:
@@ -117,6 +180,10 @@ def _explain(error: Exception) -> str:
         if unknown[1].startswith("step."):
             keys = ", ".join(Step.model_fields)
             return f"there is no key '{unknown[1]}' here. With task=step, the step has the keys {keys}."
+        if unknown[1].startswith(("trainer.", "callbacks.", "logger.")) and not difflib.get_close_matches(
+            unknown[1], _keys(), cutoff=0.85
+        ):
+            return f"there is no key '{unknown[1]}'. To add one for Lightning, write +{unknown[1]}=VALUE."
         close = difflib.get_close_matches(unknown[1], _keys(), n=1, cutoff=0.5)
         hint = f"Did you mean {close[0]}? " if close else ""
         return f"there is no key '{unknown[1]}' for this problem and method. {hint}--cfg job lists the keys."

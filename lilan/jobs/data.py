@@ -24,7 +24,7 @@ log = logging.getLogger("lilan")
 def find_problem(settings: Settings) -> Problem:
     name, source = settings.problem.name, settings.problem.source
     given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
-    if name == "mechanism":
+    if name == "mechanism" or "file" in given:
         if "file" not in given or "fuel" not in given:
             raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
         return Mechanism(**given)

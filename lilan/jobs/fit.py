@@ -5,7 +5,7 @@ import io
 import json
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from data_gen.errors import InputError
 from data_gen.files import make_folder, write_file
+from data_gen.importers.memory import store_arrays
 from data_gen.problems.base import Problem, as_vector
 from data_gen.problems.mechanism import Mechanism
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
 from lilan.saved.file import OWN_STATES, digest, write_surrogate
-from lilan.surrogate.calls import real_array
+from lilan.surrogate.calls import by_name, real_array
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
@@ -29,12 +30,38 @@ from lilan.surrogate.surrogate import Surrogate
 Named = Problem | str | os.PathLike[str]
 
 
-def fit(problem: Named, overrides: Sequence[str] = ()) -> Surrogate:
-    """Train on a problem, a built-in problem's name or a data set's path, and return the saved surrogate.
+def fit(
+    problem: Named | None = None,
+    overrides: Sequence[str] = (),
+    *,
+    states: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+    input_names: Sequence[str] | None = None,
+    state_names: Sequence[str] | None = None,
+) -> Surrogate:
+    """Train on a problem, a built-in problem's name, a data set's path or arrays, and return the saved surrogate.
 
-    `overrides` are those of the command line, such as ["hparams=smoke", "run_dir=my_run"].
+    `overrides` are those of the command line, such as ["hparams=smoke", "run_dir=my_run"]. Arrays are `states`
+    (N, T, n_x) at `times` (T,) or (N, T). `inputs` are (N, n_in), a dict or a data frame, and by default the initial
+    values that vary.
     """
-    return _run(problem, [*_choice(problem), *_listed(overrides)])
+    if isinstance(problem, np.ndarray) and states is None:
+        problem, states = None, problem
+    arrays = (states, times, inputs, input_names, state_names)
+    if problem is None and states is not None and times is not None:
+        if isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
+            input_names = list(map(str, getattr(inputs, "columns", inputs))) if input_names is None else input_names
+            inputs = by_name(inputs, list(input_names), "inputs")
+        cache = Path(compose_settings(["problem=data", "data.path=unknown", *listed(overrides)]).data_dir).expanduser()
+        given = None if inputs is None else real_array(inputs, "inputs")
+        show_progress()
+        problem = store_arrays(
+            real_array(states, "states"), real_array(times, "times"), given, input_names, state_names, cache
+        )
+    elif problem is None or any(array is not None for array in arrays):
+        raise InputError("fit needs a problem, or else states= and times=. Give one or the other.")
+    return _run(problem, [*choice_of(problem), *listed(overrides)])
 
 
 def fit_stepper(
@@ -48,11 +75,11 @@ def fit_stepper(
     `dt` is the (shortest, longest) step; a mechanism's default is (1e-7, 2e-6). `states` are cells from your own
     simulation to train on too, as a file or as rows of the stepper's states and then an ODE's inputs.
     """
-    lines = [*_choice(problem), "task=step"]
+    lines = [*choice_of(problem), "task=step"]
     if dt is not None:
         limits = as_vector(dt, "dt").tolist()
         lines.append(f"step.dt={limits * 2 if len(limits) == 1 else limits}".replace(" ", ""))
-    lines += _listed(overrides)
+    lines += listed(overrides)
     if states is not None:
         file = states if isinstance(states, str | os.PathLike) else _stored(states, compose_settings(lines).data_dir)
         lines.append(path_override("step.states", os.fspath(file)))
@@ -86,7 +113,7 @@ def refit(
         "hparams.steps": max(1, origin["steps"] // 3),
         "hparams.learning_rate": origin["hparams"]["learning_rate"] / 2,
     }
-    given = {line.partition("=")[0] for line in _listed(overrides)}
+    given = {line.partition("=")[0] for line in listed(overrides)}
     skipped = {
         "problem.name",
         "data.solver",
@@ -105,7 +132,7 @@ def refit(
     )
 
 
-def _choice(problem: Named) -> list[str]:
+def choice_of(problem: Named) -> list[str]:
     if isinstance(problem, Problem):
         return ["problem=mechanism" if isinstance(problem, Mechanism) else "problem=custom"]
     if isinstance(problem, str) and problem.isidentifier() and not Path(problem).is_file():
@@ -115,7 +142,7 @@ def _choice(problem: Named) -> list[str]:
     raise InputError(f"fit got a {type(problem).__name__}. Give a problem, a problem's name or a data set's path.")
 
 
-def _listed(overrides: Sequence[str]) -> Sequence[str]:
+def listed(overrides: Sequence[str]) -> Sequence[str]:
     if isinstance(overrides, str):
         raise InputError(f"overrides is one string. Give a list, such as {overrides.split()!r}.")
     return overrides
@@ -138,4 +165,4 @@ def _run(problem: Named, overrides: Sequence[str]) -> Any:
     if folder is None:  # a further rank under torchrun or srun: the first one goes on with the script
         raise SystemExit(0)
     logging.getLogger("lilan").info(summary(settings, folder))
-    return load(folder.path)
+    return load(folder.path, settings.baseline.own_network)

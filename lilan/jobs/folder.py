@@ -4,15 +4,15 @@ import json
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from data_gen.errors import InputError, first_line
 from data_gen.files import make_folder, remove_leftovers, write_file
+from data_gen.locks import Busy, locked
 from lilan.jobs.settings import Settings, flatten
 from lilan.saved.file import FILE_NAME
 
@@ -28,8 +28,9 @@ SOURCES = (
     "problem.transport",
     "step.states",
     "step.start",
+    "baseline.source",
 )
-HARMLESS = ("data_dir", *SOURCES, "logger.", "trainer.", "hparams.validations")
+HARMLESS = ("data_dir", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = ("hparams.steps", "hparams.epochs")
 
 
@@ -67,13 +68,15 @@ class RunFolder:
     @contextmanager
     def held(self) -> Iterator[None]:
         make_folder(self.path, "run_dir=DIR")
-        try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=8)  # a killed sweep's jobs take a moment to save
-        except Timeout:
-            raise InputError(
-                f"another job is running in {self.path}. Wait for it, or choose another run_dir."
-            ) from None
-        with lock:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(
+                    locked(self.path / ".lock", timeout=8)
+                )  # a killed sweep's jobs take a moment to save
+            except Busy as holder:
+                raise InputError(
+                    f"another job is running in {self.path} ({holder}). Wait for it, or choose another run_dir."
+                ) from None
             for file in (*self.files, self.config):
                 remove_leftovers(file)
             yield
@@ -103,6 +106,7 @@ class RunFolder:
         if changes:
             log.info("Resuming with a changed config: %s", "; ".join(changes.values()))
         finished = self.metrics.exists() and not any(key in BUDGET for key in changes)
+        finished = finished and not self.read_metrics().get("out_of_time")
         if self.metrics.exists() and not finished and not self.checkpoint.exists():
             raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
         return finished
@@ -112,7 +116,7 @@ class RunFolder:
         for file in (*(self.files if settings.overwrite else [self.metrics]), self.failure):
             file.unlink(missing_ok=True)
         if settings.overwrite:
-            for name in ("tensorboard", "wandb"):
+            for name in ("tensorboard", "wandb", "lightning"):
                 shutil.rmtree(self.path / name, ignore_errors=True)
         self.write_config(settings)
 
@@ -142,8 +146,11 @@ class RunFolder:
 def deciding_values(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result."""
     flat = settings.flat()
-    return {key: flat[key] for key in flat if key in SOURCES or not (key.startswith(UNLISTED) or _is_harmless(key))}
+    kept = (*SOURCES, "callbacks.", "trainer.max_time")
+    return {
+        key: flat[key] for key in flat if key.startswith(kept) or not (key.startswith(UNLISTED) or _is_harmless(key))
+    }
 
 
 def _is_harmless(key: str) -> bool:
-    return key.startswith(HARMLESS) and key != "trainer.precision"
+    return key.startswith(HARMLESS) and not key.startswith(("trainer.precision", "trainer.gradient_clip"))

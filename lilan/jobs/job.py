@@ -9,11 +9,12 @@ from data_gen.dataset import DataSet
 from data_gen.errors import InputError, SolveError
 from data_gen.files import write_file
 from data_gen.problems.base import Problem
-from lilan.jobs.dashboards import Dashboard, open_dashboards
+from lilan.dashboards.base import Dashboard
 from lilan.jobs.data import prepare_data
+from lilan.jobs.extras import build_extras, open_dashboards
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.monitor import Monitor
-from lilan.jobs.ranks import follow, global_rank, other_ranks, started_outside
+from lilan.jobs.ranks import follow, other_ranks
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Task
 from lilan.jobs.tasks.step import StepTask
@@ -21,8 +22,10 @@ from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.saved.file import Weights, read_surrogate, write_surrogate
 from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
+from lilan.training.cluster import global_rank, outside_launcher
+from lilan.training.devices import accelerator
 from lilan.training.supervisor import Diverged
-from lilan.training.trainer import Training, accelerator, lesson_for
+from lilan.training.trainer import Training, lesson_for
 
 log = logging.getLogger("lilan")
 TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
@@ -30,14 +33,15 @@ TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
 
 def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | None:
     """Returns the finished folder, or None in a rank that writes nothing."""
-    accelerator(settings.trainer)
-    if settings.run_dir is None and (settings.trainer.num_nodes > 1 or started_outside(settings.trainer)):
+    if note := accelerator(settings.trainer)[1]:
+        log.warning(note)
+    if settings.run_dir is None and (settings.trainer.num_nodes > 1 or outside_launcher(settings.trainer)):
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
     if global_rank(settings.trainer) > 0:
         data = prepare_data(settings, problem, _begun_with(settings, folder))
-        with other_ranks(settings, data.path, folder.checkpoint):
-            follow(settings, data.path, folder.checkpoint)
+        with other_ranks(settings, data.path, folder.checkpoint) as check:
+            follow(settings, data.path, folder.checkpoint, check)
         return None
 
     with folder.held():
@@ -81,6 +85,7 @@ def summary(settings: Settings, folder: RunFolder) -> str:
 def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
     training = Training(data, settings.recipe, settings.trainer, folder.checkpoint, settings.resume)
     task = TASKS[settings.task.name](settings, data, training, problem)
+    extras = build_extras(settings, folder.path)
     folder.begin(settings)
     log.info("Data: %s", data.path)
     if audit := data.header.origin.get("audit"):
@@ -90,36 +95,40 @@ def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Proble
     parameters = task.metadata.origin["parameters"]
     log.info("Training %s (%d parameters) in %s%s", settings.label, parameters, folder.path, resumed)
 
-    with open_dashboards(settings, folder.path) as boards:
+    with open_dashboards(settings, folder.path, extras) as boards:
         monitor = Monitor(task, folder, boards)
         try:
-            with monitor.bar, other_ranks(settings, data.path, folder.checkpoint):
-                training.run(monitor, task.explore)
+            with monitor.bar, other_ranks(settings, data.path, folder.checkpoint) as check:
+                training.run(monitor, task.explore, extras, check)
         except (Diverged, SolveError) as error:
             if not training.progress.best:
                 raise
             write_surrogate(folder.surrogate, task.metadata, _best_weights(training))
             kept = f"The best weights, of step {training.progress.best['step']}, are in {folder.surrogate}."
             raise type(error)(f"{error} {kept}") from None
+        if training.progress.global_step < training.total_steps:
+            cause = "trainer.max_time, and resume=true goes on" if training.out_of_time else "a callback"
+            log.info("Stopped at step %d by %s.", training.progress.global_step, cause)
         _conclude(settings, task, folder, boards)
 
 
 def _conclude(settings: Settings, task: Task, folder: RunFolder, boards: list[Dashboard]) -> None:
     progress = task.training.progress
-    result = task.assess(_best_weights(task.training), folder)
-    origin = result.metadata.origin | {"train_seconds": progress.seconds}
-    metadata = result.metadata.model_copy(update={"test_error": result.metrics, "origin": origin})
-    write_surrogate(folder.surrogate, metadata, result.weights)
+    result = task.save(_best_weights(task.training), folder.surrogate, progress.global_step, progress.seconds)
+    if result.error_over_time:
+        write_csv(folder.error_over_time, result.error_over_time)
     pictures = result.page().write(folder.report, settings.label, progress.history) if settings.logger.report else {}
     write_csv(folder.history, progress.history)
     metrics = result.metrics | {
         "val/relative_error": progress.best["val/relative_error"],
         "val/loss": progress.best["val/loss"],
-        "parameters": origin["parameters"],
+        "parameters": result.metadata.origin["parameters"],
         "train_seconds": progress.seconds,
         "steps": progress.global_step,
         "best_step": progress.best["step"],
     }
+    if task.training.out_of_time:
+        metrics["out_of_time"] = 1
     for board in boards:
         board.log(progress.global_step, {}, pictures)
         board.conclude(metrics, folder.surrogate)

@@ -8,73 +8,62 @@ import os
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import torch
 
 from data_gen.dataset import DataSet
 from data_gen.errors import InputError, Stopped
 from data_gen.processes import exit_with
+from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
-from lilan.training.settings import Hardware
+from lilan.training.cluster import outside_launcher
+from lilan.training.supervisor import Diverged
 from lilan.training.trainer import Training
 
-
-def started_outside(hardware: Hardware) -> bool:
-    """Whether torchrun or srun has started a process for every device."""
-    ranks = hardware.devices * hardware.num_nodes
-    tasks = os.environ.get("WORLD_SIZE" if "LOCAL_RANK" in os.environ else "SLURM_STEP_NUM_TASKS", "1")
-    if int(tasks) > 1 and int(tasks) != ranks and ("LOCAL_RANK" in os.environ or ranks > 1):
-        raise InputError(
-            f"{tasks} processes were started for {ranks} devices. Set trainer.devices and trainer.num_nodes."
-        )
-    return ranks > 1 and int(tasks) == ranks
-
-
-def global_rank(hardware: Hardware) -> int:
-    if started_outside(hardware):
-        return int(os.environ["RANK" if "LOCAL_RANK" in os.environ else "SLURM_PROCID"])
-    if hardware.num_nodes == 1:
-        return 0
-    if not all(name in os.environ for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT")):
-        raise InputError("trainer.num_nodes needs srun or torchrun, or NODE_RANK, MASTER_ADDR and MASTER_PORT set.")
-    return int(os.environ["NODE_RANK"]) * hardware.devices
+PARTING_SECONDS = 60
 
 
 @contextmanager
-def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[None]:
-    """Start this node's other ranks, unless a launcher has, and end them with the block."""
+def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Callable[[], None]]:
+    """Start this node's other ranks, unless a launcher has. Yields a check that raises if one of them has died."""
     hardware, before = settings.trainer, dict(os.environ)
-    children: list[subprocess.Popen[bytes]] = []
+    children: dict[int, subprocess.Popen[bytes]] = {}
+
+    def check() -> None:
+        for rank, child in children.items():
+            if child.poll():
+                raise InputError(f"rank {rank} ended with status {child.returncode}. Look at its output, and resume.")
+
     try:
-        if hardware.devices * hardware.num_nodes > 1 and not started_outside(hardware):
+        if hardware.ranks > 1 and not outside_launcher(hardware):
             os.environ.update(LOCAL_RANK="0", **(_loopback() if hardware.num_nodes == 1 else {}))
-            command = [
-                sys.executable,
-                "-m",
-                __name__,
-                settings.model_dump_json(),
-                *map(str, (data, checkpoint, os.getpid())),
-            ]
+            arguments = [settings.model_dump_json(), str(data), str(checkpoint), str(os.getpid())]
             for rank in range(1, hardware.devices):
-                children.append(subprocess.Popen(command, env=os.environ | {"LOCAL_RANK": str(rank)}))
-        yield
+                own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
+                children[rank] = subprocess.Popen([sys.executable, "-m", __name__, *arguments], env=os.environ | own)
+        yield check
+        for child in children.values():
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(PARTING_SECONDS)
+    except RuntimeError:  # how torch tells of a lost connection
+        time.sleep(0.5 * bool(children))
+        check()
+        raise
     finally:
-        for child in children:
+        for child in children.values():
             child.kill()
             child.wait()
-        if hardware.devices * hardware.num_nodes > 1 and torch.distributed.is_initialized():
-            torch.distributed.destroy_process_group()
         for name in ("LOCAL_RANK", "NODE_RANK", "MASTER_ADDR", "MASTER_PORT", "GLOO_SOCKET_IFNAME"):
             os.environ.pop(name, None)
         os.environ.update(before)
 
 
-def follow(settings: Settings, data: Path, checkpoint: Path) -> None:
+def follow(settings: Settings, data: Path, checkpoint: Path, check: Callable[[], None] = lambda: None) -> None:
     """Train as a rank that writes nothing."""
-    Training(DataSet(data), settings.recipe, settings.trainer, checkpoint, settings.resume).run(lambda progress: None)
+    training = Training(DataSet(data), settings.recipe, settings.trainer, checkpoint, settings.resume)
+    training.run(lambda progress: None, None, build_extras(settings, checkpoint.parents[1]), check)
 
 
 def _loopback() -> dict[str, str]:
@@ -86,5 +75,9 @@ def _loopback() -> dict[str, str]:
 
 if __name__ == "__main__":
     exit_with(int(sys.argv[4]))
-    with suppress(InputError, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
+    try:
         follow(Settings(**json.loads(sys.argv[1])), Path(sys.argv[2]), Path(sys.argv[3]))
+    except (Diverged, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
+        sys.exit(1)
+    except InputError as error:
+        sys.exit(f"error in rank {os.environ['LOCAL_RANK']}: {error}")

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeInt,
     PositiveFloat,
@@ -45,6 +46,10 @@ class ProblemChoice(Record):
     phase: str | None = None
     thermo: str | None = None
     transport: str | None = None
+
+    @property
+    def is_builtin(self) -> bool:
+        return self.name not in ("custom", "data", "mechanism") and not (self.source or self.file)
 
     @model_serializer(mode="wrap")
     def _only_its_own_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
@@ -105,12 +110,37 @@ class Data(Record):
         return Sampling(self.train, self.val, self.test, self.sampling, self.seed)
 
 
+def _by_target(group: Any) -> dict[str, Any]:
+    """Entries that each have a _target_, from a group that holds them by name, in a list, or is one itself."""
+    if isinstance(group, list):
+        group = {str(index): entry for index, entry in enumerate(group)}
+    if not isinstance(group, dict):
+        return {} if group is None else group
+    entries = {name: entry for name, entry in group.items() if isinstance(entry, dict) and "_target_" in entry}
+    rest = {name: entry for name, entry in group.items() if name not in entries}
+    if "_target_" in rest:
+        return {str(rest["_target_"]).rpartition(".")[2]: group}
+    if stray := [name for name, entry in rest.items() if entry is not None]:
+        raise ValueError(f"'{stray[0]}' is no key of this group, and no entry with a _target_")
+    return entries
+
+
 class Logger(Record):
-    wandb: bool
-    tensorboard: bool
-    report: bool
-    project: str = Field(pattern=r"^[^/\\#?%:]{1,128}$")
-    group: str | None
+    wandb: bool = False
+    tensorboard: bool = False
+    report: bool = True
+    project: str = Field("lilan", pattern=r"^[^/\\#?%:]{1,128}$")
+    group: str | None = None
+    lightning: dict[str, dict[str, Any]] = {}  # the group's other keys
+
+    @model_validator(mode="before")
+    @classmethod
+    def _finds_lightning_loggers(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        ours = {key: value for key, value in given.items() if key in cls.model_fields and not isinstance(value, dict)}
+        theirs = {key: value for key, value in given.items() if key not in (*ours, "lightning")}
+        return ours | {"lightning": given.get("lightning", {}) | _by_target(theirs)}
 
 
 class Sweep(Record):
@@ -138,6 +168,7 @@ class Settings(Record):
     sweep: Sweep
     task: TaskChoice
     step: Step | None = None
+    callbacks: Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_target)] = {}
 
     @property
     def method(self) -> str:

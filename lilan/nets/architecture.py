@@ -1,13 +1,14 @@
 """The sizes and options that decide a network. A surrogate's file stores this record."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from data_gen.record import Record
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192
+CUSTOM = "custom"  # the method of a user's own network
 
 
 class Architecture(Record):
@@ -30,6 +31,13 @@ class Architecture(Record):
     sees_inputs: bool = True
     initial_degree: int = Field(1, ge=1, le=3)
     time_span: tuple[float, float] = (0.0, 1.0)
+
+    _network: type | None = PrivateAttr(None)  # a user's own class, which no file holds
+
+    def with_network(self, network: type | None) -> Self:
+        other = self.model_copy()
+        other._network = network if self.method == CUSTOM else None
+        return other
 
     @property
     def encoders(self) -> int:

@@ -8,20 +8,26 @@ import torch
 from torch import nn
 
 from data_gen.errors import InputError
-from lilan.nets.architecture import MAX_SIZE, Architecture
+from lilan.nets.architecture import CUSTOM, MAX_SIZE, Architecture
+from lilan.nets.own import build_own
 from lilan.nets.perceptron import Perceptron
 
 
 def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
     """On the "meta" device, a network has shapes but takes no memory."""
+    network = (build_own if architecture.method == CUSTOM else _build_ours)(architecture, device)
+    if architecture.knots:
+        with torch.device(device):
+            network.front = Perceptron(architecture.front_sizes)
+    return network
+
+
+def _build_ours(architecture: Architecture, device: str) -> nn.Module:
     if architecture.method in {file.stem for file in Path(__file__).parent.glob("[a-z]*.py")}:
         module = importlib.import_module(f"{__package__}.{architecture.method}")
         if hasattr(module, "Network"):
             with torch.device(device):
-                network = module.Network(architecture)
-                if architecture.knots:
-                    network.front = Perceptron(architecture.front_sizes)
-                return network
+                return module.Network(architecture)
     raise InputError(f"this lilan has no network called '{architecture.method}'. Check the name, or upgrade lilan.")
 
 
@@ -35,5 +41,7 @@ def match_parameters(architecture: Architecture, target: int) -> Architecture:
     def widened(width: int) -> Architecture:
         return architecture.model_copy(update={"width": width})
 
+    if count_parameters(widened(1)) == count_parameters(widened(64)):  # a user's network may have no width
+        return widened(64)
     above = bisect.bisect_left(range(MAX_SIZE), target, lo=2, key=lambda width: count_parameters(widened(width)))
     return min(widened(above - 1), widened(above), key=lambda candidate: abs(count_parameters(candidate) - target))

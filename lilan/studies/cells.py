@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
+from lilan.jobs.search_path import is_flag
 from lilan.nets.build import count_parameters
 from lilan.studies.definition import Study
 from lilan.training.trajectories.design import design
@@ -48,5 +49,6 @@ def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell
 
 def merged(*groups: Sequence[str]) -> list[str]:
     """Later overrides replace earlier ones of the same key. Steps and epochs are one key, the budget."""
-    keyed = {line.partition("=")[0].replace(".epochs", ".steps"): line for group in groups for line in group}
+    lines = [line for group in groups for line in group]
+    keyed = {line if is_flag(line) else line.partition("=")[0].replace(".epochs", ".steps"): line for line in lines}
     return list(keyed.values())

@@ -1,7 +1,6 @@
 """What a file in conf/study holds."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 from omegaconf import OmegaConf
@@ -9,8 +8,7 @@ from pydantic import PositiveFloat, ValidationError
 
 from data_gen.errors import InputError
 from data_gen.record import Record, explain
-
-FOLDER = Path(__file__).parents[1] / "conf" / "study"
+from lilan.jobs.search_path import SearchPath
 
 
 class Series(Record):
@@ -35,17 +33,31 @@ class Study(Record):
     equal_time: bool = False  # each series takes as many steps as fit in the time of the first
     figure: Literal["over_time", "over_time_and_loss", "against_x", "band"]
     published: dict[str, dict[str, Any]] = {}  # by problem and series: R2, or R2 by value
+    takes_a_baseline: bool = False  # whether one that the user names becomes a further series
+
+    def with_users_baseline(self, given: list[str]) -> tuple["Study", list[str]]:
+        """Also returns the overrides that are left for all jobs."""
+        own = [line for line in given if line.startswith(("baseline=", "baseline.source="))]
+        name = next((line.partition("=")[2] for line in own if line.startswith("baseline=")), "custom")
+        if not (self.takes_a_baseline and own) or name in (*self.series, "none"):
+            return self, given
+        own = [f"baseline={name}", *(line for line in given if line.startswith("baseline."))]
+        series = Series(overrides=own, rates=next(iter(self.series.values())).rates)
+        return self.model_copy(update={"series": self.series | {name: series}}), [
+            line for line in given if line not in own
+        ]
 
 
-def load_study(name: str, overrides: Sequence[str]) -> Study:
+def load_study(name: str, overrides: Sequence[str], path: SearchPath | None = None) -> Study:
     """`overrides` are study.KEY=VALUE."""
-    names = sorted(file.stem for file in FOLDER.glob("*.yaml"))
+    path = path or SearchPath()
+    names = sorted({file.stem for folder in path.folders for file in folder.glob("study/*.yaml")})
     if name not in names:
         raise InputError(f"there is no study '{name}'. Choose from {', '.join(names)}.")
     lines = [override.removeprefix("study.") for override in overrides]
     try:
         content: Any = OmegaConf.to_container(
-            OmegaConf.merge(OmegaConf.load(FOLDER / f"{name}.yaml"), OmegaConf.from_dotlist(lines))
+            OmegaConf.merge(OmegaConf.load(str(path.find(f"study/{name}.yaml"))), OmegaConf.from_dotlist(lines))
         )
         if any(line.startswith("values=") for line in lines):
             content["values_by_problem"] = {}

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from lilan.jobs.launch import Outcome
 from lilan.studies.definition import Study
 from lilan.studies.results import read_curve
 from lilan.studies.runner import Results
+from lilan.sweeps.launch import Outcome
 
 Done = list[tuple[int | None, Outcome]]
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import deciding_values
-from lilan.jobs.launch import Launcher, Outcome, short_hash
 from lilan.studies.cells import Cell, merged, problem_cells
 from lilan.studies.definition import Series, Study
+from lilan.sweeps.launch import Launcher, Outcome, short_hash
 
 LEAST_STEPS = 8
 RATE = "hparams.learning_rate="
@@ -17,6 +17,15 @@ Results = dict[Cell, Outcome]
 
 def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launcher: Launcher) -> Results:
     cells = [cell for problem in problems for cell in problem_cells(study, problem, given)]
+    attempts = _attempts(study, _run_pilots(study, cells, launcher))
+    # A rate that suits a short run can diverge in a long one, so a job that fails tries the next best.
+    results: Results = {}
+    while waiting := [cell for cell in cells if attempts[cell] and (cell not in results or results[cell].failure)]:
+        results.update(zip(waiting, _run(launcher, [attempts[cell].pop(0) for cell in waiting]), strict=True))
+    return results
+
+
+def _run_pilots(study: Study, cells: list[Cell], launcher: Launcher) -> dict[Cell, list[Outcome]]:
     # A problem's series take turns, so that a change in the machine's speed falls on all alike.
     turns = [(cell, turn, job) for cell in cells for turn, job in enumerate(_pilots(cell, study.series[cell.series]))]
     pilots = [(cell, job) for cell, _, job in sorted(turns, key=lambda item: (item[0].problem, item[1]))]
@@ -25,9 +34,14 @@ def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launc
         if outcome.metrics:
             tried[cell].append(outcome)
 
+    return tried
+
+
+def _attempts(study: Study, tried: dict[Cell, list[Outcome]]) -> dict[Cell, list[list[str]]]:
+    """The overrides of each cell's job, at its best rate first."""
     attempts = {}
-    for cell in cells:
-        first = next(other for other in cells if other.problem == cell.problem)
+    for cell in tried:
+        first = next(other for other in tried if other.problem == cell.problem)
         budget = []
         if study.equal_time and tried[cell] and tried[first]:
             steps = round(first.steps * _seconds_per_step(tried[first]) / _seconds_per_step(tried[cell]))
@@ -35,11 +49,7 @@ def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launc
         rates = [[rate] for rate in _ranked_rates(tried[cell])] or [[]]
         attempts[cell] = [merged(cell.overrides, rate, budget) for rate in rates]
 
-    # A rate that suits a short run can diverge in a long one, so a job that fails tries the next best.
-    results: Results = {}
-    while waiting := [cell for cell in cells if attempts[cell] and (cell not in results or results[cell].failure)]:
-        results.update(zip(waiting, _run(launcher, [attempts[cell].pop(0) for cell in waiting]), strict=True))
-    return results
+    return attempts
 
 
 def _pilots(cell: Cell, series: Series) -> list[list[str]]:

@@ -4,12 +4,25 @@ import os
 from pathlib import Path
 from typing import Any
 
+from data_gen.errors import InputError
+from lilan.nets.architecture import CUSTOM
 from lilan.saved.file import StepMetadata, read_surrogate
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a run's folder or its file. Returns a `Surrogate`, or a `Stepper` if it was trained with task=step."""
+def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
+    """Open a run's folder or its file. Returns a `Surrogate`, or a `Stepper` if it was trained with task=step.
+
+    Loading runs nothing that the file names, so one that was trained with baseline=custom needs its `network` class.
+    """
     metadata, weights = read_surrogate(Path(path).expanduser())
+    if (metadata.architecture.method == CUSTOM) != isinstance(network, type):
+        if metadata.architecture.method != CUSTOM:
+            raise InputError(f"{path} holds one of lilan's own networks. Leave out the network.")
+        raise InputError(
+            f"{path} holds a network of your own. Give its class, as in lilan.load(RUN, network=Network) "
+            "or --network FILE.py:NAME."
+        )
+    metadata = metadata.model_copy(update={"architecture": metadata.architecture.with_network(network)})
     return Stepper(metadata, weights) if isinstance(metadata, StepMetadata) else Surrogate(metadata, weights)

@@ -22,9 +22,12 @@ def build_module(metadata: Metadata, weights: Weights) -> Model:
 
 def with_weights(kind: Callable[..., M], metadata: Metadata | StepMetadata, weights: Weights) -> M:
     tensors = {name: torch.from_numpy(array.copy()) for name, array in network_weights(weights).items()}
-    expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
+    with torch.random.fork_rng(devices=[]):
+        expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
     if {name: t.shape for name, t in expected.items()} != {name: t.shape for name, t in tensors.items()}:
-        raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
+        raise InputError(
+            "the surrogate's weights do not fit its architecture. Restore the file, or its network's class."
+        )
     double = any(tensor.dtype == torch.float64 for tensor in tensors.values())
     with torch.random.fork_rng(devices=[]):
         model: Any = kind(metadata.architecture, metadata.scaling, torch.float64 if double else torch.float32)

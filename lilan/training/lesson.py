@@ -8,7 +8,7 @@ import torch
 from data_gen.record import Record
 from lilan.nets.architecture import Architecture
 from lilan.training.batches import Batches
-from lilan.training.module import TaskModule
+from lilan.training.objective import Objective
 
 
 class Lesson(ABC):
@@ -22,5 +22,5 @@ class Lesson(ABC):
     @abstractmethod
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
-    ) -> tuple[TaskModule, Batches]:
-        """An untrained module, and its data."""
+    ) -> tuple[Objective, Batches]:
+        """An untrained model in its objective, and its data."""

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -12,18 +11,18 @@ from torch import Tensor, nn
 
 from data_gen.errors import first_line
 from lilan.training.batches import Piece
-from lilan.training.fused.perceptron import fuse_perceptrons
+from lilan.training.objective import Objective
 from lilan.training.optimizers import build_optimizer, learning_rate
 from lilan.training.settings import Hparams
 
+LOGGED = ("val/loss", "val/relative_error", "train/loss", "learning_rate")
 
-class TaskModule(LightningModule, ABC):
-    """Each task gives its loss and its score. Only `model.network` has weights."""
 
-    def __init__(self, model: Any, hparams: Hparams) -> None:
+class LearningModule(LightningModule):
+    def __init__(self, objective: Objective, hparams: Hparams) -> None:
         super().__init__()
-        self.model, self.settings, self.fused = model, hparams, False
-        self.batch_loss: Callable[..., Tensor] = self._batch_loss
+        self.objective, self.settings = objective, hparams
+        self.batch_loss: Callable[..., Tensor] = objective.batch_loss
         self.step_loss, self.rate_share = 0.0, 1.0
         self.first_step, self.total_steps = 0, 0  # of the whole run; without them, the Trainer's own count
         self.recent_losses: list[float] = []  # since the last validation
@@ -33,22 +32,15 @@ class TaskModule(LightningModule, ABC):
         """Lightning sets one name forty times in a step, and torch's checks of each would cost 5 % of a small one."""
         (object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__)(self, name, value)
 
-    @abstractmethod
-    def _batch_loss(self, *tensors: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _score(self, split: Any) -> tuple[float, float]: ...
-
-    def fuse(self) -> None:
-        """Use the C of `fused/` wherever it applies."""
-        self.fused = True
-        fuse_perceptrons(self.model.network)
+    @property
+    def network(self) -> nn.Module:
+        return self.objective.model.network
 
     def compile_steps(self, example: Piece) -> None:
         """torch.compile needs a C++ compiler and Python's headers on a CPU, and fails only at its first call."""
         torch.compiler.reset()  # an earlier job's graphs would count against the limit on recompiling
         try:
-            compiled = torch.compile(self._batch_loss, dynamic=False, options={"compile_threads": 1})
+            compiled = torch.compile(self.objective.batch_loss, dynamic=False, options={"compile_threads": 1})
             compiled(*(tensor.to(self.device) for tensor in example.tensors)).backward()
             self.batch_loss = compiled
         except Exception as error:
@@ -58,7 +50,7 @@ class TaskModule(LightningModule, ABC):
         self.zero_grad()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return build_optimizer(self.model.network, self.settings, self.fused)
+        return build_optimizer(self.network, self.settings, self.objective.fused)
 
     def on_train_start(self) -> None:
         planned = self.total_steps or self.trainer.estimated_stepping_batches
@@ -86,38 +78,31 @@ class TaskModule(LightningModule, ABC):
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """All ranks take the first one's weights. Unlike processors round apart, and SOAP's bases amplify that."""
         if self.trainer.world_size > 1:
-            weights = list(self.model.network.parameters())
+            weights = list(self.network.parameters())
             joined = torch.nn.utils.parameters_to_vector(weights)
             torch.distributed.broadcast(joined, 0)
             for weight, part in zip(weights, joined.split([weight.numel() for weight in weights]), strict=True):
                 weight.copy_(part.view_as(weight))
 
     def validation_step(self, batch: Piece) -> None:
-        self.log_dict(self.validate(batch.split), batch_size=1, prog_bar=True)
+        self.log_dict(self.score_validation(batch.split), batch_size=1, prog_bar=True)
         self.log("step", float(self.first_step + self.trainer.global_step), batch_size=1)  # loggers take it as such
 
-    def validate(self, split: Any) -> dict[str, float]:
+    def test_step(self, batch: Piece) -> None:
+        self.log_dict(self._scored("test", batch.split), batch_size=1)
+
+    def _scored(self, name: str, split: Any) -> dict[str, float]:
         """Every rank scores the whole split, so each example counts once."""
-        was_training = self.model.training
+        was_training = self.objective.training
         with torch.inference_mode(False), torch.no_grad():  # in inference mode, Jacobians are silently zero
-            self.model.eval()
-            self.scores = dict(zip(("val/loss", "val/relative_error"), self._score(split), strict=True))
-        self.model.train(was_training)
+            loss, error = self.objective.eval().score(split)
+        self.objective.train(was_training)
+        return {f"{name}/loss": loss, f"{name}/relative_error": error}
+
+    def score_validation(self, split: Any) -> dict[str, float]:
+        self.scores = self._scored("val", split)
         if self.recent_losses:
             self.scores["train/loss"] = sum(self.recent_losses) / len(self.recent_losses)
             self.scores["learning_rate"] = self.trainer.optimizers[0].param_groups[0]["lr"]
         self.recent_losses = []
         return self.scores
-
-    def saved_bytes(self, batch: Piece) -> int:
-        """The memory that a batch holds for its backward pass, beside the weights."""
-        sizes: dict[int, int] = {}
-
-        def note(tensor: Tensor) -> Tensor:
-            sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-            return tensor.detach()
-
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            self._batch_loss(*batch.tensors)
-        weights = {parameter.untyped_storage().data_ptr() for parameter in self.parameters()}
-        return sum(size for address, size in sizes.items() if address not in weights)

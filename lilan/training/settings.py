@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from data_gen.record import Record
-from lilan.nets.architecture import MAX_SIZE, Variant
+from lilan.nets.architecture import CUSTOM, MAX_SIZE, Variant
 from lilan.scaling.choose import ScalingChoices
+from lilan.training.options import check_option
 
 
 class Hparams(Record):
@@ -63,6 +64,19 @@ class Baseline(Record):
     ] = "implicit_euler"
     solver_steps: int | None = Field(None, gt=0, le=100_000)
     tolerance: float = Field(1e-5, gt=0, lt=1)
+    source: str | None = None
+
+    @model_validator(mode="after")
+    def _has_its_source(self) -> Self:
+        if (self.network == CUSTOM) != (self.source is not None):
+            raise ValueError("baseline=custom and baseline.source=FILE.py:NAME go together")
+        return self
+
+    @property
+    def own_network(self) -> type | None:
+        from lilan.nets.own import load_network  # settings are checked before torch is imported
+
+        return load_network(self.source) if self.source else None
 
 
 class Symmetry(Record):
@@ -73,6 +87,10 @@ class Symmetry(Record):
 
 
 class Hardware(Record):
+    """Further keys are options of Lightning's Trainer."""
+
+    model_config = ConfigDict(extra="allow")
+
     accelerator: Literal["auto", "cpu", "cuda", "gpu"]
     devices: int = Field(gt=0, le=64)
     num_nodes: PositiveInt
@@ -81,6 +99,17 @@ class Hardware(Record):
     compile: bool
     fused: bool
     checkpoint_seconds: NonNegativeFloat
+    start_seconds: PositiveFloat
+
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.num_nodes
+
+    @model_validator(mode="after")
+    def _options_can_work(self) -> Self:
+        for key in self.model_extra or {}:
+            check_option(key)
+        return self
 
 
 @dataclass(frozen=True)

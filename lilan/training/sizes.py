@@ -3,8 +3,9 @@
 from typing import Any
 
 from data_gen.errors import InputError
-from lilan.nets.architecture import Architecture, Variant
+from lilan.nets.architecture import CUSTOM, Architecture, Variant
 from lilan.nets.build import count_parameters, match_parameters
+from lilan.nets.own import check_own
 from lilan.training.settings import Baseline, Hparams
 
 MAX_PARAMETERS = 100_000_000
@@ -31,13 +32,15 @@ def design_architecture(
             latent=_baseline_latent(baseline, hparams.latent, n_outputs, n_states),
             depth=baseline.depth,
             **own,
-        )
+        ).with_network(baseline.own_network)
     if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
         architecture = match_parameters(architecture, target)
     if (count := count_parameters(architecture)) > MAX_PARAMETERS:
         raise InputError(
             f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width."
         )
+    if architecture.method == CUSTOM:
+        check_own(architecture)
     return architecture
 
 

@@ -46,7 +46,8 @@ class SOAP(torch.optim.Optimizer):
                 for block, state in zip(self.blocks, states, strict=True):
                     _begin(_gradient(block), state, group["betas"][1])
                 return loss
-            if self.fused and not self._compiled:
+            places = [parameter.data_ptr() for parameter in group["params"]]
+            if self.fused and not (self._compiled and self._compiled.places == places):
                 stacks = [[_stacked(parameter) for parameter in block] for block in self.blocks]
                 self.fused = can_fuse(stacks)
                 self._compiled = FusedUpdate(stacks, states) if self.fused else None

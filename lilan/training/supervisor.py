@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import signal
 import threading
 import time
@@ -16,7 +17,7 @@ from data_gen.errors import InputError, Stopped
 from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, callback_states, save_checkpoint
 from lilan.training.growth import Explore, Growth
-from lilan.training.module import TaskModule
+from lilan.training.module import LearningModule
 from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
 
@@ -29,7 +30,7 @@ class Supervisor(Callback):
 
     def __init__(
         self,
-        module: TaskModule,
+        module: LearningModule,
         data: Batches,
         progress: Progress,
         total_steps: int,
@@ -43,8 +44,8 @@ class Supervisor(Callback):
         self.module, self.data, self.progress, self.total_steps = module, data, progress, total_steps
         self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
         self.received = self.agreed_signal = 0
-        # submitit ignores the SIGTERM that comes before its own signal to requeue, and so must we.
-        self.signals = [signal.SIGINT] if _submitit_has_sigterm() else [signal.SIGINT, signal.SIGTERM]
+        self.earlier_sigterm: Any = signal.getsignal(signal.SIGTERM)
+        self.must_save = False
         self.recovery = Recovery()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -54,13 +55,13 @@ class Supervisor(Callback):
             if state := self.progress.callback_states.get(callback.state_key):
                 callback.load_state_dict(state)
         if threading.current_thread() is threading.main_thread():
-            for number in self.signals:
+            for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, self._on_signal)
         self.saved_at = self.validated_at = time.monotonic()
         self.validated_step = self.progress.global_step
         self.module.recent_losses = list(self.progress.recent_losses)
         if trainer.is_global_zero and not self.progress.history:
-            self._record(self.module.validate(self.data.val))
+            self._record(self.module.score_validation(self.data.val))
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
         step, loss, received = self.progress.global_step, self.module.step_loss, self.received
@@ -105,9 +106,8 @@ class Supervisor(Callback):
 
     def _save_and_stop(self, trainer: Trainer) -> None:
         """Each, if it is time to."""
-        if (
-            self.agreed_signal or time.monotonic() - self.saved_at >= self.checkpoint_seconds
-        ) and trainer.is_global_zero:
+        is_due = self.must_save or time.monotonic() - self.saved_at >= self.checkpoint_seconds
+        if (is_due or self.agreed_signal) and trainer.is_global_zero:
             self._save(trainer)
         if self.agreed_signal:
             trainer.strategy.barrier()
@@ -129,7 +129,14 @@ class Supervisor(Callback):
             logging.getLogger("lilan").warning("%s. %s", fault, remedy)
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        self.received = number
+        """Under submitit, SIGTERM comes before its own signal to requeue the job, which must then be alive."""
+        is_submitits = str(getattr(self.earlier_sigterm, "__module__", "")).startswith("submitit")
+        if number == signal.SIGTERM and (is_submitits or "SUBMITIT_EXECUTOR" in os.environ):
+            self.must_save = True
+            if is_submitits:
+                self.earlier_sigterm(number, frame)
+        else:
+            self.received = number
 
     def _record(self, scores: dict[str, float]) -> None:
         progress, step = self.progress, self.progress.global_step
@@ -138,7 +145,7 @@ class Supervisor(Callback):
             row["steps_per_second"] = (step - self.validated_step) / (time.monotonic() - self.validated_at)
         progress.history.append(row)
         if not progress.best or row["val/loss"] < progress.best["val/loss"] or math.isnan(progress.best["val/loss"]):
-            weights = self.module.model.network.state_dict()
+            weights = self.module.network.state_dict()
             progress.best, progress.best_state_dict = row, {name: w.to("cpu", copy=True) for name, w in weights.items()}
         self.on_validation(progress)
         self.validated_step, self.validated_at = step, time.monotonic()
@@ -146,13 +153,9 @@ class Supervisor(Callback):
     def _save(self, trainer: Trainer) -> None:
         now = time.monotonic()
         self.progress.seconds += now - self.saved_at
-        self.saved_at = now
+        self.saved_at, self.must_save = now, False
         self.progress.recent_losses = list(self.module.recent_losses)
         self.progress.callback_states = callback_states(trainer.callbacks)  # type: ignore[attr-defined]
-        self.progress.state_dict = dict(self.module.model.network.state_dict())
+        self.progress.state_dict = dict(self.module.network.state_dict())
         self.progress.optimizer_state = trainer.optimizers[0].state_dict()
         save_checkpoint(self.progress, self.checkpoint)
-
-
-def _submitit_has_sigterm() -> bool:
-    return str(getattr(signal.getsignal(signal.SIGTERM), "__module__", "")).startswith("submitit")

@@ -1,7 +1,6 @@
 """Setting up a model, its data and Lightning's Trainer, and running them."""
 
 import logging
-import os
 import signal
 import threading
 import warnings
@@ -12,18 +11,24 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from data_gen.dataset import DataSet
-from data_gen.errors import InputError
+from data_gen.errors import InputError, first_line
 from data_gen.processes import available_cores, keep_freed_memory
-from lilan.nets.architecture import Architecture
+from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
-from lilan.training.batches import Batches, Piece
+from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, load_checkpoint
+from lilan.training.cluster import environment, process_group
+from lilan.training.datamodule import BatchModule
+from lilan.training.devices import accelerator
+from lilan.training.extras import Extras
 from lilan.training.growth import Explore, Growth
 from lilan.training.lesson import Lesson
+from lilan.training.module import LearningModule
 from lilan.training.settings import Hardware, Recipe
 from lilan.training.steps.lesson import StepLesson
 from lilan.training.supervisor import Supervisor
@@ -45,7 +50,8 @@ class Training:
     def __init__(
         self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
     ) -> None:
-        self.hardware, self.checkpoint = hardware, checkpoint
+        self.dataset, self.hardware, self.checkpoint = dataset, hardware, checkpoint
+        self.out_of_time = False
         lesson = lesson_for(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
         with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.devices)):
@@ -56,60 +62,80 @@ class Training:
                 self.progress = Progress(architecture.model_dump(), scaling.model_dump(), lesson.digest)
             torch.manual_seed(recipe.seed)
             architecture, dtype = Architecture(**self.progress.architecture), getattr(torch, hardware.precision)
-            self.module, self.data = lesson.build(architecture, self.progress.scaling, dtype)
-        self.model = self.module.model
+            architecture = architecture.with_network(recipe.baseline.own_network)
+            self.objective, self.data = lesson.build(architecture, self.progress.scaling, dtype)
+        self.model, self.module = self.objective.model, LearningModule(self.objective, recipe.hparams)
         if self.progress.state_dict:
             self.model.network.load_state_dict(self.progress.state_dict)
         self.growth = Growth(checkpoint.parent, recipe.hparams.rounds, self.total_steps, self.data)
         self.data.interval = max(1, self.total_steps // recipe.hparams.validations)
         self._size_steps()
         if hardware.fused and not hardware.compile:
-            self.module.fuse()
+            self.objective.fuse()
 
-    def run(self, on_validation: Callable[[Progress], None], explore: Explore | None = None) -> None:
-        """The first rank gives `explore` if the recipe has rounds."""
-        progress, hardware, data = self.progress, self.hardware, self.data
+    def run(
+        self,
+        on_validation: Callable[[Progress], None],
+        explore: Explore | None = None,
+        extras: Extras | None = None,
+        check_ranks: Callable[[], None] = lambda: None,
+    ) -> None:
+        """The first rank gives `explore` if the recipe has rounds. `check_ranks` raises if another rank has died."""
+        progress, hardware, data, module = self.progress, self.hardware, self.data, self.module
         if progress.global_step == self.total_steps:
             return
-        ranks = hardware.devices * hardware.num_nodes
-        data.first_step = self.module.first_step = progress.global_step
-        data.total_steps = self.module.total_steps = self.total_steps
-        saving = (self.checkpoint, hardware.checkpoint_seconds)
-        supervisor = Supervisor(
-            self.module, data, progress, self.total_steps, *saving, on_validation, self.growth, explore
-        )
+        data.first_step = module.first_step = progress.global_step
+        data.total_steps = module.total_steps = self.total_steps
+        saving, device = (self.checkpoint, hardware.checkpoint_seconds), accelerator(hardware)[0]
+        supervisor = Supervisor(module, data, progress, self.total_steps, *saving, on_validation, self.growth, explore)
+        ours = [supervisor, _Compile(data)] if hardware.compile else [supervisor]
         with _own_process_state(), torch_threads(self.threads):
             self.growth.restore(progress.global_step, tidy=explore is not None)
-            trainer = Trainer(
-                accelerator=accelerator(hardware),
+            trainer = self._trainer(
+                device, (extras or Extras()).arguments(self.checkpoint.parent.parent / "lightning", ours)
+            )
+            try:
+                with process_group(hardware, device, check_ranks):
+                    trainer.fit(module, datamodule=BatchModule(data, self.dataset))
+            except MisconfigurationException as error:
+                raise InputError(f"Lightning refuses this run: {first_line(error)}") from None
+        timers = [one for one in trainer.callbacks if isinstance(one, Timer)]  # type: ignore[attr-defined]
+        self.out_of_time = progress.global_step < self.total_steps and any(
+            (one.time_remaining() or 1) < 0 for one in timers
+        )
+
+    def _trainer(self, device: str, arguments: dict[str, Any]) -> Trainer:
+        hardware = self.hardware
+        is_ours = self.model.architecture.method != CUSTOM  # a user's network may leave parameters unused
+        strategy = DDPStrategy(broadcast_buffers=not is_ours, find_unused_parameters=not is_ours)
+        try:
+            return Trainer(
+                accelerator=device,
                 devices=hardware.devices,
                 num_nodes=hardware.num_nodes,
-                strategy=DDPStrategy(broadcast_buffers=False) if ranks > 1 else "auto",
-                plugins=[_cluster(ranks)],
-                max_steps=self.total_steps - progress.global_step,
-                accumulate_grad_batches=data.pieces,
-                callbacks=[supervisor, *[_Compile(data)] * hardware.compile],
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
+                strategy=strategy if hardware.ranks > 1 else "auto",
+                plugins=[environment(hardware)],
+                max_steps=self.total_steps - self.progress.global_step,
+                accumulate_grad_batches=self.data.pieces,
                 num_sanity_val_steps=0,
                 inference_mode=False,
                 use_distributed_sampler=False,
                 reload_dataloaders_every_n_epochs=1,
+                **arguments,
             )
-            trainer.fit(self.module, datamodule=data)
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise InputError(f"Lightning refuses the trainer's options: {first_line(error)}") from None
 
     def _size_steps(self) -> None:
         """Choose how many pieces a step is accumulated from, and how many threads it can use."""
         hardware, data = self.hardware, self.data
-        per_rank = data.batch_size // (hardware.devices * hardware.num_nodes)
+        per_rank = data.batch_size // hardware.ranks
         if per_rank == 0:
             raise InputError(
                 f"a batch of {data.batch_size} is too small for so many devices. Raise hparams.batch_size."
             )
         with torch_threads(1):
-            saved = per_rank * self.module.saved_bytes(Piece(data.draw(0, slice(2)))) // min(2, data.batch_size)
+            saved = per_rank * self.objective.saved_bytes(*data.draw(0, slice(2))) // min(2, data.batch_size)
         data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
         cores = max(1, available_cores() // hardware.devices)
         self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)
@@ -136,34 +162,13 @@ class _Compile(Callback):
         pl_module.compile_steps(next(self.data.batches(0, trainer.global_rank, trainer.world_size)))
 
 
-def accelerator(hardware: Hardware) -> str:
-    """CUDA where present. Apple's MPS is never chosen: it has no float64, which the scaling needs."""
-    found = torch.cuda.device_count()
-    if hardware.accelerator == "cpu" or (hardware.accelerator == "auto" and found == 0):
-        return "cpu"
-    if found < hardware.devices:
-        raise InputError(
-            f"trainer.devices={hardware.devices} on CUDA, but there are {found} such devices. "
-            "Lower it, or set trainer.accelerator=cpu."
-        )
-    return "cuda"
-
-
-def _cluster(ranks: int) -> LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment:
-    if ranks > 1 and TorchElasticEnvironment.detect():
-        return TorchElasticEnvironment()
-    if ranks > 1 and "LOCAL_RANK" not in os.environ and SLURMEnvironment.detect():
-        return SLURMEnvironment(auto_requeue=False)
-    return LightningEnvironment()
-
-
 @contextmanager
 def _own_process_state() -> Iterator[None]:
     """Quiet Lightning's banners, keep TF32 off, and give the caller its signal handlers back afterwards."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     keep_freed_memory()
-    precision = torch.get_float32_matmul_precision()
+    precision, deterministic = torch.get_float32_matmul_precision(), torch.are_deterministic_algorithms_enabled()
     torch.set_float32_matmul_precision("highest")  # TF32 is coarser than a surrogate's error
     in_main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
@@ -173,5 +178,6 @@ def _own_process_state() -> Iterator[None]:
             yield
     finally:
         torch.set_float32_matmul_precision(precision)
+        torch._C._set_deterministic_algorithms(deterministic)
         for number, handler in handlers.items():
             signal.signal(number, handler)

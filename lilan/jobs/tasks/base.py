@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,11 @@ from data_gen.dataset import DataSet, Trajectories
 from data_gen.problems.base import Problem
 from lilan.evaluation.page import Page
 from lilan.jobs.data import generator
-from lilan.jobs.folder import RunFolder
 from lilan.jobs.settings import Settings
 from lilan.nets.bound import BoundNetwork
-from lilan.saved.file import Metadata, StepMetadata, Weights
+from lilan.saved.file import Metadata, StepMetadata, Weights, write_surrogate
 from lilan.scaling.bound import Bound
+from lilan.tables import Rows
 from lilan.training.bound import STEPS
 from lilan.training.trainer import Training
 
@@ -37,6 +38,7 @@ class Result:
     weights: Weights
     metrics: dict[str, float]
     page: Callable[[], Page]
+    error_over_time: Rows = ()
 
 
 class Task(ABC):
@@ -58,8 +60,15 @@ class Task(ABC):
         """New examples, where the present weights need them."""
 
     @abstractmethod
-    def assess(self, weights: Weights, folder: RunFolder) -> Result:
-        """Test the trained weights."""
+    def assess(self, weights: Weights) -> Result:
+        """Give the trained weights their bound, and test them."""
+
+    def save(self, weights: Weights, path: Path, steps: int, seconds: float) -> Result:
+        result = self.assess(weights)
+        origin = result.metadata.origin | {"steps": steps, "train_seconds": seconds}
+        metadata = result.metadata.model_copy(update={"test_error": result.metrics, "origin": origin})
+        write_surrogate(path, metadata, result.weights)
+        return result
 
     @staticmethod
     @abstractmethod
@@ -89,9 +98,7 @@ class Task(ABC):
         settings = self.settings
         return {
             "lilan": version("lilan"),
-            "builtin_problem": None
-            if settings.problem.name in ("custom", "data", "mechanism")
-            else settings.problem.name,
+            "builtin_problem": settings.problem.name if settings.problem.is_builtin else None,
             "method": settings.method,
             "parameters": sum(parameter.numel() for parameter in self.training.model.parameters()),
             "steps": self.training.total_steps,

@@ -16,7 +16,6 @@ from data_gen.steps.visits import LOOKS, solve_cells, visited_cells
 from lilan.evaluation.plots import error_by_component
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_runs, evaluate_steps
-from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.step import StepModel
 from lilan.saved.file import OWN_STATES, StepMetadata, Weights
@@ -80,7 +79,7 @@ class StepTask(Task):
         log.debug("Added %d of the %d states that the stepper visited", len(steps), len(cells))
         return steps.to_store()
 
-    def assess(self, weights: Weights, folder: RunFolder) -> Result:
+    def assess(self, weights: Weights) -> Result:
         assert self.settings.step
         metadata, weights = self._with_calibrated_bound(weights)
         if (own := self.maker.sources.states) is not None:

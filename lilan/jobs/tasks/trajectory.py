@@ -14,7 +14,6 @@ from data_gen.processes import available_cores
 from lilan.evaluation.metrics import Case, relative_errors
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
-from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
@@ -24,7 +23,6 @@ from lilan.scaling.describe import describe
 from lilan.scaling.fronts import unresolved
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
-from lilan.tables import write_csv
 from lilan.training.bound import calibrate, fit_bound
 from lilan.training.trajectories.bound import design_bound, observe
 
@@ -103,7 +101,7 @@ class TrajectoryTask(Task):
             blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
         return [block.without_first(skip) for block in blocks]
 
-    def assess(self, weights: Weights, folder: RunFolder) -> Result:
+    def assess(self, weights: Weights) -> Result:
         model = build_module(self.metadata, weights)
         with torch_threads(self.training.threads):
             network, bound = self._fitted_bound(model, self.bound_steps)
@@ -116,10 +114,10 @@ class TrajectoryTask(Task):
             Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
         )
         over_time = zip(scores.evaluation.times, scores.evaluation.error_over_time, strict=True)
-        write_csv(folder.error_over_time, [{"time": time, "R1": error} for time, error in over_time])
+        table = [{"time": time, "R1": error} for time, error in over_time]
         if scores.caution:
             log.warning(scores.caution)
-        return Result(metadata, weights, scores.metrics, scores.page)
+        return Result(metadata, weights, scores.metrics, scores.page, table)
 
     @staticmethod
     def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:

@@ -41,6 +41,8 @@ class FusedUpdate:
             for name in state.keys() & ARRAYS:
                 state[name] = state[name].contiguous()
                 setattr(own, name, state[name].data_ptr())
+        self.places = [part.data_ptr() for block in blocks for part in block]
+        self.kept = [dict(state) for state in states]  # so that the addresses stay valid
         side = max(max(own.rows, own.columns) for own in self.blocks)
         self.room = torch.empty(4 * side * (side + 16), dtype=torch.float32)
 

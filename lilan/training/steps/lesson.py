@@ -1,4 +1,4 @@
-"""The module that learns steps, its data, and how they are set up."""
+"""The objective that learns steps, its data, and how they are set up."""
 
 import hashlib
 from pathlib import Path
@@ -16,7 +16,7 @@ from lilan.saved.file import StepMetadata, Weights, network_weights, read_surrog
 from lilan.scaling.step import StepScaling
 from lilan.training.batches import Batches
 from lilan.training.lesson import Lesson
-from lilan.training.module import TaskModule
+from lilan.training.objective import Objective
 from lilan.training.settings import Recipe
 from lilan.training.sizes import design_architecture
 from lilan.training.steps.design import choose_step_scaling, with_range_of
@@ -81,6 +81,10 @@ class StepData(Batches):
         rows = torch.from_numpy(self._rows(step)[part])
         return tuple(tensor.index_select(0, rows) for tensor in self.train)
 
+    def held_out(self, dataset: DataSet) -> Validation:
+        steps = Steps.stored_as(dataset.read("test"))
+        return Validation(steps, *examples(self.model, steps))
+
     def _append(self, examples: Trajectories) -> int:
         more = self._prepared(Steps.stored_as(examples))
         self.train = Examples(*map(torch.cat, zip(self.train, more, strict=True)))
@@ -91,12 +95,12 @@ class StepData(Batches):
         return Examples(*map(torch.cat, zip(*blocks, strict=True)))
 
 
-class StepModule(TaskModule):
-    def _batch_loss(self, *tensors: Tensor) -> Tensor:
+class StepObjective(Objective):
+    def batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Examples(*tensors)
         return _loss(self.model.network(batch.features, batch.times), batch)
 
-    def _score(self, split: Validation) -> tuple[float, float]:
+    def score(self, split: Validation) -> tuple[float, float]:
         rules, batch = self.model.rules, Examples(*(part.to(self.device) for part in split.examples))
         outputs = self.model.network(batch.features, batch.times)
         cells = rules.clipped(torch.from_numpy(split.steps.cells))
@@ -133,12 +137,12 @@ class StepLesson(Lesson):
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
-    ) -> tuple[StepModule, StepData]:
+    ) -> tuple[StepObjective, StepData]:
         model, hparams = StepModel(architecture, StepScaling(**scaling), dtype), self.recipe.hparams
         if self.recipe.start and self.recipe.start.exists():  # a resumed run has its own weights by now
             weights = network_weights(self._earlier(self.recipe.start)[1])
             model.network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
-        return StepModule(model, hparams), StepData(model, self.train, self.val, hparams.batch_size, self.recipe.seed)
+        return StepObjective(model), StepData(model, self.train, self.val, hparams.batch_size, self.recipe.seed)
 
     def _earlier(self, path: Path) -> tuple[StepMetadata, Weights]:
         metadata, weights = read_surrogate(path)

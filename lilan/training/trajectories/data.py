@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data_gen.dataset import Trajectories
+from data_gen.dataset import DataSet, Trajectories
 from lilan.nets.model import Model
 from lilan.scaling.fronts import along_arcs
 from lilan.training.batches import Batches
@@ -86,6 +86,9 @@ class TrajectoryData(Batches):
 
     def _load(self, blocks: Iterable[Trajectories], count: int, first_patch: bool) -> Split:
         return load_split(blocks, count, self.model, self.loss, self.sizes, first_patch)
+
+    def held_out(self, dataset: DataSet) -> Split:
+        return self._load(map(self.selection.thinned, dataset.blocks("test")), dataset.count("test"), first_patch=False)
 
     def _append(self, examples: Trajectories) -> int:
         more = self._load([self.selection.thinned(examples)], len(examples), self.by_patch)

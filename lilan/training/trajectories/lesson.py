@@ -1,4 +1,4 @@
-"""The module that learns trajectories, and how it is set up."""
+"""The objective that learns trajectories, and how it is set up."""
 
 import hashlib
 from typing import Any
@@ -14,8 +14,8 @@ from lilan.scaling.spec import Scaling
 from lilan.training.fused.library import suits
 from lilan.training.fused.loss import FusedLoss
 from lilan.training.lesson import Lesson
-from lilan.training.module import TaskModule
-from lilan.training.settings import Hparams, Recipe
+from lilan.training.objective import Objective
+from lilan.training.settings import Recipe
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
 from lilan.training.trajectories.losses import Batch, Loss, clock_loss
@@ -24,9 +24,9 @@ from lilan.training.trajectories.selection import Selection
 VALIDATION_POINTS = 8192  # evaluated at once
 
 
-class TrajectoryModule(TaskModule):
-    def __init__(self, model: Model, loss: Loss, hparams: Hparams, by_patch: bool) -> None:
-        super().__init__(model, hparams)
+class TrajectoryObjective(Objective):
+    def __init__(self, model: Model, loss: Loss, by_patch: bool) -> None:
+        super().__init__(model)
         self.loss, self.by_patch = loss, by_patch
         self.fused_loss: FusedLoss | None = None
 
@@ -34,7 +34,7 @@ class TrajectoryModule(TaskModule):
         super().fuse()
         self.fused_loss = FusedLoss.of(self.model, self.loss)
 
-    def _batch_loss(self, *tensors: Tensor) -> Tensor:
+    def batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Batch(*tensors)
         outputs = self.model.outputs(batch.scaled, self.by_patch)
         if self.fused_loss and suits(outputs):
@@ -47,7 +47,7 @@ class TrajectoryModule(TaskModule):
             return loss
         return loss + clock_loss(self.model.marks(batch.features[:, 0]), batch.marks).to(loss.dtype)
 
-    def _score(self, split: Split) -> tuple[float, float]:
+    def score(self, split: Split) -> tuple[float, float]:
         model, loss, error = self.model, 0.0, 0.0
         size = max(1, VALIDATION_POINTS // split.times.shape[1])
         for start in range(0, len(split), size):
@@ -76,7 +76,7 @@ class TrajectoryLesson(Lesson):
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
-    ) -> tuple[TrajectoryModule, TrajectoryData]:
+    ) -> tuple[TrajectoryObjective, TrajectoryData]:
         recipe, sample = self.recipe, self.selection.sample
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
@@ -85,4 +85,4 @@ class TrajectoryLesson(Lesson):
         data = TrajectoryData(self.selection, model, loss, uses, recipe.seed)
         train = data.train
         fit_initial_state(model, *map(torch.from_numpy, (train.inputs, train.times[:, :2], train.parts.states[:, :2])))
-        return TrajectoryModule(model, loss, recipe.hparams, data.by_patch), data
+        return TrajectoryObjective(model, loss, data.by_patch), data

@@ -14,8 +14,8 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from data_gen.errors import InputError, first_line
 from lilan.jobs.config import parse_overrides
-from lilan.jobs.launch import Launcher, Outcome, read_outcome
 from lilan.jobs.settings import Settings
+from lilan.sweeps.launch import Launcher, Outcome, read_outcome
 
 
 def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list[Override]) -> list[Outcome]:

@@ -12,7 +12,8 @@ from hydra.core.override_parser.types import Override
 from data_gen.errors import InputError
 from lilan.jobs.config import compose_settings, parse_overrides
 from lilan.jobs.folder import RUNS
-from lilan.jobs.launch import Launcher, Outcome, is_for_hydra, job_name, short_hash
+from lilan.jobs.search_path import is_flag
+from lilan.sweeps.launch import Launcher, Outcome, is_for_hydra, job_name, short_hash
 from lilan.tables import markdown, write_csv
 
 MAX_JOBS = 10_000
@@ -23,7 +24,8 @@ def run_sweep(arguments: Sequence[str]) -> str:
     """Returns the table and the command that reproduces the best run."""
     overrides = parse_overrides(arguments)
     swept = [override for override in overrides if override.is_sweep_override()]
-    lines = [str(override.input_line) for override in overrides if not override.is_sweep_override()]
+    flags = [line for line in arguments if is_flag(line)]
+    lines = [*flags, *(str(override.input_line) for override in overrides if not override.is_sweep_override())]
     for_hydra = [line for line in lines if is_for_hydra(line)]
     fixed = [line for line in lines if line not in for_hydra and not line.lstrip("+~").startswith(SWEEP_KEYS)]
     grid = [override for override in swept if override.is_discrete_sweep()]
@@ -41,9 +43,9 @@ def run_sweep(arguments: Sequence[str]) -> str:
     ).expanduser()
     if settings.sweep.name == "grid" and len(grid) < len(swept):
         raise InputError("a grid cannot list the values of an interval. Give values, or add sweep=optuna.")
-    launcher = Launcher(folder, for_hydra, settings.overwrite, folder.resolve().name)
+    launcher = Launcher(folder, [*flags, *for_hydra], settings.overwrite, folder.resolve().name)
     if settings.sweep.name == "optuna":
-        from lilan.jobs.search import search
+        from lilan.sweeps.search import search
 
         outcomes = search(launcher, settings, fixed, swept)
     else:

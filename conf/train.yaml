@@ -8,6 +8,7 @@ defaults:
   - trainer: default
   - task: trajectory
   - logger: default
+  - callbacks: none
   - sweep: grid
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

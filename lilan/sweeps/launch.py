@@ -5,13 +5,14 @@ import logging
 import os
 import re
 import traceback
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import submitit
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
@@ -32,9 +33,12 @@ from lilan.jobs.config import (
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
 from lilan.jobs.folder import RunFolder
+from lilan.jobs.search_path import SearchPath, is_flag
 
 log = logging.getLogger("lilan")
 CLUSTER_JOBS = 8  # that a search runs at once on a cluster
+# As in train.yaml, for a primary config that does not build on it.
+QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null", "hydra.sweep.subdir=''"]
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,9 @@ class Launcher:
     def __init__(self, folder: Path, hydra_overrides: Sequence[str], overwrite: bool, group: str) -> None:
         self.group = group  # in W&B
         self.folder, self.overwrite = make_folder(folder, "run_dir=DIR"), overwrite
-        self.hydra_overrides = [*hydra_overrides, path_override("hydra.sweep.dir", folder)]
-        with hydra_context():
+        self.path, own = SearchPath.of(hydra_overrides), [line for line in hydra_overrides if not is_flag(line)]
+        self.hydra_overrides = [*own, path_override("hydra.sweep.dir", folder), *QUIET]
+        with hydra_context(self.path):
             launcher = self._master_config().hydra.launcher
             self.kind, n_jobs = launcher._target_.rpartition(".")[2], launcher.get("n_jobs", -1)
         local_jobs = n_jobs if n_jobs > 0 else available_cores()
@@ -99,14 +104,14 @@ class Launcher:
 
     def _master_config(self) -> DictConfig:
         hydra: Any = GlobalHydra.instance().hydra
-        return hydra.compose_config("train", self.hydra_overrides, RunMode.MULTIRUN)
+        return hydra.compose_config(self.path.name, self.hydra_overrides, RunMode.MULTIRUN)
 
     def _launch(self, jobs: list[list[str]], first_index: int) -> None:
         cores = None if self.on_cluster else max(1, available_cores() // min(self.at_once, len(jobs)))
-        with hydra_context():
+        with hydra_context(self.path), _waiting_for_every_job():
             config = self._master_config()
             context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
-            task = partial(_run_task, parent=os.getpid(), cores=cores)
+            task = partial(_run_task, parent=os.getpid(), cores=cores, path=self.path)
             launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
             try:
                 launcher.launch(jobs, first_index)
@@ -114,7 +119,25 @@ class Launcher:
                 log.warning("the launcher failed: %s", first_line(error))
 
 
-def _run_task(config: DictConfig, parent: int, cores: int | None) -> None:
+@contextmanager
+def _waiting_for_every_job() -> Iterator[None]:
+    """Hydra's submitit launcher raises at the first job that is lost, while the others may still be running."""
+    submit = submitit.Executor.map_array
+
+    def submit_and_wait(*arguments: Any) -> Any:
+        jobs = submit(*arguments)
+        for job in jobs:
+            job.wait()
+        return jobs
+
+    submitit.Executor.map_array = submit_and_wait  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        submitit.Executor.map_array = submit  # type: ignore[method-assign]
+
+
+def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPath) -> None:
     from lilan.jobs.job import run_job, summary  # the process that only submits jobs needs no torch
 
     exit_with(parent)
@@ -124,7 +147,7 @@ def _run_task(config: DictConfig, parent: int, cores: int | None) -> None:
         os.environ["OMP_NUM_THREADS"] = str(cores)
     folder = RunFolder(Path(config.run_dir))
     try:
-        if run_job(settings := to_settings(config)):
+        if run_job(settings := to_settings(config, path)):
             log.info("%s: %s", folder.path.name, summary(settings, folder).splitlines()[0])
     except Exception as error:
         detail = "" if isinstance(error, InputError) else traceback.format_exc()

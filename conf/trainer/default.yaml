@@ -6,3 +6,4 @@ threads: ${tuned:null}
 compile: ${tuned:false}
 fused: true
 checkpoint_seconds: 15
+start_seconds: 300

@@ -6,6 +6,7 @@ method: >-
 finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
+takes_a_baseline: true
 figure: over_time
 series:
   lilan: {rates: &rates [3e-3, 1e-2, 3e-2]}

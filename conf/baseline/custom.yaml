@@ -1,0 +1,7 @@
+# Your own network: baseline.source=FILE.py:NAME
+name: custom
+network: custom
+source: null
+width: null
+latent: null
+depth: 2

@@ -1,0 +1,5 @@
+# @package _global_
+# The stepper of examples/flame.py.
+defaults:
+  - override /problem: hydrogen
+  - override /task: step

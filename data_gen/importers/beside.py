@@ -1,0 +1,53 @@
+"""Times and arrays that an option names apart from the source."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.importers.arrays import describe_arrays, holds_arrays, list_arrays, named_array
+from data_gen.importers.roles import row_numbers
+from data_gen.importers.stored import Stored
+from data_gen.importers.table import Dialect, Table
+from data_gen.importers.whole import numbers_of, read_whole
+
+MAX_TIMES = 10_000_000
+
+
+def read_times(spec: str, dialect: Dialect) -> np.ndarray:
+    """From linspace:START:STOP:COUNT, logspace:FIRST:LAST:COUNT, a list such as 0,0.5,1, or a file."""
+    try:
+        if spaced := re.fullmatch(r"(lin|log)(?:space)?:([^:]+):([^:]+):(\d+)", spec):
+            first, last, count = float(spaced[2]), float(spaced[3]), int(spaced[4])
+            if not 0 < count <= MAX_TIMES or (spaced[1] == "log" and min(first, last) <= 0):
+                raise InputError(
+                    f"--times {spec}: give 1 to {MAX_TIMES:,} times; log takes the times, not their exponents."
+                )
+            return (np.linspace if spaced[1] == "lin" else np.geomspace)(first, last, count)
+        return np.array([float(cell) for cell in spec.replace(",", " ").split()])
+    except InputError:
+        raise
+    except ValueError:
+        if not Path(spec).exists() and not Path(spec.rpartition(":")[0] or spec).exists():
+            raise InputError(
+                f"--times {spec} is no file or array. "
+                "Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
+            ) from None
+    if stored := separate_array(spec):
+        return np.atleast_1d(stored.read().squeeze())
+    dialect = replace(dialect, sheet=None)
+    whole = read_whole(Table(Path(spec), dialect), dialect)
+    return np.atleast_1d(numbers_of(whole, row_numbers(whole, whole.names)).squeeze())
+
+
+def separate_array(spec: str) -> Stored | None:
+    """The array that FILE or FILE:NAME names, or None for a text table."""
+    file, _, name = (spec, "", "") if Path(spec).exists() or ":" not in spec else spec.rpartition(":")
+    if not holds_arrays(Path(file)):
+        return None
+    arrays = list_arrays(Path(file))
+    if not name and len(arrays) != 1:
+        raise InputError(f"{file} holds {describe_arrays(arrays)}. Name one as {file}:NAME.")
+    return named_array(arrays, name or next(iter(arrays)), Path(file))

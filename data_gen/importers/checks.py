@@ -1,0 +1,75 @@
+"""The times of a collection's rows, and what must hold of every row."""
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.importers.roles import Roles
+from data_gen.importers.series import Collection, Options
+
+
+def checked_times(collection: Collection, roles: Roles, options: Options) -> np.ndarray:
+    """One for each row. The options may sort the rows, or drop those of a repeated time."""
+    times, used = _row_times(collection, roles), roles.states + roles.inputs
+    for row, fault in sorted(collection.faults[column] for column in collection.faults.keys() & {roles.time, *used}):
+        raise collection.complaint(row, fault, "Correct that cell, or choose the states with --columns.")
+    for row in np.flatnonzero(~(np.isfinite(times) & np.isfinite(collection.values)[:, used].all(axis=1)))[:1]:
+        name = next((f"'{roles.names[c]}'" for c in used if not np.isfinite(collection.values[row, c])), "the time")
+        raise collection.complaint(
+            row, f": {name} is NaN, infinite or a fill value", "Correct it, or choose the states with --columns."
+        )
+    times = _tidied(collection, times, options)
+    for index in np.flatnonzero(collection.lengths < 2)[:1]:
+        raise collection.complaint(
+            collection.starts[index],
+            ": this is the only time of its trajectory",
+            "Check how it is spelt, and the options.",
+        )
+    is_later = np.ones(len(times), bool)
+    is_later[collection.starts] = False
+    for row in np.flatnonzero(is_later & (np.diff(times, prepend=0) <= 0))[:1]:
+        raise _out_of_order(collection, times, int(row))
+    inputs = collection.values[:, roles.inputs]
+    for row, column in np.argwhere(is_later[:, None] & (inputs != np.roll(inputs, 1, axis=0)))[:1]:
+        fault = f": the input '{roles.names[roles.inputs[column]]}' changes along a trajectory"
+        raise collection.complaint(row, fault, "Make it a state, or add it to --trajectory-column.")
+    return times
+
+
+def _row_times(collection: Collection, roles: Roles) -> np.ndarray:
+    times, lengths = collection.times, collection.lengths
+    if roles.time is not None or times is None:
+        return collection.values[:, roles.time]
+    counts = np.full(len(lengths), len(times)) if times.ndim == 1 else (~np.isnan(times)).sum(axis=-1)
+    if counts.shape != lengths.shape or np.any(counts != lengths):
+        index = int(np.argmax(counts != lengths)) if counts.shape == lengths.shape else 0
+        raise InputError(
+            f"the times have the shape {times.shape}, but {collection.source(index)} has {lengths[index]} times in "
+            f"{collection.name_of(index)}. Check --times, and --time-axis or --transpose."
+        )
+    return np.tile(times, len(lengths)) if times.ndim == 1 else times[~np.isnan(times)]
+
+
+def _tidied(collection: Collection, times: np.ndarray, options: Options) -> np.ndarray:
+    if not (options.sort_times or options.repeated_times):
+        return times
+    owner = np.repeat(np.arange(len(collection)), collection.lengths)
+    rows = np.lexsort((times, owner)) if options.sort_times else np.arange(len(times))
+    if options.repeated_times:
+        differs = (np.diff(times[rows]) != 0) | (np.diff(owner) != 0)
+        rows = rows[np.append(True, differs) if options.repeated_times == "first" else np.append(differs, True)]
+        collection.notes.append(f"rows left out, of a repeated time: {len(times) - len(rows)}")
+    collection.take(rows, np.bincount(owner[rows]))
+    return times[rows]
+
+
+def _out_of_order(collection: Collection, times: np.ndarray, row: int) -> InputError:
+    start = collection.starts[np.searchsorted(collection.starts, row, side="right") - 1]
+    several = (
+        "If these are several trajectories or quantities, name the column that tells them apart with "
+        "--trajectory-column or --name-column."
+    )
+    if times[row] == times[row - 1]:
+        remedy = f"{several} If the solver wrote it twice, add --repeated-times first or last."
+        return collection.complaint(row, f": the time {times[row]:.10g} is repeated", remedy)
+    remedy = several if times[row] == times[start] else "If the rows are only out of order, add --sort-times."
+    return collection.complaint(row, f": the time {times[row]:.10g} comes after {times[row - 1]:.10g}", remedy)

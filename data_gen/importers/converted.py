@@ -1,0 +1,78 @@
+"""Parquet files and Excel sheets as CSV, so that they follow the rules of every other table."""
+
+import csv
+import itertools
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from data_gen.errors import InputError, listing, readable
+from data_gen.hdf5 import check_size
+from data_gen.importers.optional import reader_for
+
+SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm")
+MAX_CELLS = 100_000_000
+MAX_SHEET_BYTES = 1_000_000_000  # unpacked
+
+
+def write_as_csv(path: Path, sheet: str | None, target: Path) -> None:
+    with readable(path):
+        if is_excel(path):
+            _from_excel(path, sheet, target)
+        else:
+            _from_parquet(path, target)
+
+
+def is_excel(path: Path) -> bool:
+    return path.suffix.lower().startswith(".xls")
+
+
+def filled_sheets(path: Path) -> list[str]:
+    with readable(path), _workbook(path) as book:
+        return [sheet.title for sheet in book.worksheets if any(map(_is_filled, _head(sheet)))]
+
+
+def _from_parquet(path: Path, target: Path) -> None:
+    file = reader_for(path, "pyarrow.parquet").ParquetFile(path)
+    check_size((file.metadata.num_rows, file.metadata.num_columns), str(path), MAX_CELLS)
+    if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
+        raise InputError(f"{path} holds lists in {listing(nested)}. Give each time a row, as pandas's explode does.")
+    with reader_for(path, "pyarrow.csv").CSVWriter(target, file.schema_arrow) as writer:
+        for batch in file.iter_batches():
+            writer.write(batch)
+
+
+def _from_excel(path: Path, wanted: str | None, target: Path) -> None:
+    sheets = filled_sheets(path)
+    if wanted not in sheets and (wanted or len(sheets) != 1):
+        raise InputError(f"{path} has the sheets {listing(sheets) or '(all empty)'}. Choose one with --sheet.")
+    with _workbook(path) as book, open(target, "w", newline="", encoding="utf-8") as file:
+        sheet, writer, cells = book[wanted or sheets[0]], csv.writer(file), 0
+        filled = [[index for index, cell in enumerate(row) if cell is not None] for row in _head(sheet)]
+        first, last = min(own[0] for own in filled if own), max(own[-1] for own in filled if own)
+        for row in sheet.iter_rows(values_only=True):
+            check_size((cells := cells + len(row),), str(path), MAX_CELLS)
+            texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row[first:]]
+            writer.writerow(texts + [""] * (last + 1 - first - len(texts)))
+
+
+@contextmanager
+def _workbook(path: Path) -> Iterator[Any]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_SHEET_BYTES:
+            raise InputError(
+                f"{path} unpacks to more than the limit of {MAX_SHEET_BYTES:,} bytes. Use Parquet or HDF5."
+            )
+    with closing(reader_for(path, "openpyxl").load_workbook(path, read_only=True, data_only=True)) as book:
+        yield book
+
+
+def _head(sheet: Any) -> list[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs write wrong ones
+    return list(itertools.islice(sheet.iter_rows(values_only=True), 200))
+
+
+def _is_filled(row: tuple[Any, ...]) -> bool:
+    return any(cell is not None for cell in row)

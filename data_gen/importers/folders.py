@@ -1,0 +1,84 @@
+"""From the files and folders that a user names to the files of each run, in one natural order."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from data_gen.errors import InputError, listing
+from data_gen.importers import converted
+from data_gen.importers.arrays import holds_arrays
+from data_gen.importers.series import Options, natural_order
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".tab", ".asc", ".prn", ".data", *converted.SUFFIXES)
+
+
+def find_runs(sources: Sequence[Path], options: Options) -> tuple[dict[str, list[Path]], list[Path]]:
+    """The files of each run by its path, and what a folder holds beside them. A run may be a whole set of arrays."""
+    given = [
+        spec for option in (options.times, options.inputs) if option for spec in (option, option.rpartition(":")[0])
+    ]
+    separate = {Path(spec).resolve() for spec in given if spec}
+    runs: dict[str, list[Path]] = {}
+    skipped: list[Path] = []
+    for source in sources:
+        if not source.exists():
+            raise InputError(f"there is no file or folder {source}. Check the path.")
+        if source.is_file():
+            runs |= {str(source): [source]} if len(sources) == 1 or source.resolve() not in separate else {}
+            continue
+        entries = [path for path in _visible(source) if path.resolve() not in separate]
+        files, folders = _usable(entries), [path for path in entries if path.is_dir()]
+        if options.file:
+            own = _named_in([source], options.file, separate) if len(sources) > 1 else None
+            found = own or _named_in(folders, options.file, separate) or _each(_fitting(source, options.file, separate))
+            if not found:
+                raise InputError(f"--file {options.file} fits nothing in {source} or its folders. Check it.")
+        else:
+            found = _each(files) if len(files) >= len(folders) else _one_in_each(folders, separate) or _each(files)
+        used = {path for paths in found.values() for path in paths} | set(map(Path, found))
+        used |= {parent for path in used for parent in path.parents if parent.parent == source}
+        runs |= found
+        skipped += [path for path in entries if path not in used]
+    if not runs:
+        raise InputError(
+            f"{listing(sources)} holds no tables ({' '.join(TABLE_SUFFIXES)}) or arrays. "
+            "Name the files themselves, or the file in each run's folder with --file."
+        )
+    return dict(sorted(runs.items(), key=lambda item: natural_order(item[0]))), skipped
+
+
+def _visible(folder: Path) -> list[Path]:
+    return sorted((path for path in folder.iterdir() if not path.name.startswith((".", "~$"))), key=natural_order)
+
+
+def _usable(entries: list[Path]) -> list[Path]:
+    files = [path for path in entries if path.is_file()]
+    tables = [p for p in files if p.suffix.lower() in TABLE_SUFFIXES and p.stem.lower() not in ("readme", "license")]
+    return tables or [path for path in files if holds_arrays(path)]
+
+
+def _each(files: list[Path]) -> dict[str, list[Path]]:
+    return {str(path): [path] for path in files}
+
+
+def _fitting(folder: Path, pattern: str, separate: set[Path]) -> list[Path]:
+    try:
+        found = [path for part in pattern.split(",") for path in sorted(folder.glob(part), key=natural_order)]
+    except (ValueError, NotImplementedError):
+        raise InputError(f"--file {pattern} is no path inside a run's folder. Give one such as 'out/*.csv'.") from None
+    return [path for path in found if path.is_file() and path.resolve() not in separate]
+
+
+def _named_in(folders: list[Path], pattern: str, separate: set[Path]) -> dict[str, list[Path]]:
+    return {str(folder): files for folder in folders if (files := _fitting(folder, pattern, separate))}
+
+
+def _one_in_each(folders: list[Path], separate: set[Path]) -> dict[str, list[Path]]:
+    runs = {}
+    for folder in folders:
+        files = _usable([path for path in _visible(folder) if path.resolve() not in separate])
+        if len(files) > 1:
+            raise InputError(
+                f"{folder} holds {listing(path.name for path in files)}. Name the states' file or files with --file."
+            )
+        runs |= _each(files)
+    return runs

@@ -1,0 +1,66 @@
+"""A melted table, in which a column names the quantity of each row."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.importers.roles import column_names, find_roles, time_by_name
+from data_gen.importers.series import Collection, Options, pick_column
+from data_gen.importers.whole import coded
+
+
+def name_column(collection: Collection, options: Options) -> int | None:
+    """The one that is given, or else a column of words that tells apart the rows of one time."""
+    names = column_names(collection.names, collection.values.shape[1], options, collection.source(0))
+    if options.name_column:
+        return pick_column(names, options.name_column, collection.source(0), "--name-column")
+    time = (
+        pick_column(names, options.time_column, collection.source(0), "--time-column")
+        if options.time_column
+        else time_by_name(names)
+    )
+    times = collection.values[: collection.lengths[0], time or 0].tolist()
+    if time is None or 2 * len(set(times)) > len(times):
+        return None
+    words = {column: cells[: len(times)] for column, cells in collection.texts.items() if column in collection.labels}
+    return next((c for c, cells in words.items() if len(set(zip(times, cells, strict=True))) == len(times)), None)
+
+
+def pivoted(collection: Collection, column: int, options: Options) -> tuple[Collection, Options]:
+    """With a column for each quantity, and the options as they then apply."""
+    roles = find_roles(collection, replace(options, columns=()))
+    if roles.time is None:
+        raise InputError("a melted table needs a column of times. Name it with --time-column, and leave out --times.")
+    for row, fault in sorted(collection.faults[c] for c in (roles.time, *roles.states) if c in collection.faults):
+        raise collection.complaint(row, fault, "Correct that cell.")
+    quantities, which = coded(collection.texts[column])
+    owner = np.repeat(np.arange(len(collection)), collection.lengths)
+    order = np.lexsort((which, collection.values[:, roles.time], owner))
+    times, count = collection.values[order, roles.time], len(quantities)
+    firsts = np.flatnonzero(np.append(True, (np.diff(times) != 0) | (np.diff(owner[order]) != 0)))
+    sizes = np.diff(firsts, append=len(order))
+    is_wrong = np.repeat(sizes != count, sizes) | (which[order] != np.arange(len(order)) - np.repeat(firsts, sizes))
+    for place in np.flatnonzero(is_wrong)[:1]:
+        fault = (
+            f": the time {times[place]:.10g} does not have one row for each of the {count} values of "
+            f"'{roles.names[column]}'"
+        )
+        raise collection.complaint(int(order[place]), fault, "Give every quantity the same times.")
+    kept, rows = [roles.time, *roles.inputs], order[firsts]
+    spread = collection.values[order][:, roles.states].reshape(len(firsts), -1)
+    several = len(roles.states) > 1
+    names = [f"{roles.names[c]}_{quantity}" if several else quantity for quantity in quantities for c in roles.states]
+    result = replace(
+        collection,
+        values=np.hstack([collection.values[rows][:, kept], spread]),
+        lengths=np.bincount(owner[rows]),
+        lines=None if collection.lines is None else collection.lines[rows],
+        names=[*(roles.names[c] for c in kept), *names],
+        faults={},
+        labels=[],
+        texts={},
+        notes=[*collection.notes, f"the column '{roles.names[column]}' names the quantity of each row"],
+    )
+    inputs = [roles.names[c] for c in roles.inputs]
+    return result, replace(options, names=(), time_column=roles.names[roles.time], input_columns=inputs)

@@ -1,0 +1,68 @@
+"""NetCDF, classic or not, through Unidata's library: values are unpacked, and fill values become NaN."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from data_gen.errors import readable
+from data_gen.hdf5 import local_arrays, open_hdf5
+from data_gen.importers.optional import reader_for
+from data_gen.importers.stored import Stored
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+PACKING = {"scale_factor", "add_offset", "_FillValue", "_Netcdf4Dimid"}
+
+
+def is_netcdf(path: Path) -> bool:
+    if not h5py.is_hdf5(path):
+        with open(path, "rb") as file:
+            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    with open_hdf5(path) as file:
+        arrays = local_arrays(file).values()  # which refuses links to other files
+        marked = "_NCProperties" in file.attrs or any(PACKING & set(array.attrs) for array in arrays)
+    return marked or path.suffix.lower() in NETCDF_SUFFIXES
+
+
+def in_netcdf(path: Path) -> dict[str, Stored]:
+    arrays = {}
+    with _opened(path) as root:
+        groups = [root]
+        while groups:
+            group = groups.pop(0)
+            groups += group.groups.values()
+            for own, variable in group.variables.items():
+                name, kind = f"{group.path}/{own}".strip("/"), getattr(variable.dtype, "kind", "U")
+                kept = slice(-1 if kind == "S" else None)  # classic text has an axis for its characters
+                unit = str(getattr(variable, "units", "")).partition(" since ")[0] or None
+                reader = partial(_read, path, name)
+                arrays[name] = Stored(
+                    f"{path}:{name}", variable.shape[kept], kind in "fiu", reader, variable.dimensions[kept], unit
+                )
+    return arrays
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    absolute = path.resolve()  # so that it is never taken for a URL
+    with (
+        readable(path),
+        warnings.catch_warnings(action="ignore"),
+        reader_for(path, "netCDF4").Dataset(absolute) as root,
+    ):
+        yield root
+
+
+def _read(path: Path, name: str) -> np.ndarray:
+    with _opened(path) as root:
+        values = root[name][...]
+        if values.dtype.kind in "fiu":
+            return np.ma.filled(values.astype(float), np.nan)
+        if values.dtype == "S1":
+            return reader_for(path, "netCDF4").chartostring(np.ma.filled(values, b""))
+        return np.asarray(values)

@@ -1,0 +1,134 @@
+"""Which column is the time, which are inputs, and which are states."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_gen.errors import InputError, listing
+from data_gen.importers.series import Collection, Options, pick_column, pick_columns
+
+_UNIT = r"[\s_]*[\[(/].*|[\s_]([munpf]?s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|yr|years?|[kMG]yr)"
+_TIME_NAMES = (
+    re.compile(rf"(times?|zeit|tiempo)({_UNIT})?", re.IGNORECASE),
+    re.compile(rf"t({_UNIT})?"),
+)
+_MAYBE_TIME = re.compile(rf"(T|(?i:temps|time_[a-z]+))({_UNIT})?")
+_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d__")
+
+
+@dataclass(frozen=True)
+class Roles:
+    names: list[str]
+    time: int | None
+    inputs: list[int]
+    states: list[int]
+
+
+def column_names(found: list[str] | None, width: int, options: Options, source: object) -> list[str]:
+    if options.names and len(options.names) != width:
+        raise InputError(f"--names gives {len(options.names)} names, but {source} has {width} columns. Name them all.")
+    given = list(options.names) or found
+    return [(given[index] if given else "") or f"x{index}" for index in range(width)]
+
+
+def check_options(first: Collection, options: Options) -> None:
+    """What the first file can show to be wrong."""
+    source = first.source(0)
+    names = column_names(first.names, first.values.shape[1], options, source)
+    pick_columns(names, options.input_columns, source, "--input-columns")
+    if options.time_column:
+        pick_column(names, options.time_column, source, "--time-column")
+    has_times = options.time_column or options.times or first.times is not None
+    may_name_them = time_by_name(names) is not None or any(map(_MAYBE_TIME.fullmatch, names))
+    if (first.names or options.names) and not (has_times or may_name_them):
+        raise _no_times(first, names)
+    if not (options.name_column or first.labels or len(first.values) == 0):  # a melted table's states are not known yet
+        pick_columns(names, options.columns, source, "--columns")
+
+
+def find_roles(collection: Collection, options: Options) -> Roles:
+    source, width = collection.source(0), collection.values.shape[1]
+    names = column_names(collection.names, width, options, source)
+    inputs = pick_columns(names, options.input_columns, source, "--input-columns")
+    time = find_time(collection, options, names)
+    taken = (time, *collection.labels, *inputs, *row_numbers(collection, list(options.names) or collection.names))
+    states = pick_columns(names, options.columns, source, "--columns")
+    states = states or [column for column in range(width) if column not in taken]
+    if not states:
+        raise InputError(f"{source} has no column left for the states. Check --columns and --input-columns.")
+    return Roles(names, time, inputs, states)
+
+
+def row_numbers(collection: Collection, names: list[str] | None) -> list[int]:
+    """The columns in which pandas or a spreadsheet has numbered the rows."""
+    candidates = [column for column, name in enumerate(names or []) if _INDEX.fullmatch(name)]
+    whole = [column for column in candidates if np.all(collection.values[:, column] % 1 == 0)]
+    first = collection.values[: collection.lengths[0]]
+    return [column for column in whole if len(np.unique(first[:, column])) == len(first)]
+
+
+def time_by_name(names: list[str]) -> int | None:
+    for pattern in _TIME_NAMES:
+        if len(found := [index for index, name in enumerate(names) if pattern.fullmatch(name)]) == 1:
+            return found[0]
+    return None
+
+
+def find_time(collection: Collection, options: Options, names: list[str]) -> int | None:
+    if options.time_column:
+        return pick_column(names, options.time_column, collection.source(0), "--time-column")
+    if collection.times is not None:
+        return None
+    if (column := time_by_name(names)) is not None:
+        return column
+    if collection.names or options.names:
+        # A capital T is a temperature, unless it runs from zero through the same values in every trajectory.
+        guesses = [i for i, name in enumerate(names) if _MAYBE_TIME.fullmatch(name) and _rises(collection, i)]
+        guesses = [
+            i for i in guesses if _is_shared(collection, i) and (collection.values[0, i] == 0 or "_" in names[i])
+        ]
+        if len(guesses) != 1:
+            raise _no_times(collection, names)
+        collection.doubts.append(
+            f"the column '{names[guesses[0]]}' is taken for time. If it is not, give --time-column."
+        )
+        return guesses[0]
+    return _first_as_time(collection, names)
+
+
+def _first_as_time(collection: Collection, names: list[str]) -> int:
+    first = min(set(range(len(names) + 1)) - set(collection.labels))
+    is_table = collection.keys is not None or collection.lines is not None
+    if not is_table or first == len(names) or not _rises(collection, first):
+        raise _no_times(collection, names)
+    counts_rows = np.all(np.diff(collection.values[: collection.lengths[0], first]) == 1)
+    next_could_be = first + 1 < len(names) and _rises(collection, first + 1) and _is_shared(collection, first + 1)
+    if (counts_rows and next_could_be) or np.ptp(collection.values[collection.starts, first]) > 0:
+        raise _no_times(collection, names)
+    if not _is_shared(collection, first):
+        collection.doubts.append(
+            f"the first quantity of {collection.source(0)} is taken for time, though it has no name and differs "
+            "between "
+            f"the trajectories. If the files hold no times, give --times; --time-column {first} confirms the guess."
+        )
+    return first
+
+
+def _rises(collection: Collection, column: int) -> bool:
+    steps = np.diff(collection.values[: collection.lengths[0], column])
+    return bool(len(steps) and np.all(steps >= 0) and steps.any())
+
+
+def _is_shared(collection: Collection, column: int) -> bool:
+    """As far as the shortest trajectory goes."""
+    common = collection.values[collection.starts[:, None] + np.arange(collection.lengths.min()), column]
+    return bool(np.allclose(common, common[0], rtol=1e-9, atol=0))
+
+
+def _no_times(collection: Collection, names: list[str]) -> InputError:
+    hint = " If each row is a quantity, add --transpose." if len(names) > collection.lengths[0] > 0 else ""
+    return InputError(
+        f"no column of {collection.source(0)} is sure to be the time (columns: {listing(names)}). "
+        f"Give --time-column COLUMN, or --times with a file, an array or log:FIRST:LAST:COUNT.{hint}"
+    )

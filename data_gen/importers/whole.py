@@ -1,0 +1,190 @@
+"""A whole table in memory. Clean text goes through NumPy's parser, and only the rest cell by cell."""
+
+import copy
+import itertools
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.errors import InputError
+from data_gen.hdf5 import check_size
+from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, joined
+from data_gen.importers.table import AnotherTable, Dialect, NoRows, Rows, Table, is_comment, unbracketed
+from data_gen.importers.text import BLANKS, number, read_chunks, records, split
+
+MAX_TEXT_BYTES = 2_000_000_000
+MOST_TABLES = 1000  # in one file
+
+
+def check_text_size(paths: Sequence[Path]) -> None:
+    if sum(path.stat().st_size for path in paths if path.is_file()) > MAX_TEXT_BYTES:
+        raise InputError(f"{paths[0]}: the text is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Use HDF5.")
+
+
+def read_whole(table: Table, dialect: Dialect, labels: Sequence[int] = ()) -> Collection:
+    """As one trajectory. The columns `labels` are kept as text too. Further tables in the file add their columns."""
+    check_text_size([table.path])
+    whole, more = _one_table(table, labels)
+    for _ in range(MOST_TABLES):
+        if more is None:
+            return whole
+        try:
+            later, after = _one_table(Table(table.path, dialect, more.line), ())
+        except NoRows:
+            whole.notes.append(f"{table.path}: the text from line {more.line} on holds no numbers, and is left out")
+            return whole
+        if not whole.names or not later.names or len(later.values) != len(whole.values):
+            raise more
+        whole, more = side_by_side(whole, later), after
+    raise InputError(f"{table.path} holds more than the limit of {MOST_TABLES} tables. Save it as one.")
+
+
+def side_by_side(left: Collection, right: Collection) -> Collection:
+    """Two tables of the same rows. A column that both have, such as the time, must agree."""
+    ours, theirs = left.names or [], right.names or []
+    where = f"{right.source(0)} line {0 if right.lines is None else right.lines[0]}"
+    if len(left.values) != len(right.values) or not set(ours) & set(theirs):
+        raise InputError(
+            f"several tables make one trajectory, but that at {where} shares no column with the first, or has "
+            "other rows. "
+            "Give them the same times."
+        )
+    for name in set(ours) & set(theirs):
+        if not np.array_equal(left.values[:, ours.index(name)], right.values[:, theirs.index(name)], equal_nan=True):
+            raise InputError(
+                f"several tables make one trajectory, but that at {where} has other values of '{name}' than the first. "
+                "Give them the same times, and their other columns different names."
+            )
+    new = {old: len(ours) + index for index, old in enumerate(i for i, name in enumerate(theirs) if name not in ours)}
+    for column, (row, fault) in right.faults.items():
+        if column in new and column not in right.labels:
+            raise right.complaint(row, fault, "Correct that cell.")
+    return replace(
+        left,
+        values=np.hstack([left.values, right.values[:, list(new)]]),
+        names=[*ours, *(theirs[old] for old in new)],
+        labels=[*left.labels, *(new[old] for old in right.labels if old in new)],
+    )
+
+
+def read_like(path: Path, model: Table) -> Collection | None:
+    """A small, clean file with the header of `model`, without working its layout out again. None for any other."""
+    if model.file != model.path or path.suffix != model.path.suffix or model.encoding == "latin-1":
+        return None
+    table, count = copy.copy(model), model.first_line - 1
+    table.path = table.file = path
+    with suppress(InputError):
+        chunks = list(itertools.islice(read_chunks(path, model.encoding, path), 2))
+        lines = chunks[0][1] if len(chunks) == 1 else []
+        above = [line for _, line in records(1, lines[:count])]
+        pairs = zip(above[:-1], model.above[:-1], strict=False)
+        if above[-1:] == model.above[-1:] and all(a == b or (is_comment(a) and is_comment(b)) for a, b in pairs):
+            rows = list(map(unbracketed, lines[count:])) if model.has_vectors else lines[count:]
+            whole = _clean(table, model.first_line, rows, _text_columns(model, ()))
+            return whole and _finished(table, [whole], ())
+    return None
+
+
+def _one_table(table: Table, labels: Sequence[int]) -> tuple[Collection, AnotherTable | None]:
+    parts, texts, previous, count = [], _text_columns(table, labels), table.first_line - 1, 0
+    more = None
+    for first, lines in table.chunks():
+        if (part := _clean(table, first, lines, texts)) is None:
+            rows = Rows([], [])
+            try:
+                for at, cells in table.rows(records(first, lines), previous):
+                    rows.lines.append(at)
+                    rows.cells.append(cells)
+            except AnotherTable as another:
+                more = another
+            values, faults = table.numbers(rows, range(table.width))
+            cells_of = {column: np.array([row[column] for row in rows.cells], object) for column in texts}
+            part = _part(table, values, np.array(rows.lines, int), cells_of, faults)
+        if part.lines is not None and len(part.lines):
+            parts.append(part)
+            previous, count = int(part.lines[-1]), count + len(part.lines)
+        check_size((count, table.width), str(table.path), MAX_IMPORT_VALUES)
+        if more:
+            break
+    return _finished(table, parts, labels), more
+
+
+def _text_columns(table: Table, labels: Sequence[int]) -> list[int]:
+    cells = split(unbracketed(table.first_row) if table.has_vectors else table.first_row, table.separator)
+    return sorted({*labels, *(i for i, cell in enumerate(cells[: table.width]) if number(cell, table.decimal) is None)})
+
+
+def _part(table: Table, values: np.ndarray, lines: np.ndarray, texts: dict, faults: dict) -> Collection:
+    name = str(table.path)
+    return Collection(values, np.array([len(values)]), lambda index: name, None, lines, table.names, faults, [], texts)
+
+
+def _finished(table: Table, parts: list[Collection], labels: Sequence[int]) -> Collection:
+    if not parts:
+        raise NoRows(f"{table.path} holds no rows of numbers. Check the file, and save it as CSV.")
+    whole, name = joined(parts), str(table.path)
+    words = [column for column, cells in whole.texts.items() if column not in labels and _are_words(set(cells))]
+    return replace(whole, lengths=np.array([len(whole.values)]), labels=[*labels, *words], source=lambda index: name)
+
+
+def _are_words(cells: set[str]) -> bool:
+    """As in a column of remarks. Misspelt numbers and NaN are faults instead."""
+    return any(cells) and all(not cell or (cell[0].isalpha() and number(cell, ".") is None) for cell in cells)
+
+
+def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Collection | None:
+    """None unless every line is empty or a plain row of finite numbers."""
+    if table.decimal == ",":
+        if texts or table.separator == "," or any("." in line for line in lines):
+            return None
+        lines = [line.replace(",", ".") for line in lines]
+    trailing = bool(table.separator and lines and len(split(lines[0], table.separator)) == table.width + 1)
+    kinds = [object if column in texts or column == table.width else float for column in range(table.width + trailing)]
+    if float not in kinds:
+        return None
+    dtype = [(str(column), kind) for column, kind in enumerate(kinds)] if object in kinds else float
+    try:
+        with warnings.catch_warnings(action="error"):
+            parsed = np.loadtxt(lines, dtype, comments=None, delimiter=table.separator, quotechar='"', ndmin=2)
+    except (ValueError, UserWarning):
+        return None
+    numbers = first + np.arange(len(lines))
+    if len(parsed) < len(lines):
+        numbers = numbers[[bool(line.strip()) for line in lines]]
+    if len(numbers) != len(parsed) or (
+        trailing and any(cell.strip() for cell in set(parsed[str(table.width)].ravel()))
+    ):
+        return None
+    values, cells_of, faults = parsed if dtype is float else np.zeros((len(parsed), table.width)), {}, {}
+    for column in range(table.width if dtype is not float else 0):
+        if column not in texts:
+            values[:, column] = parsed[str(column)].ravel()
+    if values.shape[1] != table.width or not np.isfinite(values).all():
+        return None
+    for column in texts:
+        distinct, codes = coded(parsed[str(column)].ravel())
+        distinct = [cell.strip(BLANKS) for cell in distinct]
+        if column == 0 and any(map(is_comment, distinct)):
+            return None
+        cells_of[column] = np.array(distinct, object)[codes]
+        values[:, column] = np.array([number(cell, table.decimal) for cell in distinct], float)[codes]
+        for row in np.flatnonzero(~np.isfinite(values[:, column]))[:1].tolist():
+            faults[column] = (row, table.fault(column, cells_of[column][row]))
+    return _part(table, values, numbers, cells_of, faults)
+
+
+def coded(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The different cells in the order in which they first appear, and each cell's place among them."""
+    every = cells.tolist()
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(every))}
+    return list(places), np.fromiter(map(places.__getitem__, every), int, len(every))
+
+
+def numbers_of(whole: Collection, without: Sequence[int] = ()) -> np.ndarray:
+    for row, fault in sorted(fault for column, fault in whole.faults.items() if column not in without):
+        raise InputError(f"{whole.source(0)} line {np.asarray(whole.lines)[row]}{fault}. Correct that cell.")
+    return np.delete(whole.values, list(without), axis=1)

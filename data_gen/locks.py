@@ -1,0 +1,88 @@
+"""Locks that end with their holder, also on file systems that have no flock."""
+
+import errno
+import os
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+BEAT_SECONDS, DEAD_SECONDS = 1.0, 20.0
+
+
+class Busy(Exception):
+    """Another process holds the lock. The message names its file."""
+
+
+@contextmanager
+def locked(path: Path, timeout: float = -1) -> Iterator[None]:
+    """A negative `timeout` waits for good."""
+    if not _has_flock(path):
+        with _marked(path.with_name(f"{path.name}.held"), timeout):
+            yield
+        return
+    try:
+        lock = FileLock(path).acquire(timeout=timeout)
+    except Timeout:
+        raise Busy(f"it holds {path}") from None
+    with lock:
+        yield
+
+
+def _has_flock(path: Path) -> bool:
+    try:
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=path.parent) as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            return False
+        raise
+    except ImportError:  # Windows, where filelock has other means
+        pass
+    return True
+
+
+@contextmanager
+def _marked(marker: Path, timeout: float) -> Iterator[None]:
+    """The holder keeps changing the marker. One that stands still is a dead job's, whichever node that ran on."""
+    holder, done = f"process {os.getpid()} on {socket.gethostname()}", threading.Event()
+    _take(marker, timeout)
+
+    def beat() -> None:
+        while True:
+            with suppress(OSError), open(marker, "r+") as file:
+                file.write(f"{holder}\n{time.time():.3f}")
+            if done.wait(BEAT_SECONDS):
+                return
+
+    (heart := threading.Thread(target=beat, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        heart.join()
+        marker.unlink(missing_ok=True)
+
+
+def _take(marker: Path, timeout: float) -> None:
+    started = changed = time.monotonic()
+    seen: list[str] = []
+    while True:
+        with suppress(FileExistsError):
+            return marker.touch(exist_ok=False)
+        with suppress(FileNotFoundError):
+            text, now = marker.read_text(errors="replace"), time.monotonic()
+            if text not in seen[-1:]:
+                seen, changed = [*seen[-1:], text], now
+            if now - changed > DEAD_SECONDS:
+                marker.unlink()
+            elif len(seen) > 1 and 0 <= timeout < changed - started:
+                raise Busy(f"{text.partition(chr(10))[0]} holds {marker}")
+        time.sleep(0.1)

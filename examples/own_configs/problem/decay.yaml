@@ -1,0 +1,2 @@
+name: decay
+source: decay.py:problem  # in the working folder, or else in this folder of configs

@@ -1,0 +1,20 @@
+"""The arguments that name a saved surrogate."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from lilan.surrogate.load import load
+
+
+def add_surrogate(parser: ArgumentParser) -> None:
+    parser.add_argument("surrogate", type=Path, help="a surrogate's file or a run's folder")
+    parser.add_argument("--network", metavar="FILE.py:NAME", help="the class that baseline=custom was trained with")
+
+
+def open_surrogate(options: Namespace) -> Any:
+    if options.network is None:
+        return load(options.surrogate)
+    from lilan.nets.own import load_network  # which imports torch
+
+    return load(options.surrogate, load_network(options.network))

@@ -1,0 +1,37 @@
+"""TensorBoard's curves, pictures and comparison of hyperparameters."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from lilan.dashboards.base import Dashboard
+
+COMPARED = ("seed", "problem.name", "task.name", "variant.name", "baseline.name", "hparams.", "symmetry.")
+
+
+class TensorBoard(Dashboard):
+    def __init__(self, flat_config: Mapping[str, Any], folder: Path) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+        from torch.utils.tensorboard.summary import hparams
+
+        self.writer = SummaryWriter(str(folder / "tensorboard"))
+        values = {
+            key: "null" if value is None else value for key, value in flat_config.items() if key.startswith(COMPARED)
+        }
+        # Written into this run's own file at the start, so that the comparison is live too.
+        for summary in hparams(values, {"val/relative_error": 0, "test/relative_error": 0})[:2]:
+            self.writer._get_file_writer().add_summary(summary)
+
+    def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
+        for name, value in values.items():
+            self.writer.add_scalar(name, value, step)
+        for name, png in pictures.items():
+            self.writer.add_image(name, np.asarray(Image.open(io.BytesIO(png)).convert("RGB")), step, dataformats="HWC")
+        self.writer.flush()
+
+    def close(self, failed: bool) -> None:
+        self.writer.close()

@@ -1,0 +1,104 @@
+"""Weights & Biases: online where it can be, and never in the way."""
+
+import io
+import logging
+import os
+import sys
+import urllib.error
+import urllib.request
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from data_gen.errors import first_line
+from data_gen.files import write_file
+from lilan.dashboards.base import Dashboard
+
+ANSWER_SECONDS, INIT_SECONDS = 5, 15
+
+
+class WeightsAndBiases(Dashboard):
+    def __init__(self, config: dict[str, Any], folder: Path, project: str, group: str | None) -> None:
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        self.wandb, self.hooks = wandb, (sys.exit, sys.excepthook)
+        self.owns_service = "WANDB_SERVICE" not in os.environ  # or else the caller is using W&B too
+        self.options = {"project": project, "group": group, "name": folder.name, "dir": folder, "config": config}
+        self.options["id"] = _run_id(folder)
+        mode, url = wandb_mode()
+        try:
+            if mode == "online":
+                _knock(url)
+            self.run = self._start(mode)
+        except Exception as error:
+            if mode != "online":
+                raise
+            logging.getLogger("lilan").warning(
+                "W&B at %s cannot be used (%s), so this run is logged offline.", url, first_line(error)[:120]
+            )
+            self._leave()
+            self.run = self._start("offline")
+
+    def _start(self, mode: Any) -> Any:
+        own: dict[str, Any] = {"init_timeout": INIT_SECONDS} if mode == "online" else {"x_disable_stats": True}
+        settings = self.wandb.Settings(silent=True, console="off", **own)
+        resume: Any = "allow" if mode == "online" else None
+        options: dict[str, Any] = self.options
+        return self.wandb.init(**options, resume=resume, mode=mode, reinit="create_new", settings=settings)
+
+    def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
+        images = {name: self.wandb.Image(Image.open(io.BytesIO(png))) for name, png in pictures.items()}
+        self.run.log({**values, **images}, step=step)
+
+    def conclude(self, metrics: Mapping[str, float], surrogate: Path) -> None:
+        self.run.summary.update(dict(metrics))
+        artifact = self.wandb.Artifact(f"surrogate-{self.run.id}", type="model")
+        artifact.add_file(str(surrogate), policy="immutable", skip_cache=True)
+        self.run.log_artifact(artifact)
+
+    def close(self, failed: bool) -> None:
+        try:
+            self.run.finish(exit_code=int(failed))
+        finally:
+            self._leave()
+
+    def _leave(self) -> None:
+        """W&B's service, and its hooks on exit, would otherwise stay in the caller's process."""
+        if self.owns_service:
+            with suppress(SystemExit):
+                self.wandb.teardown()
+            sys.exit, sys.excepthook = self.hooks
+
+
+def _run_id(folder: Path) -> str:
+    """A resumed job continues its run."""
+    file = folder / "wandb" / "run_id"
+    if not file.exists():
+        file.parent.mkdir(exist_ok=True)
+        write_file(file, ("WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:12])
+    return file.read_text()
+
+
+def wandb_mode() -> tuple[str, str]:
+    """The mode and the address, by W&B's own settings. Online only with credentials, since it would prompt for them."""
+    from wandb.sdk import wandb_setup
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
+    settings = wandb_setup.singleton().settings
+    if settings.mode in ("offline", "dryrun", "disabled"):
+        return "disabled" if settings.mode == "disabled" else "offline", settings.base_url
+    known = settings.api_key or settings.identity_token_file
+    with suppress(Exception):  # a malformed key
+        known = known or read_netrc_auth(host=settings.base_url)
+    return "online" if known else "offline", settings.base_url
+
+
+def _knock(url: str) -> None:
+    """Any answer will do. W&B itself would try a dead address for minutes."""
+    with suppress(urllib.error.HTTPError):
+        urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=ANSWER_SECONDS).close()

@@ -1,0 +1,69 @@
+"""Building the callbacks, loggers and dashboards that a job's settings name."""
+
+import inspect
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.profilers import Profiler
+
+from data_gen.errors import InputError, first_line
+from lilan.dashboards.base import Dashboard, closing
+from lilan.dashboards.lightning import LightningLogger
+from lilan.dashboards.tensorboard import TensorBoard
+from lilan.dashboards.wandb import WeightsAndBiases
+from lilan.jobs.settings import Settings
+from lilan.training.extras import Extras
+
+
+def build_extras(settings: Settings, folder: Path) -> Extras:
+    options = dict(settings.trainer.model_extra or {})
+    if isinstance(options.get("profiler"), dict):
+        options["profiler"] = _built("trainer.profiler", options["profiler"], Profiler, folder)
+    return Extras(
+        [_built(f"callbacks.{name}", spec, Callback, folder) for name, spec in settings.callbacks.items()],
+        [_built(f"logger.{name}", spec, Logger, folder) for name, spec in settings.logger.lightning.items()],
+        options,
+    )
+
+
+def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
+    """A logger that is given no `save_dir` writes into the run's folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    target = spec.get("_target_")
+    try:
+        found = get_object(target) if isinstance(target, str) else None
+    except Exception:
+        found = None
+    if not (isinstance(found, type) and issubclass(found, kind)):
+        raise InputError(f"{key}._target_={target} is no Lightning {kind.__name__} that can be imported. Check it.")
+    own = {"save_dir": str(folder / "lightning")} if "save_dir" in inspect.signature(found).parameters else {}
+    try:
+        return instantiate(own | spec, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"{key} cannot be built: {first_line(error.__cause__ or error)}") from None
+
+
+@contextmanager
+def open_dashboards(settings: Settings, folder: Path, extras: Extras) -> Iterator[list[Dashboard]]:
+    logger, folder, boards = settings.logger, folder.resolve(), list[Dashboard]()
+    with ExitStack() as stack:
+
+        def add(board: Dashboard) -> None:
+            boards.append(stack.enter_context(closing(board)))
+
+        if logger.wandb:
+            add(WeightsAndBiases(settings.model_dump(), folder, logger.project, logger.group))
+        if logger.tensorboard:
+            add(TensorBoard(settings.flat(), folder))
+        for one in extras.loggers:
+            add(LightningLogger(one, settings.flat()))
+        yield boards

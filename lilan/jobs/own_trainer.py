@@ -1,0 +1,73 @@
+"""The LightningModule and LightningDataModule for a user's own Trainer."""
+
+import copy
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from data_gen.errors import InputError
+from data_gen.files import make_folder
+from data_gen.problems.base import Problem
+from lilan.jobs.config import compose_settings
+from lilan.jobs.console import show_progress
+from lilan.jobs.data import prepare_data
+from lilan.jobs.fit import Named, choice_of, listed
+from lilan.jobs.job import TASKS
+from lilan.saved.file import FILE_NAME
+from lilan.surrogate.load import load
+from lilan.training.datamodule import BatchModule
+from lilan.training.module import LearningModule
+from lilan.training.trainer import Training
+
+
+class SurrogateDataModule(BatchModule):
+    """The scaled batches of what `lilan.fit` takes. An epoch has hparams.steps / hparams.validations of them."""
+
+    def __init__(self, problem: Named, overrides: Sequence[str] = ()) -> None:
+        show_progress()
+        self._settings = settings = compose_settings([*choice_of(problem), *listed(overrides)])
+        self._problem = problem if isinstance(problem, Problem) else None
+        dataset, unfused = prepare_data(settings, self._problem), settings.trainer.model_copy(update={"fused": False})
+        self._training = Training(dataset, settings.recipe, unfused, Path("unused"), resume=False)
+        self._training.data.pieces = 1
+        super().__init__(self._training.data, dataset)
+
+
+class SurrogateModule(LearningModule):
+    """The network, loss and optimiser that the overrides of `data` describe. It logs val/loss and val/relative_error.
+
+    The learning rate follows the Trainer's own `max_steps` or `max_epochs`.
+    """
+
+    def __init__(self, data: SurrogateDataModule) -> None:
+        if not isinstance(data, SurrogateDataModule):
+            raise InputError(f"SurrogateModule got a {type(data).__name__}. Give a lilan.SurrogateDataModule.")
+        super().__init__(copy.deepcopy(data._training.objective), data._settings.hparams)
+        self._data, self._seconds = data, 0.0
+        if data._settings.trainer.fused:
+            self.objective.fuse()
+
+    def forward(self, inputs: Tensor, times: Tensor) -> Tensor:
+        """States from inputs and times, in physical units. A stepper has no such call."""
+        return self.objective.model(inputs, times)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._started = time.monotonic()
+
+    def on_train_end(self) -> None:
+        self._seconds += time.monotonic() - self._started
+
+    def save(self, path: str | os.PathLike[str]) -> Any:
+        """Bound and test the present weights, write them to a .safetensors file or a folder, and return them."""
+        data, file = self._data, Path(path).expanduser()
+        file = file if file.suffix == ".safetensors" else file / FILE_NAME
+        make_folder(file.parent, "another path")
+        task = TASKS[data._settings.task.name](data._settings, data.dataset, data._training, data._problem)
+        weights = {name: tensor.to("cpu", copy=True).numpy() for name, tensor in self.network.state_dict().items()}
+        task.save(weights, file, self.global_step, self._seconds)
+        return load(file, self.objective.model.architecture._network)

@@ -1,0 +1,1 @@
+"""Many jobs through Hydra's launchers: grids and searches."""
