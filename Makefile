@@ -25,5 +25,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(INSTALL) '.[dev]'
+	$(INSTALL) '.[dev,peers]'
 	touch $@

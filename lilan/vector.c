@@ -112,20 +112,28 @@ INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const fl
     return outside;
 }
 
-#if HALF == 8
-#define ZIP_LOW 0, 8, 1, 9, 2, 10, 3, 11
-#define ZIP_HIGH 4, 12, 5, 13, 6, 14, 7, 15
-#elif HALF == 4
-#define ZIP_LOW 0, 4, 1, 5
-#define ZIP_HIGH 2, 6, 3, 7
+#define LOW_2 0, 2
+#define HIGH_2 1, 3
+#define LOW_4 0, 4, 1, 5
+#define HIGH_4 2, 6, 3, 7
+#define LOW_8 0, 8, 1, 9, 2, 10, 3, 11
+#define HIGH_8 4, 12, 5, 13, 6, 14, 7, 15
+#define LOW_16 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23
+#define HIGH_16 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31
+#if LANES == 16
+#define OF_DOUBLES(side) side##_8
+#define OF_FLOATS(side) side##_16
+#elif LANES == 8
+#define OF_DOUBLES(side) side##_4
+#define OF_FLOATS(side) side##_8
 #else
-#define ZIP_LOW 0, 2
-#define ZIP_HIGH 1, 3
+#define OF_DOUBLES(side) side##_2
+#define OF_FLOATS(side) side##_4
 #endif
 #ifdef __clang__
-#define ZIP(a, b, order) __builtin_shufflevector(a, b, order)
+#define ZIP(a, b, type, order) __builtin_shufflevector(a, b, order)
 #else
-#define ZIP(a, b, order) __builtin_shuffle(a, b, (lvec){order})
+#define ZIP(a, b, type, order) __builtin_shuffle(a, b, (type){order})
 #endif
 
 /* Transpose HALF vectors, by interleaving them log2(HALF) times. */
@@ -133,9 +141,21 @@ INLINE void transpose(dvec *square) {
     dvec zipped[HALF];
     UNROLL for (int pass = 0; pass < (HALF + 4) / 4; pass++) {
         UNROLL for (int i = 0; i < HALF / 2; i++) {
-            zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], ZIP_LOW);
-            zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], ZIP_HIGH);
+            zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], lvec, OF_DOUBLES(LOW));
+            zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], lvec, OF_DOUBLES(HIGH));
         }
         UNROLL for (int i = 0; i < HALF; i++) square[i] = zipped[i];
+    }
+}
+
+/* The same for LANES vectors of floats. */
+INLINE void transpose_floats(vec *square) {
+    vec zipped[LANES];
+    UNROLL for (int pass = 0; pass < (HALF + 8) / 4; pass++) {
+        UNROLL for (int i = 0; i < HALF; i++) {
+            zipped[2 * i] = ZIP(square[i], square[HALF + i], ivec, OF_FLOATS(LOW));
+            zipped[2 * i + 1] = ZIP(square[i], square[HALF + i], ivec, OF_FLOATS(HIGH));
+        }
+        UNROLL for (int i = 0; i < LANES; i++) square[i] = zipped[i];
     }
 }

@@ -10,7 +10,9 @@ from helpers import TOYS
 
 import lilan
 from data_gen.problems import builtin_problem
+from data_gen.sampling import Sampling
 from lilan.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
+from lilan.benchmark.pde_peers import pde_peers
 
 
 @pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])
@@ -18,7 +20,7 @@ def test_every_compiled_peer_converges_to_the_generating_solver(name):
     problem = builtin_problem(name)
     truth = problem.solve(problem.centre[None], problem.times)
     peers = ode_peers(problem)
-    assert len(peers) == 3
+    assert len(peers) == 4
     for peer in peers:
         states = list(peer.ladders[-1].values())[13](problem.centre[None], problem.times)()
         assert np.abs(states - truth).max() < 1e-5 * truth.max(), peer.name
@@ -42,6 +44,14 @@ def test_an_equation_that_branches_stays_in_python():
     assert [peer.name for peer in ode_peers(problem)] == ["SciPy BDF, Python slope", "SciPy LSODA, Python slope"]
 
 
+def test_a_coarser_grid_converges_to_the_fine_one():
+    problem = builtin_problem("allen_cahn")
+    inputs = problem.sample(Sampling(2, 2, 2, "random"), "test")
+    truth, ladders = problem.solve(inputs, problem.times), pde_peers(problem)[-1].ladders
+    errors = [np.abs(list(ladder.values())[18](inputs, problem.times)() - truth).max() for ladder in ladders]
+    assert errors[-1] < 5e-3 < errors[0] < 1
+
+
 @pytest.mark.parametrize("kind", ["ode", "pde"])
 def test_the_benchmark_compares_at_equal_error(kind, robertson_run, wave_run, cli, monkeypatch):
     monkeypatch.setattr("lilan.benchmark.measure.REFERENCE_ROWS", 3)
@@ -49,8 +59,10 @@ def test_the_benchmark_compares_at_equal_error(kind, robertson_run, wave_run, cl
     monkeypatch.setattr("lilan.benchmark.timing.LEAST_SECONDS", 0)
     arguments = [robertson_run] if kind == "ode" else [wave_run, "--problem", f"{TOYS}:wave"]
     assert "repaid" in cli("benchmark", *arguments, "--trajectories", "4", "-o", "out")
-    rows = json.loads(Path("out/benchmark.json").read_text())["rows"]
-    for job in ("trajectories", "end states", "one call"):
+    result = json.loads(Path("out/benchmark.json").read_text())
+    rows = result["rows"]
+    assert set(result["writing_seconds"]) == {row["job"] for row in rows}
+    for job in ("trajectories", "states at random times", "end states", "one call"):
         native, torch, onnx, generator, *peers = [row for row in rows if row["job"] == job]
         assert torch["error"] == pytest.approx(native["error"], rel=0.01) == onnx["error"]
         assert generator["error"] < 1e-5

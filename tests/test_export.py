@@ -1,11 +1,10 @@
-import platform
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
+from exported import DRIVER, SANITIZED, STRICT, UNITS, drive, run
 from helpers import WAVE, assert_agree, box, trained
 from toys import wave
 
@@ -13,40 +12,6 @@ import lilan
 from data_gen.sampling import Sampling
 from lilan.saved.file import read_surrogate, write_surrogate
 from lilan.scaling.fields import example_inputs
-
-STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
-X86 = platform.machine() == "x86_64"
-UNITS = [["-march=native"], ["-march=native", "-mno-avx512f"], []] if X86 else [[]]
-DRIVER = """
-#include <stdio.h>
-#include <stdlib.h>
-#include "surrogate.h"
-/* n, t, inputs and times in; status and states out. Exact sizes, so that the sanitizer sees any slip. */
-int main(void) {
-    double size[2];
-    while (fread(size, 8, 2, stdin) == 2) {
-        size_t n = (size_t)size[0], t = (size_t)size[1];
-        double *x = malloc(8 * n * LILAN_N_INPUTS), *times = malloc(8 * t), *y = malloc(8 * n * t * LILAN_N_STATES);
-        if (!fread(x, 8 * LILAN_N_INPUTS, n, stdin) || !fread(times, 8, t, stdin)) return 1;
-        double status = lilan_predict(x, n, times, t, y);
-        fwrite(&status, 8, 1, stdout), fwrite(y, 8, n * t * LILAN_N_STATES, stdout);
-        free(x), free(times), free(y);
-    }
-    return 0;
-}
-"""
-
-
-def run(*command, **options):
-    result = subprocess.run(command, capture_output=True, **options)
-    assert result.returncode == 0, result.stderr.decode()
-    return result.stdout
-
-
-def drive(inputs, times, launcher=()):
-    request = np.concatenate([[len(inputs), len(times)], np.ravel(inputs), times]).tobytes()
-    output = np.frombuffer(run(*launcher, "./driver", input=request))
-    return output[0], output[1:].reshape(len(inputs), len(times), -1)
 
 
 @pytest.fixture(params=["ode", "patches", "phase"])
@@ -66,7 +31,7 @@ def test_c_is_clean_and_right_on_every_vector_unit_and_under_the_sanitizer(case,
     surrogate = lilan.load(path)
     cli("export", path, "--format", "c", "-o", ".")
     Path("driver.c").write_text(DRIVER)
-    for flags in [*UNITS, [*UNITS[0], "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]]:
+    for flags in [*UNITS, SANITIZED]:
         run("cc", *STRICT, *flags, "driver.c", "surrogate.c", "-lm", "-o", "driver")
         for count, n_times in ((1, 1), (1, 9), (3, 2), (17, 3), (19, 9)):
             times = surrogate.times[-n_times:]

@@ -33,3 +33,12 @@ wave = lilan.PDEProblem(
     random_state=lambda x, rng: rng.uniform(0.3, 0.6) * np.sin(rng.integers(1, 3) * x + rng.uniform(0, 2 * np.pi)),
     symmetries=["shift", "mirror", "sign"],
 )
+
+
+def cascade_rhs(t, y, p):
+    """26 species, each of which decays into the next."""
+    flows = [p["k"] * y[index] for index in range(25)]
+    return [gain - loss for gain, loss in zip([0, *flows], [*flows, 0], strict=True)]
+
+
+cascade = lilan.ODEProblem(cascade_rhs, [1] + [0] * 25, {"k": (1, 2)}, np.linspace(0, 12, 40))

@@ -9,8 +9,11 @@ hparams:
   clock: true
   exponential_clock: ${tuned:false}
   front_clock: auto
-  knots: ${tuned:128}
-  knot_width: ${tuned:64}
+  front_marks: ${tuned:128}
+  front_width: ${tuned:64}
+  interpolate: true
+  target_error: null
+  target_minutes: 30
   steps: ${tuned:12000}
   epochs: null
   batch_size: ${tuned:512}

@@ -9,6 +9,7 @@ hparams:
   depth: 2
   exponential_clock: true
   front_clock: false
+  interpolate: false
   steps: null
   epochs: ${tuned:10000}
   batch_size: ${tuned:204}

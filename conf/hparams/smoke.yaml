@@ -6,8 +6,9 @@ hparams:
   name: smoke
   width: 16
   latent: 8
-  knots: 32
-  knot_width: 16
+  front_marks: 32
+  front_width: 16
+  interpolate: false
   steps: ${tuned:300}
   batch_size: 64
   validations: 3

@@ -73,7 +73,7 @@ def _named_in(folders: list[Path], pattern: str, separate: set[Path]) -> dict[st
 
 
 def _one_in_each(folders: list[Path], separate: set[Path]) -> dict[str, list[Path]]:
-    runs = {}
+    runs: dict[str, list[Path]] = {}
     for folder in folders:
         files = _usable([path for path in _visible(folder) if path.resolve() not in separate])
         if len(files) > 1:

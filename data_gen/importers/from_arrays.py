@@ -85,7 +85,7 @@ def _inputs_in(arrays: Arrays, given: str | None) -> Arrays:
 def _states_in(arrays: Arrays, path: Path, options: Options, among_many: bool) -> Arrays:
     """--states is a list of names, in which * stands for any text."""
     if options.states:
-        states = {}
+        states: dict[str, Stored] = {}
         for text in [options.states] if options.states in arrays else map(str.strip, options.states.split(",")):
             fitting = [text] if text in arrays else sorted(fnmatch.filter(arrays, text.strip("/")), key=natural_order)
             states |= {name: named_array(arrays, name, path) for name in fitting or [text]}

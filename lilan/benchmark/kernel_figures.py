@@ -26,14 +26,17 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     def batch(count: int) -> np.ndarray:
         return np.resize(inputs, (count, inputs.shape[1]))
 
+    knots = surrogate._metadata.knots
     with FlopCounterMode(display=False) as counter:
-        surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times))
+        surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times[: len(knots.times) if knots else None]))
     matrix = np.ones((MATRIX, MATRIX), np.float32)
     tensor = torch.from_numpy(matrix)
-    states = predict(inputs, times)  # filled again, so that the system's clearing of new pages is not counted
-    refill = partial(kernel.predict_into, states, inputs, times, 1)
-    whole, *products = medians([refill, lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
+    # Filled again, so that the system's clearing of new pages is not counted.
+    refills = [partial(predict, inputs, times, out=predict(inputs, times, dtype=dtype)) for dtype in ("f8", "f4")]
+    whole, single, *products = medians([*refills, lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
     figures: dict[str, Any] = {
+        "out_seconds": whole,
+        "out_float32_seconds": single,
         "kernel_gflops": counter.get_total_flops() * len(inputs) / whole / 1e9,
         "matmul_gflops": 2 * MATRIX**3 / min(products) / 1e9,
     }

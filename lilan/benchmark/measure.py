@@ -18,7 +18,7 @@ from lilan.benchmark.kernel_figures import kernel_figures
 from lilan.benchmark.mechanism_peers import mechanism_peers
 from lilan.benchmark.ode_peers import ode_peers
 from lilan.benchmark.pde_peers import pde_peers
-from lilan.benchmark.peers import Peer, Prepare
+from lilan.benchmark.peers import Peer, Prepare, time_by_time
 from lilan.benchmark.race import Entrant, Reference, loosen, race
 from lilan.benchmark.timing import SEED
 from lilan.native.kernel import Kernel
@@ -29,7 +29,7 @@ from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import POINTS
 
 log = logging.getLogger("lilan")
-REFERENCE_ROWS = 16
+REFERENCE_ROWS, RANDOM_TIMES = 16, 8
 
 
 def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: int) -> dict[str, Any]:
@@ -48,16 +48,24 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
         "count": count,
         "rows": [],
         "curves": [],
+        "writing_seconds": {},
     }
 
     with threadpool_limits(1), torch_threads(1):
         truth = problem.solve(few, times, "lsoda" if "lsoda" in problem.solvers else None) if problem else None
         whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
-        for reference, jobs in ((whole, {"trajectories": count}), (end, {"end states": count, "one call": 1})):
+        for reference, jobs in (
+            (whole, {"trajectories": count}),
+            (_at_random_times(whole), {"states at random times": count}),
+            (end, {"end states": count, "one call": 1}),
+        ):
             log.info("Timing %s", " and ".join(jobs))
             entrants, tried = _entrants(reference, backends, problem, peers, inputs)
             for job, rows in jobs.items():
-                result["rows"] += _rows(job, entrants, inputs[:rows], reference.times, threads)
+                shape = (rows, reference.times.shape[-1], len(surrogate.state_names))
+                timed, writing = _rows(job, entrants, inputs[:rows], reference.times, threads, shape)
+                result["rows"] += timed
+                result["writing_seconds"][job] = writing
             if reference is whole:
                 finite = [e for e in tried if np.isfinite(e.error or 0)]
                 result["curves"] = [
@@ -68,6 +76,16 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     origin = surrogate._metadata.origin
     result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
     return result
+
+
+def _at_random_times(whole: Reference) -> Reference:
+    """One of the times after the first for each row, drawn from equal parts of them in turn."""
+    rows = np.arange(len(whole.inputs))
+    parts = min(RANDOM_TIMES, len(rows))
+    shares = (np.arange(parts) + np.random.default_rng(SEED).random(parts)) / parts
+    columns = np.ceil(shares * (len(whole.times) - 1)).astype(int)[rows % parts]
+    truth = None if whole.truth is None else whole.truth[rows, columns, None]
+    return Reference(whole.inputs, whole.times[columns, None], truth)
 
 
 def _peers(problem: Any) -> list[Peer]:
@@ -93,7 +111,7 @@ def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict
         feeds = [{"inputs": inputs[start : start + rows], "times": times} for start in range(0, len(inputs), rows)]
         return lambda: np.concatenate([session.run(None, feed)[0] for feed in feeds])
 
-    return backends | {"ONNX Runtime": through_onnx}
+    return backends | {"ONNX Runtime": time_by_time(through_onnx)}
 
 
 def _entrants(
@@ -106,22 +124,26 @@ def _entrants(
     if problem is None:
         return entrants, []
     setting = problem.resolve_solver(problem.solvers[0])
-    entrants.append(
-        reference.enter("generating solver", "generator", lambda x, t: partial(problem.solve, x, t), setting)
-    )
+    generate = time_by_time(lambda x, t: partial(problem.solve, x, t))
+    entrants.append(reference.enter("generating solver", "generator", generate, setting))
     searches = [loosen(peer, reference, entrants[0].error or 0.0, inputs) for peer in peers]
     return entrants + [e for chosen, _ in searches for e in chosen], [e for _, tried in searches for e in tried]
 
 
 def _rows(
-    job: str, entrants: list[Entrant], inputs: np.ndarray, times: np.ndarray, threads: int
-) -> list[dict[str, Any]]:
-    """Each contender's fastest setting. Solvers run on one thread, and are credited with perfect scaling to more."""
+    job: str, entrants: list[Entrant], inputs: np.ndarray, times: np.ndarray, threads: int, shape: tuple[int, ...]
+) -> tuple[list[dict[str, Any]], float]:
+    """Each contender's fastest setting, and the seconds for only filling a new result of `shape`.
+
+    Solvers run on one thread, and are credited with perfect scaling to more.
+    """
     rows: dict[str, dict[str, Any]] = {}
-    for entrant, (seconds, timed) in zip(entrants, race(entrants, inputs, times), strict=True):
+    writer = Entrant("writing", "memory", lambda x, t: partial(np.full, shape, 1.0))
+    *results, (writing, _) = race([*entrants, writer], inputs, times)
+    for entrant, (seconds, timed) in zip(entrants, results, strict=True):
         seconds /= 1 if entrant.kind == "surrogate" else min(threads, len(inputs))
         if seconds < rows.get(entrant.name, {"seconds": np.inf})["seconds"]:
             described = {"name": entrant.name, "kind": entrant.kind, "setting": entrant.setting, "error": entrant.error}
             rows[entrant.name] = {"job": job, **described, "seconds": seconds, "timed_on": timed}
     ours = rows[entrants[0].name]["seconds"]
-    return [row | {"ratio": row["seconds"] / ours} for row in rows.values()]
+    return [row | {"ratio": row["seconds"] / ours} for row in rows.values()], writing

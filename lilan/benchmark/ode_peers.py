@@ -1,10 +1,11 @@
-"""SciPy's BDF and LSODA and a Rosenbrock method in C, each with a compiled right-hand side and Jacobian."""
+"""SciPy's BDF and LSODA, CVODE and a Rosenbrock method in C, each with a compiled right-hand side and Jacobian."""
 
 import ctypes
 import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -14,13 +15,12 @@ from data_gen.problems.ode import ODEProblem
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import Rosenbrock, compiled
 from data_gen.solvers.stiff import System, solve_stiff
+from lilan.benchmark.cvode import cvode
 from lilan.benchmark.peers import Peer, Prepare
 
 RTOLS = 10.0 ** np.arange(-0.5, -10.1, -0.5)
-ATOL_SHARES = (
-    1e-2,
-    1e-5,
-)  # of rtol times the largest initial value. R2 hardly sees small states, so atol is loose too.
+# Of rtol times the largest initial value. R2 hardly sees small states, so atol is loose too.
+ATOL_SHARES = (1e-2, 1e-5)
 
 
 def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
@@ -43,6 +43,10 @@ def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
 
     slope = "compiled" if library else "Python"
     peers = [peer(f"SciPy {method.upper()}, {slope} slope", partial(_scipy, method)) for method in ("bdf", "lsoda")]
+    if library and find_spec("sksundae"):
+        peers.append(peer("CVODE, compiled slope", cvode))
+    elif library:
+        logging.getLogger("lilan").info("CVODE is left out. To race it too: pip install 'lilan[peers]'")
     return [*peers, peer("Rosenbrock in C", rosenbrock)] if library else peers
 
 

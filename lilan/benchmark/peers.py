@@ -13,3 +13,17 @@ Prepare = Callable[[np.ndarray, np.ndarray], Callable[[], np.ndarray]]
 class Peer:
     name: str
     ladders: list[dict[str, Prepare]]  # each ladder runs from its loosest setting to its tightest
+    levels_off: bool = False  # a ladder's error has a floor, at which it is left
+
+
+def time_by_time(prepare: Prepare) -> Prepare:
+    """Also for times (N, 1), of which few differ: the rows that share one are solved together."""
+
+    def for_any_times(inputs: np.ndarray, times: np.ndarray) -> Callable[[], np.ndarray]:
+        if times.ndim == 1:
+            return prepare(inputs, times)
+        groups = [np.flatnonzero(times[:, 0] == time) for time in np.unique(times)]
+        calls, order = [prepare(inputs[rows], times[rows[0]]) for rows in groups], np.concatenate(groups).argsort()
+        return lambda: np.concatenate([call() for call in calls])[order]
+
+    return for_any_times

@@ -22,6 +22,7 @@ def describe(result: dict[str, Any]) -> str:
     count, parts = result["count"], [f"{result['processor']}; threads: {result['threads']}"]
     titles = {
         "trajectories": f"{count} whole trajectories",
+        "states at random times": f"{count} states, each at a random time",
         "end states": f"{count} end states",
         "one call": "One input at one time",
     }
@@ -36,7 +37,9 @@ def describe(result: dict[str, Any]) -> str:
             }
             for row in rows
         ]
-        parts.append("\n".join([f"{title}:", markdown(table), *_verdict(rows, result if job != "one call" else None)]))
+        writing = f"Only writing the result to new memory takes {duration(result['writing_seconds'][job])}."
+        verdict = _verdict(rows, result if job != "one call" else None)
+        parts.append("\n".join([f"{title}:", markdown(table), writing, *verdict]))
     if kernel := result.get("kernel"):
         parts.append("\n".join(_kernel_lines(kernel)))
     return "\n\n".join(parts)
@@ -72,6 +75,8 @@ def _kernel_lines(kernel: dict[str, Any]) -> list[str]:
     )
     return [
         f"Kernel: {rate:.0f} GFLOP/s, {rate / peak:.0%} of this core's float32 matrix product ({peak:.0f} GFLOP/s).",
+        f"Whole trajectories with out=: {duration(kernel['out_seconds'])}; in float32, "
+        f"{duration(kernel['out_float32_seconds'])}.",
         *([f"Two threads: {kernel['two_threads']:.2f} times one."] if "two_threads" in kernel else []),
         f"One call from Python: {duration(python)}, {python / bare:.1f} times a bare ctypes call of the kernel "
         f"({duration(bare)}).",

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.errors import SolveError
-from lilan.benchmark.peers import Peer, Prepare
+from lilan.benchmark.peers import Peer, Prepare, time_by_time
 from lilan.benchmark.timing import medians, once
-from lilan.evaluation.metrics import relative_errors
+from lilan.scaling.bound import relative_errors
 
 SAMPLE_SECONDS = 0.25  # a slower contender is timed on fewer trajectories, and its time scaled up
-LEAST_SAMPLE = 4
+LEAST_SAMPLE = 8
+FINALISTS = 2  # of one peer's ladders
 HOPELESS_SECONDS = 1.0  # for one trajectory: tighter settings are not tried
 
 
@@ -53,25 +54,37 @@ class Reference:
         return Entrant(name, kind, prepare, setting, error, seconds)
 
 
+def first_times(times: np.ndarray, count: int) -> np.ndarray:
+    """For the first `count` trajectories. Times of their own repeat."""
+    return times if times.ndim == 1 else np.resize(times, (count, 1))
+
+
 def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) -> tuple[list[Entrant], list[Entrant]]:
-    """From each ladder, the loosest setting that meets `target` and never fails on `inputs`; and all tried."""
-    chosen, tried = [], []
+    """The quickest of each ladder's loosest setting that meets `target` and never fails on `inputs`; and all tried."""
+    chosen: list[tuple[float, Entrant]] = []
+    tried: list[Entrant] = []
     for ladder in peer.ladders:
+        errors: list[float] = []
         for setting, prepare in ladder.items():
-            tried.append(entrant := reference.enter(peer.name, "peer", prepare, setting))
-            if (entrant.error or 0) <= target:
-                sample = Reference(inputs[: entrant.sample(len(inputs))], reference.times, None)
-                if sample.enter(peer.name, "peer", prepare).error is None:
-                    chosen.append(entrant)
+            tried.append(entrant := reference.enter(peer.name, "peer", time_by_time(prepare), setting))
+            errors.append(entrant.error or 0)
+            if errors[-1] <= target:
+                count = entrant.sample(len(inputs))
+                sample = Reference(inputs[:count], first_times(reference.times, count), None)
+                if (timed := sample.enter(peer.name, "peer", entrant.prepare)).error is None:
+                    chosen.append((timed.seconds_each, entrant))
                     break
-            if entrant.seconds_each > HOPELESS_SECONDS:
+            is_level = peer.levels_off and len(errors) > 3 and max(errors[-4:]) < 1.05 * min(errors[-4:])
+            if is_level or entrant.seconds_each > HOPELESS_SECONDS:
                 break
-    return chosen, tried
+    return [entrant for _, entrant in sorted(chosen, key=lambda pair: pair[0])[:FINALISTS]], tried
 
 
 def race(entrants: Sequence[Entrant], inputs: np.ndarray, times: np.ndarray) -> list[tuple[float, int]]:
     """For each entrant, the seconds for all of `inputs`, and the number of them that it was timed on."""
     counts = [len(inputs), *(entrant.sample(len(inputs)) for entrant in entrants[1:])]
-    calls = [entrant.prepare(inputs[:count], times) for entrant, count in zip(entrants, counts, strict=True)]
+    calls = [
+        one.prepare(inputs[:count], first_times(times, count)) for one, count in zip(entrants, counts, strict=True)
+    ]
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         return [(seconds * len(inputs) / count, count) for seconds, count in zip(medians(calls), counts, strict=True)]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.dataset import DataSet, Trajectories
+from lilan.scaling.bound import MAX_RELATIVE, relative_errors
 from lilan.scaling.spec import Total
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
-MAX_RELATIVE = 1e12
 BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
 
 
@@ -31,14 +31,6 @@ class Evaluation:
     error_over_time: np.ndarray  # R1
     by_component: dict[str, np.ndarray]  # mean, p99 and max of the relative error, and the error over the spread
     cases: dict[str, Case]  # median and worst
-
-
-def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """|x - x_hat| / |x| over the last axis; NaN where the true state is zero or absent."""
-    size = np.abs(truth).max(axis=-1, keepdims=True)
-    size = np.where(size > 0, size, np.nan)  # divided out first, since the squares of 1e200 would overflow
-    differences = ((predicted - truth) / size).clip(-MAX_RELATIVE, MAX_RELATIVE)
-    return np.linalg.norm(differences, axis=-1) / np.linalg.norm(truth / size, axis=-1)
 
 
 def evaluate(

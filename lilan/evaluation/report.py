@@ -91,7 +91,7 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
     features = check = None
     if metadata.domain is None:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
-        own_times = surrogate._torch.own_times if metadata.architecture.knots else None
+        own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
         features = feature_errors(predict, own_times, data.read(split, slice(count)).without_first(skip), data.header)
     if metadata.bound:
         pairs = []

@@ -28,7 +28,12 @@ from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 
 PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
-OFF_IN_EARLIER_RUNS = {"hparams.front_clock": False, "hparams.rounds": 0, "data.own_times": False}
+OFF_IN_EARLIER_RUNS = {
+    "hparams.front_clock": False,
+    "hparams.interpolate": False,
+    "hparams.rounds": 0,
+    "data.own_times": False,
+}
 _MISSING = object()
 
 

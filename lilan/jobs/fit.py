@@ -51,7 +51,8 @@ def fit(
     arrays = (states, times, inputs, input_names, state_names)
     if problem is None and states is not None and times is not None:
         if isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
-            input_names = list(map(str, getattr(inputs, "columns", inputs))) if input_names is None else input_names
+            table: Any = inputs
+            input_names = list(map(str, getattr(table, "columns", table))) if input_names is None else input_names
             inputs = by_name(inputs, list(input_names), "inputs")
         cache = Path(compose_settings(["problem=data", "data.path=unknown", *listed(overrides)]).data_dir).expanduser()
         given = None if inputs is None else real_array(inputs, "inputs")

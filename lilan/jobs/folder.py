@@ -31,7 +31,7 @@ SOURCES = (
     "baseline.source",
 )
 HARMLESS = ("data_dir", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
-BUDGET = ("hparams.steps", "hparams.epochs")
+BUDGET = ("hparams.steps", "hparams.epochs", "hparams.target_minutes")
 
 
 class RunFolder:
@@ -42,6 +42,10 @@ class RunFolder:
         self.error_over_time, self.failure = path / "error_over_time.csv", path / "failure.txt"
         self.metrics = path / "metrics.json"  # written last, so it marks a finished run
         self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
+
+    def attempt(self, steps: int, number: int) -> Path:
+        """The checkpoint of one attempt at a target error. Another budget may give that attempt other steps."""
+        return self.path / f"attempt-{number}-{steps}" / self.checkpoint.name
 
     @classmethod
     def choose(cls, settings: Settings) -> "RunFolder":
@@ -107,7 +111,7 @@ class RunFolder:
             log.info("Resuming with a changed config: %s", "; ".join(changes.values()))
         finished = self.metrics.exists() and not any(key in BUDGET for key in changes)
         finished = finished and not self.read_metrics().get("out_of_time")
-        if self.metrics.exists() and not finished and not self.checkpoint.exists():
+        if self.metrics.exists() and not finished and not (self.checkpoint.exists() or settings.hparams.target_error):
             raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
         return finished
 
@@ -116,7 +120,8 @@ class RunFolder:
         for file in (*(self.files if settings.overwrite else [self.metrics]), self.failure):
             file.unlink(missing_ok=True)
         if settings.overwrite:
-            for name in ("tensorboard", "wandb", "lightning"):
+            attempts = [found.parent.name for found in self.path.glob(f"attempt-*/{self.checkpoint.name}")]
+            for name in ("tensorboard", "wandb", "lightning", *attempts):
                 shutil.rmtree(self.path / name, ignore_errors=True)
         self.write_config(settings)
 

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Callable
+from pathlib import Path
 
 from data_gen.audit import describe_audit
 from data_gen.dataset import DataSet
@@ -16,6 +17,7 @@ from lilan.jobs.folder import RunFolder
 from lilan.jobs.monitor import Monitor
 from lilan.jobs.ranks import follow, other_ranks
 from lilan.jobs.settings import Settings
+from lilan.jobs.target import Attempt, seek, verdict
 from lilan.jobs.tasks.base import Task
 from lilan.jobs.tasks.step import StepTask
 from lilan.jobs.tasks.trajectory import TrajectoryTask
@@ -24,6 +26,7 @@ from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.cluster import global_rank, outside_launcher
 from lilan.training.devices import accelerator
+from lilan.training.extras import Extras
 from lilan.training.supervisor import Diverged
 from lilan.training.trainer import Training, lesson_for
 
@@ -48,8 +51,8 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
         finished = folder.admit(settings)
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         if not finished:
-            _train(settings, data, folder, problem)
-        elif read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key") != data.header.origin.get("key"):
+            (_train_to_target if settings.hparams.target_error else _train)(settings, data, folder, problem)
+        elif not (settings.hparams.target_error or _saved_key(folder) == data.header.origin.get("key")):
             raise InputError(
                 f"{folder.path} was trained on other data. Choose another run_dir, or pass overwrite=true."
             )
@@ -58,9 +61,14 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     return folder
 
 
+def _saved_key(folder: RunFolder) -> str | None:
+    """Of the data that the folder's surrogate was trained on."""
+    return read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key")
+
+
 def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bool] | None:
     if settings.resume and folder.surrogate.exists():
-        key = read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key")
+        key = _saved_key(folder)
         return lambda data: data.header.origin.get("key") == key
     if settings.resume and folder.checkpoint.exists():
         digest = load_checkpoint(folder.checkpoint).data_digest
@@ -78,43 +86,83 @@ def summary(settings: Settings, folder: RunFolder) -> str:
             f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
             f"and its median is {metrics['test/bound_ratio']:.1f} times theirs."
         )
+    if "target_error" in metrics:
+        lines.append(verdict(metrics))
     lines += [f"Files in {folder.path}: {', '.join(files)}", f"Predict with: lilan.load({str(folder.path)!r}).{call}"]
     return "\n".join(lines)
 
 
 def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
-    training = Training(data, settings.recipe, settings.trainer, folder.checkpoint, settings.resume)
-    task = TASKS[settings.task.name](settings, data, training, problem)
+    task, extras = _task(settings, data, folder.checkpoint, problem), build_extras(settings, folder.path)
+    _begin(settings, task, folder)
+    with open_dashboards(settings, folder.path, extras) as boards:
+        _run(task, folder, Monitor(task, folder, boards), extras)
+        progress = task.training.progress
+        _conclude(task, folder, boards, {"train_seconds": progress.seconds, "steps": progress.global_step})
+
+
+def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
     extras = build_extras(settings, folder.path)
-    folder.begin(settings)
-    log.info("Data: %s", data.path)
-    if audit := data.header.origin.get("audit"):
-        log.info(describe_audit(audit))
-    log.info("Scaling:\n  %s", "\n  ".join(task.describe()))
-    resumed = f", from step {training.progress.global_step}" if training.progress.global_step else ""
-    parameters = task.metadata.origin["parameters"]
-    log.info("Training %s (%d parameters) in %s%s", settings.label, parameters, folder.path, resumed)
+    _begin(settings, _task(settings.model_copy(update={"resume": False}), data, folder.checkpoint, problem), folder)
+    tasks: list[Task] = []
+
+    def attempt(own: Settings, earlier_steps: int) -> Attempt:
+        own_data = data if own.data == settings.data else prepare_data(own, problem)
+        checkpoint = folder.attempt(own.hparams.total_steps(own.data.train), len(tasks) + 1)
+        tasks.append(task := _task(own, own_data, checkpoint, problem))
+        _run(task, folder, Monitor(task, folder, boards, earlier_steps), build_extras(own, folder.path))
+        progress = task.training.progress
+        return Attempt(own, progress, progress.global_step < task.training.total_steps)
 
     with open_dashboards(settings, folder.path, extras) as boards:
-        monitor = Monitor(task, folder, boards)
-        try:
-            with monitor.bar, other_ranks(settings, data.path, folder.checkpoint) as check:
-                training.run(monitor, task.explore, extras, check)
-        except (Diverged, SolveError) as error:
-            if not training.progress.best:
-                raise
-            write_surrogate(folder.surrogate, task.metadata, _best_weights(training))
-            kept = f"The best weights, of step {training.progress.best['step']}, are in {folder.surrogate}."
-            raise type(error)(f"{error} {kept}") from None
-        if training.progress.global_step < training.total_steps:
-            cause = "trainer.max_time, and resume=true goes on" if training.out_of_time else "a callback"
-            log.info("Stopped at step %d by %s.", training.progress.global_step, cause)
-        _conclude(settings, task, folder, boards)
+        attempts = seek(settings, attempt)
+        best = min(range(len(attempts)), key=lambda index: attempts[index].error)
+        effort = {
+            "train_seconds": sum(one.progress.seconds for one in attempts),
+            "steps": sum(one.progress.global_step for one in attempts),
+            "target_error": settings.hparams.target_error or 0.0,
+            "attempts": len(attempts),
+        }
+        tasks[best].training.out_of_time = tasks[-1].training.out_of_time
+        _conclude(tasks[best], folder, boards, effort)
 
 
-def _conclude(settings: Settings, task: Task, folder: RunFolder, boards: list[Dashboard]) -> None:
-    progress = task.training.progress
-    result = task.save(_best_weights(task.training), folder.surrogate, progress.global_step, progress.seconds)
+def _task(settings: Settings, data: DataSet, checkpoint: Path, problem: Problem | None) -> Task:
+    training = Training(data, settings.recipe, settings.trainer, checkpoint, settings.resume)
+    return TASKS[settings.task.name](settings, data, training, problem)
+
+
+def _begin(settings: Settings, task: Task, folder: RunFolder) -> None:
+    folder.begin(settings)
+    log.info("Data: %s", task.data.path)
+    if audit := task.data.header.origin.get("audit"):
+        log.info(describe_audit(audit))
+    log.info("Scaling:\n  %s", "\n  ".join(task.describe()))
+
+
+def _run(task: Task, folder: RunFolder, monitor: Monitor, extras: Extras) -> None:
+    settings, training, progress = task.settings, task.training, task.training.progress
+    resumed = f", from step {progress.global_step}" if progress.global_step else ""
+    parameters = task.metadata.origin["parameters"]
+    log.info("Training %s (%d parameters) in %s%s", settings.label, parameters, folder.path, resumed)
+    try:
+        with monitor.bar, other_ranks(settings, task.data.path, training.checkpoint) as check:
+            training.run(monitor, task.explore, extras, check)
+    except (Diverged, SolveError) as error:
+        if not progress.best:
+            raise
+        write_surrogate(folder.surrogate, task.metadata, _best_weights(training))
+        kept = f"The best weights, of step {progress.best['step']}, are in {folder.surrogate}."
+        raise type(error)(f"{error} {kept}") from None
+    if progress.global_step < training.total_steps:
+        cause = "trainer.max_time, and resume=true goes on" if training.out_of_time else "a callback"
+        log.info("Stopped at step %d by %s.", progress.global_step, cause)
+
+
+def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: dict[str, float]) -> None:
+    """`effort` holds the seconds and steps that the whole job took."""
+    settings, progress = task.settings, task.training.progress
+    result = task.save(_best_weights(task.training), folder.surrogate, progress.global_step, effort["train_seconds"])
     if result.error_over_time:
         write_csv(folder.error_over_time, result.error_over_time)
     pictures = result.page().write(folder.report, settings.label, progress.history) if settings.logger.report else {}
@@ -123,14 +171,13 @@ def _conclude(settings: Settings, task: Task, folder: RunFolder, boards: list[Da
         "val/relative_error": progress.best["val/relative_error"],
         "val/loss": progress.best["val/loss"],
         "parameters": result.metadata.origin["parameters"],
-        "train_seconds": progress.seconds,
-        "steps": progress.global_step,
+        **effort,
         "best_step": progress.best["step"],
     }
     if task.training.out_of_time:
         metrics["out_of_time"] = 1
     for board in boards:
-        board.log(progress.global_step, {}, pictures)
+        board.log(int(effort["steps"]), {}, pictures)
         board.conclude(metrics, folder.surrogate)
     write_file(folder.metrics, json.dumps(metrics, indent=2) + "\n")
 

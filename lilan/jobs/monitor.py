@@ -18,8 +18,9 @@ LINES = 10  # in a run, where there is no terminal for a bar
 
 
 class Monitor:
-    def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard]) -> None:
-        self.task, self.folder, self.boards = task, folder, boards
+    def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard], earlier_steps: int = 0) -> None:
+        """The dashboards' steps count on from the `earlier_steps` of other attempts."""
+        self.task, self.folder, self.boards, self.earlier_steps = task, folder, boards, earlier_steps
         self.training = training = task.training
         self.step = training.progress.global_step
         self.bar = tqdm(desc="Training", total=training.total_steps, initial=self.step, disable=not sys.stderr.isatty())
@@ -32,7 +33,7 @@ class Monitor:
         if self.boards and step < total and step * PICTURES // total > previous * PICTURES // total:
             pictures["Validation case"] = png(self.task.picture(step))
         for board in self.boards:
-            board.log(step, {key: value for key, value in row.items() if key != "step"}, pictures)
+            board.log(self.earlier_steps + step, {key: value for key, value in row.items() if key != "step"}, pictures)
 
         status = f"validation error {row['val/relative_error']:.2e}"
         self.bar.set_postfix_str(status, refresh=False)

@@ -30,6 +30,8 @@ class SurrogateDataModule(BatchModule):
     def __init__(self, problem: Named, overrides: Sequence[str] = ()) -> None:
         show_progress()
         self._settings = settings = compose_settings([*choice_of(problem), *listed(overrides)])
+        if settings.hparams.target_error:
+            raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
         self._problem = problem if isinstance(problem, Problem) else None
         dataset, unfused = prepare_data(settings, self._problem), settings.trainer.model_copy(update={"fused": False})
         self._training = Training(dataset, settings.recipe, unfused, Path("unused"), resume=False)

@@ -28,7 +28,7 @@ Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 FOR_TRAJECTORIES = re.compile(
     r"scaling\.|symmetry\.|data\.(solver|own_times)"
     r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
-    r"|hparams\.(front_clock|knot)"
+    r"|hparams\.(front_|interpolate|target_)"
 )
 
 
@@ -227,6 +227,8 @@ class Settings(Record):
             raise ValueError("task=step solves states of its own, so it needs an equation: name a problem that has one")
         if self.problem.name == "data" and self.hparams.rounds:
             raise ValueError("problem=data has no equation with which to add solves: leave out hparams.rounds")
+        if self.hparams.target_error and (self.step or self.trainer.ranks > 1):
+            raise ValueError("hparams.target_error is for whole trajectories on one device: leave it out")
         if self.resume and self.overwrite:
             raise ValueError("resume=true and overwrite=true contradict each other: give one")
         if self.problem.name == "data" and self.data.path is None:

@@ -34,7 +34,7 @@ def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: 
         *chemistry.glob("*.py"),
     ]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    network = metadata.model_dump_json(include={"architecture", "scaling", "bound"})
+    network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots"})
     return load_library(generator + network + digest(weights), source)
 
 
@@ -63,9 +63,8 @@ class Kernel:
         self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
         for function in (self.shared_times, self.own_times):
             function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
-        self.checked = {1: library.lilan_predict_checked, 2: library.lilan_predict_each_checked}
-        for function in self.checked.values():
-            function.argtypes = [*self.shared_times.argtypes, ctypes.c_void_p]
+        self.fill = library.lilan_fill
+        self.fill.argtypes = [*self.shared_times.argtypes[:4], ctypes.c_size_t, *[ctypes.c_void_p] * 3]
         field = metadata.scaling.field
         self.point_work = sum(array.size for array in network_weights(weights).values()) * (
             field.patches if field else 1
@@ -83,7 +82,7 @@ class Kernel:
         count, n_times = len(inputs), times.shape[-1]
         work = count * n_times * self.point_work
         small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES
-        if small and bounds is None and states is not None and inputs.dtype is _FLOAT64 and times.dtype is _FLOAT64:
+        if small and bounds is None and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
             function = self.shared_times if times.ndim == 1 else self.own_times
             # Copying a few numbers is quicker than asking NumPy for their address.
             target = ctypes.byref(ctypes.c_char.from_buffer(states.data))
@@ -93,10 +92,13 @@ class Kernel:
         rows = min(CHUNK_WORK * count // work, CHUNK_VALUES // (inputs.shape[1] + n_times * (times.ndim - 1)))
         rows = LANES * max(1, min(rows, -(-count // workers) + LANES - 1) // LANES)
 
+        single = states is not None and states.dtype == np.float32
+        results = (None, states, bounds) if single else (states, None, bounds)
+
         def predict(chunk: slice) -> int:
             x = np.ascontiguousarray(inputs[chunk], float)
             t = np.ascontiguousarray(times if times.ndim == 1 else times[chunk], float)
-            targets = (None if array is None else array[chunk].ctypes.data for array in (states, bounds))
-            return self.checked[times.ndim](x.ctypes.data, len(x), t.ctypes.data, n_times, *targets)
+            targets = (None if array is None else array[chunk].ctypes.data for array in results)
+            return self.fill(x.ctypes.data, len(x), t.ctypes.data, n_times, n_times * (t.ndim - 1), *targets)
 
         return share_out(predict, count, rows, workers)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from numpy.typing import ArrayLike
 
 from data_gen.compiler import NativeUnavailable
 from data_gen.steps.law import FLOOR
@@ -16,6 +17,7 @@ from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights, network_weights
 from lilan.scaling.bound import LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
+from lilan.scaling.knots import WIDE, Knots
 from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
 
 HERE = Path(__file__).parent
@@ -23,6 +25,7 @@ VECTORS = HERE.with_name("vector.c")
 MAX_WEIGHTS = 4_000_000
 MAX_STACK_BYTES = 4_000_000
 WIDEST_VECTOR = 16
+PLAN_VECTORS = 768  # the weights of 1024 times
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
 def stack_bytes(size: Architecture, vectors: int) -> int:
     """For the network's own layers and so many other vectors."""
     vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
-    vectors += 5 * size.knots + 3 * size.knot_width * (size.knots > 0)
+    vectors += 5 * size.front_marks + 3 * size.front_width * (size.front_marks > 0)
     total = 4 * WIDEST_VECTOR * vectors + 16384
     if total > MAX_STACK_BYTES:
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
@@ -62,12 +65,15 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
     emitter = Emitter(weights)
     stages = network_stages(metadata.architecture, emitter)
     contexts = 2 * (field.patches if field else 1) * stages.context
-    stack = stack_bytes(metadata.architecture, contexts + 200 + 3 * (len(scaling.states) + scaling.n_outputs))
+    vectors = contexts + 200 + 3 * (len(scaling.states) + scaling.n_outputs)
+    if knots := metadata.knots:
+        vectors += _knot_tables(knots, len(scaling.states), emitter)
+    stack = stack_bytes(metadata.architecture, vectors)
     kinds = _scaling_tables(scaling, emitter)
     if bound := metadata.bound:
         _bound_tables(bound, scaling, emitter)
     bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
-    front = _front(metadata.architecture, emitter) if metadata.architecture.knots else None
+    front = _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None
     check = familiar_check(scaling.familiar, emitter)
     of_field = _field_tables(field, emitter) if field else {}
     text = render(
@@ -77,6 +83,9 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
         vector_library=VECTORS.read_text(),
         tables="\n".join(emitter.tables),
         stages=stages,
+        knots=knots,
+        wide=len(scaling.states) >= WIDE,
+        padded=len(_padded(range(len(scaling.states)))),
         front=front,
         front_gain=FRONT_GAIN,
         max_front_log=MAX_FRONT_LOG,
@@ -95,49 +104,64 @@ def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan",
     return Source(text, stack)
 
 
+def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:
+    """To whole vectors, along the last axis."""
+    *rows, length = np.shape(values)
+    return np.concatenate([values, np.full((*rows, -length % WIDEST_VECTOR), fill)], axis=-1)
+
+
+def _knot_tables(knots: Knots, n_states: int, c: Emitter) -> int:
+    """Returns how many vectors of stack the interpolation needs."""
+    c.table(_padded(knots.times), "float", "knot_times")
+    c.table(1 / knots.denominators(), "double", "knot_gains")
+    row = n_states + 1 if n_states < WIDE else -(-n_states // WIDEST_VECTOR)
+    return (len(knots.times) + WIDEST_VECTOR) * (row + 1) + PLAN_VECTORS
+
+
 def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
     """Returns which of the optional steps some state needs."""
     inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
     for key in ("log", "centre", "gain", "low", "high") if inputs else ():
         c.table([getattr(scale, key) for scale in inputs], "int" if key == "log" else "double", f"input_{key}")
     units = np.array([scale.unit for scale in states])
-    c.table(units, "double", "state_unit")
+    c.table(_padded(units), "double", "state_unit")
     steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
     steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "from_zero", "nonnegative")}
     needed = [name for name, values in steps.items() if any(values)]
     for name in needed:
-        c.table(steps[name], "int", f"state_{name}")
+        c.table(_padded(steps[name]), "int", f"state_{name}")
     if any(scale.power > 1 for scale in states):
         needed.append("power")
-        c.table([scale.power for scale in states], "int", "state_power")
+        c.table(_padded([scale.power for scale in states]), "int", "state_power")
     if any((scale.mean, scale.spread) != (0, 1) for scale in states):
         needed.append("affine")
         for key in ("mean", "spread"):
-            c.table([getattr(scale, key) for scale in states], "float", f"state_{key}")
+            c.table(_padded([getattr(scale, key) for scale in states]), "float", f"state_{key}")
     if totals:
         c.table([total.slopes for total in totals], "double", "total_slopes")
         c.table([total.constant for total in totals], "double", "total_constants")
     if scaling.is_softmax:
-        c.table(units * totals[0].weights, "double", "softmax_weights")
+        c.table(_padded(units * totals[0].weights), "double", "softmax_weights")
     elif totals:
-        c.table([total.weights for total in totals], "double", "total_weights")
-        c.table([np.isin(range(len(states)), total.adjusted) for total in totals], "double", "total_adjusted")
+        c.table(_padded([total.weights for total in totals]), "double", "total_weights")
+        c.table(_padded([np.isin(range(len(states)), total.adjusted) for total in totals]), "double", "total_adjusted")
     return needed
 
 
 def _front(size: Architecture, c: Emitter) -> Stages:
-    return Stages(size.knots, apply(c.perceptron("front", size.front_sizes), "features", "gaps"), [])
+    return Stages(size.front_marks, apply(c.perceptron("front", size.front_sizes), "features", "gaps"), [])
 
 
 def _bound_tables(bound: Bound, scaling: Scaling, c: Emitter) -> None:
     units = np.array([scale.unit for scale in scaling.states])
-    c.table(bound.steady, "float", "bound_steady")
-    c.table(bound.growing, "float", "bound_growing")
+    c.table(_padded(bound.steady), "float", "bound_steady")
+    c.table(_padded(bound.growing), "float", "bound_growing")
     roots = 1 / np.array([scale.power for scale in scaling.states])
-    c.table(((FLOOR * np.array(bound.sizes) / units) ** roots).clip(1e-35, 1e35), "float", "bound_floor")
+    floors = (FLOOR * np.array(bound.sizes) / units) ** roots
+    c.table(_padded(floors.clip(1e-35, 1e35), 1.0), "float", "bound_floor")
     if scaling.is_softmax:
         weights = units * scaling.totals[0].weights
-        c.table(weights / weights.max(), "float", "bound_shares")
+        c.table(_padded(weights / weights.max()), "float", "bound_shares")
         c.table([1 / weights.max()], "double", "bound_per_total")
 
 

@@ -18,8 +18,8 @@ class Architecture(Record):
     width: int = Field(gt=0, le=MAX_SIZE)
     latent: int = Field(gt=0, le=MAX_SIZE)
     depth: int = Field(2, gt=0, le=16)  # hidden layers of the decoder, or of a method's only kind of perceptron
-    knots: int = Field(0, ge=0, le=1024)  # of a clock that follows a front; 0 for none
-    knot_width: int = Field(64, gt=0, le=MAX_SIZE)
+    front_marks: int = Field(0, ge=0, le=1024)  # of a clock that follows a front; 0 for none
+    front_width: int = Field(64, gt=0, le=MAX_SIZE)
     # lilan
     variant: Variant = "full"
     clock: bool = True
@@ -49,7 +49,7 @@ class Architecture(Record):
 
     @property
     def front_sizes(self) -> list[int]:
-        return [self.n_features, *[self.knot_width] * 3, self.knots]
+        return [self.n_features, *[self.front_width] * 3, self.front_marks]
 
     @property
     def hidden(self) -> list[int]:

@@ -48,7 +48,10 @@ class Model(nn.Module):
         if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
             raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
         scaled = self.scale(inputs.double(), times.double().expand(inputs.shape[0], -1))
-        reduced = self.states(self.outputs(scaled), scaled.ramp).double()
+        return self.physical(self.outputs(scaled), scaled)
+
+    def physical(self, outputs: Tensor, scaled: Scaled) -> Tensor:
+        reduced = self.states(outputs, scaled.ramp).double()
         return self.states.physical(self.states.conserve(reduced, scaled.totals))
 
     def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
@@ -87,7 +90,7 @@ class Model(nn.Module):
     def readings(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The time that the network sees, and the ramp."""
         scaled_times, ramp = self.time(times)
-        if self.architecture.knots:
+        if self.architecture.front_marks:
             first, last = self.scaling.time.span
             if shares is None:
                 shares = arc_shares(self.marks(features), (scaled_times - first) / (last - first))

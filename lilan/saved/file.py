@@ -15,10 +15,11 @@ from data_gen.files import write_file
 from data_gen.record import Record, explain
 from lilan.nets.architecture import Architecture
 from lilan.scaling.bound import PREFIX, Bound
+from lilan.scaling.knots import Knots
 from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling
 
-FORMAT_VERSION = 2  # adds steppers, bounds, familiar inputs and fronts; a version 1 file is one without them
+FORMAT_VERSION = 2  # adds steppers, bounds, familiar inputs, fronts and knots; a version 1 file is one without them
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
 MAX_BYTES = 1_000_000_000
@@ -35,6 +36,7 @@ class Metadata(Record):
     units: dict[str, str] = {}
     domain: tuple[float, float] | None = None  # of a PDE
     bound: Bound | None = None
+    knots: Knots | None = None
     test_error: dict[str, float] = {}
     origin: dict[str, Any] = {}
 
@@ -47,6 +49,8 @@ class Metadata(Record):
         bound = self.bound
         if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
             raise ValueError("its bound does not fit its states")
+        if self.knots and architecture.front_marks:
+            raise ValueError("it has both knots and a front's clock")
         return self
 
 

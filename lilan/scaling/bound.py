@@ -10,7 +10,7 @@ RATE = 0.95  # of predictions that lie within their bound
 LEAST_TRAJECTORIES = 20  # for a calibration
 PREFIX = "bound."  # of the names of its weights
 LEAST_CLUE = 1e-7  # the rounding of float32, which is added to each of a step's clues
-LEAST_GUESS = 1e-12
+LEAST_GUESS, MAX_RELATIVE = 1e-12, 1e12
 CLUE_CENTRE, CLUE_GAIN = -8.0, 0.25  # of the logarithm of a clue
 
 
@@ -41,3 +41,11 @@ class Bound(Record):
 def state_errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The error of a prediction is the largest of these."""
     return np.abs(predicted - truth) / (np.abs(truth) + FLOOR * sizes)
+
+
+def relative_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """|x - x_hat| / |x| over the last axis; NaN where the true state is zero or absent."""
+    size = np.abs(truth).max(axis=-1, keepdims=True)
+    size = np.where(size > 0, size, np.nan)  # divided out first, since the squares of 1e200 would overflow
+    differences = ((predicted - truth) / size).clip(-MAX_RELATIVE, MAX_RELATIVE)
+    return np.linalg.norm(differences, axis=-1) / np.linalg.norm(truth / size, axis=-1)

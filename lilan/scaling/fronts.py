@@ -43,16 +43,16 @@ def has_moving_fronts(sample: Trajectories, time: TimeScale) -> bool:
     return len(places) > 3 and bool(np.ptp(np.quantile(places, [0.1, 0.9])) > MOVES * np.median(widths))
 
 
-def along_arcs(block: Trajectories, time: TimeScale, sizes: np.ndarray, knots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's share of its trajectory's arc (N, T), and the scaled times (N, knots + 1) at even shares."""
+def along_arcs(block: Trajectories, time: TimeScale, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's share of its trajectory's arc (N, T), and the scaled times (N, count + 1) at even shares."""
     from scipy.interpolate import PchipInterpolator  # slow to import, and prediction does not need it
 
-    shares, marks = np.ones(block.times.shape), np.empty((len(block), knots + 1))
+    shares, marks = np.ones(block.times.shape), np.empty((len(block), count + 1))
     for row, present in enumerate(block.present):
         clock = time.scaled(block.times[row, present])
         shares[row, present] = length = arc_length(clock, block.states[row, present], sizes)
         distinct = np.append(True, np.diff(length) > 0)
-        marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.linspace(0, 1, knots + 1))
+        marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.linspace(0, 1, count + 1))
     return shares, marks
 
 

@@ -56,6 +56,30 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
         raise InputError(f"{what} must be rectangular arrays of real numbers.") from None
 
 
+def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.ndarray, ...]) -> np.ndarray:
+    """`out` once it is checked, or else a new array. It must share no memory with the `given` arrays."""
+    try:
+        wanted = np.dtype(getattr(out, "dtype", float) if dtype is None else dtype)
+    except TypeError:
+        wanted = np.dtype(object)
+    if out is None:
+        if wanted not in (np.float32, np.float64):
+            raise InputError(f"dtype={dtype!r} is not offered. Use numpy.float64 or numpy.float32.")
+        return np.empty(shape, wanted)
+    remedy = f"Pass numpy.empty({shape}), in float64 or float32."
+    if not isinstance(out, np.ndarray):
+        raise InputError(f"out is a {type(out).__name__}, not an array. {remedy}")
+    if out.shape != shape or out.dtype not in (np.float32, np.float64):
+        raise InputError(f"out has shape {out.shape} and type {out.dtype}. {remedy}")
+    if out.dtype != wanted:
+        raise InputError(f"out is {out.dtype}, but dtype={dtype!r}. Leave out dtype.")
+    if not (out.flags.c_contiguous and out.flags.writeable and out.flags.aligned):
+        raise InputError(f"out is read-only, or not one block of memory in C order. {remedy}")
+    if any(np.may_share_memory(out, array) and np.shares_memory(out, array) for array in given):
+        raise InputError(f"out shares memory with the inputs or the times. {remedy}")
+    return out
+
+
 def by_name(table: Any, names: list[str], what: str) -> Any:
     """A dict or a data frame as rows in the order of `names`. A frame with none of the names goes on by position."""
     if not (isinstance(table, Mapping) or hasattr(table, "columns")):

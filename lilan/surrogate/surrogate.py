@@ -5,12 +5,21 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE, Kernel
 from lilan.saved.file import Metadata, Weights
-from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, by_name, check_bound, check_options, real_array
+from lilan.surrogate.calls import (
+    Backend,
+    HandedOver,
+    LazyKernel,
+    by_name,
+    check_bound,
+    check_options,
+    real_array,
+    result_array,
+)
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
 if TYPE_CHECKING:
@@ -62,9 +71,12 @@ class Surrogate:
         out_of_range: Literal["warn", "raise", "ignore", "solve"] = "warn",
         problem: Any = None,
         tolerance: float | None = None,
+        out: np.ndarray | None = None,
+        dtype: DTypeLike | None = None,
     ) -> np.ndarray:
-        """States (N, T, n_x) in float64, for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
+        """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
 
+        They are float64 unless `dtype` is float32, or are written into `out`, which saves getting fresh memory.
         `threads=None` uses every core on a large batch. With `tolerance`, the solver of `problem` (built-in problems
         need none) answers each row whose `error` is larger at any time; `handed_over` then lists them.
         `out_of_range="solve"` does so for the rows outside the trained range, and warns which they were.
@@ -72,7 +84,8 @@ class Surrogate:
         check_options(out_of_range, threads)
         inputs, times = self._arrays(inputs, times)
         kernel, self._last.rows = self._native.choose(backend), HandedOver.rows
-        states, bounds = np.empty((len(inputs), times.shape[-1], self._n_states)), None
+        shape, bounds = (len(inputs), times.shape[-1], self._n_states), None
+        states = np.empty(shape) if out is None and dtype is None else result_array(shape, out, dtype, (inputs, times))
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
             problem, bounds = self._problem(problem), np.empty(states.shape[:2])

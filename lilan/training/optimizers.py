@@ -9,6 +9,8 @@ from lilan.nets.perceptron import Dense
 from lilan.training.settings import Hparams
 from lilan.training.soap import SOAP
 
+POWERS = {"quadratic": 2, "linear": 1, "constant": 0}  # of the share of the run that is left
+
 
 def build_optimizer(network: nn.Module, hparams: Hparams, fused: bool = False) -> torch.optim.Optimizer:
     rate, decay = hparams.learning_rate, hparams.weight_decay
@@ -30,5 +32,5 @@ def learning_rate(hparams: Hparams, step: int, total_steps: float) -> float:
     """A function of the step alone, so a run that is resumed with more steps follows the longer schedule."""
     warmup = min(hparams.warmup_steps, total_steps // 5) if total_steps < math.inf else hparams.warmup_steps
     rise = min(1.0, (step + 1) / (warmup + 1))
-    fall = 1 - step / total_steps if hparams.schedule == "linear" else 1.0
+    fall = (1 - step / total_steps) ** POWERS[hparams.schedule]
     return hparams.learning_rate * rise * fall

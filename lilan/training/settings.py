@@ -21,8 +21,11 @@ class Hparams(Record):
     clock: bool
     exponential_clock: bool
     front_clock: Literal["auto"] | bool
-    knots: int = Field(ge=4, le=1024)
-    knot_width: int = Field(gt=0, le=MAX_SIZE)
+    front_marks: int = Field(ge=4, le=1024)
+    front_width: int = Field(gt=0, le=MAX_SIZE)
+    interpolate: bool
+    target_error: float | None = Field(gt=0, lt=1)
+    target_minutes: PositiveFloat
     steps: PositiveInt | None
     epochs: PositiveInt | None
     batch_size: int = Field(gt=0, le=1_000_000)
@@ -30,7 +33,7 @@ class Hparams(Record):
     optimizer: Literal["soap", "adam", "rmsprop"]
     learning_rate: PositiveFloat
     weight_decay: NonNegativeFloat
-    schedule: Literal["linear", "constant"]
+    schedule: Literal["quadratic", "linear", "constant"]
     warmup_steps: NonNegativeInt
     loss: Literal["mixed", "published", "relative"]
     norm_weight: NonNegativeFloat

@@ -11,20 +11,22 @@ from matplotlib.figure import Figure
 
 from data_gen.dataset import Trajectories
 from data_gen.processes import available_cores
-from lilan.evaluation.metrics import Case, relative_errors
+from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.bound import Bound
+from lilan.scaling.bound import Bound, relative_errors
 from lilan.scaling.describe import describe
 from lilan.scaling.fronts import unresolved
+from lilan.scaling.knots import Knots
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 from lilan.training.bound import calibrate, fit_bound
 from lilan.training.trajectories.bound import design_bound, observe
+from lilan.training.trajectories.knots import choose_knots
 
 log = logging.getLogger("lilan")
 ADDED_SHARE = 0.125  # of the training trajectories, in each round
@@ -53,7 +55,7 @@ class TrajectoryTask(Task):
         if caution := unresolved(self.training.data.selection.sample, metadata.state_names):
             log.warning(caution)
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names)
-        return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.knots else lines
+        return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
 
     @torch.no_grad()
     def picture(self, step: int) -> Figure:
@@ -101,15 +103,23 @@ class TrajectoryTask(Task):
             blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
         return [block.without_first(skip) for block in blocks]
 
+    def _knots(self, model: Model) -> Knots | None:
+        selection = self.training.data.selection
+        if not self.settings.hparams.interpolate:
+            return None
+        return choose_knots(model, next(iter(selection.blocks("val"))), selection.sizes)
+
     def assess(self, weights: Weights) -> Result:
         model = build_module(self.metadata, weights)
         with torch_threads(self.training.threads):
             network, bound = self._fitted_bound(model, self.bound_steps)
             unseen = self._unseen()
             count = calibrate(network, observe(model, bound, unseen or self.training.data.selection.blocks("val")))
+            knots = self._knots(model)
         metadata, weights = self.with_bound(
             weights, network, bound.model_copy(update={"trajectories": count * bool(unseen)})
         )
+        metadata = metadata.model_copy(update={"knots": knots})
         scores = score(
             Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
         )

@@ -64,9 +64,9 @@ def load_split(
 
 
 def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if not model.architecture.knots:
+    if not model.architecture.front_marks:
         return np.empty((len(block), 0)), np.empty((len(block), 0))
-    shares, marks = along_arcs(block, model.scaling.time, sizes, model.architecture.knots)
+    shares, marks = along_arcs(block, model.scaling.time, sizes, model.architecture.front_marks)
     first, last = model.scaling.time.span
     return shares, (marks - first) / (last - first)
 
@@ -76,7 +76,7 @@ class TrajectoryData(Batches):
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
         self.selection, self.uses, self.by_patch = selection, uses, uses.shift == "patches"
         self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
-        self.sizes = selection.sizes if model.architecture.knots else np.empty(0)
+        self.sizes = selection.sizes if model.architecture.front_marks else np.empty(0)
         self.train = self._load(selection.blocks("train"), len(selection.rows["train"]), self.by_patch)
         self.val = self._load(selection.blocks("val"), len(selection.rows["val"]), first_patch=False)
         self.n_times = selection.hparams.times_per_trajectory

@@ -64,7 +64,9 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
     architecture = trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times)
     if has_fronts:
-        architecture = architecture.model_copy(update={"knots": hparams.knots, "knot_width": hparams.knot_width})
+        architecture = architecture.model_copy(
+            update={"front_marks": hparams.front_marks, "front_width": hparams.front_width}
+        )
     return architecture, scaling
 
 

@@ -55,7 +55,7 @@ class TrajectoryObjective(Objective):
             batch = Batch(*(part.to(self.device) for part in split.batch(rows)))
             predicted = model.states_of(model.outputs(batch.scaled), batch.scaled)
             loss += float(self._with_clock(self.loss(predicted, batch), batch)) * len(predicted)
-            if model.architecture.knots:
+            if model.architecture.front_marks:
                 given = (torch.tensor(array[rows], device=self.device) for array in (split.inputs, split.times))
                 by_own_clock = model.scale(*given)
                 predicted = model.states_of(model.outputs(by_own_clock), by_own_clock)

@@ -1,0 +1,42 @@
+"""The times at which a kernel evaluates the network, when it is asked for many more than these."""
+
+from itertools import pairwise
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from data_gen.record import Record
+
+MAX_KNOTS = 256
+MAX_KNOT_VALUES = 131_072  # knots times states, which the kernel holds on its stack
+WIDE = 24  # from so many states on, the kernel evaluates one trajectory's knots together, and writes whole rows
+
+
+class Knots(Record):
+    """Between two knots, the network's outputs follow the polynomial through the `points` nearest ones."""
+
+    times: list[float] = Field(max_length=MAX_KNOTS)  # scaled
+    points: Literal[4, 6, 8]
+
+    @model_validator(mode="after")
+    def _increase(self) -> Self:
+        if len(self.times) < self.points or not all(a < b for a, b in pairwise(np.array(self.times, np.float32))):
+            raise ValueError("its knots are too few, or do not increase")
+        return self
+
+    def denominators(self) -> np.ndarray:
+        """Of Lagrange's weights (stencil, point), for each run of `points` knots."""
+        stencils = np.lib.stride_tricks.sliding_window_view(self.times, self.points)
+        return (stencils[:, :, None] - stencils[:, None, :] + np.eye(self.points)).prod(axis=2)
+
+    def matrix(self, times: np.ndarray) -> np.ndarray:
+        """From values at the knots to values at scaled `times`: (time, knot)."""
+        knots, points = np.array(self.times), self.points
+        first = (np.searchsorted(knots, times, "right") - points // 2).clip(0, len(knots) - points)
+        columns = first[:, None] + np.arange(points)
+        distances = times[:, None] - knots[columns]
+        numerators = np.where(np.eye(points, dtype=bool), 1, distances[:, None]).prod(axis=2)
+        matrix = np.zeros((len(times), len(knots)))
+        np.put_along_axis(matrix, columns, numerators / self.denominators()[first], axis=1)
+        return matrix
