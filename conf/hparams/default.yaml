@@ -21,7 +21,7 @@ hparams:
   optimizer: soap
   learning_rate: ${tuned:1e-2}
   weight_decay: ${tuned:0}
-  schedule: linear
+  schedule: ${tuned:quadratic}
   warmup_steps: 100
   loss: mixed
   norm_weight: ${tuned:2}

@@ -29,6 +29,7 @@ hparams:
   steps: ${tuned:20000}
   batch_size: ${tuned:1024}
   learning_rate: ${tuned:1e-2}
+  schedule: ${tuned:quadratic}
   rounds: ${tuned:2}
 
 data:

@@ -115,13 +115,8 @@ def refit(
         "hparams.learning_rate": origin["hparams"]["learning_rate"] / 2,
     }
     given = {line.partition("=")[0] for line in listed(overrides)}
-    skipped = {
-        "problem.name",
-        "data.solver",
-        "step.dt",
-        *given,
-        *(["hparams.steps"] if "hparams.epochs" in given else []),
-    }
+    skipped = {"problem.name", "data.solver", "data.own_times", "step.dt", *given}
+    skipped |= {"hparams.steps"} if "hparams.epochs" in given else set()
     lines = [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in kept.items() if key not in skipped]
     lines += overrides
 

@@ -13,11 +13,13 @@ import yaml
 from data_gen.errors import InputError, first_line
 from data_gen.files import make_folder, remove_leftovers, write_file
 from data_gen.locks import Busy, locked
+from lilan.jobs.earlier_runs import with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
 from lilan.saved.file import FILE_NAME
 
 log = logging.getLogger("lilan")
 RUNS = Path("runs")
+BEGUN_EARLIER = "# An earlier lilan began this run, which keeps that lilan's defaults.\n"
 # What a resumed run may change. The data itself is compared by content.
 UNLISTED = ("run_dir", "resume", "overwrite", "variant.chosen", "sweep.")
 SOURCES = (
@@ -56,7 +58,7 @@ class RunFolder:
         numbers = sorted(int(p.name[len(stem) :]) for p in RUNS.glob(f"{stem}*") if p.name[len(stem) :].isdigit())
         if settings.resume:
             earlier = [run for number in numbers if (run := cls(RUNS / f"{stem}{number}")).config.exists()]
-            same = [run for run in earlier if all(_is_harmless(key) for key in run._changes(settings))]
+            same = [run for run in earlier if all(_is_harmless(key) for key in run._changes(run.as_begun(settings)))]
             if earlier:
                 return (same or earlier)[-1]
         make_folder(RUNS, "run_dir=DIR")
@@ -126,7 +128,17 @@ class RunFolder:
         self.write_config(settings)
 
     def write_config(self, settings: Settings) -> None:
-        write_file(self.config, yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False))
+        note = BEGUN_EARLIER if settings.resume and self._was_begun_earlier() else ""
+        write_file(self.config, note + yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False))
+
+    def as_begun(self, settings: Settings) -> Settings:
+        is_earlier = settings.resume and self._was_begun_earlier()
+        return with_earlier_defaults(settings, self._stored()) if is_earlier else settings
+
+    def _was_begun_earlier(self) -> bool:
+        if not (self.config.exists() and any(file.exists() for file in self.files)):
+            return False
+        return "task.name" not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
 
     def read_metrics(self) -> dict[str, float]:
         try:

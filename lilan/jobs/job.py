@@ -41,6 +41,7 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     if settings.run_dir is None and (settings.trainer.num_nodes > 1 or outside_launcher(settings.trainer)):
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
+    settings = folder.as_begun(settings)
     if global_rank(settings.trainer) > 0:
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         with other_ranks(settings, data.path, folder.checkpoint) as check:

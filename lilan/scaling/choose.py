@@ -71,10 +71,8 @@ def choose_scaling(
         states = _state_scales(
             header.state_names, sample, time, choices, FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
         )
-        if any(
-            scale.power > 1 for scale in states
-        ):  # totals are kept among reduced states, which these are not linear in
-            totals = [t for t in totals if not any(w and s.power > 1 for w, s in zip(t.weights, states, strict=True))]
+        has_power = np.array([scale.power > 1 for scale in states])  # a total is not linear in such a reduced state
+        totals = [total for total in totals if not np.any(total.weights, where=has_power)]
 
     names = header.input_names[: -len(states)] if field else header.input_names
     kinds = _by_name(choices.inputs, names, "scaling.inputs")
@@ -167,10 +165,8 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str, wid
         reach = np.abs(logs - logs.mean()).max()
         if reach <= MAX_REDUCED_LOG:
             return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
-        logs, power = (
-            np.log(series[used]),
-            2 ** int(np.ceil(np.log2(np.ptp(np.log(series[used])) / MAX_REDUCED_LOG)).clip(0, 4)),
-        )
+        logs = np.log(series[used])
+        power = 2 ** int(np.ceil(np.log2(np.ptp(logs) / MAX_REDUCED_LOG)).clip(0, 4))
         middle = (logs.min() + logs.max()) / 2
         mean, spread = (logs.mean() - middle) / power, logs.std() / power
         return StateScale(kind="log", unit=np.exp(middle), mean=mean, spread=spread, power=power, from_zero=from_zero)
