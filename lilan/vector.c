@@ -136,6 +136,16 @@ INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const fl
 #define ZIP(a, b, type, order) __builtin_shuffle(a, b, (type){order})
 #endif
 
+INLINE vec gather(vec x, ivec lanes) {
+#ifdef __clang__
+    vec found = {0};
+    UNROLL for (int i = 0; i < LANES; i++) found[i] = x[lanes[i]];
+    return found;
+#else
+    return __builtin_shuffle(x, lanes);
+#endif
+}
+
 /* Transpose HALF vectors, by interleaving them log2(HALF) times. */
 INLINE void transpose(dvec *square) {
     dvec zipped[HALF];

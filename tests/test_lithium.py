@@ -8,6 +8,7 @@ import pytest
 from data_gen.lithium import levels, rates
 from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.problems import builtin_problem
+from data_gen.solvers.control import Control
 from data_gen.solvers.stiff import System, solve_stiff
 
 # Above the neutral ground state.
@@ -66,7 +67,7 @@ def test_a_trajectory_matches_the_prototype_and_conserves_particles():
 def test_without_radiation_the_plasma_settles_to_saha_boltzmann(temperature):
     kinetics = Kinetics(temperature, 1e17, radiation=False)
     system = System(kinetics.rhs, kinetics.jacobian, initial_fractions(1e-3), 0)
-    y = solve_stiff(system, np.array([1e3]), "lsoda", 1e-9, 1e-40)[0]
+    y = solve_stiff(system, np.array([1e3]), "lsoda", Control(1e-9, 1e-40))[0]
     ratio = 6.0371e21 * temperature**1.5 / (1e17 * y @ levels.CHARGE)
     saha = levels.WEIGHT * np.exp(-ENERGY / temperature) * ratio**levels.CHARGE
     np.testing.assert_allclose(y, saha / saha.sum(), rtol=1e-6)

@@ -10,6 +10,7 @@ from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.scaling.spec import InputScale, Scaling, StateScale, TimeScale
 from lilan.training.batches import Piece
+from lilan.training.datamodule import BatchModule
 from lilan.training.trajectories.design import trajectory_architecture
 
 VARIANTS = [f"variant={name}" for name in ("full", "independent", "common_encoder", "common_decoder")]
@@ -30,6 +31,7 @@ def test_every_method_learns_and_survives_saving(problem, method, quick):
     extra = ["baseline.solver_steps=4"] if method == "baseline=node" else []
     run, surrogate = trained([*problem, *quick, method, "symmetry.patch=5", *extra])
     assert run.progress.history[-1]["val/loss"] < 0.7 * run.progress.history[0]["val/loss"]
+    run.objective.batch_loss(*run.data.draw(0, slice(None))).backward()
     assert all(parameter.grad.abs().max() > 0 for parameter in run.model.parameters())
 
     inputs, times = run.data.val.inputs, surrogate.times
@@ -113,7 +115,8 @@ def test_a_step_stays_on_its_device(problem, method, quick):
     run = training([*problem, *quick, method])
     module = run.module.to("meta")
     optimizer = module.configure_optimizers()
-    batch = run.data.transfer_batch_to_device(Piece(run.data.draw(0, slice(None))), torch.device("meta"), 0).tensors
+    batches = BatchModule(run.data, run.dataset)
+    batch = batches.transfer_batch_to_device(Piece(run.data.draw(0, slice(None))), torch.device("meta"), 0).tensors
     optimizer.param_groups[0]["refresh"] = 1
     for _ in range(2):
         module.batch_loss(*batch).backward()

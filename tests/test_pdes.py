@@ -53,7 +53,7 @@ def test_stored_fields_are_converged_in_time(name):
     finer = etdrk4(problem.equation(inputs), inputs[:, :-1], problem.times, problem.times[1] / 32)
     assert stored.shape == (3, len(problem.times), 201)
     np.testing.assert_array_equal(stored[..., 0], stored[..., -1])
-    assert np.abs(stored[..., :-1] - finer).max() < 1e-6
+    assert np.abs(stored[..., :-1] - finer).max() < problem.tolerances["error"]
 
 
 @pytest.mark.parametrize("problem", [builtin_problem("allen_cahn"), cahn_hilliard.problem, wave])

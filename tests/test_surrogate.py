@@ -37,7 +37,7 @@ def test_a_run_holds_its_files_and_reports_its_true_error(surrogate, robertson_r
     assert error == pytest.approx(metrics(robertson_run)["test/relative_error"], rel=0.4)
     assert error < 5e-3
     report = (robertson_run / "report.html").read_text()
-    assert (report.count('src="data:image/png'), report.count("src="), "http" in report[:1500]) == (5, 5, False)
+    assert (report.count('src="data:image/png'), report.count("src="), "http" in report[:1500]) == (6, 6, False)
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

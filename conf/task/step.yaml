@@ -27,6 +27,7 @@ hparams:
   latent: ${tuned:32}
   depth: ${tuned:2}
   steps: ${tuned:20000}
+  epochs: null
   batch_size: ${tuned:1024}
   learning_rate: ${tuned:1e-2}
   schedule: ${tuned:quadratic}

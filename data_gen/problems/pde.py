@@ -119,9 +119,8 @@ class PDEProblem(Problem):
             spectrum[-1] /= 2 - points % 2  # the shortest wave of an even grid stands for two
             field = closed(2 * np.fft.irfft(spectrum, 2 * points))
         try:
-            return finer._converged(np.append(parameters, field)[None], times, tolerance)[
-                0, :, ::2
-            ], f"{2 * points} points"
+            fine = finer._converged(np.append(parameters, field)[None], times, tolerance)[0]
+            return fine[:, ::2], f"{2 * points} points"
         except Exception:  # a user's function may hold an array of the grid's size
             return self._converged(inputs[None], times, tolerance)[0], "shorter steps, since the grid cannot be changed"
 

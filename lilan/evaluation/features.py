@@ -44,11 +44,7 @@ def feature_errors(
     peaks, fronts = [], []
     for inputs, present, times, truth in zip(block.inputs, block.present, block.times, block.states, strict=True):
         times, truth = times[present], truth[present]
-        looks = (
-            times
-            if own_times is None or not resolved
-            else np.union1d(times, own_times(inputs).clip(times[0], times[-1]))
-        )
+        looks = np.union1d(times, own_times(inputs).clip(times[0], times[-1])) if own_times and resolved else times
         predicted = predict(inputs[None], looks[None])[0]
         true_peaks = np.abs(truth).max(axis=0)
         errors = np.abs(np.abs(predicted).max(axis=0) - true_peaks) / true_peaks.clip(1e-300)

@@ -76,9 +76,8 @@ class RunFolder:
         make_folder(self.path, "run_dir=DIR")
         with ExitStack() as stack:
             try:
-                stack.enter_context(
-                    locked(self.path / ".lock", timeout=8)
-                )  # a killed sweep's jobs take a moment to save
+                # A killed sweep's jobs take a moment to save.
+                stack.enter_context(locked(self.path / ".lock", timeout=8))
             except Busy as holder:
                 raise InputError(
                     f"another job is running in {self.path} ({holder}). Wait for it, or choose another run_dir."

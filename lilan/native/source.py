@@ -17,7 +17,7 @@ from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights, network_weights
 from lilan.scaling.bound import LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
-from lilan.scaling.knots import WIDE, Knots
+from lilan.scaling.knots import Knots
 from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
 
 HERE = Path(__file__).parent
@@ -25,6 +25,7 @@ VECTORS = HERE.with_name("vector.c")
 MAX_WEIGHTS = 4_000_000
 MAX_STACK_BYTES = 4_000_000
 WIDEST_VECTOR = 16
+WIDE = 24  # from so many states on, interpolation writes one row of states at a time
 PLAN_VECTORS = 768  # the weights of 1024 times
 
 
@@ -112,7 +113,7 @@ def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:
 
 def _knot_tables(knots: Knots, n_states: int, c: Emitter) -> int:
     """Returns how many vectors of stack the interpolation needs."""
-    c.table(_padded(knots.times), "float", "knot_times")
+    c.table(knots.times, "float", "knot_times")
     c.table(1 / knots.denominators(), "double", "knot_gains")
     row = n_states + 1 if n_states < WIDE else -(-n_states // WIDEST_VECTOR)
     return (len(knots.times) + WIDEST_VECTOR) * (row + 1) + PLAN_VECTORS

@@ -10,7 +10,6 @@ from data_gen.record import Record
 
 MAX_KNOTS = 256
 MAX_KNOT_VALUES = 131_072  # knots times states, which the kernel holds on its stack
-WIDE = 24  # from so many states on, the kernel evaluates one trajectory's knots together, and writes whole rows
 
 
 class Knots(Record):

@@ -146,9 +146,8 @@ class Surrogate:
             self._torch.predict_into(states, inputs, times, threads, bounds)
             if bounds is not None:
                 earliest, latest = self._metadata.scaling.time.limits
-                bounds[self.out_of_range(inputs, self.times[:1])[:, None] | (times < earliest) | (times > latest)] = (
-                    np.inf
-                )
+                strange = self.out_of_range(inputs, self.times[:1])
+                bounds[strange[:, None] | (times < earliest) | (times > latest)] = np.inf
         rows = np.flatnonzero(mask)
         some = listing(rows[:8]) + ", ..." * (len(rows) > 8)
         return rows, f"{len(rows)} of {len(mask)} rows ({some}) are outside the trained range: {reasons}"

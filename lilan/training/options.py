@@ -13,16 +13,9 @@ REFUSED = {
         "the run keeps its best weights by its own validations. Use hparams.validations and .validation_trajectories"
     ),
     ("accumulate_grad_batches",): "a large batch is split into pieces by itself. Raise hparams.batch_size",
-    (
-        "fast_dev_run",
-        "overfit_batches",
-    ): "batches are drawn anew for each step. Use hparams=smoke or hparams.trajectories",
+    ("fast_dev_run", "overfit_batches"): "each step draws its batch anew. Use hparams=smoke or hparams.trajectories",
     ("limit_test_batches", "limit_predict_batches"): "the saved surrogate is tested outside the Trainer. Use data.test",
-    (
-        "strategy",
-        "plugins",
-        "use_distributed_sampler",
-    ): "lilan starts the ranks and shares out each batch. Use trainer=ddp",
+    ("strategy", "plugins", "use_distributed_sampler"): "lilan starts and feeds the ranks itself. Use trainer=ddp",
     ("logger", "callbacks"): "it has a config group of its own. Leave out the word trainer",
     ("barebones", "inference_mode", "reload_dataloaders_every_n_epochs"): "validation and resuming rest on its value",
 }

@@ -62,19 +62,15 @@ class TrajectoryTask(Task):
         model, data = self.training.model, self.training.data.val
         inputs, times, unit = data.inputs[0], data.times[0], model.states.unit
         batch = (torch.tensor(values[None], device=unit.device) for values in (inputs, times))
-        predicted, truth = (
-            model(*batch)[0].cpu().numpy(),
-            model.states.physical(torch.tensor(data.parts.states[0], device=unit.device)).cpu().numpy(),
-        )
+        predicted = model(*batch)[0].cpu().numpy()
+        truth = model.states.physical(torch.tensor(data.parts.states[0], device=unit.device)).cpu().numpy()
         case = Case(inputs, times, truth, predicted, float(np.nanmean(relative_errors(predicted, truth))))
         return case_figure(case, f"Step {step}", self.metadata)
 
     def explore(self, step: int) -> Trajectories:
         """From many new inputs, those are solved whose bound is large, and the larger the likelier."""
-        model, rng = (
-            build_module(self.metadata, self.present_weights()),
-            np.random.default_rng([self.settings.seed, 2, step]),
-        )
+        model = build_module(self.metadata, self.present_weights())
+        rng = np.random.default_rng([self.settings.seed, 2, step])
         network, bound = self._fitted_bound(model, self.bound_steps // 3)
         count = max(1, round(ADDED_SHARE * len(self.training.data.selection.rows["train"])))
         sampling = replace(self.maker.sampling.unseen(count, step).of(CANDIDATES * count), method="sobol")

@@ -6,12 +6,11 @@ import torch
 from data_gen.dataset import Trajectories
 from lilan.nets.model import Model, Scaled
 from lilan.scaling.bound import relative_errors, state_errors
-from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, WIDE, Knots
+from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
 
 SHARE = 0.1  # of the surrogate's mean error, which interpolation stays below even midway between two knots
 AIM = 0.7  # of that share, when knots are moved
-TRAJECTORIES, ROUNDS = 48, 12
-LANES = 16
+TRAJECTORIES, ROUNDS = 64, 14
 
 
 def choose_knots(model: Model, val: Trajectories, sizes: np.ndarray) -> Knots | None:
@@ -52,7 +51,6 @@ class _Probe:
 def _place(probe: _Probe, points: int) -> Knots | None:
     """Each round spreads the knots so that every gap should have the same error, which falls as a power of its size."""
     n_states = len(probe.sizes)
-    multiple = LANES if n_states >= WIDE else 1
     times, fewest = np.linspace(*probe.model.scaling.time.span, 32), None
     for _ in range(ROUNDS):
         times = times.astype(np.float32).astype(float)  # as the network sees them
@@ -65,6 +63,6 @@ def _place(probe: _Probe, points: int) -> Knots | None:
         pieces = ((excess / AIM) ** (1 / points)).clip(0.6, 2)  # that each gap should be cut into
         pieces = np.convolve(np.pad(pieces, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
         along = np.append(0, pieces.cumsum())
-        count = multiple * int(np.ceil(max(along[-1] + 1, points) / multiple))
+        count = max(int(np.ceil(along[-1])) + 1, points)
         times = np.interp(np.linspace(0, along[-1], count), along, times)
     return fewest
