@@ -11,9 +11,8 @@ tuned:
   smoke:
     hparams: {steps: 30, times_per_trajectory: 16}
   default:
-    hparams: {steps: 1500, batch_size: 32, times_per_trajectory: 32, learning_rate: 1e-2}
+    hparams: {steps: 1500, momentum: 0.95, schedule: linear, batch_size: 32, times_per_trajectory: 32, learning_rate: 1e-2}
   best:
     hparams: {steps: 10000, batch_size: 32, times_per_trajectory: 32}
-    trainer: {compile: false}
   paper:
     baseline: {solver_steps: null}

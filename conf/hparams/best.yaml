@@ -7,6 +7,3 @@ hparams:
   depth: ${tuned:3}
   steps: ${tuned:60000}
   learning_rate: ${tuned:5e-3}  # a longer run does better at a lower rate
-
-trainer:
-  compile: ${tuned:true}

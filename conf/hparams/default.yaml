@@ -20,6 +20,7 @@ hparams:
   times_per_trajectory: ${tuned:2}
   optimizer: soap
   learning_rate: ${tuned:1e-2}
+  momentum: ${tuned:0.98}
   weight_decay: ${tuned:0}
   schedule: ${tuned:quadratic}
   warmup_steps: 100
@@ -29,6 +30,7 @@ hparams:
   validations: 25
   validation_trajectories: 256
   trajectories: null
+  corner_share: ${tuned:0.04}
   rounds: ${tuned:0}
   time_stride: 1
   skip_times: 0

@@ -22,6 +22,7 @@ hparams:
   loss: published
   validations: 1000
   validation_trajectories: null
+  corner_share: 0
   rounds: 0
   skip_times: ${tuned:0}
 

@@ -11,6 +11,8 @@ hparams:
   interpolate: false
   steps: ${tuned:300}
   batch_size: 64
+  momentum: 0.95
+  schedule: linear
   validations: 3
   rounds: 0
 

@@ -2,19 +2,19 @@ name: cr
 
 tuned:
   any:
-    hparams: {width: 32, latent: 8, depth: 3, spread_weight: 0, norm_weight: 2}
+    hparams: {width: 28, latent: 8, depth: 4, spread_weight: 0, norm_weight: 5, times_per_trajectory: 4, momentum: 0.99}
     scaling: {states: log}
     data: {own_times: false}  # the paper's 400 times
   default:
-    hparams: {steps: 20000}
+    hparams: {steps: 11000, batch_size: 384, learning_rate: 2e-2}
   default/independent:
-    hparams: {width: 24, steps: 14000}
-  default/sulzer_buck_1: &deeper {baseline: {depth: 4}}
+    hparams: {width: 24, depth: 3, steps: 9000, times_per_trajectory: 2}
+  default/sulzer_buck_1: &deeper {baseline: {depth: 5}}
   default/sulzer_buck_2: *deeper
   default/deeponet: *deeper
   default/direct: *deeper
   best:
-    hparams: {width: 64, latent: 32, steps: 45000, norm_weight: 10}
+    hparams: {width: 64, latent: 24, steps: 40000, learning_rate: 8e-3, norm_weight: 25}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, batch_size: 781}

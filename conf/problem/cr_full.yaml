@@ -2,11 +2,11 @@ name: cr_full
 
 tuned:
   any:
-    hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 1.5}
+    hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 3, momentum: 0.99}
     scaling: {states: log}
     data: {own_times: false}  # the paper's 400 times
   default:
-    hparams: {steps: 20000}
+    hparams: {steps: 13000, learning_rate: 1.5e-2}
   default/independent: &for_each_level
     hparams: {width: 16, latent: 6, depth: 2, steps: 5500, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
   default/common_encoder: *for_each_level
@@ -16,7 +16,7 @@ tuned:
   default/deeponet:
     hparams: {steps: 3000}
   best:
-    hparams: {width: 64, latent: 32, steps: 30000, learning_rate: 1e-2, norm_weight: 12}
+    hparams: {width: 80, latent: 24, depth: 4, steps: 36000, learning_rate: 8e-3, norm_weight: 30}
   paper:
     variant: {name: independent}
     hparams: {width: 40, latent: 20, batch_size: 204}

@@ -12,5 +12,9 @@ thermo: null
 transport: null
 
 tuned:
+  any:
+    hparams: {depth: 3, front_width: 48, batch_size: 256, times_per_trajectory: 4}
+  default:
+    hparams: {steps: 24000}
   step:
     hparams: {width: 24, latent: 24, learning_rate: 2e-2}

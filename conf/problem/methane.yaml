@@ -6,6 +6,11 @@ phi: ${tuned:null}
 end: null
 
 tuned:
+  any:
+    hparams: {width: 64, latent: 32, depth: 3, front_width: 48, batch_size: 256, times_per_trajectory: 4}
+    data: {train: 512, val: 64, test: 128, calibration: 128}
+  default:
+    hparams: {steps: 24000}
   step:
     problem: {T: [1300, 1900], p: [91192.5, 111457.5], phi: [0.6, 1.45]}
     step: {test_steps: 3000}

@@ -30,7 +30,6 @@ hparams:
   epochs: null
   batch_size: ${tuned:1024}
   learning_rate: ${tuned:1e-2}
-  schedule: ${tuned:quadratic}
   rounds: ${tuned:2}
 
 data:

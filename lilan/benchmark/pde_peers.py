@@ -12,6 +12,7 @@ from data_gen.errors import SolveError
 from data_gen.problems.pde import PDEProblem, closed
 from data_gen.solvers.etdrk4 import etdrk4
 from lilan.benchmark.peers import Peer, Prepare
+from lilan.native.memory import empty
 
 BATCH = 128  # fields at once, which stay in the cache
 STEP_COUNTS = np.unique(np.round(2 * 1.2 ** np.arange(50)).astype(int)).tolist()
@@ -52,7 +53,7 @@ def _prepare(
     initial = initial.astype(dtype)
 
     def solve() -> np.ndarray:
-        states = np.empty((len(inputs), len(times), len(problem.state_names)), dtype)
+        states = empty((len(inputs), len(times), len(problem.state_names)), dtype)
         for rows, equation in zip(batches, equations, strict=True):
             fields = etdrk4(equation, initial[rows], grid, step)
             if refine is None:

@@ -55,12 +55,10 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "
                 "Import the data with the same columns, in the same order."
             )
-    outside = 0
-    for block in data.blocks(options.split):
-        outside += int(surrogate.out_of_range(block.inputs, block.filled_times).sum())
-    if outside:
-        logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", outside)
-    return score(surrogate, data, options.split).page()
+    scores = score(surrogate, data, options.split)
+    if scores.outside:
+        logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", scores.outside)
+    return scores.page()
 
 
 def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:

@@ -40,6 +40,7 @@ def evaluate(
     totals: Sequence[Total] = (),
     skip: int = 0,
     knees: np.ndarray | float = 0.0,
+    watch: Callable[[Trajectories], None] = lambda block: None,
 ) -> Evaluation:
     """Score a split, without the first `skip` times of each trajectory. Below its knee, a state's error is absolute."""
     tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals, knees)
@@ -50,6 +51,7 @@ def evaluate(
 
     for block in data.blocks(split):
         tally.add(*predicted(block))
+        watch(block)
 
     errors = np.concatenate(tally.by_trajectory)
     cases = {}

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from data_gen.dataset import DataSet
+from data_gen.dataset import DataSet, Trajectories
 from data_gen.errors import listing
 from lilan.evaluation import plots
 from lilan.evaluation.bounds import BoundCheck
@@ -45,6 +45,7 @@ class Scores:
     evaluation: Evaluation
     features: Features | None  # a field has none
     check: BoundCheck | None
+    outside: int  # trajectories that are out of range
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -87,7 +88,12 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
     metadata, scaling = surrogate._metadata, surrogate._metadata.scaling
     predict = partial(surrogate.predict, backend="torch", threads=threads, out_of_range="ignore")
     knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in scaling.states])
-    evaluation = evaluate(predict, data, split, scaling.totals, skip, knees)
+    outside: list[int] = []
+
+    def count_outside(block: Trajectories) -> None:
+        outside.append(int(surrogate.out_of_range(block.inputs, block.filled_times).sum()))
+
+    evaluation = evaluate(predict, data, split, scaling.totals, skip, knees, count_outside)
     features = check = None
     if metadata.domain is None:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
@@ -101,7 +107,7 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
             errors = state_errors(states, block.states, np.array(metadata.bound.sizes)).max(axis=2)
             pairs.append((errors[block.present], bounds[block.present]))
         check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
-    return Scores(metadata, split, evaluation, features, check)
+    return Scores(metadata, split, evaluation, features, check, sum(outside))
 
 
 def _caption(case: Case, metadata: Metadata) -> str:

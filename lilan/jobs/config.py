@@ -28,9 +28,11 @@ from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 
 PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
-OFF_IN_EARLIER_RUNS = {
+IN_EARLIER_RUNS = {
     "hparams.front_clock": False,
     "hparams.interpolate": False,
+    "hparams.corner_share": 0,
+    "hparams.momentum": 0.95,
     "hparams.rounds": 0,
     "data.own_times": False,
 }
@@ -143,7 +145,7 @@ def _for_a_saved_run(path: SearchPath) -> list[str]:
         mode="json", exclude={"problem", "baseline"}
     )
     missing = {key: value for key, value in flatten(current).items() if key not in flatten(saved) and value != {}}
-    missing |= {key: off for key, off in OFF_IN_EARLIER_RUNS.items() if key in missing}
+    missing |= {key: off for key, off in IN_EARLIER_RUNS.items() if key in missing}
     added = [f"++{key}={json.dumps(value)}" for key, value in missing.items() if not key.startswith("sweep.")]
     return ["run_dir=null", "resume=false", "overwrite=false", "sweep.name=grid", *added]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lilan.jobs.config import OFF_IN_EARLIER_RUNS, compose_settings
+from lilan.jobs.config import IN_EARLIER_RUNS, compose_settings
 from lilan.jobs.settings import Settings, parse_settings
 
 CHOICES = ("problem.name", "hparams.name", "baseline.name")
@@ -18,7 +18,7 @@ def with_earlier_defaults(settings: Settings, stored: dict[str, Any]) -> Setting
     choices += [f"variant={settings.variant.name}"] * settings.variant.chosen
     choices += ["data.path=unknown"] * (settings.problem.name == "data")
     config, defaults = settings.model_dump(mode="json"), compose_settings(choices).flat()
-    kept = OFF_IN_EARLIER_RUNS | stored
+    kept = IN_EARLIER_RUNS | stored
     if any(flat[key] != defaults[key] for key in ("hparams.steps", "hparams.epochs")):
         kept = {key: value for key, value in kept.items() if key not in ("hparams.steps", "hparams.epochs")}
     for key, value in kept.items():

@@ -70,11 +70,10 @@ def _seconds_per_step(pilots: list[Outcome]) -> float:
 
 def _run(launcher: Launcher, jobs: list[list[str]]) -> list[Outcome]:
     """A job's folder is named after what decides its result, so studies share the jobs that they have in common."""
-    names = []
-    for overrides in jobs:
-        settings = compose_settings(overrides)
-        names.append(f"{settings.label}-{short_hash([repr(pair) for pair in deciding_values(settings).items()], 10)}")
+    composed = [compose_settings(overrides) for overrides in jobs]
+    keys = [short_hash([repr(pair) for pair in deciding_values(settings).items()], 10) for settings in composed]
+    names = [f"{settings.label}-{key}" for settings, key in zip(composed, keys, strict=True)]
     unique = dict(zip(names, jobs, strict=True))
-    outcomes = dict(zip(unique, launcher.run(unique), strict=True))
+    outcomes = dict(zip(unique, launcher.run(unique, dict(zip(names, composed, strict=True))), strict=True))
     # A shared job may have been launched under other words for the same settings.
     return [replace(outcomes[name], overrides=overrides) for name, overrides in zip(names, jobs, strict=True)]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from data_gen.compiler import NativeUnavailable
 from data_gen.errors import InputError
 from data_gen.names import find_column, folded
+from lilan.native.memory import empty
 from lilan.scaling.bound import Bound
 
 K = TypeVar("K")
@@ -65,7 +66,7 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
     if out is None:
         if wanted not in (np.float32, np.float64):
             raise InputError(f"dtype={dtype!r} is not offered. Use numpy.float64 or numpy.float32.")
-        return np.empty(shape, wanted)
+        return empty(shape, wanted)
     remedy = f"Pass numpy.empty({shape}), in float64 or float32."
     if not isinstance(out, np.ndarray):
         raise InputError(f"out is a {type(out).__name__}, not an array. {remedy}")

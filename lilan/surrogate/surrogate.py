@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE, Kernel
+from lilan.native.memory import empty
 from lilan.saved.file import Metadata, Weights
 from lilan.surrogate.calls import (
     Backend,
@@ -85,7 +86,7 @@ class Surrogate:
         inputs, times = self._arrays(inputs, times)
         kernel, self._last.rows = self._native.choose(backend), HandedOver.rows
         shape, bounds = (len(inputs), times.shape[-1], self._n_states), None
-        states = np.empty(shape) if out is None and dtype is None else result_array(shape, out, dtype, (inputs, times))
+        states = empty(shape) if out is None and dtype is None else result_array(shape, out, dtype, (inputs, times))
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
             problem, bounds = self._problem(problem), np.empty(states.shape[:2])

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -34,6 +34,7 @@ from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.search_path import SearchPath, is_flag
+from lilan.jobs.settings import Settings
 
 log = logging.getLogger("lilan")
 CLUSTER_JOBS = 8  # that a search runs at once on a cluster
@@ -77,21 +78,20 @@ class Launcher:
         self.on_cluster = self.kind == "SlurmLauncher"
         self.at_once = 1 if self.kind == "BasicLauncher" else CLUSTER_JOBS if self.on_cluster else local_jobs
 
-    def run(self, jobs: dict[str, list[str]]) -> list[Outcome]:
-        """`jobs` maps a folder's name to its overrides. A job that fails does not end the others."""
+    def run(self, jobs: dict[str, list[str]], composed: Mapping[str, Settings] | None = None) -> list[Outcome]:
+        """`jobs` maps a folder's name to its overrides, which may be `composed` already. A failure ends no other."""
         waiting, prepared = [], set()
         for name, overrides in jobs.items():
             own = [path_override("run_dir", self.folder / name), "overwrite=true" if self.overwrite else "resume=true"]
             overrides = [path_override("logger.group", self.group), *overrides, *own]
-            settings = compose_settings(overrides)  # a mistake in any job is reported before the first one starts
+            # A mistake in any job is reported before the first one starts.
+            settings = composed[name] if composed else compose_settings(overrides)
             waiting.append((settings, normalised(overrides)))
             with suppress(FileNotFoundError):
                 RunFolder(self.folder / name).failure.unlink()
         for settings, _ in waiting:
-            if (
-                not self.on_cluster
-                and (key := (settings.problem, settings.step, settings.data, settings.data_dir)) not in prepared
-            ):
+            key = (settings.problem, settings.step, settings.data, settings.data_dir)
+            if not self.on_cluster and key not in prepared:
                 prepared.add(key)
                 with suppress(Exception):  # here generation has every core; a job meets any error again, and reports it
                     prepare_data(settings)

@@ -32,6 +32,7 @@ class Hparams(Record):
     times_per_trajectory: int | None = Field(gt=0, le=100_000)
     optimizer: Literal["soap", "adam", "rmsprop"]
     learning_rate: PositiveFloat
+    momentum: float = Field(ge=0, lt=1)
     weight_decay: NonNegativeFloat
     schedule: Literal["quadratic", "linear", "constant"]
     warmup_steps: NonNegativeInt
@@ -41,6 +42,7 @@ class Hparams(Record):
     validations: PositiveInt
     validation_trajectories: PositiveInt | None
     trajectories: PositiveInt | None
+    corner_share: float = Field(ge=0, le=1)
     rounds: int = Field(ge=0, le=100)
     time_stride: PositiveInt
     skip_times: NonNegativeInt

@@ -73,7 +73,8 @@ def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndar
 
 class TrajectoryData(Batches):
     def __init__(self, selection: Selection, model: Model, loss: Loss, uses: Uses, seed: int) -> None:
-        super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
+        self._pool = selection.pool
+        super().__init__(len(self._pool), selection.hparams.batch_size, seed)
         self.selection, self.uses, self.by_patch = selection, uses, uses.shift == "patches"
         self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
         self.sizes = selection.sizes if model.architecture.front_marks else np.empty(0)
@@ -92,13 +93,14 @@ class TrajectoryData(Batches):
 
     def _append(self, examples: Trajectories) -> int:
         more = self._load([self.selection.thinned(examples)], len(examples), self.by_patch)
+        self._pool = np.append(self._pool, len(self.train) + np.arange(len(more)))
         self.train = Split.of([np.concatenate(pair) for pair in zip(self.train.arrays, more.arrays, strict=True)])
-        return len(self.train)
+        return len(self._pool)
 
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
         data, size, length = self.train.parts, self.batch_size, self.train.times.shape[1]
         rng = np.random.default_rng([self.seed, 0, step])
-        rows = self._rows(step)[part]
+        rows = self._pool[self._rows(step)[part]]
         if self.n_times is None:
             columns = np.arange(length)[None]
         else:

@@ -49,6 +49,17 @@ class Selection:
         largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
         return np.where(largest > 1e-280, largest, 1.0)
 
+    @property
+    def pool(self) -> np.ndarray:
+        """The training trajectories of an epoch. Errors are largest at the corners of the box, so those repeat."""
+        rows, bounds = np.arange(len(self.rows["train"])), np.reshape(list(self.header.input_bounds.values()), (-1, 2))
+        if not (self.hparams.corner_share and 0 < len(bounds) == len(self.header.input_names)):
+            return rows
+        inputs = self.data.inputs("train")[self.rows["train"]]
+        corners = rows[np.isclose(inputs[:, :, None], bounds, rtol=1e-9, atol=0).any(axis=2).all(axis=1)]
+        repeats = int(self.hparams.corner_share * len(rows) / max(len(corners), 1))
+        return np.append(rows, np.tile(corners, repeats))
+
     def _spread(self, split: str, count: int | None) -> np.ndarray:
         """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
         total = self.data.count(split)
