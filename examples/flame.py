@@ -28,8 +28,9 @@ def cantera_chemistry(gas: ct.Solution) -> Chemistry:
     network.rtol, network.atol = 1e-6, 1e-12
 
     def react(cells: np.ndarray, dt: float) -> np.ndarray:
+        fresh = cells[:, 0].min()
         for cell in cells:
-            if cell[0] > 400:  # colder gas does not react, and flow codes skip it
+            if cell[0] > fresh + 0.1:  # fresh gas does not react, and flow codes skip it
                 gas.TPY = cell[0], cell[1], cell[2:]
                 reactor.volume = 1.0
                 reactor.syncState()
@@ -114,9 +115,9 @@ def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
             shown = Y[:, flame.gas.species_index(name)]
             species.semilogy(x, shown, style, color=f"C{colour}", markersize=3, label=name if style == "-" else None)
     front = x[np.argmax(T > 1000)]
-    heat.set(xlabel="x (mm)", ylabel="temperature (K)", xlim=(front - 0.7, front + 1.5))
+    heat.set(xlabel="x (mm)", ylabel="temperature (K)", xlim=(front - 0.4, front + 1.2))
     species.set(xlabel="x (mm)", ylabel="mass fraction", xlim=heat.get_xlim(), ylim=(1e-6, 0.5))
-    heat.legend(loc="lower right")
+    heat.legend(loc="lower right", fontsize="small")
     figure.legend(*species.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=100)
 
@@ -152,7 +153,7 @@ def main() -> None:
         flame = Flame(gas, options.width, options.cells)
         speed, seconds = flame.run(react, options.dt, options.steps)
         print(f"{name:8} flame speed {speed:.5f} m/s, chemistry {seconds:.3g} s")
-        flames[f"{name}: {speed:.3f} m/s, {seconds:.2g} s of chemistry"] = flame
+        flames[f"{name}: {speed:.3f} m/s in {seconds:.2g} s"] = flame
         speeds.append(speed)
     if len(speeds) == 2:
         print(f"The speeds differ by {speeds[1] / speeds[0] - 1:+.3%}.")

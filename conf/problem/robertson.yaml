@@ -15,7 +15,7 @@ tuned:
     step: {dt: [1e-3, 1]}
     hparams: {width: 32, latent: 16}
   best:
-    hparams: {width: 48, latent: 16, steps: 42000, learning_rate: 4e-3, norm_weight: 40}
+    hparams: {width: 48, latent: 16, steps: 30000, learning_rate: 4e-3, norm_weight: 40}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, learning_rate: 1e-5, batch_size: 204, skip_times: 2}

@@ -40,3 +40,14 @@ def solve_cells(system: StepSystem, cells: np.ndarray, workers: int, rng: np.ran
     chunks = np.array_split(cells, 1 + len(cells) // CHUNK)
     works = [partial(label_cells, system, *pair) for pair in zip(chunks, rng.spawn(len(chunks)), strict=True)]
     return Steps(**run_now(works, workers, "cells", "dt", "after"))
+
+
+def upset_cells(system: StepSystem, cells: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each with more of one amount, as where fuel is injected: up to a third of its size."""
+    law, cells = system.law, cells.copy()
+    amounts, largest = cells[:, law.amounts], sizes[law.amounts]
+    odds = np.sqrt(largest) if law.gas else np.ones(len(largest))
+    chosen = rng.choice(len(odds), len(cells), p=odds / odds.sum())
+    amounts[np.arange(len(cells)), chosen] += largest[chosen] * 10 ** rng.uniform(-3, -0.5, len(cells))
+    cells[:, law.amounts] = amounts / amounts.sum(axis=1, keepdims=True) if law.gas else amounts
+    return cells

@@ -12,7 +12,7 @@ from data_gen.dataset import Trajectories
 from data_gen.processes import available_cores
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
-from data_gen.steps.visits import LOOKS, solve_cells, visited_cells
+from data_gen.steps.visits import LOOKS, solve_cells, upset_cells, visited_cells
 from lilan.evaluation.plots import error_by_component
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_runs, evaluate_steps
@@ -30,6 +30,7 @@ VISITED_SHARE = 0.15  # of the training steps, added in each round
 MAX_RUN = 2000  # steps of a run that looks for new states
 RUN_STREAM = 1  # of the long runs' conditions, which no split has
 BOUND_CELLS = 30_000  # of each split, that the bound is fitted to
+UPSET_MARGIN = 2.0  # on the errors of cells unlike the training ones, for which nothing is calibrated
 MOST_OWN_STATES = 5000  # of a user's, that the file keeps for a later refit
 
 
@@ -95,7 +96,14 @@ class StepTask(Task):
     def _with_calibrated_bound(self, weights: Weights) -> tuple[StepMetadata, Weights]:
         model = with_weights(StepModel, self.metadata, weights)
         seen, val = self.training.data.steps[:BOUND_CELLS], Steps.stored_as(self.data.read("val", slice(BOUND_CELLS)))
+        # A bound that had seen only cells like the training ones would promise too much just beyond them.
+        rng = np.random.default_rng([self.settings.seed, 3])
+        cells = upset_cells(self.system, seen.cells[: len(val)], model.scaling.sizes, rng)
+        upset = solve_cells(self.system, cells, available_cores(), rng)
         sets = [observe_steps(model, steps) for steps in (val, seen)]
+        if len(upset):
+            beyond = observe_steps(model, upset)
+            sets.append(beyond._replace(errors=UPSET_MARGIN * beyond.errors))
         network = fit_bound(sets, WIDTHS, 2 * self.bound_steps, self.settings.seed, self.settings.trainer.fused)
         unseen = self.maker.calibration(self.settings.data.calibration, available_cores())
         count = calibrate(network, observe_steps(model, *unseen))
