@@ -76,7 +76,7 @@ def _globals_used(function: FunctionType, cells: list[Any]) -> list[Any]:
     instructions = list(_instructions(function.__code__))
     names = [step.argval for step in instructions if step.opname == "LOAD_GLOBAL"]
     attributes = [step.argval for step in instructions if step.opname in ("LOAD_ATTR", "LOAD_METHOD")]
-    used = [function.__globals__.get(name) for name in names]
+    used = [function.__globals__.get(name) for name in names if name != "__file__"]
     modules = [item for item in used + cells if isinstance(item, ModuleType) and not _is_installed(item.__name__)]
     return used + [vars(module).get(name) for module in modules for name in attributes]
 

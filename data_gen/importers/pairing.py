@@ -66,13 +66,10 @@ def read_inputs(spec: str, options: Options) -> GivenInputs:
 
 def attach_inputs(collection: Collection, given: GivenInputs, options: Options) -> None:
     values, count = given.values, len(collection)
-    values = (
-        values[:, None]
-        if values.ndim == 1
-        else values.T
-        if len(values) != count == values.shape[-1] and not given.names
-        else values
-    )
+    if values.ndim == 1:
+        values = values[:, None]
+    elif len(values) != count == values.shape[-1] and not given.names:
+        values = values.T
     order, how = None, "by name"
     if given.labels is not None:
         order = _matched(collection, given.labels, given.source, strict=True)
