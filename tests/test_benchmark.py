@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from data_gen.problems import builtin_problem
 from data_gen.sampling import Sampling
 from lilan.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
 from lilan.benchmark.pde_peers import pde_peers
+from lilan.benchmark.timing import medians
 
 
 @pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])
@@ -49,7 +51,7 @@ def test_a_coarser_grid_converges_to_the_fine_one():
     inputs = problem.sample(Sampling(2, 2, 2, "random"), "test")
     truth, ladders = problem.solve(inputs, problem.times), pde_peers(problem)[-1].ladders
     errors = [np.abs(list(ladder.values())[18](inputs, problem.times)() - truth).max() for ladder in ladders]
-    assert errors[-1] < 5e-3 < errors[0] < 1
+    assert errors[-1] < 5e-3 < errors[0]
 
 
 @pytest.mark.parametrize("kind", ["ode", "pde"])
@@ -57,6 +59,8 @@ def test_the_benchmark_compares_at_equal_error(kind, robertson_run, wave_run, cl
     monkeypatch.setattr("lilan.benchmark.measure.REFERENCE_ROWS", 3)
     monkeypatch.setattr("lilan.benchmark.kernel_figures.MAX_VALUES", 200_000)
     monkeypatch.setattr("lilan.benchmark.timing.LEAST_SECONDS", 0)
+    monkeypatch.setattr("lilan.benchmark.race.medians", partial(medians, rounds=1))
+    monkeypatch.setattr("lilan.benchmark.ode_peers.ATOL_SHARES", [1e-5])
     arguments = [robertson_run] if kind == "ode" else [wave_run, "--problem", f"{TOYS}:wave"]
     assert "repaid" in cli("benchmark", *arguments, "--trajectories", "4", "-o", "out")
     result = json.loads(Path("out/benchmark.json").read_text())

@@ -121,6 +121,7 @@ def test_a_step_stays_on_its_device(problem, method, quick):
     for _ in range(2):
         module.batch_loss(*batch).backward()
         optimizer.step()
-    tensors = [*module.buffers(), module.model(*batch[:2])]
+    given = (torch.tensor(values, device="meta") for values in (run.data.val.inputs, run.data.val.times))
+    tensors = [*module.buffers(), run.model(*given)]
     tensors += [value for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)]
     assert {tensor.device.type for tensor in tensors} == {"meta"}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run_example
 
 import lilan
 
@@ -94,3 +94,10 @@ def test_the_flame_burns_as_fast_as_with_cantera(hydrogen_run):
     assert 1.5 < theirs < 3  # measured speeds are about 2.1 m/s
     assert ours == pytest.approx(theirs, rel=0.01)
     assert Path("flame.png").exists()
+
+
+def test_the_example_learns_a_flame_with_steam_from_its_misses(hydrogen_run, quick):
+    printed = run_example("learn_from_misses", hydrogen_run, *quick[2:], "hparams.steps=200", "data.train=6000")
+    before, after = map(float, re.findall(r"([\d.]+)% of the cells handed over", printed))
+    assert before > 50
+    assert after < before / 4
