@@ -87,14 +87,22 @@ class Generator(CachedData):
         for one in rows:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    again = self.problem.solve(one.inputs, one.times[one.present], self.solver)[0]
+                    again = self._solved_as_before(one)
             except SolveError:
                 return False
             # A batch of fields may have taken other steps than one field alone.
             limit = max(SAME, 100 * self.problem.tolerances.get("error", 0))
-            if self.problem.disagreement(one.states[one.present], again) > limit:
+            if self.problem.disagreement(one.states[np.isin(one.times, self.problem.times)], again) > limit:
                 return False
         return True
+
+    def _solved_as_before(self, one: Trajectories) -> np.ndarray:
+        """At the problem's times, by the steps that were taken then: other steps would move a sharp front a little."""
+        given = np.isin(one.times[0], self.problem.times)
+        if given.all():
+            return self.problem.solve(one.inputs, one.times[0], self.solver)[0]
+        times, states = solve_with_own_times(self.problem, one.inputs[0], self.solver)
+        return states[np.isin(times, one.times[0, given])]
 
     def _parent(self, problem: Summed) -> "Generator":
         return Generator(problem.parent, self.sampling, self.solver, self.data_dir, self.own_times, self.audit)

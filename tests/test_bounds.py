@@ -51,16 +51,13 @@ def test_the_run_adds_solves_and_reports_its_bound(chain_run):
     assert "share of the predictions within their bound" in (chain_run / "report.html").read_text()
 
 
-def test_points_that_miss_together_make_the_calibration_more_careful():
-    errors = torch.from_numpy(np.random.default_rng(0).lognormal(size=(40, 1)).repeat(50, axis=1)).view(-1, 1)
-    covered = []
-    for trajectories in (np.arange(2000), np.arange(2000) // 50):
-        network = BoundNetwork(1, (2, 2)).requires_grad_(False)
-        clues = Clues(torch.zeros(2000, 1), torch.zeros(2000, 1), torch.ones(2000, 1))
-        count = calibrate(network, Observed(clues, errors * torch.linspace(1, 1.01, 2000)[:, None], trajectories))
-        covered.append((count, float((errors <= network(clues)).double().mean())))
-    assert [count for count, _ in covered] == [2000, 40]
-    assert 0.95 <= covered[0][1] <= covered[1][1]
+def test_the_calibration_counts_trajectories_and_one_odd_one_does_not_decide_it():
+    errors = np.random.default_rng(0).lognormal(size=(25, 80))
+    errors[0] *= 1000
+    network = BoundNetwork(1, (2, 2)).requires_grad_(False)
+    clues = Clues(torch.zeros(25, 1), torch.zeros(25, 80), torch.ones(25, 80))
+    assert calibrate(network, Observed(clues, torch.from_numpy(errors), np.arange(25))) == 25
+    assert np.quantile(errors, 0.94) < network(clues)[0, 0] < np.quantile(errors[0], 0.1)
 
 
 def test_the_solver_answers_exactly_the_rows_over_the_tolerance(chain_run):

@@ -14,7 +14,7 @@ tuned:
   default/deeponet: *deeper
   default/direct: *deeper
   best:
-    hparams: {width: 64, latent: 24, steps: 36000, learning_rate: 8e-3, norm_weight: 40}
+    hparams: {width: 64, latent: 24, steps: 28000, learning_rate: 8e-3, norm_weight: 40}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, batch_size: 781}

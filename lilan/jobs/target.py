@@ -10,7 +10,7 @@ from lilan.training.checkpoint import Progress
 
 log = logging.getLogger("lilan")
 # A level is a size of run. Level 0 is the configured one, and each further level multiplies by these:
-WIDTH, STEPS, COST, GAIN = 2**0.5, 2.3, 3.2, 3.0  # the last two are what we expect, of the time and of the accuracy
+WIDTH, STEPS, COST, GAIN = 1.3, 2.3, 3.0, 2.8  # the last two are what we expect, of the time and of the accuracy
 FIRST_LEVEL, LAST_LEVEL = -2.0, 6.0
 LEAST_RISE, MOST_RISE = 0.5, 2.5
 MARGIN = 0.9  # of the target, since validation data is only a sample

@@ -95,7 +95,7 @@ class Surrogate:
         outside, message = self._run(kernel, states, inputs, times, threads, bounds, out_of_range == "ignore")
         if len(outside) and out_of_range == "raise":
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
-        if bounds is not None:
+        if bounds is not None and tolerance is not None:
             self._solve(problem, inputs, times, np.flatnonzero(~(bounds <= tolerance).all(axis=1)), states)
         elif len(outside) and out_of_range != "ignore":
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."

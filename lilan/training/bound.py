@@ -16,7 +16,8 @@ from lilan.training.soap import SOAP
 STEPS, POINTS, LEARNING_RATE = 1200, 1024, 2e-2
 QUANTILE = 0.9
 LEAST_ERROR = 1e-8
-MARGIN = 0.5  # standard errors, by which the share of misses in the calibration lies below the promised one
+MARGIN = 0.005  # by which the calibration aims above the promised rate
+RESAMPLES = 200
 
 
 class Observed(NamedTuple):
@@ -64,11 +65,13 @@ def calibrate(network: BoundNetwork, observed: Observed) -> int:
 
 
 def _factor(ratios: np.ndarray, groups: np.ndarray) -> float:
-    """The points of a trajectory miss together, so the uncertainty of their share is taken between trajectories."""
-    sizes, shares = np.bincount(groups), np.linspace(1 - RATE, 0, 101)
-    for factor in np.quantile(ratios, 1 - shares, method="higher"):
-        misses = np.bincount(groups, ratios > factor)
-        share = misses.sum() / len(ratios)
-        if share + MARGIN * np.linalg.norm(misses - share * sizes) / len(ratios) <= 1 - RATE:
-            break
-    return float(factor)
+    """The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile.
+
+    This is its geometric mean over resamples of whole trajectories.
+    """
+    rng, order, count = np.random.default_rng(0), np.argsort(ratios), int(groups.max()) + 1
+    ratios, groups, quantiles = ratios[order].clip(1e-30), groups[order], []
+    for _ in range(RESAMPLES):
+        covered = np.bincount(rng.integers(count, size=count), minlength=count)[groups].cumsum()
+        quantiles.append(ratios[np.searchsorted(covered, (RATE + MARGIN) * covered[-1])])
+    return float(np.exp(np.log(quantiles).mean()))

@@ -56,8 +56,9 @@ class Selection:
         if not (self.hparams.corner_share and 0 < len(bounds) == len(self.header.input_names)):
             return rows
         inputs = self.data.inputs("train")[self.rows["train"]]
-        corners = rows[np.isclose(inputs[:, :, None], bounds, rtol=1e-9, atol=0).any(axis=2).all(axis=1)]
-        repeats = int(self.hparams.corner_share * len(rows) / max(len(corners), 1))
+        on_a_face = np.isclose(inputs[:, :, None], bounds, rtol=1e-9, atol=0).sum(axis=2) > 0
+        corners = rows[on_a_face.all(axis=1)]
+        repeats = int(np.ceil(self.hparams.corner_share * len(rows) / max(len(corners), 1)))
         return np.append(rows, np.tile(corners, repeats))
 
     def _spread(self, split: str, count: int | None) -> np.ndarray:
