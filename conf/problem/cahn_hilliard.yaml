@@ -11,7 +11,7 @@ tuned:
   default/node:
     hparams: {learning_rate: 3e-2}
   best:
-    hparams: {width: 64, latent: 24, steps: 36000, batch_size: 384, learning_rate: 8e-3, momentum: 0.98}
+    hparams: {width: 64, latent: 24, steps: 42000, batch_size: 384, learning_rate: 8e-3, momentum: 0.98}
   paper:
     hparams: {width: 201, latent: 201, batch_size: 900, epochs: 20000}
     scaling: {time: linear}

@@ -8,13 +8,13 @@ tuned:
   default:
     hparams: {steps: 11000, batch_size: 384, learning_rate: 2e-2}
   default/independent:
-    hparams: {width: 24, depth: 3, steps: 9000, times_per_trajectory: 2}
+    hparams: {width: 24, depth: 3, steps: 15000, times_per_trajectory: 2, norm_weight: 3}
   default/sulzer_buck_1: &deeper {baseline: {depth: 5}}
   default/sulzer_buck_2: *deeper
   default/deeponet: *deeper
   default/direct: *deeper
   best:
-    hparams: {width: 64, latent: 24, steps: 28000, learning_rate: 8e-3, norm_weight: 40}
+    hparams: {width: 64, latent: 24, steps: 36000, learning_rate: 8e-3, norm_weight: 40}
   paper:
     variant: {name: independent}
     hparams: {width: 20, latent: 5, batch_size: 781}

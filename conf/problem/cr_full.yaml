@@ -8,7 +8,7 @@ tuned:
   default:
     hparams: {steps: 13000, learning_rate: 1.5e-2}
   default/independent: &for_each_level
-    hparams: {width: 16, latent: 6, depth: 2, steps: 5500, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
+    hparams: {width: 16, latent: 6, depth: 2, steps: 5000, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
   default/common_encoder: *for_each_level
   default/common_decoder: *for_each_level
   default/sulzer_buck_1: &deeper {baseline: {depth: 4}}

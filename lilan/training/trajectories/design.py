@@ -12,7 +12,7 @@ from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
-from lilan.scaling.fronts import has_moving_fronts, share_a_span
+from lilan.scaling.fronts import has_moving_fronts, share_a_span, unresolved
 from lilan.scaling.spec import Scaling
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 from lilan.training.sizes import design_architecture
@@ -75,6 +75,8 @@ def _follows_fronts(selection: Selection, recipe: Recipe) -> bool:
     possible = selection.header.grid is None and share_a_span(sample) and sample.times[0, 0] == _span(selection)[0]
     possible = possible and sample.filled_times[0, -1] == _span(selection)[1]
     if wanted == "auto":
+        # Where the times jump over a front, its arc is unknown, and the clock does harm.
+        possible = possible and not unresolved(sample, selection.header.state_names)
         return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), recipe.scaling))
     if wanted and not possible:
         raise InputError(
