@@ -82,7 +82,7 @@ def test_a_full_disk_damages_no_earlier_file(cli, quick):
 
 
 def test_ranks_share_out_one_global_batch(quick):
-    data = training([*CHAIN, *quick, "hparams.batch_size=33"]).data
+    data = training([*CHAIN, *quick, "hparams.corner_share=0", "hparams.batch_size=33"]).data
     whole, first, second = (next(data.batches(0, *place)) for place in ((0, 1), (0, 2), (1, 2)))
     for joined, *parts in zip(whole.tensors, first.tensors, second.tensors, strict=True):
         assert torch.equal(torch.cat(parts), joined)

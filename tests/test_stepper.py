@@ -41,9 +41,10 @@ def ignition(T, phi, dt, count):
 
 
 def wild_cells(seed, count=40):
-    """Any composition at all, with zeros in it."""
+    """Compositions far from any flame's, with zeros in them."""
     rng = np.random.default_rng(seed)
     fractions = 10 ** rng.uniform(-12, 0, (count, 10)) * (rng.random((count, 10)) < 0.7)
+    fractions[:, [1, 2, 4]] *= 0.01  # more atoms would heat the gas far beyond NASA's polynomials
     fractions[:, -1] += 0.5
     return np.column_stack(
         [rng.uniform(300, 2800, count), np.full(count, 1e5), fractions / fractions.sum(axis=1, keepdims=True)]
@@ -68,8 +69,7 @@ def test_any_cell_keeps_its_elements_mass_and_enthalpy_and_stays_positive(steppe
     change = (after - cells)[:, 2:]
     assert np.abs(change / GAS.molecular_weights @ ATOMS.T).max() < 1e-13
     assert np.abs(change.sum(axis=1)).max() < 1e-12
-    fitted = after[:, 0] < 5000  # by NASA's polynomials, beyond which Newton's method is slower
-    assert np.all(np.abs(enthalpies(after) - enthalpies(cells)) < np.where(fitted, 1e-8, 1e-2))
+    assert np.abs(enthalpies(after) - enthalpies(cells)).max() < 1e-8
 
 
 @backends

@@ -63,7 +63,7 @@ class ScriptedLauncher:
     def __init__(self, unstable=None):
         self.unstable = unstable  # the rate and steps of a job that diverges
 
-    def run(self, jobs):
+    def run(self, jobs, composed):
         return [self.outcome(name, overrides) for name, overrides in jobs.items()]
 
     def outcome(self, name, overrides):

@@ -2,11 +2,11 @@ name: cr_full
 
 tuned:
   any:
-    hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 3, momentum: 0.99}
+    hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 2, momentum: 0.99}
     scaling: {states: log}
     data: {own_times: false}  # the paper's 400 times
   default:
-    hparams: {steps: 13000, learning_rate: 1.5e-2}
+    hparams: {steps: 15000, learning_rate: 1.5e-2}
   default/independent: &for_each_level
     hparams: {width: 16, latent: 6, depth: 2, steps: 5000, batch_size: 64, times_per_trajectory: 4, norm_weight: 0.7, learning_rate: 2e-2}
   default/common_encoder: *for_each_level
