@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import io
+import os
 from collections.abc import Callable
 from functools import partial
 
@@ -19,6 +20,7 @@ def cvode(
     """One solver serves all rows. scikit-sundae calls the compiled slope and Jacobian through Python."""
     from sksundae.cvode import CVODE
 
+    os.environ.setdefault("SUNLOGGER_WARNING_FILENAME", os.devnull)  # loose settings would fill the screen
     size, systems = compiled.size, [problem.system(row) for row in inputs]
     all_parameters = [problem.c_parameters(row) for row in inputs]
     point, parameters = np.empty(size + 1), np.empty_like(all_parameters[0], float)

@@ -26,8 +26,9 @@ def pde_peers(problem: PDEProblem) -> list[Peer]:
 
     sizes = {fft.next_fast_len(max(4, int(share * len(problem.x))), real=True) for share in GRID_SHARES}
     coarser = [ladder("float32", points) for points in sorted(sizes) if points < len(problem.x)]
-    peers = [Peer(f"ETDRK4 in {dtype}", [ladder(dtype, len(problem.x))], True) for dtype in ("float32", "float64")]
-    return [*peers, Peer("ETDRK4 in float32, coarser grid", coarser, True)]
+    ladders = {f"ETDRK4 in {dtype}": [ladder(dtype, len(problem.x))] for dtype in ("float32", "float64")}
+    ladders["ETDRK4 in float32, coarser grid"] = coarser
+    return [Peer(name, own, levels_off=True, is_batched=True) for name, own in ladders.items()]
 
 
 def _prepare(

@@ -14,6 +14,7 @@ class Peer:
     name: str
     ladders: list[dict[str, Prepare]]  # each ladder runs from its loosest setting to its tightest
     levels_off: bool = False  # a ladder's error has a floor, at which it is left
+    is_batched: bool = False  # it needs many rows of one time to reach its speed
 
 
 def time_by_time(prepare: Prepare) -> Prepare:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,10 +25,11 @@ class Entrant:
     setting: str = ""
     error: float | None = None
     seconds_each: float = 0.0  # a first estimate, for one trajectory
+    least: int = LEAST_SAMPLE
 
     def sample(self, count: int) -> int:
         """On how many of `count` trajectories this is timed."""
-        return int(np.clip(SAMPLE_SECONDS / max(self.seconds_each, 1e-9), min(LEAST_SAMPLE, count), count))
+        return int(np.clip(SAMPLE_SECONDS / max(self.seconds_each, 1e-9), min(self.least, count), count))
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) 
             tried.append(entrant := reference.enter(peer.name, "peer", time_by_time(prepare), setting))
             errors.append(entrant.error or 0)
             if errors[-1] <= target:
+                if peer.is_batched and reference.times.ndim == 2:
+                    entrant = replace(entrant, least=len(inputs))
                 count = entrant.sample(len(inputs))
                 sample = Reference(inputs[:count], first_times(reference.times, count), None)
                 if (timed := sample.enter(peer.name, "peer", entrant.prepare)).error is None:

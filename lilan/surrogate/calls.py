@@ -83,7 +83,7 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
 
 def by_name(table: Any, names: list[str], what: str) -> Any:
     """A dict or a data frame as rows in the order of `names`. A frame with none of the names goes on by position."""
-    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+    if type(table) is np.ndarray or not (isinstance(table, Mapping) or hasattr(table, "columns")):
         return table
     keys = list(table if isinstance(table, Mapping) else table.columns)
     texts = list(map(str, keys))

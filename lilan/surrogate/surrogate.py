@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from data_gen.errors import InputError, listing
 from lilan.native.kernel import NOT_FINITE, Kernel
-from lilan.native.memory import empty
 from lilan.saved.file import Metadata, Weights
 from lilan.surrogate.calls import (
     Backend,
@@ -25,6 +24,8 @@ from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
 if TYPE_CHECKING:
     import torch
+
+FEW_POINTS = 1000  # a call for fewer takes microseconds, so every check counts
 
 
 class Surrogate:
@@ -86,7 +87,8 @@ class Surrogate:
         inputs, times = self._arrays(inputs, times)
         kernel, self._last.rows = self._native.choose(backend), HandedOver.rows
         shape, bounds = (len(inputs), times.shape[-1], self._n_states), None
-        states = empty(shape) if out is None and dtype is None else result_array(shape, out, dtype, (inputs, times))
+        is_plain = out is None and dtype is None and shape[0] * shape[1] < FEW_POINTS
+        states = np.empty(shape) if is_plain else result_array(shape, out, dtype, (inputs, times))
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
             problem, bounds = self._problem(problem), np.empty(states.shape[:2])

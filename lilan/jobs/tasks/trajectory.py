@@ -26,7 +26,7 @@ from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 from lilan.training.bound import calibrate, fit_bound
 from lilan.training.trajectories.bound import design_bound, observe
-from lilan.training.trajectories.knots import choose_knots
+from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
 
 log = logging.getLogger("lilan")
 ADDED_SHARE = 0.125  # of the training trajectories, in each round
@@ -103,7 +103,8 @@ class TrajectoryTask(Task):
         selection = self.training.data.selection
         if not self.settings.hparams.interpolate:
             return None
-        return choose_knots(model, next(iter(selection.blocks("val"))), selection.sizes)
+        inputs = np.vstack([self.training.data.val.inputs, self.training.data.train.inputs[:MOST_INPUTS]])
+        return choose_knots(model, next(iter(selection.blocks("val"))), inputs, selection.sizes)
 
     def assess(self, weights: Weights) -> Result:
         model = build_module(self.metadata, weights)
