@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from data_gen.errors import InputError
+    from data_gen.base.errors import InputError
     from data_gen.problems.mechanism import Mechanism
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
     from lilan.surrogate.load import load
     from lilan.surrogate.ranges import OutOfRangeWarning
+    from lilan.surrogate.solver import Solver
     from lilan.surrogate.stepper import Stepper
     from lilan.surrogate.surrogate import Surrogate
 
@@ -21,6 +22,7 @@ __all__ = [
     "ODEProblem",
     "OutOfRangeWarning",
     "PDEProblem",
+    "Solver",
     "Stepper",
     "Surrogate",
     "SurrogateDataModule",
@@ -33,11 +35,12 @@ __all__ = [
 
 # Imported on first use: torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {
-    "InputError": "data_gen.errors",
+    "InputError": "data_gen.base.errors",
     "Mechanism": "data_gen.problems.mechanism",
     "ODEProblem": "data_gen.problems.ode",
     "OutOfRangeWarning": "lilan.surrogate.ranges",
     "PDEProblem": "data_gen.problems.pde",
+    "Solver": "lilan.surrogate.solver",
     "Stepper": "lilan.surrogate.stepper",
     "Surrogate": "lilan.surrogate.surrogate",
     "SurrogateDataModule": "lilan.jobs.own_trainer",

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from data_gen.files import write_file
+from data_gen.base.files import write_file
 
 Rows = Sequence[Mapping[str, Any]]
 

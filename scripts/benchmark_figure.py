@@ -4,7 +4,7 @@ import json
 import sys
 from pathlib import Path
 
-from data_gen.files import write_file
+from data_gen.base.files import write_file
 from lilan.benchmark.present import error_against_time
 from lilan.evaluation.plots import png
 

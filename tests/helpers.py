@@ -10,7 +10,8 @@ from safetensors.numpy import load_file
 
 ROOT = Path(__file__).parents[1]
 TOYS = Path(__file__).with_name("toys.py")
-TOY_GAS = Path(__file__).parent / "fixtures" / "toy_gas.yaml"
+FIXTURES = Path(__file__).with_name("fixtures")
+TOY_GAS = FIXTURES / "toy_gas.yaml"
 HYDROGEN = ["problem=hydrogen", "task=step"]
 QUICK = ["hparams=smoke", "hparams.steps=30", "logger=csv", "trainer.accelerator=cpu"]
 CHAIN = ["problem=custom", f"problem.source={TOYS}:chain"]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from data_gen.base.errors import InputError
 from data_gen.chemistry.gas import (
     GAS_CONSTANT,
     MAX_REACTIONS,
@@ -16,7 +17,6 @@ from data_gen.chemistry.gas import (
     Reaction,
     Species,
 )
-from data_gen.errors import InputError
 
 KINDS = {
     "Arrhenius": "elementary",

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError, listing
 
 MAX_BYTES = 50_000_000
 File = str | os.PathLike[str]
@@ -42,6 +42,8 @@ def read_mechanism(file: File, phase: str | None, thermo: File | None, transport
             raise InputError(f"Cantera cannot read {file} ({reason(error)}). Correct the file.") from None
     if gas.phase_of_matter not in ("gas", "supercritical", "unspecified") or gas.n_reactions == 0:
         raise InputError(f"the phase '{gas.name}' of {file} is no reacting gas. Name another phase, or another file.")
+    if clash := {"T", "p"} & set(gas.species_names):
+        raise InputError(f"a species is called {listing(clash)}, as is a column of the state. Rename it in {file}.")
     return text[text.index("\nphases:") :]  # what comes before holds the date
 
 
@@ -52,6 +54,10 @@ def solution(text: str) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _solution(text: str, thread: int) -> Any:
+    return new_solution(text)
+
+
+def new_solution(text: str) -> Any:
     with warnings.catch_warnings(action="ignore"):
         return cantera().Solution(yaml=text)
 

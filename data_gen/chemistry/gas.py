@@ -1,15 +1,20 @@
 """An ideal gas and its reactions as plain numbers, in kmol, m, s and K. A stepper's file stores these records."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 
 GAS_CONSTANT = 8314.46261815324  # J / (kmol K)
+T0, P0 = 1000.0, 101325.0  # K and Pa: the units in which generated code works
+C0 = P0 / (GAS_CONSTANT * T0)  # and its unit of concentration
 MAX_SPECIES = 400
 MAX_REACTIONS = 5000
+MAX_ORDER = 32
 
 
 class Arrhenius(Record):
@@ -27,28 +32,60 @@ class Level(Record):
     terms: list[Arrhenius] = Field(min_length=1, max_length=16)
 
 
+class Chebyshev(Record):
+    temperatures: tuple[PositiveFloat, PositiveFloat]
+    pressures: tuple[PositiveFloat, PositiveFloat]
+    coefficients: list[list[float]] = Field(min_length=1, max_length=32)  # of log10 k, by temperature and then pressure
+
+
 class Reaction(Record):
-    kind: Literal["elementary", "three_body", "falloff", "plog"]
+    kind: Literal["elementary", "three_body", "falloff", "activated", "plog", "chebyshev"]
     reactants: list[NonNegativeInt] = Field(min_length=1, max_length=8)  # a species stands once for each molecule
     products: list[tuple[NonNegativeInt, PositiveFloat]]  # with how many of each
     reversible: bool
     rate: Arrhenius = Arrhenius(factor=1, exponent=0, activation=0)  # of a fall-off reaction, at high pressure
-    low: Arrhenius | None = None  # at low pressure
+    low: Arrhenius | None = None  # at low pressure; see `other_limit`
     troe: tuple[float, float, float, float] | None = None  # A, T3, T1 and T2, which is 0 where it is absent
     sri: tuple[float, float, float, float, float] | None = None
+    tsang: tuple[float, float] | None = None  # the centre of the broadening is the first plus T times the second
     efficiency: float = 1.0  # as a third body, of the species that `efficiencies` does not list
     efficiencies: list[tuple[NonNegativeInt, float]] = []
     levels: list[Level] = Field([], max_length=64)
+    chebyshev: Chebyshev | None = None
+    shares: list[tuple[NonNegativeInt, PositiveFloat]] = []  # how many of a reactant, where that is no whole number
+    orders: list[tuple[NonNegativeInt, float]] = []  # where they are not the reactants' own numbers
+
+    @property
+    def other_limit(self) -> Arrhenius | None:
+        """A chemically activated reaction has its low-pressure limit as `rate`, and its high-pressure one here."""
+        return self.low
+
+    @property
+    def used(self) -> dict[int, float]:
+        return {**Counter(self.reactants), **dict(self.shares)}
+
+    @property
+    def forward_orders(self) -> dict[int, float]:
+        return self.used | dict(self.orders)
+
+    @property
+    def changes(self) -> dict[int, float]:
+        """By species. One that is only a catalyst is absent."""
+        used, made = self.used, dict(self.products)
+        net = {species: made.get(species, 0) - used.get(species, 0) for species in sorted({*used, *made})}
+        return {species: float(count) for species, count in net.items() if count}
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         pressures = [level.pressure for level in self.levels]
-        if (self.kind == "falloff") != bool(self.low) or (self.kind == "plog") != bool(self.levels):
+        needed = (self.kind in ("falloff", "activated"), self.kind == "plog", self.kind == "chebyshev")
+        if needed != (bool(self.low), bool(self.levels), bool(self.chebyshev)):
             raise ValueError("a reaction's constants do not fit its kind")
         if pressures != sorted(set(pressures)):
             raise ValueError("a reaction's pressures do not increase")
-        if self.reversible and any(count % 1 or count > 8 for _, count in self.products):
-            raise ValueError("a reversible reaction needs a few whole molecules on each side")
+        reverse_orders = dict(self.products) if self.reversible else {}
+        if any(abs(order) > MAX_ORDER for order in (*self.forward_orders.values(), *reverse_orders.values())):
+            raise ValueError(f"a reaction has an order above {MAX_ORDER}")
         return self
 
 
@@ -72,7 +109,7 @@ class Gas(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        named = [index for r in self.reactions for index in (*r.reactants, *dict(r.products), *dict(r.efficiencies))]
+        named = [i for r in self.reactions for i in (*r.forward_orders, *dict(r.products), *dict(r.efficiencies))]
         if max(named, default=0) >= len(self.species) or len({len(species.atoms) for species in self.species}) != 1:
             raise ValueError("the species, elements and reactions do not agree")
         return self
@@ -85,6 +122,14 @@ class Gas(Record):
     def atoms(self) -> np.ndarray:
         """(element, species)"""
         return np.transpose([species.atoms for species in self.species])
+
+    def elements(self, species: Sequence[int] | None = None) -> np.ndarray:
+        """The rows of `atoms`, for these species or for all, that are no sum of the others."""
+        kept = np.empty((0, len(self.species if species is None else species)))
+        for row in self.atoms if species is None else self.atoms[:, species]:
+            if np.linalg.matrix_rank([*kept, row]) > len(kept):
+                kept = np.vstack([kept, row])
+        return kept
 
     def thermo_pieces(self) -> tuple[np.ndarray, np.ndarray]:
         """Temperatures (piece,) and coefficients (piece, species, 9), which add up over the pieces that T is above."""

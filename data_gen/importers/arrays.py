@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 from numpy.lib import format as npy
 
-from data_gen.errors import InputError, listing, readable
-from data_gen.hdf5 import local_arrays, open_hdf5
+from data_gen.base.errors import InputError, listing, readable
 from data_gen.importers.netcdf import NETCDF_SUFFIXES, in_netcdf, is_netcdf
 from data_gen.importers.stored import Stored
+from data_gen.sets.hdf5 import local_arrays, open_hdf5
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", *NETCDF_SUFFIXES)
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")

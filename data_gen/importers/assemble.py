@@ -5,13 +5,13 @@ import logging
 
 import numpy as np
 
-from data_gen.dataset import SPLITS, Header, Trajectories
-from data_gen.errors import InputError, listing
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError, listing
 from data_gen.importers.checks import checked_times
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
+from data_gen.sets.dataset import SPLITS, Header, Trajectories
+from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
 log = logging.getLogger("lilan")

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from data_gen.importers.roles import time_by_name
 from data_gen.importers.series import MAX_TRAJECTORIES, Options
 from data_gen.importers.stored import Stored

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.importers.arrays import describe_arrays, holds_arrays, list_arrays, named_array
 from data_gen.importers.roles import row_numbers
 from data_gen.importers.stored import Stored

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.importers.roles import Roles
 from data_gen.importers.series import Collection, Options
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.dataset import DataSet, write_dataset
-from data_gen.errors import InputError
-from data_gen.files import make_folder
-from data_gen.hdf5 import check_size, open_hdf5
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder
 from data_gen.importers.arrays import holds_arrays, list_arrays
 from data_gen.importers.assemble import assemble
 from data_gen.importers.netcdf import NETCDF_SUFFIXES
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
+from data_gen.sets.dataset import DataSet, write_dataset
+from data_gen.sets.hdf5 import check_size, open_hdf5
 
 THEIRS = {"train": "train", "val": "test", "test": "val"}  # CODES watches its `test` in training, and reports its `val`
 

@@ -8,9 +8,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from data_gen.errors import InputError, listing, readable
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError, listing, readable
 from data_gen.importers.optional import reader_for
+from data_gen.sets.hdf5 import check_size
 
 SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm")
 MAX_CELLS = 100_000_000

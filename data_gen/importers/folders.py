@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from data_gen.importers import converted
 from data_gen.importers.arrays import holds_arrays
 from data_gen.importers.series import Options, natural_order

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
+from data_gen.base.names import find_column
 from data_gen.importers.roles import column_names, time_by_name
 from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
 from data_gen.importers.table import Table
 from data_gen.importers.text import number
 from data_gen.importers.whole import coded, numbers_of, read_like, read_whole, side_by_side
-from data_gen.names import find_column
 
 _TRAJECTORY_WORDS = ("trajectory", "traj", "run", "case", "sample", "simulation", "sim", "realization", "member")
 TRAJECTORY_NAMES = (*(word + end for word in _TRAJECTORY_WORDS for end in ("", "_id", "_number", "_no", "_name")), "id")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.importers.roles import column_names, find_roles, time_by_name
 from data_gen.importers.series import Collection, Options, pick_column
 from data_gen.importers.whole import coded

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.dataset import write_dataset
-from data_gen.errors import InputError
-from data_gen.files import make_folder
-from data_gen.fingerprint import fingerprint
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder
+from data_gen.base.fingerprint import fingerprint
 from data_gen.importers.assemble import assemble
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
+from data_gen.sets.dataset import write_dataset
+from data_gen.sets.hdf5 import check_size
 
 
 def store_arrays(

@@ -10,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from data_gen.errors import readable
-from data_gen.hdf5 import local_arrays, open_hdf5
+from data_gen.base.errors import readable
 from data_gen.importers.optional import reader_for
 from data_gen.importers.stored import Stored
+from data_gen.sets.hdf5 import local_arrays, open_hdf5
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 PACKING = {"scale_factor", "add_offset", "_FillValue", "_Netcdf4Dimid"}

@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 
 
 def reader_for(path: Path, module: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from data_gen.importers.beside import separate_array
 from data_gen.importers.from_tables import TRAJECTORY_NAMES, named_like
 from data_gen.importers.roles import row_numbers

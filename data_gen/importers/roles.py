@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from data_gen.importers.series import Collection, Options, pick_column, pick_columns
 
 _UNIT = r"[\s_]*[\[(/].*|[\s_]([munpf]?s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|yr|years?|[kMG]yr)"

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from data_gen.errors import InputError
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError
+from data_gen.base.names import find_column, folded
 from data_gen.importers.table import Dialect
-from data_gen.names import find_column, folded
+from data_gen.sets.hdf5 import check_size
 
 MAX_IMPORT_VALUES = 250_000_000  # an import is held in memory, as float64
 MAX_TRAJECTORIES = 10_000_000

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from data_gen.importers import converted
 from data_gen.importers.arrays import holds_arrays, list_arrays
 from data_gen.importers.assemble import MIN_TRAJECTORIES

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.errors import InputError
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError
 from data_gen.importers.series import MAX_IMPORT_VALUES
+from data_gen.sets.hdf5 import check_size
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 
 MAX_LINE = 20_000_000  # characters
 MOST_WRAPS = 8  # line breaks in one row

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, joined
 from data_gen.importers.table import AnotherTable, Dialect, NoRows, Rows, Table, is_comment, unbracketed
 from data_gen.importers.text import BLANKS, number, read_chunks, records, split
+from data_gen.sets.hdf5 import check_size
 
 MAX_TEXT_BYTES = 2_000_000_000
 MOST_TABLES = 1000  # in one file

@@ -1,7 +1,5 @@
 """The lithium equation in fractions y = n / n_A, at one temperature and total density."""
 
-from pathlib import Path
-
 import numpy as np
 
 from data_gen.lithium.levels import CHARGE, COUNT
@@ -30,11 +28,6 @@ class Kinetics:
         a, b, c = self.matrices
         charge = CHARGE @ y
         return a + charge * (b + charge * c) + np.outer(b @ y + 2 * charge * (c @ y), CHARGE)
-
-    def c_source(self) -> str:
-        tables = {"int FIRST": self.pairs[0], "int SECOND": self.pairs[1], "double CHARGE": CHARGE}
-        lines = [f"static const {name}[] = {{{', '.join(map(str, values))}}};" for name, values in tables.items()]
-        return "\n".join([f"#define PAIRS {self.pairs.shape[1]}", *lines, Path(__file__).with_suffix(".c").read_text()])
 
 
 def initial_fractions(seed_fraction: float) -> np.ndarray:

@@ -30,12 +30,23 @@ KELVIN_PER_EV = 11604.518
 
 def rate_matrices(temperature: float, radiation: bool = True) -> np.ndarray:
     """A, B and C as one array (3, 94, 94), with zero diagonals."""
+    places, rates = transitions(temperature, radiation)
     matrices = np.zeros((3, COUNT, COUNT))
-    a, b, c = matrices
+    matrices[*places] = rates
+    return matrices
+
+
+def transitions(temperature: float, radiation: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The entries that are not zero: their power of n_e, row and column (3, K), and their values (K,)."""
+    places, values = [], []
+
+    def add(power: int, target: np.ndarray, source: np.ndarray, rates: np.ndarray) -> None:
+        places.append(np.broadcast_arrays(power, target, source))
+        values.append(rates)
 
     def collide(lower: np.ndarray, upper: np.ndarray, q: np.ndarray) -> None:
-        b[upper, lower] = q * np.exp((BINDING[upper] - BINDING[lower]) / temperature)
-        b[lower, upper] = q * WEIGHT[lower] / WEIGHT[upper]
+        add(1, upper, lower, q * np.exp((BINDING[upper] - BINDING[lower]) / temperature))
+        add(1, lower, upper, q * WEIGHT[lower] / WEIGHT[upper])
 
     gap = BINDING[LOWER] - BINDING[UPPER]
     gaunt = np.where(UPPER == 1, 0.6, 0.15) + 0.28 * np.exp(gap / temperature) * exp1(gap / temperature)
@@ -47,14 +58,15 @@ def rate_matrices(temperature: float, radiation: bool = True) -> np.ndarray:
     collide(GROUND[1:2], TRIPLET, per_strength * from_ground / WEIGHT[GROUND[1]])
     collide(TRIPLET, SINGLET[1:], per_strength * 3.0 / (1 + temperature / BINDING[TRIPLET]) / WEIGHT[TRIPLET])
 
-    b[PARENT, BOUND] = ionisation(temperature)
+    ionising = ionisation(temperature)
+    add(1, PARENT, BOUND, ionising)
     balance = WEIGHT[BOUND] / WEIGHT[PARENT] * np.exp(BINDING[BOUND] / temperature) / (SAHA * temperature**1.5)
-    c[BOUND, PARENT] = b[PARENT, BOUND] * balance
+    add(2, BOUND, PARENT, ionising * balance)
 
     if radiation:
-        a[LOWER, UPPER] = 4.3392e7 * gap**2 * STRENGTH * WEIGHT[LOWER] / WEIGHT[UPPER]
-        b[BOUND, PARENT] = radiative_recombination(temperature) + _dielectronic_recombination(temperature)
-    return matrices
+        add(0, LOWER, UPPER, 4.3392e7 * gap**2 * STRENGTH * WEIGHT[LOWER] / WEIGHT[UPPER])
+        add(1, BOUND, PARENT, radiative_recombination(temperature) + _dielectronic_recombination(temperature))
+    return np.hstack(places), np.concatenate(values)
 
 
 def ionisation(temperature: float) -> np.ndarray:
@@ -78,7 +90,7 @@ def _dielectronic_recombination(temperature: float) -> np.ndarray:
     kelvin = KELVIN_PER_EV * temperature
 
     def spread(levels: np.ndarray, factors: list[float], energies: list[float], cutoff: float) -> np.ndarray:
-        total = kelvin**-1.5 * np.dot(factors, np.exp(-np.array(energies) / kelvin))
+        total = kelvin**-1.5 * sum(c * np.exp(-e / kelvin) for c, e in zip(factors, energies, strict=True))
         return total / (1 + (PRINCIPAL[levels] / cutoff) ** 3) / np.sum(1 / (1 + (np.arange(2, 1001) / cutoff) ** 3))
 
     rates = np.zeros(len(BOUND))

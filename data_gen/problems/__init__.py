@@ -3,8 +3,8 @@
 import importlib
 from pathlib import Path
 
+from data_gen.base.user_files import defined_in
 from data_gen.problems.base import Problem
-from data_gen.user_files import defined_in
 
 
 def builtin_problem(name: str) -> Problem | None:

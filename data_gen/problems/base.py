@@ -2,17 +2,48 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.dataset import Grid, Header
-from data_gen.errors import InputError, listing
-from data_gen.fingerprint import fingerprint
-from data_gen.sampling import Sampling
+from data_gen.base.errors import InputError, listing
+from data_gen.base.fingerprint import fingerprint
 
-Bounds = Mapping[str, tuple[float, float]]
+LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
+Bounds = Mapping[str, tuple[float, float] | float]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The periodic grid of a PDE. A field holds `points` values and then the first one again."""
+
+    points: int
+    domain: tuple[float, float]
+    symmetries: tuple[str, ...] = ()
+    is_input: bool = False  # whether the inputs end with the initial field
+
+
+class Draws(Protocol):
+    """Where a problem gets its random inputs from. A data set's `Sampling` is one."""
+
+    def box(self, split: str, low: np.ndarray, high: np.ndarray) -> np.ndarray: ...
+
+    def generator(self, split: str, stream: int = 0) -> np.random.Generator: ...
+
+
+@dataclass(frozen=True)
+class Probes:
+    """A few seeded draws, with which a problem examines itself."""
+
+    count: int
+
+    def box(self, split: str, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return self.generator(split).uniform(low, high, (self.count, len(low)))
+
+    def generator(self, split: str, stream: int = 0) -> np.random.Generator:
+        return np.random.default_rng(stream)
 
 
 class Parameters(np.ndarray):
@@ -62,9 +93,11 @@ class Problem(ABC):
         self.bounds: dict[str, tuple[float, float]] = {}
         for key, given in inputs.items():
             limits = as_vector(given, f"the range of input '{key}'")
-            if len(limits) != 2 or limits[0] >= limits[1]:
-                raise InputError(f"input '{key}' has the range {given}. Give (low, high) with low < high.")
-            self.bounds[str(key)] = (float(limits[0]), float(limits[1]))
+            if len(limits) not in (1, 2) or limits[0] > limits[-1]:
+                raise InputError(
+                    f"input '{key}' has the range {given}. Give (low, high) with low < high, or one fixed number."
+                )
+            self.bounds[str(key)] = (float(limits[0]), float(limits[-1]))
         self.input_names = list(self.bounds)
 
     @abstractmethod
@@ -79,6 +112,10 @@ class Problem(ABC):
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
         """One trajectory by another method than `solver`, with tighter settings, and that method in words."""
 
+    def check_inputs(self, inputs: np.ndarray) -> None:
+        """Refuses finite inputs (N, n_in) that have no meaning, and warns of those that seem to be in other units."""
+        return
+
     def resolve_solver(self, solver: str) -> str:
         """The solver that a choice such as "auto" comes to."""
         return solver
@@ -86,6 +123,23 @@ class Problem(ABC):
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
         """The times at which the solver itself looks at one trajectory, in any order."""
         return self.times
+
+    def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each row, times and states: at the problem's times, and about `per_step` in each of the solver's steps."""
+        trajectories = []
+        for row in inputs:
+            steps = np.union1d(self.step_times(row, solver), self.times)
+            steps = steps[(steps >= self.times[0]) & (steps <= self.times[-1])]
+            count = int(np.clip(per_step * len(steps), LEAST_LOOKS, MOST_LOOKS))
+            looks = np.interp(np.linspace(0, len(steps) - 1, count), np.arange(len(steps)), steps)
+            times = np.union1d(looks[self.is_new_time(looks)], self.times)
+            trajectories.append((times, self.solve(row[None], times, solver)[0]))
+        return trajectories
+
+    def is_new_time(self, times: np.ndarray) -> np.ndarray:
+        """Whether each lies between the problem's times, and differs from the nearest by more than rounding."""
+        nearest = self.times[np.interp(times, self.times, np.arange(len(self.times))).round().astype(int)]
+        return (times > self.times[0]) & (times < self.times[-1]) & (np.abs(times - nearest) > 1e-9 * np.abs(times))
 
     def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
         return disagreement(found, truth)
@@ -95,15 +149,11 @@ class Problem(ABC):
         return np.zeros(len(states))
 
     def fingerprint(self) -> str:
-        header = {key: value for key, value in vars(self.header()).items() if key != "step"}
+        header = [self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid]
         return fingerprint(header, self.tolerances, self.definition())
 
-    def header(self) -> Header:
-        return Header(self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid)
-
-    def sample(self, sampling: Sampling, split: str) -> np.ndarray:
-        low, high = np.reshape(list(self.bounds.values()), (-1, 2)).T
-        return sampling.box(split, low, high)
+    def sample(self, sampling: Draws, split: str) -> np.ndarray:
+        return sampling.box(split, *self.corners)
 
     @property
     def start(self) -> float:
@@ -111,12 +161,18 @@ class Problem(ABC):
         return float(self.times[0])
 
     @property
+    def corners(self) -> np.ndarray:
+        """The lowest inputs, and the highest."""
+        return np.reshape(list(self.bounds.values()), (-1, 2)).T
+
+    @property
     def centre(self) -> np.ndarray:
-        return np.reshape(list(self.bounds.values()), (-1, 2)).mean(axis=1)
+        return self.corners.mean(axis=0)
 
     def describe(self, inputs: np.ndarray) -> str:
         named = zip(self.input_names, inputs, strict=False)
-        return "with inputs " + listing((f"{name}={float(value)!r}" for name, value in named), 24)
+        values = listing((f"{name}={float(value)!r}" for name, value in named), 24)
+        return f"with inputs {values}" if values else "without inputs"
 
 
 class Summed(Problem):

@@ -4,14 +4,25 @@ import functools
 
 import numpy as np
 
+from data_gen.lithium.equation import LithiumEquation
 from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.lithium.levels import COUNT
 from data_gen.problems.ode import ODEProblem
+from data_gen.problems.ode_cells import ODECells
+from data_gen.solvers.equation import Equation
 from data_gen.solvers.stiff import System
 
 LEVELS = [f"level_{index}" for index in range(COUNT)]
 UNITS = {"time": "s", "T_e": "eV", "n_A": "cm^-3"}
 _kinetics = functools.lru_cache(maxsize=8)(Kinetics)
+
+
+class LithiumCells(ODECells):
+    def equation(self) -> Equation:
+        return LithiumEquation()
+
+    def atol_per_rtol(self, sizes: np.ndarray) -> np.ndarray:
+        return super().atol_per_rtol(sizes) / self.problem.bounds["n_A"][1]  # atol is a share of n_A
 
 
 class Lithium(ODEProblem):
@@ -29,11 +40,13 @@ class Lithium(ODEProblem):
         kinetics = _kinetics(temperature, density)
         return System(kinetics.rhs, kinetics.jacobian, initial_fractions(seed_fraction), start=0.0, scale=density)
 
-    def c_source(self) -> str:
-        return Kinetics(*self.centre[:2]).c_source()
+    @functools.cached_property
+    def cells(self) -> ODECells:
+        return LithiumCells(self)
 
-    def c_parameters(self, inputs: np.ndarray) -> np.ndarray:
-        return _kinetics(*inputs[:2]).pair_rates.ravel()
+    def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fractions = np.reshape([initial_fractions(seed_fraction) for seed_fraction in inputs[:, 2]], (-1, COUNT))
+        return fractions * inputs[:, 1:2], inputs
 
 
 problem = Lithium(

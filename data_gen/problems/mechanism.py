@@ -1,7 +1,8 @@
-"""A gas-phase mechanism: a fuel and an oxidizer that react at constant pressure, with no loss of heat."""
+"""A gas-phase mechanism: a mixture that reacts at constant pressure or constant volume, with no loss of heat."""
 
 import copy
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -9,38 +10,47 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.chemistry.files import File, cantera, read_mechanism, reason, solution
-from data_gen.chemistry.reactors import Reactor
-from data_gen.errors import InputError, SolveError, listing
-from data_gen.problems.base import Problem, as_vector
+from data_gen.base.errors import InputError, SolveError, listing
+from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
+from data_gen.chemistry.files import File, read_mechanism, solution
+from data_gen.chemistry.mixtures import AIR, Mixture, mole_fractions, read_mixture, stoichiometric_parts
+from data_gen.chemistry.units import unit_doubts
+from data_gen.problems.base import as_vector
+from data_gen.problems.cell_problem import CellProblem
+from data_gen.solvers.control import Control
 
 Range = float | tuple[float, float]
-Mixture = str | Mapping[str, float]
-AIR = "O2:1,N2:3.76"
+PHI = (0.5, 2.0)
+ANY: Mixture = {}  # the mixture of a bare file
+COMPILED_RTOL = 1e-5  # at which the compiled solver's ignition delays are good to about 1e-6
 
 
-class Mechanism(Problem):
+class Mechanism(CellProblem):
     """Ignition from the inputs T (K), p (Pa) and phi, each a (low, high) range or one number, up to the time `end` (s).
 
     The states are T and then the mass fractions, in the mechanism's order. `file` is Cantera's YAML, or a Chemkin
     file, which may have `thermo` and `transport` files beside it. `fuel` and `oxidizer` are a species, or mole ratios
-    such as "CH4:9,H2:1". The default `phase` is the file's first ideal gas. The default `times` are 0 and then 199
+    such as "CH4:9,H2:1". A whole `mixture` takes the place of both, and of phi. `reactor` is "constant_pressure" or
+    "constant_volume". The default `phase` is the file's first ideal gas. The default `times` are 0 and then 199
     logarithmic ones.
     """
 
-    solvers = ("cvode",)
+    solvers = ("auto", "rosenbrock", "cvode")
+    library_solver = "cvode"
     is_fixed = True
-    remedy = "Check the mechanism at these conditions, or narrow them."
+    remedy = "Check the mechanism at these conditions, or narrow them, or use data.solver=cvode."
 
     def __init__(
         self,
         file: File,
-        fuel: Mixture,
+        fuel: Mixture | None = None,
         oxidizer: Mixture = AIR,
         *,
+        mixture: Mixture | None = None,
         T: Range = (1000, 1500),
         p: Range = (0.9 * 101325, 1.1 * 101325),
-        phi: Range = (0.5, 2),
+        phi: Range = PHI,
+        reactor: str = "constant_pressure",
         end: float = 0.1,
         times: ArrayLike | None = None,
         phase: str | None = None,
@@ -49,63 +59,99 @@ class Mechanism(Problem):
         name: str | None = None,
     ) -> None:
         self.text = read_mechanism(file, phase, thermo, transport)
-        species = solution(self.text).species_names
+        gas = solution(self.text)
         units = {"time": "s", "T": "K", "p": "Pa"}
         super().__init__(name or Path(file).stem, {}, _default_times(end) if times is None else times, units)
         if self.times[0] < 0:
             raise InputError(f"times start at {self.times[0]:g}, before the mixture is made at 0. Leave those out.")
-        if clash := {"T", "p"} & set(species):
-            raise InputError(f"a species is called {listing(clash)}, as is a column of the state. Rename it in {file}.")
-        self.state_names, self.input_names = ["T", *species], ["T", "p", "phi"]
-        self.bounds = {"T": _range("T", T), "p": _range("p", p), "phi": _range("phi", phi)}
-        self.fuel, self.oxidizer = _mixture("fuel", fuel, species), _mixture("oxidizer", oxidizer, species)
+        self.state_names, self.weights = ["T", *gas.species_names], gas.molecular_weights
+        self.constant_volume = is_constant_volume(reactor)
+        self.bounds = {"T": _range("T", T), "p": _range("p", p)}
+        if mixture is None and fuel is None:
+            raise InputError("a Mechanism needs a fuel, such as fuel='CH4', or a whole mixture=. Give one.")
+        if mixture is None:
+            assert fuel is not None
+            self.fuel = read_mixture("fuel", fuel, gas.species_names)
+            self.oxidizer = read_mixture("oxidizer", oxidizer, gas.species_names)
+            self.parts = stoichiometric_parts(gas, self.fuel, self.oxidizer)
+            self.bounds["phi"] = _range("phi", phi)
+        elif fuel is not None or oxidizer != AIR or phi is not PHI:
+            raise InputError("mixture= is the whole gas. Leave out the fuel, the oxidizer and phi.")
+        elif mixture is ANY:
+            self.parts = np.empty((0, gas.n_species))
+        else:
+            self.parts = mole_fractions(gas, read_mixture("mixture", mixture, gas.species_names))[None]
+        self.input_names = list(self.bounds)
         self.tolerances = {"rtol": 1e-8, "atol": 1e-18}
-        self.unburnt(self.centre)
 
-    def within(self, end: float | None = None, **ranges: Range | None) -> Self:
+    def within(self, end: float | None = None, reactor: str | None = None, **ranges: Range | None) -> Self:
         """The same mixture over other conditions. None keeps one as it is."""
         other = copy.copy(self)
         other.bounds = self.bounds | {key: _range(key, given) for key, given in ranges.items() if given is not None}
         other.times = self.times if end is None else _default_times(end)
+        other.constant_volume = self.constant_volume if reactor is None else is_constant_volume(reactor)
         return other
 
     @property
     def start(self) -> float:
         return 0.0
 
-    def unburnt(self, inputs: np.ndarray) -> np.ndarray:
-        """T, p and the mass fractions."""
-        temperature, pressure, phi = inputs.tolist()
-        gas = solution(self.text)
-        try:
-            gas.TP = temperature, pressure
-            gas.set_equivalence_ratio(phi, self.fuel, self.oxidizer)
-        except cantera().CanteraError as error:
-            raise InputError(
-                f"there is no mixture {self.describe(inputs)} ({reason(error)}). Check the fuel and the oxidizer."
-            ) from None
-        return np.concatenate([(temperature, pressure), gas.Y])
+    @property
+    def cells(self) -> GasCells:
+        return gas_cells(self.name, self.text, self.constant_volume)
 
-    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
-        reactor = Reactor(self.text, self.tolerances["rtol"], self.tolerances["atol"])
-        states = np.empty((len(inputs), len(times), len(self.state_names)))
-        for index, row in enumerate(inputs):
-            with self._naming(row):
-                states[index] = np.delete(reactor.at_times(self.unburnt(row), times), 1, axis=1)
-        return np.where(states > self.tolerances["atol"], states, 0)  # less is the solver's noise
+    @property
+    def compiled_control(self) -> Control:
+        return Control(COMPILED_RTOL, self.tolerances["atol"], allows_single=False)
+
+    def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.parts) + 1  # of the conditions: T, p and any phi
+        moles = self.parts[-1] + inputs[:, 2:count] @ self.parts[:-1]
+        masses = moles * self.weights
+        return np.hstack([inputs[:, :2], masses / masses.sum(axis=1, keepdims=True)]), inputs[:, count:]
+
+    def check_inputs(self, inputs: np.ndarray) -> None:
+        is_impossible = np.hstack([inputs[:, :2] <= 0, inputs[:, 2:] < 0])
+        if is_impossible.any():
+            row, column = np.argwhere(is_impossible)[0]
+            raise InputError(
+                f"{self.input_names[column]} is {inputs[row, column]:g} in row {row}. Give a positive number."
+            )
+        if doubts := unit_doubts(self.initial_cells(inputs)[0], self.bounds["p"]):
+            warnings.warn(f"some inputs seem to be in other units: {listing(doubts)}.", stacklevel=5)
+
+    def unburnt(self, inputs: np.ndarray) -> np.ndarray:
+        """One trajectory's first cell."""
+        return np.hstack(self.initial_cells(inputs[None]))[0]
+
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        states[..., 1] = states[..., 0]  # T takes the place of p
+        return np.where(states[..., 1:] > self.tolerances["atol"], states[..., 1:], 0)  # less is the solver's noise
+
+    def solve_by_library(
+        self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
+    ) -> np.ndarray:
+        rtol, atol = self.tolerances["rtol"], self.tolerances["atol"]
+        if control:
+            rtol, atol = max(control.rtol * 1e-3, 1e-10), float(np.min(control.atol))
+        with self._naming(row):
+            return self.observed(self.cells.reactor(rtol, atol).at_times(self.unburnt(row), times))
 
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
         with self._naming(inputs):
-            return Reactor(self.text, 1e-6, 1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
+            return self.cells.reactor(1e-6, 1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
-        """Cantera's reactor that counts moles has other equations, and its solver iterates and has no dense matrix."""
-        preconditioned = solution(self.text).thermo_model == "ideal-gas"
+        """To check Cantera itself, its reactor that counts moles serves, whose solver iterates and has no matrix."""
+        if self.resolve_solver(solver) == "rosenbrock":
+            return self.solve_by_library(inputs, times, "cvode"), f"CVODE at rtol {self.tolerances['rtol']:.0e}"
+        cell, preconditioned = self.unburnt(inputs), solution(self.text).thermo_model == "ideal-gas"
         try:
-            states = Reactor(self.text, 1e-10, 1e-20, preconditioned).at_times(self.unburnt(inputs), times)
+            states = self.cells.reactor(1e-10, 1e-20, preconditioned).at_times(cell, times)
         except (SolveError, NotImplementedError):  # not every kind of reaction has the derivatives for it
-            preconditioned, states = False, Reactor(self.text, 1e-10, 1e-20).at_times(self.unburnt(inputs), times)
-        return np.delete(states, 1, axis=1).clip(0), f"{'preconditioned ' * preconditioned}CVODE at rtol 1e-10"
+            preconditioned, states = False, self.cells.reactor(1e-10, 1e-20).at_times(cell, times)
+        method = "preconditioned CVODE" if preconditioned else "CVODE"
+        return self.observed(states), f"{method} at rtol 1e-10"
 
     def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
         """A species that never rises above the solver's noise does not count."""
@@ -113,7 +159,7 @@ class Mechanism(Problem):
         return super().disagreement(found[:, seen], truth[:, seen])
 
     def definition(self) -> list[Any]:
-        return [self.text, self.fuel, self.oxidizer]
+        return [self.text, self.parts, self.constant_volume]
 
     @contextmanager
     def _naming(self, inputs: np.ndarray) -> Iterator[None]:
@@ -125,6 +171,25 @@ class Mechanism(Problem):
             ) from None
 
 
+class AnyMixture(Mechanism):
+    """A mechanism's bare file, for the solver. Its inputs are whole cells, and so are its states."""
+
+    def __init__(self, file: File) -> None:
+        super().__init__(file, mixture=ANY)
+        self.state_names = self.input_names = self.cells.state_names
+        self.bounds = {}
+
+    def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return inputs, inputs[:, :0]
+
+    def check_inputs(self, inputs: np.ndarray) -> None:
+        if doubts := unit_doubts(inputs):
+            warnings.warn(f"some inputs seem to be in other units: {listing(doubts)}.", stacklevel=5)
+
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        return states
+
+
 def _default_times(end: float) -> np.ndarray:
     (last,) = set(_range("end", end))
     return np.append(0, np.geomspace(1e-7 * last, last, 199))
@@ -132,28 +197,8 @@ def _default_times(end: float) -> np.ndarray:
 
 def _range(name: str, given: Range) -> tuple[float, float]:
     limits = as_vector(given, name)
-    if not 1 <= len(limits) <= 2 - (name == "end") or not 0 < limits[0] <= limits[-1]:
+    most = 1 if name == "end" else 2
+    if not 1 <= len(limits) <= most or not 0 < limits[0] <= limits[-1]:
         wanted = "a positive number" if name == "end" else "a positive number, or (low, high) with 0 < low <= high"
         raise InputError(f"{name}={given} is impossible. Give {wanted}.")
     return float(limits[0]), float(limits[-1])
-
-
-def _mixture(role: str, given: Mixture, species: list[str]) -> dict[str, float]:
-    """Mole ratios by species. As in Cantera, a name may differ in case if that leaves no doubt."""
-    try:
-        if isinstance(given, str):
-            text = given.replace(": ", ":")
-            entries = [text] if text in species else text.replace(",", " ").split()
-            given = {name: float(share or 1) for name, _, share in (entry.partition(":") for entry in entries)}
-        shares = {str(name): float(share) for name, share in given.items()}
-        if not all(0 <= share < np.inf for share in shares.values()) or not any(shares.values()):
-            raise ValueError
-    except (ValueError, TypeError, AttributeError):
-        raise InputError(f"cannot read the {role} {given!r}. Give a species, or mole ratios such as {AIR!r}.") from None
-    mixture = {}
-    for name, share in shares.items():
-        alike = [name] if name in species else [other for other in species if other.casefold() == name.casefold()]
-        if len(alike) != 1:
-            raise InputError(f"the {role} '{name}' is no species of the mechanism. Choose from {listing(species, 16)}.")
-        mixture[alike[0]] = share
-    return mixture

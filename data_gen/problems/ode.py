@@ -10,28 +10,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.errors import InputError, SolveError, user_code
-from data_gen.problems.base import Bounds, Parameters, Problem, as_vector, disagreement
+from data_gen.base.errors import InputError, SolveError, user_code
+from data_gen.codegen.compiler import NativeUnavailable
+from data_gen.codegen.evaluate import evaluate
+from data_gen.codegen.tracing import trace, traceable_graph, traced_array
+from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
+from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.ode_calls import checked_jacobian, checked_slope, depends_on_time
+from data_gen.problems.ode_cells import ODECells
 from data_gen.solvers.control import Control
-from data_gen.solvers.rosenbrock import Rosenbrock, compiled
 from data_gen.solvers.stiff import System, solve_stiff
 
 RTOL = 1e-9  # of SciPy's solvers
 ATOL = 1e-20  # of a state's initial size, or of its peak if it starts at zero
+FEW_ROWS = 8  # whose initial states are not worth tracing
 LOOSER_ATOLS = (1e-12, 1e-9)  # of its peak, for a solve that fails
 
 
-class ODEProblem(Problem):
+class ODEProblem(CellProblem):
     """y' = rhs(t, y, p), with y = initial_state at times[0].
 
-    `inputs` maps each name to its (low, high) range. `p` holds one trajectory's inputs: read it as p["k"] or
-    p[0], or unpack it. `initial_state` is a list or a function of `p`. `jac(t, y, p)` is optional. `atol` is one
-    number or one for each state, by default 1e-20 of each state's size. Where `rhs` depends on t, no step is longer
-    than the gaps of `times` or than `max_step`, and the solver starts anew at each of the `switch_times`.
+    `inputs` maps each name to its (low, high) range or its fixed value, and may be left out. `p` holds one
+    trajectory's inputs: read it as p["k"] or p[0], or unpack it. `initial_state` is a list or a function of `p`.
+    `jac(t, y, p)` is optional. `atol` is one number or one for each state, by default 1e-20 of each state's size.
+    Where `rhs` depends on t, no step is longer than the gaps of `times` or than `max_step`, and the solver starts
+    anew at each of the `switch_times`.
     """
 
     solvers = ("auto", "lsoda", "bdf", "rosenbrock")
+    library_solver = "lsoda"
     remedy = "Lower rtol or atol. If the equation has fast forcing, give more times, max_step or switch_times."
     compiled_rtol = 1e-7  # the Rosenbrock method's error lies well below its tolerance
 
@@ -39,8 +46,8 @@ class ODEProblem(Problem):
         self,
         rhs: Callable[..., ArrayLike],
         initial_state: ArrayLike | Callable[..., ArrayLike],
-        inputs: Bounds,
-        times: ArrayLike,
+        inputs: Bounds | None = None,
+        times: ArrayLike | None = None,
         *,
         jac: Callable[..., ArrayLike] | None = None,
         state_names: Sequence[str] | None = None,
@@ -51,9 +58,9 @@ class ODEProblem(Problem):
         max_step: float = math.inf,
         switch_times: ArrayLike = (),
     ) -> None:
-        super().__init__(name, inputs, times, units)
-        if not self.bounds:
-            raise InputError("inputs is empty, so nothing varies. Give at least one, such as {'k': (0.02, 0.06)}.")
+        if times is None:
+            raise InputError("times is missing. Give the times of a trajectory, as in times=np.linspace(0, 10, 50).")
+        super().__init__(name, {} if inputs is None else inputs, times, units)
         if not callable(rhs) or not (jac is None or callable(jac)):
             raise InputError("rhs and jac must be functions of (t, y, p).")
         self.rhs, self.jac, self.initial_state = rhs, jac, initial_state
@@ -66,7 +73,7 @@ class ODEProblem(Problem):
             raise InputError(f"rtol={rtol} and atol={atol!r} must be small positive numbers.")
         if not max_step > 1e-7 * (self.times[-1] - self.times[0]):
             raise InputError(f"max_step={max_step} would take over 1e7 steps. Raise it, or give switch_times.")
-        self.tolerances = {"rtol": rtol or RTOL}
+        self.given_rtol, self.tolerances = rtol, {"rtol": rtol or RTOL}
         self.compiled_rtol, self.max_step = rtol or self.compiled_rtol, float(max_step)
         self.switch_times = np.unique(as_vector(switch_times, "switch_times"))
         self.state_names = [f"y{i + 1}" for i in range(size)] if state_names is None else list(state_names)
@@ -81,14 +88,36 @@ class ODEProblem(Problem):
         jacobian = self.jac and partial(checked_jacobian, self.jac, start, p)
         return System(partial(checked_slope, self.rhs, start, p), jacobian, initial, start)
 
-    def c_source(self) -> str:
-        """The slope and its Jacobian in C, which get `c_parameters` as p. Raises whatever `rhs` raises on symbols."""
-        from data_gen.solvers.tracing import traced_source  # SymPy is slow to import
+    @cached_property
+    def cells(self) -> ODECells:
+        return ODECells(self)
 
-        return traced_source(self.rhs, len(self.state_names), len(self.bounds), partial(Parameters, self.input_names))
+    def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not callable(self.initial_state):
+            return np.tile(as_vector(self.initial_state, "initial_state"), (len(inputs), 1)), inputs
+        if len(inputs) > FEW_ROWS and self._traced_start:
+            return self._traced_start(inputs.T).T, inputs
+        return np.reshape([self._initial(row) for row in inputs], (len(inputs), len(self.state_names))), inputs
 
-    def c_parameters(self, inputs: np.ndarray) -> np.ndarray:
-        return np.array(inputs, float)
+    def _initial(self, row: np.ndarray) -> np.ndarray:
+        with user_code(self.describe(row)):
+            initial = self.system(row).initial
+        if len(initial) != len(self.state_names):
+            raise InputError(f"initial_state changes its length {self.describe(row)}. Keep it the same.")
+        return initial
+
+    @cached_property
+    def _traced_start(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`initial_state` for many columns of inputs at once, which would otherwise take longer than their solves."""
+        assert callable(self.initial_state)
+        graph, probes = traceable_graph(), self.sample(Probes(4), "test")
+        inputs = graph.leaves("input", len(self.input_names))
+        try:
+            states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, traced_array(inputs))])
+        except NativeUnavailable:
+            return None
+        start, expected = partial(evaluate, graph, states, inputs), np.transpose([self._initial(row) for row in probes])
+        return start if len(states) == len(expected) and np.allclose(start(probes.T), expected, 1e-14, 0) else None
 
     def definition(self) -> list[Any]:
         # The slope also catches changes that the code does not show, such as a table read from a file.
@@ -100,21 +129,14 @@ class ODEProblem(Problem):
         settings = [self.given_atol, self.compiled_rtol, self.max_step, self.switch_times]
         return [type(self).system, self.rhs, self.jac, self.initial_state, [f"{v:.9e}" for v in slope], settings]
 
-    def resolve_solver(self, solver: str) -> str:
-        if solver == "rosenbrock" and self.method is None:
-            raise InputError(f"the right-hand side of {self.name} cannot be compiled. Use data.solver=lsoda.")
-        return solver if solver != "auto" else "rosenbrock" if self.method else "lsoda"
-
-    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
-        solver = self.resolve_solver(solver or "auto")
-        states = np.empty((len(inputs), len(times), len(self.state_names)))
-        for index, row in enumerate(inputs):
-            states[index] = self._solve_row(row, times, solver, self.control)
-        return states
+    def solve_by_library(
+        self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
+    ) -> np.ndarray:
+        return self._solve_row(row, times, solver, control or self.control)
 
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
         steps: list[float] = []
-        self._solve_row(inputs, self.times, self.resolve_solver(solver), self.control, steps)
+        self._solve_row(inputs, self.times, solver, self.control, steps)
         return self.start + np.array(steps)
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
@@ -130,21 +152,25 @@ class ODEProblem(Problem):
 
     @cached_property
     def control(self) -> Control:
-        system = self.system(self.centre)
-        if self.given_atol is None and self._pilot is not None:
-            return self._control(system.initial, np.abs(self._pilot).max(axis=0) / system.scale)
-        return self._control(system.initial, np.abs(system.initial))
+        """With which SciPy makes data."""
+        initial = self.system(self.centre).initial
+        return self._control(initial, self.sizes if self.given_atol is None else np.abs(initial))
 
-    @property
-    def method(self) -> Rosenbrock | None:
-        """The Rosenbrock method, if the equation can be compiled and then gives the solution that Python gives."""
-        return compiled(self._checked_source, len(self.state_names)) if self._checked_source else None
+    @cached_property
+    def compiled_control(self) -> Control:
+        return replace(self.control, rtol=self.compiled_rtol, allows_single=False)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each state's largest, in the middle of the box. One that stays at zero takes the smallest of the others."""
+        system = self.system(self.centre)
+        peaks = np.abs(system.initial) if self._pilot is None else np.abs(self._pilot).max(axis=0) / system.scale
+        return np.where(peaks > 0, peaks, min(peaks[peaks > 0], default=1.0))
 
     @cached_property
     def is_forced(self) -> bool:
         with user_code(self.describe(self.centre)):
-            corners = np.transpose(list(self.bounds.values()))
-            return any(depends_on_time(self.system(row), self.times) for row in (self.centre, *corners))
+            return any(depends_on_time(self.system(row), self.times) for row in (self.centre, *self.corners))
 
     def _control(self, initial: np.ndarray, peaks: np.ndarray) -> Control:
         switches = self.switch_times - self.start
@@ -169,36 +195,12 @@ class ODEProblem(Problem):
             return self._solve_row(self.centre, self.times, "lsoda", replace(control, rtol=min(control.rtol, 1e-7)))
         return None
 
-    @cached_property
-    def _checked_source(self) -> str:
-        if self._pilot is None or len(self.switch_times):  # the compiled form cannot jump
-            return ""
-        with suppress(Exception):  # a user's function may do anything that symbols cannot follow
-            source = self.c_source()
-            found = self._by_rosenbrock(compiled(source, len(self.state_names)), self.centre, self.times, self.control)
-            if disagreement(found, self._pilot) < max(1e-5, 30 * self.compiled_rtol):
-                return source
-        return ""
-
-    def _by_rosenbrock(
-        self, method: Rosenbrock, row: np.ndarray, times: np.ndarray, control: Control, steps: list[float] | None = None
-    ) -> np.ndarray:
-        system, control = self.system(row), replace(control, rtol=self.compiled_rtol)
-        parameters = self.c_parameters(row)[None]
-        states = method.solve(parameters, system.initial[None], times - self.start, control, self.start, steps=steps)
-        return system.scale * states[0]
-
     def _solve_row(
         self, row: np.ndarray, times: np.ndarray, solver: str, control: Control, steps: list[float] | None = None
     ) -> np.ndarray:
         with user_code(self.describe(row)):
-            if solver == "rosenbrock" and self.method:
-                states = self._by_rosenbrock(self.method, row, times, control, steps)
-                if np.isfinite(states).all():
-                    return states
+            self._initial(row)
             system = self.system(row)
-            if len(system.initial) != len(self.state_names):
-                raise InputError(f"initial_state changes its length {self.describe(row)}. Keep it the same.")
             atols = (control.atol, *control.looser)
             for atol in atols:
                 patience = 500_000 if atol is atols[-1] or solver == "bdf" else 0  # a looser LSODA comes before BDF

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.problems.base import Parameters
 from data_gen.solvers.stiff import System
 

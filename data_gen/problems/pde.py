@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.dataset import Grid
-from data_gen.errors import InputError, SolveError, user_code
-from data_gen.problems.base import Bounds, Parameters, Problem, as_vector
-from data_gen.sampling import Sampling
+from data_gen.base.errors import InputError, SolveError, user_code
+from data_gen.problems.base import Bounds, Draws, Grid, Parameters, Probes, Problem, as_vector
 from data_gen.solvers.etdrk4 import Semilinear, etdrk4
 
 SYMMETRIES = ("shift", "mirror", "sign")
@@ -75,7 +73,7 @@ class PDEProblem(Problem):
         if random_state is not None:
             self.input_names += [f"u0_{index}" for index in range(points + 1)]
 
-    def sample(self, sampling: Sampling, split: str) -> np.ndarray:
+    def sample(self, sampling: Draws, split: str) -> np.ndarray:
         parameters = super().sample(sampling, split)
         if self.random_state is None:
             return parameters
@@ -143,7 +141,7 @@ class PDEProblem(Problem):
 
     @cached_property
     def _mixes_fields(self) -> bool:
-        inputs = self.sample(Sampling(3, 3, 3, "random"), "test")
+        inputs = self.sample(Probes(3), "test")
         with user_code(self.describe(inputs[0])), np.errstate(all="ignore"):
             fields = self.initial_fields(inputs) * [[1], [0.8], [0.6]] + [[0], [0.01], [0.02]]
             alone = [self._terms(inputs[[row]], fields[[row]]) for row in range(3)]

@@ -16,3 +16,5 @@ class Control:
     switches: np.ndarray = field(default_factory=lambda: np.empty(0))
     max_step: float = math.inf
     looser: tuple[np.ndarray, ...] = ()  # values of atol to try in turn, where a solve fails
+    start: float = 0.0  # the time that the compiled solver gives a forced equation at the start
+    allows_single: bool = True  # whether that solver may begin in float32

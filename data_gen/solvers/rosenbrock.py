@@ -1,78 +1,194 @@
-"""The Rosenbrock method of rosenbrock.c, compiled together with an equation."""
+"""Calling the compiled solver of one equation."""
 
 import ctypes
-import functools
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from data_gen.compiler import load_library
+from data_gen.base.processes import available_cores, share_out
+from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from data_gen.solvers.control import Control
+from data_gen.solvers.equation import Equation
+from data_gen.solvers.source import HEADERS, SolverSource
 
-FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
-MAX_STEPS = 100_000
-_POINTER, _COUNT, _REAL = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
+NOT_FINITE, UNSOLVED = 4, 16  # a cell's flags
+# These passes of GCC find nothing in generated code, and take a third of its time.
+GCC_FLAGS = [
+    f"-fno-{name}" for name in ("tree-dse", "dse", "schedule-insns2", "rerun-cse-after-loop", "tree-pre", "gcse")
+]
+LEAST_RTOL = 1e-13
+SINGLE_RTOL = 1e-5  # from which float32 is tried first
+THIRD_ORDER_RTOL = 2e-3  # from which a single step is quicker by the method of order 3
+SINGLE_TRIES, DOUBLE_TRIES = 500, 100_000  # for one cell
+THREAD_WORK = 3_000_000  # cells times nodes, about a millisecond: with less, a thread costs more than it saves
+LOOKED_VALUES = 1_000_000  # for one cell
+SLOW_TO_COMPILE = 12_000  # nodes
+_POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks")
+_COUNTS = ("n_cells", "n_times", "time_stride", "n_stops", "max_tries", "max_looks", "looks_per_step", "order")
+_compiling = threading.Lock()
 
 
-class _Options(ctypes.Structure):
+class _Job(ctypes.Structure):
+    """c/job.c says what each field holds."""
+
     _fields_ = (
-        *((name, _REAL) for name in ("start", "rtol", "max_step")),
-        *((name, _POINTER) for name in ("atol", "stops")),
-        *((name, _COUNT) for name in ("n_stops", "max_steps")),
-        ("steps", _POINTER),
+        *((name, ctypes.c_void_p) for name in _POINTERS),
+        *((name, ctypes.c_size_t) for name in _COUNTS),
+        *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step")),
+        ("tries", ctypes.c_size_t),
     )
 
 
-class Rosenbrock:
-    """`equation` is C that defines rhs, jacobian and rhs_by_time for `size` states."""
+@dataclass(frozen=True)
+class Solved:
+    states: np.ndarray  # (N, T, n_states). A flagged cell's rows are unfinished
+    flags: np.ndarray  # (N,)
+    tries: int  # of all cells together
 
-    def __init__(self, equation: str, size: int) -> None:
-        head = f"#include <math.h>\n#include <stddef.h>\n#include <string.h>\n#define N {size}\n"
-        source = f"{head}{equation}\n{Path(__file__).with_suffix('.c').read_text()}"
-        self.size, self.library = size, load_library(source, lambda: source, FLAGS)
-        self.library.solve_batch.restype = ctypes.c_long
-        self.library.solve_batch.argtypes = (*(_POINTER, _COUNT) * 3, _COUNT, _REAL, _POINTER, _POINTER)
+
+class Looks:
+    """Room for each cell's states at a few times in each of its steps. A cell that needs more room is not solved."""
+
+    def __init__(self, n_cells: int, n_states: int, per_step: int) -> None:
+        most = min(per_step * DOUBLE_TRIES, LOOKED_VALUES // (1 + n_states))
+        self.rows = np.empty((n_cells, most, 1 + n_states))  # only the pages that are written take memory
+        self.counts, self.per_step = np.zeros(n_cells, np.uintp), per_step
+
+    def of(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times since the start, and the states."""
+        rows = self.rows[cell, : int(self.counts[cell])]
+        return rows[:, 0], rows[:, 1:]
+
+
+class Rosenbrock:
+    """Each precision is compiled when it is first needed, which may raise `NativeUnavailable`."""
+
+    def __init__(self, equation: Equation, name: str) -> None:
+        self.equation, self.name = equation, name
+        self.check_single: Callable[[], bool] | None = None  # a trial that float32 must pass before it is used
+        self.size = len(equation.graph.nodes)
+        outputs = [value.number for value in (*equation.start, *equation.slopes)]
+        self._identity = f"{_generator_digest()} {type(equation).__name__} {equation.graph.digest()} {outputs}"
+        self._entries: dict[bool, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_entries": {}}
+
+    @cached_property
+    def source(self) -> SolverSource:
+        return SolverSource(self.equation)
+
+    def entry(self, is_single: bool) -> Any:
+        if is_single not in self._entries:
+            with _compiling:
+                library = load_library(
+                    f"{self._identity} {is_single}", lambda: self._text(is_single), gcc_flags=GCC_FLAGS
+                )
+            library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
+            self._entries[is_single] = library.lilan_solve_job
+        return self._entries[is_single]
+
+    def precisions(self, control: Control) -> tuple[bool, ...]:
+        """Whether each pass over the cells is in float32."""
+        is_loose = control.allows_single and control.rtol >= SINGLE_RTOL
+        return (True, False) if is_loose and self.allows_single else (False,)
+
+    @cached_property
+    def allows_single(self) -> bool:
+        return self.equation.allows_single and (self.check_single is None or self.check_single())
 
     def solve(
         self,
-        parameters: np.ndarray,
-        initial: np.ndarray,
+        states: np.ndarray,
+        inputs: np.ndarray,
         elapsed: np.ndarray,
         control: Control,
-        start: float = 0.0,
-        first: float = 0.0,
-        steps: list[float] | None = None,
-    ) -> np.ndarray:
-        """States (N, T, size) at the times (T,) or (N, T) since `start`; NaN where a solve fails.
+        *,
+        out: np.ndarray | None = None,
+        threads: int | None = 1,
+        is_step: bool = False,
+        looks: Looks | None = None,
+        precisions: tuple[bool, ...] = (),
+    ) -> Solved:
+        """The cells at the times (T,) or (N, T) since `control.start`, which do not decrease.
 
-        The first step tries the share `first` of the span, unless that is zero. The last row's are added to `steps`.
+        `out` is one block of float64, which for one time may be the memory of `states`.
         """
-        atol = np.broadcast_to(control.atol, self.size)
-        parameters, initial, elapsed, atol, stops = (
-            np.ascontiguousarray(values, float) for values in (parameters, initial, elapsed, atol, control.stops)
-        )
-        states, n_times = np.empty((len(initial), elapsed.shape[-1], self.size)), elapsed.shape[-1]
-        most = MAX_STEPS + len(stops)
-        taken = np.empty(0 if steps is None else most)
-        options = _Options(start, control.rtol, control.max_step, atol.ctypes.data, stops.ctypes.data, len(stops), most)
-        options.steps = None if steps is None else taken.ctypes.data
-        count = self.library.solve_batch(
-            *(parameters.ctypes.data, parameters.shape[1], initial.ctypes.data, len(initial)),
-            *(elapsed.ctypes.data, n_times, n_times * (elapsed.ndim - 1)),
-            *(first, ctypes.addressof(options), states.ctypes.data),
-        )
-        if steps is not None:
-            steps += taken[: max(count, 0)].tolist()
-        return states
+        count, n_times = len(states), elapsed.shape[-1]
+        states, inputs, elapsed = (np.require(array, float, ["C", "A"]) for array in (states, inputs, elapsed))
+        results = np.empty((count, n_times, self.equation.n_states)) if out is None else out
+        flags, tries = np.full(count, UNSOLVED, np.uint8), []
+        atol, stops = np.full(self.equation.n_states, control.atol, float), np.require(control.stops, float, ["C", "A"])
+        precisions = precisions or self.precisions(control)
+        order = 3 if is_step and control.rtol >= THIRD_ORDER_RTOL else 4
 
-    def advance(
-        self, parameters: np.ndarray, states: np.ndarray, dt: np.ndarray, control: Control, first: float
-    ) -> np.ndarray:
-        """Each row of an autonomous equation after its own `dt`."""
-        return self.solve(parameters, states, dt[:, None], control, first=first)[:, 0]
+        def solve_chunk(chunk: slice) -> int:
+            own_flags = flags[chunk]
+            job = _Job(
+                states=states[chunk].ctypes.data,
+                inputs=inputs[chunk].ctypes.data,
+                times=(elapsed if elapsed.ndim == 1 else elapsed[chunk]).ctypes.data,
+                results=results[chunk].ctypes.data,
+                flags=own_flags.ctypes.data,
+                atol=atol.ctypes.data,
+                stops=stops.ctypes.data,
+                n_cells=len(own_flags),
+                n_times=n_times,
+                time_stride=0 if elapsed.ndim == 1 else n_times,
+                n_stops=len(stops),
+                order=order,
+                rtol=control.rtol,
+                start_time=control.start,
+                max_step=control.max_step,
+            )
+            if looks:
+                job.looks, job.n_looks = looks.rows[chunk].ctypes.data, looks.counts[chunk].ctypes.data
+                job.max_looks, job.looks_per_step = looks.rows.shape[1], looks.per_step
+            for is_single in precisions:
+                job.max_tries = _most_tries(is_single, control, elapsed)
+                self.entry(is_single)(ctypes.byref(job))
+                if not own_flags.any():
+                    break
+            tries.append(job.tries)
+            return 0
+
+        # A trajectory takes tens of steps or more, and a step of a flow one or two.
+        work = count * (self.size + 300) * (2 if is_step else 50)
+        workers = 1 if work < THREAD_WORK else min(threads or available_cores(), 1 + work // THREAD_WORK)
+        # Lanes idle at the end of each chunk, so chunks are as large as sharing out and Ctrl-C allow.
+        rows = min(-(-count // (1 if workers == 1 else 4 * workers)), 3000 * THREAD_WORK * count // max(work, 1))
+        share_out(solve_chunk, count, max(rows, 32), workers)
+        return Solved(results, flags, sum(tries))
+
+    def _text(self, is_single: bool) -> str:
+        precision = "single" if is_single else "double"
+        if self.size > SLOW_TO_COMPILE:
+            logging.getLogger("lilan").warning(
+                "compiling the %s-precision solver of %s, whose %d equations are written out as C. That takes "
+                "from ten seconds to a minute, and is done once.",
+                *(precision, self.name, self.equation.n_differential),
+            )
+        entry = f"void lilan_solve_job(solver_job *job) {{ solve_cells_{precision}(job); }}\n"
+        return HEADERS + VECTOR_LIBRARY.read_text() + self.source.shared() + self.source.variant(is_single).text + entry
 
 
-@functools.lru_cache(maxsize=8)
-def compiled(equation: str, size: int) -> Rosenbrock:
-    """A problem keeps only the text, which it can take to other processes."""
-    return Rosenbrock(equation, size)
+def _most_tries(is_single: bool, control: Control, elapsed: np.ndarray) -> int:
+    forced_steps = len(control.stops)
+    if np.isfinite(control.max_step):
+        forced_steps += int(min(elapsed.max() / control.max_step, 1e7))
+    return (SINGLE_TRIES if is_single else DOUBLE_TRIES) + 3 * forced_steps
+
+
+@cache
+def _generator_digest() -> str:
+    """A solver is compiled again when any file changes that its source is made from."""
+    rooms = [Path(__file__).parent.with_name(name) for name in ("codegen", "solvers", "chemistry", "lithium")]
+    files = sorted(file for room in rooms for file in room.rglob("*") if file.suffix in (".py", ".c"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
 from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]

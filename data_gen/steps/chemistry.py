@@ -1,41 +1,60 @@
 """A mechanism's steps. Their states come from ignitions and laminar flames."""
 
 import logging
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
-from data_gen.chemistry.compiled import CompiledReactor
+from data_gen.base.errors import InputError
 from data_gen.chemistry.extract import UnknownReaction, extract_gas, extract_species
 from data_gen.chemistry.files import solution
 from data_gen.chemistry.gas import Gas
-from data_gen.chemistry.reactors import Reactor, flame_states
-from data_gen.compiler import NativeUnavailable
 from data_gen.problems.mechanism import Mechanism
-from data_gen.sampling import Sampling
+from data_gen.sets.sampling import Sampling
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import Looks
+from data_gen.steps.flames import Flame, Flames
 from data_gen.steps.law import StepLaw
-from data_gen.steps.system import Route, StepSystem, trace_noise
+from data_gen.steps.system import StepSystem, trace_noise
 
-RTOL, ATOL = 1e-4, 1e-13  # of labels by the Rosenbrock method, whose error is then about 1e-5
-CANTERA_RTOL, CANTERA_ATOL = 1e-7, 1e-16
+LABELS = Control(rtol=1e-3, atol=1e-11)  # whose error is then about 1e-4, a thirtieth of the best stepper's
+IGNITIONS = Control(rtol=1e-3, atol=1e-16)
+FLAMES = Control(rtol=1e-2, atol=1e-8)
 
 
 class ChemistrySteps(StepSystem):
     problem: Mechanism
 
     def __init__(self, problem: Mechanism, dt: tuple[float, float], unburnt: tuple[float, float]) -> None:
+        if problem.constant_volume or problem.cells.input_names:
+            raise InputError(
+                "a stepper is for gas at constant pressure, with the file's own rates. Use lilan.Solver for this one."
+            )
         self.problem, self.unburnt = problem, unburnt
         gas, self.refusal = _gas(problem.text)
-        self.state_names, self.input_names = ["T", "p", *problem.state_names[1:]], []
-        elements = _independent(gas.atoms) / gas.weights
+        self.state_names, self.input_names = problem.cells.state_names, []
+        elements = gas.elements() / gas.weights
         self.law = StepLaw(dt=dt, n_states=len(self.state_names), totals=elements.tolist(), gas=gas)
 
+    @property
+    def is_compiled(self) -> bool:
+        return self.problem.cells.compiled(LABELS) is not None
+
     def starts(self, sampling: Sampling, split: str) -> np.ndarray:
-        return np.array([self.problem.unburnt(row) for row in self.problem.sample(sampling, split)])
+        return self.problem.initial_cells(self.problem.sample(sampling, split))[0]
 
     def trajectory(self, start: np.ndarray) -> np.ndarray:
-        return Reactor(self.problem.text, 1e-6, 1e-16).own_steps(start, self.problem.times[-1])[1].clip(0)
+        return self.problem.cells.reactor(1e-6, 1e-16).own_steps(start, self.problem.times[-1])[1].clip(0)
+
+    def trajectories(self, starts: np.ndarray) -> tuple[list[np.ndarray], str]:
+        method = self.problem.cells.compiled(IGNITIONS)
+        if method is None:
+            return super().trajectories(starts)
+        looks = Looks(len(starts), starts.shape[1], per_step=3)
+        has_failed = method.solve(starts, starts[:, :0], self.problem.times[-1:], IGNITIONS, looks=looks).flags != 0
+        solved = [np.vstack([starts[row], looks.of(row)[1]]) for row in np.flatnonzero(~has_failed).tolist()]
+        others, reason = super().trajectories(starts[has_failed])
+        return solved + others, reason
 
     def settled(self, start: np.ndarray) -> np.ndarray:
         gas = solution(self.problem.text)
@@ -43,25 +62,31 @@ class ChemistrySteps(StepSystem):
         gas.equilibrate("HP")
         return np.concatenate([(gas.T, start[1]), gas.Y])
 
-    def flames(self, sampling: Sampling, split: str) -> list[Route]:
+    def fresh_gases(self, sampling: Sampling, split: str) -> np.ndarray:
         if sampling.count(split) == 0:
-            return []
+            return super().fresh_gases(sampling, split)
         if solution(self.problem.text).transport_model == "none":
             if split == "train":
                 logging.getLogger("lilan").warning(
                     "the mechanism has no transport data, so there are no flames among the training states. "
                     "Add that data, or states of your own with step.states=FILE."
                 )
-            return []
+            return super().fresh_gases(sampling, split)
         cold = self.problem.within(T=self.unburnt)
         inputs = cold.sample(sampling, split)
-        if split == "train" and len(inputs) >= 4:  # the leanest and the richest, at their coldest and their warmest
+        if split == "train" and len(inputs) >= 4 and "phi" in cold.bounds:
+            # The leanest and the richest, at their coldest and their warmest.
             inputs[:4, [0, 2]] = [(T, phi) for phi in cold.bounds["phi"] for T in self.unburnt]
+        return cold.initial_cells(inputs)[0]
+
+    def flames(self, fresh: np.ndarray) -> list[Flame]:
+        def react(cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
+            return self.problem.cells.advance(cells, dt, FLAMES)
+
         # Flow codes differ in their transport, so half the flames have Lewis numbers of one.
-        unity = [index % 4 in (0, 3) for index in range(len(inputs))]
-        return [
-            partial(flame_states, cold.text, cold.unburnt(row), one) for row, one in zip(inputs, unity, strict=True)
-        ]
+        unity_lewis = np.isin(np.arange(len(fresh)) % 4, (0, 3))
+        flames = Flames(solution(self.problem.text), fresh, unity_lewis, react).solve(self.law.dt)
+        return [flame for flame in flames if flame]
 
     def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         temperature = cells[:, 0] + strength * np.minimum(100, 0.07 * cells[:, 0]) * rng.normal(size=len(cells))
@@ -70,20 +95,13 @@ class ChemistrySteps(StepSystem):
         return np.column_stack([temperature, pressure, fractions / fractions.sum(axis=1, keepdims=True)])
 
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        if self._compiled:
-            return self._compiled.advance(cells, dt, RTOL, ATOL).clip(0)
-        return Reactor(self.problem.text, CANTERA_RTOL, CANTERA_ATOL).advance(cells, dt).clip(0)
+        return self.problem.cells.advance(cells, dt, LABELS)
+
+    def relax(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
+        return self.problem.cells.advance(cells, dt, FLAMES)
 
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
-        tolerances = self.problem.tolerances
-        return Reactor(self.problem.text, tolerances["rtol"], tolerances["atol"]).at_times(cell, times)
-
-    @cached_property
-    def _compiled(self) -> CompiledReactor | None:
-        return None if self.refusal else _compiled(self.problem.text)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+        return self.problem.cells.reactor(**self.problem.tolerances).at_times(cell, times)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=4)
@@ -93,19 +111,3 @@ def _gas(mechanism: str) -> tuple[Gas, str]:
         return extract_gas(solution(mechanism)), ""
     except UnknownReaction as refusal:
         return Gas(species=extract_species(solution(mechanism))), str(refusal)
-
-
-@lru_cache(maxsize=4)
-def _compiled(mechanism: str) -> CompiledReactor | None:
-    try:
-        return CompiledReactor(_gas(mechanism)[0])
-    except NativeUnavailable:
-        return None
-
-
-def _independent(rows: np.ndarray) -> np.ndarray:
-    kept: list[np.ndarray] = []
-    for row in rows:
-        if np.linalg.matrix_rank([*kept, row]) > len(kept):
-            kept.append(row)
-    return np.array(kept)

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -11,22 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.cache import CachedData
-from data_gen.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
-from data_gen.errors import InputError, SolveError
-from data_gen.fingerprint import fingerprint
-from data_gen.hdf5 import check_size
-from data_gen.parts import Part, complete, run_now, seconds_of
-from data_gen.sampling import Sampling
+from data_gen.base.errors import InputError, SolveError
+from data_gen.base.fingerprint import fingerprint
+from data_gen.sets.cache import CachedData
+from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
+from data_gen.sets.hdf5 import check_size
+from data_gen.sets.parts import Part, complete, run_now, seconds_of
+from data_gen.sets.sampling import Sampling
 from data_gen.steps.law import Steps, draw_dt
-from data_gen.steps.seeds import Seeds, even_in_arc_length, varied_cells
-from data_gen.steps.system import Route, StepSystem
+from data_gen.steps.seeds import Seeds, even_in_arc_length, flow_cells, varied_cells
+from data_gen.steps.system import StepSystem
 
 log = logging.getLogger("lilan")
-RECIPE = 1  # in the cache's key: raised when the same settings would give other data
+RECIPE = 2  # in the cache's key: raised when the same settings would give other data
 CHUNK = 2000  # cells that are solved, saved and resumed together
-ROUTES = 8  # and so are this many trajectories
+ROUTES, FLAMES = 24, 8  # and so are this many trajectories, and flames
 RESOLVED = 64  # steps that are solved again before a user's cached data is used
+RESEMBLES = 3e-3  # a difference between the labels of two solvers
 OWN_SHARE = 0.3  # of the cells, that come from a user's states
 
 
@@ -53,10 +54,14 @@ class StepGenerator(CachedData):
     def generate_shard(self, index: int, count: int, workers: int) -> None:
         if not self.cached.exists():
             chunks = [chunk for of_split in self._chunks(workers)[0].values() for chunk in of_split]
-            complete(chunks[index::count], workers, "Labelling states")
+            complete(chunks[index::count], workers, "Labelling states", self.system.is_compiled)
 
     def solves(self, data: DataSet) -> bool:
         return self._gives(Steps.stored_as(data.read("train", slice(RESOLVED))))
+
+    def resembles(self, data: DataSet) -> bool:
+        steps = Steps.stored_as(data.read("train", slice(RESOLVED)))
+        return self.problem.disagreement(self.system.advance(steps.cells, steps.dt), steps.after) < RESEMBLES
 
     def _is_current(self) -> bool:
         if self.cached.exists():
@@ -84,7 +89,7 @@ class StepGenerator(CachedData):
     def _write(self, workers: int) -> None:
         by_split, routes = self._chunks(workers)
         chunks = [chunk for of_split in by_split.values() for chunk in of_split]
-        complete(chunks, workers, "Labelling states")
+        complete(chunks, workers, "Labelling states", self.system.is_compiled)
         total, failed = sum(chunk.size for chunk in chunks), sum(int(np.sum(~chunk.read("solved"))) for chunk in chunks)
         if failed > total // 2:
             raise InputError(
@@ -120,9 +125,17 @@ class StepGenerator(CachedData):
         def make() -> dict[str, np.ndarray]:
             sampling = self.sampling.unseen(count)
             routes = self._routes("calibration", sampling, "test")
-            complete([*routes[1], *routes[0]], workers, None)
+            complete([*routes[1], *routes[0]], workers, None, self.system.is_compiled)
             chunks = self._labels("calibration", routes, sampling, "test")
-            arrays = run_now([chunk.work for chunk in chunks], workers, "cells", "dt", "after", "routes")
+            arrays = run_now(
+                [chunk.work for chunk in chunks],
+                workers,
+                "cells",
+                "dt",
+                "after",
+                "routes",
+                threads=self.system.is_compiled,
+            )
             shutil.rmtree(self.parts, ignore_errors=True)
             return arrays
 
@@ -133,7 +146,7 @@ class StepGenerator(CachedData):
         """The parts that label each split, and those that solved its routes."""
         routes = {split: self._routes(split, self.sampling, split) for split in SPLITS}
         solves = [part for kind in (1, 0) for split in SPLITS for part in routes[split][kind]]  # slow flames go first
-        complete(solves, workers, f"Solving {self.problem.name}")
+        complete(solves, workers, f"Solving {self.problem.name}", self.system.is_compiled)
         if failed := sum(int(part.read("failed")) for part in solves):
             total = sum(part.size for part in solves)
             log.warning("%d of %d trajectories and flames failed, and are left out.", failed, total)
@@ -145,15 +158,16 @@ class StepGenerator(CachedData):
         n_trajectories = sources.trajectories if use in ("train", "calibration") else -(-sources.trajectories // 4)
         n_flames = sources.flames if use == "train" else -(-sources.flames // 4)
         starts = system.starts(sampling.of(n_trajectories), split)
-        trajectories: list[Route] = [partial(system.trajectory, start) for start in starts]
-        batches = [trajectories[first : first + ROUTES] for first in range(0, len(trajectories), ROUTES)]
-        flames = [[flame] for flame in system.flames(sampling.of(n_flames), split)]
+        fresh = system.fresh_gases(sampling.of(n_flames), split)
 
-        def parts(name: str, batches: list[list[Route]]) -> list[Part]:
-            files = (self.parts / f"{use}-{name}-{index}.npz" for index in range(len(batches)))
-            return [Part(file, partial(_solve_routes, own), len(own)) for file, own in zip(files, batches, strict=True)]
+        def parts(name: str, solve: Callable[..., dict[str, Any]], cells: np.ndarray, size: int) -> list[Part]:
+            batches = {first: cells[first : first + size] for first in range(0, len(cells), size)}
+            return [
+                Part(self.parts / f"{use}-{name}-{first}.npz", partial(solve, system, own), len(own))
+                for first, own in batches.items()
+            ]
 
-        return parts("trajectories", batches), parts("flame", flames)
+        return parts("trajectories", _solve_trajectories, starts, ROUTES), parts("flames", _solve_flames, fresh, FLAMES)
 
     def _labels(self, use: str, routes: tuple[list[Part], ...], sampling: Sampling, split: str) -> list[Part]:
         solved = [[route for part in parts for route in part.read("cells")] for parts in routes]
@@ -164,7 +178,8 @@ class StepGenerator(CachedData):
         if self.sources.states is not None:
             groups.append(_share_of(self.sources.states, use)[None])
             shares.append(OWN_SHARE / (1 - OWN_SHARE))
-        seeds, total = Seeds(groups, shares), sampling.count(split)
+        flow = np.array([cells for part in routes[1] for cells in part.read("flow")])
+        seeds, total = Seeds(groups, shares, flow), sampling.count(split)
         sizes = [min(CHUNK, total - start) for start in range(0, total, CHUNK)]
         return [
             Part(
@@ -184,14 +199,22 @@ def _share_of(states: np.ndarray, use: str) -> np.ndarray:
     return states[{"val": tenth == 0, "test": tenth == 1, "calibration": tenth == 2, "train": tenth > 2}[use]]
 
 
-def _solve_routes(routes: list[Route]) -> dict[str, Any]:
-    solved, reason = [], ""
-    for route in routes:
-        try:
-            solved.append(even_in_arc_length(route()))
-        except SolveError as error:
-            reason = str(error)
-    return {"cells": np.array(solved), "failed": len(routes) - len(solved), "reason": reason}
+def _solve_trajectories(system: StepSystem, starts: np.ndarray) -> dict[str, Any]:
+    routes, reason = system.trajectories(starts)
+    return {
+        "cells": [even_in_arc_length(route) for route in routes],
+        "failed": len(starts) - len(routes),
+        "reason": reason,
+    }
+
+
+def _solve_flames(system: StepSystem, fresh: np.ndarray) -> dict[str, Any]:
+    flames = system.flames(fresh)
+    return {
+        "cells": [even_in_arc_length(flame.profile) for flame in flames],
+        "flow": [flow_cells(flame) for flame in flames],
+        "failed": len(fresh) - len(flames),
+    }
 
 
 def _label_chunk(system: StepSystem, seeds: Seeds, count: int, rng: np.random.Generator) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from data_gen.base.record import Record
 from data_gen.chemistry.gas import Gas
-from data_gen.dataset import Trajectories
-from data_gen.record import Record
+from data_gen.sets.dataset import Trajectories
 
 FLOOR = 1e-3  # of a state's largest size in training: below it, an error counts as absolute
 

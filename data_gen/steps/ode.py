@@ -1,17 +1,14 @@
 """An autonomous ODE's steps. Their states come from its own trajectories."""
 
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from data_gen.errors import InputError, SolveError, user_code
+from data_gen.base.errors import InputError, user_code
 from data_gen.problems.ode import ODEProblem
-from data_gen.sampling import Sampling
+from data_gen.sets.sampling import Sampling
 from data_gen.solvers.control import Control
-from data_gen.solvers.stiff import solve_stiff
-from data_gen.steps.invariants import linear_invariants
+from data_gen.solvers.invariants import linear_invariants
 from data_gen.steps.law import StepLaw
 from data_gen.steps.system import StepSystem, trace_noise
 
@@ -30,17 +27,14 @@ class ODESteps(StepSystem):
         self.sizes = np.abs(np.vstack(self.routes)[:, : self.law.n_states]).max(axis=0)
         self._check_autonomous()
         self.law = self.law.model_copy(update={"totals": linear_invariants(self._varied_slopes()).tolist()})
-        self.atol = problem.control.atol
-        # The compiled solver takes the cells as they are, which a problem with a form of its own does not.
-        self.is_compiled = type(problem).system is ODEProblem.system and problem.method is not None
+        self.control = Control(RTOL, problem.control.atol, max_step=problem.max_step)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.problem.cells.compiled(self.control) is not None
 
     def starts(self, sampling: Sampling, split: str) -> np.ndarray:
-        cells = []
-        for row in self.problem.sample(sampling, split):
-            with user_code(self.problem.describe(row)):
-                system = self.problem.system(row)
-            cells.append([*system.scale * system.initial, *row])
-        return np.array(cells)
+        return np.hstack(self.problem.initial_cells(self.problem.sample(sampling, split)))
 
     def trajectory(self, start: np.ndarray) -> np.ndarray:
         problem, inputs = self.problem, start[self.law.n_states :]
@@ -55,40 +49,22 @@ class ODESteps(StepSystem):
     def perturb(self, cells: np.ndarray, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         states, inputs = np.hsplit(cells, [self.law.n_states])
         states = states * trace_noise(states, self.sizes.clip(1e-300), 0.5 * strength, rng)
-        low, high = np.transpose(list(self.problem.bounds.values()))
+        low, high = self.problem.corners
         reach = np.where(low > 0, np.minimum(high - low, 2 * np.abs(inputs)), high - low)
         inputs = inputs + 0.2 * reach * np.sqrt(strength)[:, None] * rng.normal(size=inputs.shape)
         return np.hstack([states, inputs.clip(low, high)])
 
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        after = np.full((len(cells), self.law.n_states), np.nan)
-        if self.is_compiled:
-            after = self.by_rosenbrock(cells, dt, RTOL, self.atol, 0.01)
+        after = self.problem.cells.advance(cells, dt, self.control)
         rest = ~np.isfinite(after).all(axis=1)
-        after[rest] = self.by_lsoda(cells[rest], dt[rest], RTOL, self.atol)
-        return after
-
-    def by_rosenbrock(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: Any, first: float) -> np.ndarray:
-        size, method = self.law.n_states, self.problem.method
-        assert method is not None
-        return method.advance(cells[:, size:], cells[:, :size], dt, Control(rtol, atol), first)
-
-    def by_lsoda(self, cells: np.ndarray, dt: np.ndarray, rtol: float, atol: Any) -> np.ndarray:
-        after = np.full((len(cells), self.law.n_states), np.nan)
-        for row, cell in enumerate(cells):
-            with suppress(SolveError):
-                after[row] = self._solve(cell, dt[row : row + 1], rtol, atol)[0]
+        if self.is_compiled:  # SciPy may yet solve what the compiled solver cannot
+            states, inputs = np.hsplit(cells[rest], [self.law.n_states])
+            after[rest] = self.problem.cells.by_library(states, inputs, dt[rest], self.control)
         return after
 
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self._solve(cell, times, self.problem.control.rtol, self.atol)
-
-    def _solve(self, cell: np.ndarray, times: np.ndarray, rtol: float, atol: Any) -> np.ndarray:
         states, inputs = np.split(cell, [self.law.n_states])
-        with user_code(self.problem.describe(inputs)), np.errstate(all="ignore"):
-            system = self.problem.system(inputs)
-            system = replace(system, initial=states / system.scale, start=0.0)
-            return solve_stiff(system, times, "lsoda", Control(rtol, atol), patience=20_000)
+        return self.problem.cells.follow(states, inputs, times, replace(self.control, rtol=self.problem.control.rtol))
 
     def _slopes(self, cells: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """Of cells that share their inputs."""

@@ -1,18 +1,18 @@
 """From a few trajectories and flames to many cells like those of a flow."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from data_gen.errors import SolveError
-from data_gen.sampling import Sampling
+from data_gen.sets.sampling import Sampling
+from data_gen.steps.flames import Flame
 from data_gen.steps.law import draw_dt
 from data_gen.steps.system import StepSystem
 
 POINTS = 256  # kept of each route
-MIXED, RELAXED = 0.4, 0.4  # shares of the cells
+FLOW_POINTS = 1500  # kept of each flame's split cells
+MIXED, RELAXED, FROM_FLOW = 0.4, 0.4, 0.25  # shares of the cells
 
 
 def even_in_arc_length(cells: np.ndarray) -> np.ndarray:
@@ -34,6 +34,7 @@ class Seeds:
 
     groups: Sequence[np.ndarray]
     shares: Sequence[float]
+    flow: np.ndarray  # the `flow_cells` of each flame, which is the route of that number in the second group
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Cells; for each a partner to mix with, which mostly lies on the same route; and that route's number."""
@@ -57,12 +58,20 @@ class Seeds:
 
 def seeds_of(system: StepSystem, sampling: Sampling) -> Seeds:
     """From `sampling.test` trajectories and one flame, solved here and now."""
-    routes = [system.trajectory(start) for start in system.starts(sampling, "test")]
+    routes, _ = system.trajectories(system.starts(sampling, "test"))
     groups = [np.array([even_in_arc_length(route) for route in routes])]
-    for flame in system.flames(replace(sampling, test=1), "test"):
-        with suppress(SolveError):
-            groups.append(even_in_arc_length(flame())[None])
-    return Seeds(groups, [1] * len(groups))
+    fresh = system.fresh_gases(replace(sampling, test=1), "test")
+    flames = system.flames(fresh) if len(fresh) else []
+    groups += [even_in_arc_length(flame.profile)[None] for flame in flames]
+    return Seeds(groups, [1] * len(groups), np.array([flow_cells(flame) for flame in flames]))
+
+
+def flow_cells(flame: Flame) -> np.ndarray:
+    """FLOW_POINTS of the cells that a split flow hands to its chemistry. Fresh gas, which hardly reacts, gets few."""
+    cells = flame.split_cells
+    warmed = (cells[:, 0] - cells[:, 0].min()) / np.ptp(cells[:, 0])
+    odds = 0.05 + warmed.clip(0, 0.3)
+    return cells[np.random.default_rng(0).choice(len(cells), FLOW_POINTS, replace=False, p=odds / odds.sum())]
 
 
 def varied_cells(
@@ -70,11 +79,20 @@ def varied_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cells, and the number of the route that each comes from."""
     cells, partners, routes = seeds.draw(count, rng)
-    share = 0.5 * 10 ** rng.uniform(-3, 0, count) * (rng.random(count) < MIXED)
+    is_mixed = rng.random(count) < MIXED
+    share = np.where(is_mixed, 0.5 * 10 ** rng.uniform(-3, 0, count), 0)
     cells = system.perturb(cells + share[:, None] * (partners - cells), rng.random(count) ** 3, rng)
+
+    # Some are replaced by a split flow's own cells, which are far gentler, and in which a bias adds up.
+    from_flow = rng.random(count) < (FROM_FLOW if len(seeds.flow) else 0)
+    if from_flow.any():
+        flames = rng.integers(len(seeds.flow), size=from_flow.sum())
+        cells[from_flow] = seeds.flow[flames, rng.integers(FLOW_POINTS, size=len(flames))]
+        routes[from_flow] = flames * len(seeds.groups) + 1
+
     # A flow's cells have mostly had a step before, in which their fast modes relaxed.
-    relaxed = np.flatnonzero(rng.random(count) < RELAXED)
-    after = system.advance(cells[relaxed], draw_dt(system.law, len(relaxed), rng))
+    relaxed = np.flatnonzero((rng.random(count) < RELAXED) & ~from_flow)
+    after = system.relax(cells[relaxed], draw_dt(system.law, len(relaxed), rng))
     solved = np.isfinite(after).all(axis=1)
     cells[relaxed[solved], : system.law.n_states] = after[solved]
     return cells, routes

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
+from data_gen.base.names import find_column
 from data_gen.importers.arrays import holds_arrays, list_arrays
 from data_gen.importers.table import Dialect, Table
-from data_gen.names import find_column
 from data_gen.steps.system import StepSystem
 
 MAX_VALUES = 50_000_000

@@ -1,23 +1,27 @@
 """What a problem must offer for its steps to be learnt."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
-from data_gen.problems.base import Problem
-from data_gen.sampling import Sampling
+from data_gen.base.errors import SolveError
+from data_gen.problems.cell_problem import CellProblem
+from data_gen.sets.sampling import Sampling
+from data_gen.steps.flames import Flame
 from data_gen.steps.law import StepLaw
-
-Route = Callable[[], np.ndarray]  # gives the cells along a trajectory or through a flame; may raise SolveError
 
 
 class StepSystem(ABC):
-    problem: Problem
+    problem: CellProblem
     law: StepLaw
     state_names: list[str]
     input_names: list[str]
     refusal = ""  # why a mechanism comes without its rates
+
+    @property
+    @abstractmethod
+    def is_compiled(self) -> bool:
+        """Whether the compiled solver labels the steps, which it can do in threads."""
 
     @abstractmethod
     def starts(self, sampling: Sampling, split: str) -> np.ndarray:
@@ -25,13 +29,28 @@ class StepSystem(ABC):
 
     @abstractmethod
     def trajectory(self, start: np.ndarray) -> np.ndarray:
-        """The cells along one of them."""
+        """The cells along one of them. May raise SolveError."""
 
     def settled(self, start: np.ndarray) -> np.ndarray:
         """The cell that such a trajectory tends to."""
         return self.trajectory(start)[-1]
 
-    def flames(self, sampling: Sampling, split: str) -> list[Route]:
+    def trajectories(self, starts: np.ndarray) -> tuple[list[np.ndarray], str]:
+        """Those that can be solved, and why the last of the others cannot."""
+        solved, reason = [], ""
+        for start in starts:
+            try:
+                solved.append(self.trajectory(start))
+            except SolveError as error:
+                reason = str(error)
+        return solved, reason
+
+    def fresh_gases(self, sampling: Sampling, split: str) -> np.ndarray:
+        """The cells into which flames burn, if the system has flames."""
+        return np.empty((0, self.law.n_states))
+
+    def flames(self, fresh: np.ndarray) -> list[Flame]:
+        """Of those fresh gases that burn."""
         return []
 
     @abstractmethod
@@ -41,6 +60,10 @@ class StepSystem(ABC):
     @abstractmethod
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
         """Each cell's states after its own `dt`; NaN where the solver fails."""
+
+    def relax(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
+        """As `advance`, where a rough result will do."""
+        return self.advance(cells, dt)
 
     @abstractmethod
     def follow(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Which problems have steps."""
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.mechanism import Mechanism
 from data_gen.problems.ode import ODEProblem

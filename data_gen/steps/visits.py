@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from data_gen.parts import run_now
+from data_gen.sets.parts import run_now
 from data_gen.steps.generate import CHUNK, label_cells
 from data_gen.steps.law import Steps, draw_dt
 from data_gen.steps.system import StepSystem
@@ -39,7 +39,7 @@ def solve_cells(system: StepSystem, cells: np.ndarray, workers: int, rng: np.ran
     """Those on which the solver fails are left out."""
     chunks = np.array_split(cells, 1 + len(cells) // CHUNK)
     works = [partial(label_cells, system, *pair) for pair in zip(chunks, rng.spawn(len(chunks)), strict=True)]
-    return Steps(**run_now(works, workers, "cells", "dt", "after"))
+    return Steps(**run_now(works, workers, "cells", "dt", "after", threads=system.is_compiled))
 
 
 def upset_cells(system: StepSystem, cells: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from data_gen.processes import available_cores
+from data_gen.base.processes import available_cores
 from lilan.benchmark.timing import medians
-from lilan.native.kernel import Kernel
+from lilan.native.trajectories.kernel import Kernel
 from lilan.surrogate.surrogate import Surrogate
 
 MATRIX = 1024

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from data_gen.compiler import processor
-from data_gen.errors import InputError
-from data_gen.problems.base import Problem
+from data_gen.base.errors import InputError
+from data_gen.codegen.compiler import processor
+from data_gen.problems.base import Problem, Summed
 from data_gen.problems.mechanism import Mechanism
 from data_gen.problems.pde import PDEProblem
-from data_gen.sampling import Sampling
+from data_gen.sets.sampling import Sampling
 from lilan.benchmark.kernel_figures import kernel_figures
 from lilan.benchmark.mechanism_peers import mechanism_peers
 from lilan.benchmark.ode_peers import ode_peers
@@ -21,7 +21,7 @@ from lilan.benchmark.pde_peers import pde_peers
 from lilan.benchmark.peers import Peer, Prepare, time_by_time
 from lilan.benchmark.race import Entrant, Reference, loosen, race
 from lilan.benchmark.timing import SEED
-from lilan.native.kernel import Kernel
+from lilan.native.trajectories.kernel import Kernel
 from lilan.nets.model import torch_threads
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.onnx_export import onnx_model, open_session
@@ -52,7 +52,13 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     }
 
     with threadpool_limits(1), torch_threads(1):
-        truth = problem.solve(few, times, "lsoda" if "lsoda" in problem.solvers else None) if problem else None
+        truth = (
+            problem.solve(
+                few, times, getattr(problem.parent if isinstance(problem, Summed) else problem, "library_solver", None)
+            )
+            if problem
+            else None
+        )
         whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
         for reference, jobs in (
             (whole, {"trajectories": count}),
@@ -96,7 +102,13 @@ def _peers(problem: Any) -> list[Peer]:
 
 def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict[str, Prepare]:
     def through(backend: Any) -> Prepare:
-        return lambda x, t: partial(surrogate.predict, x, t, backend=backend, threads=threads, out_of_range="ignore")
+        def prepare(inputs: np.ndarray, times: np.ndarray) -> Callable[[], np.ndarray]:
+            out = np.empty((len(inputs), times.shape[-1], len(surrogate.state_names)))
+            return partial(
+                surrogate.predict, inputs, times, backend=backend, threads=threads, out_of_range="ignore", out=out
+            )
+
+        return prepare
 
     backends = {"native kernel": through("auto")} if kernel else {}
     backends["PyTorch"] = through("torch")
@@ -130,15 +142,20 @@ def _entrants(
     return entrants + [e for chosen, _ in searches for e in chosen], [e for _, tried in searches for e in tried]
 
 
+def _filled(array: np.ndarray) -> np.ndarray:
+    array.fill(1.0)
+    return array
+
+
 def _rows(
     job: str, entrants: list[Entrant], inputs: np.ndarray, times: np.ndarray, threads: int, shape: tuple[int, ...]
 ) -> tuple[list[dict[str, Any]], float]:
-    """Each contender's fastest setting, and the seconds for only filling a new result of `shape`.
+    """Each contender's fastest setting, and the seconds for only filling a result of `shape`.
 
     Solvers run on one thread, and are credited with perfect scaling to more.
     """
     rows: dict[str, dict[str, Any]] = {}
-    writer = Entrant("writing", "memory", lambda x, t: partial(np.full, shape, 1.0))
+    writer = Entrant("writing", "memory", lambda x, t: partial(_filled, np.empty(shape)))
     *results, (writing, _) = race([*entrants, writer], inputs, times)
     for entrant, (seconds, timed) in zip(entrants, results, strict=True):
         seconds /= 1 if entrant.kind == "surrogate" else min(threads, len(inputs))

@@ -8,11 +8,10 @@ import numpy as np
 from scipy import fft, signal
 from scipy.interpolate import make_interp_spline
 
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
 from data_gen.problems.pde import PDEProblem, closed
 from data_gen.solvers.etdrk4 import etdrk4
 from lilan.benchmark.peers import Peer, Prepare
-from lilan.native.memory import empty
 
 BATCH = 128  # fields at once, which stay in the cache
 STEP_COUNTS = np.unique(np.round(2 * 1.2 ** np.arange(50)).astype(int)).tolist()
@@ -52,9 +51,9 @@ def _prepare(
             raise SolveError("the grid cannot be changed") from None
     equations = [coarse.equation(inputs[rows]) for rows in batches]  # each keeps its coefficients after the first call
     initial = initial.astype(dtype)
+    states = np.empty((len(inputs), len(times), len(problem.state_names)), dtype)
 
     def solve() -> np.ndarray:
-        states = empty((len(inputs), len(times), len(problem.state_names)), dtype)
         for rows, equation in zip(batches, equations, strict=True):
             fields = etdrk4(equation, initial[rows], grid, step)
             if refine is None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# From inputs (N, n_in) and times (T,) to a call that gives the states. Only that call is timed, not the set-up.
+# From inputs (N, n_in) and times (T,) to a call that gives the states. Only that call is timed, not the set-up,
+# which gets the memory for the result too.
 Prepare = Callable[[np.ndarray, np.ndarray], Callable[[], np.ndarray]]
 
 
@@ -15,6 +16,7 @@ class Peer:
     ladders: list[dict[str, Prepare]]  # each ladder runs from its loosest setting to its tightest
     levels_off: bool = False  # a ladder's error has a floor, at which it is left
     is_batched: bool = False  # it needs many rows of one time to reach its speed
+    takes_own_times: bool = False  # its times may be (N, 1) too
 
 
 def time_by_time(prepare: Prepare) -> Prepare:

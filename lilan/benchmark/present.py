@@ -37,7 +37,7 @@ def describe(result: dict[str, Any]) -> str:
             }
             for row in rows
         ]
-        writing = f"Only writing the result to new memory takes {duration(result['writing_seconds'][job])}."
+        writing = f"Only writing the result takes {duration(result['writing_seconds'][job])}."
         verdict = _verdict(rows, result if job != "one call" else None)
         parts.append("\n".join([f"{title}:", markdown(table), writing, *verdict]))
     if kernel := result.get("kernel"):

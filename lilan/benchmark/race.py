@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
 from lilan.benchmark.peers import Peer, Prepare, time_by_time
 from lilan.benchmark.timing import medians, once
-from lilan.scaling.bound import relative_errors
+from lilan.scaling.error_measure import relative_errors
 
 SAMPLE_SECONDS = 0.25  # a slower contender is timed on fewer trajectories, and its time scaled up
 LEAST_SAMPLE = 8
@@ -67,10 +67,15 @@ def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) 
     for ladder in peer.ladders:
         errors: list[float] = []
         for setting, prepare in ladder.items():
-            tried.append(entrant := reference.enter(peer.name, "peer", time_by_time(prepare), setting))
+            entrant = reference.enter(
+                peer.name, "peer", prepare if peer.takes_own_times else time_by_time(prepare), setting
+            )
+            if peer.takes_own_times:  # its first call may have compiled it
+                entrant = reference.enter(peer.name, "peer", prepare, setting)
+            tried.append(entrant)
             errors.append(entrant.error or 0)
             if errors[-1] <= target:
-                if peer.is_batched and reference.times.ndim == 2:
+                if peer.takes_own_times or (peer.is_batched and reference.times.ndim == 2):
                     entrant = replace(entrant, least=len(inputs))
                 count = entrant.sample(len(inputs))
                 sample = Reference(inputs[:count], first_times(reference.times, count), None)

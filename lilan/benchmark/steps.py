@@ -2,25 +2,27 @@
 
 import statistics
 import tracemalloc
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from data_gen.compiler import processor
-from data_gen.sampling import Sampling
-from data_gen.steps.law import Steps, draw_dt
+from data_gen.codegen.compiler import processor
+from data_gen.sets.sampling import Sampling
+from data_gen.steps.law import Steps
 from data_gen.steps.seeds import seeds_of, varied_cells
 from data_gen.steps.system import StepSystem
 from lilan.benchmark.present import duration, ratio_text
 from lilan.benchmark.step_peers import Timed, step_peers, timed
 from lilan.benchmark.timing import ROUNDS, SEED
-from lilan.scaling.bound import state_errors
+from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.stepper import Stepper
 from lilan.tables import markdown
 
 CELLS = 300  # on which errors are measured and the solvers are timed
+N_DT = 4  # values of dt, since some peers take one for all cells of a call
 MEMORY_VALUES = 60_000_000
 
 
@@ -32,24 +34,24 @@ def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threa
         inputs = cells[:, size:] if stepper.input_names else None
         return stepper.step(cells[:, :size], dt, inputs=inputs, threads=threads, out_of_range="ignore")
 
-    def trial(name: str, family: str, setting: str, call: Timed) -> dict[str, Any]:
-        with np.errstate(all="ignore"):
+    def trial(name: str, family: str, setting: str, call: Timed, is_batched: bool) -> dict[str, Any]:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # loose settings may fail
             states, seconds = call(steps.cells, steps.dt)
             error = np.nan_to_num(state_errors(states, steps.after, scaling.sizes).max(axis=1), nan=np.inf).mean()
-        described = {"name": name, "family": family, "setting": setting, "call": call}
+        described = {"name": name, "family": family, "setting": setting, "call": call, "is_batched": is_batched}
         return described | {"error": float(error) if system else None, "seconds": seconds / len(steps)}
 
     with threadpool_limits(1):
         steps = _cells(system) if system else Steps(*map(np.array, ([scaling.example], scaling.law.dt[1:], [0])))
-        chosen, tried = [trial("stepper", "stepper", "", timed(advance))], []
+        chosen, tried = [trial("stepper", "stepper", "", timed(advance), True)], []
         for peer in step_peers(system) if system else []:
             for ladder in peer.ladders:
                 for setting, call in ladder.items():
-                    tried.append(trial(peer.name, peer.family, setting, call))
+                    tried.append(trial(peer.name, peer.family, setting, call, peer.is_batched))
                     if tried[-1]["error"] <= chosen[0]["error"]:
                         chosen.append(tried[-1])
                         break
-        batches = [steps[np.arange(count) % len(steps)], *[steps] * (len(chosen) - 1)]
+        batches = [steps[np.arange(count) % len(steps)] if row["is_batched"] else steps for row in chosen]
         pairs = list(zip(chosen, batches, strict=True))
         # They take turns, so that a change in the machine's speed falls on all alike.
         rounds = [[row["call"](own.cells, own.dt)[1] / len(own) for row, own in pairs] for _ in range(ROUNDS)]
@@ -60,7 +62,7 @@ def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threa
         if row["seconds"] <= fastest.get(row["name"], row)["seconds"]:
             fastest[row["name"]] = row
     for row in (chosen[0], *tried):
-        del row["call"]
+        del row["call"], row["is_batched"]
     return {
         "processor": processor().splitlines()[0],
         "threads": threads,
@@ -75,7 +77,7 @@ def _cells(system: StepSystem) -> Steps:
     """Drawn as the training cells were, from other conditions, and solved by the problem's own solver."""
     rng = np.random.default_rng(SEED)
     cells = varied_cells(system, seeds_of(system, Sampling(1, 1, 16, "random", SEED)), CELLS, rng)[0]
-    dt = draw_dt(system.law, CELLS, rng)
+    dt = rng.choice(np.geomspace(*system.law.dt, N_DT), CELLS)
     solvable = Steps(cells, dt, system.advance(cells, dt)).solved()
     truth = [system.follow(cell, np.array([span]))[0] for cell, span in zip(solvable.cells, solvable.dt, strict=True)]
     return Steps(solvable.cells, solvable.dt, np.array(truth))
@@ -103,7 +105,12 @@ def describe_steps(result: dict[str, Any]) -> str:
     lines = [f"{result['processor']}; threads: {result['threads']}", markdown(table)]
     for family in dict.fromkeys(row["family"] for row in result["rows"][1:]):
         best = min((row for row in result["rows"] if row["family"] == family), key=lambda row: row["seconds"])
-        lines.append(f"At equal error, the stepper is {ratio_text(best['ratio'])} times as fast as {best['name']}.")
+        if best["ratio"] >= 1:
+            lines.append(f"At equal error, the stepper is {ratio_text(best['ratio'])} times as fast as {best['name']}.")
+        else:
+            lines.append(
+                f"At equal error, {best['name']} is {ratio_text(1 / best['ratio'])} times as fast as the stepper."
+            )
     memory = result["memory"]
     lines.append(
         f"Stepping {memory['cells']:,} cells in place took {memory['extra_bytes'] / 1e6:.2f} MB "

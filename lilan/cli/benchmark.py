@@ -8,11 +8,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from data_gen.errors import InputError
-from data_gen.files import make_folder, write_file
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder, write_file
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
+from data_gen.sets.hdf5 import check_size
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tensorboard import program
 
-from data_gen.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line
 
 
 def add_arguments(parser: ArgumentParser) -> None:

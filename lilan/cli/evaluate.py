@@ -6,10 +6,10 @@ import tempfile
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from data_gen.dataset import SPLITS, DataSet
-from data_gen.errors import InputError, listing
-from data_gen.files import make_folder, write_file
+from data_gen.base.errors import InputError, listing
+from data_gen.base.files import make_folder, write_file
 from data_gen.importers.codes import open_any
+from data_gen.sets.dataset import SPLITS, DataSet
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import score

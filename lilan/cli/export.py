@@ -1,44 +1,103 @@
-"""Write a surrogate or a stepper as dependency-free C with a Fortran module, or as an ONNX model."""
+"""Write a surrogate, a stepper or a solver as dependency-free C with a Fortran module, for OpenFOAM, or as ONNX."""
 
+import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from data_gen.errors import InputError
-from data_gen.files import make_folder, write_file
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder, write_file
+from data_gen.chemistry.cells import REACTORS
+from data_gen.solvers.cells import Cells
 from lilan.cli.saved import add_surrogate, open_surrogate
-from lilan.native.export import c_files
+from lilan.native.export.files import solver_files, stepper_files, surrogate_files
+from lilan.native.export.openfoam import plugin_files
+from lilan.surrogate.solver import Solver
+from lilan.surrogate.solver_systems import system_of
+from lilan.surrogate.step_fallback import cells_of
 from lilan.surrogate.stepper import Stepper
+from lilan.surrogate.surrogate import Surrogate
+
+Files = Mapping[str, str | bytes]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_surrogate(parser)
-    parser.add_argument("--format", choices=["c", "onnx"], default="c")
-    parser.add_argument("-o", "--output", type=Path, required=True, help="folder")
-    parser.add_argument(
-        "--prefix", help="of the C and Fortran names, so that several surrogates link together (default: lilan)"
+    add = parser.add_argument
+    add_surrogate(parser, optional=True)
+    add(
+        "--solver",
+        metavar="SYSTEM",
+        help="in place of a surrogate: a mechanism's file, FILE.py:NAME or a built-in name",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    add("--reactor", choices=REACTORS, help="of a gas's solver (default: constant_pressure)")
+    add("--problem", metavar="FILE.py:NAME", help="a stepper's own ODE, whose solver then goes into the export")
+    add("--format", choices=["c", "openfoam", "onnx"], default="c")
+    add("-o", "--output", type=Path, required=True, help="folder")
+    add("--prefix", help="of the C and Fortran names, so that several exports link together (default: lilan)")
+    add("--overwrite", action="store_true", help="replace files that differ")
 
 
 def run(options: Namespace) -> None:
-    surrogate = open_surrogate(options)
-    files: Mapping[str, bytes]
-    if options.format == "c":
-        texts = c_files(surrogate._metadata, surrogate._weights, "lilan" if options.prefix is None else options.prefix)
-        files = {name: text.encode() for name, text in texts.items()}
-    elif isinstance(surrogate, Stepper):
-        raise InputError("a stepper loops over substeps and species, and has no ONNX form. Use --format c.")
-    elif options.prefix:
-        raise InputError("--prefix names C functions, and an ONNX model has none. Leave it out.")
+    if (options.surrogate is None) == (options.solver is None):
+        raise InputError("export needs a surrogate's file or folder, or else --solver SYSTEM. Give one of the two.")
+    if options.prefix is not None and options.format != "c":
+        raise InputError(f"--prefix names the C functions of --format c, not of {options.format}. Leave it out.")
+    if options.reactor and not options.solver:
+        raise InputError("--reactor goes with --solver. Leave it out.")
+    exported = Solver(options.solver, options.reactor) if options.solver else open_surrogate(options)
+    if options.problem and not isinstance(exported, Stepper):
+        raise InputError("--problem names the equation of a stepper. Leave it out.")
+    prefix = "lilan" if options.prefix is None else options.prefix
+    if isinstance(exported, Surrogate):
+        files = _of_surrogate(exported, options.format, prefix)
     else:
-        from lilan.surrogate.onnx_export import onnx_model
+        files = _of_cells(exported, options, prefix)
+    _write(files, make_folder(options.output, "-o DIR"), options.overwrite)
 
-        files = {"surrogate.onnx": onnx_model(surrogate)}
-    folder = make_folder(options.output, "-o DIR")
-    for name, content in files.items():
-        if (folder / name).exists() and (folder / name).read_bytes() != content and not options.overwrite:
+
+def _of_surrogate(surrogate: Surrogate, form: str, prefix: str) -> Files:
+    if form == "c":
+        return surrogate_files(surrogate._metadata, surrogate._weights, prefix)
+    if form == "openfoam":
+        raise InputError("OpenFOAM steps cells, and this surrogate gives trajectories. Export a stepper, or --solver.")
+    from lilan.surrogate.onnx_export import onnx_model
+
+    return {"surrogate.onnx": onnx_model(surrogate)}
+
+
+def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Files:
+    if options.format == "onnx":
+        raise InputError("a stepper or a solver loops over steps and species, and has no ONNX form. Use --format c.")
+    if isinstance(exported, Solver):
+        cells: Cells | None = exported._cells
+        files = solver_files(exported._cells, prefix)
+    else:
+        cells = _stepper_cells(exported, options.problem)
+        files = stepper_files(exported._metadata, exported._weights, prefix, cells)
+    return plugin_files(files, cells) if options.format == "openfoam" else files
+
+
+def _stepper_cells(stepper: Stepper, source: str | None) -> Cells | None:
+    """Those of its equation, if that is known and can be compiled."""
+    try:
+        cells = cells_of(stepper._metadata, source and system_of(source), "Name it with --problem FILE.py:NAME.")
+        reason = "" if cells.method else f"{cells.obstacle}."
+    except InputError as refusal:
+        if source:
+            raise
+        reason = str(refusal)
+    if reason:
+        logging.getLogger("lilan").warning("the export has no lilan_step_within: %s", reason)
+    return None if reason else cells
+
+
+def _write(files: Files, folder: Path, overwrite: bool) -> None:
+    contents = {name: text.encode() if isinstance(text, str) else text for name, text in files.items()}
+    for name, content in contents.items():
+        if (folder / name).exists() and (folder / name).read_bytes() != content and not overwrite:
             raise InputError(f"{folder / name} exists and differs. Choose another folder, or pass --overwrite.")
-    for name, content in files.items():
-        write_file(folder / name, content)
+    for name, content in contents.items():
+        write_file(make_folder((folder / name).parent, "-o DIR") / Path(name).name, content)
+        if content.startswith(b"#!"):
+            (folder / name).chmod(0o755)
     print(f"Files in {folder}: {', '.join(files)}")

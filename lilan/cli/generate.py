@@ -6,10 +6,10 @@ data.shard=3/10 solves the fourth of ten shards. The same command without it the
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from data_gen.audit import describe_audit
-from data_gen.dataset import SPLITS, DataSet
-from data_gen.errors import InputError
-from data_gen.processes import available_cores
+from data_gen.base.errors import InputError
+from data_gen.base.processes import available_cores
+from data_gen.sets.audit import describe_audit
+from data_gen.sets.dataset import SPLITS, DataSet
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import generator

@@ -12,12 +12,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from data_gen.dataset import write_dataset
-from data_gen.errors import InputError
-from data_gen.files import make_folder
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder
 from data_gen.importers.assemble import assemble
 from data_gen.importers.series import Options
 from data_gen.importers.sources import read_sources
+from data_gen.sets.dataset import write_dataset
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from data_gen.errors import USER_CODE_NOTE, InputError, Stopped
+from data_gen.base.errors import USER_CODE_NOTE, InputError, Stopped
 from lilan.jobs.console import show_progress
 
 COMMANDS = {

@@ -14,13 +14,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
-from data_gen.files import atomic, make_folder
-from data_gen.hdf5 import check_size
+from data_gen.base.errors import InputError, listing
+from data_gen.base.files import atomic, make_folder
+from data_gen.base.names import find_column
 from data_gen.importers.beside import read_times
 from data_gen.importers.table import Table
-from data_gen.names import find_column
 from data_gen.problems import load_problem
+from data_gen.sets.hdf5 import check_size
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import check_bound

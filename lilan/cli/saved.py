@@ -7,8 +7,10 @@ from typing import Any
 from lilan.surrogate.load import load
 
 
-def add_surrogate(parser: ArgumentParser) -> None:
-    parser.add_argument("surrogate", type=Path, help="a surrogate's file or a run's folder")
+def add_surrogate(parser: ArgumentParser, optional: bool = False) -> None:
+    parser.add_argument(
+        "surrogate", type=Path, nargs="?" if optional else None, help="a surrogate's file or a run's folder"
+    )
     parser.add_argument("--network", metavar="FILE.py:NAME", help="the class that baseline=custom was trained with")
 
 

@@ -11,8 +11,8 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from data_gen.errors import InputError
-from data_gen.files import write_file
+from data_gen.base.errors import InputError
+from data_gen.base.files import write_file
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RUNS

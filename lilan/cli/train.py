@@ -19,7 +19,7 @@ from importlib.metadata import version
 
 import yaml
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings, show_info
 

@@ -14,8 +14,8 @@ from typing import Any
 
 from PIL import Image
 
-from data_gen.errors import first_line
-from data_gen.files import write_file
+from data_gen.base.errors import first_line
+from data_gen.base.files import write_file
 from lilan.dashboards.base import Dashboard
 
 ANSWER_SECONDS, INIT_SECONDS = 5, 15

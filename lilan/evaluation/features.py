@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.dataset import Header, Trajectories
+from data_gen.sets.dataset import Header, Trajectories
 
 IGNITION = 400.0  # K gained
 TRACE = 1e-6  # of a state's largest size in the split, or as a mass fraction: a lower peak does not count

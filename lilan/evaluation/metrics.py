@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.dataset import DataSet, Trajectories
-from lilan.scaling.bound import MAX_RELATIVE, relative_errors
+from data_gen.sets.dataset import DataSet, Trajectories
+from lilan.scaling.error_measure import MAX_RELATIVE, relative_errors
 from lilan.scaling.spec import Total
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -10,8 +10,8 @@ import numpy as np
 from jinja2 import Template
 from matplotlib.figure import Figure
 
-from data_gen.files import write_file
-from lilan.evaluation import bounds, plots
+from data_gen.base.files import write_file
+from lilan.evaluation import bound_coverage, plots
 
 COLUMNS = {
     "mean": "Mean",
@@ -32,7 +32,7 @@ class Page:
     state_names: list[str]
     by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
     captions: dict[str, str] = field(default_factory=dict)
-    check: bounds.BoundCheck | None = None
+    check: bound_coverage.BoundCheck | None = None
     caution: str | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
@@ -43,7 +43,7 @@ class Page:
         if history:
             figures["Loss curves"] = plots.loss_curves(history)
         pictures = {heading: plots.png(figure) for heading, figure in figures.items()}
-        labels = {**self.labels, **bounds.LABELS}
+        labels = {**self.labels, **bound_coverage.LABELS}
         summary = [
             (f"{key.partition('/')[0]} {labels[key.partition('/')[2]]}", f"{value:.2e}")
             for key, value in self.metrics.items()

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from data_gen.dataset import DataSet, Trajectories
-from data_gen.errors import listing
+from data_gen.base.errors import listing
+from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation import plots
-from lilan.evaluation.bounds import BoundCheck
+from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.features import Features, feature_errors
 from lilan.evaluation.metrics import Case, Evaluation, evaluate
 from lilan.evaluation.page import Page
 from lilan.saved.file import Metadata
-from lilan.scaling.bound import state_errors
 from lilan.scaling.describe import describe
+from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.surrogate import Surrogate
 
 MOST_BLOCKS = 20  # on which the bound is checked

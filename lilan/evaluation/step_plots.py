@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from lilan.evaluation.plots import plain
 from lilan.evaluation.steps import LongRuns, Run
 from lilan.saved.file import StepMetadata
-from lilan.scaling.bound import state_errors
+from lilan.scaling.error_measure import state_errors
 
 MOST_CURVES = 8
 MOST_RUNS = 10

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.dataset import DataSet
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
+from data_gen.sets.dataset import DataSet
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
-from lilan.evaluation.bounds import BoundCheck
+from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.features import IGNITION, crossing
-from lilan.scaling.bound import state_errors
+from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.stepper import Stepper, advance_cells
 
 Advance = Callable[[np.ndarray, np.ndarray | float], np.ndarray]  # cells and dt -> states

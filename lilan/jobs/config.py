@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from data_gen.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line
 from lilan.jobs.search_path import SearchPath, is_flag
 from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 

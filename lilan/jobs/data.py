@@ -5,14 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from data_gen.dataset import DataSet
-from data_gen.errors import InputError, listing
-from data_gen.generate import Generator
+from data_gen.base.errors import InputError, listing
+from data_gen.base.processes import available_cores
 from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
-from data_gen.processes import available_cores
+from data_gen.sets.dataset import DataSet
+from data_gen.sets.generate import Generator
 from lilan.jobs.settings import Settings
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def prepare_data(
             if (
                 (data.header.input_names, data.header.state_names) == maker.names
                 and begun_with(data)
-                and maker.solves(data)
+                and maker.resembles(data)
             ):
                 return data
     if path is None or not path.exists():

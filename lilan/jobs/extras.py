@@ -14,7 +14,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.profilers import Profiler
 
-from data_gen.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line
 from lilan.dashboards.base import Dashboard, closing
 from lilan.dashboards.lightning import LightningLogger
 from lilan.dashboards.tensorboard import TensorBoard

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.errors import InputError
-from data_gen.files import make_folder, write_file
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder, write_file
 from data_gen.importers.memory import store_arrays
 from data_gen.problems.base import Problem, as_vector
 from data_gen.problems.mechanism import Mechanism

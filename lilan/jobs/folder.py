@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from data_gen.errors import InputError, first_line
-from data_gen.files import make_folder, remove_leftovers, write_file
-from data_gen.locks import Busy, locked
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.files import make_folder, remove_leftovers, write_file
+from data_gen.base.locks import Busy, locked
 from lilan.jobs.earlier_runs import with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
 from lilan.saved.file import FILE_NAME

@@ -5,11 +5,11 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from data_gen.audit import describe_audit
-from data_gen.dataset import DataSet
-from data_gen.errors import InputError, SolveError
-from data_gen.files import write_file
+from data_gen.base.errors import InputError, SolveError
+from data_gen.base.files import write_file
 from data_gen.problems.base import Problem
+from data_gen.sets.audit import describe_audit
+from data_gen.sets.dataset import DataSet
 from lilan.dashboards.base import Dashboard
 from lilan.jobs.data import prepare_data
 from lilan.jobs.extras import build_extras, open_dashboards

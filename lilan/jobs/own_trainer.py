@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from data_gen.errors import InputError
-from data_gen.files import make_folder
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder
 from data_gen.problems.base import Problem
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress

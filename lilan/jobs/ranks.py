@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from data_gen.dataset import DataSet
-from data_gen.errors import InputError, Stopped
-from data_gen.processes import exit_with
+from data_gen.base.errors import InputError, Stopped
+from data_gen.base.processes import exit_with
+from data_gen.sets.dataset import DataSet
 from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
 from lilan.training.cluster import outside_launcher

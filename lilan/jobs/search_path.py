@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "train.yaml").exists() else _PACKAGE.with_name("conf")

@@ -17,9 +17,9 @@ from pydantic import (
     model_validator,
 )
 
-from data_gen.errors import InputError
-from data_gen.record import Record, explain
-from data_gen.sampling import Sampling
+from data_gen.base.errors import InputError
+from data_gen.base.record import Record, explain
+from data_gen.sets.sampling import Sampling
 from lilan.nets.architecture import Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
-from data_gen.sampling import Sampling
+from data_gen.sets.sampling import Sampling
 from data_gen.steps.generate import Sources, StepGenerator
 from data_gen.steps.states import read_states
 from data_gen.steps.systems import step_system

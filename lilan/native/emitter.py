@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.saved.file import Weights
 
 MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers

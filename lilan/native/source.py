@@ -1,32 +1,23 @@
-"""A surrogate as one C file."""
+"""What the C sources of both tasks share: the templates, the network's stages and the size of the stack."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
-import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from numpy.typing import ArrayLike
 
-from data_gen.compiler import NativeUnavailable
-from data_gen.steps.law import FLOOR
-from lilan.native.bound import bound_stages, familiar_check
-from lilan.native.emitter import Emitter, apply, literal
+from data_gen.codegen.compiler import NativeUnavailable
+from lilan.native.emitter import Emitter, literal
 from lilan.native.networks import STAGES, Stages
 from lilan.nets.architecture import Architecture
-from lilan.saved.file import Metadata, Weights, network_weights
-from lilan.scaling.bound import LEAST_GUESS, Bound
-from lilan.scaling.fields import synthesis, waves
-from lilan.scaling.knots import Knots
-from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
+from lilan.saved.file import network_weights
 
 HERE = Path(__file__).parent
-VECTORS = HERE.with_name("vector.c")
 MAX_WEIGHTS = 4_000_000
 MAX_STACK_BYTES = 4_000_000
 WIDEST_VECTOR = 16
-WIDE = 24  # from so many states on, interpolation writes one row of states at a time
-PLAN_VECTORS = 768  # the weights of 1024 times
+FOR_PYTHON = MappingProxyType({"prefix": "lilan", "declarations": "", "solver": None})  # in place of an export's values
 
 
 @dataclass(frozen=True)
@@ -59,126 +50,3 @@ def stack_bytes(size: Architecture, vectors: int) -> int:
     if total > MAX_STACK_BYTES:
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
     return total
-
-
-def generate_source(metadata: Metadata, weights: Weights, prefix: str = "lilan", declarations: str = "") -> Source:
-    scaling, field = metadata.scaling, metadata.scaling.field
-    emitter = Emitter(weights)
-    stages = network_stages(metadata.architecture, emitter)
-    contexts = 2 * (field.patches if field else 1) * stages.context
-    vectors = contexts + 200 + 3 * (len(scaling.states) + scaling.n_outputs)
-    if knots := metadata.knots:
-        vectors += _knot_tables(knots, len(scaling.states), emitter)
-    stack = stack_bytes(metadata.architecture, vectors)
-    kinds = _scaling_tables(scaling, emitter)
-    if bound := metadata.bound:
-        _bound_tables(bound, scaling, emitter)
-    bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
-    front = _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None
-    check = familiar_check(scaling.familiar, emitter)
-    of_field = _field_tables(field, emitter) if field else {}
-    text = render(
-        "surrogate.c.jinja",
-        prefix=prefix,
-        declarations=declarations,
-        vector_library=VECTORS.read_text(),
-        tables="\n".join(emitter.tables),
-        stages=stages,
-        knots=knots,
-        wide=len(scaling.states) >= WIDE,
-        padded=len(_padded(range(len(scaling.states)))),
-        front=front,
-        front_gain=FRONT_GAIN,
-        max_front_log=MAX_FRONT_LOG,
-        bound=bound_network,
-        least_guess=LEAST_GUESS,
-        familiar_check=check,
-        scaling=scaling,
-        time=scaling.time,
-        field=field,
-        shift=field.shift if field else "none",
-        kinds=kinds,
-        softmax=scaling.is_softmax,
-        max_feature=MAX_FEATURE,
-        **of_field,
-    )
-    return Source(text, stack)
-
-
-def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:
-    """To whole vectors, along the last axis."""
-    *rows, length = np.shape(values)
-    return np.concatenate([values, np.full((*rows, -length % WIDEST_VECTOR), fill)], axis=-1)
-
-
-def _knot_tables(knots: Knots, n_states: int, c: Emitter) -> int:
-    """Returns how many vectors of stack the interpolation needs."""
-    c.table(knots.times, "float", "knot_times")
-    c.table(1 / knots.denominators(), "double", "knot_gains")
-    row = n_states + 1 if n_states < WIDE else -(-n_states // WIDEST_VECTOR)
-    return (len(knots.times) + WIDEST_VECTOR) * (row + 1) + PLAN_VECTORS
-
-
-def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
-    """Returns which of the optional steps some state needs."""
-    inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
-    for key in ("log", "centre", "gain", "low", "high") if inputs else ():
-        c.table([getattr(scale, key) for scale in inputs], "int" if key == "log" else "double", f"input_{key}")
-    units = np.array([scale.unit for scale in states])
-    c.table(_padded(units), "double", "state_unit")
-    steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
-    steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "from_zero", "nonnegative")}
-    needed = [name for name, values in steps.items() if any(values)]
-    for name in needed:
-        c.table(_padded(steps[name]), "int", f"state_{name}")
-    if any(scale.power > 1 for scale in states):
-        needed.append("power")
-        c.table(_padded([scale.power for scale in states]), "int", "state_power")
-    if any((scale.mean, scale.spread) != (0, 1) for scale in states):
-        needed.append("affine")
-        for key in ("mean", "spread"):
-            c.table(_padded([getattr(scale, key) for scale in states]), "float", f"state_{key}")
-    if totals:
-        c.table([total.slopes for total in totals], "double", "total_slopes")
-        c.table([total.constant for total in totals], "double", "total_constants")
-    if scaling.is_softmax:
-        c.table(_padded(units * totals[0].weights), "double", "softmax_weights")
-    elif totals:
-        c.table(_padded([total.weights for total in totals]), "double", "total_weights")
-        c.table(_padded([np.isin(range(len(states)), total.adjusted) for total in totals]), "double", "total_adjusted")
-    return needed
-
-
-def _front(size: Architecture, c: Emitter) -> Stages:
-    return Stages(size.front_marks, apply(c.perceptron("front", size.front_sizes), "features", "gaps"), [])
-
-
-def _bound_tables(bound: Bound, scaling: Scaling, c: Emitter) -> None:
-    units = np.array([scale.unit for scale in scaling.states])
-    c.table(_padded(bound.steady), "float", "bound_steady")
-    c.table(_padded(bound.growing), "float", "bound_growing")
-    roots = 1 / np.array([scale.power for scale in scaling.states])
-    floors = (FLOOR * np.array(bound.sizes) / units) ** roots
-    c.table(_padded(floors.clip(1e-35, 1e35), 1.0), "float", "bound_floor")
-    if scaling.is_softmax:
-        weights = units * scaling.totals[0].weights
-        c.table(_padded(weights / weights.max()), "float", "bound_shares")
-        c.table([1 / weights.max()], "double", "bound_per_total")
-
-
-def _field_tables(field: FieldScale, c: Emitter) -> dict[str, Any]:
-    """Returns what the field's template needs beside the tables."""
-    c.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
-    known = np.array(field.known_amplitudes) / field.radius
-    known = np.pad(known, ((0, -len(known) % WIDEST_VECTOR), (0, 0)), mode="edge")
-    c.table(known.T, "float", "known_amplitudes")
-    if field.gains:
-        c.table(field.gains, "double", "field_gains")
-    if field.shift == "patches":
-        angles = np.outer(field.patch_angles, field.modes)
-        c.table(np.cos(angles), "float", "patch_cosines")
-        c.table(np.sin(angles), "float", "patch_sines")
-    if field.shift == "phase":
-        c.table(field.modes, "int", "field_modes")
-    layers = [c.layer(synthesis(field)[None], np.zeros(field.points))] if field.shift == "phase" else []
-    return {"known": len(known), "synthesis": layers and apply(layers, "modes", "field")[0]}

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PrivateAttr
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM, MAX_SIZE, Architecture
 from lilan.nets.own import build_own
 from lilan.nets.perceptron import Perceptron

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
 
 Function = Callable[[Tensor], Tensor]
 MAX_ITERATIONS = 40

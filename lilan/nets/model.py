@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import build_network
 from lilan.nets.front import arc_shares, marks

@@ -8,7 +8,7 @@ import torchdiffeq
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from data_gen.errors import SolveError
+from data_gen.base.errors import SolveError
 from lilan.nets.architecture import Architecture
 from lilan.nets.implicit_euler import implicit_euler_step
 from lilan.nets.perceptron import Perceptron

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from data_gen.errors import InputError, user_code
-from data_gen.user_files import defined_in
+from data_gen.base.errors import InputError, user_code
+from data_gen.base.user_files import defined_in
 from lilan.nets.architecture import Architecture
 
 

@@ -10,11 +10,11 @@ import safetensors.numpy
 from pydantic import ValidationError, model_validator
 from safetensors import SafetensorError, safe_open
 
-from data_gen.errors import InputError, first_line
-from data_gen.files import write_file
-from data_gen.record import Record, explain
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.files import write_file
+from data_gen.base.record import Record, explain
 from lilan.nets.architecture import Architecture
-from lilan.scaling.bound import PREFIX, Bound
+from lilan.scaling.error_measure import PREFIX, Bound
 from lilan.scaling.knots import Knots
 from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from data_gen.dataset import Header, Trajectories
-from data_gen.errors import InputError, listing
-from data_gen.record import Record
+from data_gen.base.errors import InputError, listing
+from data_gen.base.record import Record
+from data_gen.sets.dataset import Header, Trajectories
 from lilan.scaling.familiar import choose_ellipsoids
 from lilan.scaling.fields import choose_field
 from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale, input_features

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from data_gen.errors import listing
+from data_gen.base.errors import listing
 from lilan.scaling.spec import Scaling
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 
 MAX_DIMENSIONS = 256
 MAX_WORK = 20_000  # multiply-adds for one row

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from data_gen.dataset import Trajectories
-from data_gen.errors import listing
-from data_gen.own_times import arc_length
+from data_gen.base.errors import listing
+from data_gen.sets.dataset import Trajectories
+from data_gen.sets.own_times import arc_length
 from lilan.scaling.spec import TimeScale
 
 MOVES = 8.0  # front widths, over which a front must move between trajectories to call for a clock

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 
 MAX_KNOTS = 256
 MAX_KNOT_VALUES = 131_072  # knots times states, which the kernel holds on its stack

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 from lilan.scaling.familiar import Ellipsoid
 
 StateKind = Literal["linear", "log", "asinh"]

@@ -5,8 +5,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
-from data_gen.errors import listing
-from data_gen.record import Record
+from data_gen.base.errors import listing
+from data_gen.base.record import Record
 from data_gen.steps.law import StepLaw
 from lilan.scaling.familiar import Ellipsoid, unfamiliar_rows
 
@@ -27,6 +27,8 @@ SLACK = 1e-7  # of its own size, by which any amount may be moved to keep the to
 MARGIN = 1e-3  # of its size before the step, by which an amount that was used up may be moved
 ROUNDS = 3  # of clipping and keeping the totals, before the whole change is cut short instead
 MASS_SLACK = 1e-2  # a cell whose mass fractions are further from summing to one is out of range
+RTOL_SHARE = 0.1  # of a call's tolerance: the rtol at which the solver takes the cells that are handed over
+RTOL_RANGE = (1e-8, 5e-3)
 MAX_SUBSTEPS = 1_000_000
 MAX_FEATURE = 30.0
 

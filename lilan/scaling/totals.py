@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import linprog
 
-from data_gen.dataset import Trajectories
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
+from data_gen.sets.dataset import Trajectories
 from lilan.scaling.spec import Total
 
 TOLERANCE = 5e-6  # admits data that was stored in float32 or with six digits

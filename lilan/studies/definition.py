@@ -6,8 +6,8 @@ from typing import Any, Literal
 from omegaconf import OmegaConf
 from pydantic import PositiveFloat, ValidationError
 
-from data_gen.errors import InputError
-from data_gen.record import Record, explain
+from data_gen.base.errors import InputError
+from data_gen.base.record import Record, explain
 from lilan.jobs.search_path import SearchPath
 
 

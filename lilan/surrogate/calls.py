@@ -2,17 +2,16 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.compiler import NativeUnavailable
-from data_gen.errors import InputError
-from data_gen.names import find_column, folded
-from lilan.native.memory import empty
-from lilan.scaling.bound import Bound
+from data_gen.base.errors import InputError, listing
+from data_gen.base.names import find_column, folded
+from data_gen.codegen.compiler import NativeUnavailable
+from lilan.scaling.error_measure import Bound
 
 K = TypeVar("K")
 Backend = Literal["auto", "native", "torch"]
@@ -41,7 +40,7 @@ def check_bound(bound: Bound | None, tolerance: float | None = None) -> None:
 
 
 class HandedOver(threading.local):
-    """The rows that the solver answered in each thread's last call."""
+    """The rows that were singled out in each thread's last call."""
 
     rows = np.empty(0, int)
 
@@ -66,7 +65,7 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
     if out is None:
         if wanted not in (np.float32, np.float64):
             raise InputError(f"dtype={dtype!r} is not offered. Use numpy.float64 or numpy.float32.")
-        return empty(shape, wanted)
+        return np.empty(shape, wanted)
     remedy = f"Pass numpy.empty({shape}), in float64 or float32."
     if not isinstance(out, np.ndarray):
         raise InputError(f"out is a {type(out).__name__}, not an array. {remedy}")
@@ -98,6 +97,40 @@ def by_name(table: Any, names: list[str], what: str) -> Any:
         raise InputError(
             f"the columns of {what} differ in length. Give each one value, or one for every row."
         ) from None
+
+
+def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, float]) -> Any:
+    """The caller's inputs, with each of the `fixed` ones that they leave out filled in."""
+    if inputs is None:
+        return np.array([[fixed[name] for name in names]]) if len(fixed) == len(names) else None
+    if not fixed:
+        return inputs
+    if isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
+        keys = list(getattr(inputs, "columns", inputs))
+        given = {folded(str(key)) for key in keys}
+        if given & set(map(folded, names)) or not keys:
+            missing = {name: value for name, value in fixed.items() if folded(name) not in given}
+            return {key: inputs[key] for key in keys} | missing
+    array, varying = real_array(inputs, "inputs"), [name not in fixed for name in names]
+    if array.ndim not in (1, 2) or array.shape[-1] != sum(varying):
+        return array
+    whole = np.tile(np.array([fixed.get(name, 0.0) for name in names]), (*array.shape[:-1], 1))
+    whole[..., varying] = array
+    return whole
+
+
+def trajectory_arrays(inputs: Any, times: ArrayLike, input_names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Inputs (N, n_in), and times (T,) or (N, T)."""
+    inputs = real_array(by_name(inputs, input_names, "inputs"), "inputs and times")
+    times = real_array(times, "inputs and times")
+    if inputs.ndim != 2 or inputs.shape[1] != len(input_names):
+        raise InputError(
+            f"inputs has shape {inputs.shape}, but must be (N, {len(input_names)}): "
+            f"one row of ({listing(input_names)}) for each trajectory."
+        )
+    if times.ndim != 1 and (times.ndim != 2 or len(times) != len(inputs)):
+        raise InputError(f"times has shape {times.shape}, but must be (T,) or ({len(inputs)}, T).")
+    return inputs, times
 
 
 class LazyKernel(Generic[K]):

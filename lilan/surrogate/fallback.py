@@ -1,14 +1,20 @@
-"""Answering rows that are out of range with the real solver."""
+"""Answering the rows that a surrogate is unsure of with the real solver."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError, SolveError
 from data_gen.problems import builtin_problem
-from data_gen.problems.base import Problem
+from data_gen.problems.base import Problem, Summed
+from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.mechanism import Mechanism
 from lilan.saved.file import Metadata, StepMetadata
+from lilan.surrogate.solver_trajectories import solve_trajectories
+
+RTOL_SHARE = 1e-3  # of the tolerance. A front turns a small error in time into a large one in the states
+LOOSEST_RTOL = 1e-4
 
 
 def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Problem:
@@ -28,9 +34,20 @@ def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Pr
     return problem
 
 
-def solve_rows(problem: Problem, inputs: np.ndarray, times: np.ndarray, rows: np.ndarray, states: np.ndarray) -> None:
-    for row in rows:
-        distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)
-        if distinct[0] < problem.start:
-            raise InputError(f"time = {distinct[0]:g} is before the initial state at {problem.start:g}. Leave it out.")
-        states[row] = problem.solve(np.asarray(inputs[row : row + 1], float), distinct.astype(float))[0, order]
+def solve_rows(
+    problem: Problem, inputs: np.ndarray, times: np.ndarray, tolerance: float, threads: int | None
+) -> np.ndarray:
+    """At an rtol that fits the tolerance, but never a tighter one than the training data's."""
+    equation, control = problem.parent if isinstance(problem, Summed) else problem, None
+    if isinstance(equation, CellProblem):
+        rtol = min(RTOL_SHARE * tolerance, LOOSEST_RTOL)
+        if rtol > equation.compiled_control.rtol:
+            control = replace(equation.compiled_control, rtol=rtol)
+    states = np.empty((len(inputs), times.shape[-1], len(problem.state_names)))
+    unsolved = solve_trajectories(problem, inputs, times, control, states, threads)
+    if len(unsolved):
+        row = inputs[unsolved[0]]
+        raise SolveError(
+            f"the solve of {problem.name} {problem.describe(row)} failed. Check those inputs and their times."
+        )
+    return states

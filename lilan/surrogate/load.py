@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM
 from lilan.saved.file import StepMetadata, read_surrogate
 from lilan.surrogate.stepper import Stepper

@@ -9,7 +9,7 @@ import numpy as np
 import onnxruntime
 import torch
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from lilan.saved.file import Metadata
 from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
@@ -14,7 +14,7 @@ BLOCK_VALUES = 100_000
 class OutOfRangeWarning(UserWarning):
     """`rows` holds the numbers of the rows concerned."""
 
-    rows: np.ndarray
+    rows = np.empty(0, int)
 
 
 def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:

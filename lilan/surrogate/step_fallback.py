@@ -1,64 +1,68 @@
 """The real solver for the cells that a stepper hands over, and a sample of those cells."""
 
 import threading
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from data_gen.compiler import NativeUnavailable
-from data_gen.errors import SolveError
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
 from lilan.saved.file import StepMetadata
+from lilan.scaling.step import RTOL_RANGE, RTOL_SHARE
 
 MOST_KEPT = 20_000
-RTOL, ATOL = 1e-6, 1e-14
+
+
+def cells_of(metadata: StepMetadata, problem: Any, remedy: str) -> Cells:
+    """A mechanism's stepper holds all that its solver needs. Others need their problem, unless it is built in."""
+    from data_gen.chemistry.cells import GasCells  # these take a moment to import, and a plain step needs none
+    from data_gen.problems.cell_problem import CellProblem
+    from lilan.surrogate.fallback import problem_of
+
+    gas = metadata.scaling.law.gas
+    if problem is None and gas and gas.reactions:
+        cells = GasCells("the stepper's mechanism", metadata.state_names[2:], gas)
+        if not metadata.origin.get("builtin_problem") or cells.can_compile():
+            return cells
+    found = problem_of(metadata, problem, remedy)
+    assert isinstance(found, CellProblem)
+    return found.cells
 
 
 class StepSolver:
     def __init__(self, metadata: StepMetadata) -> None:
         self.metadata, self.lock = metadata, threading.Lock()
-        self.solvers: list[tuple[Any, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = []  # by the problem given
+        self.known: list[tuple[Any, Cells]] = []  # by the problem that was given
         self.sample, self.seen = np.empty((0, len(metadata.column_names))), 0
+        self.kept = 0  # rows of the sample that are filled
         self.rng = np.random.default_rng(0)
+        self.nonnegative = metadata.scaling.column("nonnegative").astype(bool)
 
-    def of(self, problem: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """A mechanism's own file holds all that its solver needs. Others need their problem, unless it is built in."""
+    def prepare(self, problem: Any, tolerance: float) -> tuple[Cells, Control]:
+        """All that can be refused is refused here, before any cell is changed."""
         with self.lock:
-            solver = next((solver for given, solver in self.solvers if given is problem), None)
-            if solver is None:
-                solver = self._build(problem)
-                self.solvers = [(problem, solver), *self.solvers[:3]]
-            return solver
+            cells = next((cells for given, cells in self.known if given is problem), None)
+            if cells is None:
+                cells = cells_of(self.metadata, problem, "Pass it as problem=.")
+                self.known = [(problem, cells), *self.known[:3]]
+        rtol = min(max(RTOL_SHARE * tolerance, RTOL_RANGE[0]), RTOL_RANGE[1])
+        control = Control(rtol, rtol * cells.atol_per_rtol(self.metadata.scaling.sizes))
+        if cells.compiled(control) is None:
+            cells.check_library()
+        return cells, control
 
-    def solve(self, problem: Any, cells: np.ndarray, dt: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        cells = np.where(self.metadata.scaling.column("nonnegative"), cells.clip(0), cells)
-        after = self.of(problem)(cells, dt)
-        for row in rows[~np.isfinite(after).all(axis=1)][:1]:
-            raise SolveError(f"the solver failed on the cell of row {row}, which is left as it was. Check that cell.")
-        self._keep(cells)
-        return after
-
-    def _build(self, problem: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        from data_gen.chemistry.compiled import CompiledReactor
-        from data_gen.steps.systems import step_system
-        from lilan.surrogate.fallback import problem_of
-
-        law = self.metadata.scaling.law
-        if problem is None and law.gas and law.gas.reactions:
-            try:
-                advance = partial(CompiledReactor(law.gas).advance, rtol=RTOL, atol=ATOL)
-                return lambda cells, dt: advance(cells, dt).clip(0)
-            except NativeUnavailable:
-                pass
-        return step_system(problem_of(self.metadata, problem, "Pass it as problem=."), law.dt).advance
-
-    def _keep(self, cells: np.ndarray) -> None:
+    def keep(self, cells: np.ndarray) -> None:
         """Reservoir sampling: every cell so far is as likely to be kept as any other."""
         with self.lock:
-            room = MOST_KEPT - len(self.sample)
-            if room:
-                self.sample = np.vstack([self.sample, cells[:room]])
-            places = self.rng.integers(self.seen + 1 + np.arange(len(cells)))[room:]
-            self.sample[places[places < MOST_KEPT]] = cells[room:][places < MOST_KEPT]
-            self.seen += len(cells)
+            if len(self.sample) == 0:
+                self.sample = np.empty((MOST_KEPT, cells.shape[1]))
+            room = min(len(self.sample) - self.kept, len(cells))
+            self.sample[self.kept : self.kept + room] = cells[:room]
+            places = self.rng.integers(self.seen + 1 + np.arange(room, len(cells)))
+            is_chosen = places < len(self.sample)
+            self.sample[places[is_chosen]] = cells[room:][is_chosen]
+            self.kept, self.seen = self.kept + room, self.seen + len(cells)
+
+    @property
+    def missed(self) -> np.ndarray:
+        return np.where(self.nonnegative, self.sample[: self.kept].clip(0), self.sample[: self.kept])

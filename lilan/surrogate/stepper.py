@@ -9,14 +9,27 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.errors import InputError, listing
-from lilan.native.kernel import NOT_FINITE
-from lilan.native.step_kernel import BAD_DT, OUT_OF_RANGE, OVER_TOLERANCE, StepCall, StepKernel
+from data_gen.base.errors import InputError, SolveError, listing
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
+from lilan.native.library import NOT_FINITE
+from lilan.native.steps.kernel import OUT_OF_RANGE, OVER_TOLERANCE, StepCall, StepKernel, flagged_rows
 from lilan.saved.file import StepMetadata, Weights
-from lilan.surrogate.calls import Backend, HandedOver, LazyKernel, by_name, check_bound, check_options, real_array
+from lilan.scaling.step import MAX_SUBSTEPS
+from lilan.surrogate.calls import (
+    Backend,
+    HandedOver,
+    LazyKernel,
+    check_bound,
+    check_options,
+    with_fixed_inputs,
+)
+from lilan.surrogate.cell_checks import Columns, GivenCells, check_out, given_cells
 from lilan.surrogate.ranges import OutOfRangeWarning
-from lilan.surrogate.step_checks import check_out, check_values, range_reasons
 from lilan.surrogate.step_fallback import StepSolver
+from lilan.surrogate.step_ranges import range_reasons
+
+SOLVED_TOLERANCE = 1e-3  # that out_of_range="solve" stands for
 
 
 class Stepper:
@@ -29,6 +42,12 @@ class Stepper:
         self._metadata, self._weights = metadata, weights
         self.state_names, self.input_names = list(metadata.state_names), list(metadata.input_names)
         self.dt_range = metadata.scaling.law.dt
+        self._columns = Columns(self.state_names, self.input_names, metadata.scaling.law.gas is not None)
+        conditions = metadata.origin.get("conditions", {})
+        self._pressures = conditions.get("p") if self._columns.is_gas else None
+        self._fixed = {
+            name: low for name, (low, high) in conditions.items() if low == high and name in self.input_names
+        }
         self._native = LazyKernel(partial(StepKernel, metadata, weights))
         self._solver, self._last = StepSolver(metadata), HandedOver()
 
@@ -53,7 +72,7 @@ class Stepper:
     @property
     def missed_states(self) -> np.ndarray:
         """A random sample of at most 20,000 of all the cells that were handed over. `lilan.refit` learns from them."""
-        return self._solver.sample.copy()
+        return self._solver.missed
 
     def step(
         self,
@@ -73,37 +92,39 @@ class Stepper:
         An ODE's `inputs` are (N, n_in), or (n_in,) for every cell. `out` is a float64 array for the result, and may be
         `states` itself. `threads=None` uses every core on a large batch. With `tolerance`, the real solver answers
         each cell whose `error` is larger, and `handed_over` then lists them; your own ODE must be given as `problem`.
-        `out_of_range="solve"` hands over the cells outside the trained range.
+        `out_of_range="solve"` hands over the cells outside the trained range. A cell with dt = 0 is left alone,
+        whatever it holds, and a call that raises changes nothing.
         """
         check_options(out_of_range, threads)
-        states, dt, inputs = self._arrays(states, dt, inputs)
+        given = given_cells(self._columns, states, dt, with_fixed_inputs(inputs, self.input_names, self._fixed))
         runner, self._last.rows = self._native.choose(backend) or self._torch, HandedOver.rows
         if tolerance is None and out_of_range == "solve":
-            tolerance = sys.float_info.max  # which only an infinite bound exceeds
+            limit, tolerance = sys.float_info.max, SOLVED_TOLERANCE  # only an infinite bound exceeds that limit
+        else:
+            limit = math.inf if tolerance is None else tolerance
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
-            self._solver.of(problem)
-        if out is None:
-            out = np.empty(states.shape)
-        else:
-            out = check_out(out, states)
-            check_values(self._metadata, states, inputs, dt)  # before anything is overwritten
-        limit = math.inf if tolerance is None else float(tolerance)
-        flagged = runner.run(StepCall(out, states, inputs, dt, threads, limit)) if len(states) else []
-        if not flagged:
-            return out
+            solver = self._solver.prepare(problem, tolerance)
+        is_callers = out is not None
+        out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
+        given.check(MAX_SUBSTEPS * self.dt_range[1])
+        if limit < math.inf and out_of_range != "ignore" and (doubts := given.doubts(self._pressures)):
+            self._report(f"some cells seem to be in other units: {doubts}.", HandedOver.rows, out_of_range)
 
-        rows, flags = (np.concatenate(part) for part in zip(*sorted(flagged, key=lambda part: part[0][0]), strict=True))
-        if np.any(flags & (BAD_DT | NOT_FINITE)):
-            check_values(self._metadata, states, inputs, dt)
-        if out_of_range == "raise" or (out_of_range == "warn" and limit == math.inf):
-            self._report(rows[flags & OUT_OF_RANGE != 0], states, inputs, out_of_range == "raise")
-        if len(over := rows[flags & OVER_TOLERANCE != 0]):
-            spans = np.broadcast_to(dt, len(states))[over].astype(float)
-            out[over] = self._solver.solve(problem, np.hstack([out[over], inputs[over]]), spans, over)
-            self._last.rows = over
-        for row in rows[flags & (NOT_FINITE | OVER_TOLERANCE) == NOT_FINITE][:1]:
-            raise InputError(f"the step of row {row} is not finite, so far is it from the trained range. Check it.")
+        # A refusal must leave the caller's array as it was, so that the call can be made again.
+        target = np.empty(out.shape) if is_callers and out_of_range == "raise" else out
+        call = StepCall(target, given.states, given.inputs, given.dt, threads, float(limit))
+        rows, flags = flagged_rows(runner.run(call) if len(out) else [])
+        outside, over = rows[flags & OUT_OF_RANGE != 0], rows[flags & OVER_TOLERANCE != 0]
+        if len(outside) and (out_of_range == "raise" or (out_of_range == "warn" and limit == math.inf)):
+            self._report(self._outside_message(given, outside, out_of_range), outside, out_of_range)
+        failed = rows[flags & (NOT_FINITE | OVER_TOLERANCE) == NOT_FINITE]
+        if len(over):
+            failed = self._hand_over(*solver, given, target, over, threads)
+        if len(failed):
+            self._report_failed(failed, may_raise=target is not out or not is_callers)
+        if target is not out:
+            out[...] = target
         return out
 
     def error(
@@ -122,51 +143,47 @@ class Stepper:
         """
         check_options("ignore", threads)
         check_bound(self._metadata.bound)
-        states, dt, inputs = self._arrays(states, dt, inputs)
-        check_values(self._metadata, states, inputs, dt)
-        bounds = np.empty(len(states))
-        if len(states):
-            (self._native.choose(backend) or self._torch).run(
-                StepCall(None, states, inputs, dt, threads, bounds=bounds)
-            )
+        given = given_cells(self._columns, states, dt, with_fixed_inputs(inputs, self.input_names, self._fixed))
+        given.check(MAX_SUBSTEPS * self.dt_range[1])
+        bounds = np.empty(len(given.states))
+        if len(bounds):
+            runner = self._native.choose(backend) or self._torch
+            runner.run(StepCall(None, given.states, given.inputs, given.dt, threads, bounds=bounds))
         return bounds
 
-    def _report(self, rows: np.ndarray, states: np.ndarray, inputs: np.ndarray, refuse: bool) -> None:
-        if len(rows) == 0:
-            return
-        reasons = range_reasons(self._metadata, states[rows[:1000]], inputs[rows[:1000]])
-        if refuse:
-            raise InputError(f"{len(rows)} cells ({listing(rows[:4])}) are outside the trained range: {reasons}.")
+    def _hand_over(
+        self, cells: Cells, control: Control, given: GivenCells, out: np.ndarray, rows: np.ndarray, threads: int | None
+    ) -> np.ndarray:
+        """The network has left these rows as they were. Returns those that the solver has to leave so too."""
+        states, inputs = out[rows], given.inputs[rows]
+        self._solver.keep(np.hstack([states, inputs]))
+        flags = cells.step(states, inputs, given.dt[rows] if given.dt.ndim else given.dt, control, states, threads)
+        out[rows], self._last.rows = states, rows
+        return rows[flags != 0]
+
+    def _outside_message(self, given: GivenCells, rows: np.ndarray, out_of_range: str) -> str:
+        reasons = range_reasons(self._metadata, given.states[rows[:1000]], given.inputs[rows[:1000]])
+        if out_of_range == "raise":
+            return f"{len(rows)} cells ({listing(rows[:4])}) are outside the trained range: {reasons}."
         # The text names no cell, so that Python shows it once and not at every step of a flow.
-        warning = OutOfRangeWarning(f"some cells are outside the trained range, and are extrapolated: {reasons}.")
+        return f"some cells are outside the trained range, and are extrapolated: {reasons}."
+
+    @staticmethod
+    def _report(message: str, rows: np.ndarray, out_of_range: str) -> None:
+        if out_of_range == "raise":
+            raise InputError(message)
+        warning = OutOfRangeWarning(message)
         warning.rows = rows
         warnings.warn(warning, stacklevel=3)
 
-    def _arrays(
-        self, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        states, inputs = by_name(states, self.state_names, "states"), by_name(inputs, self.input_names, "inputs")
-        states, dt = real_array(states, "states and dt"), real_array(dt, "states and dt")
-        width = len(self.state_names)
-        if states.ndim != 2 or states.shape[1] != width:
-            raise InputError(
-                f"states has shape {states.shape}, but must be (N, {width}): "
-                f"one row of ({listing(self.state_names)}) for each cell."
-            )
-        if dt.shape not in ((), (len(states),)):
-            raise InputError(f"dt has shape {dt.shape}, but must be one number or ({len(states)},).")
-        if not self.input_names:
-            if inputs is not None:
-                raise InputError("this stepper has no inputs: its cells' states hold all that varies. Leave them out.")
-            return states, dt, states[:, :0]
-        wanted = (len(states), len(self.input_names))
-        given = real_array(() if inputs is None else inputs, "inputs")
-        if given.shape not in (wanted, wanted[1:], (1, wanted[1])):
-            raise InputError(
-                f"inputs {'is missing' if inputs is None else f'has shape {given.shape}'}. "
-                f"Give ({listing(self.input_names)}) once, or for each cell as {wanted}."
-            )
-        return states, dt, np.broadcast_to(given, wanted)
+    @staticmethod
+    def _report_failed(rows: np.ndarray, may_raise: bool) -> None:
+        """Once the caller's own array has changed, an error would invite a second step of the other cells."""
+        if may_raise:
+            raise SolveError(f"the step of row {rows[0]} is not finite, so far is it from the trained range. Check it.")
+        warning = OutOfRangeWarning("some cells could not be stepped, and are left as they were. Check them.")
+        warning.rows = rows
+        warnings.warn(warning, stacklevel=3)
 
 
 def advance_cells(

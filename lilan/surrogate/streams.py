@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from data_gen.hdf5 import create_hdf5
+from data_gen.sets.hdf5 import create_hdf5
 from lilan.tables import inert
 
 BOUND = "error_bound"

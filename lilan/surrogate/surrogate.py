@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from data_gen.errors import InputError, listing
-from lilan.native.kernel import NOT_FINITE, Kernel
+from data_gen.base.errors import InputError, listing
+from lilan.native.library import NOT_FINITE
+from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
 from lilan.surrogate.calls import (
     Backend,
     HandedOver,
     LazyKernel,
-    by_name,
     check_bound,
     check_options,
-    real_array,
     result_array,
+    trajectory_arrays,
 )
 from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
 
@@ -35,7 +35,7 @@ class Surrogate:
         self._metadata, self._weights = metadata, weights
         self.input_names, self.state_names = list(metadata.input_names), list(metadata.state_names)
         self.times = np.array(metadata.times)
-        self._n_inputs, self._n_states = len(self.input_names), len(self.state_names)
+        self._n_states = len(self.state_names)
         self._native = LazyKernel(partial(Kernel, metadata, weights))
         self._last = HandedOver()
 
@@ -94,18 +94,27 @@ class Surrogate:
             problem, bounds = self._problem(problem), np.empty(states.shape[:2])
         if states.size == 0:
             return states
-        outside, message = self._run(kernel, states, inputs, times, threads, bounds, out_of_range == "ignore")
+        # The caller's own array is written only once nothing can be refused any more.
+        may_fail_late = tolerance is not None or out_of_range in ("raise", "solve")
+        target = np.empty_like(states) if out is not None and may_fail_late else states
+        if out is not None and not (np.isfinite(inputs).all() and np.isfinite(times).all()):
+            find_out_of_range(self._metadata, inputs, times)  # which says where
+
+        outside, message = self._run(kernel, target, inputs, times, threads, bounds, out_of_range == "ignore")
         if len(outside) and out_of_range == "raise":
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
         if bounds is not None and tolerance is not None:
-            self._solve(problem, inputs, times, np.flatnonzero(~(bounds <= tolerance).all(axis=1)), states)
+            doubtful = np.flatnonzero(~(bounds <= tolerance).all(axis=1))
+            target[doubtful] = self._solve(problem, inputs, times, doubtful, tolerance, threads)
         elif len(outside) and out_of_range != "ignore":
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."
             warning = OutOfRangeWarning(f"{message}. {outcome}")
             warning.rows = outside
             if out_of_range == "solve":
-                self._solve(self._problem(problem), inputs, times, outside, states)
+                target[outside] = self._solve(self._problem(problem), inputs, times, outside, 0.0, threads)
             warnings.warn(warning, stacklevel=2)
+        if target is not states:
+            states[...] = target
         return states
 
     def error(
@@ -160,24 +169,24 @@ class Surrogate:
 
         return problem_of(self._metadata, given, "Pass it as problem=.")
 
-    def _solve(self, problem: Any, inputs: np.ndarray, times: np.ndarray, rows: np.ndarray, states: np.ndarray) -> None:
+    def _solve(
+        self,
+        problem: Any,
+        inputs: np.ndarray,
+        times: np.ndarray,
+        rows: np.ndarray,
+        tolerance: float,
+        threads: int | None,
+    ) -> np.ndarray:
         from lilan.surrogate.fallback import solve_rows
 
-        solve_rows(problem, inputs, times, rows, states)
+        states = solve_rows(problem, inputs[rows], times[rows] if times.ndim == 2 else times, tolerance, threads)
         self._last.rows = rows
+        return states
 
     def out_of_range(self, inputs: ArrayLike, times: ArrayLike | None = None) -> np.ndarray:
         """For each row, whether its inputs or any of its times lie outside the trained range."""
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
     def _arrays(self, inputs: ArrayLike, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        inputs = real_array(by_name(inputs, self.input_names, "inputs"), "inputs and times")
-        times = real_array(self.times if times is None else times, "inputs and times")
-        if inputs.ndim != 2 or inputs.shape[1] != self._n_inputs:
-            raise InputError(
-                f"inputs has shape {inputs.shape}, but must be (N, {self._n_inputs}): "
-                f"one row of ({listing(self.input_names)}) for each trajectory."
-            )
-        if times.ndim != 1 and (times.ndim != 2 or len(times) != len(inputs)):
-            raise InputError(f"times has shape {times.shape}, but must be (T,) or ({len(inputs)}, T).")
-        return inputs, times
+        return trajectory_arrays(inputs, self.times if times is None else times, self.input_names)

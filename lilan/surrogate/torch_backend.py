@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from data_gen.errors import InputError
-from lilan.nets.bound import BoundNetwork, trajectory_clues
+from data_gen.base.errors import InputError
+from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.build import build_network
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, StepMetadata, Weights, network_weights

@@ -3,14 +3,13 @@
 import numpy as np
 import torch
 
-from lilan.native.kernel import NOT_FINITE
-from lilan.native.step_kernel import OVER_TOLERANCE, Flagged, StepCall
-from lilan.nets.bound import step_clues
+from lilan.native.library import NOT_FINITE
+from lilan.native.steps.kernel import OVER_TOLERANCE, Flagged, StepCall
+from lilan.nets.bound_network import step_clues
 from lilan.nets.model import torch_threads
 from lilan.nets.step import StepModel
 from lilan.saved.file import StepMetadata, Weights
 from lilan.scaling.step import MASS_SLACK
-from lilan.surrogate.step_checks import check_values
 from lilan.surrogate.torch_backend import bound_network, with_weights
 
 CELLS = 2048  # stepped at once
@@ -25,14 +24,13 @@ class TorchStepper:
 
     def run(self, call: StepCall) -> Flagged:
         """As the kernel does."""
-        check_values(self.metadata, call.states, call.inputs, call.dt)
         flagged, spans = [], np.broadcast_to(call.dt, len(call.states))
         with torch.no_grad(), torch_threads(call.threads):
             for first in range(0, len(call.states), CELLS):
                 rows = slice(first, first + CELLS)
                 cells = torch.from_numpy(np.hstack([call.states[rows], call.inputs[rows]], dtype=float))
                 outside, bounds = self._advance(cells, torch.from_numpy(spans[rows].astype(float)))
-                broken = ~cells.isfinite().all(dim=1).numpy()
+                broken = ~cells.isfinite().all(dim=1).numpy() & (spans[rows] > 0)
                 bounds[outside | broken] = np.inf
                 over = ~(bounds <= call.tolerance)
                 flags = (outside + NOT_FINITE * broken + OVER_TOLERANCE * over).astype(np.uint8)

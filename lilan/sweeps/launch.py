@@ -19,9 +19,9 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
-from data_gen.errors import InputError, first_line
-from data_gen.files import make_folder, write_file
-from data_gen.processes import available_cores, exit_with
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.files import make_folder, write_file
+from data_gen.base.processes import available_cores, exit_with
 from lilan.jobs.config import (
     compose_settings,
     hydra_context,

@@ -12,7 +12,7 @@ from optuna.trial import TrialState
 from sqlalchemy import URL
 from sqlalchemy.exc import SQLAlchemyError
 
-from data_gen.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line
 from lilan.jobs.config import parse_overrides
 from lilan.jobs.settings import Settings
 from lilan.sweeps.launch import Launcher, Outcome, read_outcome

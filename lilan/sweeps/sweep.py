@@ -9,7 +9,7 @@ from pathlib import Path
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.jobs.config import compose_settings, parse_overrides
 from lilan.jobs.folder import RUNS
 from lilan.jobs.search_path import is_flag

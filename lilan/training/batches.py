@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from data_gen.dataset import DataSet, Trajectories
+from data_gen.sets.dataset import DataSet, Trajectories
 
 LAG = 2  # steps before added examples are drawn: Lightning may have fetched the next batch
 

@@ -12,8 +12,8 @@ import torch
 from lightning.pytorch.callbacks import Callback, Timer
 from torch import Tensor
 
-from data_gen.errors import InputError, first_line
-from data_gen.files import write_file
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.files import write_file
 
 FORMAT_VERSION = 2  # adds a stepper's scaling, callbacks' states, and examples in files beside it
 

@@ -11,7 +11,7 @@ from typing import Literal
 import torch.distributed as distributed
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 
-from data_gen.errors import InputError, listing
+from data_gen.base.errors import InputError, listing
 from lilan.training.settings import Hardware
 
 Environment = LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from lightning.pytorch import LightningDataModule
 
-from data_gen.dataset import DataSet
+from data_gen.sets.dataset import DataSet
 from lilan.training.batches import Batches, Piece
 
 

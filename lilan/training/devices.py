@@ -5,7 +5,7 @@ import warnings
 
 import torch
 
-from data_gen.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line
 from lilan.training.settings import Hardware
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import callbacks, profilers
 from lightning.pytorch.loggers import Logger
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.training.module import LOGGED
 
 PROFILERS = {

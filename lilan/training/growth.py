@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from data_gen.dataset import Trajectories
-from data_gen.files import read_arrays, write_arrays
+from data_gen.base.files import read_arrays, write_arrays
+from data_gen.sets.dataset import Trajectories
 from lilan.training.batches import Batches
 
 LAST = 0.6  # of the run: the last examples are added here, while the rate is still high enough to learn them

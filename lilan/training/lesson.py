@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 from lilan.nets.architecture import Architecture
 from lilan.training.batches import Batches
 from lilan.training.objective import Objective

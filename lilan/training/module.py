@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from data_gen.errors import first_line
+from data_gen.base.errors import first_line
 from lilan.training.batches import Piece
 from lilan.training.objective import Objective
 from lilan.training.optimizers import build_optimizer, learning_rate

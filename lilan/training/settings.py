@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from data_gen.record import Record
+from data_gen.base.record import Record
 from lilan.nets.architecture import CUSTOM, MAX_SIZE, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option

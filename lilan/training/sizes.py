@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM, Architecture, Variant
 from lilan.nets.build import count_parameters, match_parameters
 from lilan.nets.own import check_own

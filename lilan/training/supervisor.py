@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from data_gen.errors import InputError, Stopped
+from data_gen.base.errors import InputError, Stopped
 from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, callback_states, save_checkpoint
 from lilan.training.growth import Explore, Growth

@@ -15,9 +15,9 @@ from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from data_gen.dataset import DataSet
-from data_gen.errors import InputError, first_line
-from data_gen.processes import available_cores, keep_freed_memory
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.processes import available_cores, keep_freed_memory
+from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
 from lilan.training.batches import Batches

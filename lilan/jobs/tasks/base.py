@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from data_gen.dataset import DataSet, Trajectories
 from data_gen.problems.base import Problem
+from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation.page import Page
 from lilan.jobs.data import generator
 from lilan.jobs.settings import Settings
-from lilan.nets.bound import BoundNetwork
+from lilan.nets.bound_network import BoundNetwork
 from lilan.saved.file import Metadata, StepMetadata, Weights, write_surrogate
-from lilan.scaling.bound import Bound
+from lilan.scaling.error_measure import Bound
 from lilan.tables import Rows
-from lilan.training.bound import STEPS
+from lilan.training.fit_bound import STEPS
 from lilan.training.trainer import Training
 
 # A saved file names no path of the machine that trained it.

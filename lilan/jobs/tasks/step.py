@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from data_gen.dataset import Trajectories
-from data_gen.processes import available_cores
+from data_gen.base.processes import available_cores
+from data_gen.sets.dataset import Trajectories
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
 from data_gen.steps.visits import LOOKS, solve_cells, upset_cells, visited_cells
@@ -19,11 +19,11 @@ from lilan.evaluation.steps import evaluate_runs, evaluate_steps
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.step import StepModel
 from lilan.saved.file import OWN_STATES, StepMetadata, Weights
-from lilan.scaling.bound import Bound, state_errors
+from lilan.scaling.error_measure import Bound, state_errors
 from lilan.surrogate.stepper import Stepper, advance_cells
 from lilan.surrogate.torch_backend import with_weights
-from lilan.training.bound import calibrate, fit_bound
-from lilan.training.steps.bound import WIDTHS, observe_steps
+from lilan.training.fit_bound import calibrate, fit_bound
+from lilan.training.steps.observe_errors import WIDTHS, observe_steps
 
 log = logging.getLogger("lilan")
 VISITED_SHARE = 0.15  # of the training steps, added in each round

@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from data_gen.dataset import Trajectories
-from data_gen.processes import available_cores
+from data_gen.base.processes import available_cores
+from data_gen.sets.dataset import Trajectories
 from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
 from lilan.jobs.tasks.base import Result, Task
-from lilan.nets.bound import BoundNetwork, trajectory_clues
+from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.bound import Bound, relative_errors
 from lilan.scaling.describe import describe
+from lilan.scaling.error_measure import Bound, relative_errors
 from lilan.scaling.fronts import unresolved
 from lilan.scaling.knots import Knots
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
-from lilan.training.bound import calibrate, fit_bound
-from lilan.training.trajectories.bound import design_bound, observe
+from lilan.training.fit_bound import calibrate, fit_bound
 from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
+from lilan.training.trajectories.observe_errors import design_bound, observe
 
 log = logging.getLogger("lilan")
 ADDED_SHARE = 0.125  # of the training trajectories, in each round

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from data_gen.compiler import NativeUnavailable, load_library
+from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable, load_library
 
 HERE = Path(__file__).parent
 FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing")
@@ -19,7 +19,7 @@ _POINTER, _INT, _LONG, _REAL = ctypes.c_void_p, ctypes.c_int, ctypes.c_long, cty
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    files = [HERE.parents[1] / "vector.c", *(HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss"))]
+    files = [VECTOR_LIBRARY, *(HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss"))]
     headers = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
     source = "\n".join([*headers, *(file.read_text() for file in files)])
     try:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
 from data_gen.steps.law import StepLaw, Steps
 from lilan.nets.step import StepRules
 from lilan.scaling.familiar import enclosing_ellipsoids

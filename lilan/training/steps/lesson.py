@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from data_gen.dataset import DataSet, Trajectories
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
+from data_gen.sets.dataset import DataSet, Trajectories
 from data_gen.steps.law import FLOOR, StepLaw, Steps
 from lilan.nets.architecture import Architecture
 from lilan.nets.step import Start, StepModel, StepRules

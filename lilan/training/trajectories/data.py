@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data_gen.dataset import DataSet, Trajectories
+from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.nets.model import Model
 from lilan.scaling.fronts import along_arcs
 from lilan.training.batches import Batches

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import torch
 
-from data_gen.dataset import Grid
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
+from data_gen.problems.base import Grid
 from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model

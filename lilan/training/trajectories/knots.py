@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from data_gen.dataset import Trajectories
+from data_gen.sets.dataset import Trajectories
 from lilan.nets.model import Model, Scaled
-from lilan.scaling.bound import relative_errors, state_errors
+from lilan.scaling.error_measure import relative_errors, state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
 
 SHARE = 0.1  # of the surrogate's mean error, which interpolation stays below anywhere between two knots

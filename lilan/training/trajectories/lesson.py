@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data_gen.dataset import DataSet
+from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model
 from lilan.scaling.spec import Scaling

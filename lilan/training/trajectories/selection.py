@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from data_gen.dataset import DataSet, Trajectories
-from data_gen.errors import InputError
+from data_gen.base.errors import InputError
+from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.training.settings import Hparams
 
 SAMPLE_VALUES = 4_000_000

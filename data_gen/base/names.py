@@ -1,0 +1,21 @@
+"""Finding a column by its name."""
+
+import re
+from collections.abc import Sequence
+
+from data_gen.base.errors import InputError, listing
+
+
+def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) -> int:
+    """By exact name, or else regardless of letter case and spaces."""
+    for key in (str, folded):
+        found = [index for index, name in enumerate(names) if key(name) == key(wanted)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"{source} has {len(found)} columns that could be '{wanted}'. Rename all but one.")
+    raise InputError(f"{source} has no column '{wanted}' (found: {listing(names, 12)}). {remedy}")
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())

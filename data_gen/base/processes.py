@@ -1,0 +1,56 @@
+"""Cores, memory and child processes."""
+
+import ctypes
+import functools
+import os
+import platform
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from operator import or_
+
+
+def available_cores() -> int:
+    """The cores that this process may use. Launchers share cores among jobs through OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(share) or cores) if share.isdigit() else cores
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning a step's arrays to the system, only to fault them in again at the next step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+
+
+@functools.cache
+def exit_with(parent: int) -> None:
+    """If this is a child of the process `parent`, end it when the parent dies, even by SIGKILL."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGTERM)  # training saves first
+        time.sleep(5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int) -> int:
+    """Call `work` on each chunk of so many rows, in threads, and combine the flags that it returns."""
+    starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
+
+    def drain(_: int = 0) -> int:
+        return functools.reduce(or_, (work(slice(start, start + rows)) for start in starts), 0)
+
+    if workers == 1:
+        return drain()
+    with ThreadPoolExecutor(workers - 1) as pool:  # ctypes releases the GIL
+        others = pool.map(drain, range(workers - 1))
+        return functools.reduce(or_, others, drain())

@@ -1,0 +1,81 @@
+"""Cells of a reacting gas: T (K), p (Pa) and the mass fractions."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.chemistry.equation import GasEquation
+from data_gen.chemistry.extract import extract_gas
+from data_gen.chemistry.files import solution
+from data_gen.chemistry.gas import Gas
+from data_gen.chemistry.reactors import Reactor
+from data_gen.codegen.compiler import NativeUnavailable
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
+from data_gen.solvers.equation import Equation
+
+REACTORS = ("constant_pressure", "constant_volume")
+RTOL, ATOL = 1e-3, 1e-14  # of a step. An ignition grows from traces, so atol must resolve them
+MOST_ATOL_PER_RTOL = 1e-7
+
+
+def is_constant_volume(reactor: str) -> bool:
+    if reactor not in REACTORS:
+        raise InputError(f"reactor={reactor!r} is unknown. Use 'constant_pressure' or 'constant_volume'.")
+    return reactor == "constant_volume"
+
+
+class GasCells(Cells):
+    """Of a `mechanism`, which is a text from `read_mechanism`, or a `Gas` that needs no Cantera.
+
+    The inputs multiply the rates of the `uncertain` reactions.
+    """
+
+    library = "Cantera"
+    is_gas = True
+
+    def __init__(
+        self,
+        name: str,
+        species: Sequence[str],
+        mechanism: str | Gas,
+        constant_volume: bool = False,
+        uncertain: Sequence[int] = (),
+    ) -> None:
+        super().__init__(name, ["T", "p", *species], [f"k{index}" for index in uncertain])
+        self.mechanism, self.constant_volume, self.uncertain = mechanism, constant_volume, tuple(uncertain)
+        self.usual_inputs = dict.fromkeys(self.input_names, 1.0)
+
+    def equation(self) -> Equation:
+        try:
+            gas = self.mechanism if isinstance(self.mechanism, Gas) else extract_gas(solution(self.mechanism))
+        except InputError as refusal:
+            raise NativeUnavailable(str(refusal).partition(". ")[0]) from None
+        return GasEquation(gas, self.constant_volume, self.uncertain)
+
+    def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
+        return Control(RTOL if rtol is None else rtol, ATOL if atol is None else atol)
+
+    def atol_per_rtol(self, sizes: np.ndarray) -> np.ndarray:
+        return np.minimum(super().atol_per_rtol(sizes), MOST_ATOL_PER_RTOL).clip(ATOL / RTOL)
+
+    def check_library(self) -> None:
+        if isinstance(self.mechanism, Gas):
+            raise InputError(f"{self.obstacle}, so the solver needs the mechanism itself. Pass it as problem=.")
+
+    def reactor(self, rtol: float, atol: float, preconditioned: bool = False) -> Reactor:
+        assert isinstance(self.mechanism, str)
+        return Reactor(self.mechanism, rtol, atol, preconditioned, self.constant_volume, self.uncertain)
+
+    def by_library(self, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
+        # CVODE's error lies near its tolerance, where that of our method lies well below.
+        reactor = self.reactor(max(control.rtol * 1e-3, 1e-10), float(np.min(control.atol)) * 1e-2)
+        return reactor.advance(np.hstack([states, inputs]), dt).clip(0)
+
+
+@lru_cache(maxsize=8)
+def gas_cells(name: str, mechanism: str, constant_volume: bool = False, uncertain: tuple[int, ...] = ()) -> GasCells:
+    """Shared, so that each mechanism's equation is built once."""
+    return GasCells(name, solution(mechanism).species_names, mechanism, constant_volume, uncertain)

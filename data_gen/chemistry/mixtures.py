@@ -1,0 +1,64 @@
+"""Mixtures as people write them, and a fuel with an oxidizer at an equivalence ratio."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import InputError, listing
+
+Mixture = str | Mapping[str, float]
+AIR = "O2:1,N2:3.76"
+OXYGEN_NEEDED = {"C": 1.0, "H": 0.25, "S": 1.0, "O": -0.5}  # molecules of O2 that one atom takes to burn
+
+
+def read_mixture(role: str, given: Mixture, species: list[str]) -> dict[str, float]:
+    """Mole ratios by species. As in Cantera, a name may differ in case if that leaves no doubt."""
+    try:
+        pairs = _entries(given, species) if isinstance(given, str) else list(given.items())
+        shares = [(str(name), float(share)) for name, share in pairs]
+        if not all(0 <= share < np.inf for _, share in shares) or not any(share for _, share in shares):
+            raise ValueError
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"cannot read the {role} {given!r}. Give a species, or mole ratios such as {AIR!r}.") from None
+    mixture: dict[str, float] = {}
+    for name, share in shares:
+        alike = [name] if name in species else [other for other in species if other.casefold() == name.casefold()]
+        if len(alike) != 1:
+            raise InputError(f"the {role} '{name}' is no species of the mechanism. Choose from {listing(species, 16)}.")
+        if alike[0] in mixture:
+            raise InputError(
+                f"the {role} {given!r} names {alike[0]} twice. Give each species once, with its whole share."
+            )
+        mixture[alike[0]] = share
+    return mixture
+
+
+def _entries(text: str, species: list[str]) -> list[tuple[str, str]]:
+    """Each name with its share, which is 1 unless it is given. A species' own name may hold a comma, as 1,3-C4H6."""
+    with_commas = sorted((name for name in species if "," in name), key=len, reverse=True)
+    name = "|".join([*(re.escape(name) + r"(?![^\s,:])" for name in with_commas), r"[^\s,:]+"])
+    found = re.findall(rf"({name})(?:\s*:\s*([^\s,]*))?", text, re.IGNORECASE)
+    return [(entry, share or "1") for entry, share in found]
+
+
+def mole_fractions(gas: Any, mixture: Mapping[str, float]) -> np.ndarray:
+    shares = np.array([mixture.get(name, 0.0) for name in gas.species_names])
+    return shares / shares.sum()
+
+
+def stoichiometric_parts(gas: Any, fuel: Mapping[str, float], oxidizer: Mapping[str, float]) -> np.ndarray:
+    """The moles (2, species) of the fuel and of the oxidizer that burn each other up, as Cantera counts them."""
+    per_species = [
+        sum(OXYGEN_NEEDED.get(element, 0.0) * count for element, count in species.composition.items())
+        for species in gas.species()
+    ]
+    parts = np.array([mole_fractions(gas, fuel), mole_fractions(gas, oxidizer)])
+    needed, offered = parts[0] @ per_species, -parts[1] @ per_species
+    remedy = "To give the whole gas, use mixture= in place of the fuel, the oxidizer and phi."
+    if needed < 1e-9:
+        raise InputError(f"the fuel ({listing(fuel)}) needs no oxygen, so phi means nothing for it. {remedy}")
+    if offered < 1e-9:
+        raise InputError(f"the oxidizer ({listing(oxidizer)}) has no oxygen to spare, so phi means nothing. {remedy}")
+    return parts * [[offered / needed], [1]]

@@ -1,0 +1,161 @@
+"""A mechanism's rate laws, as values of a graph. Concentrations are in units of C0, so every rate is in 1/s."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from data_gen.chemistry.gas import C0, P0, T0, Arrhenius, Gas, Reaction
+from data_gen.chemistry.thermo import Temperature, potential
+from data_gen.codegen.graph import Value, exp, if_less, larger, log, product, smaller
+
+LN10 = math.log(10)
+TINY = 1e-30  # the least number whose logarithm is taken
+LOG_ZERO = -1000.0
+EXHAUSTED = 1e-12  # the concentration below which an order of a reaction's own gives way to the first order
+
+
+@dataclass(frozen=True)
+class RateConstants:
+    """A reaction runs at factor * (forward * its reactants' concentrations - reverse * its products')."""
+
+    forward: Value
+    reverse: Value
+    factor: Value
+
+
+class Rates:
+    """At one temperature and total concentration."""
+
+    def __init__(self, gas: Gas, at: Temperature, total: Value) -> None:
+        self.gas, self.at, self.total, self.graph = gas, at, total, at.graph
+        self.log_pressure = log(total * at.t)  # over P0
+        self.potentials = [potential(species, at) for species in gas.species]
+
+    def third_bodies(self, reaction: Reaction, concentrations: Sequence[Value]) -> Value:
+        extra = [(value - reaction.efficiency) * concentrations[species] for species, value in reaction.efficiencies]
+        return self.graph.total([reaction.efficiency * self.total, *extra])
+
+    def constants(self, reaction: Reaction, bodies: Value) -> RateConstants:
+        order = sum(reaction.forward_orders.values())
+        factor = self.graph.value(-1 if reaction.rate.factor < 0 else 1)
+        log_forward = self._log_arrhenius(reaction.rate, order + (reaction.kind == "three_body"))
+        if reaction.kind == "three_body":
+            factor *= bodies
+        elif reaction.kind in ("falloff", "activated"):
+            factor *= self._pressure_factor(reaction, bodies)
+        elif reaction.kind == "plog":
+            log_forward += self._log_plog(reaction)
+        elif reaction.kind == "chebyshev":
+            log_forward += self._log_chebyshev(reaction)
+        if not reaction.reversible:
+            return RateConstants(exp(log_forward), self.graph.value(0), factor)
+        gains = [count * self.potentials[species] for species, count in reaction.changes.items()]
+        return RateConstants(exp(log_forward), exp(sum(gains, log_forward)), factor)
+
+    def _log_arrhenius(self, rate: Arrhenius, order: float = 1) -> Value:
+        """log |k| = log |A| + b log T - E / T, times C0^(order - 1) for our unit of concentration."""
+        size = math.log(abs(rate.factor)) if rate.factor else LOG_ZERO
+        constant = size + rate.exponent * math.log(T0) + (order - 1) * math.log(C0)
+        return constant + rate.exponent * self.at.log - rate.activation / T0 * self.at.inverse
+
+    def _pressure_factor(self, reaction: Reaction, bodies: Value) -> Value:
+        """With the reduced pressure P = k_0 M / k_inf, it is F P / (1 + P) for fall-off, and F / (1 + P) if the
+        reaction is chemically activated. `rate` is then k_0, and `other_limit` is k_inf."""
+        assert reaction.other_limit
+        low, high = reaction.other_limit, reaction.rate
+        if reaction.kind == "activated":
+            low, high = high, low
+        ratio = Arrhenius(
+            factor=abs(low.factor / high.factor) if high.factor else 1,
+            exponent=low.exponent - high.exponent,
+            activation=low.activation - high.activation,
+        )
+        log_reduced = self._log_arrhenius(ratio, 2) + log(larger(bodies, TINY))
+        share = 1 / (1 + exp(log_reduced if reaction.kind == "activated" else -log_reduced))
+        return share * self._broadening(reaction, log_reduced)
+
+    def _broadening(self, reaction: Reaction, log_reduced: Value) -> Value:
+        """The factor F of Troe, of Tsang or of SRI. Lindemann's is one."""
+        at = self.at
+        if reaction.sri:
+            a, b, c, d, e = reaction.sri
+            base = larger(a * exp(-b / T0 * at.inverse) + self._decay(c), TINY)
+            return d * T0**e * exp(e * at.log + log(base) / (1 + (log_reduced / LN10) ** 2))
+        if reaction.troe:
+            a, t3, t1, t2 = reaction.troe
+            centre = (1 - a) * self._decay(t3) + a * self._decay(t1)
+            if t2:
+                centre += exp(-t2 / T0 * at.inverse)
+        elif reaction.tsang:
+            centre = reaction.tsang[0] + reaction.tsang[1] * T0 * at.t
+        else:
+            return self.graph.value(1)
+        # log F = log F_c / (1 + (x / (n - 0.14 x))^2), where x = log P - 0.4 - 0.67 log F_c and n = 0.75 - 1.27 log
+        # F_c.
+        # Troe's logarithms are decimal and ours natural.
+        log_centre = log(larger(centre, TINY))
+        shifted = log_reduced - 0.4 * LN10 - 0.67 * log_centre
+        width = 0.75 * LN10 - 1.27 * log_centre - 0.14 * shifted
+        return exp(log_centre * width**2 / (width**2 + shifted**2))
+
+    def _decay(self, temperature: float) -> Value:
+        """exp(-T / temperature). Mechanisms switch such a term off or on with a tiny or a huge temperature."""
+        if abs(temperature) < 1e-3:
+            return self.graph.value(0)
+        return self.graph.value(1) if abs(temperature) > 1e20 else exp(-T0 / temperature * self.at.t)
+
+    def _log_plog(self, reaction: Reaction) -> Value:
+        """log k is linear in log p between the levels, and constant beyond them."""
+        logs = [self._log_sum(level.terms) for level in reaction.levels]
+        edges = [math.log(level.pressure / P0) for level in reaction.levels]
+        value = logs[0]
+        for upper in range(1, len(logs)):
+            low, high = edges[upper - 1], edges[upper]
+            passed = smaller((self.log_pressure - low) / (high - low), 1)
+            value = if_less(low, self.log_pressure, logs[upper - 1] + passed * (logs[upper] - logs[upper - 1]), value)
+        return value
+
+    def _log_sum(self, terms: list[Arrhenius]) -> Value:
+        logs = [self._log_arrhenius(term) for term in terms]
+        if len(logs) == 1:
+            return logs[0]
+        largest = logs[0]
+        for other in logs[1:]:
+            largest = larger(largest, other)
+        shares = [math.copysign(1, term.factor) * exp(own - largest) for term, own in zip(terms, logs, strict=True)]
+        return largest + log(larger(self.graph.total(shares), TINY))
+
+    def _log_chebyshev(self, reaction: Reaction) -> Value:
+        """log10 k = sum a_ij T_i(x) T_j(y), where x and y run from -1 to 1 over the ranges of 1 / T and of log p."""
+        assert reaction.chebyshev
+        fit = reaction.chebyshev
+        cold, hot = (T0 / temperature for temperature in fit.temperatures)
+        low, high = (math.log(pressure / P0) for pressure in fit.pressures)
+        of_t = _chebyshev_polynomials((2 * self.at.inverse - (cold + hot)) / (hot - cold), len(fit.coefficients))
+        of_p = _chebyshev_polynomials((2 * self.log_pressure - (low + high)) / (high - low), len(fit.coefficients[0]))
+        return LN10 * self.graph.dot([self.graph.dot(row, of_p) for row in fit.coefficients], of_t)
+
+
+def _chebyshev_polynomials(x: Value, count: int) -> list[Value]:
+    polynomials = [x.graph.value(1), x]
+    while len(polynomials) < count:
+        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+    return polynomials[:count]
+
+
+def mass_action(constant: Value, orders: dict[int, float], concentrations: Sequence[Value]) -> Value:
+    """The constant times each concentration to its order."""
+    factors = []
+    for species, order in orders.items():
+        amount = concentrations[species]
+        if order >= 1 and order % 1 == 0:
+            factors += [amount] * int(order)
+        else:
+            amount = larger(amount, 0)
+            factors += [amount, over_concentration(amount, order)]
+    return product(constant, factors)
+
+
+def over_concentration(amount: Value, order: float) -> Value:
+    """amount^(order - 1), kept finite at zero. So a reaction of any order stops when a reactant is used up."""
+    return exp((order - 1) * log(amount + EXHAUSTED))

@@ -1,0 +1,258 @@
+"""A graph as straight-line C on vectors, with a cell in each lane.
+
+Two things keep that C quick to compile and to run. A long routine is cut into short functions, which pass values on
+through a scratch array. And calls of a costly function such as exp are gathered into loops over that array.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from data_gen.codegen.graph import Graph, Value
+from data_gen.codegen.operations import LIBM_FUNCTIONS
+
+STATEMENTS = 250  # in one function; the time to compile one grows faster than its length
+INLINED = 250  # a routine of fewer statements is inlined where it is called
+LEAST_GATHERED = 6
+GATHERED = ("exp", "log", "exp1")
+_OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}"}
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The names that vector.c and vector_math.c have for one type of number."""
+
+    vector: str
+    suffix: str  # of a literal
+    forms: Mapping[str, str]
+
+    def literal(self, number: float) -> str:
+        if not math.isfinite(number):
+            text = "NAN" if math.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
+        elif self.suffix and not 1e-37 < abs(number) < 1e38:
+            text = "0.0f" if abs(number) < 1 else f"{math.copysign(1e38, number)!r}f"
+        else:
+            text = f"{number!r}{self.suffix}"
+        return f"({text})" if text.startswith("-") else text
+
+
+SINGLE = Precision(
+    "vec",
+    "f",
+    _OPERATORS
+    | {
+        "constant": "({} - (vec){{0}})",
+        "if_less": "pick({} < {}, {}, {})",
+        "max": "larger({}, {})",
+        "min": "smaller({}, {})",
+    }
+    | {"abs": "absolute({})", "sqrt": "square_root({})", "exp": "rough_exponential({})", "log": "logarithm({})"},
+)
+DOUBLE = Precision(
+    "dvec",
+    "",
+    _OPERATORS
+    | {"constant": "({} - (dvec){{0}})", "if_less": "choose((lvec)({} < {}), {}, {})", "abs": "magnitude({})"}
+    | {"max": "most({}, {})", "min": "least({}, {})"}
+    | {name: f"{name}_of_doubles({{}})" for name in ("sqrt", "exp", "log", "exp1")}
+    | {name: f"each_lane({name}, {{}})" for name in LIBM_FUNCTIONS}
+    | {name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2")},
+)
+
+
+@dataclass(frozen=True)
+class Routine:
+    name: str
+    outputs: Mapping[str, Value]  # by the member of the struct that each is written to
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """It computes one node, or writes one to `target`, or applies one function to many in a loop."""
+
+    nodes: tuple[int, ...]
+    target: str = ""
+    is_loop: bool = False
+
+
+class Program:
+    """Routines that each take a pointer to one struct, which has a member `scratch[scratch_size]`.
+
+    A leaf's name is the member that holds it, and `members` names further nodes that the struct holds. A routine may
+    use what an earlier one has computed, so the earlier one must have run on the same values of the leaves.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        routines: Sequence[Routine],
+        precision: Precision,
+        struct: str,
+        members: Mapping[int, str] | None = None,
+    ) -> None:
+        self.graph, self.precision, self.struct = graph, precision, struct
+        self.places = {number: node.data for number, node in enumerate(graph.nodes) if node.operation == "leaf"}
+        self.places |= members or {}
+        self.scratch_size = 0
+        self._free: list[str] = []
+        self._computed = set(self.places)
+        plans = [self._plan(routine) for routine in routines]
+        # For each routine, the last of its functions that uses a node. What a later one takes over counts as used to
+        # the end.
+        self._last_uses: list[dict[int, int]] = []
+        taken_over: set[int] = set()
+        for functions in reversed(plans):
+            last_use = {used: number for number, function in enumerate(functions) for used in self._used_by(function)}
+            self._last_uses.insert(0, last_use | dict.fromkeys(taken_over, len(functions)))
+            own = {number for function in functions for number in self._made_by(function)}
+            taken_over = (taken_over | set(last_use)) - own
+        self.text = "\n\n".join(map(self._routine, routines, plans, self._last_uses))
+
+    def _plan(self, routine: Routine) -> list[list[_Statement]]:
+        statements = []
+        for loop in self._loops(list(routine.outputs.values())):
+            for number in loop:
+                statements += self._computing(self.graph.at(number).arguments[0])
+                statements.append(_Statement(self.graph.nodes[number].arguments, target=f"input of {number}"))
+            statements.append(_Statement(tuple(loop), is_loop=True))
+            self._computed.update(loop)
+        for target, value in routine.outputs.items():
+            statements += [*self._computing(value), _Statement((value.number,), target)]
+        # A later routine multiplies again, which is cheaper than storing each product for it.
+        kept = {*self.places, *(value.number for value in routine.outputs.values())}
+        self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation != "multiply"}
+        return [statements[first : first + STATEMENTS] for first in range(0, len(statements), STATEMENTS)] or [[]]
+
+    def _loops(self, outputs: list[Value]) -> list[list[int]]:
+        """The calls of one costly function that lie behind equally many others, in the order in which they can run."""
+        depth: dict[int, int] = {}
+        groups = defaultdict(list)
+        for number in self.graph.needed(outputs, self._computed):
+            node = self.graph.nodes[number]
+            if number in self._computed:
+                depth[number] = 0
+                continue
+            depth[number] = max((depth[argument] for argument in node.arguments), default=0)
+            if node.operation in GATHERED:
+                depth[number] += 1
+                groups[depth[number], node.operation].append(number)
+        return [groups[key] for key in sorted(groups) if len(groups[key]) >= LEAST_GATHERED]
+
+    def _computing(self, value: Value) -> list[_Statement]:
+        missing = [number for number in self.graph.needed([value], self._computed) if number not in self._computed]
+        self._computed.update(missing)
+        return [_Statement((number,)) for number in missing if not self._is_free(number)]
+
+    def _is_free(self, number: int) -> bool:
+        """A constant or a change of sign is written wherever it is used, and costs no instruction there."""
+        return self.graph.nodes[number].operation in ("constant", "negate") and number not in self.places
+
+    def _made_by(self, function: list[_Statement]) -> list[int]:
+        return [number for statement in function if not statement.target for number in statement.nodes]
+
+    def _used_by(self, function: list[_Statement]) -> list[int]:
+        used: list[int] = []
+        for statement in function:
+            if statement.target:
+                used += statement.nodes
+            elif not statement.is_loop:
+                used += self.graph.nodes[statement.nodes[0]].arguments
+        negated = [self.graph.nodes[number].arguments for number in used if self._is_free(number)]
+        return used + [argument for arguments in negated for argument in arguments]
+
+    def _routine(self, routine: Routine, functions: list[list[_Statement]], last_use: dict[int, int]) -> str:
+        output_of = {value.number: target for target, value in routine.outputs.items()}
+        temporary = self._reserve_loops(functions)
+        bodies = []
+        for function_number, function in enumerate(functions):
+            outlasting = {number for number in self._made_by(function) if last_use.get(number, 0) > function_number}
+            bodies.append(self._body(function, outlasting, output_of, temporary))
+            for number in [number for number in temporary if last_use.get(number) == function_number]:
+                self._free.append(self.places.pop(number))
+                del temporary[number]
+
+        def definition(kind: str, name: str, lines: list[str]) -> str:
+            return "\n    ".join([f"{kind} void {name}({self.struct} *restrict s) {{", *lines]) + "\n}"
+
+        if len(bodies) == 1:
+            kind = "INLINE" if len(functions[0]) < INLINED else "OUTLINE"
+            return definition(kind, routine.name, bodies[0] or ["(void)s;"])
+        names = [f"{routine.name}_part_{number}" for number in range(len(bodies))]
+        parts = [definition("OUTLINE", name, body) for name, body in zip(names, bodies, strict=True)]
+        return "\n\n".join([*parts, definition("OUTLINE", routine.name, [f"{name}(s);" for name in names])])
+
+    def _reserve_loops(self, functions: list[list[_Statement]]) -> dict[int, None]:
+        """Each loop works in place, on neighbouring places of the scratch array. Returns the nodes that they hold."""
+        loops = [statement for function in functions for statement in function if statement.is_loop]
+        numbers = [number for loop in loops for number in loop.nodes]
+        for number in numbers:
+            self.places[number] = self._new_place()
+        return dict.fromkeys(numbers)
+
+    def _new_place(self) -> str:
+        self.scratch_size += 1
+        return f"scratch[{self.scratch_size - 1}]"
+
+    def _body(
+        self, function: list[_Statement], outlasting: set[int], output_of: dict[int, str], temporary: dict[int, None]
+    ) -> list[str]:
+        local: set[int] = set()
+
+        def name(number: int, as_vector: bool = True) -> str:
+            node = self.graph.nodes[number]
+            if node.operation == "constant":
+                literal = self.precision.literal(node.data)
+                return self.precision.forms["constant"].format(literal) if as_vector else literal
+            if self._is_free(number):
+                return f"-{name(node.arguments[0])}"
+            return f"v{number}" if number in local else f"s->{self.places[number]}"
+
+        lines = []
+        for statement in function:
+            number = statement.nodes[0]
+            if statement.is_loop:
+                lines.append(self._loop(statement))
+            elif statement.target.startswith("input of "):
+                lines.append(f"s->{self.places[int(statement.target.split()[-1])]} = {name(number)};")
+            elif statement.target:
+                if self.places.get(number) != statement.target:
+                    lines.append(f"s->{statement.target} = {name(number)};")
+            else:
+                node = self.graph.nodes[number]
+                arguments = [name(argument, node.operation not in _OPERATORS) for argument in node.arguments]
+                lines.append(f"const {self.precision.vector} v{number} = {self._expression(number, arguments)};")
+                local.add(number)
+                if number in output_of:
+                    self.places[number] = output_of[number]
+                elif number in outlasting:
+                    self.places[number] = self._free.pop() if self._free else self._new_place()
+                    temporary[number] = None
+                if number in self.places:
+                    lines.append(f"s->{self.places[number]} = v{number};")
+        return lines
+
+    def _loop(self, statement: _Statement) -> str:
+        first = int(self.places[statement.nodes[0]].removeprefix("scratch[").removesuffix("]"))
+        call = self._expression(statement.nodes[0], ["s->scratch[i]"])
+        return f"for (int i = {first}; i < {first + len(statement.nodes)}; i++) s->scratch[i] = {call};"
+
+    def _expression(self, number: int, arguments: list[str]) -> str:
+        node = self.graph.nodes[number]
+        if node.operation in ("segment", "entry"):
+            return f"table_{node.operation}(TABLE_{node.data}, {len(self.graph.tables[node.data])}, {arguments[0]})"
+        return self.precision.forms[node.operation].format(*arguments)
+
+
+def members(array: str, values: Sequence[Value]) -> dict[str, Value]:
+    return {f"{array}[{index}]": value for index, value in enumerate(values)}
+
+
+def c_array(declaration: str, values: Sequence[float | str]) -> str:
+    entries = ", ".join(map(str, values)) or "0"
+    return f"static const {declaration}[] __attribute__((unused)) = {{{entries}}};"
+
+
+def c_tables(graph: Graph) -> list[str]:
+    """The definitions that a program's look-ups refer to."""
+    return [c_array(f"double TABLE_{number}", table) for number, table in enumerate(graph.tables)]

@@ -1,0 +1,42 @@
+"""The operations that a graph may hold, and what each means in NumPy."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # slow to import, and few equations need it
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+# These have libm's names, and the C calls libm for each lane in turn.
+LIBM_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("expm1", "log1p", "cbrt", "floor", "ceil", "pow", "atan2")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
+    **{name: _special(name) for name in ("erf", "erfc")},
+}
+NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": np.divide,
+    "negate": operator.neg,
+    "abs": abs,
+    "max": np.maximum,
+    "min": np.minimum,
+    "if_less": lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "exp1": _special("exp1"),
+    **LIBM_FUNCTIONS,
+}
+COMMUTATIVE = ("add", "multiply")

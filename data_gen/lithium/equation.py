@@ -1,0 +1,46 @@
+"""Lithium as an equation for the solver, with its rates traced from rates.py."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from data_gen.codegen.graph import Value, smaller
+from data_gen.codegen.tracing import trace, traceable_graph
+from data_gen.lithium.levels import CHARGE, COUNT
+from data_gen.lithium.rates import transitions
+from data_gen.solvers.equation import Equation
+
+
+class LithiumEquation(Equation):
+    """A cell is the levels' densities n, and its inputs are T_e, n_A and n_per.
+
+    The variables are the fractions n / n_A, and the mean charge Z, which is algebraic. Rates of 5e14 /s meet steps of a
+    second, which float32 cannot resolve.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(traceable_graph(), COUNT, 3, COUNT, 1)
+        graph, (temperature, density, _) = self.graph, self.cell_inputs
+        *fractions, charge = self.variables
+        first = [level * (1 / density) for level in self.cell_states]
+        self.start = [*first, graph.dot(CHARGE, first)]
+        self.validity = smaller(temperature, density)
+        self.totals, self.nonnegative = np.ones((1, COUNT)), list(range(COUNT))
+
+        # For each pair of levels, the flows from the first to the second, by their power of Z.
+        powers, targets, sources = transitions(1.0)[0]
+        rates = trace(graph, lambda T: transitions(T)[1], lambda: [temperature])
+        flows: dict[tuple[int, int], list[Value]] = defaultdict(lambda: [graph.value(0)] * 3)
+        for power, target, source, rate in zip(powers.tolist(), targets.tolist(), sources.tolist(), rates, strict=True):
+            flow = rate * density**power * fractions[source]
+            flows[min(source, target), max(source, target)][power] += flow if source < target else -flow
+        # Netting each pair's flows before summing keeps their rounding from stalling the solver.
+        gains = defaultdict(list)
+        for (lower, upper), (constant, linear, quadratic) in sorted(flows.items()):
+            net = constant + charge * (linear + charge * quadratic)
+            gains[lower].append(-net)
+            gains[upper].append(net)
+        self.slopes = [graph.total(gains[level]) for level in range(COUNT)] + [graph.dot(CHARGE, fractions) - charge]
+
+    def states(self, variables: list[Value]) -> list[Value]:
+        return [fraction * self.cell_inputs[1] for fraction in variables[:COUNT]]

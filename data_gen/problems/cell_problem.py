@@ -1,0 +1,101 @@
+"""A problem whose trajectory is that of one cell: an ODE or a mechanism. The compiled solver takes many at once."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.problems.base import Problem
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import Looks, Rosenbrock
+
+
+class CellProblem(Problem):
+    library_solver: str  # among `solvers`, the one that stands in for the compiled one
+
+    @property
+    @abstractmethod
+    def cells(self) -> Cells: ...
+
+    @property
+    @abstractmethod
+    def compiled_control(self) -> Control:
+        """With which the compiled solver makes data."""
+
+    @abstractmethod
+    def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the inputs of the cells from which these trajectories start."""
+
+    @abstractmethod
+    def solve_by_library(
+        self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
+    ) -> np.ndarray:
+        """One trajectory by SciPy or Cantera, at the data's tolerances if there is no `control`.
+
+        May raise SolveError.
+        """
+
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        """The problem's states, from those of its cells. It may change them in place."""
+        return states
+
+    def resolve_solver(self, solver: str) -> str:
+        if solver not in ("auto", "rosenbrock"):
+            return solver
+        if self.cells.compiled(self.compiled_control):
+            return "rosenbrock"
+        if solver == "auto":
+            return self.library_solver
+        raise InputError(
+            f"{self.name} cannot be compiled: {self.cells.obstacle}. Use data.solver={self.library_solver}."
+        )
+
+    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        solver = self.resolve_solver(solver or "auto")
+        if solver == "rosenbrock":
+            states, is_left = self.solve_compiled(inputs, times, self.compiled_control)
+            solver = self.library_solver
+        else:
+            states, is_left = np.empty((len(inputs), len(times), len(self.state_names))), np.ones(len(inputs), bool)
+        for row in np.flatnonzero(is_left):
+            states[row] = self.solve_by_library(inputs[row], times, solver)
+        return states
+
+    def solve_compiled(
+        self,
+        inputs: np.ndarray,
+        times: np.ndarray,
+        control: Control,
+        out: np.ndarray | None = None,
+        threads: int | None = 1,
+        looks: Looks | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states at times (T,) or (N, T) that do not decrease, and for each row whether the solver failed on it.
+
+        `out` is room for the states of the cells.
+        """
+        method = self.cells.method
+        assert isinstance(method, Rosenbrock)
+        first = self.initial_cells(inputs)
+        control = replace(control, start=self.start)
+        solved = method.solve(*first, times - self.start, control, out=out, threads=threads, looks=looks)
+        return self.observed(solved.states), solved.flags != 0
+
+    def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
+        solver = self.resolve_solver(solver)
+        if solver != "rosenbrock":
+            return super().solve_densely(inputs, solver, per_step)
+        looks = Looks(len(inputs), len(self.cells.state_names), per_step)
+        at_given, has_failed = self.solve_compiled(inputs, self.times, self.compiled_control, looks=looks)
+        trajectories = []
+        for row in range(len(inputs)):
+            if has_failed[row]:
+                trajectories += super().solve_densely(inputs[row : row + 1], self.library_solver, per_step)
+                continue
+            elapsed, states = looks.of(row)
+            is_new = self.is_new_time(self.start + elapsed)
+            times, order = np.unique(np.append(self.times, self.start + elapsed[is_new]), return_index=True)
+            trajectories.append((times, np.vstack([at_given[row], self.observed(states[is_new])])[order]))
+        return trajectories

@@ -1,0 +1,181 @@
+"""The data set file. docs/formats.md describes the layout."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.base.files import atomic
+from data_gen.problems.base import Grid
+from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
+
+FORMAT_VERSION = 2  # adds the attribute `step`; a file without it is written as version 1
+SPLITS = ("train", "val", "test")
+BLOCK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Header:
+    """All of a data set but its trajectories."""
+
+    times: np.ndarray
+    input_names: list[str]
+    state_names: list[str]
+    units: dict[str, str] = field(default_factory=dict)  # by input or state name, and "time"
+    input_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    grid: Grid | None = None
+    origin: dict[str, Any] = field(default_factory=dict)
+    step: dict[str, Any] | None = None  # the `StepLaw` of a set of single steps
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Inputs (N, n_in), times (N, T) and states (N, T, n_x). NaN pads the times and states of short ones."""
+
+    inputs: np.ndarray
+    times: np.ndarray
+    states: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Trajectories":
+        return Trajectories(self.inputs[rows], self.times[rows], self.states[rows])
+
+    def without_first(self, count: int) -> "Trajectories":
+        return Trajectories(self.inputs, self.times[:, count:], self.states[:, count:])
+
+    @property
+    def present(self) -> np.ndarray:
+        return ~np.isnan(self.times)
+
+    @property
+    def filled_times(self) -> np.ndarray:
+        """The times, with each trajectory's last one in place of the padding."""
+        return np.fmax.accumulate(self.times, axis=1)
+
+
+def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Trajectories]]) -> None:
+    """Write each split block by block, so that a data set need not fit in memory."""
+    with atomic(path) as temporary, create_hdf5(temporary) as file:
+        file.attrs["format_version"] = FORMAT_VERSION if header.step else 1
+        if header.step:
+            file.attrs["step"] = json.dumps(header.step)
+        file.attrs["input_names"] = header.input_names
+        file.attrs["state_names"] = header.state_names
+        file.attrs["units"] = json.dumps(header.units)
+        file.attrs["input_bounds"] = json.dumps(header.input_bounds)
+        file.attrs["grid"] = json.dumps(header.grid and asdict(header.grid))
+        file.attrs["origin"] = json.dumps(header.origin)
+        file.create_dataset("times", data=header.times, fletcher32=True)
+        for split in SPLITS:
+            for block in splits[split]:
+                _append(file, f"{split}/inputs", block.inputs)
+                _append(file, f"{split}/states", block.states)
+                if block.times.shape[1] != len(header.times) or np.any(block.times != header.times):
+                    _append(file, f"{split}/times", block.times)
+
+
+def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
+    shape = rows.shape[1:]
+    if name not in file:
+        chunk = (int(np.clip(8192 // rows[0].size, 1, 1024 if shape[0] == 1 or len(rows) > 4096 else 64)), *shape)
+        file.create_dataset(name, (0, *shape), "f8", maxshape=(None, *shape), chunks=chunk, fletcher32=True)
+    array = file[name]
+    array.resize(len(array) + len(rows), axis=0)
+    array[-len(rows) :] = rows
+
+
+class DataSet:
+    """A data set on disk. The file is open only during a read, so this can be passed to other processes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_hdf5(path, self._remedy) as file:
+            arrays = local_arrays(file)
+            self._check_version(file.attrs.get("format_version"))
+            check_size(arrays["times"].shape, f"{path}:/times", BLOCK_VALUES)
+            grid = json.loads(file.attrs.get("grid", "null"))
+            self.shapes = {split: arrays[f"{split}/states"].shape for split in SPLITS}
+            for split in SPLITS:
+                check_size(self.shapes[split], f"{path}:/{split}/states")
+                check_size(arrays[f"{split}/inputs"].shape, f"{path}:/{split}/inputs")
+            self.header = Header(
+                times=arrays["times"][:].astype(float),
+                input_names=_names(file, "input_names", "input", arrays["train/inputs"].shape[-1]),
+                state_names=_names(file, "state_names", "state", self.shapes["train"][-1]),
+                units=json.loads(file.attrs.get("units", "{}")),
+                input_bounds=json.loads(file.attrs.get("input_bounds", "{}")),
+                grid=grid and Grid(grid["points"], tuple(grid["domain"]), tuple(grid["symmetries"]), grid["is_input"]),
+                origin=json.loads(file.attrs.get("origin", "{}")),
+                step=json.loads(file.attrs.get("step", "null")),
+            )
+            for split in SPLITS:
+                self._check_shapes(split, arrays)
+
+    _remedy = "Restore it, or delete it and generate or import it again."
+
+    def count(self, split: str) -> int:
+        return self.shapes[split][0]
+
+    def inputs(self, split: str) -> np.ndarray:
+        with open_hdf5(self.path, self._remedy) as file:
+            inputs = np.asarray(file[split]["inputs"][:], float)
+        if not np.isfinite(inputs).all():
+            raise InputError(f"{self.path}: /{split}/inputs has NaN or infinity. {self._remedy}")
+        return inputs
+
+    def read(self, split: str, rows: slice | np.ndarray = slice(None)) -> Trajectories:
+        """Trajectories by a slice or by increasing row numbers."""
+        with open_hdf5(self.path, self._remedy) as file:
+            group = file[split]
+            inputs, states = (np.asarray(group[name][rows], float) for name in ("inputs", "states"))
+            times = group["times"][rows] if "times" in group and group["times"].ndim == 2 else None
+            if times is None:
+                times = np.broadcast_to(group.get("times", file["times"])[:], states.shape[:2])
+        block = Trajectories(inputs, np.asarray(times, float), states)
+        finite = np.isfinite(states).all(axis=2) & np.isfinite(times)
+        good = np.isfinite(inputs).all(axis=1) & (finite == block.present).all(axis=1) & finite[:, 0]
+        good &= ((np.diff(times) > 0) | ~block.present[:, 1:]).all(axis=1)
+        if not good.all():
+            row = np.arange(self.count(split))[rows][np.argmin(good)]
+            raise InputError(f"{self.path}: row {row} of /{split} has NaN, infinity or unsorted times. {self._remedy}")
+        return block
+
+    def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
+        """The split, or the given increasing rows of it, in blocks of a bounded size."""
+        count, times, states = self.shapes[split]
+        size = max(1, BLOCK_VALUES // (times * states))
+        for start in range(0, count if rows is None else len(rows), size):
+            yield self.read(split, slice(start, start + size) if rows is None else rows[start : start + size])
+
+    def _check_version(self, version: Any) -> None:
+        if version is None:
+            raise InputError(
+                f"{self.path} is not a lilan data set (no format_version). Convert it with `lilan import`."
+            )
+        if int(version) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan."
+            )
+
+    def _check_shapes(self, split: str, arrays: dict[str, h5py.Dataset]) -> None:
+        count, length, states = self.shapes[split]
+        times = arrays.get(f"{split}/times", arrays["times"])
+        if (
+            count == 0
+            or arrays[f"{split}/inputs"].shape != (count, len(self.header.input_names))
+            or states != len(self.header.state_names)
+            or times.shape not in ((length,), (count, length))
+        ):
+            raise InputError(f"{self.path}: /{split} is empty, or its shapes and names do not agree. {self._remedy}")
+
+
+def _names(file: h5py.File, key: str, stem: str, count: int) -> list[str]:
+    names = file.attrs.get(key, [f"{stem}_{index}" for index in range(count)])
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in names]

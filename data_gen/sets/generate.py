@@ -1,0 +1,210 @@
+"""Problem -> data set of trajectories: in parallel, audited, cached, and resumed after an interruption."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import InputError, SolveError
+from data_gen.base.fingerprint import fingerprint
+from data_gen.problems.base import Problem, Summed
+from data_gen.sets.audit import audit_work, audited_rows, verdict
+from data_gen.sets.cache import CachedData
+from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
+from data_gen.sets.hdf5 import check_size
+from data_gen.sets.own_times import needs_own_times, solve_with_own_times
+from data_gen.sets.parts import Part, complete, run_now, seconds_of
+from data_gen.sets.sampling import Sampling
+
+CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resumed together
+RECIPE = 3  # in the cache's key: raised when the same settings would give other data
+RESOLVED = 6  # trajectories that are solved again before a user's cached data is used
+SAME = 1e-6  # a difference between two solves of one trajectory
+
+
+class Generator(CachedData):
+    """Makes the data set that a problem, a sampling and a solver define."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampling: Sampling,
+        solver: str | None,
+        data_dir: Path,
+        own_times: bool | None = None,
+        audit: int = 4,
+    ) -> None:
+        """With `own_times=None`, trajectories get times of their own if the problem's do not resolve them."""
+        self.problem, self.sampling, self.own_times, self.audit = problem, sampling, own_times, audit
+        self.names = (problem.input_names, problem.state_names)
+        self.solver = solver or problem.solvers[0]
+        if self.solver not in problem.solvers:
+            raise InputError(f"data.solver={solver} cannot solve {problem.name}. Use {' or '.join(problem.solvers)}.")
+        if not problem.grid and np.array_equal(*problem.corners):
+            raise InputError(
+                f"no input of {problem.name} has a range, so nothing varies. Give one, such as {{'k': (0.02, 0.06)}}, "
+                "or solve it with lilan.Solver."
+            )
+        if own_times and problem.grid:
+            raise InputError("a PDE is stored at its given times. Leave out data.own_times, and give more times.")
+        for split in SPLITS:
+            check_size((sampling.count(split), len(problem.times), len(problem.state_names)), f"data.{split}")
+        self.equation = problem.fingerprint()
+        key = fingerprint(RECIPE, self.equation, asdict(sampling), self.solver, own_times, audit > 0)[:16]
+        super().__init__(problem.name, key, data_dir)
+
+    def generate_shard(self, index: int, count: int, workers: int) -> None:
+        if isinstance(self.problem, Summed):
+            self._parent(self.problem).generate_shard(index, count, workers)
+        elif not self.cached.exists():
+            self._complete([chunk for split in SPLITS for chunk in self._chunks(split)][index::count], workers)
+
+    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
+        """More trajectories, like those of the data set."""
+        if isinstance(self.problem, Summed):
+            return _summed(self.problem, self._parent(self.problem).solve(inputs, workers))
+        works = [self._work(block) for block in self._blocks(inputs).values()]
+        return Trajectories(**run_now(works, workers, "inputs", "times", "states", threads=self._is_compiled))
+
+    def calibration(self, count: int, workers: int) -> Trajectories:
+        """Trajectories that no split holds."""
+        if isinstance(self.problem, Summed):
+            return _summed(self.problem, self._parent(self.problem).calibration(count, workers))
+        inputs = self.problem.sample(self.sampling.unseen(count), "test")
+        return Trajectories(**self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers))))
+
+    def solves(self, data: DataSet) -> bool:
+        return self._gives(audited_rows(self.problem, data.blocks("train"), RESOLVED))
+
+    def resembles(self, data: DataSet) -> bool:
+        for one in audited_rows(self.problem, data.blocks("train"), RESOLVED):
+            given = np.isin(one.times[0], self.problem.times)
+            again = self.problem.solve(one.inputs, one.times[0, given], self.solver)[0]
+            if self.problem.disagreement(one.states[0, given], again) > self.problem.agreement:
+                return False
+        return True
+
+    def _is_current(self) -> bool:
+        inputs = self.problem.sample(self.sampling, "train")
+        if self.cached.exists():
+            data = DataSet(self.cached)
+            return np.allclose(data.inputs("train"), inputs, rtol=1e-9, atol=0) and self.solves(data)
+        done = [Part(file, dict) for file in sorted(self.parts.glob("train-*.npz"))]
+        return self._gives(audited_rows(self.problem, map(_stored, done), RESOLVED))
+
+    def _gives(self, rows: list[Trajectories]) -> bool:
+        for one in rows:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    again = self._solved_as_before(one)
+            except SolveError:
+                return False
+            # A batch of fields may have taken other steps than one field alone.
+            limit = max(SAME, 100 * self.problem.tolerances.get("error", 0))
+            if self.problem.disagreement(one.states[np.isin(one.times, self.problem.times)], again) > limit:
+                return False
+        return True
+
+    def _solved_as_before(self, one: Trajectories) -> np.ndarray:
+        """At the problem's times, by the steps that were taken then: other steps would move a sharp front a little."""
+        given = np.isin(one.times[0], self.problem.times)
+        if given.all():
+            return self.problem.solve(one.inputs, one.times[0], self.solver)[0]
+        times, states = solve_with_own_times(self.problem, one.inputs, self.solver)
+        return states[np.isin(times, one.times[0, given])]
+
+    def _parent(self, problem: Summed) -> "Generator":
+        return Generator(problem.parent, self.sampling, self.solver, self.data_dir, self.own_times, self.audit)
+
+    def _write(self, workers: int) -> None:
+        problem = self.problem
+        if isinstance(problem, Summed):
+            parent = self._parent(problem).generate(workers)
+            origin = parent.header.origin
+            splits = {split: map(partial(_summed, problem), parent.blocks(split)) for split in SPLITS}
+        else:
+            by_split = {split: self._chunks(split) for split in SPLITS}
+            chunks = [chunk for split in SPLITS for chunk in by_split[split]]
+            self._complete(chunks, workers)
+            origin = {"solve_seconds": seconds_of(chunks), "own_times": self._has_own_times}
+            if self.audit:
+                origin["audit"] = self._audited(map(_stored, by_split["train"]), workers)
+            splits = {split: map(_stored, by_split[split]) for split in SPLITS}
+        origin = origin | {
+            "problem": problem.name,
+            "equation": self.equation,
+            "key": self.key,
+            "sampling": asdict(self.sampling),
+            "solver": problem.resolve_solver(self.solver),
+            "tolerances": problem.tolerances,
+        }
+        names = (problem.input_names, problem.state_names)
+        header = Header(problem.times, *names, problem.units, problem.bounds, problem.grid, origin)
+        write_dataset(self.cached, header, splits)
+
+    def _audited(self, blocks: Iterator[Trajectories], workers: int) -> dict[str, Any]:
+        rows = audited_rows(self.problem, blocks, self.audit)
+        works = [audit_work(self.problem, one, self.solver) for one in rows]
+        # Where the solves ran in threads, starting processes would take longer than the audit.
+        return verdict(
+            self.problem, rows, **run_now(works, 1 if self._is_compiled else workers, "differences", "methods")
+        )
+
+    def _complete(self, chunks: list[Part], workers: int) -> None:
+        complete(chunks, workers, f"Solving {self.problem.name}", threads=self._is_compiled)
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self.problem.resolve_solver(self.solver) == "rosenbrock"
+
+    @cached_property
+    def _has_own_times(self) -> bool:
+        if self.cached.exists():
+            return bool(DataSet(self.cached).header.origin.get("own_times"))
+        if self.own_times is not None or self.problem.grid:
+            return bool(self.own_times)
+        inputs = np.vstack([self.problem.corners, self.problem.sample(Sampling(1, 1, 3, "random"), "test")])
+        return needs_own_times(self.problem, inputs, self.solver)
+
+    def _work(self, inputs: np.ndarray) -> Any:
+        return partial(_solve_chunk, self.problem, inputs, self.solver, self._has_own_times)
+
+    def _blocks(self, inputs: np.ndarray) -> dict[int, np.ndarray]:
+        size = COMPILED_CHUNK if self._is_compiled else CHUNK
+        return {start: inputs[start : start + size] for start in range(0, len(inputs), size)}
+
+    def _chunks(self, split: str) -> list[Part]:
+        blocks = self._blocks(self._inputs[split])
+        return [
+            Part(self.parts / f"{split}-{start}-{len(own)}.npz", self._work(own), len(own))
+            for start, own in blocks.items()
+        ]
+
+    @cached_property
+    def _inputs(self) -> dict[str, np.ndarray]:
+        inputs = {split: self.problem.sample(self.sampling, split) for split in SPLITS}
+        rows = [{row.tobytes() for row in inputs[split]} for split in SPLITS]
+        if len(set.union(*rows)) < sum(map(len, rows)):
+            raise InputError("two splits would share a trajectory. Change data.train, data.val or data.test.")
+        return inputs
+
+
+def _summed(problem: Summed, block: Trajectories) -> Trajectories:
+    return replace(block, states=problem.sum(block.states))
+
+
+def _stored(chunk: Part) -> Trajectories:
+    return Trajectories(*chunk.read_all("inputs", "times", "states"))
+
+
+def _solve_chunk(problem: Problem, inputs: np.ndarray, solver: str, own_times: bool) -> dict[str, np.ndarray]:
+    if own_times:
+        times, states = solve_with_own_times(problem, inputs, solver)
+    else:
+        states = problem.solve(inputs, problem.times, solver)
+        times = np.broadcast_to(problem.times, states.shape[:2])
+    return {"inputs": inputs, "times": times, "states": states}

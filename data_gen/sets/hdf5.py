@@ -1,0 +1,92 @@
+"""Opening HDF5 files that may be damaged, huge or linked to other files, on disks that may fill."""
+
+import io
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from data_gen.base.errors import InputError, first_line
+
+MAX_VALUES = 2_000_000_000
+
+
+def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> None:
+    if math.prod(shape) > limit:
+        raise InputError(
+            f"{source} declares {math.prod(shape):,} values (shape {shape}); the limit is {limit:,}. "
+            "Use fewer trajectories or times."
+        )
+
+
+@contextmanager
+def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Iterator[h5py.File]:
+    """Open for reading. No lock is taken: locks fail on network disks, and finished files never change."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}. Check the path.")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        if "allocat" in str(error) and "memory" in str(error):
+            raise MemoryError from None
+        raise InputError(
+            f"{path} is corrupt, truncated or not an HDF5 data set ({first_line(error)}). {remedy}"
+        ) from None
+
+
+class _Sink(io.FileIO):
+    """Holds a write error back from HDF5, which cannot close a file after one and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content)
+        with self._holding():
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._holding():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _holding(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = error
+
+
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open a new file for writing. A full disk is a plain OSError when the block ends."""
+    with _Sink(path, "w+") as sink:
+        try:
+            with h5py.File(sink, "w", libver="v110") as file:
+                yield file
+        finally:
+            if sink.failure:
+                raise sink.failure from None
+
+
+def local_arrays(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Every array of the file by its path, none of them read. A file that points to other files is refused."""
+    links: dict[str, object] = {}
+    file.visititems_links(links.__setitem__)
+    outside = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]
+    arrays = {} if outside else {name: item for name in links if isinstance(item := file.get(name), h5py.Dataset)}
+    outside += [name for name, array in arrays.items() if array.is_virtual or array.external]
+    if outside:
+        raise InputError(
+            f"{file.filename} links '{outside[0]}' to another file, and links are not followed. "
+            "Copy the data into one file."
+        )
+    return arrays

@@ -1,0 +1,67 @@
+"""Times that follow each trajectory, where the problem's own do not resolve it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from data_gen.problems.base import Problem
+
+EXTRA = 256  # times of its own that a trajectory gets
+UNRESOLVED = 0.02  # of a state's largest size: an error of interpolation that calls for them
+HIDDEN_START = 1e-4  # of the span: a first gap this short is one that the user chose not to resolve
+KNEE = 1e-8  # of a state's largest size, above which it counts in decades too
+
+
+def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+    """From 0 to 1 along one trajectory (T, n_x). It counts the `clock`, the states, and the states in decades.
+
+    `sizes` are the states' largest in any trajectory, by default in this one.
+    """
+    own = np.abs(states).max(axis=0)
+    sizes = own if sizes is None else sizes
+    linear = states / np.maximum(np.maximum(np.ptp(states, axis=0), 1e-3 * own), 1e-4 * sizes).clip(1e-300)
+    signed = states.min(axis=0) < -1e-3 * own  # passing through zero is no event
+    decades = np.arcsinh(states / (np.where(signed, 1e-2, KNEE) * sizes).clip(1e-300)) / 20
+    moves = (np.diff(linear, axis=0) ** 2 + np.diff(decades, axis=0) ** 2).mean(axis=1)
+    length = np.append(0, np.cumsum(np.sqrt(moves + (np.diff(clock) / (clock[-1] - clock[0])) ** 2)))
+    return length / length[-1]
+
+
+def solve_with_own_times(
+    problem: Problem, inputs: np.ndarray, solver: str, extra: int = EXTRA
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the problem's times and up to `extra` more, even in arc length, and the states. NaN pads both."""
+    all_times = np.full((len(inputs), len(problem.times) + extra), np.nan)
+    all_states = np.full((*all_times.shape, len(problem.state_names)), np.nan)
+    for row, (times, states) in enumerate(_solved_densely(problem, inputs, solver)):
+        # The solver's own steps count too, since they crowd wherever something happens.
+        length = arc_length(np.arange(len(times), dtype=float), states)
+        kept = np.isin(times, problem.times)
+        kept[np.searchsorted(length, np.linspace(0, 1, extra))] = True
+        all_times[row, : kept.sum()], all_states[row, : kept.sum()] = times[kept], states[kept]
+    return all_times, all_states
+
+
+def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
+    """Whether a smooth curve through the problem's times misses any of these trajectories."""
+    from scipy.interpolate import PchipInterpolator
+
+    for times, states in _solved_densely(problem, inputs, solver):
+        given, elapsed = np.isin(times, problem.times), times - times[0]
+        sizes = np.abs(states).max(axis=0)
+        sizes = np.maximum(sizes, 1e-12 * sizes.max() * np.ptp(states, axis=0).astype(bool)).clip(1e-300)
+        clocks = (elapsed, np.log(elapsed + elapsed[given][1]))
+        misses = [np.abs(PchipInterpolator(clock[given], states[given])(clock) - states) / sizes for clock in clocks]
+        if min(miss.max() for miss in misses) > UNRESOLVED:
+            return True
+    return False
+
+
+def _solved_densely(problem: Problem, inputs: np.ndarray, solver: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Without the earliest of the solver's own times, at which nothing has happened that the user asked to see."""
+    given = problem.times
+    span, gap = given[-1] - given[0], given[1] - given[0]
+    earliest = given[1] if gap < HIDDEN_START * span else given[0] + 1e-6 * gap
+    for times, states in problem.solve_densely(inputs, solver):
+        kept = (times >= earliest) | (times == given[0])
+        yield times[kept], states[kept]

@@ -1,0 +1,105 @@
+"""Work in parts that run on every core, and that are kept on disk so that an interrupted run loses few of them."""
+
+import io
+import logging
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from data_gen.base.errors import InputError, first_line
+from data_gen.base.files import make_folder, write_file
+from data_gen.base.processes import exit_with
+
+
+@dataclass(frozen=True)
+class Part:
+    file: Path
+    work: Callable[[], dict[str, Any]]  # gives arrays by name, to which "seconds" is added
+    size: int = 1  # on the progress bar
+
+    def read(self, name: str) -> np.ndarray:
+        return self.read_all(name)[0]
+
+    def read_all(self, *names: str) -> list[np.ndarray]:
+        try:
+            with np.load(self.file) as arrays:
+                return [arrays[name] for name in names]
+        except Exception:
+            raise InputError(
+                f"the unfinished data in {self.file} is corrupt. Delete that file and run again."
+            ) from None
+
+
+def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bool = False) -> None:
+    """Do the parts that are not on disk yet. A `title` brings a progress bar. Compiled work can use `threads`."""
+    missing = [part for part in parts if not part.file.exists()]
+    if not missing:
+        return
+    make_folder(missing[0].file.parent, "data_dir=DIR")
+    total = sum(part.size for part in parts)
+    done = total - sum(part.size for part in missing)
+    interval = 0.2 if sys.stderr.isatty() else 10
+    bar = tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval, disable=title is None)
+    with bar, warnings.catch_warnings(), threadpool_limits(1):  # one BLAS thread: faster, and the same digits anywhere
+        warnings.filterwarnings("ignore", module="joblib")  # that an error left tasks unfinished
+        with closing(_results(missing, min(workers, len(missing)), threads)) as results:
+            for part in missing:
+                # A part that failed in a worker is done again here, where its exception arrives whole.
+                write_file(part.file, next(results, None) or _do_part(part))
+                bar.update(part.size)
+
+
+def _results(parts: Sequence[Part], workers: int, threads: bool) -> Generator[bytes | None, None, None]:
+    """This ends early where workers cannot have the parts, as when a function cannot be pickled."""
+    if workers == 1:
+        return
+    tasks = (delayed(_try_part)(part, os.getpid()) for part in parts)
+    try:
+        with parallel_config("threading") if threads else parallel_config("loky", inner_max_num_threads=1):
+            results = Parallel(workers, return_as="generator", batch_size=1)(tasks)
+        with closing(results):
+            yield from results
+    except Exception as error:
+        logging.getLogger("lilan").warning("the rest is solved on one core: %s", first_line(error))
+
+
+def run_now(
+    works: Sequence[Callable[[], dict[str, Any]]], workers: int, *names: str, threads: bool = False
+) -> dict[str, np.ndarray]:
+    """Work that need not outlive an interruption. Returns the named arrays of all its parts, joined."""
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = [Part(Path(scratch, f"{index}.npz"), work) for index, work in enumerate(works)]
+        complete(parts, workers, None, threads)
+        return {name: np.concatenate([part.read(name) for part in parts]) for name in names}
+
+
+def seconds_of(parts: Sequence[Part]) -> float:
+    return sum(float(part.read("seconds")) for part in parts)
+
+
+def _do_part(part: Part) -> bytes:
+    start = time.thread_time()
+    arrays = part.work()
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays, seconds=time.thread_time() - start)
+    return buffer.getvalue()
+
+
+def _try_part(part: Part, parent: int) -> bytes | None:
+    exit_with(parent)
+    try:
+        return _do_part(part)
+    except Exception:
+        return None

@@ -1,0 +1,140 @@
+"""The solver of one equation as C: the equation's part is generated, and the method's is in the folder c/."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
+from data_gen.codegen.derivatives import gradients
+from data_gen.codegen.emit import DOUBLE, SINGLE, Program, Routine, c_array, c_tables, members
+from data_gen.codegen.graph import Value, if_less
+from data_gen.solvers.conservation import conserved, drift
+from data_gen.solvers.equation import Equation
+from data_gen.solvers.sparse_lu import SparseLU
+
+METHOD = Path(__file__).with_name("c")
+HEADERS = "".join(f"#include <{name}.h>\n" for name in ("math", "stddef", "stdint", "string"))
+WRITTEN_OUT = 1500  # multiply-adds, up to which a factorisation is straight-line code
+WIDEST_VECTOR_BYTES = 64
+MAX_STACK_BYTES = 7_000_000
+_DEFINED_NAME = re.compile(r"^(?:INLINE|OUTLINE) \w+(?: \w+)* \*?(\w+)\(|^typedef \w+ (\w+);|^\} (\w+);", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The solver in one precision. Its entry is `solve_cells_single` or `solve_cells_double`."""
+
+    text: str
+    stack_bytes: int
+
+
+class SolverSource:
+    def __init__(self, equation: Equation) -> None:
+        self.equation, graph = equation, equation.graph
+        jacobian = equation.jacobian()
+        self.lu = SparseLU([row.keys() for row in jacobian], equation.n_differential)
+        self.has_tables = self.lu.operations > WRITTEN_OUT
+
+        matrix = [{column: -entry for column, entry in row.items()} for row in jacobian]
+        for index in range(equation.n_differential):
+            matrix[index][index] = graph.leaf("shift") + matrix[index].get(index, 0)
+        entries = self.lu.arranged(graph, matrix)
+        of_matrix = members("factors", entries if self.has_tables else self.lu.factors(entries))
+        if equation.is_forced:
+            by_time = gradients(graph, equation.slopes, [equation.time])
+            of_matrix |= members("by_time", [row.get(0, graph.value(0)) for row in by_time])
+        factors, right = graph.leaves("factors", len(entries)), graph.leaves("right", len(jacobian))
+        solution = self.lu.solution(graph, factors, right)
+        self.step_routines = [
+            Routine("evaluate_slope", members("slope", equation.slopes)),
+            Routine("evaluate_matrix", of_matrix),
+            Routine("substitute", {f"solution[{variable}]": value for variable, value in solution.items()}),
+        ]
+        self.constants = cell_constants(equation, [*equation.slopes, *of_matrix.values()])
+
+    def shared(self) -> str:
+        """What both precisions use. It follows HEADERS and the vector library."""
+        equation, lu = self.equation, self.lu
+        tables = {"DIAGONAL": [lu.position[row, row] for row in range(len(lu.rows))]}
+        tables["ATOL_STATE"] = [state for state, _ in equation.tolerance_units]
+        parts = [
+            VECTOR_LIBRARY.with_name("vector_math.c").read_text(),
+            *((METHOD / name).read_text() for name in ("job.c", "tableaux.c")),
+            *(c_array(f"int {name}", values) for name, values in tables.items()),
+            c_array("double ATOL_UNIT", [float(unit) for _, unit in equation.tolerance_units]),
+            *(lu.tables() if self.has_tables else ()),
+            *c_tables(equation.graph),
+        ]
+        return "\n".join(parts) + "\n"
+
+    def variant(self, is_single: bool) -> Variant:
+        """Its names end in _single or _double, and it leaves no macro behind, so one file can hold both."""
+        equation, graph = self.equation, self.equation.graph
+        held = {value.number: member for member, value in members("constant", self.constants).items()}
+        step = Program(graph, self.step_routines, SINGLE if is_single else DOUBLE, "step_work", held)
+        cell = Program(graph, self._cell_routines(is_single), DOUBLE, "cell_work")
+        size = len(equation.variables)
+        macros = {
+            "IS_SINGLE": is_single,
+            "IS_FORCED": equation.is_forced,
+            "IS_MASS_ACTION": equation.is_mass_action,
+            "HAS_LU_TABLES": self.has_tables,
+            "N": size,
+            "N_DIFFERENTIAL": equation.n_differential,
+            "N_STATES": equation.n_states,
+            "N_INPUTS": equation.n_inputs,
+            "N_CONSTANTS": len(self.constants),
+            "N_FACTORS": len(self.lu.position),
+            "N_STEP_SCRATCH": step.scratch_size,
+            "N_CELL_SCRATCH": cell.scratch_size,
+        }
+        method = ["sparse_lu.c", "step.c", "lanes.c"] if self.has_tables else ["step.c", "lanes.c"]
+        parts = [
+            "\n".join(f"#define {name} {int(value)}" for name, value in macros.items()),
+            (METHOD / "precision.c").read_text(),
+            cell.text,
+            step.text,
+            *((METHOD / name).read_text() for name in method),
+        ]
+        of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + cell.scratch_size
+        of_a_step = 18 * size + len(self.constants) + len(self.lu.position) + step.scratch_size
+        stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
+        if stack_bytes > MAX_STACK_BYTES:
+            raise NativeUnavailable(f"its solver would need more than {MAX_STACK_BYTES:,} bytes of stack")
+        return Variant(_kept_apart("\n\n".join(parts), "single" if is_single else "double"), stack_bytes)
+
+    def _cell_routines(self, is_single: bool) -> list[Routine]:
+        equation, graph = self.equation, self.equation.graph
+        size, count = len(equation.variables), equation.n_differential
+        magnitude = graph.total(abs(value) for value in (*equation.cell_states, *equation.cell_inputs))
+        begin = members("start", equation.start) | members("constant", self.constants)
+        begin["validity"] = if_less(magnitude, 1e300, if_less(0, equation.validity, 1, 0), 0)
+
+        reached, changes = graph.leaves("reached", size), graph.leaves("change", size)
+        if is_single:  # of the two sums that float32 has kept, the smaller has the more digits
+            triples = zip(equation.start, changes, reached, strict=True)
+            reached = [if_less(abs(change), abs(value), first + change, value) for first, change, value in triples]
+        amounts, remainders = conserved(equation, reached[:count])
+        states = equation.states(amounts + reached[count:])
+        lost = drift(equation, changes[:count], remainders) if is_single else 0
+        finish = members("result", states)
+        finish["drift"] = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
+        return [Routine("begin", begin), Routine("finish", finish)]
+
+
+def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:
+    """What the outputs take from the cell alone. It is worked out once for each cell, and in float64."""
+    graph = equation.graph
+    moving = graph.depending_on([equation.time, graph.leaf("shift"), *equation.variables])
+    needed = [number for number in graph.needed(outputs) if number in moving]
+    used = [argument for number in needed for argument in graph.nodes[number].arguments]
+    used += [output.number for output in outputs]
+    fixed = [graph.at(number) for number in dict.fromkeys(used) if number not in moving]
+    return [value for value in fixed if value.constant is None]
+
+
+def _kept_apart(text: str, suffix: str) -> str:
+    names = dict.fromkeys("".join(groups) for groups in _DEFINED_NAME.findall(text))
+    macros = dict.fromkeys(re.findall(r"^#define (\w+)", text, re.MULTILINE))
+    renamed = [f"#define {name} {name}_{suffix}" for name in names]
+    return "\n".join([*renamed, text, *(f"#undef {name}" for name in (*names, *macros))]) + "\n"

@@ -1,0 +1,1 @@
+"""The files that `lilan export` writes for C, Fortran and OpenFOAM."""

@@ -1,0 +1,81 @@
+"""What the files of every export are made from: the prefix, the names, and the solver's C."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+from data_gen.base.errors import InputError
+from data_gen.solvers import rosenbrock
+from data_gen.solvers.cells import Cells
+
+Range = tuple[float, float]
+
+
+def common_values(
+    prefix: str, state_names: Sequence[str], input_names: Sequence[str], ranges: Mapping[str, Sequence[Range]]
+) -> dict[str, Any]:
+    """For the templates. `ranges` are by "state", "input" or "time", and may cover only the first of the names."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", prefix):
+        raise InputError(
+            f"the prefix {prefix!r} is no name in C and Fortran. Use a letter, then up to 31 letters, digits or _."
+        )
+    names = {"state": state_names, "input": input_names}
+    return {
+        "prefix": prefix,
+        "PREFIX": prefix.upper(),
+        "n_states": len(state_names),
+        "n_inputs": len(input_names),
+        "states": _listed(state_names, ranges.get("state", ())),
+        "inputs": _listed(input_names, ranges.get("input", ())),
+        "names": {kind: list(map(c_string, own)) for kind, own in names.items() if own},
+        "name_bytes": 1 + max(len(name.encode()) for name in (*state_names, *input_names)),
+        "ranges": {kind: [f"{{{low!r}, {high!r}}}" for low, high in own] for kind, own in ranges.items() if own},
+    }
+
+
+def c_string(text: str) -> str:
+    """A literal. Every byte that could end it, or form a trigraph or a comment, is written in octal."""
+    plain = re.compile(rb"[A-Za-z0-9 _+.,()\[\]-]")
+    return '"' + "".join(chr(byte) if plain.match(bytes([byte])) else f"\\{byte:03o}" for byte in text.encode()) + '"'
+
+
+def _listed(names: Sequence[str], ranges: Sequence[Range]) -> list[str]:
+    """For a comment, with the names reduced to characters that cannot end it."""
+    lines = [f"{index}: {re.sub(r'[^A-Za-z0-9_+.,()-]', '_', name)[:60]}" for index, name in enumerate(names)]
+    for index, (low, high) in enumerate(ranges):
+        lines[index] += f" in [{low:.5g}, {high:.5g}]"
+    return lines
+
+
+@dataclass(frozen=True)
+class EmbeddedSolver:
+    """What solve_cells.c.jinja needs."""
+
+    text: str
+    n_states: int
+    n_inputs: int
+    allows_single: bool
+    max_step: str
+    stack_bytes: int
+    rules: ModuleType = rosenbrock
+
+
+def embedded_solver(cells: Cells) -> EmbeddedSolver:
+    method = cells.method
+    if method is None:
+        raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
+    cells.check_autonomous()
+    precisions = (True, False) if method.allows_single else (False,)
+    variants = [method.source.variant(is_single) for is_single in precisions]
+    max_step = cells.control().max_step
+    return EmbeddedSolver(
+        text=method.source.shared() + "\n".join(variant.text for variant in variants),
+        n_states=len(cells.state_names),
+        n_inputs=len(cells.input_names),
+        allows_single=method.allows_single,
+        max_step=repr(max_step) if math.isfinite(max_step) else "INFINITY",
+        stack_bytes=max(variant.stack_bytes for variant in variants),
+    )

@@ -1,0 +1,85 @@
+"""The files of `lilan export --format c`."""
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.chemistry.cells import GasCells
+from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.rosenbrock import LEAST_RTOL
+from data_gen.solvers.source import HEADERS
+from lilan.native.export.common import common_values, embedded_solver
+from lilan.native.source import render
+from lilan.native.steps.source import generate_step_source
+from lilan.native.trajectories.source import generate_source
+from lilan.saved.file import Metadata, StepMetadata, Weights
+from lilan.scaling.fields import example_inputs
+from lilan.scaling.step import MAX_SUBSTEPS
+
+
+def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
+    values = common_values(prefix, cells.state_names, cells.input_names, {})
+    try:
+        solver = embedded_solver(cells)
+    except NativeUnavailable as reason:
+        raise InputError(f"{cells.name} cannot be exported: {reason}. Call lilan.Solver from Python.") from None
+    usual = cells.control()
+    values |= {
+        "headers": HEADERS,
+        "vector_library": VECTOR_LIBRARY.read_text(),
+        "solver": solver,
+        "stack_kib": solver.stack_bytes // 1024 + 1,
+        "least_rtol": LEAST_RTOL,
+        "usual_rtol": usual.rtol,
+        "usual_atol": np.full(solver.n_states, usual.atol).tolist(),
+        "atol_follows_rtol": np.any(cells.control(usual.rtol / 10).atol != usual.atol),
+        "reactor": isinstance(cells, GasCells)
+        and ("constant volume" if cells.constant_volume else "constant pressure"),
+    }
+    values["declarations"] = render("export/solver_declarations.h.jinja", **values).rstrip()
+    return {name: render(f"export/{name}.jinja", **values) for name in ("solver.c", "solver.h", "solver.f90")}
+
+
+def stepper_files(metadata: StepMetadata, weights: Weights, prefix: str, cells: Cells | None) -> dict[str, str]:
+    """With the equation's `cells`, it holds their solver too."""
+    scaling, n_states = metadata.scaling, len(metadata.state_names)
+    ranges = [(column.low, column.high) for column in scaling.columns]
+    by_kind = {"state": ranges[:n_states], "input": ranges[n_states:]}
+    values = common_values(prefix, metadata.state_names, metadata.input_names, by_kind)
+    try:
+        values["solver"] = solver = embedded_solver(cells) if cells else None
+        values["atol_per_rtol"] = cells.atol_per_rtol(scaling.sizes).tolist() if cells else []
+        values["declarations"] = render("export/step_declarations.h.jinja", **values).rstrip()
+        source = generate_step_source(metadata, weights, values)
+    except NativeUnavailable as reason:
+        raise InputError(f"{reason}. Call this surrogate from Python.") from None
+    values |= {
+        "stack_kib": max(source.stack_bytes, solver.stack_bytes if solver else 0) // 1024 + 8,
+        "dt": scaling.law.dt,
+        "max_substeps": MAX_SUBSTEPS,
+        "example": scaling.example,
+    }
+    files = {name: render(f"export/{name}.jinja", **values) for name in ("stepper.h", "stepper.f90")}
+    files |= {name: render(f"export/step_{name}.jinja", **values) for name in ("example.c", "example.f90")}
+    return {"stepper.c": source.text} | files
+
+
+def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:
+    scaling = metadata.scaling
+    ranges = {
+        "input": [(scale.low, scale.high) for scale in scaling.inputs[: scaling.n_parameters]],
+        "time": [(scaling.time.start, scaling.time.end)],
+    }
+    values = common_values(prefix, metadata.state_names, metadata.input_names, ranges)
+    values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
+    try:
+        source = generate_source(metadata, weights, values)
+    except NativeUnavailable as reason:
+        raise InputError(f"{reason}. Call this surrogate from Python.") from None
+    values |= {
+        "stack_kib": source.stack_bytes // 1024 + 1,
+        "time": scaling.time,
+        "example": np.ravel(example_inputs(scaling)),
+    }
+    names = ("surrogate.h", "surrogate.f90", "example.c", "example.f90")
+    return {"surrogate.c": source.text} | {name: render(f"export/{name}.jinja", **values) for name in names}

@@ -1,0 +1,84 @@
+"""Calling a stepper's compiled kernel from Python."""
+
+import ctypes
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_gen.base.processes import available_cores, share_out
+from lilan.native.library import LANES, THREAD_WORK, cached_library
+from lilan.saved.file import StepMetadata, Weights, network_weights
+
+CHUNK_VALUES = 65_536  # of states at once: they stay in the cache between being copied and being stepped
+WORK_PER_REACTION = 200  # in multiply-adds
+OUT_OF_RANGE, BAD_DT, OVER_TOLERANCE = 1, 2, 8  # a cell's flags, beside NOT_FINITE
+Flagged = list[tuple[np.ndarray, np.ndarray]]  # rows and their flags, chunk by chunk
+
+
+@dataclass(frozen=True)
+class StepCall:
+    """`out` may be `states`, or None. A cell whose bound is over the tolerance comes out as it went in."""
+
+    out: np.ndarray | None
+    states: np.ndarray
+    inputs: np.ndarray
+    dt: np.ndarray
+    threads: int | None = None
+    tolerance: float = math.inf
+    bounds: np.ndarray | None = None
+
+
+def flagged_rows(flagged: Flagged) -> tuple[np.ndarray, np.ndarray]:
+    """All rows in order, and their flags."""
+    parts = sorted(flagged, key=lambda part: part[0][0]) or [(np.empty(0, int), np.empty(0, np.uint8))]
+    return np.concatenate([rows for rows, _ in parts]), np.concatenate([flags for _, flags in parts])
+
+
+class StepKernel:
+    def __init__(self, metadata: StepMetadata, weights: Weights) -> None:
+        def source() -> str:
+            from lilan.native.steps.source import generate_step_source  # a cached kernel needs no templates
+
+            return generate_step_source(metadata, weights).text
+
+        law = metadata.scaling.law
+        self.function = cached_library(metadata, weights, source).lilan_step_checked
+        pointer, count = ctypes.c_void_p, ctypes.c_size_t
+        cells = [pointer] * (2 if law.n_inputs else 1)
+        self.function.argtypes = [*cells, count, pointer, count, ctypes.c_double, pointer, pointer]
+        reactions = len(law.gas.reactions) if law.gas else 0
+        self.cell_work = sum(array.size for array in network_weights(weights).values()) + WORK_PER_REACTION * reactions
+
+    def run(self, call: StepCall) -> Flagged:
+        count, width = call.states.shape
+        work = count * self.cell_work
+        workers = 1 if work < THREAD_WORK else min(call.threads or available_cores(), 1 + work // THREAD_WORK)
+        rows = LANES * max(1, min(CHUNK_VALUES // width, -(-count // workers) + LANES - 1) // LANES)
+        flagged = []
+
+        def step(chunk: slice) -> int:
+            target = None if call.out is None else call.out[chunk]
+            if target is None or not (target.flags.c_contiguous and target.flags.aligned):
+                cells = np.array(call.states[chunk], float, order="C")
+            else:
+                cells = target
+                if call.out is not call.states:
+                    cells[...] = call.states[chunk]
+            spans = np.ascontiguousarray(call.dt[chunk] if call.dt.ndim else call.dt, float)
+            inputs = [np.ascontiguousarray(call.inputs[chunk], float)] if call.inputs.shape[1] else []
+            flags = np.empty(len(cells), np.uint8)
+            status = self.function(
+                *(array.ctypes.data for array in (cells, *inputs)),
+                *(len(cells), spans.ctypes.data, len(spans), call.tolerance),
+                None if call.bounds is None else call.bounds[chunk].ctypes.data,
+                flags.ctypes.data,
+            )
+            if target is not None and cells is not target:
+                target[...] = cells
+            if status:
+                flagged.append((chunk.start + np.flatnonzero(flags), flags[flags != 0]))
+            return status
+
+        share_out(step, count, rows, workers)
+        return flagged

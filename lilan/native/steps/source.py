@@ -1,0 +1,115 @@
+"""A stepper as one C file."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import lilan.scaling.error_measure as bounds
+import lilan.scaling.step as rules
+from data_gen.chemistry.gas import Gas
+from data_gen.chemistry.rates_c import piecewise, production_and_loss, rate_constants, weighted_sum
+from data_gen.chemistry.scheme import T0, Scheme
+from data_gen.codegen.compiler import VECTOR_LIBRARY
+from data_gen.steps.law import FLOOR
+from lilan.native.bound_stages import bound_stages, familiar_check
+from lilan.native.emitter import Emitter, literal
+from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
+from lilan.saved.file import StepMetadata, Weights
+from lilan.scaling.step import StepScaling
+
+
+def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mapping[str, Any] = FOR_PYTHON) -> Source:
+    scaling, law = metadata.scaling, metadata.scaling.law
+    emitter = Emitter(weights)
+    stages = network_stages(metadata.architecture, emitter)
+    paths = 2 * len(law.gas.reactions) if law.gas else 0
+    stack = stack_bytes(
+        metadata.architecture, stages.context + scaling.n_outputs + 200 + 40 * len(scaling.columns) + 3 * paths
+    )
+    _tables(scaling, emitter)
+    parts = _totals(np.array(law.totals)) if law.totals else {}
+    parts["bound"] = metadata.bound and bound_stages(metadata.bound, scaling.n_features + scaling.n_clues, emitter)
+    parts["familiar_check"] = familiar_check(scaling.familiar, emitter)
+    parts["traits"] = [[_sum(weights, f"cells[{half}]") for half in (0, 1)] for weights in scaling.traits]
+    if law.gas:
+        parts |= _enthalpy(law.gas, emitter)
+    if law.gas and scaling.substeps:
+        parts |= _rates(law.gas) | {"log_substep": math.log(law.dt[1] / scaling.substeps)}
+    text = render(
+        "steps/step.c.jinja",
+        vector_library=VECTOR_LIBRARY.read_text(),
+        tables="\n".join(emitter.tables),
+        stages=stages,
+        scaling=scaling,
+        law=law,
+        rules=rules,
+        bounds=bounds,
+        floor=FLOOR,
+        time_shift=math.log(law.dt[1]) - scaling.time_scale[0],
+        **parts,
+        **export,
+    )
+    return Source(text, stack)
+
+
+def _tables(scaling: StepScaling, c: Emitter) -> None:
+    for name, kind in (("number", "int"), ("centre", "float"), ("gain", "float")):
+        c.table([getattr(feature, name) for feature in scaling.features], kind, f"feature_{name}")
+    for name, kind in (("low", "double"), ("high", "double"), ("nonnegative", "int")):
+        c.table(scaling.column(name), kind, name)
+    c.table(scaling.example, "double", "example")
+    c.table(1 / scaling.column("size"), "double", "per_size")
+    c.table(scaling.mobility, "double", "mobility")
+    c.table([output.amount for output in scaling.outputs], "int", "changed")
+    if scaling.law.gas and scaling.substeps:
+        c.table(scaling.law.gas.weights, "float", "weight")
+        c.table(1 / scaling.law.gas.weights, "float", "per_weight")
+    else:
+        c.table(scaling.column("size") / scaling.column("knee"), "float", "size_over_knee")
+        c.table(scaling.column("knee"), "double", "knee")
+        c.table([output.pace for output in scaling.outputs], "double", "output_pace")
+        c.table([output.spread for output in scaling.outputs], "float", "output_spread")
+
+
+def _sum(factors: np.ndarray, array: str) -> str:
+    """Of the factors times the array's entries, in double precision."""
+    terms = ((factor, f"{array}[{index}]") for index, factor in enumerate(factors))
+    return weighted_sum(terms, literal) if factors.any() else "spread(0)"
+
+
+def _totals(totals: np.ndarray) -> dict[str, Any]:
+    """Most amounts are in few totals, so the sums are written out."""
+    equations = [f"b[{row}] = {_sum(weights, 'change')};" for row, weights in enumerate(totals)]
+    for row, column in zip(*np.tril_indices(len(totals)), strict=True):
+        equations.append(f"m[{row}][{column}] = {_sum(totals[row] * totals[column], 'w')};")
+    corrections = [f"change[{i}] -= w[{i}] * ({_sum(own, 'b')});" for i, own in enumerate(totals.T) if own.any()]
+    return {"normal_equations": equations, "corrections": corrections}
+
+
+def _enthalpy(gas: Gas, c: Emitter) -> dict[str, Any]:
+    starts, pieces = gas.thermo_pieces()
+    tables = []
+    for piece in pieces[:, :, :8] / gas.weights[:, None]:
+        species = np.flatnonzero(piece.any(axis=1))
+        tables.append((len(species), c.table(species, "int"), c.table(piece[species], "double")))
+    return {"piece_starts": starts.tolist(), "nasa9": bool(pieces[:, :, :2].any()), "pieces": tables}
+
+
+def _rates(gas: Gas) -> dict[str, Any]:
+    scheme, species = Scheme(gas), range(len(gas.species))
+    sweep = [f"relax({', '.join(production_and_loss(scheme, i))}, start[{i}], change + {i}, x + {i});" for i in species]
+
+    starts, pieces = gas.thermo_pieces()
+    a, zero = np.moveaxis(pieces, 2, 0), np.zeros(pieces.shape[:2])
+    rising = [a[2 + power] * T0**power for power in range(1, 5)]
+    # Both by the powers of T / T0 that `piecewise` takes.
+    capacity = np.stack([a[0] / T0**2, a[1] / T0, zero, a[2], zero, *rising], axis=2)
+    enthalpy = [-a[0] / T0**2, (a[1] * math.log(T0) + a[7]) / T0, a[1] / T0, a[2], zero]
+    enthalpies = np.stack([*enthalpy, *(term / power for power, term in enumerate(rising, start=2))], axis=2)
+    heats = [
+        f"h[{i}] = {piecewise(starts, enthalpies[:, i])}, capacity += x[{i}] * ({piecewise(starts, capacity[:, i])});"
+        for i in species
+    ]
+    return {"rate_constants": rate_constants(scheme), "sweep": sweep, "heats": heats}

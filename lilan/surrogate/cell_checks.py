@@ -1,0 +1,119 @@
+"""The cells that a stepper or a solver is given: their shapes, and what is wrong with them, in words."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.base.errors import InputError, listing
+from data_gen.chemistry.units import unit_doubts
+from lilan.surrogate.calls import by_name, real_array
+
+CHUNK_ROWS = 2048  # that are checked at once, so that a check takes no memory to speak of
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A gas's states are T, p and the mass fractions."""
+
+    state_names: Sequence[str]
+    input_names: Sequence[str]
+    is_gas: bool
+
+
+@dataclass(frozen=True)
+class GivenCells:
+    """States (N, n), inputs (N, n_in), and dt, which is () or (N,)."""
+
+    columns: Columns
+    states: np.ndarray
+    inputs: np.ndarray
+    dt: np.ndarray
+
+    def check(self, longest_dt: float = np.finfo(float).max) -> None:
+        """Refuses what cannot be stepped. A cell with dt = 0 may hold anything."""
+        if len(self.states) and not 0 <= self.dt.min() <= self.dt.max() <= longest_dt:
+            value = self.dt.max() if self.dt.min() >= 0 else self.dt.min()
+            wanted = f"from 0 to {longest_dt:g}" if longest_dt < 1e300 else "that is finite, and not negative"
+            raise InputError(f"dt = {value:g} is impossible. Give one {wanted}.")
+        ones = np.ones(self.states.shape[1])
+        for chunk in self._chunks():
+            states = self.states[chunk]
+            with np.errstate(all="ignore"):
+                sums = states @ ones
+                is_sound = np.isfinite(sums.sum() + self.inputs[chunk].sum())
+                if is_sound and self.columns.is_gas:
+                    T, p = states[:, 0], states[:, 1]
+                    is_sound = min(T.min(), p.min()) > 0 and (sums - T - p).min() > 0.5
+            if not is_sound:
+                self._refuse_first_fault(chunk)
+
+    def doubts(self, usual_pressures: tuple[float, float] | None = None) -> str:
+        """Signs of wrong units in a gas, which no solver can mend. Empty if there are none."""
+        if self.columns.is_gas:
+            for chunk in self._chunks():
+                states = self.states[chunk] if self.dt.ndim == 0 else self.states[chunk][self.dt[chunk] > 0]
+                if found := unit_doubts(states, usual_pressures):
+                    return listing(found)
+        return ""
+
+    def _chunks(self) -> Iterator[slice]:
+        if self.dt.any():
+            yield from (slice(start, start + CHUNK_ROWS) for start in range(0, len(self.states), CHUNK_ROWS))
+
+    def _refuse_first_fault(self, chunk: slice) -> None:
+        rows = np.arange(*chunk.indices(len(self.states)))
+        rows = rows[np.broadcast_to(self.dt, len(self.states))[chunk] > 0]
+        cells = np.hstack([self.states[rows], self.inputs[rows]])
+        names = [*self.columns.state_names, *self.columns.input_names]
+        if not np.isfinite(cells).all():
+            row, column = np.argwhere(~np.isfinite(cells))[0]
+            raise InputError(f"{names[column]} is {cells[row, column]} in row {rows[row]}. Give finite numbers.")
+        if not self.columns.is_gas:
+            return
+        if (cells[:, :2] <= 0).any():
+            row, column = np.argwhere(cells[:, :2] <= 0)[0]
+            raise InputError(
+                f"{names[column]} is {cells[row, column]:g} in row {rows[row]}. Give T in K and p in Pa, above zero."
+            )
+        is_empty = self.states[rows, 2:].sum(axis=1) <= 0
+        if is_empty.any():
+            raise InputError(
+                f"the cell of row {rows[is_empty][0]} has no mass. Give mass fractions that sum to one, "
+                "or dt = 0 for a cell that is to be left alone."
+            )
+
+
+def given_cells(columns: Columns, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None) -> GivenCells:
+    state_names, input_names = list(columns.state_names), list(columns.input_names)
+    states, inputs = by_name(states, state_names, "states"), by_name(inputs, input_names, "inputs")
+    states, dt = real_array(states, "states and dt"), real_array(dt, "states and dt")
+    if states.ndim != 2 or states.shape[1] != len(state_names):
+        raise InputError(
+            f"states has shape {states.shape}, but must be (N, {len(state_names)}): "
+            f"one row of ({listing(state_names)}) for each cell."
+        )
+    if dt.shape not in ((), (len(states),)):
+        raise InputError(f"dt has shape {dt.shape}, but must be one number or ({len(states)},).")
+    if not input_names:
+        if inputs is not None and np.size(inputs):
+            raise InputError("this system has no inputs: its cells' states hold all that varies. Leave them out.")
+        return GivenCells(columns, states, states[:, :0], dt)
+    wanted = (len(states), len(input_names))
+    given = real_array(() if inputs is None else inputs, "inputs")
+    if given.shape not in (wanted, wanted[1:], (1, wanted[1])):
+        fault = "is missing" if inputs is None else f"has shape {given.shape}"
+        raise InputError(f"inputs {fault}. Give ({listing(input_names)}) once, or for each cell as {wanted}.")
+    return GivenCells(columns, states, np.broadcast_to(given, wanted), dt)
+
+
+def check_out(out: Any, states: np.ndarray) -> np.ndarray:
+    if not (isinstance(out, np.ndarray) and out.dtype == float and out.shape == states.shape and out.flags.writeable):
+        raise InputError(f"out must be a writable float64 array of shape {states.shape}.")
+    if out is not states and np.may_share_memory(out, states):
+        same = out.ctypes.data == states.ctypes.data and out.strides == states.strides
+        if not same and np.shares_memory(out, states):
+            raise InputError("out overlaps states in part. Give the same array, or a separate one.")
+    return out

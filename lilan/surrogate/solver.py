@@ -1,0 +1,154 @@
+"""The solver, as its users call it. Nothing is trained."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.base.errors import InputError, listing
+from data_gen.problems.base import Problem, Summed
+from data_gen.problems.cell_problem import CellProblem
+from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import LEAST_RTOL
+from lilan.surrogate.calls import HandedOver, check_options, result_array, trajectory_arrays, with_fixed_inputs
+from lilan.surrogate.cell_checks import Columns, check_out, given_cells
+from lilan.surrogate.ranges import OutOfRangeWarning
+from lilan.surrogate.solver_systems import system_of
+from lilan.surrogate.solver_trajectories import solve_trajectories
+
+
+class Solver:
+    """A stiff solver with a cell or a trajectory in each vector lane, generated as C from the equation.
+
+    `problem` is a Mechanism, a mechanism's file, an ODEProblem or a built-in problem's name. A gas's `reactor` is
+    "constant_pressure" or "constant_volume"; by default it is the Mechanism's, or the first.
+
+    `state_names` are the columns of a cell, which for a gas are T (K), p (Pa) and the mass fractions. `input_names`
+    and `predicted_names` are the columns that `predict` takes and gives.
+    """
+
+    def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
+        self._problem, self._given = system_of(problem, reactor), (problem, reactor)
+        self._last = HandedOver()
+        self.input_names, self.predicted_names = list(self._problem.input_names), list(self._problem.state_names)
+        has_cells = isinstance(self._problem, CellProblem)
+        self.state_names = list(self._cells.state_names if has_cells else self.predicted_names)
+        self.times = self._problem.times.copy()
+
+    def __repr__(self) -> str:
+        return f"<lilan.Solver of {self._problem.name} ({listing(self.state_names, 4)})>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solver, self._given
+
+    @property
+    def unsolved(self) -> np.ndarray:
+        """The rows that could not be solved in this thread's last call."""
+        return self._last.rows
+
+    def step(
+        self,
+        states: ArrayLike,
+        dt: ArrayLike,
+        *,
+        rtol: float | None = None,
+        atol: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        out: np.ndarray | None = None,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """The states (N, n) after `dt`, which is one number or (N,). A cell with dt = 0 is left alone.
+
+        `atol` is one number or one for each state. `inputs` are (N, n_in), or (n_in,) for every cell. `out` is a
+        float64 array for the result, and may be `states` itself. A cell that cannot be solved is left as it was, with
+        a warning, and `unsolved` lists it.
+        """
+        check_options("ignore", threads)
+        cells = self._cells
+        cells.check_autonomous()
+        control = cells.control(*self._tolerances(rtol, atol, len(self.state_names)))
+        inputs = with_fixed_inputs(inputs, cells.input_names, cells.usual_inputs)
+        given = given_cells(Columns(cells.state_names, cells.input_names, cells.is_gas), states, dt, inputs)
+        out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
+        given.check()
+        if doubts := given.doubts():
+            warnings.warn(OutOfRangeWarning(f"some cells seem to be in other units: {doubts}."), stacklevel=2)
+
+        is_direct = out.flags.c_contiguous and out.flags.aligned
+        target = out if is_direct else np.empty(out.shape)
+        flags = cells.step(given.states, given.inputs, given.dt, control, target, threads)
+        if not is_direct:
+            out[...] = target
+        self._report(np.flatnonzero(flags), "some cells could not be solved, and are left as they were")
+        return out
+
+    def predict(
+        self,
+        inputs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        *,
+        rtol: float | None = None,
+        atol: ArrayLike | None = None,
+        out: np.ndarray | None = None,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
+
+        The default tolerances are those of the problem's training data. With a mechanism's bare file, the inputs are
+        whole cells. A trajectory that cannot be solved is NaN, with a warning, and `unsolved` lists it.
+        """
+        check_options("ignore", threads)
+        problem = self._problem
+        fixed = {name: low for name, (low, high) in problem.bounds.items() if low == high}
+        inputs = with_fixed_inputs(inputs, self.input_names, fixed)
+        inputs, times = trajectory_arrays(inputs, self.times if times is None else times, self.input_names)
+        states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
+        unsolved = solve_trajectories(problem, inputs, times, self._trajectory_control(rtol, atol), states, threads)
+        self._report(unsolved, "some trajectories could not be solved, and are NaN")
+        return states
+
+    @property
+    def _cells(self) -> Cells:
+        problem = self._problem
+        if isinstance(problem, Summed):
+            raise InputError(
+                f"the states of {problem.name} are sums, which do not decide their own future. "
+                f"Step {problem.parent.name}."
+            )
+        if not isinstance(problem, CellProblem):
+            raise InputError(f"a step is for one cell's ODE or mechanism, and {problem.name} is a PDE. Use predict.")
+        return problem.cells
+
+    def _trajectory_control(self, rtol: float | None, atol: ArrayLike | None) -> Control | None:
+        if rtol is None and atol is None:
+            return None
+        problem = self._problem.parent if isinstance(self._problem, Summed) else self._problem
+        if not isinstance(problem, CellProblem):
+            raise InputError(f"{problem.name} is a PDE, whose solver chooses its own steps. Leave out rtol and atol.")
+        rtol, atol = self._tolerances(rtol, atol, len(problem.cells.state_names))
+        own = problem.cells.control(problem.compiled_control.rtol if rtol is None else rtol, atol)
+        return replace(problem.compiled_control, rtol=own.rtol, atol=own.atol, allows_single=True)
+
+    @staticmethod
+    def _tolerances(rtol: Any, atol: Any, n_states: int) -> tuple[float | None, np.ndarray | None]:
+        if rtol is not None and not (isinstance(rtol, int | float | np.number) and LEAST_RTOL <= rtol < 1):
+            raise InputError(f"rtol={rtol!r} is impossible. Give a number from {LEAST_RTOL:g} to below 1, as 1e-4.")
+        rtol = None if rtol is None else float(rtol)
+        if atol is None:
+            return rtol, None
+        values = np.asarray(atol)
+        is_numbers = values.dtype.kind in "fiu" and values.shape in ((), (1,), (n_states,))
+        if not (is_numbers and 0 < values.min() <= values.max() < np.inf):
+            raise InputError(
+                f"atol={atol!r} is impossible. Give a positive number, or one for each of {n_states} states."
+            )
+        return rtol, values
+
+    def _report(self, rows: np.ndarray, what: str) -> None:
+        self._last.rows = rows
+        if len(rows):
+            warnings.warn(f"{what}; solver.unsolved lists them.", RuntimeWarning, stacklevel=3)

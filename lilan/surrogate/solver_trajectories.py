@@ -1,0 +1,97 @@
+"""Solving many trajectories at the times that a caller gives: in any order, and each row at its own."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from data_gen.base.errors import InputError, SolveError
+from data_gen.base.processes import available_cores, share_out
+from data_gen.problems.base import Problem, Summed
+from data_gen.problems.cell_problem import CellProblem
+from data_gen.solvers.control import Control
+
+CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
+LEAST_CHUNK = 48  # rows, so that few lanes idle
+
+
+def solve_trajectories(
+    problem: Problem,
+    inputs: np.ndarray,
+    times: np.ndarray,
+    control: Control | None,
+    states: np.ndarray,
+    threads: int | None,
+) -> np.ndarray:
+    """Fills `states`, at the data's tolerances if there is no `control`.
+
+    Returns the rows that failed, which are NaN.
+    """
+    if states.size == 0:
+        return np.empty(0, int)
+    inputs, times = np.asarray(inputs, float), np.asarray(times, float)
+    _check(problem, inputs, times)
+    equation = problem.parent if isinstance(problem, Summed) else problem
+    is_left = np.ones(len(inputs), bool)
+    if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
+        is_left = _by_compiled(problem, equation, inputs, times, control or equation.compiled_control, states, threads)
+    for row in np.flatnonzero(is_left):
+        distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)
+        states[row] = np.nan
+        with suppress(SolveError):
+            if isinstance(equation, CellProblem):
+                found = equation.solve_by_library(inputs[row], distinct, equation.library_solver, control)
+            else:
+                found = equation.solve(inputs[row : row + 1], distinct)[0]
+            states[row] = (problem.sum(found) if isinstance(problem, Summed) else found)[order]
+            is_left[row] = False
+    return np.flatnonzero(is_left)
+
+
+def _by_compiled(
+    problem: Problem,
+    equation: CellProblem,
+    inputs: np.ndarray,
+    times: np.ndarray,
+    control: Control,
+    states: np.ndarray,
+    threads: int | None,
+) -> np.ndarray:
+    """Returns for each row whether the solver failed on it."""
+    if len(control.stops) and times.ndim == 1:  # a forced equation is looked at wherever the caller looks
+        control = replace(control, stops=np.union1d(control.stops, times - problem.start))
+    is_sorted = bool(np.all(times[..., 1:] >= times[..., :-1]))
+    is_as_solved = problem.state_names == equation.cells.state_names and states.dtype == float
+    if is_sorted and is_as_solved:
+        return equation.solve_compiled(inputs, times, control, states, threads)[1]
+
+    has_failed = np.zeros(len(inputs), bool)
+
+    def solve_chunk(chunk: slice) -> int:
+        own = times if times.ndim == 1 else times[chunk]
+        order = own.argsort(axis=-1)
+        found, has_failed[chunk] = equation.solve_compiled(inputs[chunk], np.sort(own, axis=-1), control)
+        found = problem.sum(found) if isinstance(problem, Summed) else found
+        if is_sorted:
+            states[chunk] = found
+        else:
+            states[chunk][np.arange(len(found))[:, None], order] = found
+        return 0
+
+    workers = min(threads or available_cores(), 1 + len(inputs) // LEAST_CHUNK)
+    rows = min(CHUNK_VALUES // (times.shape[-1] * len(equation.cells.state_names)), -(-len(inputs) // workers))
+    share_out(solve_chunk, len(inputs), max(rows, LEAST_CHUNK), workers)
+    return has_failed
+
+
+def _check(problem: Problem, inputs: np.ndarray, times: np.ndarray) -> None:
+    if not np.isfinite(inputs).all():
+        row, column = np.argwhere(~np.isfinite(inputs))[0]
+        raise InputError(
+            f"input {problem.input_names[column]} is {inputs[row, column]} in row {row}. Give finite numbers."
+        )
+    if not np.isfinite(times).all():
+        raise InputError("times holds NaN or infinity. Give finite numbers.")
+    if times.min() < problem.start:
+        raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
+    problem.check_inputs(inputs)

@@ -1,0 +1,77 @@
+"""Fitting the bound to a trained network's errors, and calibrating it on errors that nothing else has seen."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lilan.nets.bound_network import BoundNetwork, Clues
+from lilan.nets.model import torch_threads
+from lilan.scaling.error_measure import RATE
+from lilan.training.fused.perceptron import fuse_perceptrons
+from lilan.training.soap import SOAP
+
+STEPS, POINTS, LEARNING_RATE = 1200, 1024, 2e-2
+QUANTILE = 0.9
+LEAST_ERROR = 1e-8
+MARGIN = 0.005  # by which the calibration aims above the promised rate
+RESAMPLES = 200
+
+
+class Observed(NamedTuple):
+    """Errors (batch, time), with NaN where there is none, and the trajectory that each row belongs to."""
+
+    clues: Clues
+    errors: Tensor
+    trajectories: np.ndarray
+
+
+def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int, fused: bool) -> BoundNetwork:
+    """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another."""
+    with torch.random.fork_rng(devices=[]), torch_threads(1):
+        torch.manual_seed(seed)
+        network = BoundNetwork(sets[0].clues.features.shape[1], widths)
+        points = [(~one.errors.isnan()).nonzero() for one in sets]
+        targets = [(one.errors.clamp_min(LEAST_ERROR) / one.clues.guess).log().float() for one in sets]
+        last = network.bound.layers[-1]
+        last.bias.data.fill_(float(targets[0].nanmedian()))
+        optimizer = SOAP([[layer.weight, layer.bias] for layer in network.bound.layers], LEARNING_RATE, fused=fused)
+        if fused:
+            fuse_perceptrons(network)
+        for step in range(steps):
+            parts = []
+            for one, present, target in zip(sets, points, targets, strict=True):
+                rows, columns = present[torch.randint(len(present), (POINTS // len(sets),))].T
+                parts.append((one.clues.features[rows], one.clues.times[rows, columns], target[rows, columns]))
+            features, times, wanted = map(torch.cat, zip(*parts, strict=True))
+            excess = wanted - network.log_factor(features, times[:, None])[:, 0]
+            optimizer.zero_grad()
+            torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean().backward()
+            optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
+            optimizer.step()
+    network.bound.shortcut = None
+    return network.eval().requires_grad_(False)
+
+
+def calibrate(network: BoundNetwork, observed: Observed) -> int:
+    """Scale the bound so that it holds at the promised rate. Returns the number of trajectories that decided it."""
+    present = ~observed.errors.isnan().numpy()
+    ratios = (observed.errors / network(observed.clues)).numpy()[present]
+    groups = np.unique(np.broadcast_to(observed.trajectories[:, None], present.shape)[present], return_inverse=True)[1]
+    network.bound.layers[-1].bias += float(np.log(max(_factor(ratios, groups), 1e-6)))
+    return int(groups.max()) + 1
+
+
+def _factor(ratios: np.ndarray, groups: np.ndarray) -> float:
+    """The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile.
+
+    This is its geometric mean over resamples of whole trajectories.
+    """
+    rng, order, count = np.random.default_rng(0), np.argsort(ratios), int(groups.max()) + 1
+    ratios, groups, quantiles = ratios[order].clip(1e-30), groups[order], []
+    for _ in range(RESAMPLES):
+        covered = np.bincount(rng.integers(count, size=count), minlength=count)[groups].cumsum()
+        quantiles.append(ratios[np.searchsorted(covered, (RATE + MARGIN) * covered[-1])])
+    return float(np.exp(np.log(quantiles).mean()))

@@ -1,0 +1,56 @@
+"""The errors of a network of trajectories, as the bound is fitted to them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from data_gen.sets.dataset import Trajectories
+from data_gen.steps.law import FLOOR
+from lilan.nets.bound_network import Clues, trajectory_clues
+from lilan.nets.model import Model
+from lilan.scaling.error_measure import Bound, state_errors
+from lilan.training.fit_bound import Observed
+
+POINTS = 8192  # evaluated at once
+
+
+def _pieces(model: Model, blocks: Iterable[Trajectories]) -> Iterable[tuple[Trajectories, torch.Tensor]]:
+    for block in blocks:
+        size = max(1, POINTS // block.times.shape[1])
+        for piece in (block[first : first + size] for first in range(0, len(block), size)):
+            yield piece, model(torch.tensor(piece.inputs), torch.tensor(piece.filled_times))
+
+
+def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound:
+    """It is sized to add about a tenth to the network's work, and knows how large each state's errors tend to be."""
+    frames = model.scaling.field.patches if model.scaling.field else 1
+    work = frames * sum(parameter.numel() for parameter in model.network.parameters())
+    width = int(np.clip(np.sqrt(work / 15), 8, 32))
+
+    unit, kinds = model.states.unit.numpy(), np.array([scale.kind for scale in model.scaling.states])
+    steady, growing = (kinds != "log") * 1.0, (kinds != "linear") * 1.0
+    means = []
+    for piece, predicted in _pieces(model, [sample]):
+        truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
+        scale = steady * unit + growing * (np.abs(found) + FLOOR * sizes)
+        means.append((np.abs(found - truth) / scale).mean(axis=0))
+    typical = np.mean(means, axis=0)
+    typical = (np.full_like(typical, typical.mean()) if model.scaling.field else typical).clip(1e-9)
+    return Bound(
+        widths=(width, max(6, width // 2)),
+        trajectories=0,
+        sizes=sizes,
+        steady=typical * steady,
+        growing=typical * growing,
+    )
+
+
+def observe(model: Model, bound: Bound, blocks: Iterable[Trajectories]) -> Observed:
+    clues, errors = [], []
+    for piece, predicted in _pieces(model, blocks):
+        inputs, times = torch.tensor(piece.inputs), torch.tensor(piece.filled_times)
+        clues.append(trajectory_clues(model, bound, inputs, times, predicted))
+        errors.append(state_errors(predicted.numpy(), piece.states, np.array(bound.sizes)).max(axis=2))
+    joined = torch.from_numpy(np.vstack(errors))
+    return Observed(Clues(*map(torch.cat, zip(*clues, strict=True))), joined, np.arange(len(joined)))

@@ -1,0 +1,75 @@
+"""That the peers are right and matched in error. Speed is for `lilan benchmark` to measure."""
+
+import json
+import math
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TOYS
+
+import lilan
+from data_gen.problems import builtin_problem
+from data_gen.sets.sampling import Sampling
+from lilan.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
+from lilan.benchmark.pde_peers import pde_peers
+from lilan.benchmark.timing import medians
+
+
+@pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])
+def test_every_compiled_peer_converges_to_the_generating_solver(name):
+    problem = builtin_problem(name)
+    truth = problem.solve(problem.centre[None], problem.times)
+    peers = ode_peers(problem)
+    assert len(peers) == 4
+    for peer in peers:
+        states = list(peer.ladders[-1].values())[13](problem.centre[None], problem.times)()
+        assert np.abs(states - truth).max() < 1e-5 * truth.max(), peer.name
+
+
+def forced(t, y, p):
+    slope = np.zeros(2)
+    slope[0] = -p["k"] * (y[0] - math.cos(t)) - np.sin(t)
+    slope[1] = -(y[1] ** 2)
+    return slope
+
+
+def test_the_rosenbrock_method_on_a_traced_equation_with_a_known_solution():
+    problem = lilan.ODEProblem(forced, [math.cos(1), 1], {"k": (1, 1e4)}, np.linspace(1, 5, 30))
+    solve = rosenbrock(problem, compile_equation(problem), np.array([[2.0], [1e4]]), problem.times, 1e-9, 1e-11)
+    np.testing.assert_allclose(solve(), [np.column_stack([np.cos(problem.times), 1 / problem.times])] * 2, atol=1e-7)
+
+
+def test_an_equation_that_branches_stays_in_python():
+    problem = lilan.ODEProblem(lambda t, y, p: -y if t < 1 else -2 * y, [1], {"k": (1, 2)}, [0, 2])
+    assert [peer.name for peer in ode_peers(problem)] == ["SciPy BDF, Python slope", "SciPy LSODA, Python slope"]
+
+
+def test_a_coarser_grid_converges_to_the_fine_one():
+    problem = builtin_problem("allen_cahn")
+    inputs = problem.sample(Sampling(2, 2, 2, "random"), "test")
+    truth, ladders = problem.solve(inputs, problem.times), pde_peers(problem)[-1].ladders
+    errors = [np.abs(list(ladder.values())[18](inputs, problem.times)() - truth).max() for ladder in ladders]
+    assert errors[-1] < 5e-3 < errors[0]
+
+
+@pytest.mark.parametrize("kind", ["ode", "pde"])
+def test_the_benchmark_compares_at_equal_error(kind, robertson_run, wave_run, cli, monkeypatch):
+    monkeypatch.setattr("lilan.benchmark.measure.REFERENCE_ROWS", 3)
+    monkeypatch.setattr("lilan.benchmark.kernel_figures.MAX_VALUES", 200_000)
+    monkeypatch.setattr("lilan.benchmark.timing.LEAST_SECONDS", 0)
+    monkeypatch.setattr("lilan.benchmark.race.medians", partial(medians, rounds=1))
+    monkeypatch.setattr("lilan.benchmark.ode_peers.ATOL_SHARES", [1e-5])
+    arguments = [robertson_run] if kind == "ode" else [wave_run, "--problem", f"{TOYS}:wave"]
+    assert "repaid" in cli("benchmark", *arguments, "--trajectories", "4", "-o", "out")
+    result = json.loads(Path("out/benchmark.json").read_text())
+    rows = result["rows"]
+    assert set(result["writing_seconds"]) == {row["job"] for row in rows}
+    for job in ("trajectories", "states at random times", "end states", "one call"):
+        native, torch, onnx, generator, *peers = [row for row in rows if row["job"] == job]
+        assert torch["error"] == pytest.approx(native["error"], rel=0.01) == onnx["error"]
+        assert generator["error"] < 1e-5
+        assert len(peers) >= 2
+        assert all(peer["error"] <= native["error"] for peer in peers)
+    assert Path("out/benchmark.png").exists()

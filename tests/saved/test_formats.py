@@ -1,0 +1,99 @@
+"""Files of every released format version keep opening. The fixtures are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from helpers import FIXTURES, TOYS, metrics
+from toys import chain_solution
+
+import lilan
+from data_gen.sets.dataset import DataSet
+from data_gen.steps.law import Steps
+from lilan.jobs.config import compose_settings
+from lilan.jobs.folder import RunFolder
+
+V1 = FIXTURES / "v1"
+V2 = V1.with_name("v2")
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.parametrize("name", ["chain", "patches", "phase"])
+def test_a_version_1_surrogate_predicts_what_it_did(name, backend):
+    stored = np.load(V1 / "predictions.npz")
+    states = lilan.load(V1 / f"{name}.safetensors").predict(
+        stored[f"{name}_inputs"], backend=backend, out_of_range="ignore"
+    )
+    np.testing.assert_allclose(states, stored[f"{name}_states"], rtol=1e-4, atol=1e-5)
+
+
+def test_a_version_1_data_set_opens_whole():
+    data = DataSet(V1 / "chain.h5")
+    assert (data.header.state_names, data.header.input_bounds["k"], data.count("train")) == (["A", "B", "C"], [1, 2], 8)
+    for split in ("train", "val", "test"):
+        block = data.read(split)
+        np.testing.assert_allclose(block.states, chain_solution(block.inputs, data.header.times), atol=1e-7)
+
+
+def test_a_version_1_checkpoint_resumes(cli):
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V1 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V1 / "config.yaml", "run")
+    sizes = ["hparams=smoke", "hparams.width=4", "hparams.latent=2", "logger=csv"]
+    assert "from step 100" in cli(
+        "train",
+        "problem=data",
+        f"data.path={V1 / 'chain.h5'}",
+        *sizes,
+        "hparams.steps=200",
+        "run_dir=run",
+        "resume=true",
+    )
+    assert (
+        metrics("run")["test/relative_error"]
+        < lilan.load(V1 / "chain.safetensors")._metadata.test_error["test/relative_error"]
+    )
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.parametrize("name", ["knots", "front", "ode_stepper", "gas_stepper"])
+def test_a_version_2_file_predicts_and_bounds_what_it_did(name, backend):
+    saved, stored = lilan.load(V2 / f"{name}.safetensors"), np.load(V2 / "predictions.npz")
+    rows, options = stored[f"{name}_inputs"], {"backend": backend}
+    if isinstance(saved, lilan.Stepper):
+        count = len(saved.state_names)
+        options["inputs"] = rows[:, count:] if saved.input_names else None
+        arguments, call = (rows[:, :count], saved.dt_range[1]), saved.step
+    else:
+        arguments, call = (rows, stored[f"{name}_times"]), saved.predict
+    states = call(*arguments, out_of_range="ignore", **options)
+    np.testing.assert_allclose(states, stored[f"{name}_{backend}_states"], rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(saved.error(*arguments, **options), stored[f"{name}_{backend}_bounds"], rtol=0.02)
+
+
+def test_a_version_2_data_set_of_steps_opens_and_its_checkpoint_resumes(cli):
+    steps = Steps.stored_as(DataSet(V2 / "steps.h5").read("train"))
+    np.testing.assert_allclose(steps.after[:, 0], steps.cells[:, 0] * np.exp(-steps.cells[:, 3] * steps.dt), rtol=1e-5)
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V2 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V2 / "config.yaml", "run")
+    given = [f"problem.source={TOYS}:chain", f"data.path={V2 / 'steps.h5'}", "run_dir=run", "resume=true"]
+    assert "from step 100" in cli("train", "--config-dir", V2, "--config-name", "config", *given, "hparams.steps=120")
+
+
+def test_a_run_of_an_earlier_release_resumes_with_the_defaults_that_it_had():
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V1 / "last.ckpt", "run/checkpoints")
+    config = yaml.safe_load((V1 / "config.yaml").read_text())
+    config["hparams"] |= {"name": "default", "steps": 777, "learning_rate": 3e-3}
+    Path("run/config.yaml").write_text(yaml.safe_dump(config))
+    folder, command = RunFolder(Path("run")), ["problem=data", "data.path=x.h5", "run_dir=run", "resume=true"]
+    for _ in range(2):
+        settings = folder.as_begun(compose_settings(command))
+        assert (settings.hparams.steps, settings.hparams.schedule, settings.hparams.momentum) == (777, "linear", 0.95)
+        assert not folder.admit(settings)
+        folder.begin(settings)
+    with pytest.raises(lilan.InputError, match="learning_rate"):
+        folder.admit(folder.as_begun(compose_settings([*command, "hparams.learning_rate=0.5"])))
