@@ -71,12 +71,16 @@ INLINE vec bounded(vec x, float limit) { return larger(smaller(x, splat(limit)),
 
 /* One half of the lanes, in double precision. */
 INLINE dvec widen(const vec *x, int half) {
+#if defined(WITH_AVX)
+    return __builtin_ia32_cvtps2pd256(half ? __builtin_ia32_vextractf128_ps256(*x, 1) : __builtin_ia32_ps_ps256(*x));
+#else
     hvec part;
     memcpy(&part, (const float *)x + half * HALF, sizeof part);
 #if defined(WITH_AVX512) /* GCC takes four instructions for the portable form */
     return __builtin_ia32_cvtps2pd512_mask(part, (dvec){0}, -1, 4);
 #else
     return __builtin_convertvector(part, dvec);
+#endif
 #endif
 }
 
@@ -234,10 +238,11 @@ INLINE int any(lvec mask) {
 
 /* Both halves of the lanes, in single precision. */
 INLINE vec narrow(dvec low, dvec high) {
-    const hvec halves[2] = {__builtin_convertvector(low, hvec), __builtin_convertvector(high, hvec)};
 #if defined(WITH_AVX) /* through memory, the load would stall */
-    return __builtin_ia32_vinsertf128_ps256(__builtin_ia32_ps256_ps(halves[0]), halves[1], 1);
+    const vec lower = __builtin_ia32_ps256_ps(__builtin_ia32_cvtpd2ps256(low));
+    return __builtin_ia32_vinsertf128_ps256(lower, __builtin_ia32_cvtpd2ps256(high), 1);
 #else
+    const hvec halves[2] = {__builtin_convertvector(low, hvec), __builtin_convertvector(high, hvec)};
     vec whole;
     memcpy(&whole, halves, sizeof whole);
     return whole;

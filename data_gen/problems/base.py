@@ -125,7 +125,7 @@ class Problem(ABC):
         return self.times
 
     def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each row, times and states: at the problem's times, and about `per_step` in each of the solver's steps."""
+        """For each row, times and states: the problem's times, and about `per_step` in each of the solver's steps."""
         trajectories = []
         for row in inputs:
             steps = np.union1d(self.step_times(row, solver), self.times)
@@ -182,13 +182,14 @@ class Summed(Problem):
         super().__init__(name, parent.bounds, parent.times, units)
         self.parent, self.solvers, self.tolerances = parent, parent.solvers, parent.tolerances
         self.state_names, self.starts = list(first_members), list(first_members.values())
+        self.members = np.add.reduceat(np.eye(len(parent.state_names)), self.starts, axis=1)
 
     @property
     def start(self) -> float:
         return self.parent.start
 
     def sum(self, states: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(states, self.starts, axis=-1)
+        return states @ self.members
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
         return self.sum(self.parent.solve(inputs, times, solver))

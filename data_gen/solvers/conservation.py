@@ -34,7 +34,7 @@ def conserved(equation: Equation, reached: list[Value]) -> tuple[list[Value], li
 
 
 def drift(equation: Equation, changes: list[Value], remainders: list[Value]) -> Value:
-    """How far the steps of a float32 solve moved the totals, as a share of each; infinite if they cannot be restored."""
+    """How far a float32 solve moved the totals, as a share of each; infinite if they cannot be restored."""
     graph = equation.graph
     start = [abs(first) for first in equation.start[: equation.n_differential]]
     sizes = [graph.dot(np.abs(row), start) for row in equation.totals]

@@ -29,6 +29,7 @@ THIRD_ORDER_RTOL = 2e-3  # from which a single step is quicker by the method of 
 SINGLE_TRIES, DOUBLE_TRIES = 500, 100_000  # for one cell
 THREAD_WORK = 3_000_000  # cells times nodes, about a millisecond: with less, a thread costs more than it saves
 LOOKED_VALUES = 1_000_000  # for one cell
+LARGE = 3000  # nodes
 SLOW_TO_COMPILE = 12_000  # nodes
 _POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks")
 _COUNTS = ("n_cells", "n_times", "time_stride", "n_stops", "max_tries", "max_looks", "looks_per_step", "order")
@@ -42,6 +43,7 @@ class _Job(ctypes.Structure):
         *((name, ctypes.c_void_p) for name in _POINTERS),
         *((name, ctypes.c_size_t) for name in _COUNTS),
         *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step")),
+        ("next_cell", ctypes.c_size_t),
         ("tries", ctypes.c_size_t),
     )
 
@@ -89,7 +91,7 @@ class Rosenbrock:
         if is_single not in self._entries:
             with _compiling:
                 library = load_library(
-                    f"{self._identity} {is_single}", lambda: self._text(is_single), gcc_flags=GCC_FLAGS
+                    f"{self._identity} {is_single}", lambda: self._text(is_single), gcc_flags=GCC_FLAGS if self.size > LARGE else ()
                 )
             library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
             self._entries[is_single] = library.lilan_solve_job

@@ -7,7 +7,7 @@ from pathlib import Path
 from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.codegen.derivatives import gradients
 from data_gen.codegen.emit import DOUBLE, SINGLE, Program, Routine, c_array, c_tables, members
-from data_gen.codegen.graph import Value, if_less
+from data_gen.codegen.graph import Graph, Value, if_less
 from data_gen.solvers.conservation import conserved, drift
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.sparse_lu import SparseLU
@@ -72,7 +72,9 @@ class SolverSource:
         equation, graph = self.equation, self.equation.graph
         held = {value.number: member for member, value in members("constant", self.constants).items()}
         step = Program(graph, self.step_routines, SINGLE if is_single else DOUBLE, "step_work", held)
-        cell = Program(graph, self._cell_routines(is_single), DOUBLE, "cell_work")
+        begin, finish = self._cell_routines(is_single)
+        cell = Program(graph, [begin, finish], DOUBLE, "cell_work")
+        n_kept = sum(member.startswith("kept") for member in begin.outputs)
         size = len(equation.variables)
         macros = {
             "IS_SINGLE": is_single,
@@ -84,6 +86,7 @@ class SolverSource:
             "N_STATES": equation.n_states,
             "N_INPUTS": equation.n_inputs,
             "N_CONSTANTS": len(self.constants),
+            "N_KEPT": n_kept,
             "N_FACTORS": len(self.lu.position),
             "N_STEP_SCRATCH": step.scratch_size,
             "N_CELL_SCRATCH": cell.scratch_size,
@@ -96,7 +99,7 @@ class SolverSource:
             step.text,
             *((METHOD / name).read_text() for name in method),
         ]
-        of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + cell.scratch_size
+        of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + n_kept + cell.scratch_size
         of_a_step = 18 * size + len(self.constants) + len(self.lu.position) + step.scratch_size
         stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
         if stack_bytes > MAX_STACK_BYTES:
@@ -119,13 +122,22 @@ class SolverSource:
         lost = drift(equation, changes[:count], remainders) if is_single else 0
         finish = members("result", states)
         finish["drift"] = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
+        # `finish` runs for every result, so `begin` works out all that it takes from the cell alone.
+        fixed = _fixed_arguments(graph, list(finish.values()), [*graph.leaves("reached", size), *changes])
+        written = {value.number for value in (*begin.values(), *equation.cell_states, *equation.cell_inputs)}
+        kept = [value for value in fixed if value.number not in written]
+        begin |= members("kept", kept)
         return [Routine("begin", begin), Routine("finish", finish)]
 
 
 def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:
     """What the outputs take from the cell alone. It is worked out once for each cell, and in float64."""
     graph = equation.graph
-    moving = graph.depending_on([equation.time, graph.leaf("shift"), *equation.variables])
+    return _fixed_arguments(graph, outputs, [equation.time, graph.leaf("shift"), *equation.variables])
+
+
+def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) -> list[Value]:
+    moving = graph.depending_on(changing)
     needed = [number for number in graph.needed(outputs) if number in moving]
     used = [argument for number in needed for argument in graph.nodes[number].arguments]
     used += [output.number for output in outputs]

@@ -16,7 +16,10 @@ from data_gen.solvers.source import HEADERS, cell_constants
 Function = Callable[[float, np.ndarray], np.ndarray]  # gives the same array each time, filled again
 # The narrowest vector costs no more than a scalar. Only its first lane is read.
 SOURCE = """
-typedef struct {{ dvec stage[{n} + 1], time, constant[{n_constants} + 1], slope[{n} + 1], entry[{n_entries} + 1], scratch[{n_scratch} + 1]; }} work;
+typedef struct {{
+    dvec stage[{n} + 1], time, constant[{n_constants} + 1];
+    dvec slope[{n} + 1], entry[{n_entries} + 1], scratch[{n_scratch} + 1];
+}} work;
 static work w;
 {programs}
 static const int ROW[] = {{{rows}}}, COLUMN[] = {{{columns}}};

@@ -14,5 +14,6 @@ typedef struct {
     size_t n_cells, n_times, time_stride, n_stops, max_tries, max_looks, looks_per_step;
     size_t order;          /* 3 or 4. Only the method of order 4 can give more than one time */
     double rtol, start_time, max_step;
+    size_t next_cell;      /* the solver's own count */
     size_t tries;          /* counts the steps that all cells tried */
 } solver_job;

@@ -4,11 +4,17 @@
     for (unsigned left = (bits), lane; left && ((void)(lane = (unsigned)__builtin_ctz(left)), 1); left &= left - 1)
 #define MAX_GROWTH 10.0 /* of a step over the one before */
 #define MAX_SHRINKING 0.1
+#define FEW_VARIABLES 8 /* below which working on idle lanes costs less than asking whether they are idle */
+#define ALL_LANES ((1u << WIDTH) - 1)
+#define PATIENCE 6 /* an idle lane waits one try for so many that it has worked */
+#define GROUPS (N < FEW_VARIABLES ? 2 : 1)
 #define SAFETY 0.9
 #define MAX_DRIFT 0.1 /* of the totals in float32, as a share of rtol */
 
 typedef struct {
-    size_t cell, next_time, next_stop, looks;
+    size_t cell, next_stop, looks;
+    const double *time, *last_time; /* of the next result, and of the last */
+    double *row;                    /* of the next result */
 } lane_place;
 
 typedef struct {
@@ -16,20 +22,20 @@ typedef struct {
     step_work work;
     trial step;
     lane_place place[WIDTH];
-    real due;   /* the next time at which a result is wanted, or infinity */
+    real due;   /* the next time at which a result is wanted */
     real limit; /* the next stop, or the last time */
+    real wished; /* the length of this step, had the limit not been near */
+    lane_mask arrives;
     real tries, most_growth;
     real last_h, last_error; /* of the last accepted step */
     unsigned busy; /* a bit for each lane that has a cell */
-    size_t next_cell;
+    size_t since_filling, waited; /* tries */
 } all_lanes;
-
-INLINE const double *times_of(const solver_job *job, size_t cell) { return job->times + cell * job->time_stride; }
 
 /* The lane is at time `from`. Its slope is taken just inside the stops on either side. */
 INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned lane, double from) {
     lane_place *place = all->place + lane;
-    double limit = times_of(job, place->cell)[job->n_times - 1];
+    double limit = *place->last_time;
     while (place->next_stop < job->n_stops && (scalar)job->stops[place->next_stop] <= (scalar)from) place->next_stop++;
     if (place->next_stop < job->n_stops && job->stops[place->next_stop] < limit) limit = job->stops[place->next_stop];
     all->limit[lane] = (scalar)limit;
@@ -42,10 +48,10 @@ INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned l
 
 /* Gives the lane the next cell that has somewhere to go. Returns 0 if there is none. */
 INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
-    while (all->next_cell < job->n_cells) {
-        const size_t cell = all->next_cell++;
+    while (job->next_cell < job->n_cells) {
+        const size_t cell = job->next_cell++;
         if (!(job->flags[cell] & CELL_UNSOLVED)) continue;
-        const double *states = job->states + cell * N_STATES, *times = times_of(job, cell);
+        const double *states = job->states + cell * N_STATES, *times = job->times + cell * job->time_stride;
         size_t first = 0;
         for (; first < job->n_times && times[first] == 0; first++) {
             memmove(job->results + (cell * job->n_times + first) * N_STATES, states, N_STATES * sizeof *states);
@@ -55,10 +61,14 @@ INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
             continue;
         }
         dvec *columns = all->cells[lane / HALF].cell;
-        for (int i = 0; i < N_STATES; i++) columns[i][lane % HALF] = states[i];
+        _Pragma("GCC unroll 8") for (int i = 0; i < N_STATES; i++) columns[i][lane % HALF] = states[i];
         for (int i = 0; i < N_INPUTS; i++) columns[N_STATES + i][lane % HALF] = job->inputs[cell * N_INPUTS + i];
-        const lane_place place = {cell, first, 0, 0};
-        all->place[lane] = place;
+        lane_place *place = all->place + lane;
+        place->cell = cell;
+        place->next_stop = place->looks = 0;
+        place->time = times + first;
+        place->last_time = times + job->n_times - 1;
+        place->row = job->results + (cell * job->n_times + first) * N_STATES;
         all->due[lane] = (scalar)times[first];
         head_for_next_stop(job, all, lane, 0);
         return 1;
@@ -71,7 +81,7 @@ INLINE int is_in_part(unsigned bits, int part) { return (bits >> (part * HALF) &
 /* Starts a cell in each idle lane. Returns the lanes that got one which is no valid state. */
 INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     unsigned fresh_bits = 0;
-    FOR_EACH_LANE(lane, ~all->busy & ((1u << WIDTH) - 1)) {
+    FOR_EACH_LANE(lane, ~all->busy & ALL_LANES) {
         if (take_cell(job, all, lane)) fresh_bits |= 1u << lane;
     }
     if (!fresh_bits) return 0;
@@ -81,7 +91,7 @@ INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     const cell_work *low = all->cells, *high = all->cells + PARTS - 1;
     const lane_mask fresh = mask_of(fresh_bits);
     trial *step = &all->step;
-    for (int i = 0; i < N; i++) {
+    FOR_EACH_VARIABLE(i) {
         step->y[i] = either(fresh, joined(low->start[i], high->start[i]), step->y[i]);
         if (IS_SINGLE) step->change[i] = either(fresh, everywhere(0), step->change[i]);
     }
@@ -98,38 +108,43 @@ INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     return invalid;
 }
 
+/* Not inlined, so that this rare event stays a branch, whose outcome the code after it need not wait for. */
+OUTLINE void give_up(all_lanes *all, unsigned bits) { all->busy &= ~bits; }
+
 /* Works out the states at the `share` of the step, for the lanes in `bits`. Those whose states are unsound give up. */
 INLINE void finish_lanes(const tableau *method, const solver_job *job, all_lanes *all, unsigned bits, real share) {
     const trial *step = &all->step;
-    for (int i = 0; i < N; i++) {
+    FOR_EACH_VARIABLE(i) {
         const real advance = advance_at(method, step, i, share);
-        for (int part = 0; part < PARTS; part++) {
+        UNROLL for (int part = 0; part < PARTS; part++) {
             all->cells[part].reached[i] = part_of(step->y[i] + advance, part);
             if (IS_SINGLE) all->cells[part].change[i] = part_of(step->change[i] + advance, part);
         }
     }
-    for (int part = 0; part < PARTS; part++) {
-        if (is_in_part(bits, part)) finish(all->cells + part);
+    UNROLL for (int part = 0; part < PARTS; part++) {
+        if (N < FEW_VARIABLES || is_in_part(bits, part)) finish(all->cells + part);
     }
     const real drift = joined(all->cells[0].drift, all->cells[PARTS - 1].drift);
     const unsigned sound = lane_bits((lane_mask)(drift <= (scalar)(MAX_DRIFT * job->rtol)));
-    all->busy &= ~bits | sound;
+    if (__builtin_expect((bits & ~sound) != 0, 0)) give_up(all, bits & ~sound);
 }
 
 INLINE void write_states(const all_lanes *all, unsigned lane, double *row) {
     const dvec *columns = all->cells[lane / HALF].result;
-    for (int i = 0; i < N_STATES; i++) row[i] = columns[i][lane % HALF];
+    _Pragma("GCC unroll 8") for (int i = 0; i < N_STATES; i++) row[i] = columns[i][lane % HALF];
 }
 
 /* Writes the next result of each lane in `bits`, whose time lies within the step that ends at `end`. */
 INLINE void write_results(const tableau *method, solver_job *job, all_lanes *all, unsigned bits, real end) {
-    const real share = (all->due - all->step.t) / all->step.h;
+    const real share = (all->due - all->step.t) * (all->work.shift * (scalar)method->gamma);
     finish_lanes(method, job, all, bits, either((lane_mask)(all->due == end), everywhere(1), share));
     FOR_EACH_LANE(lane, bits & all->busy) {
         lane_place *place = all->place + lane;
-        write_states(all, lane, job->results + (place->cell * job->n_times + place->next_time) * N_STATES);
-        if (++place->next_time < job->n_times) {
-            all->due[lane] = (scalar)times_of(job, place->cell)[place->next_time];
+        write_states(all, lane, place->row);
+        if (place->time < place->last_time) {
+            place->time++;
+            place->row += N_STATES;
+            all->due[lane] = (scalar)*place->time;
         } else {
             job->flags[place->cell] &= (unsigned char)~CELL_UNSOLVED;
             all->busy &= ~(1u << lane);
@@ -165,22 +180,32 @@ INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_m
     all->last_h = either(accepted, h, all->last_h);
     all->last_error = either(accepted, maximum(error, everywhere(1e-4)), all->last_error);
     ratio = minimum(maximum(ratio, everywhere(MAX_SHRINKING)), all->most_growth);
+    /* A first step that fails again may be many decades too long. */
+    const lane_mask fails_again = ~accepted & (lane_mask)(all->step.t == (scalar)0) & (lane_mask)(all->tries > (scalar)1);
+    ratio = either((lane_mask)(error == error), ratio, everywhere(0.25));
     all->most_growth = either(accepted, everywhere(MAX_GROWTH), everywhere(1));
-    return either((lane_mask)(error == error), ratio, everywhere(0.25));
+    return either(fails_again, minimum(ratio, everywhere(0.5)) * ratio, ratio);
 }
 
-INLINE void advance_lanes(const tableau *method, solver_job *job, all_lanes *all) {
+/* A step stops at the lane's limit, and one that would stop just short of it goes half the way. */
+INLINE void choose_step(const tableau *method, const solver_job *job, all_lanes *all) {
     trial *step = &all->step;
-    const real wished = minimum(step->h, everywhere(job->max_step));
     const real remaining = all->limit - step->t;
-    const lane_mask arrives = (lane_mask)(wished >= remaining);
-    step->h = either(arrives, remaining, minimum(wished, (scalar)0.5 * remaining));
-    const real end = either(arrives, all->limit, step->t + step->h);
+    all->wished = minimum(step->h, everywhere(job->max_step));
+    all->arrives = (lane_mask)(all->wished >= remaining);
+    step->h = either(all->arrives, remaining, minimum(all->wished, (scalar)0.5 * remaining));
+    all->work.shift = (scalar)(1 / method->gamma) / step->h;
+}
 
-    const real error = try_step(method, job, &all->work, step);
+/* Accepts or rejects each lane's step, and writes the results that lie within it. */
+INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all, real error) {
+    trial *step = &all->step;
+    const lane_mask arrives = all->arrives;
+    const real end = either(arrives, all->limit, step->t + step->h);
     const lane_mask accepted = (lane_mask)(error <= (scalar)1);
     const real ratio = step_ratio(method, all, error, accepted);
     job->tries += (size_t)__builtin_popcount(all->busy);
+    if (method->order == 4) prepare_interpolation(method, step);
     if (job->looks) write_looks(job, all, all->busy & lane_bits(accepted));
     for (;;) {
         const unsigned due = all->busy & lane_bits(accepted & (lane_mask)(all->due <= end));
@@ -188,7 +213,7 @@ INLINE void advance_lanes(const tableau *method, solver_job *job, all_lanes *all
         write_results(method, job, all, due, end);
     }
 
-    for (int i = 0; i < N; i++) {
+    FOR_EACH_VARIABLE(i) {
         real after = step->y[i] + step->advance[i];
         if (IS_MASS_ACTION) after = maximum(after, everywhere(0));
         step->y[i] = either(accepted, after, step->y[i]);
@@ -198,29 +223,52 @@ INLINE void advance_lanes(const tableau *method, solver_job *job, all_lanes *all
     step->h *= ratio;
     if (job->n_stops) {
         /* A step that a stop cut short says nothing against the one that was wished for. */
-        step->h = either(accepted & arrives & (lane_mask)(ratio > (scalar)1), maximum(step->h, wished), step->h);
+        step->h = either(accepted & arrives & (lane_mask)(ratio > (scalar)1), maximum(step->h, all->wished), step->h);
         all->last_h = either(arrives, everywhere(0), all->last_h);
         FOR_EACH_LANE(lane, all->busy & lane_bits(accepted & arrives)) head_for_next_stop(job, all, lane, end[lane]);
     }
     all->tries += (scalar)1;
+    all->since_filling++;
     const lane_mask moves_on = (lane_mask)(step->h > (scalar)(4 * ROUNDING) * step->t);
     all->busy &= lane_bits(moves_on & (lane_mask)(all->tries < (scalar)job->max_tries));
 }
 
-INLINE void solve_all(const tableau *method, solver_job *job, all_lanes *all) {
+/* Like trajectories that start together reach their times together, and then share the work of writing each result. So
+ * a lane that has finished one waits a few tries for the others. */
+INLINE void fill_if_due(solver_job *job, all_lanes *all) {
+    if (all->busy == ALL_LANES) return;
+    if (all->busy && job->n_times > 1 && PATIENCE * all->waited < all->since_filling) {
+        all->waited++;
+        return;
+    }
+    while (job->next_cell < job->n_cells && fill_idle_lanes(job, all)) continue;
+    all->since_filling = all->waited = 0;
+}
+
+/* In a tiny system each operation waits for the one before it, so the stages of two groups of lanes take turns. */
+INLINE void solve_all(const tableau *method, solver_job *job, all_lanes groups[GROUPS]) {
     for (;;) {
-        while (all->next_cell < job->n_cells && fill_idle_lanes(job, all)) continue;
-        if (!all->busy) return;
-        advance_lanes(method, job, all);
+        for (int g = 0; g < GROUPS; g++) fill_if_due(job, groups + g);
+        if (!(groups[0].busy | groups[GROUPS - 1].busy)) return;
+        UNROLL for (int g = 0; g < GROUPS; g++) choose_step(method, job, groups + g);
+        UNROLL for (int stage = 0; stage < method->stages; stage++) {
+            UNROLL for (int g = 0; g < GROUPS; g++) solve_stage(method, stage, job->start_time, &groups[g].work, &groups[g].step);
+        }
+        real errors[GROUPS];
+        UNROLL for (int g = 0; g < GROUPS; g++) errors[g] = end_step(method, job, &groups[g].work, &groups[g].step);
+        for (int g = 0; g < GROUPS; g++) conclude_step(method, job, groups + g, errors[g]);
     }
 }
 
 OUTLINE void solve_cells(solver_job *job) {
-    all_lanes all;
-    memset(&all, 0, sizeof all);
-    for (int i = 0; i < N_DIFFERENTIAL; i++) all.step.atol[i] = everywhere(job->atol[ATOL_STATE[i]] * ATOL_UNIT[i]);
+    all_lanes groups[GROUPS];
+    memset(groups, 0, sizeof groups);
     const unsigned mode = enter_mode();
-    if (job->order == 3) solve_all(&RODAS3, job, &all);
-    else solve_all(&RODAS4, job, &all);
+    for (int g = 0; g < GROUPS; g++) {
+        for (int i = 0; i < N_DIFFERENTIAL; i++) groups[g].step.atol[i] = everywhere(job->atol[ATOL_STATE[i]] * ATOL_UNIT[i]);
+    }
+    job->next_cell = 0;
+    if (job->order == 3) solve_all(&RODAS3, job, groups);
+    else solve_all(&RODAS4, job, groups);
     leave_mode(mode);
 }

@@ -30,6 +30,13 @@ INLINE real joined(dvec low, dvec high) { (void)high; return low; }
 INLINE dvec part_of(real x, int part) { (void)part; return x; }
 #endif
 
+/* A small system's loops are unrolled, so that its numbers can stay in registers. */
+#if N <= 24
+#define FOR_EACH_VARIABLE(i) _Pragma("GCC unroll 24") for (int i = 0; i < N; i++)
+#else
+#define FOR_EACH_VARIABLE(i) _Pragma("GCC unroll 2") for (int i = 0; i < N; i++)
+#endif
+
 /* One bit for each lane of a mask. */
 INLINE unsigned lane_bits(lane_mask mask) {
 #if defined(WITH_AVX) && IS_SINGLE
@@ -63,6 +70,7 @@ INLINE real rough_power(real x, float power) {
 typedef struct {
     dvec cell[N_STATES + N_INPUTS];
     dvec start[N], constant[N_CONSTANTS + 1], validity; /* from `begin`; a constant depends on the cell alone */
+    dvec kept[N_KEPT + 1];                              /* from it too, for `finish` */
     dvec reached[N], change[N];
     dvec result[N_STATES], drift; /* from `finish` */
     dvec scratch[N_CELL_SCRATCH + 1];

@@ -4,6 +4,7 @@ typedef struct {
     real change[N];  /* the sum of all steps so far. In float32 it keeps the digits that a large y rounds away */
     real k[6][N];
     real advance[N]; /* over this step */
+    real quadratic[N], cubic[N]; /* the terms of the curve between its ends */
     real atol[N];
     real t, h;
     real earliest, latest; /* the times between which the slope has no jump */
@@ -14,7 +15,7 @@ typedef struct {
  * In a gas, each pivot is asked, since it speaks for a group of radicals that could grow while the rest stands still. */
 INLINE lane_mask outruns_growth(const step_work *work) {
     lane_mask outruns = {0};
-    for (int i = 0; i < N; i++) {
+    FOR_EACH_VARIABLE(i) {
         const lane_mask is_negative = (lane_mask)(work->factors[DIAGONAL[i]] < (scalar)0);
         outruns = IS_MASS_ACTION ? outruns | is_negative : outruns ^ is_negative;
     }
@@ -24,7 +25,7 @@ INLINE lane_mask outruns_growth(const step_work *work) {
 INLINE void solve_stage(const tableau *method, const int stage, double start_time, step_work *work, trial *step) {
     const real per_h = work->shift * (scalar)method->gamma;
     if (stage == 0 || method->node[stage] != 0) {
-        for (int i = 0; i < N; i++) {
+        FOR_EACH_VARIABLE(i) {
             real moved = everywhere(0);
             UNROLL for (int r = 0; r < stage; r++) {
                 if (method->a[stage][r] != 0) moved += (scalar)method->a[stage][r] * step->k[r][i];
@@ -46,7 +47,7 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
     }
     real weight[5];
     UNROLL for (int r = 0; r < stage; r++) weight[r] = (scalar)method->c[stage][r] * per_h;
-    for (int i = 0; i < N; i++) {
+    FOR_EACH_VARIABLE(i) {
         real right = work->slope[i];
         if (IS_FORCED) right += (scalar)method->by_time[stage] * step->h * work->by_time[i];
         if (i < N_DIFFERENTIAL) {
@@ -55,18 +56,16 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
         work->right[i] = right;
     }
     substitute(work);
-    for (int i = 0; i < N; i++) step->k[stage][i] = work->solution[i];
+    FOR_EACH_VARIABLE(i) step->k[stage][i] = work->solution[i];
 }
 
-/* Returns the mean square of the errors over their tolerances, or NaN for a step that is of no use. */
-INLINE real try_step(const tableau *method, const solver_job *job, step_work *work, trial *step) {
-    work->shift = (scalar)(1 / method->gamma) / step->h;
-    UNROLL for (int stage = 0; stage < method->stages; stage++) solve_stage(method, stage, job->start_time, work, step);
-
+/* After all stages. Returns the mean square of the errors over their tolerances, or NaN for a step that is of no use. */
+INLINE real end_step(const tableau *method, const solver_job *job, const step_work *work, trial *step) {
     const real *estimate = step->k[method->stages - 1];
     real squares = everywhere(0);
-    for (int i = 0; i < N; i++) step->advance[i] += estimate[i];
-    for (int i = 0; i < N_DIFFERENTIAL; i++) {
+    FOR_EACH_VARIABLE(i) step->advance[i] += estimate[i];
+    FOR_EACH_VARIABLE(i) {
+        if (i >= N_DIFFERENTIAL) break;
         const real after = step->y[i] + step->advance[i];
         const real tolerance = step->atol[i] + (scalar)job->rtol * maximum(size_of(step->y[i]), size_of(after));
         const real error = IS_MASS_ACTION ? maximum(-after, size_of(estimate[i])) : estimate[i];
@@ -76,13 +75,21 @@ INLINE real try_step(const tableau *method, const solver_job *job, step_work *wo
     return either(outruns_growth(work), everywhere(NAN), squares * (scalar)(1.0 / N_DIFFERENTIAL));
 }
 
+/* Once for each step that has a result inside it. */
+INLINE void prepare_interpolation(const tableau *method, trial *step) {
+    FOR_EACH_VARIABLE(i) {
+        real quadratic = everywhere(0), cubic = everywhere(0);
+        UNROLL for (int r = 0; r < 5; r++) {
+            quadratic += (scalar)method->dense[0][r] * step->k[r][i];
+            cubic += (scalar)method->dense[1][r] * step->k[r][i];
+        }
+        step->quadratic[i] = quadratic;
+        step->cubic[i] = cubic;
+    }
+}
+
 /* How far variable i has moved at the `share` of the step. */
 INLINE real advance_at(const tableau *method, const trial *step, int i, real share) {
     if (method->order == 3) return step->advance[i];
-    real quadratic = everywhere(0), cubic = everywhere(0);
-    UNROLL for (int r = 0; r < 5; r++) {
-        quadratic += (scalar)method->dense[0][r] * step->k[r][i];
-        cubic += (scalar)method->dense[1][r] * step->k[r][i];
-    }
-    return share * (step->advance[i] + ((scalar)1 - share) * (quadratic + share * cubic));
+    return share * (step->advance[i] + ((scalar)1 - share) * (step->quadratic[i] + share * step->cubic[i]));
 }
