@@ -1,11 +1,12 @@
-"""A one-dimensional premixed flame by operator splitting, with Cantera or a stepper for its chemistry.
+"""A one-dimensional premixed flame by operator splitting, with Cantera, lilan's solver or a stepper for its chemistry.
 
+    python examples/flame.py
     python train.py problem=hydrogen task=step run_dir=runs/hydrogen
     python examples/flame.py runs/hydrogen
     python examples/flame.py runs/methane --mechanism gri30.yaml --fuel CH4 --width 5e-3 --steps 4000
 
 Cells of equal mass move with the gas, so at constant pressure only diffusion and chemistry remain. Each time step
-diffuses, and then reacts every cell. That second half is the call that a stepper replaces.
+diffuses, and then reacts every cell. That second half is the call that lilan replaces.
 """
 
 import argparse
@@ -124,7 +125,7 @@ def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("stepper", nargs="?", help="a run's folder; without one, only Cantera runs")
+    parser.add_argument("stepper", nargs="?", help="a run's folder; without one, lilan's solver runs")
     parser.add_argument("--mechanism", default="h2o2.yaml")
     parser.add_argument("--fuel", default="H2")
     parser.add_argument("--phi", type=float, default=1.0)
@@ -133,18 +134,26 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=300)
     parser.add_argument("--dt", type=float, default=1e-6)
     parser.add_argument("--steps", type=int, default=700)
-    parser.add_argument("--no-cantera", action="store_true", help="run only the stepper")
+    parser.add_argument("--no-cantera", action="store_true", help="run only lilan")
+    parser.add_argument("--solver", action="store_true", help="run the solver too, beside a stepper")
+    parser.add_argument("--tolerance", type=float, help="beyond which the stepper hands a cell to the solver")
     parser.add_argument("--picture", metavar="FILE.png")
     options = parser.parse_args()
 
     gas = ct.Solution(options.mechanism)
     solvers = {} if options.no_cantera else {"Cantera": cantera_chemistry(gas)}
+    if options.solver or not options.stepper:
+        solver = lilan.Solver(options.mechanism)
+        solver.step([[gas.T, gas.P, *gas.Y]], 0.0)  # compiles it, so that this is not timed
+        solvers["solver"] = lambda cells, dt: solver.step(cells, dt, out=cells, threads=1)
     if options.stepper:
         stepper = lilan.load(options.stepper)
         if stepper.state_names[2:] != gas.species_names:
             raise SystemExit(f"The stepper's species are not those of {options.mechanism}. Name its --mechanism.")
-        stepper.step(np.empty((0, 2 + gas.n_species)), 0.0)  # compiles the kernel, so that this is not timed
-        solvers["lilan"] = lambda cells, dt: stepper.step(cells, dt, out=cells, threads=1)
+        stepper.step([[gas.T, gas.P, *gas.Y]], 0.0, tolerance=options.tolerance)
+        solvers["stepper"] = lambda cells, dt: stepper.step(
+            cells, dt, out=cells, threads=1, tolerance=options.tolerance
+        )
 
     flames, speeds = {}, []
     for name, react in solvers.items():
@@ -155,8 +164,8 @@ def main() -> None:
         print(f"{name:8} flame speed {speed:.5f} m/s, chemistry {seconds:.3g} s")
         flames[f"{name}: {speed:.3f} m/s in {seconds:.2g} s"] = flame
         speeds.append(speed)
-    if len(speeds) == 2:
-        print(f"The speeds differ by {speeds[1] / speeds[0] - 1:+.3%}.")
+    for speed in speeds[1:]:
+        print(f"The speeds differ by {speed / speeds[0] - 1:+.3%}.")
     if options.picture and flames:
         draw(flames, options.fuel, options.picture)
 

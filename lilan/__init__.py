@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from data_gen.problems.mechanism import Mechanism
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
+    from lilan.analysis.inference import infer
+    from lilan.analysis.sensitivity import sensitivity
     from lilan.jobs.fit import fit, fit_stepper, refit
     from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
     from lilan.surrogate.load import load
@@ -29,8 +31,10 @@ __all__ = [
     "SurrogateModule",
     "fit",
     "fit_stepper",
+    "infer",
     "load",
     "refit",
+    "sensitivity",
 ]
 
 # Imported on first use: torch and Lightning take seconds, and prediction needs neither.
@@ -47,8 +51,10 @@ _HOMES = {
     "SurrogateModule": "lilan.jobs.own_trainer",
     "fit": "lilan.jobs.fit",
     "fit_stepper": "lilan.jobs.fit",
+    "infer": "lilan.analysis.inference",
     "load": "lilan.surrogate.load",
     "refit": "lilan.jobs.fit",
+    "sensitivity": "lilan.analysis.sensitivity",
 }
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,14 @@ def _columns(rows: Rows) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 
 
+def cell_text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return "" if cell is None else " ".join(str(cell).split())
+    if abs(cell) >= 100:
+        return f"{cell:,.0f}"
+    return f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.2e}"
+
+
 def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.2e}"
-    return "" if cell is None else " ".join(str(cell).split()).replace("|", r"\|").replace("<", r"\<")
+    """A < would open a tag in Markdown, unless it begins a reaction's arrow."""
+    return re.sub(r"<(?!=)", r"\\<", cell_text(cell).replace("|", r"\|"))

@@ -11,6 +11,7 @@ hparams:
   front_clock: auto
   front_marks: ${tuned:128}
   front_width: ${tuned:64}
+  front_time_width: ${tuned:48}
   interpolate: true
   target_error: null
   target_minutes: 30

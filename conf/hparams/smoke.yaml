@@ -8,6 +8,7 @@ hparams:
   latent: 8
   front_marks: 32
   front_width: 16
+  front_time_width: 16
   interpolate: false
   steps: ${tuned:300}
   batch_size: 64

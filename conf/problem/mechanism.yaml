@@ -3,6 +3,9 @@ name: mechanism
 file: null
 fuel: null
 oxidizer: O2:1,N2:3.76
+mixture: null
+reactor: null
+uncertain: null
 T: null
 p: null
 phi: null

@@ -4,6 +4,8 @@ T: ${tuned:null}
 p: ${tuned:null}
 phi: ${tuned:null}
 end: null
+reactor: null
+uncertain: null
 
 tuned:
   any:

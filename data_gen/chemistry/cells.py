@@ -18,7 +18,7 @@ from data_gen.solvers.equation import Equation
 
 REACTORS = ("constant_pressure", "constant_volume")
 RTOL, ATOL = 1e-3, 1e-14  # of a step. An ignition grows from traces, so atol must resolve them
-MOST_ATOL_PER_RTOL = 1e-7
+CHANGE_SHARE = 1e-3  # but in a flame, a trace that is tiny beside what the step changes need not be resolved
 
 
 def is_constant_volume(reactor: str) -> bool:
@@ -56,10 +56,11 @@ class GasCells(Cells):
         return GasEquation(gas, self.constant_volume, self.uncertain)
 
     def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
-        return Control(RTOL if rtol is None else rtol, ATOL if atol is None else atol)
+        rtol = RTOL if rtol is None else rtol
+        return Control(rtol, ATOL, change_share=CHANGE_SHARE) if atol is None else Control(rtol, atol)
 
-    def atol_per_rtol(self, sizes: np.ndarray) -> np.ndarray:
-        return np.minimum(super().atol_per_rtol(sizes), MOST_ATOL_PER_RTOL).clip(ATOL / RTOL)
+    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
+        return self.control(rtol)
 
     def check_library(self) -> None:
         if isinstance(self.mechanism, Gas):

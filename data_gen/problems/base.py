@@ -166,6 +166,11 @@ class Problem(ABC):
         return np.reshape(list(self.bounds.values()), (-1, 2)).T
 
     @property
+    def logarithmic(self) -> np.ndarray:
+        """For each input of the box, whether it is sampled evenly in its logarithm."""
+        return is_wide(*self.corners)
+
+    @property
     def centre(self) -> np.ndarray:
         return self.corners.mean(axis=0)
 
@@ -203,6 +208,11 @@ class Summed(Problem):
 
     def definition(self) -> list[Any]:
         return [self.parent.definition(), self.starts]
+
+
+def is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A range of a decade or more is sampled in the logarithm."""
+    return (low > 0) & (high >= 10 * low)
 
 
 def disagreement(found: np.ndarray, truth: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.lithium.levels import COUNT
 from data_gen.problems.ode import ODEProblem
 from data_gen.problems.ode_cells import ODECells
+from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.stiff import System
 
@@ -21,8 +22,8 @@ class LithiumCells(ODECells):
     def equation(self) -> Equation:
         return LithiumEquation()
 
-    def atol_per_rtol(self, sizes: np.ndarray) -> np.ndarray:
-        return super().atol_per_rtol(sizes) / self.problem.bounds["n_A"][1]  # atol is a share of n_A
+    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
+        return super().control_for_stepper(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a share of n_A
 
 
 class Lithium(ODEProblem):

@@ -1,6 +1,8 @@
 """A gas-phase mechanism: a mixture that reacts at constant pressure or constant volume, with no loss of heat."""
 
 import copy
+import itertools
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,16 +15,25 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
 from data_gen.chemistry.files import File, read_mechanism, solution
+from data_gen.chemistry.ignition import (
+    FACTOR,
+    MAX_UNCERTAIN,
+    Uncertain,
+    ignition_delays,
+    named_reactions,
+    sensitivities,
+)
 from data_gen.chemistry.mixtures import AIR, Mixture, mole_fractions, read_mixture, stoichiometric_parts
 from data_gen.chemistry.units import unit_doubts
-from data_gen.problems.base import as_vector
+from data_gen.problems.base import Draws, as_vector
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.solvers.control import Control
 
+log = logging.getLogger("lilan")
 Range = float | tuple[float, float]
 PHI = (0.5, 2.0)
 ANY: Mixture = {}  # the mixture of a bare file
-COMPILED_RTOL = 1e-5  # at which the compiled solver's ignition delays are good to about 1e-6
+COMPILED_RTOL = 1e-4  # at which the compiled solver's ignition delays are good to about 1e-5
 
 
 class Mechanism(CellProblem):
@@ -33,6 +44,10 @@ class Mechanism(CellProblem):
     such as "CH4:9,H2:1". A whole `mixture` takes the place of both, and of phi. `reactor` is "constant_pressure" or
     "constant_volume". The default `phase` is the file's first ideal gas. The default `times` are 0 and then 199
     logarithmic ones.
+
+    `uncertain` gives factors by reaction, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}, or a count of the reactions that the
+    delay is most sensitive to, each by a factor of two. Each rate's multiplier is then a further input, such as k37,
+    and `uncertain_reactions` has their equations.
     """
 
     solvers = ("auto", "rosenbrock", "cvode")
@@ -51,6 +66,7 @@ class Mechanism(CellProblem):
         p: Range = (0.9 * 101325, 1.1 * 101325),
         phi: Range = PHI,
         reactor: str = "constant_pressure",
+        uncertain: Uncertain | None = None,
         end: float = 0.1,
         times: ArrayLike | None = None,
         phase: str | None = None,
@@ -83,14 +99,71 @@ class Mechanism(CellProblem):
             self.parts = mole_fractions(gas, read_mixture("mixture", mixture, gas.species_names))[None]
         self.input_names = list(self.bounds)
         self.tolerances = {"rtol": 1e-8, "atol": 1e-18}
+        self.uncertain: tuple[int, ...] = ()
+        self.uncertain_reactions: dict[str, str] = {}
+        if uncertain is not None:
+            self._make_uncertain(uncertain)
 
-    def within(self, end: float | None = None, reactor: str | None = None, **ranges: Range | None) -> Self:
+    def within(
+        self,
+        end: float | None = None,
+        reactor: str | None = None,
+        uncertain: Uncertain | None = None,
+        **ranges: Range | None,
+    ) -> Self:
         """The same mixture over other conditions. None keeps one as it is."""
         other = copy.copy(self)
         other.bounds = self.bounds | {key: _range(key, given) for key, given in ranges.items() if given is not None}
         other.times = self.times if end is None else _default_times(end)
         other.constant_volume = self.constant_volume if reactor is None else is_constant_volume(reactor)
+        if uncertain is not None:
+            other._make_uncertain(uncertain)
         return other
+
+    def _make_uncertain(self, uncertain: Uncertain) -> None:
+        equations = solution(self.text).reaction_equations()
+        self.bounds = {name: limits for name, limits in self.bounds.items() if name not in self.uncertain_reactions}
+        is_count = isinstance(uncertain, int | np.integer) and not isinstance(uncertain, bool)
+        factors = {} if is_count else named_reactions(uncertain, equations)
+        count = int(uncertain) if is_count else len(factors)  # type: ignore[arg-type]
+        if not 0 <= count <= min(MAX_UNCERTAIN, len(equations)):
+            raise InputError(
+                f"{count} uncertain rates are impossible. Give up to {min(MAX_UNCERTAIN, len(equations))}."
+            )
+        if is_count and count:
+            factors = dict.fromkeys(self._most_sensitive(count, equations), FACTOR)
+        self.uncertain = tuple(factors)
+        self.uncertain_reactions = {f"k{index}": equations[index] for index in factors}
+        self.bounds |= {f"k{index}": (1 / factor, factor) for index, factor in factors.items()}
+        self.input_names = list(self.bounds)
+
+    def _most_sensitive(self, count: int, equations: list[str]) -> list[int]:
+        """At the corners of the conditions. This lists them too."""
+        corners = np.unique(list(itertools.product(*self.bounds.values())), axis=0)
+        all_uncertain = gas_cells(self.name, self.text, self.constant_volume, tuple(range(len(equations))))
+        found = sensitivities(all_uncertain, self.initial_cells(corners)[0], self.times[-1])
+        chosen = np.argsort(-found, kind="stable")[:count].tolist()
+        lines = [f"  k{index:<5}{found[index]:6.3f}  {equations[index]}" for index in chosen]
+        log.info(
+            "The %d rates that the delay is most sensitive to (d log delay / d log k):\n%s", count, "\n".join(lines)
+        )
+        return chosen
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return super().logarithmic | np.isin(self.input_names, list(self.uncertain_reactions))
+
+    def sample(self, sampling: Draws, split: str) -> np.ndarray:
+        """A multiplier is even in the logarithm, however narrow its range."""
+        is_multiplier = np.isin(self.input_names, list(self.uncertain_reactions))
+        inputs = sampling.box(split, *np.where(is_multiplier, np.log(self.corners), self.corners))
+        inputs[:, is_multiplier] = np.exp(inputs[:, is_multiplier])
+        return inputs.clip(*self.corners)
+
+    def delays(self, inputs: np.ndarray, control: Control | None = None, threads: int | None = None) -> np.ndarray:
+        """The time to gain 400 K, or infinity if that is after the last of `times`."""
+        first = np.hstack(self.initial_cells(inputs))
+        return ignition_delays(self.cells, first, self.times[-1], control or self.compiled_control, threads)
 
     @property
     def start(self) -> float:
@@ -98,7 +171,7 @@ class Mechanism(CellProblem):
 
     @property
     def cells(self) -> GasCells:
-        return gas_cells(self.name, self.text, self.constant_volume)
+        return gas_cells(self.name, self.text, self.constant_volume, self.uncertain)
 
     @property
     def compiled_control(self) -> Control:
@@ -159,7 +232,7 @@ class Mechanism(CellProblem):
         return super().disagreement(found[:, seen], truth[:, seen])
 
     def definition(self) -> list[Any]:
-        return [self.text, self.parts, self.constant_volume]
+        return [self.text, self.parts, self.constant_volume, self.uncertain]
 
     @contextmanager
     def _naming(self, inputs: np.ndarray) -> Iterator[None]:

@@ -14,7 +14,9 @@ from data_gen.base.files import atomic
 from data_gen.problems.base import Grid
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
-FORMAT_VERSION = 2  # adds the attribute `step`; a file without it is written as version 1
+# Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. A file without it is written as
+# version 1.
+FORMAT_VERSION = 3
 SPLITS = ("train", "val", "test")
 BLOCK_VALUES = 2_000_000
 

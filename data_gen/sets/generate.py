@@ -1,5 +1,6 @@
 """Problem -> data set of trajectories: in parallel, audited, cached, and resumed after an interruption."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -16,12 +17,15 @@ from data_gen.sets.audit import audit_work, audited_rows, verdict
 from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.hdf5 import check_size
-from data_gen.sets.own_times import needs_own_times, solve_with_own_times
+from data_gen.sets.own_times import EXTRA, needs_own_times, solve_at_some_times, solve_with_own_times
 from data_gen.sets.parts import Part, complete, run_now, seconds_of
 from data_gen.sets.sampling import Sampling
 
 CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resumed together
 RECIPE = 3  # in the cache's key: raised when the same settings would give other data
+FEW_INPUTS = 6  # up to which the usual count of trajectories serves
+TRAINING_VALUES = 200_000_000  # which training holds in 0.8 GB
+LEAST_TIMES, PER_TIME = 48, 5  # kept of a trajectory; and the values that training holds for a time beside its states
 RESOLVED = 6  # trajectories that are solved again before a user's cached data is used
 SAME = 1e-6  # a difference between two solves of one trajectory
 
@@ -52,7 +56,8 @@ class Generator(CachedData):
         if own_times and problem.grid:
             raise InputError("a PDE is stored at its given times. Leave out data.own_times, and give more times.")
         for split in SPLITS:
-            check_size((sampling.count(split), len(problem.times), len(problem.state_names)), f"data.{split}")
+            n_times = min(len(problem.times), self._most_times) if split == "train" else len(problem.times)
+            check_size((sampling.count(split), n_times, len(problem.state_names)), f"data.{split}")
         self.equation = problem.fingerprint()
         key = fingerprint(RECIPE, self.equation, asdict(sampling), self.solver, own_times, audit > 0)[:16]
         super().__init__(problem.name, key, data_dir)
@@ -63,11 +68,11 @@ class Generator(CachedData):
         elif not self.cached.exists():
             self._complete([chunk for split in SPLITS for chunk in self._chunks(split)][index::count], workers)
 
-    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
-        """More trajectories, like those of the data set."""
+    def solve(self, inputs: np.ndarray, workers: int, is_training: bool = True) -> Trajectories:
+        """More trajectories, like those of the training split or else of the others."""
         if isinstance(self.problem, Summed):
-            return _summed(self.problem, self._parent(self.problem).solve(inputs, workers))
-        works = [self._work(block) for block in self._blocks(inputs).values()]
+            return _summed(self.problem, self._parent(self.problem).solve(inputs, workers, is_training))
+        works = [self._work(block, is_training) for block in self._blocks(inputs).values()]
         return Trajectories(**run_now(works, workers, "inputs", "times", "states", threads=self._is_compiled))
 
     def calibration(self, count: int, workers: int) -> Trajectories:
@@ -75,7 +80,9 @@ class Generator(CachedData):
         if isinstance(self.problem, Summed):
             return _summed(self.problem, self._parent(self.problem).calibration(count, workers))
         inputs = self.problem.sample(self.sampling.unseen(count), "test")
-        return Trajectories(**self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers))))
+        return Trajectories(
+            **self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers, is_training=False)))
+        )
 
     def solves(self, data: DataSet) -> bool:
         return self._gives(audited_rows(self.problem, data.blocks("train"), RESOLVED))
@@ -113,7 +120,9 @@ class Generator(CachedData):
         """At the problem's times, by the steps that were taken then: other steps would move a sharp front a little."""
         given = np.isin(one.times[0], self.problem.times)
         if given.all():
-            return self.problem.solve(one.inputs, one.times[0], self.solver)[0]
+            return self.problem.solve(one.inputs, self.problem.times, self.solver)[
+                0, np.isin(self.problem.times, one.times)
+            ]
         times, states = solve_with_own_times(self.problem, one.inputs, self.solver)
         return states[np.isin(times, one.times[0, given])]
 
@@ -141,6 +150,8 @@ class Generator(CachedData):
             "sampling": asdict(self.sampling),
             "solver": problem.resolve_solver(self.solver),
             "tolerances": problem.tolerances,
+            "input_meanings": getattr(problem, "uncertain_reactions", {}),
+            "logarithmic": (problem.logarithmic & (self.sampling.method != "grid")).tolist(),
         }
         names = (problem.input_names, problem.state_names)
         header = Header(problem.times, *names, problem.units, problem.bounds, problem.grid, origin)
@@ -170,8 +181,17 @@ class Generator(CachedData):
         inputs = np.vstack([self.problem.corners, self.problem.sample(Sampling(1, 1, 3, "random"), "test")])
         return needs_own_times(self.problem, inputs, self.solver)
 
-    def _work(self, inputs: np.ndarray) -> Any:
-        return partial(_solve_chunk, self.problem, inputs, self.solver, self._has_own_times)
+    @property
+    def _most_times(self) -> int:
+        """Of each training trajectory. With many inputs, more trajectories teach more than more times of each."""
+        if self.problem.grid or np.sum(np.ptp(self.problem.corners, axis=0) > 0) <= FEW_INPUTS:
+            return sys.maxsize
+        return max(LEAST_TIMES, TRAINING_VALUES // (self.sampling.train * (len(self.problem.state_names) + PER_TIME)))
+
+    def _work(self, inputs: np.ndarray, is_training: bool) -> Any:
+        whole = len(self.problem.times) + (EXTRA if self._has_own_times else 0)
+        most = self._most_times if is_training and self._most_times < whole else None
+        return partial(_solve_chunk, self.problem, inputs, self.solver, self._has_own_times, most)
 
     def _blocks(self, inputs: np.ndarray) -> dict[int, np.ndarray]:
         size = COMPILED_CHUNK if self._is_compiled else CHUNK
@@ -180,7 +200,7 @@ class Generator(CachedData):
     def _chunks(self, split: str) -> list[Part]:
         blocks = self._blocks(self._inputs[split])
         return [
-            Part(self.parts / f"{split}-{start}-{len(own)}.npz", self._work(own), len(own))
+            Part(self.parts / f"{split}-{start}-{len(own)}.npz", self._work(own, split == "train"), len(own))
             for start, own in blocks.items()
         ]
 
@@ -201,9 +221,13 @@ def _stored(chunk: Part) -> Trajectories:
     return Trajectories(*chunk.read_all("inputs", "times", "states"))
 
 
-def _solve_chunk(problem: Problem, inputs: np.ndarray, solver: str, own_times: bool) -> dict[str, np.ndarray]:
+def _solve_chunk(
+    problem: Problem, inputs: np.ndarray, solver: str, own_times: bool, most: int | None
+) -> dict[str, np.ndarray]:
     if own_times:
-        times, states = solve_with_own_times(problem, inputs, solver)
+        times, states = solve_with_own_times(problem, inputs, solver, most)
+    elif most:
+        times, states = solve_at_some_times(problem, inputs, solver, most)
     else:
         states = problem.solve(inputs, problem.times, solver)
         times = np.broadcast_to(problem.times, states.shape[:2])

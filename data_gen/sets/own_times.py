@@ -28,18 +28,37 @@ def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None =
 
 
 def solve_with_own_times(
-    problem: Problem, inputs: np.ndarray, solver: str, extra: int = EXTRA
+    problem: Problem, inputs: np.ndarray, solver: str, most: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the problem's times and up to `extra` more, even in arc length, and the states. NaN pads both."""
-    all_times = np.full((len(inputs), len(problem.times) + extra), np.nan)
+    """For each row, the problem's times and up to EXTRA more, even in arc length, and the states. NaN pads both.
+
+    With room for only the `most` times, the problem's own get a sixth of it.
+    """
+    given, extra, per_step = problem.times, EXTRA, 3
+    if most:
+        given = given[np.unique(np.linspace(1, len(given) - 1, most // 6).round().astype(int))]
+        given = np.append(problem.times[0], given)
+        extra, per_step = most - len(given), 2
+    all_times = np.full((len(inputs), len(given) + extra), np.nan)
     all_states = np.full((*all_times.shape, len(problem.state_names)), np.nan)
-    for row, (times, states) in enumerate(_solved_densely(problem, inputs, solver)):
+    for row, (times, states) in enumerate(_solved_densely(problem, inputs, solver, per_step)):
         # The solver's own steps count too, since they crowd wherever something happens.
         length = arc_length(np.arange(len(times), dtype=float), states)
-        kept = np.isin(times, problem.times)
+        kept = np.isin(times, given)
         kept[np.searchsorted(length, np.linspace(0, 1, extra))] = True
         all_times[row, : kept.sum()], all_states[row, : kept.sum()] = times[kept], states[kept]
     return all_times, all_states
+
+
+def solve_at_some_times(problem: Problem, inputs: np.ndarray, solver: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row keeps the first two times and the last, and one drawn from each of equal parts of the others."""
+    rng = np.random.default_rng(list(inputs[0].tobytes()))
+    edges = np.linspace(2, len(problem.times) - 1, count - 2).astype(int)
+    drawn = rng.integers(edges[:-1], edges[1:], (len(inputs), count - 3))
+    columns = np.sort(np.hstack([np.tile([0, 1, len(problem.times) - 1], (len(inputs), 1)), drawn]), axis=1)
+    return problem.times[columns], problem.solve(inputs, problem.times, solver)[
+        np.arange(len(inputs))[:, None], columns
+    ]
 
 
 def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
@@ -57,11 +76,13 @@ def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
     return False
 
 
-def _solved_densely(problem: Problem, inputs: np.ndarray, solver: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _solved_densely(
+    problem: Problem, inputs: np.ndarray, solver: str, per_step: int = 3
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Without the earliest of the solver's own times, at which nothing has happened that the user asked to see."""
     given = problem.times
     span, gap = given[-1] - given[0], given[1] - given[0]
     earliest = given[1] if gap < HIDDEN_START * span else given[0] + 1e-6 * gap
-    for times, states in problem.solve_densely(inputs, solver):
+    for times, states in problem.solve_densely(inputs, solver, per_step):
         kept = (times >= earliest) | (times == given[0])
         yield times[kept], states[kept]

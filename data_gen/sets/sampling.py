@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.problems.base import is_wide
 from data_gen.sets.dataset import SPLITS
 
 # Held-out grids cover the middle of each range, as in the authors' release, so they miss the training grid.
 GRID_EXTENT = {"train": 1.0, "val": 0.78, "test": 0.80}
-LOG_SAMPLING_RATIO = 10
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Sampling:
             unit = self._sobol(split, len(low))
         else:
             unit = self.generator(split).random((self.count(split), len(low)))
-        wide = (low > 0) & (high >= LOG_SAMPLING_RATIO * low)
+        wide = is_wide(low, high)
         ratio = np.divide(high, low, out=np.ones_like(low), where=wide)
         return np.clip(np.where(wide, low * ratio**unit, low + unit * (high - low)), low, high)
 

@@ -37,9 +37,9 @@ class Cells(ABC):
     def by_library(self, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
         """Each cell's states after its own `dt`, or NaN."""
 
-    def atol_per_rtol(self, sizes: np.ndarray) -> np.ndarray:
+    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
         """For a stepper's cells, whose states reach these sizes and whose errors count down to a thousandth of them."""
-        return 1e-4 * sizes
+        return self.control(rtol, 1e-4 * rtol * sizes)
 
     def check_autonomous(self) -> None:
         """Refuses an equation whose slopes depend on the time, which a step does not know."""

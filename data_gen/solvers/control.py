@@ -18,3 +18,4 @@ class Control:
     looser: tuple[np.ndarray, ...] = ()  # values of atol to try in turn, where a solve fails
     start: float = 0.0  # the time that the compiled solver gives a forced equation at the start
     allows_single: bool = True  # whether that solver may begin in float32
+    change_share: float = 0.0  # of rtol times the largest change in a step of a gas, which is added to atol

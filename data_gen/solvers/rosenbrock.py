@@ -31,7 +31,7 @@ THREAD_WORK = 3_000_000  # cells times nodes, about a millisecond: with less, a 
 LOOKED_VALUES = 1_000_000  # for one cell
 LARGE = 3000  # nodes
 SLOW_TO_COMPILE = 12_000  # nodes
-_POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks")
+_POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks", "event_times")
 _COUNTS = ("n_cells", "n_times", "time_stride", "n_stops", "max_tries", "max_looks", "looks_per_step", "order")
 _compiling = threading.Lock()
 
@@ -42,7 +42,7 @@ class _Job(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in _POINTERS),
         *((name, ctypes.c_size_t) for name in _COUNTS),
-        *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step")),
+        *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step", "event_rise", "change_share")),
         ("next_cell", ctypes.c_size_t),
         ("tries", ctypes.c_size_t),
     )
@@ -53,6 +53,14 @@ class Solved:
     states: np.ndarray  # (N, T, n_states). A flagged cell's rows are unfinished
     flags: np.ndarray  # (N,)
     tries: int  # of all cells together
+
+
+@dataclass(frozen=True)
+class Event:
+    """A cell's solve ends when its last variable has risen by so much. That time is written to `times` (N,)."""
+
+    rise: float
+    times: np.ndarray
 
 
 class Looks:
@@ -91,7 +99,9 @@ class Rosenbrock:
         if is_single not in self._entries:
             with _compiling:
                 library = load_library(
-                    f"{self._identity} {is_single}", lambda: self._text(is_single), gcc_flags=GCC_FLAGS if self.size > LARGE else ()
+                    f"{self._identity} {is_single}",
+                    lambda: self._text(is_single),
+                    gcc_flags=GCC_FLAGS if self.size > LARGE else (),
                 )
             library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
             self._entries[is_single] = library.lilan_solve_job
@@ -117,6 +127,7 @@ class Rosenbrock:
         threads: int | None = 1,
         is_step: bool = False,
         looks: Looks | None = None,
+        event: Event | None = None,
         precisions: tuple[bool, ...] = (),
     ) -> Solved:
         """The cells at the times (T,) or (N, T) since `control.start`, which do not decrease.
@@ -149,7 +160,10 @@ class Rosenbrock:
                 rtol=control.rtol,
                 start_time=control.start,
                 max_step=control.max_step,
+                change_share=control.change_share,
             )
+            if event:
+                job.event_times, job.event_rise = event.times[chunk].ctypes.data, event.rise
             if looks:
                 job.looks, job.n_looks = looks.rows[chunk].ctypes.data, looks.counts[chunk].ctypes.data
                 job.max_looks, job.looks_per_step = looks.rows.shape[1], looks.per_step

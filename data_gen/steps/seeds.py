@@ -12,7 +12,7 @@ from data_gen.steps.system import StepSystem
 
 POINTS = 256  # kept of each route
 FLOW_POINTS = 1500  # kept of each flame's split cells
-MIXED, RELAXED, FROM_FLOW = 0.4, 0.4, 0.25  # shares of the cells
+MIXED, RELAXED, FROM_FLOW = 0.4, 0.4, 0.4  # shares of the cells
 
 
 def even_in_arc_length(cells: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from data_gen.chemistry.cells import REACTORS
 from data_gen.solvers.cells import Cells
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.native.export.files import solver_files, stepper_files, surrogate_files
-from lilan.native.export.openfoam import plugin_files
+from lilan.native.export.plugin import plugin_files
 from lilan.surrogate.solver import Solver
 from lilan.surrogate.solver_systems import system_of
 from lilan.surrogate.step_fallback import cells_of

@@ -12,7 +12,7 @@ from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import SPLITS, DataSet
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import generator
+from lilan.jobs.data import generator, with_problem
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,8 +21,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    settings = compose_settings(overrides_of(options))
-    maker = generator(settings)
+    settings, problem = with_problem(compose_settings(overrides_of(options)))
+    maker = generator(settings, problem)
     if settings.data.shard:
         index, count = map(int, settings.data.shard.split("/"))
         maker.generate_shard(index, count, available_cores())

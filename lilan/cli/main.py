@@ -18,7 +18,9 @@ COMMANDS = {
     "import": "turn your own files into a data set",
     "predict": "predict from a table of inputs",
     "evaluate": "score a surrogate on a data set",
-    "export": "write a surrogate as C and Fortran, or as ONNX",
+    "sensitivity": "find which inputs a quantity depends on",
+    "infer": "find what measurements say about the inputs",
+    "export": "write a surrogate or a solver as C and Fortran, for OpenFOAM, or as ONNX",
     "benchmark": "time a surrogate against solvers at equal error",
     "study": "run a study of the paper",
     "dashboard": "serve TensorBoard for the runs in a folder",
@@ -33,7 +35,7 @@ class Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
-        print("usage: lilan COMMAND ...\n", *(f"  {command:<11}{text}" for command, text in COMMANDS.items()), sep="\n")
+        print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")
         return 0
     if name == "--version":
         print(f"lilan {version('lilan')}")

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from data_gen.chemistry.ignition import crossing
 from data_gen.sets.dataset import Header, Trajectories
+from lilan.scaling.fronts import choose_front, front_level, front_time, is_gas
+from lilan.scaling.spec import Front
 
-IGNITION = 400.0  # K gained
 TRACE = 1e-6  # of a state's largest size in the split, or as a mass fraction: a lower peak does not count
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -17,12 +19,18 @@ class Features:
     peaks: np.ndarray  # relative errors (trajectory, state); NaN where the peak does not count
     fronts: np.ndarray  # relative errors (trajectory,) of the time of the front; NaN where there is none
     front_state: str
+    true_fronts: np.ndarray
+    direct_fronts: np.ndarray | None = None  # as `front_time` gives them
 
     def metrics(self, split: str) -> dict[str, float]:
         worst = np.nan_to_num(self.peaks).max(axis=1)
         values = {"peak_error": worst.mean(), "peak_error_max": worst.max()}
         if len(fronts := self.fronts[~np.isnan(self.fronts)]):
             values |= {"front_time_error": fronts.mean(), "front_time_error_max": fronts.max()}
+        if len(fronts) and self.direct_fronts is not None:
+            has_front = ~np.isnan(self.fronts)
+            errors = np.abs(self.direct_fronts[has_front] / self.true_fronts[has_front] - 1).clip(max=1)
+            values |= {"direct_front_error": errors.mean(), "direct_front_error_max": errors.max()}
         return {f"{split}/{name}": float(value) for name, value in values.items()}
 
     @property
@@ -32,16 +40,20 @@ class Features:
 
 
 def feature_errors(
-    predict: Predict, own_times: Callable[[np.ndarray], np.ndarray] | None, block: Trajectories, header: Header
+    predict: Predict,
+    own_times: Callable[[np.ndarray], np.ndarray] | None,
+    block: Trajectories,
+    header: Header,
+    front: Front | None,
 ) -> Features:
     """Where the stored times resolve a front, a prediction is also looked at where its own front lies."""
-    is_gas = header.state_names[0] == "T" and header.units.get("T") == "K"
     sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
-    least = np.full(len(sizes), TRACE) if header.origin.get("solver") == "cvode" else TRACE * sizes
-    heats = is_gas and bool(np.any(np.nanmax(block.states[..., 0], axis=1) > block.states[:, 0, 0] + IGNITION))
-    leader = 0 if heats else _leading_state(block, sizes)
+    of_gas = is_gas(header.state_names, header.units)
+    is_mechanism = of_gas and header.origin.get("solver") in ("cvode", "rosenbrock")
+    least = np.full(len(sizes), TRACE) if is_mechanism else TRACE * sizes
+    front = front or choose_front(block, of_gas)
     resolved = header.origin.get("own_times", False)
-    peaks, fronts = [], []
+    peaks, fronts, true_fronts = [], [], []
     for inputs, present, times, truth in zip(block.inputs, block.present, block.times, block.states, strict=True):
         times, truth = times[present], truth[present]
         looks = np.union1d(times, own_times(inputs).clip(times[0], times[-1])) if own_times and resolved else times
@@ -49,24 +61,8 @@ def feature_errors(
         true_peaks = np.abs(truth).max(axis=0)
         errors = np.abs(np.abs(predicted).max(axis=0) - true_peaks) / true_peaks.clip(1e-300)
         peaks.append(np.where((true_peaks > least) & (np.ptp(truth, axis=0) > 0), errors, np.nan))
-        series = truth[:, leader] - truth[0, leader]
-        level = IGNITION if heats else series[np.abs(series).argmax()] / 2
-        true, found = crossing(times, series, level), crossing(looks, predicted[:, leader] - truth[0, leader], level)
+        true = front_time(front, times, truth)
+        found = crossing(looks, predicted[:, front.state] - truth[0, front.state], front_level(front, truth))
+        true_fronts.append(true)
         fronts.append(min(abs(found / true - 1), 1.0) if 0 < true < np.inf else np.nan)
-    return Features(np.array(peaks), np.array(fronts), header.state_names[leader])
-
-
-def _leading_state(block: Trajectories, sizes: np.ndarray) -> int:
-    """The state that ends furthest from where it starts, beside its size."""
-    last = block.states[np.arange(len(block)), block.present.sum(axis=1) - 1]
-    return int((np.median(np.abs(last - block.states[:, 0]), axis=0) / sizes.clip(1e-300)).argmax())
-
-
-def crossing(times: np.ndarray, series: np.ndarray, level: float) -> float:
-    """The time since the start at which a series first passes a level on either side of zero."""
-    passed = np.flatnonzero(series * np.sign(level) > abs(level))
-    if len(passed) == 0 or passed[0] == 0:
-        return np.inf
-    before, after = passed[0] - 1, passed[0]
-    share = (level - series[before]) / (series[after] - series[before])
-    return float(times[before] + share * (times[after] - times[before]) - times[0])
+    return Features(np.array(peaks), np.array(fronts), header.state_names[front.state], np.array(true_fronts))

@@ -1,7 +1,7 @@
 """Scoring a surrogate of trajectories on a split, and what its report shows."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,8 @@ LABELS = {
     "peak_error_max": "error of a trajectory's worst peak, largest",
     "front_time_error": "relative error in the time of the front, mean",
     "front_time_error_max": "relative error in the time of the front, largest",
+    "direct_front_error": "relative error of front_time, mean",
+    "direct_front_error_max": "relative error of front_time, largest",
 }
 
 
@@ -98,7 +100,14 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
     if metadata.domain is None:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
         own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
-        features = feature_errors(predict, own_times, data.read(split, slice(count)).without_first(skip), data.header)
+        features = feature_errors(
+            predict, own_times, data.read(split, slice(count)).without_first(skip), data.header, scaling.front
+        )
+        if scaling.front:
+            inputs = data.inputs(split)[:count]
+            features = replace(
+                features, direct_fronts=surrogate.front_time(inputs, backend="torch", out_of_range="ignore")
+            )
     if metadata.bound:
         pairs = []
         for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.base.errors import SolveError
+from data_gen.chemistry.ignition import IGNITION, crossing
 from data_gen.sets.dataset import DataSet
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
 from lilan.evaluation.bound_coverage import BoundCheck
-from lilan.evaluation.features import IGNITION, crossing
 from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.stepper import Stepper, advance_cells
 

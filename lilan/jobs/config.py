@@ -30,6 +30,7 @@ PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "basel
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
 IN_EARLIER_RUNS = {
     "hparams.front_clock": False,
+    "hparams.front_time_width": 0,
     "hparams.interpolate": False,
     "hparams.corner_share": 0,
     "hparams.momentum": 0.95,
@@ -116,6 +117,8 @@ def to_settings(config: DictConfig, path: SearchPath) -> Settings:
             plain[group] if isinstance(plain.get(group), dict) else ()
         ):
             plain[group][key] = _beside_configs(plain[group][key], path)
+    tuned = [(group, key) for group in ("data", "hparams") for key in config.get(group, ())]
+    plain["defaulted"] = [f"{group}.{key}" for group, key in tuned if OmegaConf.is_interpolation(config[group], key)]
     return parse_settings(plain)
 
 
@@ -182,6 +185,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OverrideParseException):
         return f"cannot read the override '{error.override}'. Write key=value, with quotes around special characters."
     if "Ambiguous value" in text:
+        if mixture := re.search(r"'(problem\.(?:fuel|oxidizer|mixture))=(.*)'", text):
+            return f"a mixture with commas needs quotes. Write \"{mixture[1]}='{mixture[2]}'\"."
         return f"{text}: a list of values is a sweep. Add -m."
     if unknown := re.match(r"Could not override '([^']*)'", text):
         if unknown[1].startswith("step."):

@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
+from data_gen.chemistry.mixtures import AIR
 from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
@@ -14,6 +15,7 @@ from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet
 from data_gen.sets.generate import Generator
 from lilan.jobs.settings import Settings
+from lilan.jobs.sizing import sized_for
 
 if TYPE_CHECKING:
     from data_gen.steps.generate import StepGenerator
@@ -25,13 +27,27 @@ def find_problem(settings: Settings) -> Problem:
     name, source = settings.problem.name, settings.problem.source
     given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
     if name == "mechanism" or "file" in given:
-        if "file" not in given or "fuel" not in given:
-            raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
-        return Mechanism(**given)
+        return mechanism_of(given)
     problem = load_problem(source) if source else builtin_problem(name)
     if problem is None:
         raise InputError(f"problem={name} has no equation. Use problem=custom problem.source=FILE.py:NAME.")
     return problem.within(**given) if isinstance(problem, Mechanism) else problem
+
+
+def mechanism_of(choice: dict[str, Any]) -> Mechanism:
+    """From the keys of problem=mechanism."""
+    given = {key: value for key, value in choice.items() if value is not None and key not in ("name", "source")}
+    if "file" not in given or not {"fuel", "mixture"} & set(given):
+        raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
+    if "mixture" in given and given.get("oxidizer") == AIR:  # the default of the config
+        del given["oxidizer"]
+    return Mechanism(**given)
+
+
+def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Settings, Problem | None]:
+    """The job's equation, if it has one, and the settings with the sizes that suit it."""
+    problem = None if settings.problem.name == "data" else given or find_problem(settings)
+    return sized_for(settings, problem), problem
 
 
 def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator":

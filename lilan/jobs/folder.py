@@ -137,7 +137,7 @@ class RunFolder:
     def _was_begun_earlier(self) -> bool:
         if not (self.config.exists() and any(file.exists() for file in self.files)):
             return False
-        return "task.name" not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
+        return "hparams.front_time_width" not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
 
     def read_metrics(self) -> dict[str, float]:
         try:

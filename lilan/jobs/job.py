@@ -11,7 +11,7 @@ from data_gen.problems.base import Problem
 from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from lilan.dashboards.base import Dashboard
-from lilan.jobs.data import prepare_data
+from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.extras import build_extras, open_dashboards
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.monitor import Monitor
@@ -41,7 +41,7 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     if settings.run_dir is None and (settings.trainer.num_nodes > 1 or outside_launcher(settings.trainer)):
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
-    settings = folder.as_begun(settings)
+    settings, problem = with_problem(folder.as_begun(settings), problem)
     if global_rank(settings.trainer) > 0:
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         with other_ranks(settings, data.path, folder.checkpoint) as check:

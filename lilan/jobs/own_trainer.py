@@ -14,7 +14,7 @@ from data_gen.base.files import make_folder
 from data_gen.problems.base import Problem
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
-from lilan.jobs.data import prepare_data
+from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.fit import Named, choice_of, listed
 from lilan.jobs.job import TASKS
 from lilan.saved.file import FILE_NAME
@@ -29,10 +29,11 @@ class SurrogateDataModule(BatchModule):
 
     def __init__(self, problem: Named, overrides: Sequence[str] = ()) -> None:
         show_progress()
-        self._settings = settings = compose_settings([*choice_of(problem), *listed(overrides)])
+        settings = compose_settings([*choice_of(problem), *listed(overrides)])
         if settings.hparams.target_error:
             raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
-        self._problem = problem if isinstance(problem, Problem) else None
+        settings, self._problem = with_problem(settings, problem if isinstance(problem, Problem) else None)
+        self._settings = settings
         dataset, unfused = prepare_data(settings, self._problem), settings.trainer.model_copy(update={"fused": False})
         self._training = Training(dataset, settings.recipe, unfused, Path("unused"), resume=False)
         self._training.data.pieces = 1

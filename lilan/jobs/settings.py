@@ -39,6 +39,9 @@ class ProblemChoice(Record):
     file: str | None = None
     fuel: str | None = None
     oxidizer: str | None = None
+    mixture: str | None = None
+    reactor: Literal["constant_pressure", "constant_volume"] | None = None
+    uncertain: int | dict[int | str, float] | None = None
     T: Range | None = None
     p: Range | None = None
     phi: Range | None = None
@@ -169,6 +172,7 @@ class Settings(Record):
     task: TaskChoice
     step: Step | None = None
     callbacks: Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_target)] = {}
+    defaulted: frozenset[str] = Field(frozenset(), exclude=True)  # the keys that neither the user nor a preset fixed
 
     @property
     def method(self) -> str:

@@ -20,6 +20,7 @@ class Architecture(Record):
     depth: int = Field(2, gt=0, le=16)  # hidden layers of the decoder, or of a method's only kind of perceptron
     front_marks: int = Field(0, ge=0, le=1024)  # of a clock that follows a front; 0 for none
     front_width: int = Field(64, gt=0, le=MAX_SIZE)
+    front_time_width: int = Field(0, ge=0, le=MAX_SIZE)  # of the perceptron of the front's time; 0 for none
     # lilan
     variant: Variant = "full"
     clock: bool = True
@@ -50,6 +51,10 @@ class Architecture(Record):
     @property
     def front_sizes(self) -> list[int]:
         return [self.n_features, *[self.front_width] * 3, self.front_marks]
+
+    @property
+    def front_time_sizes(self) -> list[int]:
+        return [self.n_features, *[self.front_time_width] * 3, 1]
 
     @property
     def hidden(self) -> list[int]:

@@ -19,6 +19,8 @@ def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
     if architecture.front_marks:
         with torch.device(device):
             network.front = Perceptron(architecture.front_sizes)
+            if architecture.front_time_width:
+                network.front_time = Perceptron(architecture.front_time_sizes)
     return network
 
 

@@ -1,18 +1,35 @@
 """The clock that follows a front: from scaled time to the share of its arc that a trajectory has covered.
 
 A perceptron of the inputs gives the times at even shares. Where it errs, a front is early or late, but in shape.
+A second one gives the time of the front itself, and the arc is counted so that the front lies in its middle.
 """
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lilan.scaling.spec import FRONT_GAIN, MAX_FRONT_LOG
+from lilan.scaling.spec import FRONT_GAIN, FRONT_MARGIN, FRONT_TIME_GAIN, MAX_FRONT_LOG
 
 
-def marks(front: nn.Module, features: Float[Tensor, "batch feature"]) -> Float[Tensor, "batch mark"]:
-    """From 0 to 1, increasing, in float64: the shares of the scaled time at even shares of the arc."""
+def front_share(front_time: nn.Module, features: Float[Tensor, "batch feature"]) -> Float[Tensor, "batch 1"]:
+    """The share of the scaled time at which the front lies, in float64. Beyond 1, there is none in time."""
+    return 0.5 + FRONT_TIME_GAIN * front_time(features[None])[0].double()
+
+
+def marks(
+    front: nn.Module, features: Float[Tensor, "batch feature"], pin: Float[Tensor, "batch 1"] | None
+) -> Float[Tensor, "batch mark"]:
+    """From 0 to 1, increasing, in float64: the shares of the scaled time at even shares of the arc.
+
+    The middle mark is at `pin`, if there is one.
+    """
     gaps = (FRONT_GAIN * front(features[None])[0]).clamp(-MAX_FRONT_LOG, MAX_FRONT_LOG).exp().double()
+    if pin is not None:
+        pin, middle = pin.clamp(FRONT_MARGIN, 1 - FRONT_MARGIN), gaps.shape[1] // 2
+        before, after = gaps[:, :middle], gaps[:, middle:]
+        gaps = torch.cat(
+            [before * (pin / before.sum(1, keepdim=True)), after * ((1 - pin) / after.sum(1, keepdim=True))], dim=1
+        )
     ends = gaps.cumsum(dim=1)
     return nn.functional.pad(ends / ends[:, -1:], (1, 0))
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from data_gen.base.errors import InputError
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import build_network
-from lilan.nets.front import arc_shares, marks
+from lilan.nets.front import arc_shares, front_share, marks
 from lilan.nets.scaling import InputScaler, StateScaler, TimeScaler
 from lilan.nets.symmetry import FieldFrames
 from lilan.scaling.spec import MAX_FEATURE, Scaling
@@ -97,8 +97,14 @@ class Model(nn.Module):
             scaled_times = first + (last - first) * shares
         return scaled_times.to(self.dtype), ramp.to(self.dtype)
 
-    def marks(self, features: Tensor) -> Tensor:
-        return marks(self.network.get_submodule("front"), features)
+    def marks(self, features: Tensor, pin: Tensor | None = None) -> Tensor:
+        """Training gives the true share of the front as `pin`."""
+        if pin is None and self.architecture.front_time_width:
+            pin = self.front_share(features)
+        return marks(self.network.get_submodule("front"), features, pin)
+
+    def front_share(self, features: Tensor) -> Tensor:
+        return front_share(self.network.get_submodule("front_time"), features)
 
 
 @contextmanager

@@ -19,7 +19,9 @@ from lilan.scaling.knots import Knots
 from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling
 
-FORMAT_VERSION = 2  # adds steppers, bounds, familiar inputs, fronts and knots; a version 1 file is one without them
+# Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
+# reaction. An older file is one without them.
+FORMAT_VERSION = 3
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
 MAX_BYTES = 1_000_000_000
@@ -49,6 +51,8 @@ class Metadata(Record):
         bound = self.bound
         if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
             raise ValueError("its bound does not fit its states")
+        if bool(scaling.front) != bool(architecture.front_time_width and architecture.front_marks):
+            raise ValueError("its front does not fit its architecture")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
         return self

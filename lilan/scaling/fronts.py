@@ -3,9 +3,10 @@
 import numpy as np
 
 from data_gen.base.errors import listing
+from data_gen.chemistry.ignition import IGNITION, crossing
 from data_gen.sets.dataset import Trajectories
 from data_gen.sets.own_times import arc_length
-from lilan.scaling.spec import TimeScale
+from lilan.scaling.spec import Front, Scaling, TimeScale
 
 MOVES = 8.0  # front widths, over which a front must move between trajectories to call for a clock
 JUMP = 0.5  # of a state's range, between two times: a front that the times do not resolve
@@ -43,16 +44,49 @@ def has_moving_fronts(sample: Trajectories, time: TimeScale) -> bool:
     return len(places) > 3 and bool(np.ptp(np.quantile(places, [0.1, 0.9])) > MOVES * np.median(widths))
 
 
-def along_arcs(block: Trajectories, time: TimeScale, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def is_gas(state_names: list[str], units: dict[str, str]) -> bool:
+    return state_names[0] == "T" and units.get("T") == "K"
+
+
+def choose_front(block: Trajectories, is_gas: bool) -> Front:
+    """A gas's ignition, or else the rise or fall of the state that ends furthest from its start, beside its size."""
+    if is_gas and np.any(np.nanmax(block.states[..., 0], axis=1) > block.states[:, 0, 0] + IGNITION):
+        return Front(state=0, rise=IGNITION)
+    sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
+    last = block.states[np.arange(len(block)), block.present.sum(axis=1) - 1]
+    return Front(state=int((np.median(np.abs(last - block.states[:, 0]), axis=0) / sizes.clip(1e-300)).argmax()))
+
+
+def front_level(front: Front, states: np.ndarray) -> float:
+    """The change of its state at which one trajectory (T, n_x) has its front."""
+    change = states[:, front.state] - states[0, front.state]
+    return front.rise or float(change[np.abs(change).argmax()]) / 2
+
+
+def front_time(front: Front, times: np.ndarray, states: np.ndarray) -> float:
+    """Since the first of the times; infinite if there is no front."""
+    return crossing(times, states[:, front.state] - states[0, front.state], front_level(front, states))
+
+
+def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each point's share of its trajectory's arc (N, T), and the scaled times (N, count + 1) at even shares."""
     from scipy.interpolate import PchipInterpolator  # slow to import, and prediction does not need it
 
     shares, marks = np.ones(block.times.shape), np.empty((len(block), count + 1))
+    even = np.linspace(0, 1, count + 1)
     for row, present in enumerate(block.present):
-        clock = time.scaled(block.times[row, present])
-        shares[row, present] = length = arc_length(clock, block.states[row, present], sizes)
+        times, states = block.times[row, present], block.states[row, present]
+        clock = scaling.time.scaled(times)
+        length = arc_length(clock, states, sizes)
+        if scaling.front:  # which is put at the middle mark. A trajectory without one ends there
+            at_front = scaling.time.scaled(np.minimum(times[0] + front_time(scaling.front, times, states), times[-1]))
+            covered = np.interp(at_front, clock, length)
+            length = np.interp(length, [0, covered, 1 + 1e-12], [0, even[count // 2], 1])
+        shares[row, present] = length
         distinct = np.append(True, np.diff(length) > 0)
-        marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.linspace(0, 1, count + 1))
+        marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.minimum(even, length[-1]))
+        if scaling.front:
+            marks[row, count // 2] = at_front
     return shares, marks
 
 

@@ -14,6 +14,8 @@ MAX_FEATURE = 1e4  # far outside the trained range, features and exponents are c
 MAX_EXPONENT = 80.0
 TINY = 1e-300
 FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0  # from the outputs of a front's clock to the logarithms of its gaps
+FRONT_MARGIN = 1e-6  # of the scaled time, which a front keeps from either end
+FRONT_TIME_GAIN = 0.25  # the front's share of the scaled time is one half, plus this times its perceptron
 
 
 class TimeScale(Record):
@@ -120,6 +122,13 @@ class FieldScale(Record):
         return 2 * np.pi * self.patch / self.points * np.arange(self.patches)
 
 
+class Front(Record):
+    """A trajectory's front is where this state has first risen by `rise`, or else by half of its largest change."""
+
+    state: NonNegativeInt
+    rise: PositiveFloat | None = None
+
+
 class Scaling(Record):
     time: TimeScale
     inputs: list[InputScale]  # for the leading inputs; a field that is read by its modes follows them
@@ -127,6 +136,7 @@ class Scaling(Record):
     totals: list[Total] = []
     field: FieldScale | None = None
     familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
+    front: Front | None = None  # where a perceptron gives its time, at which the clock then stands at one half
 
     @property
     def n_inputs(self) -> int:
@@ -157,6 +167,7 @@ class Scaling(Record):
     def _sizes_agree(self) -> Self:
         n_states, field = len(self.states), self.field
         agree = self.n_features > 0 and self.n_outputs > 0
+        agree &= self.front is None or self.front.state < n_states
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
         for total in self.totals:
             agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)

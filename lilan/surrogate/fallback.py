@@ -22,16 +22,27 @@ def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Pr
     problem = builtin_problem(str(metadata.origin.get("builtin_problem"))) if given is None else given
     if not isinstance(problem, Problem):
         raise InputError(f"the solver needs the surrogate's equation, which is not built in. {remedy}")
+    if given is None and isinstance(problem, Mechanism):
+        problem = as_trained(problem, metadata)
     if isinstance(metadata, StepMetadata) and metadata.scaling.law.gas:
-        fits = isinstance(problem, Mechanism) and problem.state_names[1:] == metadata.state_names[2:]
+        fits = (
+            isinstance(problem, Mechanism)
+            and problem.cells.state_names == metadata.state_names
+            and not (problem.constant_volume or problem.uncertain)
+        )
     else:
         fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(metadata.state_names))
     if not fits:
         raise InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
-    if given is None and isinstance(problem, Mechanism):
-        conditions = metadata.origin.get("conditions", {})
-        return problem.within(**{key: conditions.get(key) for key in ("T", "p", "phi")})
     return problem
+
+
+def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mechanism:
+    """With the conditions, the reactor and the uncertain rates that a run had."""
+    conditions, choice = metadata.origin.get("conditions", {}), metadata.origin.get("settings", {}).get("problem", {})
+    ranges = {key: conditions.get(key) for key in ("T", "p", "phi")}
+    factors = {name: high for name, (_, high) in conditions.items() if name not in ranges}
+    return mechanism.within(choice.get("end"), choice.get("reactor"), factors, **ranges)
 
 
 def solve_rows(

@@ -46,7 +46,7 @@ class StepSolver:
                 cells = cells_of(self.metadata, problem, "Pass it as problem=.")
                 self.known = [(problem, cells), *self.known[:3]]
         rtol = min(max(RTOL_SHARE * tolerance, RTOL_RANGE[0]), RTOL_RANGE[1])
-        control = Control(rtol, rtol * cells.atol_per_rtol(self.metadata.scaling.sizes))
+        control = cells.control_for_stepper(rtol, self.metadata.scaling.sizes)
         if cells.compiled(control) is None:
             cells.check_library()
         return cells, control

@@ -138,6 +138,41 @@ class Surrogate:
             self._run(self._native.choose(backend), None, inputs, times, threads, bounds, True)
         return bounds
 
+    def front_time(
+        self,
+        inputs: ArrayLike,
+        *,
+        backend: Backend = "auto",
+        threads: int | None = None,
+        out_of_range: Literal["warn", "raise", "ignore"] = "warn",
+    ) -> np.ndarray:
+        """The time (N,) of each trajectory's front since its start, or infinity if it has none by the last time.
+
+        For a gas it is the ignition delay: the time to gain 400 K. Otherwise it is when the state that changes most
+        has made half of its change. A surrogate that follows fronts has a small network for it; any other reads it off
+        its trajectories, which is slower and no finer than its times.
+        """
+        check_options(out_of_range, threads)
+        if str(out_of_range) == "solve":
+            raise InputError("front_time has no out_of_range='solve'. Use 'warn', 'raise' or 'ignore'.")
+        inputs, start = self._arrays(inputs, self.times[:1])
+        has_network = self._metadata.scaling.front is not None
+        kernel = self._native.choose(backend) if has_network else None
+        fronts, status = kernel.front_times(inputs, threads) if kernel else (None, NOT_FINITE)
+        if status & NOT_FINITE or (status and out_of_range != "ignore"):
+            outside, message = self._outside(inputs, start)
+            if len(outside) and out_of_range == "raise":
+                raise InputError(f"{message}. Train on a wider range.")
+            if len(outside) and out_of_range == "warn":
+                warning = OutOfRangeWarning(f"{message}. Their fronts are extrapolated.")
+                warning.rows = outside
+                warnings.warn(warning, stacklevel=2)
+        if fronts is not None:
+            return fronts
+        from lilan.surrogate.fronts import predicted_fronts
+
+        return self._torch.front_times(inputs) if has_network else predicted_fronts(self, inputs)
+
     def _run(
         self,
         kernel: Kernel | None,
@@ -153,15 +188,19 @@ class Surrogate:
             status = kernel.predict_into(states, inputs, times, threads, bounds)
             if status == 0 or (quietly and not status & NOT_FINITE):
                 return HandedOver.rows, ""
-        mask, reasons = find_out_of_range(self._metadata, inputs, times)
+        found = self._outside(inputs, times)
         if not kernel:
             self._torch.predict_into(states, inputs, times, threads, bounds)
             if bounds is not None:
                 earliest, latest = self._metadata.scaling.time.limits
                 strange = self.out_of_range(inputs, self.times[:1])
                 bounds[strange[:, None] | (times < earliest) | (times > latest)] = np.inf
+        return found
+
+    def _outside(self, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
+        mask, reasons = find_out_of_range(self._metadata, inputs, times)
         rows = np.flatnonzero(mask)
-        some = listing(rows[:8]) + ", ..." * (len(rows) > 8)
+        some = listing(rows[:8]) + (", ..." if len(rows) > 8 else "")
         return rows, f"{len(rows)} of {len(mask)} rows ({some}) are outside the trained range: {reasons}"
 
     def _problem(self, given: Any) -> Any:

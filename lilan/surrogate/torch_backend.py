@@ -54,6 +54,14 @@ class TorchSurrogate:
         first, last = self.model.scaling.time.span
         return self.model.scaling.time.unscaled(first + (last - first) * shares)
 
+    def front_times(self, inputs: np.ndarray) -> np.ndarray:
+        time = self.model.scaling.time
+        shares = self.model.front_share(self.model.features(torch.tensor(inputs, dtype=torch.float64))[0][:, 0])[
+            :, 0
+        ].numpy()
+        first, last = time.span
+        return np.where(shares <= 1, time.unscaled(first + (last - first) * shares.clip(0, 1)) - time.start, np.inf)
+
     def predict_into(
         self,
         states: np.ndarray | None,

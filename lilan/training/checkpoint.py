@@ -15,7 +15,10 @@ from torch import Tensor
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 
-FORMAT_VERSION = 2  # adds a stepper's scaling, callbacks' states, and examples in files beside it
+# Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
+# time,
+# and more kinds of reaction.
+FORMAT_VERSION = 3
 
 
 @dataclass

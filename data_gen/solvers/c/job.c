@@ -11,9 +11,12 @@ typedef struct {
     const double *stops;   /* [n_stops], increasing: no step passes one, and the slope may jump there */
     double *looks;         /* NULL, or [n_cells][max_looks][1 + N_STATES]: a time and the states, a few in each step */
     size_t *n_looks;       /* [n_cells], if there are looks */
+    double *event_times;   /* NULL, or [n_cells]: a cell ends at the time when its last variable has risen by `event_rise` */
     size_t n_cells, n_times, time_stride, n_stops, max_tries, max_looks, looks_per_step;
     size_t order;          /* 3 or 4. Only the method of order 4 can give more than one time */
     double rtol, start_time, max_step;
+    double event_rise;
+    double change_share;   /* this share of rtol times a step's largest change is added to every atol */
     size_t next_cell;      /* the solver's own count */
     size_t tries;          /* counts the steps that all cells tried */
 } solver_job;

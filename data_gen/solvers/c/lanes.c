@@ -168,6 +168,25 @@ OUTLINE void write_looks(solver_job *job, all_lanes *all, unsigned bits) {
     }
 }
 
+/* Ends each lane in `bits` whose last variable has passed its level in this step, and finds that time by bisection. */
+OUTLINE void end_at_events(solver_job *job, all_lanes *all, unsigned bits) {
+    const trial *step = &all->step;
+    const real first = joined(all->cells[0].start[N - 1], all->cells[PARTS - 1].start[N - 1]);
+    const real missing = first + (scalar)job->event_rise - step->y[N - 1];
+    bits &= lane_bits((lane_mask)(step->advance[N - 1] > missing));
+    if (!bits) return;
+    real share = everywhere(0.5);
+    for (double move = 0.25; move > 1e-7; move /= 2) {
+        const lane_mask is_short = (lane_mask)(advance_at(&RODAS4, step, N - 1, share) < missing);
+        share += either(is_short, everywhere(move), everywhere(-move));
+    }
+    FOR_EACH_LANE(lane, bits) {
+        job->event_times[all->place[lane].cell] = (double)step->t[lane] + (double)share[lane] * step->h[lane];
+        job->flags[all->place[lane].cell] &= (unsigned char)~CELL_UNSOLVED;
+    }
+    all->busy &= ~bits;
+}
+
 /* The next step's length over this one's. It also follows the trend of the last two accepted steps, as Gustafsson's
  * controller does, which saves rejections on the way into a front. */
 INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_mask accepted) {
@@ -206,6 +225,7 @@ INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all
     const real ratio = step_ratio(method, all, error, accepted);
     job->tries += (size_t)__builtin_popcount(all->busy);
     if (method->order == 4) prepare_interpolation(method, step);
+    if (job->event_times) end_at_events(job, all, all->busy & lane_bits(accepted));
     if (job->looks) write_looks(job, all, all->busy & lane_bits(accepted));
     for (;;) {
         const unsigned due = all->busy & lane_bits(accepted & (lane_mask)(all->due <= end));

@@ -63,11 +63,16 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
 INLINE real end_step(const tableau *method, const solver_job *job, const step_work *work, trial *step) {
     const real *estimate = step->k[method->stages - 1];
     real squares = everywhere(0);
-    FOR_EACH_VARIABLE(i) step->advance[i] += estimate[i];
+    real largest_change = everywhere(0);
+    FOR_EACH_VARIABLE(i) {
+        step->advance[i] += estimate[i];
+        if (IS_MASS_ACTION && i < N_DIFFERENTIAL) largest_change = maximum(largest_change, size_of(step->advance[i]));
+    }
+    const real negligible = (scalar)job->change_share * largest_change;
     FOR_EACH_VARIABLE(i) {
         if (i >= N_DIFFERENTIAL) break;
         const real after = step->y[i] + step->advance[i];
-        const real tolerance = step->atol[i] + (scalar)job->rtol * maximum(size_of(step->y[i]), size_of(after));
+        const real tolerance = step->atol[i] + (scalar)job->rtol * (negligible + maximum(size_of(step->y[i]), size_of(after)));
         const real error = IS_MASS_ACTION ? maximum(-after, size_of(estimate[i])) : estimate[i];
         const real scaled = error / tolerance;
         squares += scaled * scaled;

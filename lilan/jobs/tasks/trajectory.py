@@ -33,6 +33,7 @@ ADDED_SHARE = 0.125  # of the training trajectories, in each round
 CANDIDATES = 32  # for each trajectory that is added
 GREED = 3  # the power of its bound, to which a candidate's odds are in proportion
 MOST_HELD_BACK = 2048
+OVERFIT = 1.5  # errors on new inputs over those on the training ones, from which more data is advised
 
 
 class TrajectoryTask(Task):
@@ -90,6 +91,16 @@ class TrajectoryTask(Task):
         sets = [observe(model, bound, val), observe(model, bound, [seen])]
         return fit_bound(sets, bound.widths, steps, self.settings.seed, self.settings.trainer.fused), bound
 
+    def _overfit(self, model: Model, bound: Bound) -> dict[str, float]:
+        """How much larger the errors are on new inputs than on the training ones, at the problem's own times."""
+        selection, typical = self.training.data.selection, []
+        seen, val = selection.sample, next(iter(selection.blocks("val")))
+        shared = seen.times[np.isin(seen.times, self.data.header.times[1:])]
+        for block in (val, seen):
+            errors = observe(model, bound, [block]).errors.numpy()[np.isin(block.times, shared)]
+            typical.append(np.exp(np.log(errors.clip(1e-9)).mean()) if len(errors) else 1.0)
+        return {"val/overfit": float(typical[0] / typical[1])}
+
     def _unseen(self) -> list[Trajectories]:
         """Trajectories that neither the weights nor their selection saw, if there are any."""
         selection, skip = self.training.data.selection, self.settings.hparams.skip_times
@@ -124,7 +135,8 @@ class TrajectoryTask(Task):
         table = [{"time": time, "R1": error} for time, error in over_time]
         if scores.caution:
             log.warning(scores.caution)
-        return Result(metadata, weights, scores.metrics, scores.page, table)
+        metrics = scores.metrics | self._overfit(model, bound)
+        return Result(metadata, weights, metrics, scores.page, table)
 
     @staticmethod
     def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
@@ -140,4 +152,11 @@ class TrajectoryTask(Task):
             lines.append(f"A trajectory's worst peak is {pair('peak_error', '.2%')} off")
             has_front = "test/front_time_error" in metrics
             lines[-1] += f", and the time of its front {pair('front_time_error', '.3%')}." if has_front else "."
+        if "test/direct_front_error" in metrics:
+            lines.append(f"front_time is {pair('direct_front_error', '.3%')} off.")
+        if metrics.get("val/overfit", 1) > OVERFIT:
+            lines.append(
+                f"More data would help: errors on new inputs are {metrics['val/overfit']:.1f} times those on the "
+                "training ones. Raise data.train, or import more trajectories."
+            )
         return lines, "predict(inputs, times)"

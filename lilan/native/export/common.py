@@ -2,14 +2,17 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from data_gen.base.errors import InputError
 from data_gen.solvers import rosenbrock
 from data_gen.solvers.cells import Cells
+from data_gen.solvers.control import Control
 
 Range = tuple[float, float]
 
@@ -59,23 +62,31 @@ class EmbeddedSolver:
     n_inputs: int
     allows_single: bool
     max_step: str
+    atol: list[float]
+    atol_follows_rtol: bool  # then `atol` is for an rtol of one
+    change_share: float
     stack_bytes: int
     rules: ModuleType = rosenbrock
 
 
-def embedded_solver(cells: Cells) -> EmbeddedSolver:
+def embedded_solver(cells: Cells, control_at: Callable[[float], Control]) -> EmbeddedSolver:
+    """`control_at` gives the tolerances that go with an rtol."""
     method = cells.method
     if method is None:
         raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
     cells.check_autonomous()
     precisions = (True, False) if method.allows_single else (False,)
     variants = [method.source.variant(is_single) for is_single in precisions]
-    max_step = cells.control().max_step
+    control = control_at(1.0)
+    max_step = control.max_step
     return EmbeddedSolver(
         text=method.source.shared() + "\n".join(variant.text for variant in variants),
         n_states=len(cells.state_names),
         n_inputs=len(cells.input_names),
         allows_single=method.allows_single,
         max_step=repr(max_step) if math.isfinite(max_step) else "INFINITY",
+        atol=np.full(len(cells.state_names), control.atol).tolist(),
+        atol_follows_rtol=bool(np.any(control_at(0.5).atol != control.atol)),
+        change_share=control.change_share,
         stack_bytes=max(variant.stack_bytes for variant in variants),
     )

@@ -1,5 +1,7 @@
 """The files of `lilan export --format c`."""
 
+from functools import partial
+
 import numpy as np
 
 from data_gen.base.errors import InputError
@@ -20,19 +22,16 @@ from lilan.scaling.step import MAX_SUBSTEPS
 def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
     values = common_values(prefix, cells.state_names, cells.input_names, {})
     try:
-        solver = embedded_solver(cells)
+        solver = embedded_solver(cells, cells.control)
     except NativeUnavailable as reason:
         raise InputError(f"{cells.name} cannot be exported: {reason}. Call lilan.Solver from Python.") from None
-    usual = cells.control()
     values |= {
         "headers": HEADERS,
         "vector_library": VECTOR_LIBRARY.read_text(),
         "solver": solver,
         "stack_kib": solver.stack_bytes // 1024 + 1,
         "least_rtol": LEAST_RTOL,
-        "usual_rtol": usual.rtol,
-        "usual_atol": np.full(solver.n_states, usual.atol).tolist(),
-        "atol_follows_rtol": np.any(cells.control(usual.rtol / 10).atol != usual.atol),
+        "usual_rtol": cells.control().rtol,
         "reactor": isinstance(cells, GasCells)
         and ("constant volume" if cells.constant_volume else "constant pressure"),
     }
@@ -47,8 +46,8 @@ def stepper_files(metadata: StepMetadata, weights: Weights, prefix: str, cells: 
     by_kind = {"state": ranges[:n_states], "input": ranges[n_states:]}
     values = common_values(prefix, metadata.state_names, metadata.input_names, by_kind)
     try:
-        values["solver"] = solver = embedded_solver(cells) if cells else None
-        values["atol_per_rtol"] = cells.atol_per_rtol(scaling.sizes).tolist() if cells else []
+        solver = embedded_solver(cells, partial(cells.control_for_stepper, sizes=scaling.sizes)) if cells else None
+        values["solver"] = solver
         values["declarations"] = render("export/step_declarations.h.jinja", **values).rstrip()
         source = generate_step_source(metadata, weights, values)
     except NativeUnavailable as reason:
@@ -71,6 +70,7 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
         "time": [(scaling.time.start, scaling.time.end)],
     }
     values = common_values(prefix, metadata.state_names, metadata.input_names, ranges)
+    values["has_front_time"] = metadata.architecture.front_time_width > 0
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
     try:
         source = generate_source(metadata, weights, values)

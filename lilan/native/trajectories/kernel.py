@@ -27,10 +27,26 @@ class Kernel:
             function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
         self.fill = library.lilan_fill
         self.fill.argtypes = [*self.shared_times.argtypes[:4], ctypes.c_size_t, *[ctypes.c_void_p] * 3]
+        if metadata.scaling.front:
+            self.front_time = library.lilan_front_time
+            self.front_time.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
+            self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))
         field = metadata.scaling.field
         self.point_work = sum(array.size for array in network_weights(weights).values()) * (
             field.patches if field else 1
         )
+
+    def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
+        """With the flags for what is out of range or not finite."""
+        fronts = np.empty(len(inputs))
+
+        def find(chunk: slice) -> int:
+            rows = np.ascontiguousarray(inputs[chunk], float)
+            return self.front_time(rows.ctypes.data, len(rows), fronts[chunk].ctypes.data)
+
+        workers = min(threads or available_cores(), 1 + len(inputs) * self.front_work // THREAD_WORK)
+        rows = min(CHUNK_VALUES // inputs.shape[1], -(-len(inputs) // workers))
+        return fronts, share_out(find, len(inputs), max(rows, LANES), workers)
 
     def predict_into(
         self,

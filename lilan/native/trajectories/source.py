@@ -17,7 +17,15 @@ from lilan.saved.file import Metadata, Weights
 from lilan.scaling.error_measure import LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.knots import Knots
-from lilan.scaling.spec import FRONT_GAIN, MAX_FEATURE, MAX_FRONT_LOG, FieldScale, Scaling
+from lilan.scaling.spec import (
+    FRONT_GAIN,
+    FRONT_MARGIN,
+    FRONT_TIME_GAIN,
+    MAX_FEATURE,
+    MAX_FRONT_LOG,
+    FieldScale,
+    Scaling,
+)
 
 WIDE = 24  # from so many states on, interpolation writes one row of states at a time
 PLAN_VECTORS = 768  # the weights of 1024 times
@@ -37,6 +45,11 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
         _bound_tables(bound, scaling, emitter)
     bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
     front = _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None
+    front_time = []
+    if metadata.architecture.front_time_width:
+        front_time = apply(
+            emitter.perceptron("front_time", metadata.architecture.front_time_sizes), "features", "output"
+        )
     check = familiar_check(scaling.familiar, emitter)
     of_field = _field_tables(field, emitter) if field else {}
     text = render(
@@ -49,6 +62,9 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
         wide=len(scaling.states) >= WIDE,
         padded=len(_padded(range(len(scaling.states)))),
         front=front,
+        front_time=front_time,
+        front_time_gain=FRONT_TIME_GAIN,
+        front_margin=FRONT_MARGIN,
         front_gain=FRONT_GAIN,
         max_front_log=MAX_FRONT_LOG,
         bound=bound_network,

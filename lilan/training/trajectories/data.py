@@ -66,7 +66,7 @@ def load_split(
 def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not model.architecture.front_marks:
         return np.empty((len(block), 0)), np.empty((len(block), 0))
-    shares, marks = along_arcs(block, model.scaling.time, sizes, model.architecture.front_marks)
+    shares, marks = along_arcs(block, model.scaling, sizes, model.architecture.front_marks)
     first, last = model.scaling.time.span
     return shares, (marks - first) / (last - first)
 

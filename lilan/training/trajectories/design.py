@@ -12,7 +12,7 @@ from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
-from lilan.scaling.fronts import has_moving_fronts, share_a_span, unresolved
+from lilan.scaling.fronts import choose_front, has_moving_fronts, is_gas, share_a_span, unresolved
 from lilan.scaling.spec import Scaling
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 from lilan.training.sizes import design_architecture
@@ -64,8 +64,13 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
     architecture = trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times)
     if has_fronts:
-        architecture = architecture.model_copy(
-            update={"front_marks": hparams.front_marks, "front_width": hparams.front_width}
+        sizes = hparams.model_dump(include={"front_marks", "front_width", "front_time_width"})
+        architecture = architecture.model_copy(update=sizes)
+    if has_fronts and hparams.front_time_width:
+        scaling = scaling.model_copy(
+            update={
+                "front": choose_front(selection.sample, is_gas(selection.header.state_names, selection.header.units))
+            }
         )
     return architecture, scaling
 

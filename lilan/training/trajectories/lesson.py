@@ -18,7 +18,7 @@ from lilan.training.objective import Objective
 from lilan.training.settings import Recipe
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
-from lilan.training.trajectories.losses import Batch, Loss, clock_loss
+from lilan.training.trajectories.losses import Batch, Loss, clock_loss, front_time_loss
 from lilan.training.trajectories.selection import Selection
 
 VALIDATION_POINTS = 8192  # evaluated at once
@@ -45,7 +45,11 @@ class TrajectoryObjective(Objective):
         """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""
         if batch.marks.shape[1] == 0:
             return loss
-        return loss + clock_loss(self.model.marks(batch.features[:, 0]), batch.marks).to(loss.dtype)
+        features, pin = batch.features[:, 0], None
+        if self.model.architecture.front_time_width:
+            pin = batch.marks[:, (batch.marks.shape[1] - 1) // 2, None]
+            loss = loss + front_time_loss(self.model.front_share(features), pin).to(loss.dtype)
+        return loss + clock_loss(self.model.marks(features, pin), batch.marks).to(loss.dtype)
 
     def score(self, split: Split) -> tuple[float, float]:
         model, loss, error = self.model, 0.0, 0.0

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from lilan.nets.model import Scaled
 from lilan.nets.scaling import SMALLEST, Constants, StateScaler
+from lilan.scaling.spec import FRONT_MARGIN
 from lilan.training.settings import Hparams
 
 LEAST_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
-SHAPE_WEIGHT, CLOCK_WEIGHT = 0.2, 0.1
+SHAPE_WEIGHT, CLOCK_WEIGHT, FRONT_TIME_WEIGHT = 0.2, 0.1, 10.0
+LARGE_FRONT_ERROR = 2e-4  # from which its square counts for more, so that the worst trajectories are not neglected
 
 
 class Batch(NamedTuple):
@@ -84,3 +86,9 @@ def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch ma
     shift = (found - true)[:, 1:].abs() / (gaps + SHORT_GAP)
     shape = (found.diff(dim=1).clamp_min(LEAST_GAP) / gaps).log().abs()
     return CLOCK_WEIGHT * (shift + SHAPE_WEIGHT * shape).mean()
+
+
+def front_time_loss(found: Float[Tensor, "batch 1"], true: Float[Tensor, "batch 1"]) -> Float[Tensor, ""]:
+    """On shares of the scaled time. Where a trajectory has no front before its end, any later one is right."""
+    error = torch.where(true < 1 - FRONT_MARGIN, found - true, (1 - found).clamp_min(0)).abs()
+    return FRONT_TIME_WEIGHT * (error + error.square() / LARGE_FRONT_ERROR).mean()

@@ -1,0 +1,113 @@
+"""Ignition delays by the solver, and the reactions that they depend on most."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import InputError, SolveError, listing
+from data_gen.chemistry.cells import GasCells
+from data_gen.chemistry.gas import T0
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import Event
+
+IGNITION = 400.0  # K that a gas gains by its ignition
+FACTOR = 2.0  # by which a rate is uncertain, unless the user says
+MAX_UNCERTAIN = 200
+PROBING = Control(rtol=3e-4, atol=1e-16)  # at which sensitivities are found
+Uncertain = int | Mapping[int | str, float]
+
+
+def ignition_delays(
+    cells: GasCells, first: np.ndarray, end: float, control: Control, threads: int | None = None
+) -> np.ndarray:
+    """For rows of states and multipliers.
+
+    Infinite where a gas has not ignited by `end`, and NaN where a solve fails.
+    """
+    delays, is_left = np.full(len(first), np.inf), np.ones(len(first), bool)
+    if method := cells.compiled(control):
+        states, multipliers = np.hsplit(first, [len(cells.state_names)])
+        event = Event(IGNITION / T0, delays)
+        is_left = method.solve(states, multipliers, np.array([end]), control, threads=threads, event=event).flags != 0
+    for row in np.flatnonzero(is_left):
+        try:
+            times, states = cells.reactor(1e-8, 1e-18).own_steps(first[row], end)
+        except SolveError:
+            delays[row] = np.nan
+            continue
+        delay = crossing(times, states[:, 0] - first[row, 0], IGNITION)
+        delays[row] = delay if delay <= end else np.inf
+    return delays
+
+
+def crossing(times: np.ndarray, series: np.ndarray, level: float) -> float:
+    """The time since the start at which a series first passes a level on either side of zero."""
+    passed = np.flatnonzero(series * np.sign(level) > abs(level))
+    if len(passed) == 0 or passed[0] == 0:
+        return np.inf
+    before, after = passed[0] - 1, passed[0]
+    share = (level - series[before]) / (series[after] - series[before])
+    return float(times[before] + share * (times[after] - times[before]) - times[0])
+
+
+def sensitivities(all_uncertain: GasCells, states: np.ndarray, end: float) -> np.ndarray:
+    """For each reaction, the root mean square over these first states of d log(delay) / d log(rate), over a FACTOR."""
+    count = len(all_uncertain.input_names)
+    multipliers = np.vstack([np.ones(count), 1 + (FACTOR - 1) * np.eye(count)])
+    first = np.hstack([states.repeat(1 + count, axis=0), np.tile(multipliers, (len(states), 1))])
+    logs = np.log(ignition_delays(all_uncertain, first, 100 * end, PROBING)).reshape(len(states), -1)
+    logs = logs[np.isfinite(logs).all(axis=1)]
+    if len(logs) == 0:
+        raise InputError(
+            "the gas does not ignite at these conditions, so no reaction can be ranked by the delay. "
+            "Check T and p (in Pa), or name the reactions in uncertain=."
+        )
+    return np.sqrt(np.mean((logs[:, 1:] - logs[:, :1]) ** 2, axis=0)) / np.log(FACTOR)
+
+
+def named_reactions(given: Any, equations: list[str]) -> dict[int, float]:
+    """Factors by Cantera's index, from factors by index or by equation."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"uncertain={given!r} is impossible. Give a count, or factors by reaction, as in {{37: 2}}.")
+    factors: dict[int, float] = {}
+    for name, factor in given.items():
+        index = _index(name, equations)
+        if not (isinstance(factor, int | float | np.number) and 1 < factor < 1e6):
+            raise InputError(f"the factor {factor!r} of reaction {name!r} is impossible. Give a number above 1, as 2.")
+        if index in factors:
+            raise InputError(f"uncertain names reaction {index} ({equations[index]}) twice. Name it once.")
+        factors[index] = float(factor)
+    return factors
+
+
+def _index(name: Any, equations: list[str]) -> int:
+    if re.fullmatch(r"k?-?\d+", str(name)):
+        index = int(str(name).removeprefix("k"))
+        if not 0 <= index < len(equations):
+            raise InputError(f"there is no reaction {index}. Cantera counts them from 0 to {len(equations) - 1}.")
+        return index
+    wanted = _sides(str(name))
+    found = [index for index, equation in enumerate(equations) if _sides(equation) in (wanted, wanted[::-1])]
+    if not found:
+        raise InputError(
+            f"there is no reaction '{name}'. Write it as Cantera does, as in '{equations[0]}', or give its index."
+        )
+    if len(found) > 1:
+        raise InputError(
+            f"'{name}' is the equation of the reactions {listing(found)}. Give the index of each that you mean."
+        )
+    return found[0]
+
+
+def _sides(equation: str) -> list[Counter[str]]:
+    """Whatever the order of the species, their letter case and the spaces."""
+    sides = []
+    for side in re.split(r"<?=>?", re.sub(r"\s", "", equation).casefold()):
+        counts: Counter[str] = Counter()
+        for number, species in re.findall(r"(\d*)((?:[^+(]|\([^)]*\))+)", side.replace("(+", "+(")):
+            counts[species] += int(number or 1)
+        sides.append(counts)
+    return sides

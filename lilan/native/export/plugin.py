@@ -1,0 +1,63 @@
+"""The files of `lilan export --format openfoam`: a chemistry solver that OpenFOAM loads through `libs`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.chemistry.cells import GasCells
+from data_gen.chemistry.equation import GasEquation
+from data_gen.chemistry.gas import C0, P0, T0, Gas
+from data_gen.chemistry.rates import Rates, mass_action
+from data_gen.chemistry.thermo import Temperature
+from data_gen.codegen.graph import Graph
+from data_gen.solvers.cells import Cells
+from lilan.native.source import render
+
+PROBE_TEMPERATURES = (900.0, 1900.0)  # at which the plug-in compares the case's mechanism with its own
+RTOL, TOLERANCE = 2e-2, 0.05  # the defaults of lilanCoeffs
+TEMPLATES = ("lilanChemistry.H", "lilanChemistry.C", "mechanismCheck.H", "mechanismData.H", "build.sh", "entries")
+
+
+def plugin_files(c_files: Mapping[str, str], cells: Cells | None) -> dict[str, str]:
+    """Around the C of a gas's solver or stepper."""
+    equation = cells.method.equation if isinstance(cells, GasCells) and cells.method else None
+    if not isinstance(equation, GasEquation):
+        raise InputError("an OpenFOAM plug-in is for a gas mechanism whose rates lilan generates. Use --format c.")
+    if equation.constant_volume or equation.n_inputs:
+        raise InputError("OpenFOAM's cells react at constant pressure, with the file's own rates. Export such a gas.")
+    kind = "stepper" if "stepper.c" in c_files else "solver"
+    values = {"kind": kind, "rtol": RTOL, "tolerance": TOLERANCE, **_probes(equation.gas)}
+    files = {name: render(f"export/openfoam/{name}.jinja", **values) for name in TEMPLATES}
+    files |= {f"Make/{name}": render(f"export/openfoam/{name}.jinja", **values) for name in ("files", "options")}
+    return files | {name: c_files[name] for name in (f"{kind}.c", f"{kind}.h")}
+
+
+def _probes(gas: Gas) -> dict[str, object]:
+    """Each reaction's forward rate for a mixture in which every species has a share.
+
+    A reaction's `key` is the sum of its changes times a random mark of each species, which identifies it in any order.
+    """
+    rng = np.random.default_rng(0)
+    shares, marks = rng.uniform(1, 2, (2, len(gas.species)))
+    graph = Graph()  # of constants alone, so each value is a number
+    amounts = [graph.value(share) for share in shares / shares.sum()]
+    forward_rates, potentials = [], []
+    for temperature in PROBE_TEMPERATURES:
+        rates = Rates(gas, Temperature(graph.value(temperature / T0)), graph.value(1))
+        values = []
+        for reaction in gas.reactions:
+            constants = rates.constants(reaction, rates.third_bodies(reaction, amounts))
+            values.append(C0 * mass_action(constants.factor * constants.forward, reaction.forward_orders, amounts))
+        forward_rates.append(np.array([value.constant for value in values]))
+        # g / RT at one atmosphere, from the potential at the concentration C0.
+        potentials.append(np.array([(value - rates.at.log).constant for value in rates.potentials]))
+    keys = [sum(count * marks[species] for species, count in reaction.changes.items()) for reaction in gas.reactions]
+    return {
+        "temperatures": PROBE_TEMPERATURES,
+        "pressures": [P0 * temperature / T0 for temperature in PROBE_TEMPERATURES],
+        "species": np.column_stack([gas.weights, marks, C0 * shares / shares.sum(), *potentials]).tolist(),
+        "reactions": np.column_stack(
+            [keys, *forward_rates, [reaction.reversible for reaction in gas.reactions]]
+        ).tolist(),
+    }
