@@ -6,13 +6,17 @@ python examples/own_trainer.py hparams=smoke
 import sys
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
 import lilan
 
 data = lilan.SurrogateDataModule("robertson", overrides=sys.argv[1:])
 module = lilan.SurrogateModule(data)
-trainer = lightning.Trainer(max_epochs=10, callbacks=[EarlyStopping("val/loss")], default_root_dir="runs/own_trainer")
+accelerator = "cuda" if torch.cuda.is_available() else "cpu"  # Apple's MPS has no float64, which the scaling needs
+trainer = lightning.Trainer(
+    accelerator=accelerator, max_epochs=10, callbacks=[EarlyStopping("val/loss")], default_root_dir="runs/own_trainer"
+)
 trainer.fit(module, data)
 trainer.test(module, data)
 if trainer.is_global_zero:

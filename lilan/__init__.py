@@ -1,6 +1,9 @@
 """Fast neural surrogates of stiff ODEs and PDEs. The names in `__all__` are the public interface."""
 
 import importlib
+import importlib.util
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -58,9 +61,22 @@ _HOMES = {
 }
 
 
+def _bind_our_data_gen() -> None:
+    """A data_gen.py beside the user's script would be found before our package of that name."""
+    ours = Path(__file__).parents[1] / "data_gen" / "__init__.py"
+    found = sys.modules.get("data_gen")
+    if found is None and (spec := importlib.util.spec_from_file_location("data_gen", ours)) and spec.loader:
+        sys.modules["data_gen"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["data_gen"])
+    elif Path(getattr(found, "__file__", None) or "").resolve() != ours.resolve():
+        file = getattr(found, "__file__", None) or "data_gen"
+        raise ImportError(f"lilan has a package called data_gen, and your {file} has taken that name. Rename yours.")
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'lilan' has no attribute '{name}'")
+    _bind_our_data_gen()
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

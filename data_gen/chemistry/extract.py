@@ -1,30 +1,37 @@
 """From Cantera's objects to the plain records of `gas`."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from data_gen.base.errors import InputError
+from data_gen.base.record import explain
 from data_gen.chemistry.gas import (
     GAS_CONSTANT,
-    MAX_REACTIONS,
-    MAX_SPECIES,
+    MAX_MOLECULES,
     Arrhenius,
+    Chebyshev,
     Gas,
     Level,
     Piece,
     Reaction,
     Species,
+    check_counts,
 )
 
+SHAPES = ("Lindemann", "Troe", "SRI", "Tsang")
 KINDS = {
     "Arrhenius": "elementary",
     "three-body-Arrhenius": "three_body",
-    "falloff-Lindemann": "falloff",
-    "falloff-Troe": "falloff",
-    "falloff-SRI": "falloff",
     "pressure-dependent-Arrhenius": "plog",
+    "Chebyshev": "chebyshev",
+    # Cantera takes a species that stands on both sides for a third body.
+    "three-body-pressure-dependent-Arrhenius": "plog",
+    "three-body-Chebyshev": "chebyshev",
+    **{f"falloff-{shape}": "falloff" for shape in SHAPES},
+    **{f"chemically-activated-{shape}": "activated" for shape in SHAPES},
 }
 
 
@@ -35,20 +42,23 @@ class UnknownReaction(InputError):
 def extract_species(solution: Any) -> list[Species]:
     if solution.thermo_model != "ideal-gas":
         raise InputError(f"a step needs an ideal gas, and this phase is {solution.thermo_model}. Name another phase.")
-    if solution.n_species > MAX_SPECIES or solution.n_reactions > MAX_REACTIONS:
-        raise InputError(
-            f"the mechanism has {solution.n_species} species and {solution.n_reactions} reactions; a step's limits "
-            f"are {MAX_SPECIES} and {MAX_REACTIONS}. Use a reduced mechanism."
-        )
+    check_counts(solution.n_species, solution.n_reactions)
     return [
-        Species(
+        _species(species, weight, solution.element_names)
+        for species, weight in zip(solution.species(), solution.molecular_weights, strict=True)
+    ]
+
+
+def _species(species: Any, weight: float, elements: list[str]) -> Species:
+    try:
+        return Species(
             weight=weight,
-            atoms=[species.composition.get(element, 0.0) for element in solution.element_names],
+            atoms=[species.composition.get(element, 0.0) for element in elements],
             thermo=_thermo(species),
             reference_pressure=species.thermo.reference_pressure,
         )
-        for species, weight in zip(solution.species(), solution.molecular_weights, strict=True)
-    ]
+    except ValidationError as error:
+        raise InputError(f"species {species.name} is beyond lilan's limits ({explain(error)}). Correct it.") from None
 
 
 def extract_gas(solution: Any) -> Gas:
@@ -72,45 +82,58 @@ def _thermo(species: Any) -> list[Piece]:
 
 
 def _reaction(reaction: Any, index: dict[str, int]) -> Reaction:
-    counts = [*reaction.reactants.values(), *(reaction.products.values() if reaction.reversible else ())]
-    fault = None
-    if reaction.reaction_type not in KINDS:
-        fault = f"is of the kind {reaction.reaction_type}"
-    elif any(order != reaction.reactants.get(name, 0) for name, order in reaction.orders.items()):
-        fault = "has reaction orders of its own"
-    elif any(count % 1 for count in counts) or max(counts) > 8 or sum(reaction.reactants.values()) > 8:
-        fault = "has fractional or very high orders"
-    if fault:
-        raise UnknownReaction(
-            f"the reaction '{reaction.equation}' {fault}, and lilan generates no rates for that. "
-            "Train the plain network, with step.rates=false."
-        )
+    fault = f"is of the kind {reaction.reaction_type}"
+    if reaction.reaction_type in KINDS:
+        kind = KINDS[reaction.reaction_type]
+        try:
+            return Reaction(**_molecules(reaction, kind, index), **_constants(reaction.rate, kind), kind=kind)
+        except ValidationError as error:
+            fault = f"is beyond lilan's limits ({explain(error)})"
+    raise UnknownReaction(
+        f"the reaction '{reaction.equation}' {fault}, and lilan generates no rates for that. "
+        "Train the plain network, with step.rates=false."
+    )
 
-    kind, rate = KINDS[reaction.reaction_type], reaction.rate
-    fields: dict[str, Any] = {}
-    if kind == "falloff":
-        fields = {"rate": _arrhenius(rate.high_rate), "low": _arrhenius(rate.low_rate)}
-        if rate.sub_type == "Troe":
-            fields["troe"] = (*rate.falloff_coeffs, 0.0)[:4]
-        if rate.sub_type == "SRI":
-            fields["sri"] = (*rate.falloff_coeffs, 1.0, 0.0)[:5]
-    elif kind == "plog":
+
+def _molecules(reaction: Any, kind: str, index: dict[str, int]) -> dict[str, Any]:
+    used, made, body = Counter(reaction.reactants), Counter(reaction.products), reaction.third_body
+    fields: dict[str, Any] = {"reversible": reaction.reversible}
+    if body and kind in ("plog", "chebyshev"):
+        spectator = [body.name] if body.name in index and body.mass_action else []
+        used.update(spectator)
+        made.update(spectator)
+    elif body:
+        fields["efficiency"] = body.default_efficiency
+        fields["efficiencies"] = [(index[name], value) for name, value in body.efficiencies.items() if name in index]
+    is_whole = sum(used.values()) <= MAX_MOLECULES and not any(count % 1 for count in used.values())
+    orders = {name: order for name, order in reaction.orders.items() if order != used[name]}
+    return fields | {
+        "reactants": [index[name] for name, count in used.items() for _ in range(int(count) if is_whole else 1)],
+        "shares": [] if is_whole else [(index[name], count) for name, count in used.items()],
+        "orders": [(index[name], order) for name, order in orders.items()],
+        "products": [(index[name], count) for name, count in made.items()],
+    }
+
+
+def _constants(rate: Any, kind: str) -> dict[str, Any]:
+    if kind == "plog":
         terms = defaultdict(list)
         for pressure, term in rate.rates:
             terms[pressure].append(_arrhenius(term))
-        fields["levels"] = [Level(pressure=pressure, terms=terms[pressure]) for pressure in sorted(terms)]
-    else:
-        fields["rate"] = _arrhenius(rate)
-    if body := reaction.third_body:
-        fields["efficiency"] = body.default_efficiency
-        fields["efficiencies"] = [(index[name], value) for name, value in body.efficiencies.items() if name in index]
-    return Reaction(
-        kind=kind,
-        reactants=[index[name] for name, count in reaction.reactants.items() for _ in range(int(count))],
-        products=[(index[name], count) for name, count in reaction.products.items()],
-        reversible=reaction.reversible,
-        **fields,
-    )
+        return {"levels": [Level(pressure=pressure, terms=terms[pressure]) for pressure in sorted(terms)]}
+    if kind == "chebyshev":
+        ranges = {"temperatures": rate.temperature_range, "pressures": rate.pressure_range}
+        return {"chebyshev": Chebyshev(**ranges, coefficients=rate.data.tolist())}
+    if kind not in ("falloff", "activated"):
+        return {"rate": _arrhenius(rate)}
+    limits = [_arrhenius(rate.high_rate), _arrhenius(rate.low_rate)]
+    own, other = limits if kind == "falloff" else reversed(limits)
+    shapes = {
+        "Troe": {"troe": (*rate.falloff_coeffs, 0.0)[:4]},
+        "SRI": {"sri": (*rate.falloff_coeffs, 1.0, 0.0)[:5]},
+        "Tsang": {"tsang": (*rate.falloff_coeffs, 0.0)[:2]},
+    }
+    return {"rate": own, "low": other, **shapes.get(rate.sub_type, {})}
 
 
 def _arrhenius(rate: Any) -> Arrhenius:

@@ -1,19 +1,24 @@
 """Opening a mechanism with Cantera, which is an optional dependency."""
 
+import contextlib
 import functools
 import io
-import logging
 import os
 import re
 import tempfile
+import textwrap
 import threading
 import warnings
 from pathlib import Path
 from typing import Any
 
+from data_gen.base.encodings import detect_encoding
 from data_gen.base.errors import InputError, listing
+from data_gen.chemistry.chemkin import ConversionError, convert, read_text
+from data_gen.chemistry.gas import MAX_REACTIONS, MAX_SPECIES, check_counts
 
 MAX_BYTES = 50_000_000
+OLD_FORMATS = {".cti": "cti2yaml", ".xml": "ctml2yaml", ".ctml": "ctml2yaml"}
 File = str | os.PathLike[str]
 
 
@@ -30,16 +35,25 @@ def cantera() -> Any:
 def read_mechanism(file: File, phase: str | None, thermo: File | None, transport: File | None) -> str:
     """One gas phase as YAML that refers to no other file, so that this text decides every solve."""
     path = _find(file)
+    if path.suffix.lower() in OLD_FORMATS:
+        converter = OLD_FORMATS[path.suffix.lower()]
+        raise InputError(f"{file} is in an old format of Cantera's. Convert it: python -m cantera.{converter} {file}")
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        if path.suffix.lower() not in (".yaml", ".yml"):
-            path = _convert(path, thermo and _find(thermo), transport and _find(transport), Path(scratch))
+        if not _is_yaml(path):
+            readable = _converted(path, thermo, transport, Path(scratch))
         elif thermo or transport:
             raise InputError(f"thermo and transport go with a Chemkin file, and {file} is YAML. Leave them out.")
+        else:
+            readable = _in_utf8(path, Path(scratch))
         try:
-            gas = _gas_phase(path, phase)
-            text = gas.write_yaml(precision=17, header=False)
+            with contextlib.redirect_stdout(io.StringIO()):
+                gas = _gas_phase(readable, phase)
+            text = gas.write_yaml(precision=17, header=False, skip_user_defined=True) + _own_elements(gas)
         except (cantera().CanteraError, UnicodeError) as error:
-            raise InputError(f"Cantera cannot read {file} ({reason(error)}). Correct the file.") from None
+            cause = reason(error).replace(str(readable), path.name)
+            if not _is_yaml(path):  # the lines are those of the converted file
+                cause = re.sub(r"Error on lines? [\d and]+of [^:]*: ?", "", cause)
+            raise InputError(f"Cantera cannot read {file} ({cause}). Correct the file.") from None
     if gas.phase_of_matter not in ("gas", "supercritical", "unspecified") or gas.n_reactions == 0:
         raise InputError(f"the phase '{gas.name}' of {file} is no reacting gas. Name another phase, or another file.")
     if clash := {"T", "p"} & set(gas.species_names):
@@ -66,7 +80,7 @@ def reason(error: BaseException | str) -> str:
     """Cantera's boxed message, without its frame and its excerpt of the file."""
     lines = [line.strip() for line in str(error).splitlines()]
     words = [line for line in lines if line and not re.match(r"[*|>]|\^|\w+ thrown by ", line)]
-    return " ".join(words)[:240].rstrip(".")
+    return textwrap.shorten(" ".join(words), 320, placeholder=" ...").rstrip(".")
 
 
 def _find(file: File) -> Path:
@@ -90,23 +104,44 @@ def _gas_phase(path: Path, phase: str | None) -> Any:
     return cantera().Solution(path, phase)
 
 
-def _convert(path: Path, thermo: Any, transport: Any, folder: Path) -> Path:
-    cantera()
-    from cantera import ck2yaml
+def check_size(file: File) -> None:
+    """Refuses a file that is plainly too large for generated rates, without the minutes that loading it can take."""
+    path = _find(file)
+    text = re.sub(r"[!#].*", "", read_text(path))
+    if _is_yaml(path):  # it may hold several phases, so only its reactions speak
+        counts = 0, len(re.findall(r"\bequation:", text))
+    else:
+        species = re.search(r"^\s*SPEC\w*(.*?)(\bEND\b|^\s*(THER|REAC))", text, re.I | re.M | re.S)
+        counts = len(species[1].split()) if species else 0, len(re.findall(r"^[^=\n]+=", text, re.M))
+    if counts[0] > MAX_SPECIES or counts[1] > MAX_REACTIONS:
+        check_counts(counts[0] or len(re.findall(r"\bcomposition:", text)), counts[1])
 
-    target, said = folder / "mechanism.yaml", io.StringIO()
-    listener, logger = logging.StreamHandler(said), ck2yaml.logger
-    handlers, logger.handlers = logger.handlers, [listener]
+
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def _in_utf8(path: Path, folder: Path) -> Path:
+    """A copy, if need be. Cantera then finds the files that it refers to through its list of folders."""
+    if detect_encoding(path) == "utf-8" and path.suffix.islower():
+        return path
+    cantera().add_directory(str(path.parent))
+    copy = folder / f"{path.stem}.yaml"
+    copy.write_text(read_text(path), "utf-8")
+    return copy
+
+
+def _own_elements(gas: Any) -> str:
+    """Cantera does not write the atomic weights, which a file may have changed or added."""
+    entries = [f"- {{symbol: '{name}', atomic-weight: {gas.atomic_weight(name):.17g}}}\n" for name in gas.element_names]
+    return "\nelements:\n" + "".join(entries)
+
+
+def _converted(path: Path, thermo: File | None, transport: File | None, folder: Path) -> Path:
     try:
-        files = [file and str(file) for file in (path, thermo, transport)]
-        ck2yaml.convert(*files, out_name=str(target), quiet=True, permissive=True)
-        if not target.exists():
-            raise ValueError("nothing was converted")
-    except (Exception, SystemExit) as error:
+        return convert(path, _find(thermo) if thermo else None, _find(transport) if transport else None, folder)
+    except ConversionError as error:
+        remedy = "Correct it" if thermo else "Correct it, and name its thermo and transport files if they are apart"
         raise InputError(
-            f"Cantera's converter cannot read {path.name} as a Chemkin file ({reason(said.getvalue() or error)}). "
-            "Correct it, and name its thermo and transport files if they are apart."
+            f"Cantera's converter cannot read {path.name} as a Chemkin file ({reason(error)}). {remedy}."
         ) from None
-    finally:
-        logger.handlers = handlers
-    return target

@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
+from data_gen.base.errors import InputError
 from data_gen.base.record import Record
 
 GAS_CONSTANT = 8314.46261815324  # J / (kmol K)
@@ -14,7 +15,15 @@ T0, P0 = 1000.0, 101325.0  # K and Pa: the units in which generated code works
 C0 = P0 / (GAS_CONSTANT * T0)  # and its unit of concentration
 MAX_SPECIES = 400
 MAX_REACTIONS = 5000
-MAX_ORDER = 32
+MAX_MOLECULES, MAX_ORDER = 8, 32  # of a reaction
+
+
+def check_counts(n_species: int, n_reactions: int) -> None:
+    if n_species > MAX_SPECIES or n_reactions > MAX_REACTIONS:
+        raise InputError(
+            f"the mechanism has {n_species} species and {n_reactions} reactions; the limits of a solver or a stepper "
+            f"are {MAX_SPECIES} and {MAX_REACTIONS}. Use a reduced mechanism."
+        )
 
 
 class Arrhenius(Record):
@@ -40,7 +49,9 @@ class Chebyshev(Record):
 
 class Reaction(Record):
     kind: Literal["elementary", "three_body", "falloff", "activated", "plog", "chebyshev"]
-    reactants: list[NonNegativeInt] = Field(min_length=1, max_length=8)  # a species stands once for each molecule
+    reactants: list[NonNegativeInt] = Field(
+        min_length=1, max_length=MAX_MOLECULES
+    )  # a species stands once for each molecule
     products: list[tuple[NonNegativeInt, PositiveFloat]]  # with how many of each
     reversible: bool
     rate: Arrhenius = Arrhenius(factor=1, exponent=0, activation=0)  # of a fall-off reaction, at high pressure
@@ -83,6 +94,10 @@ class Reaction(Record):
             raise ValueError("a reaction's constants do not fit its kind")
         if pressures != sorted(set(pressures)):
             raise ValueError("a reaction's pressures do not increase")
+        if self.chebyshev and (
+            len(set(map(len, self.chebyshev.coefficients))) > 1 or not self.chebyshev.coefficients[0]
+        ):
+            raise ValueError("a reaction's Chebyshev coefficients are no table")
         reverse_orders = dict(self.products) if self.reversible else {}
         if any(abs(order) > MAX_ORDER for order in (*self.forward_orders.values(), *reverse_orders.values())):
             raise ValueError(f"a reaction has an order above {MAX_ORDER}")

@@ -145,17 +145,21 @@ def _chebyshev_polynomials(x: Value, count: int) -> list[Value]:
 
 def mass_action(constant: Value, orders: dict[int, float], concentrations: Sequence[Value]) -> Value:
     """The constant times each concentration to its order."""
-    factors = []
+    molecules, leftovers = mass_action_factors(orders, concentrations)
+    return product(constant, [*(concentrations[species] for species in molecules), *leftovers])
+
+
+def mass_action_factors(orders: dict[int, float], concentrations: Sequence[Value]) -> tuple[list[int], list[Value]]:
+    """The species whose concentrations multiply a rate, and what else does.
+
+    An order n that is no whole number gives c (c + EXHAUSTED)^(n - 1). That is c^n but for the last traces, and it has
+    a finite slope at zero, where the reaction stops whatever n is.
+    """
+    molecules, leftovers = [], []
     for species, order in orders.items():
-        amount = concentrations[species]
         if order >= 1 and order % 1 == 0:
-            factors += [amount] * int(order)
+            molecules += [species] * int(order)
         else:
-            amount = larger(amount, 0)
-            factors += [amount, over_concentration(amount, order)]
-    return product(constant, factors)
-
-
-def over_concentration(amount: Value, order: float) -> Value:
-    """amount^(order - 1), kept finite at zero. So a reaction of any order stops when a reactant is used up."""
-    return exp((order - 1) * log(amount + EXHAUSTED))
+            molecules.append(species)
+            leftovers.append(exp((order - 1) * log(larger(concentrations[species], 0) + EXHAUSTED)))
+    return molecules, leftovers

@@ -7,7 +7,7 @@ t = T / T0, and each quantity is a vector of weights on POWERS of t, which keeps
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Temperature:
         self.powers = [t.graph.value(1), self.inverse * self.inverse, self.inverse, self.log * self.inverse, self.log]
         self.powers += [t, square, square * t, square * square, square * square * t]
 
-    def piecewise(self, starts: Sequence[float], weights: Sequence[Sequence[Operand]]) -> Value:
+    def piecewise(self, starts: Sequence[float], weights: Sequence[Iterable[Operand]]) -> Value:
         """Each piece's weights hold above its start, in kelvin, and the first piece's below that too."""
         pieces = [sum((x * w for w, x in zip(own, self.powers, strict=True)), self.graph.value(0)) for own in weights]
         value = pieces[0]

@@ -1,38 +1,55 @@
 """A graph's values in NumPy, for many cells at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.codegen.graph import Graph, Value
+from data_gen.codegen.graph import Graph, Node, Value
 from data_gen.codegen.operations import NUMPY_FUNCTIONS
 
 
-def evaluate(graph: Graph, outputs: Sequence[Value], leaves: Sequence[Value], columns: ArrayLike) -> np.ndarray:
-    """The outputs (output, cell), where the leaves have the values of `columns` (leaf, cell)."""
-    columns = np.asarray(columns, float)
-    values: dict[int, Any] = {leaf.number: column for leaf, column in zip(leaves, columns, strict=True)}
-    order = [number for number in graph.needed(outputs, values) if number not in values]
-    last_user = {argument: number for number in order for argument in graph.nodes[number].arguments}
-    wanted = {output.number for output in outputs}
-    with np.errstate(all="ignore"):  # the side of a branch that is not taken may be undefined
-        for number in order:
-            node = graph.nodes[number]
-            arguments = [values[argument] for argument in node.arguments]
-            if node.operation == "constant":
-                values[number] = node.data
-            elif node.operation == "segment":
-                values[number] = (np.searchsorted(graph.tables[node.data], arguments[0], "right") - 1).clip(0)
-            elif node.operation == "entry":
-                values[number] = np.take(graph.tables[node.data], np.asarray(arguments[0], int), mode="clip")
-            else:
-                values[number] = NUMPY_FUNCTIONS[node.operation](*arguments)
-            for argument in set(node.arguments) - wanted:
-                if last_user[argument] == number:
+class Evaluator:
+    """Gives the outputs (output, cell), where the leaves have the values of given columns (leaf, cell)."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[Value], leaves: Sequence[Value]) -> None:
+        self.outputs, self.leaves = [output.number for output in outputs], [leaf.number for leaf in leaves]
+        nodes = {number: graph.nodes[number] for number in graph.needed(outputs, set(self.leaves))}
+        self.constants = {number: node.data for number, node in nodes.items() if node.operation == "constant"}
+        computed = {n: node for n, node in nodes.items() if n not in self.constants and n not in self.leaves}
+        last_user = {argument: number for number, node in computed.items() for argument in node.arguments}
+        last_user |= dict.fromkeys(self.outputs, -1)
+        # Each step names the arrays that are then no longer needed, so that memory does not grow with the graph.
+        self.steps = [
+            (number, _function(graph, node), node.arguments, {n for n in node.arguments if last_user[n] == number})
+            for number, node in computed.items()
+        ]
+
+    def __call__(self, columns: ArrayLike) -> np.ndarray:
+        columns = np.ascontiguousarray(columns, float)
+        values: dict[int, Any] = self.constants | dict(zip(self.leaves, columns, strict=True))
+        with np.errstate(all="ignore"):  # the side of a branch that is not taken may be undefined
+            for number, function, arguments, spent in self.steps:
+                values[number] = function(*[values[argument] for argument in arguments])
+                for argument in spent:
                     del values[argument]
-    results = np.empty((len(outputs), *columns.shape[1:]))
-    for row, output in enumerate(outputs):
-        results[row] = values[output.number]
-    return results
+        results = np.empty((len(self.outputs), *columns.shape[1:]))
+        for row, output in enumerate(self.outputs):
+            results[row] = values[output]
+        return results
+
+
+def _function(graph: Graph, node: Node) -> Callable[..., Any]:
+    if node.operation in ("segment", "entry"):
+        return partial(_segment if node.operation == "segment" else _entry, np.array(graph.tables[node.data]))
+    return NUMPY_FUNCTIONS[node.operation]
+
+
+def _segment(table: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (np.searchsorted(table, x, "right") - 1).clip(0)
+
+
+def _entry(table: np.ndarray, number: np.ndarray) -> np.ndarray:
+    return table.take(np.asarray(number, int), mode="clip")

@@ -13,6 +13,7 @@ from data_gen.importers.optional import reader_for
 from data_gen.sets.hdf5 import check_size
 
 SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm")
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 MAX_CELLS = 100_000_000
 MAX_SHEET_BYTES = 1_000_000_000  # unpacked
 
@@ -39,9 +40,25 @@ def _from_parquet(path: Path, target: Path) -> None:
     check_size((file.metadata.num_rows, file.metadata.num_columns), str(path), MAX_CELLS)
     if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
         raise InputError(f"{path} holds lists in {listing(nested)}. Give each time a row, as pandas's explode does.")
-    with reader_for(path, "pyarrow.csv").CSVWriter(target, file.schema_arrow) as writer:
+    arrow = reader_for(path, "pyarrow")
+    durations = {
+        field.name: PER_SECOND[field.type.unit] for field in file.schema_arrow if arrow.types.is_duration(field.type)
+    }
+    schema = arrow.schema(
+        field.with_type(arrow.float64()) if field.name in durations else field for field in file.schema_arrow
+    )
+    with reader_for(path, "pyarrow.csv").CSVWriter(target, schema) as writer:
         for batch in file.iter_batches():
-            writer.write(batch)
+            columns = [
+                _in_seconds(column, durations[name], arrow) if name in durations else column
+                for name, column in zip(batch.schema.names, batch.columns, strict=True)
+            ]
+            writer.write(arrow.record_batch(columns, schema=schema))
+
+
+def _in_seconds(column: Any, per_second: float, arrow: Any) -> Any:
+    """A duration is stored as a count of its own unit."""
+    return arrow.array(column.cast(arrow.int64()).to_numpy(zero_copy_only=False) / per_second, from_pandas=True)
 
 
 def _from_excel(path: Path, wanted: str | None, target: Path) -> None:

@@ -16,7 +16,8 @@ from data_gen.importers.stored import Stored
 from data_gen.sets.hdf5 import local_arrays, open_hdf5
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-PACKING = {"scale_factor", "add_offset", "_FillValue", "_Netcdf4Dimid"}
+# Only NetCDF writes these. Plain HDF5 files have a scale_factor or a _FillValue too, with meanings of their own.
+OWN_ATTRIBUTES = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
 
 
 def is_netcdf(path: Path) -> bool:
@@ -25,7 +26,7 @@ def is_netcdf(path: Path) -> bool:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
     with open_hdf5(path) as file:
         arrays = local_arrays(file).values()  # which refuses links to other files
-        marked = "_NCProperties" in file.attrs or any(PACKING & set(array.attrs) for array in arrays)
+        marked = any(OWN_ATTRIBUTES & set(holder.attrs) for holder in (file, *arrays))
     return marked or path.suffix.lower() in NETCDF_SUFFIXES
 
 

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.base.encodings import detect_encoding
 from data_gen.base.errors import InputError
 from data_gen.importers import converted
 from data_gen.importers.headers import VECTOR, commented_names, probe_names
-from data_gen.importers.text import BLANKS, detect_encoding, is_number, number, read_chunks, records, split, trimmed
+from data_gen.importers.text import BLANKS, is_number, number, read_chunks, records, split, trimmed
 
 log = logging.getLogger("lilan")
 COMMENTS = ("#", "%", "!", "//")

@@ -1,6 +1,5 @@
 """Text files as people save them: encodings, separators and spellings of numbers."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
@@ -11,35 +10,8 @@ from data_gen.base.errors import InputError
 MAX_LINE = 20_000_000  # characters
 MOST_WRAPS = 8  # line breaks in one row
 _OPEN_CELL = re.compile(r'(^|[,;|\t])\s*"[^"]*$')
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)")
 BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
-
-
-def detect_encoding(path: Path) -> str | None:
-    """What the file marks or is valid in; None for an unmarked code page."""
-    with open(path, "rb") as file:
-        head = file.read(4096)
-        for mark, encoding in _MARKS:
-            if head.startswith(mark):
-                return encoding
-        if head.count(0) > len(head) // 4:
-            return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while head:
-                decoder.decode(head)
-                head = file.read(1 << 20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return None
-    return "utf-8"
 
 
 def read_chunks(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
-from data_gen.chemistry.files import File, read_mechanism, solution
+from data_gen.chemistry.files import File, check_size, read_mechanism, solution
 from data_gen.chemistry.ignition import (
     FACTOR,
     MAX_UNCERTAIN,
@@ -33,6 +33,7 @@ log = logging.getLogger("lilan")
 Range = float | tuple[float, float]
 PHI = (0.5, 2.0)
 ANY: Mixture = {}  # the mixture of a bare file
+IDLE = 0.01  # a gas reacts if more than this share of one of its first species changes
 COMPILED_RTOL = 1e-4  # at which the compiled solver's ignition delays are good to about 1e-5
 
 
@@ -193,6 +194,16 @@ class Mechanism(CellProblem):
         if doubts := unit_doubts(self.initial_cells(inputs)[0], self.bounds["p"]):
             warnings.warn(f"some inputs seem to be in other units: {listing(doubts)}.", stacklevel=5)
 
+    def idle_reason(self, first: np.ndarray, last: np.ndarray) -> str | None:
+        """In words, if no trajectory reacts. The rows are the mass fractions at their start and at their end."""
+        if np.nanmax(np.abs(last - first) / np.where(first > 0, first, np.inf)) > IDLE:
+            return None
+        low, high = self.bounds["p"]
+        return (
+            f"nothing reacts by t = {self.times[-1]:g} s, so small errors will mean little. Check T, which is in K, "
+            f"and p, which is from {low:g} to {high:g} Pa (an atmosphere is 101325), or raise the end."
+        )
+
     def unburnt(self, inputs: np.ndarray) -> np.ndarray:
         """One trajectory's first cell."""
         return np.hstack(self.initial_cells(inputs[None]))[0]
@@ -248,6 +259,7 @@ class AnyMixture(Mechanism):
     """A mechanism's bare file, for the solver. Its inputs are whole cells, and so are its states."""
 
     def __init__(self, file: File) -> None:
+        check_size(file)
         super().__init__(file, mixture=ANY)
         self.state_names = self.input_names = self.cells.state_names
         self.bounds = {}

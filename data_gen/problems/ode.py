@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.compiler import NativeUnavailable
-from data_gen.codegen.evaluate import evaluate
+from data_gen.codegen.evaluate import Evaluator
 from data_gen.codegen.tracing import trace, traceable_graph, traced_array
 from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
 from data_gen.problems.cell_problem import CellProblem
@@ -116,7 +116,7 @@ class ODEProblem(CellProblem):
             states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, traced_array(inputs))])
         except NativeUnavailable:
             return None
-        start, expected = partial(evaluate, graph, states, inputs), np.transpose([self._initial(row) for row in probes])
+        start, expected = Evaluator(graph, states, inputs), np.transpose([self._initial(row) for row in probes])
         return start if len(states) == len(expected) and np.allclose(start(probes.T), expected, 1e-14, 0) else None
 
     def definition(self) -> list[Any]:

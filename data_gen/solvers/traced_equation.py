@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.codegen.evaluate import evaluate
+from data_gen.codegen.evaluate import Evaluator
 from data_gen.codegen.graph import Value, smaller
 from data_gen.codegen.traced_values import Untraceable
 from data_gen.codegen.tracing import trace, traceable_graph, traced_array
@@ -59,4 +59,4 @@ class TracedEquation(Equation):
     def slopes_at(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """(N, n_states), in NumPy."""
         leaves = [self.time, *self.variables, *self.cell_inputs]
-        return evaluate(self.graph, self.slopes, leaves, np.column_stack([times, states, inputs]).T).T
+        return Evaluator(self.graph, self.slopes, leaves)(np.column_stack([times, states, inputs]).T).T

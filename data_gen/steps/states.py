@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from data_gen.base.errors import InputError, listing
-from data_gen.base.names import find_column
+from data_gen.base.names import find_column, folded
 from data_gen.importers.arrays import holds_arrays, list_arrays
+from data_gen.importers.openfoam import read_cells, time_folders
 from data_gen.importers.table import Dialect, Table
+from data_gen.steps.chemistry import ChemistrySteps
+from data_gen.steps.gas_states import check_gas, from_other_columns, saved_by_cantera
 from data_gen.steps.system import StepSystem
 
 MAX_VALUES = 50_000_000
@@ -15,24 +18,37 @@ MOST_KEPT = 50_000
 
 
 def read_states(path: Path, system: StepSystem) -> np.ndarray:
-    """One array in the stepper's order of columns, or a text table that names its columns."""
+    """An array in the stepper's order of columns, a table that names them, a file of Cantera's or an OpenFOAM case."""
     names = [*system.state_names, *system.input_names]
-    cells = _from_array(path) if holds_arrays(path) else _from_table(path, names)
+    cells = _read(path, names, system)
     if cells.ndim < 2 or cells.shape[-1] != len(names) or cells.size == 0:
         raise InputError(
             f"the states in {path} have the shape {cells.shape}, but must be (N, {len(names)}): "
             f"one row of ({listing(names)}) for each cell."
         )
     cells = cells.reshape(-1, len(names))
-    for row, column in np.argwhere(~np.isfinite(cells))[:1]:
+    if not np.isfinite(cells).all():
+        row, column = np.argwhere(~np.isfinite(cells))[0]
         raise InputError(f"{path}: {names[column]} is {cells[row, column]} in row {row}. Give finite numbers.")
-    if system.law.gas:
-        faulty = (cells[:, :2] <= 0).any(axis=1) | (np.abs(cells[:, 2:].sum(axis=1) - 1) > 0.01)
-        for row in np.flatnonzero(faulty | (cells[:, 2:] < -1e-3).any(axis=1))[:1]:
-            raise InputError(f"{path}: row {row} is no gas. Give T in K, p in Pa, and mass fractions that sum to one.")
+    if isinstance(system, ChemistrySteps):
+        check_gas(cells, system, path)
         cells = cells.clip(0)
-    if len(cells) > MOST_KEPT:
-        return cells[np.sort(np.random.default_rng(0).choice(len(cells), MOST_KEPT, replace=False))]
+    return _sample(cells, MOST_KEPT)
+
+
+def _read(path: Path, names: list[str], system: StepSystem) -> np.ndarray:
+    if path.is_dir():
+        folders = time_folders(path)
+        return np.vstack([_sample(read_cells(folder, names), 4 * MOST_KEPT // len(folders)) for folder in folders])
+    gas = system if isinstance(system, ChemistrySteps) else None
+    if gas and path.is_file() and (saved := saved_by_cantera(path, gas)) is not None:
+        return saved
+    return _from_array(path) if holds_arrays(path) else _from_table(path, names, gas)
+
+
+def _sample(cells: np.ndarray, most: int) -> np.ndarray:
+    if len(cells) > most:
+        return cells[np.sort(np.random.default_rng(0).choice(len(cells), most, replace=False))]
     return cells
 
 
@@ -43,21 +59,32 @@ def _from_array(path: Path) -> np.ndarray:
     return (arrays.get("states") or next(iter(arrays.values()))).read()
 
 
-def _from_table(path: Path, names: list[str]) -> np.ndarray:
+def _from_table(path: Path, names: list[str], gas: ChemistrySteps | None) -> np.ndarray:
     table = Table(path, Dialect())
     if table.names is None:
         raise InputError(f"{path} has no header. Add a first line that names the columns {listing(names)}.")
-    # Cantera's own CSV files call the mass fractions Y_H2 and so on.
-    header = [name if name in names else name.removeprefix("Y_") for name in table.names]
+    # Cantera's own tables call the fractions Y_H2 or X_H2, and have the density D where we have p.
+    found, header = set(map(folded, table.names)), table.names
+    has_moles = (
+        gas is not None and f"x_{folded(names[2])}" in found and not {f"y_{folded(names[2])}", folded(names[2])} & found
+    )
+    prefix = "x_" if has_moles else "y_"
+    header = [name[2:] if name not in names and name.casefold().startswith(prefix) else name for name in header]
+    densities = [name for name in header if folded(name) in ("d", "density", "rho") and name not in names]
+    has_density = gas is not None and len(densities) == 1 and not {"p", "P"} & set(header)
+    if has_density:
+        header[header.index(densities[0])] = "p"
     columns = [find_column(header, name, path, "Add it; a column of zeros will do for a species.") for name in names]
     if len(set(columns)) < len(columns):
         raise InputError(f"{path} has one column for two names that differ only in case. Add the other.")
     blocks, total = [np.empty((0, len(names)))], 0
     for rows in table.blocks():
         values, faults = table.numbers(rows, columns)
-        for row, fault in sorted(faults.values()):
+        if faults:
+            row, fault = min(faults.values())
             raise InputError(f"{path} line {rows.lines[row]}{fault}. Correct that cell.")
         blocks.append(values)
         if (total := total + values.size) > MAX_VALUES:
             raise InputError(f"{path} has more than {MAX_VALUES:,} values. Give a sample of the cells.")
-    return np.vstack(blocks)
+    cells = np.vstack(blocks)
+    return from_other_columns(cells, gas.problem.weights, has_density, has_moles) if gas else cells

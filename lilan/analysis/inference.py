@@ -153,7 +153,8 @@ def _posterior(model: Model, chains: Chains, checked: _Checked | None) -> Poster
         )
     else:
         worst = int(np.abs(checked.shifts).argmax())
-        moved = f"The surrogate's error moved a mean by up to {abs(checked.shifts[worst]):.2f} standard deviations ({box.names[worst]})"
+        shift = f"{abs(checked.shifts[worst]):.2f} standard deviations ({box.names[worst]})"
+        moved = f"The surrogate's error moved a mean by up to {shift}"
         agreement = f"on {checked.solved} samples, the solver's posterior overlaps this one by {checked.overlap:.0%}"
         if checked.overlap >= LEAST_OVERLAP:
             remarks.append(f"{moved}. That is corrected: {agreement}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from data_gen.codegen.emit import DOUBLE, Program, Routine, c_tables, members
-from data_gen.codegen.evaluate import evaluate
+from data_gen.codegen.evaluate import Evaluator
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.rosenbrock import GCC_FLAGS
 from data_gen.solvers.source import HEADERS, cell_constants
@@ -91,10 +91,8 @@ class CompiledSlope:
 
     def constants_of(self, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """A row for each cell, which `use` takes."""
-        equation, cells = self.equation, np.hstack([states, inputs])
-        return evaluate(
-            equation.graph, self.constants, [*equation.cell_states, *equation.cell_inputs], cells.T
-        ).T.copy()
+        leaves = [*self.equation.cell_states, *self.equation.cell_inputs]
+        return Evaluator(self.equation.graph, self.constants, leaves)(np.hstack([states, inputs]).T).T.copy()
 
     def use(self, constants: np.ndarray) -> None:
         self.library.set_constants(ctypes.c_void_p(constants.ctypes.data))

@@ -2,6 +2,7 @@
 
 from lilan.evaluation import step_plots
 from lilan.evaluation.page import Page
+from lilan.evaluation.step_race import Raced, verdict
 from lilan.evaluation.steps import LongRuns, SingleSteps
 from lilan.saved.file import StepMetadata
 
@@ -10,16 +11,16 @@ LABELS = {
     "relative_error_p99": "error of one step, 99th percentile",
     "change_error": "error of one step over its change, median",
     "conservation_error": "largest error of a conserved total",
-    "run_error": "error at the end of a long run, worst",
+    "run_error": "error at the worst time of long runs as a host code makes them",
     "drift_error": "error after a long run from a settled state, worst",
-    "run_temperature_error": "temperature error at the end of a long run, worst (K)",
+    "run_temperature_error": "temperature error at the worst time of long runs as a host code makes them (K)",
     "drift_temperature_error": "temperature drift from equilibrium, worst (K)",
     "delay_error": "relative error of the ignition delay, mean",
     "delay_error_max": "relative error of the ignition delay, worst",
 }
 
 
-def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None) -> Page:
+def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None, raced: Raced | None = None) -> Page:
     figures = {}
     if long and long.metrics:
         figures["Long runs"] = step_plots.long_runs(long, metadata)
@@ -27,7 +28,10 @@ def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None
             figures["Ignition delays"] = step_plots.delays(long)
         figures["Drift"] = step_plots.drift(long, metadata)
     return Page(
-        metrics=single.metrics | (long.metrics if long else {}),
+        metrics=single.metrics
+        | (long.metrics if long else {})
+        | ({"test/run_error": raced.metrics["test/run_error"]} if raced and raced.metrics else {}),
+        caution=" ".join(verdict(raced.metrics)) if raced else None,
         labels=LABELS,
         origin=metadata.origin,
         figures=figures,

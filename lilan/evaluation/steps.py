@@ -83,7 +83,7 @@ def evaluate_runs(advance: Advance, system: StepSystem, starts: np.ndarray, coun
     def at_end(runs: list[Run]) -> float:
         return max(state_errors(run.stepped[-1], run.truth[-1], sizes).max() for run in runs)
 
-    metrics = {"run_error": at_end(runs), "drift_error": at_end(settled)} if runs and settled else {}
+    metrics = {"drift_error": at_end(settled)} if runs and settled else {}
     if law.gas and metrics:
         metrics["run_temperature_error"] = max(abs(run.stepped[-1, 0] - run.truth[-1, 0]) for run in runs)
         metrics["drift_temperature_error"] = max(np.abs(run.stepped[:, 0] - run.truth[:, 0]).max() for run in settled)

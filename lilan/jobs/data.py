@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
+from data_gen.chemistry.files import check_size
 from data_gen.chemistry.mixtures import AIR
 from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
@@ -27,6 +28,8 @@ def find_problem(settings: Settings) -> Problem:
     name, source = settings.problem.name, settings.problem.source
     given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
     if name == "mechanism" or "file" in given:
+        if settings.step and "file" in given:
+            check_size(given["file"])
         return mechanism_of(given)
     problem = load_problem(source) if source else builtin_problem(name)
     if problem is None:

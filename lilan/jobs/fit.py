@@ -1,5 +1,6 @@
 """Training from Python."""
 
+import csv
 import hashlib
 import io
 import json
@@ -97,7 +98,11 @@ def refit(
     if not isinstance(stepper, Stepper):
         raise InputError(f"refit got a {type(stepper).__name__}. Give a stepper, as lilan.load returns it.")
     metadata, origin = stepper._metadata, stepper._metadata.origin
-    added = stepper.missed_states if states is None else real_array(states, "states")
+    added = (
+        stepper.missed_states
+        if states is None
+        else real_array(by_name(states, metadata.column_names, "states"), "states")
+    )
     if added.ndim != 2 or added.shape[1] != len(metadata.column_names) or len(added) == 0:
         raise InputError(
             f"there are no new states of shape (N, {len(metadata.column_names)}) to learn from. "
@@ -144,13 +149,24 @@ def listed(overrides: Sequence[str]) -> Sequence[str]:
     return overrides
 
 
-def _stored(states: ArrayLike, data_dir: str) -> Path:
-    """As a file that is named after its content, so that the run's config says what it was trained on."""
-    content = io.BytesIO()
-    np.save(content, real_array(states, "states"))
+def _stored(states: Any, data_dir: str) -> Path:
+    """As a file that is named after its content, so that the run's config says what it was trained on.
+
+    A dict or a frame with named columns becomes a table, whose columns are then matched by name.
+    """
+    keys = list(getattr(states, "columns", states)) if isinstance(states, Mapping) or hasattr(states, "columns") else []
+    if any(isinstance(key, str) for key in keys):
+        text = io.StringIO()
+        rows = real_array(by_name(states, list(map(str, keys)), "states"), "states").tolist()
+        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([list(map(str, keys)), *rows])
+        content, suffix = text.getvalue().encode(), "csv"
+    else:
+        buffer = io.BytesIO()
+        np.save(buffer, real_array(states, "states"))
+        content, suffix = buffer.getvalue(), "npy"
     folder = make_folder(Path(data_dir).expanduser(), "data_dir=DIR")
-    file = folder / f"states-{hashlib.sha256(content.getvalue()).hexdigest()[:16]}.npy"
-    write_file(file, content.getvalue())
+    file = folder / f"states-{hashlib.sha256(content).hexdigest()[:16]}.{suffix}"
+    write_file(file, content)
     return file
 
 

@@ -80,16 +80,19 @@ def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bo
 def summary(settings: Settings, folder: RunFolder) -> str:
     metrics = folder.read_metrics()
     files = [file.name for file in (folder.surrogate, folder.report, folder.metrics) if file.exists()]
-    lines, call = TASKS[settings.task.name].summary(metrics)
+    task = TASKS[settings.task.name]
+    lines = task.summary(metrics)
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
     if "test/bound_coverage" in metrics:
         lines.append(
             f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
             f"and its median is {metrics['test/bound_ratio']:.1f} times theirs."
         )
+    if metrics.get("nothing_reacts"):
+        lines.append("Nothing reacts at these conditions, so those errors mean little. T is in K, and p in Pa.")
     if "target_error" in metrics:
         lines.append(verdict(metrics))
-    lines += [f"Files in {folder.path}: {', '.join(files)}", f"Predict with: lilan.load({str(folder.path)!r}).{call}"]
+    lines += [f"Files in {folder.path}: {', '.join(files)}", *task.advice(metrics, settings, folder.path)]
     return "\n".join(lines)
 
 
@@ -138,6 +141,8 @@ def _begin(settings: Settings, task: Task, folder: RunFolder) -> None:
     log.info("Data: %s", task.data.path)
     if audit := task.data.header.origin.get("audit"):
         log.info(describe_audit(audit))
+    if reason := task.idle_reason():
+        log.warning(reason)
     log.info("Scaling:\n  %s", "\n  ".join(task.describe()))
 
 
@@ -175,6 +180,8 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
         **effort,
         "best_step": progress.best["step"],
     }
+    if task.idle_reason():
+        metrics["nothing_reacts"] = 1
     if task.training.out_of_time:
         metrics["out_of_time"] = 1
     for board in boards:

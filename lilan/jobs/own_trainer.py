@@ -54,6 +54,17 @@ class SurrogateModule(LearningModule):
         if data._settings.trainer.fused:
             self.objective.fuse()
 
+    def setup(self, stage: str) -> None:
+        """Refuses a Trainer that would cast the scaling, which needs float64 beside the network's own precision."""
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError("Apple's MPS has no float64, which the scaling needs. Give the Trainer accelerator='cpu'.")
+        if self.trainer.precision != "32-true":
+            raise InputError(
+                f"the Trainer's precision={self.trainer.precision!r} would cast the scaling too. "
+                "Leave it at '32-true'; "
+                "for a network in float64, give the SurrogateDataModule the override trainer.precision=float64."
+            )
+
     def forward(self, inputs: Tensor, times: Tensor) -> Tensor:
         """States from inputs and times, in physical units. A stepper has no such call."""
         return self.objective.model(inputs, times)

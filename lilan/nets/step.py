@@ -50,8 +50,11 @@ class StepRules:
         self.mobility = torch.tensor(scaling.mobility)
 
     def clipped(self, cells: Tensor) -> Tensor:
-        """A flow code's rounding leaves amounts a little below zero."""
-        return torch.where(self.nonnegative, cells.clamp_min(0), cells)
+        """A flow code's rounding leaves amounts a little below zero. A gas's others are scaled to keep its mass."""
+        clipped = torch.where(self.nonnegative, cells.clamp_min(0), cells)
+        if self.law.gas:
+            clipped[:, 2:] *= (cells[:, 2:].sum(dim=1) / clipped[:, 2:].sum(dim=1).clamp_min(1e-300))[:, None]
+        return clipped
 
     def start(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> Start:
         amounts = cells[:, self.law.amounts]

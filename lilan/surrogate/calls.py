@@ -81,12 +81,18 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
 
 
 def by_name(table: Any, names: list[str], what: str) -> Any:
-    """A dict or a data frame as rows in the order of `names`. A frame with none of the names goes on by position."""
+    """A dict or a data frame as rows in the order of `names`.
+
+    A frame goes on by position if it has none of the names, or only some, each in its own place.
+    """
     if type(table) is np.ndarray or not (isinstance(table, Mapping) or hasattr(table, "columns")):
         return table
     keys = list(table if isinstance(table, Mapping) else table.columns)
     texts = list(map(str, keys))
-    if not isinstance(table, Mapping) and not set(map(folded, texts)) & set(map(folded, names)):
+    wanted = list(map(folded, names))
+    named_places = [place for place, text in enumerate(texts) if folded(text) in wanted]
+    is_in_place = len(texts) == len(names) and all(folded(texts[place]) == wanted[place] for place in named_places)
+    if not isinstance(table, Mapping) and (not named_places or (is_in_place and len(named_places) < len(names))):
         return table
     found = [keys[find_column(texts, name, what, "Add or rename it.")] for name in names]
     if len(set(found)) < len(found):

@@ -31,7 +31,8 @@ def front_of(surrogate: "Surrogate") -> Front:
 
 
 def predicted_fronts(surrogate: "Surrogate", inputs: np.ndarray) -> np.ndarray:
-    front, fronts = front_of(surrogate), []
+    front = front_of(surrogate)
+    fronts: list[float] = []
     size = max(1, BLOCK_VALUES // (8 * len(surrogate.times) * len(surrogate.state_names)))
     for block in (inputs[first : first + size] for first in range(0, len(inputs), size)):
         if surrogate._metadata.architecture.front_marks:

@@ -187,12 +187,17 @@ class Stepper:
 
 
 def advance_cells(
-    stepper: Stepper, cells: np.ndarray, dt: np.ndarray | float, backend: str = "auto", bounds: np.ndarray | None = None
+    stepper: Stepper,
+    cells: np.ndarray,
+    dt: np.ndarray | float,
+    backend: str = "auto",
+    bounds: np.ndarray | None = None,
+    threads: int | None = None,
 ) -> np.ndarray:
     """For our own runs, on rows of states and inputs. A cell whose step is not finite stays as it is, with no error."""
     states, inputs = np.hsplit(cells, [len(stepper.state_names)])
     out = np.empty(states.shape)
     (stepper._native.choose(backend) or stepper._torch).run(
-        StepCall(out, states, inputs, np.asarray(dt), bounds=bounds)
+        StepCall(out, states, inputs, np.asarray(dt), threads, bounds=bounds)
     )
     return out

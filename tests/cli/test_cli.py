@@ -167,7 +167,8 @@ def test_the_rooms_of_data_gen_import_one_way():
 
 
 def test_imports_point_back_along_the_flow_of_data():
-    order = "tables scaling nets saved training native surrogate evaluation analysis benchmark dashboards jobs sweeps studies cli"
+    order = "tables scaling nets saved training native surrogate evaluation analysis benchmark dashboards jobs"
+    order += " sweeps studies cli"
     level = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "lilan").glob("*/**/*.py"):
         package = path.relative_to(ROOT / "lilan").parts[0]

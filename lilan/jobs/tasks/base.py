@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from data_gen.problems.base import Problem
+from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation.page import Page
 from lilan.jobs.data import generator
@@ -51,6 +52,15 @@ class Task(ABC):
     def describe(self) -> list[str]:
         """The scaling, in words."""
 
+    def idle_reason(self) -> str | None:
+        """In words, if the problem is a gas in which nothing reacts."""
+        problem = self.given_problem
+        return problem.idle_reason(*self._first_and_last_fractions(problem)) if isinstance(problem, Mechanism) else None
+
+    @abstractmethod
+    def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
+        """Of a few trajectories."""
+
     @abstractmethod
     def picture(self, step: int) -> Figure:
         """How the present weights do, for the dashboards."""
@@ -72,8 +82,13 @@ class Task(ABC):
 
     @staticmethod
     @abstractmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
-        """The result in lines of words, and the call that uses it."""
+    def summary(metrics: Mapping[str, float]) -> list[str]:
+        """The result in lines of words."""
+
+    @staticmethod
+    @abstractmethod
+    def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
+        """How to use the result. The last line holds the call."""
 
     @cached_property
     def maker(self) -> Any:

@@ -4,18 +4,22 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from data_gen.base.processes import available_cores
+from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
 from data_gen.steps.visits import LOOKS, solve_cells, upset_cells, visited_cells
 from lilan.evaluation.plots import error_by_component
+from lilan.evaluation.step_race import advice, race_long_runs
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_runs, evaluate_steps
+from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.step import StepModel
 from lilan.saved.file import OWN_STATES, StepMetadata, Weights
@@ -91,7 +95,15 @@ class StepTask(Task):
         long = evaluate_runs(
             partial(advance_cells, stepper), self.system, starts, self.test_steps, metadata.scaling.sizes
         )
-        return Result(metadata, weights, single.metrics | long.metrics, partial(step_page, metadata, single, long))
+        log.info("Racing the stepper against the solver")
+        raced = race_long_runs(stepper, self.system, starts, self.test_steps)
+        metrics = single.metrics | long.metrics | raced.metrics
+        return Result(metadata, weights, metrics, partial(step_page, metadata, single, long, raced))
+
+    def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
+        first = mechanism.initial_cells(np.vstack([mechanism.corners, mechanism.centre]))[0]
+        last = mechanism.cells.advance(first, np.full(len(first), mechanism.times[-1]), mechanism.cells.control())
+        return first[:, 2:], last[:, 2:]
 
     def _with_calibrated_bound(self, weights: Weights) -> tuple[StepMetadata, Weights]:
         model = with_weights(StepModel, self.metadata, weights)
@@ -110,12 +122,25 @@ class StepTask(Task):
         return self.with_bound(weights, network, Bound(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes))
 
     @staticmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
+    def summary(metrics: Mapping[str, float]) -> list[str]:
         parts = [f"Test error of one step {metrics['test/relative_error']:.2e}"]
         if "test/delay_error_max" in metrics:
             parts.append(f"worst ignition delay {metrics['test/delay_error_max']:.2%} off")
         if "test/run_temperature_error" in metrics:
             parts.append(f"temperature after a long run within {metrics['test/run_temperature_error']:.2g} K")
-        elif "test/run_error" in metrics:
-            parts.append(f"worst error after a long run {metrics['test/run_error']:.2e}")
-        return ["; ".join(parts) + "."], "step(states, dt)"
+        if "test/run_error" in metrics:
+            parts.append(f"error at the worst time of a long run {metrics['test/run_error']:.2e}")
+        return ["; ".join(parts) + "."]
+
+    @staticmethod
+    def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
+        choice = settings.problem
+        named = choice.name if choice.is_builtin else choice.source or choice.file
+        if choice.thermo or choice.phase:  # which a file's name alone does not carry
+            named = None
+        return advice(
+            metrics,
+            run=repr(str(run)),
+            problem=repr(named) if named else "problem",
+            needs_problem=choice.name == "custom",
+        )

@@ -4,16 +4,19 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from data_gen.base.processes import available_cores
+from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
 from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
+from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
@@ -57,6 +60,10 @@ class TrajectoryTask(Task):
             log.warning(caution)
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names)
         return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
+
+    def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
+        block = next(iter(self.data.blocks("train")))
+        return block.states[:, 0, 1:], block.states[np.arange(len(block)), block.present.sum(axis=1) - 1, 1:]
 
     @torch.no_grad()
     def picture(self, step: int) -> Figure:
@@ -139,7 +146,7 @@ class TrajectoryTask(Task):
         return Result(metadata, weights, metrics, scores.page, table)
 
     @staticmethod
-    def summary(metrics: Mapping[str, float]) -> tuple[list[str], str]:
+    def summary(metrics: Mapping[str, float]) -> list[str]:
         def pair(name: str, form: str) -> str:
             worst = metrics.get(f"test/{name}_max")  # a run of an earlier lilan has none
             return f"{metrics[f'test/{name}']:{form}}" + ("" if worst is None else f" (worst {worst:{form}})")
@@ -159,4 +166,8 @@ class TrajectoryTask(Task):
                 f"More data would help: errors on new inputs are {metrics['val/overfit']:.1f} times those on the "
                 "training ones. Raise data.train, or import more trajectories."
             )
-        return lines, "predict(inputs, times)"
+        return lines
+
+    @staticmethod
+    def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
+        return [f"Predict with: lilan.load({str(run)!r}).predict(inputs, times)"]

@@ -9,13 +9,12 @@ import numpy as np
 import lilan.scaling.error_measure as bounds
 import lilan.scaling.step as rules
 from data_gen.chemistry.gas import Gas
-from data_gen.chemistry.rates_c import piecewise, production_and_loss, rate_constants, weighted_sum
-from data_gen.chemistry.scheme import T0, Scheme
 from data_gen.codegen.compiler import VECTOR_LIBRARY
 from data_gen.steps.law import FLOOR
 from lilan.native.bound_stages import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, literal
 from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
+from lilan.native.steps.rates import rates_parts, weighted_sum
 from lilan.saved.file import StepMetadata, Weights
 from lilan.scaling.step import StepScaling
 
@@ -26,7 +25,7 @@ def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mappi
     stages = network_stages(metadata.architecture, emitter)
     paths = 2 * len(law.gas.reactions) if law.gas else 0
     stack = stack_bytes(
-        metadata.architecture, stages.context + scaling.n_outputs + 200 + 40 * len(scaling.columns) + 3 * paths
+        metadata.architecture, stages.context + scaling.n_outputs + 200 + 40 * len(scaling.columns) + 5 * paths
     )
     _tables(scaling, emitter)
     parts = _totals(np.array(law.totals)) if law.totals else {}
@@ -36,7 +35,7 @@ def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mappi
     if law.gas:
         parts |= _enthalpy(law.gas, emitter)
     if law.gas and scaling.substeps:
-        parts |= _rates(law.gas) | {"log_substep": math.log(law.dt[1] / scaling.substeps)}
+        parts |= rates_parts(law.gas)
     text = render(
         "steps/step.c.jinja",
         vector_library=VECTOR_LIBRARY.read_text(),
@@ -95,21 +94,3 @@ def _enthalpy(gas: Gas, c: Emitter) -> dict[str, Any]:
         species = np.flatnonzero(piece.any(axis=1))
         tables.append((len(species), c.table(species, "int"), c.table(piece[species], "double")))
     return {"piece_starts": starts.tolist(), "nasa9": bool(pieces[:, :, :2].any()), "pieces": tables}
-
-
-def _rates(gas: Gas) -> dict[str, Any]:
-    scheme, species = Scheme(gas), range(len(gas.species))
-    sweep = [f"relax({', '.join(production_and_loss(scheme, i))}, start[{i}], change + {i}, x + {i});" for i in species]
-
-    starts, pieces = gas.thermo_pieces()
-    a, zero = np.moveaxis(pieces, 2, 0), np.zeros(pieces.shape[:2])
-    rising = [a[2 + power] * T0**power for power in range(1, 5)]
-    # Both by the powers of T / T0 that `piecewise` takes.
-    capacity = np.stack([a[0] / T0**2, a[1] / T0, zero, a[2], zero, *rising], axis=2)
-    enthalpy = [-a[0] / T0**2, (a[1] * math.log(T0) + a[7]) / T0, a[1] / T0, a[2], zero]
-    enthalpies = np.stack([*enthalpy, *(term / power for power, term in enumerate(rising, start=2))], axis=2)
-    heats = [
-        f"h[{i}] = {piecewise(starts, enthalpies[:, i])}, capacity += x[{i}] * ({piecewise(starts, capacity[:, i])});"
-        for i in species
-    ]
-    return {"rate_constants": rate_constants(scheme), "sweep": sweep, "heats": heats}

@@ -39,6 +39,13 @@ def suits(tensor: Tensor) -> bool:
     return tensor.dtype is torch.float32 and tensor.is_cpu and not torch.compiler.is_compiling()
 
 
+def address(tensor: Tensor, dtype: torch.dtype = torch.float32) -> int:
+    if tensor.dtype is not dtype or not tensor.is_cpu or not tensor.is_contiguous():
+        raise TypeError(f"the fused C takes contiguous {dtype} on the CPU, not {tensor.dtype} on {tensor.device}")
+    return tensor.data_ptr()
+
+
 def addresses(tensors: Iterable[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
-    found = [tensor.data_ptr() for tensor in tensors]
+    """The C takes each for a block of float32 on the CPU, and would read or write past any other."""
+    found = [address(tensor) for tensor in tensors]
     return (_POINTER * len(found))(*found)

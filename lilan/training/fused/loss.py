@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lilan.nets.model import Model
-from lilan.training.fused.library import library
+from lilan.training.fused.library import address, library
 from lilan.training.trajectories.losses import Batch, Loss
 
 KINDS = ("linear", "log", "asinh")
@@ -32,7 +32,7 @@ class FusedLoss:
         return cls(model, loss) if known and model.dtype == torch.float32 and library() else None
 
     def __call__(self, outputs: Tensor, batch: Batch) -> Tensor:
-        if outputs.shape != batch.states.shape:
+        if outputs.shape != batch.states.shape or not batch.ramp.shape == batch.norms.shape == outputs.shape[:2]:
             raise ValueError(f"the network gave {tuple(outputs.shape)} for states of {tuple(batch.states.shape)}")
         return _Mixed.apply(outputs.contiguous(), self, batch)
 
@@ -45,9 +45,15 @@ class _Mixed(torch.autograd.Function):
         terms = (ctypes.c_float * 6)(*own.weights, (len(own.scales) / count) ** 0.5, own.least_norm, own.softmax)
         given = [part.contiguous() for part in (outputs, batch.states, batch.ramp, batch.totals, batch.norms)]
         ctx.gradient = torch.empty_like(outputs)
-        pointers = (part.data_ptr() for part in (*given, ctx.gradient))
+        pointers = [
+            address(given[0]),
+            *map(address, given[1:3]),
+            address(given[3], torch.float64),
+            address(given[4]),
+            address(ctx.gradient),
+        ]
         return outputs.new_tensor(
-            compiled.mixed_loss(count, own.scales.data_ptr(), terms, rows * n_times, n_times, *pointers)
+            compiled.mixed_loss(count, address(own.scales), terms, rows * n_times, n_times, *pointers)
         )
 
     @staticmethod

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lilan.nets.perceptron import Perceptron
-from lilan.training.fused.library import MAX_SIDE, addresses, library, suits
+from lilan.training.fused.library import MAX_SIDE, address, addresses, library, suits
 
 MAX_WORK = 300_000_000  # multiply-adds. On more, torch's threads gain what its overhead loses.
 
@@ -28,7 +28,7 @@ class Shortcut:
         self.most_rows = MAX_WORK // sum(layer.weight.numel() for layer in self.layers)
 
     def applies(self, x: Tensor, rows: int) -> bool:
-        return suits(x) and 0 < rows <= self.most_rows
+        return suits(x) and suits(self.layers[0].weight) and 0 < rows <= self.most_rows
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[2] != self.sizes[0] or len(x) not in (1, self.stack):
@@ -47,7 +47,7 @@ class _Whole(torch.autograd.Function):
         ctx.own, ctx.members, ctx.weights = own, members, addresses(tensors)
         ctx.save_for_backward(saved, *tensors)
         compiled.perceptron_forward(
-            own.shape.data_ptr(), ctx.weights, x.data_ptr(), members == 1, rows, saved.data_ptr(), y.data_ptr()
+            address(own.shape, torch.int32), ctx.weights, address(x), members == 1, rows, address(saved), address(y)
         )
         return y
 
@@ -58,8 +58,8 @@ class _Whole(torch.autograd.Function):
         gradients, rows = [torch.empty_like(tensor) for tensor in tensors], dy.shape[1]
         dx = dy.new_empty(own.stack, rows, own.sizes[0]) if ctx.needs_input_grad[1] else None
         compiled.perceptron_backward(
-            *(own.shape.data_ptr(), ctx.weights, saved.data_ptr(), dy.data_ptr(), rows),
-            *(addresses(gradients), None if dx is None else dx.data_ptr(), own.sums.data_ptr()),
+            *(address(own.shape, torch.int32), ctx.weights, address(saved), address(dy), rows),
+            *(addresses(gradients), None if dx is None else address(dx), address(own.sums)),
         )
         if dx is not None and ctx.members < own.stack:
             dx = dx.sum(dim=0, keepdim=True)

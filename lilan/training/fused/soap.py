@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lilan.training.fused.library import MAX_SIDE, addresses, library, suits
+from lilan.training.fused.library import MAX_SIDE, address, addresses, library, suits
 
 ARRAYS = ("mean", "square", "left", "right", "left_moment", "right_moment")
 
@@ -37,10 +37,10 @@ class FusedUpdate:
             own.stack, own.rows, own.columns = state["mean"].shape
             own.parts, own.count = len(block), state["count"]
             for index, part in enumerate(block):
-                own.part_rows[index], own.parameters[index] = part.shape[1], part.data_ptr()
+                own.part_rows[index], own.parameters[index] = part.shape[1], address(part)
             for name in state.keys() & ARRAYS:
                 state[name] = state[name].contiguous()
-                setattr(own, name, state[name].data_ptr())
+                setattr(own, name, address(state[name]))
         self.places = [part.data_ptr() for block in blocks for part in block]
         self.kept = [dict(state) for state in states]  # so that the addresses stay valid
         side = max(max(own.rows, own.columns) for own in self.blocks)

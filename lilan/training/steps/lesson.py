@@ -21,7 +21,7 @@ from lilan.training.settings import Recipe
 from lilan.training.sizes import design_architecture
 from lilan.training.steps.design import choose_step_scaling, with_range_of
 
-BLOCK = 1024  # cells whose rates are taken at once
+BLOCK = 4096  # cells whose rates are taken at once
 VALIDATION_STEPS = 4000
 ACTIVITY = 1e-2  # of all that changes in a cell: a species that changes less need be no more accurate than this
 STILL = 1e-6  # of a species: a smaller change is lost in float32

@@ -1,0 +1,67 @@
+"""Chemkin files as people publish and save them, made into what Cantera's converter takes."""
+
+import contextlib
+import io
+import logging
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from data_gen.base.encodings import detect_encoding
+
+_ELEMENTS = re.compile(r"^[ \t]*ELEM(ENTS?)?\b", re.IGNORECASE | re.MULTILINE)
+_END = re.compile(r"^[ \t]*END\b", re.IGNORECASE | re.MULTILINE)
+
+
+class ConversionError(Exception):
+    """With what the converter said."""
+
+
+def read_text(path: Path) -> str:
+    """Only comments are ever other than ASCII, so any code page will do for one that is not marked."""
+    return path.read_text(detect_encoding(path) or "latin-1", errors="replace")
+
+
+def convert(mechanism: Path, thermo: Path | None, transport: Path | None, folder: Path) -> Path:
+    """Writes Cantera's YAML into `folder`. The files' lines keep their numbers, so the converter's messages hold."""
+    from cantera import ck2yaml
+
+    def mended(role: str, path: Path, mend: Callable[[str], str]) -> str:
+        (folder / role).mkdir()
+        without_comments = re.sub(r"!.*", "", read_text(path)).replace("\x1a", "")
+        (folder / role / path.name).write_text(mend(without_comments), "ascii", errors="replace")
+        return str(folder / role / path.name)
+
+    main = mended("mechanism", mechanism, _mechanism)
+    others = [
+        mended("thermo", thermo, str) if thermo else None,
+        mended("transport", transport, _table) if transport else None,
+    ]
+    target, said = folder / "converted.yaml", io.StringIO()
+    logger = ck2yaml.logger
+    handlers, propagates = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [logging.StreamHandler(said)], False
+    try:
+        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+            ck2yaml.convert(main, others[0], others[1], out_name=str(target), quiet=True, permissive=True)
+        if not target.exists():
+            raise ValueError("nothing was converted")
+    except (Exception, SystemExit) as error:
+        text = said.getvalue() or str(error)
+        raise ConversionError(re.sub(re.escape(str(folder)) + r"/\w+/", "", text)) from None
+    finally:
+        logger.handlers, logger.propagate = handlers, propagates
+    return target
+
+
+def _mechanism(text: str) -> str:
+    """Without a title above the elements, and with the keyword that Chemkin knows by its first four letters."""
+    if elements := _ELEMENTS.search(text):
+        text = "\n" * text.count("\n", 0, elements.start()) + text[elements.start() :]
+    return re.sub(r"^([ \t]*)SPECIE?\b", r"\1SPECIES", text, flags=re.IGNORECASE | re.MULTILINE)
+
+
+def _table(text: str) -> str:
+    """Some transport files go on after END, with fits that only their own codes read."""
+    end = _END.search(text)
+    return text[: end.start()] if end else text

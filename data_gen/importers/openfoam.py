@@ -1,0 +1,67 @@
+"""The cells of an OpenFOAM case: its scalar fields, in ASCII or binary, compressed or not, whole or decomposed."""
+
+import gzip
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from data_gen.base.errors import InputError, listing, readable
+from data_gen.importers.text import is_number
+
+MAX_FIELD_BYTES = 1_000_000_000
+MOST_FOLDERS = 200  # of a longer run, so many are taken at even gaps
+_INSIDE = re.compile(rb"internalField\s+(?:uniform\s+([^;\s]+)\s*;|nonuniform\s+(?:List<scalar>\s*)?(\d+)\s*([({]))")
+
+
+def time_folders(path: Path) -> list[Path]:
+    """The folder itself if it holds T, and else those of a case. The first conditions count only if they are alone."""
+    if _file(path, "T"):
+        return [path]
+    for pattern in ("*", "processor*/*"):
+        found = [folder for folder in path.glob(pattern) if is_number(folder.name) and _file(folder, "T")]
+        if later := [folder for folder in found if float(folder.name) > 0]:
+            later.sort(key=lambda folder: (float(folder.name), folder))
+            return later[:: -(-len(later) // MOST_FOLDERS)]
+    if _file(path / "0", "T"):
+        return [path / "0"]
+    raise InputError(f"{path} is no OpenFOAM case or time folder: it has no field T. Check the path.")
+
+
+def read_cells(folder: Path, names: Sequence[str]) -> np.ndarray:
+    """(cell, name). A species without a file takes Ydefault, as it does in OpenFOAM."""
+    files = {name: _file(folder, name) or (None if name in ("T", "p") else _file(folder, "Ydefault")) for name in names}
+    if missing := [name for name, file in files.items() if file is None]:
+        raise InputError(f"{folder} has no field {listing(missing)}. Check that the case has this mechanism's species.")
+    fields = [_inner_values(file) for file in files.values() if file]
+    if len({len(field) for field in fields} - {1}) > 1:
+        raise InputError(f"the fields in {folder} differ in their number of cells. Write that time again.")
+    return np.column_stack(np.broadcast_arrays(*fields))
+
+
+def _file(folder: Path, name: str) -> Path | None:
+    """By its exact name, or else regardless of letter case."""
+    files = {file.name.removesuffix(".gz"): file for file in folder.glob("*") if file.is_file()}
+    alike = [file for own, file in files.items() if own.casefold() == name.casefold()]
+    return files.get(name) or (alike[0] if len(alike) == 1 else None)
+
+
+def _inner_values(path: Path) -> np.ndarray:
+    with readable(path):
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+            content = file.read(MAX_FIELD_BYTES + 1)
+        if len(content) > MAX_FIELD_BYTES:
+            raise InputError(f"{path} is larger than {MAX_FIELD_BYTES:,} bytes. Give one processor's folder.")
+        inside = _INSIDE.search(content)
+        if inside is None:
+            raise ValueError("it has no internalField of scalars")
+        if inside[1]:
+            return np.array([float(inside[1])])
+        header, body, count = content[: inside.start()], content[inside.end() :], int(inside[2])
+        if inside[3] == b"{":  # one value, so many times
+            return np.array([float(body[: body.index(b"}")])])
+        if re.search(rb"format\s+binary", header):
+            order, size = ">" if b"MSB" in header else "<", 4 if b"scalar=32" in header else 8
+            return np.frombuffer(body, f"{order}f{size}", count).astype(float)
+        return np.array(body[: body.index(b")")].split(), float).reshape(count)
