@@ -11,7 +11,9 @@ install_import_hook(
     [f"lilan.nets.{name}" for name in ("lilan", "direct", "deeponet", "sulzer_buck")], "beartype.beartype"
 )
 SCRATCH = tempfile.TemporaryDirectory(prefix="lilan-tests-")
-os.environ |= {"WANDB_MODE": "offline", "OMP_NUM_THREADS": "1", "LILAN_CACHE_DIR": SCRATCH.name}
+os.environ |= {"WANDB_MODE": "offline", "OMP_NUM_THREADS": "1"}
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share their compiled kernels
+    os.environ["LILAN_CACHE_DIR"] = SCRATCH.name
 os.environ |= {f"WANDB_{name}_DIR": SCRATCH.name for name in ("CACHE", "DATA", "CONFIG")}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 TOYS = Path(__file__).with_name("toys.py")
 FIXTURES = Path(__file__).with_name("fixtures")
 TOY_GAS = FIXTURES / "toy_gas.yaml"
+MORE_KINDS = FIXTURES / "more_kinds.yaml"
 HYDROGEN = ["problem=hydrogen", "task=step"]
 QUICK = ["hparams=smoke", "hparams.steps=30", "logger=csv", "trainer.accelerator=cpu"]
 CHAIN = ["problem=custom", f"problem.source={TOYS}:chain"]
@@ -110,3 +111,15 @@ def run_example(name, *arguments):
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def _thermo_entry(name, atoms, heat, enthalpy):
+    row = [heat, 0, 0, 0, 0, enthalpy, 1.0] * 2
+    lines = ["".join(f"{value:15.8E}" for value in row[first : first + 5]) for first in (0, 5, 10)]
+    head = f"{name:24}{atoms:20}G{200:10.3f}{5000:10.3f}{1000:8.2f}"
+    return "".join(f"{line:79}{number}\n" for number, line in enumerate([head, *lines], start=1))
+
+
+def chemkin_thermo(species):
+    entries = "".join(_thermo_entry(*entry) for entry in species)
+    return f"THERMO ALL\n   200.000  1000.000  5000.000\n{entries}END\n"

@@ -34,7 +34,7 @@ Range = float | tuple[float, float]
 PHI = (0.5, 2.0)
 ANY: Mixture = {}  # the mixture of a bare file
 IDLE = 0.01  # a gas reacts if more than this share of one of its first species changes
-COMPILED_RTOL = 1e-4  # at which the compiled solver's ignition delays are good to about 1e-5
+COMPILED = Control(rtol=2e-4, atol=1e-17)  # at which the solver's states are good to about 1e-4, and its delays to 1e-5
 
 
 class Mechanism(CellProblem):
@@ -176,7 +176,7 @@ class Mechanism(CellProblem):
 
     @property
     def compiled_control(self) -> Control:
-        return Control(COMPILED_RTOL, self.tolerances["atol"], allows_single=False)
+        return COMPILED
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.parts) + 1  # of the conditions: T, p and any phi

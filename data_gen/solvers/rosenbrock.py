@@ -168,7 +168,7 @@ class Rosenbrock:
                 job.looks, job.n_looks = looks.rows[chunk].ctypes.data, looks.counts[chunk].ctypes.data
                 job.max_looks, job.looks_per_step = looks.rows.shape[1], looks.per_step
             for is_single in precisions:
-                job.max_tries = _most_tries(is_single, control, elapsed)
+                job.max_tries = _most_tries(is_single, is_step, control, elapsed)
                 self.entry(is_single)(ctypes.byref(job))
                 if not own_flags.any():
                     break
@@ -195,11 +195,13 @@ class Rosenbrock:
         return HEADERS + VECTOR_LIBRARY.read_text() + self.source.shared() + self.source.variant(is_single).text + entry
 
 
-def _most_tries(is_single: bool, control: Control, elapsed: np.ndarray) -> int:
+def _most_tries(is_single: bool, is_step: bool, control: Control, elapsed: np.ndarray) -> int:
     forced_steps = len(control.stops)
     if np.isfinite(control.max_step):
         forced_steps += int(min(elapsed.max() / control.max_step, 1e7))
-    return (SINGLE_TRIES if is_single else DOUBLE_TRIES) + 3 * forced_steps
+    if is_single:
+        return SINGLE_TRIES if is_step else 4 * SINGLE_TRIES
+    return DOUBLE_TRIES + 3 * forced_steps
 
 
 @cache

@@ -87,7 +87,7 @@ class Model:
     def _solved_fronts(self, problem: Problem, inputs: np.ndarray) -> np.ndarray:
         front = front_of(self.surrogate)
         if isinstance(problem, Mechanism) and front.rise:
-            return problem.delays(inputs, replace(problem.compiled_control, allows_single=True))
+            return problem.delays(inputs)
         blocks = (inputs[first : first + DENSE_ROWS] for first in range(0, len(inputs), DENSE_ROWS))
         trajectories = (one for block in blocks for one in problem.solve_densely(block, problem.solvers[0]))
         return np.array([front_time(front, times, states) for times, states in trajectories])

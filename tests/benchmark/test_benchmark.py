@@ -7,13 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.special
 from helpers import TOYS
 
 import lilan
 from data_gen.problems import builtin_problem
 from data_gen.sets.sampling import Sampling
-from lilan.benchmark.ode_peers import compile_equation, ode_peers, rosenbrock
+from data_gen.steps.systems import step_system
+from lilan.benchmark.ode_peers import ode_peers
 from lilan.benchmark.pde_peers import pde_peers
+from lilan.benchmark.step_peers import step_peers
 from lilan.benchmark.timing import medians
 
 
@@ -35,15 +38,27 @@ def forced(t, y, p):
     return slope
 
 
-def test_the_rosenbrock_method_on_a_traced_equation_with_a_known_solution():
+def test_every_peer_on_a_traced_equation_with_a_known_solution():
     problem = lilan.ODEProblem(forced, [math.cos(1), 1], {"k": (1, 1e4)}, np.linspace(1, 5, 30))
-    solve = rosenbrock(problem, compile_equation(problem), np.array([[2.0], [1e4]]), problem.times, 1e-9, 1e-11)
-    np.testing.assert_allclose(solve(), [np.column_stack([np.cos(problem.times), 1 / problem.times])] * 2, atol=1e-7)
+    expected = [np.column_stack([np.cos(problem.times), 1 / problem.times])] * 2
+    for peer in ode_peers(problem):
+        solve = list(peer.ladders[-1].values())[-1](np.array([[2.0], [1e4]]), problem.times)
+        np.testing.assert_allclose(solve(), expected, atol=1e-7, err_msg=peer.name)
 
 
-def test_an_equation_that_branches_stays_in_python():
-    problem = lilan.ODEProblem(lambda t, y, p: -y if t < 1 else -2 * y, [1], {"k": (1, 2)}, [0, 2])
-    assert [peer.name for peer in ode_peers(problem)] == ["SciPy BDF, Python slope", "SciPy LSODA, Python slope"]
+def test_an_equation_that_cannot_be_traced_stays_in_python():
+    problem = lilan.ODEProblem(lambda t, y, p: -scipy.special.i0(y), [1], {"k": (1, 2)}, [0, 2])
+    with pytest.warns(UserWarning, match="it calls i0"):
+        assert [peer.name for peer in ode_peers(problem)] == ["SciPy BDF, Python slope", "SciPy LSODA, Python slope"]
+
+
+def test_micm_steps_pollu_as_the_solver_does():
+    pytest.importorskip("musica")
+    system = step_system(builtin_problem("pollu"), (1e-3, 0.1))
+    cells, dt = system.routes[0][::100], np.resize([1e-3, 0.1], len(system.routes[0][::100]))
+    (micm,) = [peer for peer in step_peers(system) if peer.name == "MICM"]
+    found, _ = list(micm.ladders[-1].values())[12](cells, dt)
+    np.testing.assert_allclose(found, system.advance(cells, dt), rtol=1e-4, atol=1e-12)
 
 
 def test_a_coarser_grid_converges_to_the_fine_one():

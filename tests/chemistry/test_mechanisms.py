@@ -8,21 +8,19 @@ import cantera as ct
 import numpy as np
 import pytest
 import torch
-from helpers import TOY_GAS, metrics
+from helpers import MORE_KINDS, TOY_GAS, chemkin_thermo, metrics
 
 import lilan
-from data_gen.chemistry.compiled import CompiledReactor
 from data_gen.chemistry.extract import extract_gas
 from data_gen.chemistry.files import solution
-from data_gen.chemistry.rates_c import production_and_loss, rate_constants
 from data_gen.chemistry.reactors import Reactor
-from data_gen.chemistry.scheme import Scheme
-from data_gen.codegen.compiler import load_library
-from lilan.native.trajectories.source import HERE, render
+from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
+from lilan.native.steps.rates import rates_parts
 from lilan.nets.kinetics import Rates
 from lilan.nets.thermo import Thermo
 
 FUELS = {"h2o2.yaml": "H2", "gri30.yaml": "CH4", "nDodecane_Reitz.yaml": "c12h26", str(TOY_GAS): "H2"}
+FUELS |= {str(MORE_KINDS): "H2", "example_data/ammonia-CO-H2-Alzueta-2023.yaml": "NH3"}
 mechanisms = pytest.mark.parametrize("file", FUELS, ids=lambda file: Path(file).stem)
 CHEMKIN = """ELEMENTS H O N END
 SPECIES H2 O2 H2O N2 END
@@ -30,13 +28,6 @@ REACTIONS
 2H2+O2=>2H2O  1.0E18 0.0 30000
 END
 """
-
-
-def thermo_entry(name, atoms, heat, enthalpy):
-    row = [heat, 0, 0, 0, 0, enthalpy, 1.0] * 2
-    lines = ["".join(f"{value:15.8E}" for value in row[first : first + 5]) for first in (0, 5, 10)]
-    head = f"{name:24}{atoms:20}G{200:10.3f}{5000:10.3f}{1000:8.2f}"
-    return "".join(f"{line:79}{number}\n" for number, line in enumerate([head, *lines], start=1))
 
 
 def random_gas(file, count=16):
@@ -71,18 +62,23 @@ def test_the_torch_rates_are_canteras(file):
 @mechanisms
 def test_the_kernels_vectorised_rates_are_canteras(file):
     gas, T, p, x = random_gas(file)
-    scheme, size = Scheme(extract_gas(gas)), gas.n_species
-    fluxes = [text for species in range(size) for text in production_and_loss(scheme, species)]
+    parts, size = rates_parts(extract_gas(gas)), gas.n_species
+    members = (
+        f"temperature, pressure, span, x[{size}], k[{parts['n_paths']}], enthalpy[{size}], capacity, scratch[9999]"
+    )
     source = "\n".join(
         [
-            "#include <stdint.h>\n#include <string.h>",
-            HERE.with_name("vector.c").read_text(),
-            render("rates.c.jinja", rate_constants=rate_constants(scheme)),
-            f"void rates(const float *in, float *out) {{ vec row[{2 + size}], *x = row + 2, k[N_PATHS], v;",
+            f"#include <stdint.h>\n#include <string.h>\n{VECTOR_LIBRARY.read_text()}",
+            f"typedef struct {{ vec {members}; }} gas_work;\n{parts['rates']}",
+            "void rates(const float *in, float *out) { gas_work gas; vec v, *x = gas.x, *k = gas.k;",
             "for (int first = 0; first < 16; first += LANES) {",
-            f"for (int i = 0; i < {2 + size}; i++) memcpy(row + i, in + 16 * i + first, sizeof v);",
-            "rate_constants(row[0], row[1], x, 1.0f, splat(-14.0f), k);",
-            *(f"v = {text}; memcpy(out + {16 * i} + first, &v, sizeof v);" for i, text in enumerate(fluxes)),
+            "memcpy(&gas.temperature, in + first, sizeof v); memcpy(&gas.pressure, in + 16 + first, sizeof v);",
+            f"for (int i = 0; i < {size}; i++) memcpy(x + i, in + 16 * (2 + i) + first, sizeof v);",
+            f"gas.span = splat({np.exp(-14)}f); rate_constants(&gas);",
+            *(
+                f"v = {text}; memcpy(out + {16 * i} + first, &v, sizeof v);"
+                for i, text in enumerate(sum(parts["fluxes"], ()))
+            ),
             "}}",
         ]
     )
@@ -107,15 +103,13 @@ def test_the_temperature_follows_from_canteras_enthalpy(file):
 
 
 @pytest.mark.parametrize("file", ["h2o2.yaml", "gri30.yaml", str(TOY_GAS)], ids=lambda file: Path(file).stem)
-def test_the_compiled_reactor_and_both_of_canteras_agree(file):
+def test_both_of_canteras_reactors_agree(file):
     problem = lilan.Mechanism(file, FUELS[file])
     route = Reactor(problem.text, 1e-6, 1e-15).own_steps(problem.unburnt(np.array([1600, 1e5, 1])), 1e-2)[1]
     cells = route[:: len(route) // 12].clip(0)
     dt = np.full(len(cells), 2e-6)
     expected = Reactor(problem.text, 1e-10, 1e-20).advance(cells, dt)
     assert np.abs(expected - cells)[:, 0].max() > 1
-    found = CompiledReactor(extract_gas(solution(problem.text))).advance(cells, dt, 1e-7, 1e-18)
-    np.testing.assert_allclose(found, expected, rtol=3e-6, atol=1e-13)
     np.testing.assert_allclose(Reactor(problem.text, 1e-9, 1e-18, True).advance(cells, dt), expected, 1e-5, 1e-13)
 
 
@@ -132,9 +126,8 @@ def test_an_ignition_ends_in_canteras_equilibrium():
 
 def test_chemkin_files_are_converted(cli, refused, quick):
     species = [("H2", "H   2", 3.5, -1043), ("O2", "O   2", 4, -1192), ("H2O", "H   2O   1", 5, -30570)]
-    entries = "".join(thermo_entry(*entry) for entry in [*species, ("N2", "N   2", 4, -1192)])
     Path("my chem.inp").write_text(CHEMKIN)
-    Path("therm.dat").write_text(f"THERMO ALL\n   200.000  1000.000  5000.000\n{entries}END\n")
+    Path("therm.dat").write_text(chemkin_thermo([*species, ("N2", "N   2", 4, -1192)]))
     problem = ["problem=mechanism", "problem.file=my chem.inp", "problem.fuel=H2"]
     assert "thermo and transport" in refused("train", *problem, *quick)
     printed = cli("train", *problem, "problem.thermo=therm.dat", "task=step", *quick, "step.flames=2", "run_dir=run")
@@ -170,7 +163,6 @@ def test_editing_the_file_makes_new_data(cli):
         (("species: all", "species: [all"), [], "Cantera cannot read gas.yaml"),
         (("H2O + H\n", "H2O + CO\n"), [], "undeclared species: 'CO'"),
         (("H2O + H\n", "H2O\n"), [], "unbalanced"),
-        (("Ea: 500}", "Ea: 500}\n  orders: {OH: 1.5}"), ["task=step"], "orders of its own"),
         (
             (
                 "  rate-constant: {A: 2.0e+8, b: 1.5, Ea: 1700}",
@@ -190,7 +182,12 @@ def test_a_bad_mechanism_gets_one_line(edit, overrides, message, refused, quick)
 
 
 def test_a_reaction_without_generated_rates_trains_the_plain_network(quick):
-    Path("gas.yaml").write_text(TOY_GAS.read_text().replace("Ea: 500}", "Ea: 500}\n  orders: {OH: 1.9}"))
+    Path("gas.yaml").write_text(
+        TOY_GAS.read_text().replace(
+            "  rate-constant: {A: 2.0e+8, b: 1.5, Ea: 1700}",
+            "  type: Blowers-Masel\n  rate-constant: [2.0e+8, 1.5, 1700, 9e+4]",
+        )
+    )
     overrides = [*quick, "step.rates=false", "data.train=500", "data.val=100", "data.test=100"]
     problem = lilan.Mechanism("gas.yaml", "H2")
     stepper = lilan.fit_stepper(problem, overrides=overrides)

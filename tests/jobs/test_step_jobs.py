@@ -117,7 +117,7 @@ def test_evaluate_repeats_the_runs_errors(hydrogen_run, data_dir, cli, refused):
 def test_the_benchmark_races_at_equal_error(chain_stepper_run, cli):
     cli("benchmark", chain_stepper_run, "--problem", f"{TOYS}:chain", "--cells", "100", "-o", "out")
     ours, *peers = json.loads(Path("out/benchmark.json").read_text())["rows"]
-    assert [peer["family"] for peer in peers] == ["LSODA", "Rosenbrock"]
+    assert [peer["family"] for peer in peers] == ["LSODA", "lilan.Solver"]
     assert all(0 < peer["error"] <= ours["error"] for peer in peers)
 
 

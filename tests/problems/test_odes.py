@@ -84,7 +84,7 @@ def test_parameters_are_read_by_name_or_position():
     ("change", "message"),
     [
         ({"inputs": {"k": (2, 1)}}, "low < high"),
-        ({"inputs": {}}, "nothing varies"),
+        ({"times": None}, "times is missing"),
         ({"times": [0, 2, 1]}, "increasing"),
         ({"initial_state": [np.nan]}, "finite"),
         ({"state_names": ["a", "b"]}, "1 different names"),

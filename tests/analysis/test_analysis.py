@@ -1,0 +1,148 @@
+"""Sobol indices against analytic ones, and posteriors against exact ones."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TOYS, metrics, table
+from toys import chain, chain_solution, ishigami
+
+import lilan
+
+TIMES = np.array([0.5, 1, 2, 3, 0.5, 1, 2, 3])
+STATES = np.array([0, 0, 0, 0, 1, 1, 1, 1])
+
+
+@pytest.fixture(scope="module")
+def chain_run(tmp_path_factory, quick):
+    folder = tmp_path_factory.mktemp("chain")
+    lilan.fit(chain, [*quick, "hparams.steps=600", f"run_dir={folder}"])
+    return folder
+
+
+def experiment(rng, truth, sigma=0.02):
+    exact = chain_solution([truth], TIMES)[0, np.arange(8), STATES]
+    return {"quantity": np.array(["A", "B"])[STATES], "time": TIMES, "value": rng.normal(exact, sigma), "sigma": sigma}
+
+
+def exact_posterior(measured):
+    """Its mean and standard deviation, on a grid."""
+    grid = np.stack(np.meshgrid(np.linspace(1, 2, 500), np.linspace(1, 3, 500)), axis=-1).reshape(-1, 2)
+    misfit = (
+        ((chain_solution(grid, TIMES)[:, np.arange(8), STATES] - measured["value"]) / measured["sigma"]) ** 2
+    ).sum(axis=1)
+    weights = np.exp(-(misfit - misfit.min()) / 2)
+    mean = np.average(grid, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights))
+
+
+def test_the_indices_of_ishigamis_function(quick):
+    sizes = ["hparams.steps=1500", "hparams.width=32", "hparams.batch_size=256", "data.train=1024"]
+    found = lilan.sensitivity(lilan.fit(ishigami, [*quick, *sizes]), "y1", times=[0, 1])
+    assert (found.names, found.first.shape) == (["a", "b", "c"], (3, 2))
+    np.testing.assert_allclose(found.first[:, 1], [0.3139, 0.4424, 0], atol=0.015)
+    np.testing.assert_allclose(found.total[:, 1], [0.5576, 0.4424, 0.2437], atol=0.015)
+    assert not found.total[:, 0].any()
+    assert np.all((found.total_interval[0] <= found.total) & (found.total_interval[1] < found.total + 0.01))
+
+
+def test_sensitivity_from_the_shell(chain_run, cli, refused):
+    cli("sensitivity", chain_run, "front_time", "-o", "out", "--seed", "1")
+    rows = {row["input"]: float(row["total"]) for row in table("out/sensitivity.csv")}
+    assert rows == pytest.approx({"k": 1, "a": 0}, abs=0.01)  # a half-life does not depend on the amount
+    assert "data:image/png" in Path("out/sensitivity.html").read_text()
+    cli("sensitivity", chain_run, "b", "--fixed", "k=1.5", "--times", "1", "2", "-o", "fixed")
+    assert [float(row["first"]) for row in table("fixed/sensitivity.csv")] == pytest.approx([1, 1], abs=0.01)
+    assert "exists" in refused("sensitivity", chain_run, "A", "-o", "out")
+    assert "trained range [1, 2]" in refused("sensitivity", chain_run, "A", "--fixed", "k=5", "-o", "other")
+    assert "no quantity 'D'" in refused("sensitivity", chain_run, "D", "-o", "other")
+
+
+def test_the_solver_corrects_a_surrogate_that_is_worse_than_the_measurements(chain_run):
+    surrogate, measured = lilan.load(chain_run), experiment(np.random.default_rng(0), [1.4, 2.2], sigma=2e-4)
+    mean, deviation = exact_posterior(measured | {"sigma": 5e-3})  # the grid resolves this, and its peak is the same
+    deviation = deviation * 2e-4 / 5e-3
+    with pytest.warns(UserWarning) as caught:
+        plain = lilan.infer(surrogate, measured)
+    assert any("unchecked" in str(warning.message) for warning in caught) and not plain.checked
+    posterior = lilan.infer(surrogate, measured, problem=chain)
+    assert posterior.checked and posterior.converged and posterior.fits and not posterior.cautions
+    assert posterior.effective_samples >= 1000
+    assert np.all(np.abs(posterior.samples.mean(axis=0) - mean) < 0.3 * deviation)
+    np.testing.assert_allclose(posterior.samples.std(axis=0), deviation, rtol=0.1)
+    moved = (plain.samples.mean(axis=0) - mean) / deviation
+    assert np.abs(moved).max() > 1
+    np.testing.assert_allclose(posterior.surrogate_shifts, moved, atol=0.8)
+
+
+def test_the_intervals_cover_the_truth_as_often_as_they_say(chain_run):
+    surrogate, rng, ranks = lilan.load(chain_run), np.random.default_rng(0), []
+    for seed in range(30):
+        truth = rng.uniform([1, 1], [2, 3])
+        with warnings.catch_warnings(action="ignore"):
+            posterior = lilan.infer(surrogate, experiment(rng, truth), problem=chain, seed=seed, show_progress=False)
+        ranks.append((posterior.samples < truth).mean(axis=0))
+    distances = np.abs(np.array(ranks) - 0.5)
+    assert np.mean(distances < 0.475) >= 0.87
+    assert 0.33 < np.mean(distances < 0.25) < 0.67
+
+
+def test_it_says_when_not_to_trust_it(chain_run, monkeypatch):
+    surrogate, rng = lilan.load(chain_run), np.random.default_rng(0)
+    with pytest.warns(UserWarning) as caught:
+        beyond = lilan.infer(surrogate, experiment(rng, [2.6, 2], sigma=0.01), problem=chain)
+    assert (beyond.pressing, beyond.fits) == (["k"], False)
+    assert [str(warning.message)[:13] for warning in caught] == ["No inputs in ", "The posterior"]
+    monkeypatch.setattr("lilan.analysis.chains.MOST_STEPS", 500)
+    monkeypatch.setattr("lilan.analysis.chains.LENGTHS", 400)
+    with pytest.warns(UserWarning, match="not converged"):
+        assert not lilan.infer(surrogate, experiment(rng, [1.5, 2]), problem=chain).converged
+
+
+def test_a_table_gives_the_same_posterior_however_it_is_saved(chain_run, cli, refused):
+    text = "quantity,time,value,sigma,a\nA,1,0.45,0.02,2\nfront_time,,0.46,0.05,2\nB,2,0.8,0.02,2\n"
+    forms = {
+        "plain.csv": text.encode(),
+        "german.csv": ("Messungen\n\n" + text.upper().replace(",", ";").replace(".", ",").replace("\n", "\r\n")).encode(
+            "utf-16"
+        ),
+    }
+    for name, content in forms.items():
+        Path(name).write_bytes(content)
+        printed = cli(
+            "infer", chain_run, name, "--problem", f"{TOYS}:chain", "-o", name[:5], "--effective-samples", "300"
+        )
+        assert "That is corrected" in printed
+    assert table("plain/posterior.csv") == table("germa/posterior.csv")
+    assert [row["input"] for row in table("plain/posterior.csv")] == ["k"]
+    assert len(table("plain/fit.csv")) == 3 and "<img" in Path("plain/posterior.html").read_text()
+    for old, new, message in [
+        ("B,2,", "B,9,", "line 4: time = 9 is outside the trained range"),
+        ("0.02,2\nfront", "0.02,7\nfront", "line 2: a = 7 is outside the trained range [1, 3]"),
+        ("0.05", "0", "line 3: sigma is 0"),
+        ("B,", "D,", "line 4: there is no quantity 'D'"),
+        ("sigma", "error", "has no column 'sigma'"),
+    ]:
+        Path("bad.csv").write_text(text.replace(old, new))
+        assert message in refused("infer", chain_run, "bad.csv", "-o", "bad")
+
+
+def test_many_inputs_bring_more_trajectories_with_fewer_times(quick, monkeypatch, caplog):
+    from data_gen.sets.dataset import DataSet
+    from lilan.jobs.config import compose_settings
+    from lilan.jobs.data import with_problem
+
+    def decay(count):
+        inputs = {f"k{index}": (0.5, 1.5) for index in range(count)}
+        return lilan.ODEProblem(lambda t, y, p: -y * np.mean(p), [1], inputs, np.linspace(0, 1, 100), name="many")
+
+    def count_of(n_inputs, *overrides):
+        return with_problem(compose_settings(["problem=custom", *overrides]), decay(n_inputs))[0].data.train
+
+    assert [count_of(6), count_of(12), count_of(23), count_of(23, "data.train=1024")] == [1024, 8192, 32768, 1024]
+    monkeypatch.setattr("data_gen.sets.generate.TRAINING_VALUES", 1000)
+    lilan.fit(decay(12), [*quick, "data.train=12", "hparams.steps=400", "run_dir=run", "data_dir=data"])
+    shapes = DataSet(next(Path("data").glob("many-*.h5"))).shapes
+    assert (shapes["train"][1], shapes["test"][1]) == (48, 100)
+    assert metrics("run")["val/overfit"] > 1.5
