@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,12 +20,8 @@ TRUE_RTOL, RTOLS = 1e-6, (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
 TOLERANCE = 0.05
 SHIFT = 0.005  # of the elapsed time. A gas whose ignition comes so much earlier or later counts as right
 USABLE = 0.2  # the largest error of a long run with which a stepper is advised
+LOOSEST_ADVISED = 1e-2  # an rtol. A looser one may pass on these runs, and fail on a host's
 MARGIN = 1.2  # by which it must be faster
-
-
-@dataclass(frozen=True)
-class Raced:
-    metrics: dict[str, float]
 
 
 class HostRuns:
@@ -79,7 +74,7 @@ class Truth:
         return float(np.nan_to_num(errors, nan=1e6).clip(max=1e6).max())
 
 
-def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, count: int) -> Raced:
+def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, count: int) -> dict[str, float]:
     cells, size = system.problem.cells, system.law.n_states
     limits = (RUNS, MOST_STEPS, TIMED_CELLS) if system.is_compiled else (LIBRARY_RUNS, LIBRARY_STEPS, LIBRARY_CELLS)
     runs = HostRuns(system, starts[: limits[0]], min(count, limits[1]))
@@ -98,7 +93,7 @@ def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, cou
         true_states = runs.states(solver(TRUE_RTOL))
         truth = Truth(true_states, stepper._metadata.scaling.sizes, may_shift=runs.is_gas)
         if not truth.is_solved.any():
-            return Raced({})
+            return {}
         entrants: dict[str, Advance] = {"stepper": partial(advance_cells, stepper, threads=1), "guarded": guarded}
         errors = {name: truth.error(runs.states(advance)) for name, advance in entrants.items()}
         solver_errors: dict[float, float] = {}
@@ -113,9 +108,8 @@ def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, cou
     metrics = {"test/run_error": errors["stepper"], "race/guarded_error": errors["guarded"]}
     metrics |= {f"race/{name}_seconds": own for name, own in zip(entrants, seconds, strict=True)}
     metrics |= {f"race/{name}_solver_error": solver_errors[rtol] for name, rtol in rtols.items()}
-    return Raced(
-        metrics | {"race/advised_rtol": _loosest(solver_errors, TOLERANCE), "race/has_inputs": len(stepper.input_names)}
-    )
+    advised_rtol = min(_loosest(solver_errors, TOLERANCE), LOOSEST_ADVISED)
+    return metrics | {"race/advised_rtol": advised_rtol, "race/has_inputs": len(stepper.input_names)}
 
 
 def _loosest(errors_by_rtol: dict[float, float], wanted: float) -> float:

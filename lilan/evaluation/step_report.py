@@ -2,7 +2,7 @@
 
 from lilan.evaluation import step_plots
 from lilan.evaluation.page import Page
-from lilan.evaluation.step_race import Raced, verdict
+from lilan.evaluation.step_race import verdict
 from lilan.evaluation.steps import LongRuns, SingleSteps
 from lilan.saved.file import StepMetadata
 
@@ -20,7 +20,9 @@ LABELS = {
 }
 
 
-def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None, raced: Raced | None = None) -> Page:
+def step_page(
+    metadata: StepMetadata, single: SingleSteps, long: LongRuns | None, raced: dict[str, float] | None = None
+) -> Page:
     figures = {}
     if long and long.metrics:
         figures["Long runs"] = step_plots.long_runs(long, metadata)
@@ -30,8 +32,8 @@ def step_page(metadata: StepMetadata, single: SingleSteps, long: LongRuns | None
     return Page(
         metrics=single.metrics
         | (long.metrics if long else {})
-        | ({"test/run_error": raced.metrics["test/run_error"]} if raced and raced.metrics else {}),
-        caution=" ".join(verdict(raced.metrics)) if raced else None,
+        | ({"test/run_error": raced["test/run_error"]} if raced else {}),
+        caution=" ".join(verdict(raced)) if raced else None,
         labels=LABELS,
         origin=metadata.origin,
         figures=figures,

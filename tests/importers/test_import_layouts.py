@@ -167,6 +167,22 @@ def test_parquet_and_excel(imports, refused, monkeypatch):
     assert "lilan[formats]" in refused("import", "all.xlsx", "-o", "new.h5")
 
 
+@pytest.mark.parametrize(("unit", "in_a_second"), [("ms", 1000), ("ns", 10**9)])
+def test_a_parquet_duration_becomes_seconds(unit, in_a_second, cli):
+    seconds, runs = np.tile(np.arange(4), 10), np.repeat(np.arange(10), 4)
+    durations = pyarrow.array(seconds * in_a_second, pyarrow.duration(unit))
+    pyarrow.parquet.write_table(pyarrow.table({"run": runs, "t": durations, "A": 1.0 + runs + seconds}), "all.parquet")
+    cli("import", "all.parquet", "-o", "out.h5")
+    assert DataSet(Path("out.h5")).header.times.tolist() == [0, 1, 2, 3]
+
+
+def test_plain_hdf5_is_not_unpacked_as_netcdf(imports):
+    with h5py.File("d.h5", "w") as file:
+        file["y"], file["t"] = STATES, TIMES
+        file["y"].attrs["scale_factor"] = 7.0
+    imports("d.h5", "--states", "y", "--times", "t")
+
+
 def netcdf(form, dimensions=("species", "time", "run")):
     with netCDF4.Dataset("d.nc", "w", format=form) as file:
         for name, size in zip((*dimensions, "letter"), (3, 9, 10, 1), strict=True):

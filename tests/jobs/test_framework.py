@@ -130,6 +130,14 @@ def test_a_plain_trainer_takes_the_steps_of_our_own_and_resumes(quick):
     assert longer.callback_metrics["val/relative_error"] < metrics("run")["val/relative_error"] / 2
 
 
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true", "bf16-mixed"])
+def test_a_plain_trainer_that_would_cast_the_scaling_is_refused(precision, quick):
+    data = lilan.SurrogateDataModule(chain, quick)
+    trainer = lightning.Trainer(max_steps=3, precision=precision, accelerator="cpu", logger=False)
+    with pytest.raises(lilan.InputError, match=precision):
+        trainer.fit(lilan.SurrogateModule(data), data)
+
+
 def test_your_own_network_is_saved_without_its_code(cli, refused, quick):
     cli("train", *quick, *CUSTOM, "hparams.steps=300", "run_dir=run")
     assert metrics("run")["test/relative_error"] < 0.05

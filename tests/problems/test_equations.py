@@ -186,8 +186,9 @@ def test_frames_and_dicts_are_matched_by_name(robertson_run):
     (p1, p2, p3), expected = inputs.T, surrogate.predict(inputs)
     for table in (Frame(p3=p3, note=p1, p1=p1, p2=p2), {"p2": p2, "p3": p3, "p1": p1}, Frame(a=p1, b=p2, c=p3)):
         assert np.array_equal(surrogate.predict(table), expected)
+    assert np.array_equal(surrogate.predict(Frame(p1=p1, p2=p2, c=p3)), expected)  # each name is in its own place
     with pytest.raises(lilan.InputError, match="no column 'p3'"):
-        surrogate.predict(Frame(p1=p1, p2=p2, c=p3))
+        surrogate.predict(Frame(p2=p2, p1=p1, c=p3))
     for count in (2, 4):
         with pytest.raises(ValueError, match=r"must be \(N, 3\)"):
             surrogate.module(torch.ones(1, count), torch.ones(1))

@@ -48,7 +48,8 @@ def test_splits_stay_in_the_box_and_share_nothing(method, side, dimensions, seed
     assert len(np.unique(rows, axis=0)) == len(rows)
 
 
-def test_workers_and_shards_make_the_same_data(cli):
+def test_workers_and_shards_make_the_same_data(cli, monkeypatch):
+    monkeypatch.setattr("data_gen.sets.generate.COMPILED_CHUNK", 16)
     whole = generate(chain, workers=2)
     counts = ["data.train=40", "data.val=4", "data.test=4", "data_dir=sharded"]
     for shard in range(3):
@@ -147,5 +148,5 @@ def test_damaged_and_newer_data_sets_are_refused(refused, quick):
         assert "corrupt" in refused(*train)
     Path("bad.h5").write_bytes(content)
     with h5py.File("bad.h5", "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     assert "Upgrade lilan" in refused(*train)

@@ -178,7 +178,8 @@ import sys, warnings, lilan
 warnings.simplefilter("always")
 ode, gas = lilan.Solver("robertson"), lilan.Solver("h2o2.yaml")
 for _ in range(2):
-    print(ode.predict([[0.04, 3e7, 1e4]], [1e3])[0, 0, 0], gas.step([[1500, 1e5, 0.03, 0, 0, 0.22, *[0] * 5, 0.75]], 1e-4)[0, 0])
+    print(ode.predict([[0.04, 3e7, 1e4]], [1e3])[0, 0, 0])
+    print(gas.step([[1500, 1e5, 0.03, 0, 0, 0.22, *[0] * 5, 0.75]], 1e-4)[0, 0])
 assert "torch" not in sys.modules
 """
     compiled = python(code)

@@ -166,6 +166,37 @@ def test_bad_cells_are_refused_before_anything_is_overwritten(stepper, backend, 
     assert np.array_equal(cells, before, equal_nan=True)
 
 
+@backends
+def test_a_late_refusal_leaves_every_cell_as_it_was(stepper, backend):
+    cells = np.tile(ignition(1400, 1, 5e-6, 3), (500, 1))
+    far, empty = cells.copy(), cells.copy()
+    far[-1, 1], empty[-1, 2:] = 5e5, 0
+    for given_cells, options in ((far, {"out_of_range": "raise"}), (empty, {})):
+        before = given_cells.copy()
+        with pytest.raises(lilan.InputError, match="1499"):
+            stepper.step(given_cells, 1e-6, out=given_cells, backend=backend, **options)
+        assert np.array_equal(given_cells, before)
+
+
+@backends
+def test_a_ghost_cell_is_left_alone_and_clipping_adds_no_mass(stepper, backend):
+    cells = ignition(1400, 1, 5e-6, 4)
+    cells[0], cells[1] = np.nan, 0
+    cells[3, [8, 11]] = -1e-4, cells[3, [8, 11]].sum() + 1e-4
+    after = stepper.step(cells, [0, 0, 1e-6, 1e-6], backend=backend, out_of_range="ignore")
+    assert np.array_equal(after[:2], cells[:2], equal_nan=True)
+    assert after[2:].min() >= 0
+    np.testing.assert_allclose(after[2:, 2:].sum(axis=1), 1, rtol=1e-12)
+
+
+def test_other_units_are_named_with_a_tolerance_too(stepper):
+    in_bar, in_percent = fresh(1200), fresh(1200)
+    in_bar[0, 1], in_percent[0, 2:] = 1, 100 * in_percent[0, 2:]
+    for cells, message in ((in_bar, "must be in Pa"), (in_percent, "do not sum to one")):
+        with pytest.warns(lilan.OutOfRangeWarning, match=message):
+            stepper.step(cells, 1e-6, tolerance=0.05)
+
+
 def test_wrong_arguments_are_refused(stepper, chain_stepper_run):
     cells = np.repeat(fresh(1000), 3, axis=0)
     for options, message in [

@@ -147,6 +147,17 @@ def test_prediction_imports_no_torch_and_processes_share_one_compilation(roberts
     assert Path("count").read_text() == "run\nrun\n"
 
 
+def test_a_data_gen_of_the_users_does_not_hide_ours(robertson_run):
+    Path("data_gen.py").write_text("raise SystemExit('not this one')")
+    assert python(f"import lilan; print(lilan.load({str(robertson_run)!r}).input_names)").stdout.startswith("['p1'")
+
+
+def test_a_large_result_owns_its_memory(surrogate):
+    states = surrogate.predict(np.repeat(box(1), 30_000, axis=0))
+    assert states.nbytes > 2**25
+    assert states.flags.owndata
+
+
 def test_without_a_compiler_it_says_so_once_and_uses_pytorch(robertson_run, surrogate, monkeypatch):
     expected = surrogate.predict(box(3))
     monkeypatch.setenv("CC", "no-such-compiler")
@@ -169,7 +180,7 @@ def test_damaged_and_newer_files_are_refused(robertson_run):
         metadata = file.metadata()
     architecture = json.loads(metadata["architecture"])
     for change, message in [
-        ({"format_version": "3"}, "Upgrade lilan"),
+        ({"format_version": "4"}, "Upgrade lilan"),
         ({"state_names": '["x"]'}, "do not agree"),
         ({"architecture": json.dumps(architecture | {"width": 17})}, "do not fit"),
         ({"architecture": json.dumps(architecture | {"width": "16); abort("})}, "corrupt"),

@@ -1,5 +1,9 @@
 """Sharp fronts that move, awkward species, and training that recovers."""
 
+import ctypes
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -46,6 +50,18 @@ def test_the_clock_is_chosen_and_times_the_front(switch_run):
     assert error < 5e-3
     assert error / 4 < metrics(switch_run)["test/front_time_error"] < 4 * error
     assert metrics(switch_run)["test/relative_error_max"] > metrics(switch_run)["test/relative_error"]
+
+
+def test_the_fronts_time_is_the_known_one_in_python_and_in_c(switch_run, cli):
+    surrogate, inputs = lilan.load(switch_run), np.linspace(220, 1380, 19)[:, None]
+    found = surrogate.front_time(inputs)
+    np.testing.assert_allclose(found, 60 * np.log(10) / inputs[:, 0], rtol=0.01)
+    np.testing.assert_allclose(surrogate.front_time(inputs, backend="torch"), found, rtol=1e-5)
+    cli("export", switch_run, "-o", ".")
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "surrogate.c", "-lm", "-o", "front.so"], check=True)
+    in_c, exported = np.empty(19), ctypes.CDLL(str(Path("front.so").absolute()))
+    assert exported.lilan_front_time(inputs.ctypes, ctypes.c_size_t(19), in_c.ctypes) == 0
+    np.testing.assert_allclose(in_c, found, rtol=1e-5)
 
 
 def test_a_smooth_problem_gets_neither_a_clock_nor_more_times(quick):

@@ -1,4 +1,4 @@
-/* What a caller asks of the solver. `_Job` in kernel.py mirrors it. */
+/* What a caller asks of the solver. `_Job` in rosenbrock.py mirrors it. */
 enum { CELL_BAD_DT = 2, CELL_NOT_FINITE = 4, CELL_UNSOLVED = 16 };
 
 typedef struct {

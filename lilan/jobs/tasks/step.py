@@ -97,7 +97,7 @@ class StepTask(Task):
         )
         log.info("Racing the stepper against the solver")
         raced = race_long_runs(stepper, self.system, starts, self.test_steps)
-        metrics = single.metrics | long.metrics | raced.metrics
+        metrics = single.metrics | long.metrics | raced
         return Result(metadata, weights, metrics, partial(step_page, metadata, single, long, raced))
 
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
