@@ -45,7 +45,7 @@ cascade = lilan.ODEProblem(cascade_rhs, [1] + [0] * 25, {"k": (1, 2)}, np.linspa
 
 
 def ishigami_rhs(t, y, p):
-    return [np.sin(p[0]) * (1 + 0.1 * p[2] ** 4) + 7 * np.sin(p[1]) ** 2]
+    return [20 + np.sin(p[0]) * (1 + 0.1 * p[2] ** 4) + 7 * np.sin(p[1]) ** 2]  # the constant changes no index
 
 
 ishigami = lilan.ODEProblem(ishigami_rhs, [0], dict.fromkeys("abc", (-np.pi, np.pi)), [0, 0.5, 1])

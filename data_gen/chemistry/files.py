@@ -86,7 +86,8 @@ def reason(error: BaseException | str) -> str:
 def _find(file: File) -> Path:
     """The file itself, or else the one of that name that Cantera knows."""
     path = Path(file).expanduser()
-    found = next((p for folder in cantera().get_data_directories() if (p := Path(folder, path)).is_file()), None)
+    places = [path, *(Path(folder, path) for folder in cantera().get_data_directories())]
+    found = next((place for place in places if place.is_file()), None)
     if found is None:
         raise InputError(f"there is no mechanism file {file}, here or among Cantera's own. Check the path.")
     if found.stat().st_size > MAX_BYTES:

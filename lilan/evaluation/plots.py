@@ -99,7 +99,9 @@ def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
         (line,) = states.plot(case.times, truth, label=plain(metadata.state_names[index]))
         states.plot(case.times[marks], predicted[marks], "o", markersize=3, color=line.get_color())
         error = np.abs(predicted - truth) / (truth if logarithmic else 1)
-        errors.semilogy(case.times, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
+        errors.semilogy(
+            case.times, np.where(error > 0, error.clip(max=1e6), np.nan), color=line.get_color(), linewidth=1
+        )
     some = "" if len(shown) == len(size) else f", {len(shown)} of {len(size)} states"
     states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
     states.set_ylabel("state" if logarithmic else "state over its largest value")

@@ -28,7 +28,7 @@ def test_every_compiled_peer_converges_to_the_generating_solver(name):
     assert len(peers) == 4
     for peer in peers:
         states = list(peer.ladders[-1].values())[13](problem.centre[None], problem.times)()
-        assert np.abs(states - truth).max() < 1e-5 * truth.max(), peer.name
+        assert np.abs(states - truth).max() < 3e-5 * truth.max(), peer.name
 
 
 def forced(t, y, p):

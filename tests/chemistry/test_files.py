@@ -31,7 +31,7 @@ def first_cell(file, **options):
 @pytest.mark.parametrize(
     "content",
     [
-        CHEMKIN.replace("2H2+O2", "! \n! \n2H2+O2").replace("30000", "30000 ! ").encode(),
+        CHEMKIN.replace("2H2+O2", "! \n! \n2H2+O2").replace(" 30000", " 30000 ! ").encode(),
         CHEMKIN.replace("SPECIES", "SPECIE").encode(),
         CHEMKIN.replace("\n", "\r\n").encode("utf-16"),
         f"! caf\xe9\n{CHEMKIN}".encode("cp1252"),

@@ -172,5 +172,5 @@ def test_imports_point_back_along_the_flow_of_data():
     level = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "lilan").glob("*/**/*.py"):
         package = path.relative_to(ROOT / "lilan").parts[0]
-        for imported in re.findall(r"from lilan\.(\w+)", path.read_text()):
+        for imported in re.findall(r"from lilan\.(\w+)\S* import", path.read_text()):
             assert level[imported] <= level[package], path

@@ -125,7 +125,7 @@ def test_the_benchmark_gives_cantera_both_of_its_solvers(hydrogen_run, cli, monk
     monkeypatch.setattr("lilan.benchmark.steps.CELLS", 30)
     assert "times as fast as Cantera's CVODE" in cli("benchmark", hydrogen_run, "--cells", "100", "-o", "out")
     ours, *peers = json.loads(Path("out/benchmark.json").read_text())["rows"]
-    assert [peer["name"].split()[-1] for peer in peers] == ["dense", "preconditioned", "C"]
+    assert [peer["name"].split()[-1] for peer in peers] == ["dense", "preconditioned", "lilan.Solver"]
     assert all(peer["error"] <= ours["error"] for peer in peers)
 
 

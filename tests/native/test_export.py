@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -81,9 +82,11 @@ def test_no_name_can_become_code(robertson_run, cli, refused):
     write_surrogate(Path("named"), metadata.model_copy(update={"input_names": names, "state_names": names}), weights)
     cli("export", "named", "-o", "named_c")
     cli("export", robertson_run, "-o", "plain_c")
-    for name in ("surrogate.c", "surrogate.f90", "example.c", "example.f90"):
+    for name in ("example.c", "example.f90"):
         assert Path("named_c", name).read_text() == Path("plain_c", name).read_text()
-    assert len({run("cc", *STRICT, "-E", "-P", f"{folder}/surrogate.h") for folder in ("named_c", "plain_c")}) == 1
+    code = [run("cc", *STRICT, "-E", "-P", f"{folder}/surrogate.c") for folder in ("named_c", "plain_c")]
+    assert len({re.sub(r'"(\\.|[^"\\])*"|_names\[3\]\[\d+\]', "", text) for text in code}) == 1  # but for the strings
+    assert "abort" not in Path("named_c/surrogate.f90").read_text()
     assert "prefix" in refused("export", "named", "-o", "other", "--prefix", "a;b")
     assert "--overwrite" in refused("export", "named", "-o", "plain_c")
 

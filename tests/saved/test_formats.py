@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import FIXTURES, TOYS, metrics
+from helpers import FIXTURES, MORE_KINDS, TOYS, metrics
 from toys import chain_solution
 
 import lilan
@@ -16,7 +16,7 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RunFolder
 
 V1 = FIXTURES / "v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
@@ -81,6 +81,26 @@ def test_a_version_2_data_set_of_steps_opens_and_its_checkpoint_resumes(cli):
     shutil.copy(V2 / "config.yaml", "run")
     given = [f"problem.source={TOYS}:chain", f"data.path={V2 / 'steps.h5'}", "run_dir=run", "resume=true"]
     assert "from step 100" in cli("train", "--config-dir", V2, "--config-name", "config", *given, "hparams.steps=120")
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_a_version_3_file_predicts_what_it_did(backend):
+    stored, options = np.load(V3 / "predictions.npz"), {"backend": backend, "out_of_range": "ignore"}
+    front, gas = lilan.load(V3 / "front.safetensors"), lilan.load(V3 / "gas_stepper.safetensors")
+    states = front.predict(stored["front_inputs"], stored["front_times"], **options)
+    np.testing.assert_allclose(states, stored["front_states"], rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(front.front_time(stored["front_inputs"], **options), stored["front_fronts"], rtol=1e-5)
+    np.testing.assert_allclose(gas.step(stored["gas_cells"], 1e-6, **options), stored["gas_states"], 1e-3, 1e-7)
+
+
+def test_a_version_3_checkpoint_resumes_on_its_data_set(cli):
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V3 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V3 / "config.yaml", "run")
+    shutil.copy(V3 / "steps.h5", ".")
+    shutil.copy(MORE_KINDS, ".")
+    given = ["run_dir=run", "resume=true", "overwrite=false", "hparams.steps=110"]
+    assert "from step 100" in cli("train", "--config-dir", V3, "--config-name", "config", *given)
 
 
 def test_a_run_of_an_earlier_release_resumes_with_the_defaults_that_it_had():
