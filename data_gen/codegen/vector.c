@@ -69,10 +69,11 @@ INLINE vec larger(vec a, vec b) { return pick(a > b, a, b); }
 
 INLINE vec bounded(vec x, float limit) { return larger(smaller(x, splat(limit)), splat(-limit)); }
 
-/* One half of the lanes, in double precision. */
+/* One half of a vector's lanes, in double precision. The halves are counted on through an array of vectors. */
 INLINE dvec widen(const vec *x, int half) {
 #if defined(WITH_AVX)
-    return __builtin_ia32_cvtps2pd256(half ? __builtin_ia32_vextractf128_ps256(*x, 1) : __builtin_ia32_ps_ps256(*x));
+    const vec whole = x[half / 2];
+    return __builtin_ia32_cvtps2pd256(half % 2 ? __builtin_ia32_vextractf128_ps256(whole, 1) : __builtin_ia32_ps_ps256(whole));
 #else
     hvec part;
     memcpy(&part, (const float *)x + half * HALF, sizeof part);

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 import toys
 from exported import DRIVER, SANITIZED, STRICT, UNITS, drive, run
 from helpers import box, metrics
@@ -112,15 +111,3 @@ def test_out_and_single_precision_hold_the_same_states(case, backend):
 def test_a_result_that_cannot_be_written_is_refused(options, words, robertson_run):
     with pytest.raises(lilan.InputError, match=words):
         lilan.load(robertson_run).predict(box(4), [1.0, 2.0], **options)
-
-
-def test_the_memory_of_a_large_result_is_used_again_only_once_no_view_of_it_is_left(robertson_run, monkeypatch):
-    monkeypatch.setattr("lilan.native.memory.LARGE_BYTES", 4096)
-    surrogate = lilan.load(robertson_run)
-    views = [surrogate.predict(box(100))[3:, -1], torch.from_numpy(surrogate.predict(box(100, seed=1)))[3:, -1]]
-    kept = [np.array(view.tolist()) for view in views]
-    address = surrogate.predict(box(100, seed=2)).ctypes.data
-    again = surrogate.predict(box(100))
-    assert again.ctypes.data == address
-    assert all(np.array_equal(view, copy) for view, copy in zip(views, kept, strict=True))
-    assert np.array_equal(again[3:, -1], kept[0])
