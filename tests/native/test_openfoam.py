@@ -100,7 +100,7 @@ def test_a_cell_that_lilan_cannot_solve_goes_to_openfoam(case):
         "chemistryType { solver lilan; } odeCoeffs { solver seulex; absTol 1e-12; relTol 0.1; } Treact 1990;"
         "lilanCoeffs { relTol 1e-13; absTol 1e-300; }"
     )
-    edit("system/run", "endTime 0.0035;\nwriteInterval 0.0005", "endTime 0.00301;\nwriteInterval 0.00001")
+    edit("system/run", "endTime 0.0035;\nwriteInterval 0.0005", "endTime 0.0031;\nwriteInterval 0.0001")
     assert re.search(r"lilan: [1-9]\d* cells went to OpenFOAM's solver", foam("reactingFoam"))
     assert 1500 < last_cells(case)[:, 0].max() < 2600
 

@@ -102,7 +102,7 @@ def test_float32_keeps_the_total_to_rounding_and_nothing_negative():
 
 def test_float32_is_not_used_where_it_is_unsafe():
     def allows_single(rhs):
-        return lilan.ODEProblem(rhs, [1.0], times=[0, 1]).cells.method.allows_single
+        return lilan.ODEProblem(rhs, [1.0], times=[0, 1], rtol=1e-4, atol=1e-6).cells.method.allows_single
 
     assert allows_single(lambda t, y, p: -y * y)
     assert not allows_single(lambda t, y, p: np.exp(-y))
