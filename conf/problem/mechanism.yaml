@@ -18,6 +18,7 @@ tuned:
   any:
     hparams: {depth: 3, front_width: 48, batch_size: 256, times_per_trajectory: 4}
   default:
-    hparams: {steps: 24000}
+    hparams: {steps: 24000, spread_weight: 6, width: 96, latent: 40}
+    data: {train: 2048}
   step:
     hparams: {width: 24, latent: 24, learning_rate: 2e-2}

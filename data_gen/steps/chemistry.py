@@ -17,7 +17,7 @@ from data_gen.steps.flames import Flame, Flames
 from data_gen.steps.law import StepLaw
 from data_gen.steps.system import StepSystem, trace_noise
 
-LABELS = Control(rtol=1e-3, atol=1e-11)  # whose error is then about 1e-4, a thirtieth of the best stepper's
+LABELS = Control(rtol=3e-4, atol=1e-13)  # at which the worst species is within a fifth of what the audit allows
 IGNITIONS = Control(rtol=1e-3, atol=1e-16)
 FLAMES = Control(rtol=1e-2, atol=1e-8)
 
