@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import emcee
 import numpy as np
 from tqdm import tqdm
+
+from lilan.analysis.ridge import Residuals, find_ridge
 
 CANDIDATES = 40  # draws from the prior for each walker, of which the best start
 BURN_IN_STEPS, MOST_BURN_INS = 100, 30
@@ -42,31 +45,33 @@ def settled_walkers(log_density: LogDensity, n_inputs: int, rng: np.random.Gener
     return walkers
 
 
-def run_chains(
-    log_density: LogDensity, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm
-) -> Chains:
+def run_chains(residuals: Residuals, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm) -> Chains:
     """Until they have converged and hold the `wanted` effective samples, or for MOST_STEPS."""
-    sampler, steps = _sampler(log_density, walkers, rng), 500
+    ridge = find_ridge(residuals, walkers, rng)
+    sampler, places = _sampler(partial(ridge.log_density, residuals), walkers, rng), ridge.straightened(walkers)
+    steps, visited = 500, []
     while True:
-        for state in sampler.sample(walkers, iterations=steps, skip_initial_state_check=True):
-            walkers = state.coords
+        for state in sampler.sample(places, iterations=steps, skip_initial_state_check=True, store=False):
+            places = state.coords
+            visited.append(ridge.points(places))
             bar.update()
-        chain = sampler.get_chain(discard=sampler.iteration // 8)
+        chain, done = np.array(visited[len(visited) // 8 :]), len(visited)
         with np.errstate(invalid="ignore", divide="ignore"):  # a walker that never moved has no autocorrelation
             times = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=len(chain)).clip(1)
         effective = int(len(chain) * len(walkers) / times.max())
         is_converged = bool(len(chain) >= LENGTHS * times.max() and _r_hat(chain).max() < MOST_R_HAT)
-        if (is_converged and effective >= wanted) or sampler.iteration >= MOST_STEPS:
+        if (is_converged and effective >= wanted) or done >= MOST_STEPS:
             break
-        needed = 1.2 * times.max() * max(LENGTHS, wanted / len(walkers)) - sampler.iteration
-        steps = int(min(max(needed, 0.2 * sampler.iteration), 2 * sampler.iteration, MOST_STEPS - sampler.iteration))
+        needed = 1.2 * times.max() * max(LENGTHS, wanted / len(walkers)) - done
+        steps = int(min(max(needed, 0.2 * done), 2 * done, MOST_STEPS - done))
     points = chain[:: max(1, int(times.min() / 2))].reshape(-1, walkers.shape[1])
-    return Chains(rng.permutation(points), walkers, effective, is_converged)
+    return Chains(rng.permutation(points), chain[-1], effective, is_converged)
 
 
 def _sampler(log_density: LogDensity, walkers: np.ndarray, rng: np.random.Generator) -> emcee.EnsembleSampler:
     """Now and then a walker moves by the whole difference of two others, which carries it between separate modes."""
-    moves = [(emcee.moves.DEMove(), 0.95), (emcee.moves.DEMove(gamma0=1.0), 0.05)]
+    best = 2.38 / np.sqrt(2 * walkers.shape[1])  # for a normal posterior; walls and bends need shorter moves
+    moves = [(emcee.moves.DEMove(gamma0=gain), share) for gain, share in ((best, 0.4), (best / 2, 0.55), (1.0, 0.05))]
     sampler = emcee.EnsembleSampler(*walkers.shape, log_density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
     return sampler

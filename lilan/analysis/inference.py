@@ -71,7 +71,7 @@ def infer(
     with progress("Sampling", None, " steps", show_progress) as bar:
         walkers = settled_walkers(model.log_posterior, len(box.names), rng, bar)
         if problem is None:
-            chains = run_chains(model.log_posterior, walkers, effective_samples, rng, bar)
+            chains = run_chains(model.residuals, walkers, effective_samples, rng, bar)
         else:
             checked = _checked(model, problem, walkers, effective_samples, rng, bar)
             model, chains = checked.model, checked.chains
@@ -93,7 +93,7 @@ def _checked(
         is_solved = np.isfinite(solved).all(axis=1)
         if is_solved.sum() > len(plain.box.names) + 1:
             model = plain.corrected(points[is_solved], solved[is_solved])
-        chains = run_chains(model.log_posterior, walkers, wanted, rng, bar)
+        chains = run_chains(model.residuals, walkers, wanted, rng, bar)
         walkers, points = chains.walkers, chains.points[:count]
         solved = model.solved(problem, points)
         overlap = _effective_share(_weights(model.misfit(solved) - model.misfit(model.predicted(points))))

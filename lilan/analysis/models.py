@@ -72,6 +72,9 @@ class Model:
         """Chi squared, for each row of values."""
         return np.sum(((values - self.measured.values) / self.measured.sigmas) ** 2, axis=-1)
 
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        return (self.predicted(points) - self.measured.values) / self.measured.sigmas
+
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
         return -0.5 * (self.misfit(self.predicted(points)) + np.sum(points**2, axis=1))
 

@@ -6,9 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import TOYS, metrics, table
+from scipy.special import ndtr, ndtri
 from toys import chain, chain_solution, ishigami
+from tqdm import tqdm
 
 import lilan
+from lilan.analysis.chains import run_chains
+from lilan.analysis.ridge import find_ridge
 
 TIMES = np.array([0.5, 1, 2, 3, 0.5, 1, 2, 3])
 STATES = np.array([0, 0, 0, 0, 1, 1, 1, 1])
@@ -146,3 +150,20 @@ def test_many_inputs_bring_more_trajectories_with_fewer_times(quick, monkeypatch
     shapes = DataSet(next(Path("data").glob("many-*.h5"))).shapes
     assert (shapes["train"][1], shapes["test"][1]) == (48, 100)
     assert metrics("run")["val/overfit"] > 1.5
+
+
+def test_chains_along_a_curved_ridge_sample_the_known_posterior():
+    """The second share is the square of the first, to 0.01, and the third is free. So the first is almost even."""
+
+    def residuals(points):
+        shares = ndtr(points)
+        return (shares[:, 1:2] - 0.1 - 0.8 * shares[:, :1] ** 2) / 0.01
+
+    rng = np.random.default_rng(0)
+    first = rng.uniform(0.05, 0.95, 40)
+    walkers = ndtri(np.column_stack([first, rng.normal(0.1 + 0.8 * first**2, 0.01), rng.random(40)]))
+    assert find_ridge(residuals, walkers, rng).is_tied.sum() == 1
+    chains = run_chains(residuals, walkers, 3000, rng, tqdm(disable=True))
+    assert chains.is_converged
+    np.testing.assert_allclose(np.quantile(ndtr(chains.points[:, 0]), [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.03)
+    assert residuals(chains.points).std() == pytest.approx(1, abs=0.05)

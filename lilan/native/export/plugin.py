@@ -15,7 +15,7 @@ from data_gen.solvers.cells import Cells
 from lilan.native.source import render
 
 PROBE_TEMPERATURES = (900.0, 1900.0)  # at which the plug-in compares the case's mechanism with its own
-RTOL, TOLERANCE = 2e-2, 0.05  # the defaults of lilanCoeffs
+RTOL, TOLERANCE = 1e-2, 0.05  # the defaults of lilanCoeffs
 TEMPLATES = ("lilanChemistry.H", "lilanChemistry.C", "mechanismCheck.H", "mechanismData.H", "build.sh", "entries")
 
 
