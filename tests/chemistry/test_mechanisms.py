@@ -56,9 +56,8 @@ def test_the_torch_rates_are_canteras(file):
     k = rates.constants(torch.tensor(T), torch.tensor(p), columns[:-1], torch.full((len(T),), 1e-6).double())
     span = float(np.float32(1e-6))
     production, loss = (np.transpose([flux(k, columns) for flux in part]) for part in (rates.production, rates.loss))
-    assert_rates(
-        gas, T, p, x, production / span, loss / span, 1e-5 if file == MORE_KINDS else 1e-9
-    )  # orders ease at zero
+    tolerance = 1e-5 if file == str(MORE_KINDS) else 1e-9  # its orders give way to the first order near zero
+    assert_rates(gas, T, p, x, production / span, loss / span, tolerance)
 
 
 @mechanisms

@@ -55,6 +55,7 @@ def test_a_neural_ode_refuses_patches(refused, quick):
     assert "means nothing" in refused("train", *WAVE, *quick, "baseline=node", "symmetry.shift=patches")
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_never_overwritten_unasked(cli, refused, quick):
     command = ["train", *CHAIN, *quick, "run_dir=my r\u00fcn's (1)"]
     assert "lilan.load(" in cli(*command)

@@ -139,6 +139,8 @@ def test_the_sbatch_example_kills_on_a_bad_exit_and_keeps_its_folder():
 
 SABOTAGE = """
 import os, signal, time, lightning
+
+pytestmark = pytest.mark.slow
 class Sabotage(lightning.Callback):
     def __init__(self, seed): self.seed = seed
     def on_train_batch_end(self, trainer, *arguments):

@@ -113,6 +113,8 @@ RANK = """
 import os, sys, torch
 sys.path.insert(0, {tests!r})
 from helpers import training
+
+pytestmark = pytest.mark.slow
 run = training({overrides})
 run.run(lambda progress: None)
 torch.save(run.model.state_dict(), f"rank{{os.environ['NODE_RANK']}}")

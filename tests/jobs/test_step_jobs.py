@@ -78,6 +78,7 @@ def test_an_odes_linear_totals_are_found(name, count):
     assert np.all(np.ptp(route @ totals.T, axis=0) < 1e-8 * (route @ np.abs(totals).T).max(axis=0))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights_with_the_states_that_it_visited(cli, quick):
     arguments = ["train", *CHAIN_STEPS, *quick, *FEW, "hparams.steps=400", "hparams.rounds=2", "logger.report=false"]
     cli(*arguments, "run_dir=whole")
@@ -92,6 +93,7 @@ def test_a_killed_run_resumes_to_the_same_weights_with_the_states_that_it_visite
     assert not np.array_equal(weights("plain"), weights("whole"))
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_stepper_with_dashboards(quick):
     arguments = [*HYDROGEN, *quick, *FEW, "trainer=ddp", "logger=default", "hparams.validations=10", "run_dir=run"]
     finish(start("train", *arguments))

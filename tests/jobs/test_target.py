@@ -25,6 +25,7 @@ def test_a_lower_target_grows_the_network_until_it_is_met(cli, quick):
     assert relative_errors(surrogate.predict(inputs), chain_solution(inputs, surrogate.times)).mean() < 1.3e-2
 
 
+@pytest.mark.slow
 def test_a_missed_target_is_said_and_a_larger_budget_goes_on(cli, quick):
     command = ["train", *CHAIN, *quick, "hparams.steps=150", "hparams.target_error=2e-2", "run_dir=run"]
     assert "IS NOT MET" in cli(*command, "hparams.target_minutes=1e-6")

@@ -96,6 +96,7 @@ def test_the_flame_burns_as_fast_as_with_cantera(hydrogen_run):
     assert Path("flame.png").exists()
 
 
+@pytest.mark.slow
 def test_the_example_learns_a_flame_with_steam_from_its_misses(hydrogen_run, quick):
     printed = run_example("learn_from_misses", hydrogen_run, *quick[2:], "hparams.steps=200", "data.train=6000")
     before, after = map(float, re.findall(r"([\d.]+)% of the cells handed over", printed))

@@ -8,6 +8,8 @@ from lilan.studies.definition import load_study
 from lilan.studies.runner import run_study
 from lilan.sweeps.launch import Outcome
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "extra", "count"),
