@@ -36,7 +36,7 @@ def main() -> None:
 
     surrogate, rng = lilan.load(options.run), np.random.default_rng(options.seed)
     rates = surrogate.input_names[len(CONDITIONS) :]
-    problem = lilan.Mechanism("gri30.yaml", "CH4", **CONDITIONS, uncertain=dict.fromkeys(rates, 2))
+    problem = lilan.Mechanism("gri30.yaml", "CH4", p=CONDITIONS["p"], uncertain=dict.fromkeys(rates, 2))
 
     hidden = 2 ** rng.uniform(-0.8, 0.8, len(rates))
     known = {name: rng.uniform(*limits, EXPERIMENTS) for name, limits in CONDITIONS.items()}
