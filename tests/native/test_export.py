@@ -84,7 +84,7 @@ def test_no_name_can_become_code(robertson_run, cli, refused):
     cli("export", robertson_run, "-o", "plain_c")
     for name in ("example.c", "example.f90"):
         assert Path("named_c", name).read_text() == Path("plain_c", name).read_text()
-    code = [run("cc", *STRICT, "-E", "-P", f"{folder}/surrogate.c") for folder in ("named_c", "plain_c")]
+    code = [run("cc", *STRICT, "-E", "-P", f"{folder}/surrogate.c").decode() for folder in ("named_c", "plain_c")]
     assert len({re.sub(r'"(\\.|[^"\\])*"|_names\[3\]\[\d+\]', "", text) for text in code}) == 1  # but for the strings
     assert "abort" not in Path("named_c/surrogate.f90").read_text()
     assert "prefix" in refused("export", "named", "-o", "other", "--prefix", "a;b")
