@@ -94,14 +94,19 @@ def test_local_time_steps(case):
     assert 1500 < last_cells(case)[:, 0].max() < 2600
 
 
-def test_a_cell_that_lilan_cannot_solve_goes_to_openfoam(case):
-    """No cell is solved to such a tolerance within the limit on tries, once it has radicals that start from zero."""
-    (case / "constant/chemistrySolver").write_text(
-        "chemistryType { solver lilan; } odeCoeffs { solver seulex; absTol 1e-12; relTol 0.1; } Treact 1990;"
-        "lilanCoeffs { relTol 1e-13; absTol 1e-300; }"
+def test_a_cell_that_lilan_cannot_solve_goes_to_openfoam(case, monkeypatch):
+    """No cell of this flame defeats the solver, so one that flags every cell takes its place."""
+    Path("failing.c").write_text(
+        "#include <string.h>\n"
+        "int lilan_solve(double *s, size_t n, double *dt, size_t m, double rtol, unsigned char *flags) {\n"
+        "    memset(flags, 16, n);\n"
+        "    return 16;\n"
+        "}\n"
     )
+    subprocess.run(["cc", "-shared", "-fPIC", "failing.c", "-o", "failing.so"], check=True)
+    monkeypatch.setenv("LD_PRELOAD", str(Path("failing.so").absolute()))
     edit("system/run", "endTime 0.0035;\nwriteInterval 0.0005", "endTime 0.0031;\nwriteInterval 0.0001")
-    assert re.search(r"lilan: [1-9]\d* cells went to OpenFOAM's solver", foam("reactingFoam"))
+    assert "lilan: 400 cells went to OpenFOAM's solver" in foam("reactingFoam")
     assert 1500 < last_cells(case)[:, 0].max() < 2600
 
 
