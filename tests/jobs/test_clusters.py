@@ -22,6 +22,8 @@ from lilan.jobs.config import compose_settings
 from lilan.training import cluster
 from lilan.training.devices import accelerator
 
+pytestmark = pytest.mark.slow
+
 MODE = "from lilan.dashboards.wandb import wandb_mode; print(wandb_mode()[0])"
 
 
@@ -139,8 +141,6 @@ def test_the_sbatch_example_kills_on_a_bad_exit_and_keeps_its_folder():
 
 SABOTAGE = """
 import os, signal, time, lightning
-
-pytestmark = pytest.mark.slow
 class Sabotage(lightning.Callback):
     def __init__(self, seed): self.seed = seed
     def on_train_batch_end(self, trainer, *arguments):

@@ -14,6 +14,8 @@ from helpers import CHAIN, finish, metrics, python, start, training, wait_for, w
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 
+pytestmark = pytest.mark.slow
+
 CHECKPOINT = Path("run/checkpoints/last.ckpt")
 
 
@@ -113,8 +115,6 @@ RANK = """
 import os, sys, torch
 sys.path.insert(0, {tests!r})
 from helpers import training
-
-pytestmark = pytest.mark.slow
 run = training({overrides})
 run.run(lambda progress: None)
 torch.save(run.model.state_dict(), f"rank{{os.environ['NODE_RANK']}}")
