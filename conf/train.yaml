@@ -18,6 +18,7 @@ run_dir: null
 data_dir: data
 resume: false
 overwrite: false
+test: true
 
 hydra:
   run:

@@ -8,13 +8,14 @@ problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
 takes_a_baseline: true
 figure: over_time
+close_seeds: [1, 2]
 series:
-  lilan: {rates: &rates [3e-3, 1e-2, 3e-2]}
-  node: {overrides: [baseline=node], rates: *rates, pilot: 0.004}
-  deeponet: {overrides: [baseline=deeponet], rates: *rates, pilot: 0.04}
-  sulzer_buck_1: {overrides: [baseline=sulzer_buck_1], rates: *rates}
-  sulzer_buck_2: {overrides: [baseline=sulzer_buck_2], rates: *rates}
-  direct: {overrides: [baseline=direct], rates: *rates}
+  lilan: &tuned {rates: [3e-3, 1e-2, 3e-2], tune: [depth, latent, momentum], pilot: 0.12}
+  node: {<<: *tuned, overrides: [baseline=node]}
+  deeponet: {<<: *tuned, overrides: [baseline=deeponet]}
+  sulzer_buck_1: {<<: *tuned, overrides: [baseline=sulzer_buck_1]}
+  sulzer_buck_2: {<<: *tuned, overrides: [baseline=sulzer_buck_2]}
+  direct: {<<: *tuned, overrides: [baseline=direct]}
 published:
   robertson: {lilan: 2.80e-4, node: 1.112e-2, deeponet: 1.697e-3, sulzer_buck_1: 1.475e-3, sulzer_buck_2: 7.645e-4}
   cr: {lilan: 1.981e-3, node: 2.209, deeponet: 2.003e-2, sulzer_buck_1: 1.970e-3, sulzer_buck_2: 1.598e-3}

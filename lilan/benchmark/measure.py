@@ -40,7 +40,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
         inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
     kernel = surrogate._native.choose("auto")
     backends = _backends(surrogate, kernel, threads)
-    peers = [] if problem is None else _peers(problem)
+    peers = [] if problem is None else peers_of(problem)
     few, times = inputs[:REFERENCE_ROWS], surrogate.times
     result: dict[str, Any] = {
         "processor": processor().splitlines()[0],
@@ -94,7 +94,7 @@ def _at_random_times(whole: Reference) -> Reference:
     return Reference(whole.inputs, whole.times[columns, None], truth)
 
 
-def _peers(problem: Any) -> list[Peer]:
+def peers_of(problem: Any) -> list[Peer]:
     if isinstance(problem, Mechanism):
         return mechanism_peers(problem)
     return pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)

@@ -16,7 +16,11 @@ class Peer:
     ladders: list[dict[str, Prepare]]  # each ladder runs from its loosest setting to its tightest
     levels_off: bool = False  # a ladder's error has a floor, at which it is left
     is_batched: bool = False  # it needs many rows of one time to reach its speed
-    takes_own_times: bool = False  # its times may be (N, 1) too
+    takes_own_times: bool = False  # its times may be one row for each trajectory
+
+    def has_levelled_off(self, errors: list[float]) -> bool:
+        """Whether the last four settings of a ladder gave the same error, to 5 %."""
+        return self.levels_off and len(errors) >= 4 and max(errors[-4:]) < 1.05 * min(errors[-4:])
 
 
 def time_by_time(prepare: Prepare) -> Prepare:

@@ -57,7 +57,7 @@ class Reference:
 
 def first_times(times: np.ndarray, count: int) -> np.ndarray:
     """For the first `count` trajectories. Times of their own repeat."""
-    return times if times.ndim == 1 else np.resize(times, (count, 1))
+    return times if times.ndim == 1 else np.resize(times, (count, times.shape[1]))
 
 
 def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) -> tuple[list[Entrant], list[Entrant]]:
@@ -82,15 +82,18 @@ def loosen(peer: Peer, reference: Reference, target: float, inputs: np.ndarray) 
                 if (timed := sample.enter(peer.name, "peer", entrant.prepare)).error is None:
                     chosen.append((timed.seconds_each, entrant))
                     break
-            is_level = peer.levels_off and len(errors) > 3 and max(errors[-4:]) < 1.05 * min(errors[-4:])
-            if is_level or entrant.seconds_each > HOPELESS_SECONDS:
+            if peer.has_levelled_off(errors) or entrant.seconds_each > HOPELESS_SECONDS:
                 break
     return [entrant for _, entrant in sorted(chosen, key=lambda pair: pair[0])[:FINALISTS]], tried
 
 
-def race(entrants: Sequence[Entrant], inputs: np.ndarray, times: np.ndarray) -> list[tuple[float, int]]:
-    """For each entrant, the seconds for all of `inputs`, and the number of them that it was timed on."""
-    counts = [len(inputs), *(entrant.sample(len(inputs)) for entrant in entrants[1:])]
+def race(entrants: Sequence[Entrant], inputs: np.ndarray, times: np.ndarray, least: int = 1) -> list[tuple[float, int]]:
+    """For each entrant, the seconds for all of `inputs`, and the number of them that it was timed on.
+
+    The first is timed on all, and every other on at least `least`.
+    """
+    least = min(least, len(inputs))
+    counts = [len(inputs), *(max(least, entrant.sample(len(inputs))) for entrant in entrants[1:])]
     calls = [
         one.prepare(inputs[:count], first_times(times, count)) for one, count in zip(entrants, counts, strict=True)
     ]

@@ -1,6 +1,6 @@
 """Run a study as ordinary training jobs, and write its CSV, figure and page: lilan study methods problem=cr
 
-  studies    methods | variants | direct | expansion | samples | time_grid | seeds | ablation
+  studies    methods | cost | variants | direct | expansion | samples | time_grid | seeds | ablation
   problem=A,B chooses the problems, study.values=[1,2] the values, and run_dir the folder (default: runs/studies).
   Every other override goes to the jobs or to Hydra, such as hparams.steps=2000 or hydra/launcher=joblib.
 
@@ -34,41 +34,44 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     name, lines = options.name, overrides_of(options)
     study = load_study(name, [line for line in lines if line.startswith("study.")], SearchPath.of(lines))
-    problems = next(
-        (line.partition("=")[2].split(",") for line in lines if line.startswith("problem=")), study.problems
-    )
+    problems = study.problems
+    for line in lines:
+        if line.startswith("problem="):
+            problems = line.removeprefix("problem=").split(",")
     given = [line for line in lines if not line.startswith(("study.", "problem=")) and not is_for_hydra(line)]
     study, given = study.with_users_baseline(given)
-    settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]
+    settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]  # checks them all
     if settings.step:
         raise InputError("the studies repeat the paper's, which are of trajectories. For steps, run a sweep with -m.")
+    if not settings.test:
+        raise InputError("a study compares test errors. Leave out test=false.")
     folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
-    launcher = Launcher(
-        folder / "jobs", [line for line in lines if is_for_hydra(line) or is_flag(line)], settings.overwrite, group=name
-    )
+    for_hydra = [line for line in lines if is_for_hydra(line) or is_flag(line)]
+    launcher = Launcher(folder / "jobs", for_hydra, settings.overwrite, group=name)
+
+    # These import torch, which a mistake in the command should not wait for.
     from lilan.evaluation.plots import png
+    from lilan.studies.costs import Costs, measure_costs
     from lilan.studies.figures import study_figure
-    from lilan.studies.page import study_page
+    from lilan.studies.page import shown_rows, study_page
     from lilan.studies.results import result_rows
     from lilan.studies.runner import run_study
 
     for_jobs = [line for line in given if not line.startswith(("run_dir=", "overwrite=", "resume="))]
     results = run_study(study, problems, for_jobs, launcher)
-    rows = result_rows(study, results)
-    command = shlex.join(
-        ["lilan", "study", name, *(line for line in lines if not line.startswith(("run_dir=", "data_dir=")))]
-    )
+    costs = measure_costs(results) if study.figure == "against_cost" else Costs()
+    rows = result_rows(study, results, costs)
+    without_folders = [line for line in lines if not line.startswith(("run_dir=", "data_dir="))]
+    command = shlex.join(["lilan", "study", name, *without_folders])
     write_csv(folder / f"{name}.csv", rows)
-    write_file(folder / f"{name}.png", png(study_figure(study, results)))
+    write_file(folder / f"{name}.png", png(study_figure(study, results, costs)))
     write_file(folder / f"{name}.md", study_page(name, study, results, rows, command))
-    print(
-        markdown(
-            [
-                {key: str(value)[:60] if key == "status" else value for key, value in row.items() if key != "job"}
-                for row in rows
-            ]
-        )
-    )
+
+    shown = shown_rows(study, rows)
+    for row in shown:
+        if "status" in row:
+            row["status"] = row["status"][:60]
+    print(markdown(shown))
     print(f"Files in {folder}: {name}.csv, {name}.png, {name}.md")
-    if all(row["status"] != "done" for row in rows):
+    if not any(outcome.metrics for outcome in results.values()):
         raise InputError(f"every job of the study failed. The first {rows[0]['status']}")

@@ -21,7 +21,7 @@ log = logging.getLogger("lilan")
 RUNS = Path("runs")
 BEGUN_EARLIER = "# An earlier lilan began this run, which keeps that lilan's defaults.\n"
 # What a resumed run may change. The data itself is compared by content.
-UNLISTED = ("run_dir", "resume", "overwrite", "variant.chosen", "sweep.")
+UNLISTED = ("run_dir", "resume", "overwrite", "test", "variant.chosen", "sweep.")
 SOURCES = (
     "data.path",
     "problem.source",
@@ -110,11 +110,18 @@ class RunFolder:
             )
         if changes:
             log.info("Resuming with a changed config: %s", "; ".join(changes.values()))
-        finished = self.metrics.exists() and not any(key in BUDGET for key in changes)
-        finished = finished and not self.read_metrics().get("out_of_time")
+        finished = self._has_result(settings.test) and not any(key in BUDGET for key in changes)
         if self.metrics.exists() and not finished and not (self.checkpoint.exists() or settings.hparams.target_error):
             raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
         return finished
+
+    def _has_result(self, with_test: bool) -> bool:
+        if not self.metrics.exists():
+            return False
+        metrics = self.read_metrics()
+        if with_test and "test/relative_error" not in metrics:
+            return False
+        return not metrics.get("out_of_time")
 
     def begin(self, settings: Settings) -> None:
         """Called once the new run is known to be valid, so that a mistyped command deletes nothing."""

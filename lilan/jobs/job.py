@@ -81,7 +81,10 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     metrics = folder.read_metrics()
     files = [file.name for file in (folder.surrogate, folder.report, folder.metrics) if file.exists()]
     task = TASKS[settings.task.name]
-    lines = task.summary(metrics)
+    if "test/relative_error" in metrics:
+        lines = task.summary(metrics)
+    else:
+        lines = [f"Validation error {metrics['val/relative_error']:.2e}; not tested."]
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
     if "test/bound_coverage" in metrics:
         lines.append(
@@ -171,7 +174,9 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
     result = task.save(_best_weights(task.training), folder.surrogate, progress.global_step, effort["train_seconds"])
     if result.error_over_time:
         write_csv(folder.error_over_time, result.error_over_time)
-    pictures = result.page().write(folder.report, settings.label, progress.history) if settings.logger.report else {}
+    pictures = {}
+    if result.page and settings.logger.report:
+        pictures = result.page().write(folder.report, settings.label, progress.history)
     write_csv(folder.history, progress.history)
     metrics = result.metrics | {
         "val/relative_error": progress.best["val/relative_error"],

@@ -159,6 +159,7 @@ class Settings(Record):
     data_dir: str
     resume: bool
     overwrite: bool
+    test: bool = True
     problem: ProblemChoice
     variant: VariantChoice
     baseline: Baseline

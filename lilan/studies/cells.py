@@ -6,21 +6,34 @@ from dataclasses import dataclass
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 from lilan.jobs.search_path import is_flag
+from lilan.jobs.settings import Settings
+from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
-from lilan.studies.definition import Study
+from lilan.studies.definition import Series, Study
 from lilan.training.trajectories.design import design
 from lilan.training.trajectories.selection import Selection
 
 
 @dataclass(frozen=True)
+class PlainRun:
+    """The sizes of a problem's run with no series' overrides, to which the series are matched."""
+
+    steps: int
+    parameters: int  # without those of a front's clock, which every method gets besides
+    states: int
+
+
+@dataclass(frozen=True)
 class Cell:
-    """One row of a study's table."""
+    """One job of a study, before pilots have tuned it."""
 
     problem: str
     series: str
     x: int | None
     overrides: tuple[str, ...]
-    steps: int  # of the problem's plain run
+    plain: PlainRun
+    seed: int | None = None  # where it repeats another cell with a further seed
+    size: float = 1  # where it repeats another cell with so many times the parameters
 
 
 def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell]:
@@ -28,27 +41,51 @@ def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell
     common = merged([f"problem={problem}"], study.overrides, given)
     settings = compose_settings(common)
     selection = Selection(prepare_data(settings), settings.hparams)
-    count, grid = len(selection.rows["train"]), selection.header.grid
-    parameters = count_parameters(design(selection, settings.recipe)[0])
+    count = len(selection.rows["train"])
+    without_front = design(selection, settings.recipe)[0].model_copy(update={"front_marks": 0})
+    plain = PlainRun(
+        steps=settings.hparams.total_steps(count),
+        parameters=count_parameters(without_front),
+        states=len(selection.header.state_names),
+    )
 
     values: list[int | None] = [*study.values_by_problem.get(problem, study.values)] or [None]
     if study.x == "trajectories":
         values = list(dict.fromkeys(min(value or count, count) for value in values))
     cells = []
     for name, series in study.series.items():
-        if series.needs_symmetry and not (grid and grid.symmetries):
+        if not _applies(series, selection):
             continue
-        is_baseline = any(line.startswith("baseline=") for line in series.overrides)
-        base = [line for line in common if not (is_baseline and line.startswith("variant="))]
+        base = common
+        if any(line.startswith("baseline=") for line in series.overrides):
+            base = [line for line in common if not line.startswith("variant=")]
         for x in values:
-            own = [line.replace("{x}", str(x)).replace("{parameters}", str(parameters)) for line in series.overrides]
+            own = [_filled_in(line, x, plain) for line in series.overrides]
             own = [line for line in own if line != f"hparams.trajectories={count}"]  # the plain run, which is shared
-            cells.append(Cell(problem, name, x, tuple(merged(base, own)), settings.hparams.total_steps(count)))
+            cells.append(Cell(problem, name, x, tuple(merged(base, own)), plain))
     return cells
+
+
+def architecture_of(settings: Settings) -> Architecture:
+    return design(Selection(prepare_data(settings), settings.hparams), settings.recipe)[0]
+
+
+def _applies(series: Series, selection: Selection) -> bool:
+    grid = selection.header.grid
+    if series.needs_symmetry and not (grid and grid.symmetries):
+        return False
+    return len(selection.header.state_names) >= series.least_states
+
+
+def _filled_in(override: str, x: int | None, plain: PlainRun) -> str:
+    return override.replace("{x}", str(x)).replace("{parameters}", str(plain.parameters))
 
 
 def merged(*groups: Sequence[str]) -> list[str]:
     """Later overrides replace earlier ones of the same key. Steps and epochs are one key, the budget."""
-    lines = [line for group in groups for line in group]
-    keyed = {line if is_flag(line) else line.partition("=")[0].replace(".epochs", ".steps"): line for line in lines}
-    return list(keyed.values())
+    by_key = {}
+    for group in groups:
+        for line in group:
+            key = line if is_flag(line) else line.partition("=")[0].replace(".epochs", ".steps")
+            by_key[key] = line
+    return list(by_key.values())

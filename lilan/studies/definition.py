@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from omegaconf import OmegaConf
-from pydantic import PositiveFloat, ValidationError
+from pydantic import NonNegativeInt, PositiveFloat, ValidationError
 
 from data_gen.base.errors import InputError
 from data_gen.base.record import Record, explain
@@ -15,9 +15,12 @@ class Series(Record):
     """One curve. In its overrides, {x} is the study's value and {parameters} the default network's count."""
 
     overrides: list[str] = []
-    rates: list[PositiveFloat] = []  # learning rates to choose from, by short runs
-    pilot: PositiveFloat = 0.1  # the share of the steps that such a run takes
+    rates: list[PositiveFloat] = []  # learning rates to choose from, by short runs called pilots
+    pilot: PositiveFloat = 0.1  # the share of the series' steps that a pilot takes
+    tune: list[Literal["depth", "latent", "momentum"]] = []  # what further pilots choose, in this order
+    time_factor: PositiveFloat = 1  # with equal_time, how many times the first series' time this one gets
     needs_symmetry: bool = False
+    least_states: NonNegativeInt = 0  # a problem with fewer states does not get this series
 
 
 class Study(Record):
@@ -31,7 +34,9 @@ class Study(Record):
     values: list[int] = []
     values_by_problem: dict[str, list[int]] = {}
     equal_time: bool = False  # each series takes as many steps as fit in the time of the first
-    figure: Literal["over_time", "over_time_and_loss", "against_x", "band"]
+    close_seeds: list[NonNegativeInt] = []  # further seeds for series whose errors lie within a factor of two
+    sizes: list[PositiveFloat] = []  # each series runs again with so many times its parameters
+    figure: Literal["over_time", "over_time_and_loss", "against_x", "band", "against_cost"]
     published: dict[str, dict[str, Any]] = {}  # by problem and series: R2, or R2 by value
     takes_a_baseline: bool = False  # whether one that the user names becomes a further series
 
@@ -42,10 +47,10 @@ class Study(Record):
         if not (self.takes_a_baseline and own) or name in (*self.series, "none"):
             return self, given
         own = [f"baseline={name}", *(line for line in given if line.startswith("baseline."))]
-        series = Series(overrides=own, rates=next(iter(self.series.values())).rates)
-        return self.model_copy(update={"series": self.series | {name: series}}), [
-            line for line in given if line not in own
-        ]
+        first = next(iter(self.series.values()))
+        series = Series(overrides=own, rates=first.rates, pilot=first.pilot, tune=first.tune)
+        left = [line for line in given if line not in own]
+        return self.model_copy(update={"series": self.series | {name: series}}), left
 
 
 def load_study(name: str, overrides: Sequence[str], path: SearchPath | None = None) -> Study:

@@ -1,44 +1,61 @@
 """A study's figure: one panel for each problem."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from lilan.studies.costs import Costs
 from lilan.studies.definition import Study
-from lilan.studies.results import read_curve
+from lilan.studies.results import PREDICT_TIME, read_curve
 from lilan.studies.runner import Results
-from lilan.sweeps.launch import Outcome
-
-Done = list[tuple[int | None, Outcome]]
 
 
-def study_figure(study: Study, results: Results) -> Figure:
-    kinds = [_over_time, _loss] if study.figure == "over_time_and_loss" else [_DRAW[study.figure]]
-    panels = [(problem, draw) for problem in dict.fromkeys(cell.problem for cell in results) for draw in kinds]
+@dataclass(frozen=True)
+class Line:
+    """One series on one problem."""
+
+    name: str
+    colour: str
+    done: Results  # its jobs that did not fail
+    costs: Costs
+
+
+def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
+    problems = dict.fromkeys(cell.problem for cell in results)
+    panels = [(problem, draw) for problem in problems for draw in _PANELS[study.figure]]
     columns = min(3, len(panels))
-    rows = -(-len(panels) // columns)
+    rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(2.2 + 3.8 * columns, 0.4 + 3.2 * rows), layout="constrained")
     figure.suptitle(study.title)
+    legend = {}
     for index, (problem, draw) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, index, title=problem, xlabel=study.x or "")
         axes.set_yscale("log")
         axes.grid(alpha=0.3)
         for number, name in enumerate(study.series):
-            own = [cell for cell in results if (cell.problem, cell.series) == (problem, name)]
-            if done := [(cell.x, results[cell]) for cell in own if results[cell].metrics]:
-                draw(axes, done, name, f"C{number}")
-            if isinstance(published := study.published.get(problem, {}).get(name), dict):
+            own = [cell for cell in results if cell.problem == problem and cell.series == name]
+            if done := {cell: results[cell] for cell in own if results[cell].metrics}:
+                draw(axes, Line(name, f"C{number}", done, costs))
+            published = study.published.get(problem, {}).get(name)
+            if isinstance(published, dict):
                 axes.plot(list(published), list(published.values()), f"xC{number}", label=f"{name}, published")
-    handles = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(handles.values(), handles.keys(), loc="outside right center", fontsize="small")
+        if solver := costs.solvers.get(problem):
+            microseconds = [1e6 * point.seconds for point in solver]
+            axes.plot(microseconds, [point.error for point in solver], "k.-", label="solver, by tolerance")
+        handles, labels = axes.get_legend_handles_labels()
+        legend.update(zip(labels, handles, strict=True))
+    figure.legend(legend.values(), legend.keys(), loc="outside right center", fontsize="small")
     return figure
 
 
-def _errors_over_time(axes: Axes, done: Done) -> tuple[np.ndarray, np.ndarray]:
-    curves = [read_curve(outcome.folder.error_over_time, "time", "R1") for _, outcome in done]
+def _errors_over_time(axes: Axes, line: Line) -> tuple[np.ndarray, np.ndarray]:
+    """The times, and R1 (job, time). Sets the axes to suit them."""
+    curves = [read_curve(outcome.folder.error_over_time, "time", "R1") for outcome in line.done.values()]
     times = curves[0][0]
     if np.diff(times).max() > 30 * np.diff(times).min() and times[0] >= 0:
         axes.set_xscale("log")
@@ -48,29 +65,48 @@ def _errors_over_time(axes: Axes, done: Done) -> tuple[np.ndarray, np.ndarray]:
     return times, np.where(errors > 1e-14, errors, np.nan)  # an exact first time would stretch the axis
 
 
-def _over_time(axes: Axes, done: Done, name: str, colour: str) -> None:
-    times, errors = _errors_over_time(axes, done)
-    axes.plot(times, errors[0], color=colour, label=name, linewidth=1.2)
+def _over_time(axes: Axes, line: Line) -> None:
+    """With several seeds, their mean, in a band from the least to the most."""
+    times, errors = _errors_over_time(axes, line)
+    axes.plot(times, errors.mean(axis=0), color=line.colour, label=line.name, linewidth=1.2)
+    if len(errors) > 1:
+        axes.fill_between(times, errors.min(axis=0), errors.max(axis=0), color=line.colour, alpha=0.15, linewidth=0)
 
 
-def _band(axes: Axes, done: Done, name: str, colour: str) -> None:
-    times, errors = _errors_over_time(axes, done)
-    axes.plot(times, errors.mean(axis=0), color=colour, label="mean")
-    axes.fill_between(times, errors.min(axis=0), errors.max(axis=0), color=colour, alpha=0.3, label="least to most")
-    axes.plot(times, np.ptp(errors, axis=0), "k:", linewidth=1, label="width of the band")
+def _band(axes: Axes, line: Line) -> None:
+    times, errors = _errors_over_time(axes, line)
+    axes.plot(times, errors.mean(axis=0), color=line.colour, label="mean")
+    least, most = errors.min(axis=0), errors.max(axis=0)
+    axes.fill_between(times, least, most, color=line.colour, alpha=0.3, label="least to most")
+    axes.plot(times, most - least, "k:", linewidth=1, label="width of the band")
 
 
-def _loss(axes: Axes, done: Done, name: str, colour: str) -> None:
-    axes.plot(*read_curve(done[0][1].folder.history, "step", "train/loss"), color=colour, label=name)
+def _loss(axes: Axes, line: Line) -> None:
+    first = next(iter(line.done.values()))
+    axes.plot(*read_curve(first.folder.history, "step", "train/loss"), color=line.colour, label=line.name)
     axes.set(xlabel="step", ylabel="training loss")
 
 
-def _against_x(axes: Axes, done: Done, name: str, colour: str) -> None:
-    values = [x or 0 for x, _ in done]
-    axes.plot(values, [outcome.metrics["test/relative_error"] for _, outcome in done], "o-", color=colour, label=name)
+def _against_x(axes: Axes, line: Line) -> None:
+    values = [cell.x or 0 for cell in line.done]
+    errors = [outcome.metrics["test/relative_error"] for outcome in line.done.values()]
+    axes.plot(values, errors, "o-", color=line.colour, label=line.name)
     axes.set(xscale="log", ylabel="test R2")
     axes.set_xticks(values, map(str, values), rotation=60, fontsize="small")
     axes.set_xticks([], minor=True)
 
 
-_DRAW = {"over_time": _over_time, "against_x": _against_x, "band": _band}
+def _against_cost(axes: Axes, line: Line) -> None:
+    microseconds = [1e6 * line.costs.networks[cell].seconds for cell in line.done]
+    errors = [outcome.metrics["test/relative_error"] for outcome in line.done.values()]
+    axes.plot(microseconds, errors, "o-", color=line.colour, label=line.name, markersize=4)
+    axes.set(xscale="log", xlabel=PREDICT_TIME, ylabel="test R2")
+
+
+_PANELS: dict[str, list[Callable[[Axes, Line], None]]] = {
+    "over_time": [_over_time],
+    "over_time_and_loss": [_over_time, _loss],
+    "against_x": [_against_x],
+    "band": [_band],
+    "against_cost": [_against_cost],
+}

@@ -1,35 +1,71 @@
 """A study's page, in Markdown."""
 
-from typing import Any
-
 import numpy as np
 
 from lilan.studies.definition import Study
-from lilan.studies.results import read_curve
+from lilan.studies.results import Row, read_curve
 from lilan.studies.runner import Results
 from lilan.tables import markdown
 
 LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like theirs, not identical."
+LEGEND = (
+    "R2 is the relative error of the whole state, in the mean over test trajectories and times. R1 is the same at one "
+    'time. "By component" is the mean relative error of single states.'
+)
 
 
-def study_page(name: str, study: Study, results: Results, rows: list[dict[str, Any]], command: str) -> str:
-    usual = {"series": "lilan", "status": "done"}  # a column that holds nothing else is left out
-    hidden = {"job"} | {key for key, value in usual.items() if all(row[key] == value for row in rows)}
+def study_page(name: str, study: Study, results: Results, rows: list[Row], command: str) -> str:
     parts = [f"# {study.title}", study.method, f"    {command}"]
     if study.finding:
         parts.append(f"**Published:** {study.finding} {LIKE_DATA}")
-    parts.append(f"![{study.title}]({name}.png)")
-    parts.append(markdown([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
+    parts += [f"![{study.title}]({name}.png)", LEGEND, markdown(shown_rows(study, rows))]
     if study.figure == "band":
         parts.append(markdown(_band_widths(results)))
     return "\n\n".join(parts) + "\n"
 
 
-def _band_widths(results: Results) -> list[dict[str, Any]]:
+def shown_rows(study: Study, rows: list[Row]) -> list[Row]:
+    """The table for a reader: a series' seeds are one row, and columns that say nothing are left out."""
+    if study.close_seeds:
+        rows = _over_seeds(rows)
+    hidden = {"job"}
+    if not study.equal_time:
+        hidden.add("train_seconds")
+    for column, usual in (("series", "lilan"), ("status", "done")):
+        if all(row.get(column, usual) == usual for row in rows):
+            hidden.add(column)
+    return [{key: value for key, value in row.items() if key not in hidden} for row in rows]
+
+
+def _over_seeds(rows: list[Row]) -> list[Row]:
+    """The errors are means over a series' seeds. The other columns are those of its first."""
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row["problem"], row["series"]), []).append(row)
+    joined = []
+    for (problem, series), group in groups.items():
+        done = [row for row in group if row["R2"] is not None]
+        errors = [row["R2"] for row in done]
+        summary: Row = {"problem": problem, "series": series, "R2": None, "seeds": len(done), "least to most": None}
+        if done:
+            summary["R2"] = float(np.mean(errors))
+        if len(done) > 1:
+            summary["least to most"] = f"{min(errors):.2e} to {max(errors):.2e}"
+        summary |= {key: value for key, value in group[0].items() if key not in (*summary, "seed")}
+        if done:
+            summary["by component"] = float(np.mean([row["by component"] for row in done]))
+        if failed := [row for row in group if row["R2"] is None]:
+            summary["status"] = f"seed {failed[0]['seed']} {failed[0]['status']}"
+        joined.append(summary)
+    return joined
+
+
+def _band_widths(results: Results) -> list[Row]:
     curves: dict[str, list[np.ndarray]] = {}
     for cell, outcome in results.items():
         if outcome.metrics:
-            curves.setdefault(cell.problem, []).append(read_curve(outcome.folder.error_over_time, "time", "R1")[1])
+            _, errors = read_curve(outcome.folder.error_over_time, "time", "R1")
+            curves.setdefault(cell.problem, []).append(errors)
     return [
         {
             "problem": problem,

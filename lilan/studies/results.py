@@ -6,27 +6,63 @@ from typing import Any
 
 import numpy as np
 
+from lilan.jobs.config import compose_settings
+from lilan.saved.file import read_surrogate
+from lilan.studies.cells import Cell
+from lilan.studies.costs import Costs
 from lilan.studies.definition import Study
-from lilan.studies.runner import RATE, Results
+from lilan.studies.runner import Results
+from lilan.studies.tuning import WITHOUT_LATENT
+from lilan.sweeps.launch import Outcome
+
+Row = dict[str, Any]
+PREDICT_TIME = "microseconds a trajectory"
 
 
-def result_rows(study: Study, results: Results) -> list[dict[str, Any]]:
+def result_rows(study: Study, results: Results, costs: Costs) -> list[Row]:
+    """One for each job, and then one for each setting of a solver."""
+    has_published = any(cell.problem in study.published for cell in results)
     rows = []
     for cell, outcome in results.items():
-        row: dict[str, Any] = {"problem": cell.problem, "series": cell.series}
+        row: Row = {"problem": cell.problem, "series": cell.series}
         if study.x:
             row[study.x] = cell.x
+        if study.close_seeds:
+            row["seed"] = compose_settings(outcome.overrides).seed
         row["R2"] = outcome.metrics.get("test/relative_error")
-        if any(other.problem in study.published for other in results):
-            published = study.published.get(cell.problem, {}).get(cell.series)
-            row["published R2"] = published.get(cell.x) if isinstance(published, dict) else published
+        if cell in costs.networks:
+            row[PREDICT_TIME] = 1e6 * costs.networks[cell].seconds
+        if has_published:
+            row["published R2"] = _published(study, cell)
         row["by component"] = outcome.metrics.get("test/component_error")
         row |= {key: outcome.metrics.get(key) for key in ("parameters", "steps", "train_seconds")}
-        if any(series.rates for series in study.series.values()):
-            row["learning rate"] = "".join(line[len(RATE) :] for line in outcome.overrides if line.startswith(RATE))
+        row |= _tuned(study, outcome)
         row["status"] = f"failed: {outcome.failure}" if outcome.failure else "done"
-        rows.append(row | {"job": outcome.folder.path.name})
+        row["job"] = outcome.folder.path.name
+        rows.append(row)
+    for problem, points in costs.solvers.items():
+        for point in points:
+            name = f"{point.name}, {point.setting}"
+            rows.append({"problem": problem, "series": name, "R2": point.error, PREDICT_TIME: 1e6 * point.seconds})
     return rows
+
+
+def _published(study: Study, cell: Cell) -> Any:
+    published = study.published.get(cell.problem, {}).get(cell.series)
+    return published.get(cell.x) if isinstance(published, dict) else published
+
+
+def _tuned(study: Study, outcome: Outcome) -> Row:
+    """The job's values of the settings that the study's pilots choose."""
+    if not any(series.rates for series in study.series.values()):
+        return {}
+    hparams = compose_settings(outcome.overrides).hparams
+    values: Row = {"learning rate": str(hparams.learning_rate)}
+    if any(series.tune for series in study.series.values()) and outcome.metrics:
+        size = read_surrogate(outcome.folder.surrogate)[0].architecture
+        latent = None if size.method in WITHOUT_LATENT else size.latent
+        values |= {"momentum": str(hparams.momentum), "width": size.width, "depth": size.depth, "latent": latent}
+    return values
 
 
 def read_curve(path: Path, x: str, y: str) -> np.ndarray:

@@ -1,79 +1,74 @@
-"""Running a study's jobs: first short pilots, which choose rates and measure paces, and then the jobs themselves."""
+"""Running a study: its pilots, then each series' job, and then that job again with other seeds or sizes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lilan.jobs.config import compose_settings
-from lilan.jobs.folder import deciding_values
 from lilan.studies.cells import Cell, merged, problem_cells
-from lilan.studies.definition import Series, Study
-from lilan.sweeps.launch import Launcher, Outcome, short_hash
+from lilan.studies.definition import Study
+from lilan.studies.jobs import run_jobs
+from lilan.studies.tuning import Tuning, tune
+from lilan.sweeps.launch import Launcher, Outcome
 
-LEAST_STEPS = 8
-RATE = "hparams.learning_rate="
+CLOSE = 2  # the factor within which two errors are too close for one seed to rank them
 Results = dict[Cell, Outcome]
 
 
 def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launcher: Launcher) -> Results:
     cells = [cell for problem in problems for cell in problem_cells(study, problem, given)]
-    attempts = _attempts(study, _run_pilots(study, cells, launcher))
-    # A rate that suits a short run can diverge in a long one, so a job that fails tries the next best.
+    results = _run_series(study, tune(study, cells, launcher), launcher)
+    repeats = _other_seeds(study, results) | _other_sizes(study, results)
+    results.update(zip(repeats, run_jobs(launcher, list(repeats.values())), strict=True))
+
+    def place(cell: Cell) -> tuple[int, float]:
+        return cells.index(replace(cell, seed=None, size=1)), cell.size
+
+    return {cell: results[cell] for cell in sorted(results, key=place)}
+
+
+def _run_series(study: Study, tunings: list[Tuning], launcher: Launcher) -> Results:
+    """A rate that suits a pilot can diverge in a long run, so a job that fails tries the next best."""
+    attempts = {tuning.cell: _attempts(study, tuning) for tuning in tunings}
     results: Results = {}
-    while waiting := [cell for cell in cells if attempts[cell] and (cell not in results or results[cell].failure)]:
-        results.update(zip(waiting, _run(launcher, [attempts[cell].pop(0) for cell in waiting]), strict=True))
+    waiting = list(attempts)
+    while waiting:
+        outcomes = run_jobs(launcher, [attempts[cell].pop(0) for cell in waiting])
+        results.update(zip(waiting, outcomes, strict=True))
+        waiting = [cell for cell in waiting if results[cell].failure and attempts[cell]]
+
+    # Short runs favour a high rate and a low momentum. So a tuned series also runs in full with the default ones.
+    tuned = [tuning for tuning in tunings if tuning.series.tune]
+    outcomes = run_jobs(launcher, [_job(study, tuning, tuning.sizes) for tuning in tuned])
+    for tuning, outcome in zip(tuned, outcomes, strict=True):
+        results[tuning.cell] = min(results[tuning.cell], outcome, key=lambda one: one.validation_error)
     return results
 
 
-def _run_pilots(study: Study, cells: list[Cell], launcher: Launcher) -> dict[Cell, list[Outcome]]:
-    # A problem's series take turns, so that a change in the machine's speed falls on all alike.
-    turns = [(cell, turn, job) for cell in cells for turn, job in enumerate(_pilots(cell, study.series[cell.series]))]
-    pilots = [(cell, job) for cell, _, job in sorted(turns, key=lambda item: (item[0].problem, item[1]))]
-    tried: dict[Cell, list[Outcome]] = {cell: [] for cell in cells}
-    for (cell, _), outcome in zip(pilots, _run(launcher, [job for _, job in pilots]), strict=True):
-        if outcome.metrics:
-            tried[cell].append(outcome)
-
-    return tried
+def _attempts(study: Study, tuning: Tuning) -> list[list[str]]:
+    choices = [pilot.choice for pilot in tuning.of_best_sizes] or [[]]
+    return [_job(study, tuning, choice) for choice in choices]
 
 
-def _attempts(study: Study, tried: dict[Cell, list[Outcome]]) -> dict[Cell, list[list[str]]]:
-    """The overrides of each cell's job, at its best rate first."""
-    attempts = {}
-    for cell in tried:
-        first = next(other for other in tried if other.problem == cell.problem)
-        budget = []
-        if study.equal_time and tried[cell] and tried[first]:
-            steps = round(first.steps * _seconds_per_step(tried[first]) / _seconds_per_step(tried[cell]))
-            budget = [f"hparams.steps={max(LEAST_STEPS, steps)}"]
-        rates = [[rate] for rate in _ranked_rates(tried[cell])] or [[]]
-        attempts[cell] = [merged(cell.overrides, rate, budget) for rate in rates]
-
-    return attempts
+def _job(study: Study, tuning: Tuning, choice: list[str]) -> list[str]:
+    budget = [f"hparams.steps={tuning.steps}"] if study.equal_time else []
+    return merged(tuning.cell.overrides, choice, budget)
 
 
-def _pilots(cell: Cell, series: Series) -> list[list[str]]:
-    steps = max(LEAST_STEPS, math.ceil(series.pilot * cell.steps))
-    short = [f"hparams.steps={steps}", "hparams.validations=1", "logger=csv", "logger.report=false"]
-    return [merged(cell.overrides, [*short, f"{RATE}{rate}"]) for rate in series.rates]
+def _other_seeds(study: Study, results: Results) -> dict[Cell, list[str]]:
+    errors = {cell: outcome.metrics["test/relative_error"] for cell, outcome in results.items() if outcome.metrics}
+    jobs = {}
+    for cell, error in errors.items():
+        rivals = [errors[other] for other in errors if other.problem == cell.problem and other != cell]
+        if any(rival / CLOSE <= error <= rival * CLOSE for rival in rivals):
+            for seed in study.close_seeds:
+                jobs[replace(cell, seed=seed)] = merged(results[cell].overrides, [f"seed={seed}"])
+    return jobs
 
 
-def _ranked_rates(pilots: list[Outcome]) -> list[str]:
-    ranked = sorted(pilots, key=lambda pilot: pilot.metrics["val/relative_error"])
-    return [line for pilot in ranked for line in pilot.overrides if line.startswith(RATE)]
-
-
-def _seconds_per_step(pilots: list[Outcome]) -> float:
-    """The least, since whatever else the machine does can only add to it."""
-    return min(pilot.metrics["train_seconds"] / pilot.metrics["steps"] for pilot in pilots)
-
-
-def _run(launcher: Launcher, jobs: list[list[str]]) -> list[Outcome]:
-    """A job's folder is named after what decides its result, so studies share the jobs that they have in common."""
-    composed = [compose_settings(overrides) for overrides in jobs]
-    keys = [short_hash([repr(pair) for pair in deciding_values(settings).items()], 10) for settings in composed]
-    names = [f"{settings.label}-{key}" for settings, key in zip(composed, keys, strict=True)]
-    unique = dict(zip(names, jobs, strict=True))
-    outcomes = dict(zip(unique, launcher.run(unique, dict(zip(names, composed, strict=True))), strict=True))
-    # A shared job may have been launched under other words for the same settings.
-    return [replace(outcomes[name], overrides=overrides) for name, overrides in zip(names, jobs, strict=True)]
+def _other_sizes(study: Study, results: Results) -> dict[Cell, list[str]]:
+    jobs = {}
+    for cell, outcome in results.items():
+        for size in study.sizes:
+            count = max(1, round(size * cell.plain.parameters))
+            if outcome.metrics and size != 1:
+                jobs[replace(cell, size=size)] = merged(outcome.overrides, [f"hparams.parameters={count}"])
+    return jobs

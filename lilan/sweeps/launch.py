@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import re
 import traceback
@@ -48,6 +49,10 @@ class Outcome:
     folder: RunFolder
     metrics: dict[str, float]  # empty if the job failed
     failure: str
+
+    @property
+    def validation_error(self) -> float:
+        return self.metrics.get("val/relative_error", math.inf)
 
 
 def is_for_hydra(override: str) -> bool:

@@ -61,7 +61,7 @@ def _choices(override: Override) -> list[str]:
 
 
 def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
-    ranked = sorted(outcomes, key=lambda outcome: outcome.metrics.get("val/relative_error", math.inf))
+    ranked = sorted(outcomes, key=lambda outcome: outcome.validation_error)
     shown = ("val/relative_error", "test/relative_error", "parameters", "train_seconds")
     rows = [
         {"rank": rank if outcome.metrics else None}

@@ -38,7 +38,7 @@ class Result:
     metadata: Metadata | StepMetadata
     weights: Weights
     metrics: dict[str, float]
-    page: Callable[[], Page]
+    page: Callable[[], Page] | None  # None if the weights were not tested
     error_over_time: Rows = ()
 
 
@@ -74,7 +74,7 @@ class Task(ABC):
         """Give the trained weights their bound, and test them."""
 
     def save(self, weights: Weights, path: Path, steps: int, seconds: float) -> Result:
-        result = self.assess(weights)
+        result = self.assess(weights) if self.settings.test else Result(self.metadata, weights, {}, None)
         origin = result.metadata.origin | {"steps": steps, "train_seconds": seconds}
         metadata = result.metadata.model_copy(update={"test_error": result.metrics, "origin": origin})
         write_surrogate(path, metadata, result.weights)

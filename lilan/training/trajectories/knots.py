@@ -1,4 +1,7 @@
-"""Placing a trained network's knots, on validation data."""
+"""Placing a trained network's knots, on validation data.
+
+Knots are the times at which the kernel evaluates the network. It interpolates between them for all other times.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,11 +13,12 @@ from lilan.nets.model import Model, Scaled
 from lilan.scaling.error_measure import relative_errors, state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
 
-SHARE = 0.1  # of the surrogate's mean error, which interpolation stays below anywhere between two knots
-AIM = 0.7  # of that share, when knots are moved
-TYPICAL, HARDEST, ROUNDS = 32, 48, 16
+SHARE = 0.1  # of the surrogate's mean error: the most by which interpolation may change a prediction
+AIM = 0.7  # of that allowance, when knots are moved
+TYPICAL, HARDEST = 32, 48  # trajectories of each kind, on which knots are tried
+ROUNDS = 16
 FREE_ROUNDS = 7  # after these, knots are only added
-PLACES = np.array([0.15, 0.5, 0.85])  # in a gap, where it is checked
+PLACES = np.array([0.15, 0.5, 0.85])  # in a gap between two knots, where it is checked
 MOST_INPUTS, MOST_VALUES = 1024, 400_000  # that are searched for the hardest; and those times their states
 
 
@@ -25,74 +29,111 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     """
     if model.architecture.front_marks or model.architecture.method == "node":
         return None  # a front's clock gives each trajectory other times, and a neural ODE has no kernel
-    inputs, val = inputs[: min(MOST_INPUTS, TYPICAL + MOST_VALUES // len(sizes))], val[: 4 * TYPICAL]
+    inputs = inputs[: min(MOST_INPUTS, TYPICAL + MOST_VALUES // len(sizes))]
+    val = val[: 4 * TYPICAL]
     predicted = model(torch.tensor(val.inputs), torch.tensor(val.filled_times)).numpy()
-    allowed = SHARE * np.nanmean(_errors(predicted, val.states, sizes), axis=(1, 2)).clip(1e-30)
-    probe = _Probe(model, inputs[:TYPICAL], np.ones(len(inputs[:TYPICAL])), sizes, allowed)
-    if (first := _place(probe, 6)) and len(inputs) > TYPICAL + HARDEST:
-        blocks = np.array_split(inputs, len(inputs) // TYPICAL)
-        worst = np.concatenate([replace(probe, inputs=block).excesses(first).max(axis=(0, 2)) for block in blocks])
-        hardest = np.argsort(-worst)[:HARDEST]
-        typical = np.setdiff1d(np.arange(len(inputs)), hardest)[:TYPICAL]
-        counts = np.append(np.ones(HARDEST), np.full(TYPICAL, (len(inputs) - HARDEST) / TYPICAL))
-        probe = replace(probe, inputs=inputs[np.append(hardest, typical)], counts=counts)
-    frames = model.scaling.field.patches if model.scaling.field else 1
-    network_work = frames * sum(parameter.numel() for parameter in model.network.parameters())
-    found = [knots for points in (4, 6, 8) if (knots := _place(probe, points))]
+    mean_errors = np.nanmean(_errors(predicted, val.states, sizes), axis=(1, 2))
+    data_times = model.time(torch.tensor(np.unique(val.filled_times)[None]))[0][0].numpy()
+    typical = inputs[:TYPICAL]
+    probe = _Probe(model, typical, np.ones(len(typical)), sizes, SHARE * mean_errors.clip(1e-30), data_times)
+    if len(inputs) > TYPICAL + HARDEST and (first_try := _place(probe, 6)):
+        probe = _with_hardest(probe, inputs, first_try)
+
+    patches = model.scaling.field.patches if model.scaling.field else 1
+    network_work = patches * sum(parameter.numel() for parameter in model.network.parameters())
     values = val.times.shape[1] * len(sizes)
-    return min(found, key=lambda knots: len(knots.times) * network_work + 2 * knots.points * values, default=None)
+
+    def work(knots: Knots) -> int:
+        """Multiply-adds for one trajectory."""
+        return len(knots.times) * network_work + 2 * knots.points * values
+
+    found = [knots for points in (4, 6, 8) if (knots := _place(probe, points))]
+    return min(found, key=work, default=None)
 
 
 def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(measure, trajectory, time), where the two measures are R2's and the bound's."""
     return np.stack([relative_errors(predicted, truth), state_errors(predicted, truth, sizes).max(axis=2)])
 
 
 @dataclass(frozen=True)
 class _Probe:
+    """Trajectories on which knots are tried. An excess is the change by interpolation, over the allowed change."""
+
     model: Model
     inputs: np.ndarray
     counts: np.ndarray  # of the trajectories that each stands for
     sizes: np.ndarray
-    allowed: np.ndarray  # for each of the two errors
+    allowed: np.ndarray  # for each of the two measures
+    data_times: np.ndarray  # scaled
+
+    def gap_excess(self, knots: Knots) -> np.ndarray:
+        """For each gap, at its worst place, in the mean over trajectories."""
+        means = np.average(self.excesses(knots), axis=1, weights=self.counts).max(axis=0)
+        return means.reshape(-1, len(PLACES)).max(axis=1)
+
+    def excesses(self, knots: Knots) -> np.ndarray:
+        """(measure, trajectory, place)"""
+        model, times = self.model, np.array(knots.times)
+        places = (times[:-1, None] + np.diff(times)[:, None] * PLACES).ravel()
+        between = self._scaled(places)
+        at_knots = model.outputs(self._scaled(times))
+        interpolated = model.physical(torch.tensor(knots.matrix(places), dtype=model.dtype) @ at_knots, between)
+        direct = model.physical(model.outputs(between), between)
+        changes = _errors(interpolated.numpy(), direct.numpy(), self.sizes)
+        return np.nan_to_num(changes) / self.allowed[:, None, None]
+
+    def finer_than_data(self, times: np.ndarray) -> np.ndarray:
+        """For each gap between knots at `times`, whether it is shorter than that of the data's times around it."""
+        middles = (times[:-1] + times[1:]) / 2
+        after = np.searchsorted(self.data_times, middles).clip(1, len(self.data_times) - 1)
+        return np.diff(times) < self.data_times[after] - self.data_times[after - 1]
 
     def _scaled(self, scaled_times: np.ndarray) -> Scaled:
         times = torch.tensor(self.model.scaling.time.unscaled(scaled_times))
         return self.model.scale(torch.tensor(self.inputs), times.expand(len(self.inputs), -1))
 
-    def excess(self, knots: Knots) -> np.ndarray:
-        """For each gap, over all trajectories."""
-        means = np.average(self.excesses(knots), axis=1, weights=self.counts).max(axis=0)
-        return means.reshape(-1, len(PLACES)).max(axis=1)
 
-    def excesses(self, knots: Knots) -> np.ndarray:
-        """The errors of interpolation within the gaps, over the allowed ones: (error, trajectory, place)."""
-        model, times = self.model, np.array(knots.times)
-        places = (times[:-1, None] + np.diff(times)[:, None] * PLACES).ravel()
-        between = self._scaled(places)
-        filled = torch.tensor(knots.matrix(places), dtype=model.dtype) @ model.outputs(self._scaled(times))
-        found, direct = (model.physical(outputs, between).numpy() for outputs in (filled, model.outputs(between)))
-        return np.nan_to_num(_errors(found, direct, self.sizes)) / self.allowed[:, None, None]
+def _with_hardest(probe: _Probe, inputs: np.ndarray, knots: Knots) -> _Probe:
+    """A probe of those `inputs` that `knots` suit least, and of a few others that stand for all the rest."""
+    blocks = np.array_split(inputs, len(inputs) // TYPICAL)
+    worst = np.concatenate([replace(probe, inputs=block).excesses(knots).max(axis=(0, 2)) for block in blocks])
+    hardest = np.argsort(-worst)[:HARDEST]
+    typical = np.setdiff1d(np.arange(len(inputs)), hardest)[:TYPICAL]
+    counts = np.append(np.ones(HARDEST), np.full(TYPICAL, (len(inputs) - HARDEST) / TYPICAL))
+    return replace(probe, inputs=inputs[np.append(hardest, typical)], counts=counts)
 
 
 def _place(probe: _Probe, points: int) -> Knots | None:
-    """Each round spreads the knots so that every gap should have the same error, which falls as a power of its size."""
-    n_states = len(probe.sizes)
-    times, fewest = np.linspace(*probe.model.scaling.time.span, 32), None
+    """The fewest knots that any round finds good enough, for polynomials through so many `points`."""
+    most_knots = min(MAX_KNOTS, MAX_KNOT_VALUES // len(probe.sizes))
+    times = np.linspace(*probe.model.scaling.time.span, 32)
+    fewest = None
     for done in range(ROUNDS):
         times = times.astype(np.float32).astype(float)  # as the network sees them
-        if len(times) > min(MAX_KNOTS, MAX_KNOT_VALUES // n_states) or np.diff(times).min() <= 0:
+        if len(times) > most_knots or np.diff(times).min() <= 0:
             break
         knots = Knots(times=times.tolist(), points=points)  # type: ignore[arg-type]
-        excess = probe.excess(knots)
+        excess = probe.gap_excess(knots)
+        # What a network does between two times of its data, it has not learnt. It may have a small step there, which
+        # no number of knots would follow. So such gaps are not split further, as long as the mean excess is small.
+        if np.average(excess, weights=np.diff(times)) <= 1:
+            excess = np.where(probe.finer_than_data(times), np.minimum(excess, AIM), excess)
         if excess.max() <= 1 and (fewest is None or len(times) < len(fewest.times)):
             fewest = knots
         if fewest and done >= FREE_ROUNDS:
             break
-        pieces = ((excess / AIM) ** (1 / points)).clip(0.6, 2)  # that each gap should be cut into
-        pieces = np.convolve(np.pad(pieces, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
-        if done >= FREE_ROUNDS:
-            pieces = np.maximum(pieces, (excess / AIM) ** (1 / points)).clip(1, 2)
-        along = np.append(0, pieces.cumsum())
-        count = max(int(np.ceil(along[-1])) + 1, points)
-        times = np.interp(np.linspace(0, along[-1], count), along, times)
+        times = _spread(times, excess, points, only_add=done >= FREE_ROUNDS)
     return fewest
+
+
+def _spread(times: np.ndarray, excess: np.ndarray, points: int, only_add: bool) -> np.ndarray:
+    """New knots, between which every excess should be AIM. A gap's excess grows as its length to the power `points`."""
+    needed = (excess / AIM) ** (1 / points)  # the pieces that each gap should be cut into
+    limited = np.pad(needed.clip(0.6, 2), 1, mode="edge")
+    pieces = np.convolve(limited, [0.25, 0.5, 0.25], "valid")
+    if only_add:
+        pieces = np.maximum(pieces, needed).clip(1, 2)
+    along = np.append(0, pieces.cumsum())
+    count = max(int(np.ceil(along[-1])) + 1, points)
+    return np.interp(np.linspace(0, along[-1], count), along, times)

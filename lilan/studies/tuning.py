@@ -1,0 +1,159 @@
+"""Short runs, called pilots, which choose each series' settings on validation data and measure its pace."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from lilan.jobs.config import compose_settings
+from lilan.nets.architecture import CUSTOM
+from lilan.studies.cells import Cell, architecture_of, merged
+from lilan.studies.definition import Series, Study
+from lilan.studies.jobs import run_jobs
+from lilan.sweeps.launch import Launcher, Outcome
+
+LEAST_STEPS = 8
+PROBE_STEPS = 40  # of the run that gives a first idea of a series' pace
+DEPTHS = (3, 4, 5, 6)  # of which the two nearest to a method's own are tried
+MOMENTA = (0.95, 0.99)
+WITHOUT_LATENT = ("direct", "node", CUSTOM)
+RATE, MOMENTUM = "hparams.learning_rate=", "hparams.momentum="
+AS_PILOT = ["test=false", "hparams.validations=1", "logger=csv"]
+
+
+@dataclass(frozen=True)
+class Pilot:
+    choice: list[str]  # the overrides that it tried
+    outcome: Outcome
+
+    @property
+    def seconds_per_step(self) -> float:
+        return self.outcome.metrics["train_seconds"] / self.outcome.metrics["steps"]
+
+
+@dataclass
+class Tuning:
+    """What the pilots of one cell have found so far."""
+
+    cell: Cell
+    series: Series
+    steps: int  # of the cell's real job
+    pilots: list[Pilot] = field(default_factory=list)  # that did not fail
+
+    @property
+    def best(self) -> list[str]:
+        return min(self.pilots, key=lambda pilot: pilot.outcome.validation_error).choice if self.pilots else []
+
+    @property
+    def sizes(self) -> list[str]:
+        return _without_optimiser(self.best)
+
+    @property
+    def of_best_sizes(self) -> list[Pilot]:
+        """The pilots that differ from the best in rate and momentum alone, best first."""
+        alike = [pilot for pilot in self.pilots if _without_optimiser(pilot.choice) == self.sizes]
+        return sorted(alike, key=lambda pilot: pilot.outcome.validation_error)
+
+    @property
+    def seconds_per_step(self) -> float | None:
+        """The least, since whatever else the machine does can only add to it."""
+        return min((pilot.seconds_per_step for pilot in self.of_best_sizes), default=None)
+
+
+def tune(study: Study, cells: list[Cell], launcher: Launcher) -> list[Tuning]:
+    """One setting at a time: each round of pilots starts from the best pilot so far."""
+    tunings = [Tuning(cell, study.series[cell.series], cell.plain.steps) for cell in cells]
+    if study.equal_time:
+        _share_time(tunings, _probe_paces(tunings, launcher))
+    _run_round(launcher, [(tuning, _rates(tuning)) for tuning in tunings])
+    for turn in range(max(len(tuning.series.tune) for tuning in tunings)):
+        going_on = [tuning for tuning in tunings if turn < len(tuning.series.tune)]
+        _run_round(launcher, [(tuning, ALTERNATIVES[tuning.series.tune[turn]](tuning)) for tuning in going_on])
+    if study.equal_time:
+        _share_time(tunings, [tuning.seconds_per_step for tuning in tunings])
+    return tunings
+
+
+def _probe_paces(tunings: list[Tuning], launcher: Launcher) -> list[float | None]:
+    jobs = []
+    for tuning in tunings:
+        brief = [f"hparams.steps={min(PROBE_STEPS, tuning.steps)}", "hparams.validation_trajectories=1"]
+        slowest_rate = [f"{RATE}{min(tuning.series.rates)}"] if tuning.series.rates else []
+        jobs.append(merged(tuning.cell.overrides, AS_PILOT, brief, slowest_rate))
+    outcomes = run_jobs(launcher, jobs)
+    return [Pilot([], outcome).seconds_per_step if outcome.metrics else None for outcome in outcomes]
+
+
+def _share_time(tunings: list[Tuning], paces: list[float | None]) -> None:
+    """Give each series as many steps as fit in the time of its problem's first series. `paces` are seconds a step."""
+    first_pace: dict[str, float | None] = {}
+    for tuning, pace in zip(tunings, paces, strict=True):
+        reference = first_pace.setdefault(tuning.cell.problem, pace)
+        if pace and reference:
+            seconds = tuning.series.time_factor * tuning.cell.plain.steps * reference
+            tuning.steps = max(LEAST_STEPS, round(seconds / pace))
+
+
+def _run_round(launcher: Launcher, trials: list[tuple[Tuning, list[list[str]]]]) -> None:
+    """For each tuning, a pilot of each change to its best choice."""
+    planned = []
+    for tuning, changes in trials:
+        for turn, change in enumerate(changes):
+            planned.append((turn, tuning, merged(tuning.best, change)))
+    # A problem's series take turns, so that a change in the machine's speed falls on all alike.
+    planned.sort(key=lambda plan: (plan[1].cell.problem, plan[0]))
+
+    jobs = []
+    for _, tuning, choice in planned:
+        steps = max(LEAST_STEPS, math.ceil(tuning.series.pilot * tuning.steps))
+        jobs.append(merged(tuning.cell.overrides, choice, AS_PILOT, [f"hparams.steps={steps}"]))
+    for (_, tuning, choice), outcome in zip(planned, run_jobs(launcher, jobs), strict=True):
+        if outcome.metrics:
+            tuning.pilots.append(Pilot(choice, outcome))
+
+
+def _rates(tuning: Tuning) -> list[list[str]]:
+    return [[f"{RATE}{rate}"] for rate in tuning.series.rates]
+
+
+def _momenta(tuning: Tuning) -> list[list[str]]:
+    own = compose_settings(tuning.cell.overrides).hparams.momentum
+    return [[f"{MOMENTUM}{momentum}"] for momentum in MOMENTA if momentum != own]
+
+
+def _depths(tuning: Tuning) -> list[list[str]]:
+    settings = compose_settings(tuning.cell.overrides)
+    own = settings.hparams.depth if settings.baseline.name == "none" else settings.baseline.depth
+    others = sorted((depth for depth in DEPTHS if depth != own), key=lambda depth: abs(depth - own))
+    return [_resized(tuning, "depth", depth) for depth in others[:2]]
+
+
+def _latents(tuning: Tuning) -> list[list[str]]:
+    """Half and twice the method's own, as far as its definition allows."""
+    settings = compose_settings(tuning.cell.overrides)
+    architecture = architecture_of(settings)
+    if architecture.method in WITHOUT_LATENT:
+        return []
+    latents = {max(1, architecture.latent // 2), 2 * architecture.latent}
+    if settings.baseline.latent_range == "narrow":
+        latents = {min(latent, tuning.cell.plain.states) for latent in latents}
+    if settings.baseline.latent_range == "wide":
+        latents = {max(latent, architecture.n_outputs) for latent in latents}
+    return [_resized(tuning, "latent", latent) for latent in sorted(latents - {architecture.latent})]
+
+
+def _resized(tuning: Tuning, size: str, value: int) -> list[str]:
+    """Overrides that change one size. The width then follows, so that the parameter count stays."""
+    if compose_settings(tuning.cell.overrides).baseline.name != "none":
+        return [f"baseline.{size}={value}"]
+    return [f"hparams.{size}={value}", f"hparams.parameters={tuning.cell.plain.parameters}"]
+
+
+def _without_optimiser(choice: list[str]) -> list[str]:
+    return [line for line in choice if not line.startswith((RATE, MOMENTUM))]
+
+
+ALTERNATIVES: dict[str, Callable[[Tuning], list[list[str]]]] = {
+    "depth": _depths,
+    "latent": _latents,
+    "momentum": _momenta,
+}
