@@ -19,7 +19,7 @@ def detect_encoding(path: Path) -> str | None:
         for mark, encoding in _MARKS:
             if head.startswith(mark):
                 return encoding
-        if head.count(0) > len(head) // 4:
+        if head.count(0) > len(head) // 4:  # in UTF-16, every other byte of ASCII text is zero
             return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:

@@ -62,7 +62,8 @@ def _marked(marker: Path, timeout: float) -> Iterator[None]:
             if done.wait(BEAT_SECONDS):
                 return
 
-    (heart := threading.Thread(target=beat, daemon=True)).start()
+    heart = threading.Thread(target=beat, daemon=True)
+    heart.start()
     try:
         yield
     finally:
@@ -72,17 +73,22 @@ def _marked(marker: Path, timeout: float) -> Iterator[None]:
 
 
 def _take(marker: Path, timeout: float) -> None:
-    started = changed = time.monotonic()
-    seen: list[str] = []
+    """Create the marker, once its holder has removed it or has died."""
+    started = time.monotonic()
+    last_text, last_change = None, started
+    holder_is_alive = False
     while True:
         with suppress(FileExistsError):
-            return marker.touch(exist_ok=False)
+            marker.touch(exist_ok=False)
+            return
         with suppress(FileNotFoundError):
-            text, now = marker.read_text(errors="replace"), time.monotonic()
-            if text not in seen[-1:]:
-                seen, changed = [*seen[-1:], text], now
-            if now - changed > DEAD_SECONDS:
+            text = marker.read_text(errors="replace")
+            if text != last_text:
+                holder_is_alive = last_text is not None
+                last_text, last_change = text, time.monotonic()
+            if time.monotonic() - last_change > DEAD_SECONDS:
                 marker.unlink()
-            elif len(seen) > 1 and 0 <= timeout < changed - started:
-                raise Busy(f"{text.partition(chr(10))[0]} holds {marker}")
+            elif holder_is_alive and 0 <= timeout < last_change - started:
+                holder = text.partition("\n")[0]
+                raise Busy(f"{holder} holds {marker}")
         time.sleep(0.1)

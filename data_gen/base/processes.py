@@ -16,7 +16,16 @@ def available_cores() -> int:
     """The cores that this process may use. Launchers share cores among jobs through OMP_NUM_THREADS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     share = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(share) or cores) if share.isdigit() else cores
+    if share.isdigit() and int(share) > 0:
+        return min(cores, int(share))
+    return cores
+
+
+def workers_for(work: int, work_per_thread: int, threads: int | None) -> int:
+    """How many threads are worth starting, of at most `threads`, or of all cores if that is None."""
+    if work < work_per_thread:
+        return 1
+    return min(threads or available_cores(), 1 + work // work_per_thread)
 
 
 def keep_freed_memory() -> None:
@@ -47,7 +56,10 @@ def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int)
     starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
 
     def drain(_: int = 0) -> int:
-        return functools.reduce(or_, (work(slice(start, start + rows)) for start in starts), 0)
+        flags = 0
+        for start in starts:
+            flags |= work(slice(start, start + rows))
+        return flags
 
     if workers == 1:
         return drain()

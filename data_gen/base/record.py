@@ -16,11 +16,12 @@ def explain(error: ValidationError) -> str:
         fault["msg"].removeprefix("Value error, ") for fault, key in zip(faults, keys, strict=True) if key == keys[0]
     ]
     reason = ", or ".join(dict.fromkeys(text.replace("Input should be", "must be") for text in reasons))
-    return (
-        f"{keys[0]}={str(faults[0]['input'])[:60]}: {reason}"
-        if keys[0] and not isinstance(faults[0]["input"], dict)
-        else f"{keys[0]}: {reason}".removeprefix(": ")
-    )
+    key, value = keys[0], faults[0]["input"]
+    if not key:
+        return reason
+    if isinstance(value, dict):  # a whole group, which would be too long to show
+        return f"{key}: {reason}"
+    return f"{key}={str(value)[:60]}: {reason}"
 
 
 def _is_type_name(part: str) -> bool:

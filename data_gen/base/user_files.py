@@ -11,7 +11,9 @@ from data_gen.base.errors import InputError, listing, user_code
 
 def defined_in(source: str, what: str, default: str, accepts: Callable[[object], bool]) -> Any:
     """What `FILE.py:NAME` names. This runs the file, and lets it import its neighbours."""
-    file, _, name = source.rpartition(":") if ":" in source else (source, "", default)
+    file, name = source, default
+    if ":" in source:
+        file, _, name = source.rpartition(":")
     path = Path(file).expanduser()
     if not path.is_file():
         raise InputError(f"there is no file {file}. Name a {what} as FILE.py:NAME.")

@@ -33,17 +33,15 @@ def convert(mechanism: Path, thermo: Path | None, transport: Path | None, folder
         return str(folder / role / path.name)
 
     main = mended("mechanism", mechanism, _mechanism)
-    others = [
-        mended("thermo", thermo, str) if thermo else None,
-        mended("transport", transport, _table) if transport else None,
-    ]
+    thermo_file = mended("thermo", thermo, str) if thermo else None
+    transport_file = mended("transport", transport, _table) if transport else None
     target, said = folder / "converted.yaml", io.StringIO()
     logger = ck2yaml.logger
     handlers, propagates = logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [logging.StreamHandler(said)], False
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            ck2yaml.convert(main, others[0], others[1], out_name=str(target), quiet=True, permissive=True)
+            ck2yaml.convert(main, thermo_file, transport_file, out_name=str(target), quiet=True, permissive=True)
         if not target.exists():
             raise ValueError("nothing was converted")
     except (Exception, SystemExit) as error:

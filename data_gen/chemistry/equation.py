@@ -22,12 +22,19 @@ class GasEquation(Equation):
     dn/dt = (the sum of the reactions' changes times their rates) / density.
     """
 
-    is_mass_action = allows_single = True
+    is_mass_action = True
+    allows_single = True
 
     def __init__(self, gas: Gas, constant_volume: bool = False, uncertain: Sequence[int] = ()) -> None:
         self.gas, self.constant_volume = gas, constant_volume
         self.reacting = sorted({species for reaction in gas.reactions for species in reaction.changes}) or [0]
-        super().__init__(Graph(), 2 + len(gas.species), len(uncertain), len(self.reacting), 2)
+        super().__init__(
+            Graph(),
+            n_states=2 + len(gas.species),
+            n_inputs=len(uncertain),
+            n_differential=len(self.reacting),
+            n_algebraic=2,
+        )
         graph, weights = self.graph, gas.weights
         self.totals = gas.elements(self.reacting)
         self.nonnegative = list(range(self.n_differential))
@@ -67,9 +74,8 @@ class GasEquation(Equation):
         reaction = self.gas.reactions[index]
         constants = self.rates.constants(reaction, self.rates.third_bodies(reaction, self.concentrations))
         forward = mass_action(constants.forward, reaction.forward_orders, self.concentrations)
-        return constants.factor * (
-            forward - mass_action(constants.reverse, dict(reaction.products), self.concentrations)
-        )
+        reverse = mass_action(constants.reverse, dict(reaction.products), self.concentrations)
+        return constants.factor * (forward - reverse)
 
     def _by_species(self, of_reactions: list[Value]) -> list[Value]:
         terms = defaultdict(list)
@@ -98,41 +104,48 @@ class GasEquation(Equation):
         pressure = self.pressure
         if self.constant_volume:
             pressure = pressure * (self.graph.total(amounts) * t / self.moles_times_t)
-        triples = zip(amounts, self.first_amounts, self.first_fractions, strict=True)
-        fractions = [
-            fraction if amount is first else amount * (weight / AIR_WEIGHT)
-            for (amount, first, fraction), weight in zip(triples, self.gas.weights, strict=True)
-        ]
+        fractions, weights = list(self.first_fractions), self.gas.weights  # an inert species keeps its own exactly
+        for species in self.reacting:
+            fractions[species] = amounts[species] * (weights[species] / AIR_WEIGHT)
         return [t * T0, pressure, *fractions]
 
-    def jacobian(self) -> list[Gradient]:
-        """Exact. Each rate is differentiated at a fixed density, and the density's own part is added to the sums."""
-        graph, size = self.graph, self.n_differential
-        by_total, by_t = size, size + 1
+    def _slopes_of_production(self) -> dict[int, dict[int, list[Value]]]:
+        """For each reacting species, the terms of its production's derivative at a fixed density.
+
+        They are by position: each species' concentration, then the total concentration, and then t.
+        """
         reactions = self.gas.reactions
-        # Rates see the species through their concentrations, and through the sum of those that is their third body.
         direct = [*self.concentrations, self.rates.total]
+        # A third body is a sum of concentrations. It is differentiated once, and the chain rule applied below.
         sums = {body.number: body for body in (self.rates.third_bodies(r, self.concentrations) for r in reactions)}
         bodies = [body for number, body in sums.items() if number not in {value.number for value in direct}]
-        of_bodies = gradients(graph, bodies, direct)
-        of_rates = gradients(graph, self.progress, [*direct, self.rates.at.t, *bodies])
+        first_body = len(direct) + 1
+        of_bodies = gradients(self.graph, bodies, direct)
+        of_rates = gradients(self.graph, self.progress, [*direct, self.rates.at.t, *bodies])
 
         terms: dict[int, dict[int, list[Value]]] = {species: defaultdict(list) for species in self.reacting}
         for reaction, gradient in zip(reactions, of_rates, strict=True):
-            for position in [position for position in gradient if position > len(direct)]:
+            for position in [position for position in gradient if position >= first_body]:
                 by_body = gradient.pop(position)
-                for inner, efficiency in of_bodies[position - len(direct) - 1].items():
+                for inner, efficiency in of_bodies[position - first_body].items():
                     gradient[inner] = efficiency * by_body + gradient.get(inner, 0)
             for species, count in reaction.changes.items():
                 for position, slope in gradient.items():
                     terms[species][position].append(count * slope)
+        return terms
 
+    def jacobian(self) -> list[Gradient]:
+        """Exact. Each rate is differentiated at a fixed density, and the density's own part is added to the sums."""
+        graph, size = self.graph, self.n_differential
+        by_total, by_t = size, size + 1  # columns
+        total_position, t_position = len(self.concentrations), len(self.concentrations) + 1
+        terms = self._slopes_of_production()
         amounts = [*self._all_amounts(self.variables), self.variables[by_total]]
-        column_of = {species: column for column, species in enumerate(self.reacting)} | {len(direct) - 1: by_total}
+        column_of = {species: column for column, species in enumerate(self.reacting)} | {total_position: by_total}
         rows = []
         for species, slope in zip(self.reacting, self.slopes, strict=False):
             sums_by = {position: graph.total(own) for position, own in sorted(terms[species].items())}
-            at_fixed_density = sums_by.pop(len(direct), 0) * self.volume
+            at_fixed_density = sums_by.pop(t_position, 0) * self.volume
             row = {column_of[position]: value for position, value in sums_by.items() if position in column_of}
             row[by_t] = at_fixed_density
             if not self.constant_volume:  # the density goes with 1 / (N t)

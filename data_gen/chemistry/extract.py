@@ -69,11 +69,12 @@ def extract_gas(solution: Any) -> Gas:
 
 def _thermo(species: Any) -> list[Piece]:
     kind, values = type(species.thermo).__name__, species.thermo.coeffs
-    if kind == "NasaPoly2":
-        pieces = [(0.0, [0, 0, *values[8:15]]), (values[0], [0, 0, *values[1:8]])]
-    elif kind == "Nasa9PolyMultiTempRegion":
+    if kind == "NasaPoly2":  # seven coefficients are the last seven of nine
+        middle, above, below = values[0], values[1:8], values[8:15]
+        pieces = [(0.0, [0, 0, *below]), (middle, [0, 0, *above])]
+    elif kind == "Nasa9PolyMultiTempRegion":  # a count, and then each zone's two ends and nine coefficients
         pieces = [(zone[0], list(zone[2:])) for zone in np.reshape(values[1:], (-1, 11))]
-    elif kind == "ConstantCp":
+    elif kind == "ConstantCp":  # h = h_0 + c_p (T - T_0), and s = s_0 + c_p log(T / T_0)
         start, (enthalpy, entropy, heat) = values[0], values[1:] / GAS_CONSTANT
         pieces = [(0.0, [0, 0, heat, 0, 0, 0, 0, enthalpy - heat * start, entropy - heat * np.log(start)])]
     else:
@@ -107,9 +108,12 @@ def _molecules(reaction: Any, kind: str, index: dict[str, int]) -> dict[str, Any
         fields["efficiencies"] = [(index[name], value) for name, value in body.efficiencies.items() if name in index]
     is_whole = sum(used.values()) <= MAX_MOLECULES and not any(count % 1 for count in used.values())
     orders = {name: order for name, order in reaction.orders.items() if order != used[name]}
+    if is_whole:
+        fields["reactants"] = [index[name] for name, count in used.items() for _ in range(int(count))]
+    else:
+        fields["reactants"] = [index[name] for name in used]
+        fields["shares"] = [(index[name], count) for name, count in used.items()]
     return fields | {
-        "reactants": [index[name] for name, count in used.items() for _ in range(int(count) if is_whole else 1)],
-        "shares": [] if is_whole else [(index[name], count) for name, count in used.items()],
         "orders": [(index[name], order) for name, order in orders.items()],
         "products": [(index[name], count) for name, count in made.items()],
     }

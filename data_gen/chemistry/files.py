@@ -110,12 +110,13 @@ def check_size(file: File) -> None:
     path = _find(file)
     text = re.sub(r"[!#].*", "", read_text(path))
     if _is_yaml(path):  # it may hold several phases, so only its reactions speak
-        counts = 0, len(re.findall(r"\bequation:", text))
+        n_species, n_reactions = 0, len(re.findall(r"\bequation:", text))
     else:
         species = re.search(r"^\s*SPEC\w*(.*?)(\bEND\b|^\s*(THER|REAC))", text, re.I | re.M | re.S)
-        counts = len(species[1].split()) if species else 0, len(re.findall(r"^[^=\n]+=", text, re.M))
-    if counts[0] > MAX_SPECIES or counts[1] > MAX_REACTIONS:
-        check_counts(counts[0] or len(re.findall(r"\bcomposition:", text)), counts[1])
+        n_species = len(species[1].split()) if species else 0
+        n_reactions = len(re.findall(r"^[^=\n]+=", text, re.M))
+    if n_species > MAX_SPECIES or n_reactions > MAX_REACTIONS:
+        check_counts(n_species or len(re.findall(r"\bcomposition:", text)), n_reactions)
 
 
 def _is_yaml(path: Path) -> bool:

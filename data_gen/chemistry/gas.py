@@ -49,9 +49,8 @@ class Chebyshev(Record):
 
 class Reaction(Record):
     kind: Literal["elementary", "three_body", "falloff", "activated", "plog", "chebyshev"]
-    reactants: list[NonNegativeInt] = Field(
-        min_length=1, max_length=MAX_MOLECULES
-    )  # a species stands once for each molecule
+    # A species stands once for each molecule.
+    reactants: list[NonNegativeInt] = Field(min_length=1, max_length=MAX_MOLECULES)
     products: list[tuple[NonNegativeInt, PositiveFloat]]  # with how many of each
     reversible: bool
     rate: Arrhenius = Arrhenius(factor=1, exponent=0, activation=0)  # of a fall-off reaction, at high pressure
@@ -94,10 +93,10 @@ class Reaction(Record):
             raise ValueError("a reaction's constants do not fit its kind")
         if pressures != sorted(set(pressures)):
             raise ValueError("a reaction's pressures do not increase")
-        if self.chebyshev and (
-            len(set(map(len, self.chebyshev.coefficients))) > 1 or not self.chebyshev.coefficients[0]
-        ):
-            raise ValueError("a reaction's Chebyshev coefficients are no table")
+        if self.chebyshev:
+            lengths = {len(row) for row in self.chebyshev.coefficients}
+            if len(lengths) > 1 or 0 in lengths:
+                raise ValueError("a reaction's Chebyshev coefficients are no table")
         reverse_orders = dict(self.products) if self.reversible else {}
         if any(abs(order) > MAX_ORDER for order in (*self.forward_orders.values(), *reverse_orders.values())):
             raise ValueError(f"a reaction has an order above {MAX_ORDER}")
@@ -140,17 +139,9 @@ class Gas(Record):
 
     def elements(self, species: Sequence[int] | None = None) -> np.ndarray:
         """The rows of `atoms`, for these species or for all, that are no sum of the others."""
-        kept = np.empty((0, len(self.species if species is None else species)))
-        for row in self.atoms if species is None else self.atoms[:, species]:
+        atoms = self.atoms if species is None else self.atoms[:, species]
+        kept = atoms[:0]
+        for row in atoms:
             if np.linalg.matrix_rank([*kept, row]) > len(kept):
                 kept = np.vstack([kept, row])
         return kept
-
-    def thermo_pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """Temperatures (piece,) and coefficients (piece, species, 9), which add up over the pieces that T is above."""
-        starts = sorted({piece.start for species in self.species for piece in species.thermo[1:]})
-        coefficients = np.zeros((1 + len(starts), len(self.species), 9))
-        for index, species in enumerate(self.species):
-            pieces = [0, *(1 + starts.index(piece.start) for piece in species.thermo[1:])]
-            coefficients[pieces, index] = np.diff([piece.coefficients for piece in species.thermo], axis=0, prepend=0)
-        return np.array([0.0, *starts]), coefficients

@@ -34,7 +34,7 @@ def ignition_delays(
         is_left = method.solve(states, multipliers, np.array([end]), control, threads=threads, event=event).flags != 0
     for row in np.flatnonzero(is_left):
         try:
-            times, states = cells.reactor(1e-8, 1e-18).own_steps(first[row], end)
+            times, states = cells.reactor(rtol=1e-8, atol=1e-18).own_steps(first[row], end)
         except SolveError:
             delays[row] = np.nan
             continue

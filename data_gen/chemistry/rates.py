@@ -38,7 +38,9 @@ class Rates:
     def constants(self, reaction: Reaction, bodies: Value) -> RateConstants:
         order = sum(reaction.forward_orders.values())
         factor = self.graph.value(-1 if reaction.rate.factor < 0 else 1)
-        log_forward = self._log_arrhenius(reaction.rate, order + (reaction.kind == "three_body"))
+        if reaction.kind == "three_body":
+            order += 1
+        log_forward = self._log_arrhenius(reaction.rate, order)
         if reaction.kind == "three_body":
             factor *= bodies
         elif reaction.kind in ("falloff", "activated"):
@@ -49,6 +51,7 @@ class Rates:
             log_forward += self._log_chebyshev(reaction)
         if not reaction.reversible:
             return RateConstants(exp(log_forward), self.graph.value(0), factor)
+        # The reverse rate constant is the forward one times exp(the gain in chemical potential over R T).
         gains = [count * self.potentials[species] for species, count in reaction.changes.items()]
         return RateConstants(exp(log_forward), exp(sum(gains, log_forward)), factor)
 
@@ -77,11 +80,11 @@ class Rates:
     def _broadening(self, reaction: Reaction, log_reduced: Value) -> Value:
         """The factor F of Troe, of Tsang or of SRI. Lindemann's is one."""
         at = self.at
-        if reaction.sri:
+        if reaction.sri:  # F = d T^e (a exp(-b / T) + exp(-T / c))^(1 / (1 + log10(P)^2))
             a, b, c, d, e = reaction.sri
             base = larger(a * exp(-b / T0 * at.inverse) + self._decay(c), TINY)
             return d * T0**e * exp(e * at.log + log(base) / (1 + (log_reduced / LN10) ** 2))
-        if reaction.troe:
+        if reaction.troe:  # F_c = (1 - a) exp(-T / T3) + a exp(-T / T1) + exp(-T2 / T)
             a, t3, t1, t2 = reaction.troe
             centre = (1 - a) * self._decay(t3) + a * self._decay(t1)
             if t2:
@@ -90,9 +93,8 @@ class Rates:
             centre = reaction.tsang[0] + reaction.tsang[1] * T0 * at.t
         else:
             return self.graph.value(1)
-        # log F = log F_c / (1 + (x / (n - 0.14 x))^2), where x = log P - 0.4 - 0.67 log F_c and n = 0.75 - 1.27 log
-        # F_c.
-        # Troe's logarithms are decimal and ours natural.
+        # In decimal logarithms, log F = log F_c / (1 + (x / (n - 0.14 x))^2), where x = log P - 0.4 - 0.67 log F_c and
+        # n = 0.75 - 1.27 log F_c. Ours are natural.
         log_centre = log(larger(centre, TINY))
         shifted = log_reduced - 0.4 * LN10 - 0.67 * log_centre
         width = 0.75 * LN10 - 1.27 * log_centre - 0.14 * shifted

@@ -30,10 +30,11 @@ class Reactor:
         ct, self.uncertain = cantera(), uncertain
         self.gas = new_solution(mechanism) if uncertain else solution(mechanism)  # multipliers stay with the object
         self.width = 2 + self.gas.n_species
-        kind = "IdealGas" if self.gas.thermo_model == "ideal-gas" else ""
-        kind += "" if constant_volume else "ConstPressure"
-        kind += "MoleReactor" if preconditioned else "Reactor"
-        self.reactor, self.constant_volume = getattr(ct, kind)(self.gas, clone=False), constant_volume
+        model = "IdealGas" if self.gas.thermo_model == "ideal-gas" else ""
+        held = "" if constant_volume else "ConstPressure"
+        counted = "Mole" if preconditioned else ""
+        self.reactor = getattr(ct, f"{model}{held}{counted}Reactor")(self.gas, clone=False)
+        self.constant_volume = constant_volume
         self.network = ct.ReactorNet([self.reactor])
         self.network.rtol, self.network.atol, self.network.max_steps = rtol, atol, MAX_STEPS
         if preconditioned:

@@ -5,10 +5,11 @@ total concentration, any third body, and whatever an order that is no whole numb
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from data_gen.chemistry.gas import P0, T0, Gas
 from data_gen.chemistry.rates import Rates, mass_action_factors
-from data_gen.chemistry.thermo import Temperature, capacity_weights, enthalpy_weights, starts_of
+from data_gen.chemistry.thermo import Temperature, enthalpy
 from data_gen.codegen.graph import Graph, Value, product
 
 
@@ -17,6 +18,14 @@ class Path:
     constant: Value
     reactants: list[int]  # a species stands once for each molecule
     change: dict[int, float]  # by species; one that is only a catalyst is absent
+
+
+class Term(NamedTuple):
+    """`molecules` times the constant of path number `path`, times the mole fraction of each of `factors`."""
+
+    path: int
+    molecules: float
+    factors: list[int]
 
 
 def without(molecules: list[int], species: int) -> list[int]:
@@ -50,21 +59,18 @@ class Scheme:
                 undone = {species: -count for species, count in reaction.changes.items()}
                 self.paths.append(path(k.reverse, k.factor, dict(reaction.products), undone))
 
-    def sources(self, species: int) -> list[tuple[int, float, list[int]]]:
-        """For each path that makes the species: its number, how many it makes, and its reactants."""
+    def sources(self, species: int) -> list[Term]:
+        """Their sum is the rate at which the species is made."""
         making = [(index, path) for index, path in enumerate(self.paths) if path.change.get(species, 0) > 0]
-        return [(index, path.change[species], path.reactants) for index, path in making]
+        return [Term(index, path.change[species], path.reactants) for index, path in making]
 
-    def sinks(self, species: int) -> list[tuple[int, float, list[int]]]:
-        """For each path that uses the species up: its number, how many it uses, and its other reactants."""
+    def sinks(self, species: int) -> list[Term]:
+        """Their sum is the rate at which the species is used up, over its mole fraction."""
         using = [(index, path) for index, path in enumerate(self.paths) if path.change.get(species, 0) < 0]
-        return [(index, -path.change[species], without(path.reactants, species)) for index, path in using]
+        return [Term(index, -path.change[species], without(path.reactants, species)) for index, path in using]
 
     def heats(self) -> tuple[list[Value], Value]:
         """Each species' enthalpy over R T, and the mixture's heat capacity over R."""
-        enthalpies, capacities = [], []
-        for species in self.gas.species:
-            starts = starts_of(species)
-            enthalpies.append(self.at.inverse * self.at.piecewise(starts, list(map(enthalpy_weights, species.thermo))))
-            capacities.append(self.at.piecewise(starts, list(map(capacity_weights, species.thermo))))
-        return enthalpies, self.graph.dot(self.fractions, capacities)
+        over_t0 = [enthalpy(species, self.at) for species in self.gas.species]
+        capacities = [self.at.slope(own) for own in over_t0]
+        return [self.at.inverse * own for own in over_t0], self.graph.dot(self.fractions, capacities)

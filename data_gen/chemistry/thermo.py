@@ -12,7 +12,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from data_gen.chemistry.gas import P0, T0, Gas, Piece, Species
-from data_gen.codegen.graph import Operand, Value, if_less, log
+from data_gen.codegen.derivatives import gradients
+from data_gen.codegen.graph import Graph, Operand, Value, if_less, log
 
 POWERS = ("1", "1/t^2", "1/t", "log(t)/t", "log(t)", "t", "t^2", "t^3", "t^4", "t^5")
 _RISING = ("t", "t^2", "t^3", "t^4", "t^5")
@@ -22,40 +23,44 @@ class Temperature:
     """t = T / T0, and the functions of it that rates and polynomials are linear in."""
 
     def __init__(self, t: Value) -> None:
-        self.graph, self.t, self.log, self.inverse = t.graph, t, log(t), 1 / t
+        self.graph, self.t = t.graph, t
+        self.log, self.inverse = log(t), 1 / t
         square = t * t
         self.powers = [t.graph.value(1), self.inverse * self.inverse, self.inverse, self.log * self.inverse, self.log]
         self.powers += [t, square, square * t, square * square, square * square * t]
 
     def piecewise(self, starts: Sequence[float], weights: Sequence[Iterable[Operand]]) -> Value:
         """Each piece's weights hold above its start, in kelvin, and the first piece's below that too."""
-        pieces = [sum((x * w for w, x in zip(own, self.powers, strict=True)), self.graph.value(0)) for own in weights]
+        pieces = []
+        for own in weights:
+            terms = (power * weight for weight, power in zip(own, self.powers, strict=True))
+            pieces.append(sum(terms, self.graph.value(0)))
         value = pieces[0]
         for start, piece in zip(starts[1:], pieces[1:], strict=True):
             value = if_less(start / T0, self.t, piece, value)
         return value
+
+    def slope(self, value: Value) -> Value:
+        """By t. That of h / (R T0) is c_p / R."""
+        return gradients(self.graph, [value], [self.t])[0].get(0, self.graph.value(0))
 
 
 def _weights(terms: dict[str, float]) -> np.ndarray:
     return np.array([terms.get(power, 0.0) for power in POWERS])
 
 
-def capacity_weights(piece: Piece) -> np.ndarray:
-    """c_p / R"""
-    a = piece.coefficients
-    rising = {_RISING[n - 1]: a[2 + n] * T0**n for n in range(1, 5)}
-    return _weights({"1/t^2": a[0] / T0**2, "1/t": a[1] / T0, "1": a[2]} | rising)
-
-
 def enthalpy_weights(piece: Piece) -> np.ndarray:
-    """h / (R T0)"""
+    """h / (R T0), where h / R = -a_0 / T + a_1 log(T) + a_2 T + a_3 T^2 / 2 + ... + a_6 T^5 / 5 + a_7."""
     a = piece.coefficients
     rising = {_RISING[n]: a[2 + n] * T0**n / (n + 1) for n in range(5)}
     return _weights({"1/t": -a[0] / T0**2, "log(t)": a[1] / T0, "1": (a[7] + a[1] * np.log(T0)) / T0} | rising)
 
 
 def gibbs_weights(piece: Piece) -> np.ndarray:
-    """g / (R T) = h / (R T) - s / R"""
+    """g / (R T) = h / (R T) - s / R,
+
+    where s / R = -a_0 / (2 T^2) - a_1 / T + a_2 log(T) + a_3 T + a_4 T^2 / 2 + ... + a_6 T^4 / 4 + a_8.
+    """
     a = piece.coefficients
     terms = {
         "1/t^2": -a[0] / (2 * T0**2),
@@ -71,6 +76,11 @@ def starts_of(species: Species) -> tuple[float, ...]:
     return (0.0, *(piece.start for piece in species.thermo[1:]))
 
 
+def enthalpy(species: Species, at: Temperature) -> Value:
+    """h / (R T0)"""
+    return at.piecewise(starts_of(species), [enthalpy_weights(piece) for piece in species.thermo])
+
+
 def potential(species: Species, at: Temperature) -> Value:
     """The chemical potential over R T at the concentration C0, whose pressure is P0 t."""
     to_c0 = _weights({"1": np.log(P0 / species.reference_pressure), "log(t)": 1})
@@ -80,21 +90,51 @@ def potential(species: Species, at: Temperature) -> Value:
 class Mixture:
     """The sums of the species' weights over given amounts, which are then cheap to take at any temperature."""
 
-    def __init__(self, gas: Gas, amounts: Sequence[Value]) -> None:
-        self.graph = amounts[0].graph
-        self.groups: dict[tuple[float, ...], list[tuple[Species, Value]]] = defaultdict(list)
-        for species, amount in zip(gas.species, amounts, strict=True):
-            self.groups[starts_of(species)].append((species, amount))
+    def __init__(self, gas: Gas, amounts: Sequence[Value], moles_per_amount: np.ndarray | None = None) -> None:
+        self.graph, self.gas, self.amounts = amounts[0].graph, gas, amounts
+        self.moles_per_amount = np.ones(len(amounts)) if moles_per_amount is None else moles_per_amount
+        self.groups: dict[tuple[float, ...], list[int]] = defaultdict(
+            list
+        )  # the species that share their pieces' starts
+        for index, species in enumerate(gas.species):
+            self.groups[starts_of(species)].append(index)
 
     def enthalpy(self, at: Temperature, continuous: bool = False) -> Value:
         """H / (R T0). Published pieces jump a little where they meet; `continuous` shifts each to meet the last."""
         return self.graph.total(at.piecewise(starts, self._summed(starts, continuous)) for starts in self.groups)
 
+    def sums(self) -> list[Value]:
+        """All that `enthalpy` takes from the amounts."""
+        pieces = [piece for starts in self.groups for piece in self._summed(starts, continuous=False)]
+        # The graph moves a minus sign outwards, so what is used of a negated sum is the sum itself.
+        unsigned = [-value if value.node.operation == "negate" else value for piece in pieces for value in piece]
+        return list({value.number: value for value in unsigned if value.constant is None}.values())
+
     def _summed(self, starts: tuple[float, ...], continuous: bool) -> list[list[Value]]:
+        """For each piece of the species whose pieces have these starts, the weight of each power."""
         members = self.groups[starts]
-        weights = np.array([[enthalpy_weights(piece) for piece in species.thermo] for species, _ in members])
-        for piece, start in enumerate(starts[1:] if continuous else (), start=1):
-            powers = [value.constant for value in Temperature(self.graph.value(start / T0)).powers]
-            weights[:, piece, 0] -= (weights[:, piece] - weights[:, piece - 1]) @ powers
-        amounts = [amount for _, amount in members]
+        weights = np.array([[enthalpy_weights(piece) for piece in self.gas.species[index].thermo] for index in members])
+        if continuous:
+            for piece, start in enumerate(starts[1:], start=1):
+                powers = [value.constant for value in Temperature(self.graph.value(start / T0)).powers]
+                jumps = (weights[:, piece] - weights[:, piece - 1]) @ powers
+                weights[:, piece, 0] -= jumps
+        weights *= self.moles_per_amount[members, None, None]
+        amounts = [self.amounts[index] for index in members]
         return [[self.graph.dot(column, amounts) for column in piece] for piece in weights.transpose(1, 2, 0)]
+
+
+class HeatContent:
+    """A mixture's enthalpy and heat capacity, both over R, from which a stepper finds its temperature after a step.
+
+    The `amounts` are mass fractions. Only the `sums` depend on them, so Newton's method takes those once.
+    """
+
+    def __init__(self, gas: Gas) -> None:
+        self.graph = Graph()
+        self.amounts, self.temperature = self.graph.leaves("amounts", len(gas.species)), self.graph.leaf("temperature")
+        mixture = Mixture(gas, self.amounts, 1 / gas.weights)
+        at = Temperature(self.temperature / T0)
+        over_t0 = mixture.enthalpy(at)
+        self.sums = mixture.sums()
+        self.enthalpy, self.capacity = T0 * over_t0, at.slope(over_t0)

@@ -13,7 +13,8 @@ def unit_doubts(cells: np.ndarray, usual_pressures: tuple[float, float] | None =
     if len(cells) == 0:
         return []
     doubts = []
-    temperatures, pressures, masses = cells[:, 0], cells[:, 1], cells[:, 2:] @ np.ones(cells.shape[1] - 2)
+    temperatures, pressures = cells[:, 0], cells[:, 1]
+    masses = cells[:, 2:] @ np.ones(cells.shape[1] - 2)  # quicker than a sum along short rows
     if temperatures.min() < COLDEST or temperatures.max() > HOTTEST:
         doubts.append(f"T is outside [{COLDEST:g}, {HOTTEST:g}], and must be in K")
     least = LEAST_PRESSURE if usual_pressures is None else usual_pressures[0] / FAR

@@ -21,6 +21,7 @@ TIMEOUT_SECONDS = 600
 # These undo a -ffast-math in $CC, with which the library would also change the rounding of the whole process.
 EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno")
 VECTOR_LIBRARY = Path(__file__).with_name("vector.c")
+VECTOR_MATH = VECTOR_LIBRARY.with_name("vector_math.c")
 
 
 class NativeUnavailable(Exception):
@@ -38,7 +39,7 @@ def load_library(
     try:
         library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
         with locked(library.with_suffix(".lock")):  # processes that start together share one compilation
-            if not (library.exists() and checksum.exists() and checksum.read_bytes() == _sha256(library.read_bytes())):
+            if not _is_intact(library, checksum):
                 binary = _compile(source, flags, gcc_flags)
                 write_file(library, binary)
                 write_file(checksum, _sha256(binary))
@@ -91,25 +92,14 @@ def _compile(source: Callable[[], str], flags: Sequence[str], gcc_flags: Sequenc
     try:
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, "kernel.c").write_text(source())
-            command = [
-                *compiler,
-                *flags,
-                *(gcc_flags if gcc_flags and _is_gcc(compiler) else ()),
-                *EXACT_ARITHMETIC,
-                tuning,
-                "-fPIC",
-                "-shared",
-                f"{scratch}/kernel.c",
-                "-o",
-                f"{scratch}/kernel.so",
-                "-lm",
-            ]
+            files = [f"{scratch}/kernel.c", "-o", f"{scratch}/kernel.so", "-lm"]
+            own_flags = gcc_flags if gcc_flags and _is_gcc(compiler) else ()
+            command = [*compiler, *flags, *own_flags, *EXACT_ARITHMETIC, tuning, "-fPIC", "-shared", *files]
             result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_SECONDS)
             if result.returncode == 0:
                 return Path(scratch, "kernel.so").read_bytes()
-            cause = next(
-                (line for line in result.stderr.splitlines() if "error" in line), f"exit status {result.returncode}"
-            )
+            errors = [line for line in result.stderr.splitlines() if "error" in line]
+            cause = errors[0] if errors else f"exit status {result.returncode}"
     except (OSError, subprocess.TimeoutExpired) as error:
         cause = first_line(error)
     raise NativeUnavailable(f"the C compiler {compiler[0]} failed ({cause[-200:]})")
@@ -118,6 +108,10 @@ def _compile(source: Callable[[], str], flags: Sequence[str], gcc_flags: Sequenc
 def _is_gcc(compiler: list[str]) -> bool:
     version = subprocess.run([*compiler, "--version"], capture_output=True, text=True, errors="replace", timeout=60)
     return "Free Software Foundation" in version.stdout
+
+
+def _is_intact(library: Path, checksum: Path) -> bool:
+    return library.exists() and checksum.exists() and checksum.read_bytes() == _sha256(library.read_bytes())
 
 
 def _sha256(content: bytes) -> bytes:

@@ -28,36 +28,48 @@ class Precision:
     forms: Mapping[str, str]
 
     def literal(self, number: float) -> str:
-        if not math.isfinite(number):
-            text = "NAN" if math.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
-        elif self.suffix and not 1e-37 < abs(number) < 1e38:
-            text = "0.0f" if abs(number) < 1 else f"{math.copysign(1e38, number)!r}f"
+        if math.isnan(number):
+            text = "NAN"
+        elif math.isinf(number):
+            text = "INFINITY" if number > 0 else "-INFINITY"
+        elif self.suffix and abs(number) <= 1e-37:  # too small for a float
+            text = "0.0f"
+        elif self.suffix and abs(number) >= 1e38:
+            text = f"{math.copysign(1e38, number)!r}f"
         else:
             text = f"{number!r}{self.suffix}"
         return f"({text})" if text.startswith("-") else text
 
 
 SINGLE = Precision(
-    "vec",
-    "f",
-    _OPERATORS
-    | {
+    vector="vec",
+    suffix="f",
+    forms={
+        **_OPERATORS,
         "constant": "({} - (vec){{0}})",
         "if_less": "pick({} < {}, {}, {})",
         "max": "larger({}, {})",
         "min": "smaller({}, {})",
-    }
-    | {"abs": "absolute({})", "sqrt": "square_root({})", "exp": "rough_exponential({})", "log": "logarithm({})"},
+        "abs": "absolute({})",
+        "sqrt": "square_root({})",
+        "exp": "rough_exponential({})",
+        "log": "logarithm({})",
+    },
 )
 DOUBLE = Precision(
-    "dvec",
-    "",
-    _OPERATORS
-    | {"constant": "({} - (dvec){{0}})", "if_less": "choose((lvec)({} < {}), {}, {})", "abs": "magnitude({})"}
-    | {"max": "most({}, {})", "min": "least({}, {})"}
-    | {name: f"{name}_of_doubles({{}})" for name in ("sqrt", "exp", "log", "exp1")}
-    | {name: f"each_lane({name}, {{}})" for name in LIBM_FUNCTIONS}
-    | {name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2")},
+    vector="dvec",
+    suffix="",
+    forms={
+        **_OPERATORS,
+        "constant": "({} - (dvec){{0}})",
+        "if_less": "choose((lvec)({} < {}), {}, {})",
+        "max": "most({}, {})",
+        "min": "least({}, {})",
+        "abs": "magnitude({})",
+        **{name: f"{name}_of_doubles({{}})" for name in ("sqrt", "exp", "log", "exp1")},
+        **{name: f"each_lane({name}, {{}})" for name in LIBM_FUNCTIONS},
+        **{name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2")},
+    },
 )
 
 
@@ -98,18 +110,21 @@ class Program:
         self._free: list[str] = []
         self._computed = set(self.places)
         plans = [self._plan(routine) for routine in routines]
-        # For each routine, the last of its functions that uses a node. What a later one takes over counts as used to
-        # the end.
-        self._last_uses: list[dict[int, int]] = []
+        self.text = "\n\n".join(map(self._routine, routines, plans, self._last_uses(plans)))
+
+    def _last_uses(self, plans: list[list[list[_Statement]]]) -> list[dict[int, int]]:
+        """For each routine, the last of its functions that uses a node. A later routine's nodes last to the end."""
+        last_uses: list[dict[int, int]] = []
         taken_over: set[int] = set()
         for functions in reversed(plans):
             last_use = {used: number for number, function in enumerate(functions) for used in self._used_by(function)}
-            self._last_uses.insert(0, last_use | dict.fromkeys(taken_over, len(functions)))
+            last_uses.insert(0, last_use | dict.fromkeys(taken_over, len(functions)))
             own = {number for function in functions for number in self._made_by(function)}
             taken_over = (taken_over | set(last_use)) - own
-        self.text = "\n\n".join(map(self._routine, routines, plans, self._last_uses))
+        return last_uses
 
     def _plan(self, routine: Routine) -> list[list[_Statement]]:
+        """The statements of each of the routine's functions."""
         statements = []
         for loop in self._loops(list(routine.outputs.values())):
             for number in loop:
@@ -197,6 +212,7 @@ class Program:
     def _body(
         self, function: list[_Statement], outlasting: set[int], output_of: dict[int, str], temporary: dict[int, None]
     ) -> list[str]:
+        """The lines of one function. The `outlasting` nodes get a place in the struct, and are added to `temporary`."""
         local: set[int] = set()
 
         def name(number: int, as_vector: bool = True) -> str:

@@ -2,13 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.codegen.graph import Graph, Node, Value
 from data_gen.codegen.operations import NUMPY_FUNCTIONS
+
+
+class _Step(NamedTuple):
+    number: int
+    function: Callable[..., Any]
+    arguments: tuple[int, ...]
+    spent: set[int]  # the arrays that are then no longer needed, so that memory does not grow with the graph
 
 
 class Evaluator:
@@ -21,11 +28,10 @@ class Evaluator:
         computed = {n: node for n, node in nodes.items() if n not in self.constants and n not in self.leaves}
         last_user = {argument: number for number, node in computed.items() for argument in node.arguments}
         last_user |= dict.fromkeys(self.outputs, -1)
-        # Each step names the arrays that are then no longer needed, so that memory does not grow with the graph.
-        self.steps = [
-            (number, _function(graph, node), node.arguments, {n for n in node.arguments if last_user[n] == number})
-            for number, node in computed.items()
-        ]
+        self.steps = []
+        for number, node in computed.items():
+            spent = {argument for argument in node.arguments if last_user[argument] == number}
+            self.steps.append(_Step(number, _function(graph, node), node.arguments, spent))
 
     def __call__(self, columns: ArrayLike) -> np.ndarray:
         columns = np.ascontiguousarray(columns, float)

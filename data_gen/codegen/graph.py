@@ -36,8 +36,10 @@ class Graph:
     def value(self, given: "Operand") -> "Value":
         if isinstance(given, Value):
             return given
-        number = float(given)
-        return self._store(Node("constant", data=math.nan if math.isnan(number) else number + 0.0))
+        number = float(given) + 0.0  # which makes -0 into 0
+        if math.isnan(number):
+            number = math.nan  # the one NaN that equals itself as a key
+        return self._store(Node("constant", data=number))
 
     def apply(self, operation: str, *operands: "Operand") -> "Value":
         values = [self.value(operand) for operand in operands]
@@ -45,11 +47,8 @@ class Graph:
         if None not in constants:
             with np.errstate(all="ignore"):
                 return self.value(NUMPY_FUNCTIONS[operation](*constants))
-        if operation in COMMUTATIVE and (constants[0] is None, values[0].number) > (
-            constants[1] is None,
-            values[1].number,
-        ):
-            values.reverse()  # a constant comes first, and otherwise the earlier node
+        if operation in COMMUTATIVE:  # a constant comes first, and otherwise the earlier node
+            values.sort(key=lambda value: (value.constant is None, value.number))
         rule = _RULES.get(operation)
         simpler = None if rule is None else rule(*values)
         if simpler is not None:
@@ -239,7 +238,9 @@ def _pow(base: Value, exponent: Value) -> Value | None:
     power = exponent.constant
     if (base.constant or 0) > 0:
         return exp(log(base) * exponent)
-    if power is None or not abs(power) <= MAX_WHOLE_POWER or (2 * power) % 1:
+    if power is None or not abs(power) <= MAX_WHOLE_POWER:
+        return None
+    if (2 * power) % 1 != 0:  # neither whole nor half of a whole number
         return None
     if power < 0:
         return 1 / base ** (-power)

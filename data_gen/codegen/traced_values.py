@@ -50,7 +50,9 @@ def where(condition: Any, then: Any, otherwise: Any) -> Any:
     if condition.node.operation == "if_less":
         a, b, if_so, if_not = condition.arguments
         if if_so.constant is not None and if_not.constant is not None:
-            return if_less(a, b, then if if_so.constant else otherwise, then if if_not.constant else otherwise)
+            if_below = then if if_so.constant else otherwise
+            if_not_below = then if if_not.constant else otherwise
+            return if_less(a, b, if_below, if_not_below)
     return if_less(0, abs(condition), then, otherwise)
 
 

@@ -47,7 +47,17 @@ typedef double dvec __attribute__((vector_size(8 * HALF)));
 typedef int64_t lvec __attribute__((vector_size(8 * HALF)));
 typedef uint64_t ulvec __attribute__((vector_size(8 * HALF)));
 
+/* How many of `left` things go into the next group of at most `most`. */
+INLINE int at_most(size_t left, int most) { return left < (size_t)most ? (int)left : most; }
+
+/* A mask is TRUE_LANE in the lanes where it holds, and 0 in the others, as a comparison of vectors gives it. */
+#define TRUE_LANE (-1)
+INLINE ivec splat_mask(int holds) { return (holds ? TRUE_LANE : 0) - (ivec){0}; }
+
+/* The same number in every lane. */
 INLINE vec splat(float x) { return x - (vec){0}; }
+
+/* a where the mask holds, and b elsewhere. */
 #if defined(WITH_AVX)
 INLINE vec pick(ivec mask, vec a, vec b) { return __builtin_ia32_blendvps256(b, a, (vec)mask); }
 #else
@@ -85,10 +95,11 @@ INLINE dvec widen(const vec *x, int half) {
 #endif
 }
 
-/* exp(x), to a relative 2e-7: a power of two times a minimax polynomial for the remainder. */
+/* exp(x) to a relative 2e-7. With x = n log(2) + r, it is 2^n times a minimax polynomial in r. Adding 1.5 * 2^23 leaves
+ * the nearest whole number in a float's low bits, and log(2) is split in two so that r is exact. */
 INLINE vec exponential(vec x) {
     x = bounded(x, 80.0f);
-    const vec shifted = x * 1.44269504f + 12582912.0f; /* its low bits hold the nearest whole number */
+    const vec shifted = x * 1.44269504f + 12582912.0f;
     const vec whole = __builtin_convertvector((ivec)shifted - 0x4b400000, vec);
     const vec r = (x - whole * 0.693359375f) + whole * 2.12194440e-4f;
     const vec p = 1.0f + r * (0.999999707f + r * (0.499991482f + r * (0.166676376f + r * (0.0418981046f + r * 0.00829028477f))));
@@ -98,16 +109,25 @@ INLINE vec exponential(vec x) {
 /* exp(x) to a relative 4e-6, which is the rounding of a rate constant's logarithm. */
 INLINE vec rough_exponential(vec x) {
     x = bounded(x, 80.0f);
-    const vec shifted = x * 1.44269504f + 12582912.0f, r = x * 1.44269504f - (shifted - 12582912.0f);
+    const vec shifted = x * 1.44269504f + 12582912.0f;
+    const vec r = x * 1.44269504f - (shifted - 12582912.0f); /* so that exp(x) = 2^n 2^r */
     const vec p = 1.0f + r * (0.693124193f + r * (0.240240986f + r * (0.0559064246f + r * 0.00958285304f)));
     return (vec)((uvec)p + ((uvec)shifted << 23));
 }
 
-/* log(x) of a positive normal number, to an absolute 1e-7 beside rounding: the series of 2 atanh. */
+INLINE vec hyperbolic_sine(vec x) {
+    const vec growth = exponential(x);
+    return 0.5f * (growth - 1.0f / growth);
+}
+
+/* log(x) of a positive normal number, to an absolute 1e-7 beside rounding. With x = 2^n m and s = (m - 1) / (m + 1), it
+ * is n log(2) plus the series of 2 atanh(s). */
 INLINE vec logarithm(vec x) {
     const ivec power = ((ivec)x - 0x3f3504f3) >> 23; /* so that what is left lies between sqrt(1/2) and sqrt(2) */
-    const vec rest = (vec)((uvec)x - ((uvec)power << 23)), s = (rest - 1.0f) / (rest + 1.0f), q = s * s;
-    return __builtin_convertvector(power, vec) * 0.693147181f + s * (2.0f + q * (0.666667764f + q * (0.399775416f + q * 0.298717278f)));
+    const vec m = (vec)((uvec)x - ((uvec)power << 23));
+    const vec s = (m - 1.0f) / (m + 1.0f);
+    const vec s2 = s * s;
+    return __builtin_convertvector(power, vec) * 0.693147181f + s * (2.0f + s2 * (0.666667764f + s2 * (0.399775416f + s2 * 0.298717278f)));
 }
 
 /* tanh(x), to an absolute 3e-7: a minimax ratio of polynomials. */
@@ -119,14 +139,19 @@ INLINE vec hyperbolic_tangent(vec x) {
     return x * p / q;
 }
 
+/* `count` outputs of a layer, at most 16. Each loop runs to 16, so that it can be unrolled before `count` is known. */
 INLINE void dense_tile(int n_in, int count, const float *w, const float *b, const vec *x, vec *y, int squash) {
     vec sum[16];
     UNROLL for (int o = 0; o < 16; o++) sum[o] = splat(o < count ? b[o] : 0.0f);
     for (int i = 0; i < n_in; i++) {
         const vec value = x[i];
-        UNROLL for (int o = 0; o < 16; o++) if (o < count) sum[o] += value * w[i * count + o];
+        UNROLL for (int o = 0; o < 16; o++) {
+            if (o < count) sum[o] += value * w[i * count + o];
+        }
     }
-    UNROLL for (int o = 0; o < 16; o++) if (o < count) y[o] = squash ? hyperbolic_tangent(sum[o]) : sum[o];
+    UNROLL for (int o = 0; o < 16; o++) {
+        if (o < count) y[o] = squash ? hyperbolic_tangent(sum[o]) : sum[o];
+    }
 }
 
 /* y = b + x w, or its tanh. The sizes are constants at every call, so the sums of a tile of outputs stay in registers.
@@ -137,15 +162,16 @@ INLINE void dense(int n_in, int n_out, int tile, const float *w, const float *b,
     if (rest) dense_tile(n_in, rest, w + whole * n_in, b + whole, x, y + whole, squash);
 }
 
-/* The lanes whose x lies in none of `count` ellipsoids, each of which has a lower triangle of axes. */
+/* The lanes whose x lies in none of `count` ellipsoids |A (x - centre)| <= 1. `axes` holds the lower triangle of each A. */
 INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const float *axes, const vec *x) {
     ivec outside = ~(ivec){0};
-    for (int k = 0; k < count; k++, centres += dimensions) {
+    for (int k = 0; k < count; k++) {
         vec offset[dimensions], square = {0};
         for (int i = 0; i < dimensions; i++) {
             vec along = {0};
-            offset[i] = x[i] - centres[i];
-            for (int j = 0; j <= i; j++) along += *axes++ * offset[j];
+            offset[i] = x[i] - centres[k * dimensions + i];
+            for (int j = 0; j <= i; j++) along += axes[j] * offset[j];
+            axes += i + 1;
             square += along * along;
         }
         outside &= ~(square <= 1.0f);
@@ -153,6 +179,7 @@ INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const fl
     return outside;
 }
 
+/* ZIP interleaves the lower or the higher halves of two vectors. */
 #define LOW_2 0, 2
 #define HIGH_2 1, 3
 #define LOW_4 0, 4, 1, 5
@@ -162,12 +189,15 @@ INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const fl
 #define LOW_16 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23
 #define HIGH_16 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31
 #if LANES == 16
+#define LOG2_LANES 4
 #define OF_DOUBLES(side) side##_8
 #define OF_FLOATS(side) side##_16
 #elif LANES == 8
+#define LOG2_LANES 3
 #define OF_DOUBLES(side) side##_4
 #define OF_FLOATS(side) side##_8
 #else
+#define LOG2_LANES 2
 #define OF_DOUBLES(side) side##_2
 #define OF_FLOATS(side) side##_4
 #endif
@@ -177,6 +207,7 @@ INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const fl
 #define ZIP(a, b, type, order) __builtin_shuffle(a, b, (type){order})
 #endif
 
+/* Lane i of the result is lane lanes[i] of x. */
 INLINE vec gather(vec x, ivec lanes) {
 #ifdef __clang__
     vec found = {0};
@@ -190,7 +221,7 @@ INLINE vec gather(vec x, ivec lanes) {
 /* Transpose HALF vectors, by interleaving them log2(HALF) times. */
 INLINE void transpose(dvec *square) {
     dvec zipped[HALF];
-    UNROLL for (int pass = 0; pass < (HALF + 4) / 4; pass++) {
+    UNROLL for (int pass = 0; pass < LOG2_LANES - 1; pass++) {
         UNROLL for (int i = 0; i < HALF / 2; i++) {
             zipped[2 * i] = ZIP(square[i], square[HALF / 2 + i], lvec, OF_DOUBLES(LOW));
             zipped[2 * i + 1] = ZIP(square[i], square[HALF / 2 + i], lvec, OF_DOUBLES(HIGH));
@@ -202,7 +233,7 @@ INLINE void transpose(dvec *square) {
 /* The same for LANES vectors of floats. */
 INLINE void transpose_floats(vec *square) {
     vec zipped[LANES];
-    UNROLL for (int pass = 0; pass < (HALF + 8) / 4; pass++) {
+    UNROLL for (int pass = 0; pass < LOG2_LANES; pass++) {
         UNROLL for (int i = 0; i < HALF; i++) {
             zipped[2 * i] = ZIP(square[i], square[HALF + i], ivec, OF_FLOATS(LOW));
             zipped[2 * i + 1] = ZIP(square[i], square[HALF + i], ivec, OF_FLOATS(HIGH));
@@ -211,6 +242,7 @@ INLINE void transpose_floats(vec *square) {
     }
 }
 
+/* For doubles, `spread`, `choose`, `least` and `most` are what `splat`, `pick`, `smaller` and `larger` are for floats. */
 INLINE dvec spread(double x) { return x - (dvec){0}; }
 #if defined(WITH_AVX)
 INLINE dvec choose(lvec mask, dvec a, dvec b) { return __builtin_ia32_blendvpd256(b, a, (dvec)mask); }
@@ -261,6 +293,7 @@ INLINE vec square_root(vec x) {
 #endif
 }
 
+/* log(|x| + sqrt(x^2 + 1)), with the sign of x. */
 INLINE vec inverse_sinh(vec x) {
     const vec size = smaller(absolute(x), splat(1e18f));
     return (vec)((ivec)logarithm(size + square_root(size * size + 1.0f)) | ((ivec)x & INT32_MIN));
@@ -271,7 +304,7 @@ INLINE vec inverse_sinh(vec x) {
 #if defined(__SSE__)
 INLINE unsigned enter_mode(void) {
     const unsigned mode = __builtin_ia32_stmxcsr();
-    __builtin_ia32_ldmxcsr(0x9fc0);
+    __builtin_ia32_ldmxcsr(0x9fc0); /* flush to zero, denormals are zero, and all exceptions masked */
     return mode;
 }
 INLINE void leave_mode(unsigned mode) { __builtin_ia32_ldmxcsr(mode); }

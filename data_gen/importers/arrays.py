@@ -85,11 +85,15 @@ def _in_hdf5(path: Path, transposed: bool) -> dict[str, Stored]:
         with open_hdf5(path) as file:
             return np.asarray(file[name][()]).T if transposed else np.asarray(file[name][()])
 
+    def shape_of(array: h5py.Dataset) -> tuple[int, ...]:
+        shape = array.shape or ()
+        return shape[::-1] if transposed else shape
+
     with open_hdf5(path) as file:
         return {
             name: Stored(
                 f"{path}:{name}",
-                (array.shape or ())[:: -1 if transposed else 1],
+                shape_of(array),
                 array.dtype.kind in "fiu",
                 partial(read, name),
             )

@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 
+from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.importers.checks import checked_times
 from data_gen.importers.melted import name_column, pivoted
@@ -33,9 +34,11 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         if len(set(names)) < len(names):
             raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
     shared = bool(np.all(np.abs(times - times[0]) <= 1e-9 * np.diff(times[0]).min()))
-    span = times[0].copy() if shared else np.unique(np.nanquantile(times, np.linspace(0, 1, times.shape[1])))
     if shared:
+        span = times[0].copy()
         times[:] = span
+    else:
+        span = np.unique(np.nanquantile(times, np.linspace(0, 1, times.shape[1])))
     rows = collection.splits or _split(collection, inputs, states, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
@@ -66,25 +69,30 @@ def _padded(collection: Collection, times: np.ndarray, roles: Roles) -> tuple[np
 
 
 def _understood(collection: Collection, roles: Roles, header: Header, shared: bool) -> list[str]:
-    source, longest = "" if roles.time is None else f"column '{roles.names[roles.time]}', ", collection.lengths.max()
+    source = "" if roles.time is None else f"column '{roles.names[roles.time]}', "
+    longest = collection.lengths.max()
     count = f"{longest} shared" if shared else f"each trajectory's own, up to {longest},"
     used = {roles.time, *roles.inputs, *roles.states}
     unused = [name for column, name in enumerate(roles.names) if column not in used]
-    return [
+    lines = [
         f"times: {source}{count} from {header.times[0]:g} to {header.times[-1]:g}",
         f"states ({len(header.state_names)}): {listing(header.state_names, 40)}",
         f"inputs ({len(header.input_names)}): {listing(header.input_names, 40)}",
-        *([f"columns left out: {listing(unused)}"] if unused else []),
     ]
+    if unused:
+        lines.append(f"columns left out: {listing(unused)}")
+    return lines
 
 
 def _pairs(collection: Collection, header: Header, inputs: np.ndarray) -> list[str]:
     """A few trajectories beside the inputs that came from elsewhere, for the user to check."""
-    shown = [] if collection.inputs is None else sorted({0, 1, len(inputs) // 2, len(inputs) - 1})
-    texts = [
-        listing((f"{n} = {v:.6g}" for n, v in zip(header.input_names, inputs[row], strict=True)), 4) for row in shown
-    ]
-    return [f"  {collection.name_of(row)}: {text}" for row, text in zip(shown, texts, strict=True)]
+    if collection.inputs is None:
+        return []
+    lines = []
+    for row in sorted({0, 1, len(inputs) // 2, len(inputs) - 1}):
+        values = (f"{name} = {value:.6g}" for name, value in zip(header.input_names, inputs[row], strict=True))
+        lines.append(f"  {collection.name_of(row)}: {listing(values, 4)}")
+    return lines
 
 
 def _inputs(
@@ -92,13 +100,15 @@ def _inputs(
 ) -> tuple[np.ndarray, list[str]]:
     """Those that were given. If there are none, or in a CODES file beside them, the initial values that vary."""
     count = len(collection)
-    columns, names = [collection.values[collection.starts][:, roles.inputs]], [roles.names[c] for c in roles.inputs]
+    columns = [collection.values[collection.starts][:, roles.inputs]]
+    names = [roles.names[column] for column in roles.inputs]
     if (given := collection.inputs) is not None:
         if given.ndim != 2 or len(given) != count:
             raise InputError(
                 f"the inputs have the shape {given.shape}. Give one row for each of the {count} trajectories."
             )
-        for row, column in np.argwhere(~np.isfinite(given))[:1]:
+        if fault := first_true_cell(~np.isfinite(given)):
+            row, column = fault
             raise InputError(
                 f"input {column} of {collection.name_of(row)} in {collection.source(row)} is NaN or infinite. "
                 "Correct it."
@@ -128,10 +138,13 @@ def _inputs(
 def _split(collection: Collection, inputs: np.ndarray, states: np.ndarray, options: Options) -> dict[str, np.ndarray]:
     """At random. Trajectories with the same inputs stay together, so that no test case is also trained on."""
     _, first, group = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
-    twins = np.flatnonzero(first[group] != np.arange(len(inputs)))[:1000]
-    for row in twins[~np.isclose(states[twins, 1], states[first[group[twins]], 1], rtol=1e-3, atol=0).all(axis=1)][:1]:
+    original = first[group]  # for each trajectory, the first that has its inputs
+    twins = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
+    agrees = np.isclose(states[twins, 1], states[original[twins], 1], rtol=1e-3, atol=0).all(axis=1)
+    if not agrees.all():
+        row = twins[agrees.argmin()]
         collection.doubts.append(
-            f"{collection.name_of(first[group[row]])} and {collection.name_of(row)} have the same inputs but differ. "
+            f"{collection.name_of(original[row])} and {collection.name_of(row)} have the same inputs but differ. "
             "If an input is missing, give --inputs, --initial-inputs or --name-pattern."
         )
     order = np.argsort(first)[np.random.default_rng(options.seed).permutation(len(first))]

@@ -87,18 +87,16 @@ def _guessed(stored: Stored, time: int, inputs: Stored | None, beside: dict[str,
         if _SPACE.fullmatch(name) and array.shape in ((count,), (count, 1), (1, count))
     ]
     if space and all(stored.shape[axis] != count for axis in others[1:]):
+        kind = "one trajectory of a field" if len(others) == 1 else "fields"
         raise InputError(
-            f"{stored.source} {stored.shape} looks like "
-            f"{'one trajectory of a field' if len(others) == 1 else 'fields'}, since "
-            f"{space[0]} is as long as its axis {others[0]}. Add --one-per-file for a file to each trajectory, or "
-            "name the "
-            "axis of the trajectories with --trajectory-axis."
+            f"{stored.source} {stored.shape} looks like {kind}, since {space[0]} is as long as its axis {others[0]}. "
+            "Add --one-per-file for a file to each trajectory, or name the axis of the trajectories with "
+            "--trajectory-axis."
         )
     if len(others) == 1 and not (inputs or options.inputs):
-        return Axes(
-            time,
-            others[0],
+        doubt = (
             f"{stored.source} is taken for {count} trajectories, not for one of a field. --trajectory-axis {others[0]} "
-            "confirms that, and --one-per-file reads each file as one trajectory.",
+            "confirms that, and --one-per-file reads each file as one trajectory."
         )
+        return Axes(time, others[0], doubt)
     return Axes(time, others[0])

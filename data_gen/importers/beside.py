@@ -25,7 +25,7 @@ def read_times(spec: str, dialect: Dialect) -> np.ndarray:
                 raise InputError(
                     f"--times {spec}: give 1 to {MAX_TIMES:,} times; log takes the times, not their exponents."
                 )
-            return (np.linspace if spaced[1] == "lin" else np.geomspace)(first, last, count)
+            return np.linspace(first, last, count) if spaced[1] == "lin" else np.geomspace(first, last, count)
         return np.array([float(cell) for cell in spec.replace(",", " ").split()])
     except InputError:
         raise
@@ -44,7 +44,9 @@ def read_times(spec: str, dialect: Dialect) -> np.ndarray:
 
 def separate_array(spec: str) -> Stored | None:
     """The array that FILE or FILE:NAME names, or None for a text table."""
-    file, _, name = (spec, "", "") if Path(spec).exists() or ":" not in spec else spec.rpartition(":")
+    file, name = spec, ""
+    if ":" in spec and not Path(spec).exists():
+        file, _, name = spec.rpartition(":")
     if not holds_arrays(Path(file)):
         return None
     arrays = list_arrays(Path(file))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from data_gen.base.arrays import first_true, first_true_cell
 from data_gen.base.errors import InputError
 from data_gen.importers.roles import Roles
 from data_gen.importers.series import Collection, Options
@@ -9,30 +10,35 @@ from data_gen.importers.series import Collection, Options
 
 def checked_times(collection: Collection, roles: Roles, options: Options) -> np.ndarray:
     """One for each row. The options may sort the rows, or drop those of a repeated time."""
-    times, used = _row_times(collection, roles), roles.states + roles.inputs
-    for row, fault in sorted(collection.faults[column] for column in collection.faults.keys() & {roles.time, *used}):
-        raise collection.complaint(row, fault, "Correct that cell, or choose the states with --columns.")
-    for row in np.flatnonzero(~(np.isfinite(times) & np.isfinite(collection.values)[:, used].all(axis=1)))[:1]:
-        name = next((f"'{roles.names[c]}'" for c in used if not np.isfinite(collection.values[row, c])), "the time")
-        raise collection.complaint(
-            row, f": {name} is NaN, infinite or a fill value", "Correct it, or choose the states with --columns."
-        )
+    times = _row_times(collection, roles)
+    _check_numbers(collection, roles, times)
     times = _tidied(collection, times, options)
-    for index in np.flatnonzero(collection.lengths < 2)[:1]:
-        raise collection.complaint(
-            collection.starts[index],
-            ": this is the only time of its trajectory",
-            "Check how it is spelt, and the options.",
-        )
-    is_later = np.ones(len(times), bool)
-    is_later[collection.starts] = False
-    for row in np.flatnonzero(is_later & (np.diff(times, prepend=0) <= 0))[:1]:
-        raise _out_of_order(collection, times, int(row))
+    if (short := first_true(collection.lengths < 2)) is not None:
+        fault = ": this is the only time of its trajectory"
+        raise collection.complaint(collection.starts[short], fault, "Check how it is spelt, and the options.")
+    follows_another = np.ones(len(times), bool)  # in its trajectory
+    follows_another[collection.starts] = False
+    if (row := first_true(follows_another & (np.diff(times, prepend=0) <= 0))) is not None:
+        raise _out_of_order(collection, times, row)
     inputs = collection.values[:, roles.inputs]
-    for row, column in np.argwhere(is_later[:, None] & (inputs != np.roll(inputs, 1, axis=0)))[:1]:
+    if change := first_true_cell(follows_another[:, None] & (inputs != np.roll(inputs, 1, axis=0))):
+        row, column = change
         fault = f": the input '{roles.names[roles.inputs[column]]}' changes along a trajectory"
         raise collection.complaint(row, fault, "Make it a state, or add it to --trajectory-column.")
     return times
+
+
+def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray) -> None:
+    used = roles.states + roles.inputs
+    if fault := collection.first_fault([roles.time, *used]):
+        raise collection.complaint(*fault, "Correct that cell, or choose the states with --columns.")
+    is_finite = np.isfinite(collection.values)[:, used]
+    row = first_true(~(np.isfinite(times) & is_finite.all(axis=1)))
+    if row is not None:
+        place = first_true(~is_finite[row])
+        name = "the time" if place is None else f"'{roles.names[used[place]]}'"
+        remedy = "Correct it, or choose the states with --columns."
+        raise collection.complaint(row, f": {name} is NaN, infinite or a fill value", remedy)
 
 
 def _row_times(collection: Collection, roles: Roles) -> np.ndarray:
@@ -56,7 +62,8 @@ def _tidied(collection: Collection, times: np.ndarray, options: Options) -> np.n
     rows = np.lexsort((times, owner)) if options.sort_times else np.arange(len(times))
     if options.repeated_times:
         differs = (np.diff(times[rows]) != 0) | (np.diff(owner) != 0)
-        rows = rows[np.append(True, differs) if options.repeated_times == "first" else np.append(differs, True)]
+        is_first, is_last = np.append(True, differs), np.append(differs, True)
+        rows = rows[is_first if options.repeated_times == "first" else is_last]
         collection.notes.append(f"rows left out, of a repeated time: {len(times) - len(rows)}")
     collection.take(rows, np.bincount(owner[rows]))
     return times[rows]

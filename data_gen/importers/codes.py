@@ -18,11 +18,9 @@ THEIRS = {"train": "train", "val": "test", "test": "val"}  # CODES watches its `
 
 
 def is_codes(path: Path) -> bool:
-    arrays = (
-        list_arrays(path)
-        if holds_arrays(path) and path.suffix.lower() not in (".npy", ".npz", ".mat", *NETCDF_SUFFIXES)
-        else {}
-    )
+    if not holds_arrays(path) or path.suffix.lower() in (".npy", ".npz", ".mat", *NETCDF_SUFFIXES):
+        return False
+    arrays = list_arrays(path)
     return all(name in arrays and len(arrays[name].shape) == 3 for name in THEIRS)
 
 
@@ -33,20 +31,21 @@ def read_codes(path: Path) -> Collection:
     if len(shapes) > 1 or any(with_inputs) != all(with_inputs):
         raise InputError(f"{path}: train, test and val differ in their times, states or parameters. Make them agree.")
     check_size((sum(arrays[name].shape[0] for name in THEIRS), *min(shapes)), str(path), MAX_IMPORT_VALUES)
-    cubes, parameters = {ours: arrays[theirs].read() for ours, theirs in THEIRS.items()}, []
+    cubes = {ours: arrays[theirs].read() for ours, theirs in THEIRS.items()}
     collection = Collection.of_array(np.concatenate(list(cubes.values())), str(path))
     collection.notes.append(f"{path}: the CODES layout; its test is our val, and its val our test")
     ends = np.cumsum([len(cube) for cube in cubes.values()])
     collection.splits = dict(zip(THEIRS, np.split(np.arange(len(collection)), ends[:-1]), strict=True))
     collection.keys = [f"{theirs} {index}" for ours, theirs in THEIRS.items() for index in range(len(cubes[ours]))]
-    for states, theirs in zip(cubes.values(), THEIRS.values(), strict=True):
-        if all(with_inputs):
+    if all(with_inputs):
+        parameters = []
+        for states, theirs in zip(cubes.values(), THEIRS.values(), strict=True):
             parameters.append(np.atleast_2d(arrays[f"{theirs}_params"].read().T).T)
             if parameters[-1].shape != (len(states), parameters[0].shape[-1]):
                 raise InputError(
                     f"{path}: {theirs}_params has the shape {parameters[-1].shape}. Give a row for each trajectory."
                 )
-    collection.inputs = np.concatenate(parameters) if parameters else None
+        collection.inputs = np.concatenate(parameters)
     collection.times = arrays["timesteps"].read() if "timesteps" in arrays else np.linspace(0, 1, min(shapes)[0])
     with open_hdf5(path) as file:
         labels = [label.decode() if isinstance(label, bytes) else str(label) for label in file.attrs.get("labels", [])]

@@ -70,7 +70,8 @@ def _from_excel(path: Path, wanted: str | None, target: Path) -> None:
         filled = [[index for index, cell in enumerate(row) if cell is not None] for row in _head(sheet)]
         first, last = min(own[0] for own in filled if own), max(own[-1] for own in filled if own)
         for row in sheet.iter_rows(values_only=True):
-            check_size((cells := cells + len(row),), str(path), MAX_CELLS)
+            cells += len(row)
+            check_size((cells,), str(path), MAX_CELLS)
             texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row[first:]]
             writer.writerow(texts + [""] * (last + 1 - first - len(texts)))
 

@@ -13,27 +13,21 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".tab", ".asc", ".prn"
 
 def find_runs(sources: Sequence[Path], options: Options) -> tuple[dict[str, list[Path]], list[Path]]:
     """The files of each run by its path, and what a folder holds beside them. A run may be a whole set of arrays."""
-    given = [
-        spec for option in (options.times, options.inputs) if option for spec in (option, option.rpartition(":")[0])
-    ]
-    separate = {Path(spec).resolve() for spec in given if spec}
+    separate = _named_by_options(options)
     runs: dict[str, list[Path]] = {}
     skipped: list[Path] = []
     for source in sources:
         if not source.exists():
             raise InputError(f"there is no file or folder {source}. Check the path.")
         if source.is_file():
-            runs |= {str(source): [source]} if len(sources) == 1 or source.resolve() not in separate else {}
+            if len(sources) == 1 or source.resolve() not in separate:
+                runs[str(source)] = [source]
             continue
         entries = [path for path in _visible(source) if path.resolve() not in separate]
-        files, folders = _usable(entries), [path for path in entries if path.is_dir()]
         if options.file:
-            own = _named_in([source], options.file, separate) if len(sources) > 1 else None
-            found = own or _named_in(folders, options.file, separate) or _each(_fitting(source, options.file, separate))
-            if not found:
-                raise InputError(f"--file {options.file} fits nothing in {source} or its folders. Check it.")
+            found = _by_pattern(source, entries, options.file, separate, may_be_one_run=len(sources) > 1)
         else:
-            found = _each(files) if len(files) >= len(folders) else _one_in_each(folders, separate) or _each(files)
+            found = _by_kind(entries, separate)
         used = {path for paths in found.values() for path in paths} | set(map(Path, found))
         used |= {parent for path in used for parent in path.parents if parent.parent == source}
         runs |= found
@@ -44,6 +38,34 @@ def find_runs(sources: Sequence[Path], options: Options) -> tuple[dict[str, list
             "Name the files themselves, or the file in each run's folder with --file."
         )
     return dict(sorted(runs.items(), key=lambda item: natural_order(item[0]))), skipped
+
+
+def _named_by_options(options: Options) -> set[Path]:
+    """The files of --times and --inputs, which are no runs. Each option may be FILE or FILE:NAME."""
+    specs = [option for option in (options.times, options.inputs) if option]
+    specs += [spec.rpartition(":")[0] for spec in specs if ":" in spec]
+    return {Path(spec).resolve() for spec in specs}
+
+
+def _by_pattern(
+    source: Path, entries: list[Path], pattern: str, separate: set[Path], may_be_one_run: bool
+) -> dict[str, list[Path]]:
+    """The folder is one run, or else each folder in it is, or else each file that fits."""
+    if may_be_one_run and (one := _named_in([source], pattern, separate)):
+        return one
+    folders = [path for path in entries if path.is_dir()]
+    found = _named_in(folders, pattern, separate) or _each(_fitting(source, pattern, separate))
+    if not found:
+        raise InputError(f"--file {pattern} fits nothing in {source} or its folders. Check it.")
+    return found
+
+
+def _by_kind(entries: list[Path], separate: set[Path]) -> dict[str, list[Path]]:
+    """The runs are the files or the folders, whichever there are more of."""
+    files, folders = _usable(entries), [path for path in entries if path.is_dir()]
+    if len(folders) > len(files) and (in_folders := _one_in_each(folders, separate)):
+        return in_folders
+    return _each(files)
 
 
 def _visible(folder: Path) -> list[Path]:

@@ -28,35 +28,53 @@ def read_array_file(path: Path, options: Options, among_many: bool = False) -> C
     rest = {name: array for name, array in arrays.items() if name not in own_times | own_inputs}
     states = _states_in(rest, path, options, among_many)
     rest = {name: array for name, array in rest.items() if name not in states}
-    times = read_times(options.times, options.dialect) if options.times and not own_times else None
-    times = np.atleast_1d(_only(own_times).read().squeeze()) if own_times else times
-    first, n_times = next(iter(states.values())), None if times is None else times.shape[-1]
+    times = None
+    if own_times:
+        times = np.atleast_1d(_only(own_times).read().squeeze())
+    elif options.times:
+        times = read_times(options.times, options.dialect)
+    n_times = None if times is None else times.shape[-1]
+
+    first = _only(states)
     is_one = options.one_per_file or (among_many and _is_one_trajectory(first, options, own_inputs))
     if _is_one_for_each_time(states, n_times, options):
         first = _stacked_in_time(states)
-        options, states = replace(options, time_axis=len(first.shape) - 1), {"": first}
-    if len(first.shape) < 2 - is_one:
+        states = {"": first}
+        options = replace(options, time_axis=len(first.shape) - 1)
+    axes_of_a_run = len(first.shape) if is_one else len(first.shape) - 1
+    if axes_of_a_run < 1:
         raise InputError(f"{first.source} has the shape {first.shape}. Give (trajectory, time, state).")
     axes = find_axes(first, n_times, next(iter(own_inputs.values()), None), rest, options, is_one)
-    if len(first.shape) > 3 - is_one and not first.dimensions and options.time_axis is None:
+    if axes_of_a_run > 2 and not first.dimensions and options.time_axis is None:
         raise InputError(f"{first.source} has the shape {first.shape}. Add --time-axis; the other axes become columns.")
-    check_size((sum(math.prod(array.shape) for array in states.values()),), first.source, MAX_IMPORT_VALUES)
-    cubes = [_oriented(array, first, axes) for array in states.values()]
-    collection = Collection.of_array(cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=2), first.source)
-    collection.times, collection.keys = times, [str(path)] if is_one else _labels(arrays, first, axes.trajectory)
-    collection.doubts += [axes.doubt] if axes.doubt and len(states) == 1 else []
-    _name_columns(collection, states, [cube.shape[2] for cube in cubes], arrays, axes)
-    shape = (*cubes[0].shape[:2], collection.values.shape[1])
-    collection.notes += [] if is_one else [f"{first.source}: {shape} as (trajectory, time, column)"]
+
+    collection = _collected(states, axes, arrays)
+    collection.times = times
+    collection.keys = [str(path)] if is_one else _labels(arrays, first, axes.trajectory)
     if own_times and (unit := _only(own_times).unit):
         collection.units["time"] = unit
     if own_inputs:
         _attach(collection, own_inputs, arrays, is_one)
     if first.dimensions:
         _drop_padding(collection)
-    _note_unused(
-        collection, {n: a for n, a in rest.items() if n.rpartition("/")[2] not in (first.dimensions or ())}, options
-    )
+    coordinates = first.dimensions or ()
+    unused = {name: array for name, array in rest.items() if name.rpartition("/")[2] not in coordinates}
+    _note_unused(collection, unused, options)
+    return collection
+
+
+def _collected(states: Arrays, axes: Axes, arrays: Arrays) -> Collection:
+    """The arrays of states side by side, with their columns named where the file's `arrays` allow."""
+    first = _only(states)
+    check_size((sum(math.prod(array.shape) for array in states.values()),), first.source, MAX_IMPORT_VALUES)
+    cubes = [_oriented(array, first, axes) for array in states.values()]
+    cube = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=2)
+    collection = Collection.of_array(cube, first.source)
+    if axes.doubt and len(states) == 1:
+        collection.doubts.append(axes.doubt)
+    if axes.trajectory is not None:
+        collection.notes.append(f"{first.source}: {cube.shape} as (trajectory, time, column)")
+    _name_columns(collection, states, [part.shape[2] for part in cubes], arrays, axes)
     return collection
 
 
@@ -79,18 +97,23 @@ def _inputs_in(arrays: Arrays, given: str | None) -> Arrays:
     if given:
         names = [given.strip("/")] if given.strip("/") in arrays else [name.strip(" /") for name in given.split(",")]
         return {name: arrays[name] for name in names} if all(name in arrays for name in names) else {}
-    return dict([item for item in arrays.items() if item[0].rpartition("/")[2].lower() in INPUT_NAMES][:1])
+    for name, array in arrays.items():
+        if name.rpartition("/")[2].lower() in INPUT_NAMES:
+            return {name: array}
+    return {}
 
 
 def _states_in(arrays: Arrays, path: Path, options: Options, among_many: bool) -> Arrays:
     """--states is a list of names, in which * stands for any text."""
     if options.states:
         states: dict[str, Stored] = {}
-        for text in [options.states] if options.states in arrays else map(str.strip, options.states.split(",")):
+        texts = [options.states] if options.states in arrays else [text.strip() for text in options.states.split(",")]
+        for text in texts:
             fitting = [text] if text in arrays else sorted(fnmatch.filter(arrays, text.strip("/")), key=natural_order)
             states |= {name: named_array(arrays, name, path) for name in fitting or [text]}
         return states
-    for rank in (3, 2) if among_many or options.one_per_file else (3,):
+    ranks = (3, 2) if among_many or options.one_per_file else (3,)
+    for rank in ranks:
         found = {name: array for name, array in arrays.items() if len(array.shape) == rank}
         if len(found) == 1:
             return found
@@ -111,13 +134,11 @@ def _is_one_trajectory(first: Stored, options: Options, inputs: Arrays) -> bool:
 
 def _is_one_for_each_time(states: Arrays, n_times: int | None, options: Options) -> bool:
     first = _only(states)
-    if (
-        options.stack
-        or len(states) == 1
-        or len(states) != n_times
-        or any(map(is_time_dimension, first.dimensions or ()))
-    ):
+    if options.stack:
         return options.stack == "times"
+    has_time_axis = any(map(is_time_dimension, first.dimensions or ()))
+    if len(states) == 1 or len(states) != n_times or has_time_axis:
+        return False
     if n_times in first.shape:
         raise InputError(
             f"{listing(states)} may be an array for each state or for each time. Add --stack states or times."
@@ -133,9 +154,8 @@ def _stacked_in_time(states: Arrays) -> Stored:
     def stack() -> np.ndarray:
         return np.stack([array.read() for array in states.values()], axis=-1)
 
-    return Stored(
-        first.source, (*first.shape, len(states)), True, stack, first.dimensions and (*first.dimensions, "time")
-    )
+    dimensions = (*first.dimensions, "time") if first.dimensions else None
+    return Stored(first.source, (*first.shape, len(states)), numeric=True, reader=stack, dimensions=dimensions)
 
 
 def _oriented(array: Stored, first: Stored, axes: Axes) -> np.ndarray:
@@ -150,7 +170,8 @@ def _oriented(array: Stored, first: Stored, axes: Axes) -> np.ndarray:
             "Check --states."
         )
     values = np.moveaxis(array.read(), own, range(len(own)))
-    values = values[None] if axes.trajectory is None else values
+    if axes.trajectory is None:
+        values = values[None]
     return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
@@ -159,9 +180,9 @@ def _labels(arrays: Arrays, array: Stored, axis: int | None) -> list[str] | None
     if axis is None or not array.dimensions:
         return None
     for name, other in arrays.items():
-        if other.dimensions == array.dimensions[axis : axis + 1] and (
-            name.rpartition("/")[2] in other.dimensions or not other.numeric
-        ):
+        if other.dimensions != (array.dimensions[axis],):
+            continue
+        if name.rpartition("/")[2] == array.dimensions[axis] or not other.numeric:
             check_size(other.shape, other.source, MAX_IMPORT_VALUES)
             return [f"{value:.12g}" if other.numeric else str(value).strip() for value in other.reader().tolist()]
     return None
@@ -171,12 +192,18 @@ def _name_columns(collection: Collection, states: Arrays, widths: list[int], arr
     names = []
     for (name, array), width in zip(states.items(), widths, strict=True):
         others = [axis for axis in range(len(array.shape)) if axis not in (axes.time, axes.trajectory)]
-        labels, stem = _labels(arrays, array, others[0]) if len(others) == 1 else None, name.rpartition("/")[2]
+        labels = _labels(arrays, array, others[0]) if len(others) == 1 else None
+        stem = name.rpartition("/")[2]
         if labels is None and len(states) == 1 and not (array.dimensions and width == 1):
-            return
-        own = [stem] if width == 1 and not labels else [f"{stem}_{label}" for label in labels or range(width)]
-        own = labels if labels and len(states) == 1 and labels[0][:1].isalpha() else own
-        collection.units |= dict.fromkeys(own, array.unit) if array.unit else {}
+            return  # the name of a file's only array says nothing of its columns
+        if labels and len(states) == 1 and labels[0][:1].isalpha():
+            own = labels
+        elif width == 1 and not labels:
+            own = [stem]
+        else:
+            own = [f"{stem}_{label}" for label in labels or range(width)]
+        if array.unit:
+            collection.units |= dict.fromkeys(own, array.unit)
         names += own
     collection.names = names
 
@@ -185,31 +212,39 @@ def _attach(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool
     columns, names = [], []
     for name, array in inputs.items():
         values, stem, count = array.read(), name.rpartition("/")[2], len(collection)
-        turned = values.ndim == 2 and len(values) != count == values.shape[1]
-        values = (
-            values.reshape(1, -1) if is_one else values[:, None] if values.ndim == 1 else values.T if turned else values
-        )
+        is_turned = values.ndim == 2 and len(values) != count and values.shape[1] == count
+        if is_one:
+            values = values.reshape(1, -1)
+        elif values.ndim == 1:
+            values = values[:, None]
+        elif is_turned:
+            values = values.T
         if values.ndim != 2 or len(values) != count:
             raise InputError(
                 f"{array.source} has the shape {array.shape}. Give one row for each of the {count} trajectories."
             )
-        labels = _labels(arrays, array, int(not turned)) if len(array.shape) == 2 else None
-        names += labels or ([stem] if values.shape[1] == 1 else [f"{stem}_{i}" for i in range(values.shape[1])])
-        collection.units |= {stem: array.unit} if array.unit else {}
+        axis_of_inputs = 0 if is_turned else 1
+        if len(array.shape) == 2 and (labels := _labels(arrays, array, axis_of_inputs)):
+            names += labels
+        elif values.shape[1] == 1:
+            names.append(stem)
+        else:
+            names += [f"{stem}_{index}" for index in range(values.shape[1])]
+        if array.unit:
+            collection.units[stem] = array.unit
         columns.append(values)
-    is_named = len(inputs) > 1 or _only(inputs).dimensions
-    collection.inputs, collection.input_names = np.hstack(columns), names if is_named else None
+    collection.inputs = np.hstack(columns)
+    if len(inputs) > 1 or _only(inputs).dimensions:
+        collection.input_names = names
 
 
 def _drop_padding(collection: Collection) -> None:
     """In NetCDF, a trajectory that ends early is filled up."""
     filled = ~np.isnan(collection.values).all(axis=1).reshape(len(collection), -1)
     lengths = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
-    if (
-        np.any(lengths < filled.shape[1])
-        and collection.times is not None
-        and collection.times.shape[-1] == filled.shape[1]
-    ):
+    if collection.times is None or collection.times.shape[-1] != filled.shape[1]:
+        return
+    if np.any(lengths < filled.shape[1]):
         kept = np.arange(filled.shape[1]) < lengths[:, None]
         collection.times = np.where(kept, collection.times, np.nan)
         collection.take(np.flatnonzero(kept), lengths)

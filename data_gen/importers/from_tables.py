@@ -10,7 +10,7 @@ import numpy as np
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column
-from data_gen.importers.roles import column_names, time_by_name
+from data_gen.importers.roles import column_names, named_time
 from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
 from data_gen.importers.table import Table
 from data_gen.importers.text import number
@@ -32,13 +32,17 @@ def read_runs(
     parts: list[Collection] = []
     model: Table | None = None
     for key, paths in runs.items():
-        dialect, tables = replace(options.dialect, sheet=key) if by_sheet else options.dialect, []
+        dialect = replace(options.dialect, sheet=key) if by_sheet else options.dialect
+        tables = []
         for path in paths:
-            whole = read_like(path, model) if model and len(paths) == 1 and not options.name_column else None
+            whole = None
+            if model and len(paths) == 1 and not options.name_column:
+                whole = read_like(path, model)
             if whole is None or model is None:
                 model = Table(path, dialect)
                 whole = read_whole(model, dialect, _own_labels(model, options))
-            whole.doubts += [model.doubt] if model.doubt and not options.names else []
+            if model.doubt and not options.names:
+                whole.doubts.append(model.doubt)
             tables.append(_transposed(whole) if options.transpose else whole)
         part = reduce(side_by_side, tables)
         part.keys = [key]
@@ -56,11 +60,9 @@ def read_runs(
 def _own_labels(table: Table, options: Options) -> list[int]:
     if options.transpose:
         return [0] if table.starts_with_text() else []
-    return (
-        [pick_column(_names(table, options), options.name_column, table.path, "--name-column")]
-        if options.name_column
-        else []
-    )
+    if options.name_column:
+        return [pick_column(_names(table, options), options.name_column, table.path, "--name-column")]
+    return []
 
 
 def _names(table: Table, options: Options) -> list[str]:
@@ -109,17 +111,18 @@ def read_long_table(path: Path, options: Options, check_first: Callable[[Collect
         raise _needs_a_column(table)
     check_first(Collection(np.empty((0, table.width)), np.array([0]), lambda index: str(path), names=table.names))
     whole = read_whole(table, options.dialect, [*columns, *_own_labels(table, options)])
-    whole.doubts += [table.doubt] if table.doubt and not options.names else []
+    if table.doubt and not options.names:
+        whole.doubts.append(table.doubt)
     whole.notes.append(f"{path}: one long table, told apart by {listing(names[c] for c in columns) or 'its blocks'}")
     if not columns:
         return _by_blocks(whole, table, options)
-    keys, codes = [""], np.zeros(len(whole.values), int)
-    for column in columns:
+    # Each row's trajectory is a code, which is its key's place. Each further column splits the trajectories again.
+    keys, codes = _labels(whole, columns[0], table.decimal)
+    for column in columns[1:]:
         labels, own = _labels(whole, column, table.decimal)
-        pairs, codes = coded(codes * len(labels) + own) if len(keys) > 1 else (list(range(len(labels))), own)
-        keys = [
-            f"{keys[int(pair) // len(labels)]}, {labels[int(pair) % len(labels)]}".removeprefix(", ") for pair in pairs
-        ]
+        pairs, codes = coded(codes * len(labels) + own)
+        places = [divmod(int(pair), len(labels)) for pair in pairs]
+        keys = [f"{keys[key]}, {labels[label]}" for key, label in places]
     whole.keys, whole.lengths = keys, np.bincount(codes)
     if np.any(np.diff(codes) < 0):
         whole.take(np.argsort(codes, kind="stable"), whole.lengths)
@@ -144,11 +147,7 @@ def _labels(whole: Collection, column: int, decimal: str) -> tuple[list[str], np
 def _by_blocks(whole: Collection, table: Table, options: Options) -> Collection:
     """The time starts again just where an empty line, a comment or the header interrupts the rows."""
     names = column_names(whole.names, whole.values.shape[1], options, table.path)
-    time = (
-        pick_column(names, options.time_column, table.path, "--time-column")
-        if options.time_column
-        else time_by_name(names)
-    )
+    time = named_time(names, options, table.path)
     restarts = 1 + np.flatnonzero(np.diff(whole.values[:, time or 0]) < 0)
     if len(restarts) == 0 or np.any(np.diff(np.asarray(whole.lines))[restarts - 1] == 1):
         raise _needs_a_column(table)

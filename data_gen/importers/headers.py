@@ -14,7 +14,7 @@ def commented_names(line: str, separator: str | None, width: int) -> list[str] |
     text = line.strip(BLANKS).lstrip("#%!/").strip()
     spaced = re.split(r"\s{2,}|\t", text)
     for cells in (trimmed(split(text, separator)), spaced, split(text, ","), _long_names(spaced)):
-        if len(cells) == width > 1 and not any(map(is_number, cells)):
+        if width > 1 and len(cells) == width and not any(map(is_number, cells)):
             return cells
     return None
 
@@ -38,7 +38,8 @@ def probe_names(comments: list[str], first_row: str, field: str) -> list[str] | 
     probes = re.findall(r"\([^()]*\)|\S+", first_row)[1:]
     names = ["Time"]
     for index, probe in enumerate(probes):
-        stem, count = field if len(probes) == 1 else f"{field}{index}", len(probe.strip("()").split())
+        stem = field if len(probes) == 1 else f"{field}{index}"
+        count = len(probe.strip("()").split())
         parts = COMPONENTS[count].split() if count in COMPONENTS else range(count)
         names += [stem] if count == 1 else [f"{stem}_{part}" for part in parts]
     return names

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError
-from data_gen.importers.roles import column_names, find_roles, time_by_name
+from data_gen.importers.roles import column_names, find_roles, named_time
 from data_gen.importers.series import Collection, Options, pick_column
 from data_gen.importers.whole import coded
 
@@ -15,16 +16,16 @@ def name_column(collection: Collection, options: Options) -> int | None:
     names = column_names(collection.names, collection.values.shape[1], options, collection.source(0))
     if options.name_column:
         return pick_column(names, options.name_column, collection.source(0), "--name-column")
-    time = (
-        pick_column(names, options.time_column, collection.source(0), "--time-column")
-        if options.time_column
-        else time_by_name(names)
-    )
-    times = collection.values[: collection.lengths[0], time or 0].tolist()
-    if time is None or 2 * len(set(times)) > len(times):
+    time = named_time(names, options, collection.source(0))
+    if time is None:
         return None
-    words = {column: cells[: len(times)] for column, cells in collection.texts.items() if column in collection.labels}
-    return next((c for c, cells in words.items() if len(set(zip(times, cells, strict=True))) == len(times)), None)
+    times = collection.values[: collection.lengths[0], time].tolist()
+    if 2 * len(set(times)) > len(times):  # most times have only one row
+        return None
+    for column, cells in collection.texts.items():
+        if column in collection.labels and len(set(zip(times, cells, strict=False))) == len(times):
+            return column
+    return None
 
 
 def pivoted(collection: Collection, column: int, options: Options) -> tuple[Collection, Options]:
@@ -32,16 +33,17 @@ def pivoted(collection: Collection, column: int, options: Options) -> tuple[Coll
     roles = find_roles(collection, replace(options, columns=()))
     if roles.time is None:
         raise InputError("a melted table needs a column of times. Name it with --time-column, and leave out --times.")
-    for row, fault in sorted(collection.faults[c] for c in (roles.time, *roles.states) if c in collection.faults):
-        raise collection.complaint(row, fault, "Correct that cell.")
+    if first_fault := collection.first_fault([roles.time, *roles.states]):
+        raise collection.complaint(*first_fault, "Correct that cell.")
     quantities, which = coded(collection.texts[column])
     owner = np.repeat(np.arange(len(collection)), collection.lengths)
     order = np.lexsort((which, collection.values[:, roles.time], owner))
     times, count = collection.values[order, roles.time], len(quantities)
     firsts = np.flatnonzero(np.append(True, (np.diff(times) != 0) | (np.diff(owner[order]) != 0)))
     sizes = np.diff(firsts, append=len(order))
-    is_wrong = np.repeat(sizes != count, sizes) | (which[order] != np.arange(len(order)) - np.repeat(firsts, sizes))
-    for place in np.flatnonzero(is_wrong)[:1]:
+    place_in_time = np.arange(len(order)) - np.repeat(firsts, sizes)  # sorted, a time's rows are quantity 0, 1, ...
+    is_wrong = np.repeat(sizes != count, sizes) | (which[order] != place_in_time)
+    if (place := first_true(is_wrong)) is not None:
         fault = (
             f": the time {times[place]:.10g} does not have one row for each of the {count} values of "
             f"'{roles.names[column]}'"

@@ -35,18 +35,20 @@ def store_arrays(
         collection.take(np.flatnonzero(~np.isnan(times)), (~np.isnan(times)).sum(axis=1))
     if inputs is not None:
         collection.inputs = np.asarray(inputs[:, None] if inputs.ndim == 1 else inputs, float)
-    names, own = ([] if given is None else list(map(str, given)) for given in (state_names, input_names))
+    options = Options(names=_as_texts(state_names), input_names=_as_texts(input_names))
     try:
-        header, splits, _ = assemble(collection, Options(names=names, input_names=own))
+        header, splits, _ = assemble(collection, options)
     except InputError as error:
         raise InputError(_in_keywords(str(error))) from None
-    path = (
-        make_folder(cache, "data_dir=DIR")
-        / f"arrays-{fingerprint(header.origin, header.input_names, header.state_names)[:16]}.h5"
-    )
+    key = fingerprint(header.origin, header.input_names, header.state_names)[:16]
+    path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
     if not path.exists():
         write_dataset(path, header, {name: [block] for name, block in splits.items()})
     return path
+
+
+def _as_texts(names: Sequence[str] | None) -> list[str]:
+    return [] if names is None else [str(name) for name in names]
 
 
 def _in_keywords(message: str) -> str:

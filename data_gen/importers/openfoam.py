@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, listing, readable
 from data_gen.importers.text import is_number
 
@@ -23,7 +24,7 @@ def time_folders(path: Path) -> list[Path]:
         found = [folder for folder in path.glob(pattern) if is_number(folder.name) and _file(folder, "T")]
         if later := [folder for folder in found if float(folder.name) > 0]:
             later.sort(key=lambda folder: (float(folder.name), folder))
-            return later[:: -(-len(later) // MOST_FOLDERS)]
+            return later[:: divide_up(len(later), MOST_FOLDERS)]
     if _file(path / "0", "T"):
         return [path / "0"]
     raise InputError(f"{path} is no OpenFOAM case or time folder: it has no field T. Check the path.")
@@ -31,7 +32,10 @@ def time_folders(path: Path) -> list[Path]:
 
 def read_cells(folder: Path, names: Sequence[str]) -> np.ndarray:
     """(cell, name). A species without a file takes Ydefault, as it does in OpenFOAM."""
-    files = {name: _file(folder, name) or (None if name in ("T", "p") else _file(folder, "Ydefault")) for name in names}
+    files = {name: _file(folder, name) for name in names}
+    for name in names:
+        if files[name] is None and name not in ("T", "p"):
+            files[name] = _file(folder, "Ydefault")
     if missing := [name for name, file in files.items() if file is None]:
         raise InputError(f"{folder} has no field {listing(missing)}. Check that the case has this mechanism's species.")
     fields = [_inner_values(file) for file in files.values() if file]
@@ -49,19 +53,22 @@ def _file(folder: Path, name: str) -> Path | None:
 
 def _inner_values(path: Path) -> np.ndarray:
     with readable(path):
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        opener = gzip.open if path.suffix == ".gz" else open
+        with opener(path, "rb") as file:
             content = file.read(MAX_FIELD_BYTES + 1)
         if len(content) > MAX_FIELD_BYTES:
             raise InputError(f"{path} is larger than {MAX_FIELD_BYTES:,} bytes. Give one processor's folder.")
         inside = _INSIDE.search(content)
         if inside is None:
             raise ValueError("it has no internalField of scalars")
-        if inside[1]:
-            return np.array([float(inside[1])])
-        header, body, count = content[: inside.start()], content[inside.end() :], int(inside[2])
-        if inside[3] == b"{":  # one value, so many times
+        uniform, length, bracket = inside.groups()
+        if uniform:
+            return np.array([float(uniform)])
+        header, body, count = content[: inside.start()], content[inside.end() :], int(length)
+        if bracket == b"{":  # one value, so many times
             return np.array([float(body[: body.index(b"}")])])
         if re.search(rb"format\s+binary", header):
-            order, size = ">" if b"MSB" in header else "<", 4 if b"scalar=32" in header else 8
+            order = ">" if b"MSB" in header else "<"
+            size = 4 if b"scalar=32" in header else 8
             return np.frombuffer(body, f"{order}f{size}", count).astype(float)
         return np.array(body[: body.index(b")")].split(), float).reshape(count)

@@ -48,27 +48,25 @@ def read_inputs(spec: str, options: Options) -> GivenInputs:
     if column is None and whole.labels and len(set(whole.texts[whole.labels[0]])) == len(whole.values):
         column = whole.labels[0]
     index = row_numbers(whole, table.names)
-    is_input = (
-        options.match
-        and column is not None
-        and column not in whole.faults
-        and named_like([names[column]], LABEL_NAMES) is None
-    )
-    without = {*index, *([] if column is None or is_input else [column])}
-    return GivenInputs(
-        spec,
-        numbers_of(whole, sorted(without)),
-        table.names and [name for place, name in enumerate(whole.names or []) if place not in without],
-        None if column is None or options.match == "order" else whole.texts[column].tolist(),
-        [f"{value:.0f}" for value in whole.values[:, index[0]]] if index and not options.match else None,
-    )
+    row_numbered = set(index)
+    # A column of numbers that --match names, such as k, pairs the rows and is an input too.
+    is_input = column is not None and column not in whole.faults and named_like([names[column]], LABEL_NAMES) is None
+    without = row_numbered if column is None or (options.match and is_input) else row_numbered | {column}
+    given = GivenInputs(spec, numbers_of(whole, sorted(without)))
+    if table.names:
+        given = replace(given, names=[name for place, name in enumerate(whole.names or []) if place not in without])
+    if column is not None and options.match != "order":
+        given = replace(given, labels=whole.texts[column].tolist())
+    if index and not options.match:
+        given = replace(given, index=[f"{value:.0f}" for value in whole.values[:, index[0]]])
+    return given
 
 
 def attach_inputs(collection: Collection, given: GivenInputs, options: Options) -> None:
     values, count = given.values, len(collection)
     if values.ndim == 1:
         values = values[:, None]
-    elif len(values) != count == values.shape[-1] and not given.names:
+    elif len(values) != count and values.shape[-1] == count and not given.names:
         values = values.T
     order, how = None, "by name"
     if given.labels is not None:
@@ -79,7 +77,8 @@ def attach_inputs(collection: Collection, given: GivenInputs, options: Options) 
         how = "in order"
         if options.match != "order":
             _check_order(collection, given, values)
-    collection.inputs, collection.input_names = values if order is None else values[order], given.names
+    collection.inputs = values if order is None else values[order]
+    collection.input_names = given.names
     collection.notes.append(f"{given.source}: its rows are matched to the trajectories {how}")
 
 
@@ -91,20 +90,17 @@ def _matched(collection: Collection, labels: list[str], source: str, strict: boo
             f"{source} names the trajectory '{twice}' twice. Give each one row, or --match COLUMN or order."
         )
     if collection.keys is None:  # an array's trajectories have only their places, counted from 0 or 1
-        ranked = sorted(range(len(labels)), key=lambda row: natural_order(labels[row]))
-        numbers = [
-            view
-            for view in _number_views(labels)
-            if sorted(view) in (list(range(len(labels))), list(range(1, len(labels) + 1)))
-        ]
-        if numbers or ranked == list(range(len(labels))) or not strict:
-            return np.argsort(numbers[0]).tolist() if numbers else None
+        from_zero, from_one = list(range(len(labels))), list(range(1, len(labels) + 1))
+        for view in _number_views(labels):
+            if sorted(view) in (from_zero, from_one):
+                return np.argsort(view).tolist()
+        if labels == sorted(labels, key=natural_order) or not strict:
+            return None
         raise InputError(
             f"the trajectories have no names to match with those of {source}. If its rows are in their order, add "
             "--match order."
         )
-    missing = collection.keys[0]
-    most = 0
+    missing, most = collection.keys[0], 0  # for the message: a name that the best reading lacks, and its matches
     for views in (_text_views, _number_views):
         for rows in ({label: row for row, label in enumerate(view)} for view in views(labels)):
             for keys in views(collection.keys):
@@ -134,15 +130,15 @@ def _text_views(names: Sequence[str]) -> list[list[Any]]:
 def _number_views(names: Sequence[str]) -> list[list[Any]]:
     """The one number in which the names differ, such as 3 in runs/run3.csv."""
     plain = [number(name, ".") for name in names]
-    found = (
-        [[value] for value in plain]
-        if None not in plain
-        else [list(map(float, _DIGITS.findall(name))) for name in names]
-    )
+    found: list[list[Any]] = [[value] for value in plain]
+    if None in plain:
+        found = [[float(digits) for digits in _DIGITS.findall(name)] for name in names]
     if len(set(map(len, found))) != 1:
         return []
     varying = {view for view in zip(*found, strict=True) if len(set(view)) > 1}
-    return [list(view) for view in varying if len(varying) == 1 and len(set(view)) == len(view)]
+    if len(varying) != 1:
+        return []
+    return [list(view) for view in varying if len(set(view)) == len(view)]
 
 
 def _check_order(collection: Collection, given: GivenInputs, values: np.ndarray) -> None:

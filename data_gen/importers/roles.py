@@ -28,8 +28,8 @@ class Roles:
 def column_names(found: list[str] | None, width: int, options: Options, source: object) -> list[str]:
     if options.names and len(options.names) != width:
         raise InputError(f"--names gives {len(options.names)} names, but {source} has {width} columns. Name them all.")
-    given = list(options.names) or found
-    return [(given[index] if given else "") or f"x{index}" for index in range(width)]
+    given = list(options.names) or found or [""] * width
+    return [given[index] or f"x{index}" for index in range(width)]
 
 
 def check_options(first: Collection, options: Options) -> None:
@@ -70,9 +70,17 @@ def row_numbers(collection: Collection, names: list[str] | None) -> list[int]:
 
 def time_by_name(names: list[str]) -> int | None:
     for pattern in _TIME_NAMES:
-        if len(found := [index for index, name in enumerate(names) if pattern.fullmatch(name)]) == 1:
+        found = [index for index, name in enumerate(names) if pattern.fullmatch(name)]
+        if len(found) == 1:
             return found[0]
     return None
+
+
+def named_time(names: list[str], options: Options, source: object) -> int | None:
+    """The column that the options name as the time, or else the one whose name says so."""
+    if options.time_column:
+        return pick_column(names, options.time_column, source, "--time-column")
+    return time_by_name(names)
 
 
 def find_time(collection: Collection, options: Options, names: list[str]) -> int | None:
@@ -109,8 +117,8 @@ def _first_as_time(collection: Collection, names: list[str]) -> int:
     if not _is_shared(collection, first):
         collection.doubts.append(
             f"the first quantity of {collection.source(0)} is taken for time, though it has no name and differs "
-            "between "
-            f"the trajectories. If the files hold no times, give --times; --time-column {first} confirms the guess."
+            f"between the trajectories. "
+            f"If the files hold no times, give --times; --time-column {first} confirms the guess."
         )
     return first
 

@@ -1,7 +1,7 @@
 """What every importer produces, and the options that they share."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -56,9 +56,7 @@ class Collection:
     keys: Sequence[str] | None = None  # what the trajectories are called: their files' paths, or their labels
     lines: np.ndarray | None = None  # of each row in its text file
     names: list[str] | None = None
-    faults: dict[int, tuple[int, str]] = field(
-        default_factory=dict
-    )  # by column: a row, and what is wrong with its cell
+    faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # by column: a row, and what is wrong there
     labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
     texts: dict[int, np.ndarray] = field(default_factory=dict)  # the cells of those columns
     times: np.ndarray | None = None  # (T,) or (N, T)
@@ -87,6 +85,10 @@ class Collection:
     def name_of(self, index: int) -> str:
         return f"trajectory {index}" if self.keys is None else f"trajectory '{self.keys[index]}'"
 
+    def first_fault(self, columns: Iterable[int | None]) -> tuple[int, str] | None:
+        """The first row with a cell in these columns that is no number, and what is wrong with it."""
+        return min((self.faults[column] for column in columns if column in self.faults), default=None)
+
     def complaint(self, row: int, fault: str, remedy: str) -> InputError:
         """It names the file, the line and the trajectory."""
         index = int(np.searchsorted(np.cumsum(self.lengths), row, side="right"))
@@ -113,8 +115,7 @@ def joined(parts: Sequence[Collection]) -> Collection:
     faults: dict[int, tuple[int, str]] = {}
     rows = 0
     for part in parts:
-        layouts = [(c.names, c.values.shape[1], c.inputs is None or c.inputs.shape[1:]) for c in (first, part)]
-        if layouts[0] != layouts[1] or part.splits or (part.times is None) != (first.times is None):
+        if _layout(part) != _layout(first) or part.splits:
             raise InputError(
                 f"{part.source(0)} and {first.source(0)} differ in their columns, times or inputs, "
                 "or have splits of their own. Import them apart."
@@ -142,6 +143,12 @@ def joined(parts: Sequence[Collection]) -> Collection:
         times=_joined_times(parts),
         notes=[note for part in parts[:3] for note in part.notes],
     )
+
+
+def _layout(part: Collection) -> tuple[Any, ...]:
+    """What sources must share to be joined."""
+    inputs = None if part.inputs is None else part.inputs.shape[1:]
+    return part.names, part.values.shape[1], inputs, part.times is None
 
 
 def _joined_times(parts: Sequence[Collection]) -> np.ndarray | None:

@@ -34,10 +34,13 @@ def read_sources(sources: Sequence[Path], options: Options) -> Collection:
         raise InputError("--match pairs the rows of --inputs with the trajectories. Give both, or neither.")
     if options.name_pattern and len(runs) > 1:
         inputs_from_names(list(runs), options.name_pattern)
-    own = set(list_arrays(files[0])) if kinds == {True} else set()
-    is_own = {name.strip(" /") for name in (options.inputs or "").split(",")} <= own
-    given = read_inputs(options.inputs, options) if options.inputs and not is_own else None
-    collection = _from_arrays(runs, options) if kinds == {True} else _from_tables(runs, files, options)
+    are_arrays = kinds == {True}
+    given = None
+    if options.inputs:
+        named = {name.strip(" /") for name in options.inputs.split(",")}
+        if not (are_arrays and named.issubset(list_arrays(files[0]))):  # or else they are read with the states
+            given = read_inputs(options.inputs, options)
+    collection = _from_arrays(runs, options) if are_arrays else _from_tables(runs, files, options)
     if given:
         attach_inputs(collection, given, options)
     if options.name_pattern:
@@ -84,7 +87,8 @@ def _from_arrays(runs: dict[str, list[Path]], options: Options) -> Collection:
             parts.append(read_array_file(file, options, among_many=len(runs) >= MIN_TRAJECTORIES))
         else:
             parts.append(read_codes(file))
-            parts[-1].times = read_times(options.times, options.dialect) if options.times else parts[-1].times
+            if options.times:
+                parts[-1].times = read_times(options.times, options.dialect)
         if len(parts) == 1:
             check_options(parts[0], options)
     return joined(parts)

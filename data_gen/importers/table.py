@@ -5,7 +5,7 @@ import logging
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ HEAD_LINES = 200  # from which the layout is worked out
 BLOCK_CELLS = 200_000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])")
 _MISSING = re.compile(r"|\?|n/?a|null|none|missing|#.*", re.IGNORECASE)
+_WITH_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a decimal comma, or thousands
 
 
@@ -63,23 +64,19 @@ class Table:
         self.path, self.file, self.start, self.has_vectors = path, path, start, False
         self.doubt: str | None = None
         if path.suffix.lower() in converted.SUFFIXES:
-            self._scratch, dialect = tempfile.TemporaryDirectory(), Dialect("utf-8", dialect.decimal, dialect.sheet)
+            self._scratch = tempfile.TemporaryDirectory()
+            dialect = replace(dialect, encoding="utf-8")
             self.file = Path(self._scratch.name, "table.csv")
             converted.write_as_csv(path, dialect.sheet, self.file)
         elif dialect.sheet:
             raise InputError(f"--sheet means nothing for {path}, which is no Excel workbook. Leave it out.")
         known = dialect.encoding or detect_encoding(self.file)
         self.encoding = known or "latin-1"  # numbers are the same in every code page; names are checked below
-        head = list(itertools.islice(self._lines(), HEAD_LINES))
-        body = [(at, line) for at, line in head if not is_comment(line)]
-        if len(head) == HEAD_LINES and len(body) < 20:  # a long preamble of comments
-            body = list(
-                itertools.islice(((at, line) for at, line in self._lines() if not is_comment(line)), HEAD_LINES)
-            )
-            head = list(itertools.takewhile(lambda item: not body or item[0] <= body[-1][0], self._lines()))
-        with_vectors = body[0][1] if body else ""
-        if VECTOR.search(with_vectors) and all(map(is_number, unbracketed(with_vectors).split())):
-            self.has_vectors, body = True, [(at, unbracketed(line)) for at, line in body]
+        head, body = self._head()
+        first_text = body[0][1] if body else ""
+        if VECTOR.search(first_text) and all(map(is_number, unbracketed(first_text).split())):
+            self.has_vectors = True
+            body = [(at, unbracketed(line)) for at, line in body]
         body = _first_table(body)
         self.separator = self._separator([line for _, line in body])
         rows = [(at, trimmed(split(line, self.separator))) for at, line in body]
@@ -87,18 +84,31 @@ class Table:
         self.first_line, self.names, self.width = self._find_start(rows, head)
         self.above = [line for at, line in head if at < self.first_line]
         self.first_row = dict(head)[self.first_line]
-        if (
-            self.names is None
-            and (names := probe_names(self.above, self.first_row, path.stem))
-            and len(names) == self.width
-        ):
-            self.names, self.doubt = names, None
+        if self.names is None:
+            names = probe_names(self.above, self.first_row, path.stem)
+            if names and len(names) == self.width:
+                self.names, self.doubt = names, None
         if not known and not "".join(self.names or []).isascii():
             name = next(name for name in self.names or [] if not name.isascii())
             raise InputError(
                 f"{path} is in a legacy code page, so the column name {name!r} is a guess. "
                 "Name the code page, as in --encoding cp1252, or save the file as UTF-8."
             )
+
+    def _head(self) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+        """The first lines with their numbers, and those of them that are no comments."""
+        head = list(itertools.islice(self._lines(), HEAD_LINES))
+        body = [(at, line) for at, line in head if not is_comment(line)]
+        if len(head) < HEAD_LINES or len(body) >= 20:
+            return head, body
+        head, body = [], []  # there is a long preamble of comments
+        for at, line in self._lines():
+            head.append((at, line))
+            if not is_comment(line):
+                body.append((at, line))
+            if len(body) == HEAD_LINES:
+                break
+        return head, body
 
     def chunks(self) -> Iterator[tuple[int, list[str]]]:
         """The lines from the first row on."""
@@ -137,9 +147,10 @@ class Table:
             yield at, cells[: self.width]
 
     def _check_comment(self, at: int, line: str, cells: list[str]) -> None:
-        if len(cells) == self.width > 1 and all(map(is_number, cells[1:])):
+        if self.width > 1 and len(cells) == self.width and all(map(is_number, cells[1:])):
             log.warning("%s line %d looks like a row, but starts as a comment and is skipped.", self.path, at)
-        header, words = self.above[-1].split() if self.names and self.above else [], line.split()
+        header = self.above[-1].split() if self.names and self.above else []
+        words = line.split()
         if len(words) > 2 and words != header and words[:2] == header[:2]:
             raise AnotherTable(self.path, at)
 
@@ -165,12 +176,11 @@ class Table:
 
     def fault(self, column: int, cell: str) -> str:
         """What follows the file and the line in a message."""
-        how = f" when read with '{self.decimal}' as the decimal mark and no thousands separator" * bool(
-            re.search(r"\d", cell)
-        )
-        return (
-            f", column {repr(self.names[column]) if self.names else column}: {cell[:40]!r} is not a finite number{how}"
-        )
+        name = repr(self.names[column]) if self.names else column
+        fault = f", column {name}: {cell[:40]!r} is not a finite number"
+        if re.search(r"\d", cell):
+            fault += f" when read with '{self.decimal}' as the decimal mark and no thousands separator"
+        return fault
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         chunks = read_chunks(self.file, self.encoding, self.path, self.start, size=1 << 16)
@@ -191,11 +201,7 @@ class Table:
             return ","
         # In a single column with a single name, a comma is a decimal comma.
         one_name = not any(mark in lines[0] for mark in ",;\t") and not is_number(lines[0].strip())
-        if (
-            best == ","
-            and one_name
-            and all(re.fullmatch(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?", line.strip()) for line in lines[1:])
-        ):
+        if best == "," and one_name and all(_WITH_COMMA.fullmatch(line.strip()) for line in lines[1:]):
             return ";"
         # Cells that are split by tabs may be padded with more tabs.
         if best == "\t" and any("\t\t" in line.strip() for line in sample):
@@ -217,14 +223,16 @@ class Table:
         self, rows: list[tuple[int, list[str]]], head: list[tuple[int, str]]
     ) -> tuple[int, list[str] | None, int]:
         """The first line of data, the names above it, and the number of columns."""
-        numeric = [index for index, (_, row) in enumerate(rows) if _is_data(row, rows[-1][1])]
-        if not numeric:
+        cells = [row for _, row in rows]
+        first = next((index for index, row in enumerate(cells) if _is_data(row, cells[-1])), None)
+        if first is None:
             raise NoRows(f"{self.path} holds no rows of numbers. Check the file, and save it as CSV.")
-        width, last = len(rows[numeric[0]][1]), rows[-1][1]
-        while numeric[0] > 1 and _has_gaps(rows[numeric[0] - 1][1], last) and len(rows[numeric[0] - 2][1]) >= len(last):
-            numeric[0], width = numeric[0] - 1, len(last)
-        first_line = rows[numeric[0]][0]
-        above = [(at, row) for at, row in rows[: numeric[0]] if len(row) > 1 or width == 1]
+        width, last = len(cells[first]), cells[-1]
+        # Rows with missing numbers may come before it, as long as a header is left above them.
+        while first > 1 and _has_gaps(cells[first - 1], last) and len(cells[first - 2]) >= len(last):
+            first, width = first - 1, len(last)
+        first_line = rows[first][0]
+        above = [(at, row) for at, row in rows[:first] if len(row) > 1 or width == 1]
         if above and self.separator and len(above[-1][1]) == len(split(dict(head)[first_line], self.separator)):
             width = len(above[-1][1])  # the first row's last cells are empty
         fitting = [(at, row) for at, row in above if len(row) == width]
@@ -244,8 +252,8 @@ class Table:
                 f"{width} values. "
                 "Give every column a name, or start that line with # if it is a title and no header."
             )
-        for line in [line for at, line in head if at < first_line][-1:]:
-            if names := commented_names(line, self.separator, width):
+        if lines_above := [line for at, line in head if at < first_line]:
+            if names := commented_names(lines_above[-1], self.separator, width):
                 return first_line, names, width
             self.doubt = f"the line above the numbers in {self.path} does not name {width} columns. --names names them."
         return first_line, None, width
@@ -261,11 +269,9 @@ def _is_data(row: list[str], last: list[str]) -> bool:
     marks = [is_number(cell) for cell in row[:1000]]
     if not any(marks):
         return False
-    return (
-        all(marks)
-        or marks == [is_number(cell) for cell in last[:1000]]
-        or (len(row) == len(last) and 2 * sum(marks) >= len(marks))
-    )
+    is_like_last = marks == [is_number(cell) for cell in last[:1000]]
+    is_mostly_numbers = len(row) == len(last) and 2 * sum(marks) >= len(marks)
+    return all(marks) or is_like_last or is_mostly_numbers
 
 
 def _has_gaps(row: list[str], last: list[str]) -> bool:

@@ -28,8 +28,10 @@ def read_chunks(
                     at = first + text.count("\n")
                     raise InputError(f"{shown} line {at} is longer than {MAX_LINE:,} characters. Use .npy or HDF5.")
                 text += rest
-                for _ in range(MOST_WRAPS * ('"' in text)):  # a chunk does not end inside a quoted cell
-                    text += stream.readline(MAX_LINE) if text.count('"') % 2 else ""
+                for _ in range(MOST_WRAPS):  # a chunk does not end inside a quoted cell
+                    if not _has_open_quote(text):
+                        break
+                    text += stream.readline(MAX_LINE)
                 if "\0" in text:
                     raise InputError(f"{shown} is not a text table. Save it as CSV, .npy, .npz, .mat or HDF5.")
                 lines = text.removesuffix("\n").split("\n")
@@ -46,15 +48,19 @@ def records(first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
     index = 0
     while index < len(lines):
         line, count = lines[index], 1
-        if line.count('"') % 2 and _OPEN_CELL.search(line):
-            closing = (
-                n for n, later in enumerate(lines[index + 1 : index + 1 + MOST_WRAPS], 2) if later.count('"') % 2
-            )
-            count = next(closing, 1)
-            line = " ".join(part.strip() for part in lines[index : index + count]) if count > 1 else line
+        if _has_open_quote(line) and _OPEN_CELL.search(line):
+            for further, later in enumerate(lines[index + 1 : index + 1 + MOST_WRAPS], start=1):
+                if _has_open_quote(later):  # which closes the cell
+                    count = 1 + further
+                    line = " ".join(part.strip() for part in lines[index : index + count])
+                    break
         if line.strip(BLANKS + ',;|"'):
             yield first + index, line
         index += count
+
+
+def _has_open_quote(text: str) -> bool:
+    return '"' in text and text.count('"') % 2 == 1
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -73,7 +79,8 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def number(cell: str, decimal: str) -> float | None:
     """Also reads Fortran's 1.0D-03 and 1.0-100, and the typographic minus."""
-    if "_" in cell or ("." if decimal == "," else ",") in cell:
+    other_mark = "." if decimal == "," else ","
+    if "_" in cell or other_mark in cell:
         return None
     cell = cell.replace(",", ".")
     try:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, joined
 from data_gen.importers.table import AnotherTable, Dialect, NoRows, Rows, Table, is_comment, unbracketed
@@ -59,7 +60,8 @@ def side_by_side(left: Collection, right: Collection) -> Collection:
                 f"several tables make one trajectory, but that at {where} has other values of '{name}' than the first. "
                 "Give them the same times, and their other columns different names."
             )
-    new = {old: len(ours) + index for index, old in enumerate(i for i, name in enumerate(theirs) if name not in ours)}
+    added = [column for column, name in enumerate(theirs) if name not in ours]
+    new = {old: len(ours) + index for index, old in enumerate(added)}  # where each added column goes
     for column, (row, fault) in right.faults.items():
         if column in new and column not in right.labels:
             raise right.complaint(row, fault, "Correct that cell.")
@@ -76,7 +78,7 @@ def read_like(path: Path, model: Table) -> Collection | None:
     if model.file != model.path or path.suffix != model.path.suffix or model.encoding == "latin-1":
         return None
     table, count = copy.copy(model), model.first_line - 1
-    table.path = table.file = path
+    table.path, table.file = path, path
     with suppress(InputError):
         chunks = list(itertools.islice(read_chunks(path, model.encoding, path), 2))
         lines = chunks[0][1] if len(chunks) == 1 else []
@@ -90,8 +92,10 @@ def read_like(path: Path, model: Table) -> Collection | None:
 
 
 def _one_table(table: Table, labels: Sequence[int]) -> tuple[Collection, AnotherTable | None]:
-    parts, texts, previous, count = [], _text_columns(table, labels), table.first_line - 1, 0
-    more = None
+    """With where the next table in the file starts, if there is one."""
+    texts = _text_columns(table, labels)
+    previous, count = table.first_line - 1, 0  # the line of the last row, and how many rows there are
+    parts, more = [], None
     for first, lines in table.chunks():
         if (part := _clean(table, first, lines, texts)) is None:
             rows = Rows([], [])
@@ -120,7 +124,8 @@ def _text_columns(table: Table, labels: Sequence[int]) -> list[int]:
 
 def _part(table: Table, values: np.ndarray, lines: np.ndarray, texts: dict, faults: dict) -> Collection:
     name = str(table.path)
-    return Collection(values, np.array([len(values)]), lambda index: name, None, lines, table.names, faults, [], texts)
+    lengths = np.array([len(values)])
+    return Collection(values, lengths, lambda index: name, lines=lines, names=table.names, faults=faults, texts=texts)
 
 
 def _finished(table: Table, parts: list[Collection], labels: Sequence[int]) -> Collection:
@@ -142,29 +147,21 @@ def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Coll
         if texts or table.separator == "," or any("." in line for line in lines):
             return None
         lines = [line.replace(",", ".") for line in lines]
-    trailing = bool(table.separator and lines and len(split(lines[0], table.separator)) == table.width + 1)
-    kinds = [object if column in texts or column == table.width else float for column in range(table.width + trailing)]
-    if float not in kinds:
-        return None
-    dtype = [(str(column), kind) for column, kind in enumerate(kinds)] if object in kinds else float
-    try:
-        with warnings.catch_warnings(action="error"):
-            parsed = np.loadtxt(lines, dtype, comments=None, delimiter=table.separator, quotechar='"', ndmin=2)
-    except (ValueError, UserWarning):
+    parsed = _parsed(table, lines, texts)
+    if parsed is None:
         return None
     numbers = first + np.arange(len(lines))
     if len(parsed) < len(lines):
         numbers = numbers[[bool(line.strip()) for line in lines]]
-    if len(numbers) != len(parsed) or (
-        trailing and any(cell.strip() for cell in set(parsed[str(table.width)].ravel()))
-    ):
-        return None
-    values, cells_of, faults = parsed if dtype is float else np.zeros((len(parsed), table.width)), {}, {}
-    for column in range(table.width if dtype is not float else 0):
-        if column not in texts:
+    values = parsed
+    if parsed.dtype.names:
+        values = np.zeros((len(parsed), table.width))
+        for column in set(range(table.width)) - set(texts):
             values[:, column] = parsed[str(column)].ravel()
-    if values.shape[1] != table.width or not np.isfinite(values).all():
+    if len(numbers) != len(parsed) or values.shape[1] != table.width or not np.isfinite(values).all():
         return None
+
+    cells_of, faults = {}, {}
     for column in texts:
         distinct, codes = coded(parsed[str(column)].ravel())
         distinct = [cell.strip(BLANKS) for cell in distinct]
@@ -172,9 +169,28 @@ def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Coll
             return None
         cells_of[column] = np.array(distinct, object)[codes]
         values[:, column] = np.array([number(cell, table.decimal) for cell in distinct], float)[codes]
-        for row in np.flatnonzero(~np.isfinite(values[:, column]))[:1].tolist():
+        if (row := first_true(~np.isfinite(values[:, column]))) is not None:
             faults[column] = (row, table.fault(column, cells_of[column][row]))
     return _part(table, values, numbers, cells_of, faults)
+
+
+def _parsed(table: Table, lines: list[str], texts: list[int]) -> np.ndarray | None:
+    """By NumPy: plain numbers, or with any text, records whose fields are "0", "1" and so on. None if it cannot."""
+    kinds = [object if column in texts else float for column in range(table.width)]
+    if float not in kinds:
+        return None
+    ends_with_separator = table.separator and lines and len(split(lines[0], table.separator)) == table.width + 1
+    if ends_with_separator:
+        kinds.append(object)
+    dtype = [(str(column), kind) for column, kind in enumerate(kinds)] if object in kinds else float
+    try:
+        with warnings.catch_warnings(action="error"):
+            parsed = np.loadtxt(lines, dtype, comments=None, delimiter=table.separator, quotechar='"', ndmin=2)
+    except (ValueError, UserWarning):
+        return None
+    if ends_with_separator and any(cell.strip() for cell in set(parsed[str(table.width)].ravel())):
+        return None
+    return parsed
 
 
 def coded(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -185,6 +201,7 @@ def coded(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def numbers_of(whole: Collection, without: Sequence[int] = ()) -> np.ndarray:
-    for row, fault in sorted(fault for column, fault in whole.faults.items() if column not in without):
+    if first_fault := whole.first_fault(set(whole.faults) - set(without)):
+        row, fault = first_fault
         raise InputError(f"{whole.source(0)} line {np.asarray(whole.lines)[row]}{fault}. Correct that cell.")
     return np.delete(whole.values, list(without), axis=1)

@@ -19,7 +19,7 @@ class LithiumEquation(Equation):
     """
 
     def __init__(self) -> None:
-        super().__init__(traceable_graph(), COUNT, 3, COUNT, 1)
+        super().__init__(traceable_graph(), n_states=COUNT, n_inputs=3, n_differential=COUNT, n_algebraic=1)
         graph, (temperature, density, _) = self.graph, self.cell_inputs
         *fractions, charge = self.variables
         first = [level * (1 / density) for level in self.cell_states]

@@ -11,6 +11,7 @@ BOUND = np.arange(93)
 
 
 def _table() -> np.ndarray:
+    """For each level: its charge, principal number, statistical weight and binding energy."""
     rows = [(0, 2, 2, IONISATION_ENERGY[0]), (0, 2, 6, 3.54387)]
     rows += [(0, n, 2 * n**2, RYDBERG / n**2) for n in range(3, 32)]
     rows += [(1, 1, 1, IONISATION_ENERGY[1])]
@@ -37,6 +38,7 @@ def gaunt_coefficients(n: np.ndarray) -> np.ndarray:
 
 
 def _hydrogenic_strength(n: float, m: float) -> float:
+    """Johnson's f = 32 / (3 sqrt(3) pi) n / (m x)^3 (G0 + G1 / x + G2 / x^2), where x = 1 - (n / m)^2."""
     x = 1 - (n / m) ** 2
     g0, g1, g2 = gaunt_coefficients(np.array([n]))[:, 0]
     return 1.96028 * n / (m * x) ** 3 * (g0 + g1 / x + g2 / x**2)

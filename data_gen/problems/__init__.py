@@ -13,7 +13,8 @@ def builtin_problem(name: str) -> Problem | None:
         return None
     problem = getattr(importlib.import_module(f"{__name__}.{name}"), "problem", None)
     if problem:
-        problem.is_fixed = getattr(problem, "parent", problem).is_fixed = True
+        problem.is_fixed = True
+        problem.solved_problem.is_fixed = True
     return problem
 
 

@@ -80,8 +80,8 @@ class Problem(ABC):
     state_names: list[str]
     grid: Grid | None = None
     is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
-    remedy = "Check the equation there."  # for solutions on which two methods disagree
-    agreement = 1e-3  # beyond which they do
+    agreement = 1e-3  # the most by which the solutions of two methods may differ
+    remedy = "Check the equation there."  # where they differ by more
 
     def __init__(self, name: str, inputs: Bounds, times: ArrayLike, units: Mapping[str, str] | None) -> None:
         self.name, self.units = name, dict(units or {})
@@ -161,6 +161,11 @@ class Problem(ABC):
         return float(self.times[0])
 
     @property
+    def solved_problem(self) -> "Problem":
+        """The one whose equation is solved: itself, unless its states are sums of another's."""
+        return self
+
+    @property
     def corners(self) -> np.ndarray:
         """The lowest inputs, and the highest."""
         return np.reshape(list(self.bounds.values()), (-1, 2)).T
@@ -192,6 +197,10 @@ class Summed(Problem):
     @property
     def start(self) -> float:
         return self.parent.start
+
+    @property
+    def solved_problem(self) -> Problem:
+        return self.parent
 
     def sum(self, states: np.ndarray) -> np.ndarray:
         return states @ self.members

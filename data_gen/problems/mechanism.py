@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
 from data_gen.chemistry.files import File, check_size, read_mechanism, solution
@@ -180,14 +181,14 @@ class Mechanism(CellProblem):
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.parts) + 1  # of the conditions: T, p and any phi
-        moles = self.parts[-1] + inputs[:, 2:count] @ self.parts[:-1]
+        moles = self.parts[-1] + inputs[:, 2:count] @ self.parts[:-1]  # oxidizer + phi fuel, or the whole mixture
         masses = moles * self.weights
         return np.hstack([inputs[:, :2], masses / masses.sum(axis=1, keepdims=True)]), inputs[:, count:]
 
     def check_inputs(self, inputs: np.ndarray) -> None:
         is_impossible = np.hstack([inputs[:, :2] <= 0, inputs[:, 2:] < 0])
-        if is_impossible.any():
-            row, column = np.argwhere(is_impossible)[0]
+        if cell := first_true_cell(is_impossible):
+            row, column = cell
             raise InputError(
                 f"{self.input_names[column]} is {inputs[row, column]:g} in row {row}. Give a positive number."
             )
@@ -223,7 +224,7 @@ class Mechanism(CellProblem):
 
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
         with self._naming(inputs):
-            return self.cells.reactor(1e-6, 1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
+            return self.cells.reactor(rtol=1e-6, atol=1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
         """To check Cantera itself, its reactor that counts moles serves, whose solver iterates and has no matrix."""
@@ -231,9 +232,10 @@ class Mechanism(CellProblem):
             return self.solve_by_library(inputs, times, "cvode"), f"CVODE at rtol {self.tolerances['rtol']:.0e}"
         cell, preconditioned = self.unburnt(inputs), solution(self.text).thermo_model == "ideal-gas"
         try:
-            states = self.cells.reactor(1e-10, 1e-20, preconditioned).at_times(cell, times)
+            states = self.cells.reactor(rtol=1e-10, atol=1e-20, preconditioned=preconditioned).at_times(cell, times)
         except (SolveError, NotImplementedError):  # not every kind of reaction has the derivatives for it
-            preconditioned, states = False, self.cells.reactor(1e-10, 1e-20).at_times(cell, times)
+            preconditioned = False
+            states = self.cells.reactor(rtol=1e-10, atol=1e-20).at_times(cell, times)
         method = "preconditioned CVODE" if preconditioned else "CVODE"
         return self.observed(states), f"{method} at rtol 1e-10"
 
@@ -261,7 +263,7 @@ class AnyMixture(Mechanism):
     def __init__(self, file: File) -> None:
         check_size(file)
         super().__init__(file, mixture=ANY)
-        self.state_names = self.input_names = self.cells.state_names
+        self.state_names, self.input_names = self.cells.state_names, self.cells.state_names
         self.bounds = {}
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -276,7 +278,7 @@ class AnyMixture(Mechanism):
 
 
 def _default_times(end: float) -> np.ndarray:
-    (last,) = set(_range("end", end))
+    last, _ = _range("end", end)
     return np.append(0, np.geomspace(1e-7 * last, last, 199))
 
 

@@ -69,7 +69,9 @@ class ODEProblem(CellProblem):
         self.given_atol = None if atol is None else as_vector(atol, "atol")
         if self.given_atol is not None and len(self.given_atol) not in (1, size):
             raise InputError(f"atol has {len(self.given_atol)} values. Give one, or one for each of the {size} states.")
-        if not ((rtol is None or 0 < rtol < 1) and (self.given_atol is None or self.given_atol.min() > 0)):
+        has_bad_rtol = rtol is not None and not 0 < rtol < 1
+        has_bad_atol = self.given_atol is not None and self.given_atol.min() <= 0
+        if has_bad_rtol or has_bad_atol:
             raise InputError(f"rtol={rtol} and atol={atol!r} must be small positive numbers.")
         if not max_step > 1e-7 * (self.times[-1] - self.times[0]):
             raise InputError(f"max_step={max_step} would take over 1e7 steps. Raise it, or give switch_times.")
@@ -116,8 +118,11 @@ class ODEProblem(CellProblem):
             states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, traced_array(inputs))])
         except NativeUnavailable:
             return None
-        start, expected = Evaluator(graph, states, inputs), np.transpose([self._initial(row) for row in probes])
-        return start if len(states) == len(expected) and np.allclose(start(probes.T), expected, 1e-14, 0) else None
+        start = Evaluator(graph, states, inputs)
+        expected = np.transpose([self._initial(row) for row in probes])
+        if len(states) == len(expected) and np.allclose(start(probes.T), expected, rtol=1e-14, atol=0):
+            return start
+        return None
 
     def definition(self) -> list[Any]:
         # The slope also catches changes that the code does not show, such as a table read from a file.
@@ -141,13 +146,13 @@ class ODEProblem(CellProblem):
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
         """It also stops halfway between the times, where forcing that they do not resolve may show."""
-        other, control = "bdf" if self.resolve_solver(solver) == "lsoda" else "lsoda", self.control
+        solver, control = self.resolve_solver(solver), self.control
+        other = "bdf" if solver == "lsoda" else "lsoda"
         if len(control.stops):
             control = replace(control, stops=np.union1d(control.stops, (control.stops[1:] + control.stops[:-1]) / 2))
-        first = self.compiled_rtol if self.resolve_solver(solver) == "rosenbrock" else control.rtol
-        control = replace(
-            control, rtol=max(min(first / 10, 1e-8), 1e-12), atol=control.atol / 10, max_step=control.max_step / 2
-        )
+        first_rtol = self.compiled_rtol if solver == "rosenbrock" else control.rtol
+        rtol = float(np.clip(first_rtol / 10, 1e-12, 1e-8))
+        control = replace(control, rtol=rtol, atol=control.atol / 10, max_step=control.max_step / 2)
         return self._solve_row(inputs, times, other, control), f"{other.upper()} at rtol {control.rtol:.0e}"
 
     @cached_property
@@ -165,7 +170,7 @@ class ODEProblem(CellProblem):
         """Each state's largest, in the middle of the box. One that stays at zero takes the smallest of the others."""
         system = self.system(self.centre)
         peaks = np.abs(system.initial) if self._pilot is None else np.abs(self._pilot).max(axis=0) / system.scale
-        return np.where(peaks > 0, peaks, min(peaks[peaks > 0], default=1.0))
+        return _without_zeros(peaks)
 
     @cached_property
     def is_forced(self) -> bool:
@@ -175,10 +180,12 @@ class ODEProblem(CellProblem):
     def _control(self, initial: np.ndarray, peaks: np.ndarray) -> Control:
         switches = self.switch_times - self.start
         stops = np.union1d(self.times - self.start, switches) if self.is_forced else switches
-        control = Control(self.tolerances["rtol"], 0.0, stops, switches, self.max_step)
+        control = Control(
+            rtol=self.tolerances["rtol"], atol=0.0, stops=stops, switches=switches, max_step=self.max_step
+        )
         if self.given_atol is not None:
             return replace(control, atol=self.given_atol * np.ones(len(initial)))
-        peaks = np.where(peaks > 0, peaks, min(peaks[peaks > 0], default=1.0))
+        peaks = _without_zeros(peaks)
         sizes = np.where(initial != 0, np.abs(initial), peaks)
         return replace(control, atol=ATOL * sizes, looser=tuple(share * peaks for share in LOOSER_ATOLS))
 
@@ -213,3 +220,8 @@ class ODEProblem(CellProblem):
         raise SolveError(
             f"the solve of {self.name} {self.describe(row)} failed: {cause}. {remedy}, or narrow the input ranges."
         )
+
+
+def _without_zeros(sizes: np.ndarray) -> np.ndarray:
+    """The smallest of the other sizes takes the place of a zero."""
+    return np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))

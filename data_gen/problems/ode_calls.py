@@ -42,15 +42,20 @@ def _real(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(float)
 
 
+def made_up_state(initial: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Near the initial state, with no part zero."""
+    size = np.abs(initial)
+    filled = np.where(size > 0, initial, 0.1 * min(size[size > 0], default=1.0))
+    return filled * rng.uniform(0.8, 1, len(size))
+
+
 def depends_on_time(system: System, times: np.ndarray) -> bool:
     """Tried at and between the times, on a state of which no part is zero, so that no term hides."""
     elapsed, rng = times - system.start, np.random.default_rng(0)
     between = elapsed[:-1] + np.diff(elapsed) * rng.uniform(0.3, 0.7, len(elapsed) - 1)
     if 2 * len(elapsed) > MOST_PROBES:
         return True  # stopping at so many times costs no more than looking
-    size = np.abs(system.initial)
-    filled = np.where(size > 0, system.initial, 0.1 * min(size[size > 0], default=1.0))
-    y = filled * rng.uniform(0.8, 1, len(size))
+    y = made_up_state(system.initial, rng)
     try:
         with np.errstate(all="ignore"):
             slopes = np.array([system.rhs(t, y) for t in (*elapsed, *between)])

@@ -10,6 +10,7 @@ import numpy as np
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.traced_values import Untraceable
 from data_gen.problems.base import Parameters, Probes, disagreement
+from data_gen.problems.ode_calls import made_up_state
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
@@ -87,9 +88,7 @@ class ODECells(Cells):
             time = rng.uniform(problem.start, problem.times[-1])
             with user_code(problem.describe(inputs)), np.errstate(all="ignore"):
                 system = problem.system(inputs)
-            present = np.abs(system.initial[system.initial != 0])
-            y = np.where(system.initial != 0, system.initial, 0.1 * min(present, default=1.0))
-            y *= rng.uniform(0.8, 1, len(y))
+            y = made_up_state(system.initial, rng)
             try:
                 with np.errstate(all="ignore"):
                     expected = system.rhs(time - problem.start, y)

@@ -85,7 +85,7 @@ class PDEProblem(Problem):
     def equation(self, inputs: np.ndarray) -> Semilinear:
         p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None])
         derivative = self.derivative(self.k.copy(), p) if self.derivative else 1.0
-        linear = np.asarray(self.linear(self.k.copy(), p)) + 0 * self.k
+        linear = np.asarray(self.linear(self.k.copy(), p)) + np.zeros_like(self.k)  # it may be a constant
         return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u, p))
 
     def initial_fields(self, inputs: np.ndarray) -> np.ndarray:
@@ -98,8 +98,10 @@ class PDEProblem(Problem):
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
         batches = np.split(inputs, len(inputs)) if self._mixes_fields else [inputs]
         states = np.concatenate([self._converged(batch, times, self.tolerances["error"]) for batch in batches])
-        if (rough := self.roughness(states)).max() > ROUGH and not self._has_warned:
-            self._has_warned, worst = True, inputs[rough.argmax(), : len(self.bounds) or 4]
+        rough = self.roughness(states)
+        if rough.max() > ROUGH and not self._has_warned:
+            self._has_warned = True
+            worst = inputs[rough.argmax(), : len(self.bounds) or 4]  # its parameters, or a few values of its field
             warnings.warn(
                 f"{len(self.x)} points do not resolve {self.name} {self.describe(worst)}: "
                 f"its shortest waves hold {rough.max():.1%} of the field. Raise points.",
@@ -114,7 +116,8 @@ class PDEProblem(Problem):
         parameters, field = np.split(inputs, [len(self.bounds)])
         if len(field):
             spectrum = np.fft.rfft(field[:-1])
-            spectrum[-1] /= 2 - points % 2  # the shortest wave of an even grid stands for two
+            if points % 2 == 0:
+                spectrum[-1] /= 2  # the shortest wave of an even grid stands for two
             field = closed(2 * np.fft.irfft(spectrum, 2 * points))
         try:
             fine = finer._converged(np.append(parameters, field)[None], times, tolerance)[0]
@@ -166,20 +169,22 @@ class PDEProblem(Problem):
         step = (self.times[-1] - self.times[0]) / (len(self.times) - 1)
         step = min(step, np.diff(grid).max(initial=0) or step)
         fields = self._integrate(inputs, grid, step)
-        rough = np.arange(len(inputs))
+        unconverged = np.arange(len(inputs))
         for _ in range(MAX_HALVINGS):
             step /= 2
-            finer = self._integrate(inputs[rough], grid, step)
+            finer = self._integrate(inputs[unconverged], grid, step)
             with np.errstate(all="ignore"):
-                change = np.abs(finer - fields[rough]).max(axis=(1, 2)) / np.abs(finer).max(axis=(1, 2)).clip(1e-300)
-            fields[rough] = finer
+                change = np.abs(finer - fields[unconverged]).max(axis=(1, 2)) / np.abs(finer).max(axis=(1, 2)).clip(
+                    1e-300
+                )
+            fields[unconverged] = finer
             # At fourth order the finer solution's error is a fifteenth of the change; stiffness can lower the order.
-            rough = rough[~(change / 5 <= tolerance)]
-            if len(rough) == 0:
+            unconverged = unconverged[~(change / 5 <= tolerance)]
+            if len(unconverged) == 0:
                 return closed(fields[:, len(grid) - len(times) :])
         raise SolveError(
-            f"the solve of {self.name} {self.describe(inputs[rough[0]])} failed: it diverges or does not converge "
-            f"at a step of {step:.2g}. Check the equation there, shorten the times or raise tolerance."
+            f"the solve of {self.name} {self.describe(inputs[unconverged[0]])} failed: it diverges or does not "
+            f"converge at a step of {step:.2g}. Check the equation there, shorten the times or raise tolerance."
         )
 
     def definition(self) -> list[Any]:

@@ -18,9 +18,10 @@ def audited_rows(problem: Problem, blocks: Iterable[Trajectories], count: int) -
     rng = np.random.default_rng(0)
     for block in blocks:
         place = ((block.inputs[:, : len(low)] - low) / np.where(high > low, high - low, 1)).sum(axis=1)
-        chance = rng.random((count + 3, len(block)))
-        scores = 1e-12 * chance + np.vstack([problem.roughness(block.states), -place, place, 0 * chance[3:]])
-        for kind, score in enumerate(scores[:count]):
+        tie_breakers = 1e-12 * rng.random((count + 3, len(block)))
+        merits = np.zeros(tie_breakers.shape)  # a row for each trajectory that is wanted; chance decides the later ones
+        merits[:3] = problem.roughness(block.states), -place, place
+        for kind, score in enumerate((merits + tie_breakers)[:count]):
             if kind not in best or score.max() > best[kind][0]:
                 best[kind] = (score.max(), block[np.array([score.argmax()])])
     return [one for _, one in best.values()]

@@ -86,7 +86,9 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
     if name not in file:
-        chunk = (int(np.clip(8192 // rows[0].size, 1, 1024 if shape[0] == 1 or len(rows) > 4096 else 64)), *shape)
+        has_many_rows = shape[0] == 1 or len(rows) > 4096  # as a set of single steps has
+        rows_per_chunk = int(np.clip(8192 // rows[0].size, 1, 1024 if has_many_rows else 64))
+        chunk = (rows_per_chunk, *shape)
         file.create_dataset(name, (0, *shape), "f8", maxshape=(None, *shape), chunks=chunk, fletcher32=True)
     array = file[name]
     array.resize(len(array) + len(rows), axis=0)
@@ -137,8 +139,9 @@ class DataSet:
         with open_hdf5(self.path, self._remedy) as file:
             group = file[split]
             inputs, states = (np.asarray(group[name][rows], float) for name in ("inputs", "states"))
-            times = group["times"][rows] if "times" in group and group["times"].ndim == 2 else None
-            if times is None:
+            if "times" in group and group["times"].ndim == 2:
+                times = group["times"][rows]
+            else:
                 times = np.broadcast_to(group.get("times", file["times"])[:], states.shape[:2])
         block = Trajectories(inputs, np.asarray(times, float), states)
         finite = np.isfinite(states).all(axis=2) & np.isfinite(times)

@@ -25,8 +25,9 @@ CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resume
 RECIPE = 3  # in the cache's key: raised when the same settings would give other data
 FEW_INPUTS = 6  # up to which the usual count of trajectories serves
 TRAINING_VALUES = 200_000_000  # which training holds in 0.8 GB
-LEAST_TIMES, PER_TIME = 48, 5  # kept of a trajectory; and the values that training holds for a time beside its states
-RESOLVED = 6  # trajectories that are solved again before a user's cached data is used
+LEAST_TIMES = 48  # that are kept of a trajectory
+PER_TIME = 5  # values that training holds for each time, beside its states
+RECHECKED = 6  # trajectories that are solved again before a user's cached data is used
 SAME = 1e-6  # a difference between two solves of one trajectory
 
 
@@ -80,15 +81,14 @@ class Generator(CachedData):
         if isinstance(self.problem, Summed):
             return _summed(self.problem, self._parent(self.problem).calibration(count, workers))
         inputs = self.problem.sample(self.sampling.unseen(count), "test")
-        return Trajectories(
-            **self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers, is_training=False)))
-        )
+        arrays = self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers, is_training=False)))
+        return Trajectories(**arrays)
 
     def solves(self, data: DataSet) -> bool:
-        return self._gives(audited_rows(self.problem, data.blocks("train"), RESOLVED))
+        return self._gives(audited_rows(self.problem, data.blocks("train"), RECHECKED))
 
     def resembles(self, data: DataSet) -> bool:
-        for one in audited_rows(self.problem, data.blocks("train"), RESOLVED):
+        for one in audited_rows(self.problem, data.blocks("train"), RECHECKED):
             given = np.isin(one.times[0], self.problem.times)
             again = self.problem.solve(one.inputs, one.times[0, given], self.solver)[0]
             if self.problem.disagreement(one.states[0, given], again) > self.problem.agreement:
@@ -101,7 +101,7 @@ class Generator(CachedData):
             data = DataSet(self.cached)
             return np.allclose(data.inputs("train"), inputs, rtol=1e-9, atol=0) and self.solves(data)
         done = [Part(file, dict) for file in sorted(self.parts.glob("train-*.npz"))]
-        return self._gives(audited_rows(self.problem, map(_stored, done), RESOLVED))
+        return self._gives(audited_rows(self.problem, map(_stored, done), RECHECKED))
 
     def _gives(self, rows: list[Trajectories]) -> bool:
         for one in rows:
@@ -120,9 +120,8 @@ class Generator(CachedData):
         """At the problem's times, by the steps that were taken then: other steps would move a sharp front a little."""
         given = np.isin(one.times[0], self.problem.times)
         if given.all():
-            return self.problem.solve(one.inputs, self.problem.times, self.solver)[
-                0, np.isin(self.problem.times, one.times)
-            ]
+            (states,) = self.problem.solve(one.inputs, self.problem.times, self.solver)
+            return states[np.isin(self.problem.times, one.times)]
         times, states = solve_with_own_times(self.problem, one.inputs, self.solver)
         return states[np.isin(times, one.times[0, given])]
 
@@ -153,17 +152,23 @@ class Generator(CachedData):
             "input_meanings": getattr(problem, "uncertain_reactions", {}),
             "logarithmic": (problem.logarithmic & (self.sampling.method != "grid")).tolist(),
         }
-        names = (problem.input_names, problem.state_names)
-        header = Header(problem.times, *names, problem.units, problem.bounds, problem.grid, origin)
+        header = Header(
+            times=problem.times,
+            input_names=problem.input_names,
+            state_names=problem.state_names,
+            units=problem.units,
+            input_bounds=problem.bounds,
+            grid=problem.grid,
+            origin=origin,
+        )
         write_dataset(self.cached, header, splits)
 
     def _audited(self, blocks: Iterator[Trajectories], workers: int) -> dict[str, Any]:
         rows = audited_rows(self.problem, blocks, self.audit)
         works = [audit_work(self.problem, one, self.solver) for one in rows]
         # Where the solves ran in threads, starting processes would take longer than the audit.
-        return verdict(
-            self.problem, rows, **run_now(works, 1 if self._is_compiled else workers, "differences", "methods")
-        )
+        found = run_now(works, 1 if self._is_compiled else workers, "differences", "methods")
+        return verdict(self.problem, rows, found["differences"], found["methods"])
 
     def _complete(self, chunks: list[Part], workers: int) -> None:
         complete(chunks, workers, f"Solving {self.problem.name}", threads=self._is_compiled)
@@ -178,7 +183,9 @@ class Generator(CachedData):
             return bool(DataSet(self.cached).header.origin.get("own_times"))
         if self.own_times is not None or self.problem.grid:
             return bool(self.own_times)
-        inputs = np.vstack([self.problem.corners, self.problem.sample(Sampling(1, 1, 3, "random"), "test")])
+        inputs = np.vstack(
+            [self.problem.corners, self.problem.sample(Sampling(train=1, val=1, test=3, method="random"), "test")]
+        )
         return needs_own_times(self.problem, inputs, self.solver)
 
     @property

@@ -82,8 +82,11 @@ def local_arrays(file: h5py.File) -> dict[str, h5py.Dataset]:
     links: dict[str, object] = {}
     file.visititems_links(links.__setitem__)
     outside = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]
-    arrays = {} if outside else {name: item for name in links if isinstance(item := file.get(name), h5py.Dataset)}
-    outside += [name for name, array in arrays.items() if array.is_virtual or array.external]
+    arrays = {}
+    if not outside:
+        items = {name: file.get(name) for name in links}
+        arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        outside = [name for name, array in arrays.items() if array.is_virtual or array.external]
     if outside:
         raise InputError(
             f"{file.filename} links '{outside[0]}' to another file, and links are not followed. "

@@ -19,11 +19,14 @@ def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None =
     """
     own = np.abs(states).max(axis=0)
     sizes = own if sizes is None else sizes
-    linear = states / np.maximum(np.maximum(np.ptp(states, axis=0), 1e-3 * own), 1e-4 * sizes).clip(1e-300)
+    ranges = np.maximum.reduce([np.ptp(states, axis=0), 1e-3 * own, 1e-4 * sizes])
+    linear = states / ranges.clip(1e-300)
     signed = states.min(axis=0) < -1e-3 * own  # passing through zero is no event
-    decades = np.arcsinh(states / (np.where(signed, 1e-2, KNEE) * sizes).clip(1e-300)) / 20
-    moves = (np.diff(linear, axis=0) ** 2 + np.diff(decades, axis=0) ** 2).mean(axis=1)
-    length = np.append(0, np.cumsum(np.sqrt(moves + (np.diff(clock) / (clock[-1] - clock[0])) ** 2)))
+    knees = np.where(signed, 1e-2, KNEE) * sizes
+    decades = np.arcsinh(states / knees.clip(1e-300)) / 20
+    state_moves = (np.diff(linear, axis=0) ** 2 + np.diff(decades, axis=0) ** 2).mean(axis=1)
+    clock_moves = (np.diff(clock) / (clock[-1] - clock[0])) ** 2
+    length = np.append(0, np.cumsum(np.sqrt(state_moves + clock_moves)))
     return length / length[-1]
 
 
@@ -56,9 +59,8 @@ def solve_at_some_times(problem: Problem, inputs: np.ndarray, solver: str, count
     edges = np.linspace(2, len(problem.times) - 1, count - 2).astype(int)
     drawn = rng.integers(edges[:-1], edges[1:], (len(inputs), count - 3))
     columns = np.sort(np.hstack([np.tile([0, 1, len(problem.times) - 1], (len(inputs), 1)), drawn]), axis=1)
-    return problem.times[columns], problem.solve(inputs, problem.times, solver)[
-        np.arange(len(inputs))[:, None], columns
-    ]
+    states = problem.solve(inputs, problem.times, solver)
+    return problem.times[columns], np.take_along_axis(states, columns[:, :, None], axis=1)
 
 
 def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
@@ -68,7 +70,8 @@ def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
     for times, states in _solved_densely(problem, inputs, solver):
         given, elapsed = np.isin(times, problem.times), times - times[0]
         sizes = np.abs(states).max(axis=0)
-        sizes = np.maximum(sizes, 1e-12 * sizes.max() * np.ptp(states, axis=0).astype(bool)).clip(1e-300)
+        changes = np.ptp(states, axis=0) > 0
+        sizes = np.where(changes, np.maximum(sizes, 1e-12 * sizes.max()), sizes).clip(1e-300)
         clocks = (elapsed, np.log(elapsed + elapsed[given][1]))
         misses = [np.abs(PchipInterpolator(clock[given], states[given])(clock) - states) / sizes for clock in clocks]
         if min(miss.max() for miss in misses) > UNRESOLVED:

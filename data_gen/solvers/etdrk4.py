@@ -28,7 +28,8 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
     points = initial.shape[-1]
     spectrum = fft.rfft(initial)
     fields = np.empty((len(initial), len(times), points), initial.dtype)
-    fields[:, 0] = u = initial.copy()  # `nonlinear` may change what it is given
+    fields[:, 0] = initial
+    u = initial.copy()  # `nonlinear` may change what it is given
 
     def forcing(stage: np.ndarray) -> np.ndarray:
         return fft.rfft(equation.nonlinear(fft.irfft(stage, points)))
@@ -42,6 +43,8 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
                 equation.coefficients.clear()
                 equation.coefficients[last_step] = _coefficients(equation, last_step)
             whole, half, q, f1, f2, f3 = (c.astype(spectrum.dtype) for c in equation.coefficients[last_step])
+        # With E = exp(h L) and N the forcing, the stages are a = E^(1/2) u + q N(u), b = E^(1/2) u + q N(a) and
+        # c = E^(1/2) a + q (2 N(b) - N(u)). The step ends at E u + f1 N(u) + f2 (N(a) + N(b)) + f3 N(c).
         for _ in range(steps):
             at_start = fft.rfft(equation.nonlinear(u))
             drifted = half * spectrum
@@ -56,7 +59,7 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
 
 
 def _coefficients(equation: Semilinear, step: float) -> list[np.ndarray]:
-    """Means over a circle in the complex plane avoid cancellation at small L (Kassam and Trefethen 2005)."""
+    """E, E^(1/2), q, f1, f2 and f3. Means over a circle around h L avoid cancellation (Kassam and Trefethen 2005)."""
     exponent = step * equation.linear
     z = exponent[..., None] + np.exp(2j * np.pi * (np.arange(CONTOUR_POINTS) + 0.5) / CONTOUR_POINTS)
     growth = np.exp(z)

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.base.processes import available_cores, share_out
+from data_gen.base.arrays import divide_up
+from data_gen.base.processes import share_out, workers_for
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
@@ -177,9 +178,11 @@ class Rosenbrock:
 
         # A trajectory takes tens of steps or more, and a step of a flow one or two.
         work = count * (self.size + 300) * (2 if is_step else 50)
-        workers = 1 if work < THREAD_WORK else min(threads or available_cores(), 1 + work // THREAD_WORK)
+        workers = workers_for(work, THREAD_WORK, threads)
         # Lanes idle at the end of each chunk, so chunks are as large as sharing out and Ctrl-C allow.
-        rows = min(-(-count // (1 if workers == 1 else 4 * workers)), 3000 * THREAD_WORK * count // max(work, 1))
+        chunks = 1 if workers == 1 else 4 * workers
+        rows_in_seconds = 3000 * THREAD_WORK * count // max(work, 1)
+        rows = min(divide_up(count, chunks), rows_in_seconds)
         share_out(solve_chunk, count, max(rows, 32), workers)
         return Solved(results, flags, sum(tries))
 
@@ -189,7 +192,9 @@ class Rosenbrock:
             logging.getLogger("lilan").warning(
                 "compiling the %s-precision solver of %s, whose %d equations are written out as C. That takes "
                 "from ten seconds to a minute, and is done once.",
-                *(precision, self.name, self.equation.n_differential),
+                precision,
+                self.name,
+                self.equation.n_differential,
             )
         entry = f"void lilan_solve_job(solver_job *job) {{ solve_cells_{precision}(job); }}\n"
         return HEADERS + VECTOR_LIBRARY.read_text() + self.source.shared() + self.source.variant(is_single).text + entry

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
+from data_gen.codegen.compiler import VECTOR_MATH, NativeUnavailable
 from data_gen.codegen.derivatives import gradients
 from data_gen.codegen.emit import DOUBLE, SINGLE, Program, Routine, c_array, c_tables, members
 from data_gen.codegen.graph import Graph, Value, if_less
@@ -58,7 +58,7 @@ class SolverSource:
         tables = {"DIAGONAL": [lu.position[row, row] for row in range(len(lu.rows))]}
         tables["ATOL_STATE"] = [state for state, _ in equation.tolerance_units]
         parts = [
-            VECTOR_LIBRARY.with_name("vector_math.c").read_text(),
+            VECTOR_MATH.read_text(),
             *((METHOD / name).read_text() for name in ("job.c", "tableaux.c")),
             *(c_array(f"int {name}", values) for name, values in tables.items()),
             c_array("double ATOL_UNIT", [float(unit) for _, unit in equation.tolerance_units]),
@@ -111,7 +111,8 @@ class SolverSource:
         size, count = len(equation.variables), equation.n_differential
         magnitude = graph.total(abs(value) for value in (*equation.cell_states, *equation.cell_inputs))
         begin = members("start", equation.start) | members("constant", self.constants)
-        begin["validity"] = if_less(magnitude, 1e300, if_less(0, equation.validity, 1, 0), 0)
+        is_valid = if_less(0, equation.validity, 1, 0)
+        begin["validity"] = if_less(magnitude, 1e300, is_valid, 0)  # which is 0 for NaN and infinity too
 
         reached, changes = graph.leaves("reached", size), graph.leaves("change", size)
         if is_single:  # of the two sums that float32 has kept, the smaller has the more digits
@@ -137,6 +138,7 @@ def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:
 
 
 def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) -> list[Value]:
+    """The values that do not depend on the `changing` ones, and that the rest of the outputs' calculation uses."""
     moving = graph.depending_on(changing)
     needed = [number for number in graph.needed(outputs) if number in moving]
     used = [argument for number in needed for argument in graph.nodes[number].arguments]
@@ -146,6 +148,7 @@ def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) 
 
 
 def _kept_apart(text: str, suffix: str) -> str:
+    """C in which every function and type gets the suffix, and whose macros end with it."""
     names = dict.fromkeys("".join(groups) for groups in _DEFINED_NAME.findall(text))
     macros = dict.fromkeys(re.findall(r"^#define (\w+)", text, re.MULTILINE))
     renamed = [f"#define {name} {name}_{suffix}" for name in names]

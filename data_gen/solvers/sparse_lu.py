@@ -45,7 +45,8 @@ class SparseLU:
         stored, at = list(entries), self.position
         for row in range(len(self.rows)):
             for pivot in self.lower(row):
-                multiplier = stored[at[row, pivot]] = stored[at[row, pivot]] * stored[at[pivot, pivot]]
+                multiplier = stored[at[row, pivot]] * stored[at[pivot, pivot]]
+                stored[at[row, pivot]] = multiplier
                 for column in self.upper(pivot):
                     stored[at[row, column]] = stored[at[row, column]] - multiplier * stored[at[pivot, column]]
             stored[at[row, row]] = 1 / stored[at[row, row]]
@@ -70,12 +71,13 @@ class SparseLU:
         """The pivots that are eliminated from a row, as (first, how many) for each group that shares its columns."""
         runs: list[tuple[int, int]] = []
         for pivot in self.lower(row):
-            first, length = runs[-1] if runs else (-1, LONGEST_RUN)
-            continues = first + length == pivot and self.upper(pivot - 1) == [pivot, *self.upper(pivot)]
-            if continues and length < LONGEST_RUN:
-                runs[-1] = (first, length + 1)
-            else:
-                runs.append((pivot, 1))
+            if runs:
+                first, length = runs[-1]
+                shares_columns = first + length == pivot and self.upper(pivot - 1) == [pivot, *self.upper(pivot)]
+                if shares_columns and length < LONGEST_RUN:
+                    runs[-1] = (first, length + 1)
+                    continue
+            runs.append((pivot, 1))
         return runs
 
     def tables(self) -> list[str]:

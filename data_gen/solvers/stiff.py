@@ -43,15 +43,19 @@ def solve_stiff(
     elapsed = times - system.start
     states, state = np.tile(system.initial, (len(times), 1)), system.initial
     switches = control.switches[(control.switches > 0) & (control.switches < elapsed[-1])]
-    for first, last in pairwise([0.0, *switches, elapsed[-1]] if elapsed[-1] > 0 else []):
+    if elapsed[-1] <= 0:
+        return system.scale * states
+    for first, last in pairwise([0.0, *switches, elapsed[-1]]):
         inside = (elapsed > first) & (elapsed <= last)
         stops = control.stops[(control.stops > first) & (control.stops < last)]
         grid = np.unique(np.concatenate([elapsed[inside], stops, [last]]) - first)
         piece = _piece(system, state, first, last, len(control.switches) > 0, steps)
         own = replace(control, stops=np.append(stops, last) - first)
         solved = _lsoda(piece, grid, own) if method == "lsoda" else None
-        solved = _bdf(piece, grid, own, patience) if solved is None else solved
-        states[inside], state = solved[np.searchsorted(grid, elapsed[inside] - first)], solved[-1]
+        if solved is None:
+            solved = _bdf(piece, grid, own, patience)
+        states[inside] = solved[np.searchsorted(grid, elapsed[inside] - first)]
+        state = solved[-1]
     return system.scale * states
 
 
@@ -61,7 +65,7 @@ def _piece(
     """The system between two switches, counting from the first. At its ends it takes the values from inside."""
     if not switched and steps is None:
         return system
-    margin = 4 * np.spacing(abs(system.start) + last) * switched
+    margin = 4 * np.spacing(abs(system.start) + last) if switched else 0.0
 
     def within(function: Function) -> Function:
         def call(t: float, y: np.ndarray) -> np.ndarray:
@@ -100,7 +104,8 @@ def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | 
 def _bdf(system: System, times: np.ndarray, control: Control, patience: int) -> np.ndarray:
     from scipy.integrate import BDF
 
-    evaluations, patience = 0, patience + 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))
+    evaluations = 0
+    patience += 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))  # for the forced steps
 
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
@@ -115,14 +120,18 @@ def _bdf(system: System, times: np.ndarray, control: Control, patience: int) -> 
     # BDF changes its step badly, so it is not stopped: each step is held to the width of the gap that it starts in.
     edges = np.append(0, control.stops)
     gaps = np.minimum(np.diff(edges), control.max_step)
-    solver = BDF(rhs, 0, system.initial, times[-1], gaps[0], control.rtol, control.atol, system.jacobian)
+    solver = BDF(
+        rhs, 0, system.initial, times[-1], max_step=gaps[0], rtol=control.rtol, atol=control.atol, jac=system.jacobian
+    )
     states, done = np.empty((len(times), len(system.initial))), 0
     while done < len(times):
         gap = min(int(np.searchsorted(edges, solver.t, "right")), len(gaps)) - 1
-        solver.max_step = min(gaps[gap], edges[gap + 1] - solver.t + gaps[min(gap + 1, len(gaps) - 1)])
+        next_gap = min(gap + 1, len(gaps) - 1)
+        solver.max_step = min(gaps[gap], edges[gap + 1] - solver.t + gaps[next_gap])
         if message := solver.step():
             raise SolveError(f"{message.rstrip('.').lower()} at t = {system.start + solver.t:.6g}")
         reached = int(np.searchsorted(times, solver.t, "right"))
         if reached > done:
-            states[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
+            states[done:reached] = solver.dense_output()(times[done:reached]).T
+            done = reached
     return states

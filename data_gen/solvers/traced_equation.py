@@ -25,7 +25,7 @@ class TracedEquation(Equation):
     ) -> None:
         if n_states > MAX_STATES:
             raise Untraceable(f"it has more than {MAX_STATES} states")
-        super().__init__(traceable_graph(), n_states, n_inputs, n_states)
+        super().__init__(traceable_graph(), n_states, n_inputs, n_differential=n_states)
         graph = self.graph
         self.start = self.cell_states
         self.slopes = trace(
@@ -42,8 +42,7 @@ class TracedEquation(Equation):
         guards = [at_start[number] if number in at_start else graph.at(number) for number in sorted(guarded)]
         self.sign_guard = reduce(smaller, guards, graph.value(0))
 
-        # Only a polynomial in the states has no function that float32 could take out of range, and all its totals
-        # known.
+        # float32 is only for a polynomial in the states: it has no function to overflow, and all its totals are known.
         factors = {factor for polynomial in polynomials for term in polynomial for factor in term}
         sizes = [abs(size) for polynomial in polynomials for size in polynomial.values()]
         operations = {graph.nodes[number].operation for number in moving.intersection(graph.needed(self.slopes))}

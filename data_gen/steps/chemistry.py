@@ -44,7 +44,7 @@ class ChemistrySteps(StepSystem):
         return self.problem.initial_cells(self.problem.sample(sampling, split))[0]
 
     def trajectory(self, start: np.ndarray) -> np.ndarray:
-        return self.problem.cells.reactor(1e-6, 1e-16).own_steps(start, self.problem.times[-1])[1].clip(0)
+        return self.problem.cells.reactor(rtol=1e-6, atol=1e-16).own_steps(start, self.problem.times[-1])[1].clip(0)
 
     def trajectories(self, starts: np.ndarray) -> tuple[list[np.ndarray], str]:
         method = self.problem.cells.compiled(IGNITIONS)

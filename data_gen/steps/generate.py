@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.sets.cache import CachedData
@@ -26,7 +27,7 @@ log = logging.getLogger("lilan")
 RECIPE = 2  # in the cache's key: raised when the same settings would give other data
 CHUNK = 2000  # cells that are solved, saved and resumed together
 ROUTES, FLAMES = 24, 8  # and so are this many trajectories, and flames
-RESOLVED = 64  # steps that are solved again before a user's cached data is used
+RECHECKED = 64  # steps that are solved again before a user's cached data is used
 RESEMBLES = 3e-3  # a difference between the labels of two solvers
 OWN_SHARE = 0.3  # of the cells, that come from a user's states
 
@@ -39,6 +40,14 @@ class Sources:
     flames: int
     flame_T: tuple[float, float]
     states: np.ndarray | None  # the user's own cells
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The parts that solve the routes along which cells are drawn."""
+
+    trajectories: list[Part]
+    flames: list[Part]
 
 
 class StepGenerator(CachedData):
@@ -57,16 +66,16 @@ class StepGenerator(CachedData):
             complete(chunks[index::count], workers, "Labelling states", self.system.is_compiled)
 
     def solves(self, data: DataSet) -> bool:
-        return self._gives(Steps.stored_as(data.read("train", slice(RESOLVED))))
+        return self._gives(Steps.stored_as(data.read("train", slice(RECHECKED))))
 
     def resembles(self, data: DataSet) -> bool:
-        steps = Steps.stored_as(data.read("train", slice(RESOLVED)))
+        steps = Steps.stored_as(data.read("train", slice(RECHECKED)))
         return self.problem.disagreement(self.system.advance(steps.cells, steps.dt), steps.after) < RESEMBLES
 
     def _is_current(self) -> bool:
         if self.cached.exists():
             return self.solves(DataSet(self.cached))
-        return all(self._gives(read_steps(Part(file, dict))[:RESOLVED]) for file in self.parts.glob("train-0.npz"))
+        return all(self._gives(read_steps(Part(file, dict))[:RECHECKED]) for file in self.parts.glob("train-0.npz"))
 
     def _gives(self, steps: Steps) -> bool:
         again = self.system.advance(steps.cells, steps.dt)
@@ -90,7 +99,8 @@ class StepGenerator(CachedData):
         by_split, routes = self._chunks(workers)
         chunks = [chunk for of_split in by_split.values() for chunk in of_split]
         complete(chunks, workers, "Labelling states", self.system.is_compiled)
-        total, failed = sum(chunk.size for chunk in chunks), sum(int(np.sum(~chunk.read("solved"))) for chunk in chunks)
+        total = sum(chunk.size for chunk in chunks)
+        failed = sum(int(np.sum(~chunk.read("solved"))) for chunk in chunks)
         if failed > total // 2:
             raise InputError(
                 f"the solver failed on {failed} of {total} states. Check the equation, step.dt and step.states."
@@ -125,17 +135,10 @@ class StepGenerator(CachedData):
         def make() -> dict[str, np.ndarray]:
             sampling = self.sampling.unseen(count)
             routes = self._routes("calibration", sampling, "test")
-            complete([*routes[1], *routes[0]], workers, None, self.system.is_compiled)
+            complete([*routes.flames, *routes.trajectories], workers, None, self.system.is_compiled)
             chunks = self._labels("calibration", routes, sampling, "test")
-            arrays = run_now(
-                [chunk.work for chunk in chunks],
-                workers,
-                "cells",
-                "dt",
-                "after",
-                "routes",
-                threads=self.system.is_compiled,
-            )
+            works = [chunk.work for chunk in chunks]
+            arrays = run_now(works, workers, "cells", "dt", "after", "routes", threads=self.system.is_compiled)
             shutil.rmtree(self.parts, ignore_errors=True)
             return arrays
 
@@ -145,18 +148,18 @@ class StepGenerator(CachedData):
     def _chunks(self, workers: int) -> tuple[dict[str, list[Part]], list[Part]]:
         """The parts that label each split, and those that solved its routes."""
         routes = {split: self._routes(split, self.sampling, split) for split in SPLITS}
-        solves = [part for kind in (1, 0) for split in SPLITS for part in routes[split][kind]]  # slow flames go first
+        solves = [part for split in SPLITS for part in routes[split].flames]  # which are slow, and so go first
+        solves += [part for split in SPLITS for part in routes[split].trajectories]
         complete(solves, workers, f"Solving {self.problem.name}", self.system.is_compiled)
         if failed := sum(int(part.read("failed")) for part in solves):
             total = sum(part.size for part in solves)
             log.warning("%d of %d trajectories and flames failed, and are left out.", failed, total)
         return {split: self._labels(split, routes[split], self.sampling, split) for split in SPLITS}, solves
 
-    def _routes(self, use: str, sampling: Sampling, split: str) -> tuple[list[Part], list[Part]]:
-        """The parts that solve trajectories, and those that solve flames."""
+    def _routes(self, use: str, sampling: Sampling, split: str) -> Routes:
         sources, system = self.sources, self.system
-        n_trajectories = sources.trajectories if use in ("train", "calibration") else -(-sources.trajectories // 4)
-        n_flames = sources.flames if use == "train" else -(-sources.flames // 4)
+        n_trajectories = sources.trajectories if use in ("train", "calibration") else divide_up(sources.trajectories, 4)
+        n_flames = sources.flames if use == "train" else divide_up(sources.flames, 4)
         starts = system.starts(sampling.of(n_trajectories), split)
         fresh = system.fresh_gases(sampling.of(n_flames), split)
 
@@ -167,18 +170,22 @@ class StepGenerator(CachedData):
                 for first, own in batches.items()
             ]
 
-        return parts("trajectories", _solve_trajectories, starts, ROUTES), parts("flames", _solve_flames, fresh, FLAMES)
+        return Routes(
+            trajectories=parts("trajectories", _solve_trajectories, starts, ROUTES),
+            flames=parts("flames", _solve_flames, fresh, FLAMES),
+        )
 
-    def _labels(self, use: str, routes: tuple[list[Part], ...], sampling: Sampling, split: str) -> list[Part]:
-        solved = [[route for part in parts for route in part.read("cells")] for parts in routes]
-        if not solved[0]:
-            raise InputError(f"every trajectory failed: {routes[0][0].read('reason')}")
-        groups = [np.array(own) for own in solved if own]
+    def _labels(self, use: str, routes: Routes, sampling: Sampling, split: str) -> list[Part]:
+        trajectories = [route for part in routes.trajectories for route in part.read("cells")]
+        flames = [route for part in routes.flames for route in part.read("cells")]
+        if not trajectories:
+            raise InputError(f"every trajectory failed: {routes.trajectories[0].read('reason')}")
+        groups = [np.array(own) for own in (trajectories, flames) if own]
         shares = [1 / len(groups)] * len(groups)
         if self.sources.states is not None:
             groups.append(_share_of(self.sources.states, use)[None])
             shares.append(OWN_SHARE / (1 - OWN_SHARE))
-        flow = np.array([cells for part in routes[1] for cells in part.read("flow")])
+        flow = np.array([cells for part in routes.flames for cells in part.read("flow")])
         seeds, total = Seeds(groups, shares, flow), sampling.count(split)
         sizes = [min(CHUNK, total - start) for start in range(0, total, CHUNK)]
         return [

@@ -37,8 +37,9 @@ class StepLaw(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        agree = self.dt[0] <= self.dt[1] and all(len(total) == self.n_amounts for total in self.totals)
-        if not agree or (self.gas and (len(self.gas.species), self.n_inputs) != (self.n_amounts, 0)):
+        totals_fit = all(len(total) == self.n_amounts for total in self.totals)
+        gas_fits = self.gas is None or (len(self.gas.species) == self.n_amounts and self.n_inputs == 0)
+        if self.dt[0] > self.dt[1] or not totals_fit or not gas_fits:
             raise ValueError("the sizes of the step do not agree")
         return self
 

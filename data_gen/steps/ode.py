@@ -23,7 +23,7 @@ class ODESteps(StepSystem):
     def __init__(self, problem: ODEProblem, dt: tuple[float, float]) -> None:
         self.problem, self.state_names, self.input_names = problem, problem.state_names, problem.input_names
         self.law = StepLaw(dt=dt, n_states=len(self.state_names), n_inputs=len(self.input_names))
-        self.routes = [self.trajectory(cell) for cell in self.starts(Sampling(1, 1, PROBES), "test")]
+        self.routes = [self.trajectory(cell) for cell in self.starts(Sampling(train=1, val=1, test=PROBES), "test")]
         self.sizes = np.abs(np.vstack(self.routes)[:, : self.law.n_states]).max(axis=0)
         self._check_autonomous()
         self.law = self.law.model_copy(update={"totals": linear_invariants(self._varied_slopes()).tolist()})
@@ -81,7 +81,9 @@ class ODESteps(StepSystem):
         elapsed = np.concatenate([given, (given[1:] + given[:-1]) / 2])
         for route in self.routes[:2]:  # on real states, which the problem's own test does not have
             cells = route[np.arange(len(elapsed)) * 7 % len(route)]
-            if not np.array_equal(self._slopes(cells, 0 * elapsed), self._slopes(cells, elapsed), equal_nan=True):
+            if not np.array_equal(
+                self._slopes(cells, np.zeros_like(elapsed)), self._slopes(cells, elapsed), equal_nan=True
+            ):
                 raise InputError(
                     f"the right-hand side of {self.problem.name} depends on t, which a step does not know. "
                     "Make the forcing an input, or the time a state."
@@ -89,7 +91,8 @@ class ODESteps(StepSystem):
 
     def _varied_slopes(self) -> np.ndarray:
         """Off the trajectories too, on which more sums may be constant than the equation conserves."""
-        rng, size, slopes = np.random.default_rng(0), self.law.n_states, []
+        rng, size = np.random.default_rng(0), self.law.n_states
+        slopes = []
         for route in self.routes:
             cells = route[rng.integers(len(route), size=16 + 2 * size)]
             cells[:, :size] *= 10 ** rng.uniform(-0.1, 0.1, (len(cells), size))

@@ -49,11 +49,9 @@ class Seeds:
             partners.append(group[route, point.round().astype(int)])
         order = rng.permutation(count)
         own, partner = np.vstack(cells)[order], np.vstack(partners)[order]
-        return (
-            own,
-            np.where(rng.random((count, 1)) < 0.75, partner, np.roll(partner, 1, axis=0)),
-            np.concatenate(routes)[order],
-        )
+        keeps_partner = rng.random((count, 1)) < 0.75
+        partner = np.where(keeps_partner, partner, np.roll(partner, 1, axis=0))
+        return own, partner, np.concatenate(routes)[order]
 
 
 def seeds_of(system: StepSystem, sampling: Sampling) -> Seeds:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.importers.arrays import holds_arrays, list_arrays
@@ -27,8 +28,8 @@ def read_states(path: Path, system: StepSystem) -> np.ndarray:
             f"one row of ({listing(names)}) for each cell."
         )
     cells = cells.reshape(-1, len(names))
-    if not np.isfinite(cells).all():
-        row, column = np.argwhere(~np.isfinite(cells))[0]
+    if fault := first_true_cell(~np.isfinite(cells)):
+        row, column = fault
         raise InputError(f"{path}: {names[column]} is {cells[row, column]} in row {row}. Give finite numbers.")
     if isinstance(system, ChemistrySteps):
         check_gas(cells, system, path)
@@ -64,12 +65,9 @@ def _from_table(path: Path, names: list[str], gas: ChemistrySteps | None) -> np.
     if table.names is None:
         raise InputError(f"{path} has no header. Add a first line that names the columns {listing(names)}.")
     # Cantera's own tables call the fractions Y_H2 or X_H2, and have the density D where we have p.
-    found, header = set(map(folded, table.names)), table.names
-    has_moles = (
-        gas is not None and f"x_{folded(names[2])}" in found and not {f"y_{folded(names[2])}", folded(names[2])} & found
-    )
+    has_moles = gas is not None and _has_mole_fractions(table.names, names[2])
     prefix = "x_" if has_moles else "y_"
-    header = [name[2:] if name not in names and name.casefold().startswith(prefix) else name for name in header]
+    header = [name[2:] if name not in names and name.casefold().startswith(prefix) else name for name in table.names]
     densities = [name for name in header if folded(name) in ("d", "density", "rho") and name not in names]
     has_density = gas is not None and len(densities) == 1 and not {"p", "P"} & set(header)
     if has_density:
@@ -84,7 +82,14 @@ def _from_table(path: Path, names: list[str], gas: ChemistrySteps | None) -> np.
             row, fault = min(faults.values())
             raise InputError(f"{path} line {rows.lines[row]}{fault}. Correct that cell.")
         blocks.append(values)
-        if (total := total + values.size) > MAX_VALUES:
+        total += values.size
+        if total > MAX_VALUES:
             raise InputError(f"{path} has more than {MAX_VALUES:,} values. Give a sample of the cells.")
     cells = np.vstack(blocks)
     return from_other_columns(cells, gas.problem.weights, has_density, has_moles) if gas else cells
+
+
+def _has_mole_fractions(header: list[str], species: str) -> bool:
+    """Whether a table has the species only as X_species."""
+    found, name = set(map(folded, header)), folded(species)
+    return f"x_{name}" in found and f"y_{name}" not in found and name not in found

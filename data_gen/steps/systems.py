@@ -14,7 +14,7 @@ FLAME_DT = (1e-7, 2e-6)  # what an explicit flow code takes when it resolves a f
 def step_system(
     problem: Problem, dt: float | tuple[float, float] | None, unburnt: tuple[float, float] = (300, 500)
 ) -> StepSystem:
-    span = dt if dt is None or isinstance(dt, tuple) else (dt, dt)
+    span = (dt, dt) if isinstance(dt, int | float) else dt
     if isinstance(problem, Mechanism):
         return ChemistrySteps(problem, span or FLAME_DT, unburnt)
     if isinstance(problem, Summed):

@@ -10,7 +10,7 @@ from data_gen.steps.generate import CHUNK, label_cells
 from data_gen.steps.law import Steps, draw_dt
 from data_gen.steps.system import StepSystem
 
-LOOKS = 32  # at each run
+LOOKS = 32  # cells that are kept of each run
 MIXING = 0.5  # the share of the runs that are stirred, as by a flow
 
 
@@ -24,10 +24,13 @@ def visited_cells(
     """From runs of `length` steps. Before each step, a stirred run moves a little towards another run's start."""
     cells, size, count = starts.copy(), system.law.n_states, len(starts)
     dt, partners = draw_dt(system.law, count, rng), starts[rng.permutation(count), :size]
-    stirring = (10 ** rng.uniform(-4, -1, count) * (rng.random(count) < MIXING))[:, None]
+    strength = 10 ** rng.uniform(-4, -1, count)
+    stirring = np.where(rng.random(count) < MIXING, strength, 0)[:, None]
+    # The steps at which each run's cell is kept; then the runs in the order of those steps, and where each step ends.
     looks = np.ceil(length ** (rng.random((count, LOOKS)) ** 0.5)).astype(int)
     by_step = np.argsort(looks, axis=None, kind="stable") // LOOKS
-    ends, seen = np.bincount(looks.ravel(), minlength=length + 1).cumsum(), []
+    ends = np.bincount(looks.ravel(), minlength=length + 1).cumsum()
+    seen = []
     for step in range(1, length + 1):
         states = advance(cells, dt)
         cells[:, :size] = states + stirring * (partners - states)

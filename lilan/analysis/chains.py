@@ -8,7 +8,7 @@ import emcee
 import numpy as np
 from tqdm import tqdm
 
-from lilan.analysis.ridge import Residuals, find_ridge
+from lilan.analysis.ridge import Residuals, Ridge, find_ridge
 
 CANDIDATES = 40  # draws from the prior for each walker, of which the best start
 BURN_IN_STEPS, MOST_BURN_INS = 100, 30
@@ -26,12 +26,14 @@ class Chains:
     is_converged: bool
 
 
-def settled_walkers(log_density: LogDensity, n_inputs: int, rng: np.random.Generator, bar: tqdm) -> np.ndarray:
+def settled_walkers(residuals: Residuals, n_inputs: int, rng: np.random.Generator, bar: tqdm) -> np.ndarray:
     """Walkers that have stopped climbing. One that lags far behind moves next to another."""
+    log_density = partial(Ridge.none(n_inputs).log_density, residuals)
     count = 2 * max(20, 2 * n_inputs + 8)
     draws = rng.standard_normal((CANDIDATES, count, n_inputs))
     densities = np.concatenate([log_density(batch) for batch in draws])
-    walkers, level = draws.reshape(-1, n_inputs)[np.argsort(-densities)[:count]], -np.inf
+    walkers = draws.reshape(-1, n_inputs)[np.argsort(-densities)[:count]]
+    level = -np.inf  # the median log density after the last round
     for _ in range(MOST_BURN_INS):
         state = _sampler(log_density, walkers, rng).run_mcmc(walkers, BURN_IN_STEPS, skip_initial_state_check=True)
         bar.update(BURN_IN_STEPS)
@@ -48,7 +50,8 @@ def settled_walkers(log_density: LogDensity, n_inputs: int, rng: np.random.Gener
 def run_chains(residuals: Residuals, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm) -> Chains:
     """Until they have converged and hold the `wanted` effective samples, or for MOST_STEPS."""
     ridge = find_ridge(residuals, walkers, rng)
-    sampler, places = _sampler(partial(ridge.log_density, residuals), walkers, rng), ridge.straightened(walkers)
+    sampler = _sampler(partial(ridge.log_density, residuals), walkers, rng)
+    places = ridge.straightened(walkers)
     steps, visited = 500, []
     while True:
         for state in sampler.sample(places, iterations=steps, skip_initial_state_check=True, store=False):

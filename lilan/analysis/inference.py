@@ -23,7 +23,8 @@ from lilan.surrogate.surrogate import Surrogate
 MAX_UNKNOWNS, MAX_EFFECTIVE = 200, 100_000
 CORRECTIONS = 3  # that are tried
 LEAST_OVERLAP = 0.8  # the effective share of a sample that is reweighted by the solver, at which a correction holds
-EDGE, PRESSING = 0.05, 0.25  # an end of a range, and the share of the posterior in it from which that presses on it
+# A posterior presses on its range if more than PRESSING of it lies in the first or the last EDGE of that range.
+EDGE, PRESSING = 0.05, 0.25
 POOR_FIT = 1e-3  # the chance of so large a misfit, below which no inputs fit
 FIT_POINTS = 2000
 
@@ -67,9 +68,10 @@ def infer(
     if problem is not None or surrogate._metadata.origin.get("builtin_problem"):
         problem = problem_of(surrogate._metadata, problem, "Pass the problem that it was trained on.")
 
-    model, rng, checked = Model(surrogate, measured, box), np.random.default_rng(seed), None
+    model, rng = Model(surrogate, measured, box), np.random.default_rng(seed)
+    checked = None
     with progress("Sampling", None, " steps", show_progress) as bar:
-        walkers = settled_walkers(model.log_posterior, len(box.names), rng, bar)
+        walkers = settled_walkers(model.residuals, len(box.names), rng, bar)
         if problem is None:
             chains = run_chains(model.residuals, walkers, effective_samples, rng, bar)
         else:
@@ -96,13 +98,13 @@ def _checked(
         chains = run_chains(model.residuals, walkers, wanted, rng, bar)
         walkers, points = chains.walkers, chains.points[:count]
         solved = model.solved(problem, points)
-        overlap = _effective_share(_weights(model.misfit(solved) - model.misfit(model.predicted(points))))
+        overlap = _effective_share(_weights(model.measured.misfit(solved) - model.misfit(points)))
         if overlap >= LEAST_OVERLAP:
             break
 
     # Where the plain surrogate's posterior lies: by weights on these points, or if it is too far, by its own walkers.
     sample = chains.points[:FIT_POINTS]
-    weights = _weights(plain.misfit(plain.predicted(sample)) - model.misfit(model.predicted(sample)))
+    weights = _weights(plain.misfit(sample) - model.misfit(sample))
     shares = ndtr(sample)
     plain_mean = weights @ shares if _effective_share(weights) > 0.1 else ndtr(first_walkers).mean(axis=0)
     shifts = (plain_mean - shares.mean(axis=0)) / shares.std(axis=0).clip(1e-12)
@@ -110,7 +112,7 @@ def _checked(
 
 
 def _weights(added_misfit: np.ndarray) -> np.ndarray:
-    """That turn a sample of one posterior into one of another. A point that could not be solved gets none."""
+    """Importance weights, which turn a sample of one posterior into one of another. An unsolved point gets none."""
     logs = np.nan_to_num(-0.5 * added_misfit, nan=-1e300)
     weights = np.exp(logs - logs.max())
     return weights / weights.sum() if logs.max() > -1e300 else np.zeros(len(logs))
@@ -123,7 +125,7 @@ def _effective_share(weights: np.ndarray) -> float:
 def _posterior(model: Model, chains: Chains, checked: _Checked | None) -> Posterior:
     box, shares = model.box, ndtr(chains.points)
     fitted = model.predicted(chains.points[:FIT_POINTS])
-    least_misfit, count = float(model.misfit(fitted).min()), fitted.shape[1]
+    least_misfit, count = float(model.measured.misfit(fitted).min()), fitted.shape[1]
     at_ends = np.maximum((shares < EDGE).mean(axis=0), (shares > 1 - EDGE).mean(axis=0))
     pressing = [name for name, share in zip(box.names, at_ends, strict=True) if share > PRESSING]
     fits = bool(stats.chi2.sf(least_misfit, count) > POOR_FIT)

@@ -2,17 +2,18 @@
 
 import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError, listing
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.text import number
 from lilan.analysis.box import FRONT_TIME, Box, known_rows, matching
+from lilan.surrogate.calls import column_keys, is_table
 from lilan.surrogate.surrogate import Surrogate
 
 MAX_ROWS = 5000
@@ -30,6 +31,14 @@ class Measurements:
     known: dict[str, np.ndarray]  # inputs
     inputs: np.ndarray  # a whole row for each measurement, in which the unknown inputs are to be filled in
 
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """How far each row of values lies from the measurements, in units of sigma."""
+        return (values - self.values) / self.sigmas
+
+    def misfit(self, values: np.ndarray) -> np.ndarray:
+        """Chi squared, for each row of values."""
+        return np.sum(self.residuals(values) ** 2, axis=-1)
+
 
 @dataclass(frozen=True)
 class _Columns:
@@ -43,7 +52,7 @@ class _Columns:
     def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
         cells = self.cells[name]
         values = np.array([number(str(cell), self.decimal) for cell in cells], float)
-        for row in np.flatnonzero(needed & ~np.isfinite(values)).tolist():
+        if (row := first_true(needed & ~np.isfinite(values))) is not None:
             self.refuse(row, f"{name} is {str(cells[row])[:40]!r}, which is no finite number. Correct that cell")
         return np.where(needed, values, np.nan)
 
@@ -53,7 +62,8 @@ class _Columns:
 
 def read_measurements(given: Any, surrogate: Surrogate, dialect: Dialect | None = None) -> Measurements:
     is_file = isinstance(given, str | os.PathLike)
-    table = _named(_from_file(Path(given), dialect or Dialect()) if is_file else _from_memory(given), surrogate)
+    as_given = _from_file(Path(given), dialect or Dialect()) if is_file else _from_memory(given)
+    table = _named(as_given, surrogate)
     names = [*surrogate.state_names, FRONT_TIME]
     quantities = [matching(str(cell).strip(), names) or "" for cell in table.cells["quantity"]]
     if "" in quantities:
@@ -85,12 +95,10 @@ def _check_ranges(found: Measurements, table: _Columns, surrogate: Surrogate) ->
             limits = f"[{time.start:g}, {time.end:g}]"
             table.refuse(row, f"time = {found.times[row]:g} is outside the trained range {limits}. Remove the row")
     for name, values in found.known.items():
-        for row in np.flatnonzero(box.is_outside(name, values)).tolist():
-            limits = "[{:.6g}, {:.6g}]".format(*box.range_of(name))
-            table.refuse(
-                row,
-                f"{name} = {values[row]:g} is outside the trained range {limits}. Check its unit, or remove the row",
-            )
+        if (outside := first_true(box.is_outside(name, values))) is not None:
+            low, high = box.range_of(name)
+            fault = f"{name} = {values[outside]:g} is outside the trained range [{low:.6g}, {high:.6g}]"
+            table.refuse(outside, f"{fault}. Check its unit, or remove the row")
 
 
 def _named(table: _Columns, surrogate: Surrogate) -> _Columns:
@@ -137,9 +145,9 @@ def _from_file(path: Path, dialect: Dialect) -> _Columns:
 
 
 def _from_memory(given: Any) -> _Columns:
-    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
+    if not is_table(given):
         raise InputError(f"measurements is a {type(given).__name__}. Give a file, a data frame or a dict of columns.")
-    keys = list(getattr(given, "columns", given))
+    keys = column_keys(given)
     try:
         columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(given[key], object)) for key in keys))
         (count,) = columns[0].shape

@@ -43,9 +43,8 @@ class Model:
             fronts = self.surrogate.front_time(_rows(inputs, is_front), out_of_range="ignore")
             values[:, is_front] = self._capped(fronts).reshape(len(points), -1)
         if not is_front.all():
-            times, states = (
-                np.tile(column[~is_front], len(points)) for column in (self.measured.times, self.measured.states)
-            )
+            times = np.tile(self.measured.times[~is_front], len(points))
+            states = np.tile(self.measured.states[~is_front], len(points))
             found = predicted_states(self.surrogate, _rows(inputs, ~is_front), times[:, None], states)
             values[:, ~is_front] = found.reshape(len(points), -1)
         return values if self.correction is None else values + _terms(points) @ self.correction
@@ -55,28 +54,23 @@ class Model:
         inputs, is_front = self.inputs(points), self.measured.states == FRONT
         values = np.empty(inputs.shape[:2])
         if is_front.any():
-            values[:, is_front] = self._capped(self._solved_fronts(problem, _rows(inputs, is_front))).reshape(
-                len(points), -1
-            )
+            fronts = self._solved_fronts(problem, _rows(inputs, is_front))
+            values[:, is_front] = self._capped(fronts).reshape(len(points), -1)
         # The measurements of one experiment share a trajectory.
         experiments = np.unique(self.measured.inputs, axis=0, return_inverse=True)[1].ravel()
         for experiment in np.unique(experiments[~is_front]):
             rows = np.flatnonzero((experiments == experiment) & ~is_front)
             states = np.empty((len(points), len(rows), len(problem.state_names)))
             times = np.maximum(self.measured.times[rows], problem.start)
-            solve_trajectories(problem, inputs[:, rows[0]], times, None, states, None)
+            solve_trajectories(problem, inputs[:, rows[0]], times, control=None, states=states, threads=None)
             values[:, rows] = states[:, np.arange(len(rows)), self.measured.states[rows]]
         return values
 
-    def misfit(self, values: np.ndarray) -> np.ndarray:
-        """Chi squared, for each row of values."""
-        return np.sum(((values - self.measured.values) / self.measured.sigmas) ** 2, axis=-1)
-
     def residuals(self, points: np.ndarray) -> np.ndarray:
-        return (self.predicted(points) - self.measured.values) / self.measured.sigmas
+        return self.measured.residuals(self.predicted(points))
 
-    def log_posterior(self, points: np.ndarray) -> np.ndarray:
-        return -0.5 * (self.misfit(self.predicted(points)) + np.sum(points**2, axis=1))
+    def misfit(self, points: np.ndarray) -> np.ndarray:
+        return self.measured.misfit(self.predicted(points))
 
     def corrected(self, points: np.ndarray, solved: np.ndarray) -> "Model":
         """With the surrogate's error at these points fitted by least squares."""

@@ -54,9 +54,10 @@ class Posterior:
         columns = {"median": np.median(self.samples, axis=0), "low": low, "high": high}
         columns |= {"prior_low": self._box.low, "prior_high": self._box.high}
         rows = [{"input": name} | {key: float(columns[key][i]) for key in columns} for i, name in enumerate(self.names)]
-        return (
-            [row | {"meaning": self._meanings.get(str(row["input"]), "")} for row in rows] if self._meanings else rows
-        )
+        if self._meanings:
+            for row, name in zip(rows, self.names, strict=True):
+                row["meaning"] = self._meanings.get(name, "")
+        return rows
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Writes posterior.csv, samples.csv, fit.csv and posterior.html."""
@@ -100,7 +101,7 @@ class Posterior:
         return figure
 
     def _fit_figure(self) -> Figure:
-        low, median, high = (self._fitted - self._measured.values) / self._measured.sigmas
+        low, median, high = self._measured.residuals(self._fitted)
         figure = Figure(figsize=(11, 3), layout="constrained")
         axes = figure.subplots()
         axes.axhspan(-2, 2, color="0.92", label="two sigma of the measurement")

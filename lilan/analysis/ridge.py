@@ -25,6 +25,11 @@ class Ridge:
     is_tied: np.ndarray
     weights: np.ndarray  # (term, tied input)
 
+    @classmethod
+    def none(cls, n_inputs: int) -> "Ridge":
+        """With no tied input, places are the points themselves."""
+        return cls(np.zeros(n_inputs, bool), np.empty((0, 0)))
+
     def straightened(self, points: np.ndarray) -> np.ndarray:
         places = points.copy()
         places[:, self.is_tied] = ndtr(points[:, self.is_tied]) - self._crest(points)
@@ -37,6 +42,7 @@ class Ridge:
         return points
 
     def log_density(self, residuals: Residuals, places: np.ndarray) -> np.ndarray:
+        """-(chi squared + |free point|^2) / 2. A tied input's prior is even in its share, and so adds nothing."""
         points, densities = self.points(places), np.full(len(places), -np.inf)
         is_inside = np.isfinite(points).all(axis=1)
         if is_inside.any():
@@ -52,7 +58,7 @@ class Ridge:
 def find_ridge(residuals: Residuals, walkers: np.ndarray, rng: np.random.Generator) -> Ridge:
     """From the best fits of the tied inputs, for many values of the free ones that are drawn from the walkers'."""
     count = walkers.shape[1]
-    middle, none = ndtr(walkers).mean(axis=0).clip(NUDGE, 1 - NUDGE), Ridge(np.zeros(count, bool), np.empty((0, 0)))
+    middle = ndtr(walkers).mean(axis=0).clip(NUDGE, 1 - NUDGE)
 
     def at(shares: np.ndarray) -> np.ndarray:
         blocks = np.array_split(ndtri(shares.clip(EDGE, 1 - EDGE)), 1 + len(shares) // len(walkers))
@@ -63,16 +69,17 @@ def find_ridge(residuals: Residuals, walkers: np.ndarray, rng: np.random.Generat
     triangle, order = qr(slopes, mode="r", pivoting=True)
     n_tied = int(np.sum(np.diag(triangle) ** 2 > PRIOR_PRECISION * TIGHTER**2))
     if n_tied == 0 or not 0 < count - n_tied <= MOST_FREE:
-        return none
+        return Ridge.none(count)
     is_tied = np.isin(np.arange(count), order[:n_tied])
     n_terms = _terms(middle[None, ~is_tied]).shape[1]
     shares = rng.permuted(np.resize(ndtr(walkers), (POINTS_PER_TERM * n_terms, count)), axis=0)
-    shares[:, is_tied], inverse = middle[is_tied], np.linalg.pinv(slopes[:, is_tied])
+    shares[:, is_tied] = middle[is_tied]
+    inverse = np.linalg.pinv(slopes[:, is_tied])
     for _ in range(NEWTON_STEPS):
         shares[:, is_tied] = (shares[:, is_tied] - at(shares) @ inverse.T).clip(0, 1)
     fits = shares[np.all((shares > 0) & (shares < 1), axis=1)]
     if len(fits) < 2 * n_terms:
-        return none
+        return Ridge.none(count)
     return Ridge(is_tied, np.linalg.lstsq(_terms(fits[:, ~is_tied]), fits[:, is_tied], rcond=None)[0])
 
 

@@ -98,9 +98,8 @@ class Sensitivity:
                 axes.plot(self.times, values[index], label=labels[index] if kind == "total" else None)
                 axes.fill_between(self.times, *ends[:, index], alpha=0.25)
             later = self.times[self.times > 0]
-            axes.set(
-                title=kind, xlabel="time", xscale="log" if len(later) and later.max() > 1e3 * later.min() else "linear"
-            )
+            spans_decades = len(later) and later.max() > 1e3 * later.min()
+            axes.set(title=kind, xlabel="time", xscale="log" if spans_decades else "linear")
         figure.legend(loc="outside right center", fontsize="small")
         return figure
 
@@ -130,7 +129,8 @@ def sensitivity(
     if not box.names:
         raise InputError("every input is fixed, so nothing varies. Leave one or more out of the fixed ones.")
     when = _checked_times(surrogate, name, times)
-    n_times, late = 1 if when is None else len(when), []
+    n_times = 1 if when is None else len(when)
+    late = []  # for each batch, the share that has no front
 
     def values(shares: np.ndarray) -> np.ndarray:
         """SciPy gives (input, sample), and wants (output, sample)."""
@@ -143,7 +143,8 @@ def sensitivity(
         return np.minimum(fronts, np.ptp(surrogate.times))[None]
 
     estimates = _estimates(values, len(box.names), n_times, seed, show_progress)
-    estimates = estimates[..., 0] if when is None else estimates
+    if when is None:
+        estimates = estimates[..., 0]
     mean = estimates.mean(axis=0)
     reach = stats.t.ppf(0.975, REPEATS - 1) * estimates.std(axis=0, ddof=1) / np.sqrt(REPEATS)
     ends = np.stack([mean - reach, mean + reach], axis=1)
@@ -158,7 +159,17 @@ def sensitivity(
     if surrogate._metadata.scaling.familiar:
         remarks.append("The training inputs did not fill a box, so some of these lie where the surrogate extrapolates.")
         warnings.warn(remarks[-1], stacklevel=2)
-    return Sensitivity(name, box.names, when, mean[0], mean[1], ends[0], ends[1], remarks, meanings(surrogate))
+    return Sensitivity(
+        quantity=name,
+        names=box.names,
+        times=when,
+        first=mean[0],
+        total=mean[1],
+        first_interval=ends[0],
+        total_interval=ends[1],
+        remarks=remarks,
+        meanings=meanings(surrogate),
+    )
 
 
 def _estimates(

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from data_gen.base.errors import InputError
 from data_gen.codegen.compiler import processor
-from data_gen.problems.base import Problem, Summed
+from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.problems.pde import PDEProblem
 from data_gen.sets.sampling import Sampling
@@ -35,7 +35,7 @@ REFERENCE_ROWS, RANDOM_TIMES = 16, 8
 def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: int) -> dict[str, Any]:
     """Without a problem, only the surrogate's own backends are timed."""
     if problem:
-        inputs = problem.sample(Sampling(count, count, count, "random", SEED), "test")
+        inputs = problem.sample(Sampling(train=count, val=count, test=count, method="random", seed=SEED), "test")
     else:
         inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
     kernel = surrogate._native.choose("auto")
@@ -52,14 +52,11 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     }
 
     with threadpool_limits(1), torch_threads(1):
-        truth = (
-            problem.solve(
-                few, times, getattr(problem.parent if isinstance(problem, Summed) else problem, "library_solver", None)
-            )
-            if problem
-            else None
-        )
-        whole, end = Reference(few, times, truth), Reference(few, times[-1:], None if truth is None else truth[:, -1:])
+        truth = None
+        if problem:
+            truth = problem.solve(few, times, getattr(problem.solved_problem, "library_solver", None))
+        whole = Reference(few, times, truth)
+        end = Reference(few, times[-1:], None if truth is None else truth[:, -1:])
         for reference, jobs in (
             (whole, {"trajectories": count}),
             (_at_random_times(whole), {"states at random times": count}),
@@ -73,9 +70,10 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
                 result["rows"] += timed
                 result["writing_seconds"][job] = writing
             if reference is whole:
-                finite = [e for e in tried if np.isfinite(e.error or 0)]
                 result["curves"] = [
-                    {"name": e.name, "error": e.error, "seconds": e.seconds_each * count / threads} for e in finite
+                    {"name": one.name, "error": one.error, "seconds": one.seconds_each * count / threads}
+                    for one in tried
+                    if np.isfinite(one.error or 0)
                 ]
         if kernel:
             result["kernel"] = kernel_figures(surrogate, kernel, inputs)
@@ -138,8 +136,12 @@ def _entrants(
     setting = problem.resolve_solver(problem.solvers[0])
     generate = time_by_time(lambda x, t: partial(problem.solve, x, t))
     entrants.append(reference.enter("generating solver", "generator", generate, setting))
-    searches = [loosen(peer, reference, entrants[0].error or 0.0, inputs) for peer in peers]
-    return entrants + [e for chosen, _ in searches for e in chosen], [e for _, tried in searches for e in tried]
+    all_tried = []
+    for peer in peers:
+        chosen, tried = loosen(peer, reference, entrants[0].error or 0.0, inputs)
+        entrants += chosen
+        all_tried += tried
+    return entrants, all_tried
 
 
 def _filled(array: np.ndarray) -> np.ndarray:
@@ -158,8 +160,9 @@ def _rows(
     writer = Entrant("writing", "memory", lambda x, t: partial(_filled, np.empty(shape)))
     *results, (writing, _) = race([*entrants, writer], inputs, times)
     for entrant, (seconds, timed) in zip(entrants, results, strict=True):
-        seconds /= 1 if entrant.kind == "surrogate" else min(threads, len(inputs))
-        if seconds < rows.get(entrant.name, {"seconds": np.inf})["seconds"]:
+        if entrant.kind != "surrogate":
+            seconds /= min(threads, len(inputs))
+        if entrant.name not in rows or seconds < rows[entrant.name]["seconds"]:
             described = {"name": entrant.name, "kind": entrant.kind, "setting": entrant.setting, "error": entrant.error}
             rows[entrant.name] = {"job": job, **described, "seconds": seconds, "timed_on": timed}
     ours = rows[entrants[0].name]["seconds"]

@@ -11,7 +11,7 @@ import numpy as np
 from data_gen.problems.base import Summed
 from data_gen.problems.ode import ODEProblem
 from data_gen.solvers.control import Control
-from data_gen.solvers.stiff import solve_stiff
+from data_gen.solvers.stiff import Function, solve_stiff
 from lilan.benchmark.compiled_slope import CompiledSlope
 from lilan.benchmark.cvode import cvode
 from lilan.benchmark.peers import Peer, Prepare
@@ -23,7 +23,7 @@ ATOL_SHARES = (1e-2, 1e-5)
 
 
 def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
-    equation = problem.parent if isinstance(problem, Summed) else problem
+    equation = problem.solved_problem
     assert isinstance(equation, ODEProblem)
     observe = problem.sum if isinstance(problem, Summed) else np.asarray
     method = equation.cells.compiled(equation.compiled_control)
@@ -52,6 +52,10 @@ def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
     return [*peers, solver_peer(problem, ladders)]
 
 
+def _copying(function: Function) -> Function:
+    return lambda t, y: function(t, y).copy()
+
+
 def _scipy(
     method: str,
     problem: ODEProblem,
@@ -64,9 +68,10 @@ def _scipy(
     out = np.empty((len(inputs), len(times), len(problem.state_names)))
     if compiled:
         constants = compiled.constants_of(*problem.initial_cells(inputs))
-        rhs, jacobian = compiled.slope, compiled.jacobian
+        rhs: Function = compiled.slope
+        jacobian: Function = compiled.jacobian
         if method == "bdf":  # which keeps the arrays that it is given
-            rhs, jacobian = (lambda t, y: compiled.slope(t, y).copy()), (lambda t, y: compiled.jacobian(t, y).copy())
+            rhs, jacobian = _copying(rhs), _copying(jacobian)
         systems = [replace(system, rhs=rhs, jacobian=jacobian) for system in systems]
 
     def solve() -> np.ndarray:

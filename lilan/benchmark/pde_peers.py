@@ -20,7 +20,7 @@ GRID_SHARES = 0.85 ** np.arange(1, 15)
 
 def pde_peers(problem: PDEProblem) -> list[Peer]:
     def ladder(dtype: str, points: int) -> dict[str, Prepare]:
-        grid = f", {points} points" * (points < len(problem.x))
+        grid = f", {points} points" if points < len(problem.x) else ""
         return {f"{steps} steps{grid}": partial(_prepare, problem, dtype, points, steps) for steps in STEP_COUNTS}
 
     sizes = {fft.next_fast_len(max(4, int(share * len(problem.x))), real=True) for share in GRID_SHARES}
@@ -35,11 +35,13 @@ def _prepare(
 ) -> Callable[[], np.ndarray]:
     """So many `steps` cover all of the problem's times. With fewer steps than times, a cubic spline fills those in."""
     step, span = (problem.times[-1] - problem.start) / steps, times[-1] - problem.start
-    grid, spline, steps = np.union1d([problem.start], times), None, max(1, int(np.ceil(span / step - 1e-9)))
+    steps = max(1, int(np.ceil(span / step - 1e-9)))
+    grid, spline = np.union1d([problem.start], times), None
     if steps < len(grid) - 1:
         grid = np.linspace(problem.start, times[-1], steps + 1)
         spline = make_interp_spline(grid, np.eye(steps + 1), min(3, steps))(times).astype(dtype)
-    initial, refine, coarse = problem.initial_fields(inputs), None, copy.copy(problem)
+    initial, coarse = problem.initial_fields(inputs), copy.copy(problem)
+    refine = None  # the matrix from the coarse grid back to the problem's
     batches = [slice(start, start + BATCH) for start in range(0, len(inputs), BATCH)]
     coarse._set_grid(points)
     if points < len(problem.x):

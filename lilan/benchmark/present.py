@@ -4,18 +4,21 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from data_gen.base.arrays import divide_up
 from lilan.tables import markdown
 
 
 def duration(seconds: float) -> str:
-    unit, name = next(
-        ((u, n) for u, n in ((1, "s"), (1e-3, "ms"), (1e-6, "us")) if seconds >= 0.9995 * u), (1e-9, "ns")
-    )
-    return f"{seconds / unit:.3g} {name}" if seconds < 999 else f"{seconds:,.0f} s"
+    if seconds >= 999:
+        return f"{seconds:,.0f} s"
+    for unit, name in ((1, "s"), (1e-3, "ms"), (1e-6, "us")):
+        if seconds >= 0.9995 * unit:  # which rounds to 1
+            return f"{seconds / unit:.3g} {name}"
+    return f"{seconds / 1e-9:.3g} ns"
 
 
 def ratio_text(ratio: float) -> str:
-    return f"{ratio:,.{2 * (ratio < 100)}f}"
+    return f"{ratio:.2f}" if ratio < 100 else f"{ratio:,.0f}"
 
 
 def describe(result: dict[str, Any]) -> str:
@@ -73,21 +76,23 @@ def _kernel_lines(kernel: dict[str, Any]) -> list[str]:
     by_batch = ", ".join(
         f"{duration(seconds)} in {count:,}" for count, seconds in kernel["end_state_seconds_by_batch"].items()
     )
-    return [
+    lines = [
         f"Kernel: {rate:.0f} GFLOP/s, {rate / peak:.0%} of this core's float32 matrix product ({peak:.0f} GFLOP/s).",
         f"Whole trajectories with out=: {duration(kernel['out_seconds'])}; in float32, "
         f"{duration(kernel['out_float32_seconds'])}.",
-        *([f"Two threads: {kernel['two_threads']:.2f} times one."] if "two_threads" in kernel else []),
         f"One call from Python: {duration(python)}, {python / bare:.1f} times a bare ctypes call of the kernel "
         f"({duration(bare)}).",
         f"Time for each end state, by batch: {by_batch}.",
     ]
+    if "two_threads" in kernel:
+        lines.append(f"Two threads: {kernel['two_threads']:.2f} times one.")
+    return lines
 
 
 def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
     """One panel for each named result. Small dots are the peers' other settings, timed once on a few trajectories."""
     columns = min(3, len(results))
-    rows = -(-len(results) // columns)
+    rows = divide_up(len(results), columns)
     figure = Figure(figsize=(2.6 + 4.2 * columns, 3.8 * rows), layout="constrained")
     colours: dict[str, str] = {}
     handles = {}

@@ -42,9 +42,13 @@ def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threa
         return described | {"error": float(error) if system else None, "seconds": seconds / len(steps)}
 
     with threadpool_limits(1):
-        steps = _cells(system) if system else Steps(*map(np.array, ([scaling.example], scaling.law.dt[1:], [0])))
-        chosen, tried = [trial("stepper", "stepper", "", timed(advance), True)], []
-        for peer in step_peers(system) if system else []:
+        if system:
+            steps, peers = _cells(system), step_peers(system)
+        else:  # with no equation, the stepper is only timed, on its example cell
+            steps = Steps(cells=np.array([scaling.example]), dt=np.array(scaling.law.dt[1:]), after=np.zeros(1))
+            peers = []
+        chosen, tried = [trial("stepper", "stepper", "", timed(advance), is_batched=True)], []
+        for peer in peers:
             for ladder in peer.ladders:
                 for setting, call in ladder.items():
                     tried.append(trial(peer.name, peer.family, setting, call, peer.is_batched))

@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
     if min(options.trajectories, options.cells, options.threads) < 1:
         raise InputError("--trajectories, --cells and --threads must be at least 1.")
     surrogate = open_surrogate(options)
-    if is_stepper := isinstance(surrogate, Stepper):
+    if isinstance(surrogate, Stepper):
         check_size((options.cells, len(surrogate.state_names)), "--cells", MAX_VALUES)
     else:
         check_size(
@@ -49,7 +49,8 @@ def run(options: Namespace) -> None:
         problem = problem_of(surrogate._metadata, given, "Name it with --problem FILE.py:NAME.")
     else:
         logging.getLogger("lilan").warning("no solver is timed. Name the equation with --problem FILE.py:NAME.")
-    result, text, figure = (_of_steps if is_stepper else _of_trajectories)(surrogate, problem, options)
+    measure = _of_steps if isinstance(surrogate, Stepper) else _of_trajectories
+    result, text, figure = measure(surrogate, problem, options)
     write_file(folder / "benchmark.json", json.dumps(result, indent=1) + "\n")
     write_file(folder / "benchmark.png", png(figure))
     print(f"{text}\nFiles in {folder}: benchmark.json, benchmark.png")

@@ -18,6 +18,8 @@ from lilan.evaluation.steps import evaluate_steps
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
+log = logging.getLogger("lilan")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_surrogate(parser)
@@ -37,13 +39,14 @@ def run(options: Namespace) -> None:
 
     with tempfile.TemporaryDirectory() as scratch:
         data = open_any(options.data, Path(scratch))
-        page = (_of_steps if isinstance(surrogate, Stepper) else _of_trajectories)(surrogate, data, options)
+        if isinstance(surrogate, Stepper):
+            page = _of_steps(surrogate, data, options)
+        else:
+            page = _of_trajectories(surrogate, data, options)
     make_folder(folder, "-o DIR")
     page.write(folder / "report.html", f"{options.surrogate} on {options.data.name}")
     write_file(folder / "metrics.json", json.dumps(page.metrics, indent=2) + "\n")
     print(*(f"{name}: {value:.3e}" for name, value in page.metrics.items()), sep="\n")
-    if page.caution:
-        logging.getLogger("lilan").warning(page.caution)
     print(f"Files in {folder}: report.html, metrics.json")
 
 
@@ -56,8 +59,13 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 "Import the data with the same columns, in the same order."
             )
     scores = score(surrogate, data, options.split)
-    if scores.outside:
-        logging.getLogger("lilan").warning("%d of the trajectories lie outside the trained range.", scores.outside)
+    outside = sum(
+        surrogate.out_of_range(block.inputs, block.filled_times).sum() for block in data.blocks(options.split)
+    )
+    if outside:
+        log.warning("%d of the trajectories lie outside the trained range.", outside)
+    if scores.caution:
+        log.warning(scores.caution)
     return scores.page()
 
 

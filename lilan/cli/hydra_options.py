@@ -7,7 +7,10 @@ from lilan.jobs.search_path import DIR, NAME
 
 def add_config_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
-        *("-cd", "--config-dir", "-cp", "--config-path"),
+        "-cd",
+        "--config-dir",
+        "-cp",
+        "--config-path",
         action="append",
         default=[],
         metavar="DIR",

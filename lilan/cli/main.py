@@ -33,7 +33,9 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        arguments = sys.argv[1:]
+    name, *rest = arguments or ["--help"]
     if name in ("-h", "--help"):
         print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")
         return 0
@@ -63,12 +65,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         if error.errno is None or any(note.startswith(USER_CODE_NOTE) for note in getattr(error, "__notes__", ())):
             raise
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = (
-            "Free some space and run again; earlier files are intact."
-            if full
-            else "Check the path and its permissions."
-        )
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "Free some space and run again; earlier files are intact."
+        else:
+            remedy = "Check the path and its permissions."
         return _fail(f"{error.filename or 'a file operation failed'}: {error.strerror}. {remedy}")
     return 0
 

@@ -107,19 +107,23 @@ def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
 
 
 def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
+    """Check every row, and write its inputs to `spool`. Returns how many there are."""
     columns = _columns(table, surrogate.input_names, options.column)
     count, outside, reasons = 0, 0, ""
     lines: list[int] = []
     for rows in table.blocks():
         inputs, faults = table.numbers(rows, columns)
-        for row, fault in sorted(faults.values()):
+        if faults:
+            row, fault = min(faults.values())
             raise InputError(f"{table.path} line {rows.lines[row]}{fault}. Correct that cell.")
         mask, why = find_out_of_range(surrogate._metadata, inputs, times)
-        count, outside, reasons = count + len(inputs), outside + int(mask.sum()), reasons or why
+        count += len(inputs)
+        outside += int(mask.sum())
+        reasons = reasons or why
         lines = [*lines, *np.array(rows.lines)[mask][:8]][:8]
         spool.write(inputs.tobytes())
     if outside and options.out_of_range != "ignore":
-        where = listing(lines) + ", ..." * (outside > len(lines))
+        where = f"{listing(lines)}, ..." if outside > len(lines) else listing(lines)
         message = f"{table.path}: {outside} of {count} rows (lines {where}) are outside the trained range: {reasons}."
         if options.out_of_range == "raise":
             raise InputError(f"{message} Remove them, or use --out-of-range solve.")

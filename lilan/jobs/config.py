@@ -28,6 +28,8 @@ from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 
 PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
 PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
+BUDGET_KEYS = ("hparams.steps", "hparams.epochs")
+# Keys that an earlier lilan did not have, with the values that do as it did.
 IN_EARLIER_RUNS = {
     "hparams.front_clock": False,
     "hparams.front_time_width": 0,
@@ -161,10 +163,12 @@ def path_override(key: str, path: Any) -> str:
 
 def normalised(overrides: Sequence[str]) -> list[str]:
     """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
-    budgets = {"hparams.steps", "hparams.epochs"}
-    others = budgets - {override.partition("=")[0] for override in overrides}
-    lines = [*_for_a_saved_run(SearchPath.of(overrides)), *(_quoted(line) for line in overrides if not is_flag(line))]
-    return [*lines, *(f"{key}=null" for key in others if others != budgets)]
+    lines = _for_a_saved_run(SearchPath.of(overrides))
+    lines += [_quoted(line) for line in overrides if not is_flag(line)]
+    given = {override.partition("=")[0] for override in overrides}
+    if given.intersection(BUDGET_KEYS):
+        lines += [f"{key}=null" for key in BUDGET_KEYS if key not in given]
+    return lines
 
 
 def _quoted(override: str) -> str:

@@ -54,7 +54,8 @@ def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Sett
 
 
 def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator":
-    problem, data, folder = problem or find_problem(settings), settings.data, Path(settings.data_dir).expanduser()
+    problem = problem or find_problem(settings)
+    data, folder = settings.data, Path(settings.data_dir).expanduser()
     if settings.step:
         from lilan.jobs.step_data import step_generator
 
@@ -78,11 +79,8 @@ def prepare_data(
     maker = generator(settings, problem)
     if path is None and begun_with and not maker.cached.exists():
         for data in map(DataSet, maker.data_dir.glob(f"{maker.cached.name.partition('-')[0]}-*.h5")):
-            if (
-                (data.header.input_names, data.header.state_names) == maker.names
-                and begun_with(data)
-                and maker.resembles(data)
-            ):
+            has_same_names = (data.header.input_names, data.header.state_names) == maker.names
+            if has_same_names and begun_with(data) and maker.resembles(data):
                 return data
     if path is None or not path.exists():
         return maker.generate(available_cores(), path)

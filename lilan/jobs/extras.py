@@ -54,7 +54,8 @@ def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
 
 @contextmanager
 def open_dashboards(settings: Settings, folder: Path, extras: Extras) -> Iterator[list[Dashboard]]:
-    logger, folder, boards = settings.logger, folder.resolve(), list[Dashboard]()
+    logger, folder = settings.logger, folder.resolve()
+    boards: list[Dashboard] = []
     with ExitStack() as stack:
 
         def add(board: Dashboard) -> None:

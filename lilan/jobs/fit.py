@@ -6,7 +6,7 @@ import io
 import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
 from lilan.saved.file import OWN_STATES, digest, write_surrogate
-from lilan.surrogate.calls import by_name, real_array
+from lilan.surrogate.calls import by_name, column_keys, is_table, real_array
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.load import load
 from lilan.surrogate.stepper import Stepper
@@ -51,9 +51,9 @@ def fit(
         problem, states = None, problem
     arrays = (states, times, inputs, input_names, state_names)
     if problem is None and states is not None and times is not None:
-        if isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
-            table: Any = inputs
-            input_names = list(map(str, getattr(table, "columns", table))) if input_names is None else input_names
+        if is_table(inputs):
+            if input_names is None:
+                input_names = [str(key) for key in column_keys(inputs)]
             inputs = by_name(inputs, list(input_names), "inputs")
         cache = Path(compose_settings(["problem=data", "data.path=unknown", *listed(overrides)]).data_dir).expanduser()
         given = None if inputs is None else real_array(inputs, "inputs")
@@ -80,7 +80,9 @@ def fit_stepper(
     lines = [*choice_of(problem), "task=step"]
     if dt is not None:
         limits = as_vector(dt, "dt").tolist()
-        lines.append(f"step.dt={limits * 2 if len(limits) == 1 else limits}".replace(" ", ""))
+        if len(limits) == 1:
+            limits += limits
+        lines.append(f"step.dt={limits}".replace(" ", ""))
     lines += listed(overrides)
     if states is not None:
         file = states if isinstance(states, str | os.PathLike) else _stored(states, compose_settings(lines).data_dir)
@@ -98,21 +100,20 @@ def refit(
     if not isinstance(stepper, Stepper):
         raise InputError(f"refit got a {type(stepper).__name__}. Give a stepper, as lilan.load returns it.")
     metadata, origin = stepper._metadata, stepper._metadata.origin
-    added = (
-        stepper.missed_states
-        if states is None
-        else real_array(by_name(states, metadata.column_names, "states"), "states")
-    )
+    added = stepper.missed_states
+    if states is not None:
+        added = real_array(by_name(states, metadata.column_names, "states"), "states")
     if added.ndim != 2 or added.shape[1] != len(metadata.column_names) or len(added) == 0:
         raise InputError(
             f"there are no new states of shape (N, {len(metadata.column_names)}) to learn from. "
             "Step with tolerance= first, or give states=."
         )
     earlier = stepper._weights.get(OWN_STATES, added[:0])
-    earlier = np.resize(earlier, (max(len(earlier), len(added) // 2), added.shape[1])) if len(earlier) else earlier
+    if 0 < len(earlier) < len(added) // 2:  # repeated, so that the new cells do not crowd them out
+        earlier = np.resize(earlier, (len(added) // 2, added.shape[1]))
 
     named = problem or origin["builtin_problem"] or problem_of(metadata, None, "Pass it as problem=.")
-    groups = ["step", "data", *([] if problem else ["problem"])]
+    groups = ["step", "data"] if problem else ["step", "data", "problem"]
     kept = {f"{group}.{key}": value for group in groups for key, value in origin["settings"][group].items()}
     kept |= {f"hparams.{key}": origin["hparams"][key] for key in ("batch_size", "rounds")}
     kept |= {
@@ -121,7 +122,8 @@ def refit(
     }
     given = {line.partition("=")[0] for line in listed(overrides)}
     skipped = {"problem.name", "data.solver", "data.own_times", "step.dt", *given}
-    skipped |= {"hparams.steps"} if "hparams.epochs" in given else set()
+    if "hparams.epochs" in given:
+        skipped.add("hparams.steps")
     lines = [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in kept.items() if key not in skipped]
     lines += overrides
 
@@ -154,7 +156,7 @@ def _stored(states: Any, data_dir: str) -> Path:
 
     A dict or a frame with named columns becomes a table, whose columns are then matched by name.
     """
-    keys = list(getattr(states, "columns", states)) if isinstance(states, Mapping) or hasattr(states, "columns") else []
+    keys = column_keys(states) if is_table(states) else []
     if any(isinstance(key, str) for key in keys):
         text = io.StringIO()
         rows = real_array(by_name(states, list(map(str, keys)), "states"), "states").tolist()

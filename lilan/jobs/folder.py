@@ -13,14 +13,16 @@ import yaml
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, remove_leftovers, write_file
 from data_gen.base.locks import Busy, locked
-from lilan.jobs.earlier_runs import with_earlier_defaults
+from lilan.jobs.config import BUDGET_KEYS
+from lilan.jobs.earlier_runs import NEWEST_KEY, with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
 from lilan.saved.file import FILE_NAME
 
 log = logging.getLogger("lilan")
 RUNS = Path("runs")
 BEGUN_EARLIER = "# An earlier lilan began this run, which keeps that lilan's defaults.\n"
-# What a resumed run may change. The data itself is compared by content.
+# A resumed run may change the UNLISTED keys silently, and the HARMLESS ones and its BUDGET with a remark. Files may
+# move, since the data itself is compared by content.
 UNLISTED = ("run_dir", "resume", "overwrite", "test", "variant.chosen", "sweep.")
 SOURCES = (
     "data.path",
@@ -33,7 +35,7 @@ SOURCES = (
     "baseline.source",
 )
 HARMLESS = ("data_dir", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
-BUDGET = ("hparams.steps", "hparams.epochs", "hparams.target_minutes")
+BUDGET = (*BUDGET_KEYS, "hparams.target_minutes")
 
 
 class RunFolder:
@@ -57,7 +59,8 @@ class RunFolder:
         stem = f"{settings.label}-seed{settings.seed}-"
         numbers = sorted(int(p.name[len(stem) :]) for p in RUNS.glob(f"{stem}*") if p.name[len(stem) :].isdigit())
         if settings.resume:
-            earlier = [run for number in numbers if (run := cls(RUNS / f"{stem}{number}")).config.exists()]
+            runs = [cls(RUNS / f"{stem}{number}") for number in numbers]
+            earlier = [run for run in runs if run.config.exists()]
             same = [run for run in earlier if all(_is_harmless(key) for key in run._changes(run.as_begun(settings)))]
             if earlier:
                 return (same or earlier)[-1]
@@ -125,7 +128,8 @@ class RunFolder:
 
     def begin(self, settings: Settings) -> None:
         """Called once the new run is known to be valid, so that a mistyped command deletes nothing."""
-        for file in (*(self.files if settings.overwrite else [self.metrics]), self.failure):
+        outdated = self.files if settings.overwrite else [self.metrics]
+        for file in (*outdated, self.failure):
             file.unlink(missing_ok=True)
         if settings.overwrite:
             attempts = [found.parent.name for found in self.path.glob(f"attempt-*/{self.checkpoint.name}")]
@@ -144,7 +148,7 @@ class RunFolder:
     def _was_begun_earlier(self) -> bool:
         if not (self.config.exists() and any(file.exists() for file in self.files)):
             return False
-        return "hparams.front_time_width" not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
+        return NEWEST_KEY not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
 
     def read_metrics(self) -> dict[str, float]:
         try:

@@ -3,6 +3,8 @@
 import json
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from data_gen.base.errors import InputError, SolveError
@@ -52,7 +54,8 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
         finished = folder.admit(settings)
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         if not finished:
-            (_train_to_target if settings.hparams.target_error else _train)(settings, data, folder, problem)
+            train = _train_to_target if settings.hparams.target_error else _train
+            train(settings, data, folder, problem)
         elif not (settings.hparams.target_error or _saved_key(folder) == data.header.origin.get("key")):
             raise InputError(
                 f"{folder.path} was trained on other data. Choose another run_dir, or pass overwrite=true."
@@ -100,7 +103,8 @@ def summary(settings: Settings, folder: RunFolder) -> str:
 
 
 def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
-    task, extras = _task(settings, data, folder.checkpoint, problem), build_extras(settings, folder.path)
+    task = _task(settings, data, folder.checkpoint, problem)
+    extras = build_extras(settings, folder.path)
     _begin(settings, task, folder)
     with open_dashboards(settings, folder.path, extras) as boards:
         _run(task, folder, Monitor(task, folder, boards), extras)
@@ -110,18 +114,24 @@ def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Proble
 
 def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
     extras = build_extras(settings, folder.path)
-    _begin(settings, _task(settings.model_copy(update={"resume": False}), data, folder.checkpoint, problem), folder)
     tasks: list[Task] = []
+    boards: list[Dashboard] = []
 
     def attempt(own: Settings, earlier_steps: int) -> Attempt:
         own_data = data if own.data == settings.data else prepare_data(own, problem)
         checkpoint = folder.attempt(own.hparams.total_steps(own.data.train), len(tasks) + 1)
-        tasks.append(task := _task(own, own_data, checkpoint, problem))
-        _run(task, folder, Monitor(task, folder, boards, earlier_steps), build_extras(own, folder.path))
+        task = _task(own, own_data, checkpoint, problem)
+        if not tasks:  # the run is now known to be valid
+            _begin(settings, task, folder)
+            boards.extend(stack.enter_context(open_dashboards(settings, folder.path, extras)))
+        # Callbacks keep a state, so each later attempt gets new ones.
+        own_extras = build_extras(own, folder.path) if tasks else extras
+        tasks.append(task)
+        _run(task, folder, Monitor(task, folder, boards, earlier_steps), own_extras)
         progress = task.training.progress
-        return Attempt(own, progress, progress.global_step < task.training.total_steps)
+        return Attempt(own, progress, stopped=progress.global_step < task.training.total_steps)
 
-    with open_dashboards(settings, folder.path, extras) as boards:
+    with ExitStack() as stack:
         attempts = seek(settings, attempt)
         best = min(range(len(attempts)), key=lambda index: attempts[index].error)
         effort = {
@@ -176,7 +186,10 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
         write_csv(folder.error_over_time, result.error_over_time)
     pictures = {}
     if result.page and settings.logger.report:
-        pictures = result.page().write(folder.report, settings.label, progress.history)
+        page = result.page()
+        if reason := task.idle_reason():
+            page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
+        pictures = page.write(folder.report, settings.label, progress.history)
     write_csv(folder.history, progress.history)
     metrics = result.metrics | {
         "val/relative_error": progress.best["val/relative_error"],

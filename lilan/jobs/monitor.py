@@ -21,13 +21,15 @@ class Monitor:
     def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard], earlier_steps: int = 0) -> None:
         """The dashboards' steps count on from the `earlier_steps` of other attempts."""
         self.task, self.folder, self.boards, self.earlier_steps = task, folder, boards, earlier_steps
-        self.training = training = task.training
+        training = task.training
+        self.training = training
         self.step = training.progress.global_step
         self.bar = tqdm(desc="Training", total=training.total_steps, initial=self.step, disable=not sys.stderr.isatty())
 
     def __call__(self, progress: Progress) -> None:
         row, total = progress.history[-1], self.training.total_steps
-        step, previous, self.step = progress.global_step, self.step, progress.global_step
+        previous, step = self.step, progress.global_step
+        self.step = step
         write_csv(self.folder.history, progress.history)
         pictures = {}
         if self.boards and step < total and step * PICTURES // total > previous * PICTURES // total:

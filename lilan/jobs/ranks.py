@@ -38,7 +38,9 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
 
     try:
         if hardware.ranks > 1 and not outside_launcher(hardware):
-            os.environ.update(LOCAL_RANK="0", **(_loopback() if hardware.num_nodes == 1 else {}))
+            os.environ["LOCAL_RANK"] = "0"
+            if hardware.num_nodes == 1:
+                os.environ.update(_loopback())
             arguments = [settings.model_dump_json(), str(data), str(checkpoint), str(os.getpid())]
             for rank in range(1, hardware.devices):
                 own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
@@ -48,7 +50,8 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
             with suppress(subprocess.TimeoutExpired):
                 child.wait(PARTING_SECONDS)
     except RuntimeError:  # how torch tells of a lost connection
-        time.sleep(0.5 * bool(children))
+        if children:
+            time.sleep(0.5)  # for the one that died to be seen as dead
         check()
         raise
     finally:
@@ -74,9 +77,10 @@ def _loopback() -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    exit_with(int(sys.argv[4]))
+    settings_json, data_file, checkpoint_file, parent = sys.argv[1:]
+    exit_with(int(parent))
     try:
-        follow(Settings(**json.loads(sys.argv[1])), Path(sys.argv[2]), Path(sys.argv[3]))
+        follow(Settings(**json.loads(settings_json)), Path(data_file), Path(checkpoint_file))
     except (Diverged, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
         sys.exit(1)
     except InputError as error:

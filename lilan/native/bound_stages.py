@@ -10,18 +10,18 @@ from lilan.scaling.error_measure import PREFIX, Bound
 from lilan.scaling.familiar import Ellipsoid
 
 
-def bound_stages(bound: Bound, n_features: int, c: Emitter) -> Stages:
+def bound_stages(bound: Bound, n_features: int, emitter: Emitter) -> Stages:
     """From `features` to `context`, and from that and `time` to the logarithm `factor`."""
-    layers = c.perceptron(PREFIX.rstrip("."), [n_features + 1, *bound.widths, 1], timed=True)
+    layers = emitter.perceptron(PREFIX.rstrip("."), [n_features + 1, *bound.widths, 1], timed=True)
     return Stages(
         bound.widths[0], apply(layers[:1], "features", "context"), apply_with_time(layers, "context", "factor")
     )
 
 
-def familiar_check(ellipsoids: Sequence[Ellipsoid], c: Emitter) -> str:
+def familiar_check(ellipsoids: Sequence[Ellipsoid], emitter: Emitter) -> str:
     """A call that gives the mask of the lanes whose `traits` lie in none of the ellipsoids."""
     if not ellipsoids:
         return "(ivec){0}"
-    centres = c.table([one.centre for one in ellipsoids])
-    axes = c.table(np.concatenate([row for one in ellipsoids for row in one.axes]))
+    centres = emitter.table([one.centre for one in ellipsoids])
+    axes = emitter.table(np.concatenate([row for one in ellipsoids for row in one.axes]))
     return f"unfamiliar({len(ellipsoids)}, {len(ellipsoids[0].centre)}, {centres}, {axes}, traits)"

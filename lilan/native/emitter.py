@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from lilan.saved.file import Weights
 
@@ -27,7 +28,8 @@ class Layer:
 
 
 def tile_size(n_out: int) -> int:
-    return -(-n_out // -(-n_out // MAX_TILE))
+    """That of the fewest tiles, made as even as they can be."""
+    return divide_up(n_out, divide_up(n_out, MAX_TILE))
 
 
 class Emitter:
@@ -55,13 +57,14 @@ class Emitter:
 
     def layer(self, weight: np.ndarray, bias: np.ndarray, timed: bool = False) -> Layer:
         """From a stack of weights (stack, n_in, n_out)."""
-        of_time = self.table(weight[:, -1]) if timed else None
-        weight = weight[:, :-1] if timed else weight
+        of_time = None
+        if timed:
+            of_time = self.table(weight[:, -1])
+            weight = weight[:, :-1]
         stack, n_in, n_out = weight.shape
         tiles = np.split(weight, range(tile_size(n_out), n_out, tile_size(n_out)), axis=2)
-        return Layer(
-            self.table(np.hstack([tile.reshape(stack, -1) for tile in tiles])), self.table(bias), of_time, n_in, n_out
-        )
+        tile_by_tile = np.hstack([tile.reshape(stack, -1) for tile in tiles])
+        return Layer(weight=self.table(tile_by_tile), bias=self.table(bias), of_time=of_time, n_in=n_in, n_out=n_out)
 
     def perceptron(self, name: str, sizes: list[int], stack: int = 1, timed: bool = False) -> list[Layer]:
         """With `timed`, the last input is time: `apply` the first layer once, and `apply_with_time` for each time."""
@@ -69,7 +72,7 @@ class Emitter:
             self.layer(
                 self.weight(f"{name}.layers.{index}.weight", (stack, n_in, n_out)),
                 self.weight(f"{name}.layers.{index}.bias", (stack, 1, n_out)),
-                timed and index == 0,
+                timed=timed and index == 0,
             )
             for index, (n_in, n_out) in enumerate(pairwise(sizes))
         ]

@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
+from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from lilan.saved.file import Metadata, StepMetadata, Weights, digest
 
@@ -21,3 +22,9 @@ def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: 
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
     network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots"})
     return load_library(generator + network + digest(weights), source)
+
+
+def chunk_rows(count: int, workers: int, most: int) -> int:
+    """Rows in one call of a kernel: a thread's share of `count`, but no more than `most`, in whole vectors."""
+    vectors = min(divide_up(divide_up(count, workers), LANES), most // LANES)
+    return LANES * max(1, vectors)

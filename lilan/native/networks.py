@@ -16,24 +16,29 @@ class Stages:
     decode: list[str]  # context, time -> outputs
 
 
-def lilan(size: Architecture, c: Emitter) -> Stages:
-    m, stack = size.latent, size.encoders
-    stride = 2 * m + size.width * size.clock
-    start, velocity = (c.perceptron(name, [size.n_features, size.width, m], stack) for name in ("start", "velocity"))
-    decoder = c.perceptron("decoder", [m, *size.hidden, size.n_outputs if size.variant == "full" else 1], size.decoders)
+def lilan(size: Architecture, emitter: Emitter) -> Stages:
+    n_latent, stack = size.latent, size.encoders
+    # A member's context is its start, its velocity, and the part of its clock's first layer that time does not touch.
+    stride = 2 * n_latent + (size.width if size.clock else 0)
+    start, velocity = (
+        emitter.perceptron(name, [size.n_features, size.width, n_latent], stack) for name in ("start", "velocity")
+    )
+    decoder = emitter.perceptron(
+        "decoder", [n_latent, *size.hidden, size.n_outputs if size.variant == "full" else 1], size.decoders
+    )
 
     encode = [f"vec *own = context + member * {stride};"]
-    encode += apply(start, "features", "own", "member") + apply(velocity, "features", f"own + {m}", "member")
-    decode = [f"const vec *own = context + member * {stride};", f"vec latent[{m}];"]
+    encode += apply(start, "features", "own", "member") + apply(velocity, "features", f"own + {n_latent}", "member")
+    decode = [f"const vec *own = context + member * {stride};", f"vec latent[{n_latent}];"]
     tau = "time"
     if size.clock:
-        clock = c.perceptron("clock.net", [size.n_features + 1, size.width, m], stack, timed=True)
-        scale = c.table(np.abs(c.weight("clock.scale", (stack, 1, m))) + 1e-3)
-        encode.append(each(m, f"own[{m} + i] *= {scale}[member * {m} + i];"))
-        encode += apply(clock[:1], "features", f"own + {2 * m}", "member")
-        decode += apply_with_time(clock, f"own + {2 * m}", "latent", "member")
+        clock = emitter.perceptron("clock.net", [size.n_features + 1, size.width, n_latent], stack, timed=True)
+        scale = emitter.table(np.abs(emitter.weight("clock.scale", (stack, 1, n_latent))) + 1e-3)
+        encode.append(each(n_latent, f"own[{n_latent} + i] *= {scale}[member * {n_latent} + i];"))
+        encode += apply(clock[:1], "features", f"own + {2 * n_latent}", "member")
+        decode += apply_with_time(clock, f"own + {2 * n_latent}", "latent", "member")
         tau = "exponential(latent[i])" if size.exponential_clock else "latent[i]"
-    decode.append(each(m, f"latent[i] = own[i] + {tau} * own[{m} + i];"))
+    decode.append(each(n_latent, f"latent[i] = own[i] + {tau} * own[{n_latent} + i];"))
     if size.variant == "common_encoder":
         decode += each_member(size.decoders, apply(decoder, "latent", "outputs + output", "output"), "output")
     else:
@@ -41,29 +46,34 @@ def lilan(size: Architecture, c: Emitter) -> Stages:
     return Stages(stack * stride, each_member(stack, encode), each_member(stack, decode))
 
 
-def sulzer_buck(size: Architecture, c: Emitter) -> Stages:
-    m = size.latent
-    encode = apply(c.perceptron("encoder", [size.n_features, size.width, m]), "features", "context")
-    encode += apply(c.perceptron("velocity", [m, size.width, m]), "context", f"context + {m}")
-    decode = [f"vec latent[{m}];", each(m, f"latent[i] = context[i] + time * context[{m} + i];")]
-    decode += apply(c.perceptron("decoder", [m, *size.hidden, size.n_outputs]), "latent", "outputs")
-    return Stages(2 * m, encode, decode)
+def sulzer_buck(size: Architecture, emitter: Emitter) -> Stages:
+    n_latent = size.latent
+    encode = apply(emitter.perceptron("encoder", [size.n_features, size.width, n_latent]), "features", "context")
+    encode += apply(
+        emitter.perceptron("velocity", [n_latent, size.width, n_latent]), "context", f"context + {n_latent}"
+    )
+    decode = [f"vec latent[{n_latent}];", each(n_latent, f"latent[i] = context[i] + time * context[{n_latent} + i];")]
+    decode += apply(emitter.perceptron("decoder", [n_latent, *size.hidden, size.n_outputs]), "latent", "outputs")
+    return Stages(2 * n_latent, encode, decode)
 
 
-def deeponet(size: Architecture, c: Emitter) -> Stages:
-    m, stack = size.latent, size.n_outputs
-    branch = c.perceptron("branch", [size.n_features, *size.hidden, m], stack)
-    encode = apply(branch, "features", f"context + member * {m}", "member")
+def deeponet(size: Architecture, emitter: Emitter) -> Stages:
+    n_latent, stack = size.latent, size.n_outputs
+    branch = emitter.perceptron("branch", [size.n_features, *size.hidden, n_latent], stack)
+    encode = apply(branch, "features", f"context + member * {n_latent}", "member")
     decode = [
-        f"vec trunk[{m}];",
-        *apply(c.perceptron("trunk", [1, *size.hidden, m], stack), "&time", "trunk", "member"),
+        f"vec trunk[{n_latent}];",
+        *apply(emitter.perceptron("trunk", [1, *size.hidden, n_latent], stack), "&time", "trunk", "member"),
     ]
-    decode += ["outputs[member] = splat(0.0f);", each(m, f"outputs[member] += context[member * {m} + i] * trunk[i];")]
-    return Stages(stack * m, each_member(stack, encode), each_member(stack, decode))
+    decode += [
+        "outputs[member] = splat(0.0f);",
+        each(n_latent, f"outputs[member] += context[member * {n_latent} + i] * trunk[i];"),
+    ]
+    return Stages(stack * n_latent, each_member(stack, encode), each_member(stack, decode))
 
 
-def direct(size: Architecture, c: Emitter) -> Stages:
-    net = c.perceptron("net", [size.n_features + 1, *size.hidden, size.n_outputs], timed=True)
+def direct(size: Architecture, emitter: Emitter) -> Stages:
+    net = emitter.perceptron("net", [size.n_features + 1, *size.hidden, size.n_outputs], timed=True)
     return Stages(size.width, apply(net[:1], "features", "context"), apply_with_time(net, "context", "outputs"))
 
 

@@ -45,7 +45,8 @@ def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
 def stack_bytes(size: Architecture, vectors: int) -> int:
     """For the network's own layers and so many other vectors."""
     vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
-    vectors += 5 * size.front_marks + 3 * (size.front_width + size.front_time_width) * (size.front_marks > 0)
+    if size.front_marks:
+        vectors += 5 * size.front_marks + 3 * (size.front_width + size.front_time_width)
     total = 4 * WIDEST_VECTOR * vectors + 16384
     if total > MAX_STACK_BYTES:
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")

@@ -15,7 +15,8 @@ from lilan.nets.perceptron import Perceptron
 
 def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
     """On the "meta" device, a network has shapes but takes no memory."""
-    network = (build_own if architecture.method == CUSTOM else _build_ours)(architecture, device)
+    build = build_own if architecture.method == CUSTOM else _build_ours
+    network = build(architecture, device)
     if architecture.front_marks:
         with torch.device(device):
             network.front = Perceptron(architecture.front_sizes)

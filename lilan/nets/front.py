@@ -27,9 +27,9 @@ def marks(
     if pin is not None:
         pin, middle = pin.clamp(FRONT_MARGIN, 1 - FRONT_MARGIN), gaps.shape[1] // 2
         before, after = gaps[:, :middle], gaps[:, middle:]
-        gaps = torch.cat(
-            [before * (pin / before.sum(1, keepdim=True)), after * ((1 - pin) / after.sum(1, keepdim=True))], dim=1
-        )
+        before = before * (pin / before.sum(1, keepdim=True))
+        after = after * ((1 - pin) / after.sum(1, keepdim=True))
+        gaps = torch.cat([before, after], dim=1)
     ends = gaps.cumsum(dim=1)
     return nn.functional.pad(ends / ends[:, -1:], (1, 0))
 
@@ -44,6 +44,7 @@ def arc_shares(marks: Float[Tensor, "batch mark"], elapsed: Float[Tensor, "batch
     gaps = (marks[:, 1:] - marks[:, :-1]).clamp_min(1e-300)
     before, gap, after = (gaps.gather(1, (index + shift).clamp(0, count - 1)) for shift in (-1, 0, 1))
     x = (inside - marks.gather(1, index)) / gap
+    # Hermite's cubic from (0, 0) to (1, 1), with these slopes at its ends.
     entering, leaving = 2 * gap / (before + gap), 2 * gap / (gap + after)
     covered = x + x * (1 - x) * ((entering - 1) * (1 - x) - (leaving - 1) * x)
     return (index + covered) / count + (elapsed - inside)

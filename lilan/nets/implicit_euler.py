@@ -58,8 +58,8 @@ def _newton(residual: Function, matrix: Function, y: Tensor, tolerance: float) -
         slow = ~(trial_size <= (0.25 * size).clamp_min(tolerance))
         better = (trial_size < size)[:, None]
         if factors is not None:  # where Newton overshoots, take a part of its step
-            trial = torch.where(better, trial, y - 0.3 * change)
-            y, error = trial, trial_error if better.all() else residual(trial)
+            y = torch.where(better, trial, y - 0.3 * change)
+            error = trial_error if better.all() else residual(y)
         else:
             y, error = torch.where(better, trial, y), torch.where(better, trial_error, error)
         size = _size(error, y)

@@ -25,7 +25,8 @@ class Network(nn.Module):
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         self.size = size
-        self.rhs = Perceptron([size.n_outputs + size.n_features * size.sees_inputs, *size.hidden, size.n_outputs])
+        n_seen = size.n_features if size.sees_inputs else 0
+        self.rhs = Perceptron([size.n_outputs + n_seen, *size.hidden, size.n_outputs])
         with torch.no_grad():
             self.rhs.layers[-1].weight.mul_(0.1)  # start slow, so that early solves converge
         terms = self._monomials(torch.zeros(1, size.n_features)).shape[1]

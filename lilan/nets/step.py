@@ -90,25 +90,30 @@ class StepRules:
         after = amounts + (share * allowed)[:, None] * change
         after = torch.where(self.nonnegative[self.law.amounts], after.clamp_min(0), after)
         if self.thermo:
-            temperature = self.thermo.temperature(cells[:, 0], amounts.T / self.weights, after.T / self.weights)
+            temperature = self.thermo.temperature(cells[:, 0], amounts.T, after.T)
             after = torch.cat([temperature[:, None], cells[:, 1:2], after], dim=1)
         return after, allowed
 
     def _conserving(self, amounts: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        """Clip the change at zero, and then move each amount in proportion to its own change to keep the totals."""
+        """Clip the change at zero, and then move each amount in proportion to its own change to keep the totals.
+
+        With A the totals and W those weights, the correction is -W A' m, where (A W A') m = A change. Also returns the
+        share of the result that leaves no amount negative.
+        """
         bounded, totals = self.nonnegative[self.law.amounts], self.totals
         allowed = amounts.new_zeros(len(amounts))
         for _ in range(ROUNDS):
-            open_ = (allowed < 0.99)[:, None]
-            if not open_.any():
+            goes_on = (allowed < 0.99)[:, None]
+            if not goes_on.any():
                 break
-            change = torch.where(open_ & bounded, torch.maximum(change, -amounts), change)
-            wish, room = change.abs() + SLACK * amounts.abs(), amounts + change + MARGIN * amounts
-            weights = self.mobility * torch.where(bounded, torch.minimum(wish, room), wish) * open_
+            change = torch.where(goes_on & bounded, torch.maximum(change, -amounts), change)
+            wish = change.abs() + SLACK * amounts.abs()
+            room = amounts + change + MARGIN * amounts
+            weights = self.mobility * torch.where(bounded, torch.minimum(wish, room), wish)
             matrix = (weights[:, None] * totals) @ totals.T
             matrix = matrix + torch.diag_embed(1e-15 * matrix.diagonal(dim1=1, dim2=2) + 1e-290)
-            multipliers = torch.linalg.solve_ex(matrix, (change * open_) @ totals.T)[0]
-            change = change - weights * (multipliers @ totals)
+            multipliers = torch.linalg.solve_ex(matrix, change @ totals.T)[0]
+            change = torch.where(goes_on, change - weights * (multipliers @ totals), change)
             overdrawn = bounded & (amounts + change < -NEGLIGIBLE)
             allowed = torch.where(overdrawn, amounts / -change, 1).amin(dim=1)
         return change, allowed

@@ -40,7 +40,8 @@ class FieldFrames(Constants):
             return (coefficients * self.gains)[:, None], coefficients.new_zeros(coefficients.shape[0], 1)
         if self.shift == "phase":
             cosine, sine = coefficients.chunk(2, dim=1)
-            strongest = ((cosine**2 + sine**2) * (self.modes > 0)).argmax(dim=1, keepdim=True)
+            strengths = torch.where(self.modes > 0, cosine**2 + sine**2, 0)  # the mean has no phase
+            strongest = strengths.argmax(dim=1, keepdim=True)
             angles = _angle(sine.gather(1, strongest), cosine.gather(1, strongest)) / self.modes[strongest].clamp_min(1)
         else:
             angles = self.patch_angles.expand(coefficients.shape[0], -1)

@@ -1,34 +1,35 @@
-"""A gas's enthalpy and heat capacity in torch, both over the gas constant."""
+"""A gas's temperature after a step, from the enthalpy that data_gen/chemistry/thermo.py defines."""
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from data_gen.chemistry.gas import Gas
+from data_gen.chemistry.thermo import HeatContent
+from data_gen.codegen.evaluate import Evaluator
 from lilan.scaling.step import COLDEST, HOTTEST, NEWTON_STEPS
 
 
 class Thermo:
+    """In float64, on the CPU. Nothing is learnt through it."""
+
     def __init__(self, gas: Gas) -> None:
-        starts, pieces = gas.thermo_pieces()
-        self.starts, self.pieces = torch.tensor(starts)[:, None], torch.tensor(pieces[:, :, :8]).mT.contiguous()
+        heat = HeatContent(gas)
+        self._sums = Evaluator(heat.graph, heat.sums, heat.amounts)
+        self._heat = Evaluator(heat.graph, [heat.enthalpy, heat.capacity], [heat.temperature, *heat.sums])
 
-    def of_mixture(
-        self, temperature: Float[Tensor, " cell"], moles: Float[Tensor, "species cell"]
-    ) -> tuple[Tensor, Tensor]:
-        return self._evaluate(temperature, self.pieces @ moles)
-
-    def temperature(self, before: Tensor, moles_before: Tensor, moles: Tensor) -> Tensor:
-        """At which `moles` have the enthalpy that the gas had before."""
-        wanted, coefficients = self.of_mixture(before, moles_before)[0], self.pieces @ moles
-        temperature = before
+    def temperature(
+        self,
+        before: Float[Tensor, " cell"],
+        fractions_before: Float[Tensor, "species cell"],
+        fractions: Float[Tensor, "species cell"],
+    ) -> Tensor:
+        """At which the mass `fractions` have the enthalpy that the gas had before, by Newton's method."""
+        temperature = before.numpy()
+        wanted, _ = self._heat(np.vstack([temperature, self._sums(fractions_before.numpy())]))
+        sums = self._sums(fractions.detach().numpy())
         for _ in range(NEWTON_STEPS):
-            enthalpy, capacity = self._evaluate(temperature, coefficients)
-            temperature = (temperature - (enthalpy - wanted) / capacity).clamp(COLDEST, HOTTEST)
-        return temperature
-
-    def _evaluate(self, t: Tensor, coefficients: Float[Tensor, "piece 8 cell"]) -> tuple[Tensor, Tensor]:
-        a = (coefficients * (t > self.starts)[:, None]).sum(dim=0)
-        capacity = (a[0] / t + a[1]) / t + a[2] + t * (a[3] + t * (a[4] + t * (a[5] + t * a[6])))
-        polynomial = t * (a[2] + t * (a[3] / 2 + t * (a[4] / 3 + t * (a[5] / 4 + t * a[6] / 5))))
-        return a[7] - a[0] / t + a[1] * t.log() + polynomial, capacity
+            enthalpy, capacity = self._heat(np.vstack([temperature, sums]))
+            temperature = (temperature - (enthalpy - wanted) / capacity).clip(COLDEST, HOTTEST)
+        return torch.from_numpy(temperature)

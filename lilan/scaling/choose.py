@@ -55,7 +55,9 @@ def choose_scaling(
             raise InputError(
                 "a PDE's field is scaled linearly and as a whole. Remove scaling.states and scaling.totals."
             )
-        unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0 if choices.standardise else 1.0
+        unit = 1.0
+        if choices.standardise:
+            unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0
         states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
         totals = []
         if header.grid.is_input:
@@ -106,16 +108,17 @@ def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: 
 
     if choices.time != "auto":
         return scale(choices.time)
-    candidates = [scale("linear"), scale("log")]
-    steps = [np.diff(candidate.warp(sample.times)) * candidate.gain for candidate in candidates]
-    widest = [np.median(np.nanmax(step, axis=1)) for step in steps]
-    if widest[1] < widest[0]:  # the times themselves are more even in the logarithm
-        return candidates[1]
+    linear, log = scale("linear"), scale("log")
+    steps = [np.diff(candidate.warp(sample.times)) * candidate.gain for candidate in (linear, log)]
+    linear_widest, log_widest = (np.median(np.nanmax(step, axis=1)) for step in steps)
+    if log_widest < linear_widest:  # the times themselves are more even in the logarithm
+        return log
+    # Otherwise the states decide, by the integral of their squared slope in each scale.
     states = sample.states / np.nanmax(np.abs(sample.states), axis=(0, 1)).clip(1e-300)
     spread = np.nanstd(states, axis=(0, 1))
     change = ((np.diff(states, axis=1) / np.where(spread > 0, spread, 1)) ** 2).sum(axis=2)
-    steepness = [np.nansum(change / step) for step in steps]
-    return candidates[int(steepness[1] < 0.5 * steepness[0])]
+    linear_steepness, log_steepness = (np.nansum(change / step) for step in steps)
+    return log if log_steepness < 0.5 * linear_steepness else linear
 
 
 def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | None, kind: str) -> InputScale:
@@ -130,7 +133,8 @@ def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | No
     if bounds is None:  # the range that a sample came from is a little wider than the sample
         margin = (last - first) * min(2 / len(values), 0.05)
         low, high = (low / np.exp(margin), high * np.exp(margin)) if log else (low - margin, high + margin)
-    slack = 1e-6 * min(max(abs(low), abs(high)), abs(low) if log else np.inf)  # admits ends rounded to float32
+    size = abs(low) if log else max(abs(low), abs(high))
+    slack = 1e-6 * size  # admits ends rounded to float32
     return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - slack, high=high + slack)
 
 
@@ -153,28 +157,37 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str, wid
         unit = abs(float(values[0])) if abs(values[0]) > 1e-280 else 1.0
         return StateScale(kind="linear", unit=unit, mean=values[0] / unit, spread=0)
     from_zero = bool(np.all(series[:, 0] == 0) and np.all(ramp[:, 0] == 0))
-    used = ~np.isnan(series) & (ramp > 0 if from_zero else True)
+    used = ~np.isnan(series)
+    if from_zero:
+        used &= ramp > 0
     values = series[used]
     chosen = _state_kind(values, np.where(used, series, np.nan), widest) if kind == "auto" else kind
     if chosen == "log":
         if values.min() < 0 or values.max() <= 0:
             raise InputError(f"state '{name}' reaches {values.min():g}, which has no logarithm. Scale it by asinh.")
-        used &= series > 0
-        order = _order(series, ramp, used) if from_zero else 0
-        logs = np.log(series[used]) - order * np.log(ramp[used].clip(1e-300))
-        reach = np.abs(logs - logs.mean()).max()
-        if reach <= MAX_REDUCED_LOG:
-            return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
-        logs = np.log(series[used])
-        power = 2 ** int(np.ceil(np.log2(np.ptp(logs) / MAX_REDUCED_LOG)).clip(0, 4))
-        middle = (logs.min() + logs.max()) / 2
-        mean, spread = (logs.mean() - middle) / power, logs.std() / power
-        return StateScale(kind="log", unit=np.exp(middle), mean=mean, spread=spread, power=power, from_zero=from_zero)
-    largest = np.abs(values).max()
-    unit = float(largest * ((values / largest).std() or 1)) if chosen == "linear" else _knee(values)
-    scaled = values / unit if chosen == "linear" else np.arcsinh(values / unit)
+        return _log_scale(series, ramp, used & (series > 0), from_zero)
+    if chosen == "linear":
+        largest = np.abs(values).max()  # divided out first, so that the squares do not overflow
+        unit = float(largest * ((values / largest).std() or 1))
+        scaled = values / unit
+    else:
+        unit = _knee(values)
+        scaled = np.arcsinh(values / unit)
     flags = {"from_zero": from_zero, "nonnegative": bool(values.min() >= 0)}
     return StateScale(kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), **flags)
+
+
+def _log_scale(series: np.ndarray, ramp: np.ndarray, used: np.ndarray, from_zero: bool) -> StateScale:
+    order = _order(series, ramp, used) if from_zero else 0
+    logs = np.log(series[used]) - order * np.log(ramp[used].clip(1e-300))
+    if np.abs(logs - logs.mean()).max() <= MAX_REDUCED_LOG:
+        return StateScale(kind="log", unit=np.exp(logs.mean()), spread=logs.std(), order=order)
+    # So many decades would overflow float32, so the network gives a root of the state.
+    logs = np.log(series[used])
+    power = 2 ** int(np.ceil(np.log2(np.ptp(logs) / MAX_REDUCED_LOG)).clip(0, 4))
+    middle = (logs.min() + logs.max()) / 2
+    mean, spread = (logs.mean() - middle) / power, logs.std() / power
+    return StateScale(kind="log", unit=np.exp(middle), mean=mean, spread=spread, power=power, from_zero=from_zero)
 
 
 def _knee(values: np.ndarray) -> float:
@@ -190,7 +203,8 @@ def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
     if not early.any():
         return 1
     elapsed = ramp[early, 1:3] / (1 - ramp[early, 1:3])
-    return int(np.clip(np.median(np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed))).round(), 1, 16))
+    slopes = np.diff(np.log(series[early, 1:3])) / np.diff(np.log(elapsed))
+    return int(np.clip(np.median(slopes).round(), 1, 16))
 
 
 def _state_kind(values: np.ndarray, by_trajectory: np.ndarray, widest: float) -> StateKind:
@@ -198,8 +212,12 @@ def _state_kind(values: np.ndarray, by_trajectory: np.ndarray, widest: float) ->
     low, high = values.min(), values.max()
     highs, lows = np.nanmax(by_trajectory, axis=1), np.nanmin(by_trajectory, axis=1)
     often_small = np.quantile(values, 0.1) < high / LOG_RATIO
-    hidden = np.quantile(highs, 0.05) < 1e2 * LOWEST_KNEE * high or np.median(by_trajectory[:, 0]) < LOWEST_KNEE * high
-    if low > 0 and (high / widest < low or (hidden and widest == MAX_LOG_RATIO)):
-        return "log" if often_small or np.median(np.log(highs) - np.log(lows)) > np.log(LOG_RATIO) else "linear"
+    # Below its knee, asinh would hide whole trajectories, or most initial values.
+    knee = LOWEST_KNEE * high
+    hidden = np.quantile(highs, 0.05) < 1e2 * knee or np.median(by_trajectory[:, 0]) < knee
+    fits_a_logarithm = high / widest < low or (hidden and widest == MAX_LOG_RATIO)
+    if low > 0 and fits_a_logarithm:
+        spans_decades = np.median(np.log(highs) - np.log(lows)) > np.log(LOG_RATIO)
+        return "log" if often_small or spans_decades else "linear"
     # Zeros, or negatives that are only a solver's noise, beside values that are often far below the largest.
     return "asinh" if low > -NOISE * high and often_small else "linear"

@@ -29,7 +29,8 @@ def share_a_span(sample: Trajectories) -> bool:
 
 def has_moving_fronts(sample: Trajectories, time: TimeScale) -> bool:
     """Whether the time of the steepest change differs between trajectories by many times its own length."""
-    sizes, places, widths = np.nanmax(np.abs(sample.states), axis=(0, 1)), [], []
+    sizes = np.nanmax(np.abs(sample.states), axis=(0, 1))
+    places, widths = [], []
     for times, states in _each(sample):
         clock, moved = time.scaled(times), _progress(states, sizes).sum(axis=1)
         if len(times) < 3 or not moved.any():
@@ -54,7 +55,8 @@ def choose_front(block: Trajectories, is_gas: bool) -> Front:
         return Front(state=0, rise=IGNITION)
     sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
     last = block.states[np.arange(len(block)), block.present.sum(axis=1) - 1]
-    return Front(state=int((np.median(np.abs(last - block.states[:, 0]), axis=0) / sizes.clip(1e-300)).argmax()))
+    changes = np.median(np.abs(last - block.states[:, 0]), axis=0) / sizes.clip(1e-300)
+    return Front(state=int(changes.argmax()))
 
 
 def front_level(front: Front, states: np.ndarray) -> float:
@@ -95,8 +97,8 @@ def unresolved(sample: Trajectories, names: list[str]) -> str | None:
     sizes, rows = np.nanmax(np.abs(sample.states), axis=(0, 1)), _each(sample)
     found, jumpy = [], np.zeros(len(names), int)
     for times, states in rows:
-        jumps = _progress(states, sizes)[1:] * (len(times) > 8)
-        if jumps.size and jumps.max() > JUMP:
+        jumps = _progress(states, sizes)[1:]
+        if len(times) > 8 and jumps.max() > JUMP:  # with fewer times, any trajectory jumps
             at = 1 + int(jumps.max(axis=1).argmax())
             found.append(times[at : at + 2])
             jumpy += jumps.max(axis=0) > JUMP

@@ -5,6 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.record import Record
 from lilan.scaling.familiar import Ellipsoid
 
@@ -16,6 +17,8 @@ TINY = 1e-300
 FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0  # from the outputs of a front's clock to the logarithms of its gaps
 FRONT_MARGIN = 1e-6  # of the scaled time, which a front keeps from either end
 FRONT_TIME_GAIN = 0.25  # the front's share of the scaled time is one half, plus this times its perceptron
+_WARP: dict[str, np.ufunc] = {"linear": np.positive, "log": np.log, "sqrt": np.sqrt}
+_UNWARP: dict[str, np.ufunc] = {"linear": np.positive, "log": np.exp, "sqrt": np.square}
 
 
 class TimeScale(Record):
@@ -44,12 +47,10 @@ class TimeScale(Record):
 
     def unscaled(self, scaled: np.ndarray) -> np.ndarray:
         warped = scaled / self.gain + self.centre
-        elapsed = warped if self.kind == "linear" else np.exp(warped) if self.kind == "log" else warped**2
-        return elapsed - self.delta + self.start
+        return _UNWARP[self.kind](warped) - self.delta + self.start
 
     def warp(self, times: np.ndarray) -> np.ndarray:
-        elapsed = times - self.start + self.delta
-        return elapsed if self.kind == "linear" else np.log(elapsed) if self.kind == "log" else np.sqrt(elapsed)
+        return _WARP[self.kind](times - self.start + self.delta)
 
     def ramp(self, times: np.ndarray) -> np.ndarray:
         """Rises from exactly 0 at the start towards 1."""
@@ -115,7 +116,7 @@ class FieldScale(Record):
 
     @property
     def patches(self) -> int:
-        return -(-self.points // self.patch) if self.shift == "patches" else 1
+        return divide_up(self.points, self.patch) if self.shift == "patches" else 1
 
     @property
     def patch_angles(self) -> np.ndarray:

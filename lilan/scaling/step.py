@@ -1,4 +1,4 @@
-"""The scaling that a stepper carries. nets/step.py applies it in torch, and native/step.c.jinja in C."""
+"""The scaling that a stepper carries. nets/step.py applies it in torch, and native/steps/ in C."""
 
 from typing import Self
 

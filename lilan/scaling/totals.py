@@ -56,8 +56,18 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
     # Strict first: with exact data, sums that merely change little must not pass for conserved.
     for threshold in (1e-10, TOLERANCE / 5):
         null = directions[singular < threshold].T
-        for index in np.argsort(-size[varies]) if null.size else ():
-            lean = linprog(null.sum(axis=0), -null, np.full(len(null), NOISE), null[[index]], [1], (None, None))
+        if null.size == 0:
+            continue
+        for index in np.argsort(-size[varies]):
+            # Among the conserved sums null @ x with no negative share and a share of 1 for this state, the smallest.
+            lean = linprog(
+                null.sum(axis=0),
+                A_ub=-null,
+                b_ub=np.full(len(null), NOISE),
+                A_eq=null[[index]],
+                b_eq=[1],
+                bounds=(None, None),
+            )
             if lean.success:
                 for tidy in _tidy(null @ lean.x, scaled, size[varies]):
                     weights = np.zeros(len(size))
@@ -107,8 +117,8 @@ def _linear_law(inputs: np.ndarray, values: np.ndarray, size: np.ndarray, tolera
             factors[:count] = np.linalg.lstsq((terms / unit)[:, :count], values / size)[0]
             factors[np.abs(factors) < 1e-10] = 0
             rounded = [float(f"{factor:.4g}") for factor in np.where(np.abs(factors) < TOLERANCE, 0, factors) / unit]
-            laws = (rounded, (factors / unit).tolist())
-            errors = [np.abs(terms @ law - values / size).max() for law in laws]
-            if errors[1] <= tolerance:
-                return laws[0] if errors[0] <= max(2 * errors[1], 1e-9) else laws[1]
+            fitted = (factors / unit).tolist()
+            rounded_error, error = (np.abs(terms @ law - values / size).max() for law in (rounded, fitted))
+            if error <= tolerance:
+                return rounded if rounded_error <= max(2 * error, 1e-9) else fitted
     return None

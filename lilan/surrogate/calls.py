@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
@@ -15,6 +16,7 @@ from lilan.scaling.error_measure import Bound
 
 K = TypeVar("K")
 Backend = Literal["auto", "native", "torch"]
+NO_ROWS = np.empty(0, int)
 _said: set[str] = set()
 _building = threading.Lock()
 
@@ -42,7 +44,7 @@ def check_bound(bound: Bound | None, tolerance: float | None = None) -> None:
 class HandedOver(threading.local):
     """The rows that were singled out in each thread's last call."""
 
-    rows = np.empty(0, int)
+    rows = NO_ROWS
 
 
 def real_array(values: ArrayLike, what: str) -> np.ndarray:
@@ -58,6 +60,8 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
 
 def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.ndarray, ...]) -> np.ndarray:
     """`out` once it is checked, or else a new array. It must share no memory with the `given` arrays."""
+    if out is None and dtype is None:  # the usual call, which may take only microseconds in all
+        return np.empty(shape)
     try:
         wanted = np.dtype(getattr(out, "dtype", float) if dtype is None else dtype)
     except TypeError:
@@ -80,19 +84,29 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
     return out
 
 
+def is_table(given: Any) -> bool:
+    """A dict of columns, or a data frame."""
+    return type(given) is not np.ndarray and (isinstance(given, Mapping) or hasattr(given, "columns"))
+
+
+def column_keys(table: Any) -> list[Any]:
+    return list(table if isinstance(table, Mapping) else table.columns)
+
+
 def by_name(table: Any, names: list[str], what: str) -> Any:
     """A dict or a data frame as rows in the order of `names`.
 
     A frame goes on by position if it has none of the names, or only some, each in its own place.
     """
-    if type(table) is np.ndarray or not (isinstance(table, Mapping) or hasattr(table, "columns")):
+    if not is_table(table):
         return table
-    keys = list(table if isinstance(table, Mapping) else table.columns)
+    keys = column_keys(table)
     texts = list(map(str, keys))
     wanted = list(map(folded, names))
     named_places = [place for place, text in enumerate(texts) if folded(text) in wanted]
     is_in_place = len(texts) == len(names) and all(folded(texts[place]) == wanted[place] for place in named_places)
-    if not isinstance(table, Mapping) and (not named_places or (is_in_place and len(named_places) < len(names))):
+    goes_by_position = not named_places or (is_in_place and len(named_places) < len(names))
+    if goes_by_position and not isinstance(table, Mapping):
         return table
     found = [keys[find_column(texts, name, what, "Add or rename it.")] for name in names]
     if len(set(found)) < len(found):
@@ -111,8 +125,8 @@ def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, flo
         return np.array([[fixed[name] for name in names]]) if len(fixed) == len(names) else None
     if not fixed:
         return inputs
-    if isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
-        keys = list(getattr(inputs, "columns", inputs))
+    if is_table(inputs):
+        keys = column_keys(inputs)
         given = {folded(str(key)) for key in keys}
         if given & set(map(folded, names)) or not keys:
             missing = {name: value for name, value in fixed.items() if folded(name) not in given}
@@ -123,6 +137,15 @@ def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, flo
     whole = np.tile(np.array([fixed.get(name, 0.0) for name in names]), (*array.shape[:-1], 1))
     whole[..., varying] = array
     return whole
+
+
+def check_finite(inputs: np.ndarray, times: np.ndarray, input_names: Sequence[str], first_row: int = 0) -> None:
+    if fault := first_true_cell(~np.isfinite(inputs)):
+        row, column = fault
+        value = inputs[row, column]
+        raise InputError(f"input {input_names[column]} is {value} in row {first_row + row}. Give finite numbers.")
+    if not np.isfinite(times).all():
+        raise InputError("times holds NaN or infinity. Give finite numbers.")
 
 
 def trajectory_arrays(inputs: Any, times: ArrayLike, input_names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.chemistry.units import unit_doubts
 from lilan.surrogate.calls import by_name, real_array
@@ -38,7 +39,7 @@ class GivenCells:
             value = self.dt.max() if self.dt.min() >= 0 else self.dt.min()
             wanted = f"from 0 to {longest_dt:g}" if longest_dt < 1e300 else "that is finite, and not negative"
             raise InputError(f"dt = {value:g} is impossible. Give one {wanted}.")
-        ones = np.ones(self.states.shape[1])
+        ones = np.ones(self.states.shape[1])  # sums show quickly that all is well; only a doubt is looked into
         for chunk in self._chunks():
             states = self.states[chunk]
             with np.errstate(all="ignore"):
@@ -68,13 +69,13 @@ class GivenCells:
         rows = rows[np.broadcast_to(self.dt, len(self.states))[chunk] > 0]
         cells = np.hstack([self.states[rows], self.inputs[rows]])
         names = [*self.columns.state_names, *self.columns.input_names]
-        if not np.isfinite(cells).all():
-            row, column = np.argwhere(~np.isfinite(cells))[0]
+        if fault := first_true_cell(~np.isfinite(cells)):
+            row, column = fault
             raise InputError(f"{names[column]} is {cells[row, column]} in row {rows[row]}. Give finite numbers.")
         if not self.columns.is_gas:
             return
-        if (cells[:, :2] <= 0).any():
-            row, column = np.argwhere(cells[:, :2] <= 0)[0]
+        if fault := first_true_cell(cells[:, :2] <= 0):
+            row, column = fault
             raise InputError(
                 f"{names[column]} is {cells[row, column]:g} in row {rows[row]}. Give T in K and p in Pa, above zero."
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from data_gen.base.errors import InputError, SolveError
 from data_gen.problems import builtin_problem
-from data_gen.problems.base import Problem, Summed
+from data_gen.problems.base import Problem
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.mechanism import Mechanism
 from lilan.saved.file import Metadata, StepMetadata
@@ -42,14 +42,14 @@ def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mecha
     conditions, choice = metadata.origin.get("conditions", {}), metadata.origin.get("settings", {}).get("problem", {})
     ranges = {key: conditions.get(key) for key in ("T", "p", "phi")}
     factors = {name: high for name, (_, high) in conditions.items() if name not in ranges}
-    return mechanism.within(choice.get("end"), choice.get("reactor"), factors, **ranges)
+    return mechanism.within(end=choice.get("end"), reactor=choice.get("reactor"), uncertain=factors, **ranges)
 
 
 def solve_rows(
     problem: Problem, inputs: np.ndarray, times: np.ndarray, tolerance: float, threads: int | None
 ) -> np.ndarray:
     """At an rtol that fits the tolerance, but never a tighter one than the training data's."""
-    equation, control = problem.parent if isinstance(problem, Summed) else problem, None
+    equation, control = problem.solved_problem, None
     if isinstance(equation, CellProblem):
         rtol = min(RTOL_SHARE * tolerance, LOOSEST_RTOL)
         if rtol > equation.compiled_control.rtol:

@@ -39,5 +39,6 @@ def predicted_fronts(surrogate: "Surrogate", inputs: np.ndarray) -> np.ndarray:
             times = np.array([surrogate._torch.own_times(row) for row in block.astype(float)])
         else:
             times = np.tile(surrogate.times, (len(block), 1))
-        fronts += map(front_time, [front] * len(block), times, surrogate.predict(block, times, out_of_range="ignore"))
+        states = surrogate.predict(block, times, out_of_range="ignore")
+        fronts += [front_time(front, *trajectory) for trajectory in zip(times, states, strict=True)]
     return np.array(fronts)

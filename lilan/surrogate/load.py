@@ -17,9 +17,10 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
     Loading runs nothing that the file names, so one that was trained with baseline=custom needs its `network` class.
     """
     metadata, weights = read_surrogate(Path(path).expanduser())
-    if (metadata.architecture.method == CUSTOM) != isinstance(network, type):
-        if metadata.architecture.method != CUSTOM:
-            raise InputError(f"{path} holds one of lilan's own networks. Leave out the network.")
+    is_custom, has_class = metadata.architecture.method == CUSTOM, isinstance(network, type)
+    if has_class and not is_custom:
+        raise InputError(f"{path} holds one of lilan's own networks. Leave out the network.")
+    if is_custom and not has_class:
         raise InputError(
             f"{path} holds a network of your own. Give its class, as in lilan.load(RUN, network=Network) "
             "or --network FILE.py:NAME."

@@ -1,12 +1,15 @@
 """Which inputs and times lie outside what a surrogate was trained on. The native kernel makes the same checks."""
 
+import warnings
+
 import numpy as np
 
-from data_gen.base.errors import InputError, listing
+from data_gen.base.errors import listing
 from lilan.saved.file import Metadata
 from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
 from lilan.scaling.spec import input_features
+from lilan.surrogate.calls import check_finite
 
 BLOCK_VALUES = 100_000
 
@@ -15,6 +18,13 @@ class OutOfRangeWarning(UserWarning):
     """`rows` holds the numbers of the rows concerned."""
 
     rows = np.empty(0, int)
+
+
+def warn_of_rows(message: str, rows: np.ndarray, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller, as for `warnings.warn`."""
+    warning = OutOfRangeWarning(message)
+    warning.rows = rows
+    warnings.warn(warning, stacklevel=stacklevel + 1)
 
 
 def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
@@ -28,14 +38,9 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
     size = max(1, BLOCK_VALUES // max(len(names), times.shape[-1], 1024 if scaling.field else 1))
     for start in range(0, len(inputs), size):
         rows = slice(start, start + size)
-        block, when = np.asarray(inputs[rows], float), np.atleast_2d(times[rows] if times.ndim == 2 else times)
-        for row, column in np.argwhere(~np.isfinite(block))[:1]:
-            raise InputError(
-                f"input {names[column]} is {block[row, column]} in row {start + row}. Give finite numbers."
-            )
-        if not np.isfinite(when).all():
-            raise InputError("times holds NaN or infinity. Give finite numbers.")
-
+        block = np.asarray(inputs[rows], float)
+        when = times[rows] if times.ndim == 2 else times[None]
+        check_finite(block, when, names, first_row=start)
         outside = (block[:, :count] < low) | (block[:, :count] > high)
         mask[rows] = outside.any(axis=1)
         for column in np.flatnonzero(outside.any(axis=0)):

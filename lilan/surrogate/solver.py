@@ -126,7 +126,7 @@ class Solver:
     def _trajectory_control(self, rtol: float | None, atol: ArrayLike | None) -> Control | None:
         if rtol is None and atol is None:
             return None
-        problem = self._problem.parent if isinstance(self._problem, Summed) else self._problem
+        problem = self._problem.solved_problem
         if not isinstance(problem, CellProblem):
             raise InputError(f"{problem.name} is a PDE, whose solver chooses its own steps. Leave out rtol and atol.")
         rtol, atol = self._tolerances(rtol, atol, len(problem.cells.state_names))

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.solvers.control import Control
+from lilan.surrogate.calls import check_finite
 
 CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
 LEAST_CHUNK = 48  # rows, so that few lanes idle
@@ -31,7 +33,7 @@ def solve_trajectories(
         return np.empty(0, int)
     inputs, times = np.asarray(inputs, float), np.asarray(times, float)
     _check(problem, inputs, times)
-    equation = problem.parent if isinstance(problem, Summed) else problem
+    equation = problem.solved_problem
     is_left = np.ones(len(inputs), bool)
     if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
         is_left = _by_compiled(problem, equation, inputs, times, control or equation.compiled_control, states, threads)
@@ -43,7 +45,9 @@ def solve_trajectories(
                 found = equation.solve_by_library(inputs[row], distinct, equation.library_solver, control)
             else:
                 found = equation.solve(inputs[row : row + 1], distinct)[0]
-            states[row] = (problem.sum(found) if isinstance(problem, Summed) else found)[order]
+            if isinstance(problem, Summed):
+                found = problem.sum(found)
+            states[row] = found[order]
             is_left[row] = False
     return np.flatnonzero(is_left)
 
@@ -71,7 +75,8 @@ def _by_compiled(
         own = times if times.ndim == 1 else times[chunk]
         order = own.argsort(axis=-1)
         found, has_failed[chunk] = equation.solve_compiled(inputs[chunk], np.sort(own, axis=-1), control)
-        found = problem.sum(found) if isinstance(problem, Summed) else found
+        if isinstance(problem, Summed):
+            found = problem.sum(found)
         if is_sorted:
             states[chunk] = found
         else:
@@ -79,19 +84,13 @@ def _by_compiled(
         return 0
 
     workers = min(threads or available_cores(), 1 + len(inputs) // LEAST_CHUNK)
-    rows = min(CHUNK_VALUES // (times.shape[-1] * len(equation.cells.state_names)), -(-len(inputs) // workers))
+    rows = min(CHUNK_VALUES // (times.shape[-1] * len(equation.cells.state_names)), divide_up(len(inputs), workers))
     share_out(solve_chunk, len(inputs), max(rows, LEAST_CHUNK), workers)
     return has_failed
 
 
 def _check(problem: Problem, inputs: np.ndarray, times: np.ndarray) -> None:
-    if not np.isfinite(inputs).all():
-        row, column = np.argwhere(~np.isfinite(inputs))[0]
-        raise InputError(
-            f"input {problem.input_names[column]} is {inputs[row, column]} in row {row}. Give finite numbers."
-        )
-    if not np.isfinite(times).all():
-        raise InputError("times holds NaN or infinity. Give finite numbers.")
+    check_finite(inputs, times, problem.input_names)
     if times.min() < problem.start:
         raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
     problem.check_inputs(inputs)

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from lilan.native.steps.kernel import OUT_OF_RANGE, OVER_TOLERANCE, StepCall, St
 from lilan.saved.file import StepMetadata, Weights
 from lilan.scaling.step import MAX_SUBSTEPS
 from lilan.surrogate.calls import (
+    NO_ROWS,
     Backend,
     HandedOver,
     LazyKernel,
@@ -25,7 +25,7 @@ from lilan.surrogate.calls import (
     with_fixed_inputs,
 )
 from lilan.surrogate.cell_checks import Columns, GivenCells, check_out, given_cells
-from lilan.surrogate.ranges import OutOfRangeWarning
+from lilan.surrogate.ranges import warn_of_rows
 from lilan.surrogate.step_fallback import StepSolver
 from lilan.surrogate.step_ranges import range_reasons
 
@@ -97,11 +97,12 @@ class Stepper:
         """
         check_options(out_of_range, threads)
         given = given_cells(self._columns, states, dt, with_fixed_inputs(inputs, self.input_names, self._fixed))
-        runner, self._last.rows = self._native.choose(backend) or self._torch, HandedOver.rows
+        runner = self._runner(backend)
+        self._last.rows = NO_ROWS
+        limit = math.inf if tolerance is None else tolerance  # of the bound, above which a cell is handed over
         if tolerance is None and out_of_range == "solve":
-            limit, tolerance = sys.float_info.max, SOLVED_TOLERANCE  # only an infinite bound exceeds that limit
-        else:
-            limit = math.inf if tolerance is None else tolerance
+            limit = sys.float_info.max  # which only the infinite bound of a cell out of range exceeds
+            tolerance = SOLVED_TOLERANCE
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
             solver = self._solver.prepare(problem, tolerance)
@@ -109,18 +110,21 @@ class Stepper:
         out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
         given.check(MAX_SUBSTEPS * self.dt_range[1])
         if limit < math.inf and out_of_range != "ignore" and (doubts := given.doubts(self._pressures)):
-            self._report(f"some cells seem to be in other units: {doubts}.", HandedOver.rows, out_of_range)
+            self._report(f"some cells seem to be in other units: {doubts}.", NO_ROWS, out_of_range)
 
         # A refusal must leave the caller's array as it was, so that the call can be made again.
         target = np.empty(out.shape) if is_callers and out_of_range == "raise" else out
         call = StepCall(target, given.states, given.inputs, given.dt, threads, float(limit))
         rows, flags = flagged_rows(runner.run(call) if len(out) else [])
-        outside, over = rows[flags & OUT_OF_RANGE != 0], rows[flags & OVER_TOLERANCE != 0]
-        if len(outside) and (out_of_range == "raise" or (out_of_range == "warn" and limit == math.inf)):
+        outside = rows[(flags & OUT_OF_RANGE) != 0]
+        is_extrapolated = out_of_range == "warn" and limit == math.inf
+        if len(outside) and (is_extrapolated or out_of_range == "raise"):
             self._report(self._outside_message(given, outside, out_of_range), outside, out_of_range)
-        failed = rows[flags & (NOT_FINITE | OVER_TOLERANCE) == NOT_FINITE]
-        if len(over):
+        over = rows[(flags & OVER_TOLERANCE) != 0]
+        if len(over):  # these include every cell that the network failed on
             failed = self._hand_over(*solver, given, target, over, threads)
+        else:
+            failed = rows[(flags & NOT_FINITE) != 0]
         if len(failed):
             self._report_failed(failed, may_raise=target is not out or not is_callers)
         if target is not out:
@@ -147,9 +151,11 @@ class Stepper:
         given.check(MAX_SUBSTEPS * self.dt_range[1])
         bounds = np.empty(len(given.states))
         if len(bounds):
-            runner = self._native.choose(backend) or self._torch
-            runner.run(StepCall(None, given.states, given.inputs, given.dt, threads, bounds=bounds))
+            self._runner(backend).run(StepCall(None, given.states, given.inputs, given.dt, threads, bounds=bounds))
         return bounds
+
+    def _runner(self, backend: str) -> Any:
+        return self._native.choose(backend) or self._torch
 
     def _hand_over(
         self, cells: Cells, control: Control, given: GivenCells, out: np.ndarray, rows: np.ndarray, threads: int | None
@@ -158,7 +164,8 @@ class Stepper:
         states, inputs = out[rows], given.inputs[rows]
         self._solver.keep(np.hstack([states, inputs]))
         flags = cells.step(states, inputs, given.dt[rows] if given.dt.ndim else given.dt, control, states, threads)
-        out[rows], self._last.rows = states, rows
+        out[rows] = states
+        self._last.rows = rows
         return rows[flags != 0]
 
     def _outside_message(self, given: GivenCells, rows: np.ndarray, out_of_range: str) -> str:
@@ -172,18 +179,14 @@ class Stepper:
     def _report(message: str, rows: np.ndarray, out_of_range: str) -> None:
         if out_of_range == "raise":
             raise InputError(message)
-        warning = OutOfRangeWarning(message)
-        warning.rows = rows
-        warnings.warn(warning, stacklevel=3)
+        warn_of_rows(message, rows, stacklevel=3)
 
     @staticmethod
     def _report_failed(rows: np.ndarray, may_raise: bool) -> None:
         """Once the caller's own array has changed, an error would invite a second step of the other cells."""
         if may_raise:
             raise SolveError(f"the step of row {rows[0]} is not finite, so far is it from the trained range. Check it.")
-        warning = OutOfRangeWarning("some cells could not be stepped, and are left as they were. Check them.")
-        warning.rows = rows
-        warnings.warn(warning, stacklevel=3)
+        warn_of_rows("some cells could not be stepped, and are left as they were. Check them.", rows, stacklevel=3)
 
 
 def advance_cells(
@@ -197,7 +200,5 @@ def advance_cells(
     """For our own runs, on rows of states and inputs. A cell whose step is not finite stays as it is, with no error."""
     states, inputs = np.hsplit(cells, [len(stepper.state_names)])
     out = np.empty(states.shape)
-    (stepper._native.choose(backend) or stepper._torch).run(
-        StepCall(out, states, inputs, np.asarray(dt), threads, bounds=bounds)
-    )
+    stepper._runner(backend).run(StepCall(out, states, inputs, np.asarray(dt), threads, bounds=bounds))
     return out

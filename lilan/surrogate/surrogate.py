@@ -1,6 +1,5 @@
 """A trained surrogate, as its users call it."""
 
-import warnings
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,20 +11,20 @@ from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
 from lilan.surrogate.calls import (
+    NO_ROWS,
     Backend,
     HandedOver,
     LazyKernel,
     check_bound,
+    check_finite,
     check_options,
     result_array,
     trajectory_arrays,
 )
-from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
+from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
 
 if TYPE_CHECKING:
     import torch
-
-FEW_POINTS = 1000  # a call for fewer takes microseconds, so every check counts
 
 
 class Surrogate:
@@ -85,22 +84,23 @@ class Surrogate:
         """
         check_options(out_of_range, threads)
         inputs, times = self._arrays(inputs, times)
-        kernel, self._last.rows = self._native.choose(backend), HandedOver.rows
-        shape, bounds = (len(inputs), times.shape[-1], self._n_states), None
-        is_plain = out is None and dtype is None and shape[0] * shape[1] < FEW_POINTS
-        states = np.empty(shape) if is_plain else result_array(shape, out, dtype, (inputs, times))
+        kernel = self._native.choose(backend)
+        self._last.rows = NO_ROWS
+        states = result_array((len(inputs), times.shape[-1], self._n_states), out, dtype, (inputs, times))
+        bounds = None
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
-            problem, bounds = self._problem(problem), np.empty(states.shape[:2])
+            problem = self._problem(problem)
+            bounds = np.empty(states.shape[:2])
         if states.size == 0:
             return states
         # The caller's own array is written only once nothing can be refused any more.
         may_fail_late = tolerance is not None or out_of_range in ("raise", "solve")
         target = np.empty_like(states) if out is not None and may_fail_late else states
-        if out is not None and not (np.isfinite(inputs).all() and np.isfinite(times).all()):
-            find_out_of_range(self._metadata, inputs, times)  # which says where
+        if out is not None:
+            check_finite(inputs, times, self.input_names)
 
-        outside, message = self._run(kernel, target, inputs, times, threads, bounds, out_of_range == "ignore")
+        outside, message = self._run(kernel, target, inputs, times, threads, bounds, quietly=out_of_range == "ignore")
         if len(outside) and out_of_range == "raise":
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
         if bounds is not None and tolerance is not None:
@@ -108,11 +108,9 @@ class Surrogate:
             target[doubtful] = self._solve(problem, inputs, times, doubtful, tolerance, threads)
         elif len(outside) and out_of_range != "ignore":
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."
-            warning = OutOfRangeWarning(f"{message}. {outcome}")
-            warning.rows = outside
             if out_of_range == "solve":
                 target[outside] = self._solve(self._problem(problem), inputs, times, outside, 0.0, threads)
-            warnings.warn(warning, stacklevel=2)
+            warn_of_rows(f"{message}. {outcome}", outside, stacklevel=2)
         if target is not states:
             states[...] = target
         return states
@@ -135,7 +133,7 @@ class Surrogate:
         inputs, times = self._arrays(inputs, times)
         bounds = np.empty((len(inputs), times.shape[-1]))
         if bounds.size:
-            self._run(self._native.choose(backend), None, inputs, times, threads, bounds, True)
+            self._run(self._native.choose(backend), None, inputs, times, threads, bounds, quietly=True)
         return bounds
 
     def front_time(
@@ -158,15 +156,16 @@ class Surrogate:
         inputs, start = self._arrays(inputs, self.times[:1])
         has_network = self._metadata.scaling.front is not None
         kernel = self._native.choose(backend) if has_network else None
-        fronts, status = kernel.front_times(inputs, threads) if kernel else (None, NOT_FINITE)
-        if status & NOT_FINITE or (status and out_of_range != "ignore"):
+        fronts, needs_check = None, True
+        if kernel:  # which has looked at the inputs itself
+            fronts, status = kernel.front_times(inputs, threads)
+            needs_check = bool(status & NOT_FINITE or (status and out_of_range != "ignore"))
+        if needs_check:
             outside, message = self._outside(inputs, start)
             if len(outside) and out_of_range == "raise":
                 raise InputError(f"{message}. Train on a wider range.")
             if len(outside) and out_of_range == "warn":
-                warning = OutOfRangeWarning(f"{message}. Their fronts are extrapolated.")
-                warning.rows = outside
-                warnings.warn(warning, stacklevel=2)
+                warn_of_rows(f"{message}. Their fronts are extrapolated.", outside, stacklevel=2)
         if fronts is not None:
             return fronts
         from lilan.surrogate.fronts import predicted_fronts
@@ -187,7 +186,7 @@ class Surrogate:
         if kernel:
             status = kernel.predict_into(states, inputs, times, threads, bounds)
             if status == 0 or (quietly and not status & NOT_FINITE):
-                return HandedOver.rows, ""
+                return NO_ROWS, ""
         found = self._outside(inputs, times)
         if not kernel:
             self._torch.predict_into(states, inputs, times, threads, bounds)

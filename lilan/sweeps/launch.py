@@ -51,6 +51,10 @@ class Outcome:
     failure: str
 
     @property
+    def status(self) -> str:
+        return f"failed: {self.failure}" if self.failure else "done"
+
+    @property
     def validation_error(self) -> float:
         return self.metrics.get("val/relative_error", math.inf)
 
@@ -78,10 +82,15 @@ class Launcher:
         self.hydra_overrides = [*own, path_override("hydra.sweep.dir", folder), *QUIET]
         with hydra_context(self.path):
             launcher = self._master_config().hydra.launcher
-            self.kind, n_jobs = launcher._target_.rpartition(".")[2], launcher.get("n_jobs", -1)
-        local_jobs = n_jobs if n_jobs > 0 else available_cores()
+            self.kind = launcher._target_.rpartition(".")[2]
+            n_jobs = launcher.get("n_jobs", -1)
         self.on_cluster = self.kind == "SlurmLauncher"
-        self.at_once = 1 if self.kind == "BasicLauncher" else CLUSTER_JOBS if self.on_cluster else local_jobs
+        if self.kind == "BasicLauncher":
+            self.at_once = 1
+        elif self.on_cluster:
+            self.at_once = CLUSTER_JOBS
+        else:
+            self.at_once = n_jobs if n_jobs > 0 else available_cores()
 
     def run(self, jobs: dict[str, list[str]], composed: Mapping[str, Settings] | None = None) -> list[Outcome]:
         """`jobs` maps a folder's name to its overrides, which may be `composed` already. A failure ends no other."""
@@ -152,7 +161,8 @@ def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPa
         os.environ["OMP_NUM_THREADS"] = str(cores)
     folder = RunFolder(Path(config.run_dir))
     try:
-        if run_job(settings := to_settings(config, path)):
+        settings = to_settings(config, path)
+        if run_job(settings):
             log.info("%s: %s", folder.path.name, summary(settings, folder).splitlines()[0])
     except Exception as error:
         detail = "" if isinstance(error, InputError) else traceback.format_exc()

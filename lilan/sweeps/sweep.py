@@ -5,6 +5,7 @@ import math
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
@@ -63,13 +64,15 @@ def _choices(override: Override) -> list[str]:
 def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
     ranked = sorted(outcomes, key=lambda outcome: outcome.validation_error)
     shown = ("val/relative_error", "test/relative_error", "parameters", "train_seconds")
-    rows = [
-        {"rank": rank if outcome.metrics else None}
-        | dict(own.partition("=")[::2] for own in outcome.overrides if own not in fixed)
-        | {key: outcome.metrics.get(key) for key in shown}
-        | {"status": f"failed: {outcome.failure}" if outcome.failure else "done"}
-        for rank, outcome in enumerate(ranked, start=1)
-    ]
+    rows = []
+    for rank, outcome in enumerate(ranked, start=1):
+        row: dict[str, Any] = {"rank": rank if outcome.metrics else None}
+        for override in outcome.overrides:
+            if override not in fixed:
+                key, _, value = override.partition("=")
+                row[key] = value
+        row |= {key: outcome.metrics.get(key) for key in shown}
+        rows.append(row | {"status": outcome.status})
     write_csv(
         folder / "ranking.csv", [row | {"folder": o.folder.path.name} for row, o in zip(rows, ranked, strict=True)]
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import DataSet, Trajectories
 
 LAG = 2  # steps before added examples are drawn: Lightning may have fetched the next batch
@@ -64,6 +65,6 @@ class Batches(ABC):
         count, size = max(count for first, count in self._counts.items() if first <= step), self.batch_size
         epoch, index = divmod(step, max(1, count // size))
         if self._order[0] != (epoch, count):
-            shuffled = np.random.default_rng([self.seed, 1, epoch]).permutation(count * -(-size // count))
+            shuffled = np.random.default_rng([self.seed, 1, epoch]).permutation(count * divide_up(size, count))
             self._order = ((epoch, count), shuffled % count)
         return self._order[1][index * size : (index + 1) * size]

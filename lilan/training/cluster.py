@@ -50,8 +50,10 @@ def global_rank(hardware: Hardware) -> int:
         return int(os.environ["RANK" if launcher == "torchrun" else "SLURM_PROCID"])
     if hardware.num_nodes > 1 and not all(name in os.environ for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT")):
         raise InputError("trainer.num_nodes needs srun or torchrun, or NODE_RANK, MASTER_ADDR and MASTER_PORT set.")
+    if hardware.ranks == 1:
+        return 0
     node = int(os.environ["NODE_RANK"]) if hardware.num_nodes > 1 else 0
-    return node * hardware.devices + int(os.environ.get("LOCAL_RANK", 0)) * (hardware.ranks > 1)
+    return node * hardware.devices + int(os.environ.get("LOCAL_RANK", 0))
 
 
 def environment(hardware: Hardware) -> Environment:
@@ -67,7 +69,8 @@ def process_group(hardware: Hardware, device: str, check: Callable[[], None]) ->
     if hardware.ranks == 1:
         yield
         return
-    backend, rank = "nccl" if device == "cuda" else "gloo", global_rank(hardware)
+    backend = "nccl" if device == "cuda" else "gloo"
+    rank = global_rank(hardware)
     # torchrun has a store of its own, and ends every rank when one dies.
     store = None if TorchElasticEnvironment.detect() else _meet(hardware, rank, check)
     distributed.init_process_group(
@@ -77,8 +80,10 @@ def process_group(hardware: Hardware, device: str, check: Callable[[], None]) ->
         yield
     except BaseException:
         with suppress(Exception):
-            c10d = distributed.distributed_c10d
-            (c10d._abort_process_group if backend == "nccl" else c10d.destroy_process_group)()
+            if backend == "nccl":
+                distributed.distributed_c10d._abort_process_group()
+            else:
+                distributed.destroy_process_group()
         raise
     distributed.barrier()
     distributed.destroy_process_group()

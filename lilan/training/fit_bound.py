@@ -48,7 +48,8 @@ def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, see
             features, times, wanted = map(torch.cat, zip(*parts, strict=True))
             excess = wanted - network.log_factor(features, times[:, None])[:, 0]
             optimizer.zero_grad()
-            torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean().backward()
+            pinball_loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()
+            pinball_loss.backward()
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
             optimizer.step()
     network.bound.shortcut = None
@@ -69,9 +70,12 @@ def _factor(ratios: np.ndarray, groups: np.ndarray) -> float:
 
     This is its geometric mean over resamples of whole trajectories.
     """
-    rng, order, count = np.random.default_rng(0), np.argsort(ratios), int(groups.max()) + 1
-    ratios, groups, quantiles = ratios[order].clip(1e-30), groups[order], []
+    order = np.argsort(ratios)
+    ratios, groups = ratios[order].clip(1e-30), groups[order]
+    rng, count = np.random.default_rng(0), int(groups.max()) + 1
+    quantiles = []
     for _ in range(RESAMPLES):
-        covered = np.bincount(rng.integers(count, size=count), minlength=count)[groups].cumsum()
+        times_drawn = np.bincount(rng.integers(count, size=count), minlength=count)
+        covered = times_drawn[groups].cumsum()
         quantiles.append(ratios[np.searchsorted(covered, (RATE + MARGIN) * covered[-1])])
     return float(np.exp(np.log(quantiles).mean()))

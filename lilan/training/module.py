@@ -30,7 +30,10 @@ class LearningModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning sets one name forty times in a step, and torch's checks of each would cost 5 % of a small one."""
-        (object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__)(self, name, value)
+        if name == "_current_fx_name":
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     @property
     def network(self) -> nn.Module:

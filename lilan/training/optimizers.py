@@ -24,7 +24,10 @@ def build_optimizer(network: nn.Module, hparams: Hparams, fused: bool = False) -
     for module in network.modules():
         own = [parameter for parameter in module.parameters(recurse=False) if parameter.requires_grad]
         known = {id(parameter) for block in blocks for parameter in block}  # a user's network may share some
-        blocks += [own] if isinstance(module, Dense) else [[one] for one in own if id(one) not in known]
+        if isinstance(module, Dense):  # its weight and bias are one matrix
+            blocks.append(own)
+        else:
+            blocks += [[one] for one in own if id(one) not in known]
     return SOAP(blocks, rate, (hparams.momentum, max(hparams.momentum, 0.99)), weight_decay=decay, fused=fused)
 
 

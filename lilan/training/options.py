@@ -1,9 +1,21 @@
 """Which options of Lightning's Trainer a run passes on, and why not the others."""
 
 PASSED = (
-    *("gradient_clip_val", "gradient_clip_algorithm", "max_time", "min_steps", "profiler", "detect_anomaly"),
-    *("deterministic", "benchmark", "sync_batchnorm", "log_every_n_steps", "default_root_dir"),
-    *("enable_progress_bar", "enable_model_summary", "enable_checkpointing", "enable_autolog_hparams"),
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "max_time",
+    "min_steps",
+    "profiler",
+    "detect_anomaly",
+    "deterministic",
+    "benchmark",
+    "sync_batchnorm",
+    "log_every_n_steps",
+    "default_root_dir",
+    "enable_progress_bar",
+    "enable_model_summary",
+    "enable_checkpointing",
+    "enable_autolog_hparams",
 )
 REFUSED = {
     ("max_steps", "max_epochs", "min_epochs", "limit_train_batches"): (

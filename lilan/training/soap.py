@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lilan.training.fused.soap import FusedUpdate, can_fuse
+from lilan.training.fused.soap import FusedUpdate, Options, can_fuse
 
 MAX_SIDE = 512  # a longer side is not rotated
 
@@ -40,11 +40,18 @@ class SOAP(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         group, states = self.param_groups[0], [self.state[block[0]] for block in self.blocks]
-        options = (group["lr"], *group["betas"], group["weight_decay"], group["eps"])
+        first_beta, second_beta = group["betas"]
+        options = Options(
+            rate=group["lr"],
+            first_beta=first_beta,
+            second_beta=second_beta,
+            weight_decay=group["weight_decay"],
+            eps=group["eps"],
+        )
         with torch.no_grad():
             if not states[0]:  # the first gradient only sets the bases
                 for block, state in zip(self.blocks, states, strict=True):
-                    _begin(_gradient(block), state, group["betas"][1])
+                    _begin(_gradient(block), state, second_beta)
                 return loss
             places = [parameter.data_ptr() for parameter in group["params"]]
             if self.fused and not (self._compiled and self._compiled.places == places):
@@ -52,18 +59,21 @@ class SOAP(torch.optim.Optimizer):
                 self.fused = can_fuse(stacks)
                 self._compiled = FusedUpdate(stacks, states) if self.fused else None
             if self._compiled:
-                self._compiled([_gradient_of(parameter) for parameter in group["params"]], *options)
+                self._compiled([_gradient_of(parameter) for parameter in group["params"]], options)
             for block, state in zip(self.blocks, states, strict=True):
                 state["count"] += 1
                 if not self._compiled:
-                    _update(block, state, *options)
+                    _update(block, state, options)
                 if state["count"] % group["refresh"] == 0:
                     _refresh_bases(state)
         return loss
 
 
 def _stacked(tensor: Tensor) -> Tensor:
-    return tensor if tensor.ndim == 3 else tensor.view(1, len(tensor) if tensor.ndim > 1 else 1, -1)
+    if tensor.ndim == 3:
+        return tensor
+    rows = len(tensor) if tensor.ndim > 1 else 1
+    return tensor.view(1, rows, -1)
 
 
 def _gradient_of(parameter: Tensor) -> Tensor:
@@ -74,30 +84,31 @@ def _gradient(block: list[Tensor]) -> Tensor:
     return torch.cat([_stacked(_gradient_of(parameter)) for parameter in block], dim=1)
 
 
-def _begin(gradient: Tensor, state: dict[str, Any], second: float) -> None:
+def _begin(gradient: Tensor, state: dict[str, Any], second_beta: float) -> None:
     state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    for side, g in (("left", gradient), ("right", gradient.mT)):
-        if 1 < g.shape[1] <= MAX_SIDE:
-            state[f"{side}_moment"] = (1 - second) * g @ g.mT
-            state[side] = torch.linalg.eigh(state[f"{side}_moment"].double())[1].flip(2).to(g.dtype).contiguous()
+    for side, turned in (("left", gradient), ("right", gradient.mT)):
+        if 1 < turned.shape[1] <= MAX_SIDE:
+            state[f"{side}_moment"] = (1 - second_beta) * turned @ turned.mT
+            _, ascending = torch.linalg.eigh(state[f"{side}_moment"].double())
+            state[side] = ascending.flip(2).to(gradient.dtype).contiguous()
 
 
-def _update(
-    block: list[Tensor], state: dict[str, Any], lr: float, first: float, second: float, weight_decay: float, eps: float
-) -> None:
+def _update(block: list[Tensor], state: dict[str, Any], options: Options) -> None:
+    """Adam on left' G right. The bases are the eigenvectors of the running means of G G' and of G' G."""
     gradient, count = _gradient(block), state["count"]
     rotated = _rotate(gradient, state)
-    state["mean"].lerp_(rotated, 1 - first)
-    state["square"].lerp_(rotated.square(), 1 - second)
-    direction = _rotate_back(state["mean"] / state["square"].sqrt().add_(eps), state)
-    size, stacks = lr * (1 - second**count) ** 0.5 / (1 - first**count), [_stacked(parameter) for parameter in block]
+    state["mean"].lerp_(rotated, 1 - options.first_beta)
+    state["square"].lerp_(rotated.square(), 1 - options.second_beta)
+    direction = _rotate_back(state["mean"] / state["square"].sqrt().add_(options.eps), state)
+    size = options.rate * (1 - options.second_beta**count) ** 0.5 / (1 - options.first_beta**count)
+    stacks = [_stacked(parameter) for parameter in block]
     for stack, part in zip(stacks, direction.split_with_sizes([stack.shape[1] for stack in stacks], 1), strict=True):
         stack.sub_(part, alpha=size)
-    if weight_decay:
-        block[0].mul_(1 - lr * weight_decay)
-    for side, g in (("left", gradient), ("right", gradient.mT)):
+    if options.weight_decay:
+        block[0].mul_(1 - options.rate * options.weight_decay)
+    for side, turned in (("left", gradient), ("right", gradient.mT)):
         if side in state:
-            state[f"{side}_moment"].baddbmm_(g, g.mT, beta=second, alpha=1 - second)
+            state[f"{side}_moment"].baddbmm_(turned, turned.mT, beta=options.second_beta, alpha=1 - options.second_beta)
 
 
 def _rotate(matrix: Tensor, state: dict[str, Any]) -> Tensor:

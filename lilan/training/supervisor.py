@@ -43,7 +43,8 @@ class Supervisor(Callback):
         self.growth, self.explore = growth, explore
         self.module, self.data, self.progress, self.total_steps = module, data, progress, total_steps
         self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
-        self.received = self.agreed_signal = 0
+        self.received = 0  # the number of a signal to this process
+        self.agreed_signal = 0  # and of one that all ranks know of
         self.earlier_sigterm: Any = signal.getsignal(signal.SIGTERM)
         self.must_save = False
         self.recovery = Recovery()
@@ -57,7 +58,7 @@ class Supervisor(Callback):
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, self._on_signal)
-        self.saved_at = self.validated_at = time.monotonic()
+        self.saved_at, self.validated_at = time.monotonic(), time.monotonic()
         self.validated_step = self.progress.global_step
         self.module.recent_losses = list(self.progress.recent_losses)
         if trainer.is_global_zero and not self.progress.history:
@@ -68,7 +69,10 @@ class Supervisor(Callback):
         if trainer.world_size > 1:  # all ranks must take the same decisions
             flags = torch.tensor([loss, received == signal.SIGINT, received == signal.SIGTERM], device=pl_module.device)
             loss, interrupted, terminated = trainer.strategy.reduce(flags, reduce_op="mean").tolist()
-            received = signal.SIGTERM if terminated else signal.SIGINT if interrupted else 0
+            if terminated:
+                received = signal.SIGTERM
+            elif interrupted:
+                received = signal.SIGINT
             self.module.step_loss = loss
         gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
         share = self.progress.rate_share
@@ -105,7 +109,7 @@ class Supervisor(Callback):
             self._save(trainer)
 
     def _save_and_stop(self, trainer: Trainer) -> None:
-        """Each, if it is time to."""
+        """Save if a checkpoint is due, and stop if a signal has come."""
         is_due = self.must_save or time.monotonic() - self.saved_at >= self.checkpoint_seconds
         if (is_due or self.agreed_signal) and trainer.is_global_zero:
             self._save(trainer)
@@ -144,9 +148,11 @@ class Supervisor(Callback):
         if step > self.validated_step:
             row["steps_per_second"] = (step - self.validated_step) / (time.monotonic() - self.validated_at)
         progress.history.append(row)
-        if not progress.best or row["val/loss"] < progress.best["val/loss"] or math.isnan(progress.best["val/loss"]):
+        best_loss = progress.best["val/loss"] if progress.best else math.nan
+        if math.isnan(best_loss) or row["val/loss"] < best_loss:
             weights = self.module.network.state_dict()
-            progress.best, progress.best_state_dict = row, {name: w.to("cpu", copy=True) for name, w in weights.items()}
+            progress.best = row
+            progress.best_state_dict = {name: weight.to("cpu", copy=True) for name, weight in weights.items()}
         self.on_validation(progress)
         self.validated_step, self.validated_at = step, time.monotonic()
 

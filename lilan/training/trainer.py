@@ -84,10 +84,20 @@ class Training:
         progress, hardware, data, module = self.progress, self.hardware, self.data, self.module
         if progress.global_step == self.total_steps:
             return
-        data.first_step = module.first_step = progress.global_step
-        data.total_steps = module.total_steps = self.total_steps
-        saving, device = (self.checkpoint, hardware.checkpoint_seconds), accelerator(hardware)[0]
-        supervisor = Supervisor(module, data, progress, self.total_steps, *saving, on_validation, self.growth, explore)
+        for part in (data, module):
+            part.first_step, part.total_steps = progress.global_step, self.total_steps
+        device, _ = accelerator(hardware)
+        supervisor = Supervisor(
+            module,
+            data,
+            progress,
+            total_steps=self.total_steps,
+            checkpoint=self.checkpoint,
+            checkpoint_seconds=hardware.checkpoint_seconds,
+            on_validation=on_validation,
+            growth=self.growth,
+            explore=explore,
+        )
         ours = [supervisor, _Compile(data)] if hardware.compile else [supervisor]
         with _own_process_state(), torch_threads(self.threads):
             self.growth.restore(progress.global_step, tidy=explore is not None)
@@ -100,9 +110,8 @@ class Training:
             except MisconfigurationException as error:
                 raise InputError(f"Lightning refuses this run: {first_line(error)}") from None
         timers = [one for one in trainer.callbacks if isinstance(one, Timer)]  # type: ignore[attr-defined]
-        self.out_of_time = progress.global_step < self.total_steps and any(
-            (one.time_remaining() or 1) < 0 for one in timers
-        )
+        has_run_out = any((timer.time_remaining() or 1) < 0 for timer in timers)
+        self.out_of_time = has_run_out and progress.global_step < self.total_steps
 
     def _trainer(self, device: str, arguments: dict[str, Any]) -> Trainer:
         hardware = self.hardware

@@ -94,8 +94,8 @@ def test_the_temperature_follows_from_canteras_enthalpy(file):
     gas, T, p, x = random_gas(file)
     mixed = 0.97 * x + 0.03 * np.roll(x, 1, axis=0)
     weights = gas.molecular_weights
-    moles = [torch.tensor((fractions / (fractions @ weights)[:, None]).T) for fractions in (x, mixed)]
-    found = Thermo(extract_gas(gas)).temperature(torch.tensor(T), *moles)
+    masses = [torch.tensor((fractions * weights / (fractions @ weights)[:, None]).T) for fractions in (x, mixed)]
+    found = Thermo(extract_gas(gas)).temperature(torch.tensor(T), *masses)
     for row in range(len(T)):
         gas.TPX = T[row], p[row], x[row]
         enthalpy = gas.h

@@ -1,7 +1,15 @@
 /* A cell in each lane, with a time and a step of its own. A lane that finishes takes the next cell, so a hard cell holds
  * up no other. No lane reads another's numbers, so a cell's result does not depend on its neighbours. */
-#define FOR_EACH_LANE(lane, bits) \
-    for (unsigned left = (bits), lane; left && ((void)(lane = (unsigned)__builtin_ctz(left)), 1); left &= left - 1)
+
+/* Takes the lowest set bit out of `bits`, and gives its number as `lane`. Returns 0 if there was none. */
+INLINE int take_lowest(unsigned *bits, unsigned *lane) {
+    if (*bits == 0) return 0;
+    *lane = (unsigned)__builtin_ctz(*bits);
+    *bits &= *bits - 1;
+    return 1;
+}
+
+#define FOR_EACH_LANE(lane, bits) for (unsigned left = (bits), lane = 0; take_lowest(&left, &lane);)
 #define MAX_GROWTH 10.0 /* of a step over the one before */
 #define MAX_SHRINKING 0.1
 #define FEW_VARIABLES 8 /* below which working on idle lanes costs less than asking whether they are idle */
@@ -25,11 +33,11 @@ typedef struct {
     real due;   /* the next time at which a result is wanted */
     real limit; /* the next stop, or the last time */
     real wished; /* the length of this step, had the limit not been near */
-    lane_mask arrives;
+    lane_mask arrives; /* whether this step ends at the limit */
     real tries, most_growth;
     real last_h, last_error; /* of the last accepted step */
     unsigned busy; /* a bit for each lane that has a cell */
-    size_t since_filling, waited; /* tries */
+    size_t since_filling, waited; /* tries since lanes were last filled, and since the first of them fell idle */
 } all_lanes;
 
 /* The lane is at time `from`. Its slope is taken just inside the stops on either side. */
@@ -65,7 +73,8 @@ INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
         for (int i = 0; i < N_INPUTS; i++) columns[N_STATES + i][lane % HALF] = job->inputs[cell * N_INPUTS + i];
         lane_place *place = all->place + lane;
         place->cell = cell;
-        place->next_stop = place->looks = 0;
+        place->next_stop = 0;
+        place->looks = 0;
         place->time = times + first;
         place->last_time = times + job->n_times - 1;
         place->row = job->results + (cell * job->n_times + first) * N_STATES;
@@ -152,7 +161,7 @@ INLINE void write_results(const tableau *method, solver_job *job, all_lanes *all
     }
 }
 
-/* Writes the states at even parts of the step, for a caller who wants to see where the solution changes. */
+/* Writes "looks": the states at even parts of the step, for a caller who wants to see where the solution changes. */
 OUTLINE void write_looks(solver_job *job, all_lanes *all, unsigned bits) {
     for (size_t look = 1; look <= job->looks_per_step; look++) {
         const double share = (double)look / (double)job->looks_per_step;
@@ -162,7 +171,8 @@ OUTLINE void write_looks(solver_job *job, all_lanes *all, unsigned bits) {
             double *row = job->looks + (place->cell * job->max_looks + place->looks) * (1 + N_STATES);
             row[0] = all->step.t[lane] + share * all->step.h[lane];
             write_states(all, lane, row + 1);
-            job->n_looks[place->cell] = ++place->looks;
+            place->looks++;
+            job->n_looks[place->cell] = place->looks;
             if (place->looks == job->max_looks) all->busy &= ~(1u << lane);
         }
     }
@@ -187,8 +197,8 @@ OUTLINE void end_at_events(solver_job *job, all_lanes *all, unsigned bits) {
     all->busy &= ~bits;
 }
 
-/* The next step's length over this one's. It also follows the trend of the last two accepted steps, as Gustafsson's
- * controller does, which saves rejections on the way into a front. */
+/* The next step's length over this one's: SAFETY error^(-1 / order). It also follows the trend of the last two accepted
+ * steps, as Gustafsson's controller does, which saves rejections on the way into a front. */
 INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_mask accepted) {
     const float power = -0.5f / (float)method->order; /* the error is a square */
     const real h = all->step.h;
@@ -199,10 +209,11 @@ INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_m
     all->last_h = either(accepted, h, all->last_h);
     all->last_error = either(accepted, maximum(error, everywhere(1e-4)), all->last_error);
     ratio = minimum(maximum(ratio, everywhere(MAX_SHRINKING)), all->most_growth);
+    const lane_mask is_number = (lane_mask)(error == error);
+    ratio = either(is_number, ratio, everywhere(0.25));
+    all->most_growth = either(accepted, everywhere(MAX_GROWTH), everywhere(1));
     /* A first step that fails again may be many decades too long. */
     const lane_mask fails_again = ~accepted & (lane_mask)(all->step.t == (scalar)0) & (lane_mask)(all->tries > (scalar)1);
-    ratio = either((lane_mask)(error == error), ratio, everywhere(0.25));
-    all->most_growth = either(accepted, everywhere(MAX_GROWTH), everywhere(1));
     return either(fails_again, minimum(ratio, everywhere(0.5)) * ratio, ratio);
 }
 
@@ -262,7 +273,8 @@ INLINE void fill_if_due(solver_job *job, all_lanes *all) {
         return;
     }
     while (job->next_cell < job->n_cells && fill_idle_lanes(job, all)) continue;
-    all->since_filling = all->waited = 0;
+    all->since_filling = 0;
+    all->waited = 0;
 }
 
 /* In a tiny system each operation waits for the one before it, so the stages of two groups of lanes take turns. */
@@ -288,7 +300,10 @@ OUTLINE void solve_cells(solver_job *job) {
         for (int i = 0; i < N_DIFFERENTIAL; i++) groups[g].step.atol[i] = everywhere(job->atol[ATOL_STATE[i]] * ATOL_UNIT[i]);
     }
     job->next_cell = 0;
-    if (job->order == 3) solve_all(&RODAS3, job, groups);
-    else solve_all(&RODAS4, job, groups);
+    if (job->order == 3) {
+        solve_all(&RODAS3, job, groups);
+    } else {
+        solve_all(&RODAS4, job, groups);
+    }
     leave_mode(mode);
 }

@@ -26,8 +26,8 @@ INLINE real either(lane_mask mask, real then, real otherwise) { return choose(ma
 INLINE real maximum(real a, real b) { return most(a, b); }
 INLINE real minimum(real a, real b) { return least(a, b); }
 INLINE real size_of(real x) { return magnitude(x); }
-INLINE real joined(dvec low, dvec high) { (void)high; return low; }
-INLINE dvec part_of(real x, int part) { (void)part; return x; }
+INLINE real joined(dvec low, __attribute__((unused)) dvec high) { return low; }
+INLINE dvec part_of(real x, __attribute__((unused)) int part) { return x; }
 #endif
 
 /* A small system's loops are unrolled, so that its numbers can stay in registers. */

@@ -30,12 +30,13 @@ INLINE void eliminate(const real *restrict factors, real *restrict row, int firs
 
 OUTLINE void factorise(real *restrict factors) {
     real row[N + 3];
-    row[N] = row[N + 1] = row[N + 2] = everywhere(0);
+    for (int spare = N; spare < N + 3; spare++) row[spare] = everywhere(0);
     for (int i = 0; i < N; i++) {
         const int first = ROW_START[i], end = ROW_START[i + 1];
         _Pragma("GCC unroll 4") for (int at = first; at < end; at++) row[COLUMN[at]] = factors[at];
         for (int next = RUN_START[i]; next < RUN_START[i + 1]; next++) {
             const int pivot = RUN_PIVOT[next], length = RUN_LENGTH[next];
+            /* Each length is a call of its own, in which the loops unroll. The commonest come first. */
             if (length == 1) eliminate(factors, row, pivot, 1);
             else if (length == 4) eliminate(factors, row, pivot, 4);
             else if (length == 2) eliminate(factors, row, pivot, 2);

@@ -22,9 +22,10 @@ INLINE lane_mask outruns_growth(const step_work *work) {
     return outruns;
 }
 
+/* One stage of the formula in tableaux.c. Stage 0 also builds and factorises the matrix. */
 INLINE void solve_stage(const tableau *method, const int stage, double start_time, step_work *work, trial *step) {
     const real per_h = work->shift * (scalar)method->gamma;
-    if (stage == 0 || method->node[stage] != 0) {
+    if (stage == 0 || method->node[stage] != 0) { /* or else the stage before has left the same slope */
         FOR_EACH_VARIABLE(i) {
             real moved = everywhere(0);
             UNROLL for (int r = 0; r < stage; r++) {

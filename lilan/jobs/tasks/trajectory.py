@@ -131,9 +131,9 @@ class TrajectoryTask(Task):
             unseen = self._unseen()
             count = calibrate(network, observe(model, bound, unseen or self.training.data.selection.blocks("val")))
             knots = self._knots(model)
-        metadata, weights = self.with_bound(
-            weights, network, bound.model_copy(update={"trajectories": count * bool(unseen)})
-        )
+        if unseen:  # validation data has chosen the weights, and so does not count as calibration
+            bound = bound.model_copy(update={"trajectories": count})
+        metadata, weights = self.with_bound(weights, network, bound)
         metadata = metadata.model_copy(update={"knots": knots})
         scores = score(
             Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
@@ -156,9 +156,10 @@ class TrajectoryTask(Task):
             f"by component {metrics['test/component_error']:.2e}; over the spread {pair('spread_error', '.2e')}."
         ]
         if "test/peak_error" in metrics:
-            lines.append(f"A trajectory's worst peak is {pair('peak_error', '.2%')} off")
-            has_front = "test/front_time_error" in metrics
-            lines[-1] += f", and the time of its front {pair('front_time_error', '.3%')}." if has_front else "."
+            line = f"A trajectory's worst peak is {pair('peak_error', '.2%')} off"
+            if "test/front_time_error" in metrics:
+                line += f", and the time of its front {pair('front_time_error', '.3%')}"
+            lines.append(f"{line}.")
         if "test/direct_front_error" in metrics:
             lines.append(f"front_time is {pair('direct_front_error', '.3%')} off.")
         if metrics.get("val/overfit", 1) > OVERFIT:

@@ -32,9 +32,10 @@ def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
         "stack_kib": solver.stack_bytes // 1024 + 1,
         "least_rtol": LEAST_RTOL,
         "usual_rtol": cells.control().rtol,
-        "reactor": isinstance(cells, GasCells)
-        and ("constant volume" if cells.constant_volume else "constant pressure"),
+        "reactor": None,
     }
+    if isinstance(cells, GasCells):
+        values["reactor"] = "constant volume" if cells.constant_volume else "constant pressure"
     values["declarations"] = render("export/solver_declarations.h.jinja", **values).rstrip()
     return {name: render(f"export/{name}.jinja", **values) for name in ("solver.c", "solver.h", "solver.f90")}
 

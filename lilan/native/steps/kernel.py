@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.base.processes import available_cores, share_out
-from lilan.native.library import LANES, THREAD_WORK, cached_library
+from data_gen.base.processes import share_out, workers_for
+from lilan.native.library import THREAD_WORK, cached_library, chunk_rows
 from lilan.saved.file import StepMetadata, Weights, network_weights
 
 CHUNK_VALUES = 65_536  # of states at once: they stay in the cache between being copied and being stepped
@@ -31,7 +31,9 @@ class StepCall:
 
 def flagged_rows(flagged: Flagged) -> tuple[np.ndarray, np.ndarray]:
     """All rows in order, and their flags."""
-    parts = sorted(flagged, key=lambda part: part[0][0]) or [(np.empty(0, int), np.empty(0, np.uint8))]
+    if not flagged:
+        return np.empty(0, int), np.empty(0, np.uint8)
+    parts = sorted(flagged, key=lambda part: part[0][0])  # by each chunk's first row
     return np.concatenate([rows for rows, _ in parts]), np.concatenate([flags for _, flags in parts])
 
 
@@ -52,9 +54,8 @@ class StepKernel:
 
     def run(self, call: StepCall) -> Flagged:
         count, width = call.states.shape
-        work = count * self.cell_work
-        workers = 1 if work < THREAD_WORK else min(call.threads or available_cores(), 1 + work // THREAD_WORK)
-        rows = LANES * max(1, min(CHUNK_VALUES // width, -(-count // workers) + LANES - 1) // LANES)
+        workers = workers_for(count * self.cell_work, THREAD_WORK, call.threads)
+        rows = chunk_rows(count, workers, most=CHUNK_VALUES // width)
         flagged = []
 
         def step(chunk: slice) -> int:
@@ -68,11 +69,10 @@ class StepKernel:
             spans = np.ascontiguousarray(call.dt[chunk] if call.dt.ndim else call.dt, float)
             inputs = [np.ascontiguousarray(call.inputs[chunk], float)] if call.inputs.shape[1] else []
             flags = np.empty(len(cells), np.uint8)
+            arrays = [array.ctypes.data for array in (cells, *inputs)]
+            bounds = None if call.bounds is None else call.bounds[chunk].ctypes.data
             status = self.function(
-                *(array.ctypes.data for array in (cells, *inputs)),
-                *(len(cells), spans.ctypes.data, len(spans), call.tolerance),
-                None if call.bounds is None else call.bounds[chunk].ctypes.data,
-                flags.ctypes.data,
+                *arrays, len(cells), spans.ctypes.data, len(spans), call.tolerance, bounds, flags.ctypes.data
             )
             if target is not None and cells is not target:
                 target[...] = cells

@@ -1,14 +1,13 @@
-"""A mechanism's rates as C, for a stepper's first estimate. Only numbers pass through here, never a name."""
+"""A mechanism's rates and enthalpy as C, for a stepper. Only numbers pass through here, never a name."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from data_gen.chemistry.gas import Gas
-from data_gen.chemistry.scheme import Scheme, without
-from data_gen.codegen.emit import SINGLE, Program, Routine, members
-
-Term = tuple[int, float, list[int]]  # a path's number, how many molecules it makes or uses, and its factors of x
+from data_gen.chemistry.scheme import Scheme, Term, without
+from data_gen.chemistry.thermo import HeatContent
+from data_gen.codegen.emit import DOUBLE, SINGLE, Program, Routine, members
 
 
 def rates_parts(gas: Gas) -> dict[str, Any]:
@@ -28,6 +27,17 @@ def rates_parts(gas: Gas) -> dict[str, Any]:
     }
 
 
+def heat_parts(gas: Gas) -> dict[str, Any]:
+    """For enthalpy.c.jinja."""
+    heat = HeatContent(gas)
+    routines = [
+        Routine("sum_species", members("sums", heat.sums)),
+        Routine("heat_of_sums", {"enthalpy": heat.enthalpy, "capacity": heat.capacity}),
+    ]
+    program = Program(heat.graph, routines, DOUBLE, "heat_work")
+    return {"text": program.text, "n_sums": len(heat.sums), "n_scratch": program.scratch_size}
+
+
 def weighted_sum(terms: Iterable[tuple[float, str]], literal: Callable[[float], str]) -> str:
     """Of (factor, expression). A long sum is split, so that its parts overlap in time. Empty if all are zero."""
     parts = [name if factor == 1 else f"{literal(factor)} * {name}" for factor, name in terms if factor]
@@ -36,13 +46,14 @@ def weighted_sum(terms: Iterable[tuple[float, str]], literal: Callable[[float], 
     return sums[0] if chains == 1 else " + ".join(f"({text})" for text in sums)
 
 
-def _polynomial(paths: list[Term]) -> str:
-    """The sum of count * k * (a product of x), with the commonest x taken out of its terms, again and again."""
-    terms = [(count, f"k[{path}]") for path, count, factors in paths if not factors]
-    rest = [term for term in paths if term[2]]
+def _polynomial(terms: list[Term]) -> str:
+    """Their sum, with the commonest mole fraction taken out of the terms that have it, again and again."""
+    parts = [(term.molecules, f"k[{term.path}]") for term in terms if not term.factors]
+    rest = [term for term in terms if term.factors]
     while rest:
-        common = Counter(species for _, _, factors in rest for species in set(factors)).most_common(1)[0][0]
-        inner = [(path, count, without(factors, common)) for path, count, factors in rest if common in factors]
-        terms.append((1, f"x[{common}] * ({_polynomial(inner)})"))
-        rest = [term for term in rest if common not in term[2]]
-    return weighted_sum(terms, SINGLE.literal) or "splat(0.0f)"
+        uses = Counter(species for term in rest for species in set(term.factors))
+        common, _ = uses.most_common(1)[0]
+        inner = [term._replace(factors=without(term.factors, common)) for term in rest if common in term.factors]
+        parts.append((1, f"x[{common}] * ({_polynomial(inner)})"))
+        rest = [term for term in rest if common not in term.factors]
+    return weighted_sum(parts, SINGLE.literal) or "splat(0.0f)"

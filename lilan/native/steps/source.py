@@ -8,13 +8,12 @@ import numpy as np
 
 import lilan.scaling.error_measure as bounds
 import lilan.scaling.step as rules
-from data_gen.chemistry.gas import Gas
-from data_gen.codegen.compiler import VECTOR_LIBRARY
+from data_gen.codegen.compiler import VECTOR_LIBRARY, VECTOR_MATH
 from data_gen.steps.law import FLOOR
 from lilan.native.bound_stages import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, literal
 from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
-from lilan.native.steps.rates import rates_parts, weighted_sum
+from lilan.native.steps.rates import heat_parts, rates_parts, weighted_sum
 from lilan.saved.file import StepMetadata, Weights
 from lilan.scaling.step import StepScaling
 
@@ -24,21 +23,22 @@ def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mappi
     emitter = Emitter(weights)
     stages = network_stages(metadata.architecture, emitter)
     paths = 2 * len(law.gas.reactions) if law.gas else 0
-    stack = stack_bytes(
-        metadata.architecture, stages.context + scaling.n_outputs + 200 + 40 * len(scaling.columns) + 5 * paths
-    )
+    # The arrays of the templates, generously: some for each column of a cell, and the rates' for each path.
+    vectors = stages.context + scaling.n_outputs + 200 + 44 * len(scaling.columns) + 5 * paths
+    stack = stack_bytes(metadata.architecture, vectors)
     _tables(scaling, emitter)
     parts = _totals(np.array(law.totals)) if law.totals else {}
     parts["bound"] = metadata.bound and bound_stages(metadata.bound, scaling.n_features + scaling.n_clues, emitter)
     parts["familiar_check"] = familiar_check(scaling.familiar, emitter)
     parts["traits"] = [[_sum(weights, f"cells[{half}]") for half in (0, 1)] for weights in scaling.traits]
     if law.gas:
-        parts |= _enthalpy(law.gas, emitter)
+        parts["heat"] = heat_parts(law.gas)
     if law.gas and scaling.substeps:
         parts |= rates_parts(law.gas)
     text = render(
         "steps/step.c.jinja",
         vector_library=VECTOR_LIBRARY.read_text(),
+        vector_math=VECTOR_MATH.read_text(),
         tables="\n".join(emitter.tables),
         stages=stages,
         scaling=scaling,
@@ -53,23 +53,23 @@ def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mappi
     return Source(text, stack)
 
 
-def _tables(scaling: StepScaling, c: Emitter) -> None:
+def _tables(scaling: StepScaling, emitter: Emitter) -> None:
     for name, kind in (("number", "int"), ("centre", "float"), ("gain", "float")):
-        c.table([getattr(feature, name) for feature in scaling.features], kind, f"feature_{name}")
+        emitter.table([getattr(feature, name) for feature in scaling.features], kind, f"feature_{name}")
     for name, kind in (("low", "double"), ("high", "double"), ("nonnegative", "int")):
-        c.table(scaling.column(name), kind, name)
-    c.table(scaling.example, "double", "example")
-    c.table(1 / scaling.column("size"), "double", "per_size")
-    c.table(scaling.mobility, "double", "mobility")
-    c.table([output.amount for output in scaling.outputs], "int", "changed")
+        emitter.table(scaling.column(name), kind, name)
+    emitter.table(scaling.example, "double", "example")
+    emitter.table(1 / scaling.column("size"), "double", "per_size")
+    emitter.table(scaling.mobility, "double", "mobility")
+    emitter.table([output.amount for output in scaling.outputs], "int", "changed")
     if scaling.law.gas and scaling.substeps:
-        c.table(scaling.law.gas.weights, "float", "weight")
-        c.table(1 / scaling.law.gas.weights, "float", "per_weight")
+        emitter.table(scaling.law.gas.weights, "float", "weight")
+        emitter.table(1 / scaling.law.gas.weights, "float", "per_weight")
     else:
-        c.table(scaling.column("size") / scaling.column("knee"), "float", "size_over_knee")
-        c.table(scaling.column("knee"), "double", "knee")
-        c.table([output.pace for output in scaling.outputs], "double", "output_pace")
-        c.table([output.spread for output in scaling.outputs], "float", "output_spread")
+        emitter.table(scaling.column("size") / scaling.column("knee"), "float", "size_over_knee")
+        emitter.table(scaling.column("knee"), "double", "knee")
+        emitter.table([output.pace for output in scaling.outputs], "double", "output_pace")
+        emitter.table([output.spread for output in scaling.outputs], "float", "output_spread")
 
 
 def _sum(factors: np.ndarray, array: str) -> str:
@@ -85,12 +85,3 @@ def _totals(totals: np.ndarray) -> dict[str, Any]:
         equations.append(f"m[{row}][{column}] = {_sum(totals[row] * totals[column], 'w')};")
     corrections = [f"change[{i}] -= w[{i}] * ({_sum(own, 'b')});" for i, own in enumerate(totals.T) if own.any()]
     return {"normal_equations": equations, "corrections": corrections}
-
-
-def _enthalpy(gas: Gas, c: Emitter) -> dict[str, Any]:
-    starts, pieces = gas.thermo_pieces()
-    tables = []
-    for piece in pieces[:, :, :8] / gas.weights[:, None]:
-        species = np.flatnonzero(piece.any(axis=1))
-        tables.append((len(species), c.table(species, "int"), c.table(piece[species], "double")))
-    return {"piece_starts": starts.tolist(), "nasa9": bool(pieces[:, :, :2].any()), "pieces": tables}

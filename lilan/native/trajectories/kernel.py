@@ -4,8 +4,8 @@ import ctypes
 
 import numpy as np
 
-from data_gen.base.processes import available_cores, share_out
-from lilan.native.library import LANES, THREAD_WORK, cached_library
+from data_gen.base.processes import share_out, workers_for
+from lilan.native.library import THREAD_WORK, cached_library, chunk_rows
 from lilan.saved.file import Metadata, Weights, network_weights
 
 CHUNK_WORK = 300_000_000
@@ -31,10 +31,8 @@ class Kernel:
             self.front_time = library.lilan_front_time
             self.front_time.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
             self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))
-        field = metadata.scaling.field
-        self.point_work = sum(array.size for array in network_weights(weights).values()) * (
-            field.patches if field else 1
-        )
+        patches = metadata.scaling.field.patches if metadata.scaling.field else 1
+        self.point_work = patches * sum(array.size for array in network_weights(weights).values())
 
     def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
         """With the flags for what is out of range or not finite."""
@@ -44,9 +42,9 @@ class Kernel:
             rows = np.ascontiguousarray(inputs[chunk], float)
             return self.front_time(rows.ctypes.data, len(rows), fronts[chunk].ctypes.data)
 
-        workers = min(threads or available_cores(), 1 + len(inputs) * self.front_work // THREAD_WORK)
-        rows = min(CHUNK_VALUES // inputs.shape[1], -(-len(inputs) // workers))
-        return fronts, share_out(find, len(inputs), max(rows, LANES), workers)
+        workers = workers_for(len(inputs) * self.front_work, THREAD_WORK, threads)
+        rows = chunk_rows(len(inputs), workers, most=CHUNK_VALUES // inputs.shape[1])
+        return fronts, share_out(find, len(inputs), rows, workers)
 
     def predict_into(
         self,
@@ -66,17 +64,17 @@ class Kernel:
             target = ctypes.byref(ctypes.c_char.from_buffer(states.data))
             return function(inputs.tobytes(), count, times.tobytes(), n_times, target)
 
-        workers = min(threads or available_cores(), 1 + work // THREAD_WORK)
-        rows = min(CHUNK_WORK * count // work, CHUNK_VALUES // (inputs.shape[1] + n_times * (times.ndim - 1)))
-        rows = LANES * max(1, min(rows, -(-count // workers) + LANES - 1) // LANES)
-
-        single = states is not None and states.dtype == np.float32
-        results = (None, states, bounds) if single else (states, None, bounds)
+        time_stride = n_times if times.ndim == 2 else 0
+        workers = workers_for(work, THREAD_WORK, threads)
+        most = min(CHUNK_WORK * count // work, CHUNK_VALUES // (inputs.shape[1] + time_stride))
+        doubles, singles = states, None
+        if states is not None and states.dtype == np.float32:
+            doubles, singles = None, states
 
         def predict(chunk: slice) -> int:
-            x = np.ascontiguousarray(inputs[chunk], float)
-            t = np.ascontiguousarray(times if times.ndim == 1 else times[chunk], float)
-            targets = (None if array is None else array[chunk].ctypes.data for array in results)
-            return self.fill(x.ctypes.data, len(x), t.ctypes.data, n_times, n_times * (t.ndim - 1), *targets)
+            rows = np.ascontiguousarray(inputs[chunk], float)
+            own_times = np.ascontiguousarray(times[chunk] if time_stride else times, float)
+            targets = (None if array is None else array[chunk].ctypes.data for array in (doubles, singles, bounds))
+            return self.fill(rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride, *targets)
 
-        return share_out(predict, count, rows, workers)
+        return share_out(predict, count, chunk_rows(count, workers, most), workers)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY
 from data_gen.steps.law import FLOOR
 from lilan.native.bound_stages import bound_stages, familiar_check
@@ -43,7 +44,7 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     kinds = _scaling_tables(scaling, emitter)
     if bound := metadata.bound:
         _bound_tables(bound, scaling, emitter)
-    bound_network = bound and bound_stages(bound, scaling.n_features, emitter)
+    bound_network = bound_stages(bound, scaling.n_features, emitter) if bound else None
     front = _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None
     front_time = []
     if metadata.architecture.front_time_width:
@@ -88,74 +89,79 @@ def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:
     return np.concatenate([values, np.full((*rows, -length % WIDEST_VECTOR), fill)], axis=-1)
 
 
-def _knot_tables(knots: Knots, n_states: int, c: Emitter) -> int:
+def _knot_tables(knots: Knots, n_states: int, emitter: Emitter) -> int:
     """Returns how many vectors of stack the interpolation needs."""
-    c.table(knots.times, "float", "knot_times")
-    c.table(1 / knots.denominators(), "double", "knot_gains")
-    row = n_states + 1 if n_states < WIDE else -(-n_states // WIDEST_VECTOR)
+    emitter.table(knots.times, "float", "knot_times")
+    emitter.table(1 / knots.denominators(), "double", "knot_gains")
+    row = n_states + 1 if n_states < WIDE else divide_up(n_states, WIDEST_VECTOR)
     return (len(knots.times) + WIDEST_VECTOR) * (row + 1) + PLAN_VECTORS
 
 
-def _scaling_tables(scaling: Scaling, c: Emitter) -> list[str]:
+def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
     """Returns which of the optional steps some state needs."""
     inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
-    for key in ("log", "centre", "gain", "low", "high") if inputs else ():
-        c.table([getattr(scale, key) for scale in inputs], "int" if key == "log" else "double", f"input_{key}")
+    if inputs:
+        emitter.table([scale.log for scale in inputs], "int", "input_log")
+        for key in ("centre", "gain", "low", "high"):
+            emitter.table([getattr(scale, key) for scale in inputs], "double", f"input_{key}")
     units = np.array([scale.unit for scale in states])
-    c.table(_padded(units), "double", "state_unit")
+    emitter.table(_padded(units), "double", "state_unit")
     steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}
     steps |= {key: [getattr(scale, key) for scale in states] for key in ("order", "from_zero", "nonnegative")}
     needed = [name for name, values in steps.items() if any(values)]
     for name in needed:
-        c.table(_padded(steps[name]), "int", f"state_{name}")
+        emitter.table(_padded(steps[name]), "int", f"state_{name}")
     if any(scale.power > 1 for scale in states):
         needed.append("power")
-        c.table(_padded([scale.power for scale in states]), "int", "state_power")
+        emitter.table(_padded([scale.power for scale in states]), "double", "state_power")
     if any((scale.mean, scale.spread) != (0, 1) for scale in states):
         needed.append("affine")
         for key in ("mean", "spread"):
-            c.table(_padded([getattr(scale, key) for scale in states]), "float", f"state_{key}")
+            emitter.table(_padded([getattr(scale, key) for scale in states]), "float", f"state_{key}")
     if totals:
-        c.table([total.slopes for total in totals], "double", "total_slopes")
-        c.table([total.constant for total in totals], "double", "total_constants")
+        emitter.table([total.slopes for total in totals], "double", "total_slopes")
+        emitter.table([total.constant for total in totals], "double", "total_constants")
     if scaling.is_softmax:
-        c.table(_padded(units * totals[0].weights), "double", "softmax_weights")
+        emitter.table(_padded(units * totals[0].weights), "double", "softmax_weights")
     elif totals:
-        c.table(_padded([total.weights for total in totals]), "double", "total_weights")
-        c.table(_padded([np.isin(range(len(states)), total.adjusted) for total in totals]), "double", "total_adjusted")
+        emitter.table(_padded([total.weights for total in totals]), "double", "total_weights")
+        emitter.table(
+            _padded([np.isin(range(len(states)), total.adjusted) for total in totals]), "double", "total_adjusted"
+        )
     return needed
 
 
-def _front(size: Architecture, c: Emitter) -> Stages:
-    return Stages(size.front_marks, apply(c.perceptron("front", size.front_sizes), "features", "gaps"), [])
+def _front(size: Architecture, emitter: Emitter) -> Stages:
+    return Stages(size.front_marks, apply(emitter.perceptron("front", size.front_sizes), "features", "gaps"), [])
 
 
-def _bound_tables(bound: Bound, scaling: Scaling, c: Emitter) -> None:
+def _bound_tables(bound: Bound, scaling: Scaling, emitter: Emitter) -> None:
     units = np.array([scale.unit for scale in scaling.states])
-    c.table(_padded(bound.steady), "float", "bound_steady")
-    c.table(_padded(bound.growing), "float", "bound_growing")
+    emitter.table(_padded(bound.steady), "float", "bound_steady")
+    emitter.table(_padded(bound.growing), "float", "bound_growing")
     roots = 1 / np.array([scale.power for scale in scaling.states])
     floors = (FLOOR * np.array(bound.sizes) / units) ** roots
-    c.table(_padded(floors.clip(1e-35, 1e35), 1.0), "float", "bound_floor")
+    emitter.table(_padded(floors.clip(1e-35, 1e35), 1.0), "float", "bound_floor")
     if scaling.is_softmax:
         weights = units * scaling.totals[0].weights
-        c.table(_padded(weights / weights.max()), "float", "bound_shares")
-        c.table([1 / weights.max()], "double", "bound_per_total")
+        emitter.table(_padded(weights / weights.max()), "float", "bound_shares")
+        emitter.table([1 / weights.max()], "double", "bound_per_total")
 
 
-def _field_tables(field: FieldScale, c: Emitter) -> dict[str, Any]:
+def _field_tables(field: FieldScale, emitter: Emitter) -> dict[str, Any]:
     """Returns what the field's template needs beside the tables."""
-    c.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
+    emitter.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
     known = np.array(field.known_amplitudes) / field.radius
     known = np.pad(known, ((0, -len(known) % WIDEST_VECTOR), (0, 0)), mode="edge")
-    c.table(known.T, "float", "known_amplitudes")
+    emitter.table(known.T, "float", "known_amplitudes")
     if field.gains:
-        c.table(field.gains, "double", "field_gains")
+        emitter.table(field.gains, "double", "field_gains")
     if field.shift == "patches":
         angles = np.outer(field.patch_angles, field.modes)
-        c.table(np.cos(angles), "float", "patch_cosines")
-        c.table(np.sin(angles), "float", "patch_sines")
+        emitter.table(np.cos(angles), "float", "patch_cosines")
+        emitter.table(np.sin(angles), "float", "patch_sines")
     if field.shift == "phase":
-        c.table(field.modes, "int", "field_modes")
-    layers = [c.layer(synthesis(field)[None], np.zeros(field.points))] if field.shift == "phase" else []
-    return {"known": len(known), "synthesis": layers and apply(layers, "modes", "field")[0]}
+        emitter.table(field.modes, "int", "field_modes")
+        (statement,) = apply([emitter.layer(synthesis(field)[None], np.zeros(field.points))], "modes", "field")
+        return {"known": len(known), "synthesis": statement}
+    return {"known": len(known)}

@@ -29,7 +29,7 @@ def library() -> ctypes.CDLL | None:
         return None
     compiled.perceptron_forward.argtypes = (*[_POINTER] * 3, _INT, _LONG, _POINTER, _POINTER)
     compiled.perceptron_backward.argtypes = (*[_POINTER] * 4, _LONG, *[_POINTER] * 3)
-    compiled.soap_update.argtypes = (_POINTER, _INT, _POINTER, *[_REAL] * 5, _POINTER)
+    compiled.soap_update.argtypes = (_POINTER, _INT, *[_POINTER] * 3)
     compiled.mixed_loss.argtypes = (_INT, _POINTER, _POINTER, _LONG, _LONG, *[_POINTER] * 6)
     compiled.mixed_loss.restype = _REAL
     return compiled

@@ -1,84 +1,137 @@
-/* From a network's outputs through `StateScaler` to the mixed `Loss`, and its gradient. */
+/* From a network's outputs through `StateScaler` to the mixed `Loss`, and its gradient. For one point, with x its reduced
+ * states and flat() the inverse of each state's exp or sinh, the loss is
+ *
+ *     scaled mean |flat(x) - flat(truth)|  +  spread mean (|x - truth| per_spread)  +  norm |unit (x - truth)| / |truth|.
+ */
 
 enum { LINEAR, LOG, ASINH };
-#define SMALLEST 1e-35f
+#define SMALLEST 1e-35f   /* of a state under a logarithm */
+#define MAX_EXPONENT 80.0f /* beyond which `exponential` is constant */
 
+/* The columns of `FusedLoss.scales`. */
 typedef struct {
     float kind, order, mean, spread, share, unit, per_spread; /* `share` of a softmax's total */
 } state_scale;
 
+/* `_Terms` in loss.py mirrors it. */
 typedef struct {
-    float scaled, norm, spread, norm_gain, least_norm, softmax; /* the first three weigh the terms */
+    float scaled, norm, spread; /* the weights of the three terms */
+    float norm_gain;            /* from the norm of a patch to that of a whole field */
+    float least_norm;
+    int is_softmax;
 } loss_terms;
+
+/* LANES points. Their outputs and truths are columns that lie GROUP vectors apart. */
+typedef struct {
+    vec *outputs; /* which become the gradient */
+    const vec *truths;
+    vec ramp, total, norm, weight;
+} points;
 
 INLINE vec sign(vec x) { return pick(x > 0.0f, splat(1.0f), pick(x < 0.0f, splat(-1.0f), x)); }
 
-/* For LANES points, whose columns are GROUP vectors apart. `outputs` become the gradient. */
-INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, vec *outputs, const vec *truths, vec ramp,
-                        vec total, vec norm, vec weight) {
-    vec states[n], sum = {0}, squares = {0}, loss = {0}, pull = {0};
-    for (int i = 0; i < n; i++) {
-        vec x = outputs[i * GROUP] = scales[i].mean + scales[i].spread * outputs[i * GROUP];
-        if (scales[i].kind != LINEAR) x = exponential(x);
-        if (scales[i].kind == ASINH) x = 0.5f * (x - 1.0f / x);
-        for (int power = 0; power < scales[i].order; power++) x *= ramp;
-        states[i] = x, sum += scales[i].share * x;
-    }
-    const vec factor = terms.softmax ? total / larger(sum, splat(SMALLEST)) : splat(1.0f);
-    for (int i = 0; i < n; i++) {
-        const vec miss = ((states[i] *= factor) - truths[i * GROUP]) * scales[i].unit;
-        squares += miss * miss;
-    }
-    const vec length = root(squares), per_norm = terms.norm * terms.norm_gain / larger(norm, splat(terms.least_norm));
-    const vec along = pick(length > 0.0f, per_norm / length, splat(0.0f));
-    const float scaled = terms.scaled / n;
-    for (int i = 0; i < n; i++) {
-        const state_scale s = scales[i];
-        const vec x = states[i], truth = truths[i * GROUP], value = outputs[i * GROUP], miss = x - truth;
-        const float direct = terms.spread / n * s.per_spread + (s.kind == LINEAR ? scaled : 0.0f);
-        vec slope = along * (miss * s.unit) * s.unit + direct * sign(miss), flat = {0};
-        if (s.kind == LOG) {
-            const vec ratio = larger(x, splat(SMALLEST)) / larger(truth, splat(SMALLEST));
-            flat = pick(truth > 0.0f, logarithm(larger(smaller(ratio, splat(1e37f)), splat(1e-37f))), flat);
-            slope = slope * x + pick(x >= SMALLEST, scaled * sign(flat), splat(0.0f));
-        } else if (s.kind == ASINH) {
-            const vec size = absolute(truth), rise = exponential(value);
-            flat = bounded(value, 80.0f) - sign(truth) * logarithm(size + pick(size > 1e9f, size, root(size * size + 1.0f)));
-            slope = slope * (0.5f * (rise + 1.0f / rise)) + scaled * sign(flat);
-        }
-        loss += direct * absolute(miss) + scaled * absolute(flat);
-        pull += slope;
-        states[i] = x * s.share;
-        outputs[i * GROUP] = s.kind == LINEAR ? slope : pick(absolute(value) <= 80.0f, slope, splat(0.0f));
-    }
-    pull = terms.softmax ? pick(sum >= SMALLEST, pull / total, splat(0.0f)) : splat(0.0f);
-    for (int i = 0; i < n; i++) {
-        const vec slope = terms.softmax ? outputs[i * GROUP] - pull * states[i] : outputs[i * GROUP];
-        outputs[i * GROUP] = slope * (weight * scales[i].spread);
-    }
-    return pick(weight > 0.0f, weight * (loss + length * per_norm), splat(0.0f));
+/* A state from its value before any exp or sinh. */
+INLINE vec unflattened(state_scale scale, vec value, vec ramp) {
+    vec x = value;
+    if (scale.kind == LOG) x = exponential(value);
+    if (scale.kind == ASINH) x = hyperbolic_sine(value);
+    for (int power = 0; power < scale.order; power++) x *= ramp;
+    return x;
 }
 
-/* Arrays are (points, n) or (points), but for `totals`, which has one for every `n_times` points. */
-double mixed_loss(int n, const state_scale *scales, const loss_terms *terms, long points, long n_times, const float *outputs,
-                  const float *truths, const float *ramps, const double *totals, const float *norms, float *gradient) {
-    BEGIN;
-    vec found[n * GROUP], wanted[n * GROUP], spare[n * GROUP + 1], ramp[GROUP], total[GROUP], norm[GROUP], weight[GROUP];
-    double loss = 0;
-    for (long first = 0, row = 0, time = 0; first < points; first += ROWS) {
-        read_block(outputs + first * n, points - first, n, found, spare);
-        read_block(truths + first * n, points - first, n, wanted, spare);
-        for (int i = 0; i < ROWS; i++) {
-            const long point = LEAST(first + i, points - 1);
-            ((float *)ramp)[i] = ramps[point], ((float *)norm)[i] = norms[point];
-            ((float *)total)[i] = terms->softmax ? totals[row] : 1, ((float *)weight)[i] = first + i < points ? 1.0f / points : 0.0f;
-            if (first + i + 1 < points && ++time == n_times) time = 0, row++;
-        }
-        vec sum = {0};
-        for (int g = 0; g < GROUP; g++) sum += point_losses(n, scales, *terms, found + g, wanted + g, ramp[g], total[g], norm[g], weight[g]);
-        for (int lane = 0; lane < LANES; lane++) loss += sum[lane];
-        write_block(found, n, gradient + first * n, points - first, spare);
+/* log(x / truth), or 0 where the truth is 0. */
+INLINE vec log_miss(vec x, vec truth) {
+    const vec ratio = larger(x, splat(SMALLEST)) / larger(truth, splat(SMALLEST));
+    return pick(truth > 0.0f, logarithm(larger(smaller(ratio, splat(1e37f)), splat(1e-37f))), splat(0.0f));
+}
+
+/* value - asinh(truth) */
+INLINE vec asinh_miss(vec value, vec truth) {
+    const vec size = absolute(truth);
+    const vec hypotenuse = pick(size > 1e9f, size, square_root(size * size + 1.0f));
+    return bounded(value, MAX_EXPONENT) - sign(truth) * logarithm(size + hypotenuse);
+}
+
+/* Returns each point's loss times its weight. */
+INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, points at) {
+    /* Forwards, to the states and the norm of their misses. */
+    vec states[n], sum = {0}, squares = {0};
+    for (int i = 0; i < n; i++) {
+        at.outputs[i * GROUP] = scales[i].mean + scales[i].spread * at.outputs[i * GROUP];
+        states[i] = unflattened(scales[i], at.outputs[i * GROUP], at.ramp);
+        sum += scales[i].share * states[i];
     }
-    END;
+    const vec to_total = terms.is_softmax ? at.total / larger(sum, splat(SMALLEST)) : splat(1.0f);
+    for (int i = 0; i < n; i++) {
+        states[i] *= to_total;
+        const vec miss = (states[i] - at.truths[i * GROUP]) * scales[i].unit;
+        squares += miss * miss;
+    }
+    const vec length = square_root(squares);
+    const vec per_norm = terms.norm * terms.norm_gain / larger(at.norm, splat(terms.least_norm));
+    const vec per_length = pick(length > 0.0f, per_norm / length, splat(0.0f));
+
+    /* The other two terms, and the slope of all three by each value before its exp or sinh. */
+    const float scaled = terms.scaled / n;
+    vec loss = {0}, sum_of_slopes = {0};
+    for (int i = 0; i < n; i++) {
+        const state_scale scale = scales[i];
+        const vec x = states[i], truth = at.truths[i * GROUP], value = at.outputs[i * GROUP];
+        const vec miss = x - truth;
+        float of_miss = terms.spread / n * scale.per_spread; /* the weight of |miss| */
+        if (scale.kind == LINEAR) of_miss += scaled;
+        vec slope = per_length * (miss * scale.unit) * scale.unit + of_miss * sign(miss);
+        vec flat_miss = {0};
+        if (scale.kind == LOG) {
+            flat_miss = log_miss(x, truth);
+            slope = slope * x + pick(x >= SMALLEST, scaled * sign(flat_miss), splat(0.0f));
+        } else if (scale.kind == ASINH) {
+            const vec growth = exponential(value);
+            const vec cosh = 0.5f * (growth + 1.0f / growth);
+            flat_miss = asinh_miss(value, truth);
+            slope = slope * cosh + scaled * sign(flat_miss);
+        }
+        loss += of_miss * absolute(miss) + scaled * absolute(flat_miss);
+        sum_of_slopes += slope;
+        if (scale.kind != LINEAR) slope = pick(absolute(value) <= MAX_EXPONENT, slope, splat(0.0f));
+        at.outputs[i * GROUP] = slope;
+    }
+
+    /* In a softmax, raising one value lowers every state by that one's share of the total. */
+    const vec per_total = terms.is_softmax ? pick(sum >= SMALLEST, sum_of_slopes / at.total, splat(0.0f)) : splat(0.0f);
+    for (int i = 0; i < n; i++) {
+        vec slope = at.outputs[i * GROUP];
+        if (terms.is_softmax) slope -= per_total * (states[i] * scales[i].share);
+        at.outputs[i * GROUP] = slope * (at.weight * scales[i].spread);
+    }
+    return pick(at.weight > 0.0f, at.weight * (loss + length * per_norm), splat(0.0f));
+}
+
+/* The mean loss. Arrays are (count, n) or (count), but for `totals`, which has one for every `n_times` points. */
+double mixed_loss(int n, const state_scale *scales, const loss_terms *terms, long count, long n_times, const float *outputs,
+                  const float *truths, const float *ramps, const double *totals, const float *norms, float *gradient) {
+    const unsigned mode = enter_mode();
+    vec found[n * GROUP], wanted[n * GROUP], spare[n * GROUP + 1];
+    double loss = 0;
+    for (long first = 0; first < count; first += ROWS) {
+        read_block(outputs + first * n, count - first, n, found, spare);
+        read_block(truths + first * n, count - first, n, wanted, spare);
+        vec sum = {0};
+        for (int g = 0; g < GROUP; g++) {
+            points at = {.outputs = found + g, .truths = wanted + g};
+            for (int lane = 0; lane < LANES; lane++) { /* lanes past the end repeat the last point, with no weight */
+                const long place = first + g * LANES + lane;
+                const long point = LEAST(place, count - 1);
+                at.ramp[lane] = ramps[point];
+                at.norm[lane] = norms[point];
+                at.total[lane] = terms->is_softmax ? totals[point / n_times] : 1;
+                at.weight[lane] = place < count ? 1.0f / count : 0.0f;
+            }
+            sum += point_losses(n, scales, *terms, at);
+        }
+        for (int lane = 0; lane < LANES; lane++) loss += sum[lane];
+        write_block(found, n, gradient + first * n, count - first, spare);
+    }
+    leave_mode(mode);
     return loss;
 }

@@ -14,17 +14,29 @@ KINDS = ("linear", "log", "asinh")
 MAX_STATES = 1024
 
 
+class _Terms(ctypes.Structure):
+    """`loss_terms` in loss.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_float) for name in ("scaled", "norm", "spread", "norm_gain", "least_norm")),
+        ("is_softmax", ctypes.c_int),
+    )
+
+
 class FusedLoss:
     """Equals `loss(model.states_of(outputs, ...), batch)` in training."""
 
     def __init__(self, model: Model, loss: Loss) -> None:
-        scaler, softmax, hparams = model.states, model.states.is_softmax, loss.hparams
+        scaler = model.states
         kinds = torch.tensor([KINDS.index(scale.kind) for scale in model.scaling.states])
-        shares = scaler.weights[0] if softmax else 0 * kinds
+        shares = scaler.weights[0] if scaler.is_softmax else torch.zeros_like(kinds)
         columns = (kinds, scaler.order, scaler.mean, scaler.spread, shares, loss.unit, loss.per_spread)
-        self.scales = torch.stack([column.float() for column in columns], dim=1)
-        self.weights = (0, 1, 0) if loss.is_field else (1, hparams.norm_weight, hparams.spread_weight)
-        self.least_norm, self.softmax = loss.least_norm, softmax
+        self.scales = torch.stack([column.float() for column in columns], dim=1)  # `state_scale` in loss.c
+        if loss.is_field:
+            self.terms = _Terms(scaled=0, norm=1, spread=0)
+        else:
+            self.terms = _Terms(scaled=1, norm=loss.hparams.norm_weight, spread=loss.hparams.spread_weight)
+        self.terms.least_norm, self.terms.is_softmax = loss.least_norm, scaler.is_softmax
 
     @classmethod
     def of(cls, model: Model, loss: Loss) -> "FusedLoss | None":
@@ -41,21 +53,27 @@ class _Mixed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, outputs: Tensor, own: FusedLoss, batch: Batch) -> Tensor:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
-        rows, n_times, count = outputs.shape
-        terms = (ctypes.c_float * 6)(*own.weights, (len(own.scales) / count) ** 0.5, own.least_norm, own.softmax)
-        given = [part.contiguous() for part in (outputs, batch.states, batch.ramp, batch.totals, batch.norms)]
+        rows, n_times, n_outputs = outputs.shape
+        own.terms.norm_gain = (len(own.scales) / n_outputs) ** 0.5
+        truths, ramps = batch.states.contiguous(), batch.ramp.contiguous()
+        totals, norms = batch.totals.contiguous(), batch.norms.contiguous()
         ctx.gradient = torch.empty_like(outputs)
-        pointers = [
-            address(given[0]),
-            *map(address, given[1:3]),
-            address(given[3], torch.float64),
-            address(given[4]),
+        loss = compiled.mixed_loss(
+            n_outputs,
+            address(own.scales),
+            ctypes.byref(own.terms),
+            rows * n_times,
+            n_times,
+            address(outputs),
+            address(truths),
+            address(ramps),
+            address(totals, torch.float64),
+            address(norms),
             address(ctx.gradient),
-        ]
-        return outputs.new_tensor(
-            compiled.mixed_loss(count, address(own.scales), terms, rows * n_times, n_times, *pointers)
         )
+        return outputs.new_tensor(loss)
 
     @staticmethod
     def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
-        return ctx.gradient if factor.item() == 1 else factor * ctx.gradient, None, None
+        gradient = ctx.gradient if factor.item() == 1 else factor * ctx.gradient
+        return gradient, None, None

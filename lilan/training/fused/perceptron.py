@@ -7,23 +7,39 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from data_gen.base.arrays import divide_up
 from lilan.nets.perceptron import Perceptron
 from lilan.training.fused.library import MAX_SIDE, address, addresses, library, suits
 
 MAX_WORK = 300_000_000  # multiply-adds. On more, torch's threads gain what its overhead loses.
+MAX_SIZES = 20
+
+
+class _Shape(ctypes.Structure):
+    """`shape` in perceptron.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("layers", "stack", "widest", "all_inputs")),
+        ("sizes", ctypes.c_int * MAX_SIZES),
+    )
 
 
 def fuse_perceptrons(network: nn.Module) -> None:
     for module in network.modules():
-        if isinstance(module, Perceptron) and max(module.sizes) <= MAX_SIDE and len(module.sizes) < 20 and library():
+        if not isinstance(module, Perceptron):
+            continue
+        if max(module.sizes) <= MAX_SIDE and len(module.sizes) < MAX_SIZES and library():
             module.shortcut = Shortcut(module)
 
 
 class Shortcut:
     def __init__(self, perceptron: Perceptron) -> None:
-        self.sizes = sizes = perceptron.sizes
+        sizes = perceptron.sizes
+        self.sizes = sizes
         self.layers, self.stack = list(perceptron.layers), len(perceptron.layers[0].weight)
-        self.shape = torch.tensor([len(sizes) - 1, self.stack, max(sizes), sum(sizes[:-1]), *sizes], dtype=torch.int32)
+        self.shape = _Shape(
+            layers=len(sizes) - 1, stack=self.stack, widest=max(sizes), all_inputs=sum(sizes[:-1]), sizes=tuple(sizes)
+        )
         self.sums = torch.empty(sum((n_in + 1) * (n_out + 16) for n_in, n_out in pairwise(sizes)), dtype=torch.float32)
         self.most_rows = MAX_WORK // sum(layer.weight.numel() for layer in self.layers)
 
@@ -42,24 +58,32 @@ class _Whole(torch.autograd.Function):
     def forward(ctx: Any, own: Shortcut, x: Tensor, *tensors: Tensor) -> Tensor:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         members, rows, _ = x.shape
-        padded = rows + -rows % compiled.block_rows()
-        saved, y = x.new_empty(own.stack * padded * sum(own.sizes[:-1])), x.new_empty(own.stack, rows, own.sizes[-1])
+        padded = compiled.block_rows() * divide_up(rows, compiled.block_rows())
+        saved = x.new_empty(own.stack * padded * own.shape.all_inputs)
+        y = x.new_empty(own.stack, rows, own.sizes[-1])
         ctx.own, ctx.members, ctx.weights = own, members, addresses(tensors)
         ctx.save_for_backward(saved, *tensors)
         compiled.perceptron_forward(
-            address(own.shape, torch.int32), ctx.weights, address(x), members == 1, rows, address(saved), address(y)
+            ctypes.byref(own.shape), ctx.weights, address(x), members == 1, rows, address(saved), address(y)
         )
         return y
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
-        own, dy, (saved, *tensors) = ctx.own, dy.contiguous(), ctx.saved_tensors
+        own, dy = ctx.own, dy.contiguous()
+        saved, *tensors = ctx.saved_tensors
         gradients, rows = [torch.empty_like(tensor) for tensor in tensors], dy.shape[1]
         dx = dy.new_empty(own.stack, rows, own.sizes[0]) if ctx.needs_input_grad[1] else None
         compiled.perceptron_backward(
-            *(address(own.shape, torch.int32), ctx.weights, address(saved), address(dy), rows),
-            *(addresses(gradients), None if dx is None else address(dx), address(own.sums)),
+            ctypes.byref(own.shape),
+            ctx.weights,
+            address(saved),
+            address(dy),
+            rows,
+            addresses(gradients),
+            None if dx is None else address(dx),
+            address(own.sums),
         )
         if dx is not None and ctx.members < own.stack:
             dx = dx.sum(dim=0, keepdim=True)

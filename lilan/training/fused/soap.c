@@ -1,80 +1,137 @@
-/* One update of `SOAP` in soap.py, without the refresh of its bases. */
+/* One update of `SOAP` in soap.py, without the refresh of its bases. A packed matrix has rows of whole vectors. */
 
+/* `_Block` in soap.py mirrors it. Its one or two parameters are joined by rows, as a weight and its bias. */
 typedef struct {
     int stack, rows, columns, parts, part_rows[2], count;
     float *parameters[2], *mean, *square, *left, *right, *left_moment, *right_moment; /* a side may be NULL */
 } soap_block;
 
-/* Rows of a matrix, padded with zeros to whole vectors. */
+/* And `Options` this. */
+typedef struct {
+    double rate, first_beta, second_beta, weight_decay, eps;
+} soap_options;
+
+/* Four packed squares of the block's longer side. */
+typedef struct {
+    vec *gradient, *step, *spare, *packed;
+} workspace;
+
+typedef enum { INTO_BASES, OUT_OF_BASES } direction;
+
+/* Pads with zeros. */
 static void pack(int m, int n, matrix a, vec *packed) {
     for (int i = 0; i < m; i++) {
         float *row = (float *)(packed + i * VECTORS(n));
         packed[(i + 1) * VECTORS(n) - 1] = splat(0.0f);
-        if (a.across == 1) memcpy(row, a.at + i * a.down, n * sizeof(float));
-        else for (int j = 0; j < n; j++) row[j] = a.at[i * a.down + j * a.across];
+        if (a.across == 1) {
+            memcpy(row, a.at + i * a.down, n * sizeof(float));
+        } else {
+            for (int j = 0; j < n; j++) row[j] = a.at[i * a.down + j * a.across];
+        }
     }
 }
 
-/* x = left^T x right, or `back`, its inverse. */
-static void rotate(int m, int n, const float *left, const float *right, int back, vec *x, vec *spare, vec *packed) {
-    const int width = VECTORS(n);
-    if (left) product(m, m, width, back ? (matrix){left, m, 1} : (matrix){left, 1, m}, x, spare, 0);
-    else memcpy(spare, x, m * width * sizeof(vec));
-    if (right) pack(n, n, back ? (matrix){right, 1, n} : (matrix){right, n, 1}, packed);
-    if (right) product(m, n, width, (matrix){(float *)spare, width * LANES, 1}, packed, x, 0);
-    else memcpy(x, spare, m * width * sizeof(vec));
+/* Into the bases, step becomes left' step right. Out of them, left step right'. */
+static void rotate(const soap_block *block, long member, direction way, workspace work) {
+    const int m = block->rows, n = block->columns, width = VECTORS(n);
+    if (block->left) {
+        const matrix left = by_rows(block->left + member * m * m, m);
+        product(m, m, width, way == INTO_BASES ? transposed(left) : left, work.step, work.spare, REPLACE);
+    } else {
+        memcpy(work.spare, work.step, m * width * sizeof(vec));
+    }
+    if (block->right) {
+        const matrix right = by_rows(block->right + member * n * n, n);
+        pack(n, n, way == INTO_BASES ? right : transposed(right), work.packed);
+        product(m, n, width, by_rows((float *)work.spare, width * LANES), work.packed, work.step, REPLACE);
+    } else {
+        memcpy(work.step, work.spare, m * width * sizeof(vec));
+    }
 }
 
-static void blend(int n, const vec *new, float share, float *restrict moment) {
+/* Adam: the rotated gradient in `step` joins the running mean and mean square, and becomes mean / sqrt(square). */
+INLINE void normalise(const soap_block *block, long member, const soap_options *options, vec *step) {
+    const int m = block->rows, n = block->columns;
+    const float to_mean = 1 - options->first_beta, to_square = 1 - options->second_beta, eps = options->eps;
+    for (int i = 0; i < m; i++) {
+        float *restrict mean = block->mean + (member * m + i) * n;
+        float *restrict square = block->square + (member * m + i) * n;
+        float *restrict row = (float *)(step + i * VECTORS(n));
+        for (int j = 0; j < n; j++) {
+            mean[j] += to_mean * (row[j] - mean[j]);
+            square[j] += to_square * (row[j] * row[j] - square[j]);
+            row[j] = mean[j] / (__builtin_sqrtf(square[j]) + eps);
+        }
+    }
+}
+
+/* Only the first parameter, which is the weight, decays. */
+INLINE void take_step(const soap_block *block, long member, const soap_options *options, float size, const vec *step) {
+    const int n = block->columns;
+    for (int part = 0; part < block->parts; part++) {
+        float *restrict weights = block->parameters[part] + member * block->part_rows[part] * n;
+        const float kept = part == 0 ? 1 - options->rate * options->weight_decay : 1;
+        for (int i = 0; i < block->part_rows[part]; i++) {
+            const float *row = (const float *)step;
+            for (int j = 0; j < n; j++) weights[i * n + j] = kept * (weights[i * n + j] - size * row[j]);
+            step += VECTORS(n);
+        }
+    }
+}
+
+/* Moves an (n, n) moment by a `share` of the way to a packed one. */
+static void blend(int n, const vec *towards, float share, float *restrict moment) {
     for (int i = 0; i < n; i++) {
-        const float *restrict row = (const float *)(new + i * VECTORS(n));
+        const float *restrict row = (const float *)(towards + i * VECTORS(n));
         for (int j = 0; j < n; j++) moment[i * n + j] += share * (row[j] - moment[i * n + j]);
     }
 }
 
-/* `gradients` are those of all blocks' parameters in turn. `room` holds four padded squares of the longest side. */
-void soap_update(soap_block *blocks, int count, float *const *gradients, double rate, double first, double second,
-                 double decay, double eps, vec *room) {
-    BEGIN;
-    for (soap_block *b = blocks; b < blocks + count; gradients += b->parts, b++) {
-        const int m = b->rows, n = b->columns, width = VECTORS(n), side = m > n ? m : n, area = side * VECTORS(side);
-        const float size = rate * sqrt(1 - pow(second, b->count + 1)) / (1 - pow(first, b->count + 1));
-        const float to_mean = 1 - first, to_square = 1 - second, least = eps;
-        vec *g = room, *x = g + area, *spare = x + area, *packed = spare + area;
-        b->count++;
-        for (long member = 0; member < b->stack; member++) {
-            const float *left = b->left ? b->left + member * m * m : NULL, *right = b->right ? b->right + member * n * n : NULL;
-            for (int part = 0, row = 0; part < b->parts; row += b->part_rows[part++])
-                pack(b->part_rows[part], n, (matrix){gradients[part] + member * b->part_rows[part] * n, n, 1}, g + row * width);
-            memcpy(x, g, m * width * sizeof(vec));
-            rotate(m, n, left, right, 0, x, spare, packed);
-            for (int i = 0; i < m; i++) {
-                float *restrict mean = b->mean + (member * m + i) * n, *restrict square = b->square + (member * m + i) * n;
-                float *restrict row = (float *)(x + i * width);
-                for (int j = 0; j < n; j++) {
-                    mean[j] += to_mean * (row[j] - mean[j]);
-                    square[j] += to_square * (row[j] * row[j] - square[j]);
-                    row[j] = mean[j] / (__builtin_sqrtf(square[j]) + least);
-                }
-            }
-            rotate(m, n, left, right, 1, x, spare, packed);
-            for (int part = 0, row = 0; part < b->parts; part++) {
-                float *restrict weights = b->parameters[part] + member * b->part_rows[part] * n;
-                const float kept = part ? 1 : 1 - rate * decay;
-                for (int i = 0; i < b->part_rows[part]; i++, row++)
-                    for (int j = 0; j < n; j++) weights[i * n + j] = kept * (weights[i * n + j] - size * ((float *)(x + row * width))[j]);
-            }
-            const matrix plain = {(float *)g, width * LANES, 1}, turned = {(float *)g, 1, width * LANES};
-            if (left) {
-                pack(n, m, turned, packed);
-                product(m, n, VECTORS(m), plain, packed, spare, 0);
-                blend(m, spare, to_square, b->left_moment + member * m * m);
-            }
-            if (right) {
-                product(n, m, width, turned, g, spare, 0);
-                blend(n, spare, to_square, b->right_moment + member * n * n);
-            }
-        }
+/* The running means of G G' and G' G, whose eigenvectors are the bases. */
+INLINE void update_moments(const soap_block *block, long member, float share, workspace work) {
+    const int m = block->rows, n = block->columns, width = VECTORS(n);
+    const matrix gradient = by_rows((float *)work.gradient, width * LANES);
+    if (block->left) {
+        pack(n, m, transposed(gradient), work.packed);
+        product(m, n, VECTORS(m), gradient, work.packed, work.spare, REPLACE);
+        blend(m, work.spare, share, block->left_moment + member * m * m);
     }
-    END;
+    if (block->right) {
+        product(n, m, width, transposed(gradient), work.gradient, work.spare, REPLACE);
+        blend(n, work.spare, share, block->right_moment + member * n * n);
+    }
+}
+
+INLINE void update_block(soap_block *block, float *const *gradients, const soap_options *options, vec *room) {
+    const int m = block->rows, n = block->columns, width = VECTORS(n);
+    const int side = m > n ? m : n;
+    const int area = side * VECTORS(side);
+    const workspace work = {.gradient = room, .step = room + area, .spare = room + 2 * area, .packed = room + 3 * area};
+    block->count++;
+    /* Adam's correction for means that began at zero. */
+    const float size = options->rate * sqrt(1 - pow(options->second_beta, block->count)) / (1 - pow(options->first_beta, block->count));
+    for (long member = 0; member < block->stack; member++) {
+        vec *rows = work.gradient;
+        for (int part = 0; part < block->parts; part++) {
+            const int count = block->part_rows[part];
+            pack(count, n, by_rows(gradients[part] + member * count * n, n), rows);
+            rows += count * width;
+        }
+        memcpy(work.step, work.gradient, m * width * sizeof(vec));
+        rotate(block, member, INTO_BASES, work);
+        normalise(block, member, options, work.step);
+        rotate(block, member, OUT_OF_BASES, work);
+        take_step(block, member, options, size, work.step);
+        update_moments(block, member, 1 - options->second_beta, work);
+    }
+}
+
+/* `gradients` are those of all blocks' parameters in turn. `room` holds a workspace for the longest side of any. */
+void soap_update(soap_block *blocks, int count, float *const *gradients, const soap_options *options, vec *room) {
+    const unsigned mode = enter_mode();
+    for (int index = 0; index < count; index++) {
+        update_block(blocks + index, gradients, options, room);
+        gradients += blocks[index].parts;
+    }
+    leave_mode(mode);
 }

@@ -22,6 +22,10 @@ class _Block(ctypes.Structure):
     )
 
 
+class Options(ctypes.Structure):
+    _fields_ = tuple((name, ctypes.c_double) for name in ("rate", "first_beta", "second_beta", "weight_decay", "eps"))
+
+
 def can_fuse(blocks: Sequence[Sequence[Tensor]]) -> bool:
     parts = [part for block in blocks for part in block]
     fits = all(suits(part) and part.is_contiguous() and max(part.shape[1:]) < MAX_SIDE for part in parts)
@@ -46,8 +50,9 @@ class FusedUpdate:
         side = max(max(own.rows, own.columns) for own in self.blocks)
         self.room = torch.empty(4 * side * (side + 16), dtype=torch.float32)
 
-    def __call__(self, gradients: Sequence[Tensor], *options: float) -> None:
-        """The options are the rate, both betas, the weight decay and epsilon."""
+    def __call__(self, gradients: Sequence[Tensor], options: Options) -> None:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         gradients = [gradient.contiguous() for gradient in gradients]
-        compiled.soap_update(self.blocks, len(self.blocks), addresses(gradients), *options, self.room.data_ptr())
+        compiled.soap_update(
+            self.blocks, len(self.blocks), addresses(gradients), ctypes.byref(options), address(self.room)
+        )

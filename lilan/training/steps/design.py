@@ -63,7 +63,9 @@ def _column(law: StepLaw, index: int, steps: Steps) -> Column:
     if is_amount and law.gas:
         low, high = -TRACE_RANGE, high * (1 + MARGIN) + TRACE_RANGE
     elif is_amount:
-        low, high = low - MARGIN * min(high - low, abs(low)) - 1e-6 * size, high + MARGIN * (high - low) + 1e-6 * size
+        span = high - low
+        low = low - MARGIN * min(span, abs(low)) - 1e-6 * size
+        high = high + MARGIN * span + 1e-6 * size
     else:
         low, high = low - 1e-3 * abs(low), high + 1e-3 * abs(high)
     return Column(low=low, high=high, size=size, knee=KNEE * size, nonnegative=nonnegative)

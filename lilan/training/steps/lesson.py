@@ -61,6 +61,8 @@ def examples(model: StepModel, steps: Steps) -> tuple[Start, Examples]:
 
 def _tolerated(rules: StepRules, amounts: Tensor, change: Tensor, estimate: Tensor) -> Tensor:
     """What each species' error is measured against. Errors of the change add up in a long run, however small it is."""
+    # It is about the smaller of two sizes: the species' own change, with a floor that grows with the cell's activity,
+    # and its amount afterwards. `moved` and `present` are in moles.
     weights = rules.weights.T
     moved = (change.abs() + estimate.abs()) / weights
     present = amounts / weights + moved

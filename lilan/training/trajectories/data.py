@@ -56,7 +56,8 @@ def load_split(
         shares, marks = _arcs(block, model, sizes)
         scaled = model.scale(torch.from_numpy(block.inputs), torch.from_numpy(times), first_patch, torch.tensor(shares))
         parts = (block.inputs, times, lengths, *(part.numpy() for part in (*scaled, states, loss.norms(states))), marks)
-        whole = whole or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+        if not whole:
+            whole = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
         for array, part in zip(whole, parts, strict=True):
             array[done : done + len(block)] = part
         done += len(block)
@@ -107,15 +108,23 @@ class TrajectoryData(Batches):
             columns = (rng.random((size, self.n_times))[part] * self.train.lengths[rows, None]).astype(int)
         points = rows[:, None] * length + columns
         every_state = data.states.reshape(-1, data.states.shape[2])
-        if self.uses == Uses(patch=self.uses.patch):
-            seen = [torch.from_numpy(array.take(rows, axis=0)) for array in (data.features, data.angles)]
+        if self.uses == Uses(patch=self.uses.patch):  # no symmetry is used
+            features, angles = (torch.from_numpy(array.take(rows, axis=0)) for array in (data.features, data.angles))
             states = every_state.take(points, axis=0)
         else:
             moves = Moves.drawn(self.uses, every_state.shape[1] - 1, rng.random((3, size))[:, part])
-            seen = list(self._moved_features(moves, rows))
+            features, angles = self._moved_features(moves, rows)
             states = moves.of_states(every_state, points, self.uses.patch if self.by_patch else None)
-        rest = (data.totals.take(rows, axis=0), data.times.take(points), data.ramp.take(points), states)
-        return *seen, *map(torch.from_numpy, (*rest, data.norms.take(points), data.marks.take(rows, axis=0)))
+        return Batch(
+            features=features,
+            angles=angles,
+            totals=torch.from_numpy(data.totals.take(rows, axis=0)),
+            times=torch.from_numpy(data.times.take(points)),
+            ramp=torch.from_numpy(data.ramp.take(points)),
+            states=torch.from_numpy(states),
+            norms=torch.from_numpy(data.norms.take(points)),
+            marks=torch.from_numpy(data.marks.take(rows, axis=0)),
+        )
 
     def _moved_features(self, moves: Moves, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         inputs, frames = self.train.inputs, self.model.frames

@@ -18,6 +18,7 @@ from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 from lilan.training.sizes import design_architecture
 from lilan.training.trajectories.selection import Selection
 
+Shift = Literal["none", "augment", "phase", "patches"]
 LILAN = Baseline(name="none", network="lilan")
 
 
@@ -25,7 +26,7 @@ LILAN = Baseline(name="none", network="lilan")
 class Uses:
     """How a run uses the problem's symmetries."""
 
-    shift: Literal["none", "augment", "phase", "patches"] = "none"
+    shift: Shift = "none"
     patch: int = 1
     mirror: bool = False
     sign: bool = False
@@ -43,9 +44,15 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
         raise InputError(
             "symmetry.shift=patches means nothing for a neural ODE of the whole field. Use augment or phase."
         )
-    automatic: Literal["augment", "patches"] = "augment" if whole_fields else "patches"
+    shift: Shift
+    if "shift" not in declared:
+        shift = "none"
+    elif wanted.shift == "auto":
+        shift = "augment" if whole_fields else "patches"
+    else:
+        shift = wanted.shift
     return Uses(
-        shift="none" if "shift" not in declared else automatic if wanted.shift == "auto" else wanted.shift,
+        shift=shift,
         patch=wanted.patch,
         mirror="mirror" in declared and wanted.mirror is not False,
         sign="sign" in declared and wanted.sign is not False,
@@ -67,18 +74,15 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
         sizes = hparams.model_dump(include={"front_marks", "front_width", "front_time_width"})
         architecture = architecture.model_copy(update=sizes)
     if has_fronts and hparams.front_time_width:
-        scaling = scaling.model_copy(
-            update={
-                "front": choose_front(selection.sample, is_gas(selection.header.state_names, selection.header.units))
-            }
-        )
+        front = choose_front(selection.sample, is_gas(selection.header.state_names, selection.header.units))
+        scaling = scaling.model_copy(update={"front": front})
     return architecture, scaling
 
 
 def _follows_fronts(selection: Selection, recipe: Recipe) -> bool:
     wanted, sample = recipe.hparams.front_clock, selection.sample
-    possible = selection.header.grid is None and share_a_span(sample) and sample.times[0, 0] == _span(selection)[0]
-    possible = possible and sample.filled_times[0, -1] == _span(selection)[1]
+    covers_the_span = (sample.times[0, 0], sample.filled_times[0, -1]) == _span(selection)
+    possible = selection.header.grid is None and share_a_span(sample) and covers_the_span
     if wanted == "auto":
         # Where the times jump over a front, its arc is unknown, and the clock does harm.
         possible = possible and not unresolved(sample, selection.header.state_names)
@@ -100,12 +104,14 @@ def trajectory_architecture(
     scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
 ) -> Architecture:
     n_features = scaling.n_features
+    # A neural ODE fits its initial state with a polynomial, which has about (features + 1)^degree terms.
+    degree = int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3))
     to_integrate = {
         "solver": baseline.solver,
         "solver_steps": baseline.solver_steps or times - 1,
         "tolerance": baseline.tolerance,
         "sees_inputs": scaling.field is None or scaling.n_inputs > len(scaling.states),
-        "initial_degree": 1 if scaling.field else int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3)),
+        "initial_degree": 1 if scaling.field else degree,
         "time_span": scaling.time.span,
     }
     return design_architecture(
@@ -130,4 +136,6 @@ def fit_initial_state(model: Model, inputs: torch.Tensor, times: torch.Tensor, s
     start = torch.where(scaler.order > 0, states[:, 1] / ramp**scaler.order, states[:, 0])
     outputs = torch.where(scaler.spread != 0, (scaler.flatten(start) - scaler.mean) / scaler.spread, 0)
     features, angles = model.features(inputs)
-    model.network.fit_initial(features[:, 0], model.frames.disassemble(outputs, angles) if model.frames else outputs)  # type: ignore[operator]
+    if model.frames:
+        outputs = model.frames.disassemble(outputs, angles)
+    model.network.fit_initial(features[:, 0], outputs)  # type: ignore[operator]

@@ -42,16 +42,14 @@ class Loss(Constants):
         """`sample` (point, state) is reduced training states."""
         super().__init__()
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
-        self.all_log = scaler.kinds == ["log"]
         spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
+        largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # of any physical state
         self.keep(
             sample.dtype,
-            unit=(scaler.unit / (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300))
-            .clamp_max(1e30)
-            .tolist(),
+            unit=(scaler.unit / largest).clamp_max(1e30).tolist(),
             per_spread=torch.where(spread > 0, 1 / spread, 0).tolist(),
         )
-        self.keep(torch.bool, is_log=getattr(scaler, "is_log", spread < 0).tolist())
+        self.keep(torch.bool, is_log=scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread))
         self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
 
     def norms(self, states: Tensor) -> Tensor:
@@ -65,11 +63,12 @@ class Loss(Constants):
     def forward(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Float[Tensor, ""]:
         hparams, truth = self.hparams, batch.states
         if hparams.loss == "relative":
-            return ((predicted - truth).abs() / truth.abs().clamp_min(SMALLEST) * (truth != 0)).mean()
+            errors = (predicted - truth).abs() / truth.abs().clamp_min(SMALLEST)
+            return torch.where(truth != 0, errors, 0).mean()
         if self.is_field:
             return self.relative_error(predicted, batch).mean()
         scaled = (self.flatten(predicted) - self.flatten(truth)).abs()
-        scaled = scaled * ((truth > 0) if self.all_log else (truth > 0) | ~self.is_log)  # zero has no logarithm
+        scaled = torch.where((truth > 0) | ~self.is_log, scaled, 0)  # zero has no logarithm
         if hparams.loss == "published":
             return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
         loss = scaled.mean()

@@ -20,9 +20,13 @@ class Moves:
 
     @classmethod
     def drawn(cls, uses: Uses, points: int, chances: np.ndarray) -> "Moves":
+        """`chances` are three rows of even random numbers from 0 to 1."""
         shift, mirror, sign = chances
-        shifts = (shift * points).astype(int) * (uses.shift in ("augment", "patches"))
-        return cls(points, shifts, uses.mirror & (mirror < 0.5), np.where(uses.sign & (sign < 0.5), -1, 1).astype("f4"))
+        shifts = np.zeros(len(shift), int)
+        if uses.shift in ("augment", "patches"):
+            shifts = (shift * points).astype(int)
+        signs = np.where(uses.sign & (sign < 0.5), -1, 1).astype(np.float32)
+        return cls(points, shifts, mirrored=uses.mirror & (mirror < 0.5), signs=signs)
 
     def of_inputs(self, inputs: np.ndarray) -> np.ndarray:
         """In place. The inputs end with the field."""
@@ -55,5 +59,5 @@ class Moves:
 
 @functools.lru_cache(maxsize=4)
 def _patch_sources(points: int, patch: int) -> np.ndarray:
-    """By whether it is mirrored, and by its shift."""
+    """The points of a field from which its first patch comes, by whether it is mirrored and by its shift."""
     return (np.arange(points)[:, None] + np.array([1, -1])[:, None, None] * np.arange(patch)) % points

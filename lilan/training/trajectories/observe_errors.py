@@ -29,7 +29,9 @@ def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound
     width = int(np.clip(np.sqrt(work / 15), 8, 32))
 
     unit, kinds = model.states.unit.numpy(), np.array([scale.kind for scale in model.scaling.states])
-    steady, growing = (kinds != "log") * 1.0, (kinds != "linear") * 1.0
+    # A linear state's error is about the same at any size, a log state's grows with it, and an asinh state's does both.
+    steady = np.where(kinds == "log", 0.0, 1.0)
+    growing = np.where(kinds == "linear", 0.0, 1.0)
     means = []
     for piece, predicted in _pieces(model, [sample]):
         truth, found = piece.states[piece.present], predicted.numpy()[piece.present]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.training.settings import Hparams
@@ -22,7 +23,7 @@ class Selection:
                 f"hparams.trajectories={hparams.trajectories} is more than the {data.count('train')} in the data. "
                 "Lower it, or raise data.train."
             )
-        most = -(-data.count("val") // 2) if holds_back else data.count("val")
+        most = divide_up(data.count("val"), 2) if holds_back else data.count("val")
         self.rows = {
             "train": self._spread("train", hparams.trajectories),
             "val": self._spread("val", min(hparams.validation_trajectories or most, most)),
@@ -79,7 +80,8 @@ class Selection:
         if skip >= last.min():
             raise InputError(f"hparams.skip_times={skip} leaves fewer than two times of a trajectory. Lower it.")
         columns = np.arange(skip, block.times.shape[1] - 1 + stride, stride)
-        rows, taken, padding = np.arange(len(block))[:, None], np.minimum(columns, last), columns - stride >= last
+        rows, taken = np.arange(len(block))[:, None], np.minimum(columns, last)
+        padding = columns - stride >= last  # the column before has already reached the last time
         times, states = block.times[rows, taken], block.states[rows, taken]
         times[padding], states[padding] = np.nan, np.nan
         return Trajectories(block.inputs, times, states)

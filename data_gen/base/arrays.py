@@ -1,0 +1,20 @@
+"""Small helpers for arrays and counts."""
+
+import numpy as np
+
+
+def first_true(mask: np.ndarray) -> int | None:
+    """The index of the first True in a flat mask, or None."""
+    return int(mask.argmax()) if mask.any() else None
+
+
+def first_true_cell(mask: np.ndarray) -> tuple[int, int] | None:
+    """The row and column of the first True in a table, or None."""
+    if not mask.any():
+        return None
+    return divmod(int(mask.argmax()), mask.shape[1])
+
+
+def divide_up(count: int, size: int) -> int:
+    """How many groups of `size` hold `count` things."""
+    return (count + size - 1) // size
