@@ -8,7 +8,7 @@ tuned:
   default:
     hparams: {steps: 11000, batch_size: 384, learning_rate: 2e-2}
   default/independent:
-    hparams: {width: 24, depth: 3, steps: 15000, times_per_trajectory: 2, norm_weight: 3}
+    hparams: {width: 22, depth: 3, steps: 15000, times_per_trajectory: 2, norm_weight: 3}
   default/sulzer_buck_1: &deeper {baseline: {depth: 5}}
   default/sulzer_buck_2: *deeper
   default/deeponet: *deeper

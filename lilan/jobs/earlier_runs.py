@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from lilan.jobs.config import IN_EARLIER_RUNS, compose_settings
+from data_gen.base.errors import InputError
+from lilan.jobs.config import BUDGET_KEYS, IN_EARLIER_RUNS, compose_settings
 from lilan.jobs.settings import Settings, parse_settings
 
+NEWEST_KEY = "test"  # a run whose config lacks it was begun by an earlier lilan
 CHOICES = ("problem.name", "hparams.name", "baseline.name")
-RETUNED = ("hparams", "data", "symmetry")
+RETUNED = ("hparams.", "data.", "symmetry.")
 
 
 def with_earlier_defaults(settings: Settings, stored: dict[str, Any]) -> Settings:
@@ -14,15 +16,26 @@ def with_earlier_defaults(settings: Settings, stored: dict[str, Any]) -> Setting
     flat = settings.flat()
     if settings.step or any(flat[key] != stored.get(key) for key in CHOICES):
         return settings
-    choices = [f"{key.partition('.')[0]}={flat[key]}" for key in CHOICES]
-    choices += [f"variant={settings.variant.name}"] * settings.variant.chosen
-    choices += ["data.path=unknown"] * (settings.problem.name == "data")
-    config, defaults = settings.model_dump(mode="json"), compose_settings(choices).flat()
-    kept = IN_EARLIER_RUNS | stored
-    if any(flat[key] != defaults[key] for key in ("hparams.steps", "hparams.epochs")):
-        kept = {key: value for key, value in kept.items() if key not in ("hparams.steps", "hparams.epochs")}
-    for key, value in kept.items():
-        group, _, name = key.partition(".")
-        if group in RETUNED and key != "data.path" and key in flat and flat[key] == defaults[key]:
+    at_default = _keys_at_default(settings)
+    if not at_default.issuperset(BUDGET_KEYS):  # a budget that the user gives replaces both
+        at_default -= set(BUDGET_KEYS)
+    config = settings.model_dump(mode="json")
+    for key, value in (IN_EARLIER_RUNS | stored).items():
+        if key in at_default and key.startswith(RETUNED) and key != "data.path":
+            group, _, name = key.partition(".")
             config[group][name] = value
     return parse_settings(config)
+
+
+def _keys_at_default(settings: Settings) -> set[str]:
+    flat = settings.flat()
+    choices = [f"{key.removesuffix('.name')}={flat[key]}" for key in CHOICES]
+    if settings.variant.chosen:
+        choices.append(f"variant={settings.variant.name}")
+    if settings.problem.name == "data":
+        choices.append("data.path=unknown")
+    try:
+        defaults = compose_settings(choices).flat()
+    except InputError:  # one of the choices is a config of the user's own
+        return set(settings.defaulted)
+    return {key for key in flat if key in defaults and flat[key] == defaults[key]}
