@@ -7,8 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from data_gen.base.files import write_file
 
+LEAST_PERCENT = 1e-6  # a smaller share keeps its exponent
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -44,6 +47,16 @@ def cell_text(cell: Any) -> str:
     if abs(cell) >= 100:
         return f"{cell:,.0f}"
     return f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.2e}"
+
+
+def percent(share: float) -> str:
+    """To two digits, and to three from 10 % on."""
+    if 0 < share < LEAST_PERCENT:
+        return f"{share:.1e}"
+    if share >= 10:
+        return f"{100 * share:,.0f} %"
+    digits = 3 if share >= 0.1 else 2
+    return f"{np.format_float_positional(100 * share, precision=digits, fractional=False, trim='-')} %"
 
 
 def _text(cell: Any) -> str:

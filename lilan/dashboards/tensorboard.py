@@ -1,6 +1,7 @@
 """TensorBoard's curves, pictures and comparison of hyperparameters."""
 
 import io
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from PIL import Image
 from lilan.dashboards.base import Dashboard
 
 COMPARED = ("seed", "problem.name", "task.name", "variant.name", "baseline.name", "hparams.", "symmetry.")
+# TensorBoard opens on the groups that come first in the alphabet, with capitals first, and on linear axes.
+FIRST_CURVES = {"train/loss": "training loss", "val/loss": "validation loss", "val/relative_error": "validation error"}
 
 
 class TensorBoard(Dashboard):
@@ -29,8 +32,11 @@ class TensorBoard(Dashboard):
     def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
         for name, value in values.items():
             self.writer.add_scalar(name, value, step)
+            if name in FIRST_CURVES and value > 0:
+                self.writer.add_scalar(f"Loss curves (log10)/{FIRST_CURVES[name]}", math.log10(value), step)
         for name, png in pictures.items():
-            self.writer.add_image(name, np.asarray(Image.open(io.BytesIO(png)).convert("RGB")), step, dataformats="HWC")
+            pixels = np.asarray(Image.open(io.BytesIO(png)).convert("RGB"))
+            self.writer.add_image(f"Plots/{name}", pixels, step, dataformats="HWC")
         self.writer.flush()
 
     def close(self, failed: bool) -> None:

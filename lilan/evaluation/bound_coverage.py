@@ -6,6 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 MOST_DOTS = 4000
+CAPTION = (
+    "With each prediction, the surrogate can give a bound: an estimate that its error should stay below 95 % of the "
+    "time. With tolerance=, the solver answers wherever that bound is larger."
+)
 LABELS = {
     "prediction_error": "error of a prediction, median",
     "bound_coverage": "share of the predictions within their bound",

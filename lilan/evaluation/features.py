@@ -25,10 +25,11 @@ class Features:
     def metrics(self, split: str) -> dict[str, float]:
         worst = np.nan_to_num(self.peaks).max(axis=1)
         values = {"peak_error": worst.mean(), "peak_error_max": worst.max()}
-        if len(fronts := self.fronts[~np.isnan(self.fronts)]):
+        has_front = ~np.isnan(self.fronts)
+        fronts = self.fronts[has_front]
+        if len(fronts):
             values |= {"front_time_error": fronts.mean(), "front_time_error_max": fronts.max()}
         if len(fronts) and self.direct_fronts is not None:
-            has_front = ~np.isnan(self.fronts)
             errors = np.abs(self.direct_fronts[has_front] / self.true_fronts[has_front] - 1).clip(max=1)
             values |= {"direct_front_error": errors.mean(), "direct_front_error_max": errors.max()}
         return {f"{split}/{name}": float(value) for name, value in values.items()}

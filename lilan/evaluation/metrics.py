@@ -40,7 +40,6 @@ def evaluate(
     totals: Sequence[Total] = (),
     skip: int = 0,
     knees: np.ndarray | float = 0.0,
-    watch: Callable[[Trajectories], None] = lambda block: None,
 ) -> Evaluation:
     """Score a split, without the first `skip` times of each trajectory. Below its knee, a state's error is absolute."""
     tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals, knees)
@@ -51,14 +50,17 @@ def evaluate(
 
     for block in data.blocks(split):
         tally.add(*predicted(block))
-        watch(block)
 
     errors = np.concatenate(tally.by_trajectory)
     cases = {}
     for name, row in zip(("median", "worst"), np.argsort(errors)[[len(errors) // 2, -1]], strict=True):
         one, states = predicted(data.read(split, slice(row, row + 1)))
         cases[name] = Case(
-            one.inputs[0], one.times[one.present], one.states[one.present], states[one.present], errors[row]
+            inputs=one.inputs[0],
+            times=one.times[one.present],
+            truth=one.states[one.present],
+            predicted=states[one.present],
+            error=errors[row],
         )
     return tally.result(split, cases)
 
@@ -106,9 +108,8 @@ class _Tally:
 
     def result(self, split: str, cases: dict[str, Case]) -> Evaluation:
         counts = self.histogram.sum(axis=1)
-        spread = self.unit * np.sqrt(
-            (self.second_moment / self.points - (self.first_moment / self.points) ** 2).clip(0)
-        )
+        variance = self.second_moment / self.points - (self.first_moment / self.points) ** 2
+        spread = self.unit * np.sqrt(variance.clip(0))
         varies = spread > 1e-12 * np.abs(self.origin if self.origin is not None else 0)
         over_spread = self.absolute / self.points / np.where(varies, spread, np.nan)
         metrics = {
@@ -119,7 +120,9 @@ class _Tally:
             "component_error_max": self.largest.max(),
             "spread_error": over_spread[varies].mean() if varies.any() else 0.0,
             "spread_error_max": over_spread[varies].max() if varies.any() else 0.0,
-        } | ({"conservation_error": self.drift} if self.totals else {})
+        }
+        if self.totals:
+            metrics["conservation_error"] = self.drift
         seen = self.time_counts > 0
         return Evaluation(
             metrics={f"{split}/{name}": float(value) for name, value in metrics.items()},

@@ -12,7 +12,10 @@ from matplotlib.figure import Figure
 
 from data_gen.base.files import write_file
 from lilan.evaluation import bound_coverage, plots
+from lilan.evaluation.verdict import Verdict
+from lilan.tables import percent
 
+NO_SHARES = ("bound_ratio", "run_temperature_error", "drift_temperature_error")
 COLUMNS = {
     "mean": "Mean",
     "p99": "99th percentile",
@@ -24,6 +27,9 @@ COLUMNS = {
 
 @dataclass
 class Page:
+    """The first of its `figures` stands at the top, under the verdict."""
+
+    verdict: Verdict
     metrics: Mapping[str, float]
     labels: Mapping[str, str]  # of the metrics, without their split
     origin: Mapping[str, Any]
@@ -33,36 +39,42 @@ class Page:
     by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
     captions: dict[str, str] = field(default_factory=dict)
     check: bound_coverage.BoundCheck | None = None
-    caution: str | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Returns the page's pictures by heading."""
         figures = self.figures | {"Error by component": plots.error_by_component(self.by_state, self.state_names)}
-        if self.check:
-            figures["Bound on the error"] = self.check.figure()
+        captions = dict(self.captions)
         if history:
             figures["Loss curves"] = plots.loss_curves(history)
+        if self.check:
+            figures["Bound on the error"] = self.check.figure()
+            captions["Bound on the error"] = bound_coverage.CAPTION
         pictures = {heading: plots.png(figure) for heading, figure in figures.items()}
-        labels = {**self.labels, **bound_coverage.LABELS}
-        summary = [
-            (f"{key.partition('/')[0]} {labels[key.partition('/')[2]]}", f"{value:.2e}")
-            for key, value in self.metrics.items()
-        ]
-        if "difference" in (audit := self.origin.get("data", {}).get("audit", {})):
-            summary.insert(1, (f"error of the training data, against {audit['method']}", f"{audit['difference']:.2e}"))
-        summary += [(key, self.origin[key]) for key in ("method", "parameters", "steps", "seed") if key in self.origin]
         rows = np.transpose(list(self.by_state.values()))
         page = Template(Path(__file__).with_name("report.html.jinja").read_text(), autoescape=True).render(
             title=title,
-            caution=self.caution,
-            summary=summary,
-            figures=[(name, self.captions.get(name), base64.b64encode(png).decode()) for name, png in pictures.items()],
+            verdict=self.verdict,
+            summary=self._summary(),
+            figures=[(name, captions.get(name), base64.b64encode(png).decode()) for name, png in pictures.items()],
             scaling=self.scaling,
             columns=[COLUMNS[key] for key in self.by_state],
             components=[
-                (name, ["" if np.isnan(value) else f"{value:.1e}" for value in row])
+                (name, ["" if np.isnan(value) else percent(value) for value in row])
                 for name, row in zip(self.state_names, rows, strict=True)
             ],
         )
         write_file(path, page)
         return pictures
+
+    def _summary(self) -> list[tuple[str, Any]]:
+        labels = {**self.labels, **bound_coverage.LABELS}
+        rows: list[tuple[str, Any]] = []
+        for key, value in self.metrics.items():
+            split, _, name = key.partition("/")
+            rows.append((f"{split} {labels[name]}", f"{value:.2g}" if name in NO_SHARES else percent(value)))
+        audit = self.origin.get("data", {}).get("audit", {})
+        if "difference" in audit:
+            rows.append((f"error of the training data, against {audit['method']}", percent(audit["difference"])))
+        return rows + [
+            (key, self.origin[key]) for key in ("method", "parameters", "steps", "seed") if key in self.origin
+        ]

@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case, Evaluation
 from lilan.saved.file import Metadata
+from lilan.tables import percent
 
 MOST_CURVES = 10
 
@@ -23,13 +25,17 @@ def png(figure: Figure, dpi: int = 90) -> bytes:
 
 def plain(text: str) -> str:
     """A user's name for Matplotlib, which takes dollar signs for mathematics and hides labels that start with _."""
-    return " " * text.startswith("_") + text[:40].replace("$", r"\$")
+    escaped = text[:40].replace("$", r"\$")
+    return f" {escaped}" if text.startswith("_") else escaped
 
 
 def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
-    figure.suptitle(f"{title}: relative error {case.error:.1e}")
-    (_draw_field if metadata.domain else _draw_curves)(figure, case, metadata)
+    figure.suptitle(f"{title}: {percent(case.error)} off")
+    if metadata.domain:
+        _draw_field(figure, case, metadata)
+    else:
+        _draw_curves(figure, case, metadata)
     return figure
 
 
@@ -52,7 +58,7 @@ def error_by_component(errors: Mapping[str, np.ndarray], names: list[str]) -> Fi
         if key in errors:
             shown = np.where(errors[key] > 0, errors[key], np.nan)
             axes.semilogy(shown, marker, markersize=4 if len(names) > 40 else 6, label=label)
-    ticks = range(0, len(names), -(-len(names) // 56))
+    ticks = range(0, len(names), divide_up(len(names), 56))
     axes.set_xticks(ticks, [plain(names[index]) for index in ticks], rotation=60 if len(names) > 8 else 0)
     axes.set(ylabel="error", title="Relative error by component")
     axes.grid(alpha=0.3)

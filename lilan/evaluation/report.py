@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from data_gen.base.errors import listing
-from data_gen.sets.dataset import DataSet, Trajectories
-from lilan.evaluation import plots
+from data_gen.sets.dataset import DataSet
+from lilan.evaluation import plots, verdict
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.features import Features, feature_errors
 from lilan.evaluation.metrics import Case, Evaluation, evaluate
@@ -21,7 +21,8 @@ from lilan.surrogate.surrogate import Surrogate
 MOST_BLOCKS = 20  # on which the bound is checked
 MOST_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
 MOST_TRAJECTORIES = 512
-POOR, HIDDEN = 0.02, 10  # a state's error over its spread, and over R2, from which R2 alone would mislead
+# R2 alone would mislead where a state's own error is above POOR, and HIDDEN times R2.
+POOR, HIDDEN = 0.02, 10
 LABELS = {
     "relative_error": "relative error (R2)",
     "relative_error_max": "relative error of the worst trajectory",
@@ -47,7 +48,6 @@ class Scores:
     evaluation: Evaluation
     features: Features | None  # a field has none
     check: BoundCheck | None
-    outside: int  # trajectories that are out of range
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -57,10 +57,15 @@ class Scores:
     @property
     def caution(self) -> str | None:
         """Where R2 is small only because large states hide the others."""
+        if self.features is None:
+            return None
         names, hidden = self.metadata.state_names, []
         limit = max(POOR, HIDDEN * self.evaluation.metrics[f"{self.split}/relative_error"])
-        measures = {"mean error, over its spread": self.evaluation.by_component["spread"]}
-        for what, errors in (measures | {"peak": self.features.by_state}).items() if self.features else ():
+        measures = {
+            "mean error, over its spread": self.evaluation.by_component["spread"],
+            "peak": self.features.by_state,
+        }
+        for what, errors in measures.items():
             if np.nan_to_num(errors).max() > limit:
                 worst = int(np.nanargmax(errors))
                 hidden.append(f"{names[worst]} is {errors[worst]:.0%} off in its {what}")
@@ -73,6 +78,7 @@ class Scores:
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names)
         return Page(
+            verdict=verdict.of_trajectories(self.metrics, self.split, self.caution),
             metrics=self.metrics,
             labels=LABELS,
             origin=metadata.origin,
@@ -82,7 +88,6 @@ class Scores:
             by_state=evaluation.by_component | ({"peak": self.features.by_state} if self.features else {}),
             check=self.check,
             captions={heading: _caption(case, metadata) for heading, case in cases.items()},
-            caution=self.caution,
         )
 
 
@@ -90,13 +95,8 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
     metadata, scaling = surrogate._metadata, surrogate._metadata.scaling
     predict = partial(surrogate.predict, backend="torch", threads=threads, out_of_range="ignore")
     knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in scaling.states])
-    outside: list[int] = []
-
-    def count_outside(block: Trajectories) -> None:
-        outside.append(int(surrogate.out_of_range(block.inputs, block.filled_times).sum()))
-
-    evaluation = evaluate(predict, data, split, scaling.totals, skip, knees, count_outside)
-    features = check = None
+    evaluation = evaluate(predict, data, split, scaling.totals, skip, knees)
+    features, check = None, None
     if metadata.domain is None:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
         own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
@@ -105,20 +105,20 @@ def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, thread
         )
         if scaling.front:
             inputs = data.inputs(split)[:count]
-            features = replace(
-                features, direct_fronts=surrogate.front_time(inputs, backend="torch", out_of_range="ignore")
-            )
+            fronts = surrogate.front_time(inputs, backend="torch", out_of_range="ignore")
+            features = replace(features, direct_fronts=fronts)
     if metadata.bound:
         pairs = []
         for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):
             states, bounds = np.empty(block.states.shape), np.empty(block.times.shape)
-            surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, True)
+            surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, quietly=True)
             errors = state_errors(states, block.states, np.array(metadata.bound.sizes)).max(axis=2)
             pairs.append((errors[block.present], bounds[block.present]))
         check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
-    return Scores(metadata, split, evaluation, features, check, sum(outside))
+    return Scores(metadata, split, evaluation, features, check)
 
 
 def _caption(case: Case, metadata: Metadata) -> str:
     names = metadata.input_names[: metadata.scaling.n_parameters]
-    return listing(f"{name} = {value:.5g}" for name, value in zip(names, case.inputs, strict=False))
+    values = listing(f"{name} = {value:.5g}" for name, value in zip(names, case.inputs, strict=False))
+    return f"Its inputs: {values}" if values else ""

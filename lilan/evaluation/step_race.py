@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
@@ -13,8 +14,6 @@ from data_gen.steps.system import StepSystem
 from lilan.surrogate.stepper import Stepper, advance_cells
 
 Advance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # cells and their dt -> states
-RUNS, MOST_STEPS, TIMED_CELLS = 16, 5000, 4000
-LIBRARY_RUNS, LIBRARY_STEPS, LIBRARY_CELLS = 4, 200, 100  # where SciPy or Cantera has to stand in for the solver
 PERIODS = 3  # of the sweeps in one run
 TRUE_RTOL, RTOLS = 1e-6, (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
 TOLERANCE = 0.05
@@ -22,6 +21,16 @@ SHIFT = 0.005  # of the elapsed time. A gas whose ignition comes so much earlier
 USABLE = 0.2  # the largest error of a long run with which a stepper is advised
 LOOSEST_ADVISED = 1e-2  # an rtol. A looser one may pass on these runs, and fail on a host's
 MARGIN = 1.2  # by which it must be faster
+
+
+class Effort(NamedTuple):
+    runs: int
+    most_steps: int
+    timed_cells: int
+
+
+COMPILED = Effort(runs=16, most_steps=5000, timed_cells=4000)
+BY_LIBRARY = Effort(runs=4, most_steps=200, timed_cells=100)  # where SciPy or Cantera has to stand in for the solver
 
 
 class HostRuns:
@@ -45,7 +54,8 @@ class HostRuns:
         cells, states = self.starts.copy(), np.empty((len(self.swept), len(self.starts), self.size))
         for step, values in enumerate(self.swept):
             cells[:, self.columns] = values
-            cells[:, : self.size] = states[step] = advance(cells, self.dt)
+            states[step] = advance(cells, self.dt)
+            cells[:, : self.size] = states[step]
         return states
 
     def cells(self, states: np.ndarray, count: int) -> np.ndarray:
@@ -58,10 +68,13 @@ class HostRuns:
 
 
 class Truth:
+    """The true states (step, run, state). With `may_shift`, any value that they take within SHIFT is right."""
+
     def __init__(self, states: np.ndarray, sizes: np.ndarray, may_shift: bool) -> None:
         self.is_solved = np.isfinite(states).all(axis=(0, 2))
         states = states[:, self.is_solved]
-        self.scale, self.lowest, self.highest = np.abs(states) + FLOOR * sizes, states.copy(), states.copy()
+        self.scale = np.abs(states) + FLOOR * sizes
+        self.lowest, self.highest = states.copy(), states.copy()
         reach = np.round(SHIFT * np.arange(len(states))).astype(int) if may_shift else np.zeros(len(states), int)
         for steps in np.unique(reach[reach > 0]):
             self.lowest[reach == steps] = minimum_filter1d(states, 2 * steps + 1, axis=0)[reach == steps]
@@ -76,8 +89,8 @@ class Truth:
 
 def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, count: int) -> dict[str, float]:
     cells, size = system.problem.cells, system.law.n_states
-    limits = (RUNS, MOST_STEPS, TIMED_CELLS) if system.is_compiled else (LIBRARY_RUNS, LIBRARY_STEPS, LIBRARY_CELLS)
-    runs = HostRuns(system, starts[: limits[0]], min(count, limits[1]))
+    effort = COMPILED if system.is_compiled else BY_LIBRARY
+    runs = HostRuns(system, starts[: effort.runs], min(count, effort.most_steps))
 
     def solver(rtol: float) -> Advance:
         return partial(cells.advance, control=cells.control(rtol))
@@ -103,7 +116,7 @@ def race_long_runs(stepper: Stepper, system: StepSystem, starts: np.ndarray, cou
                 break
         rtols = {name: _loosest(solver_errors, min(error, USABLE)) for name, error in errors.items()}
         entrants |= {f"{name}_solver": solver(rtol) for name, rtol in rtols.items()}
-        seconds = _seconds_each(entrants.values(), runs.cells(true_states, limits[2]), runs.dt[0])
+        seconds = _seconds_each(entrants.values(), runs.cells(true_states, effort.timed_cells), runs.dt[0])
 
     metrics = {"test/run_error": errors["stepper"], "race/guarded_error": errors["guarded"]}
     metrics |= {f"race/{name}_seconds": own for name, own in zip(entrants, seconds, strict=True)}

@@ -1,8 +1,7 @@
 """What the report of a stepper shows."""
 
-from lilan.evaluation import step_plots
+from lilan.evaluation import step_plots, verdict
 from lilan.evaluation.page import Page
-from lilan.evaluation.step_race import verdict
 from lilan.evaluation.steps import LongRuns, SingleSteps
 from lilan.saved.file import StepMetadata
 
@@ -29,11 +28,14 @@ def step_page(
         if "test/delay_error" in long.metrics:
             figures["Ignition delays"] = step_plots.delays(long)
         figures["Drift"] = step_plots.drift(long, metadata)
+    metrics = dict(single.metrics)
+    if long:
+        metrics |= long.metrics
+    if raced:
+        metrics["test/run_error"] = raced["test/run_error"]
     return Page(
-        metrics=single.metrics
-        | (long.metrics if long else {})
-        | ({"test/run_error": raced["test/run_error"]} if raced else {}),
-        caution=" ".join(verdict(raced)) if raced else None,
+        verdict=verdict.of_steps(metrics, raced),
+        metrics=metrics,
         labels=LABELS,
         origin=metadata.origin,
         figures=figures,

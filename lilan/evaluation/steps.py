@@ -46,7 +46,8 @@ class LongRuns:
 
 def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
     law, sizes = stepper._metadata.scaling.law, stepper._metadata.scaling.sizes
-    blocks, bounds, of_change, drift = [], [], [], 0.0
+    blocks, bounds, of_change = [], [], []
+    drift = 0.0
     totals = np.reshape(law.totals, (-1, law.n_amounts))
     for steps in map(Steps.stored_as, data.blocks(split)):
         bounds.append(np.empty(len(steps)))
@@ -56,9 +57,8 @@ def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
         unit = 1 if law.gas else sizes
         moved = np.abs((truth - before) / unit).sum(axis=1)
         of_change.append(np.abs((found - truth) / unit).sum(axis=1)[moved > 1e-12] / moved[moved > 1e-12])
-        lost = np.abs((found - before) @ totals.T) / (
-            np.abs(before) @ np.abs(totals).T + 1e-12 * sizes[law.amounts] @ np.abs(totals).T
-        )
+        size_of_totals = (np.abs(before) + 1e-12 * sizes[law.amounts]) @ np.abs(totals).T
+        lost = np.abs((found - before) @ totals.T) / size_of_totals
         drift = max(drift, float(lost.max(initial=0)))
     errors, changes = np.vstack(blocks), np.concatenate(of_change)
     largest = errors.max(axis=1)
@@ -66,7 +66,9 @@ def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
         "relative_error": largest.mean(),
         "relative_error_p99": np.quantile(largest, 0.99),
         "change_error": np.median(changes) if len(changes) else 0.0,
-    } | ({"conservation_error": drift} if law.totals else {})
+    }
+    if law.totals:
+        metrics["conservation_error"] = drift
     by_state = {"mean": errors.mean(axis=0), "p99": np.quantile(errors, 0.99, axis=0), "max": errors.max(axis=0)}
     check = BoundCheck(largest, np.concatenate(bounds))
     named = {f"{split}/{name}": float(value) for name, value in metrics.items()}
@@ -78,7 +80,7 @@ def evaluate_runs(advance: Advance, system: StepSystem, starts: np.ndarray, coun
     law = system.law
     dt = max(law.dt[0], law.dt[1] / 2)
     runs = _runs(advance, system, starts, dt, count)
-    settled = _runs(advance, system, np.array([system.settled(start) for start in starts[:4]]), dt, count, False)
+    settled = _runs(advance, system, np.array([system.settled(start) for start in starts[:4]]), dt, count, ignite=False)
 
     def at_end(runs: list[Run]) -> float:
         return max(state_errors(run.stepped[-1], run.truth[-1], sizes).max() for run in runs)
@@ -96,11 +98,13 @@ def _runs(
     advance: Advance, system: StepSystem, starts: np.ndarray, dt: float, count: int, ignite: bool = True
 ) -> list[Run]:
     """A run that the solver cannot follow is left out."""
-    size, ignite = system.law.n_states, ignite and system.law.gas is not None
+    size = system.law.n_states
+    ignite = ignite and system.law.gas is not None
+    last_step = MAX_WAIT * count if ignite else count
     shown = np.unique(np.concatenate([np.geomspace(1, count, SHOWN), np.linspace(1, count, SHOWN // 4)]).round())
     kept: list[np.ndarray] = []
     cells, temperatures = starts.copy(), [starts[:, 0].copy()]
-    for step in range(1, (MAX_WAIT if ignite else 1) * count + 1):
+    for step in range(1, last_step + 1):
         cells[:, :size] = advance(cells, dt)
         temperatures.append(cells[:, 0].copy())
         if len(kept) < len(shown) and step == shown[len(kept)]:

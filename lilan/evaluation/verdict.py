@@ -1,0 +1,64 @@
+"""What a report opens with: whether the run is good, and its main figures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lilan.evaluation import step_race
+from lilan.tables import percent
+
+GOOD, POOR = 0.01, 0.05  # a mean relative error of trajectories
+SCALE = f"lilan calls a mean error below {100 * GOOD:g} % good, and one above {100 * POOR:g} % poor."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    judgement: str
+    reason: str
+    figures: dict[str, str]  # by their labels
+    remarks: list[str] = field(default_factory=list)
+
+
+def of_trajectories(metrics: Mapping[str, float], split: str, caution: str | None) -> Verdict:
+    """`caution` names the states that are far off although the whole is not."""
+    own = {key.removeprefix(f"{split}/"): value for key, value in metrics.items()}
+    error = own["relative_error"]
+    reason = f"On the {split} trajectories, its predictions are {percent(error)} off on average."
+    if not error <= POOR:
+        judgement = "This run is poor."
+        reason += " Train for longer or on more data, and check the scaling below."
+    elif error > GOOD:
+        judgement = "This run is rough."
+        reason += " A longer run, such as hparams=best, should do better."
+    elif caution:
+        judgement = "This run is good only for its large states."
+    else:
+        judgement = "This run is good."
+    if caution:
+        reason += f" {caution}"
+
+    figures = {"mean error (R2)": percent(error), "error of the worst trajectory": percent(own["relative_error_max"])}
+    if "direct_front_error" in own:
+        figures["mean error in the time of the front"] = percent(own["direct_front_error"])
+    else:
+        figures["error of the worst state, over its spread"] = percent(own["spread_error_max"])
+    return Verdict(judgement, reason, figures | _coverage(own), [SCALE])
+
+
+def of_steps(metrics: Mapping[str, float], raced: Mapping[str, float] | None) -> Verdict:
+    """A stepper is good if it beats the solver at equal error. `raced` holds the result of that race."""
+    own = {key.partition("/")[2]: value for key, value in metrics.items()}
+    figures = {"mean error of one step": percent(own["relative_error"])}
+    if not raced:
+        reason = f"One step is {percent(own['relative_error'])} off on average, but errors add up over a run."
+        return Verdict("This stepper was not raced against the solver.", reason, figures | _coverage(own))
+    *details, judgement = step_race.verdict(raced)
+    figures["worst error in long runs"] = percent(raced["test/run_error"])
+    speed_up = raced["race/stepper_solver_seconds"] / raced["race/stepper_seconds"]
+    figures["speed over the solver's, at equal error"] = f"{speed_up:.2g} times"
+    return Verdict(judgement, "", figures | _coverage(own), details)
+
+
+def _coverage(metrics: Mapping[str, float]) -> dict[str, str]:
+    if "bound_coverage" not in metrics:
+        return {}
+    return {"of the errors lie within their predicted bound": percent(metrics["bound_coverage"])}
