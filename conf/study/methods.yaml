@@ -1,8 +1,10 @@
 title: LiLaN and the baselines
 method: >-
-  Every method gets LiLaN's recipe, about its parameter count, and as many steps as fit in its training time. The
-  learning rate is the best of three on validation data, after a short run of each, or the next best if that diverges.
-  The neural ODE's batch is 32 trajectories at 32 times, since each of its steps integrates whole trajectories.
+  Every method gets LiLaN's recipe, about its parameter count, and as many steps as fit in its training time. Each is
+  tuned alike, on validation data: short runs choose its learning rate, depth, latent size and momentum, one after
+  another. It then runs in full with that rate and momentum and with the default ones, and keeps the better. Two methods
+  within a factor of two of each other get three seeds. With 16 or more states, that parameter count starves the neural
+  ODE and DeepONet. So they also run `large`, for the same time, with only the rate tuned.
 finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
@@ -16,6 +18,13 @@ series:
   sulzer_buck_1: {<<: *tuned, overrides: [baseline=sulzer_buck_1]}
   sulzer_buck_2: {<<: *tuned, overrides: [baseline=sulzer_buck_2]}
   direct: {<<: *tuned, overrides: [baseline=direct]}
+  node_large:
+    <<: &large {rates: [3e-3, 1e-2, 3e-2], pilot: 0.12, least_states: 16}
+    # Implicit Euler's Jacobians would leave a network of this size only a few dozen steps.
+    overrides: [baseline=node, baseline.width=256, baseline.depth=2, baseline.solver=euler, baseline.solver_steps=16]
+  deeponet_large:
+    <<: *large
+    overrides: [baseline=deeponet, baseline.width=16, baseline.latent=16]
 published:
   robertson: {lilan: 2.80e-4, node: 1.112e-2, deeponet: 1.697e-3, sulzer_buck_1: 1.475e-3, sulzer_buck_2: 7.645e-4}
   cr: {lilan: 1.981e-3, node: 2.209, deeponet: 2.003e-2, sulzer_buck_1: 1.970e-3, sulzer_buck_2: 1.598e-3}

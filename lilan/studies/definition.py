@@ -18,7 +18,6 @@ class Series(Record):
     rates: list[PositiveFloat] = []  # learning rates to choose from, by short runs called pilots
     pilot: PositiveFloat = 0.1  # the share of the series' steps that a pilot takes
     tune: list[Literal["depth", "latent", "momentum"]] = []  # what further pilots choose, in this order
-    time_factor: PositiveFloat = 1  # with equal_time, how many times the first series' time this one gets
     needs_symmetry: bool = False
     least_states: NonNegativeInt = 0  # a problem with fewer states does not get this series
 

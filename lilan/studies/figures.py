@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
@@ -32,7 +33,7 @@ def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(2.2 + 3.8 * columns, 0.4 + 3.2 * rows), layout="constrained")
     figure.suptitle(study.title)
-    legend = {}
+    legend: dict[str, Artist] = {}
     for index, (problem, draw) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, index, title=problem, xlabel=study.x or "")
         axes.set_yscale("log")
@@ -49,7 +50,7 @@ def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
             axes.plot(microseconds, [point.error for point in solver], "k.-", label="solver, by tolerance")
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
-    figure.legend(legend.values(), legend.keys(), loc="outside right center", fontsize="small")
+    figure.legend(list(legend.values()), list(legend), loc="outside right center", fontsize="small")
     return figure
 
 

@@ -37,7 +37,7 @@ def result_rows(study: Study, results: Results, costs: Costs) -> list[Row]:
         row["by component"] = outcome.metrics.get("test/component_error")
         row |= {key: outcome.metrics.get(key) for key in ("parameters", "steps", "train_seconds")}
         row |= _tuned(study, outcome)
-        row["status"] = f"failed: {outcome.failure}" if outcome.failure else "done"
+        row["status"] = outcome.status
         row["job"] = outcome.folder.path.name
         rows.append(row)
     for problem, points in costs.solvers.items():

@@ -13,6 +13,7 @@ from lilan.sweeps.launch import Launcher, Outcome
 
 LEAST_STEPS = 8
 PROBE_STEPS = 40  # of the run that gives a first idea of a series' pace
+FAR_SLOWER = 4
 DEPTHS = (3, 4, 5, 6)  # of which the two nearest to a method's own are tried
 MOMENTA = (0.95, 0.99)
 WITHOUT_LATENT = ("direct", "node", CUSTOM)
@@ -64,6 +65,9 @@ def tune(study: Study, cells: list[Cell], launcher: Launcher) -> list[Tuning]:
     tunings = [Tuning(cell, study.series[cell.series], cell.plain.steps) for cell in cells]
     if study.equal_time:
         _share_time(tunings, _probe_paces(tunings, launcher))
+        for tuning in tunings:  # so brief a run tells only which series are far slower than the first
+            if FAR_SLOWER * tuning.steps > tuning.cell.plain.steps:
+                tuning.steps = tuning.cell.plain.steps
     _run_round(launcher, [(tuning, _rates(tuning)) for tuning in tunings])
     for turn in range(max(len(tuning.series.tune) for tuning in tunings)):
         going_on = [tuning for tuning in tunings if turn < len(tuning.series.tune)]
@@ -89,7 +93,7 @@ def _share_time(tunings: list[Tuning], paces: list[float | None]) -> None:
     for tuning, pace in zip(tunings, paces, strict=True):
         reference = first_pace.setdefault(tuning.cell.problem, pace)
         if pace and reference:
-            seconds = tuning.series.time_factor * tuning.cell.plain.steps * reference
+            seconds = tuning.cell.plain.steps * reference
             tuning.steps = max(LEAST_STEPS, round(seconds / pace))
 
 
