@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: setup train test test-slow lint
+# Tests that train and compile next to nothing.
+QUICK := tests/codegen tests/scaling tests/problems tests/saved tests/nets/test_node.py tests/training/test_fused.py
+
+.PHONY: setup train test test-quick test-slow lint
 
 setup: $(VENV)/.installed
 
@@ -12,6 +15,10 @@ train: setup
 
 test: lint
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
+
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(QUICK) $(ARGS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow $(ARGS)

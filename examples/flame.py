@@ -93,12 +93,14 @@ class Flame:
         return np.polyfit(dt * np.arange(len(late)), late, 1)[0] / self.density, seconds
 
     def _species_enthalpies(self, T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each species' enthalpy and heat capacity in each cell, by linear interpolation in the table."""
         below = np.searchsorted(self.table, T).clip(1, len(self.table) - 1) - 1
         slope = (self.enthalpies[below + 1] - self.enthalpies[below]) / 5.0
         return self.enthalpies[below] + slope * (T - self.table[below])[:, None], slope
 
 
 def _implicit(faces: np.ndarray, capacity: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+    """Solves capacity_i u_i - faces_left (u_left - u_i) - faces_right (u_right - u_i) = values_i for u."""
     left, right = np.append(0, faces), np.append(faces, 0)
     return solve_banded((1, 1), np.array([-left, capacity + left + right, -right]), values, check_finite=False)
 
@@ -112,7 +114,8 @@ def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
         T, p, Y = flame.cells[:, 0], flame.cells[:, 1], flame.cells[:, 2:]
         x = 1e3 * np.cumsum(flame.mass * ct.gas_constant * T * (Y @ (1 / flame.weights)) / p)
         heat.plot(x, T, style, color="C3" if style == "o" else "black", markersize=3, label=label)
-        for colour, name in enumerate(n for n in (fuel, "H2O", "CO", "OH", "H", "HO2") if n in flame.gas.species_names):
+        names = [name for name in (fuel, "H2O", "CO", "OH", "H", "HO2") if name in flame.gas.species_names]
+        for colour, name in enumerate(names):
             shown = Y[:, flame.gas.species_index(name)]
             species.semilogy(x, shown, style, color=f"C{colour}", markersize=3, label=name if style == "-" else None)
     front = x[np.argmax(T > 1000)]

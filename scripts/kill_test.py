@@ -61,7 +61,8 @@ def main(count: int) -> int:
             process.kill()
             killed_in = stage(folder) if process.wait() else "no stage, since it had finished"
             same = start(folder).wait() == 0 and np.array_equal(weights(folder), weights(whole))
-            failures += not same
+            if not same:
+                failures += 1
             print(f"killed after {delay:.1f} s, in {killed_in}: {'same weights' if same else 'FAILED'}", flush=True)
     return int(failures > 0)
 

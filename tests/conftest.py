@@ -78,7 +78,7 @@ def hydrogen_run(tmp_path_factory, quick):
 @pytest.fixture(scope="session")
 def chain_stepper_run(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("chain")
-    lilan.fit_stepper(chain, dt=(0.01, 0.2), overrides=[*quick, "hparams.steps=1200", f"run_dir={folder}"])
+    lilan.fit_stepper(chain, dt=(0.01, 0.2), overrides=[*quick, "hparams.steps=2000", f"run_dir={folder}"])
     return folder
 
 

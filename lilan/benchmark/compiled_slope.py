@@ -39,17 +39,17 @@ void call_slope(const double *point, double *out) {{
     for (int i = 0; i < {n}; i++) out[i] = w.slope[i][0];
 }}
 
-/* The row and the column of z give dy'/dz dz/dy. */
+/* J[i][j] = dy'_i/dy_j + dy'_i/dz dz/dy_j. The entries in z's column hold dy'/dz, and those in its row dz/dy. */
 void call_jacobian(const double *point, double *out) {{
-    double by_z[{n}] = {{0}}, of_z[{n} + 1] = {{0}};
+    double slope_by_z[{n}] = {{0}}, z_by_state[{n} + 1] = {{0}};
     call_slope(point, out);
     entries(&w);
     for (int k = 0; k < {n_entries}; k++) {{
-        if (ROW[k] == {n}) of_z[COLUMN[k]] = w.entry[k][0];
-        else if (COLUMN[k] == {n}) by_z[ROW[k]] = w.entry[k][0];
+        if (ROW[k] == {n}) z_by_state[COLUMN[k]] = w.entry[k][0];
+        else if (COLUMN[k] == {n}) slope_by_z[ROW[k]] = w.entry[k][0];
     }}
     for (int i = 0; i < {n}; i++)
-        for (int j = 0; j < {n}; j++) out[i * {n} + j] = by_z[i] * of_z[j];
+        for (int j = 0; j < {n}; j++) out[i * {n} + j] = slope_by_z[i] * z_by_state[j];
     for (int k = 0; k < {n_entries}; k++)
         if (ROW[k] < {n} && COLUMN[k] < {n}) out[ROW[k] * {n} + COLUMN[k]] += w.entry[k][0];
 }}
@@ -67,12 +67,10 @@ class CompiledSlope:
         held = {value.number: member for member, value in members("constant", self.constants).items()}
         algebraic = {f"slope[{size}]": slope for slope in equation.slopes[size:]}
         slope = Routine("slope", members("slope", equation.slopes[:size]))
+        jacobian = Routine("entries", members("entry", list(entries.values())))
         programs = [
-            Program(graph, routines, DOUBLE, "work", held)
-            for routines in (
-                [Routine("algebraic", algebraic)],
-                [slope, Routine("entries", members("entry", list(entries.values())))],
-            )
+            Program(graph, [Routine("algebraic", algebraic)], DOUBLE, "work", held),
+            Program(graph, [slope, jacobian], DOUBLE, "work", held),
         ]
         body = SOURCE.format(
             n=size,
@@ -92,7 +90,9 @@ class CompiledSlope:
     def constants_of(self, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """A row for each cell, which `use` takes."""
         leaves = [*self.equation.cell_states, *self.equation.cell_inputs]
-        return Evaluator(self.equation.graph, self.constants, leaves)(np.hstack([states, inputs]).T).T.copy()
+        evaluate = Evaluator(self.equation.graph, self.constants, leaves)
+        by_constant = evaluate(np.hstack([states, inputs]).T)
+        return by_constant.T.copy()
 
     def use(self, constants: np.ndarray) -> None:
         self.library.set_constants(ctypes.c_void_p(constants.ctypes.data))

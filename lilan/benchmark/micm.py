@@ -2,31 +2,37 @@
 
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.polynomials import multiplied_out
 
-Reaction = tuple[
-    float, dict[int, int], dict[int, float]
-]  # its constant, and how many of each species go in and come out
+
+class Reaction(NamedTuple):
+    constant: float
+    reactants: dict[int, int]  # how many of each species, by its index
+    products: dict[int, float]
 
 
 def mass_action_reactions(equation: Equation) -> list[Reaction] | None:
     """A reaction for each product of states in the slopes. None if the equation is of another kind."""
     species_of = {variable.number: species for species, variable in enumerate(equation.variables)}
-    slopes, reactions = multiplied_out(equation.graph, equation.slopes), []
+    slopes = multiplied_out(equation.graph, equation.slopes)
+    reactions = []
     for term in dict.fromkeys(term for slope in slopes for term in slope):
         if not term or not set(term) <= set(species_of):
             return None
-        used, changes = Counter(species_of[factor] for factor in term), [slope.get(term, 0.0) for slope in slopes]
-        constant = max(map(abs, changes))
-        made = {species: used[species] + change / constant for species, change in enumerate(changes)}
-        if min(made.values()) < 0:
+        reactants = Counter(species_of[factor] for factor in term)
+        coefficients = [slope.get(term, 0.0) for slope in slopes]
+        constant = max(map(abs, coefficients))
+        # In each species' slope, the term's coefficient is constant * (products - reactants).
+        products = {species: reactants[species] + own / constant for species, own in enumerate(coefficients)}
+        if min(products.values()) < 0:
             return None
-        reactions.append((constant, dict(used), {species: count for species, count in made.items() if count}))
+        made = {species: count for species, count in products.items() if count}
+        reactions.append(Reaction(constant, dict(reactants), made))
     return reactions
 
 
@@ -55,13 +61,14 @@ class Micm:
         """The states after `dt`, and the seconds in MICM's own solve. Its first step tries for the whole of dt."""
         from musica.micm import RosenbrockSolverParameters
 
-        after, seconds = np.empty((len(cells), len(self.names))), 0.0
+        after = np.empty((len(cells), len(self.names)))
+        seconds = 0.0
         for span in np.unique(dt).tolist():
             rows = np.flatnonzero(dt == span)
             parameters = RosenbrockSolverParameters(rtol, [atol] * len(self.names), h_start=span)
             self.solver.set_solver_parameters(parameters)
             state = self.solver.create_state(len(rows))
-            state.set_conditions([300.0] * len(rows), [1e5] * len(rows))
+            state.set_conditions([300.0] * len(rows), [1e5] * len(rows))  # T and p, on which no constant depends
             state.set_concentrations(dict(zip(self.names, cells[rows].T.tolist(), strict=False)))
             started = time.perf_counter()
             self.solver.solve(state, span)

@@ -70,8 +70,8 @@ def _cantera(system: ChemistrySteps) -> list[StepPeer]:
         return call
 
     return [
-        StepPeer(f"Cantera's CVODE, {name}", "CVODE", _ladders(partial(cvode, name != "dense"), 1.0))
-        for name in ("dense", "preconditioned")
+        StepPeer(f"Cantera's CVODE, {name}", "CVODE", _ladders(partial(cvode, preconditioned), size=1.0))
+        for name, preconditioned in (("dense", False), ("preconditioned", True))
     ]
 
 
@@ -104,5 +104,9 @@ def _micm(system: ODESteps, size: float) -> list[StepPeer]:
 
 
 def _ladders(setting: Callable[[float, float], Timed], size: float) -> list[dict[str, Timed]]:
-    pairs = [[(rtol, share * rtol * size) for rtol in RTOLS] for share in ATOL_SHARES]
-    return [{f"rtol {rtol:.0e}, atol {atol:.0e}": setting(rtol, atol) for rtol, atol in ladder} for ladder in pairs]
+    """One for each choice of atol. `setting` takes rtol and atol, and `size` is that of the largest amount."""
+    ladders = []
+    for share in ATOL_SHARES:
+        pairs = [(rtol, share * rtol * size) for rtol in RTOLS]
+        ladders.append({f"rtol {rtol:.0e}, atol {atol:.0e}": setting(rtol, atol) for rtol, atol in pairs})
+    return ladders

@@ -3,6 +3,8 @@
 import statistics
 import tracemalloc
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from data_gen.steps.law import Steps
 from data_gen.steps.seeds import seeds_of, varied_cells
 from data_gen.steps.system import StepSystem
 from lilan.benchmark.present import duration, ratio_text
-from lilan.benchmark.step_peers import Timed, step_peers, timed
+from lilan.benchmark.step_peers import StepPeer, Timed, step_peers, timed
 from lilan.benchmark.timing import ROUNDS, SEED
 from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.stepper import Stepper
@@ -24,63 +26,99 @@ from lilan.tables import markdown
 CELLS = 300  # on which errors are measured and the solvers are timed
 N_DT = 4  # values of dt, since some peers take one for all cells of a call
 MEMORY_VALUES = 60_000_000
+STEPPER = StepPeer("stepper", "stepper", ladders=[], is_batched=True)
+
+
+@dataclass
+class Trial:
+    """A contender at one setting."""
+
+    peer: StepPeer
+    setting: str
+    call: Timed
+    error: float
+    seconds: float  # for one cell
+
+    def row(self) -> dict[str, Any]:
+        names = {"name": self.peer.name, "family": self.peer.family, "setting": self.setting}
+        return names | {"error": self.error, "seconds": self.seconds}
 
 
 def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threads: int) -> dict[str, Any]:
     """The stepper is timed on those cells repeated to `count`. Without a system, it is timed alone."""
-    scaling, size = stepper._metadata.scaling, len(stepper.state_names)
+    scaling = stepper._metadata.scaling
+    n_states = len(stepper.state_names)
 
     def advance(cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        inputs = cells[:, size:] if stepper.input_names else None
-        return stepper.step(cells[:, :size], dt, inputs=inputs, threads=threads, out_of_range="ignore")
-
-    def trial(name: str, family: str, setting: str, call: Timed, is_batched: bool) -> dict[str, Any]:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # loose settings may fail
-            states, seconds = call(steps.cells, steps.dt)
-            error = np.nan_to_num(state_errors(states, steps.after, scaling.sizes).max(axis=1), nan=np.inf).mean()
-        described = {"name": name, "family": family, "setting": setting, "call": call, "is_batched": is_batched}
-        return described | {"error": float(error) if system else None, "seconds": seconds / len(steps)}
+        inputs = cells[:, n_states:] if stepper.input_names else None
+        return stepper.step(cells[:, :n_states], dt, inputs=inputs, threads=threads, out_of_range="ignore")
 
     with threadpool_limits(1):
         if system:
-            steps, peers = _cells(system), step_peers(system)
+            steps = _cells(system)
+            peers = step_peers(system)
         else:  # with no equation, the stepper is only timed, on its example cell
             steps = Steps(cells=np.array([scaling.example]), dt=np.array(scaling.law.dt[1:]), after=np.zeros(1))
             peers = []
-        chosen, tried = [trial("stepper", "stepper", "", timed(advance), is_batched=True)], []
-        for peer in peers:
-            for ladder in peer.ladders:
-                for setting, call in ladder.items():
-                    tried.append(trial(peer.name, peer.family, setting, call, peer.is_batched))
-                    if tried[-1]["error"] <= chosen[0]["error"]:
-                        chosen.append(tried[-1])
-                        break
-        batches = [steps[np.arange(count) % len(steps)] if row["is_batched"] else steps for row in chosen]
-        pairs = list(zip(chosen, batches, strict=True))
-        # They take turns, so that a change in the machine's speed falls on all alike.
-        rounds = [[row["call"](own.cells, own.dt)[1] / len(own) for row, own in pairs] for _ in range(ROUNDS)]
+        ours = _try(STEPPER, "", timed(advance), steps, scaling.sizes)
+        tried = [trial for peer in peers for trial in _climb(peer, ours.error, steps, scaling.sizes)]
+        as_accurate = [trial for trial in tried if trial.error <= ours.error]
+        _time_in_turns([ours, *as_accurate], steps, count)
 
-    fastest: dict[str, dict[str, Any]] = {}
-    for row, samples in zip(chosen, zip(*rounds, strict=True), strict=True):
-        row["seconds"] = statistics.median(samples) / (1 if row["family"] == "stepper" else threads)
-        if row["seconds"] <= fastest.get(row["name"], row)["seconds"]:
-            fastest[row["name"]] = row
-    for row in (chosen[0], *tried):
-        del row["call"], row["is_batched"]
+    fastest = {STEPPER.name: ours}
+    for trial in as_accurate:
+        trial.seconds /= threads  # a solver runs on one thread, and is credited with perfect scaling
+        if trial.peer.name not in fastest or trial.seconds <= fastest[trial.peer.name].seconds:
+            fastest[trial.peer.name] = trial
+    rows = [trial.row() | {"ratio": trial.seconds / ours.seconds} for trial in fastest.values()]
+    if not system:
+        rows[0]["error"] = None
     return {
         "processor": processor().splitlines()[0],
         "threads": threads,
         "count": count,
-        "rows": [row | {"ratio": row["seconds"] / chosen[0]["seconds"]} for row in fastest.values()],
-        "curves": [row for row in tried if np.isfinite(row["error"])],
+        "rows": rows,
+        "curves": [trial.row() for trial in tried if np.isfinite(trial.error)],
         "memory": _memory(stepper, steps),
     }
+
+
+def _try(peer: StepPeer, setting: str, call: Timed, steps: Steps, sizes: Any) -> Trial:
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # loose settings may fail
+        states, seconds = call(steps.cells, steps.dt)
+        errors = state_errors(states, steps.after, sizes).max(axis=1)
+        error = float(np.nan_to_num(errors, nan=np.inf).mean())
+    return Trial(peer, setting, call, error, seconds / len(steps))
+
+
+def _climb(peer: StepPeer, target: float, steps: Steps, sizes: Any) -> Iterator[Trial]:
+    """Each ladder's settings, from the loosest to the first whose error is within `target`."""
+    for ladder in peer.ladders:
+        for setting, call in ladder.items():
+            trial = _try(peer, setting, call, steps, sizes)
+            yield trial
+            if trial.error <= target:
+                break
+
+
+def _time_in_turns(trials: list[Trial], steps: Steps, count: int) -> None:
+    """Sets their seconds. They take turns, so that a change in the machine's speed falls on all alike."""
+    repeated = steps[np.arange(count) % len(steps)]
+    samples: list[list[float]] = [[] for _ in trials]
+    for _ in range(ROUNDS):
+        for trial, own in zip(trials, samples, strict=True):
+            batch = repeated if trial.peer.is_batched else steps
+            _, seconds = trial.call(batch.cells, batch.dt)
+            own.append(seconds / len(batch))
+    for trial, own in zip(trials, samples, strict=True):
+        trial.seconds = statistics.median(own)
 
 
 def _cells(system: StepSystem) -> Steps:
     """Drawn as the training cells were, from other conditions, and solved by the problem's own solver."""
     rng = np.random.default_rng(SEED)
-    cells = varied_cells(system, seeds_of(system, Sampling(1, 1, 16, "random", SEED)), CELLS, rng)[0]
+    conditions = Sampling(train=1, val=1, test=16, method="random", seed=SEED)
+    cells = varied_cells(system, seeds_of(system, conditions), CELLS, rng)[0]
     dt = rng.choice(np.geomspace(*system.law.dt, N_DT), CELLS)
     solvable = Steps(cells, dt, system.advance(cells, dt)).solved()
     truth = [system.follow(cell, np.array([span]))[0] for cell, span in zip(solvable.cells, solvable.dt, strict=True)]

@@ -13,7 +13,7 @@ from data_gen.base.files import make_folder, write_file
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
 from data_gen.sets.hdf5 import check_size
-from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.stepper import Stepper
@@ -41,11 +41,10 @@ def run(options: Namespace) -> None:
         check_size(
             (options.trajectories, len(surrogate.times), len(surrogate.state_names)), "--trajectories", MAX_VALUES
         )
-    home = options.surrogate if options.surrogate.is_dir() else options.surrogate.parent
-    folder = make_folder(options.output or home, "-o DIR")
+    folder = make_folder(options.output or surrogate_folder(options), "-o DIR")
     problem = None
     if options.problem or surrogate._metadata.origin.get("builtin_problem"):
-        given = options.problem and load_problem(options.problem)
+        given = load_problem(options.problem) if options.problem else None
         problem = problem_of(surrogate._metadata, given, "Name it with --problem FILE.py:NAME.")
     else:
         logging.getLogger("lilan").warning("no solver is timed. Name the equation with --problem FILE.py:NAME.")

@@ -10,7 +10,7 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder, write_file
 from data_gen.importers.codes import open_any
 from data_gen.sets.dataset import SPLITS, DataSet
-from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import score
 from lilan.evaluation.step_report import step_page
@@ -32,8 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     surrogate = open_surrogate(options)
-    home = options.surrogate if options.surrogate.is_dir() else options.surrogate.parent
-    folder = options.output or home / f"evaluation-{options.data.stem}-{options.split}"
+    folder = options.output or surrogate_folder(options) / f"evaluation-{options.data.stem}-{options.split}"
     if (folder / "config.yaml").exists():
         raise InputError(f"{folder} holds a run, whose report would be overwritten. Choose another folder with -o.")
 
@@ -51,8 +50,10 @@ def run(options: Namespace) -> None:
 
 
 def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) -> Page:
-    for kind in ("input", "state"):
-        found, wanted = (getattr(holder, f"{kind}_names") for holder in (data.header, surrogate))
+    for kind, found, wanted in (
+        ("input", data.header.input_names, surrogate.input_names),
+        ("state", data.header.state_names, surrogate.state_names),
+    ):
         if found != wanted:
             raise InputError(
                 f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "

@@ -80,15 +80,17 @@ def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Fi
 def _stepper_cells(stepper: Stepper, source: str | None) -> Cells | None:
     """Those of its equation, if that is known and can be compiled."""
     try:
-        cells = cells_of(stepper._metadata, source and system_of(source), "Name it with --problem FILE.py:NAME.")
-        reason = "" if cells.method else f"{cells.obstacle}."
+        problem = system_of(source) if source else None
+        cells = cells_of(stepper._metadata, problem, "Name it with --problem FILE.py:NAME.")
+        if cells.method:
+            return cells
+        reason = f"{cells.obstacle}."
     except InputError as refusal:
         if source:
             raise
         reason = str(refusal)
-    if reason:
-        logging.getLogger("lilan").warning("the export has no lilan_step_within: %s", reason)
-    return None if reason else cells
+    logging.getLogger("lilan").warning("the export has no lilan_step_within: %s", reason)
+    return None
 
 
 def _write(files: Files, folder: Path, overwrite: bool) -> None:

@@ -30,6 +30,7 @@ from lilan.surrogate.streams import WRITERS, Predictions
 from lilan.surrogate.surrogate import Surrogate
 
 BLOCK_VALUES = 4_000_000
+LISTED_LINES = 8
 MAX_TRAJECTORY_VALUES = 20_000_000
 
 
@@ -71,7 +72,7 @@ def run(options: Namespace) -> None:
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
     if options.error or options.tolerance is not None:
         check_bound(surrogate._metadata.bound, options.tolerance)
-    problem = options.problem and load_problem(options.problem)
+    problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
         problem = problem_of(surrogate._metadata, problem, "Name it with --problem FILE.py:NAME.")
     table = Table(options.inputs, dialect(options))
@@ -80,9 +81,8 @@ def run(options: Namespace) -> None:
     with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool, atomic(output) as temporary:
         count = _spool(table, surrogate, times, options, spool)
         blocks = _predict(spool, surrogate, times, problem, options)
-        WRITERS[output.suffix.lower()](
-            temporary, Predictions(surrogate.state_names, times, count, blocks, options.error)
-        )
+        write = WRITERS[output.suffix.lower()]
+        write(temporary, Predictions(surrogate.state_names, times, count, blocks, with_bounds=options.error))
     print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
 
 
@@ -96,7 +96,8 @@ def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
                 f"--column {name}={column} names no input. Write INPUT=COLUMN, with one of {listing(names)}."
             )
         sources[name] = column
-    spare = next((name for name in table.names if name.casefold() not in map(str.casefold, sources.values())), "COLUMN")
+    taken = {column.casefold() for column in sources.values()}
+    spare = next((name for name in table.names if name.casefold() not in taken), "COLUMN")  # to suggest in an error
     columns = [
         find_column(table.names, column, table.path, f"Rename it or pass --column {name}={spare}.")
         for name, column in sources.items()
@@ -109,8 +110,9 @@ def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
 def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
     """Check every row, and write its inputs to `spool`. Returns how many there are."""
     columns = _columns(table, surrogate.input_names, options.column)
-    count, outside, reasons = 0, 0, ""
-    lines: list[int] = []
+    count = outside = 0
+    reasons = ""
+    lines: list[int] = []  # of the first rows that are out of range
     for rows in table.blocks():
         inputs, faults = table.numbers(rows, columns)
         if faults:
@@ -120,7 +122,7 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
         count += len(inputs)
         outside += int(mask.sum())
         reasons = reasons or why
-        lines = [*lines, *np.array(rows.lines)[mask][:8]][:8]
+        lines.extend(np.array(rows.lines)[mask][: LISTED_LINES - len(lines)])
         spool.write(inputs.tobytes())
     if outside and options.out_of_range != "ignore":
         where = f"{listing(lines)}, ..." if outside > len(lines) else listing(lines)
@@ -139,7 +141,8 @@ def _predict(
     width = len(surrogate.input_names)
     rows = max(1, BLOCK_VALUES // max(width, len(times) * len(surrogate.state_names)))
     policy: Any = "solve" if options.out_of_range == "solve" else "ignore"
-    how, solved = {"backend": options.backend, "threads": options.threads}, 0
+    how = {"backend": options.backend, "threads": options.threads}
+    solved = 0
     spool.seek(0)
     while content := spool.read(8 * width * rows):
         inputs = np.frombuffer(content).reshape(-1, width)

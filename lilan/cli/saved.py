@@ -20,3 +20,7 @@ def open_surrogate(options: Namespace) -> Any:
     from lilan.nets.own import load_network  # which imports torch
 
     return load(options.surrogate, load_network(options.network))
+
+
+def surrogate_folder(options: Namespace) -> Path:
+    return options.surrogate if options.surrogate.is_dir() else options.surrogate.parent

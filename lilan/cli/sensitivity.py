@@ -1,6 +1,7 @@
 """Find which inputs a quantity depends on: Sobol's first-order and total indices, with their 95 % intervals."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 
 from data_gen.base.errors import InputError
 from data_gen.importers.beside import read_times
@@ -22,16 +23,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    fixed = {}
-    for pair in options.fixed:
-        name, _, value = pair.rpartition("=")
-        try:
-            fixed[name or value] = float(value if name else "")
-        except ValueError:
-            raise InputError(f"cannot read --fixed {pair}. Write INPUT=NUMBER, as in T=1400.") from None
+    fixed = dict(map(_name_and_value, options.fixed))
     surrogate = open_surrogate(options)
     times = read_times(" ".join(options.times), dialect(options)) if options.times else None
     folder = free_folder(options, FILES)
     found = sensitivity(surrogate, options.quantity, times=times, fixed=fixed, seed=options.seed)
     found.write(folder)
     print(f"{markdown(found.ranking())}\nFiles in {folder}: {', '.join(FILES)}")
+
+
+def _name_and_value(pair: str) -> tuple[str, float]:
+    name, _, value = pair.rpartition("=")
+    with suppress(ValueError):
+        if name:
+            return name, float(value)
+    raise InputError(f"cannot read --fixed {pair}. Write INPUT=NUMBER, as in T=1400.")

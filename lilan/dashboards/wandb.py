@@ -26,14 +26,15 @@ class WeightsAndBiases(Dashboard):
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        self.wandb, self.hooks = wandb, (sys.exit, sys.excepthook)
+        self.wandb = wandb
+        self.hooks = (sys.exit, sys.excepthook)  # which W&B replaces
         self.owns_service = "WANDB_SERVICE" not in os.environ  # or else the caller is using W&B too
         self.options = {"project": project, "group": group, "name": folder.name, "dir": folder, "config": config}
         self.options["id"] = _run_id(folder)
         mode, url = wandb_mode()
         try:
             if mode == "online":
-                _knock(url)
+                _check_reachable(url)
             self.run = self._start(mode)
         except Exception as error:
             if mode != "online":
@@ -80,7 +81,8 @@ def _run_id(folder: Path) -> str:
     file = folder / "wandb" / "run_id"
     if not file.exists():
         file.parent.mkdir(exist_ok=True)
-        write_file(file, ("WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:12])
+        from_sweep = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
+        write_file(file, from_sweep or uuid.uuid4().hex[:12])
     return file.read_text()
 
 
@@ -90,15 +92,18 @@ def wandb_mode() -> tuple[str, str]:
     from wandb.sdk.lib.wbauth import read_netrc_auth
 
     settings = wandb_setup.singleton().settings
-    if settings.mode in ("offline", "dryrun", "disabled"):
-        return "disabled" if settings.mode == "disabled" else "offline", settings.base_url
+    if settings.mode == "disabled":
+        return "disabled", settings.base_url
+    if settings.mode in ("offline", "dryrun"):
+        return "offline", settings.base_url
     known = settings.api_key or settings.identity_token_file
     with suppress(Exception):  # a malformed key
         known = known or read_netrc_auth(host=settings.base_url)
-    return "online" if known else "offline", settings.base_url
+    mode = "online" if known else "offline"
+    return mode, settings.base_url
 
 
-def _knock(url: str) -> None:
+def _check_reachable(url: str) -> None:
     """Any answer will do. W&B itself would try a dead address for minutes."""
     with suppress(urllib.error.HTTPError):
         urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=ANSWER_SECONDS).close()

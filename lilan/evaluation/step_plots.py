@@ -22,12 +22,16 @@ def long_runs(long: LongRuns, metadata: StepMetadata) -> Figure:
         several.plot(run.times[::3], run.stepped[::3, 0], "o", markersize=2, color=line.get_color())
     several.set(xlabel="time", ylabel=plain(metadata.state_names[0]))
 
-    run, first = max(long.runs, key=lambda run: _errors(run, metadata)[-1]), metadata.scaling.law.first
-    shown = first + np.sort(np.argsort(-np.ptp(run.truth[:, first:], axis=0))[:MOST_CURVES])
+    run = max(long.runs, key=lambda run: _errors(run, metadata)[-1])
+    first_amount = metadata.scaling.law.first
+    changes = np.ptp(run.truth[:, first_amount:], axis=0)
+    shown = first_amount + np.sort(np.argsort(-changes)[:MOST_CURVES])
     for index in shown:
         (line,) = worst.semilogx(run.times, run.truth[:, index], linewidth=1, label=plain(metadata.state_names[index]))
         worst.plot(run.times[::3], run.stepped[::3, index], "o", markersize=2, color=line.get_color())
-    if (peaks := run.truth[:, shown].max(axis=0)).min() > 0 and run.truth[:, shown].min() > -1e-9 * peaks.max():
+    peaks = run.truth[:, shown].max(axis=0)
+    is_never_negative = run.truth[:, shown].min() > -1e-9 * peaks.max()
+    if peaks.min() > 0 and is_never_negative:
         worst.set(yscale="log", ylim=(1e-4 * peaks.min(), 2 * peaks.max()))
     worst.set(xlabel="time", title="The run that ends worst")
     figure.legend(loc="outside right center", fontsize="small")
@@ -47,11 +51,15 @@ def delays(long: LongRuns) -> Figure:
 
 def drift(long: LongRuns, metadata: StepMetadata) -> Figure:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
-    axes, is_gas = figure.subplots(), metadata.scaling.law.gas is not None
-    for run in long.settled:
-        axes.plot(run.times / long.dt, run.stepped[:, 0] - run.truth[:, 0] if is_gas else _errors(run, metadata))
-    axes.set(xlabel="steps", ylabel="K" if is_gas else "error")
-    axes.set_title("Drift of the temperature from equilibrium" if is_gas else "Drift from the ends of trajectories")
+    axes = figure.subplots()
+    if metadata.scaling.law.gas is not None:
+        drifts = [run.stepped[:, 0] - run.truth[:, 0] for run in long.settled]
+        axes.set(xlabel="steps", ylabel="K", title="Drift of the temperature from equilibrium")
+    else:
+        drifts = [_errors(run, metadata) for run in long.settled]
+        axes.set(xlabel="steps", ylabel="error", title="Drift from the ends of trajectories")
+    for run, values in zip(long.settled, drifts, strict=True):
+        axes.plot(run.times / long.dt, values)
     axes.grid(alpha=0.3)
     return figure
 

@@ -51,7 +51,8 @@ class Metadata(Record):
         bound = self.bound
         if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
             raise ValueError("its bound does not fit its states")
-        if bool(scaling.front) != bool(architecture.front_time_width and architecture.front_marks):
+        learns_front_time = architecture.front_time_width > 0 and architecture.front_marks > 0
+        if (scaling.front is not None) != learns_front_time:
             raise ValueError("its front does not fit its architecture")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
@@ -100,7 +101,8 @@ def write_surrogate(path: Path, metadata: Metadata | StepMetadata, weights: Weig
 
 
 def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
-    path = path / FILE_NAME if path.is_dir() else path
+    if path.is_dir():
+        path = path / FILE_NAME
     if not path.is_file():
         raise InputError(f"there is no surrogate at {path}. Give a {FILE_NAME} file, or a finished run's folder.")
     if path.stat().st_size > MAX_BYTES:
@@ -121,8 +123,12 @@ def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
     except InputError:
         raise
     except (SafetensorError, ValueError, KeyError, TypeError) as error:
-        cause = explain(error) if isinstance(error, ValidationError) else first_line(error)
-        cause = f"it has no {cause}" if isinstance(error, KeyError) else cause
+        if isinstance(error, ValidationError):
+            cause = explain(error)
+        elif isinstance(error, KeyError):
+            cause = f"it has no {first_line(error)}"
+        else:
+            cause = first_line(error)
         raise InputError(
             f"{path} is corrupt, truncated or not a lilan surrogate ({cause}). Restore it or train again."
         ) from None

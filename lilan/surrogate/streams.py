@@ -33,9 +33,12 @@ class Predictions:
 
 def write_table(path: Path, predictions: Predictions) -> None:
     """One line for each trajectory and time. Twelve digits are more than a surrogate has."""
-    names = [*map(inert, predictions.state_names), *[BOUND] * predictions.with_bounds]
+    names = [inert(name) for name in predictions.state_names]
+    if predictions.with_bounds:
+        names.append(BOUND)
     line = "%d,%r," + ",".join(["%.12g"] * len(names)) + "\n"
-    times, done = predictions.times.tolist(), 0
+    times = predictions.times.tolist()
+    done = 0
     with open(path, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *names])
         for block in predictions.blocks:
@@ -68,8 +71,10 @@ def _array_in(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> IO
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
     with create_hdf5(path) as file:
-        file["times"], file.attrs["state_names"] = predictions.times, predictions.state_names
-        states, done = file.create_dataset("states", predictions.shape, "f8"), 0
+        file["times"] = predictions.times
+        file.attrs["state_names"] = predictions.state_names
+        states = file.create_dataset("states", predictions.shape, "f8")
+        done = 0
         if predictions.with_bounds:
             file.create_dataset(BOUND, predictions.shape[:2], "f8")
         for block in predictions.blocks:

@@ -1,6 +1,7 @@
 """Prediction through PyTorch."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -49,18 +50,25 @@ class TorchSurrogate:
 
     def own_times(self, inputs: np.ndarray) -> np.ndarray:
         """Times that lie evenly along the arc that the front's clock expects of one trajectory."""
-        marks = self.model.marks(self.model.features(torch.tensor(inputs[None]))[0][:, 0])[0].numpy()
-        shares = np.interp(np.arange(0, len(marks) - 1, 1 / 8), np.arange(len(marks)), marks)
-        first, last = self.model.scaling.time.span
-        return self.model.scaling.time.unscaled(first + (last - first) * shares)
+        marks = self.model.marks(self._features(inputs[None]))[0].numpy()
+        eighths = np.arange(0, len(marks) - 1, 1 / 8)  # of the gaps between two marks
+        return self._times_at(np.interp(eighths, np.arange(len(marks)), marks))
 
     def front_times(self, inputs: np.ndarray) -> np.ndarray:
-        time = self.model.scaling.time
-        shares = self.model.front_share(self.model.features(torch.tensor(inputs, dtype=torch.float64))[0][:, 0])[
-            :, 0
-        ].numpy()
-        first, last = time.span
-        return np.where(shares <= 1, time.unscaled(first + (last - first) * shares.clip(0, 1)) - time.start, np.inf)
+        shares = self.model.front_share(self._features(inputs))[:, 0].numpy()
+        elapsed = self._times_at(shares.clip(0, 1)) - self.model.scaling.time.start
+        return np.where(shares <= 1, elapsed, np.inf)
+
+    def _features(self, inputs: np.ndarray) -> torch.Tensor:
+        """(N, n_features). An ODE has only one patch."""
+        by_patch, _ = self.model.features(torch.tensor(inputs, dtype=torch.float64))
+        return by_patch[:, 0]
+
+    def _times_at(self, shares: np.ndarray) -> np.ndarray:
+        """The physical times at these shares of the span of scaled time."""
+        scale = self.model.scaling.time
+        first, last = scale.span
+        return scale.unscaled(first + (last - first) * shares)
 
     def predict_into(
         self,
@@ -72,15 +80,20 @@ class TorchSurrogate:
     ) -> None:
         """Unlike the kernel, this leaves the range to its caller."""
         n_times = times.shape[-1]
-        rows = max(1, POINTS // n_times)
+        most_rows = max(1, POINTS // n_times)
         with torch.no_grad(), torch_threads(threads):
-            for row in range(0, len(inputs), rows):
-                for column in range(0, n_times, POINTS):
-                    at = (slice(row, row + rows), slice(column, column + POINTS))
-                    parts = (inputs[at[0]], times[at] if times.ndim == 2 else times[at[1]])
-                    x, t = (torch.from_numpy(np.array(part, float)) for part in parts)
-                    predicted = self.model(x, t)
-                    if states is not None:
-                        states[at] = predicted.numpy()
-                    if bounds is not None and self.bound and self.record:
-                        bounds[at] = self.bound(trajectory_clues(self.model, self.record, x, t, predicted)).numpy()
+            for row, column in product(range(0, len(inputs), most_rows), range(0, n_times, POINTS)):
+                rows = slice(row, row + most_rows)
+                columns = slice(column, column + POINTS)
+                own_inputs = _tensor(inputs[rows])
+                own_times = _tensor(times[rows, columns] if times.ndim == 2 else times[columns])
+                predicted = self.model(own_inputs, own_times)
+                if states is not None:
+                    states[rows, columns] = predicted.numpy()
+                if bounds is not None and self.bound and self.record:
+                    clues = trajectory_clues(self.model, self.record, own_inputs, own_times, predicted)
+                    bounds[rows, columns] = self.bound(clues).numpy()
+
+
+def _tensor(values: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.array(values, float))

@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 import subprocess
@@ -129,9 +130,24 @@ def test_the_dashboard_serves_curves_plots_and_hyperparameters_on_loopback(cli, 
         }
         for route, text in wanted.items():
             assert any(text in opener.open(f"{url}data/plugin/{route}").read() for _ in range(2000))
+        tags = {}
+        for plugin in ("scalars", "images"):
+            (tags[plugin],) = json.load(opener.open(f"{url}data/plugin/{plugin}/tags")).values()
+        assert min([*tags["scalars"], *tags["images"]]) == "Loss curves (log10)/training loss"  # it opens on the first
     finally:
         server.kill()
         server.communicate()
+
+
+def test_a_run_without_a_test_is_tested_by_a_resume(cli, quick):
+    command = ["train", *CHAIN, *quick, "run_dir=run"]
+    assert "not tested" in cli(*command, "test=false")
+    assert not any(key.startswith("test/") for key in metrics("run"))
+    assert not Path("run/report.html").exists()
+    untested = lilan.load("run").predict([[1.5, 2]])
+    cli(*command, "resume=true")
+    assert metrics("run")["test/relative_error"] > 0
+    assert np.array_equal(lilan.load("run").predict([[1.5, 2]]), untested)
 
 
 def test_the_wheel_trains_from_another_folder(quick):

@@ -156,7 +156,8 @@ def test_your_own_network_gets_a_column_in_the_methods_study(cli, quick):
     Path("conf/study").mkdir(parents=True)
     text = (ROOT / "conf/study/methods.yaml").read_text()
     Path("conf/study/methods.yaml").write_text(text.partition("  node:")[0].replace("[3e-3, 1e-2, 3e-2]", "[1e-2]"))
-    cli("study", "methods", "-cd", "conf", *CHAIN, *quick, *CUSTOM, "logger.report=false", "run_dir=study")
+    brief = ["study.series.lilan.tune=[]", "study.close_seeds=[]", "logger.report=false"]
+    cli("study", "methods", "-cd", "conf", *CHAIN, *quick, *CUSTOM, *brief, "run_dir=study")
     assert [(row["series"], row["status"]) for row in table("study/methods.csv")] == [
         ("lilan", "done"),
         ("custom", "done"),

@@ -14,6 +14,7 @@ import lilan
 from data_gen.sets.dataset import DataSet
 from data_gen.sets.generate import Generator
 from data_gen.sets.sampling import Sampling
+from lilan.tables import percent
 
 RATE, ONE = {"k": (0.5, 2)}, np.array([[1.0]])
 SOLVERS = ["auto", "lsoda", "bdf"]
@@ -120,7 +121,7 @@ def test_the_audit_is_stored_printed_and_refuses_loose_data(cli, quick):
     block = data.read("train")
     true = np.abs(block.states - chain_solution(block.inputs, data.header.times)).max()
     assert true / 100 < data.header.origin["audit"]["difference"] < 1e-5
-    assert f"{data.header.origin['audit']['difference']:.2e}" in Path("run/report.html").read_text()
+    assert percent(data.header.origin["audit"]["difference"]) in Path("run/report.html").read_text()
 
     loose = lilan.ODEProblem(lambda t, y, p: [y[1], -p["k"] * y[0]], [1, 0], RATE, np.linspace(0, 60, 5), rtol=3e-2)
     with pytest.raises(lilan.InputError, match=r"not accurate.*Lower rtol"):

@@ -49,48 +49,85 @@ def test_the_ablation_takes_symmetries_only_from_a_problem_that_has_them(problem
     assert len({outcome.folder.path for outcome in results.values()}) == 5 + has_symmetry
 
 
-@pytest.mark.parametrize("problem", [CHAIN, [*WAVE, "symmetry.patch=4"]])
-def test_methods_runs_all_six_at_one_size(problem, cli, quick):
-    rates = [f"study.series.{name}.rates=[1e-2]" for name in load_study("methods", []).series]
-    cli("study", "methods", *problem, *quick, "hparams.steps=8", *rates, "run_dir=out")
+SIX = ["lilan", "node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct"]
+
+
+def one_pilot_each(name):
+    series = load_study(name, []).series
+    return [f"study.series.{one}.{key}" for one in series for key in ("rates=[1e-2]", "tune=[]")]
+
+
+@pytest.mark.parametrize(("problem", "large"), [(CHAIN, 0), ([*WAVE, "symmetry.patch=4"], 2)])
+def test_methods_runs_all_six_at_one_size_and_two_larger_on_many_states(problem, large, cli, quick):
+    brief = [*one_pilot_each("methods"), "study.close_seeds=[]", "hparams.steps=8"]
+    cli("study", "methods", *problem, *quick, *brief, "run_dir=out")
     rows = table("out/methods.csv")
-    assert [row["status"] for row in rows] == ["done"] * 6
-    assert [row["job"].split("-")[1] for row in rows] == ["full", *(row["series"] for row in rows[1:])]
-    assert all(int(row["parameters"]) == pytest.approx(int(rows[0]["parameters"]), rel=0.15) for row in rows)
+    assert [row["status"] for row in rows] == ["done"] * (6 + large)
+    assert [row["job"].split("-")[1] for row in rows[:6]] == ["full", *SIX[1:]]
+    counts = [int(row["parameters"]) for row in rows]
+    assert counts[:6] == pytest.approx([counts[0]] * 6, rel=0.15)
+    assert all(count > 2 * counts[0] for count in counts[6:])
+
+
+def test_cost_times_each_size_and_the_solver_on_a_users_problem(cli, quick):
+    brief = [*one_pilot_each("cost"), "study.sizes=[4]", "hparams.steps=8"]
+    cli("study", "cost", *CHAIN, *quick, *brief, "run_dir=out")
+    rows = table("out/cost.csv")
+    networks, solvers = rows[:12], rows[12:]
+    assert [row["series"] for row in networks[::2]] == [row["series"] for row in networks[1::2]] == SIX
+    for small, large in zip(networks[::2], networks[1::2], strict=True):
+        assert int(large["parameters"]) == pytest.approx(4 * int(small["parameters"]), rel=0.2)
+    assert all(float(row["microseconds a trajectory"]) > 0 for row in rows)
+    assert all(row["series"].startswith("lilan.Solver") for row in solvers)
+    assert float(solvers[-1]["R2"]) < min(float(row["R2"]) for row in networks)
+    assert Path("out/cost.png").read_bytes().startswith(b"\x89PNG")
+
+
+TEST_ERRORS = {"none": 1, "direct": 1.2, "node": 10, "deeponet": 100, "sulzer_buck_1": 1e3, "sulzer_buck_2": 1e4}
 
 
 class ScriptedLauncher:
-    """The neural ODE's steps take 20 times as long as the others', and each method has a best rate of its own."""
+    """The neural ODE's steps take 20 times as long as the others', and it has a best rate of its own.
+
+    Every method is best with depth 4 and momentum 0.99. The test error falls where the validation error rises, so that
+    a choice by test error shows. Only LiLaN and `direct` are close.
+    """
 
     def __init__(self, unstable=None):
         self.unstable = unstable  # the rate and steps of a job that diverges
 
     def run(self, jobs, composed):
-        return [self.outcome(name, overrides) for name, overrides in jobs.items()]
+        return [self.outcome(name, overrides, composed[name]) for name, overrides in jobs.items()]
 
-    def outcome(self, name, overrides):
-        given = dict(line.split("=", 1) for line in overrides)
-        pace, best = (20, 3e-3) if given.get("baseline") == "node" else (1, 3e-2)
-        rate, steps = float(given["hparams.learning_rate"]), int(given["hparams.steps"])
-        if (rate, steps) == self.unstable:
+    def outcome(self, name, overrides, settings):
+        method, hparams = settings.baseline.name, settings.hparams
+        pace, best_rate = (20, 3e-3) if method == "node" else (1, 3e-2)
+        steps = hparams.steps or hparams.epochs
+        if (hparams.learning_rate, steps) == self.unstable:
             return Outcome(overrides, RunFolder(Path(name)), {}, "diverged")
-        errors = {"val/relative_error": abs(rate - best), "test/relative_error": -abs(rate - best)}
+        depth = hparams.depth if method == "none" else settings.baseline.depth
+        error = abs(hparams.learning_rate - best_rate) + abs(hparams.momentum - 0.99) + abs(depth - 4) / 100
+        errors = {"val/relative_error": error, "test/relative_error": TEST_ERRORS[method] * (1 - error)}
         return Outcome(overrides, RunFolder(Path(name)), errors | {"steps": steps, "train_seconds": pace * steps}, "")
 
 
 @pytest.mark.parametrize("budget", ["hparams.steps=1000", "hparams.epochs=1000"])
-def test_methods_gives_each_the_same_time_and_its_best_rate_on_validation_data(budget, quick):
+def test_methods_gives_each_the_same_time_and_its_best_settings_on_validation_data(budget, quick):
     results = run_study(load_study("methods", []), ["custom"], [*CHAIN, *quick, budget], ScriptedLauncher())
-    assert len(results) == 6
+    assert [cell.series for cell in results if cell.seed is None] == SIX
+    repeated = [(cell.series, cell.seed) for cell in results if cell.seed]
+    assert repeated == [("lilan", 1), ("lilan", 2), ("direct", 1), ("direct", 2)]
     for cell, outcome in results.items():
         assert outcome.metrics["train_seconds"] == 1000
         assert f"hparams.learning_rate={0.003 if cell.series == 'node' else 0.03}" in outcome.overrides
+        assert outcome.validation_error == 0
 
 
 def test_a_job_that_diverges_at_its_pilots_best_rate_takes_the_next_best(quick):
     given = [*CHAIN, *quick, "hparams.steps=1000"]
-    results = run_study(load_study("methods", []), ["custom"], given, ScriptedLauncher(unstable=(3e-2, 1000)))
-    assert len(results) == 6
+    study = load_study("methods", [f"study.series.{name}.tune=[]" for name in SIX])
+    results = run_study(study, ["custom"], given, ScriptedLauncher(unstable=(3e-2, 1000)))
+    assert [cell.series for cell in results if cell.seed is None] == SIX
     for cell, outcome in results.items():
         assert not outcome.failure
         assert f"hparams.learning_rate={0.003 if cell.series == 'node' else 0.01}" in outcome.overrides
@@ -102,6 +139,7 @@ def test_a_job_that_diverges_at_its_pilots_best_rate_takes_the_next_best(quick):
         (["method"], "no study 'method'"),
         (["seeds", "study.values=[a]"], "study.values"),
         (["seeds", "study.figure=pie"], "study.figure"),
+        (["seeds", "test=false"], "compares test errors"),
         (["seeds", "problem=cr,typo"], "no problem 'typo'"),
     ],
 )

@@ -63,15 +63,19 @@ class TrajectoryTask(Task):
 
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
         block = next(iter(self.data.blocks("train")))
-        return block.states[:, 0, 1:], block.states[np.arange(len(block)), block.present.sum(axis=1) - 1, 1:]
+        fractions = block.states[:, :, 1:]  # without the temperature
+        last = block.present.sum(axis=1) - 1
+        return fractions[:, 0], fractions[np.arange(len(block)), last]
 
     @torch.no_grad()
     def picture(self, step: int) -> Figure:
+        """The first validation trajectory, as the present weights predict it."""
         model, data = self.training.model, self.training.data.val
-        inputs, times, unit = data.inputs[0], data.times[0], model.states.unit
-        batch = (torch.tensor(values[None], device=unit.device) for values in (inputs, times))
+        inputs, times = data.inputs[0], data.times[0]
+        device = model.states.unit.device
+        batch = (torch.tensor(values[None], device=device) for values in (inputs, times))
         predicted = model(*batch)[0].cpu().numpy()
-        truth = model.states.physical(torch.tensor(data.parts.states[0], device=unit.device)).cpu().numpy()
+        truth = model.states.physical(torch.tensor(data.parts.states[0], device=device)).cpu().numpy()
         case = Case(inputs, times, truth, predicted, float(np.nanmean(relative_errors(predicted, truth))))
         return case_figure(case, f"Step {step}", self.metadata)
 
@@ -83,10 +87,14 @@ class TrajectoryTask(Task):
         count = max(1, round(ADDED_SHARE * len(self.training.data.selection.rows["train"])))
         sampling = replace(self.maker.sampling.unseen(count, step).of(CANDIDATES * count), method="sobol")
         inputs = self.maker.problem.sample(sampling, "train")
-        times = torch.tensor(self.metadata.times[:: 1 + len(self.metadata.times) // 32], dtype=torch.float64)
-        blocks = torch.tensor(inputs).split(256)
-        bounds = [network(trajectory_clues(model, bound, x, times, model(x, times))).mean(dim=1) for x in blocks]
-        odds = (torch.cat(bounds).numpy() / float(max(map(torch.max, bounds)))) ** GREED + 1e-12
+        stride = 1 + len(self.metadata.times) // 32
+        times = torch.tensor(self.metadata.times[::stride], dtype=torch.float64)
+        means = []
+        for block in torch.tensor(inputs).split(256):
+            clues = trajectory_clues(model, bound, block, times, model(block, times))
+            means.append(network(clues).mean(dim=1))
+        bounds = torch.cat(means).numpy()
+        odds = (bounds / float(bounds.max())) ** GREED + 1e-12
         chosen = rng.choice(len(inputs), count, replace=False, p=odds / odds.sum())
         return self.maker.solve(inputs[chosen], available_cores())
 
@@ -100,13 +108,15 @@ class TrajectoryTask(Task):
 
     def _overfit(self, model: Model, bound: Bound) -> dict[str, float]:
         """How much larger the errors are on new inputs than on the training ones, at the problem's own times."""
-        selection, typical = self.training.data.selection, []
+        selection = self.training.data.selection
         seen, val = selection.sample, next(iter(selection.blocks("val")))
         shared = seen.times[np.isin(seen.times, self.data.header.times[1:])]
-        for block in (val, seen):
+
+        def geometric_mean_error(block: Trajectories) -> float:
             errors = observe(model, bound, [block]).errors.numpy()[np.isin(block.times, shared)]
-            typical.append(np.exp(np.log(errors.clip(1e-9)).mean()) if len(errors) else 1.0)
-        return {"val/overfit": float(typical[0] / typical[1])}
+            return np.exp(np.log(errors.clip(1e-9)).mean()) if len(errors) else 1.0
+
+        return {"val/overfit": float(geometric_mean_error(val) / geometric_mean_error(seen))}
 
     def _unseen(self) -> list[Trajectories]:
         """Trajectories that neither the weights nor their selection saw, if there are any."""

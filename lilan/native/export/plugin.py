@@ -56,8 +56,14 @@ def _probes(gas: Gas) -> dict[str, object]:
     return {
         "temperatures": PROBE_TEMPERATURES,
         "pressures": [P0 * temperature / T0 for temperature in PROBE_TEMPERATURES],
-        "species": np.column_stack([gas.weights, marks, C0 * shares / shares.sum(), *potentials]).tolist(),
-        "reactions": np.column_stack(
-            [keys, *forward_rates, [reaction.reversible for reaction in gas.reactions]]
-        ).tolist(),
+        "species": [
+            {"weight": weight, "mark": mark, "concentration": concentration, "gibbs": gibbs}
+            for weight, mark, concentration, gibbs in zip(
+                gas.weights, marks, C0 * shares / shares.sum(), np.transpose(potentials), strict=True
+            )
+        ],
+        "reactions": [
+            {"key": float(key), "rates": rates, "is_reversible": reaction.reversible}
+            for key, rates, reaction in zip(keys, np.transpose(forward_rates), gas.reactions, strict=True)
+        ],
     }
