@@ -25,7 +25,8 @@ def run(options: Namespace) -> None:
     board = program.TensorBoard()
     board.configure(logdir=str(options.folder.resolve()), host="127.0.0.1", port=options.port, load_fast="false")
     try:
-        print(f"Dashboard at {board.launch()} (Ctrl-C stops it)", flush=True)
+        # A run validates only a few dozen times, so TensorBoard's smoothing would lag far behind its curves.
+        print(f"Dashboard at {board.launch()}?smoothing=0 (Ctrl-C stops it)", flush=True)
     except program.TensorBoardServerException as error:
         raise InputError(f"{first_line(error)}. Choose another with --port.") from None
     with suppress(KeyboardInterrupt):

@@ -69,7 +69,9 @@ class Scores:
             if np.nan_to_num(errors).max() > limit:
                 worst = int(np.nanargmax(errors))
                 hidden.append(f"{names[worst]} is {errors[worst]:.0%} off in its {what}")
-        return f"R2 is small only because large states hide others: {'; '.join(hidden)}." if hidden else None
+        return (
+            f"The mean error is small only because large states hide others: {'; '.join(hidden)}." if hidden else None
+        )
 
     def page(self) -> Page:
         metadata, evaluation = self.metadata, self.evaluation
