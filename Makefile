@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-# Tests that train and compile next to nothing.
-QUICK := tests/codegen tests/scaling tests/problems tests/saved tests/nets/test_node.py tests/training/test_fused.py
+# The quickest tests along the way from an equation to a prediction.
+QUICK := tests/codegen tests/scaling tests/problems/test_pdes.py tests/problems/test_lithium.py tests/nets/test_node.py \
+	tests/training/test_fused.py tests/surrogate/test_surrogate.py
 
 .PHONY: setup train test test-quick test-slow lint
 
