@@ -1,7 +1,7 @@
 title: Fewer training trajectories
 method: >-
   The first trajectories of the training split are used, with the same steps. On the built-in ODEs of three inputs,
-  the first eight are the corners of the box. The last value is the whole split.
+  the first eight are the corners of their ranges. The last value is the whole split.
 finding: The ODEs stay usable with about a hundred trajectories; the PDEs lose a factor of 7 to 13 with 100.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 x: trajectories

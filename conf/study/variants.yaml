@@ -1,5 +1,5 @@
 title: The four variants
-method: Each variant gets the width that matches the default network's parameter count, and the same steps.
+method: Each variant gets the width that matches the default network's parameter count, and its own default steps.
 finding: On `cr`, `independent` is best and `common_decoder` worst.
 problems: [cr]
 figure: over_time
