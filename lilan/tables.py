@@ -31,7 +31,9 @@ def write_csv(path: Path, rows: Rows) -> None:
 def markdown(rows: Rows) -> str:
     """Padded, so that it reads as a table in a terminal too."""
     columns = _columns(rows)
-    table = [[_text(column) for column in columns], *([_text(row.get(column)) for column in columns] for row in rows)]
+    table = [[_text(column) for column in columns]]
+    for row in rows:
+        table.append([_text(row.get(column)) for column in columns])
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)

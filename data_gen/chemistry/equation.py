@@ -27,7 +27,9 @@ class GasEquation(Equation):
 
     def __init__(self, gas: Gas, constant_volume: bool = False, uncertain: Sequence[int] = ()) -> None:
         self.gas, self.constant_volume = gas, constant_volume
-        self.reacting = sorted({species for reaction in gas.reactions for species in reaction.changes}) or [0]
+        self.reacting = sorted({species for reaction in gas.reactions for species in reaction.changes})
+        if not self.reacting:  # the solver needs at least one unknown
+            self.reacting = [0]
         super().__init__(
             Graph(),
             n_states=2 + len(gas.species),

@@ -106,8 +106,9 @@ class Mixture:
     def sums(self) -> list[Value]:
         """All that `enthalpy` takes from the amounts."""
         pieces = [piece for starts in self.groups for piece in self._summed(starts, continuous=False)]
+        weights = [weight for piece in pieces for weight in piece]
         # The graph moves a minus sign outwards, so what is used of a negated sum is the sum itself.
-        unsigned = [-value if value.node.operation == "negate" else value for piece in pieces for value in piece]
+        unsigned = [-weight if weight.node.operation == "negate" else weight for weight in weights]
         return list({value.number: value for value in unsigned if value.constant is None}.values())
 
     def _summed(self, starts: tuple[float, ...], continuous: bool) -> list[list[Value]]:

@@ -19,7 +19,9 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
 def holds_arrays(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES or (path.is_file() and (h5py.is_hdf5(path) or is_netcdf(path)))
+    if path.suffix.lower() in SUFFIXES:
+        return True
+    return path.is_file() and (h5py.is_hdf5(path) or is_netcdf(path))
 
 
 def list_arrays(path: Path) -> dict[str, Stored]:

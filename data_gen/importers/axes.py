@@ -68,9 +68,12 @@ def _time_axis(stored: Stored, n_times: int | None, options: Options, trajectory
 
 
 def _guessed(stored: Stored, time: int, inputs: Stored | None, beside: dict[str, Stored], options: Options) -> Axes:
-    others, names = [axis for axis in range(len(stored.shape)) if axis != time], stored.dimensions
+    others = [axis for axis in range(len(stored.shape)) if axis != time]
+    names = stored.dimensions
     if names:
-        by_inputs = [axis for axis in others if inputs and names[axis] in (inputs.dimensions or ())[:1]]
+        by_inputs = []
+        if inputs and inputs.dimensions:  # the inputs' first dimension counts trajectories
+            by_inputs = [axis for axis in others if names[axis] == inputs.dimensions[0]]
         by_name = [axis for axis in others if _RUNS.fullmatch(names[axis])]
         by_the_rest = [axis for axis in others if not _COLUMNS.fullmatch(names[axis])]
         for found in (by_name, by_inputs, by_the_rest):

@@ -51,8 +51,10 @@ def pivoted(collection: Collection, column: int, options: Options) -> tuple[Coll
         raise collection.complaint(int(order[place]), fault, "Give every quantity the same times.")
     kept, rows = [roles.time, *roles.inputs], order[firsts]
     spread = collection.values[order][:, roles.states].reshape(len(firsts), -1)
-    several = len(roles.states) > 1
-    names = [f"{roles.names[c]}_{quantity}" if several else quantity for quantity in quantities for c in roles.states]
+    if len(roles.states) > 1:
+        names = [f"{roles.names[state]}_{quantity}" for quantity in quantities for state in roles.states]
+    else:
+        names = list(quantities)
     result = replace(
         collection,
         values=np.hstack([collection.values[rows][:, kept], spread]),

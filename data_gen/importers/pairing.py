@@ -48,10 +48,11 @@ def read_inputs(spec: str, options: Options) -> GivenInputs:
     if column is None and whole.labels and len(set(whole.texts[whole.labels[0]])) == len(whole.values):
         column = whole.labels[0]
     index = row_numbers(whole, table.names)
-    row_numbered = set(index)
     # A column of numbers that --match names, such as k, pairs the rows and is an input too.
     is_input = column is not None and column not in whole.faults and named_like([names[column]], LABEL_NAMES) is None
-    without = row_numbered if column is None or (options.match and is_input) else row_numbered | {column}
+    without = set(index)
+    if column is not None and not (options.match and is_input):
+        without.add(column)
     given = GivenInputs(spec, numbers_of(whole, sorted(without)))
     if table.names:
         given = replace(given, names=[name for place, name in enumerate(whole.names or []) if place not in without])
@@ -122,7 +123,9 @@ def _text_views(names: Sequence[str]) -> list[list[Any]]:
     paths = [PurePath(name.replace("\\", "/") or ".") for name in names]
     readers: list[Callable[[PurePath], str]] = [str, lambda path: path.name, lambda path: path.stem]
     views = [list(names), *([read(path) for path in paths] for read in readers)]
-    views += [[path.parts[-depth] for path in paths] for depth in range(2, 1 + min(len(path.parts) for path in paths))]
+    fewest_parts = min(len(path.parts) for path in paths)
+    for depth in range(2, fewest_parts + 1):
+        views.append([path.parts[-depth] for path in paths])
     views += [[text.casefold() for text in view] for view in views]
     return [view for view in views if len(set(view)) == len(view)]
 

@@ -209,8 +209,9 @@ class Table:
         return best
 
     def _decimal(self, rows: list[tuple[int, list[str]]]) -> str:
-        commas = [(at, cell) for at, row in rows for cell in row if "," in cell and number(cell, ",") is not None]
-        if not commas or any("." in cell and number(cell, ".") is not None for _, row in rows for cell in row):
+        cells = [(line, cell) for line, row in rows for cell in row]
+        commas = [(line, cell) for line, cell in cells if "," in cell and number(cell, ",") is not None]
+        if not commas or any("." in cell and number(cell, ".") is not None for _, cell in cells):
             return "."
         if self.separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas):
             raise InputError(
@@ -276,8 +277,10 @@ def _is_data(row: list[str], last: list[str]) -> bool:
 
 def _has_gaps(row: list[str], last: list[str]) -> bool:
     """A row of data in which numbers are missing."""
-    pairs = zip(row, last, strict=False)
-    return len(row) <= len(last) and all(is_number(a) or _MISSING.fullmatch(a) for a, b in pairs if is_number(b))
+    if len(row) > len(last):
+        return False
+    above_numbers = [cell for cell, below in zip(row, last, strict=False) if is_number(below)]
+    return all(is_number(cell) or _MISSING.fullmatch(cell) for cell in above_numbers)
 
 
 def _first_table(body: list[tuple[int, str]]) -> list[tuple[int, str]]:

@@ -138,7 +138,8 @@ def _finished(table: Table, parts: list[Collection], labels: Sequence[int]) -> C
 
 def _are_words(cells: set[str]) -> bool:
     """As in a column of remarks. Misspelt numbers and NaN are faults instead."""
-    return any(cells) and all(not cell or (cell[0].isalpha() and number(cell, ".") is None) for cell in cells)
+    filled = cells - {""}
+    return bool(filled) and all(cell[0].isalpha() and number(cell, ".") is None for cell in filled)
 
 
 def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Collection | None:

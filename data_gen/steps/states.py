@@ -67,7 +67,10 @@ def _from_table(path: Path, names: list[str], gas: ChemistrySteps | None) -> np.
     # Cantera's own tables call the fractions Y_H2 or X_H2, and have the density D where we have p.
     has_moles = gas is not None and _has_mole_fractions(table.names, names[2])
     prefix = "x_" if has_moles else "y_"
-    header = [name[2:] if name not in names and name.casefold().startswith(prefix) else name for name in table.names]
+    header = []
+    for name in table.names:
+        is_prefixed = name not in names and name.casefold().startswith(prefix)
+        header.append(name[len(prefix) :] if is_prefixed else name)
     densities = [name for name in header if folded(name) in ("d", "density", "rho") and name not in names]
     has_density = gas is not None and len(densities) == 1 and not {"p", "P"} & set(header)
     if has_density:

@@ -73,7 +73,9 @@ def check_seed(seed: Any) -> None:
 
 def matching(given: Any, names: list[str]) -> str | None:
     """The name that is meant: exactly, or else regardless of letter case and spaces."""
-    alike = [name for name in names if name == given] or [name for name in names if folded(name) == folded(str(given))]
+    alike = [name for name in names if name == given]
+    if not alike:
+        alike = [name for name in names if folded(name) == folded(str(given))]
     return alike[0] if len(alike) == 1 else None
 
 

@@ -55,7 +55,11 @@ class Hparams(Record):
         return self
 
     def total_steps(self, trajectories: int) -> int:
-        return self.steps or (self.epochs or 1) * max(1, trajectories // self.batch_size)
+        if self.steps is not None:
+            return self.steps
+        assert self.epochs is not None
+        steps_per_epoch = max(1, trajectories // self.batch_size)
+        return self.epochs * steps_per_epoch
 
 
 class Baseline(Record):
