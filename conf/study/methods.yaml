@@ -4,7 +4,7 @@ method: >-
   tuned alike, on validation data: short runs choose its learning rate, depth, latent size and momentum, one after
   another. It then runs in full with that rate and momentum and with the default ones, and keeps the better. Two methods
   within a factor of two of each other get three seeds. With 16 or more states, that parameter count starves the neural
-  ODE and DeepONet. So they also run `large`, for the same time, with only the rate tuned.
+  ODE and DeepONet. So they also run `large`, a fixed size, for the same time and with rate and momentum tuned alike.
 finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
@@ -19,7 +19,7 @@ series:
   sulzer_buck_2: {<<: *tuned, overrides: [baseline=sulzer_buck_2]}
   direct: {<<: *tuned, overrides: [baseline=direct]}
   node_large:
-    <<: &large {rates: [3e-3, 1e-2, 3e-2], pilot: 0.12, least_states: 16}
+    <<: &large {rates: [3e-3, 1e-2, 3e-2], tune: [momentum], pilot: 0.12, least_states: 16}
     # Implicit Euler's Jacobians would leave a network of this size only a few dozen steps.
     overrides: [baseline=node, baseline.width=256, baseline.depth=2, baseline.solver=euler, baseline.solver_steps=16]
   deeponet_large:
