@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from lilan.analysis.sensitivity import sensitivity
     from lilan.jobs.fit import fit, fit_stepper, refit
     from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
+    from lilan.surrogate.calls import OutOfRangeWarning
     from lilan.surrogate.load import load
-    from lilan.surrogate.ranges import OutOfRangeWarning
     from lilan.surrogate.solver import Solver
     from lilan.surrogate.stepper import Stepper
     from lilan.surrogate.surrogate import Surrogate
@@ -45,7 +45,7 @@ _HOMES = {
     "InputError": "data_gen.base.errors",
     "Mechanism": "data_gen.problems.mechanism",
     "ODEProblem": "data_gen.problems.ode",
-    "OutOfRangeWarning": "lilan.surrogate.ranges",
+    "OutOfRangeWarning": "lilan.surrogate.calls",
     "PDEProblem": "data_gen.problems.pde",
     "Solver": "lilan.surrogate.solver",
     "Stepper": "lilan.surrogate.stepper",

@@ -7,9 +7,14 @@ import platform
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from operator import or_
+from typing import Any
+
+_cancellations: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellations", default=())
 
 
 def available_cores() -> int:
@@ -51,18 +56,48 @@ def exit_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
+class Cancelled(BaseException):
+    """The thread that shared out this work has been interrupted, or has failed."""
+
+
+def check_cancelled() -> None:
+    """Long work calls this now and then, since only the main thread hears Ctrl-C."""
+    if any(event.is_set() for event in _cancellations.get()):
+        raise Cancelled
+
+
+@contextmanager
+def cancelling() -> Iterator[Callable[..., Any]]:
+    """Gives a `call(function, *arguments)` for other threads. Leaving the block cancels what still runs in one."""
+    left = threading.Event()
+    events = (*_cancellations.get(), left)
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Any:
+        token = _cancellations.set(events)
+        try:
+            return function(*arguments)
+        finally:
+            _cancellations.reset(token)
+
+    try:
+        yield call
+    finally:
+        left.set()
+
+
 def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int) -> int:
     """Call `work` on each chunk of so many rows, in threads, and combine the flags that it returns."""
     starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
 
-    def drain(_: int = 0) -> int:
+    def drain() -> int:
         flags = 0
         for start in starts:
+            check_cancelled()
             flags |= work(slice(start, start + rows))
         return flags
 
     if workers == 1:
         return drain()
-    with ThreadPoolExecutor(workers - 1) as pool:  # ctypes releases the GIL
-        others = pool.map(drain, range(workers - 1))
+    with ThreadPoolExecutor(workers - 1) as pool, cancelling() as call:  # ctypes releases the GIL
+        others = pool.map(call, [drain] * (workers - 1))
         return functools.reduce(or_, others, drain())

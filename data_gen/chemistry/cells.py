@@ -59,6 +59,13 @@ class GasCells(Cells):
         rtol = RTOL if rtol is None else rtol
         return Control(rtol, ATOL, change_share=CHANGE_SHARE) if atol is None else Control(rtol, atol)
 
+    def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
+        least = np.min(atol[2:] if atol.size > 2 else atol)
+        if least >= 1:
+            raise InputError(
+                f"atol={least:g} is larger than the states, which are mass fractions. Give one like 1e-12."
+            )
+
     def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
         return self.control(rtol)
 

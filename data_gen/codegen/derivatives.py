@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from data_gen.codegen.graph import Graph, Operand, Value, exp, if_less, log
+from data_gen.codegen.graph import Graph, Operand, Value, choice, exp, if_less, log
+from data_gen.codegen.operations import CHOICES, STAIRS
 
 Gradient = dict[int, Value]  # by the variable's position; those that are zero are absent
 
@@ -23,30 +24,33 @@ def gradients(graph: Graph, outputs: Sequence[Value], variables: Sequence[Value]
 def _chain_rule(result: Value, of_arguments: list[Gradient]) -> Gradient:
     operation, arguments = result.node.operation, result.arguments
     if operation == "min":
-        return _choice(arguments[0], arguments[1], of_arguments[0], of_arguments[1])
+        return _choice("if_less", arguments[0], arguments[1], of_arguments[0], of_arguments[1])
     if operation == "max":
-        return _choice(arguments[0], arguments[1], of_arguments[1], of_arguments[0])
-    if operation == "if_less":
-        return _choice(arguments[0], arguments[1], of_arguments[2], of_arguments[3])
+        return _choice("if_less", arguments[0], arguments[1], of_arguments[1], of_arguments[0])
+    if operation in CHOICES:
+        return _choice(operation, arguments[0], arguments[1], of_arguments[2], of_arguments[3])
     gradient: Gradient = {}
     for slope, of_argument in zip(_SLOPES[operation](result, *arguments), of_arguments, strict=True):
-        for key, inner in of_argument.items():
-            term = _times(slope, inner)
-            gradient[key] = gradient[key] + term if key in gradient else term
+        if slope == 1 and not gradient:  # the head of a long sum, whose every term would else be visited again
+            gradient = dict(of_argument)
+        elif slope != 0:
+            for key, inner in of_argument.items():
+                term = _times(slope, inner)
+                gradient[key] = gradient[key] + term if key in gradient else term
     return gradient
 
 
 def _times(slope: Operand, inner: Value) -> Value:
     """Where a branch makes the inner derivative zero, the product is zero even if the outer one is infinite."""
-    if inner.node.operation == "if_less":
+    if inner.node.operation in CHOICES:
         a, b, then, otherwise = inner.arguments
         if then.constant == 0 or otherwise.constant == 0:
-            return if_less(a, b, then * slope, otherwise * slope)
+            return choice(inner.node.operation, a, b, then * slope, otherwise * slope)
     return inner * slope
 
 
-def _choice(a: Value, b: Value, then: Gradient, otherwise: Gradient) -> Gradient:
-    return {key: if_less(a, b, then.get(key, 0), otherwise.get(key, 0)) for key in then | otherwise}
+def _choice(operation: str, a: Value, b: Value, then: Gradient, otherwise: Gradient) -> Gradient:
+    return {key: choice(operation, a, b, then.get(key, 0), otherwise.get(key, 0)) for key in then | otherwise}
 
 
 def _at_positive(x: Value, slope: Value) -> Value:
@@ -85,5 +89,5 @@ _SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "atanh": lambda result, x: (1 / (1 - x**2),),
     "erf": lambda result, x: (2 / math.sqrt(math.pi) * exp(-(x**2)),),
     "erfc": lambda result, x: (-2 / math.sqrt(math.pi) * exp(-(x**2)),),
-    **dict.fromkeys(("floor", "ceil", "segment", "entry"), lambda result, x: (0,)),
+    **dict.fromkeys((*STAIRS, "entry"), lambda result, x: (0,)),
 }

@@ -16,6 +16,7 @@ STATEMENTS = 250  # in one function; the time to compile one grows faster than i
 INLINED = 250  # a routine of fewer statements is inlined where it is called
 LEAST_GATHERED = 6
 GATHERED = ("exp", "log", "exp1")
+_REDONE = ("multiply", "negate")
 _OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}"}
 
 
@@ -63,20 +64,24 @@ DOUBLE = Precision(
         **_OPERATORS,
         "constant": "({} - (dvec){{0}})",
         "if_less": "choose((lvec)({} < {}), {}, {})",
+        "if_at_most": "choose((lvec)({} <= {}), {}, {})",
         "max": "most({}, {})",
         "min": "least({}, {})",
         "abs": "magnitude({})",
         **{name: f"{name}_of_doubles({{}})" for name in ("sqrt", "exp", "log", "exp1")},
         **{name: f"each_lane({name}, {{}})" for name in LIBM_FUNCTIONS},
-        **{name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2")},
+        **{name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2", "fmod", "hypot")},
     },
 )
+# With no fused multiply-add, so that a tie such as floor(10 * p - 3) falls as it does in Python.
+AS_WRITTEN = Precision(vector="dvec", suffix="", forms={**DOUBLE.forms, "multiply": "rounded({} * {})"})
 
 
 @dataclass(frozen=True)
 class Routine:
     name: str
     outputs: Mapping[str, Value]  # by the member of the struct that each is written to
+    precision: Precision | None = None  # in place of the program's
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,8 @@ class Program:
         struct: str,
         members: Mapping[int, str] | None = None,
     ) -> None:
-        self.graph, self.precision, self.struct = graph, precision, struct
+        self.graph, self.struct = graph, struct
+        self.usual_precision = self.precision = precision  # the second is that of the routine that is being written
         self.places = {number: node.data for number, node in enumerate(graph.nodes) if node.operation == "leaf"}
         self.places |= members or {}
         self.scratch_size = 0
@@ -134,9 +140,10 @@ class Program:
             self._computed.update(loop)
         for target, value in routine.outputs.items():
             statements += [*self._computing(value), _Statement((value.number,), target)]
-        # A later routine multiplies again, which is cheaper than storing each product for it.
-        kept = {*self.places, *(value.number for value in routine.outputs.values())}
-        self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation != "multiply"}
+        # A later routine multiplies again, which is cheaper than storing each product for it. A change of sign is
+        # written where it is used, so it is forgotten with the product that it may stand on.
+        kept = {*self.places, *(value.number for value in routine.outputs.values() if not self._is_free(value.number))}
+        self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation not in _REDONE}
         return [statements[first : first + STATEMENTS] for first in range(0, len(statements), STATEMENTS)] or [[]]
 
     def _loops(self, outputs: list[Value]) -> list[list[int]]:
@@ -177,6 +184,7 @@ class Program:
         return used + [argument for arguments in negated for argument in arguments]
 
     def _routine(self, routine: Routine, functions: list[list[_Statement]], last_use: dict[int, int]) -> str:
+        self.precision = routine.precision or self.usual_precision
         output_of = {value.number: target for target, value in routine.outputs.items()}
         temporary = self._reserve_loops(functions)
         bodies = []
@@ -271,4 +279,6 @@ def c_array(declaration: str, values: Sequence[float | str]) -> str:
 
 def c_tables(graph: Graph) -> list[str]:
     """The definitions that a program's look-ups refer to."""
-    return [c_array(f"double TABLE_{number}", table) for number, table in enumerate(graph.tables)]
+    return [
+        c_array(f"double TABLE_{number}", list(map(DOUBLE.literal, table))) for number, table in enumerate(graph.tables)
+    ]

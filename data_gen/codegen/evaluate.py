@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.codegen.graph import Graph, Node, Value
-from data_gen.codegen.operations import NUMPY_FUNCTIONS
+from data_gen.codegen.operations import NUMPY_FUNCTIONS, SWITCHES
+
+_EXACT = (*SWITCHES, "entry", "negate")
 
 
 class _Step(NamedTuple):
     number: int
     function: Callable[..., Any]
     arguments: tuple[int, ...]
+    rounds: bool
     spent: set[int]  # the arrays that are then no longer needed, so that memory does not grow with the graph
 
 
@@ -31,14 +34,20 @@ class Evaluator:
         self.steps = []
         for number, node in computed.items():
             spent = {argument for argument in node.arguments if last_user[argument] == number}
-            self.steps.append(_Step(number, _function(graph, node), node.arguments, spent))
+            self.steps.append(
+                _Step(number, _function(graph, node), node.arguments, node.operation not in _EXACT, spent)
+            )
 
-    def __call__(self, columns: ArrayLike) -> np.ndarray:
+    def __call__(self, columns: ArrayLike, jitter: float = 0.0, seed: int = 0) -> np.ndarray:
+        """With a `jitter`, each operation errs at random by that share, which shows what rounding can do."""
         columns = np.ascontiguousarray(columns, float)
+        rng = np.random.default_rng(seed) if jitter else None
         values: dict[int, Any] = self.constants | dict(zip(self.leaves, columns, strict=True))
         with np.errstate(all="ignore"):  # the side of a branch that is not taken may be undefined
-            for number, function, arguments, spent in self.steps:
+            for number, function, arguments, rounds, spent in self.steps:
                 values[number] = function(*[values[argument] for argument in arguments])
+                if rng and rounds:
+                    values[number] = values[number] * rng.uniform(1 - jitter, 1 + jitter, columns.shape[1:])
                 for argument in spent:
                     del values[argument]
         results = np.empty((len(self.outputs), *columns.shape[1:]))

@@ -3,11 +3,12 @@
 import hashlib
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from data_gen.codegen.operations import COMMUTATIVE, NUMPY_FUNCTIONS
+from data_gen.codegen.operations import CHOICES, COMMUTATIVE, NUMPY_FUNCTIONS
 
 MAX_WHOLE_POWER = 16  # up to which a power is written as products
 
@@ -21,8 +22,7 @@ class Node(NamedTuple):
 class Graph:
     """Each distinct operation is stored once, so a formula that is built twice is computed once."""
 
-    def __init__(self, value_type: type["Value"] | None = None) -> None:
-        self.value_type = value_type or Value
+    def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.tables: list[tuple[float, ...]] = []
         self._numbers: dict[Node, int] = {}
@@ -41,7 +41,8 @@ class Graph:
             number = math.nan  # the one NaN that equals itself as a key
         return self._store(Node("constant", data=number))
 
-    def apply(self, operation: str, *operands: "Operand") -> "Value":
+    def apply(self, operation: str, *operands: "Operand", as_written: bool = False) -> "Value":
+        """Unless it is wanted `as_written`, an operation may take a quicker form, which rounds differently."""
         values = [self.value(operand) for operand in operands]
         constants = [value.constant for value in values]
         if None not in constants:
@@ -49,7 +50,7 @@ class Graph:
                 return self.value(NUMPY_FUNCTIONS[operation](*constants))
         if operation in COMMUTATIVE:  # a constant comes first, and otherwise the earlier node
             values.sort(key=lambda value: (value.constant is None, value.number))
-        rule = _RULES.get(operation)
+        rule = (_EXACT_RULES if as_written else _RULES).get(operation)
         simpler = None if rule is None else rule(*values)
         if simpler is not None:
             return simpler
@@ -95,7 +96,7 @@ class Graph:
         return found
 
     def at(self, number: int) -> "Value":
-        return self.value_type(self, number)
+        return Value(self, number)
 
     def digest(self) -> str:
         return hashlib.sha256(repr(([tuple(node) for node in self.nodes], self.tables)).encode()).hexdigest()
@@ -104,7 +105,7 @@ class Graph:
         number = self._numbers.setdefault(node, len(self.nodes))
         if number == len(self.nodes):
             self.nodes.append(node)
-        return self.value_type(self, number)
+        return Value(self, number)
 
 
 class Value:
@@ -180,9 +181,19 @@ def smaller(a: Value, b: Operand) -> Value:
     return a.apply("min", b)
 
 
+def choice(operation: str, *operands: Operand) -> Value:
+    """One of the CHOICES. Any one of its operands is a value."""
+    graph = next(operand.graph for operand in operands if isinstance(operand, Value))
+    return graph.apply(operation, *operands)
+
+
 def if_less(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Value:
-    graph = next(operand.graph for operand in (a, b, then, otherwise) if isinstance(operand, Value))
-    return graph.apply("if_less", a, b, then, otherwise)
+    return choice("if_less", a, b, then, otherwise)
+
+
+def if_at_most(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Value:
+    """Where a or b is NaN this gives `otherwise`, as `if_less` does, so neither can stand for the other."""
+    return choice("if_at_most", a, b, then, otherwise)
 
 
 def product(first: Value, factors: Sequence[Value]) -> Value:
@@ -248,20 +259,30 @@ def _pow(base: Value, exponent: Value) -> Value | None:
     return whole * base.apply("sqrt") if power % 1 else whole
 
 
-def _if_less(a: Value, b: Value, then: Value, otherwise: Value) -> Value | None:
+def _choice(operation: str, a: Value, b: Value, then: Value, otherwise: Value) -> Value | None:
     if then.number == otherwise.number:
         return then
     if a.constant is not None and b.constant is not None:
-        return then if a.constant < b.constant else otherwise
+        return then if NUMPY_FUNCTIONS[operation](a.constant, b.constant, True, False) else otherwise
     return None
 
 
-_RULES: dict[str, Callable[..., Value | None]] = {
+_EXACT_RULES: dict[str, Callable[..., Value | None]] = {
     "add": _add,
     "subtract": _subtract,
     "multiply": _multiply,
-    "divide": _divide,
     "negate": _negate,
+    "pow": lambda base, exponent: _pow(base, exponent) if exponent.constant in (0, 0.5, 1, 2) else None,
+    **{operation: partial(_choice, operation) for operation in CHOICES},
+}
+_RULES: dict[str, Callable[..., Value | None]] = {
+    **_EXACT_RULES,
+    "divide": _divide,
     "pow": _pow,
-    "if_less": _if_less,
+    # libm is called for one lane at a time, and exp and log for all at once.
+    "exp2": lambda x: exp(math.log(2) * x),
+    "log2": lambda x: log(x) / math.log(2),
+    "log10": lambda x: log(x) / math.log(10),
+    "hypot": lambda x, y: (x * x + y * y).apply("sqrt"),
+    "fmod": lambda x, y: x - y * (x / y).apply("trunc"),
 }

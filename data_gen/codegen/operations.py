@@ -18,7 +18,8 @@ def _special(name: str) -> Callable[[Any], Any]:
 
 # These have libm's names, and the C calls libm for each lane in turn.
 LIBM_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("expm1", "log1p", "cbrt", "floor", "ceil", "pow", "atan2")},
+    **{name: getattr(np, name) for name in ("expm1", "exp2", "log1p", "log2", "log10", "cbrt")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "rint", "trunc", "pow", "atan2", "fmod", "hypot")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
     **{name: _special(name) for name in ("erf", "erfc")},
@@ -33,6 +34,7 @@ NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "min": np.minimum,
     "if_less": lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
+    "if_at_most": lambda a, b, then, otherwise: np.where(a <= b, then, otherwise),
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,
@@ -40,3 +42,6 @@ NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **LIBM_FUNCTIONS,
 }
 COMMUTATIVE = ("add", "multiply")
+CHOICES = ("if_less", "if_at_most")  # of their last two arguments, by a comparison of the first two
+STAIRS = ("floor", "ceil", "rint", "trunc", "segment")  # constant between their jumps
+SWITCHES = (*CHOICES, *STAIRS, "max", "min", "abs")  # all that has a jump or a kink

@@ -1,255 +1,328 @@
-"""The numbers and arrays that a user's function is called on, so that its NumPy calls and branches are recorded.
+"""The symbols and arrays that a user's function is called on, so that its arithmetic and its branches are recorded.
 
-A comparison is a value too: 1 where it holds and 0 where it does not.
+A symbol does exactly what the number would that it stands for, or else ends the trace.
 """
 
-import math
-from collections.abc import Callable
-from contextvars import ContextVar
-from functools import reduce
-from typing import Any
+import numbers
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 
-from data_gen.codegen.compiler import NativeUnavailable
-from data_gen.codegen.graph import Graph, Value, exp, if_less, log
-from data_gen.codegen.operations import LIBM_FUNCTIONS
+from data_gen.codegen.formulas import TRUTHS, Formula, formulas, interpolated, where
+from data_gen.codegen.graph import Value, if_less
+from data_gen.codegen.paths import refuse, this_path, unwatched
 
-MAX_OPERATIONS = 200_000
-
-
-class Untraceable(NativeUnavailable):
-    """The message is a clause that says why a function cannot be compiled."""
-
-
-class Path:
-    """One way through a function's branches. It takes the `planned` turns first, and then each "yes"."""
-
-    def __init__(self, graph: Graph, planned: list[bool]) -> None:
-        self.graph, self.planned = graph, planned
-        self.turns: dict[int, bool] = {}  # by the node of each condition, in the order met
-
-    def decide(self, condition: Value) -> bool:
-        if len(self.graph.nodes) > MAX_OPERATIONS or len(self.turns) > 200:
-            raise Untraceable("it loops on a value, or has too many branches")
-        if condition.number not in self.turns:
-            count = len(self.turns)
-            self.turns[condition.number] = self.planned[count] if count < len(self.planned) else True
-        return self.turns[condition.number]
-
-
-current_path: ContextVar[Path] = ContextVar("current_path")
-
-
-def traced(number: Any) -> Any:
-    return current_path.get().graph.value(number)
-
-
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
-    condition = traced(condition)
-    if condition.node.operation == "if_less":
-        a, b, if_so, if_not = condition.arguments
-        if if_so.constant is not None and if_not.constant is not None:
-            if_below = then if if_so.constant else otherwise
-            if_not_below = then if if_not.constant else otherwise
-            return if_less(a, b, if_below, if_not_below)
-    return if_less(0, abs(condition), then, otherwise)
-
-
-def _apply(operation: str) -> Callable[..., Any]:
-    return lambda first, *others: traced(first).apply(operation, *others)
-
-
-def _exponential_integral(order: Any, x: Any) -> Any:
-    """E_n, by the recurrence n E_(n+1) = exp(-x) - x E_n."""
-    result = traced(x).apply("exp1")
-    for n in range(1, int(order)):
-        result = (exp(-traced(x)) - x * result) / n
-    return result if int(order) else exp(-traced(x)) / x
-
-
-# By their names in NumPy, SciPy and `math`.
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: _apply(name) for name in (*LIBM_FUNCTIONS, "sqrt", "exp", "log", "exp1")},
-    **{f"arc{name}": _apply(f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
-    **dict.fromkeys(("power", "float_power"), _apply("pow")),
-    **dict.fromkeys(("absolute", "fabs"), _apply("abs")),
-    **dict.fromkeys(("maximum", "fmax"), _apply("max")),
-    **dict.fromkeys(("minimum", "fmin"), _apply("min")),
-    "log10": lambda x: log(traced(x)) / math.log(10),
-    "log2": lambda x: log(traced(x)) / math.log(2),
-    "exp2": lambda x: 2 ** traced(x),
-    "expit": lambda x: 0.5 + 0.5 * (traced(x) / 2).apply("tanh"),
-    "expn": _exponential_integral,
-    "square": lambda x: x * x,
-    "reciprocal": lambda x: 1 / traced(x),
-    "hypot": lambda x, y: traced(x * x + y * y).apply("sqrt"),
-    "floor_divide": lambda x, y: (traced(x) / y).apply("floor"),
-    "remainder": lambda x, y: x - y * (traced(x) / y).apply("floor"),
-    "sign": lambda x: if_less(0, traced(x), 1, if_less(traced(x), 0, -1, 0)),
-    "heaviside": lambda x, at_zero: if_less(0, traced(x), 1, if_less(traced(x), 0, 0, at_zero)),
-    "clip": lambda x, low, high: traced(x).apply("max", low).apply("min", high),
-    "less": lambda a, b: if_less(traced(a), b, 1, 0),
-    "greater": lambda a, b: if_less(traced(b), a, 1, 0),
-    "less_equal": lambda a, b: if_less(traced(b), a, 0, 1),
-    "greater_equal": lambda a, b: if_less(traced(a), b, 0, 1),
-    "equal": lambda a, b: where(traced(a) - b, 0, 1),
-    "not_equal": lambda a, b: where(traced(a) - b, 1, 0),
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: where(a, where(b, 1, 0), 0)),
-    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: where(a, 1, where(b, 1, 0))),
-    **dict.fromkeys(("logical_not", "invert"), lambda a: where(a, 0, 1)),
-}
-_ARITHMETIC = ("add", "subtract", "multiply", "divide", "negative", "positive", "matmul")  # NumPy has these for objects
-
-
-def _objects(given: Any) -> np.ndarray:
-    """A plain array of objects, on which NumPy does not call back."""
-    if isinstance(given, Traced):
-        holder = np.empty((), object)
-        holder[()] = given
-        return holder
-    return np.asarray(given, object)
-
-
-def as_traced(result: Any) -> Any:
-    if not isinstance(result, np.ndarray) or result.dtype != object:
-        return result
-    return result.view(TracedArray) if result.ndim else result[()]
-
-
-def _for_each(function: Callable[..., Any], *arguments: Any) -> Any:
-    return as_traced(np.frompyfunc(function, len(arguments), 1)(*map(_objects, arguments)))
-
-
-def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    xp, fp = np.array(xp, float), np.array(fp, float)
-    widths = np.diff(xp)
-    slopes = np.append(np.diff(fp) / np.where(widths > 0, widths, np.inf), 0)
-
-    def at(point: Any) -> Any:
-        graph = traced(point).graph
-        inside = FUNCTIONS["clip"](point, xp[0], xp[-1])
-        segment = graph.look_up("segment", xp, inside)
-        start, height, slope = (graph.look_up("entry", table, segment) for table in (xp, fp, slopes))
-        value = height + slope * (inside - start)
-        value = value if left is None else if_less(traced(point), xp[0], left, value)
-        return value if right is None else if_less(xp[-1], traced(point), right, value)
-
-    return _for_each(at, x)
-
-
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
-    for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
-        default = _for_each(where, condition, choice, default)
-    return default
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
-    low, high = named.get("min", a_min), named.get("max", a_max)
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-_ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.where: lambda condition, then, otherwise: _for_each(where, condition, then, otherwise),
-    np.interp: _interpolate,
-    np.select: _select,
-    np.clip: _clip,
+# What does not move is worked out once for each cell. It is kept as written, since a tie in it lasts for ever.
+FORMULAS = formulas(as_written=False)
+_FIXED_FORMULAS = formulas(as_written=True)
+_BITWISE = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")} | {"invert": "logical_not"}
+# What NumPy does where all the arguments are truths. Most other functions would give float16 or int8.
+_OF_TRUTHS = {
+    **_BITWISE,
+    **dict.fromkeys(("add", "maximum", "fmax"), "logical_or"),
+    **dict.fromkeys(("multiply", "minimum", "fmin"), "logical_and"),
+    **{name: name for name in (*TRUTHS, "divide")},
 }
 
 
 class _RecordsNumPy:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = ufunc.__name__
-        if name not in FUNCTIONS and name not in _ARITHMETIC:
-            raise Untraceable(f"it calls {name}, which lilan cannot write as C")
-        function = ufunc if name in _ARITHMETIC else np.frompyfunc(FUNCTIONS[name], ufunc.nin, 1)
-        (out,) = options.pop("out", (None,))
-        options.pop("dtype", None)
-        arrays = [_objects(given) for given in inputs]
-        if method == "at":
-            arrays[1] = inputs[1]
-        result = as_traced(getattr(function, method)(*arrays, **options))
-        if out is None:
-            return result
-        out[...] = result
-        return out
+        return _call_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return as_traced(_ARRAY_FUNCTIONS.get(function, function._implementation)(*arguments, **options))
+        from data_gen.codegen.traced_numpy import call_function  # which is built on this module
+
+        return call_function(function, arguments, options)
 
 
-class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, TracedArray):  # as in y[y < 0] = 0
-            key, value = ..., np.where(key, value, self)
-        super().__setitem__(key, value)
+class Traced(_RecordsNumPy):
+    """A number that `moves` if it depends on the time or the states.
 
-    def astype(self, *arguments: Any, **options: Any) -> Any:
-        return self.copy()
+    One that `is_truth` stands for a bool. One that `is_python` stands for Python's own float or bool, and not NumPy's:
+    True + True is 2 in Python, but True in NumPy.
+    """
 
+    __slots__ = ("is_python", "is_truth", "moves", "value")
+    shape, ndim, size, imag = (), 0, 1, 0.0
 
-class Traced(_RecordsNumPy, Value):  # type: ignore[misc]
-    shape, ndim, size = (), 0, 1
+    def __init__(self, value: Value, moves: bool, is_truth: bool = False, is_python: bool = False) -> None:
+        self.value, self.moves, self.is_truth, self.is_python = value, moves, is_truth, is_python
 
     def __bool__(self) -> bool:
-        return current_path.get().decide(self) if self.constant is None else bool(self.constant)
+        return this_path().decide(self.value) if self.value.constant is None else bool(self.value.constant)
 
     def __float__(self) -> float:
-        if self.constant is None:
-            raise Untraceable("it hands a state, an input or the time to code that takes only floats")
-        return self.constant
+        if self.value.constant is None:
+            refuse("it hands a state, an input or the time to code that takes only floats")
+        return self.value.constant
 
     def __int__(self) -> int:
-        return int(float(self))
+        if self.value.constant is None:
+            _refuse_whole_number()
+        return int(self.value.constant)
 
-    def __invert__(self) -> Any:
-        return FUNCTIONS["invert"](self)
+    def __index__(self) -> NoReturn:
+        refuse("it indexes or counts with a state, an input or the time")
 
-    def __pos__(self) -> "Traced":
+    def __hash__(self) -> NoReturn:
+        refuse("it looks up a state, an input or the time in a dict, a set or a cache")
+
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        refuse("it calls Python's round, where np.rint would compile")
+
+    def __format__(self, form: str) -> str:
+        return "(a symbol)"
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
         return self
 
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, np.exp calls each one's method `exp`."""
-        if name not in FUNCTIONS:
+        if name not in FORMULAS:
             raise AttributeError(name)
-        return lambda *others: FUNCTIONS[name](self, *others)
+        return partial(calculate, name, self)
+
+    @property
+    def real(self) -> "Traced":
+        return self
+
+    def item(self) -> "Traced":
+        return Traced(self.value, self.moves, self.is_truth, is_python=True)
 
 
-def _operator(function: Callable[..., Any]) -> Callable[..., Any]:
+numbers.Real.register(Traced)
+_NUMBERS = (Traced, float, int, np.bool_, numbers.Number)  # the usual ones first, which are quick to test for
+
+
+def _refuse_whole_number() -> NoReturn:
+    refuse("it casts a state, an input or the time to a whole number, where np.floor would compile")
+
+
+def value_of(number: Any) -> Value:
+    graph = this_path().graph
+    if type(number) is Traced:
+        if number.value.graph is not graph:
+            refuse("it keeps one of lilan's symbols from an earlier call")
+        return number.value
+    if not isinstance(number, (float, np.bool_, numbers.Real)):
+        refuse(f"it calculates with a {type(number).__name__}, which is no real number")
+    return graph.value(float(number))
+
+
+def is_truth(number: Any) -> bool:
+    return number.is_truth if type(number) is Traced else isinstance(number, (bool, np.bool_))
+
+
+def _is_python(number: Any) -> bool:
+    return number.is_python if type(number) is Traced else not isinstance(number, np.generic)
+
+
+def _any_moves(operands: Sequence[Any]) -> bool:
+    return any(type(operand) is Traced and operand.moves for operand in operands)
+
+
+def recorded(formula: Formula, *operands: Any, is_truth: bool = False, is_python: bool = False) -> Traced:
+    this_path().count_operation()
+    return Traced(formula(*map(value_of, operands)), _any_moves(operands), is_truth, is_python)
+
+
+def calculate(name: str, *operands: Any, is_python: bool = False) -> Traced:
+    """The ufunc of this name, on single numbers."""
+    if all(map(is_truth, operands)):
+        if is_python and name == "invert":
+            return calculate("subtract", -1, *operands, is_python=True)
+        if not is_python or name in _BITWISE:
+            if name not in _OF_TRUTHS:
+                refuse(f"it calls {name} on comparisons alone")
+            name = _OF_TRUTHS[name]
+    if name not in FORMULAS:
+        refuse(f"it calls {name}, which lilan cannot write as C")
+    formula = (FORMULAS if _any_moves(operands) else _FIXED_FORMULAS)[name]
+    return recorded(formula, *operands, is_truth=name in TRUTHS, is_python=is_python)
+
+
+def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
     """With an array on the other side, NumPy takes over and calls back for each entry."""
+    ufunc = getattr(np, name)
 
-    def method(self: Traced, other: Any) -> Any:
-        if len(self.graph.nodes) > MAX_OPERATIONS:
-            raise Untraceable(f"it takes more than {MAX_OPERATIONS:,} operations")
-        return NotImplemented if isinstance(other, np.ndarray | None) else function(self, other)
+    @unwatched
+    def method(self: Traced, *others: Any) -> Any:
+        operands = (*others, self) if is_reflected else (self, *others)
+        if others and not isinstance(others[0], _NUMBERS):
+            is_sequence = isinstance(others[0], list | tuple) and not self.is_python and name != "multiply"
+            return ufunc(*operands) if is_sequence else NotImplemented
+        return calculate(name, *operands, is_python=all(map(_is_python, operands)))
 
     return method
 
 
-def _swapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda a, b: function(b, a)
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
+_ARITHMETIC |= {
+    "mod": "remainder",
+    "floordiv": "floor_divide",
+    **{name: f"bitwise_{name}" for name in ("and", "or", "xor")},
+}
+_ONE_SIDED = {"lt": "less", "gt": "greater", "le": "less_equal", "ge": "greater_equal", "eq": "equal"}
+_ONE_SIDED |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
+for _method, _name in (_ARITHMETIC | _ONE_SIDED).items():
+    setattr(Traced, f"__{_method}__", _operator(_name))
+for _method, _name in _ARITHMETIC.items():
+    setattr(Traced, f"__r{_method}__", _operator(_name, is_reflected=True))
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow"):
-    for _side in (f"__{_name}__", f"__r{_name}__"):
-        setattr(Traced, _side, _operator(getattr(Value, _side)))
-_COMPARISONS = {"lt": "less", "gt": "greater", "le": "less_equal", "ge": "greater_equal", "eq": "equal"}
-for _name, _function in (_COMPARISONS | {"ne": "not_equal"}).items():
-    setattr(Traced, f"__{_name}__", _operator(FUNCTIONS[_function]))
-_OTHERS = {"mod": "remainder", "floordiv": "floor_divide", "and": "logical_and", "or": "logical_or"}
-for _name, _function in _OTHERS.items():
-    setattr(Traced, f"__{_name}__", _operator(FUNCTIONS[_function]))
-    setattr(Traced, f"__r{_name}__", _operator(_swapped(FUNCTIONS[_function])))
+class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
+    """It holds objects, and stands for an array of float64, or of bool if its entries are truths."""
+
+    def __getitem__(self, key: Any) -> Any:
+        entry = super().__getitem__(_decided(key))
+        return np.float64(entry) if type(entry) is float else entry
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        first = self.flat[0] if self.size else None
+        if first is not None:  # NumPy's own functions fill arrays that are empty, and have no type yet
+            value = for_each(as_truth if is_truth(first) else as_number, value)
+        is_mask = isinstance(key, TracedArray) and key.shape == self.shape and all(map(is_truth, key.flat))
+        if is_mask and np.size(value) == 1:  # as in y[y < 0] = 0, which needs no branch
+            key, value = ..., for_each(chosen, key, np.ravel(objects(value))[0], self)
+        super().__setitem__(_decided(key), value)
+
+    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:  # type: ignore[override]
+        dtype, has_truths = np.dtype(dtype), any(map(is_truth, self.flat))
+        if dtype.kind == "b":
+            return for_each(as_truth, self)
+        if dtype.kind in "iu" and not has_truths:
+            _refuse_whole_number()
+        if dtype not in (float, object, int):
+            refuse(f"it casts a state, an input or the time to {dtype}")
+        return for_each(as_number, self) if copy or has_truths else self
+
+    def tolist(self) -> Any:
+        return objects(for_each(lambda entry: entry.item() if hasattr(entry, "item") else entry, self)).tolist()
+
+    def tobytes(self, *arguments: Any, **options: Any) -> NoReturn:
+        refuse("it reads the bytes of an array of states")
 
 
-def extreme(builtin: Callable[..., Any]) -> Callable[..., Any]:
-    """Python's max or min, which needs no branch."""
+def _decided(key: Any) -> Any:
+    """An index, in which each entry of a mask has become a branch."""
+    if isinstance(key, tuple):
+        return tuple(map(_decided, key))
+    if not isinstance(key, TracedArray):
+        return key
+    if not all(map(is_truth, key.flat)):
+        refuse("it indexes with a state, an input or the time")
+    return np.array([bool(entry) for entry in key.flat], bool).reshape(key.shape)
 
-    def function(*given: Any, **options: Any) -> Any:
-        values = list(given if len(given) > 1 else given[0])
-        if options or not any(isinstance(value, Traced) for value in values):
-            return builtin(values, **options)
-        return reduce(_apply(builtin.__name__), values)
 
-    return function
+def as_number(entry: Any) -> Any:
+    """An entry as an array of float64 holds it."""
+    if type(entry) is Traced:
+        return Traced(entry.value, entry.moves) if entry.is_truth or entry.is_python else entry
+    return np.float64(value_of(entry).constant)
+
+
+def as_truth(entry: Any) -> Any:
+    """An entry as an array of bool holds it."""
+    if type(entry) is not Traced:
+        return np.bool_(entry)
+    truth = entry.value if entry.is_truth else where(entry.value, 1, 0)
+    return Traced(truth, entry.moves, is_truth=True)
+
+
+def chosen(condition: Any, then: Any, otherwise: Any) -> Any:
+    """np.where, on single numbers."""
+    return recorded(where, condition, then, otherwise, is_truth=is_truth(then) and is_truth(otherwise))
+
+
+def python_extreme(name: str, first: Any, other: Any) -> Traced:
+    """Python's max or min, which keeps the first unless the other is beyond it."""
+
+    def formula(a: Value, b: Value) -> Value:
+        return if_less(a, b, b, a) if name == "max" else if_less(b, a, b, a)
+
+    return recorded(formula, first, other, is_python=_is_python(first) and _is_python(other))
+
+
+def interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    """np.interp"""
+    xp, fp = objects(xp), objects(fp)
+    if period is not None or xp.ndim != 1 or xp.shape != fp.shape or len(xp) < 2:
+        refuse("it gives np.interp a period, or no table of two or more rows")
+    table = [*xp, *fp, fp[0] if left is None else left, fp[-1] if right is None else right]
+    *entries, below, above = map(value_of, table)
+    knots, heights, table_moves = entries[: len(xp)], entries[len(xp) :], _any_moves(table)
+
+    def at(point: Any) -> Traced:
+        this_path().count_operation()
+        return Traced(interpolated(value_of(point), knots, heights, below, above), table_moves or _any_moves([point]))
+
+    return for_each(at, x)
+
+
+def objects(given: Any) -> np.ndarray:
+    """A plain array of objects, on which NumPy does not call back."""
+    if type(given) is Traced:
+        holder = np.empty((), object)
+        holder[()] = given
+        return holder
+    if isinstance(given, np.ndarray) and type(given).__module__.startswith("numpy") and type(given) is not np.ndarray:
+        refuse(f"it calculates with a {type(given).__name__}, whose operators are not an array's")
+    return np.asarray(given, object)
+
+
+def as_traced(result: Any) -> Any:
+    """What NumPy has made of objects, as a user's function may have it. An array's entries are of one type."""
+    if isinstance(result, list | tuple):
+        return type(result)(map(as_traced, result))
+    if not isinstance(result, np.ndarray) or result.dtype != object:
+        return result
+    if result.ndim == 0:
+        return np.asarray(result)[()]
+    if 0 < sum(map(is_truth, result.flat)) < result.size:
+        result = np.frompyfunc(as_number, 1, 1)(objects(result))
+    return result.view(TracedArray)
+
+
+def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
+    return as_traced(np.frompyfunc(function, len(arguments), 1)(*map(objects, arguments)))
+
+
+@unwatched
+def _call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    name = ufunc.__name__
+    if ufunc.nout > 1 or (ufunc.signature and name != "matmul"):
+        refuse(f"it calls {name}, which lilan cannot write as C")
+    (out,), mask, dtype = options.pop("out", (None,)), options.pop("where", True), options.pop("dtype", None)
+    for hint in ("casting", "order", "subok"):
+        options.pop(hint, None)
+    arrays = [_decided(given) if (method, place) == ("at", 1) else objects(given) for place, given in enumerate(inputs)]
+    if method == "reduceat":
+        arrays[1] = inputs[1]
+    is_total = method in ("reduce", "accumulate", "reduceat")
+    if is_total or dtype is not None:
+        arrays[0] = _cast(arrays[0], name, dtype)
+
+    def on_entries(*entries: Any) -> Any:
+        return calculate(name, *entries) if any(type(entry) is Traced for entry in entries) else ufunc(*entries)
+
+    function = ufunc if name == "matmul" else np.frompyfunc(on_entries, ufunc.nin, 1, identity=ufunc.identity)
+    result = as_traced(getattr(function, method)(*arrays, **options))
+    if mask is not True:
+        if out is None or method != "__call__":
+            refuse(f"it gives {name} where= without out=")
+        result = for_each(chosen, mask, result, out)
+    if out is None:
+        return result
+    out[...] = result
+    return out
+
+
+def _cast(entries: np.ndarray, name: str, dtype: Any) -> np.ndarray:
+    """To the type in which a ufunc works. A sum or a product of truths counts them."""
+    if name in TRUTHS:
+        return objects(for_each(as_truth, entries)) if name.startswith("logical") else entries
+    if dtype is not None and np.dtype(dtype) not in (float, object):
+        refuse(f"it calls {name} with dtype={np.dtype(dtype)}")
+    return objects(for_each(as_number, entries)) if dtype is not None or name in ("add", "multiply") else entries

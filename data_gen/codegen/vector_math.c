@@ -65,6 +65,12 @@ INLINE dvec exp1_of_doubles(dvec x) {
     return choose(is_small, small, large);
 }
 
+/* A product that the compiler cannot fuse with the sum that follows. */
+INLINE dvec rounded(dvec product) {
+    volatile dvec stored = product;
+    return stored;
+}
+
 OUTLINE dvec each_lane(double (*function)(double), dvec x) {
     for (int lane = 0; lane < HALF; lane++) x[lane] = function(x[lane]);
     return x;

@@ -1,11 +1,13 @@
 """Lithium as an equation for the solver, with its rates traced from rates.py."""
 
 from collections import defaultdict
+from functools import reduce
 
 import numpy as np
 
-from data_gen.codegen.graph import Value, smaller
-from data_gen.codegen.tracing import trace, traceable_graph
+from data_gen.codegen.graph import Graph, Value, smaller
+from data_gen.codegen.traced_values import Traced
+from data_gen.codegen.tracing import trace
 from data_gen.lithium.levels import CHARGE, COUNT
 from data_gen.lithium.rates import transitions
 from data_gen.solvers.equation import Equation
@@ -19,17 +21,19 @@ class LithiumEquation(Equation):
     """
 
     def __init__(self) -> None:
-        super().__init__(traceable_graph(), n_states=COUNT, n_inputs=3, n_differential=COUNT, n_algebraic=1)
+        super().__init__(Graph(), n_states=COUNT, n_inputs=3, n_differential=COUNT, n_algebraic=1)
         graph, (temperature, density, _) = self.graph, self.cell_inputs
         *fractions, charge = self.variables
         first = [level * (1 / density) for level in self.cell_states]
         self.start = [*first, graph.dot(CHARGE, first)]
         self.validity = smaller(temperature, density)
         self.totals, self.nonnegative = np.ones((1, COUNT)), list(range(COUNT))
+        self.sign_guard = reduce(smaller, self.cell_states)
 
         # For each pair of levels, the flows from the first to the second, by their power of Z.
         powers, targets, sources = transitions(1.0)[0]
-        rates = trace(graph, lambda T: transitions(T)[1], lambda: [temperature])
+        # A symbol that moves gets the quick forms of functions, which round a little differently.
+        rates = trace(graph, lambda T: transitions(T)[1], lambda: [Traced(temperature, moves=True)])
         flows: dict[tuple[int, int], list[Value]] = defaultdict(lambda: [graph.value(0)] * 3)
         for power, target, source, rate in zip(powers.tolist(), targets.tolist(), sources.tolist(), rates, strict=True):
             flow = rate * density**power * fractions[source]

@@ -116,6 +116,14 @@ class Problem(ABC):
         """Refuses finite inputs (N, n_in) that have no meaning, and warns of those that seem to be in other units."""
         return
 
+    def refresh(self) -> None:
+        """Forgets all that was learnt from the user's functions, whose constants may have been edited since."""
+        return
+
+    def notice_edits(self) -> None:
+        """Refreshes if one call of the functions shows an edit. It is cheap enough for every solve."""
+        return
+
     def resolve_solver(self, solver: str) -> str:
         """The solver that a choice such as "auto" comes to."""
         return solver

@@ -57,6 +57,7 @@ class CellProblem(Problem):
         if solver == "rosenbrock":
             states, is_left = self.solve_compiled(inputs, times, self.compiled_control)
             solver = self.library_solver
+            self.say_handed_over(inputs, is_left)
         else:
             states, is_left = np.empty((len(inputs), len(times), len(self.state_names))), np.ones(len(inputs), bool)
         for row in np.flatnonzero(is_left):
@@ -81,7 +82,16 @@ class CellProblem(Problem):
         first = self.initial_cells(inputs)
         control = replace(control, start=self.start)
         solved = method.solve(*first, times - self.start, control, out=out, threads=threads, looks=looks)
-        return self.observed(solved.states), solved.flags != 0
+        has_failed = solved.flags != 0
+        if has_failed.any():
+            solved.states[has_failed] = np.nan
+        if not self.cells.confirm(times, solved.states, first[1]):
+            has_failed[:] = True
+        return self.observed(solved.states), has_failed
+
+    def say_handed_over(self, inputs: np.ndarray, has_failed: np.ndarray) -> None:
+        if has_failed.any():
+            self.cells.say_handed_over(int(has_failed.sum()), len(inputs), self.describe(inputs[has_failed.argmax()]))
 
     def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
         solver = self.resolve_solver(solver)
@@ -89,6 +99,7 @@ class CellProblem(Problem):
             return super().solve_densely(inputs, solver, per_step)
         looks = Looks(len(inputs), len(self.cells.state_names), per_step)
         at_given, has_failed = self.solve_compiled(inputs, self.times, self.compiled_control, looks=looks)
+        self.say_handed_over(inputs, has_failed)
         trajectories = []
         for row in range(len(inputs)):
             if has_failed[row]:

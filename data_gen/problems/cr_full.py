@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from data_gen.base.errors import InputError
 from data_gen.lithium.equation import LithiumEquation
 from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.lithium.levels import COUNT
@@ -22,6 +23,13 @@ class LithiumCells(ODECells):
     def equation(self) -> Equation:
         return LithiumEquation()
 
+    def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
+        if np.min(atol) >= 1:
+            raise InputError(
+                f"atol={np.min(atol):g} is larger than the states: for lithium it is a share of n_A, and no density. "
+                "Divide it by n_A, as in 1e-8 for 1e7 per cm^3 of 1e15."
+            )
+
     def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
         return super().control_for_stepper(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a share of n_A
 
@@ -30,7 +38,8 @@ class Lithium(ODEProblem):
     """Builds the rate matrices once for each trajectory, and solves for fractions of n_A."""
 
     compiled_rtol = 1e-4  # which gives errors of a few 1e-6, a thousandth of the best surrogate's by component
-    is_forced = False
+    is_fixed = True
+    is_forced = _reads_time = False
 
     @property
     def start(self) -> float:

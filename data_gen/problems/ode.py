@@ -13,18 +13,32 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
-from data_gen.codegen.tracing import trace, traceable_graph, traced_array
+from data_gen.codegen.graph import Graph
+from data_gen.codegen.tracing import symbols, trace
 from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
 from data_gen.problems.cell_problem import CellProblem
-from data_gen.problems.ode_calls import checked_jacobian, checked_slope, depends_on_time
+from data_gen.problems.ode_calls import checked_jacobian, checked_slope, depends_on_time, made_up_state, reads_time
 from data_gen.problems.ode_cells import ODECells
 from data_gen.solvers.control import Control
-from data_gen.solvers.stiff import System, solve_stiff
+from data_gen.solvers.stiff import System, is_sparse, solve_stiff
 
 RTOL = 1e-9  # of SciPy's solvers
-ATOL = 1e-20  # of a state's initial size, or of its peak if it starts at zero
+ATOL = 1e-20  # of each state's scale
+MOST_STOPS = 1001  # times, at each of which SciPy stops even if the equation does not read t
 FEW_ROWS = 8  # whose initial states are not worth tracing
 LOOSER_ATOLS = (1e-12, 1e-9)  # of its peak, for a solve that fails
+MOST_GROWTH = 1e6  # over the largest initial value, of the scale of a state that starts at rest at zero
+_LEARNT = (
+    "cells",
+    "control",
+    "compiled_control",
+    "sizes",
+    "scales",
+    "pilot",
+    "is_forced",
+    "_reads_time",
+    "_traced_start",
+)
 
 
 class ODEProblem(CellProblem):
@@ -41,6 +55,7 @@ class ODEProblem(CellProblem):
     library_solver = "lsoda"
     remedy = "Lower rtol or atol. If the equation has fast forcing, give more times, max_step or switch_times."
     compiled_rtol = 1e-7  # the Rosenbrock method's error lies well below its tolerance
+    _probed = np.empty(0)
 
     def __init__(
         self,
@@ -90,6 +105,43 @@ class ODEProblem(CellProblem):
         jacobian = self.jac and partial(checked_jacobian, self.jac, start, p)
         return System(partial(checked_slope, self.rhs, start, p), jacobian, initial, start)
 
+    def slope(self, time: float, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """The user's own function, on numbers."""
+        return checked_slope(self.rhs, time, Parameters(self.input_names, inputs), 0.0, states)
+
+    def refresh(self) -> None:
+        if self.is_fixed:
+            return
+        for name in _LEARNT:
+            vars(self).pop(name, None)
+        self._probed = self._probe()
+        if not np.allclose(self._probe(), self._probed, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                f"the functions of {self.name} give different values for the same arguments, so it has no one "
+                "solution. Draw random numbers outside them, or make them inputs."
+            )
+
+    def notice_edits(self) -> None:
+        if not self.is_fixed and self._probe().tobytes() != self._probed.tobytes():
+            self.refresh()
+
+    def _probe(self) -> np.ndarray:
+        """The initial state and a slope, which change with most constants that the functions use."""
+        time, states, p = self._probe_point
+        try:
+            with np.errstate(all="ignore"):
+                initial = self.initial_state(p.fresh()) if callable(self.initial_state) else self.initial_state
+                return np.concatenate([initial, checked_slope(self.rhs, time, p, 0.0, states)], axis=None, dtype=float)
+        except Exception:  # a state that we made up may be impossible
+            return np.empty(0)
+
+    @cached_property
+    def _probe_point(self) -> tuple[float, np.ndarray, Parameters]:
+        rng, (low, high) = np.random.default_rng(0), self.corners
+        inputs = low + 0.6 * (high - low)
+        time = self.start + 0.4321 * (float(self.times[-1]) - self.start)
+        return time, made_up_state(self._initial(inputs), rng), Parameters(self.input_names, inputs)
+
     @cached_property
     def cells(self) -> ODECells:
         return ODECells(self)
@@ -112,10 +164,10 @@ class ODEProblem(CellProblem):
     def _traced_start(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """`initial_state` for many columns of inputs at once, which would otherwise take longer than their solves."""
         assert callable(self.initial_state)
-        graph, probes = traceable_graph(), self.sample(Probes(4), "test")
+        graph, probes = Graph(), np.vstack([self.corners, self.sample(Probes(16), "test")])
         inputs = graph.leaves("input", len(self.input_names))
         try:
-            states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, traced_array(inputs))])
+            states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, symbols(inputs, False))])
         except NativeUnavailable:
             return None
         start = Evaluator(graph, states, inputs)
@@ -148,6 +200,8 @@ class ODEProblem(CellProblem):
         """It also stops halfway between the times, where forcing that they do not resolve may show."""
         solver, control = self.resolve_solver(solver), self.control
         other = "bdf" if solver == "lsoda" else "lsoda"
+        if self._has_sparse_jacobian:  # which LSODA cannot use
+            other = "bdf" if solver == "rosenbrock" else "radau"
         if len(control.stops):
             control = replace(control, stops=np.union1d(control.stops, (control.stops[1:] + control.stops[:-1]) / 2))
         first_rtol = self.compiled_rtol if solver == "rosenbrock" else control.rtol
@@ -158,8 +212,10 @@ class ODEProblem(CellProblem):
     @cached_property
     def control(self) -> Control:
         """With which SciPy makes data."""
-        initial = self.system(self.centre).initial
-        return self._control(initial, self.sizes if self.given_atol is None else np.abs(initial))
+        if self.given_atol is None:
+            return self._control(self.scales, self.sizes)
+        self.cells.check_atol(self.given_atol)
+        return self._control(self.given_atol, self.given_atol)
 
     @cached_property
     def compiled_control(self) -> Control:
@@ -169,37 +225,67 @@ class ODEProblem(CellProblem):
     def sizes(self) -> np.ndarray:
         """Each state's largest, in the middle of the box. One that stays at zero takes the smallest of the others."""
         system = self.system(self.centre)
-        peaks = np.abs(system.initial) if self._pilot is None else np.abs(self._pilot).max(axis=0) / system.scale
+        peaks = np.abs(system.initial) if self.pilot is None else np.abs(self.pilot).max(axis=0) / system.scale
         return _without_zeros(peaks)
 
     @cached_property
+    def scales(self) -> np.ndarray:
+        """What the default atol is a share of: each state's initial size, or its largest if it starts at zero.
+
+        An early error grows with the solution, so a peak counts only as far as the state's first sources explain it.
+        """
+        initial = np.abs(self._initial(self.centre))
+        if initial.all():
+            return initial
+        reach = self._pushes() * (self.times[-1] - self.start)
+        highest = np.where(reach > 0, reach, MOST_GROWTH * (initial.max() or reach.max() or np.inf))
+        return np.where(initial > 0, initial, np.minimum(self.sizes, highest))
+
+    @cached_property
     def is_forced(self) -> bool:
+        """Whether the slopes differ between any of some sampled times."""
         with user_code(self.describe(self.centre)):
             return any(depends_on_time(self.system(row), self.times) for row in (self.centre, *self.corners))
 
-    def _control(self, initial: np.ndarray, peaks: np.ndarray) -> Control:
+    @cached_property
+    def _reads_time(self) -> bool:
+        states, rng = self._initial(self.centre), np.random.default_rng(0)
+        rows = (Parameters(self.input_names, row) for row in (self.centre, *self.corners))
+        return any(reads_time(self.rhs, y, p) for p in rows for y in (states, made_up_state(states, rng)))
+
+    @property
+    def _has_sparse_jacobian(self) -> bool:
+        with user_code(self.describe(self.centre)):
+            return is_sparse(self.system(self.centre))
+
+    def _control(self, scales: np.ndarray, peaks: np.ndarray) -> Control:
         switches = self.switch_times - self.start
-        stops = np.union1d(self.times - self.start, switches) if self.is_forced else switches
+        stops = np.union1d(self.times - self.start, switches) if self._reads_time else switches
         control = Control(
             rtol=self.tolerances["rtol"], atol=0.0, stops=stops, switches=switches, max_step=self.max_step
         )
         if self.given_atol is not None:
-            return replace(control, atol=self.given_atol * np.ones(len(initial)))
-        peaks = _without_zeros(peaks)
-        sizes = np.where(initial != 0, np.abs(initial), peaks)
-        return replace(control, atol=ATOL * sizes, looser=tuple(share * peaks for share in LOOSER_ATOLS))
+            return replace(control, atol=self.given_atol * np.ones(len(self.state_names)))
+        return replace(control, atol=ATOL * scales, looser=tuple(share * peaks for share in LOOSER_ATOLS))
 
-    @cached_property
-    def _pilot(self) -> np.ndarray | None:
-        """A solve in the middle of the box, which shows each state's size. None if it fails."""
+    def _pushes(self) -> np.ndarray:
+        """Each state's steepest slope at any of the times, were the states to stay as they start."""
         with user_code(self.describe(self.centre)):
             system = self.system(self.centre)
-            # A state that starts at zero is taken to be as large as its sources could make it, or as the others.
-            pushes = [system.rhs(time, system.initial) for time in self.times - self.start]
-        reach = np.nan_to_num(np.abs(pushes).max(axis=0), posinf=0) * np.diff(self.times).min()
-        control = self._control(system.initial, np.where(system.initial != 0, np.abs(system.initial), reach))
-        with suppress(SolveError):
-            return self._solve_row(self.centre, self.times, "lsoda", replace(control, rtol=min(control.rtol, 1e-7)))
+            elapsed = self.times - self.start if self._reads_time else [0.0]
+            slopes = [system.rhs(time, system.initial) for time in elapsed]
+        return np.nan_to_num(np.abs(slopes).max(axis=0), posinf=0)
+
+    @cached_property
+    def pilot(self) -> np.ndarray | None:
+        """A solve in the middle of the box, which shows each state's size. None if it fails."""
+        # A state that starts at zero is taken to be as large as its sources could make it, or as the others.
+        initial = np.abs(self._initial(self.centre))
+        guesses = _without_zeros(np.where(initial > 0, initial, self._pushes() * np.diff(self.times).min()))
+        control = self._control(guesses, guesses)
+        rtol = max(control.rtol, 1e-3) if self._has_sparse_jacobian else min(control.rtol, 1e-7)
+        with suppress(SolveError), np.errstate(all="ignore"):
+            return self._solve_row(self.centre, self.times, "lsoda", replace(control, rtol=rtol))
         return None
 
     def _solve_row(
@@ -208,18 +294,22 @@ class ODEProblem(CellProblem):
         with user_code(self.describe(row)):
             self._initial(row)
             system = self.system(row)
+            # No step may pass over a pulse that the times resolve. A state can switch one on, as the time can.
+            may_hide_pulses = not (self.is_fixed or is_sparse(system))
+            for looked_at in (times, self.times):
+                if self._reads_time or (may_hide_pulses and len(looked_at) <= MOST_STOPS):
+                    control = replace(control, stops=np.union1d(control.stops, looked_at - self.start))
             atols = (control.atol, *control.looser)
             for atol in atols:
-                patience = 500_000 if atol is atols[-1] or solver == "bdf" else 0  # a looser LSODA comes before BDF
-                try:
-                    method = "bdf" if solver == "bdf" else "lsoda"
-                    return solve_stiff(system, times, method, replace(control, atol=atol), patience, steps)
+                try:  # a looser LSODA comes before BDF
+                    own = replace(control, atol=atol)
+                    return solve_stiff(system, times, solver, own, steps=steps, turns_to_bdf=atol is atols[-1])
                 except SolveError as error:
                     cause = str(error)
-        remedy = "Shorten the times, or raise rtol" if "lilan's limit" in cause else "Check the equation there"
-        raise SolveError(
-            f"the solve of {self.name} {self.describe(row)} failed: {cause}. {remedy}, or narrow the input ranges."
-        )
+        remedy = "Check the equation there, or narrow the input ranges. If a forcing jumps there, give switch_times"
+        if "lilan's limit" in cause:
+            remedy = "Shorten the times, narrow the input ranges, or raise rtol"
+        raise SolveError(f"the solve of {self.name} {self.describe(row)} failed: {cause}. {remedy} or a larger atol.")
 
 
 def _without_zeros(sizes: np.ndarray) -> np.ndarray:

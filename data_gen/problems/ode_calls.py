@@ -1,7 +1,7 @@
 """Calling a user's right-hand side and Jacobian. They get copies, and what they return is copied and checked."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from data_gen.problems.base import Parameters
 from data_gen.solvers.stiff import System
 
 _FLOAT64 = np.dtype(float)
+MOST_DENSE = 64  # states, up to which a sparse Jacobian is quicker to use as a dense one
 MOST_PROBES = 4000  # times at which a right-hand side is tried
 
 
@@ -26,9 +27,13 @@ def checked_slope(rhs: Callable[..., Any], start: float, p: Parameters, elapsed:
     return _real(slope, "rhs").reshape(y.shape)
 
 
-def checked_jacobian(jac: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:
+def checked_jacobian(jac: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> Any:
+    """An array, or one of SciPy's sparse matrices if `jac` gives a large one."""
     result, size = jac(start + elapsed, y.copy(), p.fresh()), len(y)
-    matrix = np.array(result.toarray() if hasattr(result, "toarray") else result)
+    is_sparse = hasattr(result, "toarray")
+    if is_sparse and size > MOST_DENSE and result.shape == (size, size) and result.dtype.kind != "c":
+        return result.tocsc().astype(float, copy=True)
+    matrix = np.array(result.toarray() if is_sparse else result)
     if result is None or (matrix.shape != (size, size) and not matrix.size == size == 1):
         raise InputError(f"jac returned shape {matrix.shape} for {size} states. Return a {size} by {size} matrix.")
     return _real(matrix, "jac").reshape(size, size)
@@ -62,3 +67,31 @@ def depends_on_time(system: System, times: np.ndarray) -> bool:
     except Exception:  # a state that we made up may be impossible
         return True
     return not np.all(slopes == slopes[0])
+
+
+class _WatchedTime:
+    """In the place of t. Whatever is done to it is noted, and raises."""
+
+    def __init__(self) -> None:
+        self.is_used = False
+
+    def use(self, *arguments: Any, **options: Any) -> NoReturn:
+        self.is_used = True
+        raise TypeError("the time is used")
+
+
+_OPERATORS = "add sub mul truediv floordiv mod divmod pow"
+_OTHER_USES = "getattr float int index bool hash round floor ceil trunc neg abs lt le gt ge eq ne array array_ufunc"
+for _name in [*_OTHER_USES.split(), *(side + name for name in _OPERATORS.split() for side in ("", "r"))]:
+    setattr(_WatchedTime, f"__{_name}__", _WatchedTime.use)
+
+
+def reads_time(rhs: Callable[..., Any], y: np.ndarray, p: Parameters) -> bool:
+    """Whether the function so much as looks at t. That finds a pulse which no sample of the times would."""
+    time = _WatchedTime()
+    try:
+        with np.errstate(all="ignore"):
+            rhs(time, y.copy(), p.fresh())
+    except Exception:  # from the time, or from a state that we made up
+        return True
+    return time.is_used

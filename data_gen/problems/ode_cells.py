@@ -1,5 +1,6 @@
 """An ODE's cells: its right-hand side traced for the compiled solver, and SciPy where that cannot be."""
 
+import itertools
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from data_gen.base.errors import InputError, SolveError, user_code
-from data_gen.codegen.traced_values import Untraceable
+from data_gen.codegen.paths import Untraceable
 from data_gen.problems.base import Parameters, Probes, disagreement
-from data_gen.problems.ode_calls import made_up_state
+from data_gen.problems.ode_checks import Points, along, around, can_oscillate, compare
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
@@ -22,8 +23,11 @@ if TYPE_CHECKING:
     from data_gen.problems.ode import ODEProblem
 
 RTOL = 1e-6  # unless the problem gives its own
-ATOL_SHARE = 1e-6  # of rtol times a state's largest size, unless the problem gives atol
-TRIAL_RTOL = 1e-4  # at which float32 is tried against float64
+ATOL_SHARE = 1e-6  # of rtol times a state's scale, unless the problem gives atol
+TRIAL_RTOL = 1e-4  # at which float32 is tried against float64, and the corners of the box are solved
+MOST_CORNERS = 16
+MOST_TIME_SETS = 16  # of a caller's, at each of which the graph is compared with the function
+COMPARED_POINTS = 64  # of one call, or those of one trajectory if it has more
 
 
 class ODECells(Cells):
@@ -33,14 +37,22 @@ class ODECells(Cells):
         super().__init__(problem.name, problem.state_names, problem.input_names)
         self.problem = problem
         self.usual_inputs = {name: low for name, (low, high) in problem.bounds.items() if low == high}
+        self._is_examined = problem.is_fixed
+        self._calls, self._compared_times = 0, set[int]()
 
     def equation(self) -> Equation:
         problem, names = self.problem, self.input_names
         try:
             equation = TracedEquation(problem.rhs, len(self.state_names), len(names), partial(Parameters, names))
-            self._check(equation)
         except Untraceable as reason:
-            raise Untraceable(f"its right-hand side cannot be compiled, since {reason}") from None
+            raise _not_compiled(reason) from None
+        if not problem.is_fixed:  # the tests see to the built-in ones
+            route = problem.pilot
+            if route is None:
+                route = np.tile(problem.system(problem.centre).initial, (len(problem.times), 1))
+            points = around(problem.times, route, np.vstack([problem.centre, self._corners()]))
+            self._compare(equation, points)
+            equation.can_oscillate = can_oscillate(equation, points, problem.times[-1] - problem.start)
         return equation
 
     def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
@@ -48,8 +60,44 @@ class ODECells(Cells):
         if rtol is None:
             rtol = max(problem.compiled_rtol, RTOL) if problem.given_rtol is None else problem.given_rtol
         if atol is None:
-            atol = ATOL_SHARE * rtol * problem.sizes if problem.given_atol is None else problem.given_atol
+            atol = ATOL_SHARE * rtol * problem.scales if problem.given_atol is None else problem.control.atol
         return Control(rtol, atol, max_step=problem.max_step)
+
+    def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
+        problem = self.problem
+        if np.any(atol <= self._initial_sizes) or np.any(atol <= problem.sizes):
+            return
+        if states is None or np.all(atol > np.abs(states)):
+            raise InputError(
+                f"atol={np.min(atol):g} is larger than the states of {self.name}, which reach "
+                f"{problem.sizes.max():.3g}, so any result would meet it. Give one far below the smallest that matters."
+            )
+
+    @cached_property
+    def _initial_sizes(self) -> np.ndarray:
+        return np.abs(self.problem.initial_cells(self.problem.corners)[0]).max(axis=0)
+
+    def confirm(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> bool:
+        """It looks at the calls whose number is a power of two, and at the first few that ask for new times."""
+        if self.problem.is_fixed or len(states) == 0:
+            return True
+        self._calls += 1
+        key = hash(times[:1].tobytes() if times.ndim == 2 else times.tobytes())
+        is_new = key not in self._compared_times and len(self._compared_times) < MOST_TIME_SETS
+        if is_new:
+            self._compared_times.add(key)
+        elif self._calls.bit_count() > 1:
+            return True
+        rows = np.unique(np.linspace(0, len(states) - 1, max(1, COMPARED_POINTS // states.shape[1])).astype(int))
+        assert self.method
+        try:
+            self._compare(
+                self.method.equation, along(times[rows] if times.ndim == 2 else times, states[rows], inputs[rows])
+            )
+        except Untraceable as obstacle:
+            self.obstacle = str(obstacle)
+            self._say_why_not()
+        return not self.obstacle
 
     def check_autonomous(self) -> None:
         if self._is_forced:
@@ -81,24 +129,32 @@ class ODECells(Cells):
         method.check_single = partial(self._is_right_in_single, method)
         return method
 
-    def _check(self, equation: TracedEquation) -> None:
-        """A function may do what tracing does not see, such as catch our errors or keep a state of its own."""
-        problem, rng = self.problem, np.random.default_rng(0)
-        for inputs in problem.sample(Probes(4), "test"):
-            time = rng.uniform(problem.start, problem.times[-1])
-            with user_code(problem.describe(inputs)), np.errstate(all="ignore"):
-                system = problem.system(inputs)
-            y = made_up_state(system.initial, rng)
-            try:
-                with np.errstate(all="ignore"):
-                    expected = system.rhs(time - problem.start, y)
-            except Exception:  # a state that we made up may be impossible
-                continue
-            found = equation.slopes_at(np.array([time]), y[None], inputs[None])[0]
-            defined = np.isfinite(expected)
-            slack = 1e-12 * np.abs(expected[defined]).max(initial=0)
-            if not np.allclose(found[defined], expected[defined], rtol=1e-6, atol=slack):
-                raise Untraceable("it gives other slopes on lilan's symbols than on numbers")
+    def _examine(self, method: Rosenbrock) -> None:
+        """Compares the graph with the function along the solutions from the corners of the box."""
+        if self._is_examined:
+            return
+        problem = self.problem
+        states, inputs = problem.initial_cells(self._corners())
+        control = replace(problem.compiled_control, rtol=TRIAL_RTOL, start=problem.start)
+        found = np.full((len(states), len(problem.times), states.shape[1]), np.nan)
+        method.solve(states, inputs, problem.times - problem.start, control, out=found)
+        self._compare(method.equation, along(problem.times, found, inputs))
+        self._is_examined = True
+
+    def _corners(self) -> np.ndarray:
+        """All of a box with few inputs, and else the lowest, the highest and some at random."""
+        low, high = self.problem.corners
+        if 2 ** np.count_nonzero(high > low) <= MOST_CORNERS:
+            return np.array(list(itertools.product(*map(np.unique, zip(low, high, strict=True)))))
+        is_high = np.random.default_rng(0).random((MOST_CORNERS - 2, len(low))) < 0.5
+        return np.vstack([low, high, np.where(is_high, high, low)])
+
+    def _compare(self, equation: Equation, points: Points) -> None:
+        assert isinstance(equation, TracedEquation)
+        try:
+            compare(equation, self.problem.slope, points)
+        except Untraceable as reason:
+            raise _not_compiled(reason) from None
 
     def _is_right_in_single(self, method: Rosenbrock) -> bool:
         """Whether float32 follows a few of the problem's own trajectories as float64 does."""
@@ -110,3 +166,7 @@ class ODECells(Cells):
         solved = np.flatnonzero((single.flags | double.flags) == 0)
         agree = all(disagreement(single.states[row], double.states[row]) < TRIAL_RTOL for row in solved)
         return agree and 2 * len(solved) >= len(single.flags)
+
+
+def _not_compiled(reason: Untraceable) -> Untraceable:
+    return Untraceable(f"its right-hand side cannot be compiled, since {reason}")

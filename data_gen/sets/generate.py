@@ -22,7 +22,7 @@ from data_gen.sets.parts import Part, complete, run_now, seconds_of
 from data_gen.sets.sampling import Sampling
 
 CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resumed together
-RECIPE = 3  # in the cache's key: raised when the same settings would give other data
+RECIPE = 4  # in the cache's key: raised when the same settings would give other data
 FEW_INPUTS = 6  # up to which the usual count of trajectories serves
 TRAINING_VALUES = 200_000_000  # which training holds in 0.8 GB
 LEAST_TIMES = 48  # that are kept of a trajectory

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from tqdm import tqdm
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, write_file
-from data_gen.base.processes import exit_with
+from data_gen.base.processes import Cancelled, cancelling, exit_with
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,14 @@ def _results(parts: Sequence[Part], workers: int, threads: bool) -> Generator[by
     """This ends early where workers cannot have the parts, as when a function cannot be pickled."""
     if workers == 1:
         return
-    tasks = (delayed(_try_part)(part, os.getpid()) for part in parts)
     try:
-        with parallel_config("threading") if threads else parallel_config("loky", inner_max_num_threads=1):
-            results = Parallel(workers, return_as="generator", batch_size=1)(tasks)
-        with closing(results):
-            yield from results
+        with cancelling() as call:
+            attempt = partial(call, _try_part) if threads else _try_part
+            with parallel_config("threading") if threads else parallel_config("loky", inner_max_num_threads=1):
+                run = Parallel(workers, return_as="generator", batch_size=1)
+                results = run(delayed(attempt)(part, os.getpid()) for part in parts)
+            with closing(results):
+                yield from results
     except Exception as error:
         logging.getLogger("lilan").warning("the rest is solved on one core: %s", first_line(error))
 
@@ -101,5 +104,5 @@ def _try_part(part: Part, parent: int) -> bytes | None:
     exit_with(parent)
     try:
         return _do_part(part)
-    except Exception:
+    except (Exception, Cancelled):
         return None

@@ -24,6 +24,7 @@ class Cells(ABC):
         self.name, self.state_names, self.input_names = name, state_names, input_names
         self.usual_inputs: dict[str, float] = {}  # those that a caller may leave out
         self.obstacle = ""  # why there is no compiled solver
+        self._has_handed_over = False
 
     @abstractmethod
     def equation(self) -> Equation:
@@ -40,6 +41,14 @@ class Cells(ABC):
     def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
         """For a stepper's cells, whose states reach these sizes and whose errors count down to a thousandth of them."""
         return self.control(rtol, 1e-4 * rtol * sizes)
+
+    @abstractmethod
+    def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
+        """Refuses an atol that is larger than the system's states, and than these cells' too."""
+
+    def confirm(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> bool:
+        """Whether the compiled equation is the user's along these trajectories (N, T, n_x). If not, it is given up."""
+        return True
 
     def check_autonomous(self) -> None:
         """Refuses an equation whose slopes depend on the time, which a step does not know."""
@@ -69,14 +78,33 @@ class Cells(ABC):
         if self.method and not self.obstacle:
             try:
                 self.method.entry(self.method.precisions(control)[0])
+                self._examine(self.method)
                 return self.method
             except NativeUnavailable as obstacle:
                 self.obstacle = str(obstacle)
+        self._say_why_not()
+        return None
+
+    def _examine(self, method: Rosenbrock) -> None:
+        """Raises `NativeUnavailable` if the solver, now that it runs, proves not to solve this system."""
+        return
+
+    def _say_why_not(self) -> None:
         message = f"{self.name} is solved by {self.library}, which is much slower than lilan's solver: {self.obstacle}."
         if message not in _said:
             _said.add(message)
-            warnings.warn(message, stacklevel=4)
-        return None
+            warnings.warn(message, stacklevel=5)
+
+    def say_handed_over(self, count: int, total: int, first: str) -> None:
+        """Says once that single trajectories go to the library. `first` describes the first of them."""
+        if not self.obstacle and not self._has_handed_over:
+            self._has_handed_over = True
+            warnings.warn(
+                f"lilan's solver gave up on {count} of {total} trajectories of {self.name}, the first {first}, so "
+                f"{self.library} solves such rows, which is much slower. A larger rtol or atol may help.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
     def step(
         self,
@@ -91,7 +119,8 @@ class Cells(ABC):
 
         Returns each cell's flags. A cell that has any is left as it was.
         """
-        if method := self.compiled(control):
+        method = self.compiled(control)
+        if method and self.confirm(np.zeros(1), states[:, None], inputs):
             flags = method.solve(states, inputs, dt[..., None], control, out=out, threads=threads, is_step=True).flags
         else:
             spans = np.broadcast_to(dt, len(states))

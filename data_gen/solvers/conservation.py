@@ -46,8 +46,13 @@ def drift(equation: Equation, changes: list[Value], remainders: list[Value]) -> 
     return if_less(1e-7 * least, unrestored, np.inf, graph.total(shares))
 
 
+def floor_of(equation: Equation) -> Value:
+    """Below which a cell's nonnegative variables cannot fall: zero, or minus infinity if that cell has no such law."""
+    return if_less(equation.sign_guard, 0, -np.inf, 0)
+
+
 def _clipped(equation: Equation, amounts: list[Value]) -> list[Value]:
-    floor = if_less(equation.sign_guard, 0, -np.inf, 0)
+    floor = floor_of(equation)
     return [larger(floor, amount) if index in equation.nonnegative else amount for index, amount in enumerate(amounts)]
 
 

@@ -1,6 +1,7 @@
 """What the solver needs to know of an equation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,7 +26,13 @@ class Equation(ABC):
     sign_guard: Value
     # For each differential variable: the state whose atol it takes, and a factor on that atol.
     tolerance_units: list[tuple[int, float]]
-    is_mass_action = False  # no step may make a variable negative, or outrun a growing group of them
+    poles: Sequence[Value] = ()  # denominators, whose sign no step may change
+    jumps: Sequence[Value] = ()  # whole numbers, which change where a slope jumps
+    next_switch: Value | None = None  # the first time after `time` at which a forcing is known to switch
+    hides_pulses = False  # whether a step could pass over something that the times of the results resolve
+    can_oscillate = False  # whether an oscillation may grow
+    is_mass_action = False  # no variable is ever negative, and no step may outrun a growing group of them
+    is_as_written = False  # whether what depends on the cell alone must round as it does in Python
     allows_single = False  # whether its formulas are fit for float32
 
     def __init__(self, graph: Graph, n_states: int, n_inputs: int, n_differential: int, n_algebraic: int = 0) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.arrays import divide_up
-from data_gen.base.processes import share_out, workers_for
+from data_gen.base.processes import check_cancelled, share_out, workers_for
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
@@ -29,11 +29,16 @@ SINGLE_RTOL = 1e-5  # from which float32 is tried first
 THIRD_ORDER_RTOL = 2e-3  # from which a single step is quicker by the method of order 3
 SINGLE_TRIES, DOUBLE_TRIES = 500, 100_000  # for one cell
 THREAD_WORK = 3_000_000  # cells times nodes, about a millisecond: with less, a thread costs more than it saves
+PAUSE_WORK = 100_000_000  # tries times nodes, a tenth of a second or less, after which Python may hear Ctrl-C
 LOOKED_VALUES = 1_000_000  # for one cell
 LARGE = 3000  # nodes
 SLOW_TO_COMPILE = 12_000  # nodes
 _POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks", "event_times")
 _COUNTS = ("n_cells", "n_times", "time_stride", "n_stops", "max_tries", "max_looks", "looks_per_step", "order")
+ENTRIES = """
+void lilan_solve_job(solver_job *job) {{ solve_cells_{precision}(job); }}
+size_t lilan_lanes_bytes(void) {{ return lanes_bytes_{precision}(); }}
+"""
 _compiling = threading.Lock()
 
 
@@ -42,11 +47,31 @@ class _Job(ctypes.Structure):
 
     _fields_ = (
         *((name, ctypes.c_void_p) for name in _POINTERS),
+        ("paused_lanes", ctypes.c_void_p),
+        ("pause_tries", ctypes.c_size_t),
         *((name, ctypes.c_size_t) for name in _COUNTS),
         *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step", "event_rise", "change_share")),
         ("next_cell", ctypes.c_size_t),
+        ("is_paused", ctypes.c_size_t),
         ("tries", ctypes.c_size_t),
     )
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """The compiled solver in one precision."""
+
+    solve_job: Callable[[Any], None]
+    lanes_bytes: int
+
+    def run(self, job: _Job) -> None:
+        """It comes back to Python now and then, so that a long solve can be interrupted."""
+        room = np.empty(self.lanes_bytes, np.uint8)
+        job.paused_lanes = room.ctypes.data
+        self.solve_job(ctypes.byref(job))
+        while job.is_paused:
+            check_cancelled()
+            self.solve_job(ctypes.byref(job))
 
 
 @dataclass(frozen=True)
@@ -85,9 +110,9 @@ class Rosenbrock:
         self.equation, self.name = equation, name
         self.check_single: Callable[[], bool] | None = None  # a trial that float32 must pass before it is used
         self.size = len(equation.graph.nodes)
-        outputs = [value.number for value in (*equation.start, *equation.slopes)]
+        outputs = [value.number for value in (*equation.start, *equation.slopes)] + [equation.can_oscillate]
         self._identity = f"{_generator_digest()} {type(equation).__name__} {equation.graph.digest()} {outputs}"
-        self._entries: dict[bool, Any] = {}
+        self._entries: dict[bool, _Entry] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_entries": {}}
@@ -96,7 +121,7 @@ class Rosenbrock:
     def source(self) -> SolverSource:
         return SolverSource(self.equation)
 
-    def entry(self, is_single: bool) -> Any:
+    def entry(self, is_single: bool) -> _Entry:
         if is_single not in self._entries:
             with _compiling:
                 library = load_library(
@@ -105,7 +130,8 @@ class Rosenbrock:
                     gcc_flags=GCC_FLAGS if self.size > LARGE else (),
                 )
             library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
-            self._entries[is_single] = library.lilan_solve_job
+            library.lilan_lanes_bytes.restype = ctypes.c_size_t
+            self._entries[is_single] = _Entry(library.lilan_solve_job, library.lilan_lanes_bytes())
         return self._entries[is_single]
 
     def precisions(self, control: Control) -> tuple[bool, ...]:
@@ -142,6 +168,7 @@ class Rosenbrock:
         atol, stops = np.full(self.equation.n_states, control.atol, float), np.require(control.stops, float, ["C", "A"])
         precisions = precisions or self.precisions(control)
         order = 3 if is_step and control.rtol >= THIRD_ORDER_RTOL else 4
+        pause_tries = 16 + PAUSE_WORK // (self.size + 300 + self.equation.n_differential**3 // 30)
 
         def solve_chunk(chunk: slice) -> int:
             own_flags = flags[chunk]
@@ -158,6 +185,7 @@ class Rosenbrock:
                 time_stride=0 if elapsed.ndim == 1 else n_times,
                 n_stops=len(stops),
                 order=order,
+                pause_tries=pause_tries,
                 rtol=control.rtol,
                 start_time=control.start,
                 max_step=control.max_step,
@@ -170,7 +198,7 @@ class Rosenbrock:
                 job.max_looks, job.looks_per_step = looks.rows.shape[1], looks.per_step
             for is_single in precisions:
                 job.max_tries = _most_tries(is_single, is_step, control, elapsed)
-                self.entry(is_single)(ctypes.byref(job))
+                self.entry(is_single).run(job)
                 if not own_flags.any():
                     break
             tries.append(job.tries)
@@ -179,11 +207,9 @@ class Rosenbrock:
         # A trajectory takes tens of steps or more, and a step of a flow one or two.
         work = count * (self.size + 300) * (2 if is_step else 50)
         workers = workers_for(work, THREAD_WORK, threads)
-        # Lanes idle at the end of each chunk, so chunks are as large as sharing out and Ctrl-C allow.
+        # Lanes idle at the end of each chunk, so chunks are as large as sharing out allows.
         chunks = 1 if workers == 1 else 4 * workers
-        rows_in_seconds = 3000 * THREAD_WORK * count // max(work, 1)
-        rows = min(divide_up(count, chunks), rows_in_seconds)
-        share_out(solve_chunk, count, max(rows, 32), workers)
+        share_out(solve_chunk, count, max(divide_up(count, chunks), 32), workers)
         return Solved(results, flags, sum(tries))
 
     def _text(self, is_single: bool) -> str:
@@ -196,16 +222,16 @@ class Rosenbrock:
                 self.name,
                 self.equation.n_differential,
             )
-        entry = f"void lilan_solve_job(solver_job *job) {{ solve_cells_{precision}(job); }}\n"
-        return HEADERS + VECTOR_LIBRARY.read_text() + self.source.shared() + self.source.variant(is_single).text + entry
+        solver = self.source.shared() + self.source.variant(is_single).text
+        return HEADERS + VECTOR_LIBRARY.read_text() + solver + ENTRIES.format(precision=precision)
 
 
 def _most_tries(is_single: bool, is_step: bool, control: Control, elapsed: np.ndarray) -> int:
-    forced_steps = len(control.stops)
-    if np.isfinite(control.max_step):
-        forced_steps += int(min(elapsed.max() / control.max_step, 1e7))
     if is_single:
         return SINGLE_TRIES if is_step else 4 * SINGLE_TRIES
+    forced_steps = len(control.stops) + elapsed.shape[-1]
+    if np.isfinite(control.max_step):
+        forced_steps += int(min(elapsed.max() / control.max_step, 1e7))
     return DOUBLE_TRIES + 3 * forced_steps
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from data_gen.codegen.compiler import VECTOR_MATH, NativeUnavailable
 from data_gen.codegen.derivatives import gradients
-from data_gen.codegen.emit import DOUBLE, SINGLE, Program, Routine, c_array, c_tables, members
+from data_gen.codegen.emit import AS_WRITTEN, DOUBLE, SINGLE, Program, Routine, c_array, c_tables, members
 from data_gen.codegen.graph import Graph, Value, if_less
-from data_gen.solvers.conservation import conserved, drift
+from data_gen.solvers.conservation import conserved, drift, floor_of
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.sparse_lu import SparseLU
 
@@ -50,12 +50,19 @@ class SolverSource:
             Routine("evaluate_matrix", of_matrix),
             Routine("substitute", {f"solution[{variable}]": value for variable, value in solution.items()}),
         ]
-        self.constants = cell_constants(equation, [*equation.slopes, *of_matrix.values()])
+        # These two run between steps, so neither may count on what another routine has left.
+        sides = [*(if_less(0, pole, 0.5, if_less(pole, 0, -0.5, 0)) for pole in equation.poles), *equation.jumps]
+        switch = {"next_switch": equation.next_switch} if equation.next_switch else {}
+        self.lone_routines = [Routine("evaluate_sides", members("side", sides)), Routine("find_switch", switch)]
+        self.constants = cell_constants(equation, [*equation.slopes, *of_matrix.values(), *sides, *switch.values()])
 
     def shared(self) -> str:
         """What both precisions use. It follows HEADERS and the vector library."""
         equation, lu = self.equation, self.lu
         tables = {"DIAGONAL": [lu.position[row, row] for row in range(len(lu.rows))]}
+        variables, nonnegative = range(len(lu.rows)), set(equation.nonnegative)
+        tables["PIVOT"] = [tables["DIAGONAL"][lu.order.index(variable)] for variable in variables]
+        tables["NONNEGATIVE"] = [int(variable in nonnegative) for variable in variables]
         tables["ATOL_STATE"] = [state for state, _ in equation.tolerance_units]
         parts = [
             VECTOR_MATH.read_text(),
@@ -71,7 +78,9 @@ class SolverSource:
         """Its names end in _single or _double, and it leaves no macro behind, so one file can hold both."""
         equation, graph = self.equation, self.equation.graph
         held = {value.number: member for member, value in members("constant", self.constants).items()}
-        step = Program(graph, self.step_routines, SINGLE if is_single else DOUBLE, "step_work", held)
+        groups = [self.step_routines, *([routine] for routine in self.lone_routines)]
+        steps = [Program(graph, routines, SINGLE if is_single else DOUBLE, "step_work", held) for routines in groups]
+        step_scratch = max(program.scratch_size for program in steps)
         begin, finish = self._cell_routines(is_single)
         cell = Program(graph, [begin, finish], DOUBLE, "cell_work")
         n_kept = sum(member.startswith("kept") for member in begin.outputs)
@@ -80,27 +89,35 @@ class SolverSource:
             "IS_SINGLE": is_single,
             "IS_FORCED": equation.is_forced,
             "IS_MASS_ACTION": equation.is_mass_action,
+            "CAN_OSCILLATE": equation.can_oscillate,
+            "ENDS_AT_RESULTS": equation.hides_pulses,
+            "SWITCHES_IN_TIME": equation.next_switch is not None,
             "HAS_LU_TABLES": self.has_tables,
             "N": size,
             "N_DIFFERENTIAL": equation.n_differential,
             "N_STATES": equation.n_states,
             "N_INPUTS": equation.n_inputs,
             "N_CONSTANTS": len(self.constants),
+            "N_POLES": len(equation.poles),
+            "N_JUMPS": len(equation.jumps),
             "N_KEPT": n_kept,
             "N_FACTORS": len(self.lu.position),
-            "N_STEP_SCRATCH": step.scratch_size,
+            "N_STEP_SCRATCH": step_scratch,
             "N_CELL_SCRATCH": cell.scratch_size,
         }
-        method = ["sparse_lu.c", "step.c", "lanes.c"] if self.has_tables else ["step.c", "lanes.c"]
+        method = ["step.c", "errors.c", "lanes.c"]
+        if self.has_tables:
+            method.insert(0, "sparse_lu.c")
         parts = [
             "\n".join(f"#define {name} {int(value)}" for name, value in macros.items()),
             (METHOD / "precision.c").read_text(),
             cell.text,
-            step.text,
+            *(program.text for program in steps),
             *((METHOD / name).read_text() for name in method),
         ]
         of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + n_kept + cell.scratch_size
-        of_a_step = 18 * size + len(self.constants) + len(self.lu.position) + step.scratch_size
+        of_a_step = 19 * size + len(self.constants) + len(self.lu.position) + step_scratch
+        of_a_step += 2 * (len(equation.poles) + len(equation.jumps))
         stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
         if stack_bytes > MAX_STACK_BYTES:
             raise NativeUnavailable(f"its solver would need more than {MAX_STACK_BYTES:,} bytes of stack")
@@ -111,6 +128,7 @@ class SolverSource:
         size, count = len(equation.variables), equation.n_differential
         magnitude = graph.total(abs(value) for value in (*equation.cell_states, *equation.cell_inputs))
         begin = members("start", equation.start) | members("constant", self.constants)
+        begin["floor"] = floor_of(equation)
         is_valid = if_less(0, equation.validity, 1, 0)
         begin["validity"] = if_less(magnitude, 1e300, is_valid, 0)  # which is 0 for NaN and infinity too
 
@@ -128,7 +146,7 @@ class SolverSource:
         written = {value.number for value in (*begin.values(), *equation.cell_states, *equation.cell_inputs)}
         kept = [value for value in fixed if value.number not in written]
         begin |= members("kept", kept)
-        return [Routine("begin", begin), Routine("finish", finish)]
+        return [Routine("begin", begin, AS_WRITTEN if equation.is_as_written else None), Routine("finish", finish)]
 
 
 def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:

@@ -8,9 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from data_gen.base.errors import SolveError
+from data_gen.base.processes import check_cancelled
 from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]
+JUMP_WIDTH = 1e-12  # of the time, by which a jump may be moved
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class System:
     scale: float = 1.0
 
 
+def is_sparse(system: System) -> bool:
+    return system.jacobian is not None and hasattr(system.jacobian(0.0, system.initial), "tocsc")
+
+
 def solve_stiff(
     system: System,
     times: np.ndarray,
@@ -34,26 +40,32 @@ def solve_stiff(
     control: Control,
     patience: int = 500_000,
     steps: list[float] | None = None,
+    turns_to_bdf: bool = True,
 ) -> np.ndarray:
-    """States (T, n_x) at increasing `times`, by "bdf" or by "lsoda", which turns to BDF where it fails.
+    """States (T, n_x) at increasing `times`, by "lsoda", "bdf" or "radau". A sparse Jacobian takes BDF for LSODA.
 
-    BDF gives up after `patience` evaluations of the right-hand side. The times since the start at which the solver
-    looked are added to `steps`.
+    BDF and Radau give up after `patience` evaluations of the right-hand side. The times since the start at which the
+    solver looked are added to `steps`.
     """
     elapsed = times - system.start
     states, state = np.tile(system.initial, (len(times), 1)), system.initial
-    switches = control.switches[(control.switches > 0) & (control.switches < elapsed[-1])]
     if elapsed[-1] <= 0:
         return system.scale * states
-    for first, last in pairwise([0.0, *switches, elapsed[-1]]):
+    if method == "lsoda" and is_sparse(system):
+        method = "bdf"
+    # Radau's values between its steps are not to be trusted for a fast state.
+    switches = np.union1d(control.switches, elapsed) if method == "radau" else control.switches
+    for first, last in pairwise([0.0, *switches[(switches > 0) & (switches < elapsed[-1])], elapsed[-1]]):
         inside = (elapsed > first) & (elapsed <= last)
         stops = control.stops[(control.stops > first) & (control.stops < last)]
         grid = np.unique(np.concatenate([elapsed[inside], stops, [last]]) - first)
-        piece = _piece(system, state, first, last, len(control.switches) > 0, steps)
+        piece = _piece(system, state, first, last, len(switches) > 0, steps)
         own = replace(control, stops=np.append(stops, last) - first)
         solved = _lsoda(piece, grid, own) if method == "lsoda" else None
         if solved is None:
-            solved = _bdf(piece, grid, own, patience)
+            if method == "lsoda" and not turns_to_bdf:
+                raise SolveError("LSODA failed")
+            solved = _stepwise(piece, grid, own, patience, "Radau" if method == "radau" else "BDF")
         states[inside] = solved[np.searchsorted(grid, elapsed[inside] - first)]
         state = solved[-1]
     return system.scale * states
@@ -83,12 +95,13 @@ def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | 
 
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
-            states = odeint(
+            states, report = odeint(
                 system.rhs,
                 system.initial,
                 np.concatenate([[0], times]),
                 Dfun=system.jacobian,
                 tfirst=True,
+                full_output=True,
                 rtol=control.rtol,
                 atol=control.atol,
                 # odeint takes one critical time for each output. The last is one too: beyond it rhs may be undefined.
@@ -98,40 +111,64 @@ def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | 
             )
         except ODEintWarning:
             return None
-    return states[1:] if np.isfinite(states).all() else None
+    has_arrived = np.all(report["tcur"] >= times * (1 - 1e-12))  # it also reports success where it stalls at a blow-up
+    return states[1:] if has_arrived and np.isfinite(states).all() else None
 
 
-def _bdf(system: System, times: np.ndarray, control: Control, patience: int) -> np.ndarray:
-    from scipy.integrate import BDF
+def _stepwise(system: System, times: np.ndarray, control: Control, patience: int, method: str) -> np.ndarray:
+    """By one of SciPy's classes. Where a forcing jumps, and no step is short enough, it starts anew beyond the jump."""
+    import scipy.integrate
 
-    evaluations = 0
+    evaluations, origin = 0, 0.0  # the solver counts its time from the origin
     patience += 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))  # for the forced steps
 
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
+        time = system.start + origin + t
         if evaluations > patience:
-            raise SolveError(f"lilan's limit of {patience:,} evaluations was reached at t = {system.start + t:.6g}")
-        slope = np.asarray(system.rhs(t, y), float)
+            raise SolveError(f"lilan's limit of {patience:,} evaluations was reached at t = {time:.6g}")
+        slope = np.asarray(system.rhs(origin + t, y), float)
         if not np.isfinite(slope).all():
-            raise SolveError(f"the right-hand side is not finite at t = {system.start + t:.6g}")
+            raise SolveError(f"the right-hand side is not finite at t = {time:.6g}")
         return slope
+
+    def started(initial: np.ndarray) -> scipy.integrate.OdeSolver:
+        jacobian = system.jacobian
+        options = {
+            "rtol": control.rtol,
+            "atol": control.atol,
+            "jac": jacobian and (lambda t, y: jacobian(origin + t, y)),
+        }
+        return getattr(scipy.integrate, method)(rhs, 0, initial, times[-1] - origin, max_step=gaps[0], **options)
 
     # BDF changes its step badly, so it is not stopped: each step is held to the width of the gap that it starts in.
     edges = np.append(0, control.stops)
     gaps = np.minimum(np.diff(edges), control.max_step)
-    solver = BDF(
-        rhs, 0, system.initial, times[-1], max_step=gaps[0], rtol=control.rtol, atol=control.atol, jac=system.jacobian
-    )
-    states, done = np.empty((len(times), len(system.initial))), 0
+    solver, states, done = started(system.initial), np.empty((len(times), len(system.initial))), 0
     while done < len(times):
-        gap = min(int(np.searchsorted(edges, solver.t, "right")), len(gaps)) - 1
-        next_gap = min(gap + 1, len(gaps) - 1)
-        solver.max_step = min(gaps[gap], edges[gap + 1] - solver.t + gaps[next_gap])
+        check_cancelled()
+        now = origin + solver.t
+        gap = min(int(np.searchsorted(edges, now, "right")), len(gaps)) - 1
+        solver.max_step = min(gaps[gap], edges[gap + 1] - now + gaps[min(gap + 1, len(gaps) - 1)])
         if message := solver.step():
-            raise SolveError(f"{message.rstrip('.').lower()} at t = {system.start + solver.t:.6g}")
-        reached = int(np.searchsorted(times, solver.t, "right"))
-        if reached > done:
-            states[done:reached] = solver.dense_output()(times[done:reached]).T
-            done = reached
+            width = JUMP_WIDTH * (abs(system.start) + now)
+            if not _jumps(system.rhs, now, width, solver.y):
+                raise SolveError(f"{message.rstrip('.').lower()} at t = {system.start + now:.6g}")
+            origin = min(now + width, times[-1])
+            reached = int(np.searchsorted(times, origin, "right"))
+            states[done:reached] = solver.y
+            if reached < len(times):
+                solver = started(solver.y)
+        else:
+            reached = int(np.searchsorted(times - origin, solver.t, "right"))
+            if reached > done:
+                states[done:reached] = solver.dense_output()(times[done:reached] - origin).T
+        done = max(done, reached)
     return states
+
+
+def _jumps(rhs: Function, time: float, width: float, y: np.ndarray) -> bool:
+    """Whether the slopes change within the width of the time, and hardly on either side of it, as they do at a pole."""
+    early, before, after, late = (np.asarray(rhs(time + share * width, y)) for share in (-10, -1, 1, 10))
+    return bool(np.any(np.abs(after - before) > 1e3 * (np.abs(before - early) + np.abs(late - after))))

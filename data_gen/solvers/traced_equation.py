@@ -1,17 +1,23 @@
 """A user's right-hand side as an equation for the solver."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from data_gen.codegen.derivatives import Gradient
 from data_gen.codegen.evaluate import Evaluator
-from data_gen.codegen.graph import Value, smaller
-from data_gen.codegen.traced_values import Untraceable
-from data_gen.codegen.tracing import trace, traceable_graph, traced_array
+from data_gen.codegen.graph import Graph, Value
+from data_gen.codegen.operations import SWITCHES
+from data_gen.codegen.paths import MAX_OPERATIONS, Untraceable
+from data_gen.codegen.traced_values import Traced
+from data_gen.codegen.tracing import symbols, trace
 from data_gen.solvers.equation import Equation
-from data_gen.solvers.polynomials import multiplied_out, staying_nonnegative, totals_of
+from data_gen.solvers.polynomials import multiplied_out, totals_of
+from data_gen.solvers.signs import states_behind, staying_nonnegative
+from data_gen.solvers.sparse_lu import SparseLU
+from data_gen.solvers.switches import jumps_of, next_switch, poles_of
 
 MAX_STATES = 400
 SINGLE_RANGE = (1e-30, 1e30)  # of the constants of an equation that may run in float32
@@ -20,42 +26,92 @@ SINGLE_RANGE = (1e-30, 1e30)  # of the constants of an equation that may run in 
 class TracedEquation(Equation):
     """y' = rhs(t, y, as_p(inputs)). Raises `Untraceable` with the reason if `rhs` cannot be followed."""
 
+    is_as_written = True
+
     def __init__(
         self, rhs: Callable[..., Any], n_states: int, n_inputs: int, as_p: Callable[[np.ndarray], Any]
     ) -> None:
         if n_states > MAX_STATES:
             raise Untraceable(f"it has more than {MAX_STATES} states")
-        super().__init__(traceable_graph(), n_states, n_inputs, n_differential=n_states)
-        graph = self.graph
-        self.start = self.cell_states
-        self.slopes = trace(
-            graph, rhs, lambda: (self.time, traced_array(self.variables), as_p(traced_array(self.cell_inputs)))
-        )
+        super().__init__(Graph(), n_states, n_inputs, n_differential=n_states)
+        graph, self.start = self.graph, self.cell_states
+
+        def arguments() -> tuple[Any, ...]:
+            time = Traced(self.time, moves=True, is_python=True)
+            return time, symbols(self.variables, moves=True), as_p(symbols(self.cell_inputs, moves=False))
+
+        self.slopes = trace(graph, rhs, arguments)
         if len(self.slopes) != n_states:
             raise Untraceable(f"on lilan's symbols it returns {len(self.slopes)} slopes for {n_states} states")
+        self._check_size()
 
         polynomials = multiplied_out(graph, self.slopes)
         moving = graph.depending_on([self.time, *self.variables])
+        operations = {graph.nodes[number].operation for number in moving.intersection(graph.needed(self.slopes))}
         self.totals = totals_of(polynomials)
-        self.nonnegative, guarded = staying_nonnegative(polynomials, self.variables, moving)
-        at_start = {variable.number: state for variable, state in zip(self.variables, self.start, strict=True)}
-        guards = [at_start[number] if number in at_start else graph.at(number) for number in sorted(guarded)]
-        self.sign_guard = reduce(smaller, guards, graph.value(0))
+        self.nonnegative, self.sign_guard = staying_nonnegative(graph, self.slopes, self.variables, self.start, moving)
+        self.poles, self.jumps = poles_of(graph, self.slopes, moving), jumps_of(graph, self.slopes, moving)
+        self.next_switch = next_switch(graph, self.slopes, self.time, self.variables)
 
         # float32 is only for a polynomial in the states: it has no function to overflow, and all its totals are known.
         factors = {factor for polynomial in polynomials for term in polynomial for factor in term}
         sizes = [abs(size) for polynomial in polynomials for size in polynomial.values()]
-        operations = {graph.nodes[number].operation for number in moving.intersection(graph.needed(self.slopes))}
+        is_polynomial = operations <= {"leaf", "add", "subtract", "multiply", "negate"} and not self.is_forced
         self.allows_single = (
-            factors & moving <= set(at_start)
-            and operations <= {"leaf", "add", "subtract", "multiply", "negate"}
+            is_polynomial
+            and factors & moving <= {variable.number for variable in self.variables}
             and all(SINGLE_RANGE[0] < size < SINGLE_RANGE[1] for size in sizes)
         )
+        # A state whose slope does not move is a clock, and may stand for the time in a forcing.
+        has_clock = any(slope.number not in moving and slope.constant != 0 for slope in self.slopes)
+        has_switches = not operations.isdisjoint(SWITCHES)
+        self.hides_pulses = self.is_forced or has_switches or (has_clock and not is_polynomial)
+
+    def _check_size(self) -> None:
+        """Before the Jacobian is built, which can take many times as long as the trace."""
+        graph, needed = self.graph, self.graph.needed(self.slopes)
+        behind = states_behind(graph, needed, self.variables)
+        count = len(needed)
+        for number in needed:
+            operation, arguments, _ = graph.nodes[number]
+            if operation in ("add", "subtract"):
+                count += (behind[arguments[0]] & behind[arguments[1]]).bit_count()
+            elif operation != "negate":
+                count += sum(behind[argument].bit_count() for argument in arguments)
+        if count <= MAX_OPERATIONS:
+            states = range(self.n_states)
+            pattern = [[state for state in states if behind[slope.number] >> state & 1] for slope in self.slopes]
+            count += 2 * len(SparseLU(pattern, self.n_states).position)
+        if count > MAX_OPERATIONS:
+            raise Untraceable(
+                f"it takes more than {MAX_OPERATIONS:,} operations, with its Jacobian and that one's factors"
+            )
 
     def states(self, variables: list[Value]) -> list[Value]:
         return variables
 
-    def slopes_at(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """(N, n_states), in NumPy."""
-        leaves = [self.time, *self.variables, *self.cell_inputs]
-        return Evaluator(self.graph, self.slopes, leaves)(np.column_stack([times, states, inputs]).T).T
+    def jacobian(self) -> list[Gradient]:
+        return self._jacobian
+
+    @cached_property
+    def _jacobian(self) -> list[Gradient]:
+        return super().jacobian()
+
+    @cached_property
+    def _slopes(self) -> Evaluator:
+        return Evaluator(self.graph, self.slopes, [self.time, *self.variables, *self.cell_inputs])
+
+    def slopes_at(
+        self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray, jitter: float = 0.0, seed: int = 0
+    ) -> np.ndarray:
+        """(N, n_states), in NumPy. `Evaluator` says what a `jitter` is."""
+        return self._slopes(np.column_stack([times, states, inputs]).T, jitter, seed).T
+
+    def jacobians_at(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """(N, n_states, n_states), in NumPy."""
+        entries = {(i, j): entry for i, row in enumerate(self.jacobian()) for j, entry in row.items()}
+        evaluate = Evaluator(self.graph, list(entries.values()), [self.time, *self.variables, *self.cell_inputs])
+        matrices = np.zeros((len(times), self.n_states, self.n_states))
+        rows, columns = np.array(list(entries), int).reshape(-1, 2).T
+        matrices[:, rows, columns] = evaluate(np.column_stack([times, states, inputs]).T).T
+        return matrices

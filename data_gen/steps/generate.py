@@ -24,7 +24,7 @@ from data_gen.steps.seeds import Seeds, even_in_arc_length, flow_cells, varied_c
 from data_gen.steps.system import StepSystem
 
 log = logging.getLogger("lilan")
-RECIPE = 2  # in the cache's key: raised when the same settings would give other data
+RECIPE = 3  # in the cache's key: raised when the same settings would give other data
 CHUNK = 2000  # cells that are solved, saved and resumed together
 ROUTES, FLAMES = 24, 8  # and so are this many trajectories, and flames
 RECHECKED = 64  # steps that are solved again before a user's cached data is used

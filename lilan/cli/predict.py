@@ -23,9 +23,9 @@ from data_gen.problems import load_problem
 from data_gen.sets.hdf5 import check_size
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
-from lilan.surrogate.calls import check_bound
+from lilan.surrogate.calls import OutOfRangeWarning, check_bound
 from lilan.surrogate.fallback import problem_of
-from lilan.surrogate.ranges import OutOfRangeWarning, find_out_of_range
+from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
 from lilan.surrogate.surrogate import Surrogate
 

@@ -50,6 +50,8 @@ def mechanism_of(choice: dict[str, Any]) -> Mechanism:
 def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Settings, Problem | None]:
     """The job's equation, if it has one, and the settings with the sizes that suit it."""
     problem = None if settings.problem.name == "data" else given or find_problem(settings)
+    if problem:
+        problem.refresh()
     return sized_for(settings, problem), problem
 
 

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,21 @@ from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
-from lilan.scaling.error_measure import Bound
+
+if TYPE_CHECKING:  # a solver needs neither it nor the libraries behind it, which are slow to import
+    from lilan.scaling.error_measure import Bound
 
 K = TypeVar("K")
 Backend = Literal["auto", "native", "torch"]
 NO_ROWS = np.empty(0, int)
 _said: set[str] = set()
 _building = threading.Lock()
+
+
+class OutOfRangeWarning(UserWarning):
+    """`rows` holds the numbers of the rows concerned."""
+
+    rows = NO_ROWS
 
 
 def check_options(out_of_range: str, threads: int | None) -> None:
@@ -28,7 +36,7 @@ def check_options(out_of_range: str, threads: int | None) -> None:
         raise InputError(f"threads={threads!r} is impossible. Give a positive whole number, or None.")
 
 
-def check_bound(bound: Bound | None, tolerance: float | None = None) -> None:
+def check_bound(bound: "Bound | None", tolerance: float | None = None) -> None:
     """Before a call that needs the bound."""
     if tolerance is not None and not (isinstance(tolerance, int | float | np.number) and tolerance >= 0):
         raise InputError(f"tolerance={tolerance!r} is impossible. Give the largest relative error to accept, as 0.01.")

@@ -55,10 +55,6 @@ def solve_rows(
         if rtol > equation.compiled_control.rtol:
             control = replace(equation.compiled_control, rtol=rtol)
     states = np.empty((len(inputs), times.shape[-1], len(problem.state_names)))
-    unsolved = solve_trajectories(problem, inputs, times, control, states, threads)
-    if len(unsolved):
-        row = inputs[unsolved[0]]
-        raise SolveError(
-            f"the solve of {problem.name} {problem.describe(row)} failed. Check those inputs and their times."
-        )
+    for reason in solve_trajectories(problem, inputs, times, control, states, threads).values():
+        raise SolveError(reason)
     return states

@@ -9,15 +9,9 @@ from lilan.saved.file import Metadata
 from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
 from lilan.scaling.spec import input_features
-from lilan.surrogate.calls import check_finite
+from lilan.surrogate.calls import OutOfRangeWarning, check_finite
 
 BLOCK_VALUES = 100_000
-
-
-class OutOfRangeWarning(UserWarning):
-    """`rows` holds the numbers of the rows concerned."""
-
-    rows = np.empty(0, int)
 
 
 def warn_of_rows(message: str, rows: np.ndarray, stacklevel: int) -> None:

@@ -14,11 +14,21 @@ from data_gen.problems.cell_problem import CellProblem
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
-from lilan.surrogate.calls import HandedOver, check_options, result_array, trajectory_arrays, with_fixed_inputs
+from lilan.surrogate.calls import (
+    HandedOver,
+    OutOfRangeWarning,
+    check_options,
+    result_array,
+    trajectory_arrays,
+    with_fixed_inputs,
+)
 from lilan.surrogate.cell_checks import Columns, check_out, given_cells
-from lilan.surrogate.ranges import OutOfRangeWarning
 from lilan.surrogate.solver_systems import system_of
 from lilan.surrogate.solver_trajectories import solve_trajectories
+
+STEP_REMEDY = (
+    "The solution may end before dt, at a pole or a blow-up. If not, take a shorter dt, or a larger rtol or atol."
+)
 
 
 class Solver:
@@ -33,6 +43,7 @@ class Solver:
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
         self._problem, self._given = system_of(problem, reactor), (problem, reactor)
+        self._problem.refresh()
         self._last = HandedOver()
         self.input_names, self.predicted_names = list(self._problem.input_names), list(self._problem.state_names)
         has_cells = isinstance(self._problem, CellProblem)
@@ -68,13 +79,17 @@ class Solver:
         a warning, and `unsolved` lists it.
         """
         check_options("ignore", threads)
+        self._problem.notice_edits()
         cells = self._cells
         cells.check_autonomous()
-        control = cells.control(*self._tolerances(rtol, atol, len(self.state_names)))
+        rtol, atol = self._tolerances(rtol, atol, len(self.state_names))
+        control = cells.control(rtol, atol)
         inputs = with_fixed_inputs(inputs, cells.input_names, cells.usual_inputs)
         given = given_cells(Columns(cells.state_names, cells.input_names, cells.is_gas), states, dt, inputs)
         out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
         given.check()
+        if atol is not None:
+            cells.check_atol(atol, given.states)
         if doubts := given.doubts():
             warnings.warn(OutOfRangeWarning(f"some cells seem to be in other units: {doubts}."), stacklevel=2)
 
@@ -83,7 +98,7 @@ class Solver:
         flags = cells.step(given.states, given.inputs, given.dt, control, target, threads)
         if not is_direct:
             out[...] = target
-        self._report(np.flatnonzero(flags), "some cells could not be solved, and are left as they were")
+        self._report(np.flatnonzero(flags), "some cells could not be solved, and are left as they were", STEP_REMEDY)
         return out
 
     def predict(
@@ -98,17 +113,20 @@ class Solver:
     ) -> np.ndarray:
         """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
 
-        The default tolerances are those of the problem's training data. With a mechanism's bare file, the inputs are
+        Each tolerance is by default that of the problem's training data. With a mechanism's bare file, the inputs are
         whole cells. A trajectory that cannot be solved is NaN, with a warning, and `unsolved` lists it.
         """
         check_options("ignore", threads)
         problem = self._problem
+        problem.notice_edits()
         fixed = {name: low for name, (low, high) in problem.bounds.items() if low == high}
         inputs = with_fixed_inputs(inputs, self.input_names, fixed)
         inputs, times = trajectory_arrays(inputs, self.times if times is None else times, self.input_names)
         states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
-        unsolved = solve_trajectories(problem, inputs, times, self._trajectory_control(rtol, atol), states, threads)
-        self._report(unsolved, "some trajectories could not be solved, and are NaN")
+        control = self._trajectory_control(rtol, atol, inputs)
+        failures = solve_trajectories(problem, inputs, times, control, states, threads)
+        reason = f"For one, {next(iter(failures.values()), '')}"
+        self._report(np.array(list(failures), int), "some trajectories could not be solved, and are NaN", reason)
         return states
 
     @property
@@ -123,15 +141,20 @@ class Solver:
             raise InputError(f"a step is for one cell's ODE or mechanism, and {problem.name} is a PDE. Use predict.")
         return problem.cells
 
-    def _trajectory_control(self, rtol: float | None, atol: ArrayLike | None) -> Control | None:
+    def _trajectory_control(self, rtol: float | None, atol: ArrayLike | None, inputs: np.ndarray) -> Control | None:
         if rtol is None and atol is None:
             return None
         problem = self._problem.solved_problem
         if not isinstance(problem, CellProblem):
             raise InputError(f"{problem.name} is a PDE, whose solver chooses its own steps. Leave out rtol and atol.")
         rtol, atol = self._tolerances(rtol, atol, len(problem.cells.state_names))
-        own = problem.cells.control(problem.compiled_control.rtol if rtol is None else rtol, atol)
-        return replace(problem.compiled_control, rtol=own.rtol, atol=own.atol, allows_single=True)
+        control = replace(problem.compiled_control, allows_single=True)
+        if rtol is not None:
+            control = replace(control, rtol=rtol)
+        if atol is not None:
+            problem.cells.check_atol(atol, problem.initial_cells(np.asarray(inputs[:8], float))[0])
+            control = replace(control, atol=atol, looser=())
+        return control
 
     @staticmethod
     def _tolerances(rtol: Any, atol: Any, n_states: int) -> tuple[float | None, np.ndarray | None]:
@@ -148,7 +171,7 @@ class Solver:
             )
         return rtol, values
 
-    def _report(self, rows: np.ndarray, what: str) -> None:
+    def _report(self, rows: np.ndarray, what: str, remedy: str) -> None:
         self._last.rows = rows
         if len(rows):
-            warnings.warn(f"{what}; solver.unsolved lists them.", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"{what}; solver.unsolved lists them. {remedy}", RuntimeWarning, stacklevel=3)

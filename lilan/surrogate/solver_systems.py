@@ -7,11 +7,14 @@ from typing import Any
 from data_gen.base.errors import InputError
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
-from data_gen.problems.mechanism import AnyMixture, Mechanism
 
 
 def system_of(given: Any, reactor: str | None = None) -> Problem:
     """From a problem, a built-in one's name, FILE.py:NAME or a mechanism's file."""
+    if isinstance(given, Problem) and reactor is None:
+        return given
+    from data_gen.problems.mechanism import AnyMixture, Mechanism  # slow to import, and an ODE does not need it
+
     if isinstance(given, Problem):
         problem = given
     elif not isinstance(given, str | os.PathLike):

@@ -1,6 +1,5 @@
 """Solving many trajectories at the times that a caller gives: in any order, and each row at its own."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +10,12 @@ from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import LEAST_RTOL
 from lilan.surrogate.calls import check_finite
 
 CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
 LEAST_CHUNK = 48  # rows, so that few lanes idle
+LIBRARY_RTOL_SHARE = 1e-2  # SciPy's errors lie so much further above its rtol than the compiled solver's
 
 
 def solve_trajectories(
@@ -24,32 +25,39 @@ def solve_trajectories(
     control: Control | None,
     states: np.ndarray,
     threads: int | None,
-) -> np.ndarray:
+) -> dict[int, str]:
     """Fills `states`, at the data's tolerances if there is no `control`.
 
-    Returns the rows that failed, which are NaN.
+    Returns the rows that failed, which are NaN, each with the reason.
     """
     if states.size == 0:
-        return np.empty(0, int)
+        return {}
     inputs, times = np.asarray(inputs, float), np.asarray(times, float)
     _check(problem, inputs, times)
     equation = problem.solved_problem
     is_left = np.ones(len(inputs), bool)
     if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
         is_left = _by_compiled(problem, equation, inputs, times, control or equation.compiled_control, states, threads)
-    for row in np.flatnonzero(is_left):
+        if is_left.any() and not equation.cells.is_gas:
+            control = control or equation.compiled_control
+            control = replace(control, rtol=max(LIBRARY_RTOL_SHARE * control.rtol, LEAST_RTOL))
+    failures = {}
+    for row in np.flatnonzero(is_left).tolist():
         distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)
-        states[row] = np.nan
-        with suppress(SolveError):
+        try:
             if isinstance(equation, CellProblem):
                 found = equation.solve_by_library(inputs[row], distinct, equation.library_solver, control)
             else:
                 found = equation.solve(inputs[row : row + 1], distinct)[0]
-            if isinstance(problem, Summed):
-                found = problem.sum(found)
-            states[row] = found[order]
-            is_left[row] = False
-    return np.flatnonzero(is_left)
+        except SolveError as error:
+            states[row], failures[row], is_left[row] = np.nan, str(error), False
+            continue
+        if isinstance(problem, Summed):
+            found = problem.sum(found)
+        states[row] = found[order]
+    if isinstance(equation, CellProblem):
+        equation.say_handed_over(inputs, is_left)
+    return failures
 
 
 def _by_compiled(
@@ -62,8 +70,6 @@ def _by_compiled(
     threads: int | None,
 ) -> np.ndarray:
     """Returns for each row whether the solver failed on it."""
-    if len(control.stops) and times.ndim == 1:  # a forced equation is looked at wherever the caller looks
-        control = replace(control, stops=np.union1d(control.stops, times - problem.start))
     is_sorted = bool(np.all(times[..., 1:] >= times[..., :-1]))
     is_as_solved = problem.state_names == equation.cells.state_names and states.dtype == float
     if is_sorted and is_as_solved:

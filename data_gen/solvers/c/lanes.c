@@ -17,6 +17,7 @@ INLINE int take_lowest(unsigned *bits, unsigned *lane) {
 #define PATIENCE 6 /* an idle lane waits one try for so many that it has worked */
 #define GROUPS (N < FEW_VARIABLES ? 2 : 1)
 #define SAFETY 0.9
+#define STOP_TRIES 0.01 /* that a step counts for which ends where it must */
 #define MAX_DRIFT 0.1 /* of the totals in float32, as a share of rtol */
 
 typedef struct {
@@ -32,8 +33,10 @@ typedef struct {
     lane_place place[WIDTH];
     real due;   /* the next time at which a result is wanted */
     real limit; /* the next stop, or the last time */
-    real wished; /* the length of this step, had the limit not been near */
-    lane_mask arrives; /* whether this step ends at the limit */
+    real goal;  /* beyond which this step may not go: the limit, or the time that is due */
+    real wished; /* the length of this step, had the goal not been near */
+    real longest_inside; /* the longest step whose values between its ends can be trusted */
+    lane_mask arrives; /* whether this step ends at the goal */
     real tries, most_growth;
     real last_h, last_error; /* of the last accepted step */
     unsigned busy; /* a bit for each lane that has a cell */
@@ -43,7 +46,7 @@ typedef struct {
 /* The lane is at time `from`. Its slope is taken just inside the stops on either side. */
 INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned lane, double from) {
     lane_place *place = all->place + lane;
-    double limit = *place->last_time;
+    double limit = ENDS_AT_RESULTS ? *place->time : *place->last_time;
     while (place->next_stop < job->n_stops && (scalar)job->stops[place->next_stop] <= (scalar)from) place->next_stop++;
     if (place->next_stop < job->n_stops && job->stops[place->next_stop] < limit) limit = job->stops[place->next_stop];
     all->limit[lane] = (scalar)limit;
@@ -52,6 +55,17 @@ INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned l
         all->step.earliest[lane] = (scalar)(first + 4 * ROUNDING * (fabs(job->start_time) + from));
         all->step.latest[lane] = (scalar)(last - 4 * ROUNDING * (fabs(job->start_time) + limit));
     }
+}
+
+/* The equation knows where its own forcing switches, and each such time is a stop too. */
+OUTLINE void stop_at_switches(const solver_job *job, all_lanes *all, unsigned bits) {
+    trial *step = &all->step;
+    all->work.time = step->earliest;
+    find_switch(&all->work);
+    const real next = all->work.next_switch, since_start = next - (scalar)job->start_time;
+    const lane_mask is_sooner = mask_of(bits) & (lane_mask)(next < step->latest) & (lane_mask)(since_start > step->t);
+    all->limit = either(is_sooner, since_start, all->limit);
+    step->latest = either(is_sooner, next - (scalar)(4 * ROUNDING) * ((scalar)fabs(job->start_time) + since_start), step->latest);
 }
 
 /* Gives the lane the next cell that has somewhere to go. Returns 0 if there is none. */
@@ -107,6 +121,12 @@ INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     for (int i = 0; i < N_CONSTANTS; i++) all->work.constant[i] = joined(low->constant[i], high->constant[i]);
     step->t = either(fresh, everywhere(0), step->t);
     step->h = either(fresh, all->due, step->h); /* a flow's cell mostly needs one step */
+    if (!IS_MASS_ACTION) {
+        step->floor = joined(low->floor, high->floor);
+        step->growing_tries = either(fresh, everywhere(0), step->growing_tries);
+    }
+    if (SWITCHES_IN_TIME) stop_at_switches(job, all, fresh_bits);
+    all->longest_inside = either(fresh, all->due, all->longest_inside);
     all->tries = either(fresh, everywhere(0), all->tries);
     all->most_growth = either(fresh, everywhere(MAX_GROWTH), all->most_growth);
     all->last_h = either(fresh, everywhere(0), all->last_h);
@@ -217,25 +237,45 @@ INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_m
     return either(fails_again, minimum(ratio, everywhere(0.5)) * ratio, ratio);
 }
 
-/* A step stops at the lane's limit, and one that would stop just short of it goes half the way. */
+/* Whether every step must be right between its ends. Steps that are cannot damp an oscillation that should grow. */
+INLINE int follows_closely(const solver_job *job) { return CAN_OSCILLATE || job->looks; }
+
+/* A step stops at its goal, and one that would stop just short of it goes half the way. A result may lie inside a step
+ * only if that is short enough, but a step of any length may end on one. */
 INLINE void choose_step(const tableau *method, const solver_job *job, all_lanes *all) {
     trial *step = &all->step;
-    const real remaining = all->limit - step->t;
     all->wished = minimum(step->h, everywhere(job->max_step));
-    all->arrives = (lane_mask)(all->wished >= remaining);
-    step->h = either(all->arrives, remaining, minimum(all->wished, (scalar)0.5 * remaining));
+    all->goal = all->limit;
+    real length = all->wished;
+    if (method->order == 4) {
+        if (follows_closely(job)) length = minimum(length, all->longest_inside);
+        const lane_mask holds_result = (lane_mask)(all->due - step->t < all->longest_inside);
+        all->goal = either(holds_result, all->limit, minimum(all->due, all->limit));
+        length = either(holds_result & (lane_mask)(all->due < all->limit), minimum(length, all->longest_inside), length);
+    }
+    const real remaining = all->goal - step->t;
+    all->arrives = (lane_mask)(length >= remaining);
+    step->h = either(all->arrives, remaining, minimum(length, (scalar)0.5 * remaining));
     all->work.shift = (scalar)(1 / method->gamma) / step->h;
 }
 
+/* Returns the lanes whose step, which ends at `end`, is too long for what is wanted of its inside. */
+INLINE lane_mask judge_inside(const solver_job *job, all_lanes *all, step_errors errors, real end) {
+    const real ratio = (scalar)SAFETY * rough_power(maximum(errors.inside, everywhere(1e-12)), -1.0f / 7);
+    const real longest = all->step.h * maximum(ratio, everywhere(MAX_SHRINKING));
+    const lane_mask is_good = (lane_mask)(errors.inside <= (scalar)1);
+    all->longest_inside = either(is_good & all->arrives, maximum(longest, all->longest_inside), longest);
+    return follows_closely(job) ? ~is_good : ~is_good & (lane_mask)(all->due < end);
+}
+
 /* Accepts or rejects each lane's step, and writes the results that lie within it. */
-INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all, real error) {
+INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all, step_errors errors) {
     trial *step = &all->step;
-    const lane_mask arrives = all->arrives;
-    const real end = either(arrives, all->limit, step->t + step->h);
-    const lane_mask accepted = (lane_mask)(error <= (scalar)1);
-    const real ratio = step_ratio(method, all, error, accepted);
+    const real end = either(all->arrives, all->goal, step->t + step->h);
+    lane_mask accepted = (lane_mask)(errors.at_end <= (scalar)1);
+    const real ratio = step_ratio(method, all, errors.at_end, accepted);
+    if (method->order == 4) accepted &= ~judge_inside(job, all, errors, end);
     job->tries += (size_t)__builtin_popcount(all->busy);
-    if (method->order == 4) prepare_interpolation(method, step);
     if (job->event_times) end_at_events(job, all, all->busy & lane_bits(accepted));
     if (job->looks) write_looks(job, all, all->busy & lane_bits(accepted));
     for (;;) {
@@ -243,24 +283,33 @@ INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all
         if (!due) break;
         write_results(method, job, all, due, end);
     }
+    all->since_filling++;
+    if (!all->busy) return;
 
+    const real per_h = all->work.shift * (scalar)method->gamma;
     FOR_EACH_VARIABLE(i) {
-        real after = step->y[i] + step->advance[i];
-        if (IS_MASS_ACTION) after = maximum(after, everywhere(0));
-        step->y[i] = either(accepted, after, step->y[i]);
+        step->y[i] = either(accepted, held_at_floor(step, i, end_of(step, i)), step->y[i]);
         if (IS_SINGLE) step->change[i] = either(accepted, step->change[i] + step->advance[i], step->change[i]);
+        if (method->order == 4) {
+            const real last_slope = (step->advance[i] - step->quadratic[i] - step->cubic[i]) * per_h;
+            step->known_slope[i] = either(accepted, last_slope, step->known_slope[i]);
+        }
     }
     step->t = either(accepted, end, step->t);
     step->h *= ratio;
-    if (job->n_stops) {
-        /* A step that a stop cut short says nothing against the one that was wished for. */
-        step->h = either(accepted & arrives & (lane_mask)(ratio > (scalar)1), maximum(step->h, all->wished), step->h);
-        all->last_h = either(arrives, everywhere(0), all->last_h);
-        FOR_EACH_LANE(lane, all->busy & lane_bits(accepted & arrives)) head_for_next_stop(job, all, lane, end[lane]);
-    }
     all->tries += (scalar)1;
-    all->since_filling++;
-    const lane_mask moves_on = (lane_mask)(step->h > (scalar)(4 * ROUNDING) * step->t);
+    const lane_mask has_arrived = accepted & all->arrives;
+    if (all->busy & lane_bits(has_arrived)) {
+        /* A step that was cut short says nothing against the one that was wished for. */
+        step->h = either(has_arrived & (lane_mask)(ratio > (scalar)1), maximum(step->h, all->wished), step->h);
+        all->last_h = either(has_arrived, everywhere(0), all->last_h);
+        all->tries -= either(has_arrived, everywhere(1 - STOP_TRIES), everywhere(0));
+        const unsigned at_limit = all->busy & lane_bits(has_arrived & (lane_mask)(all->goal == all->limit));
+        FOR_EACH_LANE(lane, at_limit) head_for_next_stop(job, all, lane, end[lane]);
+        if (SWITCHES_IN_TIME) stop_at_switches(job, all, at_limit);
+    }
+    const real shortest = follows_closely(job) ? minimum(step->h, all->longest_inside) : step->h;
+    const lane_mask moves_on = (lane_mask)(shortest > (scalar)(4 * ROUNDING) * step->t);
     all->busy &= lane_bits(moves_on & (lane_mask)(all->tries < (scalar)job->max_tries));
 }
 
@@ -277,33 +326,43 @@ INLINE void fill_if_due(solver_job *job, all_lanes *all) {
     all->waited = 0;
 }
 
-/* In a tiny system each operation waits for the one before it, so the stages of two groups of lanes take turns. */
-INLINE void solve_all(const tableau *method, solver_job *job, all_lanes groups[GROUPS]) {
-    for (;;) {
+/* In a tiny system each operation waits for the one before it, so the stages of two groups of lanes take turns.
+ * Returns whether it has paused. */
+INLINE int solve_all(const tableau *method, solver_job *job, all_lanes groups[GROUPS]) {
+    const size_t pause_at = job->paused_lanes ? job->tries + job->pause_tries : SIZE_MAX;
+    while (job->tries < pause_at) {
         for (int g = 0; g < GROUPS; g++) fill_if_due(job, groups + g);
-        if (!(groups[0].busy | groups[GROUPS - 1].busy)) return;
+        if (!(groups[0].busy | groups[GROUPS - 1].busy)) return 0;
         UNROLL for (int g = 0; g < GROUPS; g++) choose_step(method, job, groups + g);
         UNROLL for (int stage = 0; stage < method->stages; stage++) {
             UNROLL for (int g = 0; g < GROUPS; g++) solve_stage(method, stage, job->start_time, &groups[g].work, &groups[g].step);
         }
-        real errors[GROUPS];
+        step_errors errors[GROUPS];
         UNROLL for (int g = 0; g < GROUPS; g++) errors[g] = end_step(method, job, &groups[g].work, &groups[g].step);
         for (int g = 0; g < GROUPS; g++) conclude_step(method, job, groups + g, errors[g]);
     }
+    return 1;
 }
+
+INLINE size_t lanes_bytes(void) { return GROUPS * sizeof(all_lanes); }
 
 OUTLINE void solve_cells(solver_job *job) {
     all_lanes groups[GROUPS];
-    memset(groups, 0, sizeof groups);
     const unsigned mode = enter_mode();
-    for (int g = 0; g < GROUPS; g++) {
-        for (int i = 0; i < N_DIFFERENTIAL; i++) groups[g].step.atol[i] = everywhere(job->atol[ATOL_STATE[i]] * ATOL_UNIT[i]);
-    }
-    job->next_cell = 0;
-    if (job->order == 3) {
-        solve_all(&RODAS3, job, groups);
+    if (job->is_paused) {
+        memcpy(groups, job->paused_lanes, sizeof groups);
     } else {
-        solve_all(&RODAS4, job, groups);
+        memset(groups, 0, sizeof groups);
+        for (int g = 0; g < GROUPS; g++) {
+            for (int i = 0; i < N_DIFFERENTIAL; i++) groups[g].step.atol[i] = everywhere(job->atol[ATOL_STATE[i]] * ATOL_UNIT[i]);
+        }
+        job->next_cell = 0;
     }
+    if (job->order == 3 && !CAN_OSCILLATE) {
+        job->is_paused = (size_t)solve_all(&RODAS3, job, groups);
+    } else {
+        job->is_paused = (size_t)solve_all(&RODAS4, job, groups);
+    }
+    if (job->is_paused) memcpy(job->paused_lanes, groups, sizeof groups);
     leave_mode(mode);
 }

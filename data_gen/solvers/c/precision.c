@@ -70,6 +70,7 @@ INLINE real rough_power(real x, float power) {
 typedef struct {
     dvec cell[N_STATES + N_INPUTS];
     dvec start[N], constant[N_CONSTANTS + 1], validity; /* from `begin`; a constant depends on the cell alone */
+    dvec floor;                                         /* from it too: see `trial` */
     dvec kept[N_KEPT + 1];                              /* from it too, for `finish` */
     dvec reached[N], change[N];
     dvec result[N_STATES], drift; /* from `finish` */
@@ -84,5 +85,7 @@ typedef struct {
     real factors[N_FACTORS + 3];       /* from `evaluate_matrix`, which must follow `evaluate_slope` */
     real by_time[N];                   /* from it too */
     real right[N], solution[N];        /* of `substitute` */
+    real side[N_POLES + N_JUMPS + 1];  /* from `evaluate_sides`: whole numbers, which change at a pole or a jump */
+    real next_switch;                  /* from `find_switch`: the first time after `time` at which a forcing switches */
     real scratch[N_STEP_SCRATCH + 1];
 } step_work;

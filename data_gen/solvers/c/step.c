@@ -5,21 +5,18 @@ typedef struct {
     real k[6][N];
     real advance[N]; /* over this step */
     real quadratic[N], cubic[N]; /* the terms of the curve between its ends */
+    real known_slope[N];         /* at the start: that of the last step's curve, or the equation's in the first step */
     real atol[N];
+    real floor;                  /* of the NONNEGATIVE variables: zero, or minus infinity where they may fall below */
+    real growing_tries;          /* how many in a row have met a growing mode */
     real t, h;
     real earliest, latest; /* the times between which the slope has no jump */
 } trial;
 
-/* An L-stable method damps a growing mode as it does a decaying one, and its error estimate does not see that: a step
- * that is too long skips an ignition. A mode that grows faster than 1 / (gamma h) turns the sign of the determinant.
- * In a gas, each pivot is asked, since it speaks for a group of radicals that could grow while the rest stands still. */
-INLINE lane_mask outruns_growth(const step_work *work) {
-    lane_mask outruns = {0};
-    FOR_EACH_VARIABLE(i) {
-        const lane_mask is_negative = (lane_mask)(work->factors[DIAGONAL[i]] < (scalar)0);
-        outruns = IS_MASS_ACTION ? outruns | is_negative : outruns ^ is_negative;
-    }
-    return outruns;
+/* The time that the equation is given at the `share` of the step. */
+INLINE real time_at(const trial *step, double start_time, double share) {
+    const real time = (scalar)start_time + (step->t + (scalar)share * step->h);
+    return minimum(maximum(time, step->earliest), step->latest);
 }
 
 /* One stage of the formula in tableaux.c. Stage 0 also builds and factorises the matrix. */
@@ -34,13 +31,14 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
             step->advance[i] = moved;
             work->stage[i] = stage == 0 ? step->y[i] : step->y[i] + moved;
         }
-        if (IS_FORCED) {
-            const real time = (scalar)start_time + (step->t + (scalar)method->node[stage] * step->h);
-            work->time = minimum(maximum(time, step->earliest), step->latest);
-        }
+        if (IS_FORCED) work->time = time_at(step, start_time, method->node[stage]);
         evaluate_slope(work);
     }
     if (stage == 0) {
+        const lane_mask is_first = (lane_mask)(step->t == (scalar)0);
+        if (method->order == 4 && lane_bits(is_first)) {
+            FOR_EACH_VARIABLE(i) step->known_slope[i] = either(is_first, work->slope[i], step->known_slope[i]);
+        }
         evaluate_matrix(work);
 #if HAS_LU_TABLES
         factorise(work->factors);
@@ -60,28 +58,15 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
     FOR_EACH_VARIABLE(i) step->k[stage][i] = work->solution[i];
 }
 
-/* After all stages. Returns the mean square of the errors over their tolerances, or NaN for a step that is of no use. */
-INLINE real end_step(const tableau *method, const solver_job *job, const step_work *work, trial *step) {
-    const real *estimate = step->k[method->stages - 1];
-    real squares = everywhere(0);
-    real largest_change = everywhere(0);
-    FOR_EACH_VARIABLE(i) {
-        step->advance[i] += estimate[i];
-        if (IS_MASS_ACTION && i < N_DIFFERENTIAL) largest_change = maximum(largest_change, size_of(step->advance[i]));
-    }
-    const real negligible = (scalar)job->change_share * largest_change;
-    FOR_EACH_VARIABLE(i) {
-        if (i >= N_DIFFERENTIAL) break;
-        const real after = step->y[i] + step->advance[i];
-        const real tolerance = step->atol[i] + (scalar)job->rtol * (negligible + maximum(size_of(step->y[i]), size_of(after)));
-        const real error = IS_MASS_ACTION ? maximum(-after, size_of(estimate[i])) : estimate[i];
-        const real scaled = error / tolerance;
-        squares += scaled * scaled;
-    }
-    return either(outruns_growth(work), everywhere(NAN), squares * (scalar)(1.0 / N_DIFFERENTIAL));
+/* Where variable i ends, before it is held at its floor. */
+INLINE real end_of(const trial *step, int i) { return step->y[i] + step->advance[i]; }
+
+INLINE real held_at_floor(const trial *step, int i, real value) {
+    if (IS_MASS_ACTION) return maximum(value, everywhere(0));
+    return NONNEGATIVE[i] ? maximum(value, step->floor) : value;
 }
 
-/* Once for each step that has a result inside it. */
+/* After the step's `advance` is complete. */
 INLINE void prepare_interpolation(const tableau *method, trial *step) {
     FOR_EACH_VARIABLE(i) {
         real quadratic = everywhere(0), cubic = everywhere(0);
