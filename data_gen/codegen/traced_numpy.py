@@ -20,6 +20,7 @@ from data_gen.codegen.traced_values import (
     objects,
 )
 
+MOST_FILLED = 1000  # entries of an np.array of numbers, into which symbols may then be written. A larger one is data
 # These only move entries, or call ufuncs and operators on them, so NumPy's own code serves.
 _AS_THEY_ARE = """
     append array_split atleast_1d atleast_2d block broadcast_arrays broadcast_to column_stack concatenate copy delete
@@ -117,7 +118,9 @@ def _type_of(values: Any, dtype: Any) -> np.dtype:
 def _array(function: Callable[..., np.ndarray], values: Any, dtype: Any = None, **options: Any) -> Any:
     array = function(values, **options)
     if not (array.dtype == object and (isinstance(values, TracedArray) or any(type(x) is Traced for x in array.flat))):
-        return function(values, dtype, **options)
+        numbers = function(values, dtype, **options)
+        may_be_filled = function is np.array and numbers.dtype == np.float64 and 0 < numbers.size <= MOST_FILLED
+        return for_each(as_number, numbers) if may_be_filled and numbers.ndim else numbers
     if not isinstance(values, np.ndarray):
         array = objects(for_each(as_truth if all(map(is_truth, array.flat)) else as_number, array))
     traced = array.view(TracedArray)

@@ -175,9 +175,14 @@ for _method, _name in _ARITHMETIC.items():
 class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
     """It holds objects, and stands for an array of float64, or of bool if its entries are truths."""
 
+    __array_priority__ = 1.0  # so that matrix.dot(y), which asks no symbol, gives one of these
+
     def __getitem__(self, key: Any) -> Any:
         entry = super().__getitem__(_decided(key))
         return np.float64(entry) if type(entry) is float else entry
+
+    def __iter__(self) -> Any:
+        return (self[index] for index in range(len(self)))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         first = self.flat[0] if self.size else None
@@ -190,6 +195,8 @@ class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
 
     def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:  # type: ignore[override]
         dtype, has_truths = np.dtype(dtype), any(map(is_truth, self.flat))
+        if dtype.kind in "iub" and not any(type(entry) is Traced for entry in self.flat):
+            return objects(self).astype(float).astype(dtype)
         if dtype.kind == "b":
             return for_each(as_truth, self)
         if dtype.kind in "iu" and not has_truths:

@@ -17,7 +17,14 @@ from data_gen.codegen.graph import Graph
 from data_gen.codegen.tracing import symbols, trace
 from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
 from data_gen.problems.cell_problem import CellProblem
-from data_gen.problems.ode_calls import checked_jacobian, checked_slope, depends_on_time, made_up_state, reads_time
+from data_gen.problems.ode_calls import (
+    checked_jacobian,
+    checked_slope,
+    depends_on_time,
+    made_up_state,
+    reads_time,
+    traced_parameters,
+)
 from data_gen.problems.ode_cells import ODECells
 from data_gen.solvers.control import Control
 from data_gen.solvers.stiff import System, is_sparse, solve_stiff
@@ -167,7 +174,9 @@ class ODEProblem(CellProblem):
         graph, probes = Graph(), np.vstack([self.corners, self.sample(Probes(16), "test")])
         inputs = graph.leaves("input", len(self.input_names))
         try:
-            states = trace(graph, self.initial_state, lambda: [Parameters(self.input_names, symbols(inputs, False))])
+            states = trace(
+                graph, self.initial_state, lambda: [traced_parameters(self.input_names, symbols(inputs, False))]
+            )
         except NativeUnavailable:
             return None
         start = Evaluator(graph, states, inputs)

@@ -1,17 +1,36 @@
 """Calling a user's right-hand side and Jacobian. They get copies, and what they return is copied and checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.codegen.traced_values import TracedArray
 from data_gen.problems.base import Parameters
 from data_gen.solvers.stiff import System
 
 _FLOAT64 = np.dtype(float)
 MOST_DENSE = 64  # states, up to which a sparse Jacobian is quicker to use as a dense one
 MOST_PROBES = 4000  # times at which a right-hand side is tried
+
+
+class TracedParameters(TracedArray):
+    """The `p` of a trace: `Parameters`, on symbols."""
+
+    named: dict[str, Any]
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.named[key] if isinstance(key, str) else self.view(TracedArray)[key]
+
+    def keys(self) -> Any:
+        return self.named.keys()
+
+
+def traced_parameters(names: Sequence[str], symbols: np.ndarray) -> TracedParameters:
+    p = symbols.view(TracedParameters)
+    p.named = dict(zip(names, symbols, strict=True))
+    return p
 
 
 def checked_slope(rhs: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.paths import Untraceable
-from data_gen.problems.base import Parameters, Probes, disagreement
+from data_gen.problems.base import Probes, disagreement
+from data_gen.problems.ode_calls import traced_parameters
 from data_gen.problems.ode_checks import Points, along, around, can_oscillate, compare
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
@@ -43,7 +44,7 @@ class ODECells(Cells):
     def equation(self) -> Equation:
         problem, names = self.problem, self.input_names
         try:
-            equation = TracedEquation(problem.rhs, len(self.state_names), len(names), partial(Parameters, names))
+            equation = TracedEquation(problem.rhs, len(self.state_names), len(names), partial(traced_parameters, names))
         except Untraceable as reason:
             raise _not_compiled(reason) from None
         if not problem.is_fixed:  # the tests see to the built-in ones
