@@ -82,14 +82,28 @@ def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: 
         length = arc_length(clock, states, sizes)
         if scaling.front:  # which is put at the middle mark. A trajectory without one ends there
             at_front = scaling.time.scaled(np.minimum(times[0] + front_time(scaling.front, times, states), times[-1]))
-            covered = np.interp(at_front, clock, length)
-            length = np.interp(length, [0, covered, 1 + 1e-12], [0, even[count // 2], 1])
+            length = _centred(length, float(np.interp(at_front, clock, length)), even[count // 2])
         shares[row, present] = length
         distinct = np.append(True, np.diff(length) > 0)
         marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.minimum(even, length[-1]))
         if scaling.front:
             marks[row, count // 2] = at_front
     return shares, marks
+
+
+def _centred(length: np.ndarray, covered: float, middle: float) -> np.ndarray:
+    """Shares of an arc, stretched so that the one `covered` at the front becomes `middle`.
+
+    The stretch changes smoothly. A sudden change would put a kink into every state just at the front, and a network
+    errs most at a kink.
+    """
+    from scipy.interpolate import CubicHermiteSpline
+
+    ends = [0, covered, 1 + 1e-12]  # which differ even where the front lies at the end
+    before, after = covered / middle, (ends[2] - covered) / (1 - middle)
+    slopes = [before, 2 * before * after / (before + after), after]
+    shares = np.union1d(np.linspace(0, 1, 4097), middle)
+    return np.interp(length, CubicHermiteSpline([0, middle, 1], ends, slopes)(shares), shares)
 
 
 def unresolved(sample: Trajectories, names: list[str]) -> str | None:
