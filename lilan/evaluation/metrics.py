@@ -102,9 +102,10 @@ class _Tally:
         self.histogram += np.bincount(bins[nonzero], minlength=self.histogram.size).reshape(-1, BINS)
 
         for total in self.totals:
-            wanted = block.inputs @ total.slopes + total.constant
-            drift = np.abs(predicted @ total.weights - wanted[:, None]) / (np.abs(predicted) @ np.abs(total.weights))
-            self.drift = max(self.drift, float(drift.max()))
+            wanted = (block.inputs @ total.slopes + total.constant)[:, None]
+            size = np.maximum(np.abs(predicted) @ np.abs(total.weights), np.abs(wanted))
+            drift = np.abs(predicted @ total.weights - wanted) / size.clip(1e-300)
+            self.drift = float(np.maximum(self.drift, drift.max()))  # which keeps a NaN
 
     def result(self, split: str, cases: dict[str, Case]) -> Evaluation:
         counts = self.histogram.sum(axis=1)

@@ -18,6 +18,7 @@ from lilan.jobs.extras import build_extras, open_dashboards
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.monitor import Monitor
 from lilan.jobs.ranks import follow, other_ranks
+from lilan.jobs.safeguards import done_without
 from lilan.jobs.settings import Settings
 from lilan.jobs.target import Attempt, seek, verdict
 from lilan.jobs.tasks.base import Task
@@ -186,10 +187,11 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
         write_csv(folder.error_over_time, result.error_over_time)
     pictures = {}
     if result.page and settings.logger.report:
-        page = result.page()
-        if reason := task.idle_reason():
-            page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
-        pictures = page.write(folder.report, settings.label, progress.history)
+        with done_without("the report"):
+            page = result.page()
+            if reason := task.idle_reason():
+                page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
+            pictures = page.write(folder.report, settings.label, progress.history)
     write_csv(folder.history, progress.history)
     metrics = result.metrics | {
         "val/relative_error": progress.best["val/relative_error"],

@@ -51,8 +51,8 @@ class Model(nn.Module):
         return self.physical(self.outputs(scaled), scaled)
 
     def physical(self, outputs: Tensor, scaled: Scaled) -> Tensor:
-        reduced = self.states(outputs, scaled.ramp).double()
-        return self.states.physical(self.states.conserve(reduced, scaled.totals))
+        raised = self.states.raised(self.states(outputs, scaled.ramp).double())
+        return self.states.conserve(raised, scaled.totals) * self.states.unit
 
     def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
         """`shares` of the arc replace those of the front's clock."""
@@ -70,11 +70,14 @@ class Model(nn.Module):
         return outputs
 
     def states_of(self, outputs: Tensor, scaled: Scaled) -> Tensor:
-        """Reduced states in the network's precision, for training."""
-        states = self.states(outputs, scaled.ramp)
+        """Reduced states, for the loss."""
+        if self.states.is_softmax:
+            return self.states.conserve(self.states(outputs, scaled.ramp), scaled.totals)
         # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
         # one time, which ruins the times next to it.
-        return states if self.training and not self.states.is_softmax else self.states.conserve(states, scaled.totals)
+        if self.training or not self.scaling.totals:
+            return self.states(outputs, scaled.ramp)
+        return self.states.reduce(self.physical(outputs, scaled))  # float32 could overflow in the rescaling
 
     def features(self, inputs: Tensor, first_patch: bool = False, modes: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """What the network sees (batch, frame, feature), and the angles of the frames where there is a field.

@@ -78,11 +78,18 @@ class StateScaler(Constants):
 
     def physical(self, reduced: Tensor) -> Tensor:
         """In float64."""
-        return (reduced**self.power if self.has_power else reduced) * self.unit
+        return self.raised(reduced) * self.unit
+
+    def raised(self, reduced: Tensor) -> Tensor:
+        """States over their units. They are the reduced states, unless one of those is a root."""
+        return reduced**self.power if self.has_power else reduced
 
     def reduce(self, states: Tensor) -> Tensor:
         """The inverse of `physical`."""
-        return (states / self.unit) ** (1 / self.power) if self.has_power else states / self.unit
+        states = states / self.unit
+        if self.has_power:
+            return torch.where(self.power > 1, states.abs() ** (1 / self.power), states)
+        return states
 
     def forward(self, outputs: Float[Tensor, "batch time state"], ramp: Float[Tensor, "batch time"]) -> Tensor:
         """Reduced states from a network's outputs. A patch of a field has fewer outputs than there are states."""
@@ -100,7 +107,7 @@ class StateScaler(Constants):
         return inputs @ self.slopes.T + self.constants if len(self.constants) else inputs[:, :0]
 
     def conserve(self, states: Float[Tensor, "batch time state"], totals: Float[Tensor, "batch total"]) -> Tensor:
-        """Rescale to each total in turn. For positive states that are all adjusted, this completes a softmax."""
+        """Rescales `raised` states to each total in turn. Where all are positive and adjusted, that is a softmax."""
         for index in range(len(self.weights)):
             weights = self.weights[index].to(states.dtype)
             total = totals[:, index : index + 1].to(states.dtype)

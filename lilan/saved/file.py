@@ -20,8 +20,8 @@ from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling
 
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
-# reaction. An older file is one without them.
-FORMAT_VERSION = 3
+# reaction. Version 4 adds totals of states that the network gives as roots. An older file is one without them.
+FORMAT_VERSION = 4
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
 MAX_BYTES = 1_000_000_000

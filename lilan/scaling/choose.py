@@ -73,8 +73,6 @@ def choose_scaling(
         states = _state_scales(
             header.state_names, sample, time, choices, FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
         )
-        has_power = np.array([scale.power > 1 for scale in states])  # a total is not linear in such a reduced state
-        totals = [total for total in totals if not np.any(total.weights, where=has_power)]
 
     names = header.input_names[: -len(states)] if field else header.input_names
     kinds = _by_name(choices.inputs, names, "scaling.inputs")

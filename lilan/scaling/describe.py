@@ -25,6 +25,13 @@ def describe(scaling: Scaling, input_names: list[str], state_names: list[str]) -
     return lines if scaling.totals else [*lines, "conserved: no total"]
 
 
+def describe_unkept(weights: list[float], state_names: list[str]) -> str:
+    return (
+        f"not kept: {_sum(weights, state_names)} is constant in the data, but is not linear in the inputs, "
+        "or lies within other totals"
+    )
+
+
 def _grouped(kinds: Iterable[str], names: list[str]) -> str:
     groups = defaultdict(list)
     for kind, name in zip(kinds, names, strict=True):

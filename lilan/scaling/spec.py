@@ -160,9 +160,9 @@ class Scaling(Record):
 
     @property
     def is_softmax(self) -> bool:
-        """Whether one total adjusts every state and all are positive, so that keeping it is a plain division."""
+        """Whether one total adjusts every state, and keeping it is a plain division of positive reduced states."""
         everything = [len(total.adjusted) for total in self.totals] == [len(self.states)]
-        return everything and all(scale.kind == "log" for scale in self.states)
+        return everything and all(scale.kind == "log" and scale.power == 1 for scale in self.states)
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:

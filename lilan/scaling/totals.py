@@ -25,6 +25,22 @@ def find_totals(data: Trajectories) -> list[Total]:
     return totals
 
 
+def unkept_totals(data: Trajectories, kept: Sequence[Total]) -> list[np.ndarray]:
+    """The weights of the conserved sums that do not follow from the `kept` ones, or from states that stay constant."""
+    size = np.nanmax(np.abs(data.states), axis=(0, 1))
+    varies = np.nanmax(np.abs(data.states - data.states[:, :1]), axis=(0, 1)) > 100 * TOLERANCE * size
+    known, unkept = [np.array(total.weights) for total in kept], []
+    for weights in _candidates(data):
+        if np.count_nonzero(weights[varies]) > 1 and _drift(weights, data) <= TOLERANCE:
+            shares, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
+            basis = basis / np.abs(basis).max(axis=0).clip(1e-300)
+            rest = shares - basis @ np.linalg.lstsq(basis, shares)[0]
+            if np.abs(rest).max() > MIN_SHARE * np.abs(shares).max():
+                known.append(weights)
+                unkept.append(weights)
+    return unkept
+
+
 def declared_totals(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Total]:
     totals: list[Total] = []
     for group in groups:
@@ -97,7 +113,7 @@ def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], toleranc
         adjusted &= np.equal(total.weights, 0)
     sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
     share = (np.abs(data.states) @ (weights * adjusted) / size.clip(1e-300))[data.present]
-    if share.min() < MIN_SHARE or np.nanmax(np.abs(sums - sums[:, :1]) / size) > tolerance:
+    if share.min() < MIN_SHARE or _drift(weights, data) > tolerance:
         return None
     factors = _linear_law(data.inputs, np.nanmean(sums, axis=1), size[:, 0], tolerance)
     if factors is None:
@@ -105,6 +121,12 @@ def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], toleranc
     return Total(
         weights=weights.tolist(), adjusted=np.flatnonzero(adjusted).tolist(), constant=factors[0], slopes=factors[1:]
     )
+
+
+def _drift(weights: np.ndarray, data: Trajectories) -> float:
+    """The largest change of a sum along a trajectory, over the sum of its terms' sizes."""
+    sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
+    return float(np.nanmax(np.abs(sums - sums[:, :1]) / size.clip(1e-300)))
 
 
 def _linear_law(inputs: np.ndarray, values: np.ndarray, size: np.ndarray, tolerance: float) -> list[float] | None:

@@ -16,9 +16,8 @@ from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 
 # Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
-# time,
-# and more kinds of reaction.
-FORMAT_VERSION = 3
+# time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots.
+FORMAT_VERSION = 4
 
 
 @dataclass

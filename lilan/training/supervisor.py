@@ -22,7 +22,7 @@ from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
 
 class Diverged(InputError):
-    """The loss or a gradient is not finite."""
+    """The loss, a gradient or the validation error is not finite."""
 
 
 class Supervisor(Callback):
@@ -62,7 +62,9 @@ class Supervisor(Callback):
         self.validated_step = self.progress.global_step
         self.module.recent_losses = list(self.progress.recent_losses)
         if trainer.is_global_zero and not self.progress.history:
-            self._record(self.module.score_validation(self.data.val))
+            scores = self.module.score_validation(self.data.val)
+            if _are_finite(scores):  # untrained weights may overflow
+                self._record(scores)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
         step, loss, received = self.progress.global_step, self.module.step_loss, self.received
@@ -79,7 +81,8 @@ class Supervisor(Callback):
         if math.isfinite(loss + float(torch.stack(torch._foreach_norm(gradients)).sum())):
             self.recovery.note(step, optimizer)
         else:
-            self._go_back(optimizer, "gradient" if math.isfinite(loss) else "loss", trainer.is_global_zero)
+            cause = "gradient" if math.isfinite(loss) else "loss"
+            self._go_back(optimizer, f"the {cause} is not finite at step {step + 1}", trainer.is_global_zero)
             share = 0.0
         if share != self.module.rate_share:
             self.module.rate_share = share
@@ -100,12 +103,19 @@ class Supervisor(Callback):
             self._save_and_stop(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
+        if not _are_finite(self.module.scores):  # every rank has scored the same split with the same weights
+            fault = f"the validation error is not finite at step {self.progress.global_step}"
+            self._go_back(trainer.optimizers[0], fault, trainer.is_global_zero)
+        elif trainer.is_global_zero:
             self._record(self.module.scores)
         self._save_and_stop(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
+            if not self.progress.best:
+                raise Diverged(
+                    "the validation error was never finite. Check the data, or try trainer.precision=float64."
+                )
             self._save(trainer)
 
     def _save_and_stop(self, trainer: Trainer) -> None:
@@ -119,9 +129,8 @@ class Supervisor(Callback):
             message = f"stopped by {name} and saved at step {step}. Run the same command with resume=true to go on."
             raise Stopped(message, int(self.agreed_signal))
 
-    def _go_back(self, optimizer: Any, cause: str, speaks: bool) -> None:
+    def _go_back(self, optimizer: Any, fault: str, speaks: bool) -> None:
         progress = self.progress
-        fault = f"the {cause} is not finite at step {progress.global_step + 1}"
         if progress.global_step == 0:
             raise Diverged(f"{fault}, before anything was learnt. Check the data, or try trainer.precision=float64.")
         if progress.rate_share <= RATE_CUT**TRIES or not self.recovery.states:
@@ -148,8 +157,7 @@ class Supervisor(Callback):
         if step > self.validated_step:
             row["steps_per_second"] = (step - self.validated_step) / (time.monotonic() - self.validated_at)
         progress.history.append(row)
-        best_loss = progress.best["val/loss"] if progress.best else math.nan
-        if math.isnan(best_loss) or row["val/loss"] < best_loss:
+        if not (progress.best and _are_finite(progress.best)) or row["val/loss"] < progress.best["val/loss"]:
             weights = self.module.network.state_dict()
             progress.best = row
             progress.best_state_dict = {name: weight.to("cpu", copy=True) for name, weight in weights.items()}
@@ -165,3 +173,7 @@ class Supervisor(Callback):
         self.progress.state_dict = dict(self.module.network.state_dict())
         self.progress.optimizer_state = trainer.optimizers[0].state_dict()
         save_checkpoint(self.progress, self.checkpoint)
+
+
+def _are_finite(scores: dict[str, float]) -> bool:
+    return math.isfinite(scores["val/loss"] + scores["val/relative_error"])

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import trained
+from helpers import metrics, trained
 
 import lilan
 from data_gen.problems import builtin_problem
@@ -107,6 +107,33 @@ def test_a_mixture_of_kinds_trains_and_keeps_its_constants_and_total(quick):
         np.testing.assert_allclose(states[..., 0] + states[..., 1], 1, rtol=1e-12)
         np.testing.assert_array_equal(states[..., 6:], data.states[..., 6:])
         np.testing.assert_array_equal(states[:, 0, 1], 0)
+
+
+def burning(count):
+    """Three fractions, of which the first falls through up to 260 decades, and so is learnt as a root."""
+    k, times = np.linspace(1, 2, count)[:, None], np.append(0, np.geomspace(1e-2, 300, 39))
+    fuel = 0.8 * np.exp(-k * times - 40 * (k - 1) ** 8)
+    return {"states": np.stack([fuel, 0.6 - fuel / 2, 0.4 - fuel / 2 + 1e-3], axis=2), "times": times, "inputs": k}
+
+
+@pytest.mark.parametrize("totals", ["auto", "[[x0,x1,x2]]"])
+def test_a_total_is_kept_though_a_state_is_learnt_as_a_root(totals, quick):
+    data = burning(60)
+    surrogate = lilan.fit(**data, overrides=[*quick, "hparams.steps=200", f"scaling.totals={totals}", "run_dir=run"])
+    assert surrogate._metadata.scaling.states[0].power > 1
+    by_backend = [surrogate.predict(data["inputs"], backend=backend) for backend in ("torch", "native")]
+    np.testing.assert_allclose(np.sum(by_backend, axis=3), 1.001, rtol=1e-12)
+    np.testing.assert_allclose(*by_backend, rtol=1e-3, atol=1e-6)
+    assert metrics("run")["val/relative_error"] == pytest.approx(metrics("run")["test/relative_error"], rel=0.5)
+
+
+def test_a_total_that_cannot_be_kept_is_named(quick, caplog):
+    data = burning(60)
+    data["states"] = data["states"] * data["inputs"][:, None] ** 2
+    lilan.fit(**data, overrides=quick)
+    assert "not kept: x0 + x1 + x2 is constant in the data" in caplog.text
+    with pytest.raises(lilan.InputError, match="does not follow linearly from the inputs"):
+        lilan.fit(**data, overrides=[*quick, "scaling.totals=[[x0,x1,x2]]"])
 
 
 def test_metrics_are_the_published_definitions(monkeypatch):

@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +17,7 @@ from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation.page import Page
 from lilan.jobs.data import generator
+from lilan.jobs.safeguards import done_without, finite_metrics
 from lilan.jobs.settings import Settings
 from lilan.nets.bound_network import BoundNetwork
 from lilan.saved.file import Metadata, StepMetadata, Weights, write_surrogate
@@ -70,14 +71,27 @@ class Task(ABC):
         """New examples, where the present weights need them."""
 
     @abstractmethod
-    def assess(self, weights: Weights) -> Result:
-        """Give the trained weights their bound, and test them."""
+    def calibrated(self, weights: Weights) -> tuple[Any, Weights]:
+        """The metadata and the trained weights, with an estimate of their error."""
+
+    @abstractmethod
+    def tested(self, metadata: Any, weights: Weights) -> Result:
+        """The same, scored on the test split."""
 
     def save(self, weights: Weights, path: Path, steps: int, seconds: float) -> Result:
-        result = self.assess(weights) if self.settings.test else Result(self.metadata, weights, {}, None)
-        origin = result.metadata.origin | {"steps": steps, "train_seconds": seconds}
-        metadata = result.metadata.model_copy(update={"test_error": result.metrics, "origin": origin})
-        write_surrogate(path, metadata, result.weights)
+        """Whatever becomes of the error estimate and of the test, the trained weights are written."""
+        result = Result(self.metadata, weights, {}, None)
+        try:
+            if self.settings.test:
+                with done_without("the error estimate"):
+                    result = Result(*self.calibrated(weights), {}, None)
+                with done_without("the test"):
+                    result = self.tested(result.metadata, result.weights)
+                result = replace(result, metrics=finite_metrics(result.metrics))
+        finally:
+            origin = result.metadata.origin | {"steps": steps, "train_seconds": seconds}
+            metadata = result.metadata.model_copy(update={"test_error": result.metrics, "origin": origin})
+            write_surrogate(path, metadata, result.weights)
         return result
 
     @staticmethod
@@ -103,6 +117,8 @@ class Task(ABC):
         if not bound.is_calibrated:
             logging.getLogger("lilan").warning(bound.caveat)
         own = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+        if not all(np.isfinite(array).all() for array in own.values()):
+            raise FloatingPointError("some of the errors that it learns from are not finite")
         return self.metadata.model_copy(update={"bound": bound}), weights | own
 
     def present_weights(self) -> Weights:

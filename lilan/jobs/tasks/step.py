@@ -84,11 +84,14 @@ class StepTask(Task):
         log.debug("Added %d of the %d states that the stepper visited", len(steps), len(cells))
         return steps.to_store()
 
-    def assess(self, weights: Weights) -> Result:
-        assert self.settings.step
+    def calibrated(self, weights: Weights) -> tuple[StepMetadata, Weights]:
         metadata, weights = self._with_calibrated_bound(weights)
         if (own := self.maker.sources.states) is not None:
             weights[OWN_STATES] = own[:: 1 + len(own) // MOST_OWN_STATES].astype(np.float32)
+        return metadata, weights
+
+    def tested(self, metadata: StepMetadata, weights: Weights) -> Result:
+        assert self.settings.step
         stepper = Stepper(metadata, weights)
         single = evaluate_steps(stepper, self.data, "test")
         starts = self.system.starts(self.maker.sampling.unseen(self.settings.step.test_runs, RUN_STREAM), "test")

@@ -21,10 +21,11 @@ from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.describe import describe
+from lilan.scaling.describe import describe, describe_unkept
 from lilan.scaling.error_measure import Bound, relative_errors
 from lilan.scaling.fronts import unresolved
 from lilan.scaling.knots import Knots
+from lilan.scaling.totals import unkept_totals
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 from lilan.training.fit_bound import calibrate, fit_bound
@@ -55,10 +56,13 @@ class TrajectoryTask(Task):
         )
 
     def describe(self) -> list[str]:
-        metadata = self.metadata
-        if caution := unresolved(self.training.data.selection.sample, metadata.state_names):
+        metadata, sample = self.metadata, self.training.data.selection.sample
+        if caution := unresolved(sample, metadata.state_names):
             log.warning(caution)
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names)
+        if self.settings.scaling.totals == "auto" and metadata.domain is None:
+            unkept = unkept_totals(sample, metadata.scaling.totals)
+            lines += [describe_unkept(weights.tolist(), metadata.state_names) for weights in unkept]
         return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
 
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +125,10 @@ class TrajectoryTask(Task):
     def _unseen(self) -> list[Trajectories]:
         """Trajectories that neither the weights nor their selection saw, if there are any."""
         selection, skip = self.training.data.selection, self.settings.hparams.skip_times
-        if self.settings.problem.name != "data" and self.maker.key == self.data.header.origin.get("key"):
+        is_given = self.settings.data.path is not None
+        if self.settings.problem.name != "data" and (
+            not is_given or self.maker.key == self.data.header.origin.get("key")
+        ):
             blocks = [self.maker.calibration(self.settings.data.calibration, available_cores())]
         else:
             blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
@@ -134,7 +141,7 @@ class TrajectoryTask(Task):
         inputs = np.vstack([self.training.data.val.inputs, self.training.data.train.inputs[:MOST_INPUTS]])
         return choose_knots(model, next(iter(selection.blocks("val"))), inputs, selection.sizes)
 
-    def assess(self, weights: Weights) -> Result:
+    def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
         model = build_module(self.metadata, weights)
         with torch_threads(self.training.threads):
             network, bound = self._fitted_bound(model, self.bound_steps)
@@ -144,7 +151,9 @@ class TrajectoryTask(Task):
         if unseen:  # validation data has chosen the weights, and so does not count as calibration
             bound = bound.model_copy(update={"trajectories": count})
         metadata, weights = self.with_bound(weights, network, bound)
-        metadata = metadata.model_copy(update={"knots": knots})
+        return metadata.model_copy(update={"knots": knots}), weights
+
+    def tested(self, metadata: Metadata, weights: Weights) -> Result:
         scores = score(
             Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
         )
@@ -152,7 +161,9 @@ class TrajectoryTask(Task):
         table = [{"time": time, "R1": error} for time, error in over_time]
         if scores.caution:
             log.warning(scores.caution)
-        metrics = scores.metrics | self._overfit(model, bound)
+        metrics = scores.metrics
+        if metadata.bound:
+            metrics = metrics | self._overfit(build_module(metadata, weights), metadata.bound)
         return Result(metadata, weights, metrics, scores.page, table)
 
     @staticmethod

@@ -10,6 +10,7 @@ from torch import Tensor
 from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model
+from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.spec import Scaling
 from lilan.training.fused.library import suits
 from lilan.training.fused.loss import FusedLoss
@@ -64,8 +65,16 @@ class TrajectoryObjective(Objective):
                 by_own_clock = model.scale(*given)
                 predicted = model.states_of(model.outputs(by_own_clock), by_own_clock)
             present = torch.arange(batch.times.shape[1]) < torch.from_numpy(split.lengths[rows, None])
-            error += float(self.loss.relative_error(predicted, batch).cpu()[present].sum())
+            error += float(self._relative_error(predicted, batch).cpu()[present].sum())
         return loss / len(split), error / int(split.lengths.sum())
+
+    def _relative_error(self, predicted: Tensor, batch: Batch) -> Tensor:
+        """The loss takes the norm of reduced states, which is not R2 where some of them are roots."""
+        scaler = self.model.states
+        if not scaler.has_power:
+            return self.loss.relative_error(predicted, batch)
+        found, truth = (scaler.physical(states).cpu().numpy() for states in (predicted, batch.states))
+        return torch.from_numpy(np.where(truth.any(axis=2), relative_errors(found, truth), 0))
 
 
 class TrajectoryLesson(Lesson):

@@ -1,0 +1,31 @@
+"""Once a network is trained, no figure about it may cost the user that network."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from data_gen.base.errors import Stopped, first_line, listing
+from lilan.scaling.error_measure import MAX_RELATIVE
+
+log = logging.getLogger("lilan")
+
+
+@contextmanager
+def done_without(part: str) -> Iterator[None]:
+    """If this part of a run's end fails, the run says why and goes on. A signal or a full disk still stops it."""
+    try:
+        yield
+    except (Stopped, OSError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        log.warning("%s failed (%s). The surrogate is saved without it.", part, cause)
+
+
+def finite_metrics(metrics: Mapping[str, float]) -> dict[str, float]:
+    """JSON has no NaN and no infinity, so those become the largest error that lilan counts."""
+    faulty = [name for name, value in metrics.items() if not math.isfinite(value)]
+    if faulty:
+        log.warning("these are not finite, and are stored as %g: %s.", MAX_RELATIVE, listing(faulty))
+    return dict(metrics) | dict.fromkeys(faulty, MAX_RELATIVE)
