@@ -4,6 +4,7 @@ The trace runs on these copies, so that it leaves no symbol behind in the user's
 """
 
 import abc
+import builtins
 import copy
 import functools
 import math
@@ -137,7 +138,7 @@ class StandIns:
     def _function(self, function: FunctionType) -> FunctionType:
         own = function.__globals__
         if id(own) not in self.namespaces:
-            self.namespaces[id(own)] = _BUILTINS | own
+            self.namespaces[id(own)] = _BUILTINS | own | {"__builtins__": vars(builtins) | {"__import__": self._import}}
         namespace, cells = self.namespaces[id(own)], function.__closure__ or ()
         closure = tuple(self.known.get(id(cell)) or self._note(cell, CellType()) for cell in cells)
         other = self._note(function, FunctionType(function.__code__, namespace, function.__name__, None, closure))
@@ -151,6 +152,10 @@ class StandIns:
             if namespace[name] is own[name]:
                 namespace[name] = self.of(own[name])
         return other
+
+    def _import(self, *arguments: Any, **options: Any) -> ModuleType:
+        """For an import inside a function."""
+        return self.of(__import__(*arguments, **options))
 
     def _module(self, module: ModuleType) -> ModuleType:
         other = self._note(module, ModuleType(module.__name__))

@@ -149,8 +149,14 @@ class Problem(ABC):
         nearest = self.times[np.interp(times, self.times, np.arange(len(self.times))).round().astype(int)]
         return (times > self.times[0]) & (times < self.times[-1]) & (np.abs(times - nearest) > 1e-9 * np.abs(times))
 
-    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
-        return disagreement(found, truth)
+    def differences(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> np.ndarray:
+        """Of two solutions (T, n_x), relative to each state's size. That size is at least the state's floor."""
+        size = np.abs(truth) + 1e-3 * np.maximum(np.abs(truth), np.abs(found)).max(axis=0) + floors + 1e-300
+        return np.nan_to_num(np.abs(found - truth) / size, nan=np.inf)
+
+    def disagreement(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> float:
+        """The mean over the times of the largest difference."""
+        return float(self.differences(found, truth, floors).max(axis=1).mean())
 
     def roughness(self, states: np.ndarray) -> np.ndarray:
         """For each of some trajectories, a number that is larger the more its solve is in doubt."""
@@ -230,12 +236,6 @@ class Summed(Problem):
 def is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """A range of a decade or more is sampled in the logarithm."""
     return (low > 0) & (high >= 10 * low)
-
-
-def disagreement(found: np.ndarray, truth: np.ndarray) -> float:
-    """Of two solutions (T, n_x): the mean over the times of the largest relative difference of a state."""
-    size = np.abs(truth) + 1e-3 * np.maximum(np.abs(truth), np.abs(found)).max(axis=0) + 1e-300
-    return float(np.nan_to_num(np.abs(found - truth) / size, nan=np.inf).max(axis=1).mean())
 
 
 def as_vector(values: Any, what: str) -> np.ndarray:

@@ -239,10 +239,9 @@ class Mechanism(CellProblem):
         method = "preconditioned CVODE" if preconditioned else "CVODE"
         return self.observed(states), f"{method} at rtol 1e-10"
 
-    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
+    def differences(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> np.ndarray:
         """A species that never rises above the solver's noise does not count."""
-        seen = truth.max(axis=0) > 1e-12
-        return super().disagreement(found[:, seen], truth[:, seen])
+        return np.where(truth.max(axis=0) > 1e-12, super().differences(found, truth, floors), 0)
 
     def definition(self) -> list[Any]:
         return [self.text, self.parts, self.constant_volume, self.uncertain]

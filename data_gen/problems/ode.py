@@ -31,6 +31,7 @@ from data_gen.solvers.stiff import System, is_sparse, solve_stiff
 
 RTOL = 1e-9  # of SciPy's solvers
 ATOL = 1e-20  # of each state's scale
+PILOT_RTOL = 1e-3  # at the loosest
 MOST_STOPS = 1001  # times, at each of which SciPy stops even if the equation does not read t
 FEW_ROWS = 8  # whose initial states are not worth tracing
 LOOSER_ATOLS = (1e-12, 1e-9)  # of its peak, for a solve that fails
@@ -292,7 +293,7 @@ class ODEProblem(CellProblem):
         initial = np.abs(self._initial(self.centre))
         guesses = _without_zeros(np.where(initial > 0, initial, self._pushes() * np.diff(self.times).min()))
         control = self._control(guesses, guesses)
-        rtol = max(control.rtol, 1e-3) if self._has_sparse_jacobian else min(control.rtol, 1e-7)
+        rtol = PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL)
         with suppress(SolveError), np.errstate(all="ignore"):
             return self._solve_row(self.centre, self.times, "lsoda", replace(control, rtol=rtol))
         return None

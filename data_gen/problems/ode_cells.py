@@ -10,7 +10,7 @@ import numpy as np
 
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.paths import Untraceable
-from data_gen.problems.base import Probes, disagreement
+from data_gen.problems.base import Probes
 from data_gen.problems.ode_calls import traced_parameters
 from data_gen.problems.ode_checks import Points, along, around, can_oscillate, compare
 from data_gen.solvers.cells import Cells
@@ -54,6 +54,8 @@ class ODECells(Cells):
             points = around(problem.times, route, np.vstack([problem.centre, self._corners()]))
             self._compare(equation, points)
             equation.can_oscillate = can_oscillate(equation, points, problem.times[-1] - problem.start)
+            if equation.allows_single:  # its trial speaks only for the box
+                equation.keep_single_within(*problem.corners)
         return equation
 
     def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
@@ -158,14 +160,17 @@ class ODECells(Cells):
             raise _not_compiled(reason) from None
 
     def _is_right_in_single(self, method: Rosenbrock) -> bool:
-        """Whether float32 follows a few of the problem's own trajectories as float64 does."""
+        """Whether float32 follows the problem's own trajectories as float64 does.
+
+        Rounded constants can lose a slow leak beside a fast cycle, and no estimate of a step's error sees that.
+        """
         problem, control = self.problem, self.control(TRIAL_RTOL)
-        first = problem.initial_cells(np.vstack([problem.corners, problem.sample(Probes(6), "test")]))
+        first = problem.initial_cells(np.vstack([self._corners(), problem.sample(Probes(MOST_CORNERS), "test")]))
         elapsed = problem.times - problem.start
         single = method.solve(*first, elapsed, control, precisions=(True,))
         double = method.solve(*first, elapsed, control, precisions=(False,))
         solved = np.flatnonzero((single.flags | double.flags) == 0)
-        agree = all(disagreement(single.states[row], double.states[row]) < TRIAL_RTOL for row in solved)
+        agree = all(problem.disagreement(single.states[row], double.states[row]) < TRIAL_RTOL for row in solved)
         return agree and 2 * len(solved) >= len(single.flags)
 
 

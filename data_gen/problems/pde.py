@@ -125,7 +125,7 @@ class PDEProblem(Problem):
         except Exception:  # a user's function may hold an array of the grid's size
             return self._converged(inputs[None], times, tolerance)[0], "shorter steps, since the grid cannot be changed"
 
-    def disagreement(self, found: np.ndarray, truth: np.ndarray) -> float:
+    def disagreement(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> float:
         """The largest over the times, in Euclidean norms."""
         norms = np.linalg.norm(truth, axis=1)
         return float((np.linalg.norm(found - truth, axis=1) / (norms + 1e-3 * norms.max() + 1e-300)).max())

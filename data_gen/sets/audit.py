@@ -10,6 +10,20 @@ from data_gen.base.errors import InputError, SolveError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import Trajectories
 
+USUAL_QUANTILE, USUAL_ROWS = 0.9, 1024  # a state's usual size is this quantile of its peaks in so many trajectories
+OF_USUAL, OF_LARGEST = 1e-8, 1e-40  # shares of its own usual size and of the largest, below which a state is noise
+
+
+def noise_floors(blocks: Iterable[Trajectories]) -> np.ndarray:
+    """For each state, the size below which two solvers need not agree, since it is as good as zero in this data."""
+    peaks: list[np.ndarray] = []
+    for block in blocks:
+        peaks.extend(np.nanmax(np.abs(block.states), axis=1))
+        if len(peaks) >= USUAL_ROWS:
+            break
+    usual = np.quantile(peaks, USUAL_QUANTILE, axis=0)
+    return OF_USUAL * usual + OF_LARGEST * usual.max()
+
 
 def audited_rows(problem: Problem, blocks: Iterable[Trajectories], count: int) -> list[Trajectories]:
     """The one most in doubt, those at the lowest and the highest inputs, and then others, each as a block of one."""
@@ -27,23 +41,25 @@ def audited_rows(problem: Problem, blocks: Iterable[Trajectories], count: int) -
     return [one for _, one in best.values()]
 
 
-def audit_work(problem: Problem, one: Trajectories, solver: str) -> Callable[[], dict[str, Any]]:
-    return partial(_compare, problem, one.inputs[0], one.times[one.present], one.states[one.present], solver)
+def audit_work(problem: Problem, one: Trajectories, solver: str, floors: np.ndarray) -> Callable[[], dict[str, Any]]:
+    return partial(_compare, problem, one, solver, floors)
 
 
-def _compare(
-    problem: Problem, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, solver: str
-) -> dict[str, Any]:
+def _compare(problem: Problem, one: Trajectories, solver: str, floors: np.ndarray) -> dict[str, Any]:
     """At the problem's own times: inside a front, the least shift in time would count as a large difference."""
-    given = np.isin(times, problem.times)
+    given = np.isin(one.times, problem.times)
     try:
-        truth, method = problem.solve_again(inputs, times[given], solver)
+        truth, method = problem.solve_again(one.inputs[0], one.times[given], solver)
     except SolveError as error:
-        return {"differences": [np.nan], "methods": [str(error)]}
-    return {"differences": [problem.disagreement(states[given], truth)], "methods": [method]}
+        return {"differences": [np.nan], "methods": [str(error)], "states": [0]}
+    found = one.states[given]
+    worst_state = problem.differences(found, truth, floors).mean(axis=0).argmax()
+    return {"differences": [problem.disagreement(found, truth, floors)], "methods": [method], "states": [worst_state]}
 
 
-def verdict(problem: Problem, rows: list[Trajectories], differences: np.ndarray, methods: np.ndarray) -> dict[str, Any]:
+def verdict(
+    problem: Problem, rows: list[Trajectories], differences: np.ndarray, methods: np.ndarray, states: np.ndarray
+) -> dict[str, Any]:
     """What the data set stores. Data on which the two methods disagree is refused."""
     if np.isnan(differences).all():
         return {"trajectories": 0, "method": str(methods[0])}
@@ -53,6 +69,7 @@ def verdict(problem: Problem, rows: list[Trajectories], differences: np.ndarray,
         raise InputError(
             f"the data is not accurate: solved again with {methods[worst]}, the trajectory of {problem.name} "
             f"{problem.describe(inputs)} differs by {differences[worst]:.1e}, "
+            f"most in {problem.state_names[states[worst]]}, "
             f"and the limit is {problem.agreement:g}. {problem.remedy} data.audit=0 keeps it as it is."
         )
     count = int(np.isfinite(differences).sum())

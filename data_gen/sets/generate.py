@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.problems.base import Problem, Summed
-from data_gen.sets.audit import audit_work, audited_rows, verdict
+from data_gen.sets.audit import audit_work, audited_rows, noise_floors, verdict
 from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.hdf5 import check_size
@@ -28,6 +28,7 @@ TRAINING_VALUES = 200_000_000  # which training holds in 0.8 GB
 LEAST_TIMES = 48  # that are kept of a trajectory
 PER_TIME = 5  # values that training holds for each time, beside its states
 RECHECKED = 6  # trajectories that are solved again before a user's cached data is used
+RESEMBLES = 3  # times the audit's limit: the worst of thousands of trajectories differs more than the worst of a few
 SAME = 1e-6  # a difference between two solves of one trajectory
 
 
@@ -88,11 +89,20 @@ class Generator(CachedData):
         return self._gives(audited_rows(self.problem, data.blocks("train"), RECHECKED))
 
     def resembles(self, data: DataSet) -> bool:
-        for one in audited_rows(self.problem, data.blocks("train"), RECHECKED):
-            given = np.isin(one.times[0], self.problem.times)
-            again = self.problem.solve(one.inputs, one.times[0, given], self.solver)[0]
-            if self.problem.disagreement(one.states[0, given], again) > self.problem.agreement:
+        """The compiled solver is quick enough to look at every trajectory."""
+        problem, floors = self.problem, noise_floors(data.blocks("train"))
+        blocks: Iterable[Trajectories] = (block for split in SPLITS for block in data.blocks(split))
+        if not self._is_compiled:
+            blocks = audited_rows(problem, data.blocks("train"), RECHECKED)
+        for block in blocks:
+            try:
+                again = problem.solve(block.inputs, data.header.times, self.solver)
+            except SolveError:
                 return False
+            for times, states, truth in zip(block.times, block.states, again, strict=True):
+                stored, solved = states[np.isin(times, data.header.times)], truth[np.isin(data.header.times, times)]
+                if problem.disagreement(stored, solved, floors) > RESEMBLES * problem.agreement:
+                    return False
         return True
 
     def _is_current(self) -> bool:
@@ -140,12 +150,13 @@ class Generator(CachedData):
             self._complete(chunks, workers)
             origin = {"solve_seconds": seconds_of(chunks), "own_times": self._has_own_times}
             if self.audit:
-                origin["audit"] = self._audited(map(_stored, by_split["train"]), workers)
+                origin["audit"] = self._audited(by_split["train"], workers)
             splits = {split: map(_stored, by_split[split]) for split in SPLITS}
         origin = origin | {
             "problem": problem.name,
             "equation": self.equation,
             "key": self.key,
+            "recipe": RECIPE,
             "sampling": asdict(self.sampling),
             "solver": problem.resolve_solver(self.solver),
             "tolerances": problem.tolerances,
@@ -163,12 +174,12 @@ class Generator(CachedData):
         )
         write_dataset(self.cached, header, splits)
 
-    def _audited(self, blocks: Iterator[Trajectories], workers: int) -> dict[str, Any]:
-        rows = audited_rows(self.problem, blocks, self.audit)
-        works = [audit_work(self.problem, one, self.solver) for one in rows]
+    def _audited(self, chunks: list[Part], workers: int) -> dict[str, Any]:
+        rows, floors = audited_rows(self.problem, map(_stored, chunks), self.audit), noise_floors(map(_stored, chunks))
+        works = [audit_work(self.problem, one, self.solver, floors) for one in rows]
         # Where the solves ran in threads, starting processes would take longer than the audit.
-        found = run_now(works, 1 if self._is_compiled else workers, "differences", "methods")
-        return verdict(self.problem, rows, found["differences"], found["methods"])
+        found = run_now(works, 1 if self._is_compiled else workers, "differences", "methods", "states")
+        return verdict(self.problem, rows, **found)
 
     def _complete(self, chunks: list[Part], workers: int) -> None:
         complete(chunks, workers, f"Solving {self.problem.name}", threads=self._is_compiled)

@@ -24,6 +24,7 @@ class Equation(ABC):
     totals: np.ndarray  # (total, differential variable): the weights of each sum that never changes
     nonnegative: list[int]  # the variables that stay at or above zero, in a cell whose `sign_guard` is not negative
     sign_guard: Value
+    single_guard: Value  # not negative, for a cell whose result in float32 may stand
     # For each differential variable: the state whose atol it takes, and a factor on that atol.
     tolerance_units: list[tuple[int, float]]
     poles: Sequence[Value] = ()  # denominators, whose sign no step may change
@@ -41,7 +42,7 @@ class Equation(ABC):
         self.cell_states, self.cell_inputs = cell[:n_states], cell[n_states:]
         self.variables = graph.leaves("stage", n_differential + n_algebraic)
         self.time = graph.leaf("time")
-        self.validity, self.sign_guard = graph.value(1), graph.value(1)
+        self.validity = self.sign_guard = self.single_guard = graph.value(1)
         self.tolerance_units = [(index, 1.0) for index in range(n_differential)]
 
     @abstractmethod

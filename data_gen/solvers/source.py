@@ -138,7 +138,9 @@ class SolverSource:
             reached = [if_less(abs(change), abs(value), first + change, value) for first, change, value in triples]
         amounts, remainders = conserved(equation, reached[:count])
         states = equation.states(amounts + reached[count:])
-        lost = drift(equation, changes[:count], remainders) if is_single else 0
+        lost = graph.value(0)
+        if is_single:
+            lost = if_less(equation.single_guard, 0, float("inf"), drift(equation, changes[:count], remainders))
         finish = members("result", states)
         finish["drift"] = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
         # `finish` runs for every result, so `begin` works out all that it takes from the cell alone.

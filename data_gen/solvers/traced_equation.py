@@ -1,14 +1,14 @@
 """A user's right-hand side as an equation for the solver."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from data_gen.codegen.derivatives import Gradient
 from data_gen.codegen.evaluate import Evaluator
-from data_gen.codegen.graph import Graph, Value
+from data_gen.codegen.graph import Graph, Value, smaller
 from data_gen.codegen.operations import SWITCHES
 from data_gen.codegen.paths import MAX_OPERATIONS, Untraceable
 from data_gen.codegen.traced_values import Traced
@@ -53,12 +53,13 @@ class TracedEquation(Equation):
         self.poles, self.jumps = poles_of(graph, self.slopes, moving), jumps_of(graph, self.slopes, moving)
         self.next_switch = next_switch(graph, self.slopes, self.time, self.variables)
 
-        # float32 is only for a polynomial in the states: it has no function to overflow, and all its totals are known.
+        # float32 is only for a polynomial in amounts: it has no function to overflow, and all its totals are known.
         factors = {factor for polynomial in polynomials for term in polynomial for factor in term}
         sizes = [abs(size) for polynomial in polynomials for size in polynomial.values()]
         is_polynomial = operations <= {"leaf", "add", "subtract", "multiply", "negate"} and not self.is_forced
         self.allows_single = (
             is_polynomial
+            and len(self.nonnegative) == n_states
             and factors & moving <= {variable.number for variable in self.variables}
             and all(SINGLE_RANGE[0] < size < SINGLE_RANGE[1] for size in sizes)
         )
@@ -66,6 +67,13 @@ class TracedEquation(Equation):
         has_clock = any(slope.number not in moving and slope.constant != 0 for slope in self.slopes)
         has_switches = not operations.isdisjoint(SWITCHES)
         self.hides_pulses = self.is_forced or has_switches or (has_clock and not is_polynomial)
+
+    def keep_single_within(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Leaves to float64 each cell whose inputs lie outside this box, or whose states may change their sign."""
+        slack = 1e-6 * np.maximum(np.abs(low), np.abs(high))
+        bounds = zip(self.cell_inputs, (low - slack).tolist(), (high + slack).tolist(), strict=True)
+        margins = [smaller(value - least, most - value) for value, least, most in bounds]
+        self.single_guard = reduce(smaller, margins, self.sign_guard)
 
     def _check_size(self) -> None:
         """Before the Jacobian is built, which can take many times as long as the trace."""

@@ -112,6 +112,7 @@ class StepGenerator(CachedData):
             "problem": problem.name,
             "equation": self.equation,
             "key": self.key,
+            "recipe": RECIPE,
             "sampling": asdict(self.sampling),
             "failed_states": failed,
             "solve_seconds": seconds_of([*routes, *chunks]),

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from data_gen.steps.generate import StepGenerator
 
 log = logging.getLogger("lilan")
+NOT_SOLVED = (
+    "which an earlier lilan made, and which does not solve the equation: that solver was wrong, or the equation has "
+    "changed."
+)
 
 
 def find_problem(settings: Settings) -> Problem:
@@ -79,11 +83,14 @@ def prepare_data(
     if path and settings.problem.name == "data":
         return _of_task(open_any(path, Path(settings.data_dir).expanduser()), settings)
     maker = generator(settings, problem)
-    if path is None and begun_with and not maker.cached.exists():
+    if path is None and begun_with:
         for data in map(DataSet, maker.data_dir.glob(f"{maker.cached.name.partition('-')[0]}-*.h5")):
             has_same_names = (data.header.input_names, data.header.state_names) == maker.names
-            if has_same_names and begun_with(data) and maker.resembles(data):
-                return data
+            if has_same_names and begun_with(data):
+                if data.path == maker.cached or maker.resembles(data):
+                    return data
+                if _is_of_unchecked_solver(data):
+                    raise InputError(f"this run began on {data.path}, {NOT_SOLVED} Start again with overwrite=true.")
     if path is None or not path.exists():
         return maker.generate(available_cores(), path)
 
@@ -93,9 +100,18 @@ def prepare_data(
             f"{path} holds the states {listing(data.header.state_names, 4)}, not those of {problem.name}. "
             "Use problem=data to train on it."
         )
+    if _is_of_unchecked_solver(data) and not maker.resembles(data):
+        raise InputError(
+            f"data.path is {path}, {NOT_SOLVED} Delete it to have it made again, or train on it with problem=data."
+        )
     if data.header.origin.get("key") != maker.key or not (problem.is_fixed or maker.solves(data)):
         log.warning("%s was made with other data settings or another equation. It is used as it is.", path)
     return data
+
+
+def _is_of_unchecked_solver(data: DataSet) -> bool:
+    """Whether a lilan made it whose solver could be wrong in silence. Those did not store their recipe."""
+    return "equation" in data.header.origin and "recipe" not in data.header.origin
 
 
 def _of_task(data: DataSet, settings: Settings) -> DataSet:

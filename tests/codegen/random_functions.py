@@ -72,7 +72,8 @@ LEAVES = {
     "W": ["y > 0.5", "v <= 1"],
 }
 STATEMENTS = """
-    s = S ; v = np.array(V, float) ; v[0] = S ; v[1:] = V[:2] ; v += V ; v *= S ; v[2] -= S ; v[W] = S ; v[W] *= 2 ; y[y < 0] = 0
+    s = S ; v = np.array(V, float) ; v[0] = S ; v[1:] = V[:2] ; v += V ; v *= S ; v[2] -= S
+    v[W] = S ; v[W] *= 2 ; y[y < 0] = 0
     if B: s = S ; if B: v[1] = S ; for i in range(3): v[i] += K[i] * S ; s = helper(S, S)[1] ; v = helper(S, S)
     np.add.at(v, [0, 0, 2], V) ; np.multiply(v, S, out=v) ; first, s, last = V
 """

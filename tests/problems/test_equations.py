@@ -11,6 +11,7 @@ from scipy import sparse
 from toys import chain_solution
 
 import lilan
+from data_gen.sets.audit import noise_floors
 from data_gen.sets.dataset import DataSet
 from data_gen.sets.generate import Generator
 from data_gen.sets.sampling import Sampling
@@ -124,10 +125,24 @@ def test_the_audit_is_stored_printed_and_refuses_loose_data(cli, quick):
     assert percent(data.header.origin["audit"]["difference"]) in Path("run/report.html").read_text()
 
     loose = lilan.ODEProblem(lambda t, y, p: [y[1], -p["k"] * y[0]], [1, 0], RATE, np.linspace(0, 60, 5), rtol=3e-2)
-    with pytest.raises(lilan.InputError, match=r"not accurate.*Lower rtol"):
+    with pytest.raises(lilan.InputError, match=r"not accurate.*most in y[12].*Lower rtol"):
         generate(loose)
     assert not list(Path("data").glob("*.h5"))
     assert generate(loose, audit=0).count("train") == 6
+
+
+def test_the_audit_passes_over_a_state_that_has_died_away():
+    def rhs(t, y, p):
+        return [np.exp(-p["fade"] * t) - p["k"] * y[0], p["k"] * y[0]]
+
+    problem = lilan.ODEProblem(rhs, [0, 0], {"fade": (1e-2, 1e4), "k": (1e-2, 1e4)}, [0, 0.1, 1, 10])
+    data = generate(problem, audit=6)
+    assert data.header.origin["audit"]["trajectories"] == 6
+    block = data.read("train")
+    floors = noise_floors([block])
+    truth = np.array([[0, 0], [1e-114, 1e-4]])
+    assert problem.disagreement(truth * [30, 1], truth, floors) < 1e-9
+    assert problem.disagreement(truth * [1, 1.01], truth, floors) > problem.agreement
 
 
 def burgers(points):

@@ -1,7 +1,7 @@
 """lilan.Solver on ODEs, against published digits and known solutions."""
 
+import copy
 import pickle
-import runpy
 
 import numpy as np
 import pytest
@@ -143,12 +143,13 @@ def test_an_ode_without_inputs_trains_a_stepper_but_no_surrogate(quick):
     assert stepper.step([[1, 0]], 0.1, tolerance=0, problem=problem)[0, 0] == pytest.approx(np.exp(-0.1), rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["strato", "beeler_reuter"])
-def test_other_fields_equations_are_compiled_and_agree_with_bdf(name, shared):
-    problem = runpy.run_path(str(shared / "cases" / "equations" / f"{name}.py"))["problem"]
+@pytest.mark.parametrize("name", ["robertson", "pollu"])
+def test_the_built_in_equations_pass_the_checks_that_they_are_spared(name):
+    problem = copy.copy(builtin_problem(name))
+    problem.is_fixed = False
+    problem.refresh()
     assert problem.resolve_solver("auto") == "rosenbrock"
-    found, truth = lilan.Solver(problem).predict(problem.corners), problem.solve(problem.corners, problem.times, "bdf")
-    assert max(map(problem.disagreement, found, truth)) < 1e-5
+    assert problem.cells.method.allows_single
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,8 @@ INLINE lane_mask outruns_growth(const step_work *work, trial *step) {
         grows |= moves & (lane_mask)(inverse * work->shift > (scalar)GROWING);
     }
     if (IS_MASS_ACTION) return any_pivot;
-    step->growing_tries = either(grows | any_pivot, step->growing_tries + (scalar)1, everywhere(0));
+    const real one_fewer = maximum(step->growing_tries - (scalar)1, everywhere(0));
+    step->growing_tries = either(grows | any_pivot, step->growing_tries + (scalar)1, one_fewer);
     return determinant | (any_pivot & (lane_mask)(step->growing_tries < (scalar)GROWTH_PATIENCE));
 }
 

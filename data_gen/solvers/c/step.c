@@ -8,7 +8,7 @@ typedef struct {
     real known_slope[N];         /* at the start: that of the last step's curve, or the equation's in the first step */
     real atol[N];
     real floor;                  /* of the NONNEGATIVE variables: zero, or minus infinity where they may fall below */
-    real growing_tries;          /* how many in a row have met a growing mode */
+    real growing_tries;          /* how many more have met a growing mode than have not */
     real t, h;
     real earliest, latest; /* the times between which the slope has no jump */
 } trial;
