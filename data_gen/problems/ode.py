@@ -27,11 +27,11 @@ from data_gen.problems.ode_calls import (
 )
 from data_gen.problems.ode_cells import ODECells
 from data_gen.solvers.control import Control
-from data_gen.solvers.stiff import System, is_sparse, solve_stiff
+from data_gen.solvers.stiff import PATIENCE, System, is_sparse, solve_stiff
 
 RTOL = 1e-9  # of SciPy's solvers
 ATOL = 1e-20  # of each state's scale
-PILOT_RTOL = 1e-3  # at the loosest
+PILOT_RTOL, PILOT_PATIENCE = 1e-3, 10_000  # its loosest rtol, and the evaluations after which BDF gives it up
 MOST_STOPS = 1001  # times, at each of which SciPy stops even if the equation does not read t
 FEW_ROWS = 8  # whose initial states are not worth tracing
 LOOSER_ATOLS = (1e-12, 1e-9)  # of its peak, for a solve that fails
@@ -295,11 +295,19 @@ class ODEProblem(CellProblem):
         control = self._control(guesses, guesses)
         rtol = PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL)
         with suppress(SolveError), np.errstate(all="ignore"):
-            return self._solve_row(self.centre, self.times, "lsoda", replace(control, rtol=rtol))
+            return self._solve_row(
+                self.centre, self.times, "lsoda", replace(control, rtol=rtol), patience=PILOT_PATIENCE
+            )
         return None
 
     def _solve_row(
-        self, row: np.ndarray, times: np.ndarray, solver: str, control: Control, steps: list[float] | None = None
+        self,
+        row: np.ndarray,
+        times: np.ndarray,
+        solver: str,
+        control: Control,
+        steps: list[float] | None = None,
+        patience: int = PATIENCE,
     ) -> np.ndarray:
         with user_code(self.describe(row)):
             self._initial(row)
@@ -313,7 +321,7 @@ class ODEProblem(CellProblem):
             for atol in atols:
                 try:  # a looser LSODA comes before BDF
                     own = replace(control, atol=atol)
-                    return solve_stiff(system, times, solver, own, steps=steps, turns_to_bdf=atol is atols[-1])
+                    return solve_stiff(system, times, solver, own, patience, steps, turns_to_bdf=atol is atols[-1])
                 except SolveError as error:
                     cause = str(error)
         remedy = "Check the equation there, or narrow the input ranges. If a forcing jumps there, give switch_times"

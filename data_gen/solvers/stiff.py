@@ -12,6 +12,7 @@ from data_gen.base.processes import check_cancelled
 from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]
+PATIENCE = 500_000
 JUMP_WIDTH = 1e-12  # of the time, by which a jump may be moved
 
 
@@ -38,7 +39,7 @@ def solve_stiff(
     times: np.ndarray,
     method: str,
     control: Control,
-    patience: int = 500_000,
+    patience: int = PATIENCE,
     steps: list[float] | None = None,
     turns_to_bdf: bool = True,
 ) -> np.ndarray:
