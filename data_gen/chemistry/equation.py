@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from data_gen.chemistry.gas import P0, T0, Gas
-from data_gen.chemistry.rates import Rates, mass_action
+from data_gen.chemistry.gas import P0, T0, Gas, Reaction
+from data_gen.chemistry.rates import Rates, mass_action, third_bodies
 from data_gen.chemistry.thermo import Mixture, Temperature
 from data_gen.codegen.derivatives import Gradient, gradients
 from data_gen.codegen.graph import Graph, Value, larger, smaller
@@ -60,10 +60,25 @@ class GasEquation(Equation):
         self.concentrations = [self.density * amount for amount in amounts]
         self.rates = Rates(gas, Temperature(t), self.density * total)
         multipliers = dict(zip(uncertain, self.cell_inputs, strict=True))
-        self.progress = [self._progress(index) * multipliers.get(index, 1) for index in range(len(gas.reactions))]
+        self.multipliers = [multipliers.get(index, graph.value(1)) for index in range(len(gas.reactions))]
+        self.progress = self._progress(self.concentrations, self.rates.total)
         self.volume = self.moles_times_t * (P0 / self.pressure)
         self.slopes = [self.volume * production for production in self._by_species(self.progress)]
-        self.slopes += [graph.total(amounts) - total, self._energy_missing(amounts, t, continuous=True)]
+        self.slopes += self._constraints(self.variables)
+
+    def slopes_near(self, near: list[Value], lagged: list[Value]) -> list[Value]:
+        """The rate constants stay as they are, and the species' slopes follow the temperature linearly."""
+        total, t = near[-2], self.variables[-1]
+        moles_times_t = self.moles_times_t if self.constant_volume else total * t
+        density = self.pressure / P0 / moles_times_t
+        progress = self._progress([density * amount for amount in self._all_amounts(near)], density * total)
+        volume, warming = moles_times_t * (P0 / self.pressure), near[-1] - t
+        productions = zip(self._by_species(progress), lagged, strict=False)
+        return [volume * production + by_t * warming for production, by_t in productions] + self._constraints(near)
+
+    def _constraints(self, variables: list[Value]) -> list[Value]:
+        amounts, (total, t) = self._all_amounts(variables), variables[-2:]
+        return [self.graph.total(amounts) - total, self._energy_missing(amounts, t, continuous=True)]
 
     def _all_amounts(self, variables: list[Value]) -> list[Value]:
         amounts = list(self.first_amounts)
@@ -71,13 +86,22 @@ class GasEquation(Equation):
             amounts[species] = variable
         return amounts
 
-    def _progress(self, index: int) -> Value:
-        """The reaction's two directions are netted first, so that rounding cannot make or destroy an element."""
-        reaction = self.gas.reactions[index]
-        constants = self.rates.constants(reaction, self.rates.third_bodies(reaction, self.concentrations))
-        forward = mass_action(constants.forward, reaction.forward_orders, self.concentrations)
-        reverse = mass_action(constants.reverse, dict(reaction.products), self.concentrations)
-        return constants.factor * (forward - reverse)
+    def _progress(self, concentrations: list[Value], total: Value) -> list[Value]:
+        """Each reaction's rate at these concentrations, with the rate constants of `variables`.
+
+        Its two directions are netted first, so that rounding cannot make or destroy an element.
+        """
+        progress = []
+        for reaction, multiplier in zip(self.gas.reactions, self.multipliers, strict=True):
+            if reaction.kind == "three_body":
+                bodies = third_bodies(reaction, concentrations, total)
+            else:  # they are part of the rate constant
+                bodies = third_bodies(reaction, self.concentrations, self.rates.total)
+            constants = self.rates.constants(reaction, bodies)
+            forward = mass_action(constants.forward, reaction.forward_orders, concentrations)
+            reverse = mass_action(constants.reverse, dict(reaction.products), concentrations)
+            progress.append(constants.factor * (forward - reverse) * multiplier)
+        return progress
 
     def _by_species(self, of_reactions: list[Value]) -> list[Value]:
         terms = defaultdict(list)
@@ -111,48 +135,57 @@ class GasEquation(Equation):
             fractions[species] = amounts[species] * (weights[species] / AIR_WEIGHT)
         return [t * T0, pressure, *fractions]
 
-    def _slopes_of_production(self) -> dict[int, dict[int, list[Value]]]:
-        """For each reacting species, the terms of its production's derivative at a fixed density.
+    def _slopes_of_rates(self) -> tuple[list[Gradient], list[Value]]:
+        """Each rate's derivatives at a fixed density: by each concentration, by the total concentration, and by t.
 
-        They are by position: each species' concentration, then the total concentration, and then t.
+        Then each rate's derivative by the logarithm of the density, less twice the rate. That is zero for most.
         """
         reactions = self.gas.reactions
         direct = [*self.concentrations, self.rates.total]
         # A third body is a sum of concentrations. It is differentiated once, and the chain rule applied below.
-        sums = {body.number: body for body in (self.rates.third_bodies(r, self.concentrations) for r in reactions)}
+        sums = {body.number: body for body in (third_bodies(r, self.concentrations, direct[-1]) for r in reactions)}
         bodies = [body for number, body in sums.items() if number not in {value.number for value in direct}]
-        first_body = len(direct) + 1
+        arguments, t_position = [*direct, self.rates.at.t, *bodies], len(direct)
         of_bodies = gradients(self.graph, bodies, direct)
-        of_rates = gradients(self.graph, self.progress, [*direct, self.rates.at.t, *bodies])
-
-        terms: dict[int, dict[int, list[Value]]] = {species: defaultdict(list) for species in self.reacting}
-        for reaction, gradient in zip(reactions, of_rates, strict=True):
-            for position in [position for position in gradient if position >= first_body]:
+        of_rates, excesses = gradients(self.graph, self.progress, arguments), []
+        for reaction, rate, gradient in zip(reactions, self.progress, of_rates, strict=True):
+            terms = [slope * arguments[position] for position, slope in gradient.items() if position != t_position]
+            excesses.append(self.graph.value(0) if _is_bimolecular(reaction) else self.graph.total(terms) - 2 * rate)
+            for position in [position for position in gradient if position > t_position]:
                 by_body = gradient.pop(position)
-                for inner, efficiency in of_bodies[position - first_body].items():
+                for inner, efficiency in of_bodies[position - t_position - 1].items():
                     gradient[inner] = efficiency * by_body + gradient.get(inner, 0)
-            for species, count in reaction.changes.items():
-                for position, slope in gradient.items():
-                    terms[species][position].append(count * slope)
-        return terms
+        return of_rates, excesses
 
     def jacobian(self) -> list[Gradient]:
         """Exact. Each rate is differentiated at a fixed density, and the density's own part is added to the sums."""
         graph, size = self.graph, self.n_differential
         by_total, by_t = size, size + 1  # columns
         total_position, t_position = len(self.concentrations), len(self.concentrations) + 1
-        terms = self._slopes_of_production()
-        amounts = [*self._all_amounts(self.variables), self.variables[by_total]]
+        of_rates, excesses = self._slopes_of_rates()
+        terms: dict[int, dict[int, list[Value]]] = {species: defaultdict(list) for species in self.reacting}
+        for reaction, gradient in zip(self.gas.reactions, of_rates, strict=True):
+            for species, count in reaction.changes.items():
+                for position, slope in gradient.items():
+                    terms[species][position].append(count * slope)
+
         column_of = {species: column for column, species in enumerate(self.reacting)} | {total_position: by_total}
         rows = []
-        for species, slope in zip(self.reacting, self.slopes, strict=False):
+        for species, slope, excess in zip(self.reacting, self.slopes, self._by_species(excesses), strict=False):
             sums_by = {position: graph.total(own) for position, own in sorted(terms[species].items())}
-            at_fixed_density = sums_by.pop(t_position, 0) * self.volume
             row = {column_of[position]: value for position, value in sums_by.items() if position in column_of}
-            row[by_t] = at_fixed_density
+            row[by_t] = sums_by.get(t_position, 0) * self.volume
             if not self.constant_volume:  # the density goes with 1 / (N t)
-                by_log_density = graph.dot(sums_by.values(), [amounts[position] for position in sums_by]) - slope
+                by_log_density = slope + self.volume * excess
                 row[by_total] = row.get(by_total, 0) - by_log_density * (1 / self.variables[by_total])
                 row[by_t] = row[by_t] - by_log_density * self.rates.at.inverse
             rows.append(row)
         return rows + gradients(graph, self.slopes[size:], self.variables)
+
+
+def _is_bimolecular(reaction: Reaction) -> bool:
+    """Whether its rate goes with the square of the density, in both directions."""
+    is_plain = reaction.kind == "elementary" and all(order in (1, 2) for order in reaction.forward_orders.values())
+    reverse_order = sum(count for _, count in reaction.products) if reaction.reversible else 2
+    has_whole_products = all(count % 1 == 0 for _, count in reaction.products)
+    return is_plain and has_whole_products and sum(reaction.forward_orders.values()) == reverse_order == 2

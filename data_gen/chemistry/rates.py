@@ -31,10 +31,6 @@ class Rates:
         self.log_pressure = log(total * at.t)  # over P0
         self.potentials = [potential(species, at) for species in gas.species]
 
-    def third_bodies(self, reaction: Reaction, concentrations: Sequence[Value]) -> Value:
-        extra = [(value - reaction.efficiency) * concentrations[species] for species, value in reaction.efficiencies]
-        return self.graph.total([reaction.efficiency * self.total, *extra])
-
     def constants(self, reaction: Reaction, bodies: Value) -> RateConstants:
         order = sum(reaction.forward_orders.values())
         factor = self.graph.value(-1 if reaction.rate.factor < 0 else 1)
@@ -143,6 +139,11 @@ def _chebyshev_polynomials(x: Value, count: int) -> list[Value]:
     while len(polynomials) < count:
         polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
     return polynomials[:count]
+
+
+def third_bodies(reaction: Reaction, concentrations: Sequence[Value], total: Value) -> Value:
+    extra = [(value - reaction.efficiency) * concentrations[species] for species, value in reaction.efficiencies]
+    return total.graph.total([reaction.efficiency * total, *extra])
 
 
 def mass_action(constant: Value, orders: dict[int, float], concentrations: Sequence[Value]) -> Value:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from data_gen.chemistry.gas import P0, T0, Gas
-from data_gen.chemistry.rates import Rates, mass_action_factors
+from data_gen.chemistry.rates import Rates, mass_action_factors, third_bodies
 from data_gen.chemistry.thermo import Temperature, enthalpy
 from data_gen.codegen.graph import Graph, Value, product
 
@@ -53,7 +53,7 @@ class Scheme:
 
         self.paths = []
         for reaction in gas.reactions:
-            k = rates.constants(reaction, rates.third_bodies(reaction, concentrations))
+            k = rates.constants(reaction, third_bodies(reaction, concentrations, rates.total))
             self.paths.append(path(k.forward, k.factor, reaction.forward_orders, reaction.changes))
             if reaction.reversible:
                 undone = {species: -count for species, count in reaction.changes.items()}

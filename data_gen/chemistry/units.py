@@ -8,18 +8,28 @@ FAR = 30.0  # times a usual pressure. A kilopascal, a bar and an atmosphere are 
 MASS_SLACK = 0.02
 
 
+def extremes(cells: np.ndarray) -> np.ndarray:
+    """The least T, p and sum of the mass fractions, and then the largest. A NaN or an infinity shows in them."""
+    weights = np.eye(3, cells.shape[1])
+    weights[2, 2:] = 1
+    with np.errstate(all="ignore"):
+        columns = weights @ cells.T  # one pass, which is quicker than a sum along short rows
+    return np.array([columns.min(axis=1), columns.max(axis=1)])
+
+
 def unit_doubts(cells: np.ndarray, usual_pressures: tuple[float, float] | None = None) -> list[str]:
     """Clauses that name no cell, so that Python shows a warning once and not at every step of a flow."""
-    if len(cells) == 0:
-        return []
+    return doubts_of_extremes(extremes(cells), usual_pressures) if len(cells) else []
+
+
+def doubts_of_extremes(found: np.ndarray, usual_pressures: tuple[float, float] | None) -> list[str]:
+    (coldest, lowest_pressure, least_mass), (hottest, _, most_mass) = found.tolist()
     doubts = []
-    temperatures, pressures = cells[:, 0], cells[:, 1]
-    masses = cells[:, 2:] @ np.ones(cells.shape[1] - 2)  # quicker than a sum along short rows
-    if temperatures.min() < COLDEST or temperatures.max() > HOTTEST:
+    if coldest < COLDEST or hottest > HOTTEST:
         doubts.append(f"T is outside [{COLDEST:g}, {HOTTEST:g}], and must be in K")
     least = LEAST_PRESSURE if usual_pressures is None else usual_pressures[0] / FAR
-    if pressures.min() < least:
+    if lowest_pressure < least:
         doubts.append(f"p is below {least:.3g}, and must be in Pa, not bar or atm")
-    if masses.min() < 1 - MASS_SLACK or masses.max() > 1 + MASS_SLACK:
+    if least_mass < 1 - MASS_SLACK or most_mass > 1 + MASS_SLACK:
         doubts.append("the mass fractions do not sum to one")
     return doubts

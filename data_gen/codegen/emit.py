@@ -1,7 +1,8 @@
 """A graph as straight-line C on vectors, with a cell in each lane.
 
-Two things keep that C quick to compile and to run. A long routine is cut into short functions, which pass values on
-through a scratch array. And calls of a costly function such as exp are gathered into loops over that array.
+Three things keep that C quick to compile and to run. A long routine is cut into short functions, which pass values on
+through a scratch array. Calls of a costly function such as exp are gathered into loops over that array. And a long
+branch has functions of its own, which return at once if no lane takes it.
 """
 
 import math
@@ -9,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from data_gen.codegen.branches import Branch, long_branches
 from data_gen.codegen.graph import Graph, Value
 from data_gen.codegen.operations import LIBM_FUNCTIONS
 
@@ -16,6 +18,7 @@ STATEMENTS = 250  # in one function; the time to compile one grows faster than i
 INLINED = 250  # a routine of fewer statements is inlined where it is called
 LEAST_GATHERED = 6
 GATHERED = ("exp", "log", "exp1")
+_GUARDS = {True: "if (!any((lvec)({} < {}))) return;", False: "if (!any(~(lvec)({} < {}))) return;"}
 _REDONE = ("multiply", "negate")
 _OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}"}
 
@@ -86,11 +89,15 @@ class Routine:
 
 @dataclass(frozen=True)
 class _Statement:
-    """It computes one node, or writes one to `target`, or applies one function to many in a loop."""
+    """It computes one node, or writes one to `target`, or applies one function to many in a loop.
+
+    With a `guard`, it is that line about two nodes, which ends its function.
+    """
 
     nodes: tuple[int, ...]
     target: str = ""
     is_loop: bool = False
+    guard: str = ""
 
 
 class Program:
@@ -131,8 +138,11 @@ class Program:
 
     def _plan(self, routine: Routine) -> list[list[_Statement]]:
         """The statements of each of the routine's functions."""
+        outputs = list(routine.outputs.values())
+        branches = long_branches(self.graph, outputs, self._computed)
+        functions = self._plan_branches(branches)
         statements = []
-        for loop in self._loops(list(routine.outputs.values())):
+        for loop in self._loops(outputs):
             for number in loop:
                 statements += self._computing(self.graph.at(number).arguments[0])
                 statements.append(_Statement(self.graph.nodes[number].arguments, target=f"input of {number}"))
@@ -144,7 +154,21 @@ class Program:
         # written where it is used, so it is forgotten with the product that it may stand on.
         kept = {*self.places, *(value.number for value in routine.outputs.values() if not self._is_free(value.number))}
         self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation not in _REDONE}
-        return [statements[first : first + STATEMENTS] for first in range(0, len(statements), STATEMENTS)] or [[]]
+        self._computed -= {number for branch in branches for number in branch.nodes}  # they may have been skipped
+        return functions + _cut(statements) or [[]]
+
+    def _plan_branches(self, branches: list[Branch]) -> list[list[_Statement]]:
+        """First what the branches and their comparisons take from outside, and then the functions of each."""
+        inside = {number for branch in branches for number in branch.nodes}
+        taken = [argument for number in sorted(inside) for argument in self.graph.nodes[number].arguments]
+        taken += [number for branch in branches for number in branch.side[:2]]
+        outside = [self.graph.at(number) for number in taken if number not in inside]
+        functions = _cut([statement for value in outside for statement in self._computing(value)])
+        for branch in branches:
+            guard = _Statement(branch.side[:2], guard=_GUARDS[branch.side[2]])
+            statements = [statement for number in branch.nodes for statement in self._computing(self.graph.at(number))]
+            functions += [[guard, *function] for function in _cut(statements)]
+        return functions
 
     def _loops(self, outputs: list[Value]) -> list[list[int]]:
         """The calls of one costly function that lie behind equally many others, in the order in which they can run."""
@@ -171,12 +195,12 @@ class Program:
         return self.graph.nodes[number].operation in ("constant", "negate") and number not in self.places
 
     def _made_by(self, function: list[_Statement]) -> list[int]:
-        return [number for statement in function if not statement.target for number in statement.nodes]
+        return [number for one in function if not (one.target or one.guard) for number in one.nodes]
 
     def _used_by(self, function: list[_Statement]) -> list[int]:
         used: list[int] = []
         for statement in function:
-            if statement.target:
+            if statement.target or statement.guard:
                 used += statement.nodes
             elif not statement.is_loop:
                 used += self.graph.nodes[statement.nodes[0]].arguments
@@ -237,6 +261,8 @@ class Program:
             number = statement.nodes[0]
             if statement.is_loop:
                 lines.append(self._loop(statement))
+            elif statement.guard:
+                lines.append(statement.guard.format(*map(name, statement.nodes)))
             elif statement.target.startswith("input of "):
                 lines.append(f"s->{self.places[int(statement.target.split()[-1])]} = {name(number)};")
             elif statement.target:
@@ -258,6 +284,8 @@ class Program:
 
     def _loop(self, statement: _Statement) -> str:
         first = int(self.places[statement.nodes[0]].removeprefix("scratch[").removesuffix("]"))
+        if self.precision is SINGLE and self.graph.nodes[statement.nodes[0]].operation == "exp":
+            return f"rough_exponentials(s->scratch + {first}, {len(statement.nodes)});"
         call = self._expression(statement.nodes[0], ["s->scratch[i]"])
         return f"for (int i = {first}; i < {first + len(statement.nodes)}; i++) s->scratch[i] = {call};"
 
@@ -266,6 +294,10 @@ class Program:
         if node.operation in ("segment", "entry"):
             return f"table_{node.operation}(TABLE_{node.data}, {len(self.graph.tables[node.data])}, {arguments[0]})"
         return self.precision.forms[node.operation].format(*arguments)
+
+
+def _cut(statements: list[_Statement]) -> list[list[_Statement]]:
+    return [statements[first : first + STATEMENTS] for first in range(0, len(statements), STATEMENTS)]
 
 
 def members(array: str, values: Sequence[Value]) -> dict[str, Value]:

@@ -106,13 +106,28 @@ INLINE vec exponential(vec x) {
     return (vec)((uvec)p + ((uvec)shifted << 23));
 }
 
-/* exp(x) to a relative 4e-6, which is the rounding of a rate constant's logarithm. */
+/* exp(x) in place, to a relative 4e-6, which is the rounding of a rate constant's logarithm. Up to four vectors take
+ * turns, since each operation of one would wait for the one before. */
+INLINE void rough_exponential_tile(vec *x, const int count) {
+    vec shifted[4], r[4], p[4];
+    UNROLL for (int i = 0; i < count; i++) r[i] = bounded(x[i], 80.0f);
+    UNROLL for (int i = 0; i < count; i++) shifted[i] = r[i] * 1.44269504f + 12582912.0f;
+    UNROLL for (int i = 0; i < count; i++) r[i] = r[i] * 1.44269504f - (shifted[i] - 12582912.0f); /* exp(x) = 2^n 2^r */
+    UNROLL for (int i = 0; i < count; i++) p[i] = 0.0559064246f + r[i] * 0.00958285304f;
+    UNROLL for (int i = 0; i < count; i++) p[i] = 0.240240986f + r[i] * p[i];
+    UNROLL for (int i = 0; i < count; i++) p[i] = 0.693124193f + r[i] * p[i];
+    UNROLL for (int i = 0; i < count; i++) p[i] = 1.0f + r[i] * p[i];
+    UNROLL for (int i = 0; i < count; i++) x[i] = (vec)((uvec)p[i] + ((uvec)shifted[i] << 23));
+}
+
+INLINE void rough_exponentials(vec *x, const int count) {
+    for (int first = 0; first + 4 <= count; first += 4) rough_exponential_tile(x + first, 4);
+    rough_exponential_tile(x + count / 4 * 4, count % 4);
+}
+
 INLINE vec rough_exponential(vec x) {
-    x = bounded(x, 80.0f);
-    const vec shifted = x * 1.44269504f + 12582912.0f;
-    const vec r = x * 1.44269504f - (shifted - 12582912.0f); /* so that exp(x) = 2^n 2^r */
-    const vec p = 1.0f + r * (0.693124193f + r * (0.240240986f + r * (0.0559064246f + r * 0.00958285304f)));
-    return (vec)((uvec)p + ((uvec)shifted << 23));
+    rough_exponential_tile(&x, 1);
+    return x;
 }
 
 INLINE vec hyperbolic_sine(vec x) {

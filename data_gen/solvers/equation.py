@@ -52,6 +52,13 @@ class Equation(ABC):
     def jacobian(self) -> list[Gradient]:
         return gradients(self.graph, self.slopes, self.variables)
 
+    def slopes_near(self, near: list[Value], lagged: list[Value]) -> list[Value] | None:
+        """The slopes at a state close to `variables`, if they can reuse much of the work for those; or else None.
+
+        `lagged` is the last column of the Jacobian, as it was at the start of the step.
+        """
+        return None
+
     @property
     def is_forced(self) -> bool:
         """Whether a slope depends on the time."""

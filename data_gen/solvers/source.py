@@ -10,11 +10,11 @@ from data_gen.codegen.emit import AS_WRITTEN, DOUBLE, SINGLE, Program, Routine, 
 from data_gen.codegen.graph import Graph, Value, if_less
 from data_gen.solvers.conservation import conserved, drift, floor_of
 from data_gen.solvers.equation import Equation
+from data_gen.solvers.large_lu import factorisation
 from data_gen.solvers.sparse_lu import SparseLU
 
 METHOD = Path(__file__).with_name("c")
 HEADERS = "".join(f"#include <{name}.h>\n" for name in ("math", "stddef", "stdint", "string"))
-WRITTEN_OUT = 1500  # multiply-adds, up to which a factorisation is straight-line code
 WIDEST_VECTOR_BYTES = 64
 MAX_STACK_BYTES = 7_000_000
 _DEFINED_NAME = re.compile(r"^(?:INLINE|OUTLINE) \w+(?: \w+)* \*?(\w+)\(|^typedef \w+ (\w+);|^\} (\w+);", re.MULTILINE)
@@ -33,20 +33,26 @@ class SolverSource:
         self.equation, graph = equation, equation.graph
         jacobian = equation.jacobian()
         self.lu = SparseLU([row.keys() for row in jacobian], equation.n_differential)
-        self.has_tables = self.lu.operations > WRITTEN_OUT
 
         matrix = [{column: -entry for column, entry in row.items()} for row in jacobian]
         for index in range(equation.n_differential):
             matrix[index][index] = graph.leaf("shift") + matrix[index].get(index, 0)
         entries = self.lu.arranged(graph, matrix)
-        of_matrix = members("factors", entries if self.has_tables else self.lu.factors(entries))
+        if not self.lu.is_large:
+            entries = self.lu.factors(entries)
+        of_matrix = {f"factors[{place}]": value for place, value in entries.items()}
         if equation.is_forced:
             by_time = gradients(graph, equation.slopes, [equation.time])
             of_matrix |= members("by_time", [row.get(0, graph.value(0)) for row in by_time])
-        factors, right = graph.leaves("factors", len(entries)), graph.leaves("right", len(jacobian))
+        size = len(jacobian)
+        self.near = equation.slopes_near(graph.leaves("near", size), graph.leaves("lagged", size)) or []
+        if self.near:
+            of_matrix |= members("lagged", [row.get(size - 1, graph.value(0)) for row in jacobian])
+        factors, right = graph.leaves("factors", self.lu.n_places), graph.leaves("right", size)
         solution = self.lu.solution(graph, factors, right)
         self.step_routines = [
             Routine("evaluate_slope", members("slope", equation.slopes)),
+            Routine("evaluate_near_slope", members("slope", self.near)),
             Routine("evaluate_matrix", of_matrix),
             Routine("substitute", {f"solution[{variable}]": value for variable, value in solution.items()}),
         ]
@@ -54,7 +60,9 @@ class SolverSource:
         sides = [*(if_less(0, pole, 0.5, if_less(pole, 0, -0.5, 0)) for pole in equation.poles), *equation.jumps]
         switch = {"next_switch": equation.next_switch} if equation.next_switch else {}
         self.lone_routines = [Routine("evaluate_sides", members("side", sides)), Routine("find_switch", switch)]
-        self.constants = cell_constants(equation, [*equation.slopes, *of_matrix.values(), *sides, *switch.values()])
+        self.constants = cell_constants(
+            equation, [*equation.slopes, *self.near, *of_matrix.values(), *sides, *switch.values()]
+        )
 
     def shared(self) -> str:
         """What both precisions use. It follows HEADERS and the vector library."""
@@ -69,7 +77,6 @@ class SolverSource:
             *((METHOD / name).read_text() for name in ("job.c", "tableaux.c")),
             *(c_array(f"int {name}", values) for name, values in tables.items()),
             c_array("double ATOL_UNIT", [float(unit) for _, unit in equation.tolerance_units]),
-            *(lu.tables() if self.has_tables else ()),
             *c_tables(equation.graph),
         ]
         return "\n".join(parts) + "\n"
@@ -92,7 +99,8 @@ class SolverSource:
             "CAN_OSCILLATE": equation.can_oscillate,
             "ENDS_AT_RESULTS": equation.hides_pulses,
             "SWITCHES_IN_TIME": equation.next_switch is not None,
-            "HAS_LU_TABLES": self.has_tables,
+            "HAS_NEAR_SLOPE": bool(self.near),
+            "HAS_LARGE_LU": self.lu.is_large,
             "N": size,
             "N_DIFFERENTIAL": equation.n_differential,
             "N_STATES": equation.n_states,
@@ -101,22 +109,20 @@ class SolverSource:
             "N_POLES": len(equation.poles),
             "N_JUMPS": len(equation.jumps),
             "N_KEPT": n_kept,
-            "N_FACTORS": len(self.lu.position),
+            "N_FACTORS": self.lu.n_places,
             "N_STEP_SCRATCH": step_scratch,
             "N_CELL_SCRATCH": cell.scratch_size,
         }
-        method = ["step.c", "errors.c", "lanes.c"]
-        if self.has_tables:
-            method.insert(0, "sparse_lu.c")
         parts = [
             "\n".join(f"#define {name} {int(value)}" for name, value in macros.items()),
             (METHOD / "precision.c").read_text(),
             cell.text,
             *(program.text for program in steps),
-            *((METHOD / name).read_text() for name in method),
+            factorisation(self.lu) if self.lu.is_large else "",
+            *((METHOD / name).read_text() for name in ("step.c", "errors.c", "lanes.c")),
         ]
         of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + n_kept + cell.scratch_size
-        of_a_step = 19 * size + len(self.constants) + len(self.lu.position) + step_scratch
+        of_a_step = 21 * size + len(self.constants) + self.lu.n_places + step_scratch
         of_a_step += 2 * (len(equation.poles) + len(equation.jumps))
         stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
         if stack_bytes > MAX_STACK_BYTES:
@@ -154,7 +160,8 @@ class SolverSource:
 def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:
     """What the outputs take from the cell alone. It is worked out once for each cell, and in float64."""
     graph = equation.graph
-    return _fixed_arguments(graph, outputs, [equation.time, graph.leaf("shift"), *equation.variables])
+    of_near_slope = [leaf for name in ("near", "lagged") for leaf in graph.leaves(name, len(equation.variables))]
+    return _fixed_arguments(graph, outputs, [equation.time, graph.leaf("shift"), *equation.variables, *of_near_slope])
 
 
 def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) -> list[Value]:

@@ -1,19 +1,18 @@
 """The LU factors of a sparse matrix, in an order that is fixed when the solver is generated. There is no pivoting."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import accumulate
 
-from data_gen.codegen.emit import c_array
 from data_gen.codegen.graph import Graph, Value
 
-LONGEST_RUN = 4  # pivots that sparse_lu.c eliminates together
+WRITTEN_OUT = 1500  # multiply-adds, up to which a factorisation is straight-line code
 DENSE_SHARE = 0.95  # of what is left to eliminate, from which it counts as full
 
 
 class SparseLU:
     """Rows and columns are numbered in the order of elimination: row r is that of the variable `order[r]`.
 
-    The factors are stored row by row, L's part first. The diagonal holds the reciprocal of each pivot.
+    The factors are stored row by row, L's part first. The diagonal holds the reciprocal of each pivot. In a large
+    matrix, a row that is at least half full is `unpacked`: it has a place for every column.
     """
 
     def __init__(self, pattern: Sequence[Iterable[int]], n_first: int) -> None:
@@ -21,8 +20,15 @@ class SparseLU:
         self.order, filled = _markowitz([{index, *columns} for index, columns in enumerate(pattern)], n_first)
         rank = {variable: row for row, variable in enumerate(self.order)}
         self.rows = [sorted(rank[variable] for variable in filled[own]) for own in self.order]
-        entries = [(row, column) for row, columns in enumerate(self.rows) for column in columns]
-        self.position = {entry: position for position, entry in enumerate(entries)}
+        self.is_large = self.operations > WRITTEN_OUT
+        size = len(self.rows)
+        self.unpacked = {row for row in range(size) if self.is_large and 2 * len(self.rows[row]) >= size}
+        self.position: dict[tuple[int, int], int] = {}
+        self.n_places = 0
+        for row, columns in enumerate(self.rows):
+            for count, column in enumerate(columns):
+                self.position[row, column] = self.n_places + (column if row in self.unpacked else count)
+            self.n_places += size if row in self.unpacked else len(columns)
 
     def lower(self, row: int) -> list[int]:
         return [column for column in self.rows[row] if column < row]
@@ -34,15 +40,16 @@ class SparseLU:
     def operations(self) -> int:
         """The multiply-adds of one factorisation."""
         lengths = [len(self.upper(row)) for row in range(len(self.rows))]
-        return sum(lengths[column] for row, column in self.position if column < row)
+        return sum(lengths[column] for row in range(len(self.rows)) for column in self.lower(row))
 
-    def arranged(self, graph: Graph, matrix: Sequence[Mapping[int, Value]]) -> list[Value]:
-        """A matrix's entries as they are stored, with zeros where the factors fill in."""
-        return [matrix[self.order[row]].get(self.order[column], graph.value(0)) for row, column in self.position]
+    def arranged(self, graph: Graph, matrix: Sequence[Mapping[int, Value]]) -> dict[int, Value]:
+        """A matrix's entries by their places, with zeros where the factors fill in."""
+        zero, places = graph.value(0), self.position.items()
+        return {place: matrix[self.order[row]].get(self.order[column], zero) for (row, column), place in places}
 
-    def factors(self, entries: list[Value]) -> list[Value]:
+    def factors(self, entries: dict[int, Value]) -> dict[int, Value]:
         """Doolittle's method, written out."""
-        stored, at = list(entries), self.position
+        stored, at = dict(entries), self.position
         for row in range(len(self.rows)):
             for pivot in self.lower(row):
                 multiplier = stored[at[row, pivot]] * stored[at[pivot, pivot]]
@@ -66,36 +73,6 @@ class SparseLU:
         for row in reversed(range(len(x))):
             x[row] = remainder(row, self.upper(row)[::-1]) * factors[self.position[row, row]]
         return {self.order[row]: x[row] for row in reversed(range(len(x)))}
-
-    def runs(self, row: int) -> list[tuple[int, int]]:
-        """The pivots that are eliminated from a row, as (first, how many) for each group that shares its columns."""
-        runs: list[tuple[int, int]] = []
-        for pivot in self.lower(row):
-            if runs:
-                first, length = runs[-1]
-                shares_columns = first + length == pivot and self.upper(pivot - 1) == [pivot, *self.upper(pivot)]
-                if shares_columns and length < LONGEST_RUN:
-                    runs[-1] = (first, length + 1)
-                    continue
-            runs.append((pivot, 1))
-        return runs
-
-    def tables(self) -> list[str]:
-        """What sparse_lu.c works from, as C."""
-        size = len(self.rows)
-        runs = [self.runs(row) for row in range(size)]
-        uppers = [self.upper(row) for row in range(size)]
-        padded = [[*columns, *range(size, size + -len(columns) % 4)] for columns in uppers]
-        tables: dict[str, Sequence[int | str]] = {
-            "int ROW_START": [*accumulate(map(len, self.rows), initial=0)],
-            "unsigned short COLUMN": [column for _, column in self.position],
-            "int RUN_START": [*accumulate(map(len, runs), initial=0)],
-            "unsigned short RUN_PIVOT": [first for own in runs for first, _ in own],
-            "unsigned char RUN_LENGTH": [length for own in runs for _, length in own],
-            "int UPPER_START": [*accumulate(map(len, padded), initial=0)],
-            "unsigned short UPPER_OFFSET": [f"{column} * sizeof(vec)" for columns in padded for column in columns],
-        }
-        return [c_array(declaration, values) for declaration, values in tables.items()]
 
 
 def _markowitz(rows: list[set[int]], n_first: int) -> tuple[list[int], list[set[int]]]:

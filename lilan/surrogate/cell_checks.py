@@ -1,7 +1,9 @@
 """The cells that a stepper or a solver is given: their shapes, and what is wrong with them, in words."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
-from data_gen.chemistry.units import unit_doubts
+from data_gen.chemistry.units import doubts_of_extremes, extremes, unit_doubts
 from lilan.surrogate.calls import by_name, real_array
 
 CHUNK_ROWS = 2048  # that are checked at once, so that a check takes no memory to speak of
@@ -39,15 +41,14 @@ class GivenCells:
             value = self.dt.max() if self.dt.min() >= 0 else self.dt.min()
             wanted = f"from 0 to {longest_dt:g}" if longest_dt < 1e300 else "that is finite, and not negative"
             raise InputError(f"dt = {value:g} is impossible. Give one {wanted}.")
-        ones = np.ones(self.states.shape[1])  # sums show quickly that all is well; only a doubt is looked into
         for chunk in self._chunks():
-            states = self.states[chunk]
-            with np.errstate(all="ignore"):
-                sums = states @ ones
-                is_sound = np.isfinite(sums.sum() + self.inputs[chunk].sum())
-                if is_sound and self.columns.is_gas:
-                    T, p = states[:, 0], states[:, 1]
-                    is_sound = min(T.min(), p.min()) > 0 and (sums - T - p).min() > 0.5
+            with np.errstate(all="ignore"):  # sums show quickly that all is well; only a doubt is looked into
+                is_sound = self.inputs.size == 0 or math.isfinite(self.inputs[chunk].sum())
+                if self.columns.is_gas:
+                    (T, p, mass), largest = self._extremes[chunk.start].tolist()
+                    is_sound = is_sound and T > 0 and p > 0 and mass > 0.5 and math.isfinite(sum(largest))
+                else:
+                    is_sound = is_sound and math.isfinite(self.states[chunk].sum())
             if not is_sound:
                 self._refuse_first_fault(chunk)
 
@@ -55,10 +56,18 @@ class GivenCells:
         """Signs of wrong units in a gas, which no solver can mend. Empty if there are none."""
         if self.columns.is_gas:
             for chunk in self._chunks():
-                states = self.states[chunk] if self.dt.ndim == 0 else self.states[chunk][self.dt[chunk] > 0]
-                if found := unit_doubts(states, usual_pressures):
+                if self.dt.ndim == 0 or self.dt[chunk].all():
+                    found = doubts_of_extremes(self._extremes[chunk.start], usual_pressures)
+                else:
+                    found = unit_doubts(self.states[chunk][self.dt[chunk] > 0], usual_pressures)
+                if found:
                     return listing(found)
         return ""
+
+    @cached_property
+    def _extremes(self) -> dict[int, np.ndarray]:
+        """Of a gas, by the first row of each chunk."""
+        return {chunk.start: extremes(self.states[chunk]) for chunk in self._chunks()}
 
     def _chunks(self) -> Iterator[slice]:
         if self.dt.any():

@@ -14,6 +14,8 @@ INLINE int take_lowest(unsigned *bits, unsigned *lane) {
 #define MAX_SHRINKING 0.1
 #define FEW_VARIABLES 8 /* below which working on idle lanes costs less than asking whether they are idle */
 #define ALL_LANES ((1u << WIDTH) - 1)
+#define ALL_OF_PART ((1u << HALF) - 1)
+#define SQUARED_STATES (N_STATES / HALF * HALF) /* that a whole part of the lanes can move by transposing squares */
 #define PATIENCE 6 /* an idle lane waits one try for so many that it has worked */
 #define GROUPS (N < FEW_VARIABLES ? 2 : 1)
 #define SAFETY 0.9
@@ -82,9 +84,6 @@ INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
             job->flags[cell] &= (unsigned char)~CELL_UNSOLVED;
             continue;
         }
-        dvec *columns = all->cells[lane / HALF].cell;
-        _Pragma("GCC unroll 8") for (int i = 0; i < N_STATES; i++) columns[i][lane % HALF] = states[i];
-        for (int i = 0; i < N_INPUTS; i++) columns[N_STATES + i][lane % HALF] = job->inputs[cell * N_INPUTS + i];
         lane_place *place = all->place + lane;
         place->cell = cell;
         place->next_stop = 0;
@@ -99,7 +98,26 @@ INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
     return 0;
 }
 
-INLINE int is_in_part(unsigned bits, int part) { return (bits >> (part * HALF) & ((1u << HALF) - 1)) != 0; }
+INLINE int is_in_part(unsigned bits, int part) { return (bits >> (part * HALF) & ALL_OF_PART) != 0; }
+
+/* Copies the cells of the lanes in `bits` into their columns. */
+INLINE void read_cells(const solver_job *job, all_lanes *all, unsigned bits, int part) {
+    dvec *columns = all->cells[part].cell;
+    const lane_place *places = all->place + part * HALF;
+    const unsigned own = bits >> (part * HALF) & ALL_OF_PART;
+    const int squared = own == ALL_OF_PART ? SQUARED_STATES : 0;
+    for (int first = 0; first < squared; first += HALF) {
+        dvec square[HALF];
+        UNROLL for (int i = 0; i < HALF; i++) memcpy(square + i, job->states + places[i].cell * N_STATES + first, sizeof(dvec));
+        transpose(square);
+        UNROLL for (int i = 0; i < HALF; i++) columns[first + i] = square[i];
+    }
+    FOR_EACH_LANE(lane, own) {
+        const size_t cell = places[lane].cell;
+        _Pragma("GCC unroll 8") for (int i = squared; i < N_STATES; i++) columns[i][lane] = job->states[cell * N_STATES + i];
+        for (int i = 0; i < N_INPUTS; i++) columns[N_STATES + i][lane] = job->inputs[cell * N_INPUTS + i];
+    }
+}
 
 /* Starts a cell in each idle lane. Returns the lanes that got one which is no valid state. */
 INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
@@ -109,7 +127,9 @@ INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     }
     if (!fresh_bits) return 0;
     for (int part = 0; part < PARTS; part++) {
-        if (is_in_part(fresh_bits, part)) begin(all->cells + part);
+        if (!is_in_part(fresh_bits, part)) continue;
+        read_cells(job, all, fresh_bits, part);
+        begin(all->cells + part);
     }
     const cell_work *low = all->cells, *high = all->cells + PARTS - 1;
     const lane_mask fresh = mask_of(fresh_bits);
@@ -158,18 +178,36 @@ INLINE void finish_lanes(const tableau *method, const solver_job *job, all_lanes
     if (__builtin_expect((bits & ~sound) != 0, 0)) give_up(all, bits & ~sound);
 }
 
-INLINE void write_states(const all_lanes *all, unsigned lane, double *row) {
+INLINE void write_states(const all_lanes *all, unsigned lane, double *row, int first) {
     const dvec *columns = all->cells[lane / HALF].result;
-    _Pragma("GCC unroll 8") for (int i = 0; i < N_STATES; i++) row[i] = columns[i][lane % HALF];
+    _Pragma("GCC unroll 8") for (int i = first; i < N_STATES; i++) row[i] = columns[i][lane % HALF];
+}
+
+/* Writes the SQUARED_STATES of each part of the lanes that is wholly in `bits`. Returns the lanes of those parts. */
+INLINE unsigned write_squares(const all_lanes *all, unsigned bits) {
+    unsigned written = 0;
+    UNROLL for (int part = 0; part < PARTS; part++) {
+        if (SQUARED_STATES == 0 || (bits >> (part * HALF) & ALL_OF_PART) != ALL_OF_PART) continue;
+        for (int first = 0; first < SQUARED_STATES; first += HALF) {
+            dvec square[HALF];
+            UNROLL for (int i = 0; i < HALF; i++) square[i] = all->cells[part].result[first + i];
+            transpose(square);
+            UNROLL for (int i = 0; i < HALF; i++) memcpy(all->place[part * HALF + i].row + first, square + i, sizeof(dvec));
+        }
+        written |= ALL_OF_PART << (part * HALF);
+    }
+    return written;
 }
 
 /* Writes the next result of each lane in `bits`, whose time lies within the step that ends at `end`. */
 INLINE void write_results(const tableau *method, solver_job *job, all_lanes *all, unsigned bits, real end) {
     const real share = (all->due - all->step.t) * (all->work.shift * (scalar)method->gamma);
     finish_lanes(method, job, all, bits, either((lane_mask)(all->due == end), everywhere(1), share));
+    const unsigned in_squares = write_squares(all, bits & all->busy);
     FOR_EACH_LANE(lane, bits & all->busy) {
         lane_place *place = all->place + lane;
-        write_states(all, lane, place->row);
+        if (in_squares >> lane & 1) write_states(all, lane, place->row, SQUARED_STATES);
+        else write_states(all, lane, place->row, 0);
         if (place->time < place->last_time) {
             place->time++;
             place->row += N_STATES;
@@ -190,7 +228,7 @@ OUTLINE void write_looks(solver_job *job, all_lanes *all, unsigned bits) {
             lane_place *place = all->place + lane;
             double *row = job->looks + (place->cell * job->max_looks + place->looks) * (1 + N_STATES);
             row[0] = all->step.t[lane] + share * all->step.h[lane];
-            write_states(all, lane, row + 1);
+            write_states(all, lane, row + 1, 0);
             place->looks++;
             job->n_looks[place->cell] = place->looks;
             if (place->looks == job->max_looks) all->busy &= ~(1u << lane);

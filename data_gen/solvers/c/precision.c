@@ -82,8 +82,9 @@ typedef struct {
     real stage[N], time, constant[N_CONSTANTS + 1];
     real slope[N];                     /* from `evaluate_slope` */
     real shift;                        /* 1 / (gamma h) */
-    real factors[N_FACTORS + 3];       /* from `evaluate_matrix`, which must follow `evaluate_slope` */
+    real factors[N_FACTORS];           /* from `evaluate_matrix`, which must follow `evaluate_slope` */
     real by_time[N];                   /* from it too */
+    real near[N], lagged[N];           /* for `evaluate_near_slope`, which must follow `evaluate_slope` */
     real right[N], solution[N];        /* of `substitute` */
     real side[N_POLES + N_JUMPS + 1];  /* from `evaluate_sides`: whole numbers, which change at a pole or a jump */
     real next_switch;                  /* from `find_switch`: the first time after `time` at which a forcing switches */

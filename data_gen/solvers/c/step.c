@@ -22,6 +22,9 @@ INLINE real time_at(const trial *step, double start_time, double share) {
 /* One stage of the formula in tableaux.c. Stage 0 also builds and factorises the matrix. */
 INLINE void solve_stage(const tableau *method, const int stage, double start_time, step_work *work, trial *step) {
     const real per_h = work->shift * (scalar)method->gamma;
+    /* The last stage of RODAS3 lies within O(h^2) of the one before, so a slope that is linear in that gap will do. */
+    const int is_near = HAS_NEAR_SLOPE && method->order == 3 && stage == 3;
+    real *const state = is_near ? work->near : work->stage;
     if (stage == 0 || method->node[stage] != 0) { /* or else the stage before has left the same slope */
         FOR_EACH_VARIABLE(i) {
             real moved = everywhere(0);
@@ -29,10 +32,11 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
                 if (method->a[stage][r] != 0) moved += (scalar)method->a[stage][r] * step->k[r][i];
             }
             step->advance[i] = moved;
-            work->stage[i] = stage == 0 ? step->y[i] : step->y[i] + moved;
+            state[i] = stage == 0 ? step->y[i] : step->y[i] + moved;
         }
         if (IS_FORCED) work->time = time_at(step, start_time, method->node[stage]);
-        evaluate_slope(work);
+        if (is_near) evaluate_near_slope(work);
+        else evaluate_slope(work);
     }
     if (stage == 0) {
         const lane_mask is_first = (lane_mask)(step->t == (scalar)0);
@@ -40,7 +44,7 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
             FOR_EACH_VARIABLE(i) step->known_slope[i] = either(is_first, work->slope[i], step->known_slope[i]);
         }
         evaluate_matrix(work);
-#if HAS_LU_TABLES
+#if HAS_LARGE_LU
         factorise(work->factors);
 #endif
     }

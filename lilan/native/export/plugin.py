@@ -8,7 +8,7 @@ from data_gen.base.errors import InputError
 from data_gen.chemistry.cells import GasCells
 from data_gen.chemistry.equation import GasEquation
 from data_gen.chemistry.gas import C0, P0, T0, Gas
-from data_gen.chemistry.rates import Rates, mass_action
+from data_gen.chemistry.rates import Rates, mass_action, third_bodies
 from data_gen.chemistry.thermo import Temperature
 from data_gen.codegen.graph import Graph
 from data_gen.solvers.cells import Cells
@@ -47,7 +47,7 @@ def _probes(gas: Gas) -> dict[str, object]:
         rates = Rates(gas, Temperature(graph.value(temperature / T0)), graph.value(1))
         values = []
         for reaction in gas.reactions:
-            constants = rates.constants(reaction, rates.third_bodies(reaction, amounts))
+            constants = rates.constants(reaction, third_bodies(reaction, amounts, rates.total))
             values.append(C0 * mass_action(constants.factor * constants.forward, reaction.forward_orders, amounts))
         forward_rates.append(np.array([value.constant for value in values]))
         # g / RT at one atmosphere, from the potential at the concentration C0.
