@@ -80,7 +80,8 @@ class CellProblem(Problem):
         method = self.cells.method
         assert isinstance(method, Rosenbrock)
         first = self.initial_cells(inputs)
-        control = replace(control, start=self.start)
+        if control.start != self.start:
+            control = replace(control, start=self.start)
         solved = method.solve(*first, times - self.start, control, out=out, threads=threads, looks=looks)
         has_failed = solved.flags != 0
         if has_failed.any():

@@ -12,7 +12,7 @@ from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.paths import Untraceable
 from data_gen.problems.base import Probes
 from data_gen.problems.ode_calls import traced_parameters
-from data_gen.problems.ode_checks import Points, along, around, can_oscillate, compare
+from data_gen.problems.ode_checks import Points, along, around, calm_span, compare
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
@@ -53,7 +53,7 @@ class ODECells(Cells):
                 route = np.tile(problem.system(problem.centre).initial, (len(problem.times), 1))
             points = around(problem.times, route, np.vstack([problem.centre, self._corners()]))
             self._compare(equation, points)
-            equation.can_oscillate = can_oscillate(equation, points, problem.times[-1] - problem.start)
+            equation.calm_span = calm_span(equation, points)
             if equation.allows_single:  # its trial speaks only for the box
                 equation.keep_single_within(*problem.corners)
         return equation

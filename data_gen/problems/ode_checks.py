@@ -1,5 +1,6 @@
 """What is learnt by trying an ODE's graph on numbers: whether it is the user's function, and whether it oscillates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -74,14 +75,14 @@ def compare(equation: TracedEquation, slope: Slope, points: Points) -> None:
         )
 
 
-def can_oscillate(equation: TracedEquation, points: Points, span: float) -> bool:
-    """Whether the Jacobian has a weakly damped or growing pair of modes anywhere, that turns within the span."""
+def calm_span(equation: TracedEquation, points: Points) -> float:
+    """One over the highest angular frequency of any weakly damped or growing pair of modes, as a power of two."""
     if equation.n_states == 1:
-        return False
+        return math.inf
     points = points.thinned(max(4, EIGENVALUE_WORK // (10 * equation.n_states**3)))
     matrices = equation.jacobians_at(points.times, points.states, points.inputs)
     matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
     rates = np.linalg.eigvals(matrices)
     rounding = 1e-13 * np.abs(rates).max(axis=1, keepdims=True)
-    turns = rates.imag > np.maximum(rounding, 0.1 / span)
-    return bool(np.any(turns & (rates.real > -WEAK_DAMPING * rates.imag)))
+    lasts = (rates.imag > rounding) & (rates.real > -WEAK_DAMPING * rates.imag)
+    return 2.0 ** -math.ceil(math.log2(rates.imag[lasts].max())) if lasts.any() else math.inf

@@ -131,7 +131,7 @@ class Cells(ABC):
             flags = np.where(moving & ~np.isfinite(after).all(axis=1), UNSOLVED, 0)
             flags[moving & ~is_finite] = UNSOLVED | NOT_FINITE
             np.copyto(out, after, where=flags[:, None] == 0)
-        if flags.any():
+        if np.count_nonzero(flags):
             out[flags != 0] = states[flags != 0]
         return flags
 

@@ -1,5 +1,7 @@
 """What the solver needs to know of an equation."""
 
+import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -30,8 +32,9 @@ class Equation(ABC):
     poles: Sequence[Value] = ()  # denominators, whose sign no step may change
     jumps: Sequence[Value] = ()  # whole numbers, which change where a slope jumps
     next_switch: Value | None = None  # the first time after `time` at which a forcing is known to switch
+    most_averaged = sys.maxsize  # variables, over which the squares of a step's errors are averaged and not summed
     hides_pulses = False  # whether a step could pass over something that the times of the results resolve
-    can_oscillate = False  # whether an oscillation may grow
+    calm_span = math.inf  # the time in which no lasting oscillation turns by more than a radian
     is_mass_action = False  # no variable is ever negative, and no step may outrun a growing group of them
     is_as_written = False  # whether what depends on the cell alone must round as it does in Python
     allows_single = False  # whether its formulas are fit for float32

@@ -52,6 +52,7 @@ class _Job(ctypes.Structure):
         *((name, ctypes.c_size_t) for name in _COUNTS),
         *((name, ctypes.c_double) for name in ("rtol", "start_time", "max_step", "event_rise", "change_share")),
         ("next_cell", ctypes.c_size_t),
+        ("follows_closely", ctypes.c_size_t),
         ("is_paused", ctypes.c_size_t),
         ("tries", ctypes.c_size_t),
     )
@@ -110,7 +111,7 @@ class Rosenbrock:
         self.equation, self.name = equation, name
         self.check_single: Callable[[], bool] | None = None  # a trial that float32 must pass before it is used
         self.size = len(equation.graph.nodes)
-        outputs = [value.number for value in (*equation.start, *equation.slopes)] + [equation.can_oscillate]
+        outputs = [value.number for value in (*equation.start, *equation.slopes)] + [equation.calm_span]
         self._identity = f"{_generator_digest()} {type(equation).__name__} {equation.graph.digest()} {outputs}"
         self._entries: dict[bool, _Entry] = {}
 
@@ -162,10 +163,10 @@ class Rosenbrock:
         `out` is one block of float64, which for one time may be the memory of `states`.
         """
         count, n_times = len(states), elapsed.shape[-1]
-        states, inputs, elapsed = (np.require(array, float, ["C", "A"]) for array in (states, inputs, elapsed))
+        states, inputs, elapsed = map(_in_one_block, (states, inputs, elapsed))
         results = np.empty((count, n_times, self.equation.n_states)) if out is None else out
         flags, tries = np.full(count, UNSOLVED, np.uint8), []
-        atol, stops = np.full(self.equation.n_states, control.atol, float), np.require(control.stops, float, ["C", "A"])
+        atol, stops = np.full(self.equation.n_states, control.atol, float), _in_one_block(control.stops)
         precisions = precisions or self.precisions(control)
         order = 3 if is_step and control.rtol >= THIRD_ORDER_RTOL else 4
         pause_tries = 16 + PAUSE_WORK // (self.size + 300 + self.equation.n_differential**3 // 30)
@@ -199,7 +200,7 @@ class Rosenbrock:
             for is_single in precisions:
                 job.max_tries = _most_tries(is_single, is_step, control, elapsed)
                 self.entry(is_single).run(job)
-                if not own_flags.any():
+                if not np.count_nonzero(own_flags):
                     break
             tries.append(job.tries)
             return 0
@@ -224,6 +225,12 @@ class Rosenbrock:
             )
         solver = self.source.shared() + self.source.variant(is_single).text
         return HEADERS + VECTOR_LIBRARY.read_text() + solver + ENTRIES.format(precision=precision)
+
+
+def _in_one_block(array: np.ndarray) -> np.ndarray:
+    """As `np.require` gives it, in a tenth of the time."""
+    array = np.ascontiguousarray(array, float)
+    return array if array.flags.aligned else array.copy()
 
 
 def _most_tries(is_single: bool, is_step: bool, control: Control, elapsed: np.ndarray) -> int:

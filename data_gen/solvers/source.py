@@ -1,5 +1,6 @@
 """The solver of one equation as C: the equation's part is generated, and the method's is in the folder c/."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,21 +89,22 @@ class SolverSource:
         groups = [self.step_routines, *([routine] for routine in self.lone_routines)]
         steps = [Program(graph, routines, SINGLE if is_single else DOUBLE, "step_work", held) for routines in groups]
         step_scratch = max(program.scratch_size for program in steps)
-        begin, finish = self._cell_routines(is_single)
-        cell = Program(graph, [begin, finish], DOUBLE, "cell_work")
-        n_kept = sum(member.startswith("kept") for member in begin.outputs)
+        of_cells = self._cell_routines(is_single)
+        cell = Program(graph, of_cells, DOUBLE, "cell_work")
+        n_kept = sum(member.startswith("kept") for member in of_cells[0].outputs)
         size = len(equation.variables)
         macros = {
             "IS_SINGLE": is_single,
             "IS_FORCED": equation.is_forced,
             "IS_MASS_ACTION": equation.is_mass_action,
-            "CAN_OSCILLATE": equation.can_oscillate,
+            "CAN_OSCILLATE": equation.calm_span < math.inf,
             "ENDS_AT_RESULTS": equation.hides_pulses,
             "SWITCHES_IN_TIME": equation.next_switch is not None,
             "HAS_NEAR_SLOPE": bool(self.near),
             "HAS_LARGE_LU": self.lu.is_large,
             "N": size,
             "N_DIFFERENTIAL": equation.n_differential,
+            "N_AVERAGED": min(equation.n_differential, equation.most_averaged),
             "N_STATES": equation.n_states,
             "N_INPUTS": equation.n_inputs,
             "N_CONSTANTS": len(self.constants),
@@ -115,6 +117,7 @@ class SolverSource:
         }
         parts = [
             "\n".join(f"#define {name} {int(value)}" for name, value in macros.items()),
+            f"#define CALM_SPAN {DOUBLE.literal(equation.calm_span)}",
             (METHOD / "precision.c").read_text(),
             cell.text,
             *(program.text for program in steps),
@@ -122,7 +125,7 @@ class SolverSource:
             *((METHOD / name).read_text() for name in ("step.c", "errors.c", "lanes.c")),
         ]
         of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + n_kept + cell.scratch_size
-        of_a_step = 21 * size + len(self.constants) + self.lu.n_places + step_scratch
+        of_a_step = 24 * size + len(self.constants) + self.lu.n_places + step_scratch
         of_a_step += 2 * (len(equation.poles) + len(equation.jumps))
         stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
         if stack_bytes > MAX_STACK_BYTES:
@@ -147,14 +150,17 @@ class SolverSource:
         lost = graph.value(0)
         if is_single:
             lost = if_less(equation.single_guard, 0, float("inf"), drift(equation, changes[:count], remainders))
-        finish = members("result", states)
-        finish["drift"] = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
+        lost = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
         # `finish` runs for every result, so `begin` works out all that it takes from the cell alone.
-        fixed = _fixed_arguments(graph, list(finish.values()), [*graph.leaves("reached", size), *changes])
+        fixed = _fixed_arguments(graph, [*states, lost], [*graph.leaves("reached", size), *changes])
         written = {value.number for value in (*begin.values(), *equation.cell_states, *equation.cell_inputs)}
         kept = [value for value in fixed if value.number not in written]
         begin |= members("kept", kept)
-        return [Routine("begin", begin, AS_WRITTEN if equation.is_as_written else None), Routine("finish", finish)]
+        return [
+            Routine("begin", begin, AS_WRITTEN if equation.is_as_written else None),
+            Routine("finish", members("result", states)),
+            Routine("measure_drift", {"drift": lost}),
+        ]
 
 
 def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:

@@ -27,6 +27,7 @@ class TracedEquation(Equation):
     """y' = rhs(t, y, as_p(inputs)). Raises `Untraceable` with the reason if `rhs` cannot be followed."""
 
     is_as_written = True
+    most_averaged = 20  # so that one state cannot hide among hundreds
 
     def __init__(
         self, rhs: Callable[..., Any], n_states: int, n_inputs: int, as_p: Callable[[np.ndarray], Any]

@@ -1,7 +1,7 @@
 """The cells that a stepper or a solver is given: their shapes, and what is wrong with them, in words."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
-from data_gen.chemistry.units import doubts_of_extremes, extremes, unit_doubts
+from data_gen.chemistry.units import Extremes, doubts_of_extremes, extremes, unit_doubts
 from lilan.surrogate.calls import by_name, real_array
 
 CHUNK_ROWS = 2048  # that are checked at once, so that a check takes no memory to speak of
@@ -37,18 +37,18 @@ class GivenCells:
 
     def check(self, longest_dt: float = np.finfo(float).max) -> None:
         """Refuses what cannot be stepped. A cell with dt = 0 may hold anything."""
-        if len(self.states) and not 0 <= self.dt.min() <= self.dt.max() <= longest_dt:
-            value = self.dt.max() if self.dt.min() >= 0 else self.dt.min()
+        shortest, longest = self._dt_range
+        if not 0 <= shortest <= longest <= longest_dt:
+            value = longest if shortest >= 0 else shortest
             wanted = f"from 0 to {longest_dt:g}" if longest_dt < 1e300 else "that is finite, and not negative"
             raise InputError(f"dt = {value:g} is impossible. Give one {wanted}.")
-        for chunk in self._chunks():
-            with np.errstate(all="ignore"):  # sums show quickly that all is well; only a doubt is looked into
-                is_sound = self.inputs.size == 0 or math.isfinite(self.inputs[chunk].sum())
-                if self.columns.is_gas:
-                    (T, p, mass), largest = self._extremes[chunk.start].tolist()
-                    is_sound = is_sound and T > 0 and p > 0 and mass > 0.5 and math.isfinite(sum(largest))
-                else:
-                    is_sound = is_sound and math.isfinite(self.states[chunk].sum())
+        for chunk in self._chunks():  # sums show quickly that all is well; only a doubt is looked into
+            is_sound = self.inputs.size == 0 or _has_finite_sum(self.inputs[chunk])
+            if self.columns.is_gas:
+                (T, p, mass), largest = self._extremes[chunk.start]
+                is_sound = is_sound and T > 0 and p > 0 and mass > 0.5 and math.isfinite(sum(largest))
+            else:
+                is_sound = is_sound and _has_finite_sum(self.states[chunk])
             if not is_sound:
                 self._refuse_first_fault(chunk)
 
@@ -56,7 +56,7 @@ class GivenCells:
         """Signs of wrong units in a gas, which no solver can mend. Empty if there are none."""
         if self.columns.is_gas:
             for chunk in self._chunks():
-                if self.dt.ndim == 0 or self.dt[chunk].all():
+                if self._dt_range[0] > 0:
                     found = doubts_of_extremes(self._extremes[chunk.start], usual_pressures)
                 else:
                     found = unit_doubts(self.states[chunk][self.dt[chunk] > 0], usual_pressures)
@@ -65,13 +65,19 @@ class GivenCells:
         return ""
 
     @cached_property
-    def _extremes(self) -> dict[int, np.ndarray]:
+    def _dt_range(self) -> tuple[float, float]:
+        if len(self.states) == 0:
+            return 0.0, 0.0
+        return (float(self.dt), float(self.dt)) if self.dt.ndim == 0 else (float(self.dt.min()), float(self.dt.max()))
+
+    @cached_property
+    def _extremes(self) -> dict[int, Extremes]:
         """Of a gas, by the first row of each chunk."""
         return {chunk.start: extremes(self.states[chunk]) for chunk in self._chunks()}
 
-    def _chunks(self) -> Iterator[slice]:
-        if self.dt.any():
-            yield from (slice(start, start + CHUNK_ROWS) for start in range(0, len(self.states), CHUNK_ROWS))
+    def _chunks(self) -> list[slice]:
+        count = len(self.states) if self._dt_range[1] > 0 else 0
+        return [slice(start, start + CHUNK_ROWS) for start in range(0, count, CHUNK_ROWS)]
 
     def _refuse_first_fault(self, chunk: slice) -> None:
         rows = np.arange(*chunk.indices(len(self.states)))
@@ -94,6 +100,11 @@ class GivenCells:
                 f"the cell of row {rows[is_empty][0]} has no mass. Give mass fractions that sum to one, "
                 "or dt = 0 for a cell that is to be left alone."
             )
+
+
+def _has_finite_sum(values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return math.isfinite(values.sum())
 
 
 def given_cells(columns: Columns, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None) -> GivenCells:

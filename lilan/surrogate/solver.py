@@ -98,7 +98,7 @@ class Solver:
         flags = cells.step(given.states, given.inputs, given.dt, control, target, threads)
         if not is_direct:
             out[...] = target
-        self._report(np.flatnonzero(flags), "some cells could not be solved, and are left as they were", STEP_REMEDY)
+        self._report(flags.nonzero()[0], "some cells could not be solved, and are left as they were", STEP_REMEDY)
         return out
 
     def predict(
@@ -148,13 +148,11 @@ class Solver:
         if not isinstance(problem, CellProblem):
             raise InputError(f"{problem.name} is a PDE, whose solver chooses its own steps. Leave out rtol and atol.")
         rtol, atol = self._tolerances(rtol, atol, len(problem.cells.state_names))
-        control = replace(problem.compiled_control, allows_single=True)
-        if rtol is not None:
-            control = replace(control, rtol=rtol)
+        changes: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
         if atol is not None:
             problem.cells.check_atol(atol, problem.initial_cells(np.asarray(inputs[:8], float))[0])
-            control = replace(control, atol=atol, looser=())
-        return control
+            changes |= {"atol": atol, "looser": ()}
+        return replace(problem.compiled_control, allows_single=True, **changes)
 
     @staticmethod
     def _tolerances(rtol: Any, atol: Any, n_states: int) -> tuple[float | None, np.ndarray | None]:

@@ -20,6 +20,7 @@ typedef struct {
     double event_rise;
     double change_share;   /* this share of rtol times a step's largest change is added to every atol */
     size_t next_cell;      /* the solver's own count */
+    size_t follows_closely; /* its own too: whether every step must be right between its ends */
     size_t is_paused;      /* whether the last call returned before its end */
     size_t tries;          /* counts the steps that all cells tried */
 } solver_job;

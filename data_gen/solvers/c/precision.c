@@ -73,7 +73,8 @@ typedef struct {
     dvec floor;                                         /* from it too: see `trial` */
     dvec kept[N_KEPT + 1];                              /* from it too, for `finish` */
     dvec reached[N], change[N];
-    dvec result[N_STATES], drift; /* from `finish` */
+    dvec result[N_STATES]; /* from `finish` */
+    dvec drift;            /* from `measure_drift`, which must follow it */
     dvec scratch[N_CELL_SCRATCH + 1];
 } cell_work;
 

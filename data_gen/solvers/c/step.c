@@ -5,6 +5,7 @@ typedef struct {
     real k[6][N];
     real advance[N]; /* over this step */
     real quadratic[N], cubic[N]; /* the terms of the curve between its ends */
+    real last_rise[N];           /* that curve's slope at the end, times h */
     real known_slope[N];         /* at the start: that of the last step's curve, or the equation's in the first step */
     real atol[N];
     real floor;                  /* of the NONNEGATIVE variables: zero, or minus infinity where they may fall below */
@@ -70,16 +71,28 @@ INLINE real held_at_floor(const trial *step, int i, real value) {
     return NONNEGATIVE[i] ? maximum(value, step->floor) : value;
 }
 
+/* By how much that would raise it. For a value above its floor, this is not positive. */
+INLINE real below_floor(const trial *step, int i, real value) {
+    if (IS_MASS_ACTION) return -value;
+    return NONNEGATIVE[i] ? step->floor - value : everywhere(0);
+}
+
 /* After the step's `advance` is complete. */
+INLINE void find_last_rise(const tableau *method, trial *step) {
+    FOR_EACH_VARIABLE(i) {
+        real rise = step->advance[i];
+        UNROLL for (int r = 0; r < 5; r++) rise -= (scalar)(method->dense[0][r] + method->dense[1][r]) * step->k[r][i];
+        step->last_rise[i] = rise;
+    }
+}
+
+/* After that. */
 INLINE void prepare_interpolation(const tableau *method, trial *step) {
     FOR_EACH_VARIABLE(i) {
-        real quadratic = everywhere(0), cubic = everywhere(0);
-        UNROLL for (int r = 0; r < 5; r++) {
-            quadratic += (scalar)method->dense[0][r] * step->k[r][i];
-            cubic += (scalar)method->dense[1][r] * step->k[r][i];
-        }
+        real quadratic = everywhere(0);
+        UNROLL for (int r = 0; r < 5; r++) quadratic += (scalar)method->dense[0][r] * step->k[r][i];
         step->quadratic[i] = quadratic;
-        step->cubic[i] = cubic;
+        step->cubic[i] = step->advance[i] - quadratic - step->last_rise[i];
     }
 }
 
