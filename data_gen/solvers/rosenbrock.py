@@ -20,7 +20,7 @@ from data_gen.solvers.equation import Equation
 from data_gen.solvers.source import HEADERS, SolverSource
 
 NOT_FINITE, UNSOLVED = 4, 16  # a cell's flags
-# These passes of GCC find nothing in generated code, and take a third of its time.
+# These passes of GCC gain a large equation next to nothing, and take a fifth of its time.
 GCC_FLAGS = [
     f"-fno-{name}" for name in ("tree-dse", "dse", "schedule-insns2", "rerun-cse-after-loop", "tree-pre", "gcse")
 ]
@@ -31,7 +31,6 @@ SINGLE_TRIES, DOUBLE_TRIES = 500, 100_000  # for one cell
 THREAD_WORK = 3_000_000  # cells times nodes, about a millisecond: with less, a thread costs more than it saves
 PAUSE_WORK = 100_000_000  # tries times nodes, a tenth of a second or less, after which Python may hear Ctrl-C
 LOOKED_VALUES = 1_000_000  # for one cell
-LARGE = 3000  # nodes
 SLOW_TO_COMPILE = 12_000  # nodes
 _POINTERS = ("states", "inputs", "times", "results", "flags", "atol", "stops", "looks", "n_looks", "event_times")
 _COUNTS = ("n_cells", "n_times", "time_stride", "n_stops", "max_tries", "max_looks", "looks_per_step", "order")
@@ -128,7 +127,7 @@ class Rosenbrock:
                 library = load_library(
                     f"{self._identity} {is_single}",
                     lambda: self._text(is_single),
-                    gcc_flags=GCC_FLAGS if self.size > LARGE else (),
+                    gcc_flags=GCC_FLAGS if self.size > SLOW_TO_COMPILE else (),
                 )
             library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
             library.lilan_lanes_bytes.restype = ctypes.c_size_t
