@@ -18,6 +18,7 @@ from data_gen.chemistry.chemkin import ConversionError, convert, read_text
 from data_gen.chemistry.gas import MAX_REACTIONS, MAX_SPECIES, check_counts
 
 MAX_BYTES = 50_000_000
+LONG_TEXT = 200_000  # characters. The time that Cantera takes to read a text, but not a file, grows with its square
 OLD_FORMATS = {".cti": "cti2yaml", ".xml": "ctml2yaml", ".ctml": "ctml2yaml"}
 File = str | os.PathLike[str]
 
@@ -73,7 +74,12 @@ def _solution(text: str, thread: int) -> Any:
 
 def new_solution(text: str) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        return cantera().Solution(yaml=text)
+        if len(text) < LONG_TEXT:
+            return cantera().Solution(yaml=text)
+        with tempfile.TemporaryDirectory() as scratch:
+            file = Path(scratch, "mechanism.yaml")
+            file.write_text(text, "utf-8")
+            return cantera().Solution(file)
 
 
 def reason(error: BaseException | str) -> str:

@@ -18,10 +18,11 @@ from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.hdf5 import check_size
 from data_gen.sets.own_times import EXTRA, needs_own_times, solve_at_some_times, solve_with_own_times
-from data_gen.sets.parts import Part, complete, run_now, seconds_of
+from data_gen.sets.parts import Part, complete, progress_bar, run_now, seconds_of
 from data_gen.sets.sampling import Sampling
 
 CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resumed together
+MANY_STATES = 100  # beyond which one trajectory takes a library long enough to be saved, and counted, alone
 RECIPE = 4  # in the cache's key: raised when the same settings would give other data
 FEW_INPUTS = 6  # up to which the usual count of trajectories serves
 TRAINING_VALUES = 200_000_000  # which training holds in 0.8 GB
@@ -197,7 +198,14 @@ class Generator(CachedData):
         inputs = np.vstack(
             [self.problem.corners, self.problem.sample(Sampling(train=1, val=1, test=3, method="random"), "test")]
         )
-        return needs_own_times(self.problem, inputs, self.solver)
+        if self._is_compiled:
+            return needs_own_times(self.problem, inputs, self.solver)
+        with progress_bar(f"Trying the times of {self.problem.name}", len(inputs)) as bar:
+            for row in inputs:
+                if needs_own_times(self.problem, row[None], self.solver):
+                    return True
+                bar.update()
+        return False
 
     @property
     def _most_times(self) -> int:
@@ -212,7 +220,12 @@ class Generator(CachedData):
         return partial(_solve_chunk, self.problem, inputs, self.solver, self._has_own_times, most)
 
     def _blocks(self, inputs: np.ndarray) -> dict[int, np.ndarray]:
-        size = COMPILED_CHUNK if self._is_compiled else CHUNK
+        if self._is_compiled:
+            size = COMPILED_CHUNK
+        elif self.problem.grid or len(self.problem.state_names) <= MANY_STATES:
+            size = CHUNK
+        else:
+            size = 1
         return {start: inputs[start : start + size] for start in range(0, len(inputs), size)}
 
     def _chunks(self, split: str) -> list[Part]:

@@ -43,6 +43,12 @@ class Part:
             ) from None
 
 
+def progress_bar(title: str | None, total: int, done: int = 0) -> tqdm:
+    """Without a title it shows nothing, and without a terminal a line every ten seconds."""
+    interval = 0.2 if sys.stderr.isatty() else 10
+    return tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval, disable=title is None)
+
+
 def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bool = False) -> None:
     """Do the parts that are not on disk yet. A `title` brings a progress bar. Compiled work can use `threads`."""
     missing = [part for part in parts if not part.file.exists()]
@@ -51,8 +57,7 @@ def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bo
     make_folder(missing[0].file.parent, "data_dir=DIR")
     total = sum(part.size for part in parts)
     done = total - sum(part.size for part in missing)
-    interval = 0.2 if sys.stderr.isatty() else 10
-    bar = tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval, disable=title is None)
+    bar = progress_bar(title, total, done)
     with bar, warnings.catch_warnings(), threadpool_limits(1):  # one BLAS thread: faster, and the same digits anywhere
         warnings.filterwarnings("ignore", module="joblib")  # that an error left tasks unfinished
         with closing(_results(missing, min(workers, len(missing)), threads)) as results:

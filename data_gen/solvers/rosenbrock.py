@@ -217,7 +217,7 @@ class Rosenbrock:
         if self.size > SLOW_TO_COMPILE:
             logging.getLogger("lilan").warning(
                 "compiling the %s-precision solver of %s, whose %d equations are written out as C. That takes "
-                "from ten seconds to a minute, and is done once.",
+                "from ten seconds to some minutes, and is done once.",
                 precision,
                 self.name,
                 self.equation.n_differential,
