@@ -15,6 +15,7 @@ from data_gen.solvers.large_lu import factorisation
 from data_gen.solvers.sparse_lu import SparseLU
 
 METHOD = Path(__file__).with_name("c")
+METHOD_FILES = ("step.c", "errors.c", "lanes.c", "results.c", "control.c")  # each builds on those before it
 HEADERS = "".join(f"#include <{name}.h>\n" for name in ("math", "stddef", "stdint", "string"))
 WIDEST_VECTOR_BYTES = 64
 MAX_STACK_BYTES = 7_000_000
@@ -122,7 +123,7 @@ class SolverSource:
             cell.text,
             *(program.text for program in steps),
             factorisation(self.lu) if self.lu.is_large else "",
-            *((METHOD / name).read_text() for name in ("step.c", "errors.c", "lanes.c")),
+            *((METHOD / name).read_text() for name in METHOD_FILES),
         ]
         of_a_cell = 5 * size + equation.n_inputs + len(self.constants) + n_kept + cell.scratch_size
         of_a_step = 24 * size + len(self.constants) + self.lu.n_places + step_scratch

@@ -16,7 +16,7 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RunFolder
 
 V1 = FIXTURES / "v1"
-V2, V3 = V1.with_name("v2"), V1.with_name("v3")
+V2, V3, V4 = (V1.with_name(name) for name in ("v2", "v3", "v4"))
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
@@ -101,6 +101,14 @@ def test_a_version_3_checkpoint_resumes_on_its_data_set(cli):
     shutil.copy(MORE_KINDS, ".")
     given = ["run_dir=run", "resume=true", "overwrite=false", "hparams.steps=110"]
     assert "from step 100" in cli("train", "--config-dir", V3, "--config-name", "config", *given)
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_a_version_4_surrogate_keeps_a_total_of_roots(backend):
+    stored = np.load(V4 / "predictions.npz")
+    states = lilan.load(V4 / "roots.safetensors").predict(stored["inputs"], backend=backend)
+    np.testing.assert_allclose(states, stored["states"], rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(states.sum(axis=2), 1.001, rtol=1e-12)
 
 
 def test_a_run_of_an_earlier_release_resumes_with_the_defaults_that_it_had():

@@ -25,6 +25,24 @@ def test_values_between_the_steps_of_a_fast_state_are_right():
         np.testing.assert_allclose(solver.predict(rates, rtol=rtol)[..., 1], exact, atol=10 * rtol)
 
 
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+def test_a_rows_result_does_not_depend_on_its_neighbours(rtol):
+    """Some rows oscillate, some grow, and some have a fast state, so each check is needed by a few lanes only."""
+
+    def rhs(t, y, p):
+        growth = p["gain"] - y[0] ** 2 - y[1] ** 2
+        return [growth * y[0] - p["w"] * y[1], growth * y[1] + p["w"] * y[0], p["k"] * (y[0] - y[2])]
+
+    solver = solver_of(rhs, [1e-3, 0, 0], np.linspace(0, 9, 30), {"gain": (-2, 2), "w": (0, 1), "k": (1, 1e6)})
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([rng.uniform(-2, 2, 24), rng.choice([0, 0.5], 24), 10 ** rng.uniform(0, 6, 24)])
+    alone = np.vstack([solver.predict([row], rtol=rtol) for row in rows])
+    assert np.array_equal(solver.predict(rows, rtol=rtol), alone)
+    cells, spans = alone[:, 5], 10 ** rng.uniform(-3, 1, 24)
+    stepped = [solver.step([cell], dt, inputs=row, rtol=rtol) for cell, dt, row in zip(cells, spans, rows, strict=True)]
+    assert np.array_equal(solver.step(cells, spans, inputs=rows, rtol=rtol), np.vstack(stepped))
+
+
 def test_rtol_leaves_atol_as_it_is():
     solver = solver_of(lambda t, y, p: 2 * y, [3.0], [0, 10, 30])
     assert np.array_equal(solver.predict(), solver.predict(rtol=1e-7))

@@ -42,6 +42,7 @@ def test_steps_agree_with_cantera_and_keep_the_totals(file, reactor):
     loose = solver.step(cells, dt)
     np.testing.assert_allclose(loose, expected, rtol=3e-3, atol=1e-7)
     assert loose.min() >= 0
+    np.testing.assert_allclose(solver.step(cells, dt, rtol=2e-3), expected, rtol=2e-2, atol=1e-7)  # by RODAS3
 
     def totals(cell):
         gas.TPY = cell[0], cell[1], cell[2:]
