@@ -101,7 +101,7 @@ def _centred(length: np.ndarray, covered: float, middle: float) -> np.ndarray:
 
     ends = [0, covered, 1 + 1e-12]  # which differ even where the front lies at the end
     before, after = covered / middle, (ends[2] - covered) / (1 - middle)
-    slopes = [before, 2 * before * after / (before + after), after]
+    slopes = [before, min(before, after), after]  # so that no peak beside the front is squeezed
     shares = np.union1d(np.linspace(0, 1, 4097), middle)
     return np.interp(length, CubicHermiteSpline([0, middle, 1], ends, slopes)(shares), shares)
 

@@ -150,6 +150,7 @@ def test_a_run_without_a_test_is_tested_by_a_resume(cli, quick):
     assert np.array_equal(lilan.load("run").predict([[1.5, 2]]), untested)
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_from_another_folder(quick):
     shutil.copytree(
         ROOT, "source", ignore=shutil.ignore_patterns(".venv", ".git", ".*cache", "data", "runs", "__pycache__")

@@ -16,7 +16,7 @@ from data_gen.importers.openfoam import read_cells, time_folders
 from data_gen.steps.states import read_states
 from data_gen.steps.systems import step_system
 
-pytestmark = pytest.mark.skipif(not shutil.which("reactingFoam"), reason="needs OpenFOAM")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("reactingFoam"), reason="needs OpenFOAM")]
 ENVIRONMENT = {
     "WM_PROJECT_DIR": "/usr/share/openfoam",
     "FOAM_SIGFPE": "true",

@@ -47,6 +47,7 @@ def test_pollu_gives_the_published_digits(solver):
 @pytest.mark.parametrize(
     ("name", "mean", "largest"), [("robertson", 1e-7, 2e-6), ("cr_full", 1e-5, 5e-3), ("pollu", 1e-7, 2e-6)]
 )
+@pytest.mark.slow
 def test_the_other_solvers_agree_with_bdf_by_component(name, mean, largest):
     problem = builtin_problem(name)
     corners = np.transpose(list(problem.bounds.values()))

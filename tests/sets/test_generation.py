@@ -67,6 +67,7 @@ def test_cr_shares_the_solves_of_cr_full(monkeypatch):
     np.testing.assert_allclose(ions.read("test").states[..., 1], full.read("test").states[..., 31:62].sum(axis=2))
 
 
+@pytest.mark.slow
 def test_a_killed_generation_goes_on_where_it_stopped():
     arguments = ["generate", "problem=robertson", "data.train=400", "data.val=4", "data.test=4", "data_dir=killed"]
     arguments.append("data.solver=lsoda")  # slow enough to be killed on the way

@@ -29,6 +29,7 @@ def wandb_records(folder):
     return records
 
 
+@pytest.mark.slow
 def test_a_grid_is_ranked_reproduced_and_logged_as_one_wandb_run_for_each_job(cli, quick):
     command = ["train", "-m", *CHAIN, *quick, "logger=wandb", "hparams.learning_rate=1e-4,1e-2,1e38", "run_dir=grid"]
     output = cli(*command)
@@ -70,6 +71,7 @@ def test_the_wandb_sweep_file_names_real_keys():
     assert (sweep["program"], sweep["command"][-1]) == ("train.py", "${args_no_hyphens}")
 
 
+@pytest.mark.slow
 def test_parallel_jobs_generate_their_data_once(quick):
     environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     command = [
