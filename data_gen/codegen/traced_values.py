@@ -102,6 +102,8 @@ def _refuse_whole_number() -> NoReturn:
 
 def value_of(number: Any) -> Value:
     graph = this_path().graph
+    if isinstance(number, np.ndarray) and number.ndim == 0:  # as np.where gives for single numbers
+        number = objects(number)[()]
     if type(number) is Traced:
         if number.value.graph is not graph:
             refuse("it keeps one of lilan's symbols from an earlier call")

@@ -110,6 +110,7 @@ def by_network(t, y, p):
 ORDINARY = {
     "a negated product": lambda t, y, p: [-(p[0] * y[0] * np.exp(-y[1])), p[0] * y[0] * np.exp(-y[1]) - 9 * y[1]],
     "a NumPy number first": lambda t, y, p: [RATES[0] * y[1] - RATES[1] * y[0], np.log(0.5) * y[1]],
+    "a choice of constants": lambda t, y, p: (np.where(not y[0] > 2, -0.1, 1.0), -y[1]),
     "a table of inputs": lambda t, y, p: np.interp(t, [0, 1.5, 4], p) - y,
     "a helper module": by_network,
 }
