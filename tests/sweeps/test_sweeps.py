@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
+import pytest
 import yaml
 from helpers import CHAIN, ROOT, finish, start, table, weights
 from wandb.proto.wandb_internal_pb2 import Record
