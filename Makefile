@@ -36,5 +36,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(INSTALL) '.[dev,peers]'
+	$(INSTALL) '.[dev,peers,battery]'
 	touch $@

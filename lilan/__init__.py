@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data_gen.base.errors import InputError
+    from data_gen.problems.inputs import Choice, Range
     from data_gen.problems.mechanism import Mechanism
     from data_gen.problems.ode import ODEProblem
     from data_gen.problems.pde import PDEProblem
+    from data_gen.simulators.simulator import Simulator
     from lilan.analysis.inference import infer
     from lilan.analysis.sensitivity import sensitivity
     from lilan.jobs.fit import fit, fit_stepper, refit
@@ -22,11 +24,14 @@ if TYPE_CHECKING:
     from lilan.surrogate.surrogate import Surrogate
 
 __all__ = [
+    "Choice",
     "InputError",
     "Mechanism",
     "ODEProblem",
     "OutOfRangeWarning",
     "PDEProblem",
+    "Range",
+    "Simulator",
     "Solver",
     "Stepper",
     "Surrogate",
@@ -42,11 +47,14 @@ __all__ = [
 
 # Imported on first use: torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {
+    "Choice": "data_gen.problems.inputs",
     "InputError": "data_gen.base.errors",
     "Mechanism": "data_gen.problems.mechanism",
     "ODEProblem": "data_gen.problems.ode",
     "OutOfRangeWarning": "lilan.surrogate.calls",
     "PDEProblem": "data_gen.problems.pde",
+    "Range": "data_gen.problems.inputs",
+    "Simulator": "data_gen.simulators.simulator",
     "Solver": "lilan.surrogate.solver",
     "Stepper": "lilan.surrogate.stepper",
     "Surrogate": "lilan.surrogate.surrogate",

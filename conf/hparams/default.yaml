@@ -33,6 +33,9 @@ hparams:
   trajectories: null
   corner_share: ${tuned:0.04}
   rounds: ${tuned:0}
+  fold_share: 0.75
+  penalty: 1
+  teacher: true
   time_stride: 1
   skip_times: 0
 
@@ -43,6 +46,8 @@ data:
   val: ${tuned:128}
   test: ${tuned:256}
   calibration: ${tuned:256}
+  runs: null
+  folds: 4
   seed: 0
   solver: null
   own_times: ${tuned:auto}

@@ -27,6 +27,7 @@ hparams:
   skip_times: ${tuned:0}
 
 data:
+  folds: null
   sampling: ${tuned:random}
   own_times: false
 

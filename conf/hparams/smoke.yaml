@@ -16,10 +16,12 @@ hparams:
   schedule: linear
   validations: 3
   rounds: 0
+  fold_share: 0.3
 
 data:
   train: 64
   val: 16
   test: 16
   calibration: 20
+  folds: 3
   audit: 2

@@ -8,6 +8,7 @@ method: >-
 finding: LiLaN has the lowest error on every problem but `cr`, where both Sulzer-Buck models are slightly better.
 problems: [robertson, cr, cr_full, allen_cahn, cahn_hilliard]
 equal_time: true
+between_times: true
 takes_a_baseline: true
 figure: over_time
 close_seeds: [1, 2]
@@ -18,6 +19,7 @@ series:
   sulzer_buck_1: {<<: *tuned, overrides: [baseline=sulzer_buck_1]}
   sulzer_buck_2: {<<: *tuned, overrides: [baseline=sulzer_buck_2]}
   direct: {<<: *tuned, overrides: [baseline=direct]}
+  gaussian_process: {overrides: [baseline=gaussian_process]}
   node_large:
     <<: &large {rates: [3e-3, 1e-2, 3e-2], tune: [momentum], pilot: 0.12, least_states: 16}
     # Implicit Euler's Jacobians would leave a network of this size only a few dozen steps.

@@ -11,9 +11,11 @@ values_by_problem:
   cr_full: [8, 32, 256, 1000000]
   allen_cahn: [100, 300, 1000000]
   cahn_hilliard: [100, 300, 1000000]
+between_times: true
 figure: against_x
 series:
   lilan: {overrides: ["hparams.trajectories={x}"]}
+  gaussian_process: {overrides: [baseline=gaussian_process, "hparams.trajectories={x}"]}
 published:
   robertson: {lilan: {128: 8.3e-4}}
   cr: {lilan: {125: 6.0e-3}}

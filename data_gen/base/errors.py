@@ -20,6 +20,10 @@ class SolveError(InputError):
     """A solver could not reach the last time."""
 
 
+class SimulatorFailed(RuntimeError):
+    """The first runs have all raised. The message ends with the traceback of one, from its worker."""
+
+
 class Stopped(BaseException):
     """A signal ended training, after a checkpoint. Like KeyboardInterrupt, it ends a sweep too."""
 

@@ -1,13 +1,14 @@
 """Locks that end with their holder, also on file systems that have no flock."""
 
 import errno
+import logging
 import os
 import socket
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -31,6 +32,18 @@ def locked(path: Path, timeout: float = -1) -> Iterator[None]:
     except Timeout:
         raise Busy(f"it holds {path}") from None
     with lock:
+        yield
+
+
+@contextmanager
+def in_turn(path: Path, work: str) -> Iterator[None]:
+    """Waits for good, and says so if another job is doing that `work`."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(path, timeout=0))
+        except Busy as holder:
+            logging.getLogger("lilan").info("Waiting for another job, which is %s (%s)", work, holder)
+            stack.enter_context(locked(path))
         yield
 
 

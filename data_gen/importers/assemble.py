@@ -2,16 +2,18 @@
 
 import hashlib
 import logging
+from typing import Any
 
 import numpy as np
 
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.importers.checks import checked_times
+from data_gen.importers.fields import fields_among
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles
-from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
-from data_gen.sets.dataset import SPLITS, Header, Trajectories
+from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
+from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Trajectories
 from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
@@ -34,9 +36,11 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         if len(set(names)) < len(names):
             raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
     shared = bool(np.all(np.abs(times - times[0]) <= 1e-9 * np.diff(times[0]).min()))
-    if shared:
+    if shared and collection.planned_times is None:
         span = times[0].copy()
         times[:] = span
+    elif collection.planned_times is not None:
+        span = collection.planned_times
     else:
         span = np.unique(np.nanquantile(times, np.linspace(0, 1, times.shape[1])))
     rows = collection.splits or _split(collection, inputs, states, options)
@@ -46,11 +50,23 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     for array in (inputs, times, states, *rows.values()):
         key.update(np.ascontiguousarray(array).data)
     units = {name: unit for name, unit in collection.units.items() if name in ("time", *state_names, *input_names)}
-    header = Header(span, input_names, state_names, units, origin={"imported": True, "key": key.hexdigest()[:16]})
+    origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
+    may_pool = not (collection.splits or options.split) and count <= MOST_POOLED
+    header = Header(
+        times=span,
+        input_names=input_names,
+        state_names=state_names,
+        units=units,
+        origin=origin | {"may_pool": True} if may_pool else origin,
+        shapes={} if collection.splits else fields_among(state_names, collection.shapes),
+        ends_early=collection.planned_times is not None,
+    )
     for doubt in dict.fromkeys(collection.doubts):
         log.warning(doubt)
     notes = [*collection.notes, *_understood(collection, roles, header, shared), *_pairs(collection, header, inputs)]
     notes.append("trajectories: " + ", ".join(f"{len(rows[split])} {split}" for split in SPLITS))
+    if may_pool:
+        notes.append("so few are all trained on and cross-validated, unless --split is given")
     everything = Trajectories(inputs, times, states)
     return header, {split: everything[rows[split]] for split in SPLITS}, notes
 
@@ -148,6 +164,6 @@ def _split(collection: Collection, inputs: np.ndarray, states: np.ndarray, optio
             "If an input is missing, give --inputs, --initial-inputs or --name-pattern."
         )
     order = np.argsort(first)[np.random.default_rng(options.seed).permutation(len(first))]
-    val, test = (max(1, round(share * len(first))) for share in options.split)
+    val, test = (max(1, round(share * len(first))) for share in options.split or USUAL_SPLIT)
     groups = {"train": order[val + test :], "val": order[:val], "test": order[val : val + test]}
     return {split: np.flatnonzero(np.isin(group, groups[split])) for split in SPLITS}

@@ -1,5 +1,7 @@
 """The times of a collection's rows, and what must hold of every row."""
 
+import re
+
 import numpy as np
 
 from data_gen.base.arrays import first_true, first_true_cell
@@ -7,10 +9,12 @@ from data_gen.base.errors import InputError
 from data_gen.importers.roles import Roles
 from data_gen.importers.series import Collection, Options
 
+_NO_VALUE = re.compile(r": '\s*([-+]?nan|n/?a)?\s*' is not", re.IGNORECASE)  # the fault of a cell that holds no value
+
 
 def checked_times(collection: Collection, roles: Roles, options: Options) -> np.ndarray:
     """One for each row. The options may sort the rows, or drop those of a repeated time."""
-    times = _row_times(collection, roles)
+    times = _until_their_ends(collection, roles, _row_times(collection, roles))
     _check_numbers(collection, roles, times)
     times = _tidied(collection, times, options)
     if (short := first_true(collection.lengths < 2)) is not None:
@@ -26,6 +30,29 @@ def checked_times(collection: Collection, roles: Roles, options: Options) -> np.
         fault = f": the input '{roles.names[roles.inputs[column]]}' changes along a trajectory"
         raise collection.complaint(row, fault, "Make it a state, or add it to --trajectory-column.")
     return times
+
+
+def _until_their_ends(collection: Collection, roles: Roles, times: np.ndarray) -> np.ndarray:
+    """Drops each trajectory's trailing rows that have a time, but only NaN or empty cells for its states."""
+    is_gap = np.isnan(collection.values[:, roles.states[0]]) & np.isfinite(times)
+    is_gap[is_gap] = np.isnan(collection.values[is_gap][:, roles.states]).all(axis=1)
+    faults = [collection.faults[column][1] for column in roles.states if column in collection.faults]
+    if not is_gap.any() or not all(map(_NO_VALUE.search, faults)):
+        return times
+    place = np.arange(len(times)) - np.repeat(collection.starts, collection.lengths)
+    lengths = np.maximum.reduceat(np.where(is_gap, 0, place + 1), collection.starts)
+    is_ended = lengths < collection.lengths
+    if not is_ended.any() or lengths.min() < 2:
+        return times
+    longest = int(collection.lengths.argmax())
+    planned = np.unique(times[collection.starts[longest] :][: collection.lengths[longest]])
+    if not np.isin(times, planned).all():
+        planned = np.unique(np.quantile(times, np.linspace(0, 1, len(planned))))
+    collection.planned_times = planned
+    collection.notes.append(f"{is_ended.sum()} trajectories end early, and the surrogate will learn when")
+    kept = np.flatnonzero(place < np.repeat(lengths, collection.lengths))
+    collection.take(kept, lengths)
+    return times[kept]
 
 
 def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray) -> None:

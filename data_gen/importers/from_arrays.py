@@ -70,6 +70,9 @@ def _collected(states: Arrays, axes: Axes, arrays: Arrays) -> Collection:
     cubes = [_oriented(array, first, axes) for array in states.values()]
     cube = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=2)
     collection = Collection.of_array(cube, first.source)
+    for name, array in states.items():
+        others = [length for axis, length in enumerate(array.shape) if axis not in (axes.trajectory, axes.time)]
+        collection.shapes = {**collection.shapes, name: tuple(others)}
     if axes.doubt and len(states) == 1:
         collection.doubts.append(axes.doubt)
     if axes.trajectory is not None:
@@ -239,16 +242,16 @@ def _attach(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool
 
 
 def _drop_padding(collection: Collection) -> None:
-    """In NetCDF, a trajectory that ends early is filled up."""
+    """In NetCDF, a short trajectory's own times are filled up, as its states are."""
     filled = ~np.isnan(collection.values).all(axis=1).reshape(len(collection), -1)
     lengths = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
-    if collection.times is None or collection.times.shape[-1] != filled.shape[1]:
+    if collection.times is None or collection.times.shape != filled.shape or not np.isnan(collection.times).any():
         return
     if np.any(lengths < filled.shape[1]):
         kept = np.arange(filled.shape[1]) < lengths[:, None]
         collection.times = np.where(kept, collection.times, np.nan)
         collection.take(np.flatnonzero(kept), lengths)
-        collection.notes.append(f"{np.sum(lengths < filled.shape[1])} trajectories end early, in fill values")
+        collection.notes.append(f"{np.sum(lengths < filled.shape[1])} trajectories are shorter, and are filled up")
 
 
 def _note_unused(collection: Collection, unused: Arrays, options: Options) -> None:

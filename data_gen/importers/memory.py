@@ -1,14 +1,15 @@
 """Trajectories that are already in memory."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from data_gen.base.errors import InputError
+from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder
 from data_gen.base.fingerprint import fingerprint
+from data_gen.base.shapes import MOST_STATES, Shapes, shapes_of_array, state_names_of
 from data_gen.importers.assemble import assemble
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
 from data_gen.sets.dataset import write_dataset
@@ -16,7 +17,7 @@ from data_gen.sets.hdf5 import check_size
 
 
 def store_arrays(
-    states: np.ndarray,
+    states: np.ndarray | Mapping[str, np.ndarray],
     times: np.ndarray,
     inputs: np.ndarray | None,
     input_names: Sequence[str] | None,
@@ -24,13 +25,18 @@ def store_arrays(
     cache: Path,
 ) -> Path:
     """Checked and split as by `lilan import`, and cached under a name made from the content."""
+    shapes: Shapes = {}
+    if isinstance(states, Mapping) or states.ndim > 3:
+        states, shapes = _flattened(states, state_names)
+        state_names = state_names_of(shapes)
     if states.ndim not in (2, 3) or times.shape not in (states.shape[1:2], states.shape[:2]):
         raise InputError(
             f"states has the shape {states.shape}, and times {times.shape}. Give (N, T, n_x), and (T,) or (N, T)."
         )
     check_size(states.shape, "states", MAX_IMPORT_VALUES)
+    check_size(states.shape[2:], "one time of states", MOST_STATES)
     collection = Collection.of_array(np.atleast_3d(np.asarray(states, float)), "states")
-    collection.times = np.asarray(times, float)
+    collection.times, collection.shapes = np.asarray(times, float), shapes
     if times.ndim == 2:  # NaN pads the times of short trajectories
         collection.take(np.flatnonzero(~np.isnan(times)), (~np.isnan(times)).sum(axis=1))
     if inputs is not None:
@@ -40,11 +46,26 @@ def store_arrays(
         header, splits, _ = assemble(collection, options)
     except InputError as error:
         raise InputError(_in_keywords(str(error))) from None
-    key = fingerprint(header.origin, header.input_names, header.state_names)[:16]
+    key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes)[:16]
     path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
     if not path.exists():
         write_dataset(path, header, {name: [block] for name, block in splits.items()})
     return path
+
+
+def _flattened(states: np.ndarray | Mapping[str, np.ndarray], names: Sequence[str] | None) -> tuple[np.ndarray, Shapes]:
+    """(N, T, n_x) from a field, or from named outputs."""
+    if not isinstance(states, Mapping):
+        shapes = shapes_of_array(states.shape[2:], None if names is None else _as_texts(names))
+        if shapes is None:
+            raise InputError(f"states has the shape {states.shape}, which state_names does not fit. Give one name.")
+        return states.reshape(*states.shape[:2], -1), shapes
+    if names is not None or len({array.shape[:2] for array in states.values()}) != 1:
+        found = listing(f"{name} {array.shape}" for name, array in states.items())
+        raise InputError(f"states holds {found or 'nothing'}. Give arrays (N, T, ...) alike, and no state_names.")
+    cubes = [array.reshape(*array.shape[:2], -1) for array in states.values()]
+    cube = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=-1)
+    return cube, {name: array.shape[2:] for name, array in states.items()}
 
 
 def _as_texts(names: Sequence[str] | None) -> list[str]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.base.names import find_column, folded
+from data_gen.base.shapes import Shapes
 from data_gen.importers.table import Dialect
 from data_gen.sets.hdf5 import check_size
 
 MAX_IMPORT_VALUES = 250_000_000  # an import is held in memory, as float64
+USUAL_SPLIT = (0.1, 0.1)
 MAX_TRAJECTORIES = 10_000_000
 
 
@@ -42,7 +44,7 @@ class Options:
     sort_times: bool = False
     repeated_times: Literal["first", "last"] | None = None
     dialect: Dialect = field(default_factory=Dialect)
-    split: tuple[float, float] = (0.1, 0.1)  # val and test
+    split: tuple[float, float] | None = None  # val and test
     seed: int = 0
 
 
@@ -64,6 +66,8 @@ class Collection:
     input_names: list[str] | None = None
     units: dict[str, str] = field(default_factory=dict)
     splits: dict[str, np.ndarray] | None = None  # trajectories, where the source has its own split
+    shapes: Shapes = field(default_factory=dict)  # of the fields among the columns, where they are known
+    planned_times: np.ndarray | None = None  # where trajectories end early: the times that they would have had
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # guesses that the user should check
 

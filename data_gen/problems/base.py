@@ -1,7 +1,8 @@
 """What every problem has: named inputs in a box, output times, and a way to solve."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.fingerprint import fingerprint
+from data_gen.problems.inputs import Choice, Choices, Range, is_of_booleans, named_values, option_at
 
 LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
-Bounds = Mapping[str, tuple[float, float] | float]
+Bounds = Mapping[str, tuple[float, float] | float | Range | Choice]
 
 
 @dataclass(frozen=True)
@@ -47,23 +49,41 @@ class Probes:
 
 
 class Parameters(np.ndarray):
-    """The `p` that a problem's functions get: an array of the inputs, which p["name"] indexes too."""
+    """The `p` that a problem's functions get: an array of the inputs, which p["name"] indexes too.
+
+    A choice is its own value. The array holds a name's position, but gives the name when it is indexed or unpacked.
+    """
 
     named: dict[str, Any]
+    objects: dict[int, Any] = {}  # by their place, the inputs that the array cannot hold
 
-    def __new__(cls, names: Sequence[str], values: np.ndarray) -> "Parameters":
+    def __new__(cls, names: Sequence[str], values: np.ndarray, choices: Choices | None = None) -> "Parameters":
         self = np.array(values).view(cls)
         self.named = dict(zip(names, values, strict=True))
+        for name, options in (choices or {}).items():
+            place = list(names).index(name)
+            self.named[name] = option = option_at(options, np.ravel(values[place])[0])
+            if isinstance(option, str):
+                self.objects = self.objects | {place: option}
+            else:
+                self[place] = option
         return self
 
     def fresh(self) -> "Parameters":
         """A copy, which a user's function may change."""
         other = self.copy()
-        other.named = self.named
+        other.named, other.objects = self.named, self.objects
         return other
 
     def __getitem__(self, key: Any) -> Any:
-        return self.named[key] if isinstance(key, str) else self.view(np.ndarray)[key]
+        if isinstance(key, str):
+            return self.named[key]
+        if self.objects and isinstance(key, int | np.integer) and range(len(self))[key] in self.objects:
+            return self.objects[range(len(self))[key]]
+        return self.view(np.ndarray)[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self))) if self.objects else iter(self.view(np.ndarray))
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
@@ -80,6 +100,7 @@ class Problem(ABC):
     state_names: list[str]
     grid: Grid | None = None
     is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
+    is_simulator = False
     agreement = 1e-3  # the most by which the solutions of two methods may differ
     remedy = "Check the equation there."  # where they differ by more
 
@@ -91,13 +112,10 @@ class Problem(ABC):
         if not isinstance(inputs, Mapping):
             raise InputError(f"inputs is a {type(inputs).__name__}. Give a dict such as {{'k': (0.02, 0.06)}}.")
         self.bounds: dict[str, tuple[float, float]] = {}
+        self.choices = {str(key): list(given.values) for key, given in inputs.items() if isinstance(given, Choice)}
+        self._logs = {str(key): given.log for key, given in inputs.items() if isinstance(given, Range)}
         for key, given in inputs.items():
-            limits = as_vector(given, f"the range of input '{key}'")
-            if len(limits) not in (1, 2) or limits[0] > limits[-1]:
-                raise InputError(
-                    f"input '{key}' has the range {given}. Give (low, high) with low < high, or one fixed number."
-                )
-            self.bounds[str(key)] = (float(limits[0]), float(limits[-1]))
+            self.bounds[str(key)] = _limits(key, given)
         self.input_names = list(self.bounds)
 
     @abstractmethod
@@ -164,10 +182,29 @@ class Problem(ABC):
 
     def fingerprint(self) -> str:
         header = [self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid]
+        if self.choices or self._logs:
+            header += [self.choices, self.logarithmic]
         return fingerprint(header, self.tolerances, self.definition())
 
     def sample(self, sampling: Draws, split: str) -> np.ndarray:
-        return sampling.box(split, *self.corners)
+        if not (self.choices or self._logs):
+            return sampling.box(split, *self.corners)
+        return self.at_shares(sampling.box(split, np.zeros(len(self.bounds)), np.ones(len(self.bounds))))
+
+    def at_shares(self, shares: np.ndarray) -> np.ndarray:
+        """Inputs (N, n_in) at shares from 0 to 1 of their ranges."""
+        low, high = self.corners
+        return within(
+            shares, low, high, self.logarithmic, np.array([name in self.choices for name in self.bounds], bool)
+        )
+
+    def parameters(self, inputs: np.ndarray) -> Parameters:
+        return Parameters(self.input_names, inputs, self.choices)
+
+    @property
+    def ranges(self) -> list[str]:
+        """The names of the inputs that take any value between two ends."""
+        return [name for name, (low, high) in self.bounds.items() if low < high and name not in self.choices]
 
     @property
     def start(self) -> float:
@@ -187,15 +224,19 @@ class Problem(ABC):
     @property
     def logarithmic(self) -> np.ndarray:
         """For each input of the box, whether it is sampled evenly in its logarithm."""
-        return is_wide(*self.corners)
+        given = [self._logs.get(name) for name in self.bounds]
+        return np.array(
+            [wide if log is None else log for log, wide in zip(given, is_wide(*self.corners), strict=True)], bool
+        )
 
     @property
     def centre(self) -> np.ndarray:
-        return self.corners.mean(axis=0)
+        middle = self.corners.mean(axis=0)
+        return np.where([name in self.choices for name in self.bounds], np.floor(middle), middle)
 
     def describe(self, inputs: np.ndarray) -> str:
-        named = zip(self.input_names, inputs, strict=False)
-        values = listing((f"{name}={float(value)!r}" for name, value in named), 24)
+        named = named_values(self.input_names, np.asarray(inputs, float), self.choices)
+        values = listing((f"{name}={value!r}" for name, value in named.items()), 24)
         return f"with inputs {values}" if values else "without inputs"
 
 
@@ -231,6 +272,39 @@ class Summed(Problem):
 
     def definition(self) -> list[Any]:
         return [self.parent.definition(), self.starts]
+
+
+def _limits(name: str, given: Any) -> tuple[float, float]:
+    """The lowest and the highest value of an input in an array."""
+    if isinstance(given, Choice):
+        return 0.0, len(given.values) - 1.0
+    if is_of_booleans(given):
+        warnings.warn(
+            f"input '{name}' is a range of booleans, which is sampled as real numbers from 0 to 1. "
+            "Give it as lilan.Choice(False, True).",
+            stacklevel=2,
+        )
+    if isinstance(given, str) or (isinstance(given, list | tuple) and any(isinstance(one, str) for one in given)):
+        try:
+            np.array(given, float)
+        except ValueError:
+            raise InputError(f"input '{name}' is {given!r}. Give names as lilan.Choice('slow', 'fast').") from None
+    limits = as_vector((given.low, given.high) if isinstance(given, Range) else given, f"the range of input '{name}'")
+    if len(limits) not in (1, 2) or limits[0] > limits[-1]:
+        raise InputError(
+            f"input '{name}' has the range {given}. Give (low, high) with low < high, one fixed number, or a "
+            "lilan.Choice."
+        )
+    return float(limits[0]), float(limits[-1])
+
+
+def within(
+    shares: np.ndarray, low: np.ndarray, high: np.ndarray, logarithmic: np.ndarray, is_choice: np.ndarray | bool = False
+) -> np.ndarray:
+    """The values at shares (..., n) of some ranges, which run from 0 to 1. A choice's positions have equal parts."""
+    ratio = np.divide(high, low, out=np.ones(len(low)), where=logarithmic)
+    values = np.where(logarithmic, low * ratio**shares, low + shares * (high - low))
+    return np.where(is_choice, np.floor(shares * (high + 1)), values).clip(low, high)
 
 
 def is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ from data_gen.chemistry.mixtures import AIR, Mixture, mole_fractions, read_mixtu
 from data_gen.chemistry.units import unit_doubts
 from data_gen.problems.base import Draws, as_vector
 from data_gen.problems.cell_problem import CellProblem
+from data_gen.problems.inputs import Choice
+from data_gen.problems.inputs import Range as GivenRange
 from data_gen.solvers.control import Control
 
 log = logging.getLogger("lilan")
@@ -282,6 +284,8 @@ def _default_times(end: float) -> np.ndarray:
 
 
 def _range(name: str, given: Range) -> tuple[float, float]:
+    if isinstance(given, Choice | GivenRange):
+        raise InputError(f"{name} is a {type(given).__name__}, and a Mechanism takes a number or a pair (low, high).")
     limits = as_vector(given, name)
     most = 1 if name == "end" else 2
     if not 1 <= len(limits) <= most or not 0 < limits[0] <= limits[-1]:

@@ -17,7 +17,9 @@ from data_gen.codegen.graph import Graph
 from data_gen.codegen.tracing import symbols, trace
 from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
 from data_gen.problems.cell_problem import CellProblem
+from data_gen.problems.inputs import warn_of_whole_numbers
 from data_gen.problems.ode_calls import (
+    cast_to_integers,
     checked_jacobian,
     checked_slope,
     depends_on_time,
@@ -52,10 +54,10 @@ _LEARNT = (
 class ODEProblem(CellProblem):
     """y' = rhs(t, y, p), with y = initial_state at times[0].
 
-    `inputs` maps each name to its (low, high) range or its fixed value, and may be left out. `p` holds one
-    trajectory's inputs: read it as p["k"] or p[0], or unpack it. `initial_state` is a list or a function of `p`.
-    `jac(t, y, p)` is optional. `atol` is one number or one for each state, by default 1e-20 of each state's size.
-    Where `rhs` depends on t, no step is longer than the gaps of `times` or than `max_step`, and the solver starts
+    `inputs` maps each name to its (low, high) range, a `Range`, a `Choice` or its fixed value, and may be left out.
+    `p` holds one trajectory's inputs: read it as p["k"] or p[0], or unpack it. `initial_state` is a list or a function
+    of `p`. `jac(t, y, p)` is optional. `atol` is one number or one for each state, by default 1e-20 of each state's
+    size. Where `rhs` depends on t, no step is longer than the gaps of `times` or than `max_step`, and the solver starts
     anew at each of the `switch_times`.
     """
 
@@ -104,10 +106,20 @@ class ODEProblem(CellProblem):
         self.state_names = [f"y{i + 1}" for i in range(size)] if state_names is None else list(state_names)
         if len(set(self.state_names)) != size or len(self.state_names) != size:
             raise InputError(f"state_names must hold {size} different names, one for each initial value.")
+        for key in self._cast_to_integers():
+            warn_of_whole_numbers(key, *self.bounds[key])
+
+    def _cast_to_integers(self) -> list[str]:
+        def call(p: Parameters) -> None:
+            if callable(self.initial_state):
+                self.initial_state(p)
+            self.rhs(self.start, self._initial(self.centre), p)
+
+        return cast_to_integers(call, self.parameters(self.centre), self.ranges)
 
     def system(self, inputs: np.ndarray) -> System:
         """The initial value problem of one trajectory. It shares no array with the user's functions."""
-        p, start = Parameters(self.input_names, inputs), self.start
+        p, start = self.parameters(inputs), self.start
         given = self.initial_state(p.fresh()) if callable(self.initial_state) else self.initial_state
         initial = as_vector(given, "initial_state")
         jacobian = self.jac and partial(checked_jacobian, self.jac, start, p)
@@ -115,7 +127,7 @@ class ODEProblem(CellProblem):
 
     def slope(self, time: float, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The user's own function, on numbers."""
-        return checked_slope(self.rhs, time, Parameters(self.input_names, inputs), 0.0, states)
+        return checked_slope(self.rhs, time, self.parameters(inputs), 0.0, states)
 
     def refresh(self) -> None:
         if self.is_fixed:
@@ -148,7 +160,7 @@ class ODEProblem(CellProblem):
         rng, (low, high) = np.random.default_rng(0), self.corners
         inputs = low + 0.6 * (high - low)
         time = self.start + 0.4321 * (float(self.times[-1]) - self.start)
-        return time, made_up_state(self._initial(inputs), rng), Parameters(self.input_names, inputs)
+        return time, made_up_state(self._initial(inputs), rng), self.parameters(inputs)
 
     @cached_property
     def cells(self) -> ODECells:
@@ -176,7 +188,9 @@ class ODEProblem(CellProblem):
         inputs = graph.leaves("input", len(self.input_names))
         try:
             states = trace(
-                graph, self.initial_state, lambda: [traced_parameters(self.input_names, symbols(inputs, False))]
+                graph,
+                self.initial_state,
+                lambda: [traced_parameters(self.input_names, self.choices, symbols(inputs, False))],
             )
         except NativeUnavailable:
             return None
@@ -260,7 +274,7 @@ class ODEProblem(CellProblem):
     @cached_property
     def _reads_time(self) -> bool:
         states, rng = self._initial(self.centre), np.random.default_rng(0)
-        rows = (Parameters(self.input_names, row) for row in (self.centre, *self.corners))
+        rows = (self.parameters(row) for row in (self.centre, *self.corners))
         return any(reads_time(self.rhs, y, p) for p in rows for y in (states, made_up_state(states, rng)))
 
     @property

@@ -1,6 +1,7 @@
 """Calling a user's right-hand side and Jacobian. They get copies, and what they return is copied and checked."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from data_gen.base.errors import InputError
 from data_gen.codegen.traced_values import TracedArray
 from data_gen.problems.base import Parameters
+from data_gen.problems.inputs import Choices
 from data_gen.solvers.stiff import System
 
 _FLOAT64 = np.dtype(float)
@@ -27,10 +29,39 @@ class TracedParameters(TracedArray):
         return self.named.keys()
 
 
-def traced_parameters(names: Sequence[str], symbols: np.ndarray) -> TracedParameters:
+def traced_parameters(names: Sequence[str], choices: Choices, symbols: np.ndarray) -> TracedParameters:
+    """A choice is its own value, through a branch on its position. So the function is traced for each."""
+    for name, options in choices.items():
+        place = list(names).index(name)
+        chosen = (option for position, option in enumerate(options[:-1]) if symbols[place] < position + 0.5)
+        symbols.view(np.ndarray)[place] = next(chosen, options[-1])
     p = symbols.view(TracedParameters)
     p.named = dict(zip(names, symbols, strict=True))
     return p
+
+
+class _WatchedNumber(float):
+    """In the place of an input. It notes being made an integer."""
+
+    is_cast = False
+
+    def __int__(self) -> int:
+        self.is_cast = True
+        return super().__int__()
+
+    def __round__(self, digits: Any = None) -> Any:
+        self.is_cast |= digits is None
+        return super().__round__(digits)
+
+
+def cast_to_integers(call: Callable[[Parameters], None], p: Parameters, names: Sequence[str]) -> list[str]:
+    """Those of the `names` whose own value `call` gives to int or to round."""
+    watched = {name: _WatchedNumber(p[name]) for name in names}
+    p.named = p.named | watched
+    p.objects = p.objects | {list(p.named).index(name): number for name, number in watched.items()}
+    with suppress(Exception), np.errstate(all="ignore"):  # a float is not all that NumPy's numbers are
+        call(p)
+    return [name for name, number in watched.items() if number.is_cast]
 
 
 def checked_slope(rhs: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:

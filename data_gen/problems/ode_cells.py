@@ -37,14 +37,18 @@ class ODECells(Cells):
     def __init__(self, problem: "ODEProblem") -> None:
         super().__init__(problem.name, problem.state_names, problem.input_names)
         self.problem = problem
-        self.usual_inputs = {name: low for name, (low, high) in problem.bounds.items() if low == high}
+        self.usual_inputs = {
+            name: low for name, (low, high) in problem.bounds.items() if low == high and name not in problem.choices
+        }
         self._is_examined = problem.is_fixed
         self._calls, self._compared_times = 0, set[int]()
 
     def equation(self) -> Equation:
         problem, names = self.problem, self.input_names
         try:
-            equation = TracedEquation(problem.rhs, len(self.state_names), len(names), partial(traced_parameters, names))
+            equation = TracedEquation(
+                problem.rhs, len(self.state_names), len(names), partial(traced_parameters, names, problem.choices)
+            )
         except Untraceable as reason:
             raise _not_compiled(reason) from None
         if not problem.is_fixed:  # the tests see to the built-in ones

@@ -83,7 +83,7 @@ class PDEProblem(Problem):
         return np.hstack([parameters, closed(fields)])
 
     def equation(self, inputs: np.ndarray) -> Semilinear:
-        p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None])
+        p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None], self.choices)
         derivative = self.derivative(self.k.copy(), p) if self.derivative else 1.0
         linear = np.asarray(self.linear(self.k.copy(), p)) + np.zeros_like(self.k)  # it may be a constant
         return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u, p))
@@ -91,12 +91,10 @@ class PDEProblem(Problem):
     def initial_fields(self, inputs: np.ndarray) -> np.ndarray:
         if self.initial_state is None:
             return inputs[:, len(self.bounds) : -1]
-        return np.array(
-            [self._checked(self.initial_state(self.x.copy(), Parameters(self.input_names, row))) for row in inputs]
-        )
+        return np.array([self._checked(self.initial_state(self.x.copy(), self.parameters(row))) for row in inputs])
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
-        batches = np.split(inputs, len(inputs)) if self._mixes_fields else [inputs]
+        batches = np.split(inputs, len(inputs)) if self.choices or self._mixes_fields else [inputs]
         states = np.concatenate([self._converged(batch, times, self.tolerances["error"]) for batch in batches])
         rough = self.roughness(states)
         if rough.max() > ROUGH and not self._has_warned:

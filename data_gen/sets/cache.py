@@ -1,23 +1,20 @@
 """A data set that is made once, under a key of all that decides its content."""
 
 import itertools
-import logging
 import re
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder, read_arrays, remove_leftovers, write_arrays
-from data_gen.base.locks import Busy, locked
+from data_gen.base.locks import in_turn
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import SPLITS, DataSet, write_dataset
-
-log = logging.getLogger("lilan")
+from data_gen.sets.dataset import DataSet, copy_dataset
 
 
 class CachedData(ABC):
@@ -45,12 +42,7 @@ class CachedData(ABC):
                     remove_leftovers(self.cached)
                     self._write(workers)
                     shutil.rmtree(self.parts, ignore_errors=True)
-        if path is None or path.resolve() == self.cached.resolve():
-            return DataSet(self.cached)
-        make_folder(path.parent, "data.path=FILE")
-        data = DataSet(self.cached)
-        write_dataset(path, data.header, {split: data.blocks(split) for split in SPLITS})
-        return DataSet(path)
+        return copy_dataset(DataSet(self.cached), path)
 
     def _extra(self, name: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Arrays that belong to the data set and are cached beside it."""
@@ -61,6 +53,9 @@ class CachedData(ABC):
                 if not file.exists():
                     write_arrays(file, make())
         return read_arrays(file, "Delete that file and run again.")
+
+    def has_made(self, data: DataSet) -> bool:
+        return data.header.origin.get("key") == self.key and (self.problem.is_fixed or self.solves(data))
 
     @abstractmethod
     def generate_shard(self, index: int, count: int, workers: int) -> None:
@@ -90,12 +85,5 @@ class CachedData(ABC):
     def _write(self, workers: int) -> None:
         """Make the cached file."""
 
-    @contextmanager
-    def _lock(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(locked(self.cached.with_suffix(".lock"), timeout=0))
-            except Busy as holder:
-                log.info("Waiting for another job, which is generating %s (%s)", self.cached, holder)
-                stack.enter_context(locked(self.cached.with_suffix(".lock")))
-            yield
+    def _lock(self) -> AbstractContextManager[None]:
+        return in_turn(self.cached.with_suffix(".lock"), f"generating {self.cached}")

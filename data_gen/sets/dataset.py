@@ -10,13 +10,16 @@ import h5py
 import numpy as np
 
 from data_gen.base.errors import InputError
-from data_gen.base.files import atomic
+from data_gen.base.files import atomic, make_folder
+from data_gen.base.shapes import MOST_STATES, Shapes, count_states, state_names_of
 from data_gen.problems.base import Grid
+from data_gen.problems.inputs import Choices
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
-# Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. A file without it is written as
-# version 1.
-FORMAT_VERSION = 3
+# Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
+# that end early or fail, and empty splits. A file is written as the lowest version that holds it.
+FORMAT_VERSION = 4
+MOST_POOLED = 1024  # runs, up to which none is held back
 SPLITS = ("train", "val", "test")
 BLOCK_VALUES = 2_000_000
 
@@ -33,6 +36,14 @@ class Header:
     grid: Grid | None = None
     origin: dict[str, Any] = field(default_factory=dict)
     step: dict[str, Any] | None = None  # the `StepLaw` of a set of single steps
+    choices: Choices = field(default_factory=dict)
+    shapes: Shapes = field(default_factory=dict)  # of every output, if any is a field
+    ends_early: bool = False  # whether a trajectory that stops before the last time has ended there
+    failed: list[list[float]] = field(default_factory=list)  # the inputs of the runs that failed
+
+    @property
+    def outputs(self) -> Shapes:
+        return self.shapes or dict.fromkeys(self.state_names, ())
 
 
 @dataclass(frozen=True)
@@ -62,14 +73,28 @@ class Trajectories:
         return np.fmax.accumulate(self.times, axis=1)
 
 
+def joined(blocks: Iterable[Trajectories]) -> Trajectories:
+    first, *others = blocks
+    if not others:
+        return first
+    names = ("inputs", "times", "states")
+    return Trajectories(*(np.concatenate([getattr(one, name) for one in (first, *others)]) for name in names))
+
+
 def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Trajectories]]) -> None:
     """Write each split block by block, so that a data set need not fit in memory."""
     with atomic(path) as temporary, create_hdf5(temporary) as file:
-        file.attrs["format_version"] = FORMAT_VERSION if header.step else 1
+        version = 3 if header.step else 1
         if header.step:
             file.attrs["step"] = json.dumps(header.step)
         file.attrs["input_names"] = header.input_names
-        file.attrs["state_names"] = header.state_names
+        if header.state_names != state_names_of(header.shapes):
+            file.attrs["state_names"] = header.state_names
+        for key in ("choices", "shapes", "ends_early"):
+            if getattr(header, key):
+                file.attrs[key], version = json.dumps(getattr(header, key)), 4
+        if header.failed:
+            file["failed/inputs"], version = header.failed, 4
         file.attrs["units"] = json.dumps(header.units)
         file.attrs["input_bounds"] = json.dumps(header.input_bounds)
         file.attrs["grid"] = json.dumps(header.grid and asdict(header.grid))
@@ -77,10 +102,31 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
         file.create_dataset("times", data=header.times, fletcher32=True)
         for split in SPLITS:
             for block in splits[split]:
-                _append(file, f"{split}/inputs", block.inputs)
-                _append(file, f"{split}/states", block.states)
-                if block.times.shape[1] != len(header.times) or np.any(block.times != header.times):
-                    _append(file, f"{split}/times", block.times)
+                _append_block(file, split, block, header.times)
+            if split not in file:
+                file[f"{split}/inputs"], version = np.empty((0, len(header.input_names))), 4
+                file[f"{split}/states"] = np.empty((0, len(header.times), len(header.state_names)))
+        file.attrs["format_version"] = version
+
+
+def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
+    """Without a path, it stays where it is."""
+    if path is None or path.resolve() == data.path.resolve():
+        return data
+    make_folder(path.parent, "data.path=FILE")
+    write_dataset(path, data.header, {split: data.blocks(split) for split in SPLITS})
+    return DataSet(path)
+
+
+def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times: np.ndarray) -> None:
+    """A split gets times of its own with the first block that needs them."""
+    has_shared_times = block.times.shape[1] == len(shared_times) and np.all(block.times == shared_times)
+    if f"{split}/times" in file or not has_shared_times:
+        if split in file and f"{split}/times" not in file:
+            _append(file, f"{split}/times", np.tile(shared_times, (len(file[split]["inputs"]), 1)))
+        _append(file, f"{split}/times", block.times)
+    _append(file, f"{split}/inputs", block.inputs)
+    _append(file, f"{split}/states", block.states)
 
 
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
@@ -109,15 +155,21 @@ class DataSet:
             for split in SPLITS:
                 check_size(self.shapes[split], f"{path}:/{split}/states")
                 check_size(arrays[f"{split}/inputs"].shape, f"{path}:/{split}/inputs")
+            shapes = {name: tuple(shape) for name, shape in json.loads(file.attrs.get("shapes", "{}")).items()}
+            check_size((count_states(shapes),), f"{path}: its fields", MOST_STATES)
             self.header = Header(
                 times=arrays["times"][:].astype(float),
                 input_names=_names(file, "input_names", "input", arrays["train/inputs"].shape[-1]),
-                state_names=_names(file, "state_names", "state", self.shapes["train"][-1]),
+                state_names=_state_names(file, shapes, self.shapes["train"][-1]),
                 units=json.loads(file.attrs.get("units", "{}")),
                 input_bounds=json.loads(file.attrs.get("input_bounds", "{}")),
                 grid=grid and Grid(grid["points"], tuple(grid["domain"]), tuple(grid["symmetries"]), grid["is_input"]),
                 origin=json.loads(file.attrs.get("origin", "{}")),
                 step=json.loads(file.attrs.get("step", "null")),
+                choices=json.loads(file.attrs.get("choices", "{}")),
+                shapes=shapes,
+                ends_early=json.loads(file.attrs.get("ends_early", "false")),
+                failed=arrays["failed/inputs"][:].tolist() if "failed/inputs" in arrays else [],
             )
             for split in SPLITS:
                 self._check_shapes(split, arrays)
@@ -172,13 +224,24 @@ class DataSet:
     def _check_shapes(self, split: str, arrays: dict[str, h5py.Dataset]) -> None:
         count, length, states = self.shapes[split]
         times = arrays.get(f"{split}/times", arrays["times"])
+        is_pooled = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
         if (
-            count == 0
+            (count == 0 and (split == "train" or not is_pooled))
             or arrays[f"{split}/inputs"].shape != (count, len(self.header.input_names))
             or states != len(self.header.state_names)
             or times.shape not in ((length,), (count, length))
         ):
             raise InputError(f"{self.path}: /{split} is empty, or its shapes and names do not agree. {self._remedy}")
+
+
+def _state_names(file: h5py.File, shapes: Shapes, count: int) -> list[str]:
+    if shapes and count_states(shapes) != count:
+        raise ValueError("its shapes do not fit its states")
+    return (
+        state_names_of(shapes)
+        if shapes and "state_names" not in file.attrs
+        else _names(file, "state_names", "state", count)
+    )
 
 
 def _names(file: h5py.File, key: str, stem: str, count: int) -> list[str]:

@@ -172,6 +172,7 @@ class Generator(CachedData):
             input_bounds=problem.bounds,
             grid=problem.grid,
             origin=origin,
+            choices=problem.choices,
         )
         write_dataset(self.cached, header, splits)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from data_gen.base.errors import InputError
-from data_gen.problems.base import is_wide
+from data_gen.problems.base import is_wide, within
 from data_gen.sets.dataset import SPLITS
 
 # Held-out grids cover the middle of each range, as in the authors' release, so they miss the training grid.
@@ -50,9 +50,7 @@ class Sampling:
             unit = self._sobol(split, len(low))
         else:
             unit = self.generator(split).random((self.count(split), len(low)))
-        wide = is_wide(low, high)
-        ratio = np.divide(high, low, out=np.ones_like(low), where=wide)
-        return np.clip(np.where(wide, low * ratio**unit, low + unit * (high - low)), low, high)
+        return within(unit, low, high, is_wide(low, high))
 
     def _grid(self, split: str, dimensions: int) -> np.ndarray:
         count = self.count(split)
@@ -73,8 +71,12 @@ class Sampling:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # counts need not be powers of two
             unit = qmc.Sobol(dimensions, rng=self.generator(split)).random(count)
         if split == "train":
-            # A fit is worst at the edge of its data, so the faces get twice the density and the corners a point.
-            unit -= np.sin(2 * np.pi * unit) / (4 * np.pi)
+            unit = towards_faces(unit)
             if 2**dimensions <= count // 8:
                 unit[: 2**dimensions] = list(itertools.product((0, 1), repeat=dimensions))
         return unit
+
+
+def towards_faces(shares: np.ndarray) -> np.ndarray:
+    """A fit is worst at the edge of its data, so the faces of the box get twice the density."""
+    return shares - np.sin(2 * np.pi * shares) / (4 * np.pi)

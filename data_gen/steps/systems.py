@@ -15,6 +15,10 @@ def step_system(
     problem: Problem, dt: float | tuple[float, float] | None, unburnt: tuple[float, float] = (300, 500)
 ) -> StepSystem:
     span = (dt, dt) if isinstance(dt, int | float) else dt
+    if problem.is_simulator or problem.choices:
+        raise InputError(
+            f"a stepper takes neither a Simulator nor a Choice, as {problem.name} has. Use task=trajectory."
+        )
     if isinstance(problem, Mechanism):
         return ChemistrySteps(problem, span or FLAME_DT, unburnt)
     if isinstance(problem, Summed):

@@ -8,7 +8,7 @@ import numpy as np
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import folded
-from data_gen.problems.base import is_wide
+from data_gen.problems.base import is_wide, within
 from lilan.surrogate.surrogate import Surrogate
 
 FRONT_TIME = "front_time"
@@ -24,6 +24,7 @@ class Box:
     low: np.ndarray
     high: np.ndarray
     logarithmic: np.ndarray
+    is_choice: np.ndarray  # whose values are positions
 
     @classmethod
     def of(cls, surrogate: Surrogate) -> "Box":
@@ -34,7 +35,9 @@ class Box:
         limits = [conditions.get(name, (scale.low, scale.high)) for name, scale in zip(names, scales, strict=True)]
         low, high = np.reshape(limits, (-1, 2)).T
         logarithmic = metadata.origin.get("data", {}).get("logarithmic", is_wide(low, high))
-        return cls(names, list(range(count)), low, high, np.array(logarithmic, bool))
+        return cls(
+            names, list(range(count)), low, high, np.array(logarithmic, bool), np.isin(names, list(metadata.choices))
+        )
 
     def without(self, given: Mapping[str, Any]) -> "Box":
         """Those that vary, and are not given."""
@@ -42,13 +45,11 @@ class Box:
             index for index, name in enumerate(self.names) if name not in given and self.low[index] < self.high[index]
         ]
         names, columns = [self.names[index] for index in kept], [self.columns[index] for index in kept]
-        return Box(names, columns, self.low[kept], self.high[kept], self.logarithmic[kept])
+        return Box(names, columns, self.low[kept], self.high[kept], self.logarithmic[kept], self.is_choice[kept])
 
     def values(self, shares: np.ndarray) -> np.ndarray:
         """From shares (..., n) of each range, which run from 0 to 1."""
-        ratio = np.divide(self.high, self.low, out=np.ones(len(self.low)), where=self.logarithmic)
-        values = np.where(self.logarithmic, self.low * ratio**shares, self.low + shares * (self.high - self.low))
-        return values.clip(self.low, self.high)
+        return within(shares, self.low, self.high, self.logarithmic, self.is_choice)
 
     def is_outside(self, name: str, values: np.ndarray) -> np.ndarray:
         if name not in self.names:

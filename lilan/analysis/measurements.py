@@ -12,6 +12,7 @@ from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError, listing
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.text import number
+from data_gen.problems.inputs import positions
 from lilan.analysis.box import FRONT_TIME, Box, known_rows, matching
 from lilan.surrogate.calls import column_keys, is_table
 from lilan.surrogate.surrogate import Surrogate
@@ -74,7 +75,14 @@ def read_measurements(given: Any, surrogate: Surrogate, dialect: Dialect | None 
     if "time" not in table.cells and np.any(states != FRONT):
         raise InputError(f"{table.source} has no column 'time', which a measurement of a state needs. Add it.")
     times = table.numbers("time", states != FRONT) if "time" in table.cells else np.full(len(states), np.nan)
-    known = {name: table.numbers(name) for name in surrogate.input_names if name in table.cells}
+    choices = surrogate._metadata.choices
+    if unknown := [name for name, options in choices.items() if name not in table.cells and len(options) > 1]:
+        raise InputError(f"{table.source} has no column '{unknown[0]}', and a choice cannot be inferred. Add it.")
+    known = {
+        name: positions(name, choices[name], table.cells[name]) if name in choices else table.numbers(name)
+        for name in surrogate.input_names
+        if name in table.cells
+    }
     inputs = known_rows(surrogate, known, len(states))
     found = Measurements(quantities, states, times, table.numbers("value"), table.numbers("sigma"), known, inputs)
     _check_ranges(found, table, surrogate)

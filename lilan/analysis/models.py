@@ -14,6 +14,7 @@ from lilan.surrogate.fronts import front_of
 from lilan.surrogate.solver_trajectories import solve_trajectories
 from lilan.surrogate.surrogate import Surrogate
 
+LATENESS = 1000  # sigmas, for a measurement that comes the whole span of times after the end
 DENSE_ROWS = 64  # trajectories that are solved densely at once
 
 
@@ -43,10 +44,7 @@ class Model:
             fronts = self.surrogate.front_time(_rows(inputs, is_front), out_of_range="ignore")
             values[:, is_front] = self._capped(fronts).reshape(len(points), -1)
         if not is_front.all():
-            times = np.tile(self.measured.times[~is_front], len(points))
-            states = np.tile(self.measured.states[~is_front], len(points))
-            found = predicted_states(self.surrogate, _rows(inputs, ~is_front), times[:, None], states)
-            values[:, ~is_front] = found.reshape(len(points), -1)
+            values[:, ~is_front] = self._states(inputs, ~is_front)
         return values if self.correction is None else values + _terms(points) @ self.correction
 
     def solved(self, problem: Problem, points: np.ndarray) -> np.ndarray:
@@ -76,6 +74,17 @@ class Model:
         """With the surrogate's error at these points fitted by least squares."""
         errors, terms = solved - replace(self, correction=None).predicted(points), _terms(points)
         return replace(self, correction=np.linalg.lstsq(terms, errors, rcond=None)[0])
+
+    def _states(self, inputs: np.ndarray, is_state: np.ndarray) -> np.ndarray:
+        """A run that has ended by the time of a measurement misses it, and by more the earlier it ends."""
+        measured, rows, count = self.measured, _rows(inputs, is_state), len(inputs)
+        wanted, states = np.tile(measured.times[is_state], count), np.tile(measured.states[is_state], count)
+        layout, times = self.surrogate._metadata.layout, wanted
+        if layout and layout.ending:
+            times = np.minimum(wanted, self.surrogate.end_time(rows, out_of_range="ignore"))
+        found = predicted_states(self.surrogate, rows, times[:, None], states).reshape(count, -1)
+        lateness = (wanted - times).reshape(count, -1) / np.ptp(self.surrogate.times)
+        return found + np.copysign(LATENESS * lateness * measured.sigmas[is_state], found - measured.values[is_state])
 
     def _capped(self, fronts: np.ndarray) -> np.ndarray:
         """A front that does not come in time counts as one at the last time."""

@@ -15,6 +15,7 @@ from scipy import stats
 from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder
 from data_gen.problems.base import as_vector
+from data_gen.problems.inputs import positions
 from lilan.analysis.box import FRONT_TIME, Box, check_seed, check_surrogate, known_rows, matching, predicted_states
 from lilan.analysis.page import meanings, progress, write_page
 from lilan.evaluation.plots import plain
@@ -109,7 +110,7 @@ def sensitivity(
     quantity: str,
     *,
     times: ArrayLike | None = None,
-    fixed: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float | str] | None = None,
     seed: int = 0,
     show_progress: bool = True,
 ) -> Sensitivity:
@@ -137,6 +138,8 @@ def sensitivity(
         inputs = row.repeat(shares.shape[1], axis=0)
         inputs[:, box.columns] = box.values(shares.T)
         if when is not None:
+            if (earliest := surrogate.end_time(inputs, out_of_range="ignore").min()) < when.max():
+                raise InputError(f"runs end from t = {earliest:.4g} on, and have no {name} then. Give earlier times.")
             return predicted_states(surrogate, inputs, when, np.full(len(inputs), surrogate.state_names.index(name))).T
         fronts = surrogate.front_time(inputs, out_of_range="ignore")
         late.append(np.isinf(fronts).mean())
@@ -149,7 +152,10 @@ def sensitivity(
     reach = stats.t.ppf(0.975, REPEATS - 1) * estimates.std(axis=0, ddof=1) / np.sqrt(REPEATS)
     ends = np.stack([mean - reach, mean + reach], axis=1)
 
-    held = listing(f"{key} = {value:g}" for key, value in known.items())
+    choices = surrogate._metadata.choices
+    held = listing(
+        f"{key} = {choices[key][int(value)] if key in choices else f'{value:g}'}" for key, value in known.items()
+    )
     remarks = ["Each input varies over its trained range" + (f", with {held}." if held else ".")]
     if late and max(late) > 0:
         remarks.append(
@@ -158,6 +164,9 @@ def sensitivity(
         warnings.warn(remarks[-1], stacklevel=2)
     if surrogate._metadata.scaling.familiar:
         remarks.append("The training inputs did not fill a box, so some of these lie where the surrogate extrapolates.")
+        warnings.warn(remarks[-1], stacklevel=2)
+    if surrogate._metadata.scaling.failures:
+        remarks.append("The ranges hold inputs at which the simulator fails, and where the surrogate extrapolates.")
         warnings.warn(remarks[-1], stacklevel=2)
     return Sensitivity(
         quantity=name,
@@ -204,9 +213,11 @@ def _checked_fixed(surrogate: Surrogate, fixed: Any) -> dict[str, float]:
         raise InputError(f"fixed is a {type(fixed).__name__}. Give a dict of inputs, such as {{'T': 1400}}.")
     box, known = Box.of(surrogate), {}
     for key, given in fixed.items():
-        name, value = matching(key, surrogate.input_names), as_vector(given, f"the fixed input '{key}'")
+        name = matching(key, surrogate.input_names)
         if name is None:
             raise InputError(f"there is no input '{key}' to fix. Choose from {listing(surrogate.input_names, 24)}.")
+        options = surrogate._metadata.choices.get(name)
+        value = positions(name, options, given) if options else as_vector(given, f"the fixed input '{key}'")
         if len(value) != 1 or box.is_outside(name, value)[0]:
             low, high = box.range_of(name) if name in box.names else (-np.inf, np.inf)
             raise InputError(f"{name} = {given} is no number in the trained range [{low:.6g}, {high:.6g}]. Give one.")

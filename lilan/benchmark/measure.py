@@ -23,10 +23,10 @@ from lilan.benchmark.race import Entrant, Reference, loosen, race
 from lilan.benchmark.timing import SEED
 from lilan.native.trajectories.kernel import Kernel
 from lilan.nets.model import torch_threads
+from lilan.nets.whole import POINTS
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.onnx_export import onnx_model, open_session
 from lilan.surrogate.surrogate import Surrogate
-from lilan.surrogate.torch_backend import POINTS
 
 log = logging.getLogger("lilan")
 REFERENCE_ROWS, RANDOM_TIMES = 16, 8
@@ -75,7 +75,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
                     for one in tried
                     if np.isfinite(one.error or 0)
                 ]
-        if kernel:
+        if kernel and kernel.is_plain:
             result["kernel"] = kernel_figures(surrogate, kernel, inputs)
     origin = surrogate._metadata.origin
     result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
@@ -93,6 +93,8 @@ def _at_random_times(whole: Reference) -> Reference:
 
 
 def peers_of(problem: Any) -> list[Peer]:
+    if problem.is_simulator:
+        return []
     if isinstance(problem, Mechanism):
         return mechanism_peers(problem)
     return pde_peers(problem) if isinstance(problem, PDEProblem) else ode_peers(problem)

@@ -31,6 +31,8 @@ def describe(result: dict[str, Any]) -> str:
     }
     for job, title in titles.items():
         rows = [row for row in result["rows"] if row["job"] == job]
+        if not rows:
+            continue
         table = [
             {"contender": row["name"], "setting": row["setting"], "error (R2)": row["error"]}
             | {
@@ -49,7 +51,9 @@ def describe(result: dict[str, Any]) -> str:
 
 
 def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[str]:
-    peer = min((row for row in rows if row["kind"] == "peer"), key=lambda row: row["seconds"], default=None)
+    peer = min(
+        (row for row in rows if row["kind"] in ("peer", "simulator")), key=lambda row: row["seconds"], default=None
+    )
     if peer is None:
         return []
     if peer["ratio"] <= 1:
@@ -61,6 +65,8 @@ def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[
         f"At equal error, the surrogate is {ratio_text(peer['ratio'])} times as fast as the fastest peer, "
         f"{peer['name']}."
     ]
+    if peer["kind"] == "simulator":
+        lines = [f"The surrogate is {ratio_text(peer['ratio'])} times as fast as the simulator."]
     if result:
         repaid = result["cost_seconds"] * result["count"] / (peer["seconds"] - rows[0]["seconds"])
         lines.append(

@@ -13,6 +13,7 @@ from data_gen.base.files import make_folder, write_file
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
 from data_gen.sets.hdf5 import check_size
+from data_gen.simulators.simulator import Simulator
 from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.plots import plain, png
 from lilan.surrogate.fallback import problem_of
@@ -24,7 +25,11 @@ MAX_VALUES = 500_000_000
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_surrogate(parser)
-    add("--problem", metavar="FILE.py:NAME", help="your own equation or Mechanism; a built-in problem needs none")
+    add(
+        "--problem",
+        metavar="FILE.py:NAME",
+        help="your own equation, Mechanism or Simulator; a built-in problem needs none",
+    )
     add("--trajectories", type=int, default=1000, help="default: 1000")
     add("--cells", type=int, default=20_000, help="that a stepper is timed on (default: 20000)")
     add("--threads", type=int, default=1, help="default: 1")
@@ -58,8 +63,12 @@ def run(options: Namespace) -> None:
 def _of_trajectories(surrogate: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from lilan.benchmark.measure import measure
     from lilan.benchmark.present import describe, error_against_time
+    from lilan.benchmark.simulator import measure_simulator
 
-    result = measure(surrogate, problem, options.trajectories, options.threads)
+    if isinstance(problem, Simulator):
+        result = measure_simulator(surrogate, problem, options.trajectories, options.threads)
+    else:
+        result = measure(surrogate, problem, options.trajectories, options.threads)
     return result, describe(result), error_against_time({plain(problem.name if problem else "surrogate"): result})
 
 

@@ -15,6 +15,7 @@ from lilan.evaluation.page import Page
 from lilan.evaluation.report import score
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_steps
+from lilan.few_runs.pool import Pool
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
@@ -59,6 +60,13 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "
                 "Import the data with the same columns, in the same order."
             )
+    if data.header.choices and data.header.choices != surrogate._metadata.choices:
+        raise InputError(f"{options.data} has other choices than the surrogate. Give them in the same order.")
+    origin = surrogate._metadata.origin
+    if origin.get("trained_on_every_run") and origin["data"].get("key") == data.header.origin.get("key"):
+        log.warning("the surrogate was trained on every split of this data, so these are no errors on new runs.")
+    if data.count(options.split) == 0:  # a simulator's few runs are not split
+        data = Pool(data)
     scores = score(surrogate, data, options.split)
     outside = sum(
         surrogate.out_of_range(block.inputs, block.filled_times).sum() for block in data.blocks(options.split)

@@ -31,11 +31,12 @@ def run(options: Namespace) -> None:
     path = None if settings.data.path is None else Path(settings.data.path).expanduser()
     if path and path.exists() and not settings.overwrite:
         data = DataSet(path)
-        if data.header.origin.get("key") != maker.key or not maker.solves(data):
+        if not maker.has_made(data):
             raise InputError(f"{path} holds other data. Choose another data.path, or pass overwrite=true.")
     else:
         data = maker.generate(available_cores(), path)
     if audit := data.header.origin.get("audit"):
         print(describe_audit(audit))
     unit = "steps" if settings.step else "trajectories"
-    print(f"{data.path}: " + ", ".join(f"{data.count(split)} {split}" for split in SPLITS) + f" {unit}")
+    counts = ", ".join(f"{data.count(split)} {split}" for split in SPLITS if data.count(split))
+    print(f"{data.path}: {counts} {unit}")

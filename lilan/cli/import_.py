@@ -68,7 +68,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--transpose", action="store_true", help="each row of a table is a quantity, and each column a time")
     add("--sort-times", action="store_true", help="sort each trajectory's rows by time")
     add("--repeated-times", choices=["first", "last"], help="the row to keep where a time is written twice")
-    add("--split", type=shares, default=(0.1, 0.1), metavar="VAL,TEST", help="the held-out shares (default: 0.1,0.1)")
+    add(
+        "--split",
+        type=shares,
+        metavar="VAL,TEST",
+        help="the held-out shares (default: 0.1,0.1; few runs are all trained on)",
+    )
     add("--seed", type=int, default=0, help="of the split")
     add_dialect(parser)
 

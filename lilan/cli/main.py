@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from data_gen.base.errors import USER_CODE_NOTE, InputError, Stopped
+from data_gen.base.errors import USER_CODE_NOTE, InputError, SimulatorFailed, Stopped
 from lilan.jobs.console import show_progress
 
 COMMANDS = {
@@ -56,6 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command.run(parser.parse_intermixed_args(rest))
     except InputError as error:
         return _fail(str(error))
+    except SimulatorFailed as error:  # which keeps the lines of its traceback
+        print("error:", error, file=sys.stderr)
+        return 1
     except Stopped as stop:
         return _fail(str(stop), 128 + stop.number)
     except KeyboardInterrupt:

@@ -8,7 +8,7 @@ import logging
 import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,8 +18,10 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.files import atomic, make_folder
 from data_gen.base.names import find_column
 from data_gen.importers.beside import read_times
-from data_gen.importers.table import Table
+from data_gen.importers.table import Rows, Table
+from data_gen.importers.text import number
 from data_gen.problems import load_problem
+from data_gen.problems.inputs import Option, positions
 from data_gen.sets.hdf5 import check_size
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
@@ -115,6 +117,10 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
     lines: list[int] = []  # of the first rows that are out of range
     for rows in table.blocks():
         inputs, faults = table.numbers(rows, columns)
+        for name, values in surrogate._metadata.choices.items():
+            place = surrogate.input_names.index(name)
+            inputs[:, place] = _positions(table, rows, columns[place], name, values)
+            faults.pop(columns[place], None)
         if faults:
             row, fault = min(faults.values())
             raise InputError(f"{table.path} line {rows.lines[row]}{fault}. Correct that cell.")
@@ -135,6 +141,19 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
     return count
 
 
+def _positions(table: Table, rows: Rows, column: int, name: str, options: Sequence[Option]) -> list[float]:
+    found: dict[str, float] = {}
+    for line, cells in zip(rows.lines, rows.cells, strict=True):
+        if (cell := cells[column]) not in found:
+            try:
+                found[cell] = positions(
+                    name, options, cell if number(cell, table.decimal) is None else cell.replace(",", ".")
+                )[0]
+            except InputError as error:
+                raise InputError(f"{table.path} line {line}: {error}") from None
+    return [found[cells[column]] for cells in rows.cells]
+
+
 def _predict(
     spool: IO[bytes], surrogate: Surrogate, times: np.ndarray, problem: Any, options: Namespace
 ) -> Iterator[np.ndarray]:
@@ -153,7 +172,7 @@ def _predict(
         solved += len(surrogate.handed_over)
         if options.error:
             bounds = surrogate.error(inputs, times, **how)
-            bounds[surrogate.handed_over] = 0
+            bounds[surrogate.handed_over] = np.where(np.isnan(states[surrogate.handed_over, :, 0]), np.nan, 0)
             states = np.dstack([states, bounds])
         yield states
     if options.tolerance is not None:

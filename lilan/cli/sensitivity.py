@@ -1,6 +1,7 @@
 """Find which inputs a quantity depends on: Sobol's first-order and total indices, with their 95 % intervals."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from contextlib import suppress
 
 from data_gen.base.errors import InputError
@@ -23,8 +24,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    fixed = dict(map(_name_and_value, options.fixed))
     surrogate = open_surrogate(options)
+    fixed = dict(_name_and_value(pair, getattr(surrogate._metadata, "choices", ())) for pair in options.fixed)
     times = read_times(" ".join(options.times), dialect(options)) if options.times else None
     folder = free_folder(options, FILES)
     found = sensitivity(surrogate, options.quantity, times=times, fixed=fixed, seed=options.seed)
@@ -32,8 +33,10 @@ def run(options: Namespace) -> None:
     print(f"{markdown(found.ranking())}\nFiles in {folder}: {', '.join(FILES)}")
 
 
-def _name_and_value(pair: str) -> tuple[str, float]:
+def _name_and_value(pair: str, choices: Collection[str]) -> tuple[str, float | str]:
     name, _, value = pair.rpartition("=")
+    if name in choices:
+        return name, value
     with suppress(ValueError):
         if name:
             return name, float(value)

@@ -51,6 +51,7 @@ def run(options: Namespace) -> None:
 
     # These import torch, which a mistake in the command should not wait for.
     from lilan.evaluation.plots import png
+    from lilan.studies.between import errors_between_times
     from lilan.studies.costs import Costs, measure_costs
     from lilan.studies.figures import study_figure
     from lilan.studies.page import shown_rows, study_page
@@ -60,7 +61,7 @@ def run(options: Namespace) -> None:
     for_jobs = [line for line in given if not line.startswith(("run_dir=", "overwrite=", "resume="))]
     results = run_study(study, problems, for_jobs, launcher)
     costs = measure_costs(results) if study.figure == "against_cost" else Costs()
-    rows = result_rows(study, results, costs)
+    rows = result_rows(study, results, costs, errors_between_times(results) if study.between_times else {})
     without_folders = [line for line in lines if not line.startswith(("run_dir=", "data_dir="))]
     command = shlex.join(["lilan", "study", name, *without_folders])
     write_csv(folder / f"{name}.csv", rows)

@@ -10,6 +10,7 @@ from lilan.scaling.error_measure import MAX_RELATIVE, relative_errors
 from lilan.scaling.spec import Total
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+LEAST_SPREAD = 0.01  # of a point of a field, over the largest of any
 BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
 
 
@@ -40,9 +41,14 @@ def evaluate(
     totals: Sequence[Total] = (),
     skip: int = 0,
     knees: np.ndarray | float = 0.0,
+    groups: np.ndarray | None = None,
 ) -> Evaluation:
-    """Score a split, without the first `skip` times of each trajectory. Below its knee, a state's error is absolute."""
-    tally = _Tally(data.header.times[skip:], len(data.header.state_names), totals, knees)
+    """Score a split, without the first `skip` times of each trajectory. Below its knee, a state's error is absolute.
+
+    `groups` gives each state its component, counted from 0 in their order. The values of a field share one.
+    """
+    groups = np.arange(len(data.header.state_names)) if groups is None else groups
+    tally = _Tally(data.header.times[skip:], groups, totals, knees)
 
     def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
         block = block.without_first(skip)
@@ -66,11 +72,15 @@ def evaluate(
 
 
 class _Tally:
-    def __init__(self, times: np.ndarray, n_states: int, totals: Sequence[Total], knees: np.ndarray | float) -> None:
+    def __init__(
+        self, times: np.ndarray, groups: np.ndarray, totals: Sequence[Total], knees: np.ndarray | float
+    ) -> None:
         self.times, self.totals, self.knees = times, totals, knees
         self.by_trajectory: list[np.ndarray] = []
         self.time_sums, self.time_counts = np.zeros((2, len(times)))
-        self.histogram = np.zeros((n_states, BINS), int)
+        self.groups, n_states = groups, len(groups)
+        self.firsts = np.flatnonzero(np.diff(groups, prepend=-1))  # of each group's states
+        self.histogram = np.zeros((len(self.firsts), BINS), int)
         self.relative, self.largest, self.absolute, self.first_moment, self.second_moment = np.zeros((5, n_states))
         self.points, self.drift = 0, 0.0
         self.origin: np.ndarray | None = None  # moments are taken about a state, which avoids cancellation
@@ -98,7 +108,7 @@ class _Tally:
         self.relative += relative.sum(axis=0)
         self.largest = np.maximum(self.largest, relative.max(axis=0))
         decades = np.log10(np.fmax(relative, 10.0**LOWEST_DECADE)) - LOWEST_DECADE
-        bins = (decades * BINS_PER_DECADE).clip(0, BINS - 1).astype(int) + BINS * np.arange(truth.shape[1])
+        bins = (decades * BINS_PER_DECADE).clip(0, BINS - 1).astype(int) + BINS * self.groups
         self.histogram += np.bincount(bins[nonzero], minlength=self.histogram.size).reshape(-1, BINS)
 
         for total in self.totals:
@@ -112,7 +122,10 @@ class _Tally:
         variance = self.second_moment / self.points - (self.first_moment / self.points) ** 2
         spread = self.unit * np.sqrt(variance.clip(0))
         varies = spread > 1e-12 * np.abs(self.origin if self.origin is not None else 0)
+        spread = np.maximum(spread, LEAST_SPREAD * np.maximum.reduceat(spread, self.firsts)[self.groups])
         over_spread = self.absolute / self.points / np.where(varies, spread, np.nan)
+        largest, n_varying = np.maximum.reduceat(self.largest, self.firsts), np.bincount(self.groups, varies)
+        of_groups = np.bincount(self.groups, np.nan_to_num(over_spread)) / np.where(n_varying, n_varying, np.nan)
         metrics = {
             "relative_error": self.time_sums.sum() / max(1, self.time_counts.sum()),
             "relative_error_max": np.concatenate(self.by_trajectory).max(),
@@ -120,7 +133,7 @@ class _Tally:
             "component_error_p99": min(_percentile_99(self.histogram.sum(axis=0)), self.largest.max()),
             "component_error_max": self.largest.max(),
             "spread_error": over_spread[varies].mean() if varies.any() else 0.0,
-            "spread_error_max": over_spread[varies].max() if varies.any() else 0.0,
+            "spread_error_max": np.nanmax(of_groups) if varies.any() else 0.0,
         }
         if self.totals:
             metrics["conservation_error"] = self.drift
@@ -130,10 +143,10 @@ class _Tally:
             times=self.times[seen],
             error_over_time=self.time_sums[seen] / self.time_counts[seen],
             by_component={
-                "mean": self.relative / counts.clip(1),
-                "p99": np.minimum([_percentile_99(row) for row in self.histogram], self.largest),
-                "max": self.largest,
-                "spread": over_spread,
+                "mean": np.bincount(self.groups, self.relative) / counts.clip(1),
+                "p99": np.minimum([_percentile_99(row) for row in self.histogram], largest),
+                "max": largest,
+                "spread": of_groups,
             },
             cases=cases,
         )

@@ -44,7 +44,7 @@ class Page:
         """Returns the page's pictures by heading."""
         figures = self.figures | {"Error by component": plots.error_by_component(self.by_state, self.state_names)}
         captions = dict(self.captions)
-        if history:
+        if len(history) > 1:
             figures["Loss curves"] = plots.loss_curves(history)
         if self.check:
             figures["Bound on the error"] = self.check.figure()
@@ -71,7 +71,9 @@ class Page:
         rows: list[tuple[str, Any]] = []
         for key, value in self.metrics.items():
             split, _, name = key.partition("/")
-            rows.append((f"{split} {labels[name]}", f"{value:.2g}" if name in NO_SHARES else percent(value)))
+            rows.append(
+                (f"{split.replace('_', ' ')} {labels[name]}", f"{value:.2g}" if name in NO_SHARES else percent(value))
+            )
         audit = self.origin.get("data", {}).get("audit", {})
         if "difference" in audit:
             rows.append((f"error of the training data, against {audit['method']}", percent(audit["difference"])))

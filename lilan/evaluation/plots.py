@@ -43,7 +43,7 @@ def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots()
     axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
-    _time_axis(axes, metadata)
+    time_axis(axes, metadata)
     axes.set(ylabel="R1", title="Mean relative error over time")
     axes.grid(alpha=0.3)
     return figure
@@ -78,13 +78,13 @@ def loss_curves(history: Sequence[Mapping[str, float]]) -> Figure:
     return figure
 
 
-def _time_axis(axes: Axes, metadata: Metadata) -> None:
+def time_axis(axes: Axes, metadata: Metadata, end: float | None = None) -> None:
     time = metadata.scaling.time
     if time.kind == "log" and time.start > 0:
         axes.set_xscale("log")
     elif time.kind == "log" and time.start == 0:
         axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
-    axes.set_xlim(time.start, time.end)
+    axes.set_xlim(time.start, time.end if end is None else end)
     axes.set_xlabel(plain(f"time ({metadata.units['time']})") if "time" in metadata.units else "time")
 
 
@@ -113,7 +113,7 @@ def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
     states.set_ylabel("state" if logarithmic else "state over its largest value")
     errors.set_title("Relative error" if logarithmic else "Error over the largest value")
     for axes in (states, errors):
-        _time_axis(axes, metadata)
+        time_axis(axes, metadata)
     figure.legend(loc="outside right center", fontsize="small")
 
 

@@ -2,21 +2,26 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from data_gen.base.errors import listing
-from data_gen.sets.dataset import DataSet
+from data_gen.problems.inputs import named_values
+from data_gen.sets.dataset import DataSet, Trajectories
+from data_gen.steps.law import FLOOR
 from lilan.evaluation import plots, verdict
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.features import Features, feature_errors
-from lilan.evaluation.metrics import Case, Evaluation, evaluate
+from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate
 from lilan.evaluation.page import Page
+from lilan.evaluation.run_plots import outputs_figure
 from lilan.saved.file import Metadata
 from lilan.scaling.describe import describe
 from lilan.scaling.error_measure import state_errors
+from lilan.scaling.layout import end_limits
 from lilan.surrogate.surrogate import Surrogate
+from lilan.tables import Rows
 
 MOST_BLOCKS = 20  # on which the bound is checked
 MOST_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
@@ -38,6 +43,8 @@ LABELS = {
     "front_time_error_max": "relative error in the time of the front, largest",
     "direct_front_error": "relative error of front_time, mean",
     "direct_front_error_max": "relative error of front_time, largest",
+    "end_time_error": "relative error of a run's duration, mean",
+    "end_time_error_max": "relative error of a run's duration, largest",
 }
 
 
@@ -48,23 +55,32 @@ class Scores:
     evaluation: Evaluation
     features: Features | None  # a field has none
     check: BoundCheck | None
+    end_errors: np.ndarray | None = None  # of each run's duration
 
     @property
     def metrics(self) -> dict[str, float]:
         parts = (part.metrics(self.split) for part in (self.features, self.check) if part)
-        return self.evaluation.metrics | {name: value for part in parts for name, value in part.items()}
+        metrics = self.evaluation.metrics | {name: value for part in parts for name, value in part.items()}
+        if self.end_errors is not None and len(self.end_errors):
+            metrics[f"{self.split}/end_time_error"] = float(self.end_errors.mean())
+            metrics[f"{self.split}/end_time_error_max"] = float(self.end_errors.max())
+        return metrics
+
+    @property
+    def over_time(self) -> Rows:
+        pairs = zip(self.evaluation.times, self.evaluation.error_over_time, strict=True)
+        return [{"time": time, "R1": error} for time, error in pairs]
 
     @property
     def caution(self) -> str | None:
         """Where R2 is small only because large states hide the others."""
-        if self.features is None:
+        if self.metadata.domain:
             return None
-        names, hidden = self.metadata.state_names, []
+        names, hidden = _components(self.metadata)[0], []
         limit = max(POOR, HIDDEN * self.evaluation.metrics[f"{self.split}/relative_error"])
-        measures = {
-            "mean error, over its spread": self.evaluation.by_component["spread"],
-            "peak": self.features.by_state,
-        }
+        measures = {"mean error, over its spread": self.evaluation.by_component["spread"]}
+        if self.features:
+            measures["peak"] = self.features.by_state
         for what, errors in measures.items():
             if np.nan_to_num(errors).max() > limit:
                 worst = int(np.nanargmax(errors))
@@ -76,9 +92,9 @@ class Scores:
     def page(self) -> Page:
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
-        figures = {heading: plots.case_figure(case, heading, metadata) for heading, case in cases.items()}
+        figures = {heading: _case_figure(case, heading, metadata) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
-        scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names)
+        scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         return Page(
             verdict=verdict.of_trajectories(self.metrics, self.split, self.caution),
             metrics=self.metrics,
@@ -86,41 +102,93 @@ class Scores:
             origin=metadata.origin,
             figures=figures,
             scaling=[*scaling, f"front: timed by {self.features.front_state}"] if self.features else scaling,
-            state_names=metadata.state_names,
+            state_names=_components(metadata)[0],
             by_state=evaluation.by_component | ({"peak": self.features.by_state} if self.features else {}),
             check=self.check,
             captions={heading: _caption(case, metadata) for heading, case in cases.items()},
         )
 
 
-def score(surrogate: Surrogate, data: DataSet, split: str, skip: int = 0, threads: int | None = None) -> Scores:
-    metadata, scaling = surrogate._metadata, surrogate._metadata.scaling
-    predict = partial(surrogate.predict, backend="torch", threads=threads, out_of_range="ignore")
-    knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in scaling.states])
-    evaluation = evaluate(predict, data, split, scaling.totals, skip, knees)
-    features, check = None, None
-    if metadata.domain is None:
+def score(
+    surrogate: Surrogate,
+    data: DataSet,
+    split: str,
+    skip: int = 0,
+    threads: int | None = None,
+    check: BoundCheck | None = None,
+) -> Scores:
+    """A `check` of the bound may be given, if the split has calibrated it."""
+    metadata, scaling, layout = surrogate._metadata, surrogate._metadata.scaling, surrogate._metadata.layout
+    evaluation, features, end_errors = evaluated(surrogate, data, split, skip, threads), None, None
+    if metadata.domain is None and not (layout and layout.components):
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
         own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
-        features = feature_errors(
-            predict, own_times, data.read(split, slice(count)).without_first(skip), data.header, scaling.front
-        )
+        block, predict = data.read(split, slice(count)).without_first(skip), _predictor(surrogate, threads)
+        features = feature_errors(predict, own_times, block, data.header, scaling.front)
         if scaling.front:
-            inputs = data.inputs(split)[:count]
-            fronts = surrogate.front_time(inputs, backend="torch", out_of_range="ignore")
+            fronts = surrogate.front_time(block.inputs, backend="torch", out_of_range="ignore")
             features = replace(features, direct_fronts=fronts)
-    if metadata.bound:
+    if metadata.bound and check is None:
+        sizes = layout.sizes(np.array(metadata.bound.sizes)) if layout else np.array(metadata.bound.sizes)
         pairs = []
         for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):
             states, bounds = np.empty(block.states.shape), np.empty(block.times.shape)
             surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, quietly=True)
-            errors = state_errors(states, block.states, np.array(metadata.bound.sizes)).max(axis=2)
-            pairs.append((errors[block.present], bounds[block.present]))
+            errors, counts = state_errors(states, block.states, sizes).max(axis=2), block.present & ~np.isnan(bounds)
+            pairs.append((errors[counts], bounds[counts]))
         check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
-    return Scores(metadata, split, evaluation, features, check)
+    if layout and layout.ending:
+        end_errors = np.concatenate([_end_errors(surrogate, block) for block in data.blocks(split)])
+    return Scores(metadata, split, evaluation, features, check, end_errors)
+
+
+def evaluated(surrogate: Surrogate, data: DataSet, split: str, skip: int, threads: int | None = None) -> Evaluation:
+    metadata, layout = surrogate._metadata, surrogate._metadata.layout
+    knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
+    totals = metadata.scaling.totals
+    if layout and layout.components:
+        knees, totals = FLOOR * layout.sizes(knees / FLOOR), []
+    return evaluate(_predictor(surrogate, threads), data, split, totals, skip, knees, _components(metadata)[1])
+
+
+def _predictor(surrogate: Surrogate, threads: int | None) -> Predict:
+    """A run that is predicted to end too soon is scored by its last states, and the error of its end apart."""
+
+    def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        states = np.empty((*times.shape, len(surrogate.state_names)))
+        surrogate._torch.predict_into(states, inputs, times, threads, None, blanks=False)
+        return states
+
+    return predict
+
+
+def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
+    """What a report lists, and which of those each state belongs to. A field of principal components is one."""
+    layout, names = metadata.layout, metadata.predicted_names
+    is_first = np.ones(len(names), bool)
+    for part in layout.parts() if layout else ():
+        if part.components:
+            is_first[part.states.start + 1 : part.states.stop] = False
+            names = [*names[: part.states.start], part.name, *names[part.states.start + 1 :]]
+    return list(itertools.compress(names, is_first)), is_first.cumsum() - 1
+
+
+def _end_errors(surrogate: Surrogate, block: Trajectories) -> np.ndarray:
+    """Of the runs that end or are predicted to. One that stops at a stored time ended between that and the next."""
+    earliest, latest = end_limits(block.filled_times[:, -1], surrogate.times)
+    predicted = surrogate._torch.log_shares(block.inputs)
+    errors = np.abs(np.expm1(np.minimum(predicted, 0) - np.minimum(predicted.clip(earliest, latest), 0)))
+    return errors[(predicted < 0) | (earliest < 0)]
+
+
+def _case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
+    if metadata.layout and any(metadata.layout.shapes.values()):
+        return outputs_figure(case, title, metadata, metadata.layout)
+    return plots.case_figure(case, title, metadata)
 
 
 def _caption(case: Case, metadata: Metadata) -> str:
     names = metadata.input_names[: metadata.scaling.n_parameters]
-    values = listing(f"{name} = {value:.5g}" for name, value in zip(names, case.inputs, strict=False))
+    named = named_values(names, case.inputs, metadata.choices)
+    values = listing(f"{name} = {value:{'' if name in metadata.choices else '.5g'}}" for name, value in named.items())
     return f"Its inputs: {values}" if values else ""

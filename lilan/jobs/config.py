@@ -38,6 +38,7 @@ IN_EARLIER_RUNS = {
     "hparams.momentum": 0.95,
     "hparams.rounds": 0,
     "data.own_times": False,
+    "data.folds": None,
 }
 _MISSING = object()
 
@@ -92,7 +93,7 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
     for key in (override.partition("=")[0] for override in overrides):
         if reason := settings.ignores(key):
             raise InputError(f"{key} means nothing here, since {reason}. Leave it out.")
-    return settings
+    return settings.model_copy(update={"given": frozenset(line.partition("=")[0] for line in overrides)})
 
 
 def show_info(overrides: Sequence[str], topic: str) -> None:

@@ -15,13 +15,17 @@ from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet
 from data_gen.sets.generate import Generator
+from data_gen.simulators.generate import RunMaker
+from data_gen.simulators.simulator import Simulator
+from lilan.few_runs.pool import needs_preparing
 from lilan.jobs.settings import Settings
-from lilan.jobs.sizing import sized_for
+from lilan.jobs.sizing import sized_for, sized_for_runs
 
 if TYPE_CHECKING:
     from data_gen.steps.generate import StepGenerator
 
 log = logging.getLogger("lilan")
+SMOKE_RUNS = 24
 NOT_SOLVED = (
     "which an earlier lilan made, and which does not solve the equation: that solver was wrong, or the equation has "
     "changed."
@@ -56,12 +60,37 @@ def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Sett
     problem = None if settings.problem.name == "data" else given or find_problem(settings)
     if problem:
         problem.refresh()
+    _check_budget(settings, problem)
+    if isinstance(problem, Simulator) or _imports_few_runs(settings):
+        return sized_for_runs(settings), problem
     return sized_for(settings, problem), problem
 
 
-def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator":
+def _check_budget(settings: Settings, problem: Problem | None) -> None:
+    if not isinstance(problem, Simulator):
+        if settings.data.runs and problem:
+            raise InputError(f"data.runs is a Simulator's budget, and {problem.name} is none. Use data.train.")
+        return
+    unused = {f"data.{key}" for key in ("train", "val", "test", "calibration", "solver", "own_times")}
+    if keys := sorted(unused & settings.given) or (settings.hparams.rounds and ["hparams.rounds"]):
+        raise InputError(f"{keys[0]} is not for a Simulator, whose whole budget is data.runs. Leave it out.")
+
+
+def _imports_few_runs(settings: Settings) -> bool:
+    if settings.problem.name != "data" or settings.data.path is None:
+        return False
+    try:
+        return needs_preparing(DataSet(Path(settings.data.path).expanduser()), settings.recipe)
+    except InputError:  # a CODES file, or a fault that `prepare_data` reports
+        return False
+
+
+def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator | RunMaker":
     problem = problem or find_problem(settings)
     data, folder = settings.data, Path(settings.data_dir).expanduser()
+    if isinstance(problem, Simulator) and not settings.step:
+        runs = data.runs or (SMOKE_RUNS if settings.hparams.name == "smoke" else None)
+        return RunMaker(problem, runs, data.sampling, data.seed, data.folds is not None, folder)
     if settings.step:
         from lilan.jobs.step_data import step_generator
 
@@ -83,6 +112,8 @@ def prepare_data(
     if path and settings.problem.name == "data":
         return _of_task(open_any(path, Path(settings.data_dir).expanduser()), settings)
     maker = generator(settings, problem)
+    if isinstance(maker, RunMaker):
+        return _runs_of(maker, path)
     if path is None and begun_with:
         for data in map(DataSet, maker.data_dir.glob(f"{maker.cached.name.partition('-')[0]}-*.h5")):
             has_same_names = (data.header.input_names, data.header.state_names) == maker.names
@@ -104,8 +135,19 @@ def prepare_data(
         raise InputError(
             f"data.path is {path}, {NOT_SOLVED} Delete it to have it made again, or train on it with problem=data."
         )
-    if data.header.origin.get("key") != maker.key or not (problem.is_fixed or maker.solves(data)):
+    if not maker.has_made(data):
         log.warning("%s was made with other data settings or another equation. It is used as it is.", path)
+    return data
+
+
+def _runs_of(maker: RunMaker, path: Path | None) -> DataSet:
+    if path is None or not path.exists():
+        return maker.generate(available_cores(), path)
+    if not maker.has_made(data := DataSet(path)):
+        raise InputError(
+            f"{path} holds the runs of another function or another budget. Choose another data.path, or train on it "
+            "with problem=data."
+        )
     return data
 
 

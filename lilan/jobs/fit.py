@@ -6,7 +6,8 @@ import io
 import json
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from data_gen.base.files import make_folder, write_file
 from data_gen.importers.memory import store_arrays
 from data_gen.problems.base import Problem, as_vector
 from data_gen.problems.mechanism import Mechanism
+from data_gen.simulators.running import executor_of
+from data_gen.simulators.simulator import Simulator
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
@@ -35,18 +38,33 @@ def fit(
     problem: Named | None = None,
     overrides: Sequence[str] = (),
     *,
-    states: ArrayLike | None = None,
+    states: ArrayLike | Mapping[str, ArrayLike] | None = None,
     times: ArrayLike | None = None,
     inputs: ArrayLike | None = None,
     input_names: Sequence[str] | None = None,
     state_names: Sequence[str] | None = None,
+    executor: Executor | None = None,
 ) -> Surrogate:
-    """Train on a problem, a built-in problem's name, a data set's path or arrays, and return the saved surrogate.
+    """Train on a problem or on arrays, and return the saved surrogate.
 
-    `overrides` are those of the command line, such as ["hparams=smoke", "run_dir=my_run"]. Arrays are `states`
-    (N, T, n_x) at `times` (T,) or (N, T). `inputs` are (N, n_in), a dict or a data frame, and by default the initial
-    values that vary.
+    Parameters
+    ----------
+    problem : ODEProblem, PDEProblem, Mechanism, Simulator, a built-in problem's name or a data set's path
+    overrides : list of str
+        Those of the command line, such as ["hparams=smoke", "run_dir=my_run"].
+    states : array (N, T, n_x) or (N, T, ...) of a field, or a dict by name of arrays (N, T, ...)
+        In the place of a problem. A run that ends early has trailing NaN.
+    times : array (T,) or (N, T)
+    inputs : array (N, n_in), dict or data frame, optional
+        By default the initial values that vary.
+    input_names, state_names : list of str, optional
+    executor : concurrent.futures.Executor or a Dask client, optional
+        Where a Simulator's runs are made. By default that is on every core of this machine.
     """
+    if executor is not None:
+        if not isinstance(problem, Simulator):
+            raise InputError("an executor makes the runs of a lilan.Simulator, and this is none. Leave it out.")
+        problem = problem.on(executor_of(executor))
     if isinstance(problem, np.ndarray) and states is None:
         problem, states = None, problem
     arrays = (states, times, inputs, input_names, state_names)
@@ -58,9 +76,11 @@ def fit(
         cache = Path(compose_settings(["problem=data", "data.path=unknown", *listed(overrides)]).data_dir).expanduser()
         given = None if inputs is None else real_array(inputs, "inputs")
         show_progress()
-        problem = store_arrays(
-            real_array(states, "states"), real_array(times, "times"), given, input_names, state_names, cache
-        )
+        if isinstance(states, Mapping):
+            outputs: Any = {str(name): real_array(values, f"states['{name}']") for name, values in states.items()}
+        else:
+            outputs = real_array(states, "states")
+        problem = store_arrays(outputs, real_array(times, "times"), given, input_names, state_names, cache)
     elif problem is None or any(array is not None for array in arrays):
         raise InputError("fit needs a problem, or else states= and times=. Give one or the other.")
     return _run(problem, [*choice_of(problem), *listed(overrides)])

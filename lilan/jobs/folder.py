@@ -44,6 +44,7 @@ class RunFolder:
         self.config, self.checkpoint = path / "config.yaml", path / "checkpoints" / "last.ckpt"
         self.surrogate, self.report, self.history = path / FILE_NAME, path / "report.html", path / "history.csv"
         self.error_over_time, self.failure = path / "error_over_time.csv", path / "failure.txt"
+        self.scratch = path / "folds"  # of the cross-validation of few runs
         self.metrics = path / "metrics.json"  # written last, so it marks a finished run
         self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
 
@@ -142,6 +143,8 @@ class RunFolder:
         write_file(self.config, note + yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False))
 
     def as_begun(self, settings: Settings) -> Settings:
+        if settings.resume and any(file.exists() for file in self.files) and self._stored().get("data.folds") is None:
+            settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
         is_earlier = settings.resume and self._was_begun_earlier()
         return with_earlier_defaults(settings, self._stored()) if is_earlier else settings
 

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.files import write_file
@@ -13,6 +12,8 @@ from data_gen.problems.base import Problem
 from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from lilan.dashboards.base import Dashboard
+from lilan.few_runs.pool import needs_preparing
+from lilan.jobs.assembly import TASKS, Assembly
 from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.extras import build_extras, open_dashboards
 from lilan.jobs.folder import RunFolder
@@ -22,19 +23,16 @@ from lilan.jobs.safeguards import done_without
 from lilan.jobs.settings import Settings
 from lilan.jobs.target import Attempt, seek, verdict
 from lilan.jobs.tasks.base import Task
-from lilan.jobs.tasks.step import StepTask
-from lilan.jobs.tasks.trajectory import TrajectoryTask
-from lilan.saved.file import Weights, read_surrogate, write_surrogate
+from lilan.saved.file import read_surrogate, write_surrogate
 from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.cluster import global_rank, outside_launcher
 from lilan.training.devices import accelerator
 from lilan.training.extras import Extras
 from lilan.training.supervisor import Diverged
-from lilan.training.trainer import Training, lesson_for
+from lilan.training.trainer import lesson_for
 
 log = logging.getLogger("lilan")
-TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
 
 
 def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | None:
@@ -47,8 +45,9 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     settings, problem = with_problem(folder.as_begun(settings), problem)
     if global_rank(settings.trainer) > 0:
         data = prepare_data(settings, problem, _begun_with(settings, folder))
-        with other_ranks(settings, data.path, folder.checkpoint) as check:
-            follow(settings, data.path, folder.checkpoint, check)
+        file = Assembly(problem, folder.scratch).data_for_a_rank(settings, data)
+        with other_ranks(settings, file, folder.checkpoint) as check:
+            follow(settings, file, folder.checkpoint, check)
         return None
 
     with folder.held():
@@ -56,7 +55,9 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         if not finished:
             train = _train_to_target if settings.hparams.target_error else _train
-            train(settings, data, folder, problem)
+            assembly = Assembly(problem, folder.scratch)
+            train(settings, data, folder, assembly)
+            assembly.tidy()
         elif not (settings.hparams.target_error or _saved_key(folder) == data.header.origin.get("key")):
             raise InputError(
                 f"{folder.path} was trained on other data. Choose another run_dir, or pass overwrite=true."
@@ -103,25 +104,26 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     return "\n".join(lines)
 
 
-def _train(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
-    task = _task(settings, data, folder.checkpoint, problem)
+def _train(settings: Settings, data: DataSet, folder: RunFolder, assembly: Assembly) -> None:
+    task = assembly.task(settings, data, folder.checkpoint)
     extras = build_extras(settings, folder.path)
     _begin(settings, task, folder)
     with open_dashboards(settings, folder.path, extras) as boards:
         _run(task, folder, Monitor(task, folder, boards), extras)
         progress = task.training.progress
-        _conclude(task, folder, boards, {"train_seconds": progress.seconds, "steps": progress.global_step})
+        seconds = task.preparation_seconds + progress.seconds
+        _conclude(task, folder, boards, {"train_seconds": seconds, "steps": progress.global_step})
 
 
-def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, problem: Problem | None) -> None:
+def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, assembly: Assembly) -> None:
     extras = build_extras(settings, folder.path)
     tasks: list[Task] = []
     boards: list[Dashboard] = []
 
     def attempt(own: Settings, earlier_steps: int) -> Attempt:
-        own_data = data if own.data == settings.data else prepare_data(own, problem)
+        own_data = data if own.data == settings.data else prepare_data(own, assembly.problem)
         checkpoint = folder.attempt(own.hparams.total_steps(own.data.train), len(tasks) + 1)
-        task = _task(own, own_data, checkpoint, problem)
+        task = assembly.task(own, own_data, checkpoint)
         if not tasks:  # the run is now known to be valid
             _begin(settings, task, folder)
             boards.extend(stack.enter_context(open_dashboards(settings, folder.path, extras)))
@@ -130,24 +132,20 @@ def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, probl
         tasks.append(task)
         _run(task, folder, Monitor(task, folder, boards, earlier_steps), own_extras)
         progress = task.training.progress
-        return Attempt(own, progress, stopped=progress.global_step < task.training.total_steps)
+        stopped, seconds = progress.global_step < task.training.total_steps, task.preparation_seconds + progress.seconds
+        return Attempt(own, progress, task.validation_error(), seconds, stopped)
 
     with ExitStack() as stack:
-        attempts = seek(settings, attempt)
+        attempts = seek(settings, attempt, has_all_its_runs=needs_preparing(data, settings.recipe))
         best = min(range(len(attempts)), key=lambda index: attempts[index].error)
         effort = {
-            "train_seconds": sum(one.progress.seconds for one in attempts),
+            "train_seconds": sum(one.seconds for one in attempts),
             "steps": sum(one.progress.global_step for one in attempts),
             "target_error": settings.hparams.target_error or 0.0,
             "attempts": len(attempts),
         }
         tasks[best].training.out_of_time = tasks[-1].training.out_of_time
         _conclude(tasks[best], folder, boards, effort)
-
-
-def _task(settings: Settings, data: DataSet, checkpoint: Path, problem: Problem | None) -> Task:
-    training = Training(data, settings.recipe, settings.trainer, checkpoint, settings.resume)
-    return TASKS[settings.task.name](settings, data, training, problem)
 
 
 def _begin(settings: Settings, task: Task, folder: RunFolder) -> None:
@@ -166,12 +164,12 @@ def _run(task: Task, folder: RunFolder, monitor: Monitor, extras: Extras) -> Non
     parameters = task.metadata.origin["parameters"]
     log.info("Training %s (%d parameters) in %s%s", settings.label, parameters, folder.path, resumed)
     try:
-        with monitor.bar, other_ranks(settings, task.data.path, training.checkpoint) as check:
+        with monitor.bar, other_ranks(settings, training.dataset.path, training.checkpoint) as check:
             training.run(monitor, task.explore, extras, check)
     except (Diverged, SolveError) as error:
         if not progress.best:
             raise
-        write_surrogate(folder.surrogate, task.metadata, _best_weights(training))
+        write_surrogate(folder.surrogate, task.metadata, task.best_weights())
         kept = f"The best weights, of step {progress.best['step']}, are in {folder.surrogate}."
         raise type(error)(f"{error} {kept}") from None
     if progress.global_step < training.total_steps:
@@ -182,7 +180,7 @@ def _run(task: Task, folder: RunFolder, monitor: Monitor, extras: Extras) -> Non
 def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: dict[str, float]) -> None:
     """`effort` holds the seconds and steps that the whole job took."""
     settings, progress = task.settings, task.training.progress
-    result = task.save(_best_weights(task.training), folder.surrogate, progress.global_step, effort["train_seconds"])
+    result = task.save(task.best_weights(), folder.surrogate, progress.global_step, effort["train_seconds"])
     if result.error_over_time:
         write_csv(folder.error_over_time, result.error_over_time)
     pictures = {}
@@ -194,7 +192,7 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
             pictures = page.write(folder.report, settings.label, progress.history)
     write_csv(folder.history, progress.history)
     metrics = result.metrics | {
-        "val/relative_error": progress.best["val/relative_error"],
+        "val/relative_error": task.validation_error(result.metrics),
         "val/loss": progress.best["val/loss"],
         "parameters": result.metadata.origin["parameters"],
         **effort,
@@ -208,7 +206,3 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
         board.log(int(effort["steps"]), {}, pictures)
         board.conclude(metrics, folder.surrogate)
     write_file(folder.metrics, json.dumps(metrics, indent=2) + "\n")
-
-
-def _best_weights(training: Training) -> Weights:
-    return {name: tensor.numpy() for name, tensor in training.progress.best_state_dict.items()}

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,16 +13,16 @@ from torch import Tensor
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from data_gen.problems.base import Problem
+from lilan.jobs.assembly import Assembly
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.fit import Named, choice_of, listed
-from lilan.jobs.job import TASKS
+from lilan.nets.architecture import PROCESS
 from lilan.saved.file import FILE_NAME
 from lilan.surrogate.load import load
 from lilan.training.datamodule import BatchModule
 from lilan.training.module import LearningModule
-from lilan.training.trainer import Training
 
 
 class SurrogateDataModule(BatchModule):
@@ -32,12 +33,19 @@ class SurrogateDataModule(BatchModule):
         settings = compose_settings([*choice_of(problem), *listed(overrides)])
         if settings.hparams.target_error:
             raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
+        # The caller's Trainer validates and tests, so runs are held back for that.
+        settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
         settings, self._problem = with_problem(settings, problem if isinstance(problem, Problem) else None)
-        self._settings = settings
-        dataset, unfused = prepare_data(settings, self._problem), settings.trainer.model_copy(update={"fused": False})
-        self._training = Training(dataset, settings.recipe, unfused, Path("unused"), resume=False)
+        if settings.baseline.network == PROCESS:
+            raise InputError("a Gaussian process takes no steps, and so no Trainer. Use lilan.fit.")
+        self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
+        unfused = settings.trainer.model_copy(update={"fused": False})
+        plain = settings.model_copy(update={"trainer": unfused, "resume": False})
+        assembly = Assembly(self._problem, Path(self._scratch.name))
+        self._task = assembly.task(plain, prepare_data(settings, self._problem), Path("unused"))
+        self._task.settings, self._training = settings, self._task.training
         self._training.data.pieces = 1
-        super().__init__(self._training.data, dataset)
+        super().__init__(self._training.data, self._training.dataset)
 
 
 class SurrogateModule(LearningModule):
@@ -81,7 +89,6 @@ class SurrogateModule(LearningModule):
         data, file = self._data, Path(path).expanduser()
         file = file if file.suffix == ".safetensors" else file / FILE_NAME
         make_folder(file.parent, "another path")
-        task = TASKS[data._settings.task.name](data._settings, data.dataset, data._training, data._problem)
         weights = {name: tensor.to("cpu", copy=True).numpy() for name, tensor in self.network.state_dict().items()}
-        task.save(weights, file, self.global_step, self._seconds)
+        data._task.save(weights, file, self.global_step, self._seconds)
         return load(file, self.objective.model.architecture._network)

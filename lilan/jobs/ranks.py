@@ -19,6 +19,7 @@ from data_gen.sets.dataset import DataSet
 from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
 from lilan.training.cluster import outside_launcher
+from lilan.training.plan import KEY
 from lilan.training.supervisor import Diverged
 from lilan.training.trainer import Training
 
@@ -65,7 +66,10 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
 
 def follow(settings: Settings, data: Path, checkpoint: Path, check: Callable[[], None] = lambda: None) -> None:
     """Train as a rank that writes nothing."""
-    training = Training(DataSet(data), settings.recipe, settings.trainer, checkpoint, settings.resume)
+    dataset, recipe = DataSet(data), settings.recipe
+    if KEY in dataset.header.origin:
+        recipe = recipe.for_a_lesson(dataset.header.origin["steps"])
+    training = Training(dataset, recipe, settings.trainer, checkpoint, settings.resume)
     training.run(lambda progress: None, None, build_extras(settings, checkpoint.parents[1]), check)
 
 

@@ -20,15 +20,15 @@ from pydantic import (
 from data_gen.base.errors import InputError
 from data_gen.base.record import Record, explain
 from data_gen.sets.sampling import Sampling
-from lilan.nets.architecture import Variant
+from lilan.nets.architecture import PROCESS, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
 
 Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 FOR_TRAJECTORIES = re.compile(
-    r"scaling\.|symmetry\.|data\.(solver|own_times)"
+    r"scaling\.|symmetry\.|data\.(solver|own_times|runs|folds)"
     r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
-    r"|hparams\.(corner_share|front_|interpolate|target_)"
+    r"|hparams\.(corner_share|front_|interpolate|target_|fold_share|penalty|teacher)"
 )
 
 
@@ -100,6 +100,8 @@ class Data(Record):
     own_times: Literal["auto"] | bool
     audit: int = Field(ge=0, le=1000)
     shard: str | None
+    runs: int | None = Field(None, ge=4, le=1_000_000)
+    folds: int | None = Field(None, ge=2, le=100)
 
     @field_validator("shard")
     @classmethod
@@ -174,6 +176,7 @@ class Settings(Record):
     step: Step | None = None
     callbacks: Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_target)] = {}
     defaulted: frozenset[str] = Field(frozenset(), exclude=True)  # the keys that neither the user nor a preset fixed
+    given: frozenset[str] = Field(frozenset(), exclude=True)  # the keys of the command's own overrides
 
     @property
     def method(self) -> str:
@@ -195,13 +198,14 @@ class Settings(Record):
             seed=self.seed,
             holds_back=self.problem.name == "data",
             substeps=substeps,
+            folds=self.data.folds,
             start=Path(self.step.start).expanduser() if self.step and self.step.start else None,
         )
 
     def ignores(self, key: str) -> str | None:
         """Why setting `key` would have no effect, if it would have none."""
         if self.problem.name == "data" and re.fullmatch(
-            r"data\.(sampling|train|val|test|calibration|seed|own_times|audit)", key
+            r"data\.(sampling|train|val|test|calibration|runs|seed|own_times|audit)", key
         ):
             return "problem=data samples nothing (hparams.trajectories trains on fewer)"
         if self.step and FOR_TRAJECTORIES.match(key):
@@ -225,6 +229,11 @@ class Settings(Record):
         if self.step and self.baseline.network == "node":
             raise ValueError(
                 "a neural ODE would integrate within every step, as a solver does: choose another baseline"
+            )
+        if self.baseline.network == PROCESS and (self.step or self.trainer.ranks > 1 or self.hparams.target_error):
+            raise ValueError(
+                "a Gaussian process is fitted to whole trajectories, at once and on one device: leave out task=step, "
+                "trainer=ddp and hparams.target_error"
             )
         if self.step and self.hparams.name == "paper":
             raise ValueError("the paper has no settings for task=step: choose another preset of hparams")

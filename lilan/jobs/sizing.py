@@ -1,4 +1,4 @@
-"""With many inputs, a run needs more trajectories and a larger network. Values that the user gave stay as they are."""
+"""Other defaults for many inputs, and for few runs. Values that the user gave stay as they are."""
 
 import logging
 
@@ -22,6 +22,8 @@ FOR_MANY = {
     "hparams.steps": 24_000,
 }
 MANY = 20
+# The error of few runs is far above the network's own, so it can be small. Its teacher's runs bear a high rate.
+FOR_RUNS = {"width": 48, "latent": 16, "depth": 3, "steps": 7000, "learning_rate": 3e-2, "momentum": 0.95}
 
 
 def sized_for(settings: Settings, problem: Problem | None) -> Settings:
@@ -39,3 +41,10 @@ def sized_for(settings: Settings, problem: Problem | None) -> Settings:
     if "data.train" in changes:
         logging.getLogger("lilan").info("With %d inputs, data.train is %d.", count, changes["data.train"])
     return parse_settings(config)
+
+
+def sized_for_runs(settings: Settings) -> Settings:
+    if settings.hparams.name != "default":
+        return settings
+    changes = {name: value for name, value in FOR_RUNS.items() if f"hparams.{name}" in settings.defaulted}
+    return settings.model_copy(update={"hparams": settings.hparams.model_copy(update=changes)})

@@ -14,6 +14,7 @@ WIDTH, STEPS, COST, GAIN = 1.3, 2.3, 3.0, 2.8  # the last two are what we expect
 FIRST_LEVEL, LAST_LEVEL = -2.0, 6.0
 LEAST_RISE, MOST_RISE = 0.5, 2.5
 MARGIN = 0.9  # of the target, since validation data is only a sample
+LEAST_GAIN = 0.9
 OVERFIT = 1.2  # validation loss over training loss, from which more trajectories help
 
 
@@ -21,11 +22,9 @@ OVERFIT = 1.2  # validation loss over training loss, from which more trajectorie
 class Attempt:
     settings: Settings
     progress: Progress
+    error: float  # on validation data
+    seconds: float
     stopped: bool  # before its last step, by a callback or by trainer.max_time
-
-    @property
-    def error(self) -> float:
-        return self.progress.best["val/relative_error"]
 
     @property
     def overfits(self) -> bool:
@@ -33,10 +32,15 @@ class Attempt:
         return last["val/loss"] > OVERFIT * last.get("train/loss", math.inf)
 
 
-def seek(settings: Settings, attempt: Callable[[Settings, int], Attempt]) -> list[Attempt]:
-    """`attempt` trains the given settings, and gets the steps taken before it. A resume repeats the same calls."""
+def seek(
+    settings: Settings, attempt: Callable[[Settings, int], Attempt], has_all_its_runs: bool = False
+) -> list[Attempt]:
+    """`attempt` trains the given settings, and gets the steps taken before it. A resume repeats the same calls.
+
+    A job that `has_all_its_runs` makes no more, and gives up once a larger network no longer helps.
+    """
     target, budget = settings.hparams.target_error or 0.0, 60 * settings.hparams.target_minutes
-    can_solve = settings.problem.name != "data" and settings.data.path is None
+    can_solve = settings.problem.name != "data" and settings.data.path is None and not has_all_its_runs
     level, trajectories = FIRST_LEVEL, settings.data.train
     attempts: list[Attempt] = []
     while True:
@@ -45,9 +49,11 @@ def seek(settings: Settings, attempt: Callable[[Settings, int], Attempt]) -> lis
         log.info("Attempt %d: validation error %.2e, for a target of %.2e.", len(attempts), last.error, target)
         if last.error <= MARGIN * target or last.stopped:
             return attempts
-        left = budget - sum(one.progress.seconds for one in attempts)
+        if has_all_its_runs and len(attempts) > 1 and last.error > LEAST_GAIN * attempts[-2].error:
+            return attempts
+        left = budget - sum(one.seconds for one in attempts)
         needed = math.log(last.error / (0.8 * MARGIN * target), GAIN) if math.isfinite(last.error) else MOST_RISE
-        affordable = math.log(max(left, 1e-9) / max(last.progress.seconds, 1e-3), COST)
+        affordable = math.log(max(left, 1e-9) / max(last.seconds, 1e-3), COST)
         rise = min(max(needed, LEAST_RISE), MOST_RISE, affordable, LAST_LEVEL - level)
         if rise < LEAST_RISE:
             return attempts
@@ -80,7 +86,8 @@ def verdict(metrics: Mapping[str, float]) -> str:
     found = f"{metrics['parameters']:,.0f} parameters reach {error:.2e} on validation data"
     if error <= target:
         return f"The target of {target:.2e} is met: {found}."
+    remedy = "Give more runs" if "folds" in metrics else "Raise hparams.target_minutes and add resume=true"
     return (
         f"THE TARGET OF {target:.2e} IS NOT MET: {found}, {error / target:.1f} times as much, in the best of "
-        f"{metrics['attempts']:.0f} attempts. Raise hparams.target_minutes and add resume=true, or ask for less."
+        f"{metrics['attempts']:.0f} attempts. {remedy}, or ask for less."
     )

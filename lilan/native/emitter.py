@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from lilan.saved.file import Weights
+from lilan.scaling.small_network import SmallNetwork
 
 MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers
 _TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}
@@ -87,6 +88,11 @@ def apply(layers: list[Layer], source: str, target: str, member: str = "0") -> l
         tables = f"{layer.weight} + {member} * {layer.n_in * layer.n_out}, {layer.bias} + {member} * {layer.n_out}"
         lines.append(f"dense({sizes}, {tables}, {x}, {y}, {int(layer is not layers[-1])});")
     return block(lines) if hidden else lines
+
+
+def small_network(network: SmallNetwork, emitter: Emitter) -> list[str]:
+    """output = network(features)"""
+    return apply([emitter.layer(weight[None], bias) for weight, bias in network.layers], "features", "output")
 
 
 def apply_with_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:

@@ -20,7 +20,7 @@ def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: 
     folders = (native, native.with_name("scaling"), codegen, codegen.with_name("chemistry"))
     files = [file for folder in folders for file in folder.rglob("*") if file.suffix in (".py", ".c", ".jinja")]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots"})
+    network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots", "layout"})
     return load_library(generator + network + digest(weights), source)
 
 

@@ -2,13 +2,22 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PositiveInt, PrivateAttr, model_validator
 
 from data_gen.base.record import Record
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192
 CUSTOM = "custom"  # the method of a user's own network
+PROCESS = "gaussian_process"
+Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
+
+
+class ProcessSizes(Record):
+    runs: int = Field(gt=0, le=MAX_SIZE)
+    times: int = Field(gt=1, le=MAX_SIZE)
+    bands: list[PositiveInt] = Field(min_length=1)  # how many components each has
+    correlations: list[Correlation]
 
 
 class Architecture(Record):
@@ -32,6 +41,8 @@ class Architecture(Record):
     sees_inputs: bool = True
     initial_degree: int = Field(1, ge=1, le=3)
     time_span: tuple[float, float] = (0.0, 1.0)
+    # gaussian_process
+    process: ProcessSizes | None = None
 
     _network: type | None = PrivateAttr(None)  # a user's own class, which no file holds
 
@@ -39,6 +50,12 @@ class Architecture(Record):
         other = self.model_copy()
         other._network = network if self.method == CUSTOM else None
         return other
+
+    @model_validator(mode="after")
+    def _has_its_sizes(self) -> Self:
+        if self.method == PROCESS and not (self.process and len(self.process.bands) == len(self.process.correlations)):
+            raise ValueError("the sizes of its Gaussian process do not agree")
+        return self
 
     @property
     def encoders(self) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -45,10 +46,13 @@ class Model(nn.Module):
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """States in float64, whatever the precision of the network."""
-        if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
-            raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
+        self.check(inputs)
         scaled = self.scale(inputs.double(), times.double().expand(inputs.shape[0], -1))
         return self.physical(self.outputs(scaled), scaled)
+
+    def check(self, inputs: Tensor) -> None:
+        if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
+            raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
 
     def physical(self, outputs: Tensor, scaled: Scaled) -> Tensor:
         raised = self.states.raised(self.states(outputs, scaled.ramp).double())
@@ -108,6 +112,13 @@ class Model(nn.Module):
 
     def front_share(self, features: Tensor) -> Tensor:
         return front_share(self.network.get_submodule("front_time"), features)
+
+
+def features_of(scaling: Scaling, inputs: np.ndarray) -> Float[Tensor, "batch feature"]:
+    """In float64, as any model with this scaling has them for its first frame."""
+    size = Architecture(method="direct", n_features=scaling.n_features, n_outputs=scaling.n_outputs, width=1, latent=1)
+    with torch.random.fork_rng(devices=[]):
+        return Model(size, scaling, torch.float64).features(torch.tensor(inputs), first_patch=True)[0][:, 0]
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lilan.scaling.spec import MAX_EXPONENT, MAX_FEATURE, TINY, InputScale, Scaling, TimeScale
+from lilan.scaling.spec import MAX_EXPONENT, MAX_FEATURE, TINY, InputScale, Scaling, TimeScale, hot_options
 
 SMALLEST = 1e-35  # of a reduced state under a logarithm
 
@@ -29,11 +29,17 @@ class InputScaler(Constants):
         super().__init__()
         self.keep(torch.bool, log=[scale.log for scale in scales])
         self.keep(torch.float64, centre=[scale.centre for scale in scales], gain=[scale.gain for scale in scales])
+        hot_inputs, hot_places = np.reshape(hot_options(scales), (-1, 2)).T
+        self.keep(torch.int64, hot_inputs=hot_inputs)
+        self.keep(torch.float64, hot_places=hot_places)
 
     def forward(self, inputs: Float[Tensor, "batch input"]) -> Float[Tensor, "batch feature"]:
         values = inputs[:, : len(self.log)]
         values = torch.where(self.log, values.clamp_min(TINY).log(), values)
-        return ((values - self.centre) * self.gain).clamp(-MAX_FEATURE, MAX_FEATURE)
+        features = ((values - self.centre) * self.gain).clamp(-MAX_FEATURE, MAX_FEATURE)
+        if len(self.hot_inputs) == 0:
+            return features
+        return torch.cat([features, (inputs[:, self.hot_inputs] == self.hot_places).to(features.dtype)], dim=1)
 
 
 class TimeScaler(Constants):

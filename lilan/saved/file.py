@@ -13,14 +13,17 @@ from safetensors import SafetensorError, safe_open
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 from data_gen.base.record import Record, explain
+from data_gen.base.shapes import Shapes
 from lilan.nets.architecture import Architecture
 from lilan.scaling.error_measure import PREFIX, Bound
 from lilan.scaling.knots import Knots
+from lilan.scaling.layout import BASIS, Layout
 from lilan.scaling.spec import Scaling
 from lilan.scaling.step import StepScaling
 
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
-# reaction. Version 4 adds totals of states that the network gives as roots. An older file is one without them.
+# reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
+# Gaussian processes. An older file is one without them.
 FORMAT_VERSION = 4
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
@@ -33,14 +36,25 @@ class Metadata(Record):
     architecture: Architecture
     scaling: Scaling  # holds the valid ranges too
     input_names: list[str]
-    state_names: list[str]
+    state_names: list[str]  # of the network's states, which without a layout are the user's
     times: list[float]
+    choices: dict[str, list[bool | int | str]] = {}
+    layout: Layout | None = None
     units: dict[str, str] = {}
     domain: tuple[float, float] | None = None  # of a PDE
     bound: Bound | None = None
     knots: Knots | None = None
     test_error: dict[str, float] = {}
     origin: dict[str, Any] = {}
+
+    @property
+    def outputs(self) -> Shapes:
+        return self.layout.shapes if self.layout else dict.fromkeys(self.state_names, ())
+
+    @property
+    def predicted_names(self) -> list[str]:
+        """Of the user's states."""
+        return self.layout.state_names if self.layout else self.state_names
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -54,6 +68,13 @@ class Metadata(Record):
         learns_front_time = architecture.front_time_width > 0 and architecture.front_marks > 0
         if (scaling.front is not None) != learns_front_time:
             raise ValueError("its front does not fit its architecture")
+        counts = {name: scale.options for name, scale in zip(self.input_names, scaling.inputs, strict=False)}
+        if {name: len(options) for name, options in self.choices.items()} != {k: n for k, n in counts.items() if n}:
+            raise ValueError("its choices do not fit its scaling")
+        if layout := self.layout:
+            ending_fits = layout.ending is None or layout.ending.n_features == scaling.n_features
+            if layout.n_core != len(self.state_names) or not ending_fits:
+                raise ValueError("its layout does not fit its network")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
         return self
@@ -84,7 +105,17 @@ class StepMetadata(Record):
 
 
 def network_weights(weights: Weights) -> Weights:
-    return {name: array for name, array in weights.items() if not name.startswith(PREFIX) and name != OWN_STATES}
+    others = (PREFIX, BASIS)
+    return {name: array for name, array in weights.items() if not name.startswith(others) and name != OWN_STATES}
+
+
+def _check_bases(metadata: Metadata | StepMetadata, weights: Weights) -> None:
+    if isinstance(metadata, Metadata) and metadata.layout:
+        for part in metadata.layout.parts():
+            if part.components:
+                shape = (part.components.count, part.states.stop - part.states.start)
+                if weights[metadata.layout.basis_name(part.name)].shape != shape:
+                    raise ValueError("the components of a field do not fit it")
 
 
 def digest(weights: Weights) -> str:
@@ -119,7 +150,9 @@ def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
         if digest(weights) != json.loads(texts["weights_sha256"]):
             raise ValueError("its weights do not match their checksum")
         kind = StepMetadata if texts.get("task") == '"step"' else Metadata
-        return kind(**{key: json.loads(texts[key]) for key in kind.model_fields if key in texts}), weights
+        metadata = kind(**{key: json.loads(texts[key]) for key in kind.model_fields if key in texts})
+        _check_bases(metadata, weights)
+        return metadata, weights
     except InputError:
         raise
     except (SafetensorError, ValueError, KeyError, TypeError) as error:

@@ -1,6 +1,6 @@
 """Choosing the scaling from training trajectories. docs/your-system.md states the rules."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 from data_gen.base.record import Record
 from data_gen.sets.dataset import Header, Trajectories
-from lilan.scaling.familiar import choose_ellipsoids
+from lilan.scaling.familiar import Ellipsoid, choose_ellipsoids
 from lilan.scaling.fields import choose_field
 from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale, input_features
 from lilan.scaling.totals import declared_totals, find_totals
@@ -75,13 +75,30 @@ def choose_scaling(
         )
 
     names = header.input_names[: -len(states)] if field else header.input_names
-    kinds = _by_name(choices.inputs, names, "scaling.inputs")
-    scales = [_input_scale(name, inputs[:, i], header.input_bounds.get(name), kinds[i]) for i, name in enumerate(names)]
+    scales = input_scales(header, inputs, choices, names, may_add_features=field is None)
     if field and not field.gains:
         limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
-    familiar = [] if field or header.input_bounds else choose_ellipsoids(input_features(scales, inputs))
+    familiar = [] if field else familiar_inputs(header, scales, inputs)
     return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, familiar=familiar)
+
+
+def input_scales(
+    header: Header, inputs: np.ndarray, choices: ScalingChoices, names: list[str], may_add_features: bool = True
+) -> list[InputScale]:
+    """For the leading inputs, which have these `names`."""
+    scales = []
+    for index, (name, kind) in enumerate(zip(names, _by_name(choices.inputs, names, "scaling.inputs"), strict=True)):
+        if name in header.choices:
+            scales.append(_choice_scale(header.choices[name], may_add_features))
+        else:
+            scales.append(_input_scale(name, inputs[:, index], header.input_bounds.get(name), kind))
+    return scales
+
+
+def familiar_inputs(header: Header, scales: list[InputScale], inputs: np.ndarray) -> list[Ellipsoid]:
+    """None, if they came from a box."""
+    return [] if header.input_bounds else choose_ellipsoids(input_features(scales, inputs))
 
 
 def _by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:
@@ -136,6 +153,16 @@ def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | No
     return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - slack, high=high + slack)
 
 
+def _choice_scale(options: Sequence[str | int], may_add_features: bool) -> InputScale:
+    """The position is a feature only if it says something: for two options, or for numbers in their order."""
+    last = len(options) - 1
+    one_hot = last > 1 and may_add_features
+    numbers = [option for option in options if isinstance(option, int)]
+    is_ordered = list(options) in (sorted(numbers), sorted(numbers, reverse=True))
+    gain = 2 / last if last and (is_ordered or not one_hot) else 0.0
+    return InputScale(log=False, centre=last / 2, gain=gain, low=0, high=last, options=last + 1, one_hot=one_hot)
+
+
 def _state_scales(
     names: list[str], sample: Trajectories, time: TimeScale, choices: ScalingChoices, widest: float
 ) -> list[StateScale]:
@@ -148,7 +175,14 @@ def _state_scales(
     return [StateScale(kind=scale.kind, unit=unit if scale.kind == "log" else scale.unit) for scale in scales]
 
 
-def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str, widest: float) -> StateScale:
+def state_scale_of_kind(series: np.ndarray, ramp: np.ndarray, knee: float | None) -> StateScale:
+    """By asinh, with its knee at this share of the state's largest size, or else linear."""
+    return _state_scale("", series, ramp, "asinh" if knee else "linear", MAX_LOG_RATIO, knee)
+
+
+def _state_scale(
+    name: str, series: np.ndarray, ramp: np.ndarray, kind: str, widest: float, knee: float | None = None
+) -> StateScale:
     """`series` and `ramp` are (N, T)."""
     values = series[~np.isnan(series)]
     if values.min() == values.max() or np.abs(values).max() < 1e-280:
@@ -169,7 +203,7 @@ def _state_scale(name: str, series: np.ndarray, ramp: np.ndarray, kind: str, wid
         unit = float(largest * ((values / largest).std() or 1))
         scaled = values / unit
     else:
-        unit = _knee(values)
+        unit = knee * float(np.abs(values).max()) if knee else _knee(values)
         scaled = np.arcsinh(values / unit)
     flags = {"from_zero": from_zero, "nonnegative": bool(values.min() >= 0)}
     return StateScale(kind=chosen, unit=unit, mean=scaled.mean(), spread=scaled.std(), **flags)

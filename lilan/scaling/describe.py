@@ -4,21 +4,35 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from data_gen.base.errors import listing
+from lilan.scaling.layout import Layout
 from lilan.scaling.spec import Scaling
 
 
-def describe(scaling: Scaling, input_names: list[str], state_names: list[str]) -> list[str]:
+def describe(
+    scaling: Scaling, input_names: list[str], state_names: list[str], layout: Layout | None = None
+) -> list[str]:
     time = scaling.time
-    input_kinds = ["log" if scale.log else "linear" for scale in scaling.inputs]
+    input_kinds = ["choice" if scale.options else "log" if scale.log else "linear" for scale in scaling.inputs]
     input_kinds += ["by Fourier modes"] * (len(input_names) - len(input_kinds))
     state_kinds = [scale.kind if scale.spread else "constant" for scale in scaling.states]
+    shown = dict(zip(state_names, state_kinds, strict=True))
+    for part in layout.parts() if layout else ():
+        if own := part.components:
+            shown = {name: kind for name, kind in shown.items() if name not in state_names[part.core]}
+            shown[f"{part.name} by {own.count - 1}"] = (
+                "principal components of the logarithm" if own.log else "principal components"
+            )
     lines = [
         f"time: {time.kind}, from {time.start:g} to {time.end:g}",
         f"inputs: {_grouped(input_kinds, input_names)}",
-        f"states: {_grouped(state_kinds, state_names)}",
+        f"states: {_grouped(shown.values(), list(shown))}",
     ]
     if scaling.familiar:
         lines.insert(2, "familiar inputs: the inputs depend on each other, so how they lie together is checked too")
+    if layout and layout.ending:
+        lines.append("ends: runs end early, and each is stretched to the whole span of times")
+    if scaling.failures:
+        lines.append("failures: inputs at which runs fail count as out of range")
     for total in scaling.totals:
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")

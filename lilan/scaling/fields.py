@@ -78,7 +78,7 @@ def choose_field(
 
 def example_inputs(scaling: Scaling) -> np.ndarray:
     """One row (1, n_in) that is in range."""
-    row = [(scale.low + scale.high) / 2 for scale in scaling.inputs[: scaling.n_parameters]]
+    row = [0.0 if one.options else (one.low + one.high) / 2 for one in scaling.inputs[: scaling.n_parameters]]
     if scaling.familiar:
         pairs = zip(scaling.inputs, scaling.familiar[0].centre, strict=True)
         values = [scale.centre + (feature / scale.gain if scale.gain else 0) for scale, feature in pairs]

@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 from data_gen.base.arrays import divide_up
 from data_gen.base.record import Record
 from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.small_network import SmallNetwork
 
 StateKind = Literal["linear", "log", "asinh"]
 TimeKind = Literal["linear", "log", "sqrt"]
@@ -58,19 +59,30 @@ class TimeScale(Record):
 
 
 class InputScale(Record):
-    """A feature is gain * (x - centre), or the same of log x. The trained range is [low, high]."""
+    """A feature is gain * (x - centre), or the same of log x. The trained range is [low, high].
+
+    A choice is the position of one of its `options`. If `one_hot`, each of those has a feature that is 1 there.
+    """
 
     log: bool
     centre: float
     gain: float
     low: float
     high: float
+    options: int = Field(0, ge=0, le=1024)
+    one_hot: bool = False
+
+
+def hot_options(scales: list[InputScale]) -> list[tuple[int, int]]:
+    """The input and the position of each feature that follows the inputs' own."""
+    return [(index, place) for index, scale in enumerate(scales) if scale.one_hot for place in range(scale.options)]
 
 
 def input_features(scales: list[InputScale], inputs: np.ndarray) -> np.ndarray:
     values = inputs[:, : len(scales)]
     log, centre, gain = np.reshape([(scale.log, scale.centre, scale.gain) for scale in scales], (-1, 3)).T
-    return ((np.where(log, np.log(values.clip(TINY)), values) - centre) * gain).clip(-MAX_FEATURE, MAX_FEATURE)
+    features = ((np.where(log, np.log(values.clip(TINY)), values) - centre) * gain).clip(-MAX_FEATURE, MAX_FEATURE)
+    return np.column_stack([features, *(values[:, index] == place for index, place in hot_options(scales))])
 
 
 class StateScale(Record):
@@ -138,6 +150,7 @@ class Scaling(Record):
     field: FieldScale | None = None
     familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
     front: Front | None = None  # where a perceptron gives its time, at which the clock then stands at one half
+    failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
 
     @property
     def n_inputs(self) -> int:
@@ -150,7 +163,7 @@ class Scaling(Record):
 
     @property
     def n_features(self) -> int:
-        return len(self.inputs) + (2 * len(self.field.gains) if self.field else 0)
+        return len(self.inputs) + len(hot_options(self.inputs)) + (2 * len(self.field.gains) if self.field else 0)
 
     @property
     def n_outputs(self) -> int:
@@ -170,6 +183,8 @@ class Scaling(Record):
         agree = self.n_features > 0 and self.n_outputs > 0
         agree &= self.front is None or self.front.state < n_states
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
+        agree &= self.failures is None or self.failures.n_features == self.n_features
+        agree &= not (field and hot_options(self.inputs))
         for total in self.totals:
             agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)
             agree &= max(total.adjusted, default=n_states) < n_states

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lilan.few_runs.pool import needs_preparing
+from lilan.few_runs.prepare import Runs
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 from lilan.jobs.search_path import is_flag
 from lilan.jobs.settings import Settings
+from lilan.jobs.sizing import sized_for_runs
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.studies.definition import Series, Study
@@ -39,10 +42,8 @@ class Cell:
 def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell]:
     """`given` are the user's overrides, which yield only to those that define a series."""
     common = merged([f"problem={problem}"], study.overrides, given)
-    settings = compose_settings(common)
-    selection = Selection(prepare_data(settings), settings.hparams)
-    count = len(selection.rows["train"])
-    without_front = design(selection, settings.recipe)[0].model_copy(update={"front_marks": 0})
+    settings, selection, architecture = _untrained(compose_settings(common))
+    count, without_front = len(selection.rows["train"]), architecture.model_copy(update={"front_marks": 0})
     plain = PlainRun(
         steps=settings.hparams.total_steps(count),
         parameters=count_parameters(without_front),
@@ -67,7 +68,17 @@ def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell
 
 
 def architecture_of(settings: Settings) -> Architecture:
-    return design(Selection(prepare_data(settings), settings.hparams), settings.recipe)[0]
+    return _untrained(settings)[2]
+
+
+def _untrained(settings: Settings) -> tuple[Settings, Selection, Architecture]:
+    data = prepare_data(settings)
+    if needs_preparing(data, settings.recipe):
+        settings = sized_for_runs(settings)
+        runs = Runs(data, settings.recipe)
+        return settings, runs.selection, runs.architecture(settings.recipe)
+    selection = Selection(data, settings.hparams)
+    return settings, selection, design(selection, settings.recipe)[0]
 
 
 def _applies(series: Series, selection: Selection) -> bool:

@@ -1,9 +1,10 @@
 """What a study's surrogates cost to ask, beside their problem's solver."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from lilan.benchmark.tradeoff import Point, tradeoff
+from lilan.few_runs.pool import Pool, needs_preparing
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data, with_problem
 from lilan.studies.cells import Cell
@@ -33,6 +34,10 @@ def measure_costs(results: Results) -> Costs:
             surrogates[folder.name] = surrogate
         settings, problem = with_problem(compose_settings(done[cells[0]].overrides))
         data = prepare_data(settings, problem)
-        networks, costs.solvers[name] = tradeoff(surrogates, problem, data, settings.hparams.skip_times)
+        is_of_runs = needs_preparing(data, settings.recipe)
+        timed = Pool(data) if is_of_runs else data
+        networks, costs.solvers[name] = tradeoff(surrogates, problem, timed, settings.hparams.skip_times)
         costs.networks |= {cell: networks[done[cell].folder.path.name] for cell in cells}
+        for cell in cells if is_of_runs else ():  # it was timed on runs that it has seen
+            costs.networks[cell] = replace(costs.networks[cell], error=done[cell].metrics["test/relative_error"])
     return costs

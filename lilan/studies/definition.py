@@ -21,6 +21,10 @@ class Series(Record):
     needs_symmetry: bool = False
     least_states: NonNegativeInt = 0  # a problem with fewer states does not get this series
 
+    @property
+    def takes_steps(self) -> bool:
+        return "baseline=gaussian_process" not in self.overrides
+
 
 class Study(Record):
     title: str
@@ -37,6 +41,7 @@ class Study(Record):
     sizes: list[PositiveFloat] = []  # each series runs again with so many times its parameters
     figure: Literal["over_time", "over_time_and_loss", "against_x", "band", "against_cost"]
     published: dict[str, dict[str, Any]] = {}  # by problem and series: R2, or R2 by value
+    between_times: bool = False  # whether the error halfway between the stored times is measured too
     takes_a_baseline: bool = False  # whether one that the user names becomes a further series
 
     def with_users_baseline(self, given: list[str]) -> tuple["Study", list[str]]:

@@ -1,6 +1,7 @@
 """A study's jobs as rows of a table, and the curves that they stored."""
 
 import csv
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,11 @@ from lilan.studies.tuning import WITHOUT_LATENT
 from lilan.sweeps.launch import Outcome
 
 Row = dict[str, Any]
+BETWEEN = "R2 between the times"
 PREDICT_TIME = "microseconds a trajectory"
 
 
-def result_rows(study: Study, results: Results, costs: Costs) -> list[Row]:
+def result_rows(study: Study, results: Results, costs: Costs, between: Mapping[Cell, float]) -> list[Row]:
     """One for each job, and then one for each setting of a solver."""
     has_published = any(cell.problem in study.published for cell in results)
     rows = []
@@ -30,13 +32,15 @@ def result_rows(study: Study, results: Results, costs: Costs) -> list[Row]:
         if study.close_seeds:
             row["seed"] = compose_settings(outcome.overrides).seed
         row["R2"] = outcome.metrics.get("test/relative_error")
+        if between:
+            row[BETWEEN] = between.get(cell)
         if cell in costs.networks:
             row[PREDICT_TIME] = 1e6 * costs.networks[cell].seconds
         if has_published:
             row["published R2"] = _published(study, cell)
         row["by component"] = outcome.metrics.get("test/component_error")
         row |= {key: outcome.metrics.get(key) for key in ("parameters", "steps", "train_seconds")}
-        row |= _tuned(study, outcome)
+        row |= _tuned(study, outcome) if study.series[cell.series].takes_steps else {}
         row["status"] = outcome.status
         row["job"] = outcome.folder.path.name
         rows.append(row)

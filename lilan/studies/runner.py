@@ -55,6 +55,7 @@ def _job(study: Study, tuning: Tuning, choice: list[str]) -> list[str]:
 
 def _other_seeds(study: Study, results: Results) -> dict[Cell, list[str]]:
     errors = {cell: outcome.metrics["test/relative_error"] for cell, outcome in results.items() if outcome.metrics}
+    errors = {cell: error for cell, error in errors.items() if study.series[cell.series].takes_steps}
     jobs = {}
     for cell, error in errors.items():
         rivals = [errors[other] for other in errors if other.problem == cell.problem and other != cell]

@@ -62,19 +62,20 @@ class Tuning:
 
 def tune(study: Study, cells: list[Cell], launcher: Launcher) -> list[Tuning]:
     """One setting at a time: each round of pilots starts from the best pilot so far."""
-    tunings = [Tuning(cell, study.series[cell.series], cell.plain.steps) for cell in cells]
+    every = [Tuning(cell, study.series[cell.series], cell.plain.steps) for cell in cells]
+    tunings = [tuning for tuning in every if tuning.series.takes_steps]
     if study.equal_time:
         _share_time(tunings, _probe_paces(tunings, launcher))
         for tuning in tunings:  # so brief a run tells only which series are far slower than the first
             if FAR_SLOWER * tuning.steps > tuning.cell.plain.steps:
                 tuning.steps = tuning.cell.plain.steps
     _run_round(launcher, [(tuning, _rates(tuning)) for tuning in tunings])
-    for turn in range(max(len(tuning.series.tune) for tuning in tunings)):
+    for turn in range(max((len(tuning.series.tune) for tuning in tunings), default=0)):
         going_on = [tuning for tuning in tunings if turn < len(tuning.series.tune)]
         _run_round(launcher, [(tuning, ALTERNATIVES[tuning.series.tune[turn]](tuning)) for tuning in going_on])
     if study.equal_time:
         _share_time(tunings, [tuning.seconds_per_step for tuning in tunings])
-    return tunings
+    return every
 
 
 def _probe_paces(tunings: list[Tuning], launcher: Launcher) -> list[float | None]:

@@ -12,6 +12,7 @@ from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
+from data_gen.problems.inputs import Choices, positions
 
 if TYPE_CHECKING:  # a solver needs neither it nor the libraries behind it, which are slow to import
     from lilan.scaling.error_measure import Bound
@@ -101,8 +102,8 @@ def column_keys(table: Any) -> list[Any]:
     return list(table if isinstance(table, Mapping) else table.columns)
 
 
-def by_name(table: Any, names: list[str], what: str) -> Any:
-    """A dict or a data frame as rows in the order of `names`.
+def by_name(table: Any, names: list[str], what: str, choices: Choices | None = None) -> Any:
+    """A dict or a data frame as rows in the order of `names`, with the positions of its `choices`.
 
     A frame goes on by position if it has none of the names, or only some, each in its own place.
     """
@@ -115,12 +116,18 @@ def by_name(table: Any, names: list[str], what: str) -> Any:
     is_in_place = len(texts) == len(names) and all(folded(texts[place]) == wanted[place] for place in named_places)
     goes_by_position = not named_places or (is_in_place and len(named_places) < len(names))
     if goes_by_position and not isinstance(table, Mapping):
-        return table
-    found = [keys[find_column(texts, name, what, "Add or rename it.")] for name in names]
+        if not choices or len(keys) != len(names):
+            return table
+        found = keys
+    else:
+        found = [keys[find_column(texts, name, what, "Add or rename it.")] for name in names]
     if len(set(found)) < len(found):
         raise InputError(f"{what} has one column for two names that differ only in case. Add the other.")
+    columns = [table[key] for key in found]
+    for name, options in (choices or {}).items():
+        columns[names.index(name)] = positions(name, options, columns[names.index(name)])
     try:
-        return np.stack(np.broadcast_arrays(*(np.atleast_1d(table[key]) for key in found)), axis=1)
+        return np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns)), axis=1)
     except ValueError:
         raise InputError(
             f"the columns of {what} differ in length. Give each one value, or one for every row."
@@ -156,9 +163,18 @@ def check_finite(inputs: np.ndarray, times: np.ndarray, input_names: Sequence[st
         raise InputError("times holds NaN or infinity. Give finite numbers.")
 
 
-def trajectory_arrays(inputs: Any, times: ArrayLike, input_names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def trajectory_arrays(
+    inputs: Any, times: ArrayLike, input_names: list[str], choices: Choices | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Inputs (N, n_in), and times (T,) or (N, T)."""
-    inputs = real_array(by_name(inputs, input_names, "inputs"), "inputs and times")
+    inputs = by_name(inputs, input_names, "inputs", choices)
+    if (
+        choices
+        and isinstance(inputs, list | tuple)
+        and any(isinstance(cell, str) for cell in np.array(inputs, object).flat)
+    ):
+        raise InputError("an array holds a choice by its position, from 0. To give its name, make the inputs a dict.")
+    inputs = real_array(inputs, "inputs and times")
     times = real_array(times, "inputs and times")
     if inputs.ndim != 2 or inputs.shape[1] != len(input_names):
         raise InputError(

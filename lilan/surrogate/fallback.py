@@ -1,5 +1,6 @@
 """Answering the rows that a surrogate is unsure of with the real solver."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from data_gen.problems import builtin_problem
 from data_gen.problems.base import Problem
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.mechanism import Mechanism
+from data_gen.simulators.simulator import Simulator
 from lilan.saved.file import Metadata, StepMetadata
 from lilan.surrogate.solver_trajectories import solve_trajectories
 
@@ -24,15 +26,19 @@ def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Pr
         raise InputError(f"the solver needs the surrogate's equation, which is not built in. {remedy}")
     if given is None and isinstance(problem, Mechanism):
         problem = as_trained(problem, metadata)
-    if isinstance(metadata, StepMetadata) and metadata.scaling.law.gas:
+    if isinstance(metadata, Metadata) and isinstance(problem, Simulator):
+        problem = problem.giving(metadata.outputs)
+        fits = problem.input_names == metadata.input_names
+    elif isinstance(metadata, StepMetadata) and metadata.scaling.law.gas:
         fits = (
             isinstance(problem, Mechanism)
             and problem.cells.state_names == metadata.state_names
             and not (problem.constant_volume or problem.uncertain)
         )
     else:
-        fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(metadata.state_names))
-    if not fits:
+        names = metadata.predicted_names if isinstance(metadata, Metadata) else metadata.state_names
+        fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(names))
+    if not fits or problem.choices != getattr(metadata, "choices", {}):
         raise InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
     return problem
 
@@ -55,6 +61,9 @@ def solve_rows(
         if rtol > equation.compiled_control.rtol:
             control = replace(equation.compiled_control, rtol=rtol)
     states = np.empty((len(inputs), times.shape[-1], len(problem.state_names)))
-    for reason in solve_trajectories(problem, inputs, times, control, states, threads).values():
-        raise SolveError(reason)
+    failures = list(solve_trajectories(problem, inputs, times, control, states, threads).values())
+    if failures and not isinstance(problem, Simulator):
+        raise SolveError(failures[0])
+    if failures:  # the other runs were costly, and are not thrown away
+        warnings.warn(f"{len(failures)} runs failed, and are NaN. For one, {failures[0]}", RuntimeWarning, stacklevel=4)
     return states

@@ -19,15 +19,14 @@ BLOCK_VALUES = 4_000_000
 def front_of(surrogate: "Surrogate") -> Front:
     """The one that training chose, or else the one of the trajectory in the middle of the trained range."""
     metadata = surrogate._metadata
-    if metadata.domain:
-        raise InputError("a PDE's field has no front's time. Ask for one of its states.")
+    if metadata.domain or (metadata.layout and metadata.layout.components):
+        raise InputError("a field has no front's time. Ask for one of its states.")
     if metadata.scaling.front:
         return metadata.scaling.front
     inputs = example_inputs(metadata.scaling)
     states = surrogate.predict(inputs, out_of_range="ignore")
-    return choose_front(
-        Trajectories(inputs, surrogate.times[None], states), is_gas(metadata.state_names, metadata.units)
-    )
+    times = np.where(np.isnan(states[:, :, 0]), np.nan, surrogate.times)
+    return choose_front(Trajectories(inputs, times, states), is_gas(metadata.state_names, metadata.units))
 
 
 def predicted_fronts(surrogate: "Surrogate", inputs: np.ndarray) -> np.ndarray:
@@ -40,5 +39,6 @@ def predicted_fronts(surrogate: "Surrogate", inputs: np.ndarray) -> np.ndarray:
         else:
             times = np.tile(surrogate.times, (len(block), 1))
         states = surrogate.predict(block, times, out_of_range="ignore")
-        fronts += [front_time(front, *trajectory) for trajectory in zip(times, states, strict=True)]
+        for own, values, lasts in zip(times, states, ~np.isnan(states[:, :, 0]), strict=True):
+            fronts.append(front_time(front, own[lasts], values[lasts]))
     return np.array(fronts)

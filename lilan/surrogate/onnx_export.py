@@ -10,9 +10,10 @@ import onnxruntime
 import torch
 
 from data_gen.base.errors import InputError
+from lilan.nets.architecture import PROCESS
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate
-from lilan.surrogate.torch_backend import build_module
+from lilan.surrogate.torch_backend import users_module
 
 MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
 
@@ -22,12 +23,14 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     metadata = surrogate._metadata
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
+    if metadata.architecture.method == PROCESS:
+        raise InputError("a Gaussian process has no ONNX form. Call it from Python.")
     row, span = example_inputs(metadata.scaling), metadata.scaling.time
     example = (torch.tensor(row.repeat(3, axis=0)), torch.linspace(span.start, span.end, 5, dtype=torch.float64))
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program: Any = torch.onnx.export(
-            build_module(metadata, {name: array.astype(np.float32) for name, array in surrogate._weights.items()}),
+            users_module(metadata, {name: array.astype(np.float32) for name, array in surrogate._weights.items()}),
             example,  # an axis of length one would be frozen
             input_names=["inputs", "times"],
             output_names=["states"],
@@ -40,14 +43,13 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of this machine
     for key in ("input_names", "state_names"):
-        model.metadata_props.add(key=key, value=json.dumps(getattr(metadata, key)))
+        model.metadata_props.add(key=key, value=json.dumps(getattr(surrogate, key)))
     content = model.SerializeToString()
 
     expected = surrogate.predict(row, backend="torch", out_of_range="ignore")
     found = open_session(content, 1).run(None, {"inputs": row, "times": surrogate.times})[0]
-    if not np.all(
-        np.abs(found - expected) <= MAX_DIFFERENCE * np.abs(expected).max(axis=(0, 1)) + 1e-5 * np.abs(expected).max()
-    ):
+    sizes = np.nanmax(np.abs(expected), axis=(0, 1))
+    if not np.allclose(found, expected, rtol=0, atol=MAX_DIFFERENCE * sizes + 1e-5 * sizes.max(), equal_nan=True):
         raise InputError("ONNX Runtime does not reproduce this surrogate. Use --format c.")
     return content
 

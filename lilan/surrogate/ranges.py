@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from data_gen.base.errors import listing
+from data_gen.problems.inputs import no_position
 from lilan.saved.file import Metadata
 from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
@@ -36,6 +37,11 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         when = times[rows] if times.ndim == 2 else times[None]
         check_finite(block, when, names, first_row=start)
         outside = (block[:, :count] < low) | (block[:, :count] > high)
+        for name, options in metadata.choices.items():
+            column = block[:, names.index(name)]
+            outside[:, names.index(name)] = is_stranger = ~np.isin(column, np.arange(len(options)))
+            if is_stranger.any():
+                reasons.setdefault(f"input {names.index(name)}", no_position(name, options, column[is_stranger][0]))
         mask[rows] = outside.any(axis=1)
         for column in np.flatnonzero(outside.any(axis=0)):
             value = block[outside[:, column].argmax(), column]
@@ -50,6 +56,11 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
             if strange.any():
                 mask[rows] |= strange
                 reasons["together"] = "the inputs are each in range, but no training inputs lie together as they do"
+        if scaling.failures:
+            fails = (scaling.failures(input_features(scaling.inputs, block)) > 0) & ~mask[rows]
+            if fails.any():
+                mask[rows] |= fails
+                reasons["failures"] = "the simulator's runs failed at such inputs"
         if (late := (when < earliest) | (when > latest)).any():
             mask[rows] |= late.any(axis=1)
             span = f"[{scaling.time.start:.6g}, {scaling.time.end:.6g}]"

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError, listing
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
+from data_gen.problems.inputs import check_positions
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from lilan.surrogate.calls import (
     HandedOver,
     OutOfRangeWarning,
+    by_name,
     check_options,
     result_array,
     trajectory_arrays,
@@ -43,6 +45,8 @@ class Solver:
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
         self._problem, self._given = system_of(problem, reactor), (problem, reactor)
+        if self._problem.is_simulator:
+            raise InputError("a Simulator has no equation to compile. Call its function, or train with lilan.fit.")
         self._problem.refresh()
         self._last = HandedOver()
         self.input_names, self.predicted_names = list(self._problem.input_names), list(self._problem.state_names)
@@ -85,7 +89,12 @@ class Solver:
         rtol, atol = self._tolerances(rtol, atol, len(self.state_names))
         control = cells.control(rtol, atol)
         inputs = with_fixed_inputs(inputs, cells.input_names, cells.usual_inputs)
+        choices = self._problem.choices
+        if choices:
+            inputs = by_name(inputs, cells.input_names, "inputs", choices)
         given = given_cells(Columns(cells.state_names, cells.input_names, cells.is_gas), states, dt, inputs)
+        if choices:
+            check_positions(cells.input_names, np.atleast_2d(given.inputs), choices)
         out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
         given.check()
         if atol is not None:
@@ -119,9 +128,13 @@ class Solver:
         check_options("ignore", threads)
         problem = self._problem
         problem.notice_edits()
-        fixed = {name: low for name, (low, high) in problem.bounds.items() if low == high}
+        fixed = {
+            name: low for name, (low, high) in problem.bounds.items() if low == high and name not in problem.choices
+        }
         inputs = with_fixed_inputs(inputs, self.input_names, fixed)
-        inputs, times = trajectory_arrays(inputs, self.times if times is None else times, self.input_names)
+        inputs, times = trajectory_arrays(
+            inputs, self.times if times is None else times, self.input_names, problem.choices
+        )
         states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
         control = self._trajectory_control(rtol, atol, inputs)
         failures = solve_trajectories(problem, inputs, times, control, states, threads)

@@ -1,6 +1,7 @@
 """Solving many trajectories at the times that a caller gives: in any order, and each row at its own."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -9,9 +10,13 @@ from data_gen.base.errors import InputError, SolveError
 from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
+from data_gen.problems.inputs import check_positions
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from lilan.surrogate.calls import check_finite
+
+if TYPE_CHECKING:  # its workers are slow to import, and a solver needs none
+    from data_gen.simulators.simulator import Simulator
 
 CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
 LEAST_CHUNK = 48  # rows, so that few lanes idle
@@ -34,6 +39,8 @@ def solve_trajectories(
         return {}
     inputs, times = np.asarray(inputs, float), np.asarray(times, float)
     _check(problem, inputs, times)
+    if problem.is_simulator:
+        return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores())
     equation = problem.solved_problem
     is_left = np.ones(len(inputs), bool)
     if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
@@ -99,4 +106,5 @@ def _check(problem: Problem, inputs: np.ndarray, times: np.ndarray) -> None:
     check_finite(inputs, times, problem.input_names)
     if times.min() < problem.start:
         raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
+    check_positions(problem.input_names, inputs, problem.choices)
     problem.check_inputs(inputs)

@@ -10,6 +10,8 @@ from data_gen.base.errors import InputError, listing
 from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
+from lilan.scaling.layout import LEAST_LOG_SHARE
+from lilan.scaling.spec import input_features
 from lilan.surrogate.calls import (
     NO_ROWS,
     Backend,
@@ -21,6 +23,7 @@ from lilan.surrogate.calls import (
     result_array,
     trajectory_arrays,
 )
+from lilan.surrogate.labelled import as_dataset
 from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ class Surrogate:
 
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         self._metadata, self._weights = metadata, weights
-        self.input_names, self.state_names = list(metadata.input_names), list(metadata.state_names)
+        self.input_names, self.state_names = list(metadata.input_names), list(metadata.predicted_names)
         self.times = np.array(metadata.times)
         self._n_states = len(self.state_names)
         self._native = LazyKernel(partial(Kernel, metadata, weights))
@@ -47,15 +50,15 @@ class Surrogate:
     @cached_property
     def module(self) -> "torch.nn.Module":
         """A differentiable torch module: module(inputs (N, n_in), times (T,) or (N, T)) -> (N, T, n_x)."""
-        from lilan.surrogate.torch_backend import build_module
+        from lilan.surrogate.torch_backend import users_module
 
-        return build_module(self._metadata, self._weights)
+        return users_module(self._metadata, self._weights)
 
     @cached_property
     def _torch(self) -> Any:
         from lilan.surrogate.torch_backend import TorchSurrogate
 
-        return TorchSurrogate(self._metadata, self._weights)
+        return TorchSurrogate.saved(self._metadata, self._weights)
 
     @property
     def handed_over(self) -> np.ndarray:
@@ -77,9 +80,10 @@ class Surrogate:
     ) -> np.ndarray:
         """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
 
-        They are float64 unless `dtype` is float32, or are written into `out`, which saves getting fresh memory.
-        `threads=None` uses every core on a large batch. With `tolerance`, the solver of `problem` (built-in problems
-        need none) answers each row whose `error` is larger at any time; `handed_over` then lists them.
+        They are NaN after a run's `end_time`. They are float64 unless `dtype` is float32, or are written into `out`,
+        which saves getting fresh memory. `threads=None` uses every core on a large batch. With `tolerance`, the solver
+        of `problem` (built-in problems need none) answers each row whose `error` is larger at any time; `handed_over`
+        then lists them.
         `out_of_range="solve"` does so for the rows outside the trained range, and warns which they were.
         """
         check_options(out_of_range, threads)
@@ -104,7 +108,7 @@ class Surrogate:
         if len(outside) and out_of_range == "raise":
             raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
         if bounds is not None and tolerance is not None:
-            doubtful = np.flatnonzero(~(bounds <= tolerance).all(axis=1))
+            doubtful = np.flatnonzero(self._are_doubtful(bounds, tolerance, inputs, times))
             target[doubtful] = self._solve(problem, inputs, times, doubtful, tolerance, threads)
         elif len(outside) and out_of_range != "ignore":
             outcome = "The solver answered them." if out_of_range == "solve" else "Their states are extrapolated."
@@ -126,7 +130,7 @@ class Surrogate:
         """A bound (N, T) that holds for 95 % of predictions on inputs like the training ones; infinite out of range.
 
         It bounds the largest |predicted - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of
-        its largest size in training.
+        its largest size in training. After a run's end it is NaN.
         """
         check_options("ignore", threads)
         check_bound(self._metadata.bound)
@@ -161,16 +165,70 @@ class Surrogate:
             fronts, status = kernel.front_times(inputs, threads)
             needs_check = bool(status & NOT_FINITE or (status and out_of_range != "ignore"))
         if needs_check:
-            outside, message = self._outside(inputs, start)
-            if len(outside) and out_of_range == "raise":
-                raise InputError(f"{message}. Train on a wider range.")
-            if len(outside) and out_of_range == "warn":
-                warn_of_rows(f"{message}. Their fronts are extrapolated.", outside, stacklevel=2)
+            self._judge_range(inputs, start, out_of_range, "fronts")
         if fronts is not None:
             return fronts
         from lilan.surrogate.fronts import predicted_fronts
 
         return self._torch.front_times(inputs) if has_network else predicted_fronts(self, inputs)
+
+    def end_time(self, inputs: ArrayLike, *, out_of_range: Literal["warn", "raise", "ignore"] = "warn") -> np.ndarray:
+        """When each run ends, as a battery's does at its cut-off.
+
+        Parameters
+        ----------
+        inputs : array (N, n_in), dict or data frame
+        out_of_range : "warn", "raise" or "ignore"
+
+        Returns
+        -------
+        array (N,)
+            In the unit of `times`. It is infinite for a run that reaches the last time.
+        """
+        check_options(out_of_range, None)
+        if str(out_of_range) == "solve":
+            raise InputError("end_time has no out_of_range='solve'. Use 'warn', 'raise' or 'ignore'.")
+        inputs, start = self._arrays(inputs, self.times[:1])
+        self._judge_range(inputs, start, out_of_range, "ends")
+        layout, scaling = self._metadata.layout, self._metadata.scaling
+        if layout is None or layout.ending is None:
+            return np.full(len(inputs), np.inf)
+        log_shares = layout.ending(input_features(scaling.inputs, inputs.astype(float)))
+        durations = (scaling.time.end - scaling.time.start) * np.exp(log_shares.clip(LEAST_LOG_SHARE, 0))
+        return np.where(log_shares < 0, scaling.time.start + durations, np.inf)
+
+    def to_xarray(self, inputs: ArrayLike, times: ArrayLike | None = None, **options: Any) -> Any:
+        """`predict`, with the names, the units and each field's shape.
+
+        Parameters
+        ----------
+        inputs : array (N, n_in), dict or data frame
+        times : array (T,) or (N, T), optional
+            By default `self.times`.
+        **options
+            The keywords of `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable (run, time, ...) for each output. The inputs are coordinates along `run`.
+        """
+        inputs, times = self._arrays(inputs, times)
+        return as_dataset(self._metadata, inputs, times, self.predict(inputs, times, **options))
+
+    def _are_doubtful(self, bounds: np.ndarray, tolerance: float, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A NaN after a run's end is an answer, unless that end itself is extrapolated."""
+        layout = self._metadata.layout
+        if layout is None or layout.ending is None:
+            return ~(bounds <= tolerance).all(axis=1)
+        return (bounds > tolerance).any(axis=1) | self.out_of_range(inputs, times)
+
+    def _judge_range(self, inputs: np.ndarray, times: np.ndarray, policy: str, what: str) -> None:
+        outside, message = self._outside(inputs, times)
+        if len(outside) and policy == "raise":
+            raise InputError(f"{message}. Train on a wider range.")
+        if len(outside) and policy == "warn":
+            warn_of_rows(f"{message}. Their {what} are extrapolated.", outside, stacklevel=3)
 
     def _run(
         self,
@@ -193,7 +251,8 @@ class Surrogate:
             if bounds is not None:
                 earliest, latest = self._metadata.scaling.time.limits
                 strange = self.out_of_range(inputs, self.times[:1])
-                bounds[strange[:, None] | (times < earliest) | (times > latest)] = np.inf
+                is_outside = strange[:, None] | (times < earliest) | (times > latest)
+                bounds[is_outside & ~np.isnan(bounds)] = np.inf
         return found
 
     def _outside(self, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
@@ -227,4 +286,6 @@ class Surrogate:
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
     def _arrays(self, inputs: ArrayLike, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return trajectory_arrays(inputs, self.times if times is None else times, self.input_names)
+        return trajectory_arrays(
+            inputs, self.times if times is None else times, self.input_names, self._metadata.choices
+        )

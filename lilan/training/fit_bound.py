@@ -28,8 +28,13 @@ class Observed(NamedTuple):
     trajectories: np.ndarray
 
 
-def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int, fused: bool) -> BoundNetwork:
-    """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another."""
+def fit_bound(
+    sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int, fused: bool, penalty: float = 0.0
+) -> BoundNetwork:
+    """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another.
+
+    The `penalty` is on the squares of the weights that read the inputs.
+    """
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(seed)
         network = BoundNetwork(sets[0].clues.features.shape[1], widths)
@@ -48,8 +53,10 @@ def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, see
             features, times, wanted = map(torch.cat, zip(*parts, strict=True))
             excess = wanted - network.log_factor(features, times[:, None])[:, 0]
             optimizer.zero_grad()
-            pinball_loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()
-            pinball_loss.backward()
+            loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()  # the pinball loss
+            if penalty:
+                loss = loss + penalty * network.bound.layers[0].weight[:, :-1].square().sum()
+            loss.backward()
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
             optimizer.step()
     network.bound.shortcut = None
@@ -58,18 +65,20 @@ def fit_bound(sets: Sequence[Observed], widths: tuple[int, int], steps: int, see
 
 def calibrate(network: BoundNetwork, observed: Observed) -> int:
     """Scale the bound so that it holds at the promised rate. Returns the number of trajectories that decided it."""
-    present = ~observed.errors.isnan().numpy()
-    ratios = (observed.errors / network(observed.clues)).numpy()[present]
-    groups = np.unique(np.broadcast_to(observed.trajectories[:, None], present.shape)[present], return_inverse=True)[1]
-    network.bound.layers[-1].bias += float(np.log(max(_factor(ratios, groups), 1e-6)))
-    return int(groups.max()) + 1
+    ratios = (observed.errors / network(observed.clues)).numpy()
+    network.bound.layers[-1].bias += float(np.log(calibration_factor(ratios, observed.trajectories)))
+    return len(np.unique(observed.trajectories[~np.isnan(ratios).all(axis=1)]))
 
 
-def _factor(ratios: np.ndarray, groups: np.ndarray) -> float:
-    """The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile.
+def calibration_factor(ratios: np.ndarray, trajectories: np.ndarray) -> float:
+    """For the ratios (batch, time) of errors to bounds, which are NaN where there is none.
 
-    This is its geometric mean over resamples of whole trajectories.
+    The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile. This is
+    its geometric mean over resamples of whole trajectories.
     """
+    present = ~np.isnan(ratios)
+    groups = np.unique(np.broadcast_to(trajectories[:, None], present.shape)[present], return_inverse=True)[1]
+    ratios = ratios[present]
     order = np.argsort(ratios)
     ratios, groups = ratios[order].clip(1e-30), groups[order]
     rng, count = np.random.default_rng(0), int(groups.max()) + 1
@@ -78,4 +87,4 @@ def _factor(ratios: np.ndarray, groups: np.ndarray) -> float:
         times_drawn = np.bincount(rng.integers(count, size=count), minlength=count)
         covered = times_drawn[groups].cumsum()
         quantiles.append(ratios[np.searchsorted(covered, (RATE + MARGIN) * covered[-1])])
-    return float(np.exp(np.log(quantiles).mean()))
+    return max(float(np.exp(np.log(quantiles).mean())), 1e-6)

@@ -1,6 +1,6 @@
 """What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -45,6 +45,9 @@ class Hparams(Record):
     trajectories: PositiveInt | None
     corner_share: float = Field(ge=0, le=1)
     rounds: int = Field(ge=0, le=100)
+    fold_share: float = Field(0.75, gt=0, le=10)
+    penalty: NonNegativeFloat = 1.0
+    teacher: bool = True
     time_stride: PositiveInt
     skip_times: NonNegativeInt
 
@@ -133,3 +136,9 @@ class Recipe:
     holds_back: bool  # half of the validation split, for the calibration, since no more can be solved
     start: Path | None  # a saved stepper, whose weights the run starts from
     substeps: int  # of a stepper's estimate from a mechanism's rates; 0 for none
+    folds: int | None = None  # of the cross-validation of few runs
+
+    def for_a_lesson(self, steps: int) -> Self:
+        """For data that few_runs/ has prepared, and so has selected and thinned already."""
+        plain = {"trajectories": None, "time_stride": 1, "skip_times": 0, "epochs": None, "steps": steps}
+        return replace(self, hparams=self.hparams.model_copy(update=plain), holds_back=False)

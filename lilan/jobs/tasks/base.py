@@ -45,6 +45,7 @@ class Result:
 
 class Task(ABC):
     metadata: Metadata | StepMetadata
+    preparation_seconds = 0.0  # before training, and beside making the data
 
     def __init__(self, settings: Settings, data: DataSet, training: Training, problem: Problem | None) -> None:
         self.settings, self.data, self.training, self.given_problem = settings, data, training, problem
@@ -111,7 +112,7 @@ class Task(ABC):
 
     @property
     def bound_steps(self) -> int:
-        return int(np.clip(self.training.total_steps // 4, 20, STEPS))
+        return int(np.clip(max(self.training.total_steps, self.settings.hparams.steps or 0) // 4, 20, STEPS))
 
     def with_bound(self, weights: Weights, network: BoundNetwork, bound: Bound) -> tuple[Any, Weights]:
         if not bound.is_calibrated:
@@ -120,6 +121,13 @@ class Task(ABC):
         if not all(np.isfinite(array).all() for array in own.values()):
             raise FloatingPointError("some of the errors that it learns from are not finite")
         return self.metadata.model_copy(update={"bound": bound}), weights | own
+
+    def best_weights(self) -> Weights:
+        return {name: tensor.numpy() for name, tensor in self.training.progress.best_state_dict.items()}
+
+    def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
+        """Of the best weights. `tested` are their test's metrics, if there are any yet."""
+        return self.training.progress.best["val/relative_error"]
 
     def present_weights(self) -> Weights:
         weights = self.training.model.network.state_dict()

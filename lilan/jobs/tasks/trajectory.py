@@ -16,6 +16,7 @@ from data_gen.sets.dataset import Trajectories
 from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
+from lilan.evaluation.runs import how_tested
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound_network import BoundNetwork, trajectory_clues
@@ -51,16 +52,23 @@ class TrajectoryTask(Task):
             state_names=header.state_names,
             times=header.times[self.settings.hparams.skip_times :].tolist(),
             units=header.units,
+            choices=header.choices,
             domain=header.grid.domain if header.grid else None,
             origin=self._origin(),
         )
 
+    @property
+    def sample(self) -> Trajectories:
+        """Some of the training trajectories, as the network sees them."""
+        return self.training.data.selection.sample
+
     def describe(self) -> list[str]:
-        metadata, sample = self.metadata, self.training.data.selection.sample
+        metadata, sample = self.metadata, self.sample
         if caution := unresolved(sample, metadata.state_names):
             log.warning(caution)
-        lines = describe(metadata.scaling, metadata.input_names, metadata.state_names)
-        if self.settings.scaling.totals == "auto" and metadata.domain is None:
+        lines = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
+        has_fields = metadata.domain or (metadata.layout and metadata.layout.components)
+        if self.settings.scaling.totals == "auto" and not has_fields:
             unkept = unkept_totals(sample, metadata.scaling.totals)
             lines += [describe_unkept(weights.tolist(), metadata.state_names) for weights in unkept]
         return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
@@ -157,14 +165,12 @@ class TrajectoryTask(Task):
         scores = score(
             Surrogate(metadata, weights), self.data, "test", self.settings.hparams.skip_times, self.training.threads
         )
-        over_time = zip(scores.evaluation.times, scores.evaluation.error_over_time, strict=True)
-        table = [{"time": time, "R1": error} for time, error in over_time]
         if scores.caution:
             log.warning(scores.caution)
         metrics = scores.metrics
-        if metadata.bound:
+        if metadata.bound and not metadata.architecture.process:  # which has no error on its own runs
             metrics = metrics | self._overfit(build_module(metadata, weights), metadata.bound)
-        return Result(metadata, weights, metrics, scores.page, table)
+        return Result(metadata, weights, metrics, scores.page, scores.over_time)
 
     @staticmethod
     def summary(metrics: Mapping[str, float]) -> list[str]:
@@ -188,7 +194,7 @@ class TrajectoryTask(Task):
                 f"More data would help: errors on new inputs are {metrics['val/overfit']:.1f} times those on the "
                 "training ones. Raise data.train, or import more trajectories."
             )
-        return lines
+        return lines + how_tested(metrics)
 
     @staticmethod
     def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:

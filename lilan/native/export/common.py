@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.base.shapes import Shapes, places_of
 from data_gen.solvers import rosenbrock
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
@@ -45,9 +46,25 @@ def c_string(text: str) -> str:
     return '"' + "".join(chr(byte) if plain.match(bytes([byte])) else f"\\{byte:03o}" for byte in text.encode()) + '"'
 
 
+def listed_outputs(shapes: Shapes) -> list[str]:
+    lines = []
+    for name, place in places_of(shapes).items():
+        where = f"{place.start} to {place.stop - 1}" if shapes[name] else place.start
+        lines.append(f"{where}: {_for_a_comment(name)}" + "".join(f"[{length}]" for length in shapes[name]))
+    return lines
+
+
+def listed_options(options: Sequence[object]) -> str:
+    return ", ".join(f"{place} for {_for_a_comment(str(option))}" for place, option in enumerate(options))
+
+
+def _for_a_comment(text: str) -> str:
+    """Reduced to characters that cannot end one."""
+    return re.sub(r"[^A-Za-z0-9_+.,()-]", "_", text)[:60]
+
+
 def _listed(names: Sequence[str], ranges: Sequence[Range]) -> list[str]:
-    """For a comment, with the names reduced to characters that cannot end it."""
-    lines = [f"{index}: {re.sub(r'[^A-Za-z0-9_+.,()-]', '_', name)[:60]}" for index, name in enumerate(names)]
+    lines = [f"{index}: {_for_a_comment(name)}" for index, name in enumerate(names)]
     for index, (low, high) in enumerate(ranges):
         lines[index] += f" in [{low:.5g}, {high:.5g}]"
     return lines

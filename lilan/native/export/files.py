@@ -10,7 +10,7 @@ from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.source import HEADERS
-from lilan.native.export.common import common_values, embedded_solver
+from lilan.native.export.common import common_values, embedded_solver, listed_options, listed_outputs
 from lilan.native.source import render
 from lilan.native.steps.source import generate_step_source
 from lilan.native.trajectories.source import generate_source
@@ -70,7 +70,13 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
         "input": [(scale.low, scale.high) for scale in scaling.inputs[: scaling.n_parameters]],
         "time": [(scaling.time.start, scaling.time.end)],
     }
-    values = common_values(prefix, metadata.state_names, metadata.input_names, ranges)
+    values = common_values(prefix, metadata.predicted_names, metadata.input_names, ranges)
+    if metadata.layout and any(metadata.layout.shapes.values()):
+        values["states"] = listed_outputs(metadata.layout.shapes)
+    for index, name in enumerate(metadata.input_names):
+        if name in metadata.choices:
+            values["inputs"][index] += f": {listed_options(metadata.choices[name])}"
+    values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
     values["has_front_time"] = metadata.architecture.front_time_width > 0
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
     try:

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from data_gen.base.processes import share_out, workers_for
-from lilan.native.library import THREAD_WORK, cached_library, chunk_rows
+from lilan.native.library import LANES, THREAD_WORK, cached_library, chunk_rows
 from lilan.saved.file import Metadata, Weights, network_weights
 
 CHUNK_WORK = 300_000_000
@@ -22,17 +22,23 @@ class Kernel:
             return generate_source(metadata, weights).text
 
         library = cached_library(metadata, weights, source)
-        self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
-        for function in (self.shared_times, self.own_times):
-            function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
+        request = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t]
         self.fill = library.lilan_fill
-        self.fill.argtypes = [*self.shared_times.argtypes[:4], ctypes.c_size_t, *[ctypes.c_void_p] * 3]
+        self.fill.argtypes = [*request, ctypes.c_size_t, *[ctypes.c_void_p] * 4]
+        self.bases = np.empty(0, np.float32)
+        self.is_plain = metadata.layout is None or metadata.layout.is_plain
+        if self.is_plain:
+            self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
+            self.shared_times.argtypes = self.own_times.argtypes = [*request, ctypes.c_void_p]
+        elif metadata.layout:
+            self.bases = metadata.layout.tiled_bases(weights, LANES)
+        self.bases_address = self.bases.ctypes.data
         if metadata.scaling.front:
             self.front_time = library.lilan_front_time
             self.front_time.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
             self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))
         patches = metadata.scaling.field.patches if metadata.scaling.field else 1
-        self.point_work = patches * sum(array.size for array in network_weights(weights).values())
+        self.point_work = patches * sum(array.size for array in network_weights(weights).values()) + self.bases.size
 
     def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
         """With the flags for what is out of range or not finite."""
@@ -57,7 +63,7 @@ class Kernel:
         """Fill those of the arrays that are given. Returns 0, or flags for what is out of range or not finite."""
         count, n_times = len(inputs), times.shape[-1]
         work = count * n_times * self.point_work
-        small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES
+        small = self.is_plain and work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES
         if small and bounds is None and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
             function = self.shared_times if times.ndim == 1 else self.own_times
             # Copying a few numbers is quicker than asking NumPy for their address.
@@ -75,6 +81,7 @@ class Kernel:
             rows = np.ascontiguousarray(inputs[chunk], float)
             own_times = np.ascontiguousarray(times[chunk] if time_stride else times, float)
             targets = (None if array is None else array[chunk].ctypes.data for array in (doubles, singles, bounds))
-            return self.fill(rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride, *targets)
+            request = (rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride)
+            return self.fill(*request, *targets, self.bases_address)
 
         return share_out(predict, count, chunk_rows(count, workers, most), workers)

@@ -10,9 +10,10 @@ from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY
 from data_gen.steps.law import FLOOR
 from lilan.native.bound_stages import bound_stages, familiar_check
-from lilan.native.emitter import Emitter, apply
+from lilan.native.emitter import Emitter, apply, small_network
 from lilan.native.networks import Stages
 from lilan.native.source import FOR_PYTHON, WIDEST_VECTOR, Source, network_stages, render, stack_bytes
+from lilan.native.trajectories.whole import scratch_points, whole_values
 from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.error_measure import LEAST_GUESS, Bound
@@ -26,6 +27,7 @@ from lilan.scaling.spec import (
     MAX_FRONT_LOG,
     FieldScale,
     Scaling,
+    hot_options,
 )
 
 WIDE = 24  # from so many states on, interpolation writes one row of states at a time
@@ -40,6 +42,11 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     vectors = contexts + 200 + 3 * (len(scaling.states) + scaling.n_outputs)
     if knots := metadata.knots:
         vectors += _knot_tables(knots, len(scaling.states), emitter)
+    whole: dict[str, Any] = {"layout": None}
+    if (layout := metadata.layout) and not layout.is_plain:
+        whole = whole_values(layout, emitter, embeds_bases=export is not FOR_PYTHON)
+        vectors += contexts + 400 + scratch_points(layout) * (layout.n_core + 2) * 2 // WIDEST_VECTOR
+    failures = scaling.failures and small_network(scaling.failures, emitter)
     stack = stack_bytes(metadata.architecture, vectors)
     kinds = _scaling_tables(scaling, emitter)
     if bound := metadata.bound:
@@ -78,6 +85,9 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
         kinds=kinds,
         softmax=scaling.is_softmax,
         max_feature=MAX_FEATURE,
+        hot_options=hot_options(scaling.inputs),
+        failures=failures,
+        **whole,
         **of_field,
     )
     return Source(text, stack)

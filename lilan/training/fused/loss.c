@@ -1,7 +1,8 @@
 /* From a network's outputs through `StateScaler` to the mixed `Loss`, and its gradient. For one point, with x its reduced
  * states and flat() the inverse of each state's exp or sinh, the loss is
  *
- *     scaled mean |flat(x) - flat(truth)|  +  spread mean (|x - truth| per_spread)  +  norm |unit (x - truth)| / |truth|.
+ *     scaled mean (weight |flat(x) - flat(truth)|)  +  spread mean (|x - truth| per_spread)
+ *         +  norm |unit (x - truth)| / |truth|.
  */
 
 enum { LINEAR, LOG, ASINH };
@@ -10,7 +11,7 @@ enum { LINEAR, LOG, ASINH };
 
 /* The columns of `FusedLoss.scales`. */
 typedef struct {
-    float kind, order, mean, spread, share, unit, per_spread; /* `share` of a softmax's total */
+    float kind, order, mean, spread, share, unit, per_spread, weight; /* `share` of a softmax's total */
 } state_scale;
 
 /* `_Terms` in loss.py mirrors it. */
@@ -72,12 +73,12 @@ INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, poin
     const vec per_length = pick(length > 0.0f, per_norm / length, splat(0.0f));
 
     /* The other two terms, and the slope of all three by each value before its exp or sinh. */
-    const float scaled = terms.scaled / n;
     vec loss = {0}, sum_of_slopes = {0};
     for (int i = 0; i < n; i++) {
         const state_scale scale = scales[i];
         const vec x = states[i], truth = at.truths[i * GROUP], value = at.outputs[i * GROUP];
         const vec miss = x - truth;
+        const float scaled = terms.scaled / n * scale.weight;
         float of_miss = terms.spread / n * scale.per_spread; /* the weight of |miss| */
         if (scale.kind == LINEAR) of_miss += scaled;
         vec slope = per_length * (miss * scale.unit) * scale.unit + of_miss * sign(miss);

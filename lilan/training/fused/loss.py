@@ -30,12 +30,12 @@ class FusedLoss:
         scaler = model.states
         kinds = torch.tensor([KINDS.index(scale.kind) for scale in model.scaling.states])
         shares = scaler.weights[0] if scaler.is_softmax else torch.zeros_like(kinds)
-        columns = (kinds, scaler.order, scaler.mean, scaler.spread, shares, loss.unit, loss.per_spread)
+        columns = (kinds, scaler.order, scaler.mean, scaler.spread, shares, loss.unit, loss.per_spread, loss.weights)
         self.scales = torch.stack([column.float() for column in columns], dim=1)  # `state_scale` in loss.c
         if loss.is_field:
             self.terms = _Terms(scaled=0, norm=1, spread=0)
         else:
-            self.terms = _Terms(scaled=1, norm=loss.hparams.norm_weight, spread=loss.hparams.spread_weight)
+            self.terms = _Terms(scaled=1, norm=loss.norm_weight, spread=loss.hparams.spread_weight)
         self.terms.least_norm, self.terms.is_softmax = loss.least_norm, scaler.is_softmax
 
     @classmethod

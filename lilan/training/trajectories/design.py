@@ -8,7 +8,7 @@ import torch
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Grid
-from lilan.nets.architecture import Architecture, Variant
+from lilan.nets.architecture import PROCESS, Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
@@ -33,7 +33,7 @@ class Uses:
 
 
 def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Uses:
-    declared = grid.symmetries if grid else ()
+    declared = grid.symmetries if grid and baseline.network != PROCESS else ()
     for name in ("shift", "mirror", "sign"):
         if getattr(wanted, name) not in ("auto", "none", False) and name not in declared:
             raise InputError(
@@ -66,8 +66,11 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
         # A baseline of whole fields matches the LiLaN that it competes with, which sees patches.
         rival, _ = design(selection, replace(recipe, baseline=LILAN))
         hparams = hparams.model_copy(update={"parameters": count_parameters(rival)})
-    has_fronts = _follows_fronts(selection, recipe)
-    scaling = _scaling(selection, recipe.scaling, uses, has_fronts)
+    if selection.plan:
+        has_fronts, scaling = selection.plan.has_fronts, selection.plan.scaling
+    else:
+        has_fronts = follows_fronts(selection, recipe)
+        scaling = usual_scaling(selection, recipe.scaling, uses, has_fronts)
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
     architecture = trajectory_architecture(scaling, hparams, recipe.variant, recipe.baseline, trajectories, times)
     if has_fronts:
@@ -79,7 +82,7 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
     return architecture, scaling
 
 
-def _follows_fronts(selection: Selection, recipe: Recipe) -> bool:
+def follows_fronts(selection: Selection, recipe: Recipe) -> bool:
     wanted, sample = recipe.hparams.front_clock, selection.sample
     covers_the_span = (sample.times[0, 0], sample.filled_times[0, -1]) == _span(selection)
     possible = selection.header.grid is None and share_a_span(sample) and covers_the_span
@@ -119,7 +122,7 @@ def trajectory_architecture(
     )
 
 
-def _scaling(selection: Selection, choices: ScalingChoices, uses: Uses, has_fronts: bool) -> Scaling:
+def usual_scaling(selection: Selection, choices: ScalingChoices, uses: Uses, has_fronts: bool) -> Scaling:
     inputs, sample = selection.data.inputs("train")[selection.rows["train"]], selection.sample
     shift = "none" if uses.shift == "augment" else uses.shift
     return choose_scaling(selection.header, inputs, sample, _span(selection), choices, shift, uses.patch, has_fronts)

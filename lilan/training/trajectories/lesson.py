@@ -1,6 +1,7 @@
 """The objective that learns trajectories, and how it is set up."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,16 @@ from lilan.training.objective import Objective
 from lilan.training.settings import Recipe
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
-from lilan.training.trajectories.losses import Batch, Loss, clock_loss, front_time_loss
+from lilan.training.trajectories.losses import Batch, InputPenalty, Loss, clock_loss, front_time_loss
 from lilan.training.trajectories.selection import Selection
 
 VALIDATION_POINTS = 8192  # evaluated at once
 
 
 class TrajectoryObjective(Objective):
-    def __init__(self, model: Model, loss: Loss, by_patch: bool) -> None:
+    def __init__(self, model: Model, loss: Loss, by_patch: bool, penalties: Sequence[float] = ()) -> None:
         super().__init__(model)
+        self.penalty = InputPenalty(model.network, penalties) if any(penalties) else None
         self.loss, self.by_patch = loss, by_patch
         self.fused_loss: FusedLoss | None = None
 
@@ -39,8 +41,12 @@ class TrajectoryObjective(Objective):
         batch = Batch(*tensors)
         outputs = self.model.outputs(batch.scaled, self.by_patch)
         if self.fused_loss and suits(outputs):
-            return self._with_clock(self.fused_loss(outputs, batch), batch)
-        return self._with_clock(self.loss(self.model.states_of(outputs, batch.scaled), batch), batch)
+            loss = self.fused_loss(outputs, batch)
+        else:
+            loss = self.loss(self.model.states_of(outputs, batch.scaled), batch)
+        if self.penalty:
+            loss = loss + self.penalty()
+        return self._with_clock(loss, batch)
 
     def _with_clock(self, loss: Tensor, batch: Batch) -> Tensor:
         """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""
@@ -81,8 +87,12 @@ class TrajectoryLesson(Lesson):
     def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
         self.recipe, self.grid = recipe, dataset.header.grid
         self.selection = Selection(dataset, recipe.hparams, recipe.holds_back)
-        content = np.nan_to_num(self.selection.sample.states).tobytes() + str(dataset.shapes).encode()
-        self.digest, self.count = hashlib.sha256(content).hexdigest(), len(self.selection.rows["train"])
+        self.count, self.plan = len(self.selection.rows["train"]), self.selection.plan
+        if self.plan:
+            self.digest = self.plan.digest
+        else:
+            content = np.nan_to_num(self.selection.sample.states).tobytes() + str(dataset.shapes).encode()
+            self.digest = hashlib.sha256(content).hexdigest()
 
     def design(self) -> tuple[Architecture, Scaling]:
         return design(self.selection, self.recipe)
@@ -93,9 +103,9 @@ class TrajectoryLesson(Lesson):
         recipe, sample = self.recipe, self.selection.sample
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model.states, recipe.hparams, reduced, is_field=self.grid is not None)
+        loss = Loss(model.states, recipe.hparams, reduced, is_field=self.grid is not None, plan=self.plan)
         uses = symmetry_uses(recipe.symmetry, self.grid, recipe.baseline)
         data = TrajectoryData(self.selection, model, loss, uses, recipe.seed)
         train = data.train
         fit_initial_state(model, *map(torch.from_numpy, (train.inputs, train.times[:, :2], train.parts.states[:, :2])))
-        return TrajectoryObjective(model, loss, data.by_patch), data
+        return TrajectoryObjective(model, loss, data.by_patch, self.plan.penalties if self.plan else ()), data

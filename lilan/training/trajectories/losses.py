@@ -1,18 +1,23 @@
 """The losses, on reduced states."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
 from lilan.nets.model import Scaled
+from lilan.nets.perceptron import Perceptron
 from lilan.nets.scaling import SMALLEST, Constants, StateScaler
 from lilan.scaling.spec import FRONT_MARGIN
+from lilan.training.plan import Plan
 from lilan.training.settings import Hparams
 
+READERS = ("start", "velocity", "clock.net", "encoder", "branch", "net")  # the perceptrons of nets/ that read inputs
 LEAST_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
 SHAPE_WEIGHT, CLOCK_WEIGHT, FRONT_TIME_WEIGHT = 0.2, 0.1, 10.0
+NORM_SHARE = 0.25  # of its weight, that R2 keeps where a plan weighs the states: it sees only the largest of them
 LARGE_FRONT_ERROR = 2e-4  # from which its square counts for more, so that the worst trajectories are not neglected
 
 
@@ -38,16 +43,24 @@ class Loss(Constants):
     relative: mean |(x - x_hat) / x|.
     """
 
-    def __init__(self, scaler: StateScaler, hparams: Hparams, sample: Tensor, is_field: bool) -> None:
+    def __init__(
+        self, scaler: StateScaler, hparams: Hparams, sample: Tensor, is_field: bool, plan: Plan | None = None
+    ) -> None:
         """`sample` (point, state) is reduced training states."""
         super().__init__()
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
         spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
         largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # of any physical state
+        weights, self.norm_weight = torch.ones_like(spread), hparams.norm_weight
+        if plan:
+            weights = torch.tensor(plan.weights)
+            spread = torch.where(torch.tensor(plan.coefficients), 1, spread)
+            self.norm_weight *= NORM_SHARE
         self.keep(
             sample.dtype,
             unit=(scaler.unit / largest).clamp_max(1e30).tolist(),
-            per_spread=torch.where(spread > 0, 1 / spread, 0).tolist(),
+            per_spread=torch.where(spread > 0, weights / spread, 0).tolist(),
+            weights=weights.tolist(),
         )
         self.keep(torch.bool, is_log=scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread))
         self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
@@ -71,12 +84,28 @@ class Loss(Constants):
         scaled = torch.where((truth > 0) | ~self.is_log, scaled, 0)  # zero has no logarithm
         if hparams.loss == "published":
             return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
-        loss = scaled.mean()
-        if hparams.norm_weight:
-            loss = loss + hparams.norm_weight * self.relative_error(predicted, batch).mean()
+        loss = (scaled * self.weights).mean()
+        if self.norm_weight:
+            loss = loss + self.norm_weight * self.relative_error(predicted, batch).mean()
         if hparams.spread_weight:
             loss = loss + hparams.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
         return loss
+
+
+class InputPenalty:
+    """On the squares of the weights that read the inputs. It keeps a network smooth between few runs."""
+
+    def __init__(self, network: nn.Module, strengths: Sequence[float]) -> None:
+        count = len(strengths)
+        perceptrons = {name: one for name, one in network.named_modules() if isinstance(one, Perceptron)}
+        readers = [one for name, one in perceptrons.items() if name in READERS and one.sizes[0] in (count, count + 1)]
+        self.layers, self.strengths = [one.layers[0] for one in readers], torch.tensor(strengths)
+
+    def __call__(self) -> Tensor | float:
+        if not self.layers:
+            return 0.0
+        weights = torch.cat([layer.weight[:, : len(self.strengths)] for layer in self.layers], dim=2)
+        return weights.square().sum(dim=2).mean(dim=0) @ self.strengths.to(weights)
 
 
 def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch mark"]) -> Float[Tensor, ""]:

@@ -9,17 +9,19 @@ from data_gen.sets.dataset import Trajectories
 from data_gen.steps.law import FLOOR
 from lilan.nets.bound_network import Clues, trajectory_clues
 from lilan.nets.model import Model
+from lilan.nets.whole import Whole
 from lilan.scaling.error_measure import Bound, state_errors
 from lilan.training.fit_bound import Observed
 
-POINTS = 8192  # evaluated at once
 
-
-def _pieces(model: Model, blocks: Iterable[Trajectories]) -> Iterable[tuple[Trajectories, torch.Tensor]]:
+def _pieces(whole: Whole, blocks: Iterable[Trajectories]) -> Iterable[tuple[Trajectories, torch.Tensor, torch.Tensor]]:
+    """With the times that the network sees, and its states."""
     for block in blocks:
-        size = max(1, POINTS // block.times.shape[1])
+        size = max(1, whole.points_at_once // block.times.shape[1])
         for piece in (block[first : first + size] for first in range(0, len(block), size)):
-            yield piece, model(torch.tensor(piece.inputs), torch.tensor(piece.filled_times))
+            inputs = torch.tensor(piece.inputs)
+            times, _ = whole.stretched(inputs, torch.tensor(piece.filled_times))
+            yield piece, times, whole.core_states(inputs, times)
 
 
 def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound:
@@ -33,7 +35,7 @@ def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound
     steady = np.where(kinds == "log", 0.0, 1.0)
     growing = np.where(kinds == "linear", 0.0, 1.0)
     means = []
-    for piece, predicted in _pieces(model, [sample]):
+    for piece, _, predicted in _pieces(Whole(model), [sample]):
         truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
         scale = steady * unit + growing * (np.abs(found) + FLOOR * sizes)
         means.append((np.abs(found - truth) / scale).mean(axis=0))
@@ -48,11 +50,13 @@ def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound
     )
 
 
-def observe(model: Model, bound: Bound, blocks: Iterable[Trajectories]) -> Observed:
+@torch.no_grad()
+def observe(model: Model | Whole, bound: Bound, blocks: Iterable[Trajectories]) -> Observed:
+    whole = model if isinstance(model, Whole) else Whole(model)
+    sizes = whole.layout.sizes(np.array(bound.sizes)) if whole.layout else np.array(bound.sizes)
     clues, errors = [], []
-    for piece, predicted in _pieces(model, blocks):
-        inputs, times = torch.tensor(piece.inputs), torch.tensor(piece.filled_times)
-        clues.append(trajectory_clues(model, bound, inputs, times, predicted))
-        errors.append(state_errors(predicted.numpy(), piece.states, np.array(bound.sizes)).max(axis=2))
+    for piece, times, core in _pieces(whole, blocks):
+        clues.append(trajectory_clues(whole.core, bound, torch.tensor(piece.inputs), times, core))
+        errors.append(state_errors(whole.expanded(core).numpy(), piece.states, sizes).max(axis=2))
     joined = torch.from_numpy(np.vstack(errors))
     return Observed(Clues(*map(torch.cat, zip(*clues, strict=True))), joined, np.arange(len(joined)))

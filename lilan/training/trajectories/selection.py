@@ -8,6 +8,7 @@ import numpy as np
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from data_gen.sets.dataset import DataSet, Trajectories
+from lilan.training.plan import KEY, Plan
 from lilan.training.settings import Hparams
 
 SAMPLE_VALUES = 4_000_000
@@ -18,6 +19,7 @@ class Selection:
 
     def __init__(self, data: DataSet, hparams: Hparams, holds_back: bool = False) -> None:
         self.data, self.header, self.hparams = data, data.header, hparams
+        self.plan = Plan(**self.header.origin[KEY]) if KEY in self.header.origin else None
         if (hparams.trajectories or 0) > data.count("train"):
             raise InputError(
                 f"hparams.trajectories={hparams.trajectories} is more than the {data.count('train')} in the data. "
@@ -25,14 +27,20 @@ class Selection:
             )
         most = divide_up(data.count("val"), 2) if holds_back else data.count("val")
         self.rows = {
-            "train": self._spread("train", hparams.trajectories),
-            "val": self._spread("val", min(hparams.validation_trajectories or most, most)),
+            "train": self.spread("train", hparams.trajectories),
+            "val": self.spread("val", min(hparams.validation_trajectories or most, most)),
         }
         self.held_back = np.setdiff1d(np.arange(data.count("val")), self.rows["val"])
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
         for block in self.data.blocks(split, self.rows[split] if rows is None else rows):
             yield self.thinned(block)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those of the problem that are used."""
+        times = self.header.times[self.hparams.skip_times :]
+        return np.union1d(times[:: self.hparams.time_stride], times[-1])
 
     @cached_property
     def sample(self) -> Trajectories:
@@ -62,7 +70,7 @@ class Selection:
         repeats = int(np.ceil(self.hparams.corner_share * len(rows) / max(len(corners), 1)))
         return np.append(rows, np.tile(corners, repeats))
 
-    def _spread(self, split: str, count: int | None) -> np.ndarray:
+    def spread(self, split: str, count: int | None) -> np.ndarray:
         """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
         total = self.data.count(split)
         if count is None or count >= total:

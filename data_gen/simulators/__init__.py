@@ -1,0 +1,1 @@
+"""Other people's simulators: running them in workers, and keeping their runs."""

@@ -1,0 +1,230 @@
+"""Simulator -> data set: a budget of runs, each stored as it finishes."""
+
+import logging
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from data_gen.base.errors import InputError, SimulatorFailed, listing
+from data_gen.base.files import make_folder, remove_leftovers
+from data_gen.base.fingerprint import fingerprint
+from data_gen.base.locks import in_turn
+from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
+from data_gen.problems.inputs import named_values
+from data_gen.sets.dataset import MOST_POOLED, DataSet, Header, Trajectories, copy_dataset, write_dataset
+from data_gen.sets.hdf5 import MAX_VALUES, check_size
+from data_gen.sets.parts import progress_bar
+from data_gen.sets.sampling import towards_faces
+from data_gen.simulators.calls import Failure
+from data_gen.simulators.results import describe_shapes
+from data_gen.simulators.running import stop_idle_workers
+from data_gen.simulators.simulator import Simulator
+from data_gen.simulators.store import RunStore, Summary
+
+log = logging.getLogger("lilan")
+FIRST_RUNS = 8  # whose cost decides the default budget. If they all fail, no more are made
+DEFAULT_SECONDS, DEFAULT_VALUES = 240, 120_000_000  # that the default budget takes at most, on one core
+FEWEST, MOST = 32, 1024  # runs in a default budget
+LEAST_GOOD = 4
+ABSURD = 1e9  # times the size that nine runs in ten keep below
+LOGGED_FAILURES = 20
+VAL_SHARE, TEST_SHARE = 0.1, 0.1
+
+
+class RunMaker:
+    """Makes the data set of a simulator's first `runs` runs. With `pools`, few runs are not split."""
+
+    def __init__(
+        self, problem: Simulator, runs: int | None, method: str, seed: int, pools: bool, data_dir: Path
+    ) -> None:
+        if not problem.ranges:
+            raise InputError(
+                f"no input of {problem.name} has a range, so there is nothing between its runs to learn. "
+                "Give one, such as {'k': (0.5, 2)}."
+            )
+        if method == "grid":
+            raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
+        self.problem, self.given_runs, self.method, self.seed, self.pools = problem, runs, method, seed, pools
+        self.equation, self.data_dir = problem.fingerprint(), data_dir
+        stem = f"{re.sub(r'[^A-Za-z0-9_]', '_', problem.name)[:40]}-{fingerprint(self.equation, method, seed)[:16]}"
+        self.store = RunStore(data_dir / f"{stem}.runs", problem.timeout)
+
+    def generate(self, workers: int, path: Path | None = None) -> DataSet:
+        """The data set, made now if need be, and copied to `path` if one is given."""
+        make_folder(self.store.folder, "data_dir=DIR")
+        with in_turn(self.store.folder / "lock", f"running {self.problem.name}"):
+            try:
+                runs = self.given_runs or self._default_runs(workers)
+                self._complete(range(runs), workers)
+            finally:
+                stop_idle_workers()
+            summaries, shapes = self._summaries(runs)
+            failed = [number for number, one in enumerate(summaries) if one.failure]
+            pools = self.pools and runs <= MOST_POOLED
+            key = fingerprint(self.store.folder.name, runs, failed, pools, self.problem.units)[:16]
+            file = self.store.folder.with_suffix(f".{runs}-{key[:8]}.h5")
+            if not file.exists():
+                remove_leftovers(file)
+                self._write(file, key, summaries, shapes, pools)
+        if failed:
+            kinds = Counter(one.failure.kind for one in summaries if one.failure)
+            counts = listing(f"{count} {kind}" for kind, count in kinds.items())
+            remedy = f"{self.store.folder}/failed-*.json say why; delete one to have it tried again"
+            log.warning("%d of %d runs failed and are skipped (%s). %s.", len(failed), runs, counts, remedy)
+        return copy_dataset(DataSet(file), path)
+
+    def generate_shard(self, index: int, count: int, workers: int) -> None:
+        if self.given_runs is None:
+            raise InputError("the shards of a simulator must agree on a budget. Give data.runs=N.")
+        make_folder(self.store.folder, "data_dir=DIR")
+        try:
+            self._complete(range(index, self.given_runs, count), workers)
+        finally:
+            stop_idle_workers()
+
+    def has_made(self, data: DataSet) -> bool:
+        origin = data.header.origin
+        return origin.get("equation") == self.equation and self.given_runs in (None, origin.get("runs"))
+
+    def _default_runs(self, workers: int) -> int:
+        """A power of two. It follows from the stored runs alone, so every later job chooses the same."""
+        self._complete(range(FIRST_RUNS), workers)
+        first = [self.store.summary(number) for number in range(FIRST_RUNS)]
+        good = [one for one in first if one.shapes]
+        seconds = float(np.quantile([one.seconds for one in good], 0.25))  # a worker's first run builds the model
+        values = len(self.problem.times) * count_states(good[0].shapes or {})
+        affordable = min(DEFAULT_SECONDS / max(seconds, 1e-9), DEFAULT_VALUES / values)
+        runs = int(np.clip(2 ** np.floor(np.log2(affordable)), FEWEST, MOST))
+        runs = max(FIRST_RUNS, min(runs, MAX_VALUES // values))
+        cost = tqdm.format_interval(runs * seconds)
+        log.info(
+            "A run takes %.3g s, so data.runs is %d: %s on one core. Give data.runs=N for another.", seconds, runs, cost
+        )
+        return runs
+
+    def _inputs(self, count: int) -> np.ndarray:
+        """The first `count` of a sequence that is the same however long it gets."""
+        from scipy.stats import qmc  # slow to import, and stored runs do not need it
+
+        problem, rng = self.problem, np.random.default_rng(self.seed)
+        varies = np.ptp(problem.corners, axis=0) > 0
+        shares = np.zeros((count, len(varies)))
+        if self.method == "random":
+            shares[:, varies] = rng.random((count, varies.sum()))
+        else:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # counts need not be powers of two
+                shares[:, varies] = qmc.Sobol(int(varies.sum()), rng=rng).random(count)
+            is_range = [name in problem.ranges for name in problem.input_names]
+            shares[:, is_range] = towards_faces(shares[:, is_range])
+        return problem.at_shares(shares)
+
+    def _complete(self, numbers: Sequence[int], workers: int) -> None:
+        stored = {number: self.store.summary(number) for number in numbers if self.store.has(number)}
+        failures = {number: one.failure for number, one in stored.items() if one.failure}
+        has_succeeded = len(failures) < len(stored)
+        missing = [number for number in numbers if number not in stored or not has_succeeded]
+        if not missing:
+            return
+        if not has_succeeded:  # they may have failed for a reason that is gone, such as a missing program
+            failures = {}
+        problem, inputs = self.problem, self._inputs(max(missing) + 1)
+        rows = {number: inputs[number] for number in missing}
+        bar = progress_bar(f"Running {problem.name}", len(numbers), len(numbers) - len(missing))
+        with bar, closing(problem.outcomes(rows, workers)) as outcomes:
+            for number, outcome in outcomes:
+                values = named_values(problem.input_names, inputs[number], problem.choices)
+                self.store.write(number, inputs[number], values, outcome)
+                if outcome.failure:
+                    failures[number] = outcome.failure
+                    self._log_failure(number, inputs[number], outcome.failure, len(failures))
+                elif outcome.result and not has_succeeded:
+                    check_size((len(numbers), len(problem.times), outcome.result.states.shape[1]), "data.runs")
+                    has_succeeded = True
+                # Failures may finish long before any success does, so this waits for all of the first runs.
+                if not has_succeeded and set(missing[:FIRST_RUNS]) <= set(failures):
+                    self._give_up(inputs[missing[0]], failures[missing[0]], len(missing[:FIRST_RUNS]))
+                bar.set_postfix_str(f"{len(failures)} failed", refresh=False)
+                bar.update()
+
+    def _log_failure(self, number: int, row: np.ndarray, failure: Failure, count: int) -> None:
+        with tqdm.external_write_mode():
+            if count <= LOGGED_FAILURES:
+                log.warning("run %d failed %s: %s.", number, self.problem.describe(row), failure.reason)
+            if count == LOGGED_FAILURES:
+                log.warning("further failures are only counted, and written to %s.", self.store.folder)
+
+    def _give_up(self, row: np.ndarray, failure: Failure, count: int) -> None:
+        summary = f"the first {count} runs of {self.problem.name} all failed. The one {self.problem.describe(row)}"
+        if failure.traceback:
+            raise SimulatorFailed(f"{summary} raised this:\n\n{failure.traceback.rstrip()}")
+        raise InputError(f"{summary} failed since {failure.reason}.")
+
+    def _summaries(self, runs: int) -> tuple[list[Summary], Shapes]:
+        """With the shapes that most runs have. A run that is unlike the others has failed too."""
+        summaries = [self.store.summary(number) for number in range(runs)]
+        good = [one for one in summaries if one.shapes]
+        ((common, _),) = Counter(frozenset((one.shapes or {}).items()) for one in good).most_common(1)
+        shapes = next(one.shapes for one in good if one.shapes and set(one.shapes.items()) == common)
+        usual = float(np.quantile([one.largest for one in good], 0.9, method="lower"))
+        for number, one in enumerate(summaries):
+            reason = None
+            if one.shapes and one.shapes != shapes:
+                reason = f"it returned {describe_shapes(one.shapes)}, and most runs {describe_shapes(shapes)}"
+            elif one.largest > ABSURD * usual > 0:
+                reason = f"it reaches {one.largest:.3g}, and nine runs in ten stay below {usual:.3g}"
+            if reason:
+                summaries[number] = replace(one, failure=Failure("nonsense", reason))
+                log.warning("run %d is skipped %s: %s.", number, self.problem.describe(one.inputs), reason)
+        if (count := sum(not one.failure for one in summaries)) < LEAST_GOOD:
+            raise InputError(
+                f"only {count} of {runs} runs succeeded, and training needs {LEAST_GOOD}. Raise data.runs, or narrow "
+                f"the inputs. The failures are in {self.store.folder}."
+            )
+        return summaries, shapes
+
+    def _write(self, file: Path, key: str, summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
+        problem = self.problem
+        good = {number: one for number, one in enumerate(summaries) if not one.failure}
+        own_times = [one.times for one in good.values() if one.times is not None]
+        length = max(len(problem.times), *map(len, own_times))
+        origin = {
+            "problem": problem.name,
+            "equation": self.equation,
+            "key": key,
+            "runs": len(summaries),
+            "failures": dict(Counter(one.failure.kind for one in summaries if one.failure)),
+            "sampling": {"method": self.method, "seed": self.seed},
+            "solve_seconds": sum(one.seconds for one in summaries),
+            "logarithmic": problem.logarithmic.tolist(),
+        }
+        header = Header(
+            times=problem.times,
+            input_names=problem.input_names,
+            state_names=state_names_of(shapes),
+            units=problem.units,
+            input_bounds=problem.bounds,
+            origin=origin,
+            choices=problem.choices,
+            shapes=shapes if has_fields(shapes) else {},
+            ends_early=any(times[-1] < problem.times[-1] for times in own_times),
+            failed=[one.inputs.tolist() for one in summaries if one.failure],
+        )
+
+        def padded(numbers: Iterable[int]) -> Iterator[Trajectories]:
+            for number in numbers:
+                result = self.store.result(number).arranged(shapes)
+                gap = (0, length - len(result.times))
+                times = np.pad(result.times, gap, constant_values=np.nan)
+                states = np.pad(result.states, (gap, (0, 0)), constant_values=np.nan)
+                yield Trajectories(good[number].inputs[None], times[None], states[None])
+
+        n_val, n_test = (0 if pools else max(1, round(share * len(good))) for share in (VAL_SHARE, TEST_SHARE))
+        train, val, test = np.split(list(good), [len(good) - n_val - n_test, len(good) - n_test])
+        write_dataset(file, header, {"train": padded(train), "val": padded(val), "test": padded(test)})

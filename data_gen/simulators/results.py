@@ -1,0 +1,152 @@
+"""What a simulator returns, as a checked trajectory."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import listing
+from data_gen.base.shapes import MOST_STATES, Shapes, count_states, places_of, shapes_of_array
+
+PRINTED = 1e-5  # the relative rounding of a time that went through a text file
+FORMS = "Return an array (T, n_x), a dict of arrays (T, ...), or a pair of your own times and one of those"
+
+
+class Nonsense(Exception):
+    """The message is a clause that says what is wrong with a result."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Times (T,) and states (T, n_x), all finite. The times stop short if the run ended early."""
+
+    times: np.ndarray
+    states: np.ndarray
+    shapes: Shapes
+
+    def arranged(self, shapes: Shapes) -> "Result":
+        """With its outputs in the order of `shapes`, which must be its own."""
+        if dict(shapes) != dict(self.shapes):
+            raise Nonsense(f"it returned {describe_shapes(self.shapes)}, and others {describe_shapes(shapes)}")
+        if list(shapes) == list(self.shapes):
+            return self
+        places = places_of(self.shapes)
+        return replace(self, states=np.hstack([self.states[:, places[name]] for name in shapes]), shapes=shapes)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The states at any times from the first on. They are NaN after the last, and cubic between two."""
+        states = np.full((len(times), self.states.shape[1]), np.nan)
+        is_own = np.isin(times, self.times)
+        states[is_own] = self.states[np.searchsorted(self.times, times[is_own])]
+        is_between = ~is_own & (times < self.times[-1])
+        if is_between.any():
+            from scipy.interpolate import PchipInterpolator  # slow to import, and few workers need it
+
+            with np.errstate(all="ignore"):
+                states[is_between] = PchipInterpolator(self.times, self.states)(times[is_between])
+        return states
+
+
+def describe_shapes(shapes: Shapes) -> str:
+    return listing(f"{name} {tuple(shape)}" if shape else name for name, shape in shapes.items())
+
+
+def checked_result(returned: Any, times: np.ndarray, names: list[str] | None) -> Result:
+    """Of what `simulate(p, times)` returned. `names` are the user's state_names."""
+    own_times = times
+    if _is_pair(returned):
+        own_times, returned = _numbers(returned[0], "its times"), returned[1]
+        if own_times.ndim != 1:
+            raise Nonsense(f"its times have the shape {own_times.shape}. {FORMS}")
+    if isinstance(returned, Mapping) or hasattr(returned, "columns"):
+        shapes, states = _of_table(returned, len(own_times), names)
+    else:
+        shapes, states = _of_array(_series(returned, "the states", len(own_times)), names)
+    if not 0 < count_states(shapes) <= MOST_STATES:
+        raise Nonsense(f"it returned {count_states(shapes):,} values for each time. Return 1 to {MOST_STATES:,}")
+    result = _until_its_end(Result(own_times, states, shapes))
+    return result if own_times is times else _within(result, times)
+
+
+def _is_pair(returned: Any) -> bool:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        return False
+    return isinstance(returned, tuple) or isinstance(returned[1], Mapping) or np.ndim(returned[1]) > 1
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if values is None or array.dtype.kind not in "fiubO":
+            raise TypeError
+        return array.astype(float)
+    except (TypeError, ValueError, RuntimeError):
+        shown = " ".join(repr(values).split())[:60]
+        raise Nonsense(f"it returned {shown} for {what}, which is no array of real numbers. {FORMS}") from None
+
+
+def _series(values: Any, what: str, n_times: int) -> np.ndarray:
+    array = _numbers(values, what)
+    if array.shape[:1] == (n_times,):
+        return array
+    remedy = "To end early, fill the rest with NaN or return your own times too"
+    if array.shape[-1:] == (n_times,):
+        remedy = "Put time on the first axis, as .T does"
+    raise Nonsense(f"it returned the shape {array.shape} for {what}, at {n_times} times. {remedy}")
+
+
+def _of_table(table: Any, n_times: int, names: list[str] | None) -> tuple[Shapes, np.ndarray]:
+    keys = {str(key): key for key in (table if isinstance(table, Mapping) else table.columns)}
+    if not keys or set(names or ()) - set(keys):
+        raise Nonsense(f"it returned {listing(keys) or 'nothing'}, and state_names are {listing(names or ['none'])}")
+    arrays = {name: _series(table[keys[name]], f"'{name}'", n_times) for name in names or keys}
+    shapes = {name: () if array.shape[1:] == (1,) else array.shape[1:] for name, array in arrays.items()}
+    return shapes, np.hstack([array.reshape(n_times, math.prod(shapes[name])) for name, array in arrays.items()])
+
+
+def _of_array(array: np.ndarray, names: list[str] | None) -> tuple[Shapes, np.ndarray]:
+    shapes = shapes_of_array(array.shape[1:], names)
+    if shapes is None:
+        raise Nonsense(f"it returned the shape {array.shape}, which does not fit {len(names or ())} state_names")
+    return shapes, array.reshape(len(array), count_states(shapes))
+
+
+def _until_its_end(result: Result) -> Result:
+    """Without the trailing rows that hold NaN."""
+    is_gap = np.isnan(result.states).any(axis=1) | np.isnan(result.times)
+    length = int(is_gap.argmax()) if is_gap.any() else len(is_gap)
+    if not is_gap[length:].all():
+        raise Nonsense(f"it has NaN at t = {result.times[length]:g}, and numbers again after it")
+    if length < 2:
+        raise Nonsense("it has numbers at fewer than two times")
+    times, states = result.times[:length], result.states[:length]
+    if np.isinf(states).any() or np.isinf(times).any():
+        raise Nonsense(f"it is infinite at t = {times[np.isinf(states).any(axis=1).argmax()]:g}")
+    return replace(result, times=times, states=states)
+
+
+def _within(result: Result, asked: np.ndarray) -> Result:
+    """A run's own times, from the first that was asked for to no later than the last."""
+    times = _snapped(result.times, asked)
+    if np.any(np.diff(times) < 0):
+        raise Nonsense("its times go back. Return them in order")
+    if not times[0] <= asked[0] < times[-1]:
+        raise Nonsense(f"its times run from {times[0]:g} to {times[-1]:g}. They must start by {asked[0]:g} and go on")
+    is_first = np.append(True, np.diff(times) > 0)
+    result = replace(result, times=times[is_first], states=result.states[is_first])
+    end = min(times[-1], asked[-1])
+    kept = result.times[(result.times > asked[0]) & (result.times < end)]
+    if len(kept) > 2 * len(asked):  # a solver's every step: as many of those as were asked for, and the latter too
+        spread = np.linspace(0, len(kept) - 1, len(asked)).round().astype(int)
+        kept = np.union1d(kept[spread], asked[asked < end])
+    kept = np.union1d(kept, [asked[0], end])
+    return replace(result, times=kept, states=result.at(kept))
+
+
+def _snapped(times: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Those that differ from an asked time only by rounding become that time."""
+    places = np.interp(times, asked, np.arange(len(asked))).round().astype(int)
+    slack = np.minimum(PRINTED * np.abs(asked), 1e-2 * np.gradient(asked))
+    return np.where(np.abs(times - asked[places]) <= slack[places], asked[places], times)

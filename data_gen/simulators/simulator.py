@@ -1,0 +1,154 @@
+"""A problem whose trajectories come from any function of the user's."""
+
+import copy
+import dis
+import itertools
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.base.errors import InputError, SolveError
+from data_gen.base.fingerprint import fingerprint
+from data_gen.base.processes import available_cores
+from data_gen.base.shapes import Shapes, state_names_of
+from data_gen.problems.base import Bounds, Problem
+from data_gen.problems.inputs import is_of_booleans, named_values, warn_of_whole_numbers
+from data_gen.simulators.calls import Call, Outcome
+from data_gen.simulators.results import Nonsense
+from data_gen.simulators.running import program_of, run_all
+
+
+class Simulator(Problem):
+    """A problem whose trajectories come from your own function, which may call any library or program.
+
+    Each run is made in a worker process. One that raises, returns nonsense, crashes or hangs is logged and skipped.
+
+    Parameters
+    ----------
+    simulate : callable
+        `simulate(p, times)`, where `p` is a dict of one run's inputs by name. It returns the states as an array
+        (T, n_x), or as a dict by name of arrays (T, ...), or a pair of its own times and one of those. A run ends
+        early by trailing NaN, or by own times that stop short.
+    inputs : dict
+        For each name a pair (low, high), a `lilan.Range`, a `lilan.Choice` or one fixed number.
+    times : array (T,)
+        Increasing. Every run starts at the first.
+    state_names : list of str, optional
+        For the columns of an array, or the keys of a dict that are kept.
+    units : dict, optional
+        By the name of an input or an output, and "time".
+    name : str, optional
+        For files and messages.
+    timeout : float, optional
+        Seconds after which a run is ended, with every process that it has started. By default there is no limit.
+    version : str or int, optional
+        Runs are stored, and made anew once the function's code is edited. Change this when something else changes
+        the results, such as a program, a library or a file that the function reads.
+    """
+
+    solvers = ("simulator",)
+    is_simulator = True
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        inputs: Bounds,
+        times: ArrayLike,
+        state_names: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+        name: str = "simulator",
+        timeout: float | None = None,
+        version: str | int | None = None,
+    ) -> None:
+        for key, limits in inputs.items() if isinstance(inputs, Mapping) else ():
+            if is_of_booleans(limits):
+                raise InputError(f"input '{key}' is a range of booleans. Give it as lilan.Choice(False, True).")
+        super().__init__(name, inputs, times, units)
+        if not callable(simulate):
+            raise InputError(f"simulate is a {type(simulate).__name__}. Give a function of (p, times).")
+        if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
+            raise InputError(f"timeout={timeout!r} is impossible. Give a positive number of seconds, or None.")
+        self.given_names = None if state_names is None else [str(one) for one in state_names]
+        if isinstance(state_names, str) or len(set(self.given_names or ())) != len(self.given_names or ()):
+            raise InputError(f"state_names is {state_names!r}. Give a list of different names.")
+        self.simulate, self.timeout, self.version = simulate, timeout, version
+        self.tolerances, self.state_names = {}, list(self.given_names or ())
+        self.shapes: Shapes = {}  # which only a run can tell
+        self.executor: Executor | None = None
+        for key in _cast_to_integers(simulate) & set(self.ranges):
+            warn_of_whole_numbers(key, *self.bounds[key])
+
+    def giving(self, shapes: Shapes) -> Self:
+        """A copy that expects these outputs, as those of a trained surrogate."""
+        other = copy.copy(self)
+        other.shapes, other.state_names = shapes, state_names_of(shapes)
+        return other
+
+    def on(self, executor: Executor | None) -> Self:
+        other = copy.copy(self)
+        other.executor = executor
+        return other
+
+    def definition(self) -> list[Any]:
+        return [self.simulate, self.given_names, self.version]
+
+    def fingerprint(self) -> str:
+        """Without the units and the time-out, for which no run is made again."""
+        return fingerprint(self.times, self.bounds, self.choices, self.logarithmic, self.definition())
+
+    def outcomes(
+        self, rows: Mapping[int, np.ndarray], cores: int, times: Mapping[int, np.ndarray] | None = None
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Runs each row of inputs, and yields its key and outcome as it finishes."""
+        calls = {}
+        for key, row in rows.items():
+            values = named_values(self.input_names, row, self.choices)
+            calls[key] = Call(values, times[key] if times else self.times, self.given_names)
+        program = program_of(self.simulate, self.fingerprint(), is_remote=self.executor is not None)
+        return run_all(program, calls, self.timeout, cores, self.executor)
+
+    def solve_into(self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, cores: int) -> dict[int, str]:
+        """Fills `states` at times (T,) or (N, T), in any order. Returns the rows that failed, with their reasons.
+
+        The function gets the problem's own times too, since its steps may depend on them.
+        """
+        wanted = np.broadcast_to(times, states.shape[:2])
+        asked = {row: np.union1d(self.times, own) for row, own in enumerate(wanted)}
+        failures = {}
+        with closing(self.outcomes(dict(enumerate(inputs)), cores, asked)) as outcomes:
+            for row, outcome in outcomes:
+                reason = outcome.failure.reason if outcome.failure else ""
+                try:
+                    states[row] = outcome.result.arranged(self.shapes).at(wanted[row]) if outcome.result else np.nan
+                except Nonsense as fault:
+                    raise InputError(f"{self.name} does not fit the surrogate: {fault}. Check the problem.") from None
+                if reason:
+                    failures[row] = f"the run of {self.name} {self.describe(inputs[row])} failed: {reason}."
+        return failures
+
+    def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        states = np.empty((len(inputs), times.shape[-1], len(self.state_names)))
+        for reason in self.solve_into(states, inputs, times, available_cores()).values():
+            raise SolveError(reason)
+        return states
+
+    def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        raise InputError(f"{self.name} is a simulator, which has no second method to check it with.")
+
+
+def _cast_to_integers(function: Callable[..., Any]) -> set[str]:
+    """The names in `int(p["name"])` and `round(p["name"])`. The code is read, since a run may be costly."""
+    if not hasattr(function, "__code__"):
+        return set()
+    steps = [step for step in dis.get_instructions(function) if step.opname not in ("PRECALL", "PUSH_NULL")]
+    names = set()
+    for cast, _, key, lookup, call in zip(*(itertools.islice(steps, skip, None) for skip in range(5)), strict=False):
+        is_cast = cast.opname == "LOAD_GLOBAL" and cast.argval in ("int", "round") and call.opname == "CALL"
+        if is_cast and key.opname == "LOAD_CONST" and lookup.opname == "BINARY_SUBSCR":
+            names.add(key.argval)
+    return names

@@ -1,0 +1,96 @@
+"""A simulator's finished runs on disk, one file for each. Run number i has the same inputs whatever the budget."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.base.files import write_arrays, write_file
+from data_gen.base.shapes import Shapes
+from data_gen.simulators.calls import Failure, Outcome
+from data_gen.simulators.results import Result
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A stored run without its states."""
+
+    inputs: np.ndarray
+    seconds: float
+    failure: Failure | None = None
+    times: np.ndarray | None = None
+    shapes: Shapes | None = None
+    largest: float = 0.0  # of its states' sizes
+
+
+class RunStore:
+    def __init__(self, folder: Path, timeout: float | None) -> None:
+        self.folder, self.timeout = folder, timeout
+
+    def has(self, number: int) -> bool:
+        """A run that timed out is made again once it may take longer."""
+        if self._result_file(number).exists():
+            return True
+        if not self._failure_file(number).exists():
+            return False
+        stored = self._failure(number)
+        return stored["failure"]["kind"] != "timed out" or (self.timeout or np.inf) <= stored["timeout"]
+
+    def write(self, number: int, inputs: np.ndarray, values: dict[str, Any], outcome: Outcome) -> None:
+        """`values` are the inputs by name, for whoever reads why a run failed."""
+        if outcome.failure:
+            content = {"values": values, "failure": asdict(outcome.failure), "seconds": outcome.seconds}
+            content |= {"timeout": self.timeout, "inputs": inputs.tolist()}
+            write_file(self._failure_file(number), json.dumps(content, indent=1) + "\n")
+        elif result := outcome.result:
+            arrays = {"inputs": inputs, "times": result.times, "states": result.states, "seconds": outcome.seconds}
+            arrays |= {"shapes": json.dumps(result.shapes), "largest": np.abs(result.states).max()}
+            write_arrays(self._result_file(number), arrays)
+            self.forget_failure(number)
+
+    def forget_failure(self, number: int) -> None:
+        self._failure_file(number).unlink(missing_ok=True)
+
+    def summary(self, number: int) -> Summary:
+        if not self._result_file(number).exists():
+            stored = self._failure(number)
+            return Summary(np.array(stored["inputs"]), stored["seconds"], Failure(**stored["failure"]))
+        inputs, seconds, times, shapes, largest = self._read(number, "inputs", "seconds", "times", "shapes", "largest")
+        return Summary(inputs, float(seconds), None, times, _shapes(shapes), float(largest))
+
+    def result(self, number: int) -> Result:
+        times, states, shapes = self._read(number, "times", "states", "shapes")
+        return Result(times, states, _shapes(shapes))
+
+    def _read(self, number: int, *names: str) -> list[np.ndarray]:
+        file = self._result_file(number)
+        try:
+            with np.load(file) as arrays:
+                return [arrays[name] for name in names]
+        except MemoryError:
+            raise
+        except Exception:
+            raise _corrupt(file) from None
+
+    def _failure(self, number: int) -> dict[str, Any]:
+        try:
+            return json.loads(self._failure_file(number).read_text())
+        except (OSError, ValueError):
+            raise _corrupt(self._failure_file(number)) from None
+
+    def _result_file(self, number: int) -> Path:
+        return self.folder / f"run-{number:06d}.npz"
+
+    def _failure_file(self, number: int) -> Path:
+        return self.folder / f"failed-{number:06d}.json"
+
+
+def _shapes(text: np.ndarray) -> Shapes:
+    return {name: tuple(shape) for name, shape in json.loads(str(text)).items()}
+
+
+def _corrupt(file: Path) -> InputError:
+    return InputError(f"the stored run {file} is corrupt. Delete that file, and it is made again.")

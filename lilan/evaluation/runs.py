@@ -1,0 +1,51 @@
+"""What a report adds for few or costly runs: how it was tested, the Gaussian process beside it, and the failures."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from data_gen.base.errors import listing
+from data_gen.sets.dataset import DataSet
+from lilan.evaluation.page import Page
+from lilan.evaluation.run_plots import failures_figure
+from lilan.saved.file import Metadata
+from lilan.tables import percent
+
+PROCESS = "gaussian_process"  # the split under which its figures stand
+FAR_CLOSER = 1.5
+
+
+def how_tested(metrics: Mapping[str, float]) -> list[str]:
+    """In sentences, for the terminal and the report alike."""
+    lines = []
+    if "folds" in metrics:
+        lines.append(
+            f"No run is held back, so these figures are cross-validated: {metrics['runs']:.0f} runs in "
+            f"{metrics['folds']:.0f} folds. They tend to overstate the error a little."
+        )
+    if "test/end_time_error" in metrics:
+        mean, worst = (percent(metrics[f"test/end_time_error{kind}"]) for kind in ("", "_max"))
+        lines.append(f"end_time is {mean} off (worst {worst}).")
+    if f"{PROCESS}/spread_error" in metrics:
+        theirs, ours = metrics[f"{PROCESS}/spread_error"], metrics["test/spread_error"]
+        line = f"Over the spread it is {percent(ours)} off, and a Gaussian process {percent(theirs)}, tested alike."
+        if ours > FAR_CLOSER * theirs:
+            line += " If its slower predictions will do, train with baseline=gaussian_process."
+        lines.append(line)
+    return lines
+
+
+def with_runs(page: Page, metrics: Mapping[str, float], data: DataSet, metadata: Metadata) -> Page:
+    figures = dict(page.verdict.figures)
+    if f"{PROCESS}/spread_error" in metrics:
+        both = (percent(metrics[f"{split}/spread_error"]) for split in ("test", PROCESS))
+        figures["error over the spread; a Gaussian process's"] = "; ".join(both)
+    verdict = replace(page.verdict, figures=figures, remarks=[*how_tested(metrics), *page.verdict.remarks])
+    page = replace(page, verdict=verdict, metrics={key: value for key, value in metrics.items() if "/" in key})
+    if header := data.header.failed and data.header:
+        kinds = listing(f"{count} {kind}" for kind, count in header.origin.get("failures", {}).items())
+        outcome = "The surrogate flags inputs there as out of range."
+        if metadata.scaling.failures is None:
+            outcome = "They are too few or too scattered to mark a region, so the surrogate flags none."
+        page.figures["Where runs fail"] = failures_figure(header, data.inputs("train"), metadata)
+        page.captions["Where runs fail"] = f"{len(header.failed)} runs failed ({kinds}). {outcome}"
+    return page

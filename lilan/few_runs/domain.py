@@ -1,0 +1,45 @@
+"""The inputs that a surrogate will accept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from data_gen.sets.sampling import towards_faces
+from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.small_network import SmallNetwork
+from lilan.scaling.spec import InputScale, input_features
+
+
+@dataclass(frozen=True)
+class Domain:
+    """These are fields of its `Scaling`."""
+
+    inputs: list[InputScale]
+    familiar: list[Ellipsoid]
+    failures: SmallNetwork | None = None
+
+    def features(self, inputs: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(input_features(self.inputs, inputs))
+
+    def inputs_like(self, real: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Up to `count` new ones from all over it. Those at which runs fail are left out."""
+        is_log = np.array([scale.log for scale in self.inputs])
+        options = np.array([scale.options for scale in self.inputs])
+
+        def warped(values: np.ndarray) -> np.ndarray:
+            return np.where(is_log, np.log(values.clip(1e-300)), values)
+
+        low, high = warped(np.transpose([(scale.low, scale.high) for scale in self.inputs]))
+        if self.familiar:  # the inputs depend on each other, as the differences of real ones do
+            centres, ahead, behind = warped(real)[rng.integers(len(real), size=(3, count))]
+            values = (centres + rng.uniform(0, 0.6, (count, 1)) * (ahead - behind)).clip(low, high)
+        else:
+            values = low + towards_faces(rng.random((count, len(low)))) * (high - low)
+        values[:, is_log] = np.exp(values[:, is_log])
+        values = np.where(np.ptp(real, axis=0) > 0, values, real[0])
+        values = np.where(options > 0, rng.integers(options.clip(1), size=values.shape), values)
+        if self.failures is None:
+            return values
+        odds = self.failures(input_features(self.inputs, values))
+        return values[odds <= max(0, np.quantile(odds, 0.1))]

@@ -1,0 +1,73 @@
+"""Putting a job's task together: which kind it is, and what trains it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from data_gen.base.files import make_folder
+from data_gen.base.locks import locked
+from data_gen.problems.base import Problem
+from data_gen.sets.dataset import DataSet
+from lilan.few_runs.pool import needs_preparing
+from lilan.few_runs.prepare import Runs, lesson_file
+from lilan.jobs.settings import Settings
+from lilan.jobs.tasks.base import Task
+from lilan.jobs.tasks.runs import RunsTask
+from lilan.jobs.tasks.step import StepTask
+from lilan.jobs.tasks.trajectory import TrajectoryTask
+from lilan.nets.architecture import PROCESS
+from lilan.training.process.fitting import ProcessFitting
+from lilan.training.trainer import Training
+
+TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
+
+
+class Assembly:
+    """Of the tasks of one job. Its attempts at a target error share what does not depend on the network."""
+
+    def __init__(self, problem: Problem | None, scratch: Path) -> None:
+        """`scratch` holds the folds' networks and the lesson."""
+        self.problem, self.scratch = problem, scratch
+        self.runs: Runs | None = None
+
+    def task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
+        recipe, hardware = settings.recipe, settings.trainer
+        is_process = settings.baseline.network == PROCESS
+        if not needs_preparing(data, recipe):
+            if is_process:
+                training: Training = ProcessFitting(data, recipe, hardware, checkpoint)
+            else:
+                training = Training(data, recipe, hardware, checkpoint, settings.resume)
+            return TASKS[settings.task.name](settings, data, training, self.problem)
+
+        with self._alone():
+            if self.runs is None:
+                logging.getLogger("lilan").info("Fitting a Gaussian process to the runs")
+                self.runs = Runs(data, recipe)
+            lesson = self.runs.lesson(recipe, hardware, self.scratch)
+        if is_process and self.runs.process:
+            training = ProcessFitting(lesson.data, lesson.recipe, hardware, checkpoint, self.runs.process.model)
+        else:
+            training = Training(lesson.data, lesson.recipe, hardware, checkpoint, settings.resume)
+            if (
+                lesson.teacher and not training.progress.state_dict
+            ):  # a head start, which other ranks take from this one
+                training.model.network.load_state_dict(lesson.networks[0].network.state_dict())
+        return RunsTask(settings, self.runs, lesson, training, self.problem)
+
+    def data_for_a_rank(self, settings: Settings, data: DataSet) -> Path:
+        """For one that was started apart. Whichever rank comes first trains the folds, and the others find them."""
+        if not needs_preparing(data, settings.recipe):
+            return data.path
+        with self._alone():
+            return Runs(data, settings.recipe).lesson(settings.recipe, settings.trainer, self.scratch).data.path
+
+    def tidy(self) -> None:
+        """The lesson is large, and can be made again from the folds' networks."""
+        lesson_file(self.scratch).unlink(missing_ok=True)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        with locked(make_folder(self.scratch, "run_dir=DIR") / ".lock"):
+            yield

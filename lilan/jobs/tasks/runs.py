@@ -1,0 +1,150 @@
+"""A job that learns trajectories from few or costly runs, which may fail, end early or hold fields."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from data_gen.base.errors import InputError
+from data_gen.problems.base import Problem
+from data_gen.sets.dataset import Trajectories
+from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.report import evaluated, score
+from lilan.evaluation.runs import PROCESS, with_runs
+from lilan.few_runs.estimate import cross_fitted_bound
+from lilan.few_runs.held_out import HeldOut
+from lilan.few_runs.planning import is_coefficient
+from lilan.few_runs.prepare import Lesson, Runs
+from lilan.jobs.settings import Settings
+from lilan.jobs.tasks.base import Result
+from lilan.jobs.tasks.trajectory import TrajectoryTask
+from lilan.nets.model import Model, torch_threads
+from lilan.nets.whole import Whole
+from lilan.saved.file import Metadata, Weights
+from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.torch_backend import TorchSurrogate, build_module
+from lilan.training.trainer import Training
+from lilan.training.trajectories.knots import choose_knots
+
+log = logging.getLogger("lilan")
+MOST_UNSEEN = 2048  # validation runs, on which the error estimate is fitted
+
+
+class RunsTask(TrajectoryTask):
+    def __init__(
+        self, settings: Settings, runs: Runs, lesson: Lesson, training: Training, problem: Problem | None
+    ) -> None:
+        super().__init__(settings, runs.data, training, problem)
+        self.runs, self.lesson = runs, lesson
+        self.preparation_seconds = runs.seconds + lesson.seconds
+        self.check: BoundCheck | None = None
+
+    @cached_property
+    def metadata(self) -> Metadata:  # type: ignore[override]
+        header, layout = self.data.header, self.runs.reduction.layout
+        has_layout = header.shapes or header.ends_early
+        origin = self._origin() | {"trained_on_every_run": self.runs.is_pooled}
+        return Metadata(
+            architecture=self.training.model.architecture,
+            scaling=self.training.model.scaling,
+            input_names=header.input_names,
+            state_names=self.runs.header.state_names,
+            times=self.runs.reduction.times.tolist(),
+            units=header.units,
+            choices=header.choices,
+            layout=layout.named(header.state_names) if has_layout else None,
+            origin=origin,
+        )
+
+    @cached_property
+    def bases(self) -> Weights:
+        return self.runs.reduction.weights()
+
+    def best_weights(self) -> Weights:
+        return super().best_weights() | self.bases
+
+    def describe(self) -> list[str]:
+        lines = super().describe()
+        if self.runs.is_pooled:
+            lines.append(f"runs: all {self.runs.count} are trained on, so the validation error in training is no test")
+        if teacher := self.lesson.teacher:
+            share = float(teacher.mean_shares.mean())
+            lines.append(f"teacher: a Gaussian process, which follows {len(teacher.networks)} networks by {share:.0%}")
+        return lines
+
+    @property
+    def sample(self) -> Trajectories:
+        """A field's coefficients are left at zero, since their jumps and sums say nothing."""
+        runs = self.runs.runs
+        return replace(runs, states=runs.states * np.logical_not(is_coefficient(self.runs.reduction)))
+
+    def explore(self, step: int) -> Trajectories:
+        raise InputError("lilan adds no runs to these. Leave out hparams.rounds.")
+
+    def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
+        """That of training is in the network's own terms, and may be measured against the teacher."""
+        if self.runs.is_pooled and tested and "test/relative_error" in tested:
+            return tested["test/relative_error"]
+        surrogate = self._unseeing(self.metadata, self.best_weights())
+        return evaluated(surrogate, self.data, "val", self.skip).metrics["val/relative_error"]
+
+    def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
+        settings, runs, weights = self.settings, self.runs, weights | self.bases
+        whole = self._whole(build_module(self.metadata, weights), self.lesson)
+        rows = np.arange(min(self.data.count("val"), MOST_UNSEEN))
+        unseen = (block.without_first(self.skip) for block in self.data.blocks("val", rows))
+        network, bound, self.check = cross_fitted_bound(
+            whole, runs, unseen, self.bound_steps, settings.seed, settings.trainer.fused
+        )
+        metadata, weights = self.with_bound(weights, network, bound)
+        if settings.hparams.interpolate and runs.reduction.layout.is_plain:
+            with torch_threads(self.training.threads):
+                knots = choose_knots(whole.core, runs.runs, runs.runs.inputs, runs.core_sizes)
+            metadata = metadata.model_copy(update={"knots": knots})
+        return metadata, weights
+
+    def tested(self, metadata: Metadata, weights: Weights) -> Result:
+        runs, weights = self.runs, weights | self.bases
+        scores = score(self._unseeing(metadata, weights), self.data, "test", self.skip, check=self._pooled_check)
+        if scores.caution:
+            log.warning(scores.caution)
+        metrics = scores.metrics
+        if runs.folds is not None:
+            metrics |= {"runs": runs.count, "folds": int(runs.folds.max()) + 1}
+        if failed := self.data.header.failed:
+            metrics["failed_runs"] = len(failed)
+        if runs.process and metadata.architecture.method != PROCESS:
+            rival = TorchSurrogate(self._whole(runs.process.model, None))
+            theirs = evaluated(self._with_torch(metadata, weights, rival), self.data, "test", self.skip).metrics
+            metrics |= {f"{PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")}
+        page = partial(with_runs, metrics=metrics, data=self.data, metadata=metadata)
+        return Result(metadata, weights, metrics, lambda: page(scores.page()), scores.over_time)
+
+    @property
+    def skip(self) -> int:
+        return self.settings.hparams.skip_times
+
+    @property
+    def _pooled_check(self) -> BoundCheck | None:
+        return self.check if self.runs.is_pooled else None
+
+    def _whole(self, core: Model, lesson: Lesson | None) -> Whole:
+        """One that has not seen the validation and the test split."""
+        bases = {name: torch.from_numpy(basis) for name, basis in self.bases.items()}
+        if self.runs.is_pooled:
+            return HeldOut(core, self.runs, lesson, bases)
+        return Whole(core, self.runs.reduction.layout, bases)
+
+    def _unseeing(self, metadata: Metadata, weights: Weights) -> Surrogate:
+        backend = TorchSurrogate.saved(metadata, weights)
+        backend.whole = self._whole(backend.whole.core, self.lesson)
+        return self._with_torch(metadata, weights, backend)
+
+    @staticmethod
+    def _with_torch(metadata: Metadata, weights: Weights, backend: TorchSurrogate) -> Surrogate:
+        surrogate = Surrogate(metadata, weights)
+        surrogate._torch = backend
+        return surrogate

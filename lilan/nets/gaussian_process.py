@@ -1,0 +1,74 @@
+"""The mean of a Gaussian process of whole trajectories. training/process/ fits it.
+
+The trajectories are sums of principal components on a grid of times, with a cubic spline between those. Components
+come in bands, one for each output or one for all. A band has its own kernel:
+
+    correlation(|(x - x') / lengths|) + trend (1 + x . x').
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture, Correlation
+
+
+def correlation(kind: Correlation, squares: Tensor) -> Tensor:
+    """At squared distances."""
+    if kind == "squared_exponential":
+        return (-0.5 * squares).exp()
+    if kind == "matern_52":
+        distance = (5 * squares).clamp_min(1e-36).sqrt()
+        return (1 + distance + distance**2 / 3) * (-distance).exp()
+    distance = (3 * squares).clamp_min(1e-36).sqrt()
+    return (1 + distance) * (-distance).exp()
+
+
+def squared_distances(a: Float[Tensor, "a feature"], b: Float[Tensor, "b feature"]) -> Float[Tensor, "a b"]:
+    return ((a**2).sum(dim=1)[:, None] + (b**2).sum(dim=1) - 2 * a @ b.T).clamp_min(0)
+
+
+def covariance(kind: Correlation, gains: Tensor, trend: Tensor | float, a: Tensor, b: Tensor) -> Tensor:
+    """`gains` are one over the lengths."""
+    return correlation(kind, squared_distances(a * gains, b * gains)) + trend * (1 + a @ b.T)
+
+
+class Network(nn.Module):
+    def __init__(self, size: Architecture) -> None:
+        super().__init__()
+        assert size.process
+        self.bands, self.kinds = size.process.bands, size.process.correlations
+        runs, grid, count = size.process.runs, size.process.times, sum(self.bands)
+
+        def fitted(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
+
+        self.runs = fitted(runs, size.n_features)
+        self.gains, self.trends = fitted(len(self.bands), size.n_features), fitted(len(self.bands))
+        self.loads = fitted(runs, count)  # the inverse of the covariance, times the runs' scores
+        self.basis = fitted(1 + count, grid, size.n_outputs)  # the mean, and the components
+        self.grid = fitted(grid)
+        self.spline = fitted(4, grid - 1, grid)  # each piece's cubic, highest power first, for each value of the grid
+
+    def forward(
+        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
+    ) -> Float[Tensor, "batch time output"]:
+        scores = nn.functional.pad(self._scores(features), (1, 0), value=1.0)
+        are_few_and_shared = times.shape[1] < len(times) and not times.requires_grad and (times == times[:1]).all()
+        if are_few_and_shared:
+            return torch.tensordot(scores, self.spline_weights(times[0]) @ self.basis, dims=1)
+        return self.spline_weights(times) @ torch.tensordot(scores, self.basis, dims=1)
+
+    def _scores(self, features: Tensor) -> Float[Tensor, "batch component"]:
+        bands = zip(self.kinds, self.gains, self.trends, self.loads.split(self.bands, dim=1), strict=True)
+        return torch.cat([covariance(*kernel, features, self.runs) @ loads for *kernel, loads in bands], dim=1)
+
+    def spline_weights(self, times: Tensor) -> Float[Tensor, "*shape grid"]:
+        """Of the grid's values, in the spline at each time. Beyond the grid, it stays at its ends."""
+        times = times.clamp(self.grid[0], self.grid[-1])
+        piece = torch.searchsorted(self.grid[1:-1], times.detach().contiguous(), right=True)
+        offset = (times - self.grid[piece])[..., None]
+        weights = self.spline[0][piece]
+        for coefficients in self.spline[1:]:
+            weights = torch.addcmul(coefficients[piece], weights, offset)
+        return weights

@@ -1,0 +1,90 @@
+"""A model with the layout of scaling/layout.py around it: runs that end, and fields from their components."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.model import Model
+from lilan.nets.perceptron import Perceptron
+from lilan.scaling.layout import END_SLACK, LEAST_LOG_SHARE, Layout
+from lilan.scaling.small_network import SmallNetwork
+from lilan.scaling.spec import MAX_EXPONENT
+
+POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
+MOST_VALUES = 4_000_000  # of those points' states
+
+
+class Whole(nn.Module):
+    """Physical inputs and times in, the user's states out. Without a layout, those are the model's own."""
+
+    def __init__(self, core: Model, layout: Layout | None = None, bases: dict[str, Tensor] | None = None) -> None:
+        super().__init__()
+        self.core, self.layout = core, layout
+        n_states = layout.n_states if layout else len(core.scaling.states)
+        self.points_at_once = max(1, min(POINTS, MOST_VALUES // n_states))
+        self.parts = list(layout.parts()) if layout and layout.components else []
+        self.ending = as_perceptron(layout.ending).to(core.dtype) if layout and layout.ending else None
+        for index, part in enumerate(self.parts):
+            if layout and bases and part.components:
+                self.register_buffer(f"basis_{index}", bases[layout.basis_name(part.name)], persistent=False)
+
+    def forward(
+        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
+    ) -> Float[Tensor, "batch time state"]:
+        """In float64, and NaN after a run's end."""
+        self.core.check(inputs)
+        core_times, is_over = self.stretched(inputs, times)
+        states = self.expanded(self.core_states(inputs, core_times))
+        return states if self.ending is None else torch.where(is_over[:, :, None], torch.nan, states)
+
+    def core_states(self, inputs: Tensor, core_times: Tensor) -> Tensor:
+        return self.core(inputs, core_times)
+
+    def front_shares(self, inputs: Tensor) -> Tensor:
+        return self.core.front_share(self._features(inputs))[:, 0]
+
+    def log_shares(self, inputs: Tensor) -> Tensor:
+        """(batch,) of the span of times, for which each run lasts."""
+        assert self.ending is not None
+        return self.ending(self._features(inputs)[None])[0, :, 0].double()
+
+    def stretched(self, inputs: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The times (batch, time) that the core sees, and which lie after their run's end. Those see that end."""
+        times = times.double().expand(inputs.shape[0], -1)
+        if self.ending is None:
+            return times, torch.zeros_like(times, dtype=torch.bool)
+        start, end = self.core.scaling.time.start, self.core.scaling.time.end
+        log_shares = self.log_shares(inputs)[:, None]
+        elapsed = (times - start) * (-log_shares.clamp(LEAST_LOG_SHARE, 0)).exp()
+        has_end = log_shares < 0
+        core_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
+        return core_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
+
+    def expanded(self, core_states: Tensor) -> Tensor:
+        if not self.parts:
+            return core_states
+        outputs = []
+        for index, part in enumerate(self.parts):
+            values = core_states[:, :, part.core]
+            if own := part.components:
+                basis = self.get_buffer(f"basis_{index}")
+                values = (values / own.unit).to(basis.dtype) @ basis
+                if own.log:
+                    values = values.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
+                elif own.nonnegative:
+                    values = values.clamp_min(0)
+                values = own.size * values.double()
+            outputs.append(values)
+        return torch.cat(outputs, dim=2)
+
+    def _features(self, inputs: Tensor) -> Tensor:
+        return self.core.features(inputs.double())[0][:, 0]
+
+
+def as_perceptron(network: SmallNetwork) -> Perceptron:
+    with torch.random.fork_rng(devices=[]):
+        perceptron = Perceptron([network.n_features, *map(len, network.biases)]).requires_grad_(False)
+    for layer, (weight, bias) in zip(perceptron.layers, network.layers, strict=True):
+        layer.weight.copy_(torch.from_numpy(weight))
+        layer.bias.copy_(torch.from_numpy(bias))
+    return perceptron.eval()

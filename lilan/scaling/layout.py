@@ -1,0 +1,116 @@
+"""How the states that a user sees follow from those of the network.
+
+The network gives a field as the coefficients of its principal components. Where runs end early, it sees each run
+stretched to the whole span of times, and a small network gives the share of that span for which the run lasts.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt, model_validator
+
+from data_gen.base.record import Record
+from data_gen.base.shapes import MOST_STATES, count_states, state_names_of
+from lilan.scaling.small_network import SmallNetwork
+
+BASIS = "basis."  # the start of the names of the fields' components among the weights
+END_SLACK = 2e-5  # of a run's duration: its predicted end itself counts as part of it, in any precision
+LEAST_LOG_SHARE = -60.0
+
+
+class Components(Record):
+    """The field, or its logarithm, is a sum of `count` rows of its basis. The first row is the mean."""
+
+    count: PositiveInt
+    size: PositiveFloat  # the field's largest in training
+    log: bool = False  # then the sum is log(field / size)
+    nonnegative: bool = False
+
+    @property
+    def unit(self) -> float:
+        """Of the coefficients, over which they fit float32."""
+        return 1.0 if self.log else self.size
+
+
+class Part(NamedTuple):
+    """An output, with its place among the user's states and among the network's."""
+
+    name: str
+    shape: tuple[int, ...]
+    states: slice
+    core: slice
+    components: Components | None
+
+
+class Layout(Record):
+    shapes: dict[str, tuple[PositiveInt, ...]]  # of every output, in order
+    components: dict[str, Components] = {}  # any other output's values are states of the network themselves
+    ending: SmallNetwork | None = None  # gives the logarithm of a run's share of the span; from 0 on it does not end
+    names: list[str] = []  # of the user's states, where they are not those that the shapes give
+
+    @property
+    def state_names(self) -> list[str]:
+        return self.names or state_names_of(self.shapes)
+
+    def named(self, names: list[str]) -> Self:
+        return self if names == self.state_names else self.model_copy(update={"names": names})
+
+    def parts(self) -> Iterator[Part]:
+        state, core = 0, 0
+        for name, shape in self.shapes.items():
+            size, components = math.prod(shape), self.components.get(name)
+            count = components.count if components else size
+            yield Part(name, shape, slice(state, state + size), slice(core, core + count), components)
+            state, core = state + size, core + count
+
+    @property
+    def n_states(self) -> int:
+        return count_states(self.shapes)
+
+    @property
+    def n_core(self) -> int:
+        return max((part.core.stop for part in self.parts()), default=0)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the network's states are the user's as they are."""
+        return not self.components and self.ending is None
+
+    def sizes(self, core_sizes: np.ndarray) -> np.ndarray:
+        """The largest of each of the user's states in training. A field's values share one."""
+        sizes = np.empty(self.n_states)
+        for part in self.parts():
+            sizes[part.states] = part.components.size if part.components else core_sizes[part.core]
+        return sizes
+
+    def basis_name(self, output: str) -> str:
+        return f"{BASIS}{list(self.shapes).index(output)}"
+
+    def tiled_bases(self, weights: Mapping[str, np.ndarray], tile: int) -> np.ndarray:
+        """Every field's end to end, as the C kernel reads them: all components of so many values, then of the next."""
+        bases = [np.empty(0, np.float32)]
+        for part in self.parts():
+            if part.components:
+                basis = weights[self.basis_name(part.name)].astype(np.float32, copy=False)
+                basis = np.pad(basis, ((0, 0), (0, -basis.shape[1] % tile)))
+                bases.append(basis.reshape(len(basis), -1, tile).transpose(1, 0, 2).ravel())
+        return np.concatenate(bases)
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        has_its_names = set(self.components) <= set(self.shapes) and len(self.names) in (0, self.n_states)
+        if not (has_its_names and 0 < self.n_states <= MOST_STATES):
+            raise ValueError("its fields do not agree")
+        return self
+
+
+def end_limits(last_times: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the shares between which each run has ended.
+
+    One that stops at one of the problem's `times` may have gone on until the next, and at the last, for any time.
+    """
+    following = np.append(times, np.inf)[np.searchsorted(times, last_times, side="right")]
+    latest = np.where(np.isin(last_times, times), following, last_times)
+    return np.log((last_times - times[0]) / np.ptp(times)), np.log((latest - times[0]) / np.ptp(times))

@@ -1,0 +1,70 @@
+"""Each state's scale, by cross-validation. With few runs, a logarithm over many decades wastes them on traces."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_gen.sets.dataset import Trajectories
+from data_gen.steps.law import FLOOR
+from lilan.nets.scaling import StateScaler
+from lilan.scaling.choose import ScalingChoices, state_scale_of_kind
+from lilan.scaling.spec import Scaling, StateScale
+from lilan.training.process.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.process.targets import on_grid, thinned_grid
+
+KNEES = (1e-3, 1e-2, 1e-1)  # of a state's largest size
+TIMES = 33
+BETTER = 0.9  # of the usual scale's error, from which another one replaces it
+
+
+def free_states(scaling: Scaling, choices: ScalingChoices, names: list[str]) -> np.ndarray:
+    """Those that vary, and whose scale nobody has chosen."""
+    if scaling.field or not choices.standardise or choices.states in ("linear", "log", "asinh"):
+        return np.zeros(len(names), bool)
+    chosen = choices.states if isinstance(choices.states, dict) else {}
+    return np.array(
+        [scale.spread > 0 and name not in chosen for name, scale in zip(names, scaling.states, strict=True)]
+    )
+
+
+def with_best_scales(
+    scaling: Scaling, runs: Trajectories, features: Tensor, times: np.ndarray, is_free: np.ndarray
+) -> Scaling:
+    """The `is_free` states get the scale in which a Gaussian process predicts left-out runs best."""
+    if not is_free.any():
+        return scaling
+    offered = [scaling.states, *(_offers(scaling, runs, is_free, knee) for knee in (*KNEES, None))]
+    candidates = [scaling.model_copy(update={"states": states, "totals": []}) for states in offered]
+    runs, features, grid = runs[:MOST_RUNS], features[:MOST_RUNS], thinned_grid(times, TIMES)
+    targets = [on_grid(candidate, runs, grid) for candidate in candidates]
+    kernel = choose_kernel(features, _centred(targets[2]))
+    truth = _states(candidates[-1], targets[-1], grid)
+    sizes, spreads = truth.abs().amax(dim=(0, 1)), truth.std(dim=(0, 1))
+
+    errors = []
+    for candidate, target in zip(candidates, targets, strict=True):
+        predicted = Posterior(kernel, features, _centred(target)).held_out().view_as(target) + target.mean(dim=0)
+        misses = (_states(candidate, predicted, grid) - truth).abs()
+        relative = misses / (truth.abs() + FLOOR * sizes)
+        errors.append((misses / spreads + relative.clamp_max(1)).mean(dim=(0, 1)).nan_to_num(torch.inf))
+    errors[0] *= BETTER
+    best = torch.stack(errors).argmin(dim=0).tolist()
+    return scaling.model_copy(update={"states": [offered[choice][index] for index, choice in enumerate(best)]})
+
+
+def _offers(scaling: Scaling, runs: Trajectories, is_free: np.ndarray, knee: float | None) -> list[StateScale]:
+    """By asinh, or without a knee linearly."""
+    ramp, scales = scaling.time.ramp(runs.times), list(scaling.states)
+    for index in np.flatnonzero(is_free):
+        scales[index] = state_scale_of_kind(runs.states[:, :, index], ramp, knee)
+    return scales
+
+
+def _centred(targets: Tensor) -> Tensor:
+    return (targets - targets.mean(dim=0)).flatten(1)
+
+
+def _states(scaling: Scaling, outputs: Tensor, grid: np.ndarray) -> Tensor:
+    scaler = StateScaler(scaling, torch.float64).eval()
+    ramp = torch.tensor(scaling.time.ramp(grid)).expand(len(outputs), -1)
+    return scaler.physical(scaler(outputs, ramp))
