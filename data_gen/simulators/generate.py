@@ -32,6 +32,7 @@ log = logging.getLogger("lilan")
 FIRST_RUNS = 8  # whose cost decides the default budget. If they all fail, no more are made
 DEFAULT_SECONDS, DEFAULT_VALUES = 240, 120_000_000  # that the default budget takes at most, on one core
 FEWEST, MOST = 32, 1024  # runs in a default budget
+FEW_RANGES = 3  # up to which the faces of the box get more runs. With more, nearly every run is near a face anyway
 LEAST_GOOD = 4
 ABSURD = 1e9  # times the size that nine runs in ten keep below
 LOGGED_FAILURES = 20
@@ -121,8 +122,9 @@ class RunMaker:
         else:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # counts need not be powers of two
                 shares[:, varies] = qmc.Sobol(int(varies.sum()), rng=rng).random(count)
-            is_range = [name in problem.ranges for name in problem.input_names]
-            shares[:, is_range] = towards_faces(shares[:, is_range])
+            if len(problem.ranges) <= FEW_RANGES:
+                is_range = [name in problem.ranges for name in problem.input_names]
+                shares[:, is_range] = towards_faces(shares[:, is_range])
         return problem.at_shares(shares)
 
     def _complete(self, numbers: Sequence[int], workers: int) -> None:
