@@ -36,6 +36,7 @@ hparams:
   fold_share: 0.75
   penalty: 1
   teacher: true
+  smooth_factor: ${tuned:1}
   time_stride: 1
   skip_times: 0
 

@@ -10,6 +10,8 @@ from lilan.scaling.familiar import Ellipsoid
 from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import InputScale, input_features
 
+ON_A_FACE = 0.3  # about this share of new inputs lies on a face of the box
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -35,7 +37,8 @@ class Domain:
             centres, ahead, behind = warped(real)[rng.integers(len(real), size=(3, count))]
             values = (centres + rng.uniform(0, 0.6, (count, 1)) * (ahead - behind)).clip(low, high)
         else:
-            values = low + towards_faces(rng.random((count, len(low)))) * (high - low)
+            n_ranges = max(1, np.sum((np.ptp(real, axis=0) > 0) & (options == 0)))
+            values = low + up_to_the_ends(rng.random((count, len(low))), ON_A_FACE / n_ranges) * (high - low)
         values[:, is_log] = np.exp(values[:, is_log])
         values = np.where(np.ptp(real, axis=0) > 0, values, real[0])
         values = np.where(options > 0, rng.integers(options.clip(1), size=values.shape), values)
@@ -43,3 +46,8 @@ class Domain:
             return values
         odds = self.failures(input_features(self.inputs, values))
         return values[odds <= max(0, np.quantile(odds, 0.1))]
+
+
+def up_to_the_ends(shares: np.ndarray, at_an_end: float) -> np.ndarray:
+    """Even shares from 0 to 1, moved towards both ends, and that part of them onto one. A network errs most there."""
+    return towards_faces(((shares - at_an_end / 2) / (1 - at_an_end)).clip(0, 1))

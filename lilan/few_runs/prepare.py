@@ -1,7 +1,6 @@
 """From a data set of costly runs to the lesson that a network is trained on."""
 
 import itertools
-import logging
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +20,7 @@ from lilan.few_runs.failures import fit_failures
 from lilan.few_runs.folds import train_folds
 from lilan.few_runs.pool import InMemory, Pool, fold_numbers, is_pooled
 from lilan.few_runs.reduction import Reduction, first_runs
-from lilan.few_runs.teacher import BLOCK, Teacher, in_pieces
+from lilan.few_runs.teacher import BLOCK, Teacher, errors_over_spread, in_pieces
 from lilan.nets.architecture import PROCESS, Architecture
 from lilan.nets.model import Model
 from lilan.scaling.choose import familiar_inputs, input_scales
@@ -32,8 +31,8 @@ from lilan.training.settings import Hardware, Recipe
 from lilan.training.trajectories.lesson import TrajectoryLesson
 from lilan.training.trajectories.selection import Selection
 
-log = logging.getLogger("lilan")
 MOST_TAUGHT, TAUGHT_VALUES = 32_768, 2_500_000  # of the teacher's runs, and of those times the states
+SMOOTH = 5e-4  # an error over the spread
 VALIDATED = 32  # real runs that training is watched on, where there is no teacher
 
 
@@ -69,9 +68,8 @@ class Runs:
             self.domain = replace(self.domain, failures=failures)
         if header.ends_early:
             self._learn_endings(min(1500, hparams.total_steps(self.count)))
-        self.reduction, self.runs = self.reduction.truncated(
-            self.runs, self.domain.features(self.runs.inputs), self.count
-        )
+        features = self.domain.features(self.runs.inputs)
+        self.reduction, self.runs = self.reduction.truncated(self.runs, features, self.count)
 
         self.header = self.reduction.core_header(header)
         core = Selection(InMemory(self.header, self.runs), self.core_recipe(recipe).hparams)
@@ -88,18 +86,22 @@ class Runs:
         strengths = planning.penalties(self.count, self.scaling.n_features, kernel, hparams.penalty)
         networks, teacher = [], None
         if self.folds is not None and recipe.baseline.network != PROCESS:
-            networks = train_folds(self._planned(strengths), self.runs, self.folds, recipe, hardware, folder)
             # A blend of fronts that lie apart is no front, and a neural ODE needs whole runs.
-            if self.process and hparams.teacher and not self.has_fronts and recipe.baseline.network != "node":
+            teaches = self.process and hparams.teacher and not self.has_fronts and recipe.baseline.network != "node"
+            if teaches and self._is_smooth:
+                recipe = recipe.for_a_lesson(round(hparams.smooth_factor * hparams.total_steps(self.count)))
+            else:
+                networks = train_folds(self._planned(strengths), self.runs, self.folds, recipe, hardware, folder)
+            if teaches and self.process:
                 with torch.no_grad():
                     teacher = Teacher(networks, self.process, self.folds, self.held_out_process, self._plan([]))
 
         file = lesson_file(make_folder(folder, "run_dir=DIR"))
         with torch.no_grad():
             if teacher:
-                write_dataset(file, self._planned([], hparams.steps), self._taught(teacher, recipe))
+                write_dataset(file, self._planned([], recipe.hparams.steps), self._taught(teacher, recipe))
             else:
-                write_dataset(file, self._planned(strengths, hparams.steps), self._real())
+                write_dataset(file, self._planned(strengths, recipe.hparams.steps), self._real())
         return Lesson(DataSet(file), recipe, networks, teacher, time.monotonic() - started)
 
     def architecture(self, recipe: Recipe) -> Architecture:
@@ -132,13 +134,20 @@ class Runs:
         largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
         return np.where(largest > 1e-280, largest, 1.0)
 
+    @cached_property
+    def _is_smooth(self) -> bool:
+        """Whether the process alone is closer than a fold's network could come."""
+        assert self.process
+        plan = self._plan([])
+        errors = errors_over_spread(self.process, self.held_out_process, plan).numpy()
+        return bool(np.mean(errors * plan.weights) < SMOOTH)
+
     def _learn_endings(self, steps: int) -> None:
         runs, times = self.runs, self.reduction.times
         others = self.domain.inputs_like(runs.inputs, 8192, np.random.default_rng(0))
         limits = end_limits(runs.filled_times[:, -1], times)
-        endings = fit_endings(
-            self.domain.features(runs.inputs), limits, self.folds, self.domain.features(others), steps
-        )
+        features, other_features = map(self.domain.features, (runs.inputs, others))
+        endings = fit_endings(features, limits, self.folds, other_features, steps)
         self.reduction, self.runs = replace(self.reduction, endings=endings), stretched(runs, endings.log_shares, times)
 
     def _process(self, recipe: Recipe) -> Process | None:

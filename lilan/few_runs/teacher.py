@@ -3,7 +3,8 @@
     teacher = share * networks + process[runs - share * networks]
 
 So it passes through every run, however briefly the networks were trained, and between the runs it bends as they do.
-With a share of 0 it is the plain process. Cross-validation chooses the share of each output.
+With a share of 0, or without networks, it is the plain process.
+Cross-validation chooses the share of each output.
 """
 
 from collections.abc import Iterator
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import Trajectories, joined
+from lilan.few_runs.domain import up_to_the_ends
 from lilan.nets.model import Model
 from lilan.training.plan import Plan
 from lilan.training.process.fit import Process
 
 TIMES = 8  # of each of the teacher's runs
 BLOCK = 128  # runs that share their times
+AT_AN_END = 0.08  # of those times, that are the first or the last
 SHARES = torch.linspace(0, 1, 11, dtype=torch.float64)
 
 
@@ -29,6 +32,10 @@ class Teacher:
     ) -> None:
         """`held_out` are the runs as the process alone predicts them without their fold."""
         self.networks, self.process, self.folds = networks, process, folds
+        if not networks:
+            self.shares = self.mean_shares = torch.zeros(held_out.shape[2], dtype=torch.float64)
+            self.rest, self.held_out_rest = process.model, held_out
+            return
         features, times = process.features, process.model.time(torch.from_numpy(process.grid))[0]
         mean, own, interpolated = (torch.zeros_like(held_out) for _ in range(3))
         for fold, network in enumerate(networks):
@@ -46,16 +53,17 @@ class Teacher:
         self.rest = process.through(process.targets - self.mean_shares * mean)
 
     def outputs(self, inputs: Tensor, times: Tensor) -> Tensor:
-        scaled = self.networks[0].scale(inputs, times)
-        mean = torch.stack([network.outputs(scaled) for network in self.networks]).mean(dim=0)
-        return self.mean_shares * mean + self.rest.outputs(self.rest.scale(inputs, times))
+        outputs = self.rest.outputs(self.rest.scale(inputs, times))
+        for network in self.networks:
+            outputs += self.mean_shares / len(self.networks) * network.outputs(network.scale(inputs, times))
+        return outputs
 
     def held_out_outputs(self, rows: np.ndarray, inputs: Tensor, times: Tensor) -> Tensor:
         """For these of the real runs, by the network and the process that never saw them."""
         outputs = self.process.at(self.held_out_rest[rows], times)
-        for fold in np.unique(self.folds[rows]):
-            network, own = self.networks[fold], torch.from_numpy(self.folds[rows] == fold)
-            outputs[own] += self.shares * network.outputs(network.scale(inputs[own], times[own]))
+        for fold, network in enumerate(self.networks):
+            if (own := torch.from_numpy(self.folds[rows] == fold)).any():
+                outputs[own] += self.shares * network.outputs(network.scale(inputs[own], times[own]))
         return outputs
 
     def runs(self, inputs: np.ndarray, times: np.ndarray, rng: np.random.Generator) -> Iterator[Trajectories]:
@@ -63,8 +71,8 @@ class Teacher:
         model = self.process.model
         scale = model.scaling.time
         for first in range(0, len(inputs), BLOCK):
-            places = (np.arange(TIMES) + rng.random(TIMES)) / TIMES * len(times) - 0.5
-            places = np.where(rng.random(TIMES) < 0.5, places.round(), places).clip(0, len(times) - 1)
+            places = up_to_the_ends((np.arange(TIMES) + rng.random(TIMES)) / TIMES, AT_AN_END) * (len(times) - 1)
+            places = np.where(rng.random(TIMES) < 0.5, places.round(), places)
             own = scale.unscaled(np.interp(places, np.arange(len(times)), scale.scaled(times)))
             own = np.unique(np.where(places % 1 == 0, times[places.astype(int)], own))
             block = torch.from_numpy(inputs[first : first + BLOCK])
@@ -73,14 +81,18 @@ class Teacher:
             yield _padded(Trajectories(block.numpy(), when.numpy(), states.numpy()), TIMES)
 
 
-def _best_shares(process: Process, held_out: Tensor, bends: Tensor, plan: Plan) -> Tensor:
-    """By the errors over the spread: each state's own and those of all together, since runs are few."""
+def errors_over_spread(process: Process, predicted: Tensor, plan: Plan) -> Tensor:
+    """The mean absolute one of each state, for the outputs of the runs on the process's grid."""
     scaler = process.model.states
-    ramp = process.model.time(torch.from_numpy(process.grid))[1].expand(len(bends), -1)
-    truth = scaler.raised(scaler(process.targets, ramp))
-    misses = (scaler.raised(scaler(held_out + share * bends, ramp)) - truth for share in SHARES)
+    ramp = process.model.time(torch.from_numpy(process.grid))[1].expand(len(predicted), -1)
+    found, truth = (scaler.raised(scaler(outputs, ramp)) for outputs in (predicted, process.targets))
     spreads = torch.where(torch.tensor(plan.coefficients), 1, truth.std(dim=(0, 1))).clamp_min(1e-300)
-    errors = torch.stack([miss.abs().mean(dim=(0, 1)) / spreads for miss in misses]) * (scaler.spread != 0)
+    return torch.where(scaler.spread != 0, (found - truth).abs().mean(dim=(0, 1)) / spreads, 0)
+
+
+def _best_shares(process: Process, held_out: Tensor, bends: Tensor, plan: Plan) -> Tensor:
+    """By each state's own errors and by those of all together, since runs are few."""
+    errors = torch.stack([errors_over_spread(process, held_out + share * bends, plan) for share in SHARES])
     together = errors @ torch.tensor(plan.weights, dtype=errors.dtype)
     relative = errors / errors.amin(dim=0).clamp_min(1e-300) + (together / together.min().clamp_min(1e-300))[:, None]
     return SHARES[relative.argmin(dim=0)]

@@ -50,9 +50,8 @@ class Assembly:
             training = ProcessFitting(lesson.data, lesson.recipe, hardware, checkpoint, self.runs.process.model)
         else:
             training = Training(lesson.data, lesson.recipe, hardware, checkpoint, settings.resume)
-            if (
-                lesson.teacher and not training.progress.state_dict
-            ):  # a head start, which other ranks take from this one
+            # A fold's network gives it a head start. Other ranks take their weights from this one.
+            if lesson.teacher and lesson.networks and not training.progress.state_dict:
                 training.model.network.load_state_dict(lesson.networks[0].network.state_dict())
         return RunsTask(settings, self.runs, lesson, training, self.problem)
 

@@ -35,7 +35,7 @@ SOURCES = (
     "baseline.source",
 )
 HARMLESS = ("data_dir", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
-BUDGET = (*BUDGET_KEYS, "hparams.target_minutes")
+BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
 
 
 class RunFolder:

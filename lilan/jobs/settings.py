@@ -28,7 +28,7 @@ Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 FOR_TRAJECTORIES = re.compile(
     r"scaling\.|symmetry\.|data\.(solver|own_times|runs|folds)"
     r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
-    r"|hparams\.(corner_share|front_|interpolate|target_|fold_share|penalty|teacher)"
+    r"|hparams\.(corner_share|front_|interpolate|target_|fold_share|penalty|teacher|smooth_)"
 )
 
 

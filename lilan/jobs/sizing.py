@@ -24,6 +24,7 @@ FOR_MANY = {
 MANY = 20
 # The error of few runs is far above the network's own, so it can be small. Its teacher's runs bear a high rate.
 FOR_RUNS = {"width": 48, "latent": 16, "depth": 3, "steps": 7000, "learning_rate": 3e-2, "momentum": 0.95}
+SMOOTH_FACTOR = 2.5  # on the steps, where no folds are trained: they would have taken as long
 
 
 def sized_for(settings: Settings, problem: Problem | None) -> Settings:
@@ -47,4 +48,6 @@ def sized_for_runs(settings: Settings) -> Settings:
     if settings.hparams.name != "default":
         return settings
     changes = {name: value for name, value in FOR_RUNS.items() if f"hparams.{name}" in settings.defaulted}
+    if {"hparams.steps", "hparams.smooth_factor"} <= settings.defaulted:
+        changes["smooth_factor"] = SMOOTH_FACTOR
     return settings.model_copy(update={"hparams": settings.hparams.model_copy(update=changes)})

@@ -47,6 +47,7 @@ class Hparams(Record):
     rounds: int = Field(ge=0, le=100)
     fold_share: float = Field(0.75, gt=0, le=10)
     penalty: NonNegativeFloat = 1.0
+    smooth_factor: float = Field(1.0, gt=0, le=100)
     teacher: bool = True
     time_stride: PositiveInt
     skip_times: NonNegativeInt

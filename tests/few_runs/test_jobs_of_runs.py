@@ -94,9 +94,10 @@ def test_many_runs_are_held_back_and_a_resumed_run_keeps_its_folds(cli):
     cli("train", *DECAYS, "data.runs=40", "data.folds=null", "run_dir=split")
     assert "folds" not in metrics("split")
     assert "gaussian_process/spread_error" in metrics("split")
-    command = ["train", *DECAYS, "data.runs=40", "run_dir=run"]
+    command = ["train", *DECAYS, "data.runs=40", "hparams.teacher=false", "run_dir=run"]
     cli(*command, "test=false")
     folds = {file: file.stat().st_mtime_ns for file in Path("run/folds").glob("*.npz")}
+    assert len(folds) == 3
     assert "from step 30" in cli(*command, "resume=true")
     assert {file: file.stat().st_mtime_ns for file in Path("run/folds").glob("*.npz")} == folds
     assert len(Path("calls").read_text().split()) == 40

@@ -71,8 +71,11 @@ class RunsTask(TrajectoryTask):
         if self.runs.is_pooled:
             lines.append(f"runs: all {self.runs.count} are trained on, so the validation error in training is no test")
         if teacher := self.lesson.teacher:
-            share = float(teacher.mean_shares.mean())
-            lines.append(f"teacher: a Gaussian process, which follows {len(teacher.networks)} networks by {share:.0%}")
+            share, count = float(teacher.mean_shares.mean()), len(teacher.networks)
+            following = (
+                f", which follows {count} networks by {share:.0%}" if count else " alone, since the runs are smooth"
+            )
+            lines.append(f"teacher: a Gaussian process{following}")
         return lines
 
     @property
