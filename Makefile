@@ -7,6 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 QUICK := tests/codegen tests/scaling tests/problems/test_pdes.py tests/problems/test_lithium.py tests/nets/test_node.py \
 	tests/training/test_fused.py tests/surrogate/test_surrogate.py
 
+# Many tests start a process, and each would compile lilan's modules again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: setup train test test-quick test-slow lint
 
 setup: $(VENV)/.installed

@@ -13,7 +13,7 @@ install_import_hook(
 SCRATCH = tempfile.TemporaryDirectory(prefix="lilan-tests-")
 os.environ |= {"WANDB_MODE": "offline", "OMP_NUM_THREADS": "1"}
 if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share their compiled kernels
-    os.environ["LILAN_CACHE_DIR"] = SCRATCH.name
+    os.environ["LILAN_CACHE_DIR"] = os.environ.get("LILAN_TEST_CACHE", SCRATCH.name)
 os.environ |= {f"WANDB_{name}_DIR": SCRATCH.name for name in ("CACHE", "DATA", "CONFIG")}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -59,7 +59,7 @@ class RunMaker:
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
         """The data set, made now if need be, and copied to `path` if one is given."""
-        make_folder(self.store.folder, "data_dir=DIR")
+        self._open_store()
         with in_turn(self.store.folder / "lock", f"running {self.problem.name}"):
             try:
                 runs = self.given_runs or self._default_runs(workers)
@@ -84,7 +84,7 @@ class RunMaker:
     def generate_shard(self, index: int, count: int, workers: int) -> None:
         if self.given_runs is None:
             raise InputError("the shards of a simulator must agree on a budget. Give data.runs=N.")
-        make_folder(self.store.folder, "data_dir=DIR")
+        self._open_store()
         try:
             self._complete(range(index, self.given_runs, count), workers)
         finally:
@@ -93,6 +93,14 @@ class RunMaker:
     def has_made(self, data: DataSet) -> bool:
         origin = data.header.origin
         return origin.get("equation") == self.equation and self.given_runs in (None, origin.get("runs"))
+
+    def _open_store(self) -> None:
+        folder = self.store.folder
+        if not folder.exists() and any(self.data_dir.glob(f"{folder.name.rpartition('-')[0]}-*.runs")):
+            log.info(
+                "The stored runs of %s are of another function, inputs or seed, so none is reused.", self.problem.name
+            )
+        make_folder(folder, "data_dir=DIR")
 
     def _default_runs(self, workers: int) -> int:
         """A power of two. It follows from the stored runs alone, so every later job chooses the same."""

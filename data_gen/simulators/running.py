@@ -36,6 +36,9 @@ class _Workers:
             worker = next((one for one, (key, _) in self.idle.items() if key == program.key), None)
             if worker:
                 self.idle.pop(worker)[1].cancel()
+            if worker and not worker.is_alive:  # it died between two runs, which is no fault of the next
+                worker.stop()
+                worker = None
             worker = worker or Worker(program)
             self.busy[worker] = batch
         return worker

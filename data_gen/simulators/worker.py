@@ -62,6 +62,13 @@ class Worker:
             failure = Failure("crashed", f"its process ended {_in_words(self.stop())}")
         return Outcome(time.monotonic() - started, failure=failure)
 
+    @property
+    def is_alive(self) -> bool:
+        try:
+            return not self.is_stopped and self.process.status() != psutil.STATUS_ZOMBIE
+        except psutil.Error:
+            return False
+
     def stop(self) -> int | None:
         """Ends the process and all that it has started. Returns its exit status."""
         with self._stopping:
@@ -91,7 +98,7 @@ class Worker:
         """The pipe alone does not tell of a crash, since a child of the worker may hold it open."""
         deadline = time.monotonic() + (timeout or float("inf"))
         while not self.connection.poll(GLANCE):
-            if self.is_stopped or self.process.status() == psutil.STATUS_ZOMBIE:
+            if not self.is_alive:
                 raise EOFError
             if time.monotonic() > deadline:
                 raise TimeoutError

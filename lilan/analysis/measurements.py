@@ -69,8 +69,8 @@ def read_measurements(given: Any, surrogate: Surrogate, dialect: Dialect | None 
     quantities = [matching(str(cell).strip(), names) or "" for cell in table.cells["quantity"]]
     if "" in quantities:
         row = quantities.index("")
-        choices = f"Give {FRONT_TIME}, or one of {listing(surrogate.state_names)}"
-        table.refuse(row, f"there is no quantity '{str(table.cells['quantity'][row])[:40]}'. {choices}")
+        remedy = f"Give {FRONT_TIME}, or one of {listing(surrogate.state_names)}"
+        table.refuse(row, f"there is no quantity '{str(table.cells['quantity'][row])[:40]}'. {remedy}")
     states = np.array([names.index(name) if name in surrogate.state_names else FRONT for name in quantities])
     if "time" not in table.cells and np.any(states != FRONT):
         raise InputError(f"{table.source} has no column 'time', which a measurement of a state needs. Add it.")

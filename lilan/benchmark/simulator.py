@@ -47,7 +47,7 @@ def measure_simulator(surrogate: Surrogate, problem: Simulator, count: int, thre
         (problem.name, "simulator", None, simulated, len(theirs) - 1),
     ]
     keys, origin = ("name", "kind", "error", "seconds", "timed_on"), surrogate._metadata.origin
-    rows = [dict(zip(keys, one, strict=True)) for one in contenders]
+    rows: list[dict[str, Any]] = [dict(zip(keys, one, strict=True)) for one in contenders]
     return {
         "processor": processor().splitlines()[0],
         "threads": threads,

@@ -1,6 +1,7 @@
 """The figures of a simulator's report: its named outputs and fields, and where its runs fail."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ def _draw_field(row: SubFigure, case: Case, part: Part, metadata: Metadata) -> N
         x, y = case.times, np.arange(part.shape[0])[thinned[0]]
     else:
         worst = int(np.abs(predicted - truth).reshape(len(truth), -1).max(axis=1).argmax())
-        cut = (worst, *thinned, *(length // 2 for length in part.shape[2:]))
+        cut: Any = (worst, *thinned, *(length // 2 for length in part.shape[2:]))
         truth, predicted, label = truth[cut], predicted[cut], f"{label} at t = {case.times[worst]:.4g}"
         x, y = (np.arange(length)[own] for length, own in zip(part.shape, thinned, strict=False))
     reach = np.abs(predicted - truth).max()

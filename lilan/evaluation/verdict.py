@@ -18,7 +18,9 @@ class Verdict:
     remarks: list[str] = field(default_factory=list)
 
 
-def of_trajectories(metrics: Mapping[str, float], split: str, caution: str | None) -> Verdict:
+def of_trajectories(
+    metrics: Mapping[str, float], split: str, caution: str | None, has_few_runs: bool = False
+) -> Verdict:
     """`caution` names the states that are far off although the whole is not."""
     own = {key.removeprefix(f"{split}/"): value for key, value in metrics.items()}
     error = own["relative_error"]
@@ -28,7 +30,7 @@ def of_trajectories(metrics: Mapping[str, float], split: str, caution: str | Non
         reason += " Train for longer or on more data, and check the scaling below."
     elif error > GOOD:
         judgement = "This run is rough."
-        reason += " A longer run, such as hparams=best, should do better."
+        reason += f" {'More runs' if has_few_runs else 'A longer run, such as hparams=best,'} should do better."
     elif caution:
         judgement = "This run is good only for its large states."
     else:

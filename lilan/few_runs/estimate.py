@@ -9,7 +9,7 @@ from data_gen.sets.dataset import Trajectories
 from data_gen.steps.law import FLOOR
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.few_runs.planning import is_coefficient
-from lilan.few_runs.prepare import Runs
+from lilan.few_runs.runs import Runs
 from lilan.nets.bound_network import BoundNetwork, Clues
 from lilan.nets.whole import Whole
 from lilan.scaling.error_measure import Bound

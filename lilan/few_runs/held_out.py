@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lilan.few_runs.prepare import Lesson, Runs
+from lilan.few_runs.lesson import Lesson
+from lilan.few_runs.runs import Runs
 from lilan.nets.model import Model
 from lilan.nets.whole import Whole
 

@@ -1,5 +1,7 @@
 """The scaling, the weights of the loss and the penalty for a set of reduced runs."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -52,7 +54,7 @@ def _for_core(choices: ScalingChoices, names: list[str], reduction: Reduction) -
     layout, given = reduction.layout, choices.states
     if not any(layout.shapes.values()):
         return choices
-    kinds = dict(given) if isinstance(given, dict) else {}
+    kinds: dict[str, Any] = dict(given) if isinstance(given, dict) else {}
     for part in layout.parts():
         kind = kinds.pop(part.name, given if isinstance(given, str) else "auto")
         if part.components or kind != "auto":

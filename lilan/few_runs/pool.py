@@ -8,7 +8,7 @@ from lilan.training.settings import Recipe
 
 
 def needs_preparing(data: DataSet, recipe: Recipe) -> bool:
-    """Whether prepare.py has work to do on it."""
+    """Whether a lesson is made from it, which a network is then trained on."""
     header = data.header
     return bool("runs" in header.origin or header.shapes or header.ends_early or is_pooled(data, recipe))
 

@@ -80,7 +80,7 @@ class Reduction:
 
     def truncated(self, runs: Trajectories, features: torch.Tensor, count: int) -> tuple["Reduction", Trajectories]:
         """Without the components that are far below what `count` runs can predict. `runs` are some, reduced."""
-        bases, columns = {}, []
+        bases, columns = {}, list[int]()
         for part in self.layout.parts():
             kept = part.core.stop - part.core.start
             if basis := self.bases.get(part.name):
@@ -93,7 +93,7 @@ class Reduction:
                     message = "the field %s has more detail than %d components hold, so its sharp features are blurred."
                     logging.getLogger("lilan").warning(message, part.name, kept - 1)
             columns += range(part.core.start, part.core.start + kept)
-        return replace(self, bases=bases), replace(runs, states=runs.states[:, :, columns])
+        return replace(self, bases=bases), replace(runs, states=runs.states.take(columns, axis=2))
 
     def loss_weights(self) -> np.ndarray:
         """For each of the network's states. Many numbered ones, such as c1 to c100, count as a field does."""

@@ -9,16 +9,18 @@ from data_gen.base.files import make_folder
 from data_gen.base.locks import locked
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import DataSet
+from lilan.few_runs.lesson import FILE_NAME, make_lesson
 from lilan.few_runs.pool import needs_preparing
-from lilan.few_runs.prepare import Runs, lesson_file
+from lilan.few_runs.runs import Runs
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Task
 from lilan.jobs.tasks.runs import RunsTask
 from lilan.jobs.tasks.step import StepTask
 from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.nets.architecture import PROCESS
+from lilan.training.checkpoint import load_checkpoint
 from lilan.training.process.fitting import ProcessFitting
-from lilan.training.trainer import Training
+from lilan.training.trainer import Training, lesson_for
 
 TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
 
@@ -34,7 +36,7 @@ class Assembly:
     def task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
         recipe, hardware = settings.recipe, settings.trainer
         is_process = settings.baseline.network == PROCESS
-        if not needs_preparing(data, recipe):
+        if not needs_preparing(data, recipe) or _began_on_the_data_itself(settings, data, checkpoint):
             if is_process:
                 training: Training = ProcessFitting(data, recipe, hardware, checkpoint)
             else:
@@ -45,7 +47,7 @@ class Assembly:
             if self.runs is None:
                 logging.getLogger("lilan").info("Fitting a Gaussian process to the runs")
                 self.runs = Runs(data, recipe)
-            lesson = self.runs.lesson(recipe, hardware, self.scratch)
+            lesson = make_lesson(self.runs, recipe, hardware, self.scratch)
         if is_process and self.runs.process:
             training = ProcessFitting(lesson.data, lesson.recipe, hardware, checkpoint, self.runs.process.model)
         else:
@@ -60,13 +62,20 @@ class Assembly:
         if not needs_preparing(data, settings.recipe):
             return data.path
         with self._alone():
-            return Runs(data, settings.recipe).lesson(settings.recipe, settings.trainer, self.scratch).data.path
+            return make_lesson(Runs(data, settings.recipe), settings.recipe, settings.trainer, self.scratch).data.path
 
     def tidy(self) -> None:
         """The lesson is large, and can be made again from the folds' networks."""
-        lesson_file(self.scratch).unlink(missing_ok=True)
+        (self.scratch / FILE_NAME).unlink(missing_ok=True)
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
         with locked(make_folder(self.scratch, "run_dir=DIR") / ".lock"):
             yield
+
+
+def _began_on_the_data_itself(settings: Settings, data: DataSet, checkpoint: Path) -> bool:
+    """As an earlier lilan did with imported fields."""
+    if not (settings.resume and checkpoint.exists() and data.header.origin.get("imported") and not settings.data.folds):
+        return False
+    return load_checkpoint(checkpoint).data_digest == lesson_for(data, settings.recipe).digest

@@ -13,11 +13,11 @@ from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
-from data_gen.sets.dataset import DataSet
+from data_gen.sets.dataset import MOST_POOLED, DataSet
 from data_gen.sets.generate import Generator
 from data_gen.simulators.generate import RunMaker
 from data_gen.simulators.simulator import Simulator
-from lilan.few_runs.pool import needs_preparing
+from lilan.few_runs.pool import is_pooled
 from lilan.jobs.settings import Settings
 from lilan.jobs.sizing import sized_for, sized_for_runs
 
@@ -61,9 +61,9 @@ def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Sett
     if problem:
         problem.refresh()
     _check_budget(settings, problem)
-    if isinstance(problem, Simulator) or _imports_few_runs(settings):
+    if _has_few_runs(settings, problem):
         return sized_for_runs(settings), problem
-    return sized_for(settings, problem), problem
+    return settings if isinstance(problem, Simulator) else sized_for(settings, problem), problem
 
 
 def _check_budget(settings: Settings, problem: Problem | None) -> None:
@@ -76,11 +76,13 @@ def _check_budget(settings: Settings, problem: Problem | None) -> None:
         raise InputError(f"{keys[0]} is not for a Simulator, whose whole budget is data.runs. Leave it out.")
 
 
-def _imports_few_runs(settings: Settings) -> bool:
+def _has_few_runs(settings: Settings, problem: Problem | None) -> bool:
+    if isinstance(problem, Simulator):
+        return settings.data.folds is not None and (settings.data.runs or 0) <= MOST_POOLED
     if settings.problem.name != "data" or settings.data.path is None:
         return False
     try:
-        return needs_preparing(DataSet(Path(settings.data.path).expanduser()), settings.recipe)
+        return is_pooled(DataSet(Path(settings.data.path).expanduser()), settings.recipe)
     except InputError:  # a CODES file, or a fault that `prepare_data` reports
         return False
 

@@ -61,7 +61,8 @@ class Network(nn.Module):
 
     def _scores(self, features: Tensor) -> Float[Tensor, "batch component"]:
         bands = zip(self.kinds, self.gains, self.trends, self.loads.split(self.bands, dim=1), strict=True)
-        return torch.cat([covariance(*kernel, features, self.runs) @ loads for *kernel, loads in bands], dim=1)
+        scores = [covariance(kind, gains, trend, features, self.runs) @ loads for kind, gains, trend, loads in bands]
+        return torch.cat(scores, dim=1)
 
     def spline_weights(self, times: Tensor) -> Float[Tensor, "*shape grid"]:
         """Of the grid's values, in the spline at each time. Beyond the grid, it stays at its ends."""

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lilan.few_runs.pool import needs_preparing
-from lilan.few_runs.prepare import Runs
+from lilan.few_runs.runs import Runs
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import prepare_data
+from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.search_path import is_flag
 from lilan.jobs.settings import Settings
-from lilan.jobs.sizing import sized_for_runs
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.studies.definition import Series, Study
@@ -74,7 +73,7 @@ def architecture_of(settings: Settings) -> Architecture:
 def _untrained(settings: Settings) -> tuple[Settings, Selection, Architecture]:
     data = prepare_data(settings)
     if needs_preparing(data, settings.recipe):
-        settings = sized_for_runs(settings)
+        settings = with_problem(settings)[0]
         runs = Runs(data, settings.recipe)
         return settings, runs.selection, runs.architecture(settings.recipe)
     selection = Selection(data, settings.hparams)

@@ -38,10 +38,10 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         check_finite(block, when, names, first_row=start)
         outside = (block[:, :count] < low) | (block[:, :count] > high)
         for name, options in metadata.choices.items():
-            column = block[:, names.index(name)]
-            outside[:, names.index(name)] = is_stranger = ~np.isin(column, np.arange(len(options)))
-            if is_stranger.any():
-                reasons.setdefault(f"input {names.index(name)}", no_position(name, options, column[is_stranger][0]))
+            place = names.index(name)
+            outside[:, place] = ~np.isin(block[:, place], np.arange(len(options)))
+            if outside[:, place].any():
+                reasons.setdefault(f"input {place}", no_position(name, options, block[outside[:, place], place][0]))
         mask[rows] = outside.any(axis=1)
         for column in np.flatnonzero(outside.any(axis=0)):
             value = block[outside[:, column].argmax(), column]

@@ -1,5 +1,6 @@
 """A trained surrogate, as its users call it."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -28,6 +29,8 @@ from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
 
 if TYPE_CHECKING:
     import torch
+
+Inputs = ArrayLike | Mapping[str, Any]  # or a data frame
 
 
 class Surrogate:
@@ -67,7 +70,7 @@ class Surrogate:
 
     def predict(
         self,
-        inputs: ArrayLike,
+        inputs: Inputs,
         times: ArrayLike | None = None,
         *,
         backend: Backend = "auto",
@@ -121,7 +124,7 @@ class Surrogate:
 
     def error(
         self,
-        inputs: ArrayLike,
+        inputs: Inputs,
         times: ArrayLike | None = None,
         *,
         backend: Backend = "auto",
@@ -142,7 +145,7 @@ class Surrogate:
 
     def front_time(
         self,
-        inputs: ArrayLike,
+        inputs: Inputs,
         *,
         backend: Backend = "auto",
         threads: int | None = None,
@@ -172,7 +175,7 @@ class Surrogate:
 
         return self._torch.front_times(inputs) if has_network else predicted_fronts(self, inputs)
 
-    def end_time(self, inputs: ArrayLike, *, out_of_range: Literal["warn", "raise", "ignore"] = "warn") -> np.ndarray:
+    def end_time(self, inputs: Inputs, *, out_of_range: Literal["warn", "raise", "ignore"] = "warn") -> np.ndarray:
         """When each run ends, as a battery's does at its cut-off.
 
         Parameters
@@ -197,7 +200,7 @@ class Surrogate:
         durations = (scaling.time.end - scaling.time.start) * np.exp(log_shares.clip(LEAST_LOG_SHARE, 0))
         return np.where(log_shares < 0, scaling.time.start + durations, np.inf)
 
-    def to_xarray(self, inputs: ArrayLike, times: ArrayLike | None = None, **options: Any) -> Any:
+    def to_xarray(self, inputs: Inputs, times: ArrayLike | None = None, **options: Any) -> Any:
         """`predict`, with the names, the units and each field's shape.
 
         Parameters
@@ -220,7 +223,7 @@ class Surrogate:
         """A NaN after a run's end is an answer, unless that end itself is extrapolated."""
         layout = self._metadata.layout
         if layout is None or layout.ending is None:
-            return ~(bounds <= tolerance).all(axis=1)
+            return ~(bounds.max(axis=1) <= tolerance)
         return (bounds > tolerance).any(axis=1) | self.out_of_range(inputs, times)
 
     def _judge_range(self, inputs: np.ndarray, times: np.ndarray, policy: str, what: str) -> None:
@@ -281,11 +284,11 @@ class Surrogate:
         self._last.rows = rows
         return states
 
-    def out_of_range(self, inputs: ArrayLike, times: ArrayLike | None = None) -> np.ndarray:
+    def out_of_range(self, inputs: Inputs, times: ArrayLike | None = None) -> np.ndarray:
         """For each row, whether its inputs or any of its times lie outside the trained range."""
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
-    def _arrays(self, inputs: ArrayLike, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    def _arrays(self, inputs: Inputs, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         return trajectory_arrays(
             inputs, self.times if times is None else times, self.input_names, self._metadata.choices
         )

@@ -137,7 +137,7 @@ def printed_number(text, unit):
 
 @pytest.mark.slow
 def test_the_external_program_drains_as_torricellis_law_says():
-    printed = run_example("external_program/run", *QUICK, "hparams.steps=200", "data.runs=32")
+    printed = run_example("external_program/train_tank", *QUICK, "hparams.steps=200", "data.runs=32")
     exact = np.pi * 0.25 / (0.6 * 4e-3) * np.sqrt(2 / 9.81) * (1.5**0.5 - 0.05**0.5)
     assert printed_number(printed, "s") == pytest.approx(exact, rel=0.03)
 

@@ -16,8 +16,9 @@ from lilan.evaluation.report import evaluated, score
 from lilan.evaluation.runs import PROCESS, with_runs
 from lilan.few_runs.estimate import cross_fitted_bound
 from lilan.few_runs.held_out import HeldOut
+from lilan.few_runs.lesson import Lesson
 from lilan.few_runs.planning import is_coefficient
-from lilan.few_runs.prepare import Lesson, Runs
+from lilan.few_runs.runs import Runs
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result
 from lilan.jobs.tasks.trajectory import TrajectoryTask

@@ -1,6 +1,7 @@
 """Calling a surrogate's compiled kernel from Python."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Kernel:
             return generate_source(metadata, weights).text
 
         library = cached_library(metadata, weights, source)
-        request = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t]
+        request: list[Any] = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t]
         self.fill = library.lilan_fill
         self.fill.argtypes = [*request, ctypes.c_size_t, *[ctypes.c_void_p] * 4]
         self.bases = np.empty(0, np.float32)
@@ -81,7 +82,7 @@ class Kernel:
             rows = np.ascontiguousarray(inputs[chunk], float)
             own_times = np.ascontiguousarray(times[chunk] if time_stride else times, float)
             targets = (None if array is None else array[chunk].ctypes.data for array in (doubles, singles, bounds))
-            request = (rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride)
-            return self.fill(*request, *targets, self.bases_address)
+            asked = (rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride)
+            return self.fill(*asked, *targets, self.bases_address)
 
         return share_out(predict, count, chunk_rows(count, workers, most), workers)

@@ -1,6 +1,6 @@
 """A surrogate of a program that reads and writes files.
 
-python examples/external_program/run.py       # or with overrides, such as data.runs=32 hparams=smoke
+python examples/external_program/train_tank.py       # or with overrides, such as data.runs=32 hparams=smoke
 """
 
 import subprocess

@@ -1,54 +1,33 @@
-"""From a data set of costly runs to the lesson that a network is trained on."""
+"""A data set's runs as a network will see them, and the Gaussian process of them."""
 
-import itertools
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import torch
 
-from data_gen.base.files import make_folder
 from data_gen.base.fingerprint import fingerprint
-from data_gen.sets.dataset import MOST_POOLED, DataSet, Header, Trajectories, write_dataset
+from data_gen.sets.dataset import MOST_POOLED, DataSet, Header, Trajectories
 from lilan.few_runs import planning
 from lilan.few_runs.domain import Domain
 from lilan.few_runs.endings import fit_endings, stretched
 from lilan.few_runs.failures import fit_failures
-from lilan.few_runs.folds import train_folds
 from lilan.few_runs.pool import InMemory, Pool, fold_numbers, is_pooled
 from lilan.few_runs.reduction import Reduction, first_runs
-from lilan.few_runs.teacher import BLOCK, Teacher, errors_over_spread, in_pieces
 from lilan.nets.architecture import PROCESS, Architecture
-from lilan.nets.model import Model
 from lilan.scaling.choose import familiar_inputs, input_scales
 from lilan.scaling.layout import end_limits
 from lilan.training.plan import KEY, Plan
 from lilan.training.process.fit import Process, covers_the_span
-from lilan.training.settings import Hardware, Recipe
+from lilan.training.settings import Recipe
 from lilan.training.trajectories.lesson import TrajectoryLesson
 from lilan.training.trajectories.selection import Selection
 
-MOST_TAUGHT, TAUGHT_VALUES = 32_768, 2_500_000  # of the teacher's runs, and of those times the states
-SMOOTH = 5e-4  # an error over the spread
-VALIDATED = 32  # real runs that training is watched on, where there is no teacher
-
-
-@dataclass(frozen=True)
-class Lesson:
-    """What `Training` gets, and what made it."""
-
-    data: DataSet
-    recipe: Recipe
-    networks: list[Model]  # of the folds
-    teacher: Teacher | None
-    seconds: float  # that it took to make
-
 
 class Runs:
-    """A data set's runs, reduced and scaled, with the Gaussian process of them. None of this depends on the network."""
+    """None of this depends on the network. `runs` are the first MOST_POOLED training runs, reduced."""
 
     def __init__(self, data: DataSet, recipe: Recipe) -> None:
         started, hparams = time.monotonic(), recipe.hparams
@@ -79,33 +58,8 @@ class Runs:
         self.process = self._process(recipe)
         self.seconds = time.monotonic() - started
 
-    def lesson(self, recipe: Recipe, hardware: Hardware, folder: Path) -> Lesson:
-        """It trains the folds' networks, and writes the lesson's data into `folder`."""
-        started, recipe = time.monotonic(), self.core_recipe(recipe)
-        hparams, kernel = recipe.hparams, self.process and self.process.kernel
-        strengths = planning.penalties(self.count, self.scaling.n_features, kernel, hparams.penalty)
-        networks, teacher = [], None
-        if self.folds is not None and recipe.baseline.network != PROCESS:
-            # A blend of fronts that lie apart is no front, and a neural ODE needs whole runs.
-            teaches = self.process and hparams.teacher and not self.has_fronts and recipe.baseline.network != "node"
-            if teaches and self._is_smooth:
-                recipe = recipe.for_a_lesson(round(hparams.smooth_factor * hparams.total_steps(self.count)))
-            else:
-                networks = train_folds(self._planned(strengths), self.runs, self.folds, recipe, hardware, folder)
-            if teaches and self.process:
-                with torch.no_grad():
-                    teacher = Teacher(networks, self.process, self.folds, self.held_out_process, self._plan([]))
-
-        file = lesson_file(make_folder(folder, "run_dir=DIR"))
-        with torch.no_grad():
-            if teacher:
-                write_dataset(file, self._planned([], recipe.hparams.steps), self._taught(teacher, recipe))
-            else:
-                write_dataset(file, self._planned(strengths, recipe.hparams.steps), self._real())
-        return Lesson(DataSet(file), recipe, networks, teacher, time.monotonic() - started)
-
     def architecture(self, recipe: Recipe) -> Architecture:
-        return TrajectoryLesson(InMemory(self._planned([]), self.runs), self.core_recipe(recipe)).design()[0]
+        return TrajectoryLesson(InMemory(self.planned([]), self.runs), self.core_recipe(recipe)).design()[0]
 
     def core_recipe(self, recipe: Recipe) -> Recipe:
         """An epoch is one of the real runs, which are selected and thinned already."""
@@ -130,17 +84,9 @@ class Runs:
     @cached_property
     def core_sizes(self) -> np.ndarray:
         """The largest of each of the network's states."""
-        blocks = [self.runs] if self.count == len(self.runs) else self._reduced("train")
+        blocks = [self.runs] if self.count == len(self.runs) else self.reduced("train")
         largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
         return np.where(largest > 1e-280, largest, 1.0)
-
-    @cached_property
-    def _is_smooth(self) -> bool:
-        """Whether the process alone is closer than a fold's network could come."""
-        assert self.process
-        plan = self._plan([])
-        errors = errors_over_spread(self.process, self.held_out_process, plan).numpy()
-        return bool(np.mean(errors * plan.weights) < SMOOTH)
 
     def _learn_endings(self, steps: int) -> None:
         runs, times = self.runs, self.reduction.times
@@ -158,7 +104,7 @@ class Runs:
         weights = planning.output_weights(self.scaling, self.reduction)
         return Process(self.scaling, self.runs, times, weights, [part.core for part in self.reduction.layout.parts()])
 
-    def _plan(self, penalties: list[float]) -> Plan:
+    def plan(self, penalties: list[float]) -> Plan:
         return Plan(
             scaling=self.scaling,
             has_fronts=self.has_fronts,
@@ -168,31 +114,11 @@ class Runs:
             digest=fingerprint(self.data.header.origin.get("key"), self.runs.inputs, self.header.state_names),
         )
 
-    def _planned(self, penalties: list[float], steps: int | None = None) -> Header:
-        plan = self._plan(penalties)
-        return replace(self.header, input_bounds={}, origin={KEY: plan.model_dump(), "steps": steps})
+    def planned(self, penalties: list[float]) -> Header:
+        return replace(self.header, input_bounds={}, origin={KEY: self.plan(penalties).model_dump()})
 
-    def _taught(self, teacher: Teacher, recipe: Recipe) -> dict[str, Iterable[Trajectories]]:
-        rng, hparams = np.random.default_rng([recipe.seed, 3]), recipe.hparams
-        drawn = hparams.total_steps(self.count) * hparams.batch_size
-        count = max(BLOCK, min(MOST_TAUGHT, TAUGHT_VALUES // len(self.scaling.states), drawn // 16))
-        inputs = self.domain.inputs_like(self.runs.inputs, count + 2 * BLOCK, rng)
-        held = min(2 * BLOCK, len(inputs) // 4)
-        val = list(teacher.runs(inputs[:held], self.reduction.times, rng))
-        train = itertools.chain([in_pieces(self.runs)], teacher.runs(inputs[held:], self.reduction.times, rng))
-        return {"train": train, "val": val, "test": val[:1]}
-
-    def _real(self) -> dict[str, Iterable[Trajectories]]:
-        if self.is_pooled:
-            return {"train": [self.runs], "val": [self.runs[:VALIDATED]], "test": [self.runs[:1]]}
-        return {"train": self._reduced("train"), "val": self._reduced("val"), "test": self._reduced("test")}
-
-    def _reduced(self, split: str) -> Iterator[Trajectories]:
+    def reduced(self, split: str) -> Iterator[Trajectories]:
         endings = self.reduction.endings
         for block in self.selection.blocks(split, np.arange(self.data.count(split)) if split == "test" else None):
             expected = endings.network(self.domain.features(block.inputs).numpy()) if endings else None
             yield self.reduction.reduced(block, expected)
-
-
-def lesson_file(folder: Path) -> Path:
-    return folder / "lesson.h5"
