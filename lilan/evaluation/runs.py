@@ -20,7 +20,7 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
     if "folds" in metrics:
         lines.append(
             f"No run is held back, so these figures are cross-validated: {metrics['runs']:.0f} runs in "
-            f"{metrics['folds']:.0f} folds. They tend to overstate the error a little."
+            f"{metrics['folds']:.0f} folds. On new runs the error tends to be smaller."
         )
     if "test/end_time_error" in metrics:
         mean, worst = (percent(metrics[f"test/end_time_error{kind}"]) for kind in ("", "_max"))

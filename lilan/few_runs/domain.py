@@ -24,6 +24,12 @@ class Domain:
     def features(self, inputs: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(input_features(self.inputs, inputs))
 
+    def towards_neighbours(self, inputs: np.ndarray) -> np.ndarray:
+        """Each row, moved nearly halfway to the nearest that differs from it. It keeps its choices."""
+        distances = torch.cdist(*[self.features(inputs)] * 2, compute_mode="donot_use_mm_for_euclid_dist")
+        nearest = inputs[torch.where(distances > 0, distances, torch.inf).argmin(dim=1).numpy()]
+        return np.where([scale.options > 0 for scale in self.inputs], inputs, inputs + 0.4 * (nearest - inputs))
+
     def inputs_like(self, real: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Up to `count` new ones from all over it. Those at which runs fail are left out."""
         is_log = np.array([scale.log for scale in self.inputs])

@@ -27,8 +27,7 @@ def cross_fitted_bound(
     """`whole` has not seen the `unseen` runs.
 
     A network is fitted to each half of them, and is calibrated on the other half. The final one is fitted to all, and
-    gets the factor that those two needed, less what the surrogate gains from having seen every run.
-    In the check, each half has the network and the factor of the other.
+    gets the factor that those two needed. In the check, each half has the network and the factor of the other.
     """
     bound = _designed(whole, runs)
     observed = observe(whole, bound, unseen)
@@ -47,7 +46,7 @@ def cross_fitted_bound(
         checked[own] *= calibration_factor(ratios[other], other)
 
     network = fitted(np.arange(count))
-    factor = runs.gain_from_all_runs * calibration_factor(ratios, np.arange(count))
+    factor = calibration_factor(ratios, np.arange(count))
     network.bound.layers[-1].bias += float(np.log(factor))
     present = ~np.isnan(errors)
     return network, bound.model_copy(update={"trajectories": count}), BoundCheck(errors[present], checked[present])

@@ -11,19 +11,34 @@ from lilan.few_runs.runs import Runs
 from lilan.nets.model import Model
 from lilan.nets.whole import Whole
 
+# As measured on a battery, a signalling network and nuclear burning: the error falls as this power of the number of
+# runs, and the mean of the folds' networks lacks this share of the error of one.
+LEARNING_POWER, ENSEMBLE_GAIN = 0.85, 0.25
+
 
 class HeldOut(Whole):
     """It takes only the inputs of the runs themselves.
 
-    Without a teacher, a run is predicted by its fold's network. With one, the surrogate's own prediction is moved by as
-    much as leaving the fold out moves the teacher's, so that the surrogate's distance from its teacher counts too.
+    Without a teacher, a run is predicted by its fold's network. With one, it is predicted by the teacher without its
+    fold, plus the surrogate's distance from the whole teacher. That distance is taken between the run and its
+    neighbour: at the run itself the teacher is exact, so whatever no network can fit there would count twice.
     Without a `lesson`, these are the predictions of the Gaussian process.
+
+    With `as_of_all_runs`, the teacher's errors are made as small as it is expected to have them on new runs.
     """
 
-    def __init__(self, core: Model, runs: Runs, lesson: Lesson | None, bases: dict[str, Tensor]) -> None:
+    def __init__(
+        self, core: Model, runs: Runs, lesson: Lesson | None, bases: dict[str, Tensor], as_of_all_runs: bool = False
+    ) -> None:
         super().__init__(core, runs.reduction.layout, bases)
         self.runs, self.lesson = runs, lesson
         self.rows = {row.tobytes(): number for number, row in enumerate(runs.runs.inputs)}
+        self.beside = runs.domain.towards_neighbours(runs.runs.inputs)
+        self.error_share = 1.0
+        if as_of_all_runs and runs.folds is not None:
+            self.error_share = (1 - 1 / len(np.unique(runs.folds))) ** LEARNING_POWER
+            if lesson and lesson.teacher:
+                self.error_share *= 1 - ENSEMBLE_GAIN * float(lesson.teacher.mean_shares.mean())
 
     def core_states(self, inputs: Tensor, core_times: Tensor) -> Tensor:
         core, lesson, rows = self.core, self.lesson, self._rows(inputs)
@@ -31,10 +46,16 @@ class HeldOut(Whole):
             return self._by_fold(rows, lambda network, own: network(inputs[own], core_times[own]))
         scaled = core.scale(inputs, core_times)
         if lesson and (teacher := lesson.teacher):
-            move = teacher.held_out_outputs(rows, inputs, core_times) - teacher.outputs(inputs, core_times)
-            return core.physical(core.outputs(scaled) + move.to(core.dtype), scaled)
-        assert self.runs.process
-        return core.physical(self.runs.process.at(self.runs.held_out_process[rows], core_times), scaled)
+            beside = torch.from_numpy(self.beside[rows])
+            distance = core.outputs(core.scale(beside, core_times)) - teacher.outputs(beside, core_times)
+            outputs = teacher.held_out_outputs(rows, inputs, core_times)
+            if self.error_share < 1:
+                outputs = teacher.outputs(inputs, core_times).lerp(outputs, self.error_share)
+            return core.physical((outputs + distance).to(core.dtype), scaled)
+        process = self.runs.process
+        assert process
+        outputs = process.targets[rows].lerp(self.runs.held_out_process[rows], self.error_share)
+        return core.physical(process.at(outputs, core_times), scaled)
 
     def front_shares(self, inputs: Tensor) -> Tensor:
         return self._by_fold(self._rows(inputs), lambda network, own: Whole(network).front_shares(inputs[own]))

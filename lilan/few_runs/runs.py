@@ -74,13 +74,6 @@ class Runs:
             predicted[self.folds == fold] = self.process.from_the_others(self.process.targets, self.folds == fold)
         return predicted
 
-    @property
-    def gain_from_all_runs(self) -> float:
-        """The error with every run, over that without a fold, as the process shows by leaving out one run at a time."""
-        if self.process is None or self.folds is None:
-            return 1.0
-        return self.process.gain_over(self.folds)
-
     @cached_property
     def core_sizes(self) -> np.ndarray:
         """The largest of each of the network's states."""

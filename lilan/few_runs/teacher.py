@@ -36,12 +36,9 @@ class Teacher:
             self.shares = self.mean_shares = torch.zeros(held_out.shape[2], dtype=torch.float64)
             self.rest, self.held_out_rest = process.model, held_out
             return
-        features, times = process.features, process.model.time(torch.from_numpy(process.grid))[0]
         mean, own, interpolated = (torch.zeros_like(held_out) for _ in range(3))
         for fold, network in enumerate(networks):
-            blocks = features.to(network.dtype).split(64)
-            outputs = torch.cat([network.network(one, times.to(one).expand(len(one), -1)) for one in blocks]).double()
-            outputs *= network.states.spread != 0  # a constant state's output is never trained
+            outputs = _on_the_grid(network, process)
             mean += outputs / len(networks)
             own[folds == fold] = outputs[folds == fold]
             interpolated[folds == fold] = process.from_the_others(outputs, folds == fold)
@@ -79,6 +76,14 @@ class Teacher:
             when = torch.from_numpy(own).expand(len(block), -1)
             states = model.physical(self.outputs(block, when), model.scale(block, when))
             yield _padded(Trajectories(block.numpy(), when.numpy(), states.numpy()), TIMES)
+
+
+def _on_the_grid(network: Model, process: Process) -> Tensor:
+    """At the runs' inputs. A constant state's output is never trained, and is set to 0."""
+    times = process.model.time(torch.from_numpy(process.grid))[0].to(network.dtype)
+    blocks = process.features.to(network.dtype).split(64)
+    outputs = torch.cat([network.network(block, times.expand(len(block), -1)) for block in blocks])
+    return outputs.double() * (network.states.spread != 0)
 
 
 def errors_over_spread(process: Process, predicted: Tensor, plan: Plan) -> Tensor:

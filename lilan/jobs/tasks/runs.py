@@ -97,7 +97,7 @@ class RunsTask(TrajectoryTask):
 
     def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
         settings, runs, weights = self.settings, self.runs, weights | self.bases
-        whole = self._whole(build_module(self.metadata, weights), self.lesson)
+        whole = self._whole(build_module(self.metadata, weights), self.lesson, as_of_all_runs=True)
         rows = np.arange(min(self.data.count("val"), MOST_UNSEEN))
         unseen = (block.without_first(self.skip) for block in self.data.blocks("val", rows))
         network, bound, self.check = cross_fitted_bound(
@@ -135,11 +135,11 @@ class RunsTask(TrajectoryTask):
     def _pooled_check(self) -> BoundCheck | None:
         return self.check if self.runs.is_pooled else None
 
-    def _whole(self, core: Model, lesson: Lesson | None) -> Whole:
+    def _whole(self, core: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> Whole:
         """One that has not seen the validation and the test split."""
         bases = {name: torch.from_numpy(basis) for name, basis in self.bases.items()}
         if self.runs.is_pooled:
-            return HeldOut(core, self.runs, lesson, bases)
+            return HeldOut(core, self.runs, lesson, bases, as_of_all_runs)
         return Whole(core, self.runs.reduction.layout, bases)
 
     def _unseeing(self, metadata: Metadata, weights: Weights) -> Surrogate:

@@ -21,7 +21,6 @@ from lilan.training.process.targets import on_grid, thinned_grid
 MOST_RUNS, MOST_TIMES, MOST_VALUES = 2048, 512, 40_000_000  # the last is of runs by times by states
 MOST_BANDS = 8  # outputs, up to which each has a kernel of its own
 NEGLIGIBLE = 1e-2  # of the error on left-out runs: the components that together are smaller are dropped
-LEAST_GAIN = 0.7  # a network gains no more from one fold, however much a process does
 OnGrid = Float[Tensor, "run grid output"]
 
 
@@ -99,13 +98,6 @@ class Process:
             shares = kernel.shares(self.features[is_left_out], self.features[~is_left_out])
             predicted[:, :, band] = mean + torch.tensordot(shares, known[:, :, band] - mean, dims=1)
         return predicted
-
-    def gain_over(self, folds: np.ndarray) -> float:
-        """The typical error without one run, over that without its whole fold."""
-        values = self._centred(self.targets, slice(None))
-        posterior = Posterior(self.kernel, self.features, values)
-        alone, by_fold = ((posterior.held_out(own) - values).abs().mean(dim=1) + 1e-300 for own in (None, folds))
-        return float((alone / by_fold).log().mean().exp().clamp(LEAST_GAIN, 1))
 
     def at(self, values: OnGrid, times: Float[Tensor, "run time"]) -> Float[Tensor, "run time output"]:
         """Through the spline."""
