@@ -26,8 +26,9 @@ def cross_fitted_bound(
 ) -> tuple[BoundNetwork, Bound, BoundCheck]:
     """`whole` has not seen the `unseen` runs.
 
-    A network is fitted to each half of them, and is calibrated on the other half. The final one is fitted to all, and
-    gets the factor that those two needed. In the check, each half has the network and the factor of the other.
+    A network is fitted to each half of them, and is calibrated on the other half. That asks too much of the final one,
+    which is fitted to all, and its own runs ask too little. So it gets the geometric mean of the two factors. In the
+    check, each half has the network and the factor of the other.
     """
     bound = _designed(whole, runs)
     observed = observe(whole, bound, unseen)
@@ -46,8 +47,9 @@ def cross_fitted_bound(
         checked[own] *= calibration_factor(ratios[other], other)
 
     network = fitted(np.arange(count))
-    factor = calibration_factor(ratios, np.arange(count))
-    network.bound.layers[-1].bias += float(np.log(factor))
+    own_ratios = errors / network(observed.clues).numpy()
+    factors = [calibration_factor(one, np.arange(count)) for one in (ratios, own_ratios)]
+    network.bound.layers[-1].bias += float(np.log(factors).mean())
     present = ~np.isnan(errors)
     return network, bound.model_copy(update={"trajectories": count}), BoundCheck(errors[present], checked[present])
 
