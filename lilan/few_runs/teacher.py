@@ -19,10 +19,14 @@ from lilan.few_runs.domain import up_to_the_ends
 from lilan.nets.model import Model
 from lilan.training.plan import Plan
 from lilan.training.process.fit import Process
+from lilan.training.process.targets import resampled
 
 TIMES = 8  # of each of the teacher's runs
 BLOCK = 128  # runs that share their times
 AT_AN_END = 0.08  # of those times, that are the first or the last
+# Where runs have times of their own, what the networks miss at one of those is spread over the gaps beside it, which
+# overdoes it at a steep end. So only this part of it is made up for.
+TRUST_BETWEEN_TIMES = 0.5
 SHARES = torch.linspace(0, 1, 11, dtype=torch.float64)
 
 
@@ -44,10 +48,12 @@ class Teacher:
             interpolated[folds == fold] = process.from_the_others(outputs, folds == fold)
 
         self.shares = _best_shares(process, held_out, own - interpolated, plan)
-        self.held_out_rest = held_out - self.shares * interpolated
         # A share is signal / (signal + noise), and the mean of the networks has about half the noise of one.
         self.mean_shares = 2 * self.shares / (1 + self.shares)
-        self.rest = process.through(process.targets - self.mean_shares * mean)
+        times = process.runs.times
+        trust = 1.0 if np.array_equal(times, np.broadcast_to(times[0], times.shape)) else TRUST_BETWEEN_TIMES
+        self.held_out_rest = held_out - self.shares * held_out.lerp(interpolated, trust)
+        self.rest = process.through(process.targets - self.mean_shares * process.targets.lerp(mean, trust))
 
     def outputs(self, inputs: Tensor, times: Tensor) -> Tensor:
         outputs = self.rest.outputs(self.rest.scale(inputs, times))
@@ -79,11 +85,16 @@ class Teacher:
 
 
 def _on_the_grid(network: Model, process: Process) -> Tensor:
-    """At the runs' inputs. A constant state's output is never trained, and is set to 0."""
-    times = process.model.time(torch.from_numpy(process.grid))[0].to(network.dtype)
-    blocks = process.features.to(network.dtype).split(64)
-    outputs = torch.cat([network.network(block, times.expand(len(block), -1)) for block in blocks])
-    return outputs.double() * (network.states.spread != 0)
+    """At the runs' own times, and brought to the grid as the runs were, so that both miss the same between them.
+
+    A constant state's output is never trained, and is set to 0.
+    """
+    runs, blocks = process.runs, []
+    for block in (runs[row : row + 64] for row in range(0, len(runs), 64)):
+        outputs = network.outputs(network.scale(torch.tensor(block.inputs), torch.tensor(block.filled_times)))
+        outputs = outputs.double() * (network.states.spread != 0)
+        blocks.append(resampled(outputs.numpy(), process.scaling, block, process.grid))
+    return torch.cat(blocks)
 
 
 def errors_over_spread(process: Process, predicted: Tensor, plan: Plan) -> Tensor:

@@ -51,6 +51,7 @@ class Process:
         n_times = int(np.clip(MOST_VALUES // (len(runs) * scaling.n_outputs), 16, MOST_TIMES))
         self.scaling, self.weights, self.grid = scaling, weights, thinned_grid(times, n_times)
         self.features, self.targets = features_of(scaling, runs.inputs), on_grid(scaling, runs, self.grid)
+        self.runs = runs
         self.kernel = choose_kernel(self.features, self._centred(self.targets, slice(None)))
         self.bands = [(slice(None), self.kernel)]
         if 1 < len(outputs) <= MOST_BANDS:

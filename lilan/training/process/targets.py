@@ -27,8 +27,13 @@ def outputs_for(scaling: Scaling, block: Trajectories) -> np.ndarray:
 
 
 def on_grid(scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
-    """The same (N, G, n_x) at the times of `grid`. Beyond its last time, a trajectory goes on in a straight line."""
-    outputs, wanted = outputs_for(scaling, block), scaling.time.scaled(grid)
+    """The same (N, G, n_x) at the times of `grid`."""
+    return resampled(outputs_for(scaling, block), scaling, block, grid)
+
+
+def resampled(outputs: np.ndarray, scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
+    """From the block's own times. Beyond its last time, a trajectory goes on in a straight line."""
+    wanted = scaling.time.scaled(grid)
     found = np.empty((len(block), len(grid), outputs.shape[2]))
     for row, present in enumerate(block.present):
         times, values = block.times[row, present], outputs[row, present]
