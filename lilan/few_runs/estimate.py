@@ -18,6 +18,7 @@ from lilan.training.trajectories.observe_errors import design_bound, observe
 
 MOST_STEPS = 400
 PENALTY = 0.3  # on the weights that read the inputs, over the number of runs
+OVERFITTED = 128  # runs: with far fewer, the factor that a network's own runs ask for counts for little
 FIELD_GUESS = 1e-3  # the first guess of a field's error, which its coefficients do not tell
 
 
@@ -27,7 +28,7 @@ def cross_fitted_bound(
     """`whole` has not seen the `unseen` runs.
 
     A network is fitted to each half of them, and is calibrated on the other half. That asks too much of the final one,
-    which is fitted to all, and its own runs ask too little. So it gets the geometric mean of the two factors. In the
+    which is fitted to all, and its own runs ask too little. So it gets a geometric mean of the two factors. In the
     check, each half has the network and the factor of the other.
     """
     bound = _designed(whole, runs)
@@ -49,7 +50,7 @@ def cross_fitted_bound(
     network = fitted(np.arange(count))
     own_ratios = errors / network(observed.clues).numpy()
     factors = [calibration_factor(one, np.arange(count)) for one in (ratios, own_ratios)]
-    network.bound.layers[-1].bias += float(np.log(factors).mean())
+    network.bound.layers[-1].bias += float(np.average(np.log(factors), weights=[count + OVERFITTED, count]))
     present = ~np.isnan(errors)
     return network, bound.model_copy(update={"trajectories": count}), BoundCheck(errors[present], checked[present])
 
