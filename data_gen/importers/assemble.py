@@ -57,7 +57,7 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         input_names=input_names,
         state_names=state_names,
         units=units,
-        origin=origin | {"may_pool": True} if may_pool else origin,
+        origin=origin | {"pooled": ["train", "val"]} if may_pool else origin,
         shapes={} if collection.splits else fields_among(state_names, collection.shapes),
         ends_early=collection.planned_times is not None,
     )
@@ -66,7 +66,7 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     notes = [*collection.notes, *_understood(collection, roles, header, shared), *_pairs(collection, header, inputs)]
     notes.append("trajectories: " + ", ".join(f"{len(rows[split])} {split}" for split in SPLITS))
     if may_pool:
-        notes.append("so few are all trained on and cross-validated, unless --split is given")
+        notes.append("with so few, val is trained on too and cross-validated, unless --split is given")
     everything = Trajectories(inputs, times, states)
     return header, {split: everything[rows[split]] for split in SPLITS}, notes
 

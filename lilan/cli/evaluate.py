@@ -63,8 +63,8 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
     if data.header.choices and data.header.choices != surrogate._metadata.choices:
         raise InputError(f"{options.data} has other choices than the surrogate. Give them in the same order.")
     origin = surrogate._metadata.origin
-    if origin.get("trained_on_every_run") and origin["data"].get("key") == data.header.origin.get("key"):
-        log.warning("the surrogate was trained on every split of this data, so these are no errors on new runs.")
+    if options.split in origin.get("trained_on", ()) and origin["data"].get("key") == data.header.origin.get("key"):
+        log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
     if data.count(options.split) == 0:  # a simulator's few runs are not split
         data = Pool(data)
     scores = score(surrogate, data, options.split)

@@ -95,7 +95,7 @@ class Scores:
         figures = {heading: _case_figure(case, heading, metadata) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
-        has_few_runs = bool(metadata.origin.get("trained_on_every_run"))
+        has_few_runs = "val" in metadata.origin.get("trained_on", ())
         return Page(
             verdict=verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs),
             metrics=self.metrics,

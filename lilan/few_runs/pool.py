@@ -14,29 +14,34 @@ def needs_preparing(data: DataSet, recipe: Recipe) -> bool:
 
 
 def is_pooled(data: DataSet, recipe: Recipe) -> bool:
-    """Whether all runs are trained on. An import's are if they are few, and if nobody chose its splits."""
+    """Whether the runs are cross-validated. An import's are if they are few, and if nobody chose its splits."""
     if data.count("val") == 0:
         if recipe.folds is None:
             raise InputError(f"{data.path} holds no runs back, so it must be cross-validated. Give data.folds=4.")
         return True
     is_few = sum(map(data.count, SPLITS)) <= MOST_POOLED
-    return bool(recipe.folds and is_few and data.header.origin.get("may_pool"))
+    return bool(recipe.folds and is_few and data.header.origin.get("pooled"))
 
 
 class Pool(DataSet):
-    """A view in which every split is the first `most` of all the runs."""
+    """A view in which each of the pooled splits is the first `most` of the runs of them all."""
 
     def __init__(self, data: DataSet, most: int | None = None) -> None:
         self.path, self.header, self.data = data.path, data.header, data
-        total = sum(map(data.count, SPLITS))
-        self.shapes = dict.fromkeys(SPLITS, (min(most or total, total), *data.shapes["train"][1:]))
+        self.splits = [split for split in SPLITS if split in data.header.origin.get("pooled", SPLITS)]
+        total = sum(map(data.count, self.splits))
+        self.shapes = data.shapes | dict.fromkeys(self.splits, (min(most or total, total), *data.shapes["train"][1:]))
 
     def inputs(self, split: str) -> np.ndarray:
-        return np.vstack([self.data.inputs(name) for name in SPLITS])[: self.count(split)]
+        if split not in self.splits:
+            return self.data.inputs(split)
+        return np.vstack([self.data.inputs(name) for name in self.splits])[: self.count(split)]
 
     def read(self, split: str, rows: slice | np.ndarray = slice(None)) -> Trajectories:
+        if split not in self.splits:
+            return self.data.read(split, rows)
         wanted, first, blocks = np.arange(self.count(split))[rows], 0, []
-        for name in SPLITS:
+        for name in self.splits:
             own = wanted[(wanted >= first) & (wanted < first + self.data.count(name))] - first
             first += self.data.count(name)
             if len(own):

@@ -58,6 +58,9 @@ class Runs:
         self.process = self._process(recipe)
         self.seconds = time.monotonic() - started
 
+    def trains_on(self, split: str) -> bool:
+        return split in self.data.splits if isinstance(self.data, Pool) else split == "train"
+
     def architecture(self, recipe: Recipe) -> Architecture:
         return TrajectoryLesson(InMemory(self.planned([]), self.runs), self.core_recipe(recipe)).design()[0]
 

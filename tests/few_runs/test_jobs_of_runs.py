@@ -48,7 +48,7 @@ def test_a_table_may_end_in_empty_cells_but_not_in_text(cli, refused):
         data = Pool(DataSet(Path("runs.h5")))
         assert data.header.ends_early
         assert np.array_equal(data.header.times, TIMES)
-        assert data.read("train").present.sum() == np.isfinite(ENDED).sum()
+        assert sum(data.read(split).present.sum() for split in ("train", "test")) == np.isfinite(ENDED).sum()
     write("overflow")
     assert "'overflow'" in refused(*command)
 

@@ -41,7 +41,8 @@ def test_data_grows_where_a_network_overfits_and_the_budget_holds(problem, grows
     def attempt(settings, earlier_steps):
         row = {"val/relative_error": 1e-2, "val/loss": 2.0, "train/loss": 1.0}
         steps = settings.hparams.steps
-        return Attempt(settings, Progress({}, {}, "", steps, seconds=steps / 200, best=row, history=[row]), False)
+        progress = Progress({}, {}, "", steps, seconds=steps / 200, best=row, history=[row])
+        return Attempt(settings, progress, row["val/relative_error"], progress.seconds, False)
 
     attempts = seek(compose_settings([*problem, "hparams.target_error=1e-3", "hparams.target_minutes=10"]), attempt)
     assert 200 < sum(one.progress.seconds for one in attempts) < 600

@@ -10,7 +10,7 @@ import torch
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import Trajectories
+from data_gen.sets.dataset import SPLITS, Trajectories
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.report import evaluated, score
 from lilan.evaluation.runs import PROCESS, with_runs
@@ -47,7 +47,7 @@ class RunsTask(TrajectoryTask):
     def metadata(self) -> Metadata:  # type: ignore[override]
         header, layout = self.data.header, self.runs.reduction.layout
         has_layout = header.shapes or header.ends_early
-        origin = self._origin() | {"trained_on_every_run": self.runs.is_pooled}
+        origin = self._origin() | {"trained_on": [split for split in SPLITS if self.runs.trains_on(split)]}
         return Metadata(
             architecture=self.training.model.architecture,
             scaling=self.training.model.scaling,
@@ -70,7 +70,9 @@ class RunsTask(TrajectoryTask):
     def describe(self) -> list[str]:
         lines = super().describe()
         if self.runs.is_pooled:
-            lines.append(f"runs: all {self.runs.count} are trained on, so the validation error in training is no test")
+            lines.append(
+                f"runs: {self.runs.count} are trained on and cross-validated, so the validation error in training is no test"
+            )
         if teacher := self.lesson.teacher:
             share, count = float(teacher.mean_shares.mean()), len(teacher.networks)
             following = (
@@ -90,14 +92,14 @@ class RunsTask(TrajectoryTask):
 
     def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
         """That of training is in the network's own terms, and may be measured against the teacher."""
-        if self.runs.is_pooled and tested and "test/relative_error" in tested:
+        if self.runs.trains_on("test") and tested and "test/relative_error" in tested:
             return tested["test/relative_error"]
-        surrogate = self._unseeing(self.metadata, self.best_weights())
+        surrogate = self._unseeing("val", self.metadata, self.best_weights())
         return evaluated(surrogate, self.data, "val", self.skip).metrics["val/relative_error"]
 
     def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
         settings, runs, weights = self.settings, self.runs, weights | self.bases
-        whole = self._whole(build_module(self.metadata, weights), self.lesson, as_of_all_runs=True)
+        whole = self._whole("val", build_module(self.metadata, weights), self.lesson, as_of_all_runs=True)
         rows = np.arange(min(self.data.count("val"), MOST_UNSEEN))
         unseen = (block.without_first(self.skip) for block in self.data.blocks("val", rows))
         network, bound, self.check = cross_fitted_bound(
@@ -112,16 +114,17 @@ class RunsTask(TrajectoryTask):
 
     def tested(self, metadata: Metadata, weights: Weights) -> Result:
         runs, weights = self.runs, weights | self.bases
-        scores = score(self._unseeing(metadata, weights), self.data, "test", self.skip, check=self._pooled_check)
+        check = self.check if runs.trains_on("test") else None
+        scores = score(self._unseeing("test", metadata, weights), self.data, "test", self.skip, check=check)
         if scores.caution:
             log.warning(scores.caution)
         metrics = scores.metrics
-        if runs.folds is not None:
+        if runs.folds is not None and runs.trains_on("test"):
             metrics |= {"runs": runs.count, "folds": int(runs.folds.max()) + 1}
         if failed := self.data.header.failed:
             metrics["failed_runs"] = len(failed)
         if runs.process and metadata.architecture.method != PROCESS:
-            rival = TorchSurrogate(self._whole(runs.process.model, None))
+            rival = TorchSurrogate(self._whole("test", runs.process.model, None))
             theirs = evaluated(self._with_torch(metadata, weights, rival), self.data, "test", self.skip).metrics
             metrics |= {f"{PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")}
         page = partial(with_runs, metrics=metrics, data=self.data, metadata=metadata)
@@ -131,20 +134,16 @@ class RunsTask(TrajectoryTask):
     def skip(self) -> int:
         return self.settings.hparams.skip_times
 
-    @property
-    def _pooled_check(self) -> BoundCheck | None:
-        return self.check if self.runs.is_pooled else None
-
-    def _whole(self, core: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> Whole:
-        """One that has not seen the validation and the test split."""
+    def _whole(self, split: str, core: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> Whole:
+        """One that has not seen that split."""
         bases = {name: torch.from_numpy(basis) for name, basis in self.bases.items()}
-        if self.runs.is_pooled:
+        if self.runs.trains_on(split):
             return HeldOut(core, self.runs, lesson, bases, as_of_all_runs)
         return Whole(core, self.runs.reduction.layout, bases)
 
-    def _unseeing(self, metadata: Metadata, weights: Weights) -> Surrogate:
+    def _unseeing(self, split: str, metadata: Metadata, weights: Weights) -> Surrogate:
         backend = TorchSurrogate.saved(metadata, weights)
-        backend.whole = self._whole(backend.whole.core, self.lesson)
+        backend.whole = self._whole(split, backend.whole.core, self.lesson)
         return self._with_torch(metadata, weights, backend)
 
     @staticmethod
