@@ -17,6 +17,7 @@ from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Trajectories
 from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
+MOST_POOLED_INPUTS = 16  # with 30 initial values as inputs, a teacher did more harm than good
 log = logging.getLogger("lilan")
 
 
@@ -51,7 +52,9 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         key.update(np.ascontiguousarray(array).data)
     units = {name: unit for name, unit in collection.units.items() if name in ("time", *state_names, *input_names)}
     origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
-    may_pool = not (collection.splits or options.split) and count <= MOST_POOLED
+    may_pool = (
+        not (collection.splits or options.split) and count <= MOST_POOLED and len(input_names) <= MOST_POOLED_INPUTS
+    )
     header = Header(
         times=span,
         input_names=input_names,

@@ -28,30 +28,32 @@ class Domain:
         """Each row, moved nearly halfway to the nearest that differs from it. It keeps its choices."""
         distances = torch.cdist(*[self.features(inputs)] * 2, compute_mode="donot_use_mm_for_euclid_dist")
         nearest = inputs[torch.where(distances > 0, distances, torch.inf).argmin(dim=1).numpy()]
-        return np.where([scale.options > 0 for scale in self.inputs], inputs, inputs + 0.4 * (nearest - inputs))
+        moved = self._unwarped(0.6 * self._warped(inputs) + 0.4 * self._warped(nearest))
+        return np.where([scale.options > 0 for scale in self.inputs], inputs, moved)
 
     def inputs_like(self, real: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Up to `count` new ones from all over it. Those at which runs fail are left out."""
-        is_log = np.array([scale.log for scale in self.inputs])
         options = np.array([scale.options for scale in self.inputs])
-
-        def warped(values: np.ndarray) -> np.ndarray:
-            return np.where(is_log, np.log(values.clip(1e-300)), values)
-
-        low, high = warped(np.transpose([(scale.low, scale.high) for scale in self.inputs]))
+        low, high = self._warped(np.transpose([(scale.low, scale.high) for scale in self.inputs]))
         if self.familiar:  # the inputs depend on each other, as the differences of real ones do
-            centres, ahead, behind = warped(real)[rng.integers(len(real), size=(3, count))]
+            centres, ahead, behind = self._warped(real)[rng.integers(len(real), size=(3, count))]
             values = (centres + rng.uniform(0, 0.6, (count, 1)) * (ahead - behind)).clip(low, high)
         else:
             n_ranges = max(1, np.sum((np.ptp(real, axis=0) > 0) & (options == 0)))
             values = low + up_to_the_ends(rng.random((count, len(low))), ON_A_FACE / n_ranges) * (high - low)
-        values[:, is_log] = np.exp(values[:, is_log])
-        values = np.where(np.ptp(real, axis=0) > 0, values, real[0])
+        values = np.where(np.ptp(real, axis=0) > 0, self._unwarped(values), real[0])
         values = np.where(options > 0, rng.integers(options.clip(1), size=values.shape), values)
         if self.failures is None:
             return values
         odds = self.failures(input_features(self.inputs, values))
         return values[odds <= max(0, np.quantile(odds, 0.1))]
+
+    def _warped(self, inputs: np.ndarray) -> np.ndarray:
+        return np.where([scale.log for scale in self.inputs], np.log(inputs.clip(1e-300)), inputs)
+
+    def _unwarped(self, values: np.ndarray) -> np.ndarray:
+        is_log = np.array([scale.log for scale in self.inputs])
+        return np.where(is_log, np.exp(values * is_log), values)
 
 
 def up_to_the_ends(shares: np.ndarray, at_an_end: float) -> np.ndarray:

@@ -70,9 +70,7 @@ class RunsTask(TrajectoryTask):
     def describe(self) -> list[str]:
         lines = super().describe()
         if self.runs.is_pooled:
-            lines.append(
-                f"runs: {self.runs.count} are trained on and cross-validated, so the validation error in training is no test"
-            )
+            lines.append(f"runs: {self.runs.count} are all trained on, so the validation error in training is no test")
         if teacher := self.lesson.teacher:
             share, count = float(teacher.mean_shares.mean()), len(teacher.networks)
             following = (
