@@ -18,6 +18,7 @@ from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
 MOST_POOLED_INPUTS = 16  # with 30 initial values as inputs, a teacher did more harm than good
+DENSE, FEW = 6, 64  # trajectories along each independent input, and in all, from which they no longer limit a network
 log = logging.getLogger("lilan")
 
 
@@ -52,9 +53,7 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         key.update(np.ascontiguousarray(array).data)
     units = {name: unit for name, unit in collection.units.items() if name in ("time", *state_names, *input_names)}
     origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
-    may_pool = (
-        not (collection.splits or options.split) and count <= MOST_POOLED and len(input_names) <= MOST_POOLED_INPUTS
-    )
+    may_pool = not (collection.splits or options.split) and _are_scarce(inputs)
     header = Header(
         times=span,
         input_names=input_names,
@@ -72,6 +71,16 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         notes.append("with so few, val is trained on too and cross-validated, unless --split is given")
     everything = Trajectories(inputs, times, states)
     return header, {split: everything[rows[split]] for split in SPLITS}, notes
+
+
+def _are_scarce(inputs: np.ndarray) -> bool:
+    """Whether the trajectories are so few that it pays to train on all, and to cross-validate."""
+    count, varying = len(inputs), inputs[:, np.ptp(inputs, axis=0) > 0]
+    if count > MOST_POOLED or inputs.shape[1] > MOST_POOLED_INPUTS:
+        return False
+    ranks = varying.argsort(axis=0).argsort(axis=0) - (count - 1) / 2
+    independent = np.linalg.matrix_rank(ranks, rtol=0.05)
+    return count < max(FEW, float(DENSE) ** independent)
 
 
 def _padded(collection: Collection, times: np.ndarray, roles: Roles) -> tuple[np.ndarray, np.ndarray]:

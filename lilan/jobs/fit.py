@@ -141,7 +141,7 @@ def refit(
         "hparams.learning_rate": origin["hparams"]["learning_rate"] / 2,
     }
     given = {line.partition("=")[0] for line in listed(overrides)}
-    skipped = {"problem.name", "data.solver", "data.own_times", "step.dt", *given}
+    skipped = {"problem.name", "data.solver", "data.own_times", "data.runs", "data.folds", "step.dt", *given}
     if "hparams.epochs" in given:
         skipped.add("hparams.steps")
     lines = [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in kept.items() if key not in skipped]

@@ -14,6 +14,7 @@ from lilan.training.process.targets import on_grid, thinned_grid
 
 KNEES = (1e-3, 1e-2, 1e-1)  # of a state's largest size
 TIMES = 33
+TRACED = 0.3  # an error in the logarithm, that nine values in ten stay below
 BETTER = 0.9  # of the usual scale's error, from which another one replaces it
 
 
@@ -47,9 +48,22 @@ def with_best_scales(
         misses = (_states(candidate, predicted, grid) - truth).abs()
         relative = misses / (truth.abs() + FLOOR * sizes)
         errors.append((misses / spreads + relative.clamp_max(1)).mean(dim=(0, 1)).nan_to_num(torch.inf))
-    errors[0] *= BETTER
+    is_traced = _are_traced(scaling, features, targets[0], truth.abs() < KNEES[0] * sizes)
+    errors[0] = torch.where(is_traced, 0, BETTER * errors[0])
     best = torch.stack(errors).argmin(dim=0).tolist()
     return scaling.model_copy(update={"states": [offered[choice][index] for index, choice in enumerate(best)]})
+
+
+def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: Tensor) -> Tensor:
+    """The logarithmic states that are mostly traces, and whose traces can be predicted. A knee would hide those."""
+    is_log = torch.tensor([scale.kind == "log" for scale in scaling.states])
+    are_traced = is_log & (is_trace.double().mean(dim=(0, 1)) > 0.5)
+    if are_traced.any():
+        values = _centred(targets[:, :, are_traced])
+        misses = Posterior(choose_kernel(features, values), features, values).held_out() - values
+        to_logs = torch.tensor([scale.spread * scale.power for scale in scaling.states])[are_traced]
+        are_traced[are_traced.clone()] = (misses.view(-1, len(to_logs)).abs() * to_logs).quantile(0.9, dim=0) < TRACED
+    return are_traced
 
 
 def _offers(scaling: Scaling, runs: Trajectories, is_free: np.ndarray, knee: float | None) -> list[StateScale]:
