@@ -133,7 +133,6 @@ def test_a_table_holds_choices_by_name(surrogate, folder, cli, refused):
     assert "line 4" in refused("predict", folder, "inputs.csv", "-o", "other.csv")
 
 
-@pytest.mark.slow
 def test_the_export_gives_the_same_states_and_ends(surrogate, folder, cli):
     cli("export", folder, "--format", "c", "-o", ".")
     assert "0 for slow, 1 for fast" in Path("surrogate.h").read_text()
@@ -169,7 +168,6 @@ def test_sensitivity_takes_choices_and_refuses_times_after_an_end(surrogate):
         lilan.sensitivity(surrogate, "charge", show_progress=False)
 
 
-@pytest.mark.slow
 def test_inference_is_checked_by_the_simulator(surrogate):
     times = np.array([0.5, 1.0, 1.7])  # by the last, a larger k would have ended its run
     measured = {"quantity": "charge", "time": times, "value": np.exp(-0.7 * 1.3 * times), "sigma": 0.01, "b": 1.5}

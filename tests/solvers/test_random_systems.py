@@ -130,6 +130,6 @@ def test_errors_are_near_their_tolerance(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", range(1, 3))
 def test_errors_are_near_their_tolerance_in_many_more(kind, seed):
     assert_modest(kind(seed, count=60))

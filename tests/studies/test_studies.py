@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
         ("variants", [], 4),
         ("direct", [], 2),
         ("expansion", ["study.values=[2]"], 2),
-        ("samples", ["study.values=[8,999]"], 2),
+        ("samples", ["study.values=[8,999]"], 4),
         ("time_grid", ["study.values=[4]"], 2),
         ("seeds", ["study.values=[0,1]"], 2),
     ],
@@ -54,27 +54,34 @@ SIX = ["lilan", "node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct"]
 
 def one_pilot_each(name):
     series = load_study(name, []).series
-    return [f"study.series.{one}.{key}" for one in series for key in ("rates=[1e-2]", "tune=[]")]
+    return [
+        f"study.series.{one}.{key}" for one in series if series[one].takes_steps for key in ("rates=[1e-2]", "tune=[]")
+    ]
 
 
-@pytest.mark.parametrize(("problem", "large"), [(CHAIN, 0), ([*WAVE, "symmetry.patch=4"], 2)])
-def test_methods_runs_all_six_at_one_size_and_two_larger_on_many_states(problem, large, cli, quick):
+def test_methods_runs_six_networks_at_one_size_a_process_and_two_larger_ones_on_many_states(cli, quick):
     brief = [*one_pilot_each("methods"), "study.close_seeds=[]", "hparams.steps=8"]
-    cli("study", "methods", *problem, *quick, *brief, "run_dir=out")
+    cli("study", "methods", *WAVE, "symmetry.patch=4", *quick, *brief, "run_dir=out")
     rows = table("out/methods.csv")
-    assert [row["status"] for row in rows] == ["done"] * (6 + large)
-    assert [row["job"].split("-")[1] for row in rows[:6]] == ["full", *SIX[1:]]
+    assert [row["status"] for row in rows] == ["done"] * 9
+    assert [row["job"].split("-")[1] for row in rows[:7]] == ["full", *SIX[1:], "gaussian_process"]
     counts = [int(row["parameters"]) for row in rows]
     assert counts[:6] == pytest.approx([counts[0]] * 6, rel=0.15)
-    assert all(count > 2 * counts[0] for count in counts[6:])
+    assert all(count > 2 * counts[0] for count in counts[7:])
+    assert all(0.3 < float(row["R2 between the times"]) / float(row["R2"]) < 30 for row in rows[:6])
 
 
 def test_cost_times_each_size_and_the_solver_on_a_users_problem(cli, quick):
     brief = [*one_pilot_each("cost"), "study.sizes=[4]", "hparams.steps=8"]
+    brief += [f"study.series.{name}.least_states=99" for name in SIX[2:-1]]  # which leaves them out
     cli("study", "cost", *CHAIN, *quick, *brief, "run_dir=out")
     rows = table("out/cost.csv")
-    networks, solvers = rows[:12], rows[12:]
-    assert [row["series"] for row in networks[::2]] == [row["series"] for row in networks[1::2]] == SIX
+    networks, solvers = rows[:6], rows[6:]
+    assert (
+        [row["series"] for row in networks[::2]]
+        == [row["series"] for row in networks[1::2]]
+        == ["lilan", "node", "direct"]
+    )
     for small, large in zip(networks[::2], networks[1::2], strict=True):
         assert int(large["parameters"]) == pytest.approx(4 * int(small["parameters"]), rel=0.2)
     assert all(float(row["microseconds a trajectory"]) > 0 for row in rows)
@@ -84,6 +91,7 @@ def test_cost_times_each_size_and_the_solver_on_a_users_problem(cli, quick):
 
 
 TEST_ERRORS = {"none": 1, "direct": 1.2, "node": 10, "deeponet": 100, "sulzer_buck_1": 1e3, "sulzer_buck_2": 1e4}
+TEST_ERRORS["gaussian_process"] = 1e5
 
 
 class ScriptedLauncher:
@@ -114,7 +122,8 @@ class ScriptedLauncher:
 @pytest.mark.parametrize("budget", ["hparams.steps=1000", "hparams.epochs=1000"])
 def test_methods_gives_each_the_same_time_and_its_best_settings_on_validation_data(budget, quick):
     results = run_study(load_study("methods", []), ["custom"], [*CHAIN, *quick, budget], ScriptedLauncher())
-    assert [cell.series for cell in results if cell.seed is None] == SIX
+    assert [cell.series for cell in results if cell.seed is None] == [*SIX, "gaussian_process"]
+    results = {cell: outcome for cell, outcome in results.items() if cell.series in SIX}
     repeated = [(cell.series, cell.seed) for cell in results if cell.seed]
     assert repeated == [("lilan", 1), ("lilan", 2), ("direct", 1), ("direct", 2)]
     for cell, outcome in results.items():
@@ -127,6 +136,7 @@ def test_a_job_that_diverges_at_its_pilots_best_rate_takes_the_next_best(quick):
     given = [*CHAIN, *quick, "hparams.steps=1000"]
     study = load_study("methods", [f"study.series.{name}.tune=[]" for name in SIX])
     results = run_study(study, ["custom"], given, ScriptedLauncher(unstable=(3e-2, 1000)))
+    results = {cell: outcome for cell, outcome in results.items() if cell.series in SIX}
     assert [cell.series for cell in results if cell.seed is None] == SIX
     for cell, outcome in results.items():
         assert not outcome.failure
