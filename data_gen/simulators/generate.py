@@ -4,7 +4,7 @@ import logging
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
 from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
 from data_gen.problems.inputs import named_values
-from data_gen.sets.dataset import MOST_POOLED, DataSet, Header, Trajectories, copy_dataset, write_dataset
+from data_gen.sets.dataset import BLOCK_VALUES, MOST_POOLED, DataSet, Header, Trajectories, copy_dataset, write_dataset
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.parts import progress_bar
 from data_gen.sets.sampling import towards_faces
@@ -227,13 +227,15 @@ class RunMaker:
             failed=[one.inputs.tolist() for one in summaries if one.failure],
         )
 
-        def padded(numbers: Iterable[int]) -> Iterator[Trajectories]:
-            for number in numbers:
-                result = self.store.result(number).arranged(shapes)
-                gap = (0, length - len(result.times))
-                times = np.pad(result.times, gap, constant_values=np.nan)
-                states = np.pad(result.states, (gap, (0, 0)), constant_values=np.nan)
-                yield Trajectories(good[number].inputs[None], times[None], states[None])
+        def padded(numbers: np.ndarray) -> Iterator[Trajectories]:
+            size = max(1, BLOCK_VALUES // (length * len(header.state_names)))
+            for block in (numbers[first : first + size] for first in range(0, len(numbers), size)):
+                times = np.full((len(block), length), np.nan)
+                states = np.full((*times.shape, len(header.state_names)), np.nan)
+                for row, number in enumerate(block):
+                    result = self.store.result(number).arranged(shapes)
+                    times[row, : len(result.times)], states[row, : len(result.times)] = result.times, result.states
+                yield Trajectories(np.array([good[number].inputs for number in block]), times, states)
 
         n_val, n_test = (0 if pools else max(1, round(share * len(good))) for share in (VAL_SHARE, TEST_SHARE))
         train, val, test = np.split(list(good), [len(good) - n_val - n_test, len(good) - n_test])

@@ -29,6 +29,7 @@ class Summary:
 class RunStore:
     def __init__(self, folder: Path, timeout: float | None) -> None:
         self.folder, self.timeout = folder, timeout
+        self._written: dict[int, Summary] = {}  # the good runs that need not be read again
 
     def has(self, number: int) -> bool:
         """A run that timed out is made again once it may take longer."""
@@ -47,14 +48,15 @@ class RunStore:
             write_file(self._failure_file(number), json.dumps(content, indent=1) + "\n")
         elif result := outcome.result:
             arrays = {"inputs": inputs, "times": result.times, "states": result.states, "seconds": outcome.seconds}
-            arrays |= {"shapes": json.dumps(result.shapes), "largest": np.abs(result.states).max()}
+            largest = float(np.abs(result.states).max())
+            arrays |= {"shapes": json.dumps(result.shapes), "largest": largest}
             write_arrays(self._result_file(number), arrays)
-            self.forget_failure(number)
-
-    def forget_failure(self, number: int) -> None:
-        self._failure_file(number).unlink(missing_ok=True)
+            self._failure_file(number).unlink(missing_ok=True)
+            self._written[number] = Summary(inputs, outcome.seconds, None, result.times, result.shapes, largest)
 
     def summary(self, number: int) -> Summary:
+        if number in self._written:
+            return self._written[number]
         if not self._result_file(number).exists():
             stored = self._failure(number)
             return Summary(np.array(stored["inputs"]), stored["seconds"], Failure(**stored["failure"]))

@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from threadpoolctl import threadpool_limits
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.simulators.calls import Call, Failure, Outcome, outcome_of
@@ -119,6 +118,8 @@ def _started(connection: Connection) -> psutil.Process:
 
 
 def _forked(connection: Connection, function: Callable[..., Any]) -> psutil.Process:
+    from threadpoolctl import threadpool_limits  # which a fresh worker need not import
+
     parent = os.getpid()
     if child := os.fork():
         return psutil.Process(child)
