@@ -88,7 +88,7 @@ def warn_of_whole_numbers(name: str, low: float, high: float) -> None:
     warnings.warn(
         f"input '{name}' is cast to an integer, but its range is sampled as real numbers, so {high:g} is hardly ever "
         f"seen and the jumps are blurred. Give it as lilan.Choice(range({int(low)}, {int(high) + 1})).",
-        stacklevel=2,
+        stacklevel=3,
     )
 
 

@@ -1,6 +1,7 @@
 """Making a simulator's runs: workers, failures, and what is kept."""
 
 import json
+import signal
 import subprocess
 import sys
 import threading
@@ -164,9 +165,10 @@ def test_shards_make_each_run_once(cli, refused):
 @pytest.mark.slow
 def test_ctrl_c_ends_the_runs_under_way_and_counts_none_as_failed(monkeypatch):
     monkeypatch.setenv("TOY_SECONDS", "600")
-    process = start("generate", *DECAYS, "data.runs=8")
+    # A test run in the background would hand its deafness to Ctrl-C on.
+    process = start("generate", *DECAYS, "data.runs=8", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     wait_for(Path("calls").exists, process)
-    process.send_signal(2)
+    process.send_signal(signal.SIGINT)
     assert "interrupted" in finish(process, 130)
     assert all(is_gone(int(file.name.removeprefix("built-"))) for file in Path().glob("built-*"))
     assert not list(Path("data").glob("*/failed-*"))
