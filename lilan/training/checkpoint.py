@@ -16,7 +16,8 @@ from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 
 # Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
-# time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots.
+# time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots, choices, and
+# the region in which runs fail.
 FORMAT_VERSION = 4
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import FIXTURES, MORE_KINDS, TOYS, metrics
+from toy_simulators import SPEEDS
 from toys import chain_solution
 
 import lilan
@@ -125,3 +126,22 @@ def test_a_run_of_an_earlier_release_resumes_with_the_defaults_that_it_had():
         folder.begin(settings)
     with pytest.raises(lilan.InputError, match="learning_rate"):
         folder.admit(folder.as_begun(compose_settings([*command, "hparams.learning_rate=0.5"])))
+
+
+@pytest.mark.parametrize("name", ["cell", "process"])
+def test_a_version_4_surrogate_of_a_simulator_predicts_what_it_did(name):
+    stored, surrogate = np.load(V4 / "cell_predictions.npz"), lilan.load(V4 / f"{name}.safetensors")
+    inputs = stored["inputs"]
+    states = surrogate.predict(inputs, backend="torch", out_of_range="ignore")
+    np.testing.assert_allclose(states, stored[f"{name}_states"], rtol=1e-4)
+    np.testing.assert_allclose(surrogate.end_time(inputs, out_of_range="ignore"), stored[f"{name}_ends"])
+    assert np.array_equal(surrogate.out_of_range(inputs), stored[f"{name}_flagged"])
+
+
+def test_a_version_4_data_set_opens_whole():
+    data = DataSet(V4 / "cell.h5")
+    header, runs = data.header, data.read("train")
+    assert (header.shapes, header.ends_early, data.count("val")) == ({"charge": (), "heat": (7, 5)}, True, 0)
+    assert len(runs) + len(header.failed) == 14
+    speeds = np.array([SPEEDS[header.choices["kind"][int(position)]] for position in runs.inputs[:, 1]])
+    np.testing.assert_allclose(runs.states[:, :, 0], np.exp(-(speeds * runs.inputs[:, 0])[:, None] * runs.times))
