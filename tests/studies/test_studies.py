@@ -69,6 +69,7 @@ def test_methods_runs_six_networks_at_one_size_a_process_and_two_larger_ones_on_
     assert counts[:6] == pytest.approx([counts[0]] * 6, rel=0.15)
     assert all(count > 2 * counts[0] for count in counts[7:])
     assert all(0.3 < float(row["R2 between the times"]) / float(row["R2"]) < 30 for row in rows[:6])
+    assert float(rows[6]["R2"]) < 0.1  # the process, in the frame of the shift symmetry
 
 
 def test_cost_times_each_size_and_the_solver_on_a_users_problem(cli, quick):

@@ -16,7 +16,7 @@ from lilan.training.process.fit import Process, covers_the_span, most_runs
 from lilan.training.process.scales import free_states, with_best_scales
 from lilan.training.settings import Hardware, Recipe
 from lilan.training.trainer import Training
-from lilan.training.trajectories.design import Uses, usual_scaling
+from lilan.training.trajectories.design import symmetry_uses, usual_scaling
 from lilan.training.trajectories.lesson import TrajectoryLesson
 from lilan.training.trajectories.selection import Selection
 
@@ -55,7 +55,8 @@ def _fitted(selection: Selection, recipe: Recipe) -> Model:
         logging.getLogger("lilan").info("The Gaussian process takes %d of the %d trajectories.", count, len(rows))
     runs = joined(selection.blocks("train", selection.spread("train", min(count, len(rows)))))
     covers_the_span(runs, times, must=True)
-    scaling = usual_scaling(selection, recipe.scaling, Uses(), has_fronts=False)
+    uses = symmetry_uses(recipe.symmetry, header.grid, recipe.baseline)
+    scaling = usual_scaling(selection, recipe.scaling, uses, has_fronts=False)
     if header.grid is None:
         is_free = free_states(scaling, recipe.scaling, header.state_names)
         scaling = with_best_scales(scaling, runs, features_of(scaling, runs.inputs), times, is_free)

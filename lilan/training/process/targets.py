@@ -7,6 +7,7 @@ from torch import Tensor
 
 from data_gen.sets.dataset import Trajectories
 from lilan.nets.scaling import StateScaler
+from lilan.nets.symmetry import FieldFrames
 from lilan.scaling.spec import Scaling
 
 
@@ -28,7 +29,12 @@ def outputs_for(scaling: Scaling, block: Trajectories) -> np.ndarray:
 
 def on_grid(scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
     """The same (N, G, n_x) at the times of `grid`."""
-    return resampled(outputs_for(scaling, block), scaling, block, grid)
+    outputs = resampled(outputs_for(scaling, block), scaling, block, grid)
+    if scaling.field is None or scaling.field.shift == "none":
+        return outputs
+    frames = FieldFrames(scaling.field, torch.float64)  # in which the outputs are a field's Fourier modes
+    _, angles = frames(frames.coefficients(torch.tensor(block.inputs)), False)
+    return torch.stack([frames.disassemble(fields, angles) for fields in outputs.unbind(dim=1)], dim=1)
 
 
 def resampled(outputs: np.ndarray, scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:

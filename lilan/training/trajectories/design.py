@@ -33,12 +33,14 @@ class Uses:
 
 
 def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Uses:
-    declared = grid.symmetries if grid and baseline.network != PROCESS else ()
+    declared = grid.symmetries if grid else ()
     for name in ("shift", "mirror", "sign"):
         if getattr(wanted, name) not in ("auto", "none", False) and name not in declared:
             raise InputError(
                 f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it."
             )
+    if baseline.network == PROCESS:  # it draws no batches, and sees whole fields
+        return Uses(shift="phase" if "shift" in declared and wanted.shift != "none" else "none")
     whole_fields = baseline.network == "node"
     if wanted.shift == "patches" and whole_fields:
         raise InputError(
