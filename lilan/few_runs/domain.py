@@ -26,7 +26,8 @@ class Domain:
 
     def towards_neighbours(self, inputs: np.ndarray) -> np.ndarray:
         """Each row, moved nearly halfway to the nearest that differs from it. It keeps its choices."""
-        distances = torch.cdist(*[self.features(inputs)] * 2, compute_mode="donot_use_mm_for_euclid_dist")
+        features = self.features(inputs)
+        distances = torch.cdist(features, features, compute_mode="donot_use_mm_for_euclid_dist")
         nearest = inputs[torch.where(distances > 0, distances, torch.inf).argmin(dim=1).numpy()]
         moved = self._unwarped(0.6 * self._warped(inputs) + 0.4 * self._warped(nearest))
         return np.where([scale.options > 0 for scale in self.inputs], inputs, moved)
