@@ -190,7 +190,7 @@ class ODEProblem(CellProblem):
             states = trace(
                 graph,
                 self.initial_state,
-                lambda: [traced_parameters(self.input_names, self.choices, symbols(inputs, False))],
+                lambda: [traced_parameters(self.input_names, symbols(inputs, False), self.choices)],
             )
         except NativeUnavailable:
             return None

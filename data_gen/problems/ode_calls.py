@@ -29,9 +29,9 @@ class TracedParameters(TracedArray):
         return self.named.keys()
 
 
-def traced_parameters(names: Sequence[str], choices: Choices, symbols: np.ndarray) -> TracedParameters:
+def traced_parameters(names: Sequence[str], symbols: np.ndarray, choices: Choices | None = None) -> TracedParameters:
     """A choice is its own value, through a branch on its position. So the function is traced for each."""
-    for name, options in choices.items():
+    for name, options in (choices or {}).items():
         place = list(names).index(name)
         chosen = (option for position, option in enumerate(options[:-1]) if symbols[place] < position + 0.5)
         symbols.view(np.ndarray)[place] = next(chosen, options[-1])

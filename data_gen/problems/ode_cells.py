@@ -47,7 +47,10 @@ class ODECells(Cells):
         problem, names = self.problem, self.input_names
         try:
             equation = TracedEquation(
-                problem.rhs, len(self.state_names), len(names), partial(traced_parameters, names, problem.choices)
+                problem.rhs,
+                len(self.state_names),
+                len(names),
+                partial(traced_parameters, names, choices=problem.choices),
             )
         except Untraceable as reason:
             raise _not_compiled(reason) from None
