@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
     from lilan.surrogate.calls import OutOfRangeWarning
     from lilan.surrogate.load import load
+    from lilan.surrogate.signals.stream import Stream
     from lilan.surrogate.solver import Solver
     from lilan.surrogate.stepper import Stepper
     from lilan.surrogate.surrogate import Surrogate
@@ -34,6 +35,7 @@ __all__ = [
     "Simulator",
     "Solver",
     "Stepper",
+    "Stream",
     "Surrogate",
     "SurrogateDataModule",
     "SurrogateModule",
@@ -57,6 +59,7 @@ _HOMES = {
     "Simulator": "data_gen.simulators.simulator",
     "Solver": "lilan.surrogate.solver",
     "Stepper": "lilan.surrogate.stepper",
+    "Stream": "lilan.surrogate.signals.stream",
     "Surrogate": "lilan.surrogate.surrogate",
     "SurrogateDataModule": "lilan.jobs.own_trainer",
     "SurrogateModule": "lilan.jobs.own_trainer",

@@ -12,6 +12,8 @@ hparams:
   front_marks: ${tuned:128}
   front_width: ${tuned:64}
   front_time_width: ${tuned:48}
+  layers: ${tuned:4}
+  rate_width: ${tuned:24}
   interpolate: true
   target_error: null
   target_minutes: 30
@@ -52,6 +54,8 @@ data:
   seed: 0
   solver: null
   own_times: ${tuned:auto}
+  shortest_step: ${tuned:null}
+  longest_step: ${tuned:null}
   audit: 4
   shard: null
 

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -15,6 +15,9 @@ from data_gen.problems.inputs import Choice, Choices, Range, is_of_booleans, nam
 
 LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
 Bounds = Mapping[str, tuple[float, float] | float | Range | Choice]
+SignalRanges = Mapping[str, tuple[float, float] | Range]
+RandomSignals = Callable[[np.ndarray, np.random.Generator], Mapping[str, ArrayLike]]
+MOST_SIGNALS = 64
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,10 @@ class Parameters(np.ndarray):
 
 
 class Problem(ABC):
-    """A family of trajectories, one for each choice of inputs."""
+    """A family of trajectories, one for each choice of inputs.
+
+    Its `signals` are those of its inputs that change in time. Its functions see their present values among the others.
+    """
 
     solvers: tuple[str, ...]  # the default comes first
     tolerances: dict[str, float]
@@ -104,13 +110,23 @@ class Problem(ABC):
     agreement = 1e-3  # the most by which the solutions of two methods may differ
     remedy = "Check the equation there."  # where they differ by more
 
-    def __init__(self, name: str, inputs: Bounds, times: ArrayLike, units: Mapping[str, str] | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        inputs: Bounds,
+        times: ArrayLike,
+        units: Mapping[str, str] | None,
+        signals: SignalRanges | None = None,
+        random_signals: RandomSignals | None = None,
+    ) -> None:
         self.name, self.units = name, dict(units or {})
         self.times = as_vector(times, "times")
         if len(self.times) < 2 or np.any(np.diff(self.times) <= 0):
             raise InputError("times must hold two or more increasing values. Sort them and remove repeats.")
         if not isinstance(inputs, Mapping):
             raise InputError(f"inputs is a {type(inputs).__name__}. Give a dict such as {{'k': (0.02, 0.06)}}.")
+        self.signals, self.random_signals = _signal_ranges(signals, inputs, random_signals), random_signals
+        inputs = {**inputs, **(signals or {})}
         self.bounds: dict[str, tuple[float, float]] = {}
         self.choices = {str(key): list(given.values) for key, given in inputs.items() if isinstance(given, Choice)}
         self._logs = {str(key): given.log for key, given in inputs.items() if isinstance(given, Range)}
@@ -184,6 +200,8 @@ class Problem(ABC):
         header = [self.times, self.input_names, self.state_names, self.units, self.bounds, self.grid]
         if self.choices or self._logs:
             header += [self.choices, self.logarithmic]
+        if self.signals:
+            header += [self.signals, self.random_signals]
         return fingerprint(header, self.tolerances, self.definition())
 
     def sample(self, sampling: Draws, split: str) -> np.ndarray:
@@ -200,6 +218,26 @@ class Problem(ABC):
 
     def parameters(self, inputs: np.ndarray) -> Parameters:
         return Parameters(self.input_names, inputs, self.choices)
+
+    @property
+    def constant_names(self) -> list[str]:
+        """Of the inputs that are no signals."""
+        return [name for name in self.input_names if name not in self.signals]
+
+    def with_signals(self, constants: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """Rows of all inputs, from those of the constant ones and the signals' present values."""
+        rows = np.empty((len(constants), len(self.input_names)))
+        is_signal = np.isin(self.input_names, list(self.signals))
+        rows[:, ~is_signal], rows[:, is_signal] = constants, signals
+        return rows
+
+    def without_signals(self, inputs: np.ndarray) -> np.ndarray:
+        return inputs[:, ~np.isin(self.input_names, list(self.signals))]
+
+    @property
+    def fixed_inputs(self) -> dict[str, float]:
+        """Those that have one number, and that a caller may therefore leave out."""
+        return {name: low for name, (low, high) in self.bounds.items() if low == high and name not in self.choices}
 
     @property
     def ranges(self) -> list[str]:
@@ -234,8 +272,8 @@ class Problem(ABC):
         middle = self.corners.mean(axis=0)
         return np.where([name in self.choices for name in self.bounds], np.floor(middle), middle)
 
-    def describe(self, inputs: np.ndarray) -> str:
-        named = named_values(self.input_names, np.asarray(inputs, float), self.choices)
+    def describe(self, inputs: np.ndarray, names: list[str] | None = None) -> str:
+        named = named_values(self.input_names if names is None else names, np.asarray(inputs, float), self.choices)
         values = listing((f"{name}={value!r}" for name, value in named.items()), 24)
         return f"with inputs {values}" if values else "without inputs"
 
@@ -272,6 +310,24 @@ class Summed(Problem):
 
     def definition(self) -> list[Any]:
         return [self.parent.definition(), self.starts]
+
+
+def _signal_ranges(signals: Any, inputs: Bounds, random_signals: Any) -> dict[str, tuple[float, float]]:
+    example = "such as signals={'current': (-5, 10)}"
+    if signals is not None and not (isinstance(signals, Mapping) and len(signals) <= MOST_SIGNALS):
+        raise InputError(f"signals must be a dict of up to {MOST_SIGNALS} ranges, {example}.")
+    if random_signals is not None and not (signals and callable(random_signals)):
+        raise InputError(f"random_signals must be a function of (times, rng), and needs the ranges too, {example}.")
+    ranges = {}
+    for name, given in (signals or {}).items():
+        if name in inputs:
+            raise InputError(f"'{name}' is both an input and a signal. Leave it out of the inputs.")
+        is_range = isinstance(given, Range) or (isinstance(given, tuple | list | np.ndarray) and len(given) == 2)
+        low, high = _limits(name, given) if is_range else (0, 0)
+        if low == high:
+            raise InputError(f"signal '{name}' has no range. Give (low, high) with low < high, {example}.")
+        ranges[str(name)] = low, high
+    return ranges
 
 
 def _limits(name: str, given: Any) -> tuple[float, float]:

@@ -59,14 +59,18 @@ class Lithium(ODEProblem):
         return fractions * inputs[:, 1:2], inputs
 
 
-problem = Lithium(
-    name="cr_full",
-    rhs=Kinetics.rhs,
-    jac=Kinetics.jacobian,
-    initial_state=initial_fractions,
-    inputs={"T_e": (5, 95), "n_A": (1e14, 1e15), "n_per": (1e-3, 2e-3)},
-    times=np.logspace(-16, 0, 400),
-    state_names=LEVELS,
-    units=UNITS | dict.fromkeys(LEVELS, "cm^-3"),
-    atol=1e-26,
-)
+def lithium(name: str, times: np.ndarray) -> Lithium:
+    return Lithium(
+        name=name,
+        rhs=Kinetics.rhs,
+        jac=Kinetics.jacobian,
+        initial_state=initial_fractions,
+        inputs={"T_e": (5, 95), "n_A": (1e14, 1e15), "n_per": (1e-3, 2e-3)},
+        times=times,
+        state_names=LEVELS,
+        units=UNITS | dict.fromkeys(LEVELS, "cm^-3"),
+        atol=1e-26,
+    )
+
+
+problem = lithium("cr_full", times=np.logspace(-16, 0, 400))

@@ -15,7 +15,7 @@ from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
 from data_gen.codegen.graph import Graph
 from data_gen.codegen.tracing import symbols, trace
-from data_gen.problems.base import Bounds, Parameters, Probes, as_vector
+from data_gen.problems.base import Bounds, Parameters, Probes, RandomSignals, SignalRanges, as_vector
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.inputs import warn_of_whole_numbers
 from data_gen.problems.ode_calls import (
@@ -59,6 +59,10 @@ class ODEProblem(CellProblem):
     of `p`. `jac(t, y, p)` is optional. `atol` is one number or one for each state, by default 1e-20 of each state's
     size. Where `rhs` depends on t, no step is longer than the gaps of `times` or than `max_step`, and the solver starts
     anew at each of the `switch_times`.
+
+    `signals` maps the name of each condition that changes in time to its range. `rhs` reads its present value from `p`,
+    where it follows the inputs. `random_signals(times, rng)` may return a dict of their values (T,) for one training
+    run, in place of lilan's own draws.
     """
 
     solvers = ("auto", "lsoda", "bdf", "rosenbrock")
@@ -82,10 +86,12 @@ class ODEProblem(CellProblem):
         atol: ArrayLike | None = None,
         max_step: float = math.inf,
         switch_times: ArrayLike = (),
+        signals: SignalRanges | None = None,
+        random_signals: RandomSignals | None = None,
     ) -> None:
         if times is None:
             raise InputError("times is missing. Give the times of a trajectory, as in times=np.linspace(0, 10, 50).")
-        super().__init__(name, {} if inputs is None else inputs, times, units)
+        super().__init__(name, {} if inputs is None else inputs, times, units, signals, random_signals)
         if not callable(rhs) or not (jac is None or callable(jac)):
             raise InputError("rhs and jac must be functions of (t, y, p).")
         self.rhs, self.jac, self.initial_state = rhs, jac, initial_state
@@ -108,6 +114,17 @@ class ODEProblem(CellProblem):
             raise InputError(f"state_names must hold {size} different names, one for each initial value.")
         for key in self._cast_to_integers():
             warn_of_whole_numbers(key, *self.bounds[key])
+        self._check_start_reads_no_signal()
+
+    def _check_start_reads_no_signal(self) -> None:
+        for name, ends in self.signals.items():
+            rows = np.tile(self.centre, (2, 1))
+            rows[:, self.input_names.index(name)] = ends
+            if not np.array_equal(*map(self._initial, rows)):
+                raise InputError(
+                    f"initial_state depends on the signal '{name}', but a history starts from its inputs alone. "
+                    "Add an input for the value before the start."
+                )
 
     def _cast_to_integers(self) -> list[str]:
         def call(p: Parameters) -> None:
@@ -115,7 +132,7 @@ class ODEProblem(CellProblem):
                 self.initial_state(p)
             self.rhs(self.start, self._initial(self.centre), p)
 
-        return cast_to_integers(call, self.parameters(self.centre), self.ranges)
+        return cast_to_integers(call, self.parameters(self.centre), [name for name in self.ranges if name not in self.signals])
 
     def system(self, inputs: np.ndarray) -> System:
         """The initial value problem of one trajectory. It shares no array with the user's functions."""

@@ -37,9 +37,7 @@ class ODECells(Cells):
     def __init__(self, problem: "ODEProblem") -> None:
         super().__init__(problem.name, problem.state_names, problem.input_names)
         self.problem = problem
-        self.usual_inputs = {
-            name: low for name, (low, high) in problem.bounds.items() if low == high and name not in problem.choices
-        }
+        self.usual_inputs = problem.fixed_inputs
         self._is_examined = problem.is_fixed
         self._calls, self._compared_times = 0, set[int]()
 

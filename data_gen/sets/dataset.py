@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import h5py
 import numpy as np
@@ -12,16 +12,18 @@ import numpy as np
 from data_gen.base.errors import InputError
 from data_gen.base.files import atomic, make_folder
 from data_gen.base.shapes import MOST_STATES, Shapes, count_states, state_names_of
-from data_gen.problems.base import Grid
+from data_gen.problems.base import Grid, Problem
 from data_gen.problems.inputs import Choices
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
-# that end early or fail, and empty splits. A file is written as the lowest version that holds it.
-FORMAT_VERSION = 4
+# that end early or fail, and empty splits. Version 5 adds signals. A file is written as the lowest that holds it.
+FORMAT_VERSION = 5
 MOST_POOLED = 1024  # runs, up to which none is held back
 SPLITS = ("train", "val", "test")
+LONGER = "longer"  # a further split that data with signals may have: runs that outlast all others
 BLOCK_VALUES = 2_000_000
+T = TypeVar("T", bound="Trajectories")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,20 @@ class Header:
     shapes: Shapes = field(default_factory=dict)  # of every output, if any is a field
     ends_early: bool = False  # whether a trajectory that stops before the last time has ended there
     failed: list[list[float]] = field(default_factory=list)  # the inputs of the runs that failed
+    signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too
+
+    @classmethod
+    def with_signals(cls, problem: Problem, state_names: list[str], origin: dict[str, Any]) -> Self:
+        return cls(
+            times=problem.times,
+            input_names=problem.constant_names,
+            state_names=state_names,
+            units=problem.units,
+            input_bounds=problem.bounds,
+            origin=origin,
+            choices=problem.choices,
+            signal_names=list(problem.signals),
+        )
 
     @property
     def outputs(self) -> Shapes:
@@ -57,8 +73,8 @@ class Trajectories:
     def __len__(self) -> int:
         return len(self.inputs)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Trajectories":
-        return Trajectories(self.inputs[rows], self.times[rows], self.states[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        return type(self)(**{name: array[rows] for name, array in vars(self).items()})
 
     def without_first(self, count: int) -> "Trajectories":
         return Trajectories(self.inputs, self.times[:, count:], self.states[:, count:])
@@ -73,12 +89,18 @@ class Trajectories:
         return np.fmax.accumulate(self.times, axis=1)
 
 
-def joined(blocks: Iterable[Trajectories]) -> Trajectories:
+@dataclass(frozen=True)
+class Histories(Trajectories):
+    """With signals (N, T, n_signals), padded alike. The value at index k holds from times[k] to times[k + 1]."""
+
+    signals: np.ndarray
+
+
+def joined(blocks: Iterable[T]) -> T:
     first, *others = blocks
     if not others:
         return first
-    names = ("inputs", "times", "states")
-    return Trajectories(*(np.concatenate([getattr(one, name) for one in (first, *others)]) for name in names))
+    return type(first)(**{name: np.concatenate([vars(one)[name] for one in (first, *others)]) for name in vars(first)})
 
 
 def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Trajectories]]) -> None:
@@ -106,6 +128,10 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
             if split not in file:
                 file[f"{split}/inputs"], version = np.empty((0, len(header.input_names))), 4
                 file[f"{split}/states"] = np.empty((0, len(header.times), len(header.state_names)))
+        if header.signal_names:
+            file.attrs["signal_names"], version = header.signal_names, 5
+            for block in splits.get(LONGER, ()):
+                _append_block(file, LONGER, block, header.times)
         file.attrs["format_version"] = version
 
 
@@ -114,7 +140,7 @@ def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
     if path is None or path.resolve() == data.path.resolve():
         return data
     make_folder(path.parent, "data.path=FILE")
-    write_dataset(path, data.header, {split: data.blocks(split) for split in SPLITS})
+    write_dataset(path, data.header, {split: data.blocks(split) for split in data.shapes})
     return DataSet(path)
 
 
@@ -127,10 +153,16 @@ def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times
         _append(file, f"{split}/times", block.times)
     _append(file, f"{split}/inputs", block.inputs)
     _append(file, f"{split}/states", block.states)
+    if isinstance(block, Histories):
+        _append(file, f"{split}/signals", block.signals)
 
 
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
+    if 0 in shape:  # signals need no inputs beside them, and HDF5 has no chunks of nothing
+        earlier = file.pop(name, ())
+        file[name] = np.empty((len(earlier) + len(rows), *shape))
+        return
     if name not in file:
         has_many_rows = shape[0] == 1 or len(rows) > 4096  # as a set of single steps has
         rows_per_chunk = int(np.clip(8192 // rows[0].size, 1, 1024 if has_many_rows else 64))
@@ -151,8 +183,10 @@ class DataSet:
             self._check_version(file.attrs.get("format_version"))
             check_size(arrays["times"].shape, f"{path}:/times", BLOCK_VALUES)
             grid = json.loads(file.attrs.get("grid", "null"))
-            self.shapes = {split: arrays[f"{split}/states"].shape for split in SPLITS}
-            for split in SPLITS:
+            signal_names = _names(file, "signal_names", "signal", 0)
+            splits = [*SPLITS, LONGER] if signal_names and LONGER in file else SPLITS
+            self.shapes = {split: arrays[f"{split}/states"].shape for split in splits}
+            for split in splits:
                 check_size(self.shapes[split], f"{path}:/{split}/states")
                 check_size(arrays[f"{split}/inputs"].shape, f"{path}:/{split}/inputs")
             shapes = {name: tuple(shape) for name, shape in json.loads(file.attrs.get("shapes", "{}")).items()}
@@ -170,8 +204,9 @@ class DataSet:
                 shapes=shapes,
                 ends_early=json.loads(file.attrs.get("ends_early", "false")),
                 failed=arrays["failed/inputs"][:].tolist() if "failed/inputs" in arrays else [],
+                signal_names=signal_names,
             )
-            for split in SPLITS:
+            for split in splits:
                 self._check_shapes(split, arrays)
 
     _remedy = "Restore it, or delete it and generate or import it again."
@@ -190,18 +225,29 @@ class DataSet:
         """Trajectories by a slice or by increasing row numbers."""
         with open_hdf5(self.path, self._remedy) as file:
             group = file[split]
-            inputs, states = (np.asarray(group[name][rows], float) for name in ("inputs", "states"))
+            states = np.asarray(group["states"][rows], float)
+            inputs = np.asarray(group["inputs"][rows], float) if self.header.input_names else np.empty((len(states), 0))
             if "times" in group and group["times"].ndim == 2:
                 times = group["times"][rows]
             else:
                 times = np.broadcast_to(group.get("times", file["times"])[:], states.shape[:2])
+            signals = np.asarray(group["signals"][rows], float) if self.header.signal_names else None
         block = Trajectories(inputs, np.asarray(times, float), states)
         finite = np.isfinite(states).all(axis=2) & np.isfinite(times)
+        if signals is not None:
+            block = Histories(**vars(block), signals=signals)
+            finite &= np.isfinite(signals).all(axis=2)
         good = np.isfinite(inputs).all(axis=1) & (finite == block.present).all(axis=1) & finite[:, 0]
         good &= ((np.diff(times) > 0) | ~block.present[:, 1:]).all(axis=1)
         if not good.all():
             row = np.arange(self.count(split))[rows][np.argmin(good)]
             raise InputError(f"{self.path}: row {row} of /{split} has NaN, infinity or unsorted times. {self._remedy}")
+        return block
+
+    def histories(self, split: str, rows: slice | np.ndarray = slice(None)) -> Histories:
+        """`read`, of data with signals."""
+        block = self.read(split, rows)
+        assert isinstance(block, Histories)
         return block
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
@@ -225,8 +271,10 @@ class DataSet:
         count, length, states = self.shapes[split]
         times = arrays.get(f"{split}/times", arrays["times"])
         is_pooled = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
+        n_signals = len(self.header.signal_names)
         if (
-            (count == 0 and (split == "train" or not is_pooled))
+            (n_signals and (count == 0 or arrays[f"{split}/signals"].shape != (count, length, n_signals)))
+            or (count == 0 and (split == "train" or not is_pooled))
             or arrays[f"{split}/inputs"].shape != (count, len(self.header.input_names))
             or states != len(self.header.state_names)
             or times.shape not in ((length,), (count, length))

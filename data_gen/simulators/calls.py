@@ -22,6 +22,7 @@ class Call:
     values: dict[str, Any]  # the `p` that the function gets
     times: np.ndarray
     state_names: list[str] | None
+    signals: dict[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,12 @@ class Outcome:
 
 
 def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
+    arguments: list[Any] = [dict(call.values), call.times.copy()]
+    if call.signals:
+        arguments.append({name: values.copy() for name, values in call.signals.items()})
     started = time.monotonic()
     try:
-        returned = simulate(dict(call.values), call.times.copy())
+        returned = simulate(*arguments)
     except BaseException as error:  # sys.exit too
         frames = error.__traceback__.tb_next if error.__traceback__ else None  # from the user's function on
         text = "".join(traceback.format_exception(type(error), error, frames))
@@ -51,7 +55,10 @@ def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
         return Outcome(time.monotonic() - started, failure=failure)
     seconds = time.monotonic() - started
     try:
-        return Outcome(seconds, checked_result(returned, call.times, call.state_names))
+        result = checked_result(returned, call.times, call.state_names)
+        if call.signals:
+            result = result.under(call.times, np.column_stack(list(call.signals.values())))
+        return Outcome(seconds, result)
     except Nonsense as fault:
         return Outcome(seconds, failure=Failure("nonsense", str(fault)))
     except Exception as error:  # an object of the user's may raise anything when it is read

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -17,12 +18,11 @@ from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
 from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
-from data_gen.problems.inputs import named_values
-from data_gen.sets.dataset import BLOCK_VALUES, MOST_POOLED, DataSet, Header, Trajectories, copy_dataset, write_dataset
+from data_gen.sets.dataset import BLOCK_VALUES, MOST_POOLED, SPLITS, DataSet, Header, Trajectories, copy_dataset, write_dataset
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.parts import progress_bar
 from data_gen.sets.sampling import towards_faces
-from data_gen.simulators.calls import Failure
+from data_gen.simulators.calls import Call, Failure
 from data_gen.simulators.results import describe_shapes
 from data_gen.simulators.running import stop_idle_workers
 from data_gen.simulators.simulator import Simulator
@@ -54,7 +54,7 @@ class RunMaker:
             raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
         self.problem, self.given_runs, self.method, self.seed, self.pools = problem, runs, method, seed, pools
         self.equation, self.data_dir = problem.fingerprint(), data_dir
-        stem = f"{re.sub(r'[^A-Za-z0-9_]', '_', problem.name)[:40]}-{fingerprint(self.equation, method, seed)[:16]}"
+        stem = f"{re.sub(r'[^A-Za-z0-9_]', '_', problem.name)[:40]}-{fingerprint(*self._deciding())[:16]}"
         self.store = RunStore(data_dir / f"{stem}.runs", problem.timeout)
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
@@ -93,6 +93,13 @@ class RunMaker:
     def has_made(self, data: DataSet) -> bool:
         origin = data.header.origin
         return origin.get("equation") == self.equation and self.given_runs in (None, origin.get("runs"))
+
+    def _deciding(self) -> list[Any]:
+        """All that decides the runs."""
+        return [self.equation, self.method, self.seed]
+
+    def _call(self, number: int, inputs: np.ndarray) -> Call:
+        return self.problem.call(inputs, self.problem.times)
 
     def _open_store(self) -> None:
         folder = self.store.folder
@@ -133,7 +140,7 @@ class RunMaker:
             if len(problem.ranges) <= FEW_RANGES:
                 is_range = [name in problem.ranges for name in problem.input_names]
                 shares[:, is_range] = towards_faces(shares[:, is_range])
-        return problem.at_shares(shares)
+        return problem.without_signals(problem.at_shares(shares))
 
     def _complete(self, numbers: Sequence[int], workers: int) -> None:
         stored = {number: self.store.summary(number) for number in numbers if self.store.has(number)}
@@ -145,12 +152,11 @@ class RunMaker:
         if not has_succeeded:  # they may have failed for a reason that is gone, such as a missing program
             failures = {}
         problem, inputs = self.problem, self._inputs(max(missing) + 1)
-        rows = {number: inputs[number] for number in missing}
+        calls = {number: self._call(number, inputs[number]) for number in missing}
         bar = progress_bar(f"Running {problem.name}", len(numbers), len(numbers) - len(missing))
-        with bar, closing(problem.outcomes(rows, workers)) as outcomes:
+        with bar, closing(problem.outcomes(calls, workers)) as outcomes:
             for number, outcome in outcomes:
-                values = named_values(problem.input_names, inputs[number], problem.choices)
-                self.store.write(number, inputs[number], values, outcome)
+                self.store.write(number, inputs[number], calls[number].values, outcome)
                 if outcome.failure:
                     failures[number] = outcome.failure
                     self._log_failure(number, inputs[number], outcome.failure, len(failures))
@@ -203,40 +209,44 @@ class RunMaker:
         problem = self.problem
         good = {number: one for number, one in enumerate(summaries) if not one.failure}
         own_times = [one.times for one in good.values() if one.times is not None]
-        length = max(len(problem.times), *map(len, own_times))
-        origin = {
-            "problem": problem.name,
-            "equation": self.equation,
-            "key": key,
-            "runs": len(summaries),
-            "failures": dict(Counter(one.failure.kind for one in summaries if one.failure)),
-            "sampling": {"method": self.method, "seed": self.seed},
-            "solve_seconds": sum(one.seconds for one in summaries),
-            "logarithmic": problem.logarithmic.tolist(),
-        }
         header = Header(
             times=problem.times,
             input_names=problem.input_names,
             state_names=state_names_of(shapes),
             units=problem.units,
             input_bounds=problem.bounds,
-            origin=origin,
+            origin=self._origin(key, summaries) | {"logarithmic": problem.logarithmic.tolist()},
             choices=problem.choices,
             shapes=shapes if has_fields(shapes) else {},
             ends_early=any(times[-1] < problem.times[-1] for times in own_times),
             failed=[one.inputs.tolist() for one in summaries if one.failure],
         )
-
-        def padded(numbers: np.ndarray) -> Iterator[Trajectories]:
-            size = max(1, BLOCK_VALUES // (length * len(header.state_names)))
-            for block in (numbers[first : first + size] for first in range(0, len(numbers), size)):
-                times = np.full((len(block), length), np.nan)
-                states = np.full((*times.shape, len(header.state_names)), np.nan)
-                for row, number in enumerate(block):
-                    result = self.store.result(number).arranged(shapes)
-                    times[row, : len(result.times)], states[row, : len(result.times)] = result.times, result.states
-                yield Trajectories(np.array([good[number].inputs for number in block]), times, states)
-
         n_val, n_test = (0 if pools else max(1, round(share * len(good))) for share in (VAL_SHARE, TEST_SHARE))
-        train, val, test = np.split(list(good), [len(good) - n_val - n_test, len(good) - n_test])
-        write_dataset(file, header, {"train": padded(train), "val": padded(val), "test": padded(test)})
+        splits = np.split(list(good), [len(good) - n_val - n_test, len(good) - n_test])
+        length = max(len(problem.times), *map(len, own_times))
+        blocks = (self._padded(numbers, length, shapes) for numbers in splits)
+        write_dataset(file, header, dict(zip(SPLITS, blocks, strict=True)))
+
+    def _origin(self, key: str, summaries: list[Summary]) -> dict[str, Any]:
+        return {
+            "problem": self.problem.name,
+            "equation": self.equation,
+            "key": key,
+            "runs": len(summaries),
+            "failures": dict(Counter(one.failure.kind for one in summaries if one.failure)),
+            "sampling": {"method": self.method, "seed": self.seed},
+            "solve_seconds": sum(one.seconds for one in summaries),
+        }
+
+    def _padded(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Iterator[Trajectories]:
+        size = max(1, BLOCK_VALUES // (length * count_states(shapes)))
+        for first in range(0, len(numbers), size):
+            yield self._block(numbers[first : first + size], length, shapes)
+
+    def _block(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Trajectories:
+        times = np.full((len(numbers), length), np.nan)
+        states = np.full((*times.shape, count_states(shapes)), np.nan)
+        for row, number in enumerate(numbers):
+            result = self.store.result(number).arranged(shapes)
+            times[row, : len(result.times)], states[row, : len(result.times)] = result.times, result.states
+        return Trajectories(np.array([self.store.summary(number).inputs for number in numbers]), times, states)

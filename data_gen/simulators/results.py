@@ -25,6 +25,14 @@ class Result:
     times: np.ndarray
     states: np.ndarray
     shapes: Shapes
+    signals: np.ndarray | None = None  # (T, n_signals)
+
+    def under(self, times: np.ndarray, signals: np.ndarray) -> "Result":
+        """At the times between which its signals held, as far as it got."""
+        count = int(np.sum(times <= self.times[-1]))
+        if count < 2:
+            raise Nonsense(f"it ended at t = {self.times[-1]:g}, within its first step")
+        return Result(times[:count], self.at(times[:count]), self.shapes, signals[:count])
 
     def arranged(self, shapes: Shapes) -> "Result":
         """With its outputs in the order of `shapes`, which must be its own."""

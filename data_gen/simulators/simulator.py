@@ -16,7 +16,7 @@ from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.processes import available_cores
 from data_gen.base.shapes import Shapes, state_names_of
-from data_gen.problems.base import Bounds, Problem
+from data_gen.problems.base import Bounds, Problem, RandomSignals, SignalRanges
 from data_gen.problems.inputs import is_of_booleans, named_values, warn_of_whole_numbers
 from data_gen.simulators.calls import Call, Outcome
 from data_gen.simulators.results import Nonsense
@@ -49,6 +49,12 @@ class Simulator(Problem):
     version : str or int, optional
         Runs are stored, and made anew once the function's code is edited. Change this when something else changes
         the results, such as a program, a library or a file that the function reads.
+    signals : dict, optional
+        For each condition that changes in time, its range (low, high). The function is then called as
+        `simulate(p, times, signals)`, with a dict of arrays (T,) whose value at index k holds from times[k] to
+        times[k + 1]. Runs then get times of their own, which are evenly spaced if `times` is.
+    random_signals : callable, optional
+        `random_signals(times, rng)` returns such a dict for one training run, in place of lilan's own draws.
     """
 
     solvers = ("simulator",)
@@ -64,11 +70,13 @@ class Simulator(Problem):
         name: str = "simulator",
         timeout: float | None = None,
         version: str | int | None = None,
+        signals: SignalRanges | None = None,
+        random_signals: RandomSignals | None = None,
     ) -> None:
         for key, limits in inputs.items() if isinstance(inputs, Mapping) else ():
             if is_of_booleans(limits):
                 raise InputError(f"input '{key}' is a range of booleans. Give it as lilan.Choice(False, True).")
-        super().__init__(name, inputs, times, units)
+        super().__init__(name, inputs, times, units, signals, random_signals)
         if not callable(simulate):
             raise InputError(f"simulate is a {type(simulate).__name__}. Give a function of (p, times).")
         if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
@@ -99,28 +107,40 @@ class Simulator(Problem):
 
     def fingerprint(self) -> str:
         """Without the units and the time-out, for which no run is made again."""
-        return fingerprint(self.times, self.bounds, self.choices, self.logarithmic, self.definition())
+        of_signals = [self.signals, self.random_signals] if self.signals else []
+        return fingerprint(self.times, self.bounds, self.choices, self.logarithmic, self.definition(), *of_signals)
 
-    def outcomes(
-        self, rows: Mapping[int, np.ndarray], cores: int, times: Mapping[int, np.ndarray] | None = None
-    ) -> Generator[tuple[int, Outcome], None, None]:
-        """Runs each row of inputs, and yields its key and outcome as it finishes."""
-        calls = {}
-        for key, row in rows.items():
-            values = named_values(self.input_names, row, self.choices)
-            calls[key] = Call(values, times[key] if times else self.times, self.given_names)
+    def call(self, inputs: np.ndarray, times: np.ndarray, signals: np.ndarray | None = None) -> Call:
+        """Of one run, from its constant inputs and any signals (T, n_signals)."""
+        by_name = None if signals is None else dict(zip(self.signals, signals.T, strict=True))
+        return Call(named_values(self.constant_names, inputs, self.choices), times, self.given_names, by_name)
+
+    def outcomes(self, calls: Mapping[int, Call], cores: int) -> Generator[tuple[int, Outcome], None, None]:
+        """Makes each call, and yields its key and outcome as it finishes."""
         program = program_of(self.simulate, self.fingerprint(), is_remote=self.executor is not None)
         return run_all(program, calls, self.timeout, cores, self.executor)
 
-    def solve_into(self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, cores: int) -> dict[int, str]:
-        """Fills `states` at times (T,) or (N, T), in any order. Returns the rows that failed, with their reasons.
+    def describe(self, inputs: np.ndarray, names: list[str] | None = None) -> str:
+        return super().describe(inputs, self.constant_names)
 
-        The function gets the problem's own times too, since its steps may depend on them.
+    def solve_into(
+        self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, cores: int, signals: np.ndarray | None = None
+    ) -> dict[int, str]:
+        """Fills `states` at times (T,) or (N, T). Returns the rows that failed, with their reasons.
+
+        Without `signals` (N, T, n_signals), the times may be in any order, and the function gets the problem's own
+        times too, since its steps may depend on them.
         """
         wanted = np.broadcast_to(times, states.shape[:2])
-        asked = {row: np.union1d(self.times, own) for row, own in enumerate(wanted)}
+        calls = {}
+        for row, own in enumerate(wanted):
+            if signals is None:
+                calls[row] = self.call(inputs[row], np.union1d(self.times, own))
+            else:
+                lasts = np.append(np.diff(own) > 0, True)  # a value that holds for no time has no effect
+                calls[row] = self.call(inputs[row], own[lasts], signals[row, lasts])
         failures = {}
-        with closing(self.outcomes(dict(enumerate(inputs)), cores, asked)) as outcomes:
+        with closing(self.outcomes(calls, cores)) as outcomes:
             for row, outcome in outcomes:
                 reason = outcome.failure.reason if outcome.failure else ""
                 try:

@@ -50,6 +50,8 @@ class RunStore:
             arrays = {"inputs": inputs, "times": result.times, "states": result.states, "seconds": outcome.seconds}
             largest = float(np.abs(result.states).max())
             arrays |= {"shapes": json.dumps(result.shapes), "largest": largest}
+            if result.signals is not None:
+                arrays["signals"] = result.signals
             write_arrays(self._result_file(number), arrays)
             self._failure_file(number).unlink(missing_ok=True)
             self._written[number] = Summary(inputs, outcome.seconds, None, result.times, result.shapes, largest)
@@ -66,6 +68,9 @@ class RunStore:
     def result(self, number: int) -> Result:
         times, states, shapes = self._read(number, "times", "states", "shapes")
         return Result(times, states, _shapes(shapes))
+
+    def signals(self, number: int) -> np.ndarray:
+        return self._read(number, "signals")[0]
 
     def _read(self, number: int, *names: str) -> list[np.ndarray]:
         file = self._result_file(number)

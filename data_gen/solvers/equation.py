@@ -1,6 +1,7 @@
 """What the solver needs to know of an equation."""
 
 import math
+from functools import cached_property
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -62,7 +63,7 @@ class Equation(ABC):
         """
         return None
 
-    @property
+    @cached_property
     def is_forced(self) -> bool:
         """Whether a slope depends on the time."""
         return self.time.number in self.graph.needed(self.slopes)

@@ -13,6 +13,7 @@ from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]
 PATIENCE = 500_000
+LIBRARY_RTOL_SHARE = 1e-2  # SciPy's errors lie so much further above its rtol than the compiled solver's
 JUMP_WIDTH = 1e-12  # of the time, by which a jump may be moved
 
 

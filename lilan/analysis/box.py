@@ -65,6 +65,8 @@ class Box:
 def check_surrogate(surrogate: Any, call: str) -> None:
     if not isinstance(surrogate, Surrogate):
         raise InputError(f"{call} got a {type(surrogate).__name__}. Give a surrogate of trajectories, from lilan.load.")
+    if surrogate.signal_names:
+        raise InputError(f"{call} takes no signals. Differentiate `surrogate.module`, or train with fixed inputs.")
 
 
 def check_seed(seed: Any) -> None:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
@@ -13,16 +13,17 @@ from data_gen.importers.codes import open_any
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
+from data_gen.problems.ode import ODEProblem
+from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import MOST_POOLED, DataSet
 from data_gen.sets.generate import Generator
+from data_gen.signals.generate import HistoryGenerator
+from data_gen.signals.runs import HistoryRunMaker
 from data_gen.simulators.generate import RunMaker
 from data_gen.simulators.simulator import Simulator
 from lilan.few_runs.pool import is_pooled
 from lilan.jobs.settings import Settings
 from lilan.jobs.sizing import sized_for, sized_for_runs
-
-if TYPE_CHECKING:
-    from data_gen.steps.generate import StepGenerator
 
 log = logging.getLogger("lilan")
 SMOKE_RUNS = 24
@@ -87,16 +88,20 @@ def _has_few_runs(settings: Settings, problem: Problem | None) -> bool:
         return False
 
 
-def generator(settings: Settings, problem: Problem | None = None) -> "Generator | StepGenerator | RunMaker":
+def generator(settings: Settings, problem: Problem | None = None) -> "CachedData | RunMaker":
     problem = problem or find_problem(settings)
     data, folder = settings.data, Path(settings.data_dir).expanduser()
     if isinstance(problem, Simulator) and not settings.step:
         runs = data.runs or (SMOKE_RUNS if settings.hparams.name == "smoke" else None)
+        if problem.signals:
+            return HistoryRunMaker(problem, runs, data.sampling, data.seed, data.to_pace(), folder)
         return RunMaker(problem, runs, data.sampling, data.seed, data.folds is not None, folder)
     if settings.step:
         from lilan.jobs.step_data import step_generator
 
         return step_generator(problem, settings.step, data.to_sampling(), folder, data.audit)
+    if isinstance(problem, ODEProblem) and problem.signals:
+        return HistoryGenerator(problem, data.to_sampling(), data.solver, data.to_pace(), data.audit, folder)
     own_times = None if data.own_times == "auto" else data.own_times
     return Generator(problem, data.to_sampling(), data.solver, folder, own_times, data.audit)
 

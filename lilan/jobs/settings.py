@@ -20,6 +20,7 @@ from pydantic import (
 from data_gen.base.errors import InputError
 from data_gen.base.record import Record, explain
 from data_gen.sets.sampling import Sampling
+from data_gen.signals.draws import Pace
 from lilan.nets.architecture import PROCESS, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
@@ -102,6 +103,8 @@ class Data(Record):
     shard: str | None
     runs: int | None = Field(None, ge=4, le=1_000_000)
     folds: int | None = Field(None, ge=2, le=100)
+    shortest_step: PositiveFloat | None = None
+    longest_step: PositiveFloat | None = None
 
     @field_validator("shard")
     @classmethod
@@ -113,6 +116,9 @@ class Data(Record):
 
     def to_sampling(self) -> Sampling:
         return Sampling(self.train, self.val, self.test, self.sampling, self.seed)
+
+    def to_pace(self) -> Pace:
+        return Pace(self.own_times is not False, self.shortest_step, self.longest_step)
 
 
 def _by_target(group: Any) -> dict[str, Any]:

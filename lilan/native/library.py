@@ -7,6 +7,7 @@ from pathlib import Path
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
+from lilan.nets.architecture import RELAX_LIBRARY
 from lilan.saved.file import Metadata, StepMetadata, Weights, digest
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
@@ -19,6 +20,7 @@ def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: 
     native, codegen = Path(__file__).parent, VECTOR_LIBRARY.parent
     folders = (native, native.with_name("scaling"), codegen, codegen.with_name("chemistry"))
     files = [file for folder in folders for file in folder.rglob("*") if file.suffix in (".py", ".c", ".jinja")]
+    files.append(RELAX_LIBRARY)
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
     network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots", "layout"})
     return load_library(generator + network + digest(weights), source)

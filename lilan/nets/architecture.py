@@ -1,5 +1,7 @@
 """The sizes and options that decide a network. A surrogate's file stores this record."""
 
+import math
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, PositiveInt, PrivateAttr, model_validator
@@ -10,6 +12,8 @@ Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192
 CUSTOM = "custom"  # the method of a user's own network
 PROCESS = "gaussian_process"
+DRIVEN, GRU = "driven_lilan", "gru"  # the methods that take signals
+RELAX_LIBRARY = Path(__file__).with_name("relax.c")
 Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
 
 
@@ -41,6 +45,11 @@ class Architecture(Record):
     sees_inputs: bool = True
     initial_degree: int = Field(1, ge=1, le=3)
     time_span: tuple[float, float] = (0.0, 1.0)
+    # driven_lilan and gru
+    n_signals: int = Field(0, ge=0, le=MAX_SIZE)
+    layers: int = Field(1, gt=0, le=16)  # which share the latent equally
+    rate_width: int = Field(1, gt=0, le=MAX_SIZE)
+    log_rates: tuple[float, float] = (0.0, 1.0)  # of the slowest and the fastest time scale in training
     # gaussian_process
     process: ProcessSizes | None = None
 
@@ -55,6 +64,8 @@ class Architecture(Record):
     def _has_its_sizes(self) -> Self:
         if self.method == PROCESS and not (self.process and len(self.process.bands) == len(self.process.correlations)):
             raise ValueError("the sizes of its Gaussian process do not agree")
+        if (self.method in (DRIVEN, GRU)) != (self.n_signals > 0) or self.latent % self.layers:
+            raise ValueError("its method, signals and layers do not agree")
         return self
 
     @property
@@ -72,6 +83,29 @@ class Architecture(Record):
     @property
     def front_time_sizes(self) -> list[int]:
         return [self.n_features, *[self.front_time_width] * 3, 1]
+
+    @property
+    def n_drives(self) -> int:
+        return self.n_features + self.n_signals
+
+    @property
+    def start_sizes(self) -> list[int]:
+        return [self.n_features, self.rate_width, self.latent]
+
+    def layer_sizes(self, index: int) -> list[int]:
+        """From the drive and the layers before, to a pair of outputs for each of its own components."""
+        own = self.latent // self.layers
+        return [self.n_drives + index * own, self.rate_width, 2 * own]
+
+    @property
+    def decoder_sizes(self) -> list[int]:
+        return [self.n_drives + self.latent, *self.hidden, self.n_outputs]
+
+    @property
+    def step_feature(self) -> tuple[float, float, float]:
+        """The least step, a centre and a gain: a step's feature is gain * (log max(step, least) - centre)."""
+        slowest, fastest = self.log_rates
+        return math.exp(-fastest) / 100, -(slowest + fastest) / 2, 4 / (fastest - slowest)
 
     @property
     def hidden(self) -> list[int]:

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from data_gen.base.errors import InputError
 from data_gen.steps.law import FLOOR
+from lilan.nets.driven_model import DrivenModel, Points
+from lilan.nets.gru import step_lengths
 from lilan.nets.model import Model
 from lilan.nets.perceptron import Perceptron
 from lilan.nets.step import Proposal, StepRules
@@ -48,11 +50,21 @@ class BoundNetwork(nn.Module):
 def trajectory_clues(model: Model, bound: Bound, inputs: Tensor, times: Tensor, states: Tensor) -> Clues:
     """`states` are the predicted ones. An error counts for most where a state passes through zero."""
     features = model.features(inputs, first_patch=True)[0][:, 0]
+    return Clues(features, model.readings(features, times.expand(len(inputs), -1))[0], _guess(model, bound, states))
+
+
+def signal_clues(model: DrivenModel, bound: Bound, points: Points, steps: Tensor, states: Tensor) -> Clues:
+    """Each point is a row: what the decoder sees there, and in the place of a time the length of the step before it."""
+    features = torch.cat([points.drive, points.latents.to(model.dtype)], dim=2).flatten(0, 1)
+    lengths = step_lengths(model.architecture, steps).reshape(-1, 1)
+    return Clues(features, lengths, _guess(model, bound, states).reshape(-1, 1))
+
+
+def _guess(model: Model, bound: Bound, states: Tensor) -> Tensor:
     unit = model.states.unit
     steady, growing, sizes = (unit.new_tensor(values) for values in (bound.steady, bound.growing, bound.sizes))
     size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
-    guess = ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS
-    return Clues(features, model.readings(features, times.expand(len(inputs), -1))[0], guess)
+    return ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS
 
 
 def step_clues(rules: StepRules, cells: Tensor, proposal: Proposal) -> Clues:

@@ -23,8 +23,8 @@ from lilan.scaling.step import StepScaling
 
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
 # reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
-# Gaussian processes. An older file is one without them.
-FORMAT_VERSION = 4
+# Gaussian processes. Version 5 adds signals. An older file is one without them.
+FORMAT_VERSION = 5
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
 MAX_BYTES = 1_000_000_000
@@ -52,6 +52,10 @@ class Metadata(Record):
         return self.layout.shapes if self.layout else dict.fromkeys(self.state_names, ())
 
     @property
+    def signal_names(self) -> list[str]:
+        return self.scaling.of_signals.names if self.scaling.of_signals else []
+
+    @property
     def predicted_names(self) -> list[str]:
         """Of the user's states."""
         return self.layout.state_names if self.layout else self.state_names
@@ -75,6 +79,10 @@ class Metadata(Record):
             ending_fits = layout.ending is None or layout.ending.n_features == scaling.n_features
             if layout.n_core != len(self.state_names) or not ending_fits:
                 raise ValueError("its layout does not fit its network")
+        visited = scaling.of_signals and scaling.of_signals.visited
+        box_fits = not visited or len(visited.low) == len(visited.high) == architecture.latent
+        if len(scaling.signals) != architecture.n_signals or not box_fits:
+            raise ValueError("its signals do not fit its network")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
         return self

@@ -1,7 +1,7 @@
 """Choosing the scaling from training trajectories. docs/your-system.md states the rules."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -41,8 +41,12 @@ def choose_scaling(
     shift: Literal["none", "phase", "patches"] = "none",
     patch: int = 1,
     has_fronts: bool = False,
+    **further: Any,
 ) -> Scaling:
-    """From all the training `inputs`, a `sample` of the trajectories, and the `span` of their times."""
+    """From all the training `inputs`, a `sample` of the trajectories, and the `span` of their times.
+
+    `further` fields of the scaling are taken as they are.
+    """
     if np.array_equal(np.nanmin(sample.states, axis=(0, 1)), np.nanmax(sample.states, axis=(0, 1))):
         raise InputError(
             "every state is constant in the training data, so there is nothing to learn. "
@@ -80,7 +84,7 @@ def choose_scaling(
         limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
     familiar = [] if field else familiar_inputs(header, scales, inputs)
-    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, familiar=familiar)
+    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, familiar=familiar, **further)
 
 
 def input_scales(
@@ -88,11 +92,11 @@ def input_scales(
 ) -> list[InputScale]:
     """For the leading inputs, which have these `names`."""
     scales = []
-    for index, (name, kind) in enumerate(zip(names, _by_name(choices.inputs, names, "scaling.inputs"), strict=True)):
+    for index, (name, kind) in enumerate(zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True)):
         if name in header.choices:
             scales.append(_choice_scale(header.choices[name], may_add_features))
         else:
-            scales.append(_input_scale(name, inputs[:, index], header.input_bounds.get(name), kind))
+            scales.append(input_scale(name, inputs[:, index], header.input_bounds.get(name), kind))
     return scales
 
 
@@ -101,7 +105,7 @@ def familiar_inputs(header: Header, scales: list[InputScale], inputs: np.ndarray
     return [] if header.input_bounds else choose_ellipsoids(input_features(scales, inputs))
 
 
-def _by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:
+def kinds_by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:
     if isinstance(choice, str):
         return [choice] * len(names)
     if unknown := set(choice) - set(names):
@@ -136,7 +140,7 @@ def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: 
     return log if log_steepness < 0.5 * linear_steepness else linear
 
 
-def _input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | None, kind: str) -> InputScale:
+def input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | None, kind: str) -> InputScale:
     low, high = bounds or (float(values.min()), float(values.max()))
     if kind == "log" and low <= 0:
         raise InputError(f"input '{name}' reaches {low:g}, which has no logarithm. Set scaling.inputs=auto.")
@@ -166,7 +170,7 @@ def _choice_scale(options: Sequence[str | int], may_add_features: bool) -> Input
 def _state_scales(
     names: list[str], sample: Trajectories, time: TimeScale, choices: ScalingChoices, widest: float
 ) -> list[StateScale]:
-    kinds = _by_name(choices.states, names, "scaling.states")
+    kinds = kinds_by_name(choices.states, names, "scaling.states")
     ramp = time.ramp(sample.times)
     scales = [_state_scale(name, sample.states[..., i], ramp, kinds[i], widest) for i, name in enumerate(names)]
     if choices.standardise:

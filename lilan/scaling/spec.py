@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 from data_gen.base.arrays import divide_up
 from data_gen.base.record import Record
 from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.signals import Driven
 from lilan.scaling.small_network import SmallNetwork
 
 StateKind = Literal["linear", "log", "asinh"]
@@ -151,6 +152,13 @@ class Scaling(Record):
     familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
     front: Front | None = None  # where a perceptron gives its time, at which the clock then stands at one half
     failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
+    signals: list[InputScale] = []
+    of_signals: Driven | None = None
+
+    @property
+    def driven(self) -> Driven:
+        assert self.of_signals is not None
+        return self.of_signals
 
     @property
     def n_inputs(self) -> int:
@@ -163,7 +171,9 @@ class Scaling(Record):
 
     @property
     def n_features(self) -> int:
-        return len(self.inputs) + len(hot_options(self.inputs)) + (2 * len(self.field.gains) if self.field else 0)
+        """Signals without inputs get one that is zero."""
+        count = len(self.inputs) + len(hot_options(self.inputs)) + (2 * len(self.field.gains) if self.field else 0)
+        return max(count, 1) if self.signals else count
 
     @property
     def n_outputs(self) -> int:
@@ -185,6 +195,7 @@ class Scaling(Record):
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
         agree &= self.failures is None or self.failures.n_features == self.n_features
         agree &= not (field and hot_options(self.inputs))
+        agree &= len(self.signals) == (len(self.of_signals.names) if self.of_signals else 0)
         for total in self.totals:
             agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)
             agree &= max(total.adjusted, default=n_states) < n_states

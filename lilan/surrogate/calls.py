@@ -37,6 +37,11 @@ def check_options(out_of_range: str, threads: int | None) -> None:
         raise InputError(f"threads={threads!r} is impossible. Give a positive whole number, or None.")
 
 
+def check_no_signals(signals: Any) -> None:
+    if signals is not None:
+        raise InputError("signals were given, but the problem has none. Leave them out, or declare them in it.")
+
+
 def check_bound(bound: "Bound | None", tolerance: float | None = None) -> None:
     """Before a call that needs the bound."""
     if tolerance is not None and not (isinstance(tolerance, int | float | np.number) and tolerance >= 0):

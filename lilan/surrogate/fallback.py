@@ -12,6 +12,7 @@ from data_gen.problems.base import Problem
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.simulators.simulator import Simulator
+from data_gen.solvers.control import Control
 from lilan.saved.file import Metadata, StepMetadata
 from lilan.surrogate.solver_trajectories import solve_trajectories
 
@@ -28,19 +29,24 @@ def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Pr
         problem = as_trained(problem, metadata)
     if isinstance(metadata, Metadata) and isinstance(problem, Simulator):
         problem = problem.giving(metadata.outputs)
-        fits = problem.input_names == metadata.input_names
+        fits = _takes_the_same(problem, metadata)
     elif isinstance(metadata, StepMetadata) and metadata.scaling.law.gas:
         fits = (
             isinstance(problem, Mechanism)
             and problem.cells.state_names == metadata.state_names
             and not (problem.constant_volume or problem.uncertain)
         )
+    elif isinstance(metadata, Metadata):
+        fits = _takes_the_same(problem, metadata) and len(problem.state_names) == len(metadata.predicted_names)
     else:
-        names = metadata.predicted_names if isinstance(metadata, Metadata) else metadata.state_names
-        fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(names))
+        fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(metadata.state_names))
     if not fits or problem.choices != getattr(metadata, "choices", {}):
         raise InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
     return problem
+
+
+def _takes_the_same(problem: Problem, metadata: Metadata) -> bool:
+    return (problem.constant_names, list(problem.signals)) == (metadata.input_names, metadata.signal_names)
 
 
 def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mechanism:
@@ -54,16 +60,22 @@ def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mecha
 def solve_rows(
     problem: Problem, inputs: np.ndarray, times: np.ndarray, tolerance: float, threads: int | None
 ) -> np.ndarray:
-    """At an rtol that fits the tolerance, but never a tighter one than the training data's."""
-    equation, control = problem.solved_problem, None
-    if isinstance(equation, CellProblem):
-        rtol = min(RTOL_SHARE * tolerance, LOOSEST_RTOL)
-        if rtol > equation.compiled_control.rtol:
-            control = replace(equation.compiled_control, rtol=rtol)
     states = np.empty((len(inputs), times.shape[-1], len(problem.state_names)))
-    failures = list(solve_trajectories(problem, inputs, times, control, states, threads).values())
+    report_failures(problem, solve_trajectories(problem, inputs, times, control_within(problem, tolerance), states, threads))
+    return states
+
+
+def control_within(problem: Problem, tolerance: float) -> Control | None:
+    """An rtol that fits the tolerance, or None for that of the training data, which is the tightest."""
+    equation, rtol = problem.solved_problem, min(RTOL_SHARE * tolerance, LOOSEST_RTOL)
+    if isinstance(equation, CellProblem) and rtol > equation.compiled_control.rtol:
+        return replace(equation.compiled_control, rtol=rtol)
+    return None
+
+
+def report_failures(problem: Problem, by_row: dict[int, str]) -> None:
+    failures = list(by_row.values())
     if failures and not isinstance(problem, Simulator):
         raise SolveError(failures[0])
     if failures:  # the other runs were costly, and are not thrown away
-        warnings.warn(f"{len(failures)} runs failed, and are NaN. For one, {failures[0]}", RuntimeWarning, stacklevel=4)
-    return states
+        warnings.warn(f"{len(failures)} runs failed, and are NaN. For one, {failures[0]}", RuntimeWarning, stacklevel=5)

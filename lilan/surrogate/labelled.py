@@ -10,7 +10,7 @@ from data_gen.problems.inputs import option_at
 from lilan.saved.file import Metadata
 
 
-def as_dataset(metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray) -> Any:
+def as_dataset(metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None) -> Any:
     try:
         import xarray
     except ImportError:
@@ -35,4 +35,8 @@ def as_dataset(metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states
         values = np.array([option_at(options, position) for position in column]) if options else column
         label = f"input_{name}" if name in (*shapes, "run", "time") else name
         coordinates[label] = ("run", values, attributes(name))
+    if signals is not None:
+        for index, name in enumerate(metadata.scaling.driven.names):
+            label = f"signal_{name}" if name in (*shapes, "run", "time") else name
+            coordinates[label] = (["run", "time"], signals[:, :, index], attributes(name))
     return xarray.Dataset(variables, coordinates)

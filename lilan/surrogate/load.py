@@ -6,7 +6,8 @@ from typing import Any
 
 from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM
-from lilan.saved.file import StepMetadata, read_surrogate
+from lilan.saved.file import Metadata, StepMetadata, read_surrogate
+from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
@@ -26,4 +27,6 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
             "or --network FILE.py:NAME."
         )
     metadata = metadata.model_copy(update={"architecture": metadata.architecture.with_network(network)})
+    if metadata.architecture.n_signals and isinstance(metadata, Metadata):
+        return DrivenSurrogate(metadata, weights)
     return Stepper(metadata, weights) if isinstance(metadata, StepMetadata) else Surrogate(metadata, weights)

@@ -25,6 +25,8 @@ def onnx_model(surrogate: Surrogate) -> bytes:
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
     if metadata.architecture.method == PROCESS:
         raise InputError("a Gaussian process has no ONNX form. Call it from Python.")
+    if metadata.signal_names:
+        raise InputError("a surrogate of signals loops over its steps, and has no ONNX form. Use --format c.")
     row, span = example_inputs(metadata.scaling), metadata.scaling.time
     example = (torch.tensor(row.repeat(3, axis=0)), torch.linspace(span.start, span.end, 5, dtype=torch.float64))
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)

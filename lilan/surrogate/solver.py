@@ -19,12 +19,15 @@ from lilan.surrogate.calls import (
     HandedOver,
     OutOfRangeWarning,
     by_name,
+    check_no_signals,
     check_options,
     result_array,
     trajectory_arrays,
     with_fixed_inputs,
 )
 from lilan.surrogate.cell_checks import Columns, check_out, given_cells
+from lilan.surrogate.signals.arguments import given_history
+from lilan.surrogate.signals.solved import solve_history
 from lilan.surrogate.solver_systems import system_of
 from lilan.surrogate.solver_trajectories import solve_trajectories
 
@@ -40,7 +43,7 @@ class Solver:
     "constant_pressure" or "constant_volume"; by default it is the Mechanism's, or the first.
 
     `state_names` are the columns of a cell, which for a gas are T (K), p (Pa) and the mass fractions. `input_names`
-    and `predicted_names` are the columns that `predict` takes and gives.
+    and `predicted_names` are the columns that `predict` takes and gives, and `signal_names` its signals.
     """
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
@@ -49,7 +52,8 @@ class Solver:
             raise InputError("a Simulator has no equation to compile. Call its function, or train with lilan.fit.")
         self._problem.refresh()
         self._last = HandedOver()
-        self.input_names, self.predicted_names = list(self._problem.input_names), list(self._problem.state_names)
+        self.input_names, self.predicted_names = self._problem.constant_names, list(self._problem.state_names)
+        self.signal_names = list(self._problem.signals)
         has_cells = isinstance(self._problem, CellProblem)
         self.state_names = list(self._cells.state_names if has_cells else self.predicted_names)
         self.times = self._problem.times.copy()
@@ -78,7 +82,8 @@ class Solver:
     ) -> np.ndarray:
         """The states (N, n) after `dt`, which is one number or (N,). A cell with dt = 0 is left alone.
 
-        `atol` is one number or one for each state. `inputs` are (N, n_in), or (n_in,) for every cell. `out` is a
+        `atol` is one number or one for each state. `inputs` are (N, n_in), or (n_in,) for every cell, and include
+        the present values of any signals. `out` is a
         float64 array for the result, and may be `states` itself. A cell that cannot be solved is left as it was, with
         a warning, and `unsolved` lists it.
         """
@@ -115,6 +120,7 @@ class Solver:
         inputs: ArrayLike | None = None,
         times: ArrayLike | None = None,
         *,
+        signals: Any = None,
         rtol: float | None = None,
         atol: ArrayLike | None = None,
         out: np.ndarray | None = None,
@@ -124,20 +130,25 @@ class Solver:
 
         Each tolerance is by default that of the problem's training data. With a mechanism's bare file, the inputs are
         whole cells. A trajectory that cannot be solved is NaN, with a warning, and `unsolved` lists it.
+        `signals` are as a surrogate takes them.
         """
         check_options("ignore", threads)
         problem = self._problem
         problem.notice_edits()
-        fixed = {
-            name: low for name, (low, high) in problem.bounds.items() if low == high and name not in problem.choices
-        }
-        inputs = with_fixed_inputs(inputs, self.input_names, fixed)
-        inputs, times = trajectory_arrays(
-            inputs, self.times if times is None else times, self.input_names, problem.choices
-        )
-        states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
-        control = self._trajectory_control(rtol, atol, inputs)
-        failures = solve_trajectories(problem, inputs, times, control, states, threads)
+        inputs = with_fixed_inputs(inputs, self.input_names, problem.fixed_inputs)
+        times = self.times if times is None else times
+        if problem.signals:
+            history = given_history(inputs, times, signals, self.input_names, self.signal_names, problem.choices)
+            shape = (len(history.inputs), history.times.shape[1], len(self.predicted_names))
+            states = result_array(shape, out, None, history)
+            control = self._trajectory_control(rtol, atol, problem.centre[None])
+            failures = solve_history(problem, history, control, states, threads)
+        else:
+            check_no_signals(signals)
+            inputs, times = trajectory_arrays(inputs, times, self.input_names, problem.choices)
+            states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
+            control = self._trajectory_control(rtol, atol, inputs)
+            failures = solve_trajectories(problem, inputs, times, control, states, threads)
         reason = f"For one, {next(iter(failures.values()), '')}"
         self._report(np.array(list(failures), int), "some trajectories could not be solved, and are NaN", reason)
         return states

@@ -13,6 +13,7 @@ from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.inputs import check_positions
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
+from data_gen.solvers.stiff import LIBRARY_RTOL_SHARE
 from lilan.surrogate.calls import check_finite
 
 if TYPE_CHECKING:  # its workers are slow to import, and a solver needs none
@@ -20,7 +21,6 @@ if TYPE_CHECKING:  # its workers are slow to import, and a solver needs none
 
 CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
 LEAST_CHUNK = 48  # rows, so that few lanes idle
-LIBRARY_RTOL_SHARE = 1e-2  # SciPy's errors lie so much further above its rtol than the compiled solver's
 
 
 def solve_trajectories(

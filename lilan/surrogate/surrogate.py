@@ -20,6 +20,7 @@ from lilan.surrogate.calls import (
     LazyKernel,
     check_bound,
     check_finite,
+    check_no_signals,
     check_options,
     result_array,
     trajectory_arrays,
@@ -30,15 +31,23 @@ from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
 if TYPE_CHECKING:
     import torch
 
+    from lilan.surrogate.signals.stream import Stream
+
 Inputs = ArrayLike | Mapping[str, Any]  # or a data frame
 
 
 class Surrogate:
-    """Maps inputs and times to states, in physical units. `lilan.load` and `lilan.fit` return one."""
+    """Maps inputs and times to states, in physical units. `lilan.load` and `lilan.fit` return one.
+
+    One that has `signal_names` takes `signals` too: a dict that gives each an array (T,) or (N, T), whose value at
+    index k holds from times[k] to times[k + 1]. The history starts at times[0], and its first states are under the
+    first values. Its times must be in order, but may be finer, coarser or longer than the trained ones.
+    """
 
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         self._metadata, self._weights = metadata, weights
         self.input_names, self.state_names = list(metadata.input_names), list(metadata.predicted_names)
+        self.signal_names: list[str] = []
         self.times = np.array(metadata.times)
         self._n_states = len(self.state_names)
         self._native = LazyKernel(partial(Kernel, metadata, weights))
@@ -48,11 +57,14 @@ class Surrogate:
         return f"<lilan.Surrogate of ({listing(self.input_names, 4)}) -> ({listing(self.state_names, 4)})>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Surrogate, (self._metadata, self._weights)
+        return type(self), (self._metadata, self._weights)
 
     @cached_property
     def module(self) -> "torch.nn.Module":
-        """A differentiable torch module: module(inputs (N, n_in), times (T,) or (N, T)) -> (N, T, n_x)."""
+        """A differentiable torch module: module(inputs (N, n_in), times (T,) or (N, T)) -> (N, T, n_x).
+
+        Any signals are a third argument, `signals`, which is a dict of tensors.
+        """
         from lilan.surrogate.torch_backend import users_module
 
         return users_module(self._metadata, self._weights)
@@ -73,6 +85,7 @@ class Surrogate:
         inputs: Inputs,
         times: ArrayLike | None = None,
         *,
+        signals: Any = None,
         backend: Backend = "auto",
         threads: int | None = None,
         out_of_range: Literal["warn", "raise", "ignore", "solve"] = "warn",
@@ -90,6 +103,7 @@ class Surrogate:
         `out_of_range="solve"` does so for the rows outside the trained range, and warns which they were.
         """
         check_options(out_of_range, threads)
+        check_no_signals(signals)
         inputs, times = self._arrays(inputs, times)
         kernel = self._native.choose(backend)
         self._last.rows = NO_ROWS
@@ -127,6 +141,7 @@ class Surrogate:
         inputs: Inputs,
         times: ArrayLike | None = None,
         *,
+        signals: Any = None,
         backend: Backend = "auto",
         threads: int | None = None,
     ) -> np.ndarray:
@@ -137,11 +152,31 @@ class Surrogate:
         """
         check_options("ignore", threads)
         check_bound(self._metadata.bound)
+        check_no_signals(signals)
         inputs, times = self._arrays(inputs, times)
         bounds = np.empty((len(inputs), times.shape[-1]))
         if bounds.size:
             self._run(self._native.choose(backend), None, inputs, times, threads, bounds, quietly=True)
         return bounds
+
+    def start(
+        self, inputs: Inputs, *, backend: Backend = "auto", out_of_range: Literal["warn", "raise", "ignore"] = "warn"
+    ) -> "Stream":
+        """New cells in their initial states, to be advanced step by step under signals.
+
+        Parameters
+        ----------
+        inputs : array (N, n_in), dict or data frame
+            If there are no inputs, None gives one cell, and `numpy.empty((N, 0))` gives N.
+        backend : "auto", "native" or "torch"
+        out_of_range : "warn", "raise" or "ignore"
+            For these inputs, and for each later step.
+
+        Returns
+        -------
+        Stream
+        """
+        raise InputError("this surrogate has no signals, and gives any time at once. Use predict.")
 
     def front_time(
         self,
@@ -284,8 +319,9 @@ class Surrogate:
         self._last.rows = rows
         return states
 
-    def out_of_range(self, inputs: Inputs, times: ArrayLike | None = None) -> np.ndarray:
-        """For each row, whether its inputs or any of its times lie outside the trained range."""
+    def out_of_range(self, inputs: Inputs, times: ArrayLike | None = None, *, signals: Any = None) -> np.ndarray:
+        """For each row, whether its inputs, any of its times or its history lie outside the trained range."""
+        check_no_signals(signals)
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
     def _arrays(self, inputs: Inputs, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

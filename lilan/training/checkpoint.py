@@ -17,8 +17,8 @@ from data_gen.base.files import write_file
 
 # Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
 # time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots, choices, and
-# the region in which runs fail.
-FORMAT_VERSION = 4
+# the region in which runs fail. Version 5 adds signals.
+FORMAT_VERSION = 5
 
 
 @dataclass

@@ -35,13 +35,17 @@ def design_architecture(
         ).with_network(baseline.own_network)
     if baseline.width is None and (hparams.parameters or baseline.network != "lilan"):
         architecture = match_parameters(architecture, target)
+    check_parameters(architecture)
+    if architecture.method == CUSTOM:
+        check_own(architecture)
+    return architecture
+
+
+def check_parameters(architecture: Architecture) -> None:
     if (count := count_parameters(architecture)) > MAX_PARAMETERS:
         raise InputError(
             f"the network would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. Lower its width."
         )
-    if architecture.method == CUSTOM:
-        check_own(architecture)
-    return architecture
 
 
 def _baseline_latent(baseline: Baseline, latent: int, n_outputs: int, n_states: int) -> int:

@@ -30,6 +30,7 @@ from lilan.training.growth import Explore, Growth
 from lilan.training.lesson import Lesson
 from lilan.training.module import LearningModule
 from lilan.training.settings import Hardware, Recipe
+from lilan.training.signals.lesson import SignalLesson
 from lilan.training.steps.lesson import StepLesson
 from lilan.training.supervisor import Supervisor
 from lilan.training.trajectories.lesson import TrajectoryLesson
@@ -39,6 +40,8 @@ BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
 
 
 def lesson_for(dataset: DataSet, recipe: Recipe) -> Lesson:
+    if dataset.header.signal_names:
+        return SignalLesson(dataset, recipe)
     return StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
 
 

@@ -19,14 +19,14 @@ Range = tuple[float, float]
 
 
 def common_values(
-    prefix: str, state_names: Sequence[str], input_names: Sequence[str], ranges: Mapping[str, Sequence[Range]]
+    prefix: str, state_names: Sequence[str], input_names: Sequence[str], ranges: Mapping[str, Sequence[Range]], signal_names: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """For the templates. `ranges` are by "state", "input" or "time", and may cover only the first of the names."""
+    """For the templates. `ranges` are by "state", "input", "signal" or "time", and may cover only the first of the names."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", prefix):
         raise InputError(
             f"the prefix {prefix!r} is no name in C and Fortran. Use a letter, then up to 31 letters, digits or _."
         )
-    names = {"state": state_names, "input": input_names}
+    names = {"state": state_names, "input": input_names, "signal": signal_names}
     return {
         "prefix": prefix,
         "PREFIX": prefix.upper(),
@@ -34,8 +34,9 @@ def common_values(
         "n_inputs": len(input_names),
         "states": _listed(state_names, ranges.get("state", ())),
         "inputs": _listed(input_names, ranges.get("input", ())),
+        "signals": _listed(signal_names, ranges.get("signal", ())),
         "names": {kind: list(map(c_string, own)) for kind, own in names.items() if own},
-        "name_bytes": 1 + max(len(name.encode()) for name in (*state_names, *input_names)),
+        "name_bytes": 1 + max(len(name.encode()) for name in (*state_names, *input_names, *signal_names)),
         "ranges": {kind: [f"{{{low!r}, {high!r}}}" for low, high in own] for kind, own in ranges.items() if own},
     }
 

@@ -1,6 +1,7 @@
 """The files of `lilan export --format c`."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.source import HEADERS
-from lilan.native.export.common import common_values, embedded_solver, listed_options, listed_outputs
+from lilan.native.export.common import Range, common_values, embedded_solver, listed_options, listed_outputs
+from lilan.native.signals import layout
+from lilan.native.signals.source import generate_signal_source
 from lilan.native.source import render
 from lilan.native.steps.source import generate_step_source
 from lilan.native.trajectories.source import generate_source
@@ -64,18 +67,46 @@ def stepper_files(metadata: StepMetadata, weights: Weights, prefix: str, cells: 
     return {"stepper.c": source.text} | files
 
 
-def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:
+def _surrogate_values(metadata: Metadata, prefix: str, ranges: dict[str, list[Range]]) -> dict[str, Any]:
     scaling = metadata.scaling
-    ranges = {
-        "input": [(scale.low, scale.high) for scale in scaling.inputs[: scaling.n_parameters]],
-        "time": [(scaling.time.start, scaling.time.end)],
-    }
-    values = common_values(prefix, metadata.predicted_names, metadata.input_names, ranges)
+    ranges = {"input": [(scale.low, scale.high) for scale in scaling.inputs[: scaling.n_parameters]]} | ranges
+    values = common_values(prefix, metadata.predicted_names, metadata.input_names, ranges, metadata.signal_names)
     if metadata.layout and any(metadata.layout.shapes.values()):
         values["states"] = listed_outputs(metadata.layout.shapes)
     for index, name in enumerate(metadata.input_names):
         if name in metadata.choices:
             values["inputs"][index] += f": {listed_options(metadata.choices[name])}"
+    return values
+
+
+def signal_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:
+    scaling = metadata.scaling
+    ranges = [(scale.low, scale.high) for scale in scaling.signals]
+    values = _surrogate_values(metadata, prefix, {"signal": ranges})
+    values["declarations"] = render("export/driven_declarations.h.jinja", **values).rstrip()
+    try:
+        source = generate_signal_source(metadata, weights, values)
+    except NativeUnavailable as reason:
+        raise InputError(f"{reason}. Call this surrogate from Python.") from None
+    values |= {
+        "stack_kib": source.stack_bytes // 1024 + 1,
+        "n_latents": layout.row_of(metadata).length,
+        "flag": layout,
+        "steps": scaling.driven.steps,
+        "signal_ranges": ranges,
+        "dt": float(np.median(np.diff(metadata.times))),
+        "example": np.ravel(example_inputs(scaling)).tolist(),
+    }
+    files = {f"surrogate.{kind}": render(f"export/driven.{kind}.jinja", **values) for kind in ("h", "f90")}
+    files |= {name: render(f"export/driven_{name}.jinja", **values) for name in ("example.c", "example.f90")}
+    return {"surrogate.c": source.text} | files
+
+
+def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:
+    if metadata.signal_names:
+        return signal_files(metadata, weights, prefix)
+    scaling = metadata.scaling
+    values = _surrogate_values(metadata, prefix, {"time": [(scaling.time.start, scaling.time.end)]})
     values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
     values["has_front_time"] = metadata.architecture.front_time_width > 0
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()

@@ -46,51 +46,53 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     if (layout := metadata.layout) and not layout.is_plain:
         whole = whole_values(layout, emitter, embeds_bases=export is not FOR_PYTHON)
         vectors += contexts + 400 + scratch_points(layout) * (layout.n_core + 2) * 2 // WIDEST_VECTOR
-    failures = scaling.failures and small_network(scaling.failures, emitter)
     stack = stack_bytes(metadata.architecture, vectors)
-    kinds = _scaling_tables(scaling, emitter)
-    if bound := metadata.bound:
-        _bound_tables(bound, scaling, emitter)
-    bound_network = bound_stages(bound, scaling.n_features, emitter) if bound else None
-    front = _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None
     front_time = []
     if metadata.architecture.front_time_width:
         front_time = apply(
             emitter.perceptron("front_time", metadata.architecture.front_time_sizes), "features", "output"
         )
-    check = familiar_check(scaling.familiar, emitter)
-    of_field = _field_tables(field, emitter) if field else {}
     text = render(
         "trajectories/surrogate.c.jinja",
         **export,
-        vector_library=VECTOR_LIBRARY.read_text(),
+        **point_values(metadata, emitter, stages, scaling.n_features),
         tables="\n".join(emitter.tables),
-        stages=stages,
         knots=knots,
         wide=len(scaling.states) >= WIDE,
-        padded=len(_padded(range(len(scaling.states)))),
-        front=front,
         front_time=front_time,
         front_time_gain=FRONT_TIME_GAIN,
         front_margin=FRONT_MARGIN,
         front_gain=FRONT_GAIN,
         max_front_log=MAX_FRONT_LOG,
-        bound=bound_network,
-        least_guess=LEAST_GUESS,
-        familiar_check=check,
-        scaling=scaling,
-        time=scaling.time,
-        field=field,
-        shift=field.shift if field else "none",
-        kinds=kinds,
-        softmax=scaling.is_softmax,
-        max_feature=MAX_FEATURE,
-        hot_options=hot_options(scaling.inputs),
-        failures=failures,
         **whole,
-        **of_field,
     )
     return Source(text, stack)
+
+
+def point_values(metadata: Metadata, emitter: Emitter, stages: Stages, n_clues: int) -> dict[str, Any]:
+    """What points.c.jinja needs. Its tables go to the `emitter`. The bound's network has `n_clues` features."""
+    scaling, field, bound = metadata.scaling, metadata.scaling.field, metadata.bound
+    if bound:
+        _bound_tables(bound, scaling, emitter)
+    return {
+        "vector_library": VECTOR_LIBRARY.read_text(),
+        "stages": stages,
+        "padded": len(_padded(range(len(scaling.states)))),
+        "front": _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None,
+        "bound": bound_stages(bound, n_clues, emitter) if bound else None,
+        "least_guess": LEAST_GUESS,
+        "familiar_check": familiar_check(scaling.familiar, emitter),
+        "scaling": scaling,
+        "time": scaling.time,
+        "field": field,
+        "shift": field.shift if field else "none",
+        "kinds": _scaling_tables(scaling, emitter),
+        "softmax": scaling.is_softmax,
+        "max_feature": MAX_FEATURE,
+        "hot_options": hot_options(scaling.inputs),
+        "failures": scaling.failures and small_network(scaling.failures, emitter),
+        **(_field_tables(field, emitter) if field else {}),
+    }
 
 
 def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:

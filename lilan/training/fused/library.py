@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable, load_library
+from lilan.nets.architecture import RELAX_LIBRARY
 
 HERE = Path(__file__).parent
 FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing")
@@ -19,7 +20,8 @@ _POINTER, _INT, _LONG, _REAL = ctypes.c_void_p, ctypes.c_int, ctypes.c_long, cty
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    files = [VECTOR_LIBRARY, *(HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss"))]
+    ours = [HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss", "recurrence")]
+    files = [VECTOR_LIBRARY, RELAX_LIBRARY, *ours]
     headers = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
     source = "\n".join([*headers, *(file.read_text() for file in files)])
     try:
@@ -32,6 +34,8 @@ def library() -> ctypes.CDLL | None:
     compiled.soap_update.argtypes = (_POINTER, _INT, *[_POINTER] * 3)
     compiled.mixed_loss.argtypes = (_INT, _POINTER, _POINTER, _LONG, _LONG, *[_POINTER] * 6)
     compiled.mixed_loss.restype = _REAL
+    compiled.relax_forward.argtypes = (_LONG, _LONG, _INT, *[_POINTER] * 5)
+    compiled.relax_backward.argtypes = (_LONG, _LONG, _INT, *[_POINTER] * 8)
     return compiled
 
 

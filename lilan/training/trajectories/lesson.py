@@ -39,14 +39,15 @@ class TrajectoryObjective(Objective):
 
     def batch_loss(self, *tensors: Tensor) -> Tensor:
         batch = Batch(*tensors)
-        outputs = self.model.outputs(batch.scaled, self.by_patch)
-        if self.fused_loss and suits(outputs):
-            loss = self.fused_loss(outputs, batch)
-        else:
-            loss = self.loss(self.model.states_of(outputs, batch.scaled), batch)
+        loss = self.loss_of(self.model.outputs(batch.scaled, self.by_patch), batch)
         if self.penalty:
             loss = loss + self.penalty()
         return self._with_clock(loss, batch)
+
+    def loss_of(self, outputs: Tensor, batch: Batch) -> Tensor:
+        if self.fused_loss and suits(outputs):
+            return self.fused_loss(outputs, batch)
+        return self.loss(self.model.states_of(outputs, batch.scaled), batch)
 
     def _with_clock(self, loss: Tensor, batch: Batch) -> Tensor:
         """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""

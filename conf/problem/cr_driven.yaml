@@ -1,0 +1,7 @@
+name: cr_driven
+
+tuned:
+  any:
+    hparams: {spread_weight: 0, norm_weight: 20}
+    scaling: {states: log}
+    data: {shortest_step: 1e-7, longest_step: 10}  # the slowest recombination takes a tenth of a second

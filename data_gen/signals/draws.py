@@ -1,0 +1,130 @@
+"""The times and the signals of the runs that lilan makes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.errors import InputError, listing, user_code
+from data_gen.problems.base import Problem
+from data_gen.signals.shapes import draw_course, draw_knots, held, log_uniform
+
+FINEST = 32  # by default, the shortest step is the problem's own over this
+AS_GIVEN, EVEN = 0.25, 0.25  # the shares of the runs that keep the problem's times, and that have one short step
+AS_GIVEN_IF_EVEN = 0.5  # the first, where all runs must have even steps
+PAUSING, MOST_PAUSES = 0.5, 8  # the share of the runs that get long steps, if those are wanted, and how many each
+MOST_PACES = 12  # stretches of a run, each with a step of its own
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Which steps the runs take. data.own_times, data.shortest_step and data.longest_step set these."""
+
+    varies: bool = True
+    shortest: float | None = None
+    longest: float | None = None
+
+
+class Draws:
+    """A run has as many times as the problem. It lasts no longer, unless `pace.longest` gives it long pauses."""
+
+    def __init__(self, problem: Problem, pace: Pace) -> None:
+        self.problem, self.pace, self.steps = problem, pace, np.diff(problem.times)
+        self.shortest = pace.shortest or self.steps.min() / FINEST
+        # A user's function may take its step from the first two times.
+        self.stays_even = problem.is_simulator and bool(np.allclose(self.steps, self.steps[0], rtol=1e-6, atol=0))
+        if not pace.varies and (pace.shortest or pace.longest):
+            raise InputError("data.own_times=false keeps the given steps. Leave out data.shortest_step and longest_step.")
+        if self.shortest > self.steps.min() or (pace.longest or np.inf) < self.steps.max():
+            raise InputError(
+                f"the steps of {problem.name} run from {self.steps.min():g} to {self.steps.max():g}. "
+                "Give a data.shortest_step below those, and a data.longest_step above."
+            )
+
+    def history(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Times (T,) and signals (T, n_signals)."""
+        times = self._times(rng)
+        return times, self._signals(times, rng)
+
+    def longer_history(self, rng: np.random.Generator, factor: int) -> tuple[np.ndarray, np.ndarray]:
+        """The problem's own steps, `factor` times over, each time under new signals."""
+        first, steps = self.problem.times[0], np.tile(self.steps, factor)
+        signals = [self._signals(self.problem.times, rng) for _ in range(factor)]
+        joined = np.vstack([*(part[:-1] for part in signals), signals[-1][-1:]])
+        return first + np.append(0, steps.cumsum()), joined
+
+    def _times(self, rng: np.random.Generator) -> np.ndarray:
+        given, count, luck = self.problem.times, len(self.steps), rng.random()
+        if not self.pace.varies:
+            return given
+        pauses = self.pace.longest is not None and rng.random() < PAUSING
+        if luck < (AS_GIVEN_IF_EVEN if self.stays_even else AS_GIVEN):
+            if not pauses:
+                return given
+            steps = self.steps.copy()
+        elif self.stays_even or luck < AS_GIVEN + EVEN:
+            steps = np.full(count, log_uniform(self.shortest, self.steps.mean(), rng))
+        else:
+            steps = self._changing_steps(rng)
+        if pauses and self.pace.longest:
+            places = rng.integers(count, size=rng.integers(1, MOST_PAUSES + 1))
+            lengths = [log_uniform(self.steps.max(), self.pace.longest, rng) for _ in places]
+            steps[slice(None) if self.stays_even else places] = lengths[0] if self.stays_even else lengths
+        times = given[0] + np.append(0, steps.cumsum())
+        if not pauses:
+            times = np.minimum(times, given[-1])  # which rounding may pass
+        return times if np.all(np.diff(times) > 0) else given
+
+    def _changing_steps(self, rng: np.random.Generator) -> np.ndarray:
+        """Stretches of fine and of coarse steps. They are fitted to the problem's span where they would pass it."""
+        count = len(self.steps)
+        knots = draw_knots(count, round(log_uniform(2, MOST_PACES, rng)), rng)
+        paces = [
+            log_uniform(self.shortest, self.steps.max(), rng) if rng.random() < 0.5 else self._coarse_step(rng)
+            for _ in knots
+        ]
+        steps = held(knots, np.array(paces), count)
+        return steps * min(1.0, self.steps.sum() / steps.sum())
+
+    def _coarse_step(self, rng: np.random.Generator) -> float:
+        return float(rng.choice(self.steps)) * log_uniform(0.5, 3, rng)
+
+    def _signals(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        problem = self.problem
+        columns = {name: self._drawn(name, len(times), rng) for name in problem.signals}
+        if problem.random_signals:
+            with user_code("in random_signals"):
+                columns |= self._checked(problem.random_signals(times.copy(), rng), len(times))
+        return np.column_stack(list(columns.values()))
+
+    def _drawn(self, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A range that is sampled in the logarithm is so in half of the runs, since its upper part matters too."""
+        low, high = self.problem.signals[name]
+        shares = draw_course(count, rng, rest=-low / (high - low) if low <= 0 <= high else None)
+        if self.problem.logarithmic[self.problem.input_names.index(name)] and rng.random() < 0.5:
+            return (low * (high / low) ** shares).clip(low, high)
+        values = (low + (high - low) * shares).clip(low, high)
+        return np.where(np.abs(values) < 1e-12 * (high - low), 0.0, values) if low <= 0 else values
+
+    def _checked(self, given: Any, count: int) -> dict[str, np.ndarray]:
+        """Of what the user's function returned. lilan draws the signals that it leaves out."""
+        ranges = self.problem.signals
+        if not isinstance(given, Mapping) or not given or set(given) - set(ranges):
+            found = listing(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
+            raise InputError(f"random_signals returned {found or 'nothing'}. Return a dict of {listing(ranges)}.")
+        columns = {}
+        for name, values in given.items():
+            try:
+                columns[name] = np.broadcast_to(np.asarray(values, float), count)
+            except (TypeError, ValueError):
+                raise InputError(f"random_signals must give '{name}' one number for each of {count} times.") from None
+            low, high = ranges[name]
+            slack = 1e-9 * (high - low)
+            is_inside = (columns[name] >= low - slack) & (columns[name] <= high + slack)
+            if not is_inside.all():
+                raise InputError(
+                    f"random_signals gave {name} = {columns[name][~is_inside][0]:g}, outside its range "
+                    f"({low:g}, {high:g}). Clip it, or widen that range."
+                )
+        return columns

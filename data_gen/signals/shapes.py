@@ -1,0 +1,48 @@
+"""Random courses of one signal, as shares from 0 to 1 of its range. Their time scales are counted in steps."""
+
+import numpy as np
+
+OVERSHOOT = 1.15  # of the range, by which a course is clipped, so that the ends themselves are visited
+TWO_SCALES, RESTING = 0.3, 0.35  # the shares of the courses that carry a second, smaller one, and that pause
+
+
+def draw_course(count: int, rng: np.random.Generator, rest: float | None = None) -> np.ndarray:
+    """`count` values of steps, ramps or swings, with rests. Half of those are at the share `rest`, if there is one."""
+    amplitude = min(1.0, rng.uniform(0.1, 1.5))
+    centre = 0.5 + (1 - amplitude) * rng.uniform(-0.5, 0.5)
+    wave = _wave(count, rng)
+    if rng.random() < TWO_SCALES:
+        part = rng.uniform(0.1, 0.6)
+        wave = (1 - part / 2) * wave + part * _wave(count, rng)
+    course = (centre + OVERSHOOT * amplitude * wave / 2).clip(0, 1)
+    if rng.random() < RESTING:
+        for _ in range(rng.integers(1, 3)):
+            first, length = rng.integers(count), round(log_uniform(max(1, count / 16), count, rng))
+            is_idle = rest is not None and rng.random() < 0.5
+            course[first : first + length] = rest if is_idle else course[first]
+    return course
+
+
+def _wave(count: int, rng: np.random.Generator) -> np.ndarray:
+    """From -1 to 1."""
+    places, kind = np.arange(count), rng.choice(["steps", "ramps", "swings"], p=[0.5, 0.3, 0.2])
+    if kind == "swings":
+        period = log_uniform(2, 2 * count, rng)
+        return np.sin(2 * np.pi * (places / period + rng.random()))
+    knots = draw_knots(count, round(log_uniform(1, count, rng)), rng)
+    if kind == "steps":
+        return held(knots, rng.uniform(-1, 1, len(knots)), count)
+    return np.interp(places, np.append(knots, count), rng.uniform(-1, 1, len(knots) + 1))
+
+
+def draw_knots(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `wanted` increasing places among `count`, of which the first is 0."""
+    return np.union1d(0, rng.choice(count, min(wanted, count) - 1, replace=False))
+
+
+def held(knots: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    return np.repeat(values, np.diff(knots, append=count))
+
+
+def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -1,0 +1,121 @@
+"""An equation under signals. They hold over each interval, so the solver starts anew at each of the times."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from data_gen.base.errors import SolveError, user_code
+from data_gen.problems.ode import ODEProblem
+from data_gen.solvers.control import Control
+from data_gen.solvers.rosenbrock import LEAST_RTOL
+from data_gen.solvers.stiff import LIBRARY_RTOL_SHARE, solve_stiff
+
+COMPARED_POINTS = 64  # at which the compiled equation is compared with the user's function
+
+
+def solve_histories(
+    problem: ODEProblem,
+    inputs: np.ndarray,
+    times: np.ndarray,
+    signals: np.ndarray,
+    states: np.ndarray,
+    control: Control | None = None,
+    threads: int | None = 1,
+    solver: str = "auto",
+) -> dict[int, str]:
+    """Fills `states` (N, T, n_x), for constant inputs (N, n_in), times (T,) or (N, T) and signals (N, T, n_signals).
+
+    Returns the rows that failed, with their reasons. They are NaN from then on.
+    """
+    control = control or problem.compiled_control
+    is_compiled = solver in ("auto", "rosenbrock") and problem.cells.compiled(control) is not None
+    library = solver if solver in ("lsoda", "bdf") else problem.library_solver
+    times = np.broadcast_to(times, states.shape[:2])
+    present = problem.initial_cells(problem.with_signals(inputs, signals[:, 0]))[0]
+    states[:, 0] = present
+    failures: dict[int, str] = {}
+    handed_over = np.zeros(len(inputs), bool)
+    for k in range(times.shape[1] - 1):
+        cells, starts, dt = problem.with_signals(inputs, signals[:, k]), times[:, k], times[:, k + 1] - times[:, k]
+        after, is_left = present.copy(), dt > 0
+        is_left[list(failures)] = False
+        if is_compiled:
+            is_left &= _by_compiled(problem, present, cells, starts, dt * is_left, control, after, threads)
+            handed_over |= is_left
+        for row in np.flatnonzero(is_left).tolist():
+            try:
+                after[row] = by_library(problem, present[row], cells[row], starts[row], dt[row], control, library)
+            except SolveError as error:
+                where = f"{problem.describe(cells[row])} failed after t = {starts[row]:g}"
+                failures[row] = f"the solve of {problem.name} {where}: {error}. Check the equation, or narrow the ranges."
+        after[list(failures)] = np.nan
+        states[:, k + 1] = present = after
+    if is_compiled and not _is_the_users_equation(problem, inputs, times, signals, states):
+        return solve_histories(problem, inputs, times, signals, states, control, threads, library)
+    problem.say_handed_over(problem.with_signals(inputs, signals[:, 0]), handed_over)
+    return failures
+
+
+def _by_compiled(
+    problem: ODEProblem,
+    states: np.ndarray,
+    cells: np.ndarray,
+    starts: np.ndarray,
+    dt: np.ndarray,
+    control: Control,
+    after: np.ndarray,
+    threads: int | None,
+) -> np.ndarray:
+    """Writes the states after one interval. Returns for each row whether the solver failed on it."""
+    method = problem.cells.method
+    assert method is not None
+    if not method.equation.is_forced:
+        own = replace(control, stops=np.empty(0))
+        return method.solve(states, cells, dt[:, None], own, out=after, threads=threads, is_step=True).flags != 0
+    has_failed = np.zeros(len(states), bool)
+    for start in np.unique(starts):
+        rows = np.flatnonzero(starts == start)
+        own = _from(problem, control, start, dt[rows].max())
+        solved = method.solve(states[rows], cells[rows], dt[rows, None], own, threads=threads)
+        after[rows], has_failed[rows] = solved.states[:, 0], solved.flags != 0
+    return has_failed
+
+
+def _from(problem: ODEProblem, control: Control, start: float, dt: float) -> Control:
+    """For an interval of a forced equation, whose stops count from that interval's start."""
+    stops, switches = (times - (start - problem.start) for times in (control.stops, control.switches))
+    stops, switches = (times[(times > 1e-9 * dt) & (times < dt)] for times in (stops, switches))
+    return replace(control, start=float(start), stops=stops, switches=switches)
+
+
+def by_library(
+    problem: ODEProblem, state: np.ndarray, cell: np.ndarray, start: float, dt: float, control: Control, method: str
+) -> np.ndarray:
+    """One interval by SciPy. `cell` holds the inputs and the signals."""
+    control = _from(problem, control, start, dt)
+    control = replace(control, rtol=max(LIBRARY_RTOL_SHARE * control.rtol, LEAST_RTOL))
+    with user_code(problem.describe(cell)), np.errstate(all="ignore"):
+        whole = problem.system(cell)
+        offset, jacobian = start - whole.start, whole.jacobian
+        system = replace(
+            whole,
+            rhs=lambda elapsed, y: whole.rhs(offset + elapsed, y),
+            jacobian=jacobian and (lambda elapsed, y: jacobian(offset + elapsed, y)),
+            initial=state / whole.scale,
+            start=0.0,
+        )
+        for atol in (control.atol, *control.looser):
+            try:
+                return solve_stiff(system, np.array([dt]), method, replace(control, atol=atol), patience=50_000)[0]
+            except SolveError as error:
+                failure = error
+    raise failure
+
+
+def _is_the_users_equation(
+    problem: ODEProblem, inputs: np.ndarray, times: np.ndarray, signals: np.ndarray, states: np.ndarray
+) -> bool:
+    rng = np.random.default_rng(0)
+    rows, columns = (rng.integers(size, size=COMPARED_POINTS) for size in times.shape)
+    cells = problem.with_signals(inputs[rows], signals[rows, columns])
+    return problem.cells.confirm(times[rows, columns, None], states[rows, columns, None], cells)

@@ -1,0 +1,1 @@
+"""A surrogate of signals as C, and calling it."""

@@ -1,0 +1,75 @@
+"""Calling the compiled kernel of a surrogate of signals from Python."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from data_gen.base.processes import share_out, workers_for
+from lilan.native.library import THREAD_WORK, cached_library, chunk_rows
+from lilan.native.signals.layout import row_of
+from lilan.saved.file import Metadata, Weights, network_weights
+
+CHUNK_WORK = 300_000_000  # multiply-adds, after which Python may hear Ctrl-C
+
+
+class SignalKernel:
+    """Its arrays are checked, and each is one block in C order."""
+
+    def __init__(self, metadata: Metadata, weights: Weights) -> None:
+        def source() -> str:
+            from lilan.native.signals.source import generate_signal_source  # a cached kernel needs no templates
+
+            return generate_signal_source(metadata, weights).text
+
+        library, pointer, count = cached_library(metadata, weights, source), ctypes.c_void_p, ctypes.c_size_t
+        self._start, self._follow = library.lilan_start, library.lilan_follow
+        self._start.argtypes = [pointer, count, pointer]
+        self._follow.argtypes = [pointer, count, pointer, pointer, *[count] * 3, *[pointer] * 4]
+        self.length = row_of(metadata).length
+        self.step_work = sum(array.size for array in network_weights(weights).values())
+
+    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
+        """The cells' rows, and the flags of them all."""
+        rows = np.empty((len(inputs), self.length))
+        return rows, self._start(_address(inputs), len(inputs), _address(rows))
+
+    def follow(
+        self,
+        rows: np.ndarray,
+        dt: np.ndarray,
+        signals: np.ndarray,
+        states: np.ndarray | None,
+        bounds: np.ndarray | None,
+        threads: int | None,
+    ) -> np.ndarray:
+        """Takes the rows through steps (1 or N, S) under signals (1 or N, S, n_signals). Returns each cell's flags."""
+        count, n_steps = len(rows), dt.shape[1]
+        flags = np.zeros(count, np.uint8)
+        strides = (n_steps if len(dt) > 1 else 0, signals[0].size if len(signals) > 1 else 0)
+        is_single = states is not None and states.dtype == np.float32
+        results = (None, states, bounds, flags) if is_single else (states, None, bounds, flags)
+        work = count * n_steps * self.step_work
+        if work < THREAD_WORK:
+            given = (_address(rows), count, _address(dt), _address(signals))
+            self._follow(*given, n_steps, *strides, *map(_address, results))
+            return flags
+
+        def follow(chunk: slice) -> int:
+            own_dt, own_signals = (array[chunk] if len(array) > 1 else array for array in (dt, signals))
+            given = (_address(rows[chunk]), len(rows[chunk]), _address(own_dt), _address(own_signals))
+            targets = (None if array is None else _address(array[chunk]) for array in results)
+            return self._follow(*given, n_steps, *strides, *targets)
+
+        workers = workers_for(work, THREAD_WORK, threads)
+        share_out(follow, count, chunk_rows(count, workers, CHUNK_WORK * count // work), workers)
+        return flags
+
+
+def _address(array: np.ndarray | None) -> Any:
+    """NumPy's own `ctypes.data` would take as long as a short history."""
+    if array is None or array.size == 0:
+        return None
+    if array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data

@@ -1,0 +1,30 @@
+"""The row of numbers that a cell carries, and the flags of a call. The kernel and PyTorch share both."""
+
+from dataclasses import dataclass
+
+from lilan.saved.file import Metadata
+
+INPUT_OUT_OF_RANGE, BAD_DT, NOT_FINITE, SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY = 1, 2, 4, 8, 16
+REFUSED = BAD_DT | NOT_FINITE  # after which nothing has changed
+
+
+@dataclass(frozen=True)
+class Row:
+    """The network's latent, the cell's age and doubt, and what its inputs decide. So the row alone restores a cell."""
+
+    latent: slice
+    age: int
+    doubt: int  # the time for which an excursion out of range may still show in the states
+    features: slice
+    totals: slice
+
+    @property
+    def length(self) -> int:
+        return self.totals.stop
+
+
+def row_of(metadata: Metadata) -> Row:
+    age = metadata.architecture.latent
+    features = slice(age + 2, age + 2 + metadata.scaling.n_features)
+    totals = slice(features.stop, features.stop + len(metadata.scaling.totals))
+    return Row(slice(0, age), age, age + 1, features, totals)

@@ -1,0 +1,43 @@
+"""LiLaN under signals: layers of y' = b - a y, whose a and b depend on the signals and on the layers before."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.perceptron import Perceptron
+from lilan.nets.recurrence import relax
+
+
+class Network(nn.Module):
+    """`drive` is the features of the inputs, and then those of the signals."""
+
+    def __init__(self, size: Architecture) -> None:
+        super().__init__()
+        own = size.latent // size.layers
+        self.start = Perceptron(size.start_sizes)
+        self.layers = nn.ModuleList(Perceptron(size.layer_sizes(index)) for index in range(size.layers))
+        self.decoder = Perceptron(size.decoder_sizes)
+        self.relax: Callable[..., tuple[Tensor, Tensor]] = relax  # training may set a quicker form
+        # Every layer begins with time scales from the shortest step to beyond a whole run, each a little shifted.
+        log_rates = torch.linspace(*size.log_rates, size.latent).view(own, size.layers).flip(1)
+        for index, layer in enumerate(self.layers):
+            layer.get_parameter("layers.1.bias").data[0, 0, :own] = log_rates[:, index]
+
+    def forward(
+        self,
+        latent: Float[Tensor, "batch latent"],
+        drive: Float[Tensor, "batch step drive"],
+        steps: Float[Tensor, "batch step"],
+    ) -> Float[Tensor, "batch step latent"]:
+        """The latent at the end of each step."""
+        seen, ends = drive, []
+        for layer, start in zip(self.layers, latent.chunk(len(self.layers), dim=1), strict=True):
+            outputs = layer(seen.flatten(0, 1)[None]).view(*steps.shape, -1)
+            own_ends, means = self.relax(start, outputs, steps)
+            ends.append(own_ends)
+            if len(ends) < len(self.layers):
+                seen = torch.cat([seen, means.to(drive.dtype)], dim=2)
+        return torch.cat(ends, dim=2)

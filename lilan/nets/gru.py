@@ -1,0 +1,39 @@
+"""A gated recurrent unit (Cho et al. 2014), which reads the inputs, the signals and the logarithm of each step."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from lilan.nets.architecture import Architecture
+from lilan.nets.perceptron import Perceptron
+
+
+class Network(nn.Module):
+    def __init__(self, size: Architecture) -> None:
+        super().__init__()
+        self.start = Perceptron(size.start_sizes)
+        self.cell = nn.GRU(size.n_drives + 1, size.latent, batch_first=True)
+        self.decoder = Perceptron(size.decoder_sizes)
+        self.size = size
+
+    def forward(
+        self,
+        latent: Float[Tensor, "batch latent"],
+        drive: Float[Tensor, "batch step drive"],
+        steps: Float[Tensor, "batch step"],
+    ) -> Float[Tensor, "batch step latent"]:
+        seen = torch.cat([drive, step_lengths(self.size, steps)[:, :, None].to(drive.dtype)], dim=2)
+        if self.training or steps.all():  # in training, steps of no length only pad a run
+            return self.cell(seen, latent[None].to(drive.dtype).contiguous())[0].to(latent.dtype)
+        latents = []
+        for one, step in zip(seen.split(1, dim=1), steps.unbind(1), strict=True):
+            moved = self.cell(one, latent[None].to(drive.dtype).contiguous())[0][:, 0]
+            latent = torch.where(step[:, None] > 0, moved.to(latent.dtype), latent)
+            latents.append(latent)
+        return torch.stack(latents, dim=1)
+
+
+def step_lengths(size: Architecture, steps: Tensor) -> Tensor:
+    """As a feature, from about -2 for the shortest in training to 2 for a whole run."""
+    least, centre, gain = size.step_feature
+    return gain * (steps.clamp_min(least).log() - centre)

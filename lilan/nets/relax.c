@@ -1,0 +1,24 @@
+/* One interval of y' = b - a y, as recurrence.py has it. Training and prediction share this. It follows vector.c. */
+#define LEAST_LOG_RATE (-14.0f)
+#define MOST_LOG_RATE 40.0f
+
+/* y ends at y + gain (target - y), and its mean is y + lag (target - y). */
+typedef struct {
+    vec target, gain, lag;
+    vec z, lifetime; /* a dt, and 1 / a */
+} interval;
+
+INLINE interval interval_of(vec log_rate, vec push, vec step) {
+    const vec rate = exponential(larger(smaller(log_rate, splat(MOST_LOG_RATE)), splat(LEAST_LOG_RATE)));
+    const vec z = rate * step, x = smaller(z, splat(0.5f));
+    const vec tail = 1.0f / 120 - x * (1.0f / 720 - x * (1.0f / 5040 - x * (1.0f / 40320)));
+    const vec small_lag = x * (1.0f / 2 - x * (1.0f / 6 - x * (1.0f / 24 - x * tail)));
+    const vec large_gain = 1.0f - exponential(-z);
+    interval own;
+    own.z = z;
+    own.lifetime = 1.0f / rate;
+    own.target = push + push * own.lifetime;
+    own.gain = pick(z < 0.5f, x - x * small_lag, large_gain);
+    own.lag = pick(z < 0.5f, small_lag, 1.0f - large_gain / larger(z, splat(0.5f)));
+    return own;
+}

@@ -1,0 +1,1 @@
+"""Predicting under signals: whole histories, or step by step."""

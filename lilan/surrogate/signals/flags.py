@@ -1,0 +1,27 @@
+"""The flags of cells, in words."""
+
+import numpy as np
+
+from data_gen.base.errors import listing
+from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY, row_of
+from lilan.saved.file import Metadata
+
+
+def explained(metadata: Metadata, flags: np.ndarray, rows: np.ndarray, signals: np.ndarray, of_inputs: str = "") -> str:
+    """`rows` are the cells' after steps under `signals` (..., n_signals), and `of_inputs` says why any inputs are out."""
+    scaling, driven, reasons = metadata.scaling, metadata.scaling.driven, [of_inputs] if of_inputs else []
+    if np.any(flags & SIGNAL_OUT_OF_RANGE):
+        for name, scale, values in zip(driven.names, scaling.signals, np.moveaxis(signals, -1, 0), strict=True):
+            if len(outside := values[(values < scale.low) | (values > scale.high)]):
+                low, high = (round(end / (scale.high - scale.low or 1), 5) and end for end in (scale.low, scale.high))
+                reasons.append(f"signal {name} = {outside[0]:.6g} is outside [{low:.5g}, {high:.5g}]")
+    is_unfamiliar = (flags & UNFAMILIAR_HISTORY) > 0
+    is_too_old = rows[:, row_of(metadata).age] > driven.horizon
+    if np.any(is_unfamiliar & ~is_too_old):
+        reasons.append("the history has taken the latent where no training run went")
+    if is_too_old.any():
+        why = "the equation reads the time" if driven.is_forced else "the system was not seen to forget its past"
+        reasons.append(f"the history outlasts the training runs of up to {driven.duration:.4g}, and {why}")
+    flagged = np.flatnonzero(flags)
+    some = listing(flagged[:8]) + (", ..." if len(flagged) > 8 else "")
+    return f"{len(flagged)} of {len(flags)} rows ({some}) are outside the trained range: {listing(reasons)}"

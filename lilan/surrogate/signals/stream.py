@@ -1,0 +1,149 @@
+"""Cells that are advanced step by step."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_gen.base.errors import InputError
+from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE
+from lilan.saved.file import Metadata
+from lilan.surrogate.calls import NO_ROWS, check_bound, check_options, real_array, result_array
+from lilan.surrogate.ranges import warn_of_rows
+from lilan.surrogate.signals.arguments import signal_columns, stacked
+from lilan.surrogate.signals.flags import explained
+
+Policy = Literal["warn", "raise", "ignore"]
+
+
+class Engine(Protocol):
+    """The compiled kernel, or PyTorch in its place."""
+
+    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]: ...
+
+    def follow(
+        self,
+        rows: np.ndarray,
+        dt: np.ndarray,
+        signals: np.ndarray,
+        states: np.ndarray | None,
+        bounds: np.ndarray | None,
+        threads: int | None,
+    ) -> np.ndarray: ...
+
+
+def check_policy(out_of_range: str, threads: int | None) -> None:
+    check_options(out_of_range, threads)
+    if out_of_range == "solve":
+        raise InputError("a latent cannot be handed to the solver. Use out_of_range='warn', 'raise' or 'ignore'.")
+
+
+class Stream:
+    """Cells under signals, each with its own latent. `Surrogate.start` returns one.
+
+    Attributes
+    ----------
+    latent : array (N, m)
+        All that the cells are, their inputs too. Reading it gives a copy. Set it to restore cells, or to take over any
+        number of them from another stream of the same surrogate.
+    flagged : array of int
+        The cells that were out of range in the last step.
+    """
+
+    def __init__(self, metadata: Metadata, engine: Callable[[], Engine], rows: np.ndarray, policy: Policy) -> None:
+        self._metadata, self._engine, self._rows, self._policy = metadata, engine, rows, policy
+        self._names, self._n_states = metadata.scaling.driven.names, len(metadata.state_names)
+        self.flagged = NO_ROWS
+
+    def __repr__(self) -> str:
+        return f"<lilan.Stream of {len(self._rows)} cells>"
+
+    @property
+    def latent(self) -> np.ndarray:
+        return self._rows.copy()
+
+    @latent.setter
+    def latent(self, values: ArrayLike) -> None:
+        rows = np.array(real_array(values, "latent"), float, order="C")
+        if rows.ndim != 2 or rows.shape[1] != self._rows.shape[1] or not np.isfinite(rows).all():
+            raise InputError(
+                f"latent has shape {rows.shape}, or is not finite. Give (N, {self._rows.shape[1]}), as a stream of "
+                "this surrogate gave it."
+            )
+        self._rows = rows
+
+    def advance(
+        self,
+        dt: ArrayLike,
+        signals: Any = None,
+        *,
+        out: np.ndarray | None = None,
+        errors: np.ndarray | None = None,
+        threads: int | None = None,
+        out_of_range: Policy | None = None,
+    ) -> np.ndarray:
+        """Move every cell on by one step. A call that is refused leaves the cells as they were.
+
+        Parameters
+        ----------
+        dt : float or array (N,)
+            In the unit of the surrogate's `times`. With 0, a cell gives its present states.
+        signals : dict
+            For each signal, the number or the array (N,) that holds during this step.
+        out : array (N, n_x), optional
+            For the result, in float64 or float32.
+        errors : array (N,) of float64, optional
+            Gets each cell's error estimate, as `Surrogate.error` gives it.
+        threads : int, optional
+            By default every core, if the cells are many.
+        out_of_range : "warn", "raise" or "ignore", optional
+            By default as `start` got it.
+
+        Returns
+        -------
+        array (N, n_x)
+            The states at the end of the step.
+        """
+        policy, count = out_of_range or self._policy, len(self._rows)
+        check_policy(policy, threads)
+        steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
+        for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
+            if array.shape not in ((), (1,), (count,)):
+                raise InputError(f"{name} has shape {array.shape}. Give one number, or one for each of {count} cells.")
+        values = stacked(columns, self._names, (count if any(array.size > 1 for array in columns) else 1,))
+        steps = np.array(steps, float).reshape(-1, 1)
+        if steps.size and not 0 <= steps.min() <= steps.max() < np.inf:
+            raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
+        states = result_array((count, self._n_states), out, None, ())
+        if errors is not None:
+            check_bound(self._metadata.bound)
+            result_array((count,), errors, float, (states,))
+        if count == 0:
+            return states
+
+        targets = [self._rows, states[:, None], None if errors is None else errors[:, None]]
+        rows, found, bounds = written = [_copied(array) for array in targets] if policy == "raise" else targets
+        assert rows is not None
+        flags = self._engine().follow(rows, steps, values[:, None], found, bounds, threads)
+        self.flagged = flags.nonzero()[0]
+        if len(self.flagged) and policy == "raise":
+            raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
+        for target, array in zip(targets, written, strict=True):
+            if target is not None and target is not array:
+                target[...] = array
+        if len(self.flagged) and policy == "warn":
+            # Python keeps each text that it has shown, so one with numbers in it would grow with the stream.
+            warn_of_rows(_in_general(flags), self.flagged, stacklevel=2)
+        return states
+
+
+def _copied(array: np.ndarray | None) -> np.ndarray | None:
+    return None if array is None else array.copy()
+
+
+def _in_general(flags: np.ndarray) -> str:
+    reason = "their history has taken the latent where no training run went"
+    if np.any(flags & SIGNAL_OUT_OF_RANGE):
+        reason = "a signal is outside its range"
+    return f"some cells are outside the trained range: {reason}. `flagged` lists them. Their states are extrapolated."

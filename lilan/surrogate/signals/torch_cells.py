@@ -1,0 +1,99 @@
+"""The kernel's two calls through PyTorch, with the same rows and flags."""
+
+import numpy as np
+import torch
+
+from lilan.native.signals.layout import INPUT_OUT_OF_RANGE, SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY, row_of
+from lilan.nets.bound_network import signal_clues
+from lilan.nets.driven_model import DrivenModel, Points
+from lilan.nets.model import torch_threads
+from lilan.saved.file import Metadata, Weights
+from lilan.scaling.signals import LASTING, MOST_AGE, MOST_STEP
+from lilan.surrogate.ranges import find_out_of_range
+from lilan.surrogate.torch_backend import bound_network, with_weights
+
+POINTS, STEPS = 8192, 512  # that are taken at once, so that memory does not grow with a history
+
+
+class TorchCells:
+    def __init__(self, metadata: Metadata, weights: Weights) -> None:
+        size, self.metadata, self.row = metadata.architecture, metadata, row_of(metadata)
+        self.model = with_weights(DrivenModel, metadata, weights)
+        self.bound = bound_network(metadata, weights, size.n_drives + size.latent)
+
+    @torch.no_grad()
+    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
+        row, rows = self.row, np.zeros((len(inputs), self.row.length))
+        features = self.model.constant_features(torch.tensor(inputs))
+        rows[:, row.latent], rows[:, row.features] = self.model.first_latent(features), features
+        rows[:, row.totals] = self.model.states.totals(torch.tensor(inputs)) * self._total_sizes()
+        is_outside = find_out_of_range(self.metadata, inputs, np.zeros(1))[0]
+        rows[is_outside, row.doubt] = LASTING
+        return rows, INPUT_OUT_OF_RANGE if is_outside.any() else 0
+
+    def _total_sizes(self) -> torch.Tensor:
+        """The rows hold physical totals, and the model holds each over its largest term."""
+        scaling, units = self.metadata.scaling, self.model.states.unit.numpy()
+        return torch.tensor([np.abs(total.weights * units).max() for total in scaling.totals], dtype=torch.float64)
+
+    def follow(
+        self,
+        rows: np.ndarray,
+        dt: np.ndarray,
+        signals: np.ndarray,
+        states: np.ndarray | None,
+        bounds: np.ndarray | None,
+        threads: int | None,
+    ) -> np.ndarray:
+        count, n_steps = len(rows), dt.shape[1]
+        dt, signals = np.broadcast_to(dt, (count, n_steps)), np.broadcast_to(signals, (count, *signals.shape[1:]))
+        flags, most_rows = np.zeros(count, np.uint8), POINTS // min(n_steps, STEPS)
+        with torch.no_grad(), torch_threads(threads):
+            for cells in (slice(first, first + most_rows) for first in range(0, count, most_rows)):
+                for some in ((cells, slice(first, first + STEPS)) for first in range(0, n_steps, STEPS)):
+                    results = (None if array is None else array[some] for array in (states, bounds))
+                    flags[cells] |= self._follow(rows[cells], dt[some], signals[some], *results)
+        return flags
+
+    def _follow(
+        self,
+        rows: np.ndarray,
+        dt: np.ndarray,
+        signals: np.ndarray,
+        states: np.ndarray | None = None,
+        bounds: np.ndarray | None = None,
+    ) -> np.ndarray:
+        model, row, driven = self.model, self.row, self.model.spec
+        drive = model.drive(torch.tensor(rows[:, row.features], dtype=model.dtype), torch.tensor(signals))
+        steps = torch.tensor(dt / driven.unit).clamp_max(MOST_STEP)
+        points = Points(drive, model.network(torch.tensor(rows[:, row.latent]), drive, steps))
+        passed = np.minimum(dt / driven.duration, LASTING).cumsum(axis=1)
+        ages = np.minimum(rows[:, row.age, None] + passed, MOST_AGE)
+        flags = self._flags(signals, points.latents.numpy(), ages)
+        doubts = self._doubts(rows[:, row.doubt, None], passed, flags > 0)
+        rows[:, row.latent], rows[:, row.age], rows[:, row.doubt] = points.latents[:, -1], ages[:, -1], doubts[:, -1]
+
+        totals = torch.tensor(rows[:, row.totals]) / self._total_sizes()
+        predicted = model.decoded(points, totals, torch.tensor(ages * driven.duration))
+        if states is not None:
+            states[...] = predicted.numpy()
+        if bounds is not None and self.bound and self.metadata.bound:
+            estimates = self.bound(signal_clues(model, self.metadata.bound, points, steps, predicted))
+            bounds[...] = np.where(doubts > 0, np.inf, estimates.view(dt.shape).numpy())
+        return np.bitwise_or.reduce(flags, axis=1)
+
+    def _flags(self, signals: np.ndarray, latents: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        driven = self.model.spec
+        low, high = np.transpose([(scale.low, scale.high) for scale in self.metadata.scaling.signals])
+        is_unfamiliar = ages > driven.horizon
+        if driven.visited:
+            is_unfamiliar |= ((latents < driven.visited.low) | (latents > driven.visited.high)).any(axis=2)
+        is_outside = ((signals < low) | (signals > high)).any(axis=2)
+        return (SIGNAL_OUT_OF_RANGE * is_outside + UNFAMILIAR_HISTORY * is_unfamiliar).astype(np.uint8)
+
+    def _doubts(self, before: np.ndarray, passed: np.ndarray, is_flagged: np.ndarray) -> np.ndarray:
+        """Each flag renews a cell's doubt, which then runs out unless it is lasting."""
+        fresh = self.model.spec.doubt
+        is_lasting = (before >= LASTING) | ((fresh >= LASTING) & np.logical_or.accumulate(is_flagged, axis=1))
+        ends = np.maximum.accumulate(np.where(is_flagged, passed + fresh, before), axis=1)
+        return np.where(is_lasting, LASTING, np.maximum(ends - passed, 0))

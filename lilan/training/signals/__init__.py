@@ -1,0 +1,1 @@
+"""What training needs for data with signals."""

@@ -1,0 +1,121 @@
+"""Histories in memory, and batches of whole runs that are decoded at some of their times."""
+
+import copy
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_gen.sets.dataset import DataSet, Histories, Trajectories
+from lilan.nets.driven_model import DrivenModel
+from lilan.training.batches import Batches
+from lilan.training.trajectories.losses import Loss
+from lilan.training.trajectories.selection import Selection
+
+MERGED_SHARE = 0.25  # of the runs of a batch, whose steps under the same signals are joined at random
+MOST_MERGED = 16  # steps that become one, on average
+
+
+class Runs(NamedTuple):
+    """Scaled once. Short runs go on with steps of no length."""
+
+    drive: np.ndarray  # (run, time, drive)
+    steps: np.ndarray  # (run, time - 1)
+    totals: np.ndarray
+    ramp: np.ndarray  # (run, time)
+    states: np.ndarray  # reduced
+    norms: np.ndarray
+    lengths: np.ndarray
+
+
+class SignalBatch(NamedTuple):
+    drive: Tensor
+    steps: Tensor
+    totals: Tensor
+    columns: Tensor  # the times at which each run is decoded, and to which the last three belong
+    ramp: Tensor
+    states: Tensor
+    norms: Tensor
+
+
+def filled(block: Trajectories) -> Histories:
+    """Short runs repeat their last time, state and signals."""
+    assert isinstance(block, Histories)
+    if block.present.all():
+        return block
+    columns = np.minimum(np.arange(block.times.shape[1]), block.present.sum(axis=1)[:, None] - 1)
+    places = np.arange(len(block))[:, None], columns
+    return Histories(block.inputs, block.times[places], block.states[places], block.signals[places])
+
+
+class SignalData(Batches):
+    def __init__(self, selection: Selection, model: DrivenModel, loss: Loss, seed: int) -> None:
+        super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
+        self.selection, self.n_times = selection, selection.hparams.times_per_trajectory
+        self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
+        self.train, self.val = self._load(selection.blocks("train")), self._load(selection.blocks("val"))
+
+    def _load(self, blocks: Iterable[Trajectories]) -> Runs:
+        model, parts = self.model, []
+        for block in blocks:
+            inputs, times, states, signals = map(torch.tensor, vars(filled(block)).values())
+            reduced = model.states.reduce(states).to(model.dtype)
+            parts.append(
+                Runs(
+                    drive=model.drive(model.constant_features(inputs), signals).numpy(),
+                    steps=model.steps(times).to(model.dtype).numpy(),
+                    totals=model.states.totals(inputs).numpy(),
+                    ramp=model.ramp(times - times[:, :1]).numpy(),
+                    states=reduced.numpy(),
+                    norms=self.loss.norms(reduced).numpy(),
+                    lengths=block.present.sum(axis=1),
+                )
+            )
+        return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def held_out(self, dataset: DataSet) -> Runs:
+        return self._load(dataset.blocks("test"))
+
+    def _append(self, examples: Trajectories) -> int:
+        raise NotImplementedError("hparams.rounds is refused for signals")
+
+    def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        runs, rng, rows = self.train, np.random.default_rng([self.seed, 0, step]), self._rows(step)
+        drive, steps, lengths = runs.drive[rows], runs.steps[rows], runs.lengths[rows]
+        sources = np.tile(np.arange(drive.shape[1]), (len(rows), 1))  # the stored time of each of the batch's
+        for row in np.flatnonzero(rng.random(len(rows)) < MERGED_SHARE):
+            kept = _kept_times(drive[row, : lengths[row]], rng)
+            joined = np.add.reduceat(steps[row], kept[:-1])
+            lengths[row], sources[row, : len(kept)], drive[row, : len(kept)] = len(kept), kept, drive[row, kept]
+            steps[row] = 0
+            steps[row, : len(joined)] = joined
+        # One time from each of as many equal stretches of a run.
+        count = self.n_times or drive.shape[1]
+        shares = (np.arange(count) + rng.random((len(rows), count))) / count
+        columns = np.minimum(shares * lengths[:, None], lengths[:, None] - 1).astype(int)
+        return batch_of(runs, rows[part], drive[part], steps[part], columns[part], sources[part])
+
+
+def _kept_times(drive: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Those at which a signal changes, and some others. The steps between them are coarser than the stored ones."""
+    is_kept = rng.random(len(drive)) < MOST_MERGED ** -rng.random()
+    is_kept[1:] |= (drive[1:] != drive[:-1]).any(axis=1)
+    is_kept[[0, -1]] = True
+    return np.flatnonzero(is_kept)
+
+
+def batch_of(
+    runs: Runs, rows: np.ndarray, drive: np.ndarray, steps: np.ndarray, columns: np.ndarray, sources: np.ndarray
+) -> SignalBatch:
+    points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
+    states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
+    arrays = (drive, steps, runs.totals[rows], columns, runs.ramp.take(points), states, runs.norms.take(points))
+    return SignalBatch(*map(torch.from_numpy, arrays))
+
+
+def whole_runs(runs: Runs, rows: np.ndarray) -> SignalBatch:
+    """At every time. A short run repeats its last."""
+    columns = np.minimum(np.arange(runs.drive.shape[1]), runs.lengths[rows, None] - 1)
+    return batch_of(runs, rows, runs.drive[rows], runs.steps[rows], columns, columns)

@@ -1,0 +1,107 @@
+"""From settings and histories to a scaling and the sizes of a network."""
+
+import bisect
+import math
+
+import numpy as np
+
+from data_gen.base.arrays import divide_up
+from data_gen.base.errors import InputError
+from data_gen.base.shapes import places_of
+from data_gen.sets.dataset import Header, Histories
+from lilan.nets.architecture import DRIVEN, GRU, Architecture
+from lilan.nets.build import count_parameters, match_parameters
+from lilan.scaling.choose import ScalingChoices, choose_scaling, input_scale, kinds_by_name, state_scale_of_kind
+from lilan.scaling.signals import Driven
+from lilan.scaling.spec import Scaling, StateScale
+from lilan.training.settings import Recipe
+from lilan.training.sizes import check_parameters
+from lilan.training.trajectories.selection import Selection
+
+MOST_STATES = 20_000
+SLOWEST = 0.1  # the least rate with which a component begins, over the problem's span
+LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with its knee at this share of its size
+
+
+def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
+    header, sample = selection.header, selection.sample
+    assert isinstance(sample, Histories)
+    if len(header.state_names) > MOST_STATES:
+        raise InputError(f"there are {len(header.state_names):,} states, and signals allow {MOST_STATES:,}. Keep fewer.")
+    names = [*header.input_names, *header.signal_names]
+    kinds = dict(zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True))
+    given = {name: kinds[name] for name in header.input_names if kinds[name] != "auto"}
+    own = choices.model_copy(update={"time": "linear", "inputs": given, "states": _state_kinds(header, choices)})
+    inputs = selection.data.inputs("train")[selection.rows["train"]]
+
+    lows, highs, steps, durations = [], [], [], []
+    for block in selection.blocks("train"):
+        assert isinstance(block, Histories)
+        lows.append(np.nanmin(block.signals, axis=1))
+        highs.append(np.nanmax(block.signals, axis=1))
+        steps += [np.nanmin(np.diff(block.times)), np.nanmax(np.diff(block.times))]
+        durations += list(block.filled_times[:, -1] - block.times[:, 0])
+    extremes = np.vstack([*lows, *highs])
+    signals = [
+        input_scale(name, values, header.input_bounds.get(name), kinds[name])
+        for name, values in zip(header.signal_names, extremes.T, strict=True)
+    ]
+    driven = Driven(
+        names=header.signal_names,
+        unit=min(np.ptp(header.times), max(durations)),
+        steps=(min(steps), max(steps)),
+        duration=max(durations),
+        is_forced=header.origin.get("is_forced", False),
+    )
+    from_zero = type(sample)(**vars(sample) | {"times": sample.times - sample.times[:, :1]})
+    scaling = choose_scaling(header, inputs, from_zero, (0.0, driven.unit), own, signals=signals, of_signals=driven)
+    states = _without_deep_logarithms(scaling, from_zero, kinds_by_name(own.states, header.state_names, "scaling.states"))
+    return scaling.model_copy(update={"states": states})
+
+
+def _state_kinds(header: Header, choices: ScalingChoices) -> str | dict[str, str]:
+    """A field's name stands for all its values."""
+    if isinstance(choices.states, str):
+        return choices.states
+    kinds: dict[str, str] = dict(choices.states)
+    for name, place in places_of(header.shapes).items():
+        if header.shapes[name] and name in kinds:
+            kinds = dict.fromkeys(header.state_names[place], kinds.pop(name)) | kinds
+    return kinds
+
+
+def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[str]) -> list[StateScale]:
+    """In a rest, a state may decay through many decades, of which a latent that relaxes can tell only the first few."""
+    ramp, states = scaling.time.ramp(sample.times), list(scaling.states)
+    for index, scale in enumerate(states):
+        series = sample.states[..., index]
+        is_shallow = scale.kind == "log" and np.nanmax(series) < LOG_SPAN * np.nanmin(series)
+        if kinds[index] == "auto" and scale.kind != "linear" and not is_shallow:
+            states[index] = state_scale_of_kind(series, ramp, KNEE)
+    return states
+
+
+def signal_architecture(scaling: Scaling, recipe: Recipe) -> Architecture:
+    """The GRU gets the same decoder, and the latent at which it has as many parameters."""
+    hparams, driven = recipe.hparams, scaling.driven
+    size = Architecture(
+        method=DRIVEN,
+        n_features=scaling.n_features,
+        n_signals=len(scaling.signals),
+        n_outputs=scaling.n_outputs,
+        latent=hparams.layers * divide_up(hparams.latent, hparams.layers),
+        log_rates=(math.log(SLOWEST), math.log(max(driven.unit / driven.steps[0], 1.0))),
+        **hparams.model_dump(include={"width", "depth", "layers", "rate_width"}),
+    )
+    if hparams.parameters:
+        size = match_parameters(size, hparams.parameters)
+    if recipe.baseline.network == GRU:
+        target = count_parameters(size)
+
+        def gru(latent: int) -> Architecture:
+            return size.model_copy(update={"method": GRU, "latent": latent, "layers": 1})
+
+        matching = bisect.bisect_left(range(1024), target, lo=2, key=lambda latent: count_parameters(gru(latent)))
+        size = gru(recipe.baseline.latent or matching)
+    check_parameters(size)
+    return size

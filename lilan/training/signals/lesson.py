@@ -1,0 +1,84 @@
+"""The objective that learns histories, and how it is set up."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_gen.base.shapes import Shapes
+from data_gen.sets.dataset import DataSet
+from lilan.nets.architecture import DRIVEN, Architecture
+from lilan.nets.driven_model import DrivenModel, Points
+from lilan.scaling.error_measure import LEAST_TRAJECTORIES
+from lilan.scaling.spec import Scaling
+from lilan.training.fused.recurrence import fused_relax
+from lilan.training.lesson import Lesson
+from lilan.training.plan import Plan
+from lilan.training.settings import Recipe
+from lilan.training.signals.data import Runs, SignalBatch, SignalData, whole_runs
+from lilan.training.signals.design import signal_architecture, signal_scaling
+from lilan.training.trajectories.lesson import VALIDATION_POINTS, TrajectoryObjective
+from lilan.training.trajectories.losses import Batch, Loss
+from lilan.training.trajectories.selection import Selection
+
+
+class SignalObjective(TrajectoryObjective):
+    def fuse(self) -> None:
+        super().fuse()
+        if self.model.architecture.method == DRIVEN:
+            self.model.network.relax = fused_relax
+
+    def batch_loss(self, *tensors: Tensor) -> Tensor:
+        return self.loss_of(*self._outputs(SignalBatch(*tensors)))
+
+    def _outputs(self, runs: SignalBatch) -> tuple[Tensor, Batch]:
+        """With the truth at the same points."""
+        model, nothing = self.model, runs.totals[:, :0]
+        latent = model.first_latent(runs.drive[:, 0, : model.scaling.n_features])
+        everywhere = model.history(latent, runs.drive, runs.steps)
+        points = Points(*(array.take_along_dim(runs.columns[:, :, None], dim=1) for array in everywhere))
+        truth = Batch(nothing, nothing, runs.totals, nothing, runs.ramp, runs.states, runs.norms, nothing)
+        return model.outputs_at(points), truth
+
+    def score(self, split: Runs) -> tuple[float, float]:  # type: ignore[override]
+        (count, n_times), loss, error = split.ramp.shape, 0.0, 0.0
+        for rows in np.array_split(np.arange(count), min(count, 1 + count * n_times // VALIDATION_POINTS)):
+            outputs, truth = self._outputs(SignalBatch(*(part.to(self.device) for part in whole_runs(split, rows))))
+            predicted = self.model.states_of(outputs, truth.scaled)
+            loss += float(self.loss(predicted, truth)) * len(rows)
+            present = torch.arange(n_times) < torch.from_numpy(split.lengths[rows, None])
+            error += float(self._relative_error(predicted, truth).cpu()[present].sum())
+        return loss / count, error / int(split.lengths.sum())
+
+
+class SignalLesson(Lesson):
+    def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
+        self.recipe, self.shapes = recipe, dataset.header.shapes
+        self.selection = Selection(dataset, recipe.hparams, holds_back=dataset.count("val") >= 2 * LEAST_TRAJECTORIES)
+        self.count = len(self.selection.rows["train"])
+        arrays = (np.nan_to_num(array).tobytes() for array in vars(self.selection.sample).values())
+        self.digest = hashlib.sha256(b"".join(arrays) + str(dataset.shapes).encode()).hexdigest()
+
+    def design(self) -> tuple[Architecture, Scaling]:
+        scaling = signal_scaling(self.selection, self.recipe.scaling)
+        return signal_architecture(scaling, self.recipe), scaling
+
+    def build(
+        self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
+    ) -> tuple[SignalObjective, SignalData]:
+        model, sample = DrivenModel(architecture, Scaling(**scaling), dtype), self.selection.sample
+        reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
+        plan = self._plan(model.scaling, self.shapes) if self.shapes else None
+        loss = Loss(model.states, self.recipe.hparams, reduced, is_field=False, plan=plan)
+        return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.recipe.seed)
+
+    def _plan(self, scaling: Scaling, shapes: Shapes) -> Plan:
+        """Each output weighs the same, whether it is one number or a field."""
+        sizes = [math.prod(shape) for shape in shapes.values()]
+        weights = np.repeat(sum(sizes) / len(sizes) / np.array(sizes), sizes).tolist()
+        return Plan(
+            scaling=scaling, has_fronts=False, weights=weights, coefficients=[False] * len(weights), digest=self.digest
+        )
