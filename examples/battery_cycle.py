@@ -5,6 +5,7 @@ python examples/battery_cycle.py              # or with overrides, such as data.
 """
 
 import functools
+import itertools
 import os
 import sys
 from typing import Any
@@ -35,7 +36,7 @@ def voltages(model: str, times: np.ndarray, currents: np.ndarray) -> np.ndarray:
     built = simulation(model)
     found, solution = np.full(len(times), np.nan), None
     changes = [0, *(1 + np.flatnonzero(np.diff(currents[:-1]))), len(times) - 1]
-    for first, last in zip(changes, changes[1:], strict=False):
+    for first, last in itertools.pairwise(changes):
         elapsed = times[first : last + 1] - times[first]
         inputs = {"before": currents[max(first - 1, 0)], "after": currents[first], "start": times[first] - times[0]}
         stops = np.union1d([0, min(RAMP, elapsed[-1])], elapsed)

@@ -13,12 +13,13 @@ from data_gen.importers.fields import fields_among
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles
 from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
-from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Trajectories
+from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Histories, Trajectories
 from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
 MOST_POOLED_INPUTS = 16  # with 30 initial values as inputs, a teacher did more harm than good
 DENSE, FEW = 6, 64  # trajectories along each independent input, and in all, from which they no longer limit a network
+FOLLOWS = 0.05  # of a first state's spread, which the first signals may leave unexplained
 log = logging.getLogger("lilan")
 
 
@@ -31,10 +32,12 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     if collection.texts and (column := name_column(collection, options)) is not None:
         collection, options = pivoted(collection, column, options)
     roles = find_roles(collection, options)
-    times, states = _padded(collection, checked_times(collection, roles, options), roles)
-    state_names = [roles.names[column] for column in roles.states]
+    row_times = checked_times(collection, roles, options)
+    times, states = _padded(collection, row_times, roles.states)
+    signals = _padded(collection, row_times, roles.signals)[1]
+    state_names, signal_names = ([roles.names[column] for column in own] for own in (roles.states, roles.signals))
     inputs, input_names = _inputs(collection, options, roles, times, states)
-    for kind, names in (("state", state_names), ("input", input_names)):
+    for kind, names in (("state", state_names), ("input", [*input_names, *signal_names])):
         if len(set(names)) < len(names):
             raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
     shared = bool(np.all(np.abs(times - times[0]) <= 1e-9 * np.diff(times[0]).min()))
@@ -43,17 +46,21 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         times[:] = span
     elif collection.planned_times is not None:
         span = collection.planned_times
+    elif signal_names:
+        longest = np.argmax(np.nanmax(times, axis=1) - times[:, 0])
+        span = times[longest, : collection.lengths[longest]]
     else:
         span = np.unique(np.nanquantile(times, np.linspace(0, 1, times.shape[1])))
-    rows = collection.splits or _split(collection, inputs, states, options)
+    rows = collection.splits or _split(collection, _identities(inputs, times, signals), states, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
     key = hashlib.sha256()
-    for array in (inputs, times, states, *rows.values()):
+    for array in (inputs, times, states, signals.ravel(), *rows.values()):
         key.update(np.ascontiguousarray(array).data)
-    units = {name: unit for name, unit in collection.units.items() if name in ("time", *state_names, *input_names)}
+    named = ("time", *state_names, *input_names, *signal_names)
+    units = {name: unit for name, unit in collection.units.items() if name in named}
     origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
-    may_pool = not (collection.splits or options.split) and _are_scarce(inputs)
+    may_pool = not (collection.splits or options.split or signal_names) and _are_scarce(inputs)
     header = Header(
         times=span,
         input_names=input_names,
@@ -61,7 +68,8 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         units=units,
         origin=origin | {"pooled": ["train", "val"]} if may_pool else origin,
         shapes={} if collection.splits else fields_among(state_names, collection.shapes),
-        ends_early=collection.planned_times is not None,
+        ends_early=collection.planned_times is not None and not signal_names,
+        signal_names=signal_names,
     )
     for doubt in dict.fromkeys(collection.doubts):
         log.warning(doubt)
@@ -69,8 +77,17 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     notes.append("trajectories: " + ", ".join(f"{len(rows[split])} {split}" for split in SPLITS))
     if may_pool:
         notes.append("with so few, val is trained on too and cross-validated, unless --split is given")
-    everything = Trajectories(inputs, times, states)
+    everything = Histories(inputs, times, states, signals) if signal_names else Trajectories(inputs, times, states)
     return header, {split: everything[rows[split]] for split in SPLITS}, notes
+
+
+def _identities(inputs: np.ndarray, times: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """For each trajectory, the row of numbers that decides its states."""
+    if signals.size == 0:
+        return inputs
+    courses = np.dstack([times - times[:, :1], signals])
+    digests = [hashlib.sha256(course.tobytes()).digest() for course in courses]
+    return np.column_stack([inputs, np.unique(digests, return_inverse=True)[1]])
 
 
 def _are_scarce(inputs: np.ndarray) -> bool:
@@ -83,11 +100,11 @@ def _are_scarce(inputs: np.ndarray) -> bool:
     return count < max(FEW, float(DENSE) ** independent)
 
 
-def _padded(collection: Collection, times: np.ndarray, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(collection), int(collection.lengths.max()), len(roles.states))
+def _padded(collection: Collection, times: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    shape = (len(collection), int(collection.lengths.max()), len(columns))
     check_size(shape, "the padded data", MAX_IMPORT_VALUES)
-    is_all = roles.states == list(range(collection.values.shape[1]))
-    values = collection.values if is_all else collection.values.take(roles.states, axis=1)
+    is_all = columns == list(range(collection.values.shape[1]))
+    values = collection.values if is_all else collection.values.take(np.array(columns, int), axis=1)
     if len(times) == shape[0] * shape[1]:
         return times.reshape(shape[:2]).copy(), values.reshape(shape)
     present = np.arange(shape[1]) < collection.lengths[:, None]
@@ -100,13 +117,17 @@ def _understood(collection: Collection, roles: Roles, header: Header, shared: bo
     source = "" if roles.time is None else f"column '{roles.names[roles.time]}', "
     longest = collection.lengths.max()
     count = f"{longest} shared" if shared else f"each trajectory's own, up to {longest},"
-    used = {roles.time, *roles.inputs, *roles.states}
+    used = {roles.time, *roles.inputs, *roles.states, *roles.signals}
     unused = [name for column, name in enumerate(roles.names) if column not in used]
     lines = [
         f"times: {source}{count} from {header.times[0]:g} to {header.times[-1]:g}",
         f"states ({len(header.state_names)}): {listing(header.state_names, 40)}",
         f"inputs ({len(header.input_names)}): {listing(header.input_names, 40)}",
     ]
+    if header.signal_names:
+        lines.append(
+            f"signals ({len(roles.signals)}): {listing(header.signal_names, 40)}; each holds until the next time"
+        )
     if unused:
         lines.append(f"columns left out: {listing(unused)}")
     return lines
@@ -146,11 +167,13 @@ def _inputs(
     if not names or collection.splits or options.initial_inputs:
         initial = np.column_stack([states[:, 0], times[:, 0]])
         varies = np.ptp(initial, axis=0) > 1e-9 * np.abs(initial).max(axis=0)
+        if roles.signals:
+            varies = _as_initial_inputs(collection, options, varies, initial, roles)
         columns.append(initial[:, varies])
         labels = [*(roles.names[column] for column in roles.states), "start_time"]
         names += [label for label, used in zip(labels, varies, strict=True) if used]
     inputs = np.hstack(columns)
-    if not np.ptp(inputs, axis=0).any():
+    if not (roles.signals or np.ptp(inputs, axis=0).any()):
         raise InputError(
             "no input varies between the trajectories, nor does the initial state. Give --input-columns, or --inputs "
             "with a table such as 'file,k' and then 'run1.csv,0.5', or --name-pattern '{k}.csv' for numbers in "
@@ -161,6 +184,24 @@ def _inputs(
             f"--input-names gives {len(options.input_names)} names for the inputs {listing(names)}. Name them all."
         )
     return inputs, list(options.input_names) or names
+
+
+def _as_initial_inputs(
+    collection: Collection, options: Options, varies: np.ndarray, initial: np.ndarray, roles: Roles
+) -> np.ndarray:
+    """With signals, the start time is no input. Nor is a first state that just follows the first signals.
+
+    A voltage under a current is one. A cubic in each signal tells it, if there are enough trajectories for that.
+    """
+    first = collection.values[collection.starts][:, roles.signals]
+    first = (first - first.mean(axis=0)) / first.std(axis=0).clip(1e-300)
+    terms = np.hstack([first**power for power in range(4)])
+    is_input = np.append(varies[:-1], False)
+    if not options.initial_inputs and len(terms) >= 2 * terms.shape[1]:
+        offsets = initial - initial.mean(axis=0)
+        rest = offsets - terms @ np.linalg.lstsq(terms, offsets)[0]
+        is_input &= rest.std(axis=0) > FOLLOWS * offsets.std(axis=0)
+    return is_input
 
 
 def _split(collection: Collection, inputs: np.ndarray, states: np.ndarray, options: Options) -> dict[str, np.ndarray]:

@@ -28,7 +28,9 @@ def checked_times(collection: Collection, roles: Roles, options: Options) -> np.
     if change := first_true_cell(follows_another[:, None] & (inputs != np.roll(inputs, 1, axis=0))):
         row, column = change
         fault = f": the input '{roles.names[roles.inputs[column]]}' changes along a trajectory"
-        raise collection.complaint(row, fault, "Make it a state, or add it to --trajectory-column.")
+        raise collection.complaint(
+            row, fault, "Make it a state or one of the --signals, or add it to --trajectory-column."
+        )
     return times
 
 
@@ -56,7 +58,7 @@ def _until_their_ends(collection: Collection, roles: Roles, times: np.ndarray) -
 
 
 def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray) -> None:
-    used = roles.states + roles.inputs
+    used = roles.states + roles.inputs + roles.signals
     if fault := collection.first_fault([roles.time, *used]):
         raise collection.complaint(*fault, "Correct that cell, or choose the states with --columns.")
     is_finite = np.isfinite(collection.values)[:, used]

@@ -26,6 +26,7 @@ def read_array_file(path: Path, options: Options, among_many: bool = False) -> C
     own_times = {} if options.time_column else _times_in(arrays, options.times)
     own_inputs = {} if options.input_columns else _inputs_in(arrays, options.inputs)
     rest = {name: array for name, array in arrays.items() if name not in own_times | own_inputs}
+    signals = {name: rest.pop(name) for name in (text.strip("/") for text in options.signals) if name in rest}
     states = _states_in(rest, path, options, among_many)
     rest = {name: array for name, array in rest.items() if name not in states}
     times = None
@@ -49,6 +50,7 @@ def read_array_file(path: Path, options: Options, among_many: bool = False) -> C
         raise InputError(f"{first.source} has the shape {first.shape}. Add --time-axis; the other axes become columns.")
 
     collection = _collected(states, axes, arrays)
+    _add_signals(collection, signals, first, axes)
     collection.times = times
     collection.keys = [str(path)] if is_one else _labels(arrays, first, axes.trajectory)
     if own_times and (unit := _only(own_times).unit):
@@ -79,6 +81,30 @@ def _collected(states: Arrays, axes: Axes, arrays: Arrays) -> Collection:
         collection.notes.append(f"{first.source}: {cube.shape} as (trajectory, time, column)")
     _name_columns(collection, states, [part.shape[2] for part in cubes], arrays, axes)
     return collection
+
+
+def _add_signals(collection: Collection, signals: Arrays, first: Stored, axes: Axes) -> None:
+    """Each array becomes a further column, under its own name."""
+    if not signals:
+        return
+    names = collection.names or [f"x{index}" for index in range(collection.values.shape[1])]
+    shape, columns = (len(collection), int(collection.lengths[0])), []
+    for name, array in signals.items():
+        check_size(array.shape, array.source, MAX_IMPORT_VALUES)
+        values = array.read().squeeze()
+        is_turned = axes.trajectory is not None and axes.time < axes.trajectory
+        if array.dimensions and first.dimensions and values.ndim == 2:
+            is_turned = array.dimensions[0] == first.dimensions[axes.time]
+        if values.shape[::-1] == shape and (is_turned or values.shape != shape):
+            values = values.T
+        if values.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"{array.source} has the shape {array.shape}. Give a signal as (trajectory, time): {shape}."
+            )
+        columns.append(np.broadcast_to(values, shape).ravel())
+        if array.unit:
+            collection.units[name] = array.unit
+    collection.values, collection.names = np.column_stack([collection.values, *columns]), [*names, *signals]
 
 
 def _only(arrays: Arrays) -> Stored:

@@ -24,6 +24,7 @@ def store_arrays(
     input_names: Sequence[str] | None,
     state_names: Sequence[str] | None,
     cache: Path,
+    signals: Mapping[str, np.ndarray] | None = None,
 ) -> Path:
     """Checked and split as by `lilan import`, and cached under a name made from the content."""
     shapes: Shapes = {}
@@ -38,22 +39,40 @@ def store_arrays(
     check_size(states.shape[2:], "one time of states", MOST_STATES)
     collection = Collection.of_array(np.atleast_3d(np.asarray(states, float)), "states")
     collection.times, collection.shapes = np.asarray(times, float), shapes
+    names = _as_texts(state_names)
+    if signals:
+        names = _with_signals(collection, names, signals, states.shape[:2])
     if times.ndim == 2:  # NaN pads the times of short trajectories
         collection.take(np.flatnonzero(~np.isnan(times)), (~np.isnan(times)).sum(axis=1))
     if inputs is not None:
         collection.inputs = np.asarray(inputs[:, None] if inputs.ndim == 1 else inputs, float)
-    options = Options(names=_as_texts(state_names), input_names=_as_texts(input_names))
+    options = Options(names=names, input_names=_as_texts(input_names), signals=list(signals or ()))
     try:
         header, splits, _ = assemble(collection, options)
     except InputError as error:
         raise InputError(_in_keywords(str(error))) from None
     if "pooled" in header.origin:  # nobody has this file's test split in hand, so that is trained on too
         header = replace(header, origin=header.origin | {"pooled": list(SPLITS)})
-    key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes)[:16]
+    key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes, *header.signal_names)[:16]
     path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
     if not path.exists():
         write_dataset(path, header, {name: [block] for name, block in splits.items()})
     return path
+
+
+def _with_signals(
+    collection: Collection, names: list[str], signals: Mapping[str, np.ndarray], shape: tuple[int, ...]
+) -> list[str]:
+    """Adds each as a column. Returns the names of all columns."""
+    width = collection.values.shape[1]
+    if len(names) not in (0, width):
+        raise InputError(f"state_names gives {len(names)} names, but states has {width} columns. Name them all.")
+    for name, values in signals.items():
+        if values.shape not in (shape, shape[1:]) or name in names:
+            raise InputError(f"signal {name} has the shape {values.shape}. Give {shape}, under a name of its own.")
+    columns = [np.broadcast_to(values, shape).ravel() for values in signals.values()]
+    collection.values = np.column_stack([collection.values, *columns])
+    return [*(names or (f"x{index}" for index in range(width))), *signals]
 
 
 def _flattened(states: np.ndarray | Mapping[str, np.ndarray], names: Sequence[str] | None) -> tuple[np.ndarray, Shapes]:

@@ -23,9 +23,12 @@ class Roles:
     time: int | None
     inputs: list[int]
     states: list[int]
+    signals: list[int]
 
 
 def column_names(found: list[str] | None, width: int, options: Options, source: object) -> list[str]:
+    if found and options.signals and len(options.names) + len(options.signals) == width:  # arrays of signals, as added
+        return [*options.names, *found[len(options.names) :]] if options.names else found
     if options.names and len(options.names) != width:
         raise InputError(f"--names gives {len(options.names)} names, but {source} has {width} columns. Name them all.")
     given = list(options.names) or found or [""] * width
@@ -52,12 +55,21 @@ def find_roles(collection: Collection, options: Options) -> Roles:
     names = column_names(collection.names, width, options, source)
     inputs = pick_columns(names, options.input_columns, source, "--input-columns")
     time = find_time(collection, options, names)
-    taken = (time, *collection.labels, *inputs, *row_numbers(collection, list(options.names) or collection.names))
+    signals = pick_columns(names, options.signals, source, "--signals")
+    taken = (
+        time,
+        *collection.labels,
+        *inputs,
+        *signals,
+        *row_numbers(collection, list(options.names) or collection.names),
+    )
     states = pick_columns(names, options.columns, source, "--columns")
     states = states or [column for column in range(width) if column not in taken]
     if not states:
         raise InputError(f"{source} has no column left for the states. Check --columns and --input-columns.")
-    return Roles(names, time, inputs, states)
+    if twice := [names[column] for column in signals if [time, *inputs, *states, *signals].count(column) > 1]:
+        raise InputError(f"--signals names '{twice[0]}', which is also the time, an input or a state. Name it once.")
+    return Roles(names, time, inputs, states, signals)
 
 
 def row_numbers(collection: Collection, names: list[str] | None) -> list[int]:

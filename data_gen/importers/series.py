@@ -30,6 +30,7 @@ class Options:
     time_column: str | None = None
     trajectory_column: str | None = None
     input_columns: Sequence[str] = ()
+    signals: Sequence[str] = ()
     columns: Sequence[str] = ()
     names: Sequence[str] = ()
     input_names: Sequence[str] = ()

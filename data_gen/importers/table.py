@@ -63,6 +63,7 @@ class Table:
             raise InputError(f"there is no file {path}. Check the path.")
         self.path, self.file, self.start, self.has_vectors = path, path, start, False
         self.doubt: str | None = None
+        self.units: dict[str, str] = {}  # by the column's name, from a row of units
         if path.suffix.lower() in converted.SUFFIXES:
             self._scratch = tempfile.TemporaryDirectory()
             dialect = replace(dialect, encoding="utf-8")
@@ -239,7 +240,10 @@ class Table:
         fitting = [(at, row) for at, row in above if len(row) == width]
         # Under the names there may be a row of units, in brackets.
         while len(fitting) > 1 and all(re.fullmatch(r"|-|[\[(].*[\])]|[-=]+", cell) for cell in fitting[-1][1]):
-            fitting.pop()
+            _, units = fitting.pop()
+            self.units |= {
+                name: cell[1:-1] for name, cell in zip(fitting[-1][1], units, strict=True) if cell[:1] in "[("
+            }
         if len(fitting) > 1 and width > 1 and fitting[-1][0] == fitting[-2][0] + 1 and self.separator is not None:
             raise InputError(
                 f"{self.path} lines {fitting[-2][0]} and {fitting[-1][0]} could each be the header. "

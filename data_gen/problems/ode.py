@@ -120,7 +120,7 @@ class ODEProblem(CellProblem):
         for name, ends in self.signals.items():
             rows = np.tile(self.centre, (2, 1))
             rows[:, self.input_names.index(name)] = ends
-            if not np.array_equal(*map(self._initial, rows)):
+            if not np.array_equal(self._initial(rows[0]), self._initial(rows[1])):
                 raise InputError(
                     f"initial_state depends on the signal '{name}', but a history starts from its inputs alone. "
                     "Add an input for the value before the start."
@@ -132,7 +132,9 @@ class ODEProblem(CellProblem):
                 self.initial_state(p)
             self.rhs(self.start, self._initial(self.centre), p)
 
-        return cast_to_integers(call, self.parameters(self.centre), [name for name in self.ranges if name not in self.signals])
+        return cast_to_integers(
+            call, self.parameters(self.centre), [name for name in self.ranges if name not in self.signals]
+        )
 
     def system(self, inputs: np.ndarray) -> System:
         """The initial value problem of one trajectory. It shares no array with the user's functions."""

@@ -77,7 +77,7 @@ class Trajectories:
         return type(self)(**{name: array[rows] for name, array in vars(self).items()})
 
     def without_first(self, count: int) -> "Trajectories":
-        return Trajectories(self.inputs, self.times[:, count:], self.states[:, count:])
+        return Trajectories(self.inputs, self.times[:, count:], self.states[:, count:]) if count else self
 
     @property
     def present(self) -> np.ndarray:

@@ -35,7 +35,9 @@ class Draws:
         # A user's function may take its step from the first two times.
         self.stays_even = problem.is_simulator and bool(np.allclose(self.steps, self.steps[0], rtol=1e-6, atol=0))
         if not pace.varies and (pace.shortest or pace.longest):
-            raise InputError("data.own_times=false keeps the given steps. Leave out data.shortest_step and longest_step.")
+            raise InputError(
+                "data.own_times=false keeps the given steps. Leave out data.shortest_step and longest_step."
+            )
         if self.shortest > self.steps.min() or (pace.longest or np.inf) < self.steps.max():
             raise InputError(
                 f"the steps of {problem.name} run from {self.steps.min():g} to {self.steps.max():g}. "

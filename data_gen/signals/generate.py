@@ -17,6 +17,7 @@ from data_gen.sets.hdf5 import check_size
 from data_gen.sets.parts import Part, complete, seconds_of
 from data_gen.sets.sampling import Sampling
 from data_gen.signals.draws import Draws, Pace
+from data_gen.signals.settling import longest_pause
 from data_gen.signals.solve import by_library, solve_histories
 
 RECIPE = 1  # in the cache's key: raised when the same settings would give other data
@@ -34,7 +35,7 @@ class HistoryGenerator(CachedData):
         self, problem: ODEProblem, sampling: Sampling, solver: str | None, pace: Pace, audit: int, data_dir: Path
     ) -> None:
         self.problem, self.sampling, self.audit = problem, sampling, audit
-        self.draws, self.solver = Draws(problem, pace), solver or problem.solvers[0]
+        self.pace, self.solver = pace, solver or problem.solvers[0]
         self.names = (problem.constant_names, problem.state_names)
         if self.solver not in problem.solvers:
             raise InputError(f"data.solver={solver} cannot solve {problem.name}. Use {' or '.join(problem.solvers)}.")
@@ -115,6 +116,13 @@ class HistoryGenerator(CachedData):
 
     def _complete(self, chunks: list[Part], workers: int) -> None:
         complete(chunks, workers, f"Solving {self.problem.name}", threads=self._is_compiled)
+
+    @cached_property
+    def draws(self) -> Draws:
+        pace = self.pace
+        if pace.varies and pace.longest is None:
+            pace = replace(pace, longest=longest_pause(self.problem))
+        return Draws(self.problem, pace)
 
     @cached_property
     def _is_compiled(self) -> bool:

@@ -1,5 +1,6 @@
 """A simulator with signals -> data set. Run number i has the same history whatever the budget."""
 
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ VAL_SHARE, TEST_SHARE = 1 / 8, 1 / 16
 
 
 class HistoryRunMaker(RunMaker):
-    def __init__(self, problem: Simulator, runs: int | None, method: str, seed: int, pace: Pace, data_dir: Path) -> None:
+    def __init__(
+        self, problem: Simulator, runs: int | None, method: str, seed: int, pace: Pace, data_dir: Path
+    ) -> None:
         self.draws = Draws(problem, pace)
         super().__init__(problem, runs, method, seed, False, data_dir)
 
@@ -36,7 +39,7 @@ class HistoryRunMaker(RunMaker):
     def _write(self, file: Path, key: str, summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
         lengths = {number: len(one.times) for number, one in enumerate(summaries) if not one.failure}  # type: ignore[arg-type]
         usual = [number for number in lengths if not _is_longer(number)]
-        n_val, n_test = (max(1, round(share * len(usual))) for share in (VAL_SHARE, TEST_SHARE))
+        n_val, n_test = (math.ceil(share * len(usual)) for share in (VAL_SHARE, TEST_SHARE))
         if len(usual) < n_val + n_test + 2:
             raise InputError(f"only {len(usual)} runs of {self.problem.name} succeeded. Raise data.runs.")
         train, val, test = np.split(usual, [len(usual) - n_val - n_test, len(usual) - n_test])

@@ -22,10 +22,12 @@ def solve_histories(
     control: Control | None = None,
     threads: int | None = 1,
     solver: str = "auto",
+    hands_over: bool = True,
 ) -> dict[int, str]:
     """Fills `states` (N, T, n_x), for constant inputs (N, n_in), times (T,) or (N, T) and signals (N, T, n_signals).
 
-    Returns the rows that failed, with their reasons. They are NaN from then on.
+    Returns the rows that failed, with their reasons. They are NaN from then on. SciPy takes the intervals at which the
+    compiled solver fails, if this `hands_over`.
     """
     control = control or problem.compiled_control
     is_compiled = solver in ("auto", "rosenbrock") and problem.cells.compiled(control) is not None
@@ -41,13 +43,17 @@ def solve_histories(
         is_left[list(failures)] = False
         if is_compiled:
             is_left &= _by_compiled(problem, present, cells, starts, dt * is_left, control, after, threads)
+            if is_left.any() and not hands_over:
+                return dict.fromkeys(np.flatnonzero(is_left).tolist(), "the compiled solver gave up.")
             handed_over |= is_left
         for row in np.flatnonzero(is_left).tolist():
             try:
                 after[row] = by_library(problem, present[row], cells[row], starts[row], dt[row], control, library)
             except SolveError as error:
                 where = f"{problem.describe(cells[row])} failed after t = {starts[row]:g}"
-                failures[row] = f"the solve of {problem.name} {where}: {error}. Check the equation, or narrow the ranges."
+                failures[row] = (
+                    f"the solve of {problem.name} {where}: {error}. Check the equation, or narrow the ranges."
+                )
         after[list(failures)] = np.nan
         states[:, k + 1] = present = after
     if is_compiled and not _is_the_users_equation(problem, inputs, times, signals, states):

@@ -18,7 +18,16 @@ from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
 from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
-from data_gen.sets.dataset import BLOCK_VALUES, MOST_POOLED, SPLITS, DataSet, Header, Trajectories, copy_dataset, write_dataset
+from data_gen.sets.dataset import (
+    BLOCK_VALUES,
+    MOST_POOLED,
+    SPLITS,
+    DataSet,
+    Header,
+    Trajectories,
+    copy_dataset,
+    write_dataset,
+)
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.parts import progress_bar
 from data_gen.sets.sampling import towards_faces

@@ -1,10 +1,10 @@
 """What the solver needs to know of an equation."""
 
 import math
-from functools import cached_property
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 

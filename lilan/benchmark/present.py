@@ -27,6 +27,8 @@ def describe(result: dict[str, Any]) -> str:
         "trajectories": f"{count} whole trajectories",
         "states at random times": f"{count} states, each at a random time",
         "end states": f"{count} end states",
+        "steps": f"One step of {count} cells",
+        "one history": "One history alone",
         "one call": "One input at one time",
     }
     for job, title in titles.items():
@@ -43,7 +45,7 @@ def describe(result: dict[str, Any]) -> str:
             for row in rows
         ]
         writing = f"Only writing the result takes {duration(result['writing_seconds'][job])}."
-        verdict = _verdict(rows, result if job != "one call" else None)
+        verdict = _verdict(rows, result if not job.startswith("one ") else None)
         parts.append("\n".join([f"{title}:", markdown(table), writing, *verdict]))
     if kernel := result.get("kernel"):
         parts.append("\n".join(_kernel_lines(kernel)))

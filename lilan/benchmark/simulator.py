@@ -31,7 +31,7 @@ def measure_simulator(surrogate: Surrogate, problem: Simulator, count: int, thre
     logging.getLogger("lilan").info("Timing %d runs of %s", RUNS, problem.name)
     theirs, ours, errors = [], [], []
     for row in inputs[:RUNS]:
-        with closing(problem.outcomes({0: row}, cores=1)) as outcomes:
+        with closing(problem.outcomes({0: problem.call(row, problem.times)}, cores=1)) as outcomes:
             ((_, outcome),) = outcomes
         if outcome.result:
             theirs.append(outcome.seconds)

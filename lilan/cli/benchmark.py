@@ -63,9 +63,12 @@ def run(options: Namespace) -> None:
 def _of_trajectories(surrogate: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from lilan.benchmark.measure import measure
     from lilan.benchmark.present import describe, error_against_time
+    from lilan.benchmark.signals import measure_signals
     from lilan.benchmark.simulator import measure_simulator
 
-    if isinstance(problem, Simulator):
+    if surrogate.signal_names:
+        result = measure_signals(surrogate, problem, options.trajectories, options.threads)
+    elif isinstance(problem, Simulator):
         result = measure_simulator(surrogate, problem, options.trajectories, options.threads)
     else:
         result = measure(surrogate, problem, options.trajectories, options.threads)

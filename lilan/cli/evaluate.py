@@ -12,10 +12,12 @@ from data_gen.importers.codes import open_any
 from data_gen.sets.dataset import SPLITS, DataSet
 from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
-from lilan.evaluation.report import score
+from lilan.evaluation.report import Scores, score
+from lilan.evaluation.signals import flagged_runs, score_histories
 from lilan.evaluation.step_report import step_page
 from lilan.evaluation.steps import evaluate_steps
 from lilan.few_runs.pool import Pool
+from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
@@ -53,11 +55,13 @@ def run(options: Namespace) -> None:
 def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) -> Page:
     for kind, found, wanted in (
         ("input", data.header.input_names, surrogate.input_names),
+        ("signal", data.header.signal_names, surrogate.signal_names),
         ("state", data.header.state_names, surrogate.state_names),
     ):
         if found != wanted:
             raise InputError(
-                f"{options.data} has the {kind}s {listing(found)}, but the surrogate has {listing(wanted)}. "
+                f"{options.data} has the {kind}s {listing(found) or 'none'}, but the surrogate has "
+                f"{listing(wanted) or 'none'}. "
                 "Import the data with the same columns, in the same order."
             )
     if data.header.choices and data.header.choices != surrogate._metadata.choices:
@@ -67,10 +71,12 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
         log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
     if data.count(options.split) == 0:  # a simulator's few runs are not split
         data = Pool(data)
-    scores = score(surrogate, data, options.split)
-    outside = sum(
-        surrogate.out_of_range(block.inputs, block.filled_times).sum() for block in data.blocks(options.split)
-    )
+    if isinstance(surrogate, DrivenSurrogate):
+        scores: Scores = score_histories(surrogate, data, options.split)
+        outside = flagged_runs(surrogate, data, options.split).sum()
+    else:
+        scores, blocks = score(surrogate, data, options.split), data.blocks(options.split)
+        outside = sum(surrogate.out_of_range(block.inputs, block.filled_times).sum() for block in blocks)
     if outside:
         log.warning("%d of the trajectories lie outside the trained range.", outside)
     if scores.caution:

@@ -59,6 +59,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--name-column", metavar="COLUMN", help="of a melted table: the one that names each row's quantity")
     add("--input-columns", type=_names, default=[], metavar="LIST", help="columns that hold a trajectory's parameters")
+    add(
+        "--signals", type=_names, default=[], metavar="LIST", help="columns or arrays of conditions that change in time"
+    )
     add("--initial-inputs", action="store_true", help="add the varying part of the initial state to the given inputs")
     add(
         "--columns", type=_names, default=[], metavar="LIST", help="the columns to keep as states (default: all others)"

@@ -2,13 +2,16 @@
 
 CSV output has the columns trajectory (the row, from 0), time and the states. NPZ and HDF5 output have `times` and
 `states` (trajectory, time, state).
+
+A surrogate of signals takes a row for each time instead, with the time, the signals and the inputs. A column called
+trajectory, or a change of the inputs, tells the histories apart.
 """
 
 import logging
 import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,16 +19,15 @@ import numpy as np
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.files import atomic, make_folder
-from data_gen.base.names import find_column
 from data_gen.importers.beside import read_times
-from data_gen.importers.table import Rows, Table
-from data_gen.importers.text import number
+from data_gen.importers.table import Table
 from data_gen.problems import load_problem
-from data_gen.problems.inputs import Option, positions
 from data_gen.sets.hdf5 import check_size
+from lilan.cli.columns import input_columns, input_numbers, sources_of
+from lilan.cli.predict_signals import predict_histories
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
-from lilan.surrogate.calls import OutOfRangeWarning, check_bound
+from lilan.surrogate.calls import OutOfRangeWarning, check_bound, check_no_signals
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
@@ -40,6 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_surrogate(parser)
     add("inputs", type=Path, help="a text table with a header")
+    add("--signals", type=Path, metavar="TABLE", help="the times and the signals, if `inputs` does not hold them")
     add("-o", "--output", type=Path, required=True, help="a .csv, .npz or .h5 file")
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--times", nargs="+", help=f"{TIMES_HELP} (default: the training times)")
@@ -48,7 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="INPUT=COLUMN",
-        help="read an input from a column of another name",
+        help="read an input, a signal or the time from a column of another name",
     )
     add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
     add("--error", action="store_true", help="add error_bound: a bound on each prediction's error")
@@ -63,7 +66,8 @@ def run(options: Namespace) -> None:
     output = options.output
     if output.suffix.lower() not in WRITERS:
         raise InputError(f"cannot write {output}. End its name with one of {', '.join(WRITERS)}.")
-    if output.exists() and (not options.overwrite or output.resolve() == options.inputs.resolve()):
+    sources = [path.resolve() for path in (options.inputs, options.signals) if path]
+    if output.exists() and (not options.overwrite or output.resolve() in sources):
         raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not the input.")
     surrogate = open_surrogate(options)
     if not isinstance(surrogate, Surrogate):
@@ -77,6 +81,10 @@ def run(options: Namespace) -> None:
     problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
         problem = problem_of(surrogate._metadata, problem, "Name it with --problem FILE.py:NAME.")
+    if surrogate.signal_names:
+        predict_histories(surrogate, times if options.times else None, problem, options)
+        return
+    check_no_signals(options.signals)
     table = Table(options.inputs, dialect(options))
 
     # The whole table is checked, and kept on disk, before any time is spent on predicting.
@@ -88,42 +96,15 @@ def run(options: Namespace) -> None:
     print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
 
 
-def _columns(table: Table, names: list[str], renamed: list[str]) -> list[int]:
-    if table.names is None:
-        raise InputError(f"{table.path} has no header. Add a first line that names the columns {listing(names)}.")
-    sources = dict(zip(names, names, strict=True))
-    for name, _, column in (pair.partition("=") for pair in renamed):
-        if name not in sources or not column:
-            raise InputError(
-                f"--column {name}={column} names no input. Write INPUT=COLUMN, with one of {listing(names)}."
-            )
-        sources[name] = column
-    taken = {column.casefold() for column in sources.values()}
-    spare = next((name for name in table.names if name.casefold() not in taken), "COLUMN")  # to suggest in an error
-    columns = [
-        find_column(table.names, column, table.path, f"Rename it or pass --column {name}={spare}.")
-        for name, column in sources.items()
-    ]
-    if len(set(columns)) < len(set(sources.values())):
-        raise InputError(f"{table.path} has one column for two inputs whose names differ only in case. Add the other.")
-    return columns
-
-
 def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
     """Check every row, and write its inputs to `spool`. Returns how many there are."""
-    columns = _columns(table, surrogate.input_names, options.column)
+    names = surrogate.input_names
+    columns = input_columns(table, names, sources_of(names, options.column))
     count = outside = 0
     reasons = ""
     lines: list[int] = []  # of the first rows that are out of range
     for rows in table.blocks():
-        inputs, faults = table.numbers(rows, columns)
-        for name, values in surrogate._metadata.choices.items():
-            place = surrogate.input_names.index(name)
-            inputs[:, place] = _positions(table, rows, columns[place], name, values)
-            faults.pop(columns[place], None)
-        if faults:
-            row, fault = min(faults.values())
-            raise InputError(f"{table.path} line {rows.lines[row]}{fault}. Correct that cell.")
+        inputs = input_numbers(table, rows, columns, names, surrogate._metadata.choices)
         mask, why = find_out_of_range(surrogate._metadata, inputs, times)
         count += len(inputs)
         outside += int(mask.sum())
@@ -139,19 +120,6 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
         outcome = "The solver answers them." if solved else "Their states are extrapolated."
         logging.getLogger("lilan").warning("%s %s", message, outcome)
     return count
-
-
-def _positions(table: Table, rows: Rows, column: int, name: str, options: Sequence[Option]) -> list[float]:
-    found: dict[str, float] = {}
-    for line, cells in zip(rows.lines, rows.cells, strict=True):
-        if (cell := cells[column]) not in found:
-            try:
-                found[cell] = positions(
-                    name, options, cell if number(cell, table.decimal) is None else cell.replace(",", ".")
-                )[0]
-            except InputError as error:
-                raise InputError(f"{table.path} line {line}: {error}") from None
-    return [found[cells[column]] for cells in rows.cells]
 
 
 def _predict(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.sets.dataset import DataSet, Trajectories
+from data_gen.sets.dataset import DataSet, Histories, Trajectories
 from lilan.scaling.error_measure import MAX_RELATIVE, relative_errors
 from lilan.scaling.spec import Total
 
@@ -23,6 +23,7 @@ class Case:
     truth: np.ndarray
     predicted: np.ndarray
     error: float
+    signals: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Evaluation:
 
 
 def evaluate(
-    predict: Predict,
+    predict: Callable[[Trajectories], np.ndarray],
     data: DataSet,
     split: str,
     totals: Sequence[Total] = (),
@@ -52,7 +53,7 @@ def evaluate(
 
     def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
         block = block.without_first(skip)
-        return block, predict(block.inputs, block.filled_times)
+        return block, predict(block)
 
     for block in data.blocks(split):
         tally.add(*predicted(block))
@@ -67,6 +68,7 @@ def evaluate(
             truth=one.states[one.present],
             predicted=states[one.present],
             error=errors[row],
+            signals=one.signals[one.present] if isinstance(one, Histories) else None,
         )
     return tally.result(split, cases)
 
@@ -89,7 +91,10 @@ class _Tally:
         errors = relative_errors(predicted, block.states)
         counted = ~np.isnan(block.states[..., 0]) & block.states.any(axis=2)
         self.by_trajectory.append(np.where(counted, errors, 0).sum(axis=1) / counted.sum(axis=1).clip(1))
-        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, block.times[counted])
+        times = block.times
+        if isinstance(block, Histories):  # which may each start at a time of their own
+            times = times - times[:, :1] + self.times[0]
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times[counted])
         self.time_sums += np.bincount(nearest, errors[counted], len(self.times))
         self.time_counts += np.bincount(nearest, minlength=len(self.times))
 

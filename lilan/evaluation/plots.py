@@ -44,6 +44,8 @@ def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
     axes = figure.subplots()
     axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
     time_axis(axes, metadata)
+    if metadata.signal_names:  # whose scaled time counts from each history's start
+        axes.set_xlim(metadata.times[0], metadata.times[-1])
     axes.set(ylabel="R1", title="Mean relative error over time")
     axes.grid(alpha=0.3)
     return figure

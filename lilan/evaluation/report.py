@@ -89,10 +89,16 @@ class Scores:
             f"The mean error is small only because large states hide others: {'; '.join(hidden)}." if hidden else None
         )
 
+    def case_figure(self, case: Case, title: str) -> Figure:
+        layout = self.metadata.layout
+        if layout and any(layout.shapes.values()):
+            return outputs_figure(case, title, self.metadata, layout)
+        return plots.case_figure(case, title, self.metadata)
+
     def page(self) -> Page:
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
-        figures = {heading: _case_figure(case, heading, metadata) for heading, case in cases.items()}
+        figures = {heading: self.case_figure(case, heading) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
@@ -145,11 +151,16 @@ def score(
 
 def evaluated(surrogate: Surrogate, data: DataSet, split: str, skip: int, threads: int | None = None) -> Evaluation:
     metadata, layout = surrogate._metadata, surrogate._metadata.layout
-    knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
-    totals = metadata.scaling.totals
+    knees, totals, predict = knees_of(metadata), metadata.scaling.totals, _predictor(surrogate, threads)
     if layout and layout.components:
         knees, totals = FLOOR * layout.sizes(knees / FLOOR), []
-    return evaluate(_predictor(surrogate, threads), data, split, totals, skip, knees, _components(metadata)[1])
+    groups = _components(metadata)[1]
+    return evaluate(lambda block: predict(block.inputs, block.filled_times), data, split, totals, skip, knees, groups)
+
+
+def knees_of(metadata: Metadata) -> np.ndarray:
+    """Below these, the errors of the network's states count as absolute."""
+    return np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
 
 
 def _predictor(surrogate: Surrogate, threads: int | None) -> Predict:
@@ -180,12 +191,6 @@ def _end_errors(surrogate: Surrogate, block: Trajectories) -> np.ndarray:
     predicted = surrogate._torch.log_shares(block.inputs)
     errors = np.abs(np.expm1(np.minimum(predicted, 0) - np.minimum(predicted.clip(earliest, latest), 0)))
     return errors[(predicted < 0) | (earliest < 0)]
-
-
-def _case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
-    if metadata.layout and any(metadata.layout.shapes.values()):
-        return outputs_figure(case, title, metadata, metadata.layout)
-    return plots.case_figure(case, title, metadata)
 
 
 def _caption(case: Case, metadata: Metadata) -> str:

@@ -1,5 +1,6 @@
 """The principal components of fields."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -65,10 +66,10 @@ def find_basis(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: 
     size = first.shape[1]
     if size < LEAST_VALUES:
         return None
-    kept = min(count, max(MOST_BASIS_VALUES // size, SAMPLE_VALUES // size))
+    kept = min(count, SAMPLE_VALUES // size)
     is_kept = np.isin(np.arange(count), np.random.default_rng(0).choice(count, kept, replace=False))
     sample, highs, low, seen = np.empty((kept, size)), np.zeros(size), np.inf, 0
-    for block in (first, *()) if count == len(first) else _chained(first, blocks):
+    for block in itertools.chain([first], blocks):
         rows, done = is_kept[seen : seen + len(block)], int(is_kept[:seen].sum())
         sample[done : done + rows.sum()] = block[rows]
         highs, low, seen = np.maximum(highs, np.abs(block).max(axis=0)), min(low, block.min()), seen + len(block)
@@ -80,11 +81,6 @@ def find_basis(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: 
     is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE
     log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
     return _basis_of(sample, Components(count=1, size=largest, log=log, nonnegative=low >= 0))
-
-
-def _chained(first: np.ndarray, others: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
-    yield first
-    yield from others
 
 
 def _basis_of(sample: np.ndarray, record: Components) -> Basis:

@@ -10,6 +10,8 @@ from lilan.training.settings import Recipe
 def needs_preparing(data: DataSet, recipe: Recipe) -> bool:
     """Whether a lesson is made from it, which a network is then trained on."""
     header = data.header
+    if header.signal_names:
+        return False
     return bool("runs" in header.origin or header.shapes or header.ends_early or is_pooled(data, recipe))
 
 

@@ -15,14 +15,23 @@ from lilan.few_runs.runs import Runs
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Task
 from lilan.jobs.tasks.runs import RunsTask
+from lilan.jobs.tasks.signals import SignalTask
 from lilan.jobs.tasks.step import StepTask
 from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.nets.architecture import PROCESS
+from lilan.saved.file import read_surrogate
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.process.fitting import ProcessFitting
 from lilan.training.trainer import Training, lesson_for
 
 TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
+
+
+def task_kind(settings: Settings, surrogate: Path) -> type[Task]:
+    """Of a finished run."""
+    if surrogate.exists() and read_surrogate(surrogate)[0].architecture.n_signals:
+        return SignalTask
+    return TASKS[settings.task.name]
 
 
 class Assembly:
@@ -36,6 +45,10 @@ class Assembly:
     def task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
         recipe, hardware = settings.recipe, settings.trainer
         is_process = settings.baseline.network == PROCESS
+        if data.header.signal_names:
+            return SignalTask(
+                settings, data, Training(data, recipe, hardware, checkpoint, settings.resume), self.problem
+            )
         if not needs_preparing(data, recipe) or _began_on_the_data_itself(settings, data, checkpoint):
             if is_process:
                 training: Training = ProcessFitting(data, recipe, hardware, checkpoint)
@@ -44,6 +57,7 @@ class Assembly:
             return TASKS[settings.task.name](settings, data, training, self.problem)
 
         with self._alone():
+            is_first = self.runs is None
             if self.runs is None:
                 logging.getLogger("lilan").info("Fitting a Gaussian process to the runs")
                 self.runs = Runs(data, recipe)
@@ -55,7 +69,9 @@ class Assembly:
             # A fold's network gives it a head start. Other ranks take their weights from this one.
             if lesson.teacher and lesson.networks and not training.progress.state_dict:
                 training.model.network.load_state_dict(lesson.networks[0].network.state_dict())
-        return RunsTask(settings, self.runs, lesson, training, self.problem)
+        task = RunsTask(settings, self.runs, lesson, training, self.problem)
+        task.preparation_seconds = lesson.seconds + (self.runs.seconds if is_first else 0)
+        return task
 
     def data_for_a_rank(self, settings: Settings, data: DataSet) -> Path:
         """For one that was started apart. Whichever rank comes first trains the folds, and the others find them."""

@@ -43,6 +43,7 @@ def fit(
     inputs: ArrayLike | None = None,
     input_names: Sequence[str] | None = None,
     state_names: Sequence[str] | None = None,
+    signals: Mapping[str, ArrayLike] | None = None,
     executor: Executor | None = None,
 ) -> Surrogate:
     """Train on a problem or on arrays, and return the saved surrogate.
@@ -58,6 +59,8 @@ def fit(
     inputs : array (N, n_in), dict or data frame, optional
         By default the initial values that vary.
     input_names, state_names : list of str, optional
+    signals : dict of arrays (N, T), optional
+        Conditions that change in time, by name. The value at index k holds from times[k] to times[k + 1].
     executor : concurrent.futures.Executor or a Dask client, optional
         Where a Simulator's runs are made. By default that is on every core of this machine.
     """
@@ -67,7 +70,7 @@ def fit(
         problem = problem.on(executor_of(executor))
     if isinstance(problem, np.ndarray) and states is None:
         problem, states = None, problem
-    arrays = (states, times, inputs, input_names, state_names)
+    arrays = (states, times, inputs, input_names, state_names, signals)
     if problem is None and states is not None and times is not None:
         if is_table(inputs):
             if input_names is None:
@@ -80,10 +83,18 @@ def fit(
             outputs: Any = {str(name): real_array(values, f"states['{name}']") for name, values in states.items()}
         else:
             outputs = real_array(states, "states")
-        problem = store_arrays(outputs, real_array(times, "times"), given, input_names, state_names, cache)
+        problem = store_arrays(
+            outputs, real_array(times, "times"), given, input_names, state_names, cache, _signal_arrays(signals)
+        )
     elif problem is None or any(array is not None for array in arrays):
         raise InputError("fit needs a problem, or else states= and times=. Give one or the other.")
     return _run(problem, [*choice_of(problem), *listed(overrides)])
+
+
+def _signal_arrays(signals: Any) -> dict[str, np.ndarray]:
+    if signals is not None and not isinstance(signals, Mapping):
+        raise InputError(f"signals is a {type(signals).__name__}. Give a dict, as in signals={{'current': array}}.")
+    return {str(name): real_array(values, f"signals['{name}']") for name, values in (signals or {}).items()}
 
 
 def fit_stepper(
@@ -142,6 +153,7 @@ def refit(
     }
     given = {line.partition("=")[0] for line in listed(overrides)}
     skipped = {"problem.name", "data.solver", "data.own_times", "data.runs", "data.folds", "step.dt", *given}
+    skipped |= {"data.shortest_step", "data.longest_step"}
     if "hparams.epochs" in given:
         skipped.add("hparams.steps")
     lines = [f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in kept.items() if key not in skipped]

@@ -13,7 +13,7 @@ from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from lilan.dashboards.base import Dashboard
 from lilan.few_runs.pool import needs_preparing
-from lilan.jobs.assembly import TASKS, Assembly
+from lilan.jobs.assembly import Assembly, task_kind
 from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.extras import build_extras, open_dashboards
 from lilan.jobs.folder import RunFolder
@@ -85,7 +85,7 @@ def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bo
 def summary(settings: Settings, folder: RunFolder) -> str:
     metrics = folder.read_metrics()
     files = [file.name for file in (folder.surrogate, folder.report, folder.metrics) if file.exists()]
-    task = TASKS[settings.task.name]
+    task = task_kind(settings, folder.surrogate)
     if "test/relative_error" in metrics:
         lines = task.summary(metrics)
     else:
@@ -136,7 +136,9 @@ def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, assem
         return Attempt(own, progress, task.validation_error(), seconds, stopped)
 
     with ExitStack() as stack:
-        attempts = seek(settings, attempt, has_all_its_runs=needs_preparing(data, settings.recipe))
+        attempts = seek(
+            settings, attempt, has_all_its_runs="runs" in data.header.origin or needs_preparing(data, settings.recipe)
+        )
         best = min(range(len(attempts)), key=lambda index: attempts[index].error)
         effort = {
             "train_seconds": sum(one.seconds for one in attempts),

@@ -4,7 +4,7 @@ import copy
 import os
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from lilan.jobs.data import prepare_data, with_problem
 from lilan.jobs.fit import Named, choice_of, listed
 from lilan.nets.architecture import PROCESS
 from lilan.saved.file import FILE_NAME
+from lilan.surrogate.calls import check_no_signals
 from lilan.surrogate.load import load
 from lilan.training.datamodule import BatchModule
 from lilan.training.module import LearningModule
@@ -73,8 +74,11 @@ class SurrogateModule(LearningModule):
                 "for a network in float64, give the SurrogateDataModule the override trainer.precision=float64."
             )
 
-    def forward(self, inputs: Tensor, times: Tensor) -> Tensor:
-        """States from inputs and times, in physical units. A stepper has no such call."""
+    def forward(self, inputs: Tensor, times: Tensor, signals: Mapping[str, Tensor] | None = None) -> Tensor:
+        """States from inputs, times and any signals, in physical units. A stepper has no such call."""
+        if self.objective.model.architecture.n_signals:
+            return self.objective.model(inputs, times, signals)
+        check_no_signals(signals)
         return self.objective.model(inputs, times)
 
     def on_train_start(self) -> None:

@@ -67,7 +67,7 @@ class DrivenModel(Model):
         return torch.cat([features[:, None].expand(-1, own.shape[1], -1), own], dim=2)
 
     def steps(self, times: Tensor) -> Float[Tensor, "batch step"]:
-        return (times.diff(dim=1) / self.spec.unit).clamp_max(MOST_STEP)
+        return (times.diff(dim=1) / self.spec.duration).clamp_max(MOST_STEP)
 
     def history(self, latent: Tensor, drive: Float[Tensor, "batch time drive"], steps: Tensor) -> Points:
         """At every time. The first is under the first signals, and each later one under those before it."""

@@ -92,7 +92,9 @@ def input_scales(
 ) -> list[InputScale]:
     """For the leading inputs, which have these `names`."""
     scales = []
-    for index, (name, kind) in enumerate(zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True)):
+    for index, (name, kind) in enumerate(
+        zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True)
+    ):
         if name in header.choices:
             scales.append(_choice_scale(header.choices[name], may_add_features))
         else:

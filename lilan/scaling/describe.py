@@ -27,6 +27,13 @@ def describe(
         f"inputs: {_grouped(input_kinds, input_names)}",
         f"states: {_grouped(shown.values(), list(shown))}",
     ]
+    if driven := scaling.of_signals:
+        lines[0] = (
+            f"time: steps from {driven.steps[0]:.3g} to {driven.steps[1]:.3g}, in runs up to {driven.duration:.3g}"
+        )
+        lines[1] = lines[1] if input_names else "inputs: none"
+        kinds = ("log" if scale.log else "linear" for scale in scaling.signals)
+        lines.insert(2, f"signals: {_grouped(kinds, driven.names)}")
     if scaling.familiar:
         lines.insert(2, "familiar inputs: the inputs depend on each other, so how they lie together is checked too")
     if layout and layout.ending:

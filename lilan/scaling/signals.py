@@ -4,8 +4,8 @@ from pydantic import Field, PositiveFloat
 
 from data_gen.base.record import Record
 
-MOST_STEP = 1e15  # in units of `Driven.unit`. A longer one ends at the same steady state
-# A cell's age and doubt, and a system's memory, count in units of the longest training run.
+# Steps, a cell's age and doubt, and a system's memory count in units of the longest training run.
+MOST_STEP = 1e15  # a longer one ends at the same steady state
 HORIZON, MOST_AGE = 1.5, 2.0  # the age up to which a system that does not forget is trusted, and at which ageing stops
 LASTING = 8.0  # a doubt that never runs out
 
@@ -21,10 +21,11 @@ class Visited(Record):
 
 class Driven(Record):
     names: list[str] = Field(min_length=1)  # of the signals
-    unit: PositiveFloat  # of time, in which the network's rates count
     steps: tuple[PositiveFloat, PositiveFloat]  # the shortest and the longest in training
-    duration: PositiveFloat  # of the longest training run
-    is_forced: bool = False  # whether the equation reads the time itself, so that a history must start as it was trained
+    duration: PositiveFloat  # of the longest training run, which is the network's unit of time
+    is_forced: bool = (
+        False  # whether the equation reads the time itself, so that a history must start as it was trained
+    )
     visited: Visited | None = None  # which is known once the weights are
 
     @property

@@ -22,6 +22,8 @@ def find_totals(data: Trajectories) -> list[Total]:
         total = _fit(weights, data, totals, TOLERANCE)
         if total:
             totals.append(total)
+            if np.any([one.weights for one in totals], axis=0).all():  # no state is left for a further one to adjust
+                break
     return totals
 
 

@@ -61,7 +61,9 @@ def solve_rows(
     problem: Problem, inputs: np.ndarray, times: np.ndarray, tolerance: float, threads: int | None
 ) -> np.ndarray:
     states = np.empty((len(inputs), times.shape[-1], len(problem.state_names)))
-    report_failures(problem, solve_trajectories(problem, inputs, times, control_within(problem, tolerance), states, threads))
+    report_failures(
+        problem, solve_trajectories(problem, inputs, times, control_within(problem, tolerance), states, threads)
+    )
     return states
 
 

@@ -10,7 +10,9 @@ from data_gen.problems.inputs import option_at
 from lilan.saved.file import Metadata
 
 
-def as_dataset(metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None) -> Any:
+def as_dataset(
+    metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
+) -> Any:
     try:
         import xarray
     except ImportError:

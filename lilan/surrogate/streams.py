@@ -1,6 +1,8 @@
 """Writing predictions block by block, as CSV, NPZ or HDF5."""
 
 import csv
+import io
+import itertools
 import shutil
 import tempfile
 import zipfile
@@ -21,14 +23,15 @@ BOUND = "error_bound"
 @dataclass(frozen=True)
 class Predictions:
     state_names: list[str]
-    times: np.ndarray
+    times: np.ndarray  # (T,), or (count, T) with NaN after each one's last
     count: int  # of trajectories
     blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order; with bounds, those are one more state
     with_bounds: bool = False
+    labels: list[str] | None = None  # of the trajectories in a table, which are else their numbers
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.count, len(self.times), len(self.state_names)
+        return self.count, self.times.shape[-1], len(self.state_names)
 
 
 def write_table(path: Path, predictions: Predictions) -> None:
@@ -36,15 +39,22 @@ def write_table(path: Path, predictions: Predictions) -> None:
     names = [inert(name) for name in predictions.state_names]
     if predictions.with_bounds:
         names.append(BOUND)
-    line = "%d,%r," + ",".join(["%.12g"] * len(names)) + "\n"
-    times = predictions.times.tolist()
-    done = 0
+    line = "%s,%r," + ",".join(["%.12g"] * len(names)) + "\n"
+    all_times = np.broadcast_to(predictions.times, predictions.shape[:2])
     with open(path, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *names])
-        for block in predictions.blocks:
-            for row, states in enumerate(block, start=done):
-                file.writelines(line % (row, time, *state) for time, state in zip(times, states.tolist(), strict=True))
-            done += len(block)
+        for row, states in enumerate(itertools.chain.from_iterable(predictions.blocks)):
+            label = _as_cell(predictions.labels[row]) if predictions.labels else row
+            times = all_times[row][~np.isnan(all_times[row])].tolist()
+            file.writelines(
+                line % (label, time, *state) for time, state in zip(times, map(np.ndarray.tolist, states), strict=False)
+            )
+
+
+def _as_cell(text: str) -> str:
+    cell = io.StringIO()
+    csv.writer(cell, lineterminator="").writerow([inert(text)])
+    return cell.getvalue()
 
 
 def write_npz(path: Path, predictions: Predictions) -> None:

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
     from lilan.surrogate.signals.stream import Stream
 
-Inputs = ArrayLike | Mapping[str, Any]  # or a data frame
+Inputs = ArrayLike | Mapping[str, Any] | None  # or a data frame. Signals need no inputs
 
 
 class Surrogate:

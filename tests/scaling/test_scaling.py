@@ -145,7 +145,7 @@ def test_metrics_are_the_published_definitions(monkeypatch):
         truth = test.states[np.searchsorted(test.inputs[:, 0], inputs[:, 0])]
         return truth * (1 + 0.01 * inputs[:, :, None] * np.sin(times[:, :, None] + np.arange(8)))
 
-    evaluation = evaluate(predict, data, "test")
+    evaluation = evaluate(lambda block: predict(block.inputs, block.filled_times), data, "test")
     error = np.abs(predict(test.inputs, test.times) - test.states)
     r1 = (np.linalg.norm(error, axis=2) / np.linalg.norm(test.states, axis=2)).mean(axis=0)
     relative = error[test.states != 0] / np.abs(test.states[test.states != 0])

@@ -40,7 +40,6 @@ class RunsTask(TrajectoryTask):
     ) -> None:
         super().__init__(settings, runs.data, training, problem)
         self.runs, self.lesson = runs, lesson
-        self.preparation_seconds = runs.seconds + lesson.seconds
         self.check: BoundCheck | None = None
 
     @cached_property

@@ -19,9 +19,13 @@ Range = tuple[float, float]
 
 
 def common_values(
-    prefix: str, state_names: Sequence[str], input_names: Sequence[str], ranges: Mapping[str, Sequence[Range]], signal_names: Sequence[str] = ()
+    prefix: str,
+    state_names: Sequence[str],
+    input_names: Sequence[str],
+    ranges: Mapping[str, Sequence[Range]],
+    signal_names: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """For the templates. `ranges` are by "state", "input", "signal" or "time", and may cover only the first of the names."""
+    """For the templates. `ranges` are by "state", "input", "signal" or "time", and may stop short of the names."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", prefix):
         raise InputError(
             f"the prefix {prefix!r} is no name in C and Fortran. Use a letter, then up to 31 letters, digits or _."

@@ -122,24 +122,25 @@ class Stream:
         if count == 0:
             return states
 
-        targets = [self._rows, states[:, None], None if errors is None else errors[:, None]]
-        rows, found, bounds = written = [_copied(array) for array in targets] if policy == "raise" else targets
-        assert rows is not None
-        flags = self._engine().follow(rows, steps, values[:, None], found, bounds, threads)
+        rows, found, bounds = self._rows, states, errors
+        if policy == "raise":  # which must leave everything as it was
+            rows, found, bounds = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
+        flags = self._engine().follow(rows, steps, values[:, None], found[:, None], _column(bounds), threads)
         self.flagged = flags.nonzero()[0]
-        if len(self.flagged) and policy == "raise":
-            raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
-        for target, array in zip(targets, written, strict=True):
-            if target is not None and target is not array:
-                target[...] = array
+        if policy == "raise":
+            if len(self.flagged):
+                raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
+            self._rows, states[...] = rows, found
+            if errors is not None:
+                errors[...] = bounds
         if len(self.flagged) and policy == "warn":
             # Python keeps each text that it has shown, so one with numbers in it would grow with the stream.
             warn_of_rows(_in_general(flags), self.flagged, stacklevel=2)
         return states
 
 
-def _copied(array: np.ndarray | None) -> np.ndarray | None:
-    return None if array is None else array.copy()
+def _column(array: np.ndarray | None) -> np.ndarray | None:
+    return None if array is None else array[:, None]
 
 
 def _in_general(flags: np.ndarray) -> str:

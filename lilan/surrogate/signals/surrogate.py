@@ -53,7 +53,7 @@ class DrivenSurrogate(Surrogate):
 
     def predict(
         self,
-        inputs: Inputs | None = None,
+        inputs: Inputs = None,
         times: ArrayLike | None = None,
         *,
         signals: Any = None,
@@ -93,7 +93,7 @@ class DrivenSurrogate(Surrogate):
 
     def error(
         self,
-        inputs: Inputs | None = None,
+        inputs: Inputs = None,
         times: ArrayLike | None = None,
         *,
         signals: Any = None,
@@ -108,7 +108,7 @@ class DrivenSurrogate(Surrogate):
         return bounds
 
     def out_of_range(
-        self, inputs: Inputs | None = None, times: ArrayLike | None = None, *, signals: Any = None
+        self, inputs: Inputs = None, times: ArrayLike | None = None, *, signals: Any = None
     ) -> np.ndarray:
         history = self._history(inputs, times, signals)
         mask = np.zeros(len(history.inputs), bool)
@@ -116,7 +116,7 @@ class DrivenSurrogate(Surrogate):
         return mask
 
     def start(
-        self, inputs: Inputs | None = None, *, backend: Backend = "auto", out_of_range: Policy = "warn"
+        self, inputs: Inputs = None, *, backend: Backend = "auto", out_of_range: Policy = "warn"
     ) -> Stream:
         check_policy(out_of_range, None)
         inputs = given_inputs(inputs, self.input_names, self._metadata.choices)
@@ -125,7 +125,7 @@ class DrivenSurrogate(Surrogate):
             self._judge_range(inputs, _START, out_of_range, "states")
         return Stream(self._metadata, partial(self._engine, backend), rows, out_of_range)
 
-    def to_xarray(self, inputs: Inputs | None = None, times: ArrayLike | None = None, **options: Any) -> Any:
+    def to_xarray(self, inputs: Inputs = None, times: ArrayLike | None = None, **options: Any) -> Any:
         history, states = self._history(inputs, times, options.get("signals")), self.predict(inputs, times, **options)
         own_times = history.times[0] if len(history.times) == 1 else history.times
         signals = np.broadcast_to(history.signals, (*states.shape[:2], len(self.signal_names)))

@@ -65,7 +65,7 @@ class TorchCells:
     ) -> np.ndarray:
         model, row, driven = self.model, self.row, self.model.spec
         drive = model.drive(torch.tensor(rows[:, row.features], dtype=model.dtype), torch.tensor(signals))
-        steps = torch.tensor(dt / driven.unit).clamp_max(MOST_STEP)
+        steps = torch.tensor(dt / driven.duration).clamp_max(MOST_STEP)
         points = Points(drive, model.network(torch.tensor(rows[:, row.latent]), drive, steps))
         passed = np.minimum(dt / driven.duration, LASTING).cumsum(axis=1)
         ages = np.minimum(rows[:, row.age, None] + passed, MOST_AGE)

@@ -19,7 +19,9 @@ from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
 MOST_STATES = 20_000
-SLOWEST = 0.1  # the least rate with which a component begins, over the problem's span
+SLOWEST = float(
+    __import__("os").environ.get("SLOW", 0.3)
+)  # the least rate with which a component begins, over the problem's span
 LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with its knee at this share of its size
 
 
@@ -27,7 +29,9 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
     header, sample = selection.header, selection.sample
     assert isinstance(sample, Histories)
     if len(header.state_names) > MOST_STATES:
-        raise InputError(f"there are {len(header.state_names):,} states, and signals allow {MOST_STATES:,}. Keep fewer.")
+        raise InputError(
+            f"there are {len(header.state_names):,} states, and signals allow {MOST_STATES:,}. Keep fewer."
+        )
     names = [*header.input_names, *header.signal_names]
     kinds = dict(zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True))
     given = {name: kinds[name] for name in header.input_names if kinds[name] != "auto"}
@@ -48,14 +52,23 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
     ]
     driven = Driven(
         names=header.signal_names,
-        unit=min(np.ptp(header.times), max(durations)),
         steps=(min(steps), max(steps)),
         duration=max(durations),
         is_forced=header.origin.get("is_forced", False),
     )
     from_zero = type(sample)(**vars(sample) | {"times": sample.times - sample.times[:, :1]})
-    scaling = choose_scaling(header, inputs, from_zero, (0.0, driven.unit), own, signals=signals, of_signals=driven)
-    states = _without_deep_logarithms(scaling, from_zero, kinds_by_name(own.states, header.state_names, "scaling.states"))
+    scaling = choose_scaling(
+        header,
+        inputs,
+        from_zero,
+        (0.0, min(np.ptp(header.times), driven.duration)),
+        own,
+        signals=signals,
+        of_signals=driven,
+    )
+    states = _without_deep_logarithms(
+        scaling, from_zero, kinds_by_name(own.states, header.state_names, "scaling.states")
+    )
     return scaling.model_copy(update={"states": states})
 
 
@@ -84,13 +97,14 @@ def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[st
 def signal_architecture(scaling: Scaling, recipe: Recipe) -> Architecture:
     """The GRU gets the same decoder, and the latent at which it has as many parameters."""
     hparams, driven = recipe.hparams, scaling.driven
+    slowest, fastest = SLOWEST / scaling.time.end, 1 / driven.steps[0]
     size = Architecture(
         method=DRIVEN,
         n_features=scaling.n_features,
         n_signals=len(scaling.signals),
         n_outputs=scaling.n_outputs,
         latent=hparams.layers * divide_up(hparams.latent, hparams.layers),
-        log_rates=(math.log(SLOWEST), math.log(max(driven.unit / driven.steps[0], 1.0))),
+        log_rates=(math.log(slowest * driven.duration), math.log(max(fastest, 2 * slowest) * driven.duration)),
         **hparams.model_dump(include={"width", "depth", "layers", "rate_width"}),
     )
     if hparams.parameters:

@@ -25,6 +25,10 @@ def _pieces(whole: Whole, blocks: Iterable[Trajectories]) -> Iterable[tuple[Traj
 
 
 def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound:
+    return bound_for(model, sizes, ((piece, states.numpy()) for piece, _, states in _pieces(Whole(model), [sample])))
+
+
+def bound_for(model: Model, sizes: np.ndarray, predictions: Iterable[tuple[Trajectories, np.ndarray]]) -> Bound:
     """It is sized to add about a tenth to the network's work, and knows how large each state's errors tend to be."""
     frames = model.scaling.field.patches if model.scaling.field else 1
     work = frames * sum(parameter.numel() for parameter in model.network.parameters())
@@ -35,8 +39,8 @@ def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound
     steady = np.where(kinds == "log", 0.0, 1.0)
     growing = np.where(kinds == "linear", 0.0, 1.0)
     means = []
-    for piece, _, predicted in _pieces(Whole(model), [sample]):
-        truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
+    for piece, predicted in predictions:
+        truth, found = piece.states[piece.present], predicted[piece.present]
         scale = steady * unit + growing * (np.abs(found) + FLOOR * sizes)
         means.append((np.abs(found - truth) / scale).mean(axis=0))
     typical = np.mean(means, axis=0)
