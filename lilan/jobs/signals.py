@@ -5,6 +5,7 @@ import re
 from data_gen.base.errors import InputError
 from lilan.jobs.settings import Settings
 from lilan.nets.architecture import GRU
+from lilan.scaling.error_measure import LEAST_TRAJECTORIES
 
 ONLY_WITH = re.compile(r"data\.(shortest|longest)_step|hparams\.(layers|rate_width)")
 ONLY_WITHOUT = re.compile(
@@ -60,5 +61,8 @@ def sized_for_signals(settings: Settings, n_times: int, n_runs: int) -> Settings
         wanted |= DEFAULTS | {"steps": round(share * STEPS[hparams.name])}
     elif hparams.name == "smoke" and "hparams.batch_size" not in settings.given:
         defaulted.add("batch_size")
+    data = settings.data
+    if hparams.name == "smoke" and "data.val" not in settings.given:  # all of which calibrate the bound
+        data = data.model_copy(update={"val": max(data.val, LEAST_TRAJECTORIES)})
     changes = {name: value for name, value in wanted.items() if name in defaulted}
-    return settings.model_copy(update={"hparams": hparams.model_copy(update=changes)})
+    return settings.model_copy(update={"hparams": hparams.model_copy(update=changes), "data": data})

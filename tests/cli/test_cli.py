@@ -178,7 +178,7 @@ def test_the_wheel_trains_from_another_folder(quick):
 
 def test_the_rooms_of_data_gen_import_one_way():
     order = ["base", "codegen", "solvers", "chemistry", "lithium", "problems", "sets", "importers", "steps"]
-    order.append("simulators")
+    order += ["simulators", "signals"]
     for path in (ROOT / "data_gen").glob("*/*.py"):
         assert "from lilan" not in path.read_text() and "import torch" not in path.read_text(), path
         for imported in re.findall(r"from data_gen\.(\w+)", path.read_text()):

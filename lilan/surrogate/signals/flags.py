@@ -13,7 +13,8 @@ def explained(metadata: Metadata, flags: np.ndarray, rows: np.ndarray, signals: 
     if np.any(flags & SIGNAL_OUT_OF_RANGE):
         for name, scale, values in zip(driven.names, scaling.signals, np.moveaxis(signals, -1, 0), strict=True):
             if len(outside := values[(values < scale.low) | (values > scale.high)]):
-                low, high = (round(end / (scale.high - scale.low or 1), 5) and end for end in (scale.low, scale.high))
+                slack = 2e-6 * max(abs(scale.low), abs(scale.high))  # by which an end of 0 was widened
+                low, high = (end if scale.log or abs(end) > slack else 0 for end in (scale.low, scale.high))
                 reasons.append(f"signal {name} = {outside[0]:.6g} is outside [{low:.5g}, {high:.5g}]")
     is_unfamiliar = (flags & UNFAMILIAR_HISTORY) > 0
     is_too_old = rows[:, row_of(metadata).age] > driven.horizon

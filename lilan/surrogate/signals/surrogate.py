@@ -107,17 +107,13 @@ class DrivenSurrogate(Surrogate):
         self._follow(history, None, bounds, backend, threads)
         return bounds
 
-    def out_of_range(
-        self, inputs: Inputs = None, times: ArrayLike | None = None, *, signals: Any = None
-    ) -> np.ndarray:
+    def out_of_range(self, inputs: Inputs = None, times: ArrayLike | None = None, *, signals: Any = None) -> np.ndarray:
         history = self._history(inputs, times, signals)
         mask = np.zeros(len(history.inputs), bool)
         mask[self._follow(history, None, None, "auto", None)[0]] = True
         return mask
 
-    def start(
-        self, inputs: Inputs = None, *, backend: Backend = "auto", out_of_range: Policy = "warn"
-    ) -> Stream:
+    def start(self, inputs: Inputs = None, *, backend: Backend = "auto", out_of_range: Policy = "warn") -> Stream:
         check_policy(out_of_range, None)
         inputs = given_inputs(inputs, self.input_names, self._metadata.choices)
         rows, status = self._engine(backend).start(inputs)

@@ -24,6 +24,8 @@ from lilan.training.trajectories.lesson import VALIDATION_POINTS, TrajectoryObje
 from lilan.training.trajectories.losses import Batch, Loss
 from lilan.training.trajectories.selection import Selection
 
+ANCHOR = 1e-3
+
 
 class SignalObjective(TrajectoryObjective):
     def fuse(self) -> None:
@@ -32,7 +34,13 @@ class SignalObjective(TrajectoryObjective):
             self.model.network.relax = fused_relax
 
     def batch_loss(self, *tensors: Tensor) -> Tensor:
-        return self.loss_of(*self._outputs(SignalBatch(*tensors)))
+        loss = self.loss_of(*self._outputs(SignalBatch(*tensors)))
+        return loss + ANCHOR * self._common_shift() if self.model.states.is_softmax else loss
+
+    def _common_shift(self) -> Tensor:
+        """A softmax ignores what is added to all its logarithms. Left free, that wanders until they overflow."""
+        last, spread = self.model.network.decoder.layers[-1], self.model.states.spread
+        return (torch.cat([last.weight, last.bias], dim=1) @ spread / len(spread)).square().sum()
 
     def _outputs(self, runs: SignalBatch) -> tuple[Tensor, Batch]:
         """With the truth at the same points."""
