@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveInt, PrivateAttr, model_validator
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.record import Record
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
@@ -99,7 +100,11 @@ class Architecture(Record):
 
     @property
     def decoder_sizes(self) -> list[int]:
-        return [self.n_drives + self.latent, *self.hidden, self.n_outputs]
+        """Many states would spend most of the work in the last layer, so the one before it is then half as wide."""
+        hidden = self.hidden
+        if self.n_outputs > self.width and self.depth > 1:
+            hidden[-1] = divide_up(self.width, 2)
+        return [self.n_drives + self.latent, *hidden, self.n_outputs]
 
     @property
     def step_feature(self) -> tuple[float, float, float]:

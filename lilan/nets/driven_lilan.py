@@ -1,6 +1,6 @@
 """LiLaN under signals: layers of y' = b - a y, whose a and b depend on the signals and on the layers before."""
 
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -14,13 +14,14 @@ from lilan.nets.recurrence import relax
 class Network(nn.Module):
     """`drive` is the features of the inputs, and then those of the signals."""
 
+    shortcut: Any = None  # training may set a quicker form of the same function
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         own = size.latent // size.layers
         self.start = Perceptron(size.start_sizes)
         self.layers = nn.ModuleList(Perceptron(size.layer_sizes(index)) for index in range(size.layers))
         self.decoder = Perceptron(size.decoder_sizes)
-        self.relax: Callable[..., tuple[Tensor, Tensor]] = relax  # training may set a quicker form
         # Every layer begins with time scales from the shortest step to beyond a whole run, each a little shifted.
         log_rates = torch.linspace(*size.log_rates, size.latent).view(own, size.layers).flip(1)
         for index, layer in enumerate(self.layers):
@@ -33,10 +34,12 @@ class Network(nn.Module):
         steps: Float[Tensor, "batch step"],
     ) -> Float[Tensor, "batch step latent"]:
         """The latent at the end of each step."""
+        if self.shortcut and self.shortcut.applies(latent, drive, steps):
+            return self.shortcut(latent, drive, steps)
         seen, ends = drive, []
         for layer, start in zip(self.layers, latent.chunk(len(self.layers), dim=1), strict=True):
             outputs = layer(seen.flatten(0, 1)[None]).view(*steps.shape, -1)
-            own_ends, means = self.relax(start, outputs, steps)
+            own_ends, means = relax(start, outputs, steps)
             ends.append(own_ends)
             if len(ends) < len(self.layers):
                 seen = torch.cat([seen, means.to(drive.dtype)], dim=2)

@@ -8,17 +8,20 @@ typedef struct {
     vec z, lifetime; /* a dt, and 1 / a */
 } interval;
 
-INLINE interval interval_of(vec log_rate, vec push, vec step) {
-    const vec rate = exponential(larger(smaller(log_rate, splat(MOST_LOG_RATE)), splat(LEAST_LOG_RATE)));
+INLINE vec rate_of(vec log_rate) {
+    return exponential(larger(smaller(log_rate, splat(MOST_LOG_RATE)), splat(LEAST_LOG_RATE)));
+}
+
+/* `left` is exp(-a dt). Below z = 0.5, where the formulas would cancel, the lag comes from its series. */
+INLINE interval interval_from(vec rate, vec left, vec push, vec step) {
     const vec z = rate * step, x = smaller(z, splat(0.5f));
     const vec tail = 1.0f / 120 - x * (1.0f / 720 - x * (1.0f / 5040 - x * (1.0f / 40320)));
     const vec small_lag = x * (1.0f / 2 - x * (1.0f / 6 - x * (1.0f / 24 - x * tail)));
-    const vec large_gain = 1.0f - exponential(-z);
     interval own;
     own.z = z;
     own.lifetime = 1.0f / rate;
     own.target = push + push * own.lifetime;
-    own.gain = pick(z < 0.5f, x - x * small_lag, large_gain);
-    own.lag = pick(z < 0.5f, small_lag, 1.0f - large_gain / larger(z, splat(0.5f)));
+    own.gain = pick(z < 0.5f, x - x * small_lag, 1.0f - left);
+    own.lag = pick(z < 0.5f, small_lag, 1.0f - (1.0f - left) / larger(z, splat(0.5f)));
     return own;
 }

@@ -30,8 +30,7 @@ def _lilan(size: Architecture, emitter: Emitter) -> list[str]:
         lines += apply(emitter.perceptron(f"layers.{index}", size.layer_sizes(index)), "seen", "outputs")
         first = index * own
         lines.append(
-            f"relax({own}, outputs, step, is_along_time, y + {first}, "
-            f"context + N_DRIVES + {first}, seen + N_DRIVES + {first});"
+            f"relax(outputs, step, is_along_time, y + {first}, context + N_DRIVES + {first}, seen + N_DRIVES + {first});"
         )
     return lines
 

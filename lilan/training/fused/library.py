@@ -34,8 +34,8 @@ def library() -> ctypes.CDLL | None:
     compiled.soap_update.argtypes = (_POINTER, _INT, *[_POINTER] * 3)
     compiled.mixed_loss.argtypes = (_INT, _POINTER, _POINTER, _LONG, _LONG, *[_POINTER] * 6)
     compiled.mixed_loss.restype = _REAL
-    compiled.relax_forward.argtypes = (_LONG, _LONG, _INT, *[_POINTER] * 5)
-    compiled.relax_backward.argtypes = (_LONG, _LONG, _INT, *[_POINTER] * 8)
+    compiled.recurrence_floats.argtypes, compiled.recurrence_floats.restype = (_POINTER,), _LONG
+    compiled.recurrence_forward.argtypes = compiled.recurrence_backward.argtypes = (_POINTER,) * 7
     return compiled
 
 

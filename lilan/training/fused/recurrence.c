@@ -1,69 +1,170 @@
-/* `relax` of nets/recurrence.py and its gradient, with the components of one run in the lanes. It follows relax.c.
+/* All layers of nets/driven_lilan.py over whole runs, and their gradient. It follows perceptron.c and relax.c.
  *
- * start is (runs, n), outputs (runs, n_steps, 2 n), steps (runs, n_steps), and ends and means (runs, n_steps, n). */
+ * The lanes hold runs, and the GROUP vectors of a block hold consecutive steps. `tensors` are the four of each layer's
+ * perceptron. start is (runs, latent), drive (runs, n_steps, drives), steps (runs, n_steps), ends (runs, n_steps, latent). */
 
-INLINE vec load_some(const float *from, int count) {
-    vec x = {0};
-    if (count == LANES) {
-        memcpy(&x, from, sizeof x);
-    } else {
-        for (int i = 0; i < count; i++) x[i] = from[i];
-    }
-    return x;
+/* `_Sizes` in recurrence.py mirrors it. */
+typedef struct {
+    long runs, n_steps;
+    int drives, layers, own, width; /* `own` components in each layer */
+} recurrence;
+
+/* What the forward pass keeps of one block, each column in GROUP vectors. */
+typedef struct {
+    vec *steps;
+    vec *seen;    /* the drive, and then each component's mean over the step */
+    vec *before;  /* each component at the start of the step */
+    vec *hidden;  /* of each layer */
+    vec *outputs; /* of each layer: its log a, and then its g */
+} kept;
+
+INLINE long kept_vectors(recurrence net) { return GROUP * (1 + net.drives + net.layers * (4 * net.own + net.width)); }
+
+INLINE kept kept_at(recurrence net, vec *at) {
+    const int latent = net.layers * net.own;
+    kept block = {.steps = at, .seen = at + GROUP};
+    block.before = block.seen + GROUP * (net.drives + latent);
+    block.hidden = block.before + GROUP * latent;
+    block.outputs = block.hidden + GROUP * net.layers * net.width;
+    return block;
 }
 
-INLINE void store_some(float *to, vec x, int count) {
-    if (count == LANES) {
-        memcpy(to, &x, sizeof x);
-    } else {
-        for (int i = 0; i < count; i++) to[i] = x[i];
+/* The floats that the forward pass keeps, for its caller to provide. */
+long recurrence_floats(const recurrence *net) {
+    return VECTORS(net->runs) * ((net->n_steps + GROUP - 1) / GROUP) * kept_vectors(*net) * LANES;
+}
+
+/* Number 2 k of the layers is the hidden one of perceptron k, and number 2 k + 1 its last. */
+INLINE layer dense_of(recurrence net, float *const *tensors, int number) {
+    const int is_last = number % 2;
+    return (layer){
+        .n_in = is_last ? net.width : net.drives + number / 2 * net.own,
+        .n_out = is_last ? 2 * net.own : net.width,
+        .weight = tensors[2 * number],
+        .bias = tensors[2 * number + 1],
+    };
+}
+
+/* The n columns of the block that begins at this run and step, from an array (runs, n_steps, n). Beyond it they are 0. */
+static void gather_block(recurrence net, const float *array, int n, long run, long step, vec *block) {
+    memset(block, 0, n * GROUP * sizeof(vec));
+    for (int lane = 0; lane < LEAST(LANES, net.runs - run); lane++) {
+        for (int g = 0; g < LEAST(GROUP, net.n_steps - step); g++) {
+            const float *row = array + ((run + lane) * net.n_steps + step + g) * n;
+            for (int i = 0; i < n; i++) block[i * GROUP + g][lane] = row[i];
+        }
     }
 }
 
-void relax_forward(long runs, long n_steps, int n, const float *start, const float *outputs, const float *steps,
-                   float *ends, float *means) {
+static void scatter_block(recurrence net, const vec *block, int n, long run, long step, float *array) {
+    for (int lane = 0; lane < LEAST(LANES, net.runs - run); lane++) {
+        for (int g = 0; g < LEAST(GROUP, net.n_steps - step); g++) {
+            float *row = array + ((run + lane) * net.n_steps + step + g) * n;
+            for (int i = 0; i < n; i++) row[i] = block[i * GROUP + g][lane];
+        }
+    }
+}
+
+/* Of one layer in one block. Short passes let the processor overlap the components. */
+INLINE void intervals_of(int own, const vec *outputs, const vec *steps, interval *intervals) {
+    vec rates[own * GROUP], left[own * GROUP];
+    for (int i = 0; i < own * GROUP; i++) rates[i] = rate_of(outputs[i]);
+    for (int i = 0; i < own * GROUP; i++) left[i] = exponential(-rates[i] * steps[i % GROUP]);
+    for (int i = 0; i < own * GROUP; i++) intervals[i] = interval_from(rates[i], left[i], outputs[own * GROUP + i], steps[i % GROUP]);
+}
+
+void recurrence_forward(const recurrence *sizes, float *const *tensors, const float *start, const float *drive,
+                        const float *steps, vec *saved, float *ends) {
     const unsigned mode = enter_mode();
-    for (long run = 0; run < runs; run++) {
-        for (int first = 0; first < n; first += LANES) {
-            const int count = LEAST(LANES, n - first);
-            vec y = load_some(start + run * n + first, count);
-            for (long at = run * n_steps; at < (run + 1) * n_steps; at++) {
-                const float *pair = outputs + at * 2 * n + first;
-                const interval own = interval_of(load_some(pair, count), load_some(pair + n, count), splat(steps[at]));
-                store_some(means + at * n + first, y + own.lag * (own.target - y), count);
-                y += own.gain * (own.target - y);
-                store_some(ends + at * n + first, y, count);
+    const recurrence net = *sizes;
+    const int latent = net.layers * net.own, per_layer = net.own * GROUP;
+    vec y[latent], after[latent * GROUP];
+    interval intervals[per_layer];
+    for (long run = 0; run < net.runs; run += LANES) {
+        for (int i = 0; i < latent; i++) {
+            for (int lane = 0; lane < LANES; lane++) y[i][lane] = run + lane < net.runs ? start[(run + lane) * latent + i] : 0;
+        }
+        for (long step = 0; step < net.n_steps; step += GROUP, saved += kept_vectors(net)) {
+            const kept block = kept_at(net, saved);
+            gather_block(net, steps, 1, run, step, block.steps);
+            gather_block(net, drive, net.drives, run, step, block.seen);
+            for (int k = 0; k < net.layers; k++) {
+                vec *hidden = block.hidden + k * net.width * GROUP, *outputs = block.outputs + 2 * k * per_layer;
+                apply_layer(dense_of(net, tensors, 2 * k), block.seen, hidden);
+                for (int i = 0; i < net.width * GROUP; i++) hidden[i] = hyperbolic_tangent(hidden[i]);
+                apply_layer(dense_of(net, tensors, 2 * k + 1), hidden, outputs);
+                intervals_of(net.own, outputs, block.steps, intervals);
+                for (int i = 0; i < per_layer; i++) {
+                    const int at = k * per_layer + i;
+                    const vec now = block.before[at] = y[at / GROUP], gap = intervals[i].target - now;
+                    block.seen[net.drives * GROUP + at] = now + intervals[i].lag * gap;
+                    y[at / GROUP] = after[at] = now + intervals[i].gain * gap;
+                }
             }
+            scatter_block(net, after, latent, run, step, ends);
         }
     }
     leave_mode(mode);
 }
 
-/* Each d_x is the slope of the loss by x. By log a, the gain has the slope z (1 - gain), and the lag gain - lag. */
-void relax_backward(long runs, long n_steps, int n, const float *start, const float *outputs, const float *steps,
-                    const float *ends, const float *d_ends, const float *d_means, float *d_start, float *d_outputs) {
+/* Each d_x is the slope of the loss by x. From those by one layer's ends and means, this gives those by its outputs, and
+ * takes d_y back to the start of the block. By log a, the gain has the slope z (1 - gain), and the lag gain - lag. */
+INLINE void relax_backward(int own, const vec *outputs, const vec *steps, const vec *before, const vec *d_ends,
+                           const vec *d_means, vec *d_y, vec *d_outputs) {
+    interval intervals[own * GROUP];
+    intervals_of(own, outputs, steps, intervals);
+    for (int i = own * GROUP - 1; i >= 0; i--) {
+        const interval it = intervals[i];
+        const vec d_end = d_y[i / GROUP] + d_ends[i];
+        const vec d_target = d_end * it.gain + d_means[i] * it.lag;
+        const vec d_log_z = (it.target - before[i]) * (d_end * it.z * (1.0f - it.gain) + d_means[i] * (it.gain - it.lag));
+        const ivec is_free = (outputs[i] >= LEAST_LOG_RATE) & (outputs[i] <= MOST_LOG_RATE);
+        d_outputs[i] = pick(is_free, d_log_z - d_target * outputs[own * GROUP + i] * it.lifetime, splat(0.0f));
+        d_outputs[own * GROUP + i] = d_target * (1.0f + it.lifetime);
+        d_y[i / GROUP] = d_end + d_means[i] - d_target;
+    }
+}
+
+/* `gradients` are in the order of `tensors`, and `room` holds their sums. */
+void recurrence_backward(const recurrence *sizes, float *const *tensors, vec *saved, const float *d_ends,
+                         float *const *gradients, float *d_start, vec *room) {
     const unsigned mode = enter_mode();
-    for (long run = 0; run < runs; run++) {
-        for (int first = 0; first < n; first += LANES) {
-            const int count = LEAST(LANES, n - first);
-            vec d_y = {0};
-            for (long at = (run + 1) * n_steps - 1; at >= run * n_steps; at--) {
-                const long pair = at * 2 * n + first;
-                const vec log_rate = load_some(outputs + pair, count), push = load_some(outputs + pair + n, count);
-                const interval own = interval_of(log_rate, push, splat(steps[at]));
-                const float *before = at == run * n_steps ? start + run * n : ends + (at - 1) * n;
-                const vec gap = own.target - load_some(before + first, count);
-                const vec d_end = d_y + load_some(d_ends + at * n + first, count);
-                const vec d_mean = load_some(d_means + at * n + first, count);
-                const vec d_target = d_end * own.gain + d_mean * own.lag;
-                const vec d_log_z = gap * (d_end * own.z * (1.0f - own.gain) + d_mean * (own.gain - own.lag));
-                const ivec is_free = (log_rate >= LEAST_LOG_RATE) & (log_rate <= MOST_LOG_RATE);
-                store_some(d_outputs + pair, pick(is_free, d_log_z - d_target * push * own.lifetime, splat(0.0f)), count);
-                store_some(d_outputs + pair + n, d_target * (1.0f + own.lifetime), count);
-                d_y = d_end + d_mean - d_target;
+    const recurrence net = *sizes;
+    const int latent = net.layers * net.own, per_layer = net.own * GROUP;
+    const long n_blocks = (net.n_steps + GROUP - 1) / GROUP;
+    vec d_y[latent], d_after[latent * GROUP], d_seen[(net.drives + latent) * GROUP];
+    vec d_outputs[2 * per_layer], d_hidden[net.width * GROUP], by_row[ROWS * VECTORS(net.width + 2 * net.own) + 1];
+    vec *sums[2 * net.layers + 1];
+    sums[0] = room;
+    for (int number = 0; number < 2 * net.layers; number++) {
+        const layer own = dense_of(net, tensors, number);
+        sums[number + 1] = sums[number] + (own.n_in + 1) * VECTORS(own.n_out);
+    }
+    memset(room, 0, (sums[2 * net.layers] - room) * sizeof(vec));
+    for (long run = 0; run < net.runs; run += LANES, saved += n_blocks * kept_vectors(net)) {
+        memset(d_y, 0, sizeof d_y);
+        for (long number = n_blocks - 1; number >= 0; number--) {
+            const kept block = kept_at(net, saved + number * kept_vectors(net));
+            gather_block(net, d_ends, latent, run, number * GROUP, d_after);
+            memset(d_seen, 0, sizeof d_seen);
+            for (int k = net.layers - 1; k >= 0; k--) {
+                const layer first = dense_of(net, tensors, 2 * k), last = dense_of(net, tensors, 2 * k + 1);
+                const vec *hidden = block.hidden + k * net.width * GROUP;
+                const int at = k * per_layer;
+                relax_backward(net.own, block.outputs + 2 * at, block.steps, block.before + at, d_after + at,
+                               d_seen + net.drives * GROUP + at, d_y + k * net.own, d_outputs);
+                add_gradient(last, hidden, d_outputs, by_row, sums[2 * k + 1]);
+                product(last.n_in, last.n_out, GROUP, by_rows(last.weight, last.n_out), d_outputs, d_hidden, REPLACE);
+                for (int i = 0; i < net.width * GROUP; i++) d_hidden[i] *= 1.0f - hidden[i] * hidden[i];
+                add_gradient(first, block.seen, d_hidden, by_row, sums[2 * k]);
+                const matrix of_means = by_rows(first.weight + net.drives * net.width, net.width);
+                product(k * net.own, net.width, GROUP, of_means, d_hidden, d_seen + net.drives * GROUP, ADD);
             }
-            store_some(d_start + run * n + first, d_y, count);
+        }
+        for (int lane = 0; lane < LEAST(LANES, net.runs - run); lane++) {
+            for (int i = 0; i < latent; i++) d_start[(run + lane) * latent + i] = d_y[i][lane];
         }
     }
+    for (int number = 0; number < 2 * net.layers; number++) write_gradient(sums[number], dense_of(net, gradients, number));
     leave_mode(mode);
 }

@@ -1,4 +1,4 @@
-"""The recurrence of one layer over a whole run as one operation."""
+"""All layers of LiLaN's recurrence over whole runs as one operation."""
 
 import ctypes
 from typing import Any
@@ -6,34 +6,71 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lilan.nets.recurrence import relax
-from lilan.training.fused.library import address, library, suits
+from lilan.nets.architecture import Architecture
+from lilan.nets.driven_lilan import Network
+from lilan.nets.perceptron import Dense
+from lilan.training.fused.library import MAX_SIDE, address, addresses, library, suits
 
 
-def fused_relax(start: Tensor, outputs: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """Equals `relax`, to which it leaves other devices and precisions, and a gradient by the steps."""
-    if not (all(map(suits, (start, outputs, steps))) and library()) or steps.requires_grad:
-        return relax(start, outputs, steps)
-    if outputs.shape != (len(start), steps.shape[1], 2 * start.shape[1]) or len(steps) != len(start):
-        raise ValueError(f"a latent of {tuple(start.shape)} got {tuple(outputs.shape)} for {tuple(steps.shape)} steps")
-    return _Relax.apply(start.contiguous(), outputs.contiguous(), steps.contiguous())
+class _Sizes(ctypes.Structure):
+    """`recurrence` in recurrence.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_long) for name in ("runs", "n_steps")),
+        *((name, ctypes.c_int) for name in ("drives", "layers", "own", "width")),
+    )
 
 
-class _Relax(torch.autograd.Function):
+def fuse_recurrence(network: Network, size: Architecture) -> None:
+    if max(size.n_drives + size.latent, size.rate_width) <= MAX_SIDE and library():
+        network.shortcut = Shortcut(network, size)
+
+
+class Shortcut:
+    def __init__(self, network: Network, size: Architecture) -> None:
+        self.size = size
+        self.dense = [module for module in network.layers.modules() if isinstance(module, Dense)]
+        room = sum((n_in + 1) * (n_out + 16) for _, n_in, n_out in (dense.weight.shape for dense in self.dense))
+        self.sums = torch.empty(room, dtype=torch.float32)
+
+    def applies(self, latent: Tensor, drive: Tensor, steps: Tensor) -> bool:
+        """It has no gradient by the drive or the steps."""
+        tensors = (latent, drive, steps, self.dense[0].weight)
+        return all(map(suits, tensors)) and not (drive.requires_grad or steps.requires_grad) and steps.numel() > 0
+
+    def __call__(self, latent: Tensor, drive: Tensor, steps: Tensor) -> Tensor:
+        size = self.size
+        if latent.shape != (len(steps), size.latent) or drive.shape != (*steps.shape, size.n_drives):
+            raise ValueError(f"a latent of {tuple(latent.shape)} got {tuple(drive.shape)} for {tuple(steps.shape)}")
+        tensors = [tensor for dense in self.dense for tensor in dense._parameters.values()]
+        return _Recurrence.apply(self, latent.contiguous(), drive.contiguous(), steps.contiguous(), *tensors)
+
+
+class _Recurrence(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, start: Tensor, outputs: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, own: Shortcut, start: Tensor, drive: Tensor, steps: Tensor, *tensors: Tensor) -> Tensor:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
-        shape = (*steps.shape, start.shape[1])
-        ends, means = start.new_empty(shape), start.new_empty(shape)
-        compiled.relax_forward(*shape, *map(address, (start, outputs, steps, ends, means)))
-        ctx.save_for_backward(start, outputs, steps, ends)
-        return ends, means
+        size = own.size
+        sizes = _Sizes(*steps.shape, size.n_drives, size.layers, size.latent // size.layers, size.rate_width)
+        saved = start.new_empty(compiled.recurrence_floats(ctypes.byref(sizes)))
+        ends = start.new_empty(*steps.shape, size.latent)
+        ctx.own, ctx.sizes, ctx.weights = own, sizes, addresses(tensors)
+        ctx.save_for_backward(saved, *tensors)
+        compiled.recurrence_forward(ctypes.byref(sizes), ctx.weights, *map(address, (start, drive, steps, saved, ends)))
+        return ends
 
     @staticmethod
-    def backward(ctx: Any, d_ends: Tensor, d_means: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, d_ends: Tensor) -> tuple[Tensor | None, ...]:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
-        start, outputs, steps, ends = ctx.saved_tensors
-        d_start, d_outputs = torch.empty_like(start), torch.empty_like(outputs)
-        tensors = (start, outputs, steps, ends, d_ends.contiguous(), d_means.contiguous(), d_start, d_outputs)
-        compiled.relax_backward(*ends.shape, *map(address, tensors))
-        return d_start, d_outputs, None
+        (saved, *tensors), d_ends = ctx.saved_tensors, d_ends.contiguous()
+        gradients, d_start = [torch.empty_like(tensor) for tensor in tensors], d_ends.new_empty(d_ends[:, 0].shape)
+        compiled.recurrence_backward(
+            ctypes.byref(ctx.sizes),
+            ctx.weights,
+            address(saved),
+            address(d_ends),
+            addresses(gradients),
+            address(d_start),
+            address(ctx.own.sums),
+        )
+        return None, d_start, None, None, *gradients

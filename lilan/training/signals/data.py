@@ -34,7 +34,7 @@ class SignalBatch(NamedTuple):
     drive: Tensor
     steps: Tensor
     totals: Tensor
-    columns: Tensor  # the times at which each run is decoded, and to which the last three belong
+    places: Tensor  # among all times of all runs, those that are decoded, and to which the last three belong
     ramp: Tensor
     states: Tensor
     norms: Tensor
@@ -111,7 +111,8 @@ def batch_of(
 ) -> SignalBatch:
     points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
     states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
-    arrays = (drive, steps, runs.totals[rows], columns, runs.ramp.take(points), states, runs.norms.take(points))
+    places = np.arange(len(rows))[:, None] * drive.shape[1] + columns
+    arrays = (drive, steps, runs.totals[rows], places.ravel(), runs.ramp.take(points), states, runs.norms.take(points))
     return SignalBatch(*map(torch.from_numpy, arrays))
 
 

@@ -14,7 +14,7 @@ from lilan.nets.architecture import DRIVEN, Architecture
 from lilan.nets.driven_model import DrivenModel, Points
 from lilan.scaling.error_measure import LEAST_TRAJECTORIES
 from lilan.scaling.spec import Scaling
-from lilan.training.fused.recurrence import fused_relax
+from lilan.training.fused.recurrence import fuse_recurrence
 from lilan.training.lesson import Lesson
 from lilan.training.plan import Plan
 from lilan.training.settings import Recipe
@@ -31,7 +31,7 @@ class SignalObjective(TrajectoryObjective):
     def fuse(self) -> None:
         super().fuse()
         if self.model.architecture.method == DRIVEN:
-            self.model.network.relax = fused_relax
+            fuse_recurrence(self.model.network, self.model.architecture)
 
     def batch_loss(self, *tensors: Tensor) -> Tensor:
         loss = self.loss_of(*self._outputs(SignalBatch(*tensors)))
@@ -47,7 +47,9 @@ class SignalObjective(TrajectoryObjective):
         model, nothing = self.model, runs.totals[:, :0]
         latent = model.first_latent(runs.drive[:, 0, : model.scaling.n_features])
         everywhere = model.history(latent, runs.drive, runs.steps)
-        points = Points(*(array.take_along_dim(runs.columns[:, :, None], dim=1) for array in everywhere))
+        points = Points(
+            *(array.flatten(0, 1).index_select(0, runs.places).unflatten(0, runs.ramp.shape) for array in everywhere)
+        )
         truth = Batch(nothing, nothing, runs.totals, nothing, runs.ramp, runs.states, runs.norms, nothing)
         return model.outputs_at(points), truth
 
