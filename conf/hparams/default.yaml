@@ -12,8 +12,8 @@ hparams:
   front_marks: ${tuned:128}
   front_width: ${tuned:64}
   front_time_width: ${tuned:48}
-  layers: ${tuned:4}
-  rate_width: ${tuned:24}
+  layers: ${tuned:8}
+  rate_width: ${tuned:12}
   interpolate: true
   target_error: null
   target_minutes: 30

@@ -6,6 +6,7 @@ hparams:
   name: smoke
   width: 16
   latent: 8
+  layers: 2
   front_marks: 32
   front_width: 16
   front_time_width: 16

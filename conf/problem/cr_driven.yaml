@@ -2,6 +2,9 @@ name: cr_driven
 
 tuned:
   any:
-    hparams: {spread_weight: 0, norm_weight: 20}
+    hparams: {spread_weight: 0, norm_weight: 40}
     scaling: {states: log}
     data: {shortest_step: 1e-7, longest_step: 10}  # the slowest recombination takes a tenth of a second
+  default: &more_runs
+    data: {train: 2048}
+  best: *more_runs

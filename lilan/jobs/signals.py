@@ -13,12 +13,12 @@ ONLY_WITHOUT = re.compile(
     r"|hparams\.(exponential_clock|front_|interpolate|corner_share|fold_share|penalty|teacher|smooth_)"
 )
 NEUTRAL = {"clock": True, "rounds": 0, "time_stride": 1, "skip_times": 0}  # the hparams that must stay as they are
-DEFAULTS = {"width": 64, "latent": 32, "depth": 2, "learning_rate": 1e-2, "momentum": 0.95}
-STEPS = {"default": 24_000, "best": 120_000}
-FEW_RUNS, FEW_RUNS_SHARE = 400, 0.5  # up to so many training runs need only this share of the steps
+DEFAULTS = {"width": 48, "latent": 24, "depth": 2, "learning_rate": 1.2e-2, "momentum": 0.95}
+STEPS = {"default": 45_000, "best": 200_000}
+FEW_RUNS, FEW_RUNS_SHARE = 400, 0.25  # up to so many training runs need only this share of the steps
 GRU_SHARE = 0.25  # of the steps, since each takes so much longer
 BATCH_TIMES, DECODED_SHARE = 2048, 0.25  # the times of a batch's runs together, and the share that is decoded
-FEWEST_RUNS, MOST_RUNS = 4, 64  # of a batch
+FEWEST_RUNS, MOST_RUNS = 8, 64  # of a batch
 
 
 def check_without_signals(settings: Settings) -> None:

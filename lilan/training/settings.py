@@ -24,8 +24,8 @@ class Hparams(Record):
     front_marks: int = Field(ge=4, le=1024)
     front_width: int = Field(gt=0, le=MAX_SIZE)
     front_time_width: int = Field(0, ge=0, le=MAX_SIZE)
-    layers: int = Field(4, gt=0, le=16)
-    rate_width: int = Field(24, gt=0, le=MAX_SIZE)
+    layers: int = Field(8, gt=0, le=16)
+    rate_width: int = Field(12, gt=0, le=MAX_SIZE)
     interpolate: bool
     target_error: float | None = Field(gt=0, lt=1)
     target_minutes: PositiveFloat
