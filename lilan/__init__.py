@@ -1,6 +1,7 @@
 """Fast neural surrogates of stiff ODEs and PDEs. The names in `__all__` are the public interface."""
 
 import importlib
+import importlib.machinery
 import importlib.util
 import sys
 from pathlib import Path
@@ -77,8 +78,13 @@ def _bind_our_data_gen() -> None:
     ours = Path(__file__).parents[1] / "data_gen" / "__init__.py"
     found = sys.modules.get("data_gen")
     if found is None and (spec := importlib.util.spec_from_file_location("data_gen", ours)) and spec.loader:
+        theirs = importlib.machinery.PathFinder.find_spec("data_gen")
         sys.modules["data_gen"] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(sys.modules["data_gen"])
+        if theirs:
+            from data_gen.base.user_files import warn_if_hidden
+
+            warn_if_hidden(theirs)
     elif Path(getattr(found, "__file__", None) or "").resolve() != ours.resolve():
         file = getattr(found, "__file__", None) or "data_gen"
         raise ImportError(f"lilan has a package called data_gen, and your {file} has taken that name. Rename yours.")

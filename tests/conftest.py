@@ -108,3 +108,10 @@ def refused(capsys):
         return error.splitlines()[-1]
 
     return run
+
+
+@pytest.fixture
+def wandb_env():
+    kept = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
+    own = {"NETRC": os.path.abspath("netrc"), "WANDB_CONFIG_DIR": os.getcwd(), "WANDB_X_DISABLE_STATS": "true"}
+    return kept | own | {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}

@@ -6,6 +6,10 @@ from pathlib import Path
 
 
 class Dashboard:
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
     def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
         """At each validation. Pictures are PNG."""
 
@@ -14,6 +18,13 @@ class Dashboard:
 
     def close(self, failed: bool) -> None:
         pass
+
+    def abandon(self) -> None:
+        """After a failure, whether or not `close` has been called or has returned."""
+
+    def remedy(self) -> str:
+        """After a failure."""
+        return "The run goes on without it, and history.csv has every figure."
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import shlex
 import sys
 import urllib.error
 import urllib.request
@@ -12,16 +13,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 from PIL import Image
 
 from data_gen.base.errors import first_line
 from data_gen.base.files import write_file
 from lilan.dashboards.base import Dashboard
+from lilan.dashboards.guarded import within
 
-ANSWER_SECONDS, INIT_SECONDS = 5, 15
+ANSWER_SECONDS, INIT_SECONDS, FINISH_SECONDS, LEAVE_SECONDS = 4, 10, 12, 2
 
 
 class WeightsAndBiases(Dashboard):
+    name = "W&B"
+
     def __init__(self, config: dict[str, Any], folder: Path, project: str, group: str | None) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
@@ -29,6 +34,7 @@ class WeightsAndBiases(Dashboard):
         self.wandb = wandb
         self.hooks = (sys.exit, sys.excepthook)  # which W&B replaces
         self.owns_service = "WANDB_SERVICE" not in os.environ  # or else the caller is using W&B too
+        self.children = set(psutil.Process().children())  # beside which its service will be
         self.options = {"project": project, "group": group, "name": folder.name, "dir": folder, "config": config}
         self.options["id"] = _run_id(folder)
         mode, url = wandb_mode()
@@ -44,9 +50,12 @@ class WeightsAndBiases(Dashboard):
             )
             self._leave()
             self.run = self._start("offline")
+        self.logs = str(Path(self.run.dir).parent)
 
     def _start(self, mode: Any) -> Any:
-        own: dict[str, Any] = {"init_timeout": INIT_SECONDS} if mode == "online" else {"x_disable_stats": True}
+        own: dict[str, Any] = {"x_disable_stats": True}
+        if mode == "online":
+            own = {"init_timeout": INIT_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
         settings = self.wandb.Settings(silent=True, console="off", **own)
         resume: Any = "allow" if mode == "online" else None
         options: dict[str, Any] = self.options
@@ -63,17 +72,25 @@ class WeightsAndBiases(Dashboard):
         self.run.log_artifact(artifact)
 
     def close(self, failed: bool) -> None:
-        try:
-            self.run.finish(exit_code=int(failed))
-        finally:
-            self._leave()
+        self.run.finish(exit_code=int(failed))
+        self._leave()
+
+    def abandon(self) -> None:
+        self._leave()
+
+    def remedy(self) -> str:
+        return f"The run's folder is complete without it. Upload it later with: wandb sync {shlex.quote(self.logs)}"
 
     def _leave(self) -> None:
         """W&B's service, and its hooks on exit, would otherwise stay in the caller's process."""
-        if self.owns_service:
-            with suppress(SystemExit):
-                self.wandb.teardown()
-            sys.exit, sys.excepthook = self.hooks
+        if not self.owns_service:
+            return
+        if within(self.wandb.teardown, LEAVE_SECONDS):
+            for child in set(psutil.Process().children()) - self.children:
+                with suppress(psutil.Error):
+                    if child.name().startswith("wandb"):
+                        child.kill()
+        sys.exit, sys.excepthook = self.hooks
 
 
 def _run_id(folder: Path) -> str:

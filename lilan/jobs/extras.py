@@ -1,9 +1,10 @@
 """Building the callbacks, loggers and dashboards that a job's settings name."""
 
 import inspect
+import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from lightning.pytorch.profilers import Profiler
 
 from data_gen.base.errors import InputError, first_line
 from lilan.dashboards.base import Dashboard, closing
+from lilan.dashboards.guarded import Guarded
 from lilan.dashboards.lightning import LightningLogger
 from lilan.dashboards.tensorboard import TensorBoard
 from lilan.dashboards.wandb import WeightsAndBiases
@@ -58,13 +60,20 @@ def open_dashboards(settings: Settings, folder: Path, extras: Extras) -> Iterato
     boards: list[Dashboard] = []
     with ExitStack() as stack:
 
-        def add(board: Dashboard) -> None:
-            boards.append(stack.enter_context(closing(board)))
+        def add(name: str, build: Callable[..., Dashboard], *arguments: Any) -> None:
+            try:
+                board = build(*arguments)
+            except Exception as error:
+                logging.getLogger("lilan").warning(
+                    "%s cannot be opened (%s). Going on without.", name, first_line(error)[:120]
+                )
+                return
+            boards.append(stack.enter_context(closing(Guarded(board))))
 
         if logger.wandb:
-            add(WeightsAndBiases(settings.model_dump(), folder, logger.project, logger.group))
+            add("W&B", WeightsAndBiases, settings.model_dump(), folder, logger.project, logger.group)
         if logger.tensorboard:
-            add(TensorBoard(settings.flat(), folder))
+            add("TensorBoard", TensorBoard, settings.flat(), folder)
         for one in extras.loggers:
-            add(LightningLogger(one, settings.flat()))
+            add(type(one).__name__, LightningLogger, one, settings.flat())
         yield boards

@@ -27,7 +27,7 @@ from lilan.saved.file import read_surrogate, write_surrogate
 from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.cluster import global_rank, outside_launcher
-from lilan.training.devices import accelerator
+from lilan.training.devices import check_early
 from lilan.training.extras import Extras
 from lilan.training.supervisor import Diverged
 from lilan.training.trainer import lesson_for
@@ -37,8 +37,7 @@ log = logging.getLogger("lilan")
 
 def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | None:
     """Returns the finished folder, or None in a rank that writes nothing."""
-    if note := accelerator(settings.trainer)[1]:
-        log.warning(note)
+    check_early(settings.trainer)
     if settings.run_dir is None and (settings.trainer.num_nodes > 1 or outside_launcher(settings.trainer)):
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
@@ -204,7 +203,7 @@ def _conclude(task: Task, folder: RunFolder, boards: list[Dashboard], effort: di
         metrics["nothing_reacts"] = 1
     if task.training.out_of_time:
         metrics["out_of_time"] = 1
+    write_file(folder.metrics, json.dumps(metrics, indent=2) + "\n")  # the run is finished, whatever the dashboards do
     for board in boards:
         board.log(int(effort["steps"]), {}, pictures)
         board.conclude(metrics, folder.surrogate)
-    write_file(folder.metrics, json.dumps(metrics, indent=2) + "\n")

@@ -18,7 +18,7 @@ from data_gen.base.processes import exit_with
 from data_gen.sets.dataset import DataSet
 from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
-from lilan.training.cluster import outside_launcher
+from lilan.training.cluster import RanksFailed, outside_launcher
 from lilan.training.plan import KEY
 from lilan.training.supervisor import Diverged
 from lilan.training.trainer import Training
@@ -43,7 +43,7 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
             if hardware.num_nodes == 1:
                 os.environ.update(_loopback())
             arguments = [settings.model_dump_json(), str(data), str(checkpoint), str(os.getpid())]
-            for rank in range(1, hardware.devices):
+            for rank in range(1, hardware.per_node):
                 own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
                 children[rank] = subprocess.Popen([sys.executable, "-m", __name__, *arguments], env=os.environ | own)
         yield check
@@ -85,7 +85,7 @@ if __name__ == "__main__":
     exit_with(int(parent))
     try:
         follow(Settings(**json.loads(settings_json)), Path(data_file), Path(checkpoint_file))
-    except (Diverged, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
+    except (Diverged, RanksFailed, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
         sys.exit(1)
     except InputError as error:
         sys.exit(f"error in rank {os.environ['LOCAL_RANK']}: {error}")

@@ -122,10 +122,13 @@ class Launcher:
 
     def _launch(self, jobs: list[list[str]], first_index: int) -> None:
         cores = None if self.on_cluster else max(1, available_cores() // min(self.at_once, len(jobs)))
+        locks = (
+            self.folder.resolve() if self.at_once > 1 and not self.on_cluster else None
+        )  # SLURM shares out GPUs itself
         with hydra_context(self.path), _waiting_for_every_job():
             config = self._master_config()
             context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
-            task = partial(_run_task, parent=os.getpid(), cores=cores, path=self.path)
+            task = partial(_run_task, parent=os.getpid(), cores=cores, path=self.path, locks=locks)
             launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
             try:
                 launcher.launch(jobs, first_index)
@@ -151,7 +154,7 @@ def _waiting_for_every_job() -> Iterator[None]:
         submitit.Executor.map_array = submit  # type: ignore[method-assign]
 
 
-def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPath) -> None:
+def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPath, locks: Path | None) -> None:
     from lilan.jobs.job import run_job, summary  # the process that only submits jobs needs no torch
 
     exit_with(parent)
@@ -161,14 +164,34 @@ def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPa
         os.environ["OMP_NUM_THREADS"] = str(cores)
     folder = RunFolder(Path(config.run_dir))
     try:
-        settings = to_settings(config, path)
-        if run_job(settings):
-            log.info("%s: %s", folder.path.name, summary(settings, folder).splitlines()[0])
+        with _own_gpus(to_settings(config, path), locks) as settings:
+            if run_job(settings):
+                log.info("%s: %s", folder.path.name, summary(settings, folder).splitlines()[0])
     except Exception as error:
         detail = "" if isinstance(error, InputError) else traceback.format_exc()
         log.warning("%s failed: %s", folder.path.name, first_line(error))
         folder.path.mkdir(exist_ok=True)
         write_file(folder.failure, f"{first_line(error)}\n{detail}")
+
+
+@contextmanager
+def _own_gpus(settings: Settings, locks: Path | None) -> Iterator[Settings]:
+    """A job on one device claims a GPU once it knows that it needs one. Ranks must be told theirs before they start."""
+    from lilan.training.devices import LOCKS, claimed
+
+    if locks is None:
+        yield settings
+        return
+    os.environ[LOCKS] = str(locks)
+    try:
+        if settings.trainer.ranks == 1:
+            yield settings
+            return
+        with claimed(settings.trainer) as gpus:
+            hardware = settings.trainer.model_copy(update={"devices": list(gpus) or settings.trainer.devices})
+            yield settings.model_copy(update={"trainer": hardware})
+    finally:
+        del os.environ[LOCKS]
 
 
 def read_outcome(overrides: list[str], path: Path) -> Outcome:

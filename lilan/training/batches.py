@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import DataSet, Trajectories
 
 LAG = 2  # steps before added examples are drawn: Lightning may have fetched the next batch
+Draw = Callable[[int, slice], tuple[Tensor, ...]]
 
 
 class Piece:
@@ -39,6 +40,18 @@ class Batches(ABC):
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
         """Some rows of the global batch of `step`."""
 
+    def tables(self) -> list[tuple[np.ndarray, int]]:
+        """If each tensor of a batch is just rows of an array: that array, and which of the `indices` picks them."""
+        return []
+
+    def indices(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        """Into the `tables`, in the place of `draw`."""
+        return ()
+
+    @property
+    def additions(self) -> int:
+        return len(self._counts) - 1
+
     @abstractmethod
     def held_out(self, dataset: DataSet) -> Any:
         """The test split, in the form of `val`."""
@@ -51,14 +64,14 @@ class Batches(ABC):
         """Train on these too, which were found after `step`."""
         self._counts[step + LAG] = self._append(examples)
 
-    def batches(self, first_step: int, rank: int, ranks: int) -> Iterator[Piece]:
-        count = ranks * self.pieces
+    def batches(self, first_step: int, rank: int, ranks: int, draw: Draw | None = None) -> Iterator[Piece]:
+        count, draw = ranks * self.pieces, draw or self.draw
         edges = [self.batch_size * piece // count for piece in range(count + 1)]
         for step in itertools.count(first_step):
             for piece in range(rank * self.pieces, (rank + 1) * self.pieces):
                 rows = slice(edges[piece], edges[piece + 1])
                 # Lightning takes the mean over pieces and ranks, which may differ in size by a row.
-                yield Piece(self.draw(step, rows), share=(rows.stop - rows.start) * count / self.batch_size)
+                yield Piece(draw(step, rows), share=(rows.stop - rows.start) * count / self.batch_size)
 
     def _rows(self, step: int) -> np.ndarray:
         """An epoch is a shuffle of the examples, cut into whole batches."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.callbacks import Callback, Timer
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
 from data_gen.base.errors import InputError, first_line
@@ -54,7 +55,8 @@ def callback_states(callbacks: Iterable[Callback]) -> dict[str, dict[str, Any]]:
 
 def save_checkpoint(progress: Progress, path: Path) -> None:
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, **vars(progress)}, buffer)
+    content = move_data_to_device(vars(progress), torch.device("cpu"))  # so that it opens on a machine without a GPU
+    torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
     path.parent.mkdir(exist_ok=True)
     write_file(path, buffer.getvalue())
 

@@ -1,21 +1,31 @@
 """Who started a run's ranks, and how they meet and part."""
 
+import itertools
+import json
 import os
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import timedelta
+from functools import partial
 from typing import Literal
 
 import torch.distributed as distributed
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 
 from data_gen.base.errors import InputError, listing
+from lilan.training.devices import Placement, without_gpu
 from lilan.training.settings import Hardware
+from lilan.training.watch import Watch, connected
 
 Environment = LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment
 COLLECTIVE_TIMEOUT = timedelta(hours=2)  # the others wait while the first rank solves new examples
+_groups = itertools.count()
+
+
+class RanksFailed(InputError):
+    """Every rank that is left meets this."""
 
 
 class _Srun(SLURMEnvironment):
@@ -53,7 +63,7 @@ def global_rank(hardware: Hardware) -> int:
     if hardware.ranks == 1:
         return 0
     node = int(os.environ["NODE_RANK"]) if hardware.num_nodes > 1 else 0
-    return node * hardware.devices + int(os.environ.get("LOCAL_RANK", 0))
+    return node * hardware.per_node + int(os.environ.get("LOCAL_RANK", 0))
 
 
 def environment(hardware: Hardware) -> Environment:
@@ -64,29 +74,76 @@ def environment(hardware: Hardware) -> Environment:
 
 
 @contextmanager
-def process_group(hardware: Hardware, device: str, check: Callable[[], None]) -> Iterator[None]:
-    """All ranks end it together, as NCCL requires. After a fault, when some may be gone, it is aborted."""
+def process_group(hardware: Hardware, own: Placement, check: Callable[[], None]) -> Iterator[Placement]:
+    """Yields the placement on which all ranks agree. They end the group together, as NCCL requires, or abort it."""
     if hardware.ranks == 1:
-        yield
+        yield own
         return
-    backend = "nccl" if device == "cuda" else "gloo"
-    rank = global_rank(hardware)
-    # torchrun has a store of its own, and ends every rank when one dies.
-    store = None if TorchElasticEnvironment.detect() else _meet(hardware, rank, check)
-    distributed.init_process_group(
-        backend, store=store, rank=rank, world_size=hardware.ranks, timeout=COLLECTIVE_TIMEOUT
-    )
-    try:
-        yield
-    except BaseException:
-        with suppress(Exception):
-            if backend == "nccl":
-                distributed.distributed_c10d._abort_process_group()
-            else:
-                distributed.destroy_process_group()
-        raise
-    distributed.barrier()
+    rank, store = global_rank(hardware), _store(hardware, check)
+    # torchrun ends every rank when one dies.
+    peers = {}
+    if not TorchElasticEnvironment.detect():
+        peers = connected(store, environment(hardware).main_address, rank, hardware.ranks, hardware.start_seconds)
+    abort = partial(_abort, own)
+    with closing(Watch(peers, abort, speaks=not is_our_child(hardware))) as watch:
+        try:
+            placement = _agreed(store, hardware, own)
+            backend = "nccl" if placement.gpus else "gloo"
+            distributed.init_process_group(
+                backend, store=store, rank=rank, world_size=hardware.ranks, timeout=COLLECTIVE_TIMEOUT
+            )
+            yield placement
+            distributed.barrier()
+        except BaseException as error:
+            is_lost_connection = isinstance(error, RuntimeError)  # which is how torch tells of one
+            if is_lost_connection:
+                time.sleep(0.3)  # for the watch to see it too
+            fault = watch.fault
+            abort()
+            if is_lost_connection and fault:
+                raise RanksFailed(fault) from None
+            raise
     distributed.destroy_process_group()
+
+
+def _abort(own: Placement) -> None:
+    with suppress(Exception):
+        if own.gpus and not own.fault:
+            distributed.distributed_c10d._abort_process_group()
+        else:
+            distributed.destroy_process_group()
+
+
+def is_our_child(hardware: Hardware) -> bool:
+    """Whether this rank was started by its node's first, which speaks for it."""
+    return not outside_launcher(hardware) and os.environ.get("LOCAL_RANK", "0") != "0"
+
+
+def _agreed(store: distributed.Store, hardware: Hardware, own: Placement) -> Placement:
+    """All ranks take their GPUs, or all the CPU if none has one that works. Anything else stops them."""
+    rank, ranks = global_rank(hardware), range(hardware.ranks)
+    store.set(f"placement {rank}", json.dumps([bool(own.gpus), own.fault]))
+    views = [json.loads(store.get(f"placement {other}")) for other in ranks]
+    store.set(f"has read {rank}", "yes")
+    if rank == 0:  # whose store ends with it
+        store.wait([f"has read {other}" for other in ranks])
+    unable = {other: fault or "it has no GPU" for other, (has_gpu, fault) in enumerate(views) if fault or not has_gpu}
+    if not unable or not any(has_gpu for has_gpu, _ in views):
+        return own
+    other, fault = next(iter(unable.items()))
+    if len(unable) == len(ranks) and not hardware.insists_on_gpu:
+        return without_gpu(hardware, fault)
+    raise RanksFailed(
+        f"rank {other} cannot train on CUDA: {fault}. Name others in trainer.devices, or set trainer.accelerator=cpu."
+    )
+
+
+def _store(hardware: Hardware, check: Callable[[], None]) -> distributed.Store:
+    """torchrun has one of its own, which outlives a job and a restart."""
+    if not TorchElasticEnvironment.detect():
+        return _meet(hardware, global_rank(hardware), check)
+    store, _, _ = next(distributed.rendezvous("env://", timeout=COLLECTIVE_TIMEOUT))
+    return distributed.PrefixStore(f"lilan {os.environ.get('TORCHELASTIC_RESTART_COUNT')} {next(_groups)}", store)
 
 
 def _meet(hardware: Hardware, rank: int, check: Callable[[], None]) -> distributed.Store:

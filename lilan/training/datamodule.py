@@ -8,6 +8,7 @@ from lightning.pytorch import LightningDataModule
 
 from data_gen.sets.dataset import DataSet
 from lilan.training.batches import Batches, Piece
+from lilan.training.staging import Staging
 
 
 class Epoch:
@@ -20,13 +21,14 @@ class Epoch:
         return self.length
 
     def __iter__(self) -> Iterator[Piece]:
-        return itertools.islice(self.pieces(), self.length)
+        yield from itertools.islice(self.pieces(), self.length)
 
 
 class BatchModule(LightningDataModule):
     def __init__(self, source: Batches, dataset: DataSet) -> None:
         super().__init__()
         self.source, self.dataset = source, dataset
+        self._staging: Staging | None = None
 
     def train_dataloader(self) -> Epoch:
         trainer = self.trainer
@@ -35,10 +37,17 @@ class BatchModule(LightningDataModule):
         if self.source.total_steps:
             steps = min(steps - step % steps, self.source.total_steps - step)
 
+        device = trainer.strategy.root_device
+
         def pieces() -> Iterator[Piece]:
             # A user's own Trainer may accumulate several of these steps into one of its own.
             done = trainer.global_step * trainer.accumulate_grad_batches // self.source.pieces
-            yield from self.source.batches(self.source.first_step + done, trainer.global_rank, trainer.world_size)
+            where = (self.source.first_step + done, trainer.global_rank, trainer.world_size)
+            if device.type == "cpu":
+                return self.source.batches(*where)
+            if self._staging is None or self._staging.device != device:
+                self._staging = Staging(self.source, device)
+            return self._staging.batches(*where, steps * self.source.pieces)
 
         return Epoch(pieces, steps * self.source.pieces)
 
@@ -51,6 +60,4 @@ class BatchModule(LightningDataModule):
         return Epoch(lambda: iter([Piece((), split=split)]), 1)
 
     def transfer_batch_to_device(self, batch: Piece, device: torch.device, dataloader_idx: int) -> Piece:
-        if device.type == "cpu":
-            return batch
-        return Piece(tuple(tensor.to(device) for tensor in batch.tensors), batch.share, batch.split)
+        return batch  # `Staging` has put it there

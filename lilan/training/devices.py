@@ -1,38 +1,129 @@
-"""Which kind of device a run trains on."""
+"""Which devices a run trains on."""
 
+import itertools
+import logging
 import os
+import time
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 
-from data_gen.base.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line, listing
+from data_gen.base.locks import Busy, locked
 from lilan.training.settings import Hardware
 
+LOCKS = "LILAN_GPU_LOCKS"  # names the folder in which a sweep's parallel jobs claim their GPUs
+SMALL = "This network is small, and its fused step runs on the CPU. trainer.accelerator=cuda takes the GPU instead."
 
-def accelerator(hardware: Hardware) -> tuple[str, str | None]:
-    """CUDA where it works, and a note if it is there but does not. Apple's MPS has no float64, which scaling needs."""
-    with warnings.catch_warnings(action="ignore"):
-        found = 0 if hardware.accelerator == "cpu" else torch.cuda.device_count()
-        fault = _cuda_fault() if found else None
-    if hardware.accelerator == "cpu" or (hardware.accelerator == "auto" and (found == 0 or fault)):
-        return "cpu", fault and f"this torch cannot use the GPU ({fault}), so training runs on the CPU."
-    if fault:
+
+@dataclass(frozen=True)
+class Placement:
+    gpus: tuple[int, ...] = ()  # one for each rank of this node, or none for the CPU
+    note: str | None = None  # why a GPU that is there is not used
+    fault: str | None = None  # why this rank cannot use its GPU
+
+    @property
+    def accelerator(self) -> str:
+        return "cuda" if self.gpus else "cpu"
+
+
+def wanted_gpus(hardware: Hardware) -> tuple[int, ...]:
+    """By the settings and the count of GPUs alone. Apple's MPS is none, since scaling needs float64."""
+    named, found = hardware.named_devices, gpu_count(hardware)
+    if hardware.accelerator == "cpu" or (found == 0 and not hardware.insists_on_gpu):
+        if named:
+            raise InputError(f"trainer.devices={list(named)} names GPUs, but the accelerator is cpu. Give a count.")
+        return ()
+    gpus = named or tuple(range(hardware.per_node))
+    if max(gpus) >= found:
         raise InputError(
-            f"this torch cannot use the GPU ({fault}). Install one that can, or set trainer.accelerator=cpu."
-        )
-    if found < hardware.devices:
-        raise InputError(
-            f"trainer.devices={hardware.devices} on CUDA, but there are {found} such devices. "
+            f"trainer.devices={hardware.devices} on CUDA, but there are {found} such devices, counted from 0. "
             "Lower it, or set trainer.accelerator=cpu."
         )
-    return "cuda", None
+    return gpus
 
 
-def _cuda_fault() -> str | None:
-    """Devices are counted even with a driver that is too old, or a GPU that this torch has no kernels for."""
-    own = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0) % torch.cuda.device_count()
+@contextmanager
+def placed(hardware: Hardware, is_small: bool) -> Iterator[Placement]:
+    """This rank's own view. Several ranks compare theirs when they meet, and only then is a fault raised."""
+    gpus = wanted_gpus(hardware)
+    if not gpus:
+        yield Placement()
+    elif hardware.ranks > 1:
+        local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+        yield Placement(gpus, fault=_fault(gpus[local_rank % len(gpus)]))
+    elif is_small and not hardware.insists_on_gpu:
+        yield Placement(note=SMALL)
+    else:
+        with claimed(hardware) as gpus:
+            fault = _fault(gpus[0])
+            yield without_gpu(hardware, fault) if fault else Placement(gpus)
+
+
+def without_gpu(hardware: Hardware, fault: str) -> Placement:
+    if hardware.insists_on_gpu:
+        raise InputError(f"{fault}. Free it, install a torch that can, or set trainer.accelerator=cpu.")
+    return Placement(note=f"{fault}, so training runs on the CPU.")
+
+
+def check_early(hardware: Hardware) -> None:
+    """Before any time is spent on data. Other ranks and jobs may decide which GPU is this one's."""
+    gpus = wanted_gpus(hardware)
+    is_known = hardware.insists_on_gpu and hardware.ranks == 1 and LOCKS not in os.environ
+    if is_known and (fault := _fault(gpus[0])):
+        without_gpu(hardware, fault)
+
+
+@contextmanager
+def claimed(hardware: Hardware) -> Iterator[tuple[int, ...]]:
+    """The job's GPUs. In a sweep, they are the first that no other job holds, for which it may have to wait."""
+    wanted = wanted_gpus(hardware)
+    if LOCKS not in os.environ or not wanted:
+        yield wanted
+        return
+    candidates, unusable = hardware.named_devices or range(gpu_count(hardware)), set[int]()
+    for attempt in itertools.count():
+        usable = [gpu for gpu in candidates if gpu not in unusable]
+        if len(usable) < len(wanted):  # whose fault the caller then meets
+            yield wanted
+            return
+        with ExitStack() as stack:
+            held = _held(usable, len(wanted), stack)
+            unusable |= {gpu for gpu in held if len(wanted) == 1 and _fault(gpu)}
+            if len(held) == len(wanted) and not unusable.intersection(held):
+                yield held
+                return
+        if attempt == 0 and len(held) < len(wanted):
+            logging.getLogger("lilan").info("Waiting for another job to free GPU %s", listing(usable))
+        time.sleep(0.2 + os.getpid() % 10 / 50)  # so that two jobs do not keep taking one GPU each of the two they need
+
+
+def _held(gpus: Sequence[int], most: int, stack: ExitStack) -> tuple[int, ...]:
+    held: list[int] = []
+    for gpu in gpus:
+        if len(held) < most:
+            try:
+                stack.enter_context(locked(Path(os.environ[LOCKS], f".gpu-{gpu}.lock"), timeout=0))
+            except Busy:
+                continue
+            held.append(gpu)
+    return tuple(held)
+
+
+def gpu_count(hardware: Hardware) -> int:
+    with warnings.catch_warnings(action="ignore"):
+        return 0 if hardware.accelerator == "cpu" else torch.cuda.device_count()
+
+
+def _fault(gpu: int) -> str | None:
+    """A GPU is counted even if it is full, if the driver is too old, or if this torch has no kernels for it."""
     try:
-        torch.ones(2, device=f"cuda:{own}").exp().sum().item()
+        with warnings.catch_warnings(action="ignore"):
+            torch.ones(2, device=f"cuda:{gpu}").exp().sum().item()
     except Exception as error:
-        return first_line(error)[:160]
+        return f"this torch cannot use GPU {gpu} ({first_line(error)[:160]})"
     return None

@@ -23,7 +23,9 @@ class LearningModule(LightningModule):
         super().__init__()
         self.objective, self.settings = objective, hparams
         self.batch_loss: Callable[..., Tensor] = objective.batch_loss
-        self.step_loss, self.rate_share = 0.0, 1.0
+        self.step_loss: Any = 0.0  # on a GPU it stays a tensor, since reading one waits for the device
+        self.unread_losses: list[Tensor] = []  # of the steps before, likewise
+        self.rate_share = 1.0
         self.first_step, self.total_steps = 0, 0  # of the whole run; without them, the Trainer's own count
         self.recent_losses: list[float] = []  # since the last validation
         self.scores: dict[str, float] = {}  # of the last validation
@@ -63,15 +65,21 @@ class LearningModule(LightningModule):
         loss = self.batch_loss(*batch.tensors)
         if batch.share != 1:
             loss = batch.share * loss
-        self.step_loss += loss.item() / self.trainer.accumulate_grad_batches
+        value, pieces = loss.item() if loss.is_cpu else loss.detach(), self.trainer.accumulate_grad_batches
+        self.step_loss = value if pieces == 1 else self.step_loss + value / pieces
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         step = self.first_step + self.trainer.global_step
         optimizer.param_groups[0]["lr"] = self.rate_share * learning_rate(self.settings, step, self._last_step)
-        if math.isfinite(self.step_loss):
-            self.recent_losses.append(self.step_loss)
+        if isinstance(self.step_loss, Tensor):
+            self.unread_losses.append(self.step_loss)
+        else:
+            self.note_losses([self.step_loss])
         self.step_loss = 0.0
+
+    def note_losses(self, losses: list[float]) -> None:
+        self.recent_losses.extend(filter(math.isfinite, losses))
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
         for parameter in optimizer.param_groups[0]["params"]:  # zero_grad's wrappers cost 3 % of a small step
@@ -84,8 +92,10 @@ class LearningModule(LightningModule):
             weights = list(self.network.parameters())
             joined = torch.nn.utils.parameters_to_vector(weights)
             torch.distributed.broadcast(joined, 0)
-            for weight, part in zip(weights, joined.split([weight.numel() for weight in weights]), strict=True):
-                weight.copy_(part.view_as(weight))
+            parts = joined.split([weight.numel() for weight in weights])
+            torch._foreach_copy_(
+                list(weights), [part.view_as(weight) for weight, part in zip(weights, parts, strict=True)]
+            )
 
     def validation_step(self, batch: Piece) -> None:
         self.log_dict(self.score_validation(batch.split), batch_size=1, prog_bar=True)
@@ -103,6 +113,9 @@ class LearningModule(LightningModule):
         return {f"{name}/loss": loss, f"{name}/relative_error": error}
 
     def score_validation(self, split: Any) -> dict[str, float]:
+        if self.unread_losses:  # under a user's own Trainer
+            self.note_losses(torch.stack(self.unread_losses).tolist())
+            self.unread_losses.clear()
         self.scores = self._scored("val", split)
         if self.recent_losses:
             self.scores["train/loss"] = sum(self.recent_losses) / len(self.recent_losses)

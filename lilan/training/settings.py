@@ -1,15 +1,27 @@
 """What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from data_gen.base.record import Record
 from lilan.nets.architecture import CUSTOM, MAX_SIZE, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option
+
+ALL_DEVICES, MOST_DEVICES = -1, 64
 
 
 class Hparams(Record):
@@ -108,7 +120,7 @@ class Hardware(Record):
     model_config = ConfigDict(extra="allow")
 
     accelerator: Literal["auto", "cpu", "cuda", "gpu"]
-    devices: int = Field(gt=0, le=64)
+    devices: int | list[int]  # how many each node has, or which GPUs
     num_nodes: PositiveInt
     precision: Literal["float32", "float64"]
     threads: int | None = Field(gt=0, le=1024)
@@ -118,8 +130,41 @@ class Hardware(Record):
     start_seconds: PositiveFloat
 
     @property
+    def named_devices(self) -> tuple[int, ...]:
+        return tuple(self.devices) if isinstance(self.devices, list) else ()
+
+    @property
+    def insists_on_gpu(self) -> bool:
+        return self.accelerator in ("cuda", "gpu") or bool(self.named_devices)
+
+    @property
+    def per_node(self) -> int:
+        if self.devices != ALL_DEVICES:
+            return len(self.devices) if isinstance(self.devices, list) else self.devices
+        from lilan.training.devices import gpu_count  # settings are checked before torch is imported
+
+        return max(1, gpu_count(self))
+
+    @property
     def ranks(self) -> int:
-        return self.devices * self.num_nodes
+        return self.per_node * self.num_nodes
+
+    @field_validator("devices", mode="before")
+    @classmethod
+    def _as_lightning_takes_them(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            given = given.strip().replace("auto", str(ALL_DEVICES))
+            with suppress(ValueError):
+                given = [int(part) for part in given.split(",") if part.strip()] if "," in given else int(given)
+        if isinstance(given, list | tuple):
+            are_gpus = all(type(one) is int and one >= 0 for one in given) and len(set(given)) == len(given)
+            if are_gpus and 0 < len(given) <= MOST_DEVICES:
+                return list(given)
+        elif type(given) is int and (given == ALL_DEVICES or 0 < given <= MOST_DEVICES):
+            return given
+        raise ValueError(
+            f"must be a count up to {MOST_DEVICES}, a list of different GPUs such as [0,2], or auto for all"
+        )
 
     @model_validator(mode="after")
     def _options_can_work(self) -> Self:

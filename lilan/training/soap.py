@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lilan.training.batched_soap import BatchedUpdate
 from lilan.training.fused.soap import FusedUpdate, Options, can_fuse
-
-MAX_SIDE = 512  # a longer side is not rotated
+from lilan.training.soap_steps import begin, direction_of, refresh_bases, stacked, step_size, track_moments
 
 
 class SOAP(torch.optim.Optimizer):
@@ -30,12 +30,13 @@ class SOAP(torch.optim.Optimizer):
     ) -> None:
         self.blocks, self.fused = [list(block) for block in blocks], fused
         self._compiled: FusedUpdate | None = None
+        self._batched: BatchedUpdate | None = None
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "refresh": refresh, "eps": eps}
         super().__init__([parameter for block in self.blocks for parameter in block], defaults)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        self._compiled = None
+        self._compiled, self._batched = None, None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -51,29 +52,32 @@ class SOAP(torch.optim.Optimizer):
         with torch.no_grad():
             if not states[0]:  # the first gradient only sets the bases
                 for block, state in zip(self.blocks, states, strict=True):
-                    _begin(_gradient(block), state, second_beta)
+                    begin(_gradient(block), state, second_beta)
                 return loss
-            places = [parameter.data_ptr() for parameter in group["params"]]
-            if self.fused and not (self._compiled and self._compiled.places == places):
-                stacks = [[_stacked(parameter) for parameter in block] for block in self.blocks]
-                self.fused = can_fuse(stacks)
-                self._compiled = FusedUpdate(stacks, states) if self.fused else None
-            if self._compiled:
-                self._compiled([_gradient_of(parameter) for parameter in group["params"]], options)
-            for block, state in zip(self.blocks, states, strict=True):
+            for state in states:
                 state["count"] += 1
-                if not self._compiled:
-                    _update(block, state, options)
-                if state["count"] % group["refresh"] == 0:
-                    _refresh_bases(state)
+            refreshes = states[0]["count"] % group["refresh"] == 0
+            places = [parameter.data_ptr() for parameter in group["params"]]
+            if group["params"][0].is_cpu:
+                self._step_on_cpu(states, places, options, refreshes)
+            else:
+                if not (self._batched and self._batched.places == places):
+                    self._batched = BatchedUpdate(self.blocks, states)
+                self._batched(options, refreshes)
         return loss
 
-
-def _stacked(tensor: Tensor) -> Tensor:
-    if tensor.ndim == 3:
-        return tensor
-    rows = len(tensor) if tensor.ndim > 1 else 1
-    return tensor.view(1, rows, -1)
+    def _step_on_cpu(self, states: list[dict[str, Any]], places: list[int], options: Options, refreshes: bool) -> None:
+        if self.fused and not (self._compiled and self._compiled.places == places):
+            stacks = [[stacked(parameter) for parameter in block] for block in self.blocks]
+            self.fused = can_fuse(stacks)
+            self._compiled = FusedUpdate(stacks, states) if self.fused else None
+        if self._compiled:
+            self._compiled([_gradient_of(parameter) for parameter in self.param_groups[0]["params"]], options)
+        for block, state in zip(self.blocks, states, strict=True):
+            if not self._compiled:
+                _update(block, state, options)
+            if refreshes:
+                refresh_bases(state)
 
 
 def _gradient_of(parameter: Tensor) -> Tensor:
@@ -81,53 +85,14 @@ def _gradient_of(parameter: Tensor) -> Tensor:
 
 
 def _gradient(block: list[Tensor]) -> Tensor:
-    return torch.cat([_stacked(_gradient_of(parameter)) for parameter in block], dim=1)
-
-
-def _begin(gradient: Tensor, state: dict[str, Any], second_beta: float) -> None:
-    state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    for side, turned in (("left", gradient), ("right", gradient.mT)):
-        if 1 < turned.shape[1] <= MAX_SIDE:
-            state[f"{side}_moment"] = (1 - second_beta) * turned @ turned.mT
-            _, ascending = torch.linalg.eigh(state[f"{side}_moment"].double())
-            state[side] = ascending.flip(2).to(gradient.dtype).contiguous()
+    return torch.cat([stacked(_gradient_of(parameter)) for parameter in block], dim=1)
 
 
 def _update(block: list[Tensor], state: dict[str, Any], options: Options) -> None:
-    """Adam on left' G right. The bases are the eigenvectors of the running means of G G' and of G' G."""
-    gradient, count = _gradient(block), state["count"]
-    rotated = _rotate(gradient, state)
-    state["mean"].lerp_(rotated, 1 - options.first_beta)
-    state["square"].lerp_(rotated.square(), 1 - options.second_beta)
-    direction = _rotate_back(state["mean"] / state["square"].sqrt().add_(options.eps), state)
-    size = options.rate * (1 - options.second_beta**count) ** 0.5 / (1 - options.first_beta**count)
-    stacks = [_stacked(parameter) for parameter in block]
-    for stack, part in zip(stacks, direction.split_with_sizes([stack.shape[1] for stack in stacks], 1), strict=True):
-        stack.sub_(part, alpha=size)
+    gradient, stacks = _gradient(block), [stacked(parameter) for parameter in block]
+    parts = direction_of(gradient, state, options).split_with_sizes([stack.shape[1] for stack in stacks], 1)
+    for stack, part in zip(stacks, parts, strict=True):
+        stack.sub_(part, alpha=step_size(options, state["count"]))
     if options.weight_decay:
         block[0].mul_(1 - options.rate * options.weight_decay)
-    for side, turned in (("left", gradient), ("right", gradient.mT)):
-        if side in state:
-            state[f"{side}_moment"].baddbmm_(turned, turned.mT, beta=options.second_beta, alpha=1 - options.second_beta)
-
-
-def _rotate(matrix: Tensor, state: dict[str, Any]) -> Tensor:
-    matrix = state["left"].mT.bmm(matrix) if "left" in state else matrix
-    return matrix.bmm(state["right"]) if "right" in state else matrix
-
-
-def _rotate_back(matrix: Tensor, state: dict[str, Any]) -> Tensor:
-    matrix = state["left"].bmm(matrix) if "left" in state else matrix
-    return matrix.bmm(state["right"].mT) if "right" in state else matrix
-
-
-def _refresh_bases(state: dict[str, Any]) -> None:
-    """One step of power iteration, with the directions, and Adam's second moments, sorted by eigenvalue."""
-    mean = _rotate_back(state["mean"], state)
-    for side, axis in (("left", 1), ("right", 2)):
-        if side in state:
-            image = state[f"{side}_moment"] @ state[side]
-            order = (state[side] * image).sum(dim=1).argsort(dim=1, descending=True, stable=True)
-            state["square"].copy_(state["square"].take_along_dim(order.unsqueeze(3 - axis), axis))
-            state[side].copy_(torch.linalg.qr(image.take_along_dim(order[:, None], 2))[0])
-    state["mean"].copy_(_rotate(mean, state))
+    track_moments(gradient, state, options)

@@ -20,6 +20,8 @@ from lilan.training.growth import Explore, Growth
 from lilan.training.module import LearningModule
 from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
+CHECK_STEPS, CHECK_SECONDS = 50, 10  # after either of which a run on a GPU reads its losses and looks for a signal
+
 
 class Diverged(InputError):
     """The loss, a gradient or the validation error is not finite."""
@@ -47,6 +49,7 @@ class Supervisor(Callback):
         self.agreed_signal = 0  # and of one that all ranks know of
         self.earlier_sigterm: Any = signal.getsignal(signal.SIGTERM)
         self.must_save = False
+        self.is_checked, self.next_check, self.checked_at = True, 0, time.monotonic()
         self.recovery = Recovery()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -67,26 +70,49 @@ class Supervisor(Callback):
                 self._record(scores)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
-        step, loss, received = self.progress.global_step, self.module.step_loss, self.received
-        if trainer.world_size > 1:  # all ranks must take the same decisions
-            flags = torch.tensor([loss, received == signal.SIGINT, received == signal.SIGTERM], device=pl_module.device)
-            loss, interrupted, terminated = trainer.strategy.reduce(flags, reduce_op="mean").tolist()
-            if terminated:
-                received = signal.SIGTERM
-            elif interrupted:
-                received = signal.SIGINT
-            self.module.step_loss = loss
-        gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
-        share = self.progress.rate_share
-        if math.isfinite(loss + float(torch.stack(torch._foreach_norm(gradients)).sum())):
-            self.recovery.note(step, optimizer)
-        else:
-            cause = "gradient" if math.isfinite(loss) else "loss"
-            self._go_back(optimizer, f"the {cause} is not finite at step {step + 1}", trainer.is_global_zero)
-            share = 0.0
+        step, share = self.progress.global_step, self.progress.rate_share
+        self.is_checked = self._must_check(trainer, step)
+        if self.is_checked:
+            loss, norm = self._read(trainer, optimizer)
+            if math.isfinite(loss + norm):
+                self.recovery.note(step, optimizer)
+            else:
+                cause = "gradient" if math.isfinite(loss) else "loss"
+                self._go_back(optimizer, f"the {cause} is not finite at step {step + 1}", trainer.is_global_zero)
+                share = 0.0
         if share != self.module.rate_share:
             self.module.rate_share = share
-        self.agreed_signal = received
+
+    def _must_check(self, trainer: Trainer, step: int) -> bool:
+        """A GPU is waited for only now and then. Weights that are not finite stay so, and show at the next check."""
+        if self.module.device.type == "cpu" or step >= self.next_check or (self.received and trainer.world_size == 1):
+            return True
+        return (step + 1) % self.data.interval == 0 or step + 1 in (self.total_steps, *self.growth.steps)
+
+    def _read(self, trainer: Trainer, optimizer: Any) -> tuple[float, float]:
+        """This step's loss and the norm of its gradient. All ranks get the same, and so take the same decisions."""
+        module, step, now = self.module, self.progress.global_step, time.monotonic()
+        gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
+        norm = torch.stack(torch._foreach_norm(gradients)).sum()
+        if trainer.world_size == 1 and norm.is_cpu:
+            self.agreed_signal = self.received
+            return module.step_loss, float(norm)
+        pace = (now - self.checked_at) / (len(module.unread_losses) + 1)
+        known = [self.received == signal.SIGINT, self.received == signal.SIGTERM, pace]
+        losses = [*module.unread_losses, torch.as_tensor(module.step_loss)]
+        values = torch.stack([norm, *losses]).double()
+        if trainer.world_size > 1:
+            values = trainer.strategy.reduce(
+                torch.cat([values, torch.tensor(known).to(values, non_blocking=True)]), reduce_op="mean"
+            )
+        *numbers, interrupted, terminated, pace = values.tolist() + (known if trainer.world_size == 1 else [])
+        module.unread_losses.clear()
+        module.note_losses(numbers[1:-1])
+        module.step_loss = numbers[-1]
+        if terminated or interrupted:
+            self.agreed_signal = signal.SIGTERM if terminated else signal.SIGINT
+        self.checked_at, self.next_check = now, step + max(1, min(CHECK_STEPS, int(CHECK_SECONDS / max(pace, 1e-9))))
+        return numbers[-1], numbers[0]
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         progress = self.progress
@@ -99,7 +125,8 @@ class Supervisor(Callback):
                 self.growth.save(step, self.explore(step))
             trainer.strategy.barrier()
             self.growth.load(step)
-        if step % self.data.interval and step < self.total_steps:  # or else after the validation that is due
+        is_validated = step % self.data.interval == 0 or step == self.total_steps  # and then saved after that
+        if self.is_checked and not is_validated:
             self._save_and_stop(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

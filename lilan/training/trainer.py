@@ -24,7 +24,7 @@ from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.cluster import environment, process_group
 from lilan.training.datamodule import BatchModule
-from lilan.training.devices import accelerator
+from lilan.training.devices import SMALL, Placement, placed
 from lilan.training.extras import Extras
 from lilan.training.growth import Explore, Growth
 from lilan.training.lesson import Lesson
@@ -37,6 +37,7 @@ from lilan.training.trajectories.lesson import TrajectoryLesson
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
 BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
+FUSED_SHARE = 0.9  # of the parameters, from which a network counts as fused
 
 
 def lesson_for(dataset: DataSet, recipe: Recipe) -> Lesson:
@@ -57,7 +58,7 @@ class Training:
         self.out_of_time = False
         lesson = lesson_for(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
-        with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.devices)):
+        with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.per_node)):
             if resume and checkpoint.exists():
                 self.progress = self._resumed(lesson.digest)
             else:
@@ -89,7 +90,6 @@ class Training:
             return
         for part in (data, module):
             part.first_step, part.total_steps = progress.global_step, self.total_steps
-        device, _ = accelerator(hardware)
         supervisor = Supervisor(
             module,
             data,
@@ -104,11 +104,14 @@ class Training:
         ours = [supervisor, _Compile(data)] if hardware.compile else [supervisor]
         with _own_process_state(), torch_threads(self.threads):
             self.growth.restore(progress.global_step, tidy=explore is not None)
-            trainer = self._trainer(
-                device, (extras or Extras()).arguments(self.checkpoint.parent.parent / "lightning", ours)
-            )
+            arguments = (extras or Extras()).arguments(self.checkpoint.parent.parent / "lightning", ours)
             try:
-                with process_group(hardware, device, check_ranks):
+                with placed(hardware, self.is_small) as own, process_group(hardware, own, check_ranks) as placement:
+                    if placement.note and explore is not None:
+                        logging.getLogger("lilan").log(
+                            logging.INFO if placement.note == SMALL else logging.WARNING, placement.note
+                        )
+                    trainer = self._trainer(placement, arguments)
                     trainer.fit(module, datamodule=BatchModule(data, self.dataset))
             except MisconfigurationException as error:
                 raise InputError(f"Lightning refuses this run: {first_line(error)}") from None
@@ -116,14 +119,24 @@ class Training:
         has_run_out = any((timer.time_remaining() or 1) < 0 for timer in timers)
         self.out_of_time = has_run_out and progress.global_step < self.total_steps
 
-    def _trainer(self, device: str, arguments: dict[str, Any]) -> Trainer:
-        hardware = self.hardware
+    @property
+    def is_small(self) -> bool:
+        """Whether a step is so small, and so much of it fused C, that a GPU would spend it on launching kernels."""
+        network = self.model.network
+        fused = {id(one) for part in network.modules() if getattr(part, "shortcut", None) for one in part.parameters()}
+        count = sum(one.numel() for one in network.parameters())
+        is_fused = sum(one.numel() for one in network.parameters() if id(one) in fused) > FUSED_SHARE * count
+        return is_fused and self.hardware.precision == "float32" and self.saved_bytes < BYTES_PER_THREAD
+
+    def _trainer(self, placement: Placement, arguments: dict[str, Any]) -> Trainer:
+        hardware, gpus = self.hardware, list(placement.gpus)
+        are_the_first = gpus == list(range(len(gpus)))
         is_ours = self.model.architecture.method != CUSTOM  # a user's network may leave parameters unused
         strategy = DDPStrategy(broadcast_buffers=not is_ours, find_unused_parameters=not is_ours)
         try:
             return Trainer(
-                accelerator=device,
-                devices=hardware.devices,
+                accelerator=placement.accelerator,
+                devices=hardware.per_node if are_the_first else gpus,
                 num_nodes=hardware.num_nodes,
                 strategy=strategy if hardware.ranks > 1 else "auto",
                 plugins=[environment(hardware)],
@@ -149,7 +162,8 @@ class Training:
         with torch_threads(1):
             saved = per_rank * self.objective.saved_bytes(*data.draw(0, slice(2))) // min(2, data.batch_size)
         data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
-        cores = max(1, available_cores() // hardware.devices)
+        cores = max(1, available_cores() // hardware.per_node)
+        self.saved_bytes = saved
         self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)
 
     def _resumed(self, digest: str) -> Progress:

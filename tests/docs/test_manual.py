@@ -71,9 +71,9 @@ def public_words(thing):
     words = set()
     if dataclasses.is_dataclass(thing):
         words |= {field.name for field in dataclasses.fields(thing)}
-    elif thing not in (lilan.Surrogate, lilan.Stepper):  # which users get from `load`
+    elif thing not in (lilan.Surrogate, lilan.Stepper, lilan.Stream):  # which users do not make themselves
         words |= set(inspect.signature(thing).parameters)
-    if thing in (lilan.Surrogate, lilan.Stepper, lilan.Solver, Posterior, Sensitivity):
+    if thing in (lilan.Surrogate, lilan.Stepper, lilan.Stream, lilan.Solver, Posterior, Sensitivity):
         for name, member in vars(thing).items():
             words.add(name)
             if inspect.isfunction(member) and not name.startswith("_"):

@@ -20,7 +20,7 @@ from helpers import CHAIN, ROOT, finish, metrics, python, start, table, wait_for
 from data_gen.base import locks
 from lilan.jobs.config import compose_settings
 from lilan.training import cluster
-from lilan.training.devices import accelerator
+from lilan.training.devices import Placement, placed
 
 pytestmark = pytest.mark.slow
 
@@ -31,13 +31,6 @@ def free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         return free.getsockname()[1]
-
-
-@pytest.fixture
-def wandb_env():
-    kept = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
-    own = {"NETRC": os.path.abspath("netrc"), "WANDB_CONFIG_DIR": os.getcwd(), "WANDB_X_DISABLE_STATS": "true"}
-    return kept | own | {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
 
 
 def test_wandbs_own_login_and_offline_are_respected(wandb_env):
@@ -107,12 +100,14 @@ def test_a_rank_of_our_own_that_dies_at_start_up_ends_the_run(quick, refused, mo
 def test_nccl_is_ended_by_all_ranks_together_or_else_aborted(fault, calls, monkeypatch):
     made, distributed = [], torch.distributed
     monkeypatch.setattr(cluster, "_meet", lambda *arguments: None)
+    monkeypatch.setattr(cluster, "connected", lambda *arguments: {})
+    monkeypatch.setattr(cluster, "_agreed", lambda store, hardware, own: own)
     monkeypatch.setattr(distributed, "init_process_group", lambda *arguments, **options: None)
     monkeypatch.setattr(distributed, "barrier", lambda: made.append("barrier"))
     monkeypatch.setattr(distributed, "destroy_process_group", lambda: made.append("destroy"))
     monkeypatch.setattr(distributed.distributed_c10d, "_abort_process_group", lambda: made.append("abort"))
     try:
-        with cluster.process_group(compose_settings(["trainer=ddp"]).trainer, "cuda", lambda: None):
+        with cluster.process_group(compose_settings(["trainer=ddp"]).trainer, Placement((0, 1)), lambda: None):
             if fault:
                 raise fault
     except KeyError:
@@ -165,8 +160,8 @@ def test_a_lost_submitit_job_fails_no_other_and_sigterm_is_left_to_submitit(quic
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a torch that cannot use CUDA")
 def test_a_gpu_that_torch_cannot_use_is_passed_over(monkeypatch, refused, quick):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    device, note = accelerator(compose_settings([]).trainer)
-    assert (device, "cannot use the GPU" in note) == ("cpu", True)
+    with placed(compose_settings([]).trainer, is_small=False) as placement:
+        assert (placement.accelerator, "cannot use GPU 0" in placement.note) == ("cpu", True)
     assert "trainer.accelerator=cpu" in refused("train", *quick, "trainer.accelerator=cuda")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import FIXTURES, MORE_KINDS, TOYS, metrics
+from toy_signals import exchange_solution
 from toy_simulators import SPEEDS
 from toys import chain_solution
 
@@ -17,7 +18,7 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RunFolder
 
 V1 = FIXTURES / "v1"
-V2, V3, V4 = (V1.with_name(name) for name in ("v2", "v3", "v4"))
+V2, V3, V4, V5 = (V1.with_name(name) for name in ("v2", "v3", "v4", "v5"))
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
@@ -145,3 +146,28 @@ def test_a_version_4_data_set_opens_whole():
     assert len(runs) + len(header.failed) == 14
     speeds = np.array([SPEEDS[header.choices["kind"][int(position)]] for position in runs.inputs[:, 1]])
     np.testing.assert_allclose(runs.states[:, :, 0], np.exp(-(speeds * runs.inputs[:, 0])[:, None] * runs.times))
+
+
+@pytest.mark.parametrize(("name", "backend"), [("exchange", "native"), ("exchange", "torch"), ("gru", "torch")])
+def test_a_version_5_surrogate_of_signals_predicts_what_it_did(name, backend):
+    stored, surrogate = np.load(V5 / "predictions.npz"), lilan.load(V5 / f"{name}.safetensors")
+    options, times, u = {"backend": backend, "out_of_range": "ignore"}, stored["times"], stored["u"]
+    states = surrogate.predict(stored["inputs"], times, signals={"u": u}, **options)
+    np.testing.assert_allclose(states, stored[f"{name}_states"], rtol=1e-4, atol=1e-5)
+    if name == "exchange":  # users keep latents in their own restart files
+        cells = surrogate.start(stored["inputs"][:1], **options)
+        cells.latent = stored["latent"]
+        np.testing.assert_allclose(cells.advance(times[:, -1] - times[:, -2], {"u": u[:, -2]}), states[:, -1], 0, 1e-4)
+
+
+def test_a_version_5_data_set_opens_whole_and_its_checkpoint_resumes(cli):
+    for split in ("train", "val", "test", "longer"):
+        runs = DataSet(V5 / "exchange.h5").histories(split)
+        exact = exchange_solution(runs.inputs, runs.times, runs.signals[:, :, 0])
+        np.testing.assert_allclose(runs.states, exact, atol=1e-5)
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V5 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V5 / "config.yaml", "run")
+    shutil.copy(V5 / "exchange.h5", ".")
+    given = ["run_dir=run", "resume=true", "test=false", "hparams.steps=110"]
+    assert "from step 100" in cli("train", "--config-dir", V5, "--config-name", "config", *given)

@@ -147,9 +147,10 @@ def test_prediction_imports_no_torch_and_processes_share_one_compilation(roberts
     assert Path("count").read_text() == "run\nrun\n"
 
 
-def test_a_data_gen_of_the_users_does_not_hide_ours(robertson_run):
+def test_a_data_gen_of_the_users_does_not_hide_ours_and_is_not_hidden_in_silence(robertson_run):
     Path("data_gen.py").write_text("raise SystemExit('not this one')")
-    assert python(f"import lilan; print(lilan.load({str(robertson_run)!r}).input_names)").stdout.startswith("['p1'")
+    result = python(f"import lilan; print(lilan.load({str(robertson_run)!r}).input_names)")
+    assert result.stdout.startswith("['p1'") and "`import data_gen` does not give your" in result.stderr
 
 
 def test_a_large_result_owns_its_memory(surrogate):

@@ -29,9 +29,8 @@ def _lilan(size: Architecture, emitter: Emitter) -> list[str]:
     for index in range(size.layers):
         lines += apply(emitter.perceptron(f"layers.{index}", size.layer_sizes(index)), "seen", "outputs")
         first = index * own
-        lines.append(
-            f"relax(outputs, step, is_along_time, y + {first}, context + N_DRIVES + {first}, seen + N_DRIVES + {first});"
-        )
+        place = f"N_DRIVES + {first}"
+        lines.append(f"relax(outputs, step, is_along_time, y + {first}, context + {place}, seen + {place});")
     return lines
 
 

@@ -39,7 +39,7 @@ class FusedUpdate:
         self.blocks = (_Block * len(blocks))()
         for own, block, state in zip(self.blocks, blocks, states, strict=True):
             own.stack, own.rows, own.columns = state["mean"].shape
-            own.parts, own.count = len(block), state["count"]
+            own.parts, own.count = len(block), state["count"] - 1  # which the C raises before each update
             for index, part in enumerate(block):
                 own.part_rows[index], own.parameters[index] = part.shape[1], address(part)
             for name in state.keys() & ARRAYS:

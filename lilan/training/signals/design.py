@@ -19,9 +19,7 @@ from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
 MOST_STATES = 20_000
-SLOWEST = float(
-    __import__("os").environ.get("SLOW", 0.3)
-)  # the least rate with which a component begins, over the problem's span
+SLOWEST = 0.3  # the least rate with which a component begins, over the problem's span
 LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with its knee at this share of its size
 
 

@@ -18,6 +18,8 @@ from lilan.training.trajectories.losses import Batch, Loss
 from lilan.training.trajectories.moves import Moves
 from lilan.training.trajectories.selection import Selection
 
+OF_POINTS = ("times", "ramp", "states", "norms")  # the parts of a batch that have a value at each time
+
 
 @dataclass(frozen=True)
 class Split:
@@ -98,15 +100,31 @@ class TrajectoryData(Batches):
         self.train = Split.of([np.concatenate(pair) for pair in zip(self.train.arrays, more.arrays, strict=True)])
         return len(self._pool)
 
-    def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
-        data, size, length = self.train.parts, self.batch_size, self.train.times.shape[1]
-        rng = np.random.default_rng([self.seed, 0, step])
-        rows = self._pool[self._rows(step)[part]]
+    def tables(self) -> list[tuple[np.ndarray, int]]:
+        if self.uses != Uses(patch=self.uses.patch):  # a symmetry moves each batch
+            return []
+        by_point = {
+            name: array.reshape(-1, *array.shape[2:])
+            for name, array in self.train.parts._asdict().items()
+            if name in OF_POINTS
+        }
+        return [(by_point.get(name, array), name in by_point) for name, array in self.train.parts._asdict().items()]
+
+    def indices(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        return tuple(map(torch.from_numpy, self._places(step, part, np.random.default_rng([self.seed, 0, step]))))
+
+    def _places(self, step: int, part: slice, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The trajectories (batch,), and the points (batch, time) among those of all trajectories."""
+        rows, length = self._pool[self._rows(step)[part]], self.train.times.shape[1]
         if self.n_times is None:
             columns = np.arange(length)[None]
         else:
-            columns = (rng.random((size, self.n_times))[part] * self.train.lengths[rows, None]).astype(int)
-        points = rows[:, None] * length + columns
+            columns = (rng.random((self.batch_size, self.n_times))[part] * self.train.lengths[rows, None]).astype(int)
+        return rows, rows[:, None] * length + columns
+
+    def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        data, size, rng = self.train.parts, self.batch_size, np.random.default_rng([self.seed, 0, step])
+        rows, points = self._places(step, part, rng)
         every_state = data.states.reshape(-1, data.states.shape[2])
         if self.uses == Uses(patch=self.uses.patch):  # no symmetry is used
             features, angles = (torch.from_numpy(array.take(rows, axis=0)) for array in (data.features, data.angles))

@@ -1,5 +1,6 @@
 """The losses, on reduced states."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -62,7 +63,8 @@ class Loss(Constants):
             per_spread=torch.where(spread > 0, weights / spread, 0).tolist(),
             weights=weights.tolist(),
         )
-        self.keep(torch.bool, is_log=scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread))
+        is_log = scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread)
+        self.keep(sample.dtype, uncounted=[0 if own else -math.inf for own in is_log])  # zero has no logarithm
         self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
 
     def norms(self, states: Tensor) -> Tensor:
@@ -80,8 +82,7 @@ class Loss(Constants):
             return torch.where(truth != 0, errors, 0).mean()
         if self.is_field:
             return self.relative_error(predicted, batch).mean()
-        scaled = (self.flatten(predicted) - self.flatten(truth)).abs()
-        scaled = torch.where((truth > 0) | ~self.is_log, scaled, 0)  # zero has no logarithm
+        scaled = (self.flatten(predicted) - self.flatten(truth)).abs() * (truth > self.uncounted)
         if hparams.loss == "published":
             return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
         loss = (scaled * self.weights).mean()

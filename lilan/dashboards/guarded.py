@@ -1,0 +1,62 @@
+"""No dashboard may cost a run its result, or hold it up for long."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from data_gen.base.errors import first_line
+from lilan.dashboards.base import Dashboard
+
+CALL_SECONDS = 10  # after which a dashboard that is being logged to is given up
+ENDING_SECONDS = 15  # for the result and the closing together
+
+
+class Guarded(Dashboard):
+    """Each call runs in a thread of its own. After one that fails or takes too long, the run says so and goes on."""
+
+    def __init__(self, board: Dashboard) -> None:
+        self.board, self.has_failed, self.is_stuck, self.left = board, False, False, float(ENDING_SECONDS)
+
+    def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
+        if not self.has_failed:
+            self._attempt(lambda: self.board.log(step, values, pictures), CALL_SECONDS)
+
+    def conclude(self, metrics: Mapping[str, float], surrogate: Path) -> None:
+        if not self.has_failed:
+            self.left -= self._attempt(lambda: self.board.conclude(metrics, surrogate), self.left)
+
+    def close(self, failed: bool) -> None:
+        if not self.is_stuck:
+            self._attempt(lambda: self.board.close(failed), self.left)
+        if self.has_failed:
+            within(self.board.abandon, 3)
+
+    def _attempt(self, call: Callable[[], None], seconds: float) -> float:
+        """Returns how long it took."""
+        started = time.monotonic()
+        fault = within(call, seconds)
+        if fault and not self.has_failed:
+            name, cause = self.board.name, first_line(fault)[:120]
+            logging.getLogger("lilan").warning("%s failed (%s). %s", name, cause, self.board.remedy())
+        self.has_failed |= fault is not None
+        self.is_stuck |= isinstance(fault, TimeoutError)
+        return time.monotonic() - started
+
+
+def within(call: Callable[[], object], seconds: float) -> BaseException | None:
+    """What the call raised, or a TimeoutError if it is still running after that time."""
+    outcome: list[BaseException | None] = []
+
+    def run() -> None:
+        try:
+            call()
+            outcome.append(None)
+        except BaseException as error:  # W&B also exits
+            outcome.append(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    thread.join(max(seconds, 0.1))
+    return outcome[0] if outcome else TimeoutError("it did not answer in time")

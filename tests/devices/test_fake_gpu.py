@@ -1,0 +1,165 @@
+"""Training on two make-believe GPUs, which refuse what CUDA and NCCL refuse. docs/clusters.md says what that shows."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from helpers import CHAIN, ROOT, WAVE, finish, metrics, start, table, wait_for
+
+FAKE = Path(__file__).with_name("fake_gpu")
+SIGNALS = ["problem=custom", f"problem.source={ROOT}/tests/toy_signals.py:exchange"]
+SIMULATOR = ["problem=custom", f"problem.source={ROOT}/tests/toy_simulators.py:decays", "data.runs=8"]
+STEP = [*CHAIN, "task=step", "step.dt=[0.01,0.2]", "data.train=500", "data.val=100"]
+CUDA, CPU = "trainer.accelerator=cuda", "trainer.accelerator=cpu"
+BASELINES = ("node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct")
+JOBS = {
+    "lilan": CHAIN,
+    "independent": [*CHAIN, "variant=independent", "hparams.weight_decay=0.01"],
+    "rounds": [*CHAIN, "hparams.rounds=1", "hparams.optimizer=adam"],
+    "front": [*CHAIN, "hparams.front_clock=true", "trainer.precision=float64"],
+    "patches": [*WAVE, "symmetry.patch=5"],
+    "phase": [*WAVE, "symmetry.shift=phase"],
+    **{name: [*CHAIN, f"baseline={name}"] for name in BASELINES},
+    "custom": [*CHAIN, "baseline=custom", f"baseline.source={ROOT}/examples/own_network.py:Network"],
+    "step": STEP,
+    "simulator": [*SIMULATOR, "data.folds=2"],
+    "signals": SIGNALS,
+    "gru": [*SIGNALS, "baseline=gru"],
+}
+COMPARED = ("lilan", "rounds", "signals")  # with the same job on the CPU
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="its back end needs Linux and g++"),
+]
+
+
+def on_fake_gpus(**variables):
+    return os.environ | {"PYTHONPATH": f"{FAKE}{os.pathsep}{ROOT / 'tests'}"} | variables
+
+
+def run_script(name, *arguments, **options):
+    command = [sys.executable, FAKE / f"{name}.py", *arguments]
+    result = subprocess.run(command, env=on_fake_gpus(), capture_output=True, text=True, timeout=900, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.fixture(scope="module")
+def brief(quick):
+    return [*quick, "test=false", "hparams.steps=24", "hparams.validations=2", "hparams.warmup_steps=0", CUDA]
+
+
+@pytest.fixture(scope="module")
+def results(brief, tmp_path_factory):
+    resumed = [*CHAIN, "run_dir=parts", "resume=true", "hparams.schedule=constant"]
+    jobs = JOBS | {f"{name} on the cpu": [*JOBS[name], CPU] for name in COMPARED}
+    jobs |= {
+        "process": [*CHAIN, "baseline=gaussian_process"],
+        "tested": [*CHAIN, "test=true", "logger=tensorboard"],
+        "begun": [*resumed, "hparams.steps=6"],
+        "resumed on the cpu": [*resumed, "hparams.steps=12", CPU],
+        "resumed": resumed,
+        "whole": [*CHAIN, "hparams.schedule=constant"],
+        "diverges": [*CHAIN, "hparams.learning_rate=1e30", "hparams.validations=12"],
+        "auto": [*CHAIN, "trainer.accelerator=auto"],
+        "auto, unfused": [*CHAIN, "trainer.accelerator=auto", "trainer.fused=false"],
+        "named": [*CHAIN, "trainer.accelerator=auto", "trainer.devices=[1]"],
+        "absent": [*CHAIN, "trainer.devices=[2]"],
+    }
+    folder = tmp_path_factory.mktemp("fake_gpu")
+    given = json.dumps({name: [*brief, *own] for name, own in jobs.items()})
+    run = run_script("jobs", input=given, cwd=folder)
+    return json.loads((folder / "results.json").read_text()) | {"printed": run.stdout + run.stderr}
+
+
+@pytest.mark.parametrize("name", [*JOBS, "tested"])
+def test_every_kind_of_job_trains_there_and_its_module_moves_there(results, name):
+    result = results[name]
+    assert "failure" not in result, result["failure"]
+    assert (result["devices"], result["module_differs"], result["best_step"] > 0) == (["xgpu:0"], False, True)
+
+
+@pytest.mark.parametrize("name", COMPARED)
+def test_it_learns_what_the_cpu_does(results, name):
+    """Adam's steps are the same. SOAP's bases for directions without a gradient are decided by rounding."""
+    tolerance = 1e-3 if "hparams.optimizer=adam" in JOBS[name] else 0.5
+    assert results[name]["val/loss"] == pytest.approx(results[f"{name} on the cpu"]["val/loss"], rel=tolerance)
+
+
+def test_a_run_resumes_from_one_kind_of_device_on_the_other_and_stops_if_it_diverges(results):
+    assert [results[name]["devices"] for name in ("resumed on the cpu", "resumed")] == [["cpu"], ["xgpu:0"]]
+    assert results["resumed"]["val/loss"] == pytest.approx(results["whole"]["val/loss"], rel=0.5)
+    assert "Diverged" in results["diverges"]["failure"] and results["process"]["val/relative_error"] < 0.01
+
+
+def test_auto_keeps_a_small_fused_network_on_the_cpu_and_named_devices_are_obeyed(results):
+    found = [results[name]["devices"] for name in ("auto", "auto, unfused", "named")]
+    assert found == [["cpu"], ["xgpu:0"], ["xgpu:1"]]
+    assert results["printed"].count("This network is small") == 1
+    assert "there are 2 such devices" in results["absent"]["failure"]
+
+
+def test_a_step_of_the_main_run_launches_few_kernels_and_seldom_waits(data_dir):
+    few = ["data.train=8", "data.val=2", "data.test=2", "data.audit=0", "hparams.batch_size=16", f"data_dir={data_dir}"]
+    counted = json.loads(run_script("count", "problem=cr", "variant=independent", *few).stdout.splitlines()[-1])
+    assert 50 < counted["kernels"] <= 164 and 0 < counted["waits"] < 1 / 20
+
+
+def test_two_ranks_learn_what_one_does_and_a_dead_one_ends_the_run(brief, results):
+    same = [*JOBS["rounds"], *brief, "trainer=ddp", "run_dir=run"]
+    output = finish(start("train", *same, "trainer.devices=[1,0]", env=on_fake_gpus()))
+    assert sorted(line for line in output.splitlines() if "[xgpu]" in line) == [
+        f"[xgpu] trains on xgpu:{i}" for i in "01"
+    ]
+    assert metrics("run")["val/loss"] == pytest.approx(results["rounds"]["val/loss"], rel=1e-3)
+
+    endless = [*SIGNALS, *brief, "hparams.steps=100000", "hparams.validations=50000", "trainer.checkpoint_seconds=0"]
+    first = start("train", *endless, "trainer=ddp", "trainer.accelerator=auto", "run_dir=dead", env=on_fake_gpus())
+    wait_for(Path("dead/checkpoints/last.ckpt").exists, first)
+    (second,) = [one for one in psutil.Process(first.pid).children() if "lilan.jobs.ranks" in one.cmdline()]
+    second.send_signal(signal.SIGKILL)
+    output = finish(first, 1)
+    assert "xgpu:1" in output and "Traceback" not in output and output.count("error: rank 1 has ended") == 1
+    assert torch.load("dead/checkpoints/last.ckpt", weights_only=True)["global_step"] > 0
+
+
+def test_ranks_stop_with_the_reason_if_one_gpu_is_full(brief):
+    command = ["train", *CHAIN, *brief, "trainer=ddp", "trainer.accelerator=auto"]
+    output = finish(start(*command, env=on_fake_gpus(XGPU_FULL="1")), 1)
+    (line,) = [line for line in output.splitlines() if "error" in line]
+    assert "rank 1 cannot train on CUDA" in line and "GPU 1 (CUDA error: out of memory)" in line
+
+
+MEETING = """
+import os, time, lightning
+class Meeting(lightning.Callback):
+    '''Holds its device until another job has had the other, and fails if one shares it.'''
+    def on_train_start(self, trainer, module):
+        os.mkdir(f"held-{module.device.index}")
+        open(f"seen-{module.device.index}", "w").close()
+        deadline = time.monotonic() + 120
+        while not os.path.exists(f"seen-{1 - module.device.index}") and time.monotonic() < deadline: time.sleep(0.05)
+    def on_train_end(self, trainer, module):
+        os.rmdir(f"held-{module.device.index}")
+"""
+
+
+def test_parallel_jobs_of_a_sweep_each_take_a_gpu_of_their_own(brief):
+    Path("meeting.py").write_text(MEETING)
+    parallel = [
+        "seed=0,1,2",
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=3",
+        "+callbacks.one._target_=meeting.Meeting",
+    ]
+    output = finish(start("train", "-m", *CHAIN, *brief, *parallel, "run_dir=sweep", env=on_fake_gpus()))
+    assert [row["status"] for row in table("sweep/ranking.csv")] == ["done"] * 3, output
+    assert Path("seen-0").exists() and Path("seen-1").exists()
