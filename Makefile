@@ -10,14 +10,18 @@ QUICK := tests/codegen tests/scaling tests/problems/test_pdes.py tests/problems/
 # Many tests start a process, and each would compile lilan's modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup train test test-quick test-slow lint
+.PHONY: setup train test test-regular test-quick test-slow lint
 
 setup: $(VENV)/.installed
 
 train: setup
 	$(BIN)/python train.py $(ARGS)
 
-test: lint
+# mypy takes minutes on one core, so it runs beside the tests.
+test: $(VENV)/.installed-dev
+	$(MAKE) --jobs 2 lint test-regular
+
+test-regular: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
 
 test-quick: $(VENV)/.installed-dev

@@ -14,7 +14,7 @@ import numpy as np
 import lilan
 
 SEED = 2501
-TIGHT = {"rtol": 1e-5}
+RTOL = 1e-5  # of the true solutions
 
 
 def course(steps: int, low: float, high: float, rng: np.random.Generator) -> np.ndarray:
@@ -52,13 +52,13 @@ def lithium(runs: list[str]) -> None:
     kinds = {"128 steps": (128, 1, 1), "16 times as long": (16, 16, 1), "in eighths": (32, 1, 8)}
     for name, (count, repeats, parts) in kinds.items():
         inputs, (times, values) = plasmas(count, rng), temperatures(count, repeats, parts, rng)
-        true = solver.predict(inputs, times, signals={"T_e": values}, **TIGHT)
+        true = solver.predict(inputs, times, signals={"T_e": values}, rtol=RTOL)
         for run in runs:
             predicted = lilan.load(run).predict(inputs, times, signals={"T_e": values}, out_of_range="ignore")
             print(f"{run}, {name}: {relative_errors(predicted, true)[:, 1:].mean():.2e}", flush=True)
 
     inputs, held = plasmas(8, rng), np.geomspace(5, 95, 8)
-    steady = solver.predict(inputs, [0, 50], signals={"T_e": np.column_stack([held, held])}, **TIGHT)[:, -1]
+    steady = solver.predict(inputs, [0, 50], signals={"T_e": np.column_stack([held, held])}, rtol=RTOL)[:, -1]
     cells = lilan.load(runs[0]).start(inputs)
     for _ in range(10**6):
         states = cells.advance(5e-5, {"T_e": held}, threads=1)
