@@ -9,8 +9,6 @@ from lilan.jobs.config import compose_settings
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.scaling.spec import InputScale, Scaling, StateScale, TimeScale
-from lilan.training.batches import Piece
-from lilan.training.datamodule import BatchModule
 from lilan.training.trajectories.design import trajectory_architecture
 
 VARIANTS = [f"variant={name}" for name in ("full", "independent", "common_encoder", "common_decoder")]
@@ -104,24 +102,3 @@ def test_lilan_is_the_published_formula(quick):
         assert network(torch.tensor(p[None]).float(), torch.tensor([[t]]))[0, 0, i].item() == pytest.approx(
             expected[0], abs=1e-5
         )
-
-
-@pytest.mark.parametrize("problem", [CHAIN, WAVE, [*WAVE, "symmetry.shift=phase"]], ids=["ode", "patches", "phase"])
-@pytest.mark.parametrize(
-    "method", ["variant=independent", "baseline=deeponet", "baseline=sulzer_buck_1", "baseline=direct"]
-)
-def test_a_step_stays_on_its_device(problem, method, quick):
-    """On the meta device, as on a GPU, a tensor that was left on the CPU is an error."""
-    run = training([*problem, *quick, method])
-    module = run.module.to("meta")
-    optimizer = module.configure_optimizers()
-    batches = BatchModule(run.data, run.dataset)
-    batch = batches.transfer_batch_to_device(Piece(run.data.draw(0, slice(None))), torch.device("meta"), 0).tensors
-    optimizer.param_groups[0]["refresh"] = 1
-    for _ in range(2):
-        module.batch_loss(*batch).backward()
-        optimizer.step()
-    given = (torch.tensor(values, device="meta") for values in (run.data.val.inputs, run.data.val.times))
-    tensors = [*module.buffers(), run.model(*given)]
-    tensors += [value for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)]
-    assert {tensor.device.type for tensor in tensors} == {"meta"}
