@@ -18,7 +18,7 @@ os.environ |= {f"WANDB_{name}_DIR": SCRATCH.name for name in ("CACHE", "DATA", "
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-from helpers import QUICK, TOYS  # noqa: E402
+from helpers import QUICK, REPORT, TOYS  # noqa: E402
 from toys import chain  # noqa: E402
 
 import lilan  # noqa: E402
@@ -52,7 +52,7 @@ def quick(data_dir):
 @pytest.fixture(scope="session")
 def robertson_run(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("robertson")
-    lilan.fit("robertson", [*quick, "hparams.steps=500", f"run_dir={folder}"])
+    lilan.fit("robertson", [*quick, REPORT, "hparams.steps=500", f"run_dir={folder}"])
     return folder
 
 
@@ -61,7 +61,18 @@ def wave_run(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("wave")
     source = f"problem.source={TOYS}:wave"
     assert (
-        main(["train", "problem=custom", source, *quick, "hparams.steps=200", "symmetry.patch=5", f"run_dir={folder}"])
+        main(
+            [
+                "train",
+                "problem=custom",
+                source,
+                *quick,
+                REPORT,
+                "hparams.steps=200",
+                "symmetry.patch=5",
+                f"run_dir={folder}",
+            ]
+        )
         == 0
     )
     return folder
@@ -71,7 +82,7 @@ def wave_run(tmp_path_factory, quick):
 def hydrogen_run(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("hydrogen")
     sizes = ["hparams.steps=800", "data.train=20000", "step.flames=4", "step.trajectories=24", "step.test_steps=1000"]
-    lilan.fit_stepper("hydrogen", overrides=[*quick, *sizes, f"run_dir={folder}"])
+    lilan.fit_stepper("hydrogen", overrides=[*quick, REPORT, *sizes, f"run_dir={folder}"])
     return folder
 
 

@@ -14,7 +14,8 @@ FIXTURES = Path(__file__).with_name("fixtures")
 TOY_GAS = FIXTURES / "toy_gas.yaml"
 MORE_KINDS = FIXTURES / "more_kinds.yaml"
 HYDROGEN = ["problem=hydrogen", "task=step"]
-QUICK = ["hparams=smoke", "hparams.steps=30", "logger=csv", "trainer.accelerator=cpu"]
+QUICK = ["hparams=smoke", "hparams.steps=30", "logger=csv", "logger.report=false", "trainer.accelerator=cpu"]
+REPORT = "logger.report=true"  # which takes longer to draw than a quick run does to train
 CHAIN = ["problem=custom", f"problem.source={TOYS}:chain"]
 WAVE = ["problem=custom", f"problem.source={TOYS}:wave"]
 DIVERGES = "hparams.learning_rate=1e38"

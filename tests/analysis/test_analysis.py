@@ -43,7 +43,7 @@ def exact_posterior(measured):
 
 def test_the_indices_of_ishigamis_function(quick, monkeypatch):
     """The solver's states stand in for the network's, which would need a long training to be as exact."""
-    surrogate = lilan.fit(ishigami, [*quick, "logger.report=false"])
+    surrogate = lilan.fit(ishigami, [*quick])
     solver = lilan.Solver(ishigami)
     monkeypatch.setattr(surrogate, "predict", lambda inputs, times, **options: solver.predict(inputs, times))
     found = lilan.sensitivity(surrogate, "y1", times=[0, 1])

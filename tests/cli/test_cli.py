@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import CHAIN, ROOT, WAVE, box, metrics, python, start, weights
+from helpers import CHAIN, REPORT, ROOT, WAVE, box, metrics, python, start, weights
 
 import lilan
 from lilan.jobs.config import compose_settings
@@ -118,7 +118,7 @@ def test_predict_names_the_lines_that_are_out_of_range_or_faulty(robertson_run, 
 
 
 def test_the_dashboard_serves_curves_plots_and_hyperparameters_on_loopback(cli, quick):
-    cli("train", *CHAIN, *quick, "logger=tensorboard", "run_dir=runs/one")
+    cli("train", *CHAIN, *quick, "logger=tensorboard", REPORT, "run_dir=runs/one")
     server = start("dashboard", "--port", "0")
     try:
         url = next(match[0] for line in server.stdout if (match := re.search(r"http://127\.0\.0\.1:\d+/", line)))
@@ -140,7 +140,7 @@ def test_the_dashboard_serves_curves_plots_and_hyperparameters_on_loopback(cli, 
 
 
 def test_a_run_without_a_test_is_tested_by_a_resume(cli, quick):
-    command = ["train", *CHAIN, *quick, "run_dir=run"]
+    command = ["train", *CHAIN, *quick, REPORT, "run_dir=run"]
     assert "not tested" in cli(*command, "test=false")
     assert not any(key.startswith("test/") for key in metrics("run"))
     assert not Path("run/report.html").exists()

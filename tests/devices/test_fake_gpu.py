@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from helpers import CHAIN, ROOT, WAVE, finish, metrics, start, table, wait_for
+from helpers import CHAIN, REPORT, ROOT, WAVE, finish, metrics, start, table, wait_for
 
 FAKE = Path(__file__).with_name("fake_gpu")
 SIGNALS = ["problem=custom", f"problem.source={ROOT}/tests/toy_signals.py:exchange"]
@@ -63,7 +63,7 @@ def results(brief, tmp_path_factory):
     jobs = JOBS | {f"{name} on the cpu": [*JOBS[name], CPU] for name in COMPARED}
     jobs |= {
         "process": [*CHAIN, "baseline=gaussian_process"],
-        "tested": [*CHAIN, "test=true", "logger=tensorboard"],
+        "tested": [*CHAIN, "test=true", "logger=tensorboard", REPORT],
         "begun": [*resumed, "hparams.steps=6"],
         "resumed on the cpu": [*resumed, "hparams.steps=12", CPU],
         "resumed": resumed,

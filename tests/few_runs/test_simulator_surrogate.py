@@ -10,7 +10,7 @@ import pytest
 import torch
 import toy_simulators
 from exported import DRIVER, SANITIZED, STRICT, drive, run
-from helpers import QUICK, metrics, table
+from helpers import QUICK, REPORT, metrics, table
 from toy_simulators import SPEEDS, TIMES, battery, duration, outputs
 
 import lilan
@@ -34,7 +34,7 @@ def truth(times=TIMES):
 def folder(tmp_path_factory, data_dir):
     folder = tmp_path_factory.mktemp("cell")
     sizes = ["hparams.steps=700", "hparams.learning_rate=3e-2", "data.runs=64"]
-    lilan.fit(battery, [*QUICK, *sizes, f"data_dir={data_dir}", f"run_dir={folder}"])
+    lilan.fit(battery, [*QUICK, REPORT, *sizes, f"data_dir={data_dir}", f"run_dir={folder}"])
     return folder
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from helpers import metrics
+from helpers import REPORT, metrics
 from toys import chain_solution
 
 import lilan
@@ -184,7 +184,7 @@ def test_names_stay_text_in_the_report_and_in_csv(cli, quick):
     names = ["<script>alert(1)</script>", "=1+1", r"$\bad{$"]
     Path("long.csv").write_text(long_table().replace("A,B,C", ",".join(names)))
     cli("import", "long.csv", "--input-columns", "k,a", "-o", "out.h5")
-    lilan.fit("out.h5", [*quick, "run_dir=run"])
+    lilan.fit("out.h5", [*quick, REPORT, "run_dir=run"])
     report = Path("run/report.html").read_text()
     assert "<script>" not in report
     assert "&lt;script&gt;" in report

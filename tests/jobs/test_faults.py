@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CHAIN, finish, metrics, python, start, training, wait_for, weights
+from helpers import CHAIN, REPORT, finish, metrics, python, start, training, wait_for, weights
 
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
@@ -68,7 +68,7 @@ def test_a_full_disk_damages_no_earlier_file(cli, quick):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
-    command = ["train", *CHAIN, *quick, "run_dir=run", "resume=true"]
+    command = ["train", *CHAIN, *quick, REPORT, "run_dir=run", "resume=true"]
     cli(*command)
     before = {
         path: path.read_bytes() for path in (CHECKPOINT, Path("run/surrogate.safetensors"), Path("run/report.html"))

@@ -104,7 +104,7 @@ def test_early_stopping_and_lightnings_checkpoints_see_our_metrics(cli, quick):
 
 
 def test_trainer_options_pass_through(cli, quick):
-    command = ["train", *CHAIN, *quick, "logger.report=false"]
+    command = ["train", *CHAIN, *quick]
     cli(*command, "run_dir=plain")
     cli(*command, "run_dir=clipped", "+trainer.gradient_clip_val=1e-3", "+trainer.profiler=simple")
     assert not np.array_equal(weights("plain"), weights("clipped"))

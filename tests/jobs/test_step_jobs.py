@@ -24,7 +24,7 @@ def stored_steps(folder, split="train"):
 
 @pytest.mark.parametrize("method", ["variant=independent", "baseline=deeponet", "baseline=sulzer_buck_1"])
 def test_every_method_steps_alike_in_both_back_ends(method, quick):
-    stepper = lilan.fit_stepper(chain, (0.01, 0.2), overrides=[*quick, *FEW, method, "logger.report=false"])
+    stepper = lilan.fit_stepper(chain, (0.01, 0.2), overrides=[*quick, *FEW, method])
     cells = np.random.default_rng(0).uniform(0.1, 1, (19, 3))
     native, in_torch = (stepper.step(cells, 0.3, inputs=[1.5, 2], backend=name) for name in ("native", "torch"))
     assert np.abs(native - cells).min() > 0
@@ -61,7 +61,7 @@ def test_a_users_states_join_the_training_states(cli, refused, quick):
     np.savetxt("cells.csv", argon[:, ::-1], delimiter=",", header=",".join(names[::-1]), comments="")
     cli("generate", *HYDROGEN, "hparams=smoke", *FEW, "step.states=cells.csv")
     assert 0.2 < np.mean(stored_steps("data").cells[:, 10] > 0.4) < 0.4
-    stepper = lilan.fit_stepper("hydrogen", states=argon, overrides=[*quick, *FEW, "logger.report=false"])
+    stepper = lilan.fit_stepper("hydrogen", states=argon, overrides=[*quick, *FEW])
     assert stepper.step(argon, 1e-4, out_of_range="raise")[0, 0] > 2000
 
     np.save("short.npy", argon[:, 1:])
@@ -80,7 +80,7 @@ def test_an_odes_linear_totals_are_found(name, count):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights_with_the_states_that_it_visited(cli, quick):
-    arguments = ["train", *CHAIN_STEPS, *quick, *FEW, "hparams.steps=400", "hparams.rounds=2", "logger.report=false"]
+    arguments = ["train", *CHAIN_STEPS, *quick, *FEW, "hparams.steps=400", "hparams.rounds=2"]
     cli(*arguments, "run_dir=whole")
     assert sorted(file.name for file in Path("whole/checkpoints").glob("*.npz")) == ["added-120.npz", "added-240.npz"]
     process = start(*arguments, "run_dir=killed", "trainer.checkpoint_seconds=0")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from exported import SANITIZED, STRICT, UNITS, run
-from helpers import ROOT, assert_agree, finish, metrics, run_example, start, table, weights
+from helpers import REPORT, ROOT, assert_agree, finish, metrics, run_example, start, table, weights
 from toy_signals import exchange, exchange_solution, histories, tank, tank_level
 
 import lilan
@@ -24,7 +24,7 @@ BACKENDS = pytest.mark.parametrize("backend", ["native", "torch"])
 def folder(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("exchange")
     sizes = ["hparams.steps=700", "hparams.layers=2", "hparams.latent=10", "hparams.batch_size=24", "data.train=160"]
-    lilan.fit(exchange, [*quick, *sizes, "data.val=48", "data.test=48", f"run_dir={folder}"])
+    lilan.fit(exchange, [*quick, REPORT, *sizes, "data.val=48", "data.test=48", f"run_dir={folder}"])
     return folder
 
 
@@ -318,5 +318,5 @@ def test_the_transport_code_calls_lithiums_export(quick, cli):
 @pytest.mark.slow
 def test_the_battery_follows_a_drive_cycle(quick):
     pytest.importorskip("pybamm")
-    output = run_example("battery_cycle", *quick, "hparams.steps=300", "data.runs=8", "logger.report=false")
+    output = run_example("battery_cycle", *quick, "hparams.steps=300", "data.runs=8")
     assert float(output.partition("the voltage is ")[2].split()[0]) < 50

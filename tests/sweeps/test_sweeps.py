@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import CHAIN, ROOT, finish, start, table, weights
+from helpers import CHAIN, REPORT, ROOT, finish, start, table, weights
 from wandb.proto.wandb_internal_pb2 import Record
 
 from lilan.jobs.config import compose_settings
@@ -32,7 +32,8 @@ def wandb_records(folder):
 
 @pytest.mark.slow
 def test_a_grid_is_ranked_reproduced_and_logged_as_one_wandb_run_for_each_job(cli, quick):
-    command = ["train", "-m", *CHAIN, *quick, "logger=wandb", "hparams.learning_rate=1e-4,1e-2,1e38", "run_dir=grid"]
+    command = ["train", "-m", *CHAIN, *quick, "hparams.learning_rate=1e-4,1e-2,1e38", "run_dir=grid"]
+    command += ["logger=wandb", REPORT]
     output = cli(*command)
     best, slow, failed = table("grid/ranking.csv")
     assert [float(row["hparams.learning_rate"]) for row in (best, slow, failed)] == [1e-2, 1e-4, 1e38]
