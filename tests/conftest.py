@@ -60,21 +60,8 @@ def robertson_run(tmp_path_factory, quick):
 def wave_run(tmp_path_factory, quick):
     folder = tmp_path_factory.mktemp("wave")
     source = f"problem.source={TOYS}:wave"
-    assert (
-        main(
-            [
-                "train",
-                "problem=custom",
-                source,
-                *quick,
-                REPORT,
-                "hparams.steps=200",
-                "symmetry.patch=5",
-                f"run_dir={folder}",
-            ]
-        )
-        == 0
-    )
+    sizes = ["hparams.steps=200", "symmetry.patch=5"]
+    assert main(["train", "problem=custom", source, *quick, REPORT, *sizes, f"run_dir={folder}"]) == 0
     return folder
 
 

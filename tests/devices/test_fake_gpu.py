@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -116,9 +117,7 @@ def test_a_step_of_the_main_run_launches_few_kernels_and_seldom_waits(data_dir):
 def test_two_ranks_learn_what_one_does_and_a_dead_one_ends_the_run(brief, results):
     same = [*JOBS["rounds"], *brief, "trainer=ddp", "run_dir=run"]
     output = finish(start("train", *same, "trainer.devices=[1,0]", env=on_fake_gpus()))
-    assert sorted(line for line in output.splitlines() if "[xgpu]" in line) == [
-        f"[xgpu] trains on xgpu:{i}" for i in "01"
-    ]
+    assert sorted(re.findall(r"trains on xgpu:(\d)", output)) == ["0", "1"]  # the ranks' lines may run together
     assert metrics("run")["val/loss"] == pytest.approx(results["rounds"]["val/loss"], rel=1e-3)
 
     endless = [*SIGNALS, *brief, "hparams.steps=100000", "hparams.validations=50000", "trainer.checkpoint_seconds=0"]
