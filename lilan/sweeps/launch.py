@@ -122,9 +122,8 @@ class Launcher:
 
     def _launch(self, jobs: list[list[str]], first_index: int) -> None:
         cores = None if self.on_cluster else max(1, available_cores() // min(self.at_once, len(jobs)))
-        locks = (
-            self.folder.resolve() if self.at_once > 1 and not self.on_cluster else None
-        )  # SLURM shares out GPUs itself
+        shares_gpus = self.at_once > 1 and not self.on_cluster  # SLURM shares them out itself
+        locks = self.folder.resolve() if shares_gpus else None
         with hydra_context(self.path), _waiting_for_every_job():
             config = self._master_config()
             context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))

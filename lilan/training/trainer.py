@@ -108,9 +108,8 @@ class Training:
             try:
                 with placed(hardware, self.is_small) as own, process_group(hardware, own, check_ranks) as placement:
                     if placement.note and explore is not None:
-                        logging.getLogger("lilan").log(
-                            logging.INFO if placement.note == SMALL else logging.WARNING, placement.note
-                        )
+                        level = logging.INFO if placement.note == SMALL else logging.WARNING
+                        logging.getLogger("lilan").log(level, placement.note)
                     trainer = self._trainer(placement, arguments)
                     trainer.fit(module, datamodule=BatchModule(data, self.dataset))
             except MisconfigurationException as error:

@@ -1,5 +1,7 @@
 """The files of `lilan export --format c`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -20,6 +22,14 @@ from lilan.native.trajectories.source import generate_source
 from lilan.saved.file import Metadata, StepMetadata, Weights
 from lilan.scaling.fields import example_inputs
 from lilan.scaling.step import MAX_SUBSTEPS
+
+
+@contextmanager
+def _refused_without_c() -> Iterator[None]:
+    try:
+        yield
+    except NativeUnavailable as reason:
+        raise InputError(f"{reason}. Call this surrogate from Python.") from None
 
 
 def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
@@ -49,13 +59,11 @@ def stepper_files(metadata: StepMetadata, weights: Weights, prefix: str, cells: 
     ranges = [(column.low, column.high) for column in scaling.columns]
     by_kind = {"state": ranges[:n_states], "input": ranges[n_states:]}
     values = common_values(prefix, metadata.state_names, metadata.input_names, by_kind)
-    try:
+    with _refused_without_c():
         solver = embedded_solver(cells, partial(cells.control_for_stepper, sizes=scaling.sizes)) if cells else None
         values["solver"] = solver
         values["declarations"] = render("export/step_declarations.h.jinja", **values).rstrip()
         source = generate_step_source(metadata, weights, values)
-    except NativeUnavailable as reason:
-        raise InputError(f"{reason}. Call this surrogate from Python.") from None
     values |= {
         "stack_kib": max(source.stack_bytes, solver.stack_bytes if solver else 0) // 1024 + 8,
         "dt": scaling.law.dt,
@@ -84,10 +92,8 @@ def signal_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str,
     ranges = [(scale.low, scale.high) for scale in scaling.signals]
     values = _surrogate_values(metadata, prefix, {"signal": ranges})
     values["declarations"] = render("export/driven_declarations.h.jinja", **values).rstrip()
-    try:
+    with _refused_without_c():
         source = generate_signal_source(metadata, weights, values)
-    except NativeUnavailable as reason:
-        raise InputError(f"{reason}. Call this surrogate from Python.") from None
     values |= {
         "stack_kib": source.stack_bytes // 1024 + 1,
         "n_latents": layout.row_of(metadata).length,
@@ -110,10 +116,8 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
     values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
     values["has_front_time"] = metadata.architecture.front_time_width > 0
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
-    try:
+    with _refused_without_c():
         source = generate_source(metadata, weights, values)
-    except NativeUnavailable as reason:
-        raise InputError(f"{reason}. Call this surrogate from Python.") from None
     values |= {
         "stack_kib": source.stack_bytes // 1024 + 1,
         "time": scaling.time,
