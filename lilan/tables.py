@@ -3,16 +3,15 @@
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from data_gen.base.display import Rows, cell_text, columns_of
 from data_gen.base.files import write_file
 
 LEAST_PERCENT = 1e-6  # a smaller share keeps its exponent
-Rows = Sequence[Mapping[str, Any]]
 
 
 def inert(cell: Any) -> Any:
@@ -21,7 +20,7 @@ def inert(cell: Any) -> Any:
 
 
 def write_csv(path: Path, rows: Rows) -> None:
-    columns = _columns(rows)
+    columns = columns_of(rows)
     text = io.StringIO()
     table: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows([inert(cell) for cell in line] for line in table)
@@ -30,25 +29,13 @@ def write_csv(path: Path, rows: Rows) -> None:
 
 def markdown(rows: Rows) -> str:
     """Padded, so that it reads as a table in a terminal too."""
-    columns = _columns(rows)
+    columns = columns_of(rows)
     table = [[_text(column) for column in columns]]
     for row in rows:
         table.append([_text(row.get(column)) for column in columns])
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
-
-
-def _columns(rows: Rows) -> list[str]:
-    return list(dict.fromkeys(column for row in rows for column in row))
-
-
-def cell_text(cell: Any) -> str:
-    if not isinstance(cell, float):
-        return "" if cell is None else " ".join(str(cell).split())
-    if abs(cell) >= 100:
-        return f"{cell:,.0f}"
-    return f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.2e}"
 
 
 def percent(share: float) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from data_gen.base.files import write_file
 from lilan.benchmark.present import error_against_time
-from lilan.evaluation.plots import png
+from lilan.figures import png
 
 if __name__ == "__main__":
     results = {Path(run).name: json.loads(Path(run, "benchmark.json").read_text()) for run in sys.argv[1:]}

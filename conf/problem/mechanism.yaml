@@ -5,6 +5,7 @@ fuel: null
 oxidizer: O2:1,N2:3.76
 mixture: null
 reactor: null
+delay: null
 uncertain: null
 T: null
 p: null

@@ -5,6 +5,7 @@ p: ${tuned:null}
 phi: ${tuned:null}
 end: null
 reactor: null
+delay: null
 uncertain: null
 
 tuned:

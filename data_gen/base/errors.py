@@ -65,5 +65,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def sentence(message: str) -> str:
+    """A message that was written to follow "warning:", to stand alone."""
+    return message[:1].upper() + message[1:]
+
+
 def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0]

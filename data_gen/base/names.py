@@ -17,5 +17,13 @@ def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) 
     raise InputError(f"{source} has no column '{wanted}' (found: {listing(names, 12)}). {remedy}")
 
 
+def matching(given: object, names: Sequence[str]) -> str | None:
+    """The name that is meant: exactly, or else regardless of letter case and spaces."""
+    alike = [name for name in names if name == given]
+    if not alike:
+        alike = [name for name in names if folded(name) == folded(str(given))]
+    return alike[0] if len(alike) == 1 else None
+
+
 def folded(name: str) -> str:
     return re.sub(r"[\s_]+", "_", name.strip().casefold())

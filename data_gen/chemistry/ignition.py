@@ -2,18 +2,18 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from data_gen.base.errors import InputError, SolveError, listing
+from data_gen.base.fronts import crossing
 from data_gen.chemistry.cells import GasCells
 from data_gen.chemistry.gas import T0
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import Event
 
-IGNITION = 400.0  # K that a gas gains by its ignition
 FACTOR = 2.0  # by which a rate is uncertain, unless the user says
 MAX_UNCERTAIN = 200
 PROBING = Control(rtol=3e-4, atol=1e-16)  # at which sensitivities are found
@@ -21,16 +21,16 @@ Uncertain = int | Mapping[int | str, float]
 
 
 def ignition_delays(
-    cells: GasCells, first: np.ndarray, end: float, control: Control, threads: int | None = None
+    cells: GasCells, first: np.ndarray, rise: float, end: float, control: Control, threads: int | None = None
 ) -> np.ndarray:
-    """For rows of states and multipliers.
+    """The time in which T gains `rise`, for rows of states and multipliers.
 
     Infinite where a gas has not ignited by `end`, and NaN where a solve fails.
     """
     delays, is_left = np.full(len(first), np.inf), np.ones(len(first), bool)
     if method := cells.compiled(control):
         states, multipliers = np.hsplit(first, [len(cells.state_names)])
-        event = Event(IGNITION / T0, delays)
+        event = Event(rise / T0, delays)
         is_left = method.solve(states, multipliers, np.array([end]), control, threads=threads, event=event).flags != 0
     for row in np.flatnonzero(is_left):
         try:
@@ -38,27 +38,19 @@ def ignition_delays(
         except SolveError:
             delays[row] = np.nan
             continue
-        delay = crossing(times, states[:, 0] - first[row, 0], IGNITION)
+        delay = crossing(times, states[:, 0] - first[row, 0], rise)
         delays[row] = delay if delay <= end else np.inf
     return delays
 
 
-def crossing(times: np.ndarray, series: np.ndarray, level: float) -> float:
-    """The time since the start at which a series first passes a level on either side of zero."""
-    passed = np.flatnonzero(series * np.sign(level) > abs(level))
-    if len(passed) == 0 or passed[0] == 0:
-        return np.inf
-    before, after = passed[0] - 1, passed[0]
-    share = (level - series[before]) / (series[after] - series[before])
-    return float(times[before] + share * (times[after] - times[before]) - times[0])
+def sensitivities(delays: Callable[[np.ndarray], np.ndarray], conditions: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` reactions, the root mean square of d log(delay) / d log(rate), over a FACTOR.
 
-
-def sensitivities(all_uncertain: GasCells, states: np.ndarray, end: float) -> np.ndarray:
-    """For each reaction, the root mean square over these first states of d log(delay) / d log(rate), over a FACTOR."""
-    count = len(all_uncertain.input_names)
+    `delays` takes rows that hold one of the `conditions` and then a multiplier of every rate.
+    """
     multipliers = np.vstack([np.ones(count), 1 + (FACTOR - 1) * np.eye(count)])
-    first = np.hstack([states.repeat(1 + count, axis=0), np.tile(multipliers, (len(states), 1))])
-    logs = np.log(ignition_delays(all_uncertain, first, 100 * end, PROBING)).reshape(len(states), -1)
+    inputs = np.hstack([conditions.repeat(1 + count, axis=0), np.tile(multipliers, (len(conditions), 1))])
+    logs = np.log(delays(inputs)).reshape(len(conditions), -1)
     logs = logs[np.isfinite(logs).all(axis=1)]
     if len(logs) == 0:
         raise InputError(

@@ -9,6 +9,8 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 
 Mixture = str | Mapping[str, float]
+VariedMixture = str | Mapping[str, float | tuple[float, float] | str]
+BALANCE = "balance"
 AIR = "O2:1,N2:3.76"
 OXYGEN_NEEDED = {"C": 1.0, "H": 0.25, "S": 1.0, "O": -0.5}  # molecules of O2 that one atom takes to burn
 
@@ -33,6 +35,50 @@ def read_mixture(role: str, given: Mixture, species: list[str]) -> dict[str, flo
             )
         mixture[alike[0]] = share
     return mixture
+
+
+def varied_parts(gas: Any, given: VariedMixture) -> tuple[np.ndarray, dict[str, tuple[float, float]], bool]:
+    """Of a whole mixture, some of whose shares may be ranges, and one of which may be the balance.
+
+    Returns the moles (range + 1, species) that one unit of each range adds and those that are always there, the ranges
+    by their inputs' names, and whether those are mole fractions, as they are beside a balance.
+    """
+    species = gas.species_names
+    pairs = _entries(given, species) if isinstance(given, str) else given.items() if isinstance(given, Mapping) else ()
+    shares: dict[str, Any] = dict(pairs)
+    balances = [name for name, share in shares.items() if isinstance(share, str) and share.lower() == BALANCE]
+    if not balances and not any(isinstance(share, tuple | list | np.ndarray) for share in shares.values()):
+        fixed: Any = given
+        return mole_fractions(gas, read_mixture("mixture", fixed, species))[None], {}, False
+
+    names = dict(zip(shares, read_mixture("mixture", dict.fromkeys(shares, 1), species), strict=True))
+    limits = {names[name]: _share_limits(name, share) for name, share in shares.items() if name not in balances}
+    if len(balances) > 1 or (balances and sum(high for _, high in limits.values()) > 1):
+        raise InputError(
+            f"the mixture {given!r} leaves no balance. Name one species as that, and give the others as mole "
+            "fractions, which sum to at most 1."
+        )
+    if not (balances or any(low for low, _ in limits.values())):
+        raise InputError(f"the mixture {given!r} may be empty. Start one of its ranges above 0.")
+    one_mole = dict(zip(species, np.eye(len(species)), strict=True))
+    rest = one_mole[names[balances[0]]] if balances else np.zeros(len(species))
+    ranges = {name: (low, high) for name, (low, high) in limits.items() if low < high}
+    always = rest + sum(low * (one_mole[name] - rest) for name, (low, _) in limits.items() if name not in ranges)
+    parts = np.array([*(one_mole[name] - rest for name in ranges), always])
+    return parts, {f"X_{name}": ends for name, ends in ranges.items()}, bool(balances)
+
+
+def _share_limits(name: str, share: Any) -> tuple[float, float]:
+    try:
+        low, high = np.broadcast_to(np.array(share, float), 2).tolist()
+    except (TypeError, ValueError):
+        low, high = np.nan, np.nan
+    if not 0 <= low <= high < np.inf:
+        raise InputError(
+            f"the share {share!r} of {name} is impossible. Give a number, (low, high) with 0 <= low < high, or "
+            f"'{BALANCE}'."
+        )
+    return low, high
 
 
 def _entries(text: str, species: list[str]) -> list[tuple[str, str]]:

@@ -18,10 +18,11 @@ MAX_CELLS = 100_000_000
 MAX_SHEET_BYTES = 1_000_000_000  # unpacked
 
 
-def write_as_csv(path: Path, sheet: str | None, target: Path) -> None:
+def write_as_csv(path: Path, sheet: str | None, target: Path, percents: bool = False) -> None:
+    """With `percents`, a cell that Excel shows as 5% is written so, and not as 0.05."""
     with readable(path):
         if is_excel(path):
-            _from_excel(path, sheet, target)
+            _from_excel(path, sheet, target, percents)
         else:
             _from_parquet(path, target)
 
@@ -61,7 +62,7 @@ def _in_seconds(column: Any, per_second: float, arrow: Any) -> Any:
     return arrow.array(column.cast(arrow.int64()).to_numpy(zero_copy_only=False) / per_second, from_pandas=True)
 
 
-def _from_excel(path: Path, wanted: str | None, target: Path) -> None:
+def _from_excel(path: Path, wanted: str | None, target: Path, percents: bool) -> None:
     sheets = filled_sheets(path)
     if wanted not in sheets and (wanted or len(sheets) != 1):
         raise InputError(f"{path} has the sheets {listing(sheets) or '(all empty)'}. Choose one with --sheet.")
@@ -69,11 +70,18 @@ def _from_excel(path: Path, wanted: str | None, target: Path) -> None:
         sheet, writer, cells = book[wanted or sheets[0]], csv.writer(file), 0
         filled = [[index for index, cell in enumerate(row) if cell is not None] for row in _head(sheet)]
         first, last = min(own[0] for own in filled if own), max(own[-1] for own in filled if own)
-        for row in sheet.iter_rows(values_only=True):
+        for row in sheet.iter_rows(values_only=not percents):
+            if percents:
+                row = list(map(_as_shown, row))
             cells += len(row)
             check_size((cells,), str(path), MAX_CELLS)
             texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row[first:]]
             writer.writerow(texts + [""] * (last + 1 - first - len(texts)))
+
+
+def _as_shown(cell: Any) -> Any:
+    is_percent = isinstance(cell.value, int | float) and cell.number_format.endswith("%")
+    return f"{100 * cell.value:.15g}%" if is_percent else cell.value
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Column names in the comments above a table, as NumPy, gnuplot, COMSOL and OpenFOAM write them."""
+"""Column names: their units, and the comments above a table in which NumPy, COMSOL and OpenFOAM write them."""
 
 import re
 
@@ -7,7 +7,14 @@ from data_gen.importers.text import BLANKS, is_number, split, trimmed
 VECTOR = re.compile(r"\(\s*[-+.\d][^()\s,]*(?:\s+[-+.\d][^()\s,]*)+\s*\)")
 COMPONENTS = {3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
 COMSOL_PITCH = 25  # characters in a column; a longer name is followed by one space only
+_UNIT = re.compile(r"(?P<name>.*?)[\s_]*(?:[\[(](?P<bracketed>[^\])]*)[\])]|/\s*(?P<slashed>.+))")
 _NAME_ENDS = re.compile(r"(?:\)|Point: \d+) (?=[A-Za-z_])")
+
+
+def name_and_unit(header: str) -> tuple[str, str]:
+    """Of `current [A]`, `current (A)` or `current/A`. Any other header is a name with an empty unit."""
+    parts = _UNIT.fullmatch(header)
+    return (parts["name"], parts["bracketed"] or parts["slashed"] or "") if parts else (header, "")
 
 
 def commented_names(line: str, separator: str | None, width: int) -> list[str] | None:

@@ -13,7 +13,7 @@ import numpy as np
 from data_gen.base.encodings import detect_encoding
 from data_gen.base.errors import InputError
 from data_gen.importers import converted
-from data_gen.importers.headers import VECTOR, commented_names, probe_names
+from data_gen.importers.headers import VECTOR, commented_names, name_and_unit, probe_names
 from data_gen.importers.text import BLANKS, is_number, number, read_chunks, records, split, trimmed
 
 log = logging.getLogger("lilan")
@@ -57,8 +57,11 @@ class NoRows(InputError):
 class Table:
     """Title and comment lines and empty rows are skipped. `names` is the header, or None if there is none."""
 
-    def __init__(self, path: Path, dialect: Dialect, start: int = 1) -> None:
-        """The table that begins at or after the line `start`."""
+    def __init__(self, path: Path, dialect: Dialect, start: int = 1, column: str | None = None) -> None:
+        """The table that begins at or after the line `start`.
+
+        One that is known to have some `column` may hold more words and percentages than numbers.
+        """
         if not path.is_file():
             raise InputError(f"there is no file {path}. Check the path.")
         self.path, self.file, self.start, self.has_vectors = path, path, start, False
@@ -68,7 +71,7 @@ class Table:
             self._scratch = tempfile.TemporaryDirectory()
             dialect = replace(dialect, encoding="utf-8")
             self.file = Path(self._scratch.name, "table.csv")
-            converted.write_as_csv(path, dialect.sheet, self.file)
+            converted.write_as_csv(path, dialect.sheet, self.file, percents=column is not None)
         elif dialect.sheet:
             raise InputError(f"--sheet means nothing for {path}, which is no Excel workbook. Leave it out.")
         known = dialect.encoding or detect_encoding(self.file)
@@ -79,10 +82,14 @@ class Table:
             self.has_vectors = True
             body = [(at, unbracketed(line)) for at, line in body]
         body = _first_table(body)
-        self.separator = self._separator([line for _, line in body])
+        header = None if column is None else _header_with(column, body)
+        if header:
+            body, self.separator = body[header[0] :], header[1]
+        else:
+            self.separator = self._separator([line for _, line in body])
         rows = [(at, trimmed(split(line, self.separator))) for at, line in body]
         self.decimal = dialect.decimal or self._decimal(rows)
-        self.first_line, self.names, self.width = self._find_start(rows, head)
+        self.first_line, self.names, self.width = self._start_under(rows) if header else self._find_start(rows, head)
         self.above = [line for at, line in head if at < self.first_line]
         self.first_row = dict(head)[self.first_line]
         if self.names is None:
@@ -221,6 +228,15 @@ class Table:
             )
         return ","
 
+    def _start_under(self, rows: list[tuple[int, list[str]]]) -> tuple[int, list[str] | None, int]:
+        """As `_find_start`, where the first row is the header. A row without numbers under it holds the units."""
+        (_, names), *below = rows
+        while below and not any(map(is_number, below[0][1])):
+            self.units |= row_of_units(names, below.pop(0)[1])
+        if not below:
+            raise NoRows(f"{self.path} holds no rows of numbers. Check the file, and save it as CSV.")
+        return below[0][0], names, len(names)
+
     def _find_start(
         self, rows: list[tuple[int, list[str]]], head: list[tuple[int, str]]
     ) -> tuple[int, list[str] | None, int]:
@@ -262,6 +278,26 @@ class Table:
                 return first_line, names, width
             self.doubt = f"the line above the numbers in {self.path} does not name {width} columns. --names names them."
         return first_line, None, width
+
+
+def row_of_units(names: Sequence[str], cells: Sequence[str]) -> dict[str, str]:
+    """By the column's name, without brackets. A dash is no unit."""
+    units = (cell[1:-1] if re.fullmatch(r"\[.*\]|\([^()]*\)", cell) else cell for cell in cells)
+    return {name: unit for name, unit in zip(names, units, strict=False) if unit.strip("-= ")}
+
+
+def _header_with(column: str, body: list[tuple[int, str]]) -> tuple[int, str | None] | None:
+    """The first line that names a column, and the separator that gives most of the later lines as many cells."""
+    for index, (_, line) in enumerate(body):
+        fitting = {}
+        for separator in SEPARATORS:
+            names = trimmed(split(line, separator))
+            rows = [split(later, separator) for _, later in body[index + 1 :]]
+            if len(names) > 2 and column in (name_and_unit(name)[0].casefold() for name in names):
+                fitting[separator] = sum(len(trimmed(row)) <= len(names) <= len(row) for row in rows)
+        if any(fitting.values()):
+            return index, max(fitting, key=lambda separator: fitting[separator])
+    return None
 
 
 def is_comment(line: str) -> bool:

@@ -9,8 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.base.errors import InputError, listing
+from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.base.fingerprint import fingerprint
+from data_gen.base.fronts import Front
+from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.inputs import Choice, Choices, Range, is_of_booleans, named_values, option_at
 
 LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
@@ -18,6 +20,7 @@ Bounds = Mapping[str, tuple[float, float] | float | Range | Choice]
 SignalRanges = Mapping[str, tuple[float, float] | Range]
 RandomSignals = Callable[[np.ndarray, np.random.Generator], Mapping[str, ArrayLike]]
 MOST_SIGNALS = 64
+DENSE_ROWS = 64  # trajectories that are solved densely at once
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class Problem(ABC):
     grid: Grid | None = None
     is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
     is_simulator = False
+    named_front: Front | None = None  # the user's own definition
     agreement = 1e-3  # the most by which the solutions of two methods may differ
     remedy = "Check the equation there."  # where they differ by more
 
@@ -177,6 +181,28 @@ class Problem(ABC):
             times = np.union1d(looks[self.is_new_time(looks)], self.times)
             trajectories.append((times, self.solve(row[None], times, solver)[0]))
         return trajectories
+
+    @property
+    def front(self) -> Front | None:
+        """None leaves it to be chosen from the data."""
+        return self.named_front
+
+    def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
+        """By the solver. Infinite where there is no front by the last time, and NaN where a solve fails."""
+        found = np.full(len(inputs), np.nan)
+
+        def solve(rows: slice) -> int:
+            try:
+                found[rows] = [front.time(*one) for one in self.solve_densely(inputs[rows], self.solvers[0])]
+            except SolveError:
+                if len(found[rows]) > 1:
+                    for row in range(len(inputs))[rows]:
+                        solve(slice(row, row + 1))
+            return 0
+
+        is_compiled = self.resolve_solver(self.solvers[0]) == "rosenbrock"
+        share_out(solve, len(inputs), DENSE_ROWS, (threads or available_cores()) if is_compiled else 1)
+        return found
 
     def is_new_time(self, times: np.ndarray) -> np.ndarray:
         """Whether each lies between the problem's times, and differs from the nearest by more than rounding."""

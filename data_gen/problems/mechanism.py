@@ -5,26 +5,30 @@ import itertools
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data_gen.base.arrays import first_true_cell
+from data_gen.base.arrays import first_true, first_true_cell
 from data_gen.base.errors import InputError, SolveError, listing
+from data_gen.base.fronts import Front
 from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
+from data_gen.chemistry.delays import BY_HEAT, BY_SLOPE, IGNITION, read_delay
 from data_gen.chemistry.files import File, check_size, read_mechanism, solution
 from data_gen.chemistry.ignition import (
     FACTOR,
     MAX_UNCERTAIN,
+    PROBING,
     Uncertain,
     ignition_delays,
     named_reactions,
     sensitivities,
 )
-from data_gen.chemistry.mixtures import AIR, Mixture, mole_fractions, read_mixture, stoichiometric_parts
+from data_gen.chemistry.mixtures import AIR, Mixture, VariedMixture, read_mixture, stoichiometric_parts, varied_parts
 from data_gen.chemistry.units import unit_doubts
 from data_gen.problems.base import Draws, as_vector
 from data_gen.problems.cell_problem import CellProblem
@@ -37,6 +41,8 @@ Range = float | tuple[float, float]
 PHI = (0.5, 2.0)
 ANY: Mixture = {}  # the mixture of a bare file
 IDLE = 0.01  # a gas reacts if more than this share of one of its first species changes
+LEAST_HEAT = 0.1  # K that a gas must gain to count as igniting
+MOST_CORNERED = 4  # conditions, of which every corner is tried
 COMPILED = Control(rtol=2e-4, atol=1e-17)  # at which the solver's states are good to about 1e-4, and its delays to 1e-5
 
 
@@ -52,6 +58,9 @@ class Mechanism(CellProblem):
     `uncertain` gives factors by reaction, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}, or a count of the reactions that the
     delay is most sensitive to, each by a factor of two. Each rate's multiplier is then a further input, such as k37,
     and `uncertain_reactions` has their equations.
+
+    `delay` defines the ignition: "steepest T", "steepest p", "steepest OH", "peak OH", "half OH" or a rise such as
+    "400 K", which is the default. A `mixture` may hold ranges, as in {"H2": (0.01, 0.04), "O2": 0.02, "AR": "balance"}.
     """
 
     solvers = ("auto", "rosenbrock", "cvode")
@@ -65,7 +74,7 @@ class Mechanism(CellProblem):
         fuel: Mixture | None = None,
         oxidizer: Mixture = AIR,
         *,
-        mixture: Mixture | None = None,
+        mixture: VariedMixture | None = None,
         T: Range = (1000, 1500),
         p: Range = (0.9 * 101325, 1.1 * 101325),
         phi: Range = PHI,
@@ -77,6 +86,7 @@ class Mechanism(CellProblem):
         thermo: File | None = None,
         transport: File | None = None,
         name: str | None = None,
+        delay: str | float | None = None,
     ) -> None:
         self.text = read_mechanism(file, phase, thermo, transport)
         gas = solution(self.text)
@@ -100,7 +110,11 @@ class Mechanism(CellProblem):
         elif mixture is ANY:
             self.parts = np.empty((0, gas.n_species))
         else:
-            self.parts = mole_fractions(gas, read_mixture("mixture", mixture, gas.species_names))[None]
+            self.parts, shares, are_fractions = varied_parts(gas, mixture)
+            self.bounds |= shares
+            if are_fractions:
+                self.units |= dict.fromkeys(shares, "mol/mol")
+        self._define_delay(delay)
         self.input_names = list(self.bounds)
         self.tolerances = {"rtol": 1e-8, "atol": 1e-18}
         self.uncertain: tuple[int, ...] = ()
@@ -113,6 +127,7 @@ class Mechanism(CellProblem):
         end: float | None = None,
         reactor: str | None = None,
         uncertain: Uncertain | None = None,
+        delay: str | float | None = None,
         **ranges: Range | None,
     ) -> Self:
         """The same mixture over other conditions. None keeps one as it is."""
@@ -120,9 +135,40 @@ class Mechanism(CellProblem):
         other.bounds = self.bounds | {key: _range(key, given) for key, given in ranges.items() if given is not None}
         other.times = self.times if end is None else _default_times(end)
         other.constant_volume = self.constant_volume if reactor is None else is_constant_volume(reactor)
+        other._define_delay(self.delay if delay is None else delay)
         if uncertain is not None:
             other._make_uncertain(uncertain)
         return other
+
+    def _define_delay(self, delay: str | float | None) -> None:
+        self.delay = delay
+        self.named_front = None if delay is None else read_delay(delay, solution(self.text), self.constant_volume)
+        vars(self).pop("front", None)
+
+    @cached_property
+    def front(self) -> Front:  # type: ignore[override]
+        """The user's, or a gain of 400 K. A gas that is too diluted for that ignites at its steepest rise of T."""
+        if self.named_front:
+            return self.named_front
+        has_ignited, reactor = False, self.cells.reactor(rtol=1e-5, atol=1e-16)
+        for conditions in self._corner_conditions()[::-1]:  # the hottest first
+            with suppress(SolveError):
+                cell = self.unburnt(np.append(conditions, np.ones(len(self.uncertain))))
+                times, states = reactor.own_steps(cell, self.times[-1])
+                gain = states[:, 0].max() - cell[0]
+                if gain > IGNITION:
+                    return BY_HEAT
+                has_ignited |= gain > LEAST_HEAT and BY_SLOPE.time(times, states) < np.inf
+        return BY_SLOPE if has_ignited else BY_HEAT
+
+    def _corner_conditions(self) -> np.ndarray:
+        """Of T, p and the mixture. Where there are many, some of them."""
+        limits = list(self.bounds.values())[: len(self.parts) + 1]
+        if len(limits) <= MOST_CORNERED:
+            return np.unique(list(itertools.product(*limits)), axis=0)
+        low, high = np.transpose(limits)
+        is_high = np.random.default_rng(0).random((2**MOST_CORNERED, len(limits))) < 0.5
+        return np.unique(np.where(is_high, high, low), axis=0)
 
     def _make_uncertain(self, uncertain: Uncertain) -> None:
         equations = solution(self.text).reaction_equations()
@@ -143,9 +189,10 @@ class Mechanism(CellProblem):
 
     def _most_sensitive(self, count: int, equations: list[str]) -> list[int]:
         """At the corners of the conditions. This lists them too."""
-        corners = np.unique(list(itertools.product(*self.bounds.values())), axis=0)
-        all_uncertain = gas_cells(self.name, self.text, self.constant_volume, tuple(range(len(equations))))
-        found = sensitivities(all_uncertain, self.initial_cells(corners)[0], self.times[-1])
+        probe = self.within(end=100 * self.times[-1])
+        probe.uncertain = tuple(range(len(equations)))
+        delays = partial(probe._delays, self.front, control=PROBING)
+        found = sensitivities(delays, self._corner_conditions(), len(equations))
         chosen = np.argsort(-found, kind="stable")[:count].tolist()
         lines = [f"  k{index:<5}{found[index]:6.3f}  {equations[index]}" for index in chosen]
         log.info(
@@ -160,14 +207,24 @@ class Mechanism(CellProblem):
     def sample(self, sampling: Draws, split: str) -> np.ndarray:
         """A multiplier is even in the logarithm, however narrow its range."""
         is_multiplier = np.isin(self.input_names, list(self.uncertain_reactions))
-        inputs = sampling.box(split, *np.where(is_multiplier, np.log(self.corners), self.corners))
+        inputs = sampling.box(split, *np.log(self.corners, out=self.corners, where=is_multiplier))
         inputs[:, is_multiplier] = np.exp(inputs[:, is_multiplier])
         return inputs.clip(*self.corners)
 
     def delays(self, inputs: np.ndarray, control: Control | None = None, threads: int | None = None) -> np.ndarray:
-        """The time to gain 400 K, or infinity if that is after the last of `times`."""
-        first = np.hstack(self.initial_cells(inputs))
-        return ignition_delays(self.cells, first, self.times[-1], control or self.compiled_control, threads)
+        """The ignition delays (N,) in s, by the solver. One that is after the last of `times` is infinite."""
+        return self._delays(self.front, inputs, control, threads)
+
+    def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
+        return self._delays(front, inputs, None, threads)
+
+    def _delays(
+        self, front: Front, inputs: np.ndarray, control: Control | None, threads: int | None = None
+    ) -> np.ndarray:
+        if not front.rise:  # only the whole trajectory shows where it is steepest or highest
+            return super().front_times(front, inputs, threads)
+        first, control = np.hstack(self.initial_cells(inputs)), control or self.compiled_control
+        return ignition_delays(self.cells, first, front.rise, self.times[-1], control, threads)
 
     @property
     def start(self) -> float:
@@ -182,7 +239,7 @@ class Mechanism(CellProblem):
         return COMPILED
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.parts) + 1  # of the conditions: T, p and any phi
+        count = len(self.parts) + 1  # of the conditions: T, p, and phi or the shares that vary
         moles = self.parts[-1] + inputs[:, 2:count] @ self.parts[:-1]  # oxidizer + phi fuel, or the whole mixture
         masses = moles * self.weights
         return np.hstack([inputs[:, :2], masses / masses.sum(axis=1, keepdims=True)]), inputs[:, count:]
@@ -194,7 +251,10 @@ class Mechanism(CellProblem):
             raise InputError(
                 f"{self.input_names[column]} is {inputs[row, column]:g} in row {row}. Give a positive number."
             )
-        if doubts := unit_doubts(self.initial_cells(inputs)[0], self.bounds["p"]):
+        cells = self.initial_cells(inputs)[0]
+        if (overfull := first_true(cells[:, 2:].min(axis=1) < -1e-12)) is not None:
+            raise InputError(f"the mole fractions of row {overfull} sum to more than 1. Give fractions, not percent.")
+        if doubts := unit_doubts(cells, self.bounds["p"]):
             warnings.warn(f"some inputs seem to be in other units: {listing(doubts)}.", stacklevel=5)
 
     def idle_reason(self, first: np.ndarray, last: np.ndarray) -> str | None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, SolveError, user_code
+from data_gen.base.fronts import named_front
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
 from data_gen.codegen.graph import Graph
@@ -63,6 +64,8 @@ class ODEProblem(CellProblem):
     `signals` maps the name of each condition that changes in time to its range. `rhs` reads its present value from `p`,
     where it follows the inputs. `random_signals(times, rng)` may return a dict of their values (T,) for one training
     run, in place of lilan's own draws.
+
+    `front` says what `front_time` means: "half NAME" (or the name alone), "steepest NAME" or "peak NAME" of a state.
     """
 
     solvers = ("auto", "lsoda", "bdf", "rosenbrock")
@@ -88,6 +91,7 @@ class ODEProblem(CellProblem):
         switch_times: ArrayLike = (),
         signals: SignalRanges | None = None,
         random_signals: RandomSignals | None = None,
+        front: str | None = None,
     ) -> None:
         if times is None:
             raise InputError("times is missing. Give the times of a trajectory, as in times=np.linspace(0, 10, 50).")
@@ -112,6 +116,10 @@ class ODEProblem(CellProblem):
         self.state_names = [f"y{i + 1}" for i in range(size)] if state_names is None else list(state_names)
         if len(set(self.state_names)) != size or len(self.state_names) != size:
             raise InputError(f"state_names must hold {size} different names, one for each initial value.")
+        if front is not None:
+            if signals:
+                raise InputError("under signals a trajectory has no one front. Leave out front.")
+            self.named_front = named_front("front", front, self.state_names)
         for key in self._cast_to_integers():
             warn_of_whole_numbers(key, *self.bounds[key])
         self._check_start_reads_no_signal()

@@ -11,14 +11,16 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import atomic, make_folder
+from data_gen.base.fronts import Front
 from data_gen.base.shapes import MOST_STATES, Shapes, count_states, state_names_of
 from data_gen.problems.base import Grid, Problem
 from data_gen.problems.inputs import Choices
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
-# that end early or fail, and empty splits. Version 5 adds signals. A file is written as the lowest that holds it.
-FORMAT_VERSION = 5
+# that end early or fail, and empty splits. Version 5 adds signals, and version 6 the front's definition. A file is
+# written as the lowest that holds it.
+FORMAT_VERSION = 6
 MOST_POOLED = 1024  # runs, up to which none is held back
 SPLITS = ("train", "val", "test")
 LONGER = "longer"  # a further split that data with signals may have: runs that outlast all others
@@ -43,6 +45,7 @@ class Header:
     ends_early: bool = False  # whether a trajectory that stops before the last time has ended there
     failed: list[list[float]] = field(default_factory=list)  # the inputs of the runs that failed
     signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too
+    front: Front | None = None  # where it is not left to be chosen from the data
 
     @classmethod
     def with_signals(cls, problem: Problem, state_names: list[str], origin: dict[str, Any]) -> Self:
@@ -132,7 +135,16 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
             file.attrs["signal_names"], version = header.signal_names, 5
             for block in splits.get(LONGER, ()):
                 _append_block(file, LONGER, block, header.times)
+        if header.front:
+            file.attrs["front"], version = json.dumps(asdict(header.front)), 6
         file.attrs["format_version"] = version
+
+
+def _stored_front(text: str | None) -> Front | None:
+    if text is None:
+        return None
+    fields = json.loads(text)
+    return Front(**fields | {"moles": tuple(fields["moles"])})
 
 
 def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
@@ -205,6 +217,7 @@ class DataSet:
                 ends_early=json.loads(file.attrs.get("ends_early", "false")),
                 failed=arrays["failed/inputs"][:].tolist() if "failed/inputs" in arrays else [],
                 signal_names=signal_names,
+                front=_stored_front(file.attrs.get("front")),
             )
             for split in splits:
                 self._check_shapes(split, arrays)

@@ -12,6 +12,8 @@ import numpy as np
 
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
+from data_gen.base.fronts import Front
+from data_gen.chemistry.delays import BY_HEAT
 from data_gen.problems.base import Problem, Summed
 from data_gen.sets.audit import audit_work, audited_rows, noise_floors, verdict
 from data_gen.sets.cache import CachedData
@@ -62,8 +64,11 @@ class Generator(CachedData):
             n_times = min(len(problem.times), self._most_times) if split == "train" else len(problem.times)
             check_size((sampling.count(split), n_times, len(problem.state_names)), f"data.{split}")
         self.equation = problem.fingerprint()
-        key = fingerprint(RECIPE, self.equation, asdict(sampling), self.solver, own_times, audit > 0)[:16]
-        super().__init__(problem.name, key, data_dir)
+        self.front = stored_front(problem)
+        deciding = [RECIPE, self.equation, asdict(sampling), self.solver, own_times, audit > 0]
+        if self.front:
+            deciding.append(asdict(self.front))
+        super().__init__(problem.name, fingerprint(*deciding)[:16], data_dir)
 
     def generate_shard(self, index: int, count: int, workers: int) -> None:
         if isinstance(self.problem, Summed):
@@ -173,6 +178,7 @@ class Generator(CachedData):
             grid=problem.grid,
             origin=origin,
             choices=problem.choices,
+            front=self.front,
         )
         write_dataset(self.cached, header, splits)
 
@@ -196,6 +202,8 @@ class Generator(CachedData):
             return bool(DataSet(self.cached).header.origin.get("own_times"))
         if self.own_times is not None or self.problem.grid:
             return bool(self.own_times)
+        if self.front and self.front.kind != "level":  # which takes close times to find
+            return True
         inputs = np.vstack(
             [self.problem.corners, self.problem.sample(Sampling(train=1, val=1, test=3, method="random"), "test")]
         )
@@ -243,6 +251,13 @@ class Generator(CachedData):
         if len(set.union(*rows)) < sum(map(len, rows)):
             raise InputError("two splits would share a trajectory. Change data.train, data.val or data.test.")
         return inputs
+
+
+def stored_front(problem: Problem) -> Front | None:
+    """What a data set says of its front. A gas's default needs no word, since the data shows it."""
+    if problem.named_front is None and problem.front == BY_HEAT:
+        return None
+    return problem.front
 
 
 def _summed(problem: Summed, block: Trajectories) -> Trajectories:

@@ -35,7 +35,7 @@ def solve_with_own_times(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the problem's times and up to EXTRA more, even in arc length, and the states. NaN pads both.
 
-    With room for only the `most` times, the problem's own get a sixth of it.
+    With room for only the `most` times, the problem's own get a sixth of it. The few that time a front are kept.
     """
     given, extra, per_step = problem.times, EXTRA, 3
     if most:
@@ -48,7 +48,9 @@ def solve_with_own_times(
         # The solver's own steps count too, since they crowd wherever something happens.
         length = arc_length(np.arange(len(times), dtype=float), states)
         kept = np.isin(times, given)
-        kept[np.searchsorted(length, np.linspace(0, 1, extra))] = True
+        around_front = problem.front.deciding_points(times, states) if problem.front else np.empty(0, int)
+        kept[around_front] = True
+        kept[np.searchsorted(length, np.linspace(0, 1, extra - len(around_front)))] = True
         all_times[row, : kept.sum()], all_states[row, : kept.sum()] = times[kept], states[kept]
     return all_times, all_states
 

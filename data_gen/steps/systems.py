@@ -20,6 +20,8 @@ def step_system(
             f"a stepper takes neither a Simulator nor a Choice, as {problem.name} has. Use task=trajectory."
         )
     if isinstance(problem, Mechanism):
+        if len(problem.parts) > 1 and "phi" not in problem.bounds:
+            raise InputError("a stepper takes no ranges in its mixture. Give a fuel and phi, or use task=trajectory.")
         return ChemistrySteps(problem, span or FLAME_DT, unburnt)
     if isinstance(problem, Summed):
         raise InputError(

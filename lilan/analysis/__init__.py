@@ -1,1 +1,1 @@
-"""Two questions for any surrogate: which inputs matter, and what measurements say about them."""
+"""Two questions for any surrogate or solver: which inputs matter, and what measurements say about them."""

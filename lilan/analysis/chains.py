@@ -8,9 +8,8 @@ import emcee
 import numpy as np
 from tqdm import tqdm
 
-from lilan.analysis.ridge import Residuals, Ridge, find_ridge
+from lilan.analysis.ridge import Deviance, Ridge
 
-CANDIDATES = 40  # draws from the prior for each walker, of which the best start
 BURN_IN_STEPS, MOST_BURN_INS = 100, 30
 MOST_STEPS = 20_000
 LENGTHS = 40  # of the longest autocorrelation time, that converged chains have run
@@ -26,13 +25,14 @@ class Chains:
     is_converged: bool
 
 
-def settled_walkers(residuals: Residuals, n_inputs: int, rng: np.random.Generator, bar: tqdm) -> np.ndarray:
-    """Walkers that have stopped climbing. One that lags far behind moves next to another."""
-    log_density = partial(Ridge.none(n_inputs).log_density, residuals)
-    count = 2 * max(20, 2 * n_inputs + 8)
-    draws = rng.standard_normal((CANDIDATES, count, n_inputs))
-    densities = np.concatenate([log_density(batch) for batch in draws])
-    walkers = draws.reshape(-1, n_inputs)[np.argsort(-densities)[:count]]
+def count_walkers(n_unknowns: int) -> int:
+    return 2 * max(20, 2 * n_unknowns + 8)
+
+
+def settled_walkers(deviance: Deviance, walkers: np.ndarray, rng: np.random.Generator, bar: tqdm) -> np.ndarray:
+    """The burn-in, until the walkers have stopped climbing. One that lags far behind moves next to another."""
+    n_inputs = walkers.shape[1]
+    log_density = partial(Ridge.none(n_inputs).log_density, deviance)
     level = -np.inf  # the median log density after the last round
     for _ in range(MOST_BURN_INS):
         state = _sampler(log_density, walkers, rng).run_mcmc(walkers, BURN_IN_STEPS, skip_initial_state_check=True)
@@ -47,10 +47,11 @@ def settled_walkers(residuals: Residuals, n_inputs: int, rng: np.random.Generato
     return walkers
 
 
-def run_chains(residuals: Residuals, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm) -> Chains:
+def run_chains(
+    deviance: Deviance, ridge: Ridge, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm
+) -> Chains:
     """Until they have converged and hold the `wanted` effective samples, or for MOST_STEPS."""
-    ridge = find_ridge(residuals, walkers, rng)
-    sampler = _sampler(partial(ridge.log_density, residuals), walkers, rng)
+    sampler = _sampler(partial(ridge.log_density, deviance), walkers, rng)
     places = ridge.straightened(walkers)
     steps, visited = 500, []
     while True:

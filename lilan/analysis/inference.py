@@ -1,181 +1,151 @@
-"""What measurements say about the unknown inputs. The surrogate samples, and the solver checks and corrects it."""
+"""What measurements say about the unknown inputs. The solver samples, or checks a surrogate that does."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
-from scipy import stats
-from scipy.special import ndtr
-from tqdm import tqdm
 
-from data_gen.base.errors import InputError, listing
+from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
-from lilan.analysis.box import Box, check_seed, check_surrogate
-from lilan.analysis.chains import Chains, run_chains, settled_walkers
-from lilan.analysis.measurements import Measurements, read_measurements
-from lilan.analysis.models import Model
-from lilan.analysis.page import meanings, progress
+from lilan.analysis.bands import panels_of
+from lilan.analysis.chains import Chains, count_walkers, settled_walkers
+from lilan.analysis.columns import read_columns
+from lilan.analysis.correction import FIT_POINTS, Check, sample, sample_corrected
+from lilan.analysis.diagnosis import Diagnosis
+from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, check_seed, forward_model
+from lilan.analysis.likelihood import Fit, Likelihood
+from lilan.analysis.measurements import read_measurements
+from lilan.analysis.optima import best_fit, first_walkers
+from lilan.analysis.page import progress
 from lilan.analysis.posterior import Posterior
+from lilan.analysis.priors import read_priors, unknowns_of
 from lilan.surrogate.fallback import problem_of
+from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
 
-MAX_UNKNOWNS, MAX_EFFECTIVE = 200, 100_000
-CORRECTIONS = 3  # that are tried
-LEAST_OVERLAP = 0.8  # the effective share of a sample that is reweighted by the solver, at which a correction holds
-# A posterior presses on its range if more than PRESSING of it lies in the first or the last EDGE of that range.
-EDGE, PRESSING = 0.05, 0.25
-POOR_FIT = 1e-3  # the chance of so large a misfit, below which no inputs fit
-FIT_POINTS = 2000
-
-
-@dataclass(frozen=True)
-class _Checked:
-    model: Model
-    chains: Chains
-    overlap: float
-    shifts: np.ndarray  # of each input's mean, by the surrogate's error, in standard deviations
-    solved: int  # points
+MAX_EFFECTIVE = 100_000
+POLISHED = 8  # of the samples that fit best, from which the best fit is sought
 
 
 def infer(
-    surrogate: Surrogate,
+    surrogate: Surrogate | Solver,
     measurements: Any,
     *,
     problem: Problem | None = None,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float | str] | None = None,
+    noise: Literal["normal", "lognormal"] = "normal",
     seed: int = 0,
     effective_samples: int = 1000,
     show_progress: bool = True,
 ) -> Posterior:
-    """The posterior of the inputs that the measurements do not give, from a prior that is even over the trained box.
+    """The posterior of the inputs that the measurements do not give, and of any further unknowns.
 
-    `measurements` are a file, a data frame or a dict, with the columns quantity (a state's name, or front_time), time
-    (for a state), value, sigma, and one for each input that is known. Errors are normal and independent. The solver of
-    `problem` checks the result, and corrects it for the surrogate's error; a built-in problem needs none.
+    Parameters
+    ----------
+    surrogate : Surrogate or Solver
+        A small system needs no training: pass `lilan.Solver(problem)`.
+    measurements : path, data frame or dict of columns
+        Up to 5000 rows, with the columns `quantity` (a state, `front_time` or a formula), `time` (for a state),
+        `value`, `sigma` (a number, a share such as "5%", or the name of an unknown), and one for each known input.
+        A unit in a header is converted.
+    problem : ODEProblem, PDEProblem, Mechanism or Simulator, optional
+        Its solver checks a surrogate's result, and corrects it. A built-in problem needs none.
+    priors : dict, optional
+        By name: (low, high), a `Range`, "normal(MEAN, SD)" or "lognormal(MEDIAN, SD_OF_LN)". A name that is no input
+        is a further unknown of the formulas. By default an input is even over its range, in the scale of its sampling.
+    fixed : dict, optional
+        Inputs, or constants of the formulas, that have one value in all rows.
+    noise : "normal" or "lognormal"
+        Of the rows that have none in a column `noise`. Under log-normal noise, sigma is that of the logarithm.
+    seed : int
+    effective_samples : int
+        The chains run until every unknown has so many.
+    show_progress : bool
+
+    Returns
+    -------
+    Posterior
+        Each of its `cautions` is also a warning.
     """
-    check_surrogate(surrogate, "infer")
+    model = forward_model(surrogate, "infer")
     check_seed(seed)
     if not isinstance(effective_samples, int | np.integer) or not 0 < effective_samples <= MAX_EFFECTIVE:
         raise InputError(f"effective_samples={effective_samples!r} is impossible. Give 1 to {MAX_EFFECTIVE:,}.")
-    is_read = isinstance(measurements, Measurements)
-    measured = measurements if is_read else read_measurements(measurements, surrogate)
-    box = Box.of(surrogate).without(measured.known)
-    if not 0 < len(box.names) <= MAX_UNKNOWNS:
-        raise InputError(
-            f"{len(box.names)} inputs are unknown, and 1 to {MAX_UNKNOWNS} can be inferred. "
-            "The measurements must have a column for each known input, and none for an unknown one."
-        )
-    if problem is not None or surrogate._metadata.origin.get("builtin_problem"):
-        problem = problem_of(surrogate._metadata, problem, "Pass the problem that it was trained on.")
+    measured = read_measurements(read_columns(measurements), model, read_priors(priors, model), fixed, noise)
+    likelihood = Likelihood(model, measured, unknowns_of(model, measured.known, measured.priors))
+    solver = _checking_solver(model, problem, measured.observables.has_fronts)
 
-    model, rng = Model(surrogate, measured, box), np.random.default_rng(seed)
-    checked = None
+    rng, check = np.random.default_rng(seed), None
     with progress("Sampling", None, " steps", show_progress) as bar:
-        walkers = settled_walkers(model.residuals, len(box.names), rng, bar)
-        if problem is None:
-            chains = run_chains(model.residuals, walkers, effective_samples, rng, bar)
+        walkers = first_walkers(likelihood, count_walkers(len(likelihood.unknowns.names)), rng, bar)
+        walkers = settled_walkers(likelihood.deviance, walkers, rng, bar)
+        if solver is None:
+            chains = sample(likelihood, walkers, effective_samples, rng, bar)
         else:
-            checked = _checked(model, problem, walkers, effective_samples, rng, bar)
-            model, chains = checked.model, checked.chains
-    posterior = _posterior(model, chains, checked)
+            likelihood, chains, check = sample_corrected(likelihood, solver, walkers, effective_samples, rng, bar)
+        fit = likelihood.fit(chains.points[:FIT_POINTS])
+        best = best_fit(likelihood, chains.points[np.argsort(fit.deviance)[:POLISHED]], bar)
+    posterior = _posterior(likelihood, chains, fit, best, check, solver)
     for caution in posterior.cautions:
         warnings.warn(caution, stacklevel=2)
     return posterior
 
 
-def _checked(
-    plain: Model, problem: Problem, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm
-) -> _Checked:
-    """The surrogate's error is fitted where the walkers are, and the chains run with that added. Fresh points of
-    theirs then show whether the solver agrees. If it does not, the error is fitted again at those."""
-    count, first_walkers = max(128, 2 * len(walkers)), walkers
-    points = np.vstack([walkers, walkers + 0.5 * (rng.permutation(walkers) - walkers)])
-    solved, model = plain.solved(problem, points), plain
-    for _ in range(CORRECTIONS):
-        is_solved = np.isfinite(solved).all(axis=1)
-        if is_solved.sum() > len(plain.box.names) + 1:
-            model = plain.corrected(points[is_solved], solved[is_solved])
-        chains = run_chains(model.residuals, walkers, wanted, rng, bar)
-        walkers, points = chains.walkers, chains.points[:count]
-        solved = model.solved(problem, points)
-        overlap = _effective_share(_weights(model.measured.misfit(solved) - model.misfit(points)))
-        if overlap >= LEAST_OVERLAP:
-            break
-
-    # Where the plain surrogate's posterior lies: by weights on these points, or if it is too far, by its own walkers.
-    sample = chains.points[:FIT_POINTS]
-    weights = _weights(plain.misfit(sample) - model.misfit(sample))
-    shares = ndtr(sample)
-    plain_mean = weights @ shares if _effective_share(weights) > 0.1 else ndtr(first_walkers).mean(axis=0)
-    shifts = (plain_mean - shares.mean(axis=0)) / shares.std(axis=0).clip(1e-12)
-    return _Checked(model, chains, overlap, shifts, len(points))
-
-
-def _weights(added_misfit: np.ndarray) -> np.ndarray:
-    """Importance weights, which turn a sample of one posterior into one of another. An unsolved point gets none."""
-    logs = np.nan_to_num(-0.5 * added_misfit, nan=-1e300)
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum() if logs.max() > -1e300 else np.zeros(len(logs))
-
-
-def _effective_share(weights: np.ndarray) -> float:
-    return float(1 / (len(weights) * np.sum(weights**2))) if weights.any() else 0.0
-
-
-def _posterior(model: Model, chains: Chains, checked: _Checked | None) -> Posterior:
-    box, shares = model.box, ndtr(chains.points)
-    fitted = model.predicted(chains.points[:FIT_POINTS])
-    least_misfit, count = float(model.measured.misfit(fitted).min()), fitted.shape[1]
-    at_ends = np.maximum((shares < EDGE).mean(axis=0), (shares > 1 - EDGE).mean(axis=0))
-    pressing = [name for name, share in zip(box.names, at_ends, strict=True) if share > PRESSING]
-    fits = bool(stats.chi2.sf(least_misfit, count) > POOR_FIT)
-
-    remarks = [
-        f"{chains.effective:,} effective samples. The best fit has chi squared {least_misfit:.3g} for {count} "
-        "measurements."
-    ]
-    cautions = []
-    if not chains.is_converged:
-        cautions.append(
-            "The chains have not converged, so the intervals may be wrong. Fix some inputs, or check sigma."
+def _checking_solver(model: ForwardModel, given: Problem | None, has_fronts: bool) -> SolverModel | None:
+    if not isinstance(model, SurrogateModel):
+        if given is not None:
+            raise InputError("problem= checks a surrogate, and a Solver needs no check. Leave it out.")
+        return None
+    if given is None and not model.metadata.origin.get("builtin_problem"):
+        return None
+    problem = problem_of(model.metadata, given, "Pass the problem that it was trained on.")
+    if has_fronts and problem.named_front not in (None, model.front):
+        assert problem.named_front is not None
+        raise InputError(
+            f"the problem's front is {problem.named_front.describe(model.state_names)}, but the surrogate's is "
+            f"{model.front.describe(model.state_names)}. Train on this problem, or infer with its lilan.Solver."
         )
-    if not fits:
-        cautions.append(
-            "No inputs in the trained box fit the measurements. Check their units and sigma, and the equation."
-        )
-    if pressing:
-        cautions.append(
-            f"The posterior presses on the trained range of {listing(pressing)}, which cuts it off. "
-            "Train on a wider one."
-        )
-    if checked is None:
-        cautions.append(
-            "The result is unchecked: the surrogate's own error is not in it. "
-            "Give the problem, and its solver checks it."
-        )
-    else:
-        worst = int(np.abs(checked.shifts).argmax())
-        shift = f"{abs(checked.shifts[worst]):.2f} standard deviations ({box.names[worst]})"
-        moved = f"The surrogate's error moved a mean by up to {shift}"
-        agreement = f"on {checked.solved} samples, the solver's posterior overlaps this one by {checked.overlap:.0%}"
-        if checked.overlap >= LEAST_OVERLAP:
-            remarks.append(f"{moved}. That is corrected: {agreement}.")
-        else:
-            cautions.append(f"{moved}, and that cannot be corrected: {agreement}. Train a better surrogate.")
+    return SolverModel(problem, stands_for=model)
+
+
+def _posterior(
+    likelihood: Likelihood, chains: Chains, fit: Fit, best: np.ndarray, check: Check | None, solver: SolverModel | None
+) -> Posterior:
+    unknowns, diagnosis = likelihood.unknowns, Diagnosis(likelihood, chains, fit, best, check, solver)
+    draws_bands = solver is not None and not solver.problem.is_simulator
     return Posterior(
-        names=box.names,
-        samples=box.values(shares),
+        names=unknowns.names,
+        samples=np.column_stack(list(unknowns.at(chains.points).values())),
+        best_fit=np.concatenate(list(unknowns.at(best[None]).values())),
+        log_likelihood=float(-diagnosis.best.deviance[0] / 2),
         effective_samples=chains.effective,
         converged=chains.is_converged,
-        fits=fits,
-        pressing=pressing,
-        checked=checked is not None and checked.overlap >= LEAST_OVERLAP,
-        surrogate_shifts=None if checked is None else checked.shifts,
-        remarks=remarks,
-        cautions=cautions,
-        _box=box,
-        _shares=shares,
-        _measured=model.measured,
-        _fitted=np.quantile(fitted, [0.025, 0.5, 0.975], axis=0),
-        _meanings=meanings(model.surrogate),
+        fits=diagnosis.fits,
+        pressing=diagnosis.pressing,
+        checked=diagnosis.is_checked,
+        surrogate_shifts=None if check is None else check.shifts,
+        remarks=diagnosis.remarks,
+        cautions=diagnosis.cautions,
+        _priors=list(unknowns.priors.values()),
+        _shares=diagnosis.shares,
+        _rows=_rows(likelihood, fit),
+        _panels=panels_of(likelihood, chains.points, fit, solver if solver and draws_bands else likelihood.model),
+        _units=dict(likelihood.model.units),
+        _meanings=likelihood.model.meanings,
     )
+
+
+def _rows(likelihood: Likelihood, fit: Fit) -> list[dict[str, Any]]:
+    """Each measurement beside the median and the central 95 % of its fit, in the model's units."""
+    measured, observables = likelihood.measured, likelihood.measured.observables
+    low, median, high = np.quantile(fit.values, [0.025, 0.5, 0.975], axis=0)
+    columns = {} if np.isnan(observables.times).all() else {"time": observables.times}
+    columns |= {**measured.known, "value": measured.values, "sigma": np.median(fit.sigmas, axis=0)}
+    columns |= {"fit": median, "fit_low": low, "fit_high": high, "sigmas_off": np.median(fit.residuals, axis=0)}
+    return [
+        {"quantity": formula.text}
+        | {key: None if np.isnan(values[row]) else float(values[row]) for key, values in columns.items()}
+        for row, formula in enumerate(observables.formulas)
+    ]

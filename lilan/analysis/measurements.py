@@ -1,173 +1,292 @@
-"""A table of measurements: from a file, a data frame or a dict of columns."""
+"""A table of measurements, checked against a forward model and converted into its units."""
 
-import os
-import warnings
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError, listing
-from data_gen.importers.table import Dialect, Table
 from data_gen.importers.text import number
 from data_gen.problems.inputs import positions
-from lilan.analysis.box import FRONT_TIME, Box, known_rows, matching
-from lilan.surrogate.calls import column_keys, is_table
-from lilan.surrogate.surrogate import Surrogate
+from lilan.analysis.columns import Columns, check_near_misses, under_our_names
+from lilan.analysis.formulas import Formula, UnknownName, parse_formula
+from lilan.analysis.forward import FRONT_TIME, ForwardModel
+from lilan.analysis.observables import Observables, rows_by_formula, symbols_of
+from lilan.analysis.priors import Prior
+from lilan.analysis.units import converted, is_unstated
 
-MAX_ROWS = 5000
-OWN_COLUMNS = ("quantity", "time", "value", "sigma")
-FRONT = -1  # in place of a state's number
+NOISES = {"normal": False, "lognormal": True}
+MISSING = ("", "na", "nan", "none", "null", "missing", "inf", "infinity", "nd")  # which name no unknown sigma
+SIGMA_RANGE = (1e-5, 10.0)  # of the largest value, for an unknown sigma without a prior
+MASS_FRACTIONS = ("1", "kg/kg", "g/g")
 
 
 @dataclass(frozen=True)
 class Measurements:
-    quantities: list[str]
-    states: np.ndarray  # the number of each one's state, or FRONT
-    times: np.ndarray  # NaN for a front's time
+    observables: Observables
     values: np.ndarray
-    sigmas: np.ndarray
+    sigmas: np.ndarray  # of the value, or under log-normal noise of its logarithm; NaN where a formula gives it
+    sigma_formulas: dict[Formula, np.ndarray]  # with their rows
+    is_lognormal: np.ndarray
     known: dict[str, np.ndarray]  # inputs
-    inputs: np.ndarray  # a whole row for each measurement, in which the unknown inputs are to be filled in
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        """How far each row of values lies from the measurements, in units of sigma."""
-        return (values - self.values) / self.sigmas
-
-    def misfit(self, values: np.ndarray) -> np.ndarray:
-        """Chi squared, for each row of values."""
-        return np.sum(self.residuals(values) ** 2, axis=-1)
+    priors: dict[str, Prior]  # the user's, and those of unknown sigmas that had none
+    remarks: list[str]
+    cautions: list[str]
 
 
-@dataclass(frozen=True)
-class _Columns:
-    """Cells as they were given, with the words for each row's place."""
-
-    source: str
-    cells: dict[str, list[Any]]
-    places: list[str]
-    decimal: str = "."
-
-    def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
-        cells = self.cells[name]
-        values = np.array([number(str(cell), self.decimal) for cell in cells], float)
-        if (row := first_true(needed & ~np.isfinite(values))) is not None:
-            self.refuse(row, f"{name} is {str(cells[row])[:40]!r}, which is no finite number. Correct that cell")
-        return np.where(needed, values, np.nan)
-
-    def refuse(self, row: int, reason: str) -> None:
-        raise InputError(f"{self.source} {self.places[row]}: {reason}.")
+def read_measurements(
+    columns: Columns, model: ForwardModel, priors: Mapping[str, Prior], fixed: Any, noise: str
+) -> Measurements:
+    return _Reader(columns, model, priors, fixed).measurements(noise)
 
 
-def read_measurements(given: Any, surrogate: Surrogate, dialect: Dialect | None = None) -> Measurements:
-    is_file = isinstance(given, str | os.PathLike)
-    as_given = _from_file(Path(given), dialect or Dialect()) if is_file else _from_memory(given)
-    table = _named(as_given, surrogate)
-    names = [*surrogate.state_names, FRONT_TIME]
-    quantities = [matching(str(cell).strip(), names) or "" for cell in table.cells["quantity"]]
-    if "" in quantities:
-        row = quantities.index("")
-        remedy = f"Give {FRONT_TIME}, or one of {listing(surrogate.state_names)}"
-        table.refuse(row, f"there is no quantity '{str(table.cells['quantity'][row])[:40]}'. {remedy}")
-    states = np.array([names.index(name) if name in surrogate.state_names else FRONT for name in quantities])
-    if "time" not in table.cells and np.any(states != FRONT):
-        raise InputError(f"{table.source} has no column 'time', which a measurement of a state needs. Add it.")
-    times = table.numbers("time", states != FRONT) if "time" in table.cells else np.full(len(states), np.nan)
-    choices = surrogate._metadata.choices
-    if unknown := [name for name, options in choices.items() if name not in table.cells and len(options) > 1]:
-        raise InputError(f"{table.source} has no column '{unknown[0]}', and a choice cannot be inferred. Add it.")
-    known = {
-        name: positions(name, choices[name], table.cells[name]) if name in choices else table.numbers(name)
-        for name in surrogate.input_names
-        if name in table.cells
-    }
-    inputs = known_rows(surrogate, known, len(states))
-    found = Measurements(quantities, states, times, table.numbers("value"), table.numbers("sigma"), known, inputs)
-    _check_ranges(found, table, surrogate)
-    return found
+def unit_of(formula: Formula, model: ForwardModel) -> str | None:
+    """That of a plain state, input or front. The problem may not name one."""
+    if formula.text == FRONT_TIME:
+        return model.units.get("time")
+    return model.units.get(formula.text.removeprefix("input_")) if formula.is_a_name else None
 
 
-def _check_ranges(found: Measurements, table: _Columns, surrogate: Surrogate) -> None:
-    box, time = Box.of(surrogate), surrogate._metadata.scaling.time
-    span = time.end - time.start
-    for row in range(len(found.values)):
-        if found.sigmas[row] <= 0:
-            table.refuse(row, f"sigma is {found.sigmas[row]:g}. Give the standard deviation, in the value's own unit")
-        if found.states[row] == FRONT and not 0 < found.values[row] <= span:
+class _Reader:
+    def __init__(self, columns: Columns, model: ForwardModel, priors: Mapping[str, Prior], fixed: Any) -> None:
+        self.table, self.others = under_our_names(columns, model)
+        self.model, self.priors, self.count = model, dict(priors), len(columns.places)
+        self.fixed_inputs, self.fixed_constants = model.checked_fixed(fixed)
+        further = [name for name in priors if name not in model.input_names]
+        self.free_names = [*further, *self.fixed_constants, *self.others]
+        if twice := [name for name in self.free_names if self.free_names.count(name) > 1]:
+            raise InputError(f"{twice[0]} has two of a column, a prior and a fixed value. Give it one.")
+        # For each unit that was stated: how it was converted, or that it could not be checked.
+        self.conversions: dict[str, None] = {}
+        self.unchecked: dict[str, None] = {}
+
+    def measurements(self, noise: str) -> Measurements:
+        table, model = self.table, self.model
+        formulas, is_lognormal = self._quantities(), self._noises(noise)
+        known, times = self._known(), self._times(formulas)
+        values, sigmas, sigma_formulas = self._values_and_sigmas(formulas, is_lognormal)
+        self._check_ranges(formulas, times, values, known)
+
+        used = {name for formula in (*formulas, *sigma_formulas) for name in formula.names}
+        for name in (*self.priors, *self.fixed_constants):
+            if name not in model.input_names and name not in used:
+                raise model.no_such_input(name, "to give a prior" if name in self.priors else "to fix")
+        ignored = [key for key in self.others if key not in used]
+        check_near_misses(table, ignored, [name for name in model.box.names if name not in known | self.priors])
+        constants = {name: np.full(self.count, value) for name, value in self.fixed_constants.items()}
+        constants |= {
+            key: table.numbers(key, _rows_using(key, formulas, sigma_formulas)) for key in self.others if key in used
+        }
+
+        cautions = []
+        if ignored:
+            cautions.append(
+                f"{table.source}: the columns {listing(ignored, len(ignored))} name no input "
+                f"({listing(model.input_names)}), and are ignored."
+            )
+        if self.unchecked:
+            cautions.append(
+                f"{table.source} gives {listing(self.unchecked, 24)}, where the problem names no unit. Those are read "
+                "as they are. Give the problem its units, and they are converted."
+            )
+        return Measurements(
+            observables=Observables(model, formulas, times, model.rows_with(known, self.count), constants),
+            values=values,
+            sigmas=sigmas,
+            sigma_formulas=sigma_formulas,
+            is_lognormal=is_lognormal,
+            known=known,
+            priors=self.priors,
+            remarks=[f"Converted: {listing(self.conversions, 24)}."] if self.conversions else [],
+            cautions=cautions,
+        )
+
+    def _quantities(self) -> list[Formula]:
+        names, found = list(dict.fromkeys([*symbols_of(self.model), *self.free_names])), {}
+        texts = self.table.texts("quantity")
+        for text in dict.fromkeys(texts):
+            try:
+                found[text] = parse_formula(text, names)
+            except UnknownName as error:
+                self.table.refuse(texts.index(text), no_such_quantity(error.name, self.model) + ", or give it a prior")
+            except InputError as error:
+                self.table.refuse(texts.index(text), str(error))
+            if not found[text].names:
+                self.table.refuse(texts.index(text), no_such_quantity(text, self.model))
+        return [found[text] for text in texts]
+
+    def _noises(self, default: str) -> np.ndarray:
+        if default not in NOISES:
+            raise InputError(f"noise={default!r} is unknown. Use 'normal' or 'lognormal'.")
+        texts = [""] * self.count if "noise" in self.model.input_names else self.table.texts("noise")
+        kinds = [re.sub(r"[\s_-]", "", text.lower()) or default for text in texts]
+        if (row := first_true(~np.isin(kinds, list(NOISES)))) is not None:
+            self.table.refuse(row, f"noise is {texts[row][:40]!r}. Write normal or lognormal, or rename that column")
+        return np.array([NOISES[kind] for kind in kinds])
+
+    def _known(self) -> dict[str, np.ndarray]:
+        table, model = self.table, self.model
+        known = {name: np.full(self.count, value) for name, value in self.fixed_inputs.items()}
+        for name in model.input_names:
+            if name in table.cells and name in known:
+                raise InputError(f"{name} is fixed, and {table.source} has a column for it too. Leave out one of them.")
+            if name in table.cells and name in model.choices:
+                known[name] = positions(name, model.choices[name], table.cells[name])
+            elif name in table.cells:
+                known[name] = self._converted(name, table.numbers(name), table.units[name], model.units.get(name))
+            elif name not in known and len(model.choices.get(name, ())) > 1:
+                raise InputError(f"{table.source} has no column '{name}', and a choice cannot be inferred. Add it.")
+        return known
+
+    def _times(self, formulas: list[Formula]) -> np.ndarray:
+        table, timed = self.table, {*self.model.state_names, "time"}
+        is_timed = np.array([not timed.isdisjoint(formula.names) for formula in formulas])
+        if not is_timed.any():
+            return np.full(self.count, np.nan)
+        if "time" not in table.cells:
+            raise InputError(f"{table.source} has no column 'time', which a measurement of a state needs. Add it.")
+        return self._converted(
+            "time", table.numbers("time", is_timed), table.units["time"], self.model.units.get("time")
+        )
+
+    def _values_and_sigmas(
+        self, formulas: list[Formula], is_lognormal: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, dict[Formula, np.ndarray]]:
+        table, sigma_unit = self.table, self.table.units["sigma"]
+        given, (sigmas, is_relative), units = table.numbers("value"), self._sigma_numbers(), self._value_units()
+        values, is_converted = given.copy(), np.zeros(self.count, bool)
+        is_absolute = ~is_relative & ~is_lognormal
+        if not is_unstated(sigma_unit) and (row := first_true(is_lognormal & ~is_relative)) is not None:
             table.refuse(
-                row, f"a front at {found.values[row]:g} is outside the trained times (0, {span:g}]. Check its unit"
+                row, f"sigma is in {sigma_unit}, but under log-normal noise it has no unit. Give it as 5% or 0.05"
             )
-        if found.states[row] != FRONT and not time.limits[0] <= found.times[row] <= time.limits[1]:
-            limits = f"[{time.start:g}, {time.end:g}]"
-            table.refuse(row, f"time = {found.times[row]:g} is outside the trained range {limits}. Remove the row")
-    for name, values in found.known.items():
-        if (outside := first_true(box.is_outside(name, values))) is not None:
-            low, high = box.range_of(name)
-            fault = f"{name} = {values[outside]:g} is outside the trained range [{low:.6g}, {high:.6g}]"
-            table.refuse(outside, f"{fault}. Check its unit, or remove the row")
+        for formula, own in rows_by_formula(formulas).items():
+            target = unit_of(formula, self.model)
+            for unit in np.unique(units[own]).tolist():
+                rows = own[units[own] == unit]
+                if self.model.is_mechanism and formula.text in self.model.state_names[1:]:
+                    self._check_mass_fraction(formula.text, unit, rows[0])
+                    unit = ""
+                values[rows] = self._converted(formula.text, given[rows], unit, target)
+                is_converted[rows] = values[rows] != given[rows]
+                rows = rows[is_absolute[rows]]
+                if len(rows) and not is_unstated(sigma_unit):
+                    of_value = target or (None if is_unstated(unit) else unit)
+                    sigmas[rows] = self._converted("sigma", sigmas[rows], sigma_unit, of_value, True)
+                elif len(rows) and target and not is_unstated(unit):
+                    sigmas[rows] = converted(sigmas[rows], unit, target, are_differences=True)
+        if (row := first_true(is_lognormal & (values <= 0))) is not None:
+            table.refuse(row, f"value is {given[row]:g}, which log-normal noise cannot give. Use normal noise for it")
+        # A share of a temperature in degrees Celsius is one of that number, as it was written.
+        scales = np.abs(values - self._zeros(formulas, units))
+        sigmas = np.where(is_relative & ~is_lognormal, sigmas * scales, sigmas)
+        if (row := first_true(sigmas <= 0)) is not None:
+            table.refuse(row, f"sigma is {sigmas[row]:g}. Give the standard deviation, in the value's own unit")
+        return values, sigmas, self._sigma_formulas(np.isnan(sigmas), values, is_lognormal, is_converted)
+
+    def _zeros(self, formulas: list[Formula], units: np.ndarray) -> np.ndarray:
+        """Where each row's own unit has its zero, in the model's."""
+        pairs = [(unit, unit_of(formula, self.model)) for unit, formula in zip(units.tolist(), formulas, strict=True)]
+        zeros = {
+            (unit, target): converted(np.zeros(1), unit, target)[0] if target and not is_unstated(unit) else 0.0
+            for unit, target in set(pairs)
+        }
+        return np.array([zeros[pair] for pair in pairs])
+
+    def _value_units(self) -> np.ndarray:
+        table, of_all = self.table, self.table.units["value"]
+        own = [""] * self.count if "unit" in self.model.input_names else table.texts("unit")
+        for row, unit in enumerate(own):
+            if not (is_unstated(unit) or is_unstated(of_all) or unit == of_all):
+                table.refuse(
+                    row, f"its unit is {unit}, but the header gives every value in {of_all}. Keep one of the two"
+                )
+        return np.array([of_all if is_unstated(unit) else unit for unit in own])
+
+    def _check_mass_fraction(self, name: str, unit: str, row: int) -> None:
+        if not is_unstated(unit) and unit not in MASS_FRACTIONS:
+            self.table.refuse(row, f"{name} is in {unit}, but a gas's states are mass fractions. Convert it to kg/kg")
+
+    def _sigma_numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """NaN where a cell holds no number, and which are shares of the value."""
+        texts = [text.removeprefix("\u00b1") for text in self.table.texts("sigma")]
+        is_relative = np.array([text.endswith("%") for text in texts]) | (self.table.units["sigma"] in ("%", "percent"))
+        numbers = np.array([number(text.removesuffix("%").strip(), self.table.decimal) for text in texts], float)
+        is_missing = np.isin([text.lower() for text in texts], MISSING) | np.isinf(numbers)
+        if (row := first_true(is_missing | (is_relative & np.isnan(numbers)))) is not None:
+            self.table.refuse(row, f"sigma is {texts[row][:40]!r}, which is no finite number. Correct that cell")
+        return np.where(is_relative, numbers / 100, numbers), is_relative
+
+    def _sigma_formulas(
+        self, is_formula: np.ndarray, values: np.ndarray, is_lognormal: np.ndarray, is_converted: np.ndarray
+    ) -> dict[Formula, np.ndarray]:
+        texts, found = np.array(self.table.texts("sigma")), {}
+        taken = symbols_of(self.model)
+        for text in dict.fromkeys(texts[is_formula].tolist()):
+            rows = np.flatnonzero(texts == text)
+            if text.isidentifier() and text not in (*taken, *self.free_names, *self.priors, "value"):
+                size = np.where(is_lognormal[rows], 1.0, np.abs(values[rows])).max() or 1.0
+                self.priors[text] = Prior(SIGMA_RANGE[0] * size, SIGMA_RANGE[1] * size, log=True)
+            names = [*self.free_names, *map(self.model.symbol, [*self.model.input_names, *self.priors]), "value"]
+            try:
+                formula = parse_formula(text, list(dict.fromkeys(names)))
+            except InputError as error:
+                remedy = "Give a number, a share such as 5%, a new name, or a formula of value and of names with priors"
+                self.table.refuse(rows[0], f"in sigma, {str(error).partition('. ')[0]}. {remedy}")
+            if not formula.names:
+                self.table.refuse(rows[0], f"sigma is {text[:40]!r}, which is no finite number. Correct that cell")
+            is_inferred = formula.is_a_name and formula.text in self.priors
+            if not is_inferred and (is_converted[rows].any() or not is_unstated(self.table.units["sigma"])):
+                self.table.refuse(
+                    rows[0], "a formula of sigma cannot be converted. Give the row in the problem's units"
+                )
+            found[formula] = np.union1d(found.get(formula, rows), rows)
+        return found
+
+    def _converted(
+        self, name: str, values: np.ndarray, unit: str, target: str | None, are_differences: bool = False
+    ) -> np.ndarray:
+        if is_unstated(unit) or unit == target:
+            return values
+        if target is None:
+            self.unchecked[f"{name[:40]} in {unit}"] = None
+            return values
+        try:
+            values = converted(values, unit, target, are_differences)
+        except InputError as error:
+            raise InputError(f"{self.table.source} gives {name} in {unit}, but {error}. Give it in {target}.") from None
+        self.conversions[f"{name} from {unit} to {target}"] = None
+        return values
+
+    def _check_ranges(
+        self, formulas: list[Formula], times: np.ndarray, values: np.ndarray, known: Mapping[str, np.ndarray]
+    ) -> None:
+        table, model, span = self.table, self.model, np.ptp(self.model.times)
+        is_front = np.array([formula.text == FRONT_TIME for formula in formulas])
+        if (row := first_true(is_front & ~((values > 0) & (values <= span)))) is not None:
+            times_word = model.scope.replace("range", "times")
+            table.refuse(row, f"a front at {values[row]:g} is outside the {times_word} (0, {span:g}]. Check its unit")
+        if (row := first_true((times < model.limits[0]) | (times > model.limits[1]))) is not None:
+            limits = f"[{model.limits[0]:.6g}, {model.limits[1]:.6g}]"
+            table.refuse(row, f"time = {times[row]:g} is outside the {model.scope} {limits}. Remove the row")
+        for name, own in known.items():
+            if (row := first_true(model.box.is_outside(name, own))) is not None:
+                low, high = model.box.range_of(name)
+                fault = f"{name} = {own[row]:g} is outside the {model.scope} [{low:.6g}, {high:.6g}]"
+                table.refuse(row, f"{fault}. Check its unit, or remove the row")
 
 
-def _named(table: _Columns, surrogate: Surrogate) -> _Columns:
-    """With the columns under our names."""
-    if clash := set(OWN_COLUMNS) & set(surrogate.input_names):
-        raise InputError(
-            f"an input is called {listing(clash)}, as is a column of the measurements. Train with another name."
-        )
-    cells, unused = {}, []
-    for key, column in table.cells.items():
-        name = matching(key, [*OWN_COLUMNS, *surrogate.input_names])
-        if name in cells:
-            raise InputError(f"{table.source} has two columns that could be '{name}'. Rename one.")
-        if name is not None:
-            cells[name] = column
-        elif key and number(str(column[0]), table.decimal) is not None:
-            unused.append(key)
-    for name in ("quantity", "value", "sigma"):
-        if name not in cells:
-            raise InputError(
-                f"{table.source} has no column '{name}' (found: {listing(table.cells, 12)}). Add or rename it."
-            )
-    if unused:  # a known input under another name would be inferred instead
-        inputs = listing(surrogate.input_names)
-        warnings.warn(
-            f"{table.source}: the columns {listing(unused)} name no input ({inputs}), and are ignored.", stacklevel=4
-        )
-    return _Columns(table.source, cells, table.places, table.decimal)
+def no_such_quantity(name: str, model: ForwardModel) -> str:
+    if model.is_mechanism and name == "p":
+        return "there is no quantity 'p', since a gas's states are T and the mass fractions. Its first p is input_p"
+    return f"there is no quantity '{name[:40]}'. Give {FRONT_TIME}, or one of {listing(model.state_names)}"
 
 
-def _from_file(path: Path, dialect: Dialect) -> _Columns:
-    table = Table(path.expanduser(), dialect)
-    if table.names is None:
-        raise InputError(f"{path} has no header. Add a first line that names the columns {listing(OWN_COLUMNS)}.")
-    if len(set(table.names)) < len(table.names):
-        raise InputError(f"{path} has two columns of one name. Rename one.")
-    lines, rows = [], []
-    for block in table.blocks():
-        lines += block.lines
-        rows += block.cells
-        _check_count(len(rows), str(path))
-    cells = {name: [row[index] for row in rows] for index, name in enumerate(table.names)}
-    return _Columns(str(path), cells, [f"line {line}" for line in lines], table.decimal)
-
-
-def _from_memory(given: Any) -> _Columns:
-    if not is_table(given):
-        raise InputError(f"measurements is a {type(given).__name__}. Give a file, a data frame or a dict of columns.")
-    keys = column_keys(given)
-    try:
-        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(given[key], object)) for key in keys))
-        (count,) = columns[0].shape
-    except (ValueError, IndexError):
-        raise InputError(
-            "the columns of measurements differ in length. Give each one value, or one for every row."
-        ) from None
-    _check_count(count, "measurements")
-    cells = {str(key): column.tolist() for key, column in zip(keys, columns, strict=True)}
-    return _Columns("measurements", cells, [f"row {row}" for row in range(count)])
-
-
-def _check_count(count: int, source: str) -> None:
-    if not 0 < count <= MAX_ROWS:
-        raise InputError(f"{source} has {'no' if count == 0 else 'too many'} rows. Give 1 to {MAX_ROWS} measurements.")
+def _rows_using(name: str, formulas: list[Formula], sigma_formulas: Mapping[Formula, np.ndarray]) -> np.ndarray:
+    is_using = np.array([name in formula.names for formula in formulas])
+    for formula, rows in sigma_formulas.items():
+        is_using[rows] |= name in formula.names
+    return is_using

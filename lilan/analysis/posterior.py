@@ -1,113 +1,152 @@
-"""The result of an inference, as tables and as a page."""
+"""The result of an inference, as tables, figures and a page."""
 
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from data_gen.base.display import Displayed, View
+from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
-from lilan.analysis.box import Box
-from lilan.analysis.measurements import Measurements
+from lilan.analysis import posterior_plots as plots
+from lilan.analysis.bands import Panel, with_unit
 from lilan.analysis.page import write_page
-from lilan.evaluation.plots import plain
+from lilan.analysis.priors import Prior
 from lilan.tables import write_csv
 
 FILES = ("posterior.csv", "samples.csv", "fit.csv", "posterior.html")
+TITLE = "What the measurements say"
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """`samples` (S, n) are equally weighted, in the inputs' own units. `cautions` say why not to trust them."""
+class Posterior(Displayed):
+    """What `lilan.infer` returns.
+
+    Attributes
+    ----------
+    names : list of str
+        The unknown inputs, and then the further unknowns.
+    samples : array (S, n)
+        Equally weighted, in the unknowns' own units.
+    best_fit : array (n,)
+        Where the likelihood is highest, within the priors' ranges.
+    log_likelihood : float
+        There, with all its constants.
+    effective_samples : int
+        Of the unknown that has fewest.
+    converged : bool
+    fits : bool
+        Whether some inputs explain the measurements within their given sigmas.
+    pressing : list of str
+        The unknowns whose posterior an end of the prior cuts off.
+    checked : bool
+        Whether the solver made the result, or agrees with it.
+    surrogate_shifts : array (n,) or None
+        How far the uncorrected surrogate had moved each mean, in standard deviations.
+    remarks, cautions : list of str
+        What there is to know, and each reason not to trust the result.
+    """
 
     names: list[str]
     samples: np.ndarray = field(repr=False)
+    best_fit: np.ndarray = field(repr=False)
+    log_likelihood: float
     effective_samples: int
     converged: bool
-    fits: bool  # whether some inputs explain the measurements within their errors
-    pressing: list[str]  # the inputs whose posterior the trained range cuts off
-    checked: bool  # whether the solver agrees
-    surrogate_shifts: np.ndarray | None  # of each mean by the uncorrected surrogate, in standard deviations
+    fits: bool
+    pressing: list[str]
+    checked: bool
+    surrogate_shifts: np.ndarray | None
     remarks: list[str]
     cautions: list[str]
-    _box: Box = field(repr=False)
-    _shares: np.ndarray = field(repr=False)  # the samples, from 0 to 1 over each range
-    _measured: Measurements = field(repr=False)
-    _fitted: np.ndarray = field(repr=False)  # the ends and the median of each measurement's 95 % interval
+    _priors: list[Prior] = field(repr=False)
+    _shares: np.ndarray = field(repr=False)  # the samples, from 0 to 1 over each prior
+    _rows: list[dict[str, Any]] = field(repr=False)  # each measurement beside its fit
+    _panels: list[Panel] = field(repr=False)
+    _units: dict[str, str] = field(repr=False)
     _meanings: dict[str, str] = field(repr=False)
 
     @property
     def intervals(self) -> np.ndarray:
-        """The central 95 % of each input, as (2, n)."""
+        """The central 95 % of each unknown, as (2, n)."""
         return np.quantile(self.samples, [0.025, 0.975], axis=0)
 
     @property
     def correlations(self) -> np.ndarray:
-        """(n, n), in the scale in which each input was sampled."""
+        """(n, n), in the scale in which each prior is even."""
         return np.atleast_2d(np.corrcoef(self._shares.T))
 
     def summary(self) -> list[dict[str, Any]]:
-        """A row for each input."""
-        low, high = self.intervals
-        columns = {"median": np.median(self.samples, axis=0), "low": low, "high": high}
-        columns |= {"prior_low": self._box.low, "prior_high": self._box.high}
-        rows = [{"input": name} | {key: float(columns[key][i]) for key in columns} for i, name in enumerate(self.names)]
-        if self._meanings:
-            for row, name in zip(rows, self.names, strict=True):
-                row["meaning"] = self._meanings.get(name, "")
+        """A row for each unknown, with its median, its central 95 %, its best fit and its prior."""
+        rows, columns = [], (np.median(self.samples, axis=0), *self.intervals, self.best_fit)
+        for name, prior, *numbers in zip(self.names, self._priors, *columns, strict=True):
+            median, low, high, best = map(float, numbers)
+            row = {"input": name, "median": median, "low": low, "high": high}
+            row |= {"prior_low": prior.low, "prior_high": prior.high, "prior": prior.describe(), "best_fit": best}
+            rows.append(row | ({"meaning": self._meanings.get(name, "")} if self._meanings else {}))
         return rows
 
+    def to_frame(self) -> Any:
+        """The samples as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each sample, and a column for each unknown.
+        """
+        import pandas
+
+        return pandas.DataFrame(self.samples, columns=self.names)
+
+    def plot(self, kind: Literal["corner", "marginals", "fit", "residuals"] = "corner") -> Figure:
+        """One of the page's figures.
+
+        Parameters
+        ----------
+        kind : "corner", "marginals", "fit" or "residuals"
+            A corner plot, of at most the nine unknowns that were narrowed most; a histogram of each unknown; the
+            measurements under the posterior's band; or each measurement less its fit, in sigmas.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if kind == "fit":
+            return plots.data_figure(self._panels)
+        if kind == "residuals":
+            residuals = np.array([row["sigmas_off"] for row in self._rows], float)
+            return plots.residuals_figure([row["quantity"] for row in self._rows], residuals)
+        if kind not in ("corner", "marginals"):
+            raise InputError(f"kind={kind!r} is unknown. Use 'corner', 'marginals', 'fit' or 'residuals'.")
+        most = plots.MOST_CORNERED if kind == "corner" else len(self.names)
+        shown = np.sort(np.argsort(self._shares.std(axis=0))[:most])
+        labels = [with_unit(self.names[index], self._units.get(self.names[index])) for index in shown]
+        draw = plots.corner_figure if kind == "corner" else plots.marginals_figure
+        return draw(self.samples[:, shown], labels, [self._priors[index].log for index in shown])
+
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Writes posterior.csv, samples.csv, fit.csv and posterior.html."""
+        """Writes posterior.csv, samples.csv, fit.csv and posterior.html.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        """
         summary, samples, fit, page = (make_folder(Path(folder), "another folder") / name for name in FILES)
         write_csv(summary, self.summary())
         write_csv(samples, [dict(zip(self.names, row, strict=True)) for row in self.samples.tolist()])
-        write_csv(fit, self._fit())
-        figures = {"Intervals and correlations": self._inputs_figure(), "The fit": self._fit_figure()}
-        tables = {"Each input's central 95 %": self.summary(), "Each measurement beside its fit": self._fit()}
-        write_page(page, "What the measurements say", [*self.cautions, *self.remarks], figures, tables)
-
-    def _fit(self) -> list[dict[str, Any]]:
-        measured, (low, median, high) = self._measured, self._fitted
-        columns = {} if np.isnan(measured.times).all() else {"time": measured.times}
-        columns |= {**measured.known, "value": measured.values, "sigma": measured.sigmas}
-        columns |= {
-            "fit": median,
-            "fit_low": low,
-            "fit_high": high,
-            "sigmas_off": (measured.values - median) / measured.sigmas,
-        }
-        return [
-            {"quantity": name}
-            | {key: None if np.isnan(values[row]) else float(values[row]) for key, values in columns.items()}
-            for row, name in enumerate(measured.quantities)
-        ]
-
-    def _inputs_figure(self) -> Figure:
-        count, labels = len(self.names), [plain(name) for name in self.names]
-        figure = Figure(figsize=(11, max(3.0, 1.2 + 0.22 * count)), layout="constrained")
-        intervals, matrix = figure.subplots(1, 2)
-        low, lower, median, upper, high = np.quantile(self._shares, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-        intervals.hlines(range(count), low, high, linewidth=1.5)
-        intervals.hlines(range(count), lower, upper, linewidth=5)
-        intervals.plot(median, range(count), "k|")
-        intervals.set_yticks(range(count), labels)
-        intervals.set(xlim=(0, 1), ylim=(count - 0.5, -0.5), xlabel="share of the trained range: central 50 % and 95 %")
-        figure.colorbar(matrix.imshow(self.correlations, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
-        matrix.set_yticks(range(count), labels)
-        matrix.set_xticks(range(count), labels, rotation=90)
-        return figure
-
-    def _fit_figure(self) -> Figure:
-        low, median, high = self._measured.residuals(self._fitted)
-        figure = Figure(figsize=(11, 3), layout="constrained")
-        axes = figure.subplots()
-        axes.axhspan(-2, 2, color="0.92", label="two sigma of the measurement")
-        axes.errorbar(
-            range(len(median)), median, [median - low, high - median], fmt="o", markersize=3, label="the fit, 95 %"
+        write_csv(fit, self._rows)
+        figures = {"The data and the fit": self.plot("fit"), "The posterior": self.plot("corner")}
+        if len(self.names) > plots.MOST_CORNERED:
+            figures["Every unknown"] = self.plot("marginals")
+        figures["Residuals"] = self.plot("residuals")
+        write_page(
+            page, self._view(), figures, {"Each measurement beside its fit; sigmas_off is value less fit": self._rows}
         )
-        axes.set(xlabel="measurement", ylabel="(fit - value) / sigma")
-        figure.legend(loc="outside upper center", ncols=2)
-        return figure
+
+    def _view(self) -> View:
+        rows = [{key: cell for key, cell in row.items() if not key.startswith("prior_")} for row in self.summary()]
+        return View(TITLE, {"Each unknown's median and central 95 %": rows}, self.remarks, self.cautions)

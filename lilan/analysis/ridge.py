@@ -16,6 +16,7 @@ TIGHTER = 2.0  # than its prior, by which the measurements must hold an input fo
 MOST_FREE = 30  # inputs; a quadratic of more has too many terms
 POINTS_PER_TERM, NEWTON_STEPS, NUDGE, EDGE = 20, 5, 0.02, 1e-9
 Residuals = Callable[[np.ndarray], np.ndarray]  # points -> (point, measurement), in units of sigma
+Deviance = Callable[[np.ndarray], np.ndarray]  # points -> minus twice the logarithm of each one's likelihood
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,13 @@ class Ridge:
         points[:, self.is_tied] = ndtri(places[:, self.is_tied] + self._crest(places))
         return points
 
-    def log_density(self, residuals: Residuals, places: np.ndarray) -> np.ndarray:
-        """-(chi squared + |free point|^2) / 2. A tied input's prior is even in its share, and so adds nothing."""
+    def log_density(self, deviance: Deviance, places: np.ndarray) -> np.ndarray:
+        """-(deviance + |free point|^2) / 2. A tied input's prior is even in its share, and so adds nothing."""
         points, densities = self.points(places), np.full(len(places), -np.inf)
         is_inside = np.isfinite(points).all(axis=1)
         if is_inside.any():
             inside = points[is_inside]
-            squares = np.sum(residuals(inside) ** 2, axis=1) + np.sum(inside[:, ~self.is_tied] ** 2, axis=1)
+            squares = deviance(inside) + np.sum(inside[:, ~self.is_tied] ** 2, axis=1)
             densities[is_inside] = -0.5 * squares
         return densities
 
@@ -66,6 +67,8 @@ def find_ridge(residuals: Residuals, walkers: np.ndarray, rng: np.random.Generat
 
     nudges = NUDGE * np.eye(count)
     slopes = (at(middle + nudges) - at(middle - nudges)).T / (2 * NUDGE)
+    if not np.isfinite(slopes).all():
+        return Ridge.none(count)
     triangle, order = qr(slopes, mode="r", pivoting=True)
     n_tied = int(np.sum(np.diag(triangle) ** 2 > PRIOR_PRECISION * TIGHTER**2))
     if n_tied == 0 or not 0 < count - n_tied <= MOST_FREE:
@@ -76,7 +79,7 @@ def find_ridge(residuals: Residuals, walkers: np.ndarray, rng: np.random.Generat
     shares[:, is_tied] = middle[is_tied]
     inverse = np.linalg.pinv(slopes[:, is_tied])
     for _ in range(NEWTON_STEPS):
-        shares[:, is_tied] = (shares[:, is_tied] - at(shares) @ inverse.T).clip(0, 1)
+        shares[:, is_tied] = np.nan_to_num(shares[:, is_tied] - at(shares) @ inverse.T).clip(0, 1)
     fits = shares[np.all((shares > 0) & (shares < 1), axis=1)]
     if len(fits) < 2 * n_terms:
         return Ridge.none(count)

@@ -1,237 +1,202 @@
-"""Which inputs matter: Sobol's indices of a state over time, or of the front's time."""
+"""Which inputs matter: Sobol's indices of a quantity over time, or of the front's time."""
 
-import os
+import itertools
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from scipy import stats
 
-from data_gen.base.errors import InputError, listing
-from data_gen.base.files import make_folder
+from data_gen.base.errors import InputError, listing, sentence
 from data_gen.problems.base import as_vector
-from data_gen.problems.inputs import positions
-from lilan.analysis.box import FRONT_TIME, Box, check_seed, check_surrogate, known_rows, matching, predicted_states
-from lilan.analysis.page import meanings, progress, write_page
-from lilan.evaluation.plots import plain
+from lilan.analysis.box import Box
+from lilan.analysis.formulas import Formula, UnknownName, parse_formula
+from lilan.analysis.forward import ForwardModel, SolverModel, check_seed, forward_model
+from lilan.analysis.indices import Sensitivity, sensitivity_of
+from lilan.analysis.measurements import no_such_quantity
+from lilan.analysis.observables import Observables, symbols_of
+from lilan.analysis.page import progress
+from lilan.analysis.sobol import FIRST_SAMPLES, REPEATS, TIE, Indices, sobol_indices
+from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
-from lilan.tables import write_csv
 
-REPEATS = 8  # independent estimates, whose scatter gives the intervals
-POINTS = 1_000_000  # predictions for one estimate, which sets its number of samples
-SAMPLES_RANGE = (256, 8192)
 MAX_TIMES = 2000
-MOST_CURVES = 8
-FILES = ("sensitivity.csv", "sensitivity.html")
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """The share of a quantity's variance that each input causes alone (`first`), and with all others (`total`).
-
-    Both are (n,) for the front's time, and (n, T) for a state. Their 95 % intervals have a first axis for the two
-    ends. They cover the error of sampling, not that of the surrogate.
-    """
-
-    quantity: str
-    names: list[str]
-    times: np.ndarray | None
-    first: np.ndarray
-    total: np.ndarray
-    first_interval: np.ndarray
-    total_interval: np.ndarray
-    remarks: list[str]
-    meanings: dict[str, str]
-
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Writes sensitivity.csv and sensitivity.html."""
-        table, page = (make_folder(Path(folder), "another folder") / name for name in FILES)
-        write_csv(table, [row for index in range(len(self.names)) for row in self._rows(index)])
-        heading = "Indices" if self.times is None else "Indices, at the time when each input's total is largest"
-        write_page(
-            page,
-            f"What {self.quantity} depends on",
-            self.remarks,
-            {"Sobol indices": self._figure()},
-            {heading: self.ranking()},
-        )
-
-    def ranking(self) -> list[dict[str, Any]]:
-        """A row for each input, the most important first."""
-        rows = [max(self._rows(index), key=lambda row: row["total"]) for index in range(len(self.names))]
-        return sorted(rows, key=lambda row: -row["total"])
-
-    def _rows(self, index: int) -> list[dict[str, Any]]:
-        name = self.names[index]
-        columns = {} if self.times is None else {"time": self.times}
-        for kind, values, ends in (
-            ("first", self.first, self.first_interval),
-            ("total", self.total, self.total_interval),
-        ):
-            columns |= {kind: values[index], f"{kind}_low": ends[0, index], f"{kind}_high": ends[1, index]}
-        meaning = {"meaning": self.meanings.get(name, "")} if self.meanings else {}
-        rows = np.column_stack(list(columns.values())).tolist()
-        return [{"input": name, **dict(zip(columns, row, strict=True)), **meaning} for row in rows]
-
-    def _figure(self) -> Figure:
-        order = [self.names.index(row["input"]) for row in self.ranking()]
-        labels = [plain(f"{name} {self.meanings.get(name, '')}".strip()) for name in self.names]
-        kinds = {"total": (self.total, self.total_interval), "first order": (self.first, self.first_interval)}
-        if self.times is None or len(self.times) == 1:
-            figure = Figure(figsize=(9, 1.2 + 0.3 * len(order)), layout="constrained")
-            axes, places = figure.subplots(), np.arange(len(order))
-            for shift, (kind, (values, ends)) in zip((-0.2, 0.2), kinds.items(), strict=True):
-                axes.barh(
-                    places + shift, values.ravel()[order], 0.4, xerr=(ends[1] - values).ravel()[order], label=kind
-                )
-            axes.set_yticks(places, [labels[index] for index in order])
-            axes.set(xlabel="share of the variance", ylim=(len(order) - 0.4, -0.6))
-            axes.legend(loc="lower right")
-            return figure
-        figure = Figure(figsize=(11, 3.8), layout="constrained")
-        for axes, (kind, (values, ends)) in zip(figure.subplots(1, 2, sharey=True), kinds.items(), strict=True):
-            for index in order[:MOST_CURVES]:
-                axes.plot(self.times, values[index], label=labels[index] if kind == "total" else None)
-                axes.fill_between(self.times, *ends[:, index], alpha=0.25)
-            later = self.times[self.times > 0]
-            spans_decades = len(later) and later.max() > 1e3 * later.min()
-            axes.set(title=kind, xlabel="time", xscale="log" if spans_decades else "linear")
-        figure.legend(loc="outside right center", fontsize="small")
-        return figure
+LEAST_SAMPLES, MOST_SAMPLES = REPEATS * FIRST_SAMPLES, 2**24
+# What sampling may cost by default: a surrogate's predicted states and trajectories, or the solver's trajectories.
+PREDICTED_STATES, PREDICTED_ROWS, SOLVED_ROWS = 1_200_000_000, 6_000_000, 100_000
+UNSURE = 0.1  # half of an interval's width
 
 
 def sensitivity(
-    surrogate: Surrogate,
+    surrogate: Surrogate | Solver,
     quantity: str,
     *,
     times: ArrayLike | None = None,
     fixed: Mapping[str, float | str] | None = None,
     seed: int = 0,
+    max_samples: int | None = None,
     show_progress: bool = True,
 ) -> Sensitivity:
-    """Sobol indices of a state at `times` (by default the trained ones), or of "front_time".
+    """Sobol's first-order and total indices, sampled until the ranking of the inputs is settled.
 
-    Each input that is not `fixed` varies evenly over its trained range, in the scale in which it was sampled.
+    Parameters
+    ----------
+    surrogate : Surrogate or Solver
+    quantity : str
+        A state's name, "front_time", or a formula of those and of the inputs.
+    times : array (T,), optional
+        Of a state, by default the problem's own. Up to 2000.
+    fixed : dict, optional
+        Inputs that do not vary. Every other one is even over its range, in the scale in which it was sampled.
+    seed : int
+    max_samples : int, optional
+        Each costs two more trajectories than there are inputs. The default allows some tens of seconds.
+    show_progress : bool
+
+    Returns
+    -------
+    Sensitivity
+        Each of its `cautions` is also a warning.
     """
-    check_surrogate(surrogate, "sensitivity")
+    model = forward_model(surrogate, "sensitivity")
     check_seed(seed)
-    name = matching(quantity, [*surrogate.state_names, FRONT_TIME])
-    if name is None:
-        raise InputError(
-            f"there is no quantity '{quantity}'. Give {FRONT_TIME}, or one of {listing(surrogate.state_names)}."
-        )
-    known = _checked_fixed(surrogate, {} if fixed is None else fixed)
-    box, row = Box.of(surrogate).without(known), known_rows(surrogate, known, 1)
+    known, constants = model.checked_fixed(fixed)
+    formula = _formula(quantity, model, constants)
+    box, when = model.box.without(known), _checked_times(model, formula, times)
     if not box.names:
         raise InputError("every input is fixed, so nothing varies. Leave one or more out of the fixed ones.")
-    when = _checked_times(surrogate, name, times)
-    n_times = 1 if when is None else len(when)
-    late = []  # for each batch, the share that has no front
+    count = 1 if when is None else len(when)
+    columns = {name: np.full(count, value) for name, value in constants.items()}
+    rows = np.full(1, np.nan) if when is None else when
+    sampled = _Sampled(Observables(model, [formula] * count, rows, model.rows_with(known, count), columns), box)
+    most = _most_samples(max_samples, model, len(box.names), count)
+    with progress("Sobol indices", None, " samples", show_progress) as bar:
+        found = sobol_indices(sampled, len(box.names), most, seed, bar)
 
-    def values(shares: np.ndarray) -> np.ndarray:
-        """SciPy gives (input, sample), and wants (output, sample)."""
-        inputs = row.repeat(shares.shape[1], axis=0)
-        inputs[:, box.columns] = box.values(shares.T)
-        if when is not None:
-            if (earliest := surrogate.end_time(inputs, out_of_range="ignore").min()) < when.max():
-                raise InputError(f"runs end from t = {earliest:.4g} on, and have no {name} then. Give earlier times.")
-            return predicted_states(surrogate, inputs, when, np.full(len(inputs), surrogate.state_names.index(name))).T
-        fronts = surrogate.front_time(inputs, out_of_range="ignore")
-        late.append(np.isinf(fronts).mean())
-        return np.minimum(fronts, np.ptp(surrogate.times))[None]
-
-    estimates = _estimates(values, len(box.names), n_times, seed, show_progress)
-    if when is None:
-        estimates = estimates[..., 0]
-    mean = estimates.mean(axis=0)
-    reach = stats.t.ppf(0.975, REPEATS - 1) * estimates.std(axis=0, ddof=1) / np.sqrt(REPEATS)
-    ends = np.stack([mean - reach, mean + reach], axis=1)
-
-    choices = surrogate._metadata.choices
     held = listing(
-        f"{key} = {choices[key][int(value)] if key in choices else f'{value:g}'}" for key, value in known.items()
+        f"{key} = {model.choices[key][int(value)] if key in model.choices else f'{value:g}'}"
+        for key, value in known.items()
     )
-    remarks = ["Each input varies over its trained range" + (f", with {held}." if held else ".")]
-    if late and max(late) > 0:
-        remarks.append(
-            f"{np.mean(late):.2%} of the inputs have no front by the last time, and count as having it then."
-        )
-        warnings.warn(remarks[-1], stacklevel=2)
-    if surrogate._metadata.scaling.familiar:
-        remarks.append("The training inputs did not fill a box, so some of these lie where the surrogate extrapolates.")
-        warnings.warn(remarks[-1], stacklevel=2)
-    if surrogate._metadata.scaling.failures:
-        remarks.append("The ranges hold inputs at which the simulator fails, and where the surrogate extrapolates.")
-        warnings.warn(remarks[-1], stacklevel=2)
-    return Sensitivity(
-        quantity=name,
-        names=box.names,
-        times=when,
-        first=mean[0],
-        total=mean[1],
-        first_interval=ends[0],
-        total_interval=ends[1],
-        remarks=remarks,
-        meanings=meanings(surrogate),
-    )
+    remarks = [f"Each input varies over the {model.scope}{held and f', with {held}'}. {found.samples:,} samples."]
+    if sampled.observables.has_fronts:
+        remarks.append(model.front_remark)
+    if count > 1:
+        remarks.append("The ranking is over all times, each of which counts by the quantity's variance there.")
+    cautions = [*_doubts_of_sampling(found, box.names, when), *sampled.doubts(), *model.doubts()]
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    remarks += [*_ties(found, box.names), *cautions]
+    return sensitivity_of(formula.text, box.names, when, found, remarks, cautions, model.meanings)
 
 
-def _estimates(
-    values: Callable[[np.ndarray], np.ndarray], n_inputs: int, n_times: int, seed: int, show_progress: bool
-) -> np.ndarray:
-    """(repeat, first or total, input, time). Each repeat scrambles Sobol's points anew."""
-    samples = 2 ** int(np.log2(np.clip(POINTS / (n_times * (n_inputs + 2)), *SAMPLES_RANGE)))
-    estimates = []
-    with progress("Sobol indices", REPEATS, "", show_progress) as bar, np.errstate(invalid="ignore", divide="ignore"):
-        for rng in np.random.default_rng(seed).spawn(REPEATS):
-            # SciPy cannot take one output of one input, so each output is given twice.
-            found = stats.sobol_indices(
-                func=lambda shares: np.tile(_deviations(values(shares)), (2, 1)),
-                n=samples,
-                dists=[stats.uniform()] * n_inputs,
-                rng=rng,
+class _Sampled:
+    """The quantity at shares of the box. It counts the fronts that do not come."""
+
+    def __init__(self, observables: Observables, box: Box) -> None:
+        self.observables, self.box, self.model = observables, box, observables.model
+        self.count, self.late = 0, 0
+
+    def __call__(self, shares: np.ndarray) -> np.ndarray:
+        observables, name = self.observables, self.observables.formulas[0].text
+        inputs = self._inputs(shares)
+        if self.model.ends_early:
+            earliest = self.model.end_times(observables.filled(observables.inputs[:1], inputs)).min()
+            if earliest < observables.times.max():
+                raise InputError(f"runs end from t = {earliest:.4g} on, and have no {name} then. Give earlier times.")
+        readings = observables.read(self.model, inputs)
+        if observables.has_fronts:
+            self.count, self.late = self.count + len(shares), self.late + int(np.isinf(readings).any(axis=1).sum())
+        values = observables.values(readings, inputs)
+        if not np.isfinite(values).all():
+            row = int(np.isfinite(values).all(axis=1).argmin())
+            where = listing(f"{key} = {own[row]:.6g}" for key, own in inputs.items())
+            raise InputError(
+                f"{name} is not finite at {where}. Check the formula and the equation, or fix some inputs."
             )
-            estimates.append(
-                [np.reshape(kind, (2, n_times, n_inputs))[0].T for kind in (found.first_order, found.total_order)]
+        return values
+
+    def doubts(self) -> list[str]:
+        if not self.observables.has_fronts:
+            return []
+        doubts = []
+        if self.late:
+            doubts.append(
+                f"{self.late / self.count:.2%} of the inputs have no front by the last time, and count as having it "
+                "then."
             )
-            bar.update()
-    return np.array(estimates)
+        some = self._inputs(np.random.default_rng(0).random((32, len(self.box.names))))
+        if doubt := self.model.delay_doubt(self.observables.filled(self.observables.inputs[:1], some)):
+            doubts.append(sentence(doubt))
+        return doubts
+
+    def _inputs(self, shares: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.box.names, self.box.values(shares).T, strict=True))
 
 
-def _deviations(values: np.ndarray) -> np.ndarray:
-    """A quantity that differs only by rounding, such as a fixed initial state, has no variance."""
-    return np.where(np.ptp(values, axis=1, keepdims=True) > 1e-12 * np.abs(values[:, :1]), values, 0)
+def _formula(quantity: str, model: ForwardModel, constants: Mapping[str, float]) -> Formula:
+    try:
+        formula = parse_formula(str(quantity), list(dict.fromkeys([*symbols_of(model), *constants])))
+    except UnknownName as error:
+        raise InputError(f"{no_such_quantity(error.name, model)}.") from None
+    except InputError as error:
+        raise InputError(f"{error}.") from None
+    for name in constants:
+        if name not in formula.names:
+            raise model.no_such_input(name, "to fix")
+    return formula
 
 
-def _checked_fixed(surrogate: Surrogate, fixed: Any) -> dict[str, float]:
-    if not isinstance(fixed, Mapping):
-        raise InputError(f"fixed is a {type(fixed).__name__}. Give a dict of inputs, such as {{'T': 1400}}.")
-    box, known = Box.of(surrogate), {}
-    for key, given in fixed.items():
-        name = matching(key, surrogate.input_names)
-        if name is None:
-            raise InputError(f"there is no input '{key}' to fix. Choose from {listing(surrogate.input_names, 24)}.")
-        options = surrogate._metadata.choices.get(name)
-        value = positions(name, options, given) if options else as_vector(given, f"the fixed input '{key}'")
-        if len(value) != 1 or box.is_outside(name, value)[0]:
-            low, high = box.range_of(name) if name in box.names else (-np.inf, np.inf)
-            raise InputError(f"{name} = {given} is no number in the trained range [{low:.6g}, {high:.6g}]. Give one.")
-        known[name] = float(value[0])
-    return known
-
-
-def _checked_times(surrogate: Surrogate, quantity: str, times: ArrayLike | None) -> np.ndarray | None:
-    if quantity not in surrogate.state_names:
+def _checked_times(model: ForwardModel, formula: Formula, times: ArrayLike | None) -> np.ndarray | None:
+    if {*model.state_names, "time"}.isdisjoint(formula.names):
         if times is not None:
-            raise InputError(f"{FRONT_TIME} is one number for each trajectory. Leave out the times.")
+            raise InputError(f"{formula.text} is one number for each trajectory. Leave out the times.")
         return None
-    when = as_vector(surrogate.times if times is None else times, "times")
-    earliest, latest = surrogate._metadata.scaling.time.limits
+    when, (earliest, latest) = as_vector(model.times if times is None else times, "times"), model.limits
     if not 0 < len(when) <= MAX_TIMES or when.min() < earliest or when.max() > latest:
-        raise InputError(f"give 1 to {MAX_TIMES} times in the trained range [{earliest:.6g}, {latest:.6g}].")
+        raise InputError(f"give 1 to {MAX_TIMES} times in the {model.scope} [{earliest:.6g}, {latest:.6g}].")
     return when
+
+
+def _most_samples(given: int | None, model: ForwardModel, n_inputs: int, n_times: int) -> int:
+    if given is not None:
+        if not isinstance(given, int | np.integer) or not LEAST_SAMPLES <= given <= MOST_SAMPLES:
+            raise InputError(f"max_samples={given!r} is impossible. Give {LEAST_SAMPLES:,} to {MOST_SAMPLES:,}.")
+        return int(given)
+    rows = min(PREDICTED_ROWS, PREDICTED_STATES // (n_times * len(model.state_names)))
+    if isinstance(model, SolverModel):
+        rows = min(rows, SOLVED_ROWS)
+    return max(2 * LEAST_SAMPLES, rows // (n_inputs + 2))
+
+
+def _doubts_of_sampling(found: Indices, names: list[str], when: np.ndarray | None) -> list[str]:
+    doubts = []
+    if found.unsettled:
+        pairs = listing((f"{names[one]} and {names[other]}" for one, other in found.unsettled), 4)
+        doubts.append(
+            f"The ranking is not settled after {found.samples:,} samples: {pairs} may change places. "
+            "Raise max_samples, or ask for the quantity's logarithm."
+        )
+    is_unsure = found.at_times.reach.max(axis=(0, 1)) > UNSURE
+    if is_unsure.any():
+        where = ""
+        if when is not None:
+            where = (
+                f" at {is_unsure.sum()} of the times, from {when[is_unsure].min():.3g} to {when[is_unsure].max():.3g}"
+            )
+        doubts.append(
+            f"The indices are unsure by more than {UNSURE:g}{where}: a few rare values make most of the variance. "
+            "Raise max_samples, or ask for the quantity's logarithm."
+        )
+    return doubts
+
+
+def _ties(found: Indices, names: list[str]) -> list[str]:
+    """Among the inputs that matter."""
+    totals = found.overall.values[1]
+    ranked = [index for index in np.argsort(-totals) if totals[index] > 5 * TIE]
+    ties = [
+        f"{names[one]} and {names[other]}"
+        for one, other in itertools.pairwise(ranked)
+        if totals[one] - totals[other] < TIE
+    ]
+    return [f"These matter about equally: {'; '.join(ties)}."] if ties else []

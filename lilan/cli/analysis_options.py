@@ -3,15 +3,41 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
+from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.surrogate.solver import Solver
+
+
+def add_model(parser: ArgumentParser) -> None:
+    add_surrogate(parser, optional=True)
+    parser.add_argument("--solver", metavar="PROBLEM", help="in place of a surrogate: FILE.py:NAME or a built-in name")
 
 
 def add_analysis_options(parser: ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, help="folder")
-    parser.add_argument("--seed", type=int, default=0, help="default: 0")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in that folder")
+    add = parser.add_argument
+    add("--fixed", nargs="+", action="extend", default=[], metavar="INPUT=VALUE", help="inputs that do not vary")
+    add("-o", "--output", type=Path, required=True, help="folder")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--overwrite", action="store_true", help="replace an earlier result in that folder")
+
+
+def open_model(options: Namespace) -> Any:
+    if (options.surrogate is None) == (options.solver is None):
+        raise InputError("there must be one model. Give a surrogate, or else --solver FILE.py:NAME.")
+    return open_surrogate(options) if options.solver is None else Solver(options.solver)
+
+
+def by_name(pairs: Sequence[str], flag: str, example: str) -> dict[str, str]:
+    found = {}
+    for pair in pairs:
+        name, _, value = pair.rpartition("=")
+        if not name or not value or name in found:
+            raise InputError(f"cannot read {flag} {pair}. Write each NAME=VALUE once, as in {example}.")
+        found[name] = value
+    return found
 
 
 def free_folder(options: Namespace, files: Sequence[str]) -> Path:

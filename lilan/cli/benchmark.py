@@ -15,7 +15,7 @@ from data_gen.problems.base import Problem
 from data_gen.sets.hdf5 import check_size
 from data_gen.simulators.simulator import Simulator
 from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
-from lilan.evaluation.plots import plain, png
+from lilan.figures import plain, png
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.stepper import Stepper
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
+from data_gen.importers.headers import name_and_unit
 from data_gen.importers.table import Rows, Table
 from data_gen.importers.text import number
 from data_gen.problems.inputs import Choices, Option, positions
 
-_UNIT = re.compile(r"(?P<name>.*?)[\s_]*(?:[\[(](?P<bracketed>[^\])]*)[\])]|/\s*(?P<slashed>.+))")
 _TIME_SUFFIX = re.compile(r"(?i:times?|t|zeit|tiempo)[\s_](?P<unit>.+)")
 _SPELLINGS = {"sec": "s", "second": "s", "seconds": "s", "minute": "min", "minutes": "min", "hr": "h", "hour": "h"}
 
@@ -49,7 +49,7 @@ def without_unit(table: Table, name: str, source: str, units: Mapping[str, str])
     if source != name or folded(name) in map(folded, headers):
         column = find_column(headers, source, table.path, "Check --column.")
     else:
-        bare = [parts["name"] if (parts := _UNIT.fullmatch(header)) else header for header in headers]
+        bare = [name_and_unit(header)[0] for header in headers]
         column = find_column(bare, name, table.path, f"Rename it or pass --column {name}=COLUMN.")
     if source == name:
         check_unit(table, headers[column], name, units)
@@ -59,8 +59,8 @@ def without_unit(table: Table, name: str, source: str, units: Mapping[str, str])
 def check_unit(table: Table, header: str, name: str, units: Mapping[str, str]) -> None:
     """Nothing is converted, so a unit in the header or in a row of units must be the surrogate's own."""
     unit = table.units.get(header, "")
-    if folded(header) != folded(name) and (parts := _UNIT.fullmatch(header)):
-        unit = parts["bracketed"] or parts["slashed"] or ""
+    if folded(header) != folded(name) and name_and_unit(header)[0] != header:
+        unit = name_and_unit(header)[1]
     elif name == "time" and (parts := _TIME_SUFFIX.fullmatch(header)):
         unit = parts["unit"]
     if unit.strip() in ("", "-"):

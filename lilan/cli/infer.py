@@ -1,7 +1,7 @@
 """Find what measurements say about a surrogate's unknown inputs.
 
-The table has the columns quantity (a state's name, or front_time), time (for a state), value, sigma, and one for each
-input that is known. The other inputs are inferred.
+The table has the columns quantity (a state, front_time or a formula), time (for a state), value, sigma (a number, a
+share such as 5%, or an unknown's name), and one for each input that is known. The other inputs are inferred.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -12,40 +12,51 @@ import yaml
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
-from lilan.analysis.box import check_surrogate
+from lilan.analysis.columns import read_columns
 from lilan.analysis.inference import infer
-from lilan.analysis.measurements import read_measurements
 from lilan.analysis.posterior import FILES
-from lilan.cli.analysis_options import add_analysis_options, free_folder
-from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model
 from lilan.cli.text_options import add_dialect, dialect
 from lilan.jobs.data import mechanism_of
 from lilan.surrogate.fallback import as_trained
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 from lilan.tables import markdown
+
+PRIOR = "'k=lognormal(1,0.5)'"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add_surrogate(parser)
+    add_model(parser)
     add("measurements", type=Path, help="a table with a header")
-    add("--problem", metavar="FILE.py:NAME", help="your own equation, whose solver checks the result")
+    add("--problem", metavar="FILE.py:NAME", help="your own equation, whose solver checks a surrogate's result")
+    add("--prior", nargs="+", action="extend", default=[], metavar="NAME=PRIOR", help=f"such as {PRIOR} or 's=(1,9)'")
+    add("--noise", choices=["normal", "lognormal"], default="normal", help="default: normal")
     add("--effective-samples", type=int, default=1000, help="at least (default: 1000)")
     add_analysis_options(parser)
     add_dialect(parser)
 
 
 def run(options: Namespace) -> None:
-    surrogate = open_surrogate(options)
-    check_surrogate(surrogate, "infer")
-    measured = read_measurements(options.measurements, surrogate, dialect(options))
+    model, columns = open_model(options), read_columns(options.measurements, dialect(options))
+    priors, fixed = by_name(options.prior, "--prior", PRIOR), by_name(options.fixed, "--fixed", "T=1400")
     folder = free_folder(options, FILES)
-    problem = load_problem(options.problem) if options.problem else _mechanism_of_run(options.surrogate, surrogate)
+    problem = load_problem(options.problem) if options.problem else None
+    if problem is None and isinstance(model, Surrogate):
+        problem = _mechanism_of_run(options.surrogate, model)
     posterior = infer(
-        surrogate, measured, problem=problem, seed=options.seed, effective_samples=options.effective_samples
+        model,
+        columns,
+        problem=problem,
+        priors=priors,
+        fixed=fixed,
+        noise=options.noise,
+        seed=options.seed,
+        effective_samples=options.effective_samples,
     )
     posterior.write(folder)
-    print(markdown(posterior.summary()), *posterior.remarks, f"Files in {folder}: {', '.join(FILES)}", sep="\n")
+    rows = [{key: cell for key, cell in row.items() if not key.startswith("prior_")} for row in posterior.summary()]
+    print(markdown(rows), *posterior.remarks, f"Files in {folder}: {', '.join(FILES)}", sep="\n")
 
 
 def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:
@@ -57,4 +68,4 @@ def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:
     if not choice.get("file"):
         return None
     mechanism: Mechanism = mechanism_of({key: value for key, value in choice.items() if key != "uncertain"})
-    return as_trained(mechanism, surrogate._metadata)
+    return as_trained(mechanism, metadata_of(surrogate))

@@ -50,7 +50,7 @@ def run(options: Namespace) -> None:
     launcher = Launcher(folder / "jobs", for_hydra, settings.overwrite, group=name)
 
     # These import torch, which a mistake in the command should not wait for.
-    from lilan.evaluation.plots import png
+    from lilan.figures import png
     from lilan.studies.between import errors_between_times
     from lilan.studies.costs import Costs, measure_costs
     from lilan.studies.figures import study_figure

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_gen.chemistry.ignition import crossing
+from data_gen.base.fronts import Front, crossing
 from data_gen.sets.dataset import Header, Trajectories
-from lilan.scaling.fronts import choose_front, front_level, front_time, is_gas
-from lilan.scaling.spec import Front
+from lilan.scaling.fronts import is_gas
 
 TRACE = 1e-6  # of a state's largest size in the split, or as a mass fraction: a lower peak does not count
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -18,7 +17,7 @@ Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Features:
     peaks: np.ndarray  # relative errors (trajectory, state); NaN where the peak does not count
     fronts: np.ndarray  # relative errors (trajectory,) of the time of the front; NaN where there is none
-    front_state: str
+    front: Front
     true_fronts: np.ndarray
     direct_fronts: np.ndarray | None = None  # as `front_time` gives them
 
@@ -45,25 +44,29 @@ def feature_errors(
     own_times: Callable[[np.ndarray], np.ndarray] | None,
     block: Trajectories,
     header: Header,
-    front: Front | None,
+    front: Front,
 ) -> Features:
     """Where the stored times resolve a front, a prediction is also looked at where its own front lies."""
     sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
     of_gas = is_gas(header.state_names, header.units)
     is_mechanism = of_gas and header.origin.get("solver") in ("cvode", "rosenbrock")
     least = np.full(len(sizes), TRACE) if is_mechanism else TRACE * sizes
-    front = front or choose_front(block, of_gas)
     resolved = header.origin.get("own_times", False)
     peaks, fronts, true_fronts = [], [], []
     for inputs, present, times, truth in zip(block.inputs, block.present, block.times, block.states, strict=True):
         times, truth = times[present], truth[present]
-        looks = np.union1d(times, own_times(inputs).clip(times[0], times[-1])) if own_times and resolved else times
+        along_arc = own_times(inputs).clip(times[0], times[-1]) if own_times and resolved else times
+        looks = np.union1d(times, along_arc)
         predicted = predict(inputs[None], looks[None])[0]
         true_peaks = np.abs(truth).max(axis=0)
         errors = np.abs(np.abs(predicted).max(axis=0) - true_peaks) / true_peaks.clip(1e-300)
         peaks.append(np.where((true_peaks > least) & (np.ptp(truth, axis=0) > 0), errors, np.nan))
-        true = front_time(front, times, truth)
-        found = crossing(looks, predicted[:, front.state] - truth[0, front.state], front_level(front, truth))
+        true = front.time(times, truth)
+        if front.kind == "level":
+            found = crossing(looks, front.series(np.vstack([truth[:1], predicted]))[1:], front.level(truth))
+        else:  # two times that nearly coincide would give a slope that is all rounding
+            is_apart = np.isin(looks, along_arc)
+            found = front.time(looks[is_apart], predicted[is_apart])
         true_fronts.append(true)
         fronts.append(min(abs(found / true - 1), 1.0) if 0 < true < np.inf else np.nan)
-    return Features(np.array(peaks), np.array(fronts), header.state_names[front.state], np.array(true_fronts))
+    return Features(np.array(peaks), np.array(fronts), front, np.array(true_fronts))

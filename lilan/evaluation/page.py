@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from data_gen.base.files import write_file
 from lilan.evaluation import bound_coverage, plots
 from lilan.evaluation.verdict import Verdict
+from lilan.figures import png
 from lilan.tables import percent
 
 NO_SHARES = ("bound_ratio", "run_temperature_error", "drift_temperature_error")
@@ -49,13 +50,13 @@ class Page:
         if self.check:
             figures["Bound on the error"] = self.check.figure()
             captions["Bound on the error"] = bound_coverage.CAPTION
-        pictures = {heading: plots.png(figure) for heading, figure in figures.items()}
+        pictures = {heading: png(figure) for heading, figure in figures.items()}
         rows = np.transpose(list(self.by_state.values()))
         page = Template(Path(__file__).with_name("report.html.jinja").read_text(), autoescape=True).render(
             title=title,
             verdict=self.verdict,
             summary=self._summary(),
-            figures=[(name, captions.get(name), base64.b64encode(png).decode()) for name, png in pictures.items()],
+            figures=[(name, captions.get(name), base64.b64encode(image).decode()) for name, image in pictures.items()],
             scaling=self.scaling,
             columns=[COLUMNS[key] for key in self.by_state],
             components=[

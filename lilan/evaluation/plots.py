@@ -1,7 +1,5 @@
 """The figures of a report. Nothing here computes an error."""
 
-import io
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,23 +8,11 @@ from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case, Evaluation
+from lilan.figures import plain
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
 MOST_CURVES = 10
-
-
-def png(figure: Figure, dpi: int = 90) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks, or nothing positive on a log axis
-        figure.savefig(buffer, format="png", dpi=dpi)
-    return buffer.getvalue()
-
-
-def plain(text: str) -> str:
-    """A user's name for Matplotlib, which takes dollar signs for mathematics and hides labels that start with _."""
-    escaped = text[:40].replace("$", r"\$")
-    return f" {escaped}" if text.startswith("_") else escaped
 
 
 def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from data_gen.base.errors import listing
+from data_gen.base.errors import listing, sentence
 from data_gen.problems.inputs import named_values
 from data_gen.sets.dataset import DataSet, Trajectories
 from data_gen.steps.law import FLOOR
@@ -16,11 +16,11 @@ from lilan.evaluation.features import Features, feature_errors
 from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate
 from lilan.evaluation.page import Page
 from lilan.evaluation.run_plots import outputs_figure
-from lilan.saved.file import Metadata
-from lilan.scaling.describe import describe
+from lilan.saved.file import DELAY_DOUBT, Metadata
+from lilan.scaling.describe import describe, describe_front
 from lilan.scaling.error_measure import state_errors
 from lilan.scaling.layout import end_limits
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, front_of
 from lilan.tables import Rows
 
 MOST_BLOCKS = 20  # on which the bound is checked
@@ -101,14 +101,18 @@ class Scores:
         figures = {heading: self.case_figure(case, heading) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
+        front = [describe_front(self.features.front, metadata.predicted_names)] if self.features else []
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
+        judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs)
+        if doubt := metadata.origin.get(DELAY_DOUBT):
+            judged.remarks.append(sentence(doubt))
         return Page(
-            verdict=verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs),
+            verdict=judged,
             metrics=self.metrics,
             labels=LABELS,
             origin=metadata.origin,
             figures=figures,
-            scaling=[*scaling, f"front: timed by {self.features.front_state}"] if self.features else scaling,
+            scaling=[*scaling, *front],
             state_names=_components(metadata)[0],
             by_state=evaluation.by_component | ({"peak": self.features.by_state} if self.features else {}),
             check=self.check,
@@ -125,14 +129,14 @@ def score(
     check: BoundCheck | None = None,
 ) -> Scores:
     """A `check` of the bound may be given, if the split has calibrated it."""
-    metadata, scaling, layout = surrogate._metadata, surrogate._metadata.scaling, surrogate._metadata.layout
+    metadata, layout = surrogate._metadata, surrogate._metadata.layout
     evaluation, features, end_errors = evaluated(surrogate, data, split, skip, threads), None, None
-    if metadata.domain is None and not (layout and layout.components):
+    if not metadata.has_fields:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
         own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
         block, predict = data.read(split, slice(count)).without_first(skip), _predictor(surrogate, threads)
-        features = feature_errors(predict, own_times, block, data.header, scaling.front)
-        if scaling.front:
+        features = feature_errors(predict, own_times, block, data.header, front_of(surrogate))
+        if metadata.architecture.learns_front_time:
             fronts = surrogate.front_time(block.inputs, backend="torch", out_of_range="ignore")
             features = replace(features, direct_fronts=fronts)
     if metadata.bound and check is None:

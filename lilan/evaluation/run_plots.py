@@ -10,7 +10,8 @@ from matplotlib.figure import Figure, SubFigure
 from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import Header
 from lilan.evaluation.metrics import Case
-from lilan.evaluation.plots import plain, time_axis
+from lilan.evaluation.plots import time_axis
+from lilan.figures import plain
 from lilan.saved.file import Metadata
 from lilan.scaling.layout import Layout, Part
 from lilan.tables import percent

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case
-from lilan.evaluation.plots import plain
+from lilan.figures import plain
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 

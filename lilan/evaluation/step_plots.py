@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from lilan.evaluation.plots import plain
 from lilan.evaluation.steps import LongRuns, Run
+from lilan.figures import plain
 from lilan.saved.file import StepMetadata
 from lilan.scaling.error_measure import state_errors
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.base.errors import SolveError
-from data_gen.chemistry.ignition import IGNITION, crossing
+from data_gen.base.fronts import crossing
+from data_gen.chemistry.delays import IGNITION
 from data_gen.sets.dataset import DataSet
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem

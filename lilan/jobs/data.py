@@ -163,6 +163,11 @@ def prepare_data(
         raise InputError(
             f"data.path is {path}, {NOT_SOLVED} Delete it to have it made again, or train on it with problem=data."
         )
+    if problem.named_front and not settings.step and data.header.front != problem.named_front:
+        raise InputError(
+            f"{path} was made for another front than {problem.named_front.describe(problem.state_names)}. "
+            "Choose another data.path."
+        )
     if not maker.has_made(data):
         log.warning("%s was made with other data settings or another equation. It is used as it is.", path)
     return data

@@ -6,7 +6,7 @@ import sys
 from tqdm import tqdm
 
 from lilan.dashboards.base import Dashboard
-from lilan.evaluation.plots import png
+from lilan.figures import png
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.tasks.base import Task
 from lilan.tables import write_csv

@@ -40,7 +40,8 @@ class ProblemChoice(Record):
     file: str | None = None
     fuel: str | None = None
     oxidizer: str | None = None
-    mixture: str | None = None
+    mixture: str | dict[str, float | tuple[float, float] | str] | None = None
+    delay: str | float | None = None
     reactor: Literal["constant_pressure", "constant_volume"] | None = None
     uncertain: int | dict[int | str, float] | None = None
     T: Range | None = None

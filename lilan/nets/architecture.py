@@ -78,6 +78,10 @@ class Architecture(Record):
         return self.n_outputs if self.variant in ("independent", "common_encoder") else 1
 
     @property
+    def learns_front_time(self) -> bool:
+        return self.front_marks > 0 and self.front_time_width > 0
+
+    @property
     def front_sizes(self) -> list[int]:
         return [self.n_features, *[self.front_width] * 3, self.front_marks]
 

@@ -23,10 +23,12 @@ from lilan.scaling.step import StepScaling
 
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
 # reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
-# Gaussian processes. Version 5 adds signals. An older file is one without them.
-FORMAT_VERSION = 5
+# Gaussian processes. Version 5 adds signals. Version 6 adds more kinds of front, and stores one whether or not a
+# perceptron learns its time. An older file is one without them.
+FORMAT_VERSION = 6
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
+DELAY_DOUBT = "delay_doubt"  # in a gas's origin: why its default delay may not be an experiment's
 MAX_BYTES = 1_000_000_000
 Weights = dict[str, np.ndarray]
 
@@ -52,6 +54,10 @@ class Metadata(Record):
         return self.layout.shapes if self.layout else dict.fromkeys(self.state_names, ())
 
     @property
+    def has_fields(self) -> bool:
+        return bool(self.domain or (self.layout and self.layout.components))
+
+    @property
     def signal_names(self) -> list[str]:
         return self.scaling.of_signals.names if self.scaling.of_signals else []
 
@@ -69,8 +75,7 @@ class Metadata(Record):
         bound = self.bound
         if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
             raise ValueError("its bound does not fit its states")
-        learns_front_time = architecture.front_time_width > 0 and architecture.front_marks > 0
-        if (scaling.front is not None) != learns_front_time:
+        if architecture.learns_front_time and scaling.front is None:
             raise ValueError("its front does not fit its architecture")
         counts = {name: scale.options for name, scale in zip(self.input_names, scaling.inputs, strict=False)}
         if {name: len(options) for name, options in self.choices.items()} != {k: n for k, n in counts.items() if n}:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from data_gen.base.errors import listing
+from data_gen.base.fronts import Front
 from lilan.scaling.layout import Layout
 from lilan.scaling.spec import Scaling
 
@@ -44,6 +45,10 @@ def describe(
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
     return lines if scaling.totals else [*lines, "conserved: no total"]
+
+
+def describe_front(front: Front, state_names: list[str]) -> str:
+    return f"front: timed by {front.watched(state_names)}, at {front.describe(state_names)}"
 
 
 def describe_unkept(weights: list[float], state_names: list[str]) -> str:

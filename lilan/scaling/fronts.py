@@ -3,10 +3,11 @@
 import numpy as np
 
 from data_gen.base.errors import listing
-from data_gen.chemistry.ignition import IGNITION, crossing
-from data_gen.sets.dataset import Trajectories
+from data_gen.base.fronts import Front
+from data_gen.chemistry.delays import BY_HEAT, IGNITION
+from data_gen.sets.dataset import Header, Trajectories
 from data_gen.sets.own_times import arc_length
-from lilan.scaling.spec import Front, Scaling, TimeScale
+from lilan.scaling.spec import Scaling, TimeScale
 
 MOVES = 8.0  # front widths, over which a front must move between trajectories to call for a clock
 JUMP = 0.5  # of a state's range, between two times: a front that the times do not resolve
@@ -18,7 +19,8 @@ def _progress(states: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(states, axis=0)) / np.maximum(np.ptp(states, axis=0), 1e-3 * sizes).clip(1e-300)
 
 
-def _each(sample: Trajectories) -> list[tuple[np.ndarray, np.ndarray]]:
+def each_trajectory(sample: Trajectories) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times and the states of the first few, without their padding."""
     rows = zip(sample.times[:MOST_ROWS], sample.states, sample.present, strict=False)
     return [(times[present], states[present]) for times, states, present in rows]
 
@@ -31,7 +33,7 @@ def has_moving_fronts(sample: Trajectories, time: TimeScale) -> bool:
     """Whether the time of the steepest change differs between trajectories by many times its own length."""
     sizes = np.nanmax(np.abs(sample.states), axis=(0, 1))
     places, widths = [], []
-    for times, states in _each(sample):
+    for times, states in each_trajectory(sample):
         clock, moved = time.scaled(times), _progress(states, sizes).sum(axis=1)
         if len(times) < 3 or not moved.any():
             continue
@@ -52,22 +54,16 @@ def is_gas(state_names: list[str], units: dict[str, str]) -> bool:
 def choose_front(block: Trajectories, is_gas: bool) -> Front:
     """A gas's ignition, or else the rise or fall of the state that ends furthest from its start, beside its size."""
     if is_gas and np.any(np.nanmax(block.states[..., 0], axis=1) > block.states[:, 0, 0] + IGNITION):
-        return Front(state=0, rise=IGNITION)
+        return BY_HEAT
     sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
     last = block.states[np.arange(len(block)), block.present.sum(axis=1) - 1]
     changes = np.median(np.abs(last - block.states[:, 0]), axis=0) / sizes.clip(1e-300)
     return Front(state=int(changes.argmax()))
 
 
-def front_level(front: Front, states: np.ndarray) -> float:
-    """The change of its state at which one trajectory (T, n_x) has its front."""
-    change = states[:, front.state] - states[0, front.state]
-    return front.rise or float(change[np.abs(change).argmax()]) / 2
-
-
-def front_time(front: Front, times: np.ndarray, states: np.ndarray) -> float:
-    """Since the first of the times; infinite if there is no front."""
-    return crossing(times, states[:, front.state] - states[0, front.state], front_level(front, states))
+def front_of_data(header: Header, block: Trajectories) -> Front:
+    """The one that the data set names, or else the one that these of its trajectories suggest."""
+    return header.front or choose_front(block, is_gas(header.state_names, header.units))
 
 
 def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +77,7 @@ def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: 
         clock = scaling.time.scaled(times)
         length = arc_length(clock, states, sizes)
         if scaling.front:  # which is put at the middle mark. A trajectory without one ends there
-            at_front = scaling.time.scaled(np.minimum(times[0] + front_time(scaling.front, times, states), times[-1]))
+            at_front = scaling.time.scaled(np.minimum(times[0] + scaling.front.time(times, states), times[-1]))
             length = _centred(length, float(np.interp(at_front, clock, length)), even[count // 2])
         shares[row, present] = length
         distinct = np.append(True, np.diff(length) > 0)
@@ -108,7 +104,7 @@ def _centred(length: np.ndarray, covered: float, middle: float) -> np.ndarray:
 
 def unresolved(sample: Trajectories, names: list[str]) -> str | None:
     """Where the stored times do not resolve the trajectories, in words. A jump from the first time does not count."""
-    sizes, rows = np.nanmax(np.abs(sample.states), axis=(0, 1)), _each(sample)
+    sizes, rows = np.nanmax(np.abs(sample.states), axis=(0, 1)), each_trajectory(sample)
     found, jumpy = [], np.zeros(len(names), int)
     for times, states in rows:
         jumps = _progress(states, sizes)[1:]

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from data_gen.base.arrays import divide_up
+from data_gen.base.fronts import Front
 from data_gen.base.record import Record
 from lilan.scaling.familiar import Ellipsoid
 from lilan.scaling.signals import Driven
@@ -136,13 +137,6 @@ class FieldScale(Record):
         return 2 * np.pi * self.patch / self.points * np.arange(self.patches)
 
 
-class Front(Record):
-    """A trajectory's front is where this state has first risen by `rise`, or else by half of its largest change."""
-
-    state: NonNegativeInt
-    rise: PositiveFloat | None = None
-
-
 class Scaling(Record):
     time: TimeScale
     inputs: list[InputScale]  # for the leading inputs; a field that is read by its modes follows them
@@ -150,7 +144,7 @@ class Scaling(Record):
     totals: list[Total] = []
     field: FieldScale | None = None
     familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
-    front: Front | None = None  # where a perceptron gives its time, at which the clock then stands at one half
+    front: Front | None = None  # if a perceptron gives its time, the clock then stands at one half
     failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
     signals: list[InputScale] = []
     of_signals: Driven | None = None
@@ -191,7 +185,7 @@ class Scaling(Record):
     def _sizes_agree(self) -> Self:
         n_states, field = len(self.states), self.field
         agree = self.n_features > 0 and self.n_outputs > 0
-        agree &= self.front is None or self.front.state < n_states
+        agree &= self.front is None or self.front.fits(n_states)
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
         agree &= self.failures is None or self.failures.n_features == self.n_features
         agree &= not (field and hot_options(self.inputs))

@@ -1,5 +1,6 @@
 """Answering the rows that a surrogate is unsure of with the real solver."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -53,8 +54,9 @@ def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mecha
     """With the conditions, the reactor and the uncertain rates that a run had."""
     conditions, choice = metadata.origin.get("conditions", {}), metadata.origin.get("settings", {}).get("problem", {})
     ranges = {key: conditions.get(key) for key in ("T", "p", "phi")}
-    factors = {name: high for name, (_, high) in conditions.items() if name not in ranges}
-    return mechanism.within(end=choice.get("end"), reactor=choice.get("reactor"), uncertain=factors, **ranges)
+    factors = {name: high for name, (_, high) in conditions.items() if re.fullmatch(r"k\d+", name)}
+    given = {key: choice.get(key) for key in ("end", "reactor", "delay")}
+    return mechanism.within(uncertain=factors, **given, **ranges)
 
 
 def solve_rows(

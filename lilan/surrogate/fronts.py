@@ -1,44 +1,36 @@
-"""The time of the front for a surrogate that has no perceptron for it, read off its predicted trajectories."""
+"""The front of a surrogate that has no perceptron for its time, read off its predicted trajectories."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
-from data_gen.base.errors import InputError
+from data_gen.base.fronts import Front
 from data_gen.sets.dataset import Trajectories
+from lilan.saved.file import Metadata
 from lilan.scaling.fields import example_inputs
-from lilan.scaling.fronts import choose_front, front_time, is_gas
-from lilan.scaling.spec import Front
-
-if TYPE_CHECKING:
-    from lilan.surrogate.surrogate import Surrogate
+from lilan.scaling.fronts import choose_front, is_gas
 
 BLOCK_VALUES = 4_000_000
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of inputs and times
 
 
-def front_of(surrogate: "Surrogate") -> Front:
-    """The one that training chose, or else the one of the trajectory in the middle of the trained range."""
-    metadata = surrogate._metadata
-    if metadata.domain or (metadata.layout and metadata.layout.components):
-        raise InputError("a field has no front's time. Ask for one of its states.")
-    if metadata.scaling.front:
-        return metadata.scaling.front
-    inputs = example_inputs(metadata.scaling)
-    states = surrogate.predict(inputs, out_of_range="ignore")
-    times = np.where(np.isnan(states[:, :, 0]), np.nan, surrogate.times)
-    return choose_front(Trajectories(inputs, times, states), is_gas(metadata.state_names, metadata.units))
+def front_in_the_middle(metadata: Metadata, predict: Predict) -> Front:
+    """For a file from before version 6 that stores none: that of the trajectory in the middle of the trained range."""
+    inputs, times = example_inputs(metadata.scaling), np.array(metadata.times)
+    states = predict(inputs, times)
+    block = Trajectories(inputs, np.where(np.isnan(states[:, :, 0]), np.nan, times), states)
+    return choose_front(block, is_gas(metadata.state_names, metadata.units))
 
 
-def predicted_fronts(surrogate: "Surrogate", inputs: np.ndarray) -> np.ndarray:
-    front = front_of(surrogate)
+def predicted_fronts(
+    front: Front, metadata: Metadata, predict: Predict, times_of: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray
+) -> np.ndarray:
+    """`times_of` gives the times at which to look at the trajectory of one row."""
     fronts: list[float] = []
-    size = max(1, BLOCK_VALUES // (8 * len(surrogate.times) * len(surrogate.state_names)))
+    size = max(1, BLOCK_VALUES // (8 * len(metadata.times) * len(metadata.predicted_names)))
     for block in (inputs[first : first + size] for first in range(0, len(inputs), size)):
-        if surrogate._metadata.architecture.front_marks:
-            times = np.array([surrogate._torch.own_times(row) for row in block.astype(float)])
-        else:
-            times = np.tile(surrogate.times, (len(block), 1))
-        states = surrogate.predict(block, times, out_of_range="ignore")
+        times = np.array([times_of(row) for row in block.astype(float)])
+        states = predict(block, times)
         for own, values, lasts in zip(times, states, ~np.isnan(states[:, :, 0]), strict=True):
-            fronts.append(front_time(front, own[lasts], values[lasts]))
+            fronts.append(front.time(own[lasts], values[lasts]))
     return np.array(fronts)

@@ -197,3 +197,8 @@ class Solver:
         self._last.rows = rows
         if len(rows):
             warnings.warn(f"{what}; solver.unsolved lists them. {remedy}", RuntimeWarning, stacklevel=3)
+
+
+def equation_of(solver: Solver) -> Problem:
+    """For lilan's own packages."""
+    return solver._problem

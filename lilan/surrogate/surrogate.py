@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from data_gen.base.errors import InputError, listing
+from data_gen.base.fronts import Front
 from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
@@ -188,15 +189,15 @@ class Surrogate:
     ) -> np.ndarray:
         """The time (N,) of each trajectory's front since its start, or infinity if it has none by the last time.
 
-        For a gas it is the ignition delay: the time to gain 400 K. Otherwise it is when the state that changes most
-        has made half of its change. A surrogate that follows fronts has a small network for it; any other reads it off
+        For a gas it is the ignition delay, and `front` says how it is defined.
+        A surrogate that follows fronts has a small network for it; any other reads it off
         its trajectories, which is slower and no finer than its times.
         """
         check_options(out_of_range, threads)
         if str(out_of_range) == "solve":
             raise InputError("front_time has no out_of_range='solve'. Use 'warn', 'raise' or 'ignore'.")
         inputs, start = self._arrays(inputs, self.times[:1])
-        has_network = self._metadata.scaling.front is not None
+        has_network = self._metadata.architecture.learns_front_time
         kernel = self._native.choose(backend) if has_network else None
         fronts, needs_check = None, True
         if kernel:  # which has looked at the inputs itself
@@ -206,9 +207,18 @@ class Surrogate:
             self._judge_range(inputs, start, out_of_range, "fronts")
         if fronts is not None:
             return fronts
+        if has_network:
+            return self._torch.front_times(inputs)
         from lilan.surrogate.fronts import predicted_fronts
 
-        return self._torch.front_times(inputs) if has_network else predicted_fronts(self, inputs)
+        times_of = self._torch.own_times if self._metadata.architecture.front_marks else lambda row: self.times
+        predict = partial(self.predict, out_of_range="ignore")
+        return predicted_fronts(front_of(self), self._metadata, predict, times_of, inputs)
+
+    @property
+    def front(self) -> str:
+        """What `front_time` times, in words, such as "the steepest rise of T"."""
+        return front_of(self).describe(self.state_names)
 
     def end_time(self, inputs: Inputs, *, out_of_range: Literal["warn", "raise", "ignore"] = "warn") -> np.ndarray:
         """When each run ends, as a battery's does at its cut-off.
@@ -328,3 +338,19 @@ class Surrogate:
         return trajectory_arrays(
             inputs, self.times if times is None else times, self.input_names, self._metadata.choices
         )
+
+
+def metadata_of(surrogate: Surrogate) -> Metadata:
+    """For lilan's own packages. It is no attribute, since its fields are no part of the public interface."""
+    return surrogate._metadata
+
+
+def front_of(surrogate: Surrogate) -> Front:
+    metadata = surrogate._metadata
+    if metadata.has_fields:
+        raise InputError("a field has no front's time. Ask for one of its states.")
+    if metadata.scaling.front:
+        return metadata.scaling.front
+    from lilan.surrogate.fronts import front_in_the_middle  # slow to import, and prediction does not need it
+
+    return front_in_the_middle(metadata, partial(surrogate.predict, out_of_range="ignore"))

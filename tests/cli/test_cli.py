@@ -186,7 +186,9 @@ def test_the_rooms_of_data_gen_import_one_way():
 
 
 def test_imports_point_back_along_the_flow_of_data():
-    order = "tables scaling nets saved training native surrogate evaluation few_runs analysis benchmark dashboards"
+    order = (
+        "tables figures scaling nets saved training native surrogate evaluation few_runs analysis benchmark dashboards"
+    )
     order += " jobs sweeps studies cli"
     level = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "lilan").glob("*/**/*.py"):

@@ -47,7 +47,7 @@ class RunsTask(TrajectoryTask):
         header, layout = self.data.header, self.runs.reduction.layout
         has_layout = header.shapes or header.ends_early
         origin = self._origin() | {"trained_on": [split for split in SPLITS if self.runs.trains_on(split)]}
-        return Metadata(
+        metadata = Metadata(
             architecture=self.training.model.architecture,
             scaling=self.training.model.scaling,
             input_names=header.input_names,
@@ -58,6 +58,7 @@ class RunsTask(TrajectoryTask):
             layout=layout.named(header.state_names) if has_layout else None,
             origin=origin,
         )
+        return self.with_front(metadata)
 
     @cached_property
     def bases(self) -> Weights:

@@ -11,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 from data_gen.base.processes import available_cores
+from data_gen.chemistry.delays import MANY, default_delay_doubt
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
 from lilan.evaluation.metrics import Case
@@ -21,10 +22,10 @@ from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.model import Model, torch_threads
-from lilan.saved.file import Metadata, Weights
-from lilan.scaling.describe import describe, describe_unkept
+from lilan.saved.file import DELAY_DOUBT, Metadata, Weights
+from lilan.scaling.describe import describe, describe_front, describe_unkept
 from lilan.scaling.error_measure import Bound, relative_errors
-from lilan.scaling.fronts import unresolved
+from lilan.scaling.fronts import each_trajectory, front_of_data, unresolved
 from lilan.scaling.knots import Knots
 from lilan.scaling.totals import unkept_totals
 from lilan.surrogate.surrogate import Surrogate
@@ -45,7 +46,7 @@ class TrajectoryTask(Task):
     @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
         header, model = self.data.header, self.training.model
-        return Metadata(
+        metadata = Metadata(
             architecture=model.architecture,
             scaling=model.scaling,
             input_names=header.input_names,
@@ -55,6 +56,20 @@ class TrajectoryTask(Task):
             choices=header.choices,
             domain=header.grid.domain if header.grid else None,
             origin=self._origin(),
+        )
+        return self.with_front(metadata)
+
+    def with_front(self, metadata: Metadata) -> Metadata:
+        """With the one definition that the report, `front_time` and inference then share."""
+        if metadata.has_fields:
+            return metadata
+        front = metadata.scaling.front or front_of_data(self.data.header, self.sample)
+        origin, problem = dict(metadata.origin), self.given_problem
+        has_default_delay = isinstance(problem, Mechanism) and not problem.named_front and not self.idle_reason()
+        if has_default_delay and (doubt := default_delay_doubt(front, each_trajectory(self.sample))):
+            origin[DELAY_DOUBT] = doubt
+        return metadata.model_copy(
+            update={"scaling": metadata.scaling.model_copy(update={"front": front}), "origin": origin}
         )
 
     @property
@@ -66,11 +81,21 @@ class TrajectoryTask(Task):
         metadata, sample = self.metadata, self.sample
         if caution := unresolved(sample, metadata.state_names):
             log.warning(caution)
+        if doubt := metadata.origin.get(DELAY_DOUBT):
+            log.warning(doubt)
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
-        has_fields = metadata.domain or (metadata.layout and metadata.layout.components)
-        if self.settings.scaling.totals == "auto" and not has_fields:
+        if self.settings.scaling.totals == "auto" and not metadata.has_fields:
             unkept = unkept_totals(sample, metadata.scaling.totals)
             lines += [describe_unkept(weights.tolist(), metadata.state_names) for weights in unkept]
+        if front := metadata.scaling.front:
+            lines.append(describe_front(front, metadata.state_names))
+        if (named := self.data.header.front) and not doubt:
+            missing = np.mean([np.isinf(named.time(*one)) for one in each_trajectory(sample)])
+            if missing >= MANY:
+                what = named.describe(metadata.state_names)
+                log.warning(
+                    f"{missing:.0%} of the trajectories do not reach {what} by the last time, and have no front."
+                )
         return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
 
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:

@@ -55,21 +55,21 @@ def listed_outputs(shapes: Shapes) -> list[str]:
     lines = []
     for name, place in places_of(shapes).items():
         where = f"{place.start} to {place.stop - 1}" if shapes[name] else place.start
-        lines.append(f"{where}: {_for_a_comment(name)}" + "".join(f"[{length}]" for length in shapes[name]))
+        lines.append(f"{where}: {for_a_comment(name)}" + "".join(f"[{length}]" for length in shapes[name]))
     return lines
 
 
 def listed_options(options: Sequence[object]) -> str:
-    return ", ".join(f"{place} for {_for_a_comment(str(option))}" for place, option in enumerate(options))
+    return ", ".join(f"{place} for {for_a_comment(str(option))}" for place, option in enumerate(options))
 
 
-def _for_a_comment(text: str) -> str:
+def for_a_comment(text: str) -> str:
     """Reduced to characters that cannot end one."""
     return re.sub(r"[^A-Za-z0-9_+.,()-]", "_", text)[:60]
 
 
 def _listed(names: Sequence[str], ranges: Sequence[Range]) -> list[str]:
-    lines = [f"{index}: {_for_a_comment(name)}" for index, name in enumerate(names)]
+    lines = [f"{index}: {for_a_comment(name)}" for index, name in enumerate(names)]
     for index, (low, high) in enumerate(ranges):
         lines[index] += f" in [{low:.5g}, {high:.5g}]"
     return lines

@@ -13,7 +13,14 @@ from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.source import HEADERS
-from lilan.native.export.common import Range, common_values, embedded_solver, listed_options, listed_outputs
+from lilan.native.export.common import (
+    Range,
+    common_values,
+    embedded_solver,
+    for_a_comment,
+    listed_options,
+    listed_outputs,
+)
 from lilan.native.signals import layout
 from lilan.native.signals.source import generate_signal_source
 from lilan.native.source import render
@@ -114,7 +121,9 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
     scaling = metadata.scaling
     values = _surrogate_values(metadata, prefix, {"time": [(scaling.time.start, scaling.time.end)]})
     values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
-    values["has_front_time"] = metadata.architecture.front_time_width > 0
+    values["has_front_time"] = metadata.architecture.learns_front_time
+    if scaling.front:
+        values["front"] = scaling.front.describe(list(map(for_a_comment, metadata.state_names)))
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
     with _refused_without_c():
         source = generate_source(metadata, weights, values)

@@ -34,7 +34,7 @@ class Kernel:
         elif metadata.layout:
             self.bases = metadata.layout.tiled_bases(weights, LANES)
         self.bases_address = self.bases.ctypes.data
-        if metadata.scaling.front:
+        if metadata.architecture.learns_front_time:
             self.front_time = library.lilan_front_time
             self.front_time.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
             self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))

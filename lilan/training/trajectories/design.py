@@ -12,7 +12,7 @@ from lilan.nets.architecture import PROCESS, Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
-from lilan.scaling.fronts import choose_front, has_moving_fronts, is_gas, share_a_span, unresolved
+from lilan.scaling.fronts import front_of_data, has_moving_fronts, share_a_span, unresolved
 from lilan.scaling.spec import Scaling
 from lilan.training.settings import Baseline, Hparams, Recipe, Symmetry
 from lilan.training.sizes import design_architecture
@@ -79,8 +79,7 @@ def design(selection: Selection, recipe: Recipe) -> tuple[Architecture, Scaling]
         sizes = hparams.model_dump(include={"front_marks", "front_width", "front_time_width"})
         architecture = architecture.model_copy(update=sizes)
     if has_fronts and hparams.front_time_width:
-        front = choose_front(selection.sample, is_gas(selection.header.state_names, selection.header.units))
-        scaling = scaling.model_copy(update={"front": front})
+        scaling = scaling.model_copy(update={"front": front_of_data(selection.header, selection.sample)})
     return architecture, scaling
 
 
@@ -91,6 +90,9 @@ def follows_fronts(selection: Selection, recipe: Recipe) -> bool:
     if wanted == "auto":
         # Where the times jump over a front, its arc is unknown, and the clock does harm.
         possible = possible and not unresolved(sample, selection.header.state_names)
+        front = selection.header.front
+        if possible and front and front.kind != "level":  # a predicted trajectory is too rough to read its time off
+            return True
         return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), recipe.scaling))
     if wanted and not possible:
         raise InputError(

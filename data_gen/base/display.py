@@ -1,0 +1,58 @@
+"""How an object shows itself, in a notebook or at the top of a page: a title, remarks and tables."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+MOST_ROWS = 40  # of a table in a notebook
+Rows = Sequence[Mapping[str, Any]]
+CAUTION_STYLE = "border-left: 4px solid #d9822b; padding-left: .6em"
+
+
+@dataclass(frozen=True)
+class View:
+    title: str
+    tables: Mapping[str, Rows]  # by their captions
+    remarks: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+
+    def html(self, with_title: bool = True, most_rows: int | None = None) -> str:
+        parts = [f"<p><strong>{escape(self.title)}</strong></p>"] if with_title else []
+        parts += [f'<p style="{CAUTION_STYLE}">{escape(caution)}</p>' for caution in self.cautions]
+        parts += [f"<p>{escape(remark)}</p>" for remark in self.remarks]
+        parts += [_table(caption, rows, most_rows) for caption, rows in self.tables.items() if rows]
+        return "\n".join(parts)
+
+
+class Displayed(ABC):
+    """Jupyter shows its view."""
+
+    @abstractmethod
+    def _view(self) -> View: ...
+
+    def _repr_html_(self) -> str:
+        return f"<div>{self._view().html(most_rows=MOST_ROWS)}</div>"
+
+
+def columns_of(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
+
+
+def cell_text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return "" if cell is None else " ".join(str(cell).split())
+    if 100 <= abs(cell) < 1e9:
+        return f"{cell:,.0f}"
+    return f"{cell:.3g}" if abs(cell) >= 0.1 or cell == 0 else f"{cell:.2e}"
+
+
+def _table(caption: str, rows: Rows, most_rows: int | None) -> str:
+    columns, shown = columns_of(rows), rows[:most_rows]
+    lines = ["".join(f"<th>{escape(column)}</th>" for column in columns)]
+    lines += ["".join(f"<td>{escape(cell_text(row.get(column)))}</td>" for column in columns) for row in shown]
+    if len(shown) < len(rows):
+        lines.append(f'<td colspan="{len(columns)}">and {len(rows) - len(shown)} more</td>')
+    body = "\n".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table>\n<caption>{escape(caption)}</caption>\n{body}\n</table>"

@@ -1,0 +1,106 @@
+"""The measurements of each quantity, arranged for a figure, and the posterior's band through them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_gen.base.errors import listing
+from lilan.analysis.formulas import Formula
+from lilan.analysis.forward import ForwardModel
+from lilan.analysis.likelihood import Fit, Likelihood
+from lilan.analysis.measurements import unit_of
+
+MOST_PANELS, MOST_CURVES = 12, 8
+BAND_POINTS, BAND_TIMES = 200, 80
+QUANTILES = [0.025, 0.5, 0.975]
+SAME_SERIES = 0.15  # by which the other conditions of the shots in one series may differ
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    x: np.ndarray
+    values: np.ndarray
+    bars: np.ndarray  # (2, n): one sigma below and above
+    band_x: np.ndarray
+    band: np.ndarray  # (3, n): the QUANTILES of the fit
+
+
+@dataclass(frozen=True)
+class Panel:
+    x_label: str
+    y_label: str
+    series: list[Series]
+    is_arrhenius: bool = False
+
+
+def panels_of(likelihood: Likelihood, points: np.ndarray, fit: Fit, model: ForwardModel) -> list[Panel]:
+    """One for each quantity. `model` gives the band between the measured times."""
+    groups = list(likelihood.measured.observables.groups.items())[:MOST_PANELS]
+    return [_panel(likelihood, formula, rows, points[:BAND_POINTS], fit, model) for formula, rows in groups]
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def _panel(
+    likelihood: Likelihood, formula: Formula, rows: np.ndarray, points: np.ndarray, fit: Fit, model: ForwardModel
+) -> Panel:
+    measured, observables, units = likelihood.measured, likelihood.measured.observables, likelihood.model.units
+    conditions = {
+        name: values
+        for name, values in (measured.known | dict(observables.constants)).items()
+        if np.ptp(values[rows]) > 0
+    }
+    is_timed, is_arrhenius = not np.isnan(observables.times[rows[0]]), False
+    if is_timed:
+        x, x_label = observables.times, with_unit("time", units.get("time"))
+    elif "T" in conditions and units.get("T") == "K":
+        x, x_label, is_arrhenius = 1000 / conditions.pop("T"), "1000 / T (1/K)", True
+    elif conditions:
+        name = max(conditions, key=lambda name: len(np.unique(conditions[name][rows])))
+        x, x_label = conditions.pop(name), with_unit(name, units.get(name))
+    else:
+        x, x_label = np.arange(len(measured.values), dtype=float), "measurement"
+
+    sigmas = np.median(fit.sigmas, axis=0)
+    with np.errstate(over="ignore"):
+        factors = np.array([-np.expm1(-sigmas), np.expm1(sigmas)])
+    bars = np.where(measured.is_lognormal, measured.values * factors, sigmas)
+    series = []
+    for index, own in enumerate(_series(rows, list(conditions.values()), 0.0 if is_timed else SAME_SERIES)):
+        own = own[np.argsort(x[own], kind="stable")]
+        band_x, fitted = x[own], fit.values[:, own]
+        if is_timed and index < MOST_CURVES:
+            band_x = _times_between(x[own], likelihood.model.times[0])
+            dense, unknowns = observables.at_times(np.full(len(band_x), own[0]), band_x), likelihood.unknowns.at(points)
+            fitted = dense.values(dense.read(model, unknowns), unknowns)
+        label = listing((f"{name} = {np.median(values[own]):.3g}" for name, values in conditions.items()), 3)
+        with np.errstate(invalid="ignore"):
+            band = np.quantile(fitted, QUANTILES, axis=0)
+        series.append(Series(label, x[own], measured.values[own], bars[:, own], band_x, band))
+    return Panel(x_label, with_unit(formula.text, unit_of(formula, likelihood.model)), series, is_arrhenius)
+
+
+def _series(rows: np.ndarray, conditions: list[np.ndarray], tolerance: float) -> list[np.ndarray]:
+    """The rows that share their conditions with the first, then those that do with the first one left, and so on."""
+    found = []
+    while len(rows):
+        is_alike = np.ones(len(rows), bool)
+        for values in conditions:
+            is_alike &= np.isclose(values[rows], values[rows[0]], rtol=tolerance, atol=0)
+        found.append(rows[is_alike])
+        rows = rows[~is_alike]
+    return found
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    return bool(values.min() > 0 and values.max() > 300 * values.min())
+
+
+def _times_between(times: np.ndarray, start: float) -> np.ndarray:
+    if spans_decades(times):
+        return np.union1d(times, np.geomspace(times[0], times[-1], BAND_TIMES))
+    first = min(start, times[0]) if times[0] - start < 0.5 * (times[-1] - start) or len(times) == 1 else times[0]
+    return np.union1d(times, np.linspace(first, times[-1], BAND_TIMES))

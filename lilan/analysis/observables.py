@@ -1,0 +1,151 @@
+"""What is asked of a forward model: for each row a formula, at a time and at some inputs.
+
+A *reading* is one state at one row's time, or its front's time. The rows of one experiment share a trajectory.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lilan.analysis.formulas import Formula
+from lilan.analysis.forward import FRONT_TIME, ForwardModel
+
+BLOCK_VALUES = 4_000_000  # of the states that are predicted at once
+FRONT = -1  # in place of a state's number
+Values = Mapping[str, np.ndarray]  # of the unknowns by name, each (point,)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Experiments with about equally many times, and where in their trajectories some readings lie."""
+
+    inputs: np.ndarray  # (experiment, input)
+    times: np.ndarray  # (experiment, time), each padded with its last
+    readings: np.ndarray
+    places: tuple[np.ndarray, np.ndarray, np.ndarray]  # each reading's experiment, time and state
+
+
+class Observables:
+    def __init__(
+        self,
+        model: ForwardModel,
+        formulas: Sequence[Formula],
+        times: np.ndarray,
+        inputs: np.ndarray,
+        constants: Mapping[str, np.ndarray],
+    ) -> None:
+        """All have an entry for each row. Unknown `inputs` are filled in later, and `times` are NaN without a state."""
+        self.model, self.formulas, self.times, self.inputs, self.constants = model, formulas, times, inputs, constants
+        self.groups = rows_by_formula(formulas)
+        numbers = {name: index for index, name in enumerate(model.state_names)} | {FRONT_TIME: FRONT}
+        self.slots: dict[tuple[Formula, str], slice] = {}  # among the readings, of each state in each formula
+        rows: list[int] = []
+        states: list[int] = []
+        for formula, own in self.groups.items():
+            for name in filter(numbers.__contains__, formula.names):
+                self.slots[formula, name] = slice(len(rows), len(rows) + len(own))
+                rows += own.tolist()
+                states += [numbers[name]] * len(own)
+        self.rows, self.states = np.array(rows, int), np.array(states, int)  # of each reading
+        self.front_rows = self.rows[self.states == FRONT]
+        self.has_fronts = len(self.front_rows) > 0
+
+    def at_times(self, rows: np.ndarray, times: np.ndarray) -> "Observables":
+        constants = {name: values[rows] for name, values in self.constants.items()}
+        return Observables(self.model, [self.formulas[row] for row in rows], times, self.inputs[rows], constants)
+
+    def read(self, model: ForwardModel, unknowns: Values) -> np.ndarray:
+        """(point, reading). A front that does not come in time is infinite, and an ended run keeps its last states."""
+        count = len(next(iter(unknowns.values())))
+        readings, is_front = np.empty((count, len(self.rows))), self.states == FRONT
+        if self.has_fronts:
+            fronts = model.front_times(self.filled(self.inputs[self.front_rows], unknowns))
+            readings[:, is_front] = fronts.reshape(count, -1)
+        for batch in self._batches:
+            size = max(1, BLOCK_VALUES // (batch.times.size * len(model.state_names)))
+            for block in (slice(first, first + size) for first in range(0, count, size)):
+                inputs = self.filled(batch.inputs, {name: values[block] for name, values in unknowns.items()})
+                n_points = len(inputs) // len(batch.inputs)
+                times = batch.times[0] if len(batch.times) == 1 else np.tile(batch.times, (n_points, 1))
+                if model.ends_early:
+                    times = np.minimum(times, model.end_times(inputs)[:, None])
+                states = model.states(inputs, times).reshape(n_points, *batch.times.shape, -1)
+                readings[block, batch.readings] = states[:, *batch.places]
+        return readings
+
+    def values(self, readings: np.ndarray, unknowns: Values) -> np.ndarray:
+        """(point, row). A front that does not come in time counts as one at the last time."""
+        values = np.empty((len(readings), len(self.formulas)))
+        for formula, rows in self.groups.items():
+            named = {}
+            for name in formula.names:
+                if slot := self.slots.get((formula, name)):
+                    named[name] = self._capped(readings[:, slot]) if name == FRONT_TIME else readings[:, slot]
+                else:
+                    named[name] = self.given(name, rows, unknowns)
+            values[:, rows] = formula(named)
+        return values
+
+    def capped(self, readings: np.ndarray) -> np.ndarray:
+        return np.where(self.states == FRONT, self._capped(readings), readings)
+
+    def given(self, symbol: str, rows: np.ndarray, unknowns: Values) -> np.ndarray:
+        """A name in a formula that is no reading, in a shape that broadcasts to (point, row)."""
+        name = self._inputs_by_symbol.get(symbol, symbol)
+        if name in unknowns:
+            return unknowns[name][:, None]
+        if symbol in self._inputs_by_symbol:
+            return self.inputs[rows, self.model.input_names.index(name)]
+        return self.times[rows] if symbol == "time" else self.constants[symbol][rows]
+
+    def filled(self, inputs: np.ndarray, unknowns: Values) -> np.ndarray:
+        """Each of these rows of inputs for the first point, then each for the second, and so on."""
+        count = len(next(iter(unknowns.values())))
+        whole = np.repeat(inputs[None], count, axis=0)
+        for column, name in enumerate(self.model.input_names):
+            if name in unknowns:
+                whole[:, :, column] = unknowns[name][:, None]
+        return whole.reshape(-1, inputs.shape[1])
+
+    def _capped(self, fronts: np.ndarray) -> np.ndarray:
+        return np.minimum(fronts, np.ptp(self.model.times))
+
+    @cached_property
+    def _inputs_by_symbol(self) -> dict[str, str]:
+        return {self.model.symbol(name): name for name in self.model.input_names}
+
+    @cached_property
+    def _batches(self) -> list[_Batch]:
+        readings = np.flatnonzero(self.states != FRONT)
+        conditions, experiments = np.unique(self.inputs[self.rows[readings]], axis=0, return_inverse=True)
+        by_size = defaultdict(list)
+        for experiment, inputs in enumerate(conditions):
+            own = readings[experiments.ravel() == experiment]
+            times, places = np.unique(self.times[self.rows[own]], return_inverse=True)
+            by_size[len(times).bit_length()].append((inputs, times, own, places))
+        batches = []
+        for members in by_size.values():
+            all_inputs, all_times, owned, all_places = zip(*members, strict=True)
+            longest, own = max(map(len, all_times)), np.concatenate(owned)
+            padded = np.array([np.pad(times, (0, longest - len(times)), "edge") for times in all_times])
+            owners = np.repeat(np.arange(len(members)), list(map(len, owned)))
+            batches.append(
+                _Batch(np.array(all_inputs), padded, own, (owners, np.concatenate(all_places), self.states[own]))
+            )
+        return batches
+
+
+def rows_by_formula(formulas: Sequence[Formula | None]) -> dict[Formula, np.ndarray]:
+    groups = defaultdict(list)
+    for row, formula in enumerate(formulas):
+        if formula:
+            groups[formula].append(row)
+    return {formula: np.array(rows) for formula, rows in groups.items()}
+
+
+def symbols_of(model: ForwardModel) -> list[str]:
+    """The names that any formula of this model may use."""
+    return [*model.state_names, FRONT_TIME, *map(model.symbol, model.input_names), "time"]

@@ -1,0 +1,148 @@
+"""The unknowns of an inference, and their priors.
+
+The sampler sees *points*, whose numbers have a standard normal prior, so that it meets no wall. The normal distribution
+function turns each into its *share* of the prior, from 0 to 1, and the prior's quantile function that into a value.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from data_gen.base.errors import InputError
+from data_gen.base.names import matching
+from data_gen.problems.base import is_wide
+from data_gen.problems.inputs import Range
+from lilan.analysis.forward import ForwardModel
+
+MAX_UNKNOWNS = 200
+MOST_CUT = 0.05  # of a prior, that an input's range may cut off without a word
+FORMS = (
+    "(low, high), 'uniform(LOW, HIGH)', 'loguniform(LOW, HIGH)', 'normal(MEAN, SD)' or 'lognormal(MEDIAN, SD_OF_LN)'"
+)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Even from `low` to `high`, or with a `width` normal between them. With `log`, that holds of the logarithm."""
+
+    low: float
+    high: float
+    log: bool
+    centre: float = 0.0
+    width: float | None = None
+
+    def values(self, shares: np.ndarray) -> np.ndarray:
+        if self.width is None:
+            first, last = self._scaled([self.low, self.high])
+            scaled = first + shares * (last - first)
+        else:
+            first, last = self._shares_of_the_ends
+            scaled = self._scaled(self.centre) + self.width * ndtri(
+                (first + shares * (last - first)).clip(1e-300, 1 - 1e-16)
+            )
+        return (np.exp(scaled) if self.log else scaled).clip(self.low, self.high)
+
+    def share_within(self, low: float, high: float) -> float:
+        """Of a prior that is not yet cut."""
+        low, high = max(low, self.low), min(high, self.high)
+        if low >= high:
+            return 0.0
+        if self.width is None:
+            return float(np.ptp(self._scaled([low, high])) / np.ptp(self._scaled([self.low, self.high])))
+        return float(np.ptp(replace(self, low=low, high=high)._shares_of_the_ends))
+
+    def describe(self) -> str:
+        if self.width is None:
+            return f"{'loguniform' if self.log else 'uniform'}({self.low:.4g}, {self.high:.4g})"
+        return f"{'lognormal' if self.log else 'normal'}({self.centre:.4g}, {self.width:.4g})"
+
+    @property
+    def _shares_of_the_ends(self) -> np.ndarray:
+        return ndtr((self._scaled([self.low, self.high]) - self._scaled(self.centre)) / self.width)
+
+    def _scaled(self, values: Any) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(values) if self.log else np.asarray(values, float)
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The model's inputs come first, and then the further unknowns of the formulas."""
+
+    priors: dict[str, Prior]
+    n_inputs: int
+    cautions: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.priors)
+
+    def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        pairs = zip(self.priors.items(), ndtr(points).T, strict=True)
+        return {name: prior.values(shares) for (name, prior), shares in pairs}
+
+
+def read_priors(given: Any, model: ForwardModel) -> dict[str, Prior]:
+    """By the input's own name, or by that of a further unknown."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"priors is a {type(given).__name__}. Give a dict, such as {{'k': 'lognormal(1, 0.5)'}}.")
+    priors = {}
+    for key, text in (given or {}).items():
+        name = matching(key, model.input_names) or str(key)
+        if name in priors:
+            raise InputError(f"{name} has two priors. Give one.")
+        if name not in model.input_names and name in (*model.state_names, "front_time", "time", "value"):
+            raise InputError(f"'{name}' has a prior, but is neither an input nor a free name. Choose another name.")
+        priors[name] = _prior(name, text)
+    return priors
+
+
+def unknowns_of(model: ForwardModel, known: Collection[str], priors: Mapping[str, Prior]) -> Unknowns:
+    """Every input that varies and is not `known`, and every other name that has a prior."""
+    box, found, cautions = model.box.without(known), {}, []
+    for name in priors:
+        if name in model.input_names and name not in box.names:
+            reason = "a column, or is fixed" if name in known else "no range"
+            raise InputError(f"{name} has a prior, but has {reason}, and so is not inferred. Leave out one of the two.")
+    for name, low, high, log in zip(box.names, box.low.tolist(), box.high.tolist(), box.logarithmic, strict=True):
+        prior = priors.get(name, Prior(low, high, bool(log)))
+        kept, where = prior.share_within(low, high), f"the {model.scope} [{low:.6g}, {high:.6g}]"
+        if kept < 1e-6:
+            raise InputError(f"the prior {prior.describe()} of {name} lies outside {where}. Check its unit.")
+        if kept < 1 - MOST_CUT:
+            cautions.append(f"{1 - kept:.0%} of the prior of {name} lies outside {where}, and is cut off.")
+        found[name] = replace(prior, low=max(prior.low, low), high=min(prior.high, high))
+    found |= {name: prior for name, prior in priors.items() if name not in found}
+    if not 0 < len(found) <= MAX_UNKNOWNS:
+        raise InputError(
+            f"{len(found)} inputs are unknown, and 1 to {MAX_UNKNOWNS} can be inferred. "
+            "The measurements must have a column for each known input, and none for an unknown one."
+        )
+    return Unknowns(found, len(box.names), cautions)
+
+
+def _prior(name: str, given: Any) -> Prior:
+    refusal = InputError(f"cannot read the prior {given!r} of {name}. Give {FORMS}.")
+    kind, numbers = "", given
+    if isinstance(given, Range):
+        kind, numbers = {None: "", True: "loguniform", False: "uniform"}[given.log], (given.low, given.high)
+    elif isinstance(given, str):
+        if not (parts := re.fullmatch(r"([a-z]*)[(\[](.*)[)\]]", re.sub(r"\s|(?<=log)[-_]", "", given.lower()))):
+            raise refusal
+        kind, numbers = parts[1], parts[2].split(",")
+    try:
+        first, second = map(float, numbers)
+    except (TypeError, ValueError):
+        raise refusal from None
+    log = kind.startswith("log") if kind else bool(is_wide(np.array(first), np.array(second)))
+    if not np.isfinite([first, second]).all() or (log and first <= 0):
+        raise refusal
+    if kind in ("", "uniform", "loguniform") and first < second:
+        return Prior(first, second, log)
+    if kind in ("normal", "lognormal") and second > 0:
+        return Prior(0.0 if log else -np.inf, np.inf, log, first, second)
+    raise refusal
