@@ -95,7 +95,7 @@ class ForwardModel(ABC):
         constants: dict[str, float] = {}
         for key, given in (fixed or {}).items():
             name = matching(key, self.input_names)
-            if name in self.choices:
+            if name is not None and name in self.choices:
                 value = positions(name, self.choices[name], given)
             else:
                 value = as_vector(given, f"the fixed input '{key}'")
@@ -171,8 +171,8 @@ class SolverModel(ForwardModel):
         self.input_names, self.state_names, self.times = problem.input_names, problem.state_names, problem.times
         self.units, self.choices, self.limits = problem.units, problem.choices, (problem.start, np.inf)
         self.meanings = dict(problem.uncertain_reactions) if isinstance(problem, Mechanism) else {}
-        names = list(problem.bounds)
-        self.box = Box(names, *problem.corners, problem.logarithmic, np.isin(names, list(problem.choices)))
+        names, (low, high) = list(problem.bounds), problem.corners
+        self.box = Box(names, low, high, problem.logarithmic, np.isin(names, list(problem.choices)))
 
     @cached_property
     def front(self) -> Front:

@@ -61,7 +61,7 @@ class Sensitivity(Displayed):
         """
         found, rows = self._found, []
         for index in np.argsort(-found.overall.values[1], kind="stable"):
-            largest = np.argmax(found.at_times.values[1, index] * found.variances)
+            largest = int(np.argmax(found.at_times.values[1, index] * found.variances))
             rows.append(self._row(index, largest, found.overall.values[:, index], found.overall.reach[:, index]))
         return rows
 

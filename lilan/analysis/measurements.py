@@ -223,8 +223,8 @@ class _Reader:
     def _sigma_formulas(
         self, is_formula: np.ndarray, values: np.ndarray, is_lognormal: np.ndarray, is_converted: np.ndarray
     ) -> dict[Formula, np.ndarray]:
-        texts, found = np.array(self.table.texts("sigma")), {}
-        taken = symbols_of(self.model)
+        texts, taken = np.array(self.table.texts("sigma")), symbols_of(self.model)
+        found: dict[Formula, np.ndarray] = {}
         for text in dict.fromkeys(texts[is_formula].tolist()):
             rows = np.flatnonzero(texts == text)
             if text.isidentifier() and text not in (*taken, *self.free_names, *self.priors, "value"):

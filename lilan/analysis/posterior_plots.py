@@ -47,7 +47,8 @@ def corner_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Seque
             )
     finally:
         logging.disable(silenced)
-    for (row, column), axes in np.ndenumerate(np.reshape(figure.axes, (count, count))):
+    for index, axes in enumerate(figure.axes):
+        row, column = divmod(index, count)
         if column <= row:
             _plain_ticks(axes.xaxis, limits[column], scales[column], is_labelled=row == count - 1)
         if column < row:
@@ -62,7 +63,8 @@ def marginals_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Se
     for axes, column, label, log in zip(all_axes, samples.T, labels, logarithmic, strict=True):
         ends = _limits(column)
         scale = _scale(ends, log)
-        axes.hist(column, (np.geomspace if scale == "log" else np.linspace)(*ends, 31), color=COLOUR, alpha=0.7)
+        edges = np.geomspace(*ends, 31) if scale == "log" else np.linspace(*ends, 31)
+        axes.hist(column, edges.tolist(), color=COLOUR, alpha=0.7)
         axes.set(xscale=scale, xlabel=plain(label), yticks=[])
         _plain_ticks(axes.xaxis, ends, scale, is_labelled=True)
     return figure
@@ -80,8 +82,8 @@ def data_figure(panels: Sequence[Panel]) -> Figure:
             else:
                 axes.vlines(series.band_x, low, high, color=colour, alpha=0.4, linewidth=7)
                 axes.plot(series.band_x, median, "_", color=colour, markersize=9)
-            style = {"color": colour if 1 < len(panel.series) <= MOST_CURVES else "k", "markersize": 3, "linewidth": 1}
-            axes.errorbar(series.x, series.values, series.bars, fmt="o", label=plain(series.label, 60), **style)
+            dots, label = colour if 1 < len(panel.series) <= MOST_CURVES else "k", plain(series.label, 60)
+            axes.errorbar(series.x, series.values, series.bars, fmt="o", label=label, color=dots, markersize=3, lw=1)
         x, values = (np.concatenate([getattr(one, part) for one in panel.series]) for part in ("x", "values"))
         is_log = spans_decades(values) or (panel.is_arrhenius and values.min() > 0)
         axes.set(xscale="log" if spans_decades(x) else "linear", yscale="log" if is_log else "linear")
@@ -121,13 +123,15 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def _scale(ends: tuple[float, float], is_logarithmic: bool) -> str:
-    return "log" if is_logarithmic and ends[0] > 0 and ends[1] > 10 * ends[0] else "linear"
+    return "log" if is_logarithmic and ends[0] > 0 and ends[1] > 3 * ends[0] else "linear"
 
 
 def _plain_ticks(axis: Axis, ends: tuple[float, float], scale: str, is_labelled: bool) -> None:
     """A few whole numbers in the unknown's own unit, with no common offset or factor to add in one's head."""
     if scale == "log":
-        axis.set_major_locator(LogLocator(subs=(1, 3) if ends[1] < 100 * ends[0] else (1,), numticks=5))
+        decades = np.log10(ends[1] / ends[0])
+        multiples = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,)
+        axis.set_major_locator(LogLocator(subs=multiples, numticks=5))
     else:
         axis.set_major_locator(MaxNLocator(4))
     axis.set_minor_formatter(NullFormatter())

@@ -41,17 +41,35 @@ def exact_posterior(measured):
     return mean, np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights))
 
 
-def test_the_indices_of_ishigamis_function(quick, monkeypatch):
-    """The solver's states stand in for the network's, which would need a long training to be as exact."""
-    surrogate = lilan.fit(ishigami, [*quick])
-    solver = lilan.Solver(ishigami)
-    monkeypatch.setattr(surrogate, "predict", lambda inputs, times, **options: solver.predict(inputs, times))
-    found = lilan.sensitivity(surrogate, "y1", times=[0, 1])
+def test_the_indices_of_ishigamis_function():
+    found = lilan.sensitivity(lilan.Solver(ishigami), "y1", times=[0, 1])
     assert (found.names, found.first.shape) == (["a", "b", "c"], (3, 2))
     np.testing.assert_allclose(found.first[:, 1], [0.3139, 0.4424, 0], atol=0.015)
     np.testing.assert_allclose(found.total[:, 1], [0.5576, 0.4424, 0.2437], atol=0.015)
     assert not found.total[:, 0].any()
     assert np.all((found.total_interval[0] <= found.total) & (found.total_interval[1] < found.total + 0.01))
+
+
+def test_rare_large_values_give_no_index_over_one_and_the_whole_time_ranks():
+    """Only at t = 1 do a and b matter, and there the quantity spans 17 decades."""
+    rare = lilan.ODEProblem(lambda t, y, p: [0 * y[0]], [0], dict.fromkeys("abc", (0, 1)), [0, 1])
+    quantity, times = "y1 + exp(time * (30 * a + 10 * b) - 40) + 1000 * (1 - time) * c", [0, 0.5, 1]
+    for seed in range(3):
+        with pytest.warns(UserWarning, match="unsure by more than 0.1 at 1 of the times"):
+            found = lilan.sensitivity(lilan.Solver(rare), quantity, times=times, seed=seed, max_samples=2048)
+        assert found.total.max() < 1.1
+        assert (found.ranking()[0]["input"], round(found.ranking()[0]["total"], 2)) == ("c", 1)
+
+
+def test_sampling_goes_on_until_the_ranking_is_settled_or_says_that_it_is_not():
+    solver = lilan.Solver(lilan.ODEProblem(lambda t, y, p: [0 * y[0]], [0], dict.fromkeys("ab", (0, 1)), [0, 1]))
+    quantity = "exp(60 * a - 60) + 0.97 * exp(60 * b - 60)"  # whose variances add, in the ratio 1 : 0.97^2
+    with pytest.warns(UserWarning):
+        found = lilan.sensitivity(solver, "exp(900 * a - 900) + 0.97 * exp(900 * b - 900)", max_samples=1024)
+    assert "ranking is not settled" in found.cautions[0]
+    found = lilan.sensitivity(solver, quantity, max_samples=2**17)
+    assert not found.cautions
+    np.testing.assert_allclose(found.total, np.array([1, 0.97**2]) / (1 + 0.97**2), atol=0.006)
 
 
 def test_sensitivity_from_the_shell(chain_run, cli, refused):
@@ -72,6 +90,7 @@ def test_the_solver_corrects_a_surrogate_that_is_worse_than_the_measurements(cha
     deviation = deviation * 2e-4 / 5e-3
     with pytest.warns(UserWarning) as caught:
         plain = lilan.infer(surrogate, measured)
+    assert any("may be the surrogate's own" in caution for caution in plain.cautions) and not plain.fits
     assert any("unchecked" in str(warning.message) for warning in caught) and not plain.checked
     posterior = lilan.infer(surrogate, measured, problem=chain)
     assert posterior.checked and posterior.converged and posterior.fits and not posterior.cautions
@@ -166,8 +185,9 @@ def test_chains_along_a_curved_ridge_sample_the_known_posterior():
     rng = np.random.default_rng(0)
     first = rng.uniform(0.05, 0.95, 40)
     walkers = ndtri(np.column_stack([first, rng.normal(0.1 + 0.8 * first**2, 0.01), rng.random(40)]))
-    assert find_ridge(residuals, walkers, rng).is_tied.sum() == 1
-    chains = run_chains(residuals, walkers, 3000, rng, tqdm(disable=True))
+    ridge = find_ridge(residuals, walkers, rng)
+    assert ridge.is_tied.sum() == 1
+    chains = run_chains(lambda points: residuals(points)[:, 0] ** 2, ridge, walkers, 3000, rng, tqdm(disable=True))
     assert chains.is_converged
     np.testing.assert_allclose(np.quantile(ndtr(chains.points[:, 0]), [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.03)
     assert residuals(chains.points).std() == pytest.approx(1, abs=0.05)

@@ -18,7 +18,8 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RunFolder
 
 V1 = FIXTURES / "v1"
-V2, V3, V4, V5 = (V1.with_name(name) for name in ("v2", "v3", "v4", "v5"))
+TUBE = {"reactor": "constant_volume", "delay": "steepest p"}
+V2, V3, V4, V5, V6 = (V1.with_name(f"v{version}") for version in range(2, 7))
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
@@ -171,3 +172,28 @@ def test_a_version_5_data_set_opens_whole_and_its_checkpoint_resumes(cli):
     shutil.copy(V5 / "exchange.h5", ".")
     given = ["run_dir=run", "resume=true", "test=false", "hparams.steps=110"]
     assert "from step 100" in cli("train", "--config-dir", V5, "--config-name", "config", *given)
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_a_version_6_surrogate_keeps_its_front(backend):
+    stored, surrogate = np.load(V6 / "predictions.npz"), lilan.load(V6 / "tube.safetensors")
+    assert surrogate.front == "the steepest rise of p"
+    np.testing.assert_allclose(surrogate.front_time(stored["inputs"], backend=backend), stored["fronts"], rtol=1e-4)
+
+
+def test_a_version_6_data_set_keeps_its_front_and_its_checkpoint_resumes(cli):
+    assert DataSet(V6 / "tube.h5").header.front == lilan.Mechanism("h2o2.yaml", "H2", **TUBE).front
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V6 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V6 / "config.yaml", "run")
+    shutil.copy(V6 / "tube.h5", ".")
+    given = ["run_dir=run", "resume=true", "test=false", "hparams.steps=110"]
+    assert "from step 100" in cli("train", "--config-dir", V6, "--config-name", "config", *given)
+    assert lilan.load("run").front == "the steepest rise of p"
+
+
+def test_an_earlier_file_without_a_front_still_names_the_one_that_it_times():
+    surrogate = lilan.load(V1 / "chain.safetensors")
+    assert surrogate.front == "half of the change of C"
+    times, exact = surrogate.times, chain_solution([[1.5, 2]], surrogate.times)[0, :, 2]
+    assert surrogate.front_time([[1.5, 2]])[0] == pytest.approx(np.interp(exact[-1] / 2, exact, times), rel=0.25)

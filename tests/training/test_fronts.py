@@ -9,6 +9,7 @@ import onnxruntime
 import pytest
 import torch
 from helpers import CHAIN, metrics, training
+from toys import chain_rhs
 
 import lilan
 from data_gen.sets.dataset import DataSet
@@ -62,6 +63,19 @@ def test_the_fronts_time_is_the_known_one_in_python_and_in_c(switch_run, cli):
     in_c, exported = np.empty(19), ctypes.CDLL(str(Path("front.so").absolute()))
     assert exported.lilan_front_time(inputs.ctypes, ctypes.c_size_t(19), in_c.ctypes) == 0
     np.testing.assert_allclose(in_c, found, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("front", "words", "time"),
+    [("C", "half of the change of C", 2.9), ("peak B", "the peak of B", np.log(1.5 / 0.3) / 1.2)],
+)
+def test_an_equation_names_its_front(front, words, time, quick):
+    problem = lilan.ODEProblem(
+        chain_rhs, [1, 0, 0], {"k": (1, 2)}, np.linspace(0, 12, 49), state_names=["A", "B", "C"], front=front
+    )
+    surrogate = lilan.fit(problem, [*quick, "hparams.steps=300"])
+    assert surrogate.front == words
+    assert surrogate.front_time([[1.5]])[0] == pytest.approx(time, rel=0.04)
 
 
 def test_a_smooth_problem_gets_neither_a_clock_nor_more_times(quick):

@@ -93,9 +93,7 @@ class TrajectoryTask(Task):
             missing = np.mean([np.isinf(named.time(*one)) for one in each_trajectory(sample)])
             if missing >= MANY:
                 what = named.describe(metadata.state_names)
-                log.warning(
-                    f"{missing:.0%} of the trajectories do not reach {what} by the last time, and have no front."
-                )
+                log.warning(f"{missing:.0%} of the trajectories end before {what}, and have no front.")
         return [*lines, "clock: follows each trajectory's front"] if metadata.architecture.front_marks else lines
 
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:

@@ -123,7 +123,7 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
     values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
     values["has_front_time"] = metadata.architecture.learns_front_time
     if scaling.front:
-        values["front"] = scaling.front.describe(list(map(for_a_comment, metadata.state_names)))
+        values["front_in_words"] = scaling.front.describe(list(map(for_a_comment, metadata.state_names)))
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
     with _refused_without_c():
         source = generate_source(metadata, weights, values)
