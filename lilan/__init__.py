@@ -16,13 +16,14 @@ if TYPE_CHECKING:
     from data_gen.simulators.simulator import Simulator
     from lilan.analysis.inference import infer
     from lilan.analysis.sensitivity import sensitivity
-    from lilan.jobs.fit import fit, fit_stepper, refit
+    from lilan.jobs.fit import fit
     from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
+    from lilan.steppers.jobs.fit import fit_stepper, refit
+    from lilan.steppers.surrogate.stepper import Stepper
     from lilan.surrogate.calls import OutOfRangeWarning
     from lilan.surrogate.load import load
     from lilan.surrogate.signals.stream import Stream
     from lilan.surrogate.solver import Solver
-    from lilan.surrogate.stepper import Stepper
     from lilan.surrogate.surrogate import Surrogate
 
 __all__ = [
@@ -59,16 +60,16 @@ _HOMES = {
     "Range": "data_gen.problems.inputs",
     "Simulator": "data_gen.simulators.simulator",
     "Solver": "lilan.surrogate.solver",
-    "Stepper": "lilan.surrogate.stepper",
+    "Stepper": "lilan.steppers.surrogate.stepper",
     "Stream": "lilan.surrogate.signals.stream",
     "Surrogate": "lilan.surrogate.surrogate",
     "SurrogateDataModule": "lilan.jobs.own_trainer",
     "SurrogateModule": "lilan.jobs.own_trainer",
     "fit": "lilan.jobs.fit",
-    "fit_stepper": "lilan.jobs.fit",
+    "fit_stepper": "lilan.steppers.jobs.fit",
     "infer": "lilan.analysis.inference",
     "load": "lilan.surrogate.load",
-    "refit": "lilan.jobs.fit",
+    "refit": "lilan.steppers.jobs.fit",
     "sensitivity": "lilan.analysis.sensitivity",
 }
 

@@ -70,10 +70,13 @@ def training(overrides):
     """A run that is set up but not started."""
     from lilan.jobs.config import compose_settings
     from lilan.jobs.data import prepare_data
+    from lilan.jobs.tasks.table import task_for
     from lilan.training.trainer import Training
 
     settings = compose_settings(overrides)
-    return Training(prepare_data(settings), settings.recipe, settings.trainer, Path("last.ckpt"), resume=False)
+    data = prepare_data(settings)
+    lesson = task_for(settings, data).lesson_kind
+    return Training(data, settings.recipe, settings.trainer, Path("last.ckpt"), False, lesson)
 
 
 def trained(overrides):

@@ -66,7 +66,7 @@ class GasCells(Cells):
                 f"atol={least:g} is larger than the states, which are mass fractions. Give one like 1e-12."
             )
 
-    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
+    def control_for_sizes(self, rtol: float, sizes: np.ndarray) -> Control:
         return self.control(rtol)
 
     def check_library(self) -> None:

@@ -30,8 +30,8 @@ class LithiumCells(ODECells):
                 "Divide it by n_A, as in 1e-8 for 1e7 per cm^3 of 1e15."
             )
 
-    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
-        return super().control_for_stepper(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a share of n_A
+    def control_for_sizes(self, rtol: float, sizes: np.ndarray) -> Control:
+        return super().control_for_sizes(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a share of n_A
 
 
 class Lithium(ODEProblem):

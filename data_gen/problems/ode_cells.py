@@ -4,7 +4,6 @@ import itertools
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +12,13 @@ from data_gen.codegen.paths import Untraceable
 from data_gen.problems.base import Probes
 from data_gen.problems.ode_calls import traced_parameters
 from data_gen.problems.ode_checks import Points, along, around, calm_span, compare
+from data_gen.problems.ode_system import ODESystem
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.rosenbrock import Rosenbrock
 from data_gen.solvers.stiff import solve_stiff
 from data_gen.solvers.traced_equation import TracedEquation
-
-if TYPE_CHECKING:
-    from data_gen.problems.ode import ODEProblem
 
 RTOL = 1e-6  # unless the problem gives its own
 ATOL_SHARE = 1e-6  # of rtol times a state's scale, unless the problem gives atol
@@ -34,7 +31,7 @@ COMPARED_POINTS = 64  # of one call, or those of one trajectory if it has more
 class ODECells(Cells):
     library = "SciPy"
 
-    def __init__(self, problem: "ODEProblem") -> None:
+    def __init__(self, problem: ODESystem) -> None:
         super().__init__(problem.name, problem.state_names, problem.input_names)
         self.problem = problem
         self.usual_inputs = problem.fixed_inputs

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -109,8 +109,7 @@ class PDEProblem(Problem):
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
         tolerance, points = self.tolerances["error"] / 10, len(self.x)
-        finer = copy.copy(self)
-        finer._set_grid(2 * points)
+        finer = self.on_grid(2 * points)
         parameters, field = np.split(inputs, [len(self.bounds)])
         if len(field):
             spectrum = np.fft.rfft(field[:-1])
@@ -135,6 +134,12 @@ class PDEProblem(Problem):
         tail = np.linalg.norm(spectra[:, :, -max(1, spectra.shape[2] // 8) :], axis=2)
         return (tail / (norms + 1e-3 * norms.max(axis=1, keepdims=True) + 1e-300)).max(axis=1)
 
+    def on_grid(self, points: int) -> Self:
+        """A copy whose functions get that many points. Its names stay those of the original grid."""
+        other = copy.copy(self)
+        other._set_grid(points)
+        return other
+
     def _set_grid(self, points: int) -> None:
         left, right = self.grid.domain
         self.x = np.linspace(left, right, points, endpoint=False)
@@ -145,13 +150,14 @@ class PDEProblem(Problem):
         inputs = self.sample(Probes(3), "test")
         with user_code(self.describe(inputs[0])), np.errstate(all="ignore"):
             fields = self.initial_fields(inputs) * [[1], [0.8], [0.6]] + [[0], [0.01], [0.02]]
-            alone = [self._terms(inputs[[row]], fields[[row]]) for row in range(3)]
+            alone = [self.terms(inputs[[row]], fields[[row]]) for row in range(3)]
         try:
-            return not np.allclose(self._terms(inputs, fields), np.vstack(alone), rtol=1e-9, atol=0, equal_nan=True)
+            return not np.allclose(self.terms(inputs, fields), np.vstack(alone), rtol=1e-9, atol=0, equal_nan=True)
         except Exception:  # it works for one field, and not for several
             return True
 
-    def _terms(self, inputs: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def terms(self, inputs: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """L, D and N(fields), side by side. It calls each of the user's functions once."""
         equation, shape = self.equation(inputs), (len(inputs), len(self.k))
         nonlinear = np.asarray(equation.nonlinear(fields.copy()))
         if nonlinear.shape != fields.shape or nonlinear.dtype.kind == "c":

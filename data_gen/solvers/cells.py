@@ -38,8 +38,8 @@ class Cells(ABC):
     def by_library(self, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
         """Each cell's states after its own `dt`, or NaN."""
 
-    def control_for_stepper(self, rtol: float, sizes: np.ndarray) -> Control:
-        """For a stepper's cells, whose states reach these sizes and whose errors count down to a thousandth of them."""
+    def control_for_sizes(self, rtol: float, sizes: np.ndarray) -> Control:
+        """For cells whose states reach these sizes, and whose errors count down to a thousandth of them."""
         return self.control(rtol, 1e-4 * rtol * sizes)
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""What is known about a step beside its examples, and the examples themselves."""
+"""A data set of single steps: the constants of its equation, which are its `StepLaw`, and its solved `Steps`."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,8 +9,6 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 from data_gen.base.record import Record
 from data_gen.chemistry.gas import Gas
 from data_gen.sets.dataset import Trajectories
-
-FLOOR = 1e-3  # of a state's largest size in training: below it, an error counts as absolute
 
 
 class StepLaw(Record):

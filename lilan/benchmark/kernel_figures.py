@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from data_gen.base.processes import available_cores
 from lilan.benchmark.timing import medians
 from lilan.native.trajectories.kernel import Kernel
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 MATRIX = 1024
 BATCHES = (1_000, 10_000, 100_000, 1_000_000)
@@ -26,7 +26,7 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     def batch(count: int) -> np.ndarray:
         return np.resize(inputs, (count, inputs.shape[1]))
 
-    knots = surrogate._metadata.knots
+    knots = metadata_of(surrogate).knots
     with FlopCounterMode(display=False) as counter:
         surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times[: len(knots.times) if knots else None]))
     matrix = np.ones((MATRIX, MATRIX), np.float32)

@@ -26,7 +26,7 @@ from lilan.nets.model import torch_threads
 from lilan.nets.whole import POINTS
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.onnx_export import onnx_model, open_session
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, kernel_of, metadata_of
 
 log = logging.getLogger("lilan")
 REFERENCE_ROWS, RANDOM_TIMES = 16, 8
@@ -37,8 +37,8 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
     if problem:
         inputs = problem.sample(Sampling(train=count, val=count, test=count, method="random", seed=SEED), "test")
     else:
-        inputs = example_inputs(surrogate._metadata.scaling).repeat(count, axis=0)
-    kernel = surrogate._native.choose("auto")
+        inputs = example_inputs(metadata_of(surrogate).scaling).repeat(count, axis=0)
+    kernel = kernel_of(surrogate)
     backends = _backends(surrogate, kernel, threads)
     peers = [] if problem is None else peers_of(problem)
     few, times = inputs[:REFERENCE_ROWS], surrogate.times
@@ -77,7 +77,7 @@ def measure(surrogate: Surrogate, problem: Problem | None, count: int, threads: 
                 ]
         if kernel and kernel.is_plain:
             result["kernel"] = kernel_figures(surrogate, kernel, inputs)
-    origin = surrogate._metadata.origin
+    origin = metadata_of(surrogate).origin
     result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
     return result
 

@@ -1,6 +1,5 @@
 """Batched ETDRK4, with its step as long, and its grid as coarse, as the error allows."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -40,15 +39,14 @@ def _prepare(
     if steps < len(grid) - 1:
         grid = np.linspace(problem.start, times[-1], steps + 1)
         spline = make_interp_spline(grid, np.eye(steps + 1), min(3, steps))(times).astype(dtype)
-    initial, coarse = problem.initial_fields(inputs), copy.copy(problem)
+    initial, coarse = problem.initial_fields(inputs), problem.on_grid(points)
     refine = None  # the matrix from the coarse grid back to the problem's
     batches = [slice(start, start + BATCH) for start in range(0, len(inputs), BATCH)]
-    coarse._set_grid(points)
     if points < len(problem.x):
         initial = signal.resample(initial, points, axis=1)
         refine = closed(signal.resample(np.eye(points), len(problem.x), axis=1)).astype(dtype)
         try:
-            coarse._terms(inputs[:1], initial[:1])
+            coarse.terms(inputs[:1], initial[:1])
         except Exception:  # a user's function may hold an array of the grid's size
             raise SolveError("the grid cannot be changed") from None
     equations = [coarse.equation(inputs[rows]) for rows in batches]  # each keeps its coefficients after the first call

@@ -21,8 +21,8 @@ from lilan.benchmark.simulator import RUNS
 from lilan.benchmark.timing import SEED, medians, once
 from lilan.scaling.error_measure import relative_errors
 from lilan.surrogate.signals.arguments import History
-from lilan.surrogate.solver import Solver
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.solver import Solver, equation_of
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 TRIED = 32  # histories on which each setting of the solver is tried
 RTOLS, ATOL_SHARES = (0.5, 0.1, 1e-2, 1e-3, 1e-4), (1.0, 1e-2, 1e-4)  # an atol is such a share of rtol and the scale
@@ -42,7 +42,7 @@ def measure_signals(surrogate: Surrogate, problem: Problem | None, count: int, t
         rows = _against_simulator(surrogate, problem, history, predict, count, threads)
     else:
         rows, curves = _against_solver(surrogate, Solver(problem), timed, predict, threads)
-    origin, writing = surrogate._metadata.origin, medians([partial(out.fill, 1.0)])[0]
+    origin, writing = metadata_of(surrogate).origin, medians([partial(out.fill, 1.0)])[0]
     first = {row["job"]: row["seconds"] for row in reversed(rows)}
     return {
         "processor": processor().splitlines()[0],
@@ -57,7 +57,7 @@ def measure_signals(surrogate: Surrogate, problem: Problem | None, count: int, t
 
 
 def _histories(surrogate: Surrogate, problem: Problem, count: int) -> History:
-    shortest = min(surrogate._metadata.scaling.driven.steps[0], np.diff(problem.times).min())
+    shortest = min(metadata_of(surrogate).scaling.driven.steps[0], np.diff(problem.times).min())
     draws, rng = Draws(problem, Pace(shortest=shortest)), np.random.default_rng(SEED)
     inputs = problem.sample(Sampling(train=1, val=1, test=count, method="random", seed=SEED), "test")
     times, signals = map(np.array, zip(*(draws.history(rng) for _ in range(count)), strict=True))
@@ -85,7 +85,7 @@ def _against_solver(
     surrogate: Surrogate, solver: Solver, history: History, predict: Callable[[], object], threads: int
 ) -> tuple[list[Row], list[Row]]:
     """The solver gets its quickest setting that solves every history, and is as close as the surrogate."""
-    count, problem = len(history.inputs), solver._problem
+    count, problem = len(history.inputs), equation_of(solver)
     tried = history.rows(np.arange(min(count, TRIED)))
     truth = _predict(solver, tried)
 

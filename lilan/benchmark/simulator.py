@@ -14,7 +14,7 @@ from data_gen.simulators.running import stop_idle_workers
 from data_gen.simulators.simulator import Simulator
 from lilan.benchmark.timing import SEED, medians
 from lilan.scaling.error_measure import relative_errors
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 RUNS = 9  # of which the first, which builds the model, is not timed
 
@@ -46,7 +46,7 @@ def measure_simulator(surrogate: Surrogate, problem: Simulator, count: int, thre
         ("surrogate", "surrogate", float(np.mean(errors)), seconds, count),
         (problem.name, "simulator", None, simulated, len(theirs) - 1),
     ]
-    keys, origin = ("name", "kind", "error", "seconds", "timed_on"), surrogate._metadata.origin
+    keys, origin = ("name", "kind", "error", "seconds", "timed_on"), metadata_of(surrogate).origin
     rows: list[dict[str, Any]] = [dict(zip(keys, one, strict=True)) for one in contenders]
     return {
         "processor": processor().splitlines()[0],

@@ -3,6 +3,7 @@
 import json
 import logging
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from data_gen.sets.hdf5 import check_size
 from data_gen.simulators.simulator import Simulator
 from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.figures import plain, png
+from lilan.steppers.surrogate.problems import stepped_problem
+from lilan.steppers.surrogate.stepper import Stepper, contents_of
 from lilan.surrogate.fallback import problem_of
-from lilan.surrogate.stepper import Stepper
+from lilan.surrogate.surrogate import metadata_of
 
 MAX_VALUES = 500_000_000
 
@@ -47,13 +50,19 @@ def run(options: Namespace) -> None:
             (options.trajectories, len(surrogate.times), len(surrogate.state_names)), "--trajectories", MAX_VALUES
         )
     folder = make_folder(options.output or surrogate_folder(options), "-o DIR")
+    metadata: Any
+    its_problem: Callable[..., Problem]
+    measure: Callable[..., tuple[Any, str, Figure]]
+    if isinstance(surrogate, Stepper):
+        metadata, its_problem, measure = contents_of(surrogate)[0], stepped_problem, _of_steps
+    else:
+        metadata, its_problem, measure = metadata_of(surrogate), problem_of, _of_trajectories
     problem = None
-    if options.problem or surrogate._metadata.origin.get("builtin_problem"):
+    if options.problem or metadata.origin.get("builtin_problem"):
         given = load_problem(options.problem) if options.problem else None
-        problem = problem_of(surrogate._metadata, given, "Name it with --problem FILE.py:NAME.")
+        problem = its_problem(metadata, given, "Name it with --problem FILE.py:NAME.")
     else:
         logging.getLogger("lilan").warning("no solver is timed. Name the equation with --problem FILE.py:NAME.")
-    measure = _of_steps if isinstance(surrogate, Stepper) else _of_trajectories
     result, text, figure = measure(surrogate, problem, options)
     write_file(folder / "benchmark.json", json.dumps(result, indent=1) + "\n")
     write_file(folder / "benchmark.png", png(figure))
@@ -77,7 +86,7 @@ def _of_trajectories(surrogate: Any, problem: Problem | None, options: Namespace
 
 def _of_steps(stepper: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from data_gen.steps.systems import step_system
-    from lilan.benchmark.steps import describe_steps, measure_steps, steps_figure
+    from lilan.steppers.benchmark.measure import describe_steps, measure_steps, steps_figure
 
     system = None if problem is None else step_system(problem, stepper.dt_range)
     result = measure_steps(stepper, system, options.cells, options.threads)

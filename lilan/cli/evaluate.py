@@ -14,12 +14,12 @@ from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import Scores, score
 from lilan.evaluation.signals import flagged_runs, score_histories
-from lilan.evaluation.step_report import step_page
-from lilan.evaluation.steps import evaluate_steps
 from lilan.few_runs.pool import Pool
+from lilan.steppers.evaluation.metrics import evaluate_steps
+from lilan.steppers.evaluation.report import step_page
+from lilan.steppers.surrogate.stepper import Stepper, contents_of
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
-from lilan.surrogate.stepper import Stepper
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 log = logging.getLogger("lilan")
 
@@ -64,9 +64,9 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 f"{listing(wanted) or 'none'}. "
                 "Import the data with the same columns, in the same order."
             )
-    if data.header.choices and data.header.choices != surrogate._metadata.choices:
+    if data.header.choices and data.header.choices != metadata_of(surrogate).choices:
         raise InputError(f"{options.data} has other choices than the surrogate. Give them in the same order.")
-    origin = surrogate._metadata.origin
+    origin = metadata_of(surrogate).origin
     if options.split in origin.get("trained_on", ()) and origin["data"].get("key") == data.header.origin.get("key"):
         log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
     if data.count(options.split) == 0:  # a simulator's few runs are not split
@@ -85,7 +85,7 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
 
 
 def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:
-    metadata = stepper._metadata
+    metadata, _ = contents_of(stepper)
     if not data.header.step or data.header.input_names != metadata.column_names:
         raise InputError(
             f"{options.data} holds no single steps of {listing(metadata.column_names)}. "

@@ -10,13 +10,14 @@ from data_gen.base.files import make_folder, write_file
 from data_gen.chemistry.cells import REACTORS
 from data_gen.solvers.cells import Cells
 from lilan.cli.saved import add_surrogate, open_surrogate
-from lilan.native.export.files import solver_files, stepper_files, surrogate_files
+from lilan.native.export.files import solver_files, surrogate_files
 from lilan.native.export.plugin import plugin_files
-from lilan.surrogate.solver import Solver
+from lilan.steppers.native.export import stepper_files
+from lilan.steppers.surrogate.fallback import cells_of
+from lilan.steppers.surrogate.stepper import Stepper, contents_of
+from lilan.surrogate.solver import Solver, solver_cells
 from lilan.surrogate.solver_systems import system_of
-from lilan.surrogate.step_fallback import cells_of
-from lilan.surrogate.stepper import Stepper
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 
 Files = Mapping[str, str | bytes]
 
@@ -57,7 +58,7 @@ def run(options: Namespace) -> None:
 
 def _of_surrogate(surrogate: Surrogate, form: str, prefix: str) -> Files:
     if form == "c":
-        return surrogate_files(surrogate._metadata, surrogate._weights, prefix)
+        return surrogate_files(metadata_of(surrogate), weights_of(surrogate), prefix)
     if form == "openfoam":
         raise InputError("OpenFOAM steps cells, and this surrogate gives trajectories. Export a stepper, or --solver.")
     from lilan.surrogate.onnx_export import onnx_model
@@ -69,11 +70,11 @@ def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Fi
     if options.format == "onnx":
         raise InputError("a stepper or a solver loops over steps and species, and has no ONNX form. Use --format c.")
     if isinstance(exported, Solver):
-        cells: Cells | None = exported._cells
-        files = solver_files(exported._cells, prefix)
+        cells: Cells | None = solver_cells(exported)
+        files = solver_files(solver_cells(exported), prefix)
     else:
         cells = _stepper_cells(exported, options.problem)
-        files = stepper_files(exported._metadata, exported._weights, prefix, cells)
+        files = stepper_files(*contents_of(exported), prefix, cells)
     return plugin_files(files, cells) if options.format == "openfoam" else files
 
 
@@ -81,7 +82,7 @@ def _stepper_cells(stepper: Stepper, source: str | None) -> Cells | None:
     """Those of its equation, if that is known and can be compiled."""
     try:
         problem = system_of(source) if source else None
-        cells = cells_of(stepper._metadata, problem, "Name it with --problem FILE.py:NAME.")
+        cells = cells_of(contents_of(stepper)[0], problem, "Name it with --problem FILE.py:NAME.")
         if cells.method:
             return cells
         reason = f"{cells.obstacle}."

@@ -31,7 +31,7 @@ from lilan.surrogate.calls import OutOfRangeWarning, check_bound, check_no_signa
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 BLOCK_VALUES = 4_000_000
 LISTED_LINES = 8
@@ -77,10 +77,10 @@ def run(options: Namespace) -> None:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
     if options.error or options.tolerance is not None:
-        check_bound(surrogate._metadata.bound, options.tolerance)
+        check_bound(metadata_of(surrogate).bound, options.tolerance)
     problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
-        problem = problem_of(surrogate._metadata, problem, "Name it with --problem FILE.py:NAME.")
+        problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.")
     if surrogate.signal_names:
         predict_histories(surrogate, times if options.times else None, problem, options)
         return
@@ -104,8 +104,8 @@ def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Names
     reasons = ""
     lines: list[int] = []  # of the first rows that are out of range
     for rows in table.blocks():
-        inputs = input_numbers(table, rows, columns, names, surrogate._metadata.choices)
-        mask, why = find_out_of_range(surrogate._metadata, inputs, times)
+        inputs = input_numbers(table, rows, columns, names, metadata_of(surrogate).choices)
+        mask, why = find_out_of_range(metadata_of(surrogate), inputs, times)
         count += len(inputs)
         outside += int(mask.sum())
         reasons = reasons or why

@@ -19,7 +19,7 @@ from lilan.cli.signal_table import TIME, TRAJECTORY, TableHistory, read_historie
 from lilan.cli.text_options import dialect
 from lilan.surrogate.calls import OutOfRangeWarning
 from lilan.surrogate.streams import WRITERS, Predictions
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 BLOCK_VALUES = 4_000_000
 MAX_HISTORY_VALUES = 200_000_000
@@ -44,7 +44,7 @@ def predict_histories(surrogate: Surrogate, times: np.ndarray | None, problem: A
 
 def _histories(surrogate: Surrogate, times: np.ndarray | None, options: Namespace) -> list[TableHistory]:
     """With --signals, one history serves every row of inputs, or one row every history, or they pair in order."""
-    metadata, names = surrogate._metadata, surrogate.input_names
+    metadata, names = metadata_of(surrogate), surrogate.input_names
     histories = read_histories(
         options.signals or options.inputs, dialect(options), metadata, options.column, times, not options.signals
     )

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from data_gen.base.errors import listing, sentence
 from data_gen.problems.inputs import named_values
 from data_gen.sets.dataset import DataSet, Trajectories
-from data_gen.steps.law import FLOOR
 from lilan.evaluation import plots, verdict
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.evaluation.features import Features, feature_errors
@@ -18,9 +17,9 @@ from lilan.evaluation.page import Page
 from lilan.evaluation.run_plots import outputs_figure
 from lilan.saved.file import DELAY_DOUBT, Metadata
 from lilan.scaling.describe import describe, describe_front
-from lilan.scaling.error_measure import state_errors
+from lilan.scaling.error_measure import FLOOR, state_errors
 from lilan.scaling.layout import end_limits
-from lilan.surrogate.surrogate import Surrogate, front_of
+from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_and_estimates, torch_backend_of
 from lilan.tables import Rows
 
 MOST_BLOCKS = 20  # on which the bound is checked
@@ -129,11 +128,11 @@ def score(
     check: BoundCheck | None = None,
 ) -> Scores:
     """A `check` of the bound may be given, if the split has calibrated it."""
-    metadata, layout = surrogate._metadata, surrogate._metadata.layout
+    metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
     evaluation, features, end_errors = evaluated(surrogate, data, split, skip, threads), None, None
     if not metadata.has_fields:
         count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
-        own_times = surrogate._torch.own_times if metadata.architecture.front_marks else None
+        own_times = torch_backend_of(surrogate).own_times if metadata.architecture.front_marks else None
         block, predict = data.read(split, slice(count)).without_first(skip), _predictor(surrogate, threads)
         features = feature_errors(predict, own_times, block, data.header, front_of(surrogate))
         if metadata.architecture.learns_front_time:
@@ -143,8 +142,7 @@ def score(
         sizes = layout.sizes(np.array(metadata.bound.sizes)) if layout else np.array(metadata.bound.sizes)
         pairs = []
         for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):
-            states, bounds = np.empty(block.states.shape), np.empty(block.times.shape)
-            surrogate._run(None, states, block.inputs, block.filled_times, threads, bounds, quietly=True)
+            states, bounds = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
             errors, counts = state_errors(states, block.states, sizes).max(axis=2), block.present & ~np.isnan(bounds)
             pairs.append((errors[counts], bounds[counts]))
         check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
@@ -154,7 +152,7 @@ def score(
 
 
 def evaluated(surrogate: Surrogate, data: DataSet, split: str, skip: int, threads: int | None = None) -> Evaluation:
-    metadata, layout = surrogate._metadata, surrogate._metadata.layout
+    metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
     knees, totals, predict = knees_of(metadata), metadata.scaling.totals, _predictor(surrogate, threads)
     if layout and layout.components:
         knees, totals = FLOOR * layout.sizes(knees / FLOOR), []
@@ -172,7 +170,7 @@ def _predictor(surrogate: Surrogate, threads: int | None) -> Predict:
 
     def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         states = np.empty((*times.shape, len(surrogate.state_names)))
-        surrogate._torch.predict_into(states, inputs, times, threads, None, blanks=False)
+        torch_backend_of(surrogate).predict_into(states, inputs, times, threads, None, blanks=False)
         return states
 
     return predict
@@ -192,7 +190,7 @@ def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
 def _end_errors(surrogate: Surrogate, block: Trajectories) -> np.ndarray:
     """Of the runs that end or are predicted to. One that stops at a stored time ended between that and the next."""
     earliest, latest = end_limits(block.filled_times[:, -1], surrogate.times)
-    predicted = surrogate._torch.log_shares(block.inputs)
+    predicted = torch_backend_of(surrogate).log_shares(block.inputs)
     errors = np.abs(np.expm1(np.minimum(predicted, 0) - np.minimum(predicted.clip(earliest, latest), 0)))
     return errors[(predicted < 0) | (earliest < 0)]
 

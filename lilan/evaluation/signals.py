@@ -15,7 +15,8 @@ from lilan.evaluation.report import MOST_BLOCKS, Scores, knees_of
 from lilan.evaluation.signal_plots import history_figure
 from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.signals.arguments import History
-from lilan.surrogate.signals.surrogate import DrivenSurrogate
+from lilan.surrogate.signals.surrogate import DrivenSurrogate, follow_into
+from lilan.surrogate.surrogate import metadata_of
 from lilan.tables import percent
 from lilan.training.signals.data import filled
 
@@ -68,7 +69,7 @@ def beyond_training(metrics: dict[str, float], split: str = "test") -> str:
 
 
 def score_histories(surrogate: DrivenSurrogate, data: DataSet, split: str, threads: int | None = None) -> SignalScores:
-    metadata = surrogate._metadata
+    metadata = metadata_of(surrogate)
 
     def scored(own: str, parts: int = 1) -> Evaluation:
         predict = partial(_predicted, surrogate, threads, parts)
@@ -79,7 +80,7 @@ def score_histories(surrogate: DrivenSurrogate, data: DataSet, split: str, threa
         pairs, sizes = [], np.array(metadata.bound.sizes)
         for block in itertools.islice(data.blocks(split), MOST_BLOCKS):
             runs, states, bounds = filled(block), np.empty(block.states.shape), np.empty(block.times.shape)
-            surrogate._follow(History(runs.inputs, runs.times, runs.signals), states, bounds, "auto", threads)
+            follow_into(surrogate, History(runs.inputs, runs.times, runs.signals), states, bounds, threads)
             pairs.append((state_errors(states, block.states, sizes).max(axis=2)[block.present], bounds[block.present]))
         check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
     scores = SignalScores(metadata, split, scored(split), None, check, finer=scored(split, PARTS))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lilan.evaluation import step_race
 from lilan.tables import percent
 
 GOOD, POOR = 0.01, 0.05  # a mean relative error of trajectories
@@ -43,24 +42,10 @@ def of_trajectories(
         figures["mean error in the time of the front"] = percent(own["direct_front_error"])
     else:
         figures["error of the worst state, over its spread"] = percent(own["spread_error_max"])
-    return Verdict(judgement, reason, figures | _coverage(own), [SCALE])
+    return Verdict(judgement, reason, figures | coverage_tile(own), [SCALE])
 
 
-def of_steps(metrics: Mapping[str, float], raced: Mapping[str, float] | None) -> Verdict:
-    """A stepper is good if it beats the solver at equal error. `raced` holds the result of that race."""
-    own = {key.partition("/")[2]: value for key, value in metrics.items()}
-    figures = {"mean error of one step": percent(own["relative_error"])}
-    if not raced:
-        reason = f"One step is {percent(own['relative_error'])} off on average, but errors add up over a run."
-        return Verdict("This stepper was not raced against the solver.", reason, figures | _coverage(own))
-    *details, judgement = step_race.verdict(raced)
-    figures["worst error in long runs"] = percent(raced["test/run_error"])
-    speed_up = raced["race/stepper_solver_seconds"] / raced["race/stepper_seconds"]
-    figures["speed over the solver's, at equal error"] = f"{speed_up:.2g} times"
-    return Verdict(judgement, "", figures | _coverage(own), details)
-
-
-def _coverage(metrics: Mapping[str, float]) -> dict[str, str]:
+def coverage_tile(metrics: Mapping[str, float]) -> dict[str, str]:
     if "bound_coverage" not in metrics:
         return {}
     return {"of the errors lie within their predicted bound": percent(metrics["bound_coverage"])}

@@ -6,13 +6,12 @@ import numpy as np
 import torch
 
 from data_gen.sets.dataset import Trajectories
-from data_gen.steps.law import FLOOR
 from lilan.evaluation.bound_coverage import BoundCheck
 from lilan.few_runs.planning import is_coefficient
 from lilan.few_runs.runs import Runs
 from lilan.nets.bound_network import BoundNetwork, Clues
 from lilan.nets.whole import Whole
-from lilan.scaling.error_measure import Bound
+from lilan.scaling.error_measure import FLOOR, Bound
 from lilan.training.fit_bound import Observed, calibration_factor, fit_bound
 from lilan.training.trajectories.observe_errors import design_bound, observe
 

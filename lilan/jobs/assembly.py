@@ -16,20 +16,18 @@ from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Task
 from lilan.jobs.tasks.runs import RunsTask
 from lilan.jobs.tasks.signals import SignalTask
-from lilan.jobs.tasks.step import StepTask
-from lilan.jobs.tasks.trajectory import TrajectoryTask
+from lilan.jobs.tasks.table import TASKS, task_for
 from lilan.nets.architecture import PROCESS
-from lilan.saved.file import read_surrogate
+from lilan.saved.file import BaseMetadata, read_surrogate
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.process.fitting import ProcessFitting
-from lilan.training.trainer import Training, lesson_for
-
-TASKS: dict[str, type[Task]] = {"trajectory": TrajectoryTask, "step": StepTask}
+from lilan.training.trainer import Training
+from lilan.training.trajectories.lesson import TrajectoryLesson
 
 
 def task_kind(settings: Settings, surrogate: Path) -> type[Task]:
     """Of a finished run."""
-    if surrogate.exists() and read_surrogate(surrogate)[0].architecture.n_signals:
+    if surrogate.exists() and read_surrogate(surrogate, BaseMetadata)[0].architecture.n_signals:
         return SignalTask
     return TASKS[settings.task.name]
 
@@ -45,16 +43,13 @@ class Assembly:
     def task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
         recipe, hardware = settings.recipe, settings.trainer
         is_process = settings.baseline.network == PROCESS
-        if data.header.signal_names:
-            return SignalTask(
-                settings, data, Training(data, recipe, hardware, checkpoint, settings.resume), self.problem
-            )
-        if not needs_preparing(data, recipe) or _began_on_the_data_itself(settings, data, checkpoint):
+        if not _is_of_few_runs(settings, data, checkpoint):
+            kind = task_for(settings, data)
             if is_process:
                 training: Training = ProcessFitting(data, recipe, hardware, checkpoint)
             else:
-                training = Training(data, recipe, hardware, checkpoint, settings.resume)
-            return TASKS[settings.task.name](settings, data, training, self.problem)
+                training = Training(data, recipe, hardware, checkpoint, settings.resume, kind.lesson_kind)
+            return kind(settings, data, training, self.problem)
 
         with self._alone():
             is_first = self.runs is None
@@ -90,8 +85,14 @@ class Assembly:
             yield
 
 
+def _is_of_few_runs(settings: Settings, data: DataSet, checkpoint: Path) -> bool:
+    if data.header.signal_names or not needs_preparing(data, settings.recipe):
+        return False
+    return not _began_on_the_data_itself(settings, data, checkpoint)
+
+
 def _began_on_the_data_itself(settings: Settings, data: DataSet, checkpoint: Path) -> bool:
     """As an earlier lilan did with imported fields."""
     if not (settings.resume and checkpoint.exists() and data.header.origin.get("imported") and not settings.data.folds):
         return False
-    return load_checkpoint(checkpoint).data_digest == lesson_for(data, settings.recipe).digest
+    return load_checkpoint(checkpoint).data_digest == TrajectoryLesson(data, settings.recipe).digest

@@ -3,58 +3,27 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
-from data_gen.chemistry.files import check_size
-from data_gen.chemistry.mixtures import AIR
 from data_gen.importers.codes import open_any
-from data_gen.problems import builtin_problem, load_problem
 from data_gen.problems.base import Problem
-from data_gen.problems.mechanism import Mechanism
-from data_gen.problems.ode import ODEProblem
 from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import MOST_POOLED, DataSet
-from data_gen.sets.generate import Generator
-from data_gen.signals.generate import HistoryGenerator
-from data_gen.signals.runs import HistoryRunMaker
 from data_gen.simulators.generate import RunMaker
 from data_gen.simulators.simulator import Simulator
 from lilan.few_runs.pool import is_pooled
+from lilan.jobs.problems import find_problem
 from lilan.jobs.settings import Settings
 from lilan.jobs.signals import check_with_signals, check_without_signals, sized_for_signals
 from lilan.jobs.sizing import sized_for, sized_for_runs
+from lilan.jobs.tasks.table import TASKS
 
 log = logging.getLogger("lilan")
-SMOKE_RUNS = 24
 NOT_SOLVED = (
     "which an earlier lilan made, and which does not solve the equation: that solver was wrong, or the equation has "
     "changed."
 )
-
-
-def find_problem(settings: Settings) -> Problem:
-    name, source = settings.problem.name, settings.problem.source
-    given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
-    if name == "mechanism" or "file" in given:
-        if settings.step and "file" in given:
-            check_size(given["file"])
-        return mechanism_of(given)
-    problem = load_problem(source) if source else builtin_problem(name)
-    if problem is None:
-        raise InputError(f"problem={name} has no equation. Use problem=custom problem.source=FILE.py:NAME.")
-    return problem.within(**given) if isinstance(problem, Mechanism) else problem
-
-
-def mechanism_of(choice: dict[str, Any]) -> Mechanism:
-    """From the keys of problem=mechanism."""
-    given = {key: value for key, value in choice.items() if value is not None and key not in ("name", "source")}
-    if "file" not in given or not {"fuel", "mixture"} & set(given):
-        raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
-    if "mixture" in given and given.get("oxidizer") == AIR:  # the default of the config
-        del given["oxidizer"]
-    return Mechanism(**given)
 
 
 def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Settings, Problem | None]:
@@ -108,22 +77,8 @@ def _has_few_runs(settings: Settings, problem: Problem | None) -> bool:
     return data is not None and is_pooled(data, settings.recipe)
 
 
-def generator(settings: Settings, problem: Problem | None = None) -> "CachedData | RunMaker":
-    problem = problem or find_problem(settings)
-    data, folder = settings.data, Path(settings.data_dir).expanduser()
-    if isinstance(problem, Simulator) and not settings.step:
-        runs = data.runs or (SMOKE_RUNS if settings.hparams.name == "smoke" else None)
-        if problem.signals:
-            return HistoryRunMaker(problem, runs, data.sampling, data.seed, data.to_pace(), folder)
-        return RunMaker(problem, runs, data.sampling, data.seed, data.folds is not None, folder)
-    if settings.step:
-        from lilan.jobs.step_data import step_generator
-
-        return step_generator(problem, settings.step, data.to_sampling(), folder, data.audit)
-    if isinstance(problem, ODEProblem) and problem.signals:
-        return HistoryGenerator(problem, data.to_sampling(), data.solver, data.to_pace(), data.audit, folder)
-    own_times = None if data.own_times == "auto" else data.own_times
-    return Generator(problem, data.to_sampling(), data.solver, folder, own_times, data.audit)
+def generator(settings: Settings, problem: Problem | None = None) -> CachedData | RunMaker:
+    return TASKS[settings.task.name].generator(settings, problem or find_problem(settings))
 
 
 def prepare_data(

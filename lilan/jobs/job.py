@@ -23,14 +23,14 @@ from lilan.jobs.safeguards import done_without
 from lilan.jobs.settings import Settings
 from lilan.jobs.target import Attempt, seek, verdict
 from lilan.jobs.tasks.base import Task
-from lilan.saved.file import read_surrogate, write_surrogate
+from lilan.jobs.tasks.table import task_for
+from lilan.saved.file import BaseMetadata, read_surrogate, write_surrogate
 from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.cluster import global_rank, outside_launcher
 from lilan.training.devices import check_early
 from lilan.training.extras import Extras
 from lilan.training.supervisor import Diverged
-from lilan.training.trainer import lesson_for
 
 log = logging.getLogger("lilan")
 
@@ -68,7 +68,7 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
 
 def _saved_key(folder: RunFolder) -> str | None:
     """Of the data that the folder's surrogate was trained on."""
-    return read_surrogate(folder.surrogate)[0].origin.get("data", {}).get("key")
+    return read_surrogate(folder.surrogate, BaseMetadata)[0].origin.get("data", {}).get("key")
 
 
 def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bool] | None:
@@ -77,7 +77,7 @@ def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bo
         return lambda data: data.header.origin.get("key") == key
     if settings.resume and folder.checkpoint.exists():
         digest = load_checkpoint(folder.checkpoint).data_digest
-        return lambda data: lesson_for(data, settings.recipe).digest == digest
+        return lambda data: task_for(settings, data).lesson_kind(data, settings.recipe).digest == digest
     return None
 
 

@@ -95,4 +95,4 @@ class SurrogateModule(LearningModule):
         make_folder(file.parent, "another path")
         weights = {name: tensor.to("cpu", copy=True).numpy() for name, tensor in self.network.state_dict().items()}
         data._task.save(weights, file, self.global_step, self._seconds)
-        return load(file, self.objective.model.architecture._network)
+        return load(file, self.objective.model.architecture.own_network)

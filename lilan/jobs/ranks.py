@@ -18,6 +18,7 @@ from data_gen.base.processes import exit_with
 from data_gen.sets.dataset import DataSet
 from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
+from lilan.jobs.tasks.table import task_for
 from lilan.training.cluster import RanksFailed, outside_launcher
 from lilan.training.plan import KEY
 from lilan.training.supervisor import Diverged
@@ -69,7 +70,9 @@ def follow(settings: Settings, data: Path, checkpoint: Path, check: Callable[[],
     dataset, recipe = DataSet(data), settings.recipe
     if KEY in dataset.header.origin:
         recipe = recipe.for_a_lesson(dataset.header.origin["steps"])
-    training = Training(dataset, recipe, settings.trainer, checkpoint, settings.resume)
+    training = Training(
+        dataset, recipe, settings.trainer, checkpoint, settings.resume, task_for(settings, dataset).lesson_kind
+    )
     training.run(lambda progress: None, None, build_extras(settings, checkpoint.parents[1]), check)
 
 

@@ -1,26 +1,31 @@
-"""The compiled library of a surrogate or a stepper."""
+"""The compiled library of a surrogate."""
 
 import ctypes
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from lilan.nets.architecture import RELAX_LIBRARY
-from lilan.saved.file import Metadata, StepMetadata, Weights, digest
+from lilan.saved.file import BaseMetadata, Weights, digest
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
 LANES = 16  # of the widest vector
 NOT_FINITE = 4  # a flag of the kernel's status
 
 
-def cached_library(metadata: Metadata | StepMetadata, weights: Weights, source: Callable[[], str]) -> ctypes.CDLL:
-    """A kernel is compiled again when the network changes, or any file of ours that its source is made from."""
+def cached_library(
+    metadata: BaseMetadata, weights: Weights, source: Callable[[], str], further: Sequence[Path] = ()
+) -> ctypes.CDLL:
+    """A kernel is compiled again when the network changes, or any file of ours that its source is made from.
+
+    Those are the ones of every kernel, and any `further` ones.
+    """
     native, codegen = Path(__file__).parent, VECTOR_LIBRARY.parent
     folders = (native, native.with_name("scaling"), codegen, codegen.with_name("chemistry"))
     files = [file for folder in folders for file in folder.rglob("*") if file.suffix in (".py", ".c", ".jinja")]
-    files.append(RELAX_LIBRARY)
+    files += [RELAX_LIBRARY, *further]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
     network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots", "layout"})
     return load_library(generator + network + digest(weights), source)

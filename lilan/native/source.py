@@ -1,4 +1,4 @@
-"""What the C sources of both tasks share: the templates, the network's stages and the size of the stack."""
+"""What all C sources share: the templates, the network's stages and the size of the stack."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,9 +26,10 @@ class Source:
     stack_bytes: int  # an upper bound for one call
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, folder: Path = HERE, /, **values: Any) -> str:
+    """A template is looked for in `folder`, and then here."""
     environment = Environment(
-        loader=FileSystemLoader(HERE), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+        loader=FileSystemLoader([folder, HERE]), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     environment.filters["c"] = literal
     return environment.get_template(template).render(**values)

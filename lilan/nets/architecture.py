@@ -56,6 +56,10 @@ class Architecture(Record):
 
     _network: type | None = PrivateAttr(None)  # a user's own class, which no file holds
 
+    @property
+    def own_network(self) -> type | None:
+        return self._network
+
     def with_network(self, network: type | None) -> Self:
         other = self.model_copy()
         other._network = network if self.method == CUSTOM else None

@@ -7,13 +7,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from data_gen.base.errors import InputError
-from data_gen.steps.law import FLOOR
 from lilan.nets.driven_model import DrivenModel, Points
 from lilan.nets.gru import step_lengths
 from lilan.nets.model import Model
 from lilan.nets.perceptron import Perceptron
-from lilan.nets.step import Proposal, StepRules
-from lilan.scaling.error_measure import CLUE_CENTRE, CLUE_GAIN, LEAST_CLUE, LEAST_GUESS, Bound
+from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, Bound
 from lilan.scaling.spec import MAX_EXPONENT
 
 
@@ -65,13 +63,3 @@ def _guess(model: Model, bound: Bound, states: Tensor) -> Tensor:
     steady, growing, sizes = (unit.new_tensor(values) for values in (bound.steady, bound.growing, bound.sizes))
     size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
     return ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS
-
-
-def step_clues(rules: StepRules, cells: Tensor, proposal: Proposal) -> Clues:
-    """A step is less sure the more its estimates differ, and the more the network adds, beside each amount's size."""
-    amounts, start = rules.law.amounts, proposal.start
-    size = (cells[:, amounts] + proposal.change).abs() + FLOOR * rules.size[amounts]
-    terms = torch.cat([start.scales, (proposal.change - start.estimate)[:, None]], dim=1)
-    clues = (terms.abs() / size[:, None]).amax(dim=2) + LEAST_CLUE
-    features = torch.cat([proposal.features, CLUE_GAIN * (clues.log() - CLUE_CENTRE)], dim=1)
-    return Clues(features, proposal.times, clues.sum(dim=1, keepdim=True))

@@ -17,7 +17,7 @@ def load_network(source: str) -> type:
 
 
 def build_own(size: Architecture, device: str) -> nn.Module:
-    kind: Any = size._network
+    kind: Any = size.own_network
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise InputError("this needs the class of your own network. Give baseline=custom baseline.source=FILE.py:NAME.")
     if device == "meta":

@@ -1,1 +1,1 @@
-"""The file of a surrogate or a stepper, which training writes and prediction, export and evaluation read."""
+"""The file of a surrogate, which training writes and prediction, export and evaluation read."""

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import safetensors.numpy
@@ -19,7 +19,6 @@ from lilan.scaling.error_measure import PREFIX, Bound
 from lilan.scaling.knots import Knots
 from lilan.scaling.layout import BASIS, Layout
 from lilan.scaling.spec import Scaling
-from lilan.scaling.step import StepScaling
 
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
 # reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
@@ -27,27 +26,37 @@ from lilan.scaling.step import StepScaling
 # perceptron learns its time. An older file is one without them.
 FORMAT_VERSION = 6
 FILE_NAME = "surrogate.safetensors"
-OWN_STATES = "own_states"  # among a stepper's arrays: a sample of the user's cells that it was trained on
+OWN_STATES = "own_states"  # an array that is no weight: a sample of the user's own training data
 DELAY_DOUBT = "delay_doubt"  # in a gas's origin: why its default delay may not be an experiment's
 MAX_BYTES = 1_000_000_000
 Weights = dict[str, np.ndarray]
 
 
-class Metadata(Record):
-    task: Literal["trajectory"] = "trajectory"
+class BaseMetadata(Record):
+    """What the file of every task holds."""
+
+    task: str = "trajectory"
     architecture: Architecture
-    scaling: Scaling  # holds the valid ranges too
+    scaling: Any
     input_names: list[str]
     state_names: list[str]  # of the network's states, which without a layout are the user's
+    units: dict[str, str] = {}
+    bound: Bound | None = None  # of the error estimate
+    test_error: dict[str, float] = {}
+    origin: dict[str, Any] = {}
+
+
+M = TypeVar("M", bound=BaseMetadata)
+
+
+class Metadata(BaseMetadata):
+    task: Literal["trajectory"] = "trajectory"
+    scaling: Scaling  # holds the valid ranges too
     times: list[float]
     choices: dict[str, list[bool | int | str]] = {}
     layout: Layout | None = None
-    units: dict[str, str] = {}
     domain: tuple[float, float] | None = None  # of a PDE
-    bound: Bound | None = None
     knots: Knots | None = None
-    test_error: dict[str, float] = {}
-    origin: dict[str, Any] = {}
 
     @property
     def outputs(self) -> Shapes:
@@ -93,36 +102,12 @@ class Metadata(Record):
         return self
 
 
-class StepMetadata(Record):
-    task: Literal["step"] = "step"
-    architecture: Architecture
-    scaling: StepScaling  # holds the valid ranges and a mechanism's constants too
-    input_names: list[str]
-    state_names: list[str]
-    units: dict[str, str] = {}
-    bound: Bound | None = None
-    test_error: dict[str, float] = {}
-    origin: dict[str, Any] = {}
-
-    @property
-    def column_names(self) -> list[str]:
-        return [*self.state_names, *self.input_names]
-
-    @model_validator(mode="after")
-    def _sizes_agree(self) -> Self:
-        scaling, architecture = self.scaling, self.architecture
-        found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
-        if found != (scaling.law.n_inputs, scaling.law.n_states, scaling.n_features, scaling.n_outputs):
-            raise ValueError("its names, scaling and architecture do not agree")
-        return self
-
-
 def network_weights(weights: Weights) -> Weights:
     others = (PREFIX, BASIS)
     return {name: array for name, array in weights.items() if not name.startswith(others) and name != OWN_STATES}
 
 
-def _check_bases(metadata: Metadata | StepMetadata, weights: Weights) -> None:
+def _check_bases(metadata: BaseMetadata, weights: Weights) -> None:
     if isinstance(metadata, Metadata) and metadata.layout:
         for part in metadata.layout.parts():
             if part.components:
@@ -138,13 +123,24 @@ def digest(weights: Weights) -> str:
     return checksum.hexdigest()
 
 
-def write_surrogate(path: Path, metadata: Metadata | StepMetadata, weights: Weights) -> None:
+def write_surrogate(path: Path, metadata: BaseMetadata, weights: Weights) -> None:
     weights = {name: np.ascontiguousarray(array) for name, array in weights.items()}
     fields = {"format_version": FORMAT_VERSION, "weights_sha256": digest(weights), **metadata.model_dump()}
     write_file(path, safetensors.numpy.save(weights, {key: json.dumps(value) for key, value in fields.items()}))
 
 
-def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
+def task_of(path: Path) -> str:
+    """Of a file or a run's folder. What is wrong with a file that does not say, `read_surrogate` reports."""
+    file = path / FILE_NAME if path.is_dir() else path
+    try:
+        with safe_open(file, "np") as opened:
+            return str(json.loads((opened.metadata() or {})["task"]))
+    except (SafetensorError, OSError, ValueError, KeyError):
+        return "trajectory"
+
+
+def read_surrogate(path: Path, kind: type[M]) -> tuple[M, Weights]:
+    """With `BaseMetadata` as its `kind`, a file of any task opens."""
     if path.is_dir():
         path = path / FILE_NAME
     if not path.is_file():
@@ -162,7 +158,6 @@ def read_surrogate(path: Path) -> tuple[Metadata | StepMetadata, Weights]:
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if digest(weights) != json.loads(texts["weights_sha256"]):
             raise ValueError("its weights do not match their checksum")
-        kind = StepMetadata if texts.get("task") == '"step"' else Metadata
         metadata = kind(**{key: json.loads(texts[key]) for key in kind.model_fields if key in texts})
         _check_bases(metadata, weights)
         return metadata, weights

@@ -4,14 +4,12 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from data_gen.base.record import Record
-from data_gen.steps.law import FLOOR
 
+FLOOR = 1e-3  # of a state's largest size in training: below it, an error counts as absolute
 RATE = 0.95  # of predictions that lie within their bound
 LEAST_TRAJECTORIES = 20  # for a calibration
 PREFIX = "bound."  # of the names of its weights
-LEAST_CLUE = 1e-7  # the rounding of float32, which is added to each of a step's clues
 LEAST_GUESS, MAX_RELATIVE = 1e-12, 1e12
-CLUE_CENTRE, CLUE_GAIN = -8.0, 0.25  # of the logarithm of a clue
 
 
 class Bound(Record):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lilan.jobs.config import compose_settings
-from lilan.saved.file import read_surrogate
+from lilan.saved.file import Metadata, read_surrogate
 from lilan.studies.cells import Cell
 from lilan.studies.costs import Costs
 from lilan.studies.definition import Study
@@ -63,7 +63,7 @@ def _tuned(study: Study, outcome: Outcome) -> Row:
     hparams = compose_settings(outcome.overrides).hparams
     values: Row = {"learning rate": str(hparams.learning_rate)}
     if any(series.tune for series in study.series.values()) and outcome.metrics:
-        size = read_surrogate(outcome.folder.surrogate)[0].architecture
+        size = read_surrogate(outcome.folder.surrogate, Metadata)[0].architecture
         latent = None if size.method in WITHOUT_LATENT else size.latent
         values |= {"momentum": str(hparams.momentum), "width": size.width, "depth": size.depth, "latent": latent}
     return values

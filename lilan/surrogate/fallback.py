@@ -14,43 +14,41 @@ from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.simulators.simulator import Simulator
 from data_gen.solvers.control import Control
-from lilan.saved.file import Metadata, StepMetadata
+from lilan.saved.file import BaseMetadata, Metadata
 from lilan.surrogate.solver_trajectories import solve_trajectories
 
 RTOL_SHARE = 1e-3  # of the tolerance. A front turns a small error in time into a large one in the states
 LOOSEST_RTOL = 1e-4
 
 
-def problem_of(metadata: Metadata | StepMetadata, given: Any, remedy: str) -> Problem:
-    """The problem that the caller gave, or else the built-in one that the surrogate was trained on."""
+def problem_of(metadata: Metadata, given: Any, remedy: str) -> Problem:
+    """As `given_or_builtin`, once it is seen to have the surrogate's inputs and states."""
+    problem = given_or_builtin(metadata, given, remedy)
+    if isinstance(problem, Simulator):
+        problem = problem.giving(metadata.outputs)
+    has_its_states = len(problem.state_names) == len(metadata.predicted_names)
+    if not (_takes_the_same(problem, metadata) and has_its_states and problem.choices == metadata.choices):
+        raise other_problem(problem, remedy)
+    return problem
+
+
+def given_or_builtin(metadata: BaseMetadata, given: Any, remedy: str) -> Problem:
+    """The problem that the caller gave, or else the built-in one that the network was trained on."""
     problem = builtin_problem(str(metadata.origin.get("builtin_problem"))) if given is None else given
     if not isinstance(problem, Problem):
         raise InputError(f"the solver needs the surrogate's equation, which is not built in. {remedy}")
-    if given is None and isinstance(problem, Mechanism):
-        problem = as_trained(problem, metadata)
-    if isinstance(metadata, Metadata) and isinstance(problem, Simulator):
-        problem = problem.giving(metadata.outputs)
-        fits = _takes_the_same(problem, metadata)
-    elif isinstance(metadata, StepMetadata) and metadata.scaling.law.gas:
-        fits = (
-            isinstance(problem, Mechanism)
-            and problem.cells.state_names == metadata.state_names
-            and not (problem.constant_volume or problem.uncertain)
-        )
-    elif isinstance(metadata, Metadata):
-        fits = _takes_the_same(problem, metadata) and len(problem.state_names) == len(metadata.predicted_names)
-    else:
-        fits = (problem.input_names, len(problem.state_names)) == (metadata.input_names, len(metadata.state_names))
-    if not fits or problem.choices != getattr(metadata, "choices", {}):
-        raise InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
-    return problem
+    return as_trained(problem, metadata) if given is None and isinstance(problem, Mechanism) else problem
+
+
+def other_problem(problem: Problem, remedy: str) -> InputError:
+    return InputError(f"the problem '{problem.name}' has other inputs or states than the surrogate. {remedy}")
 
 
 def _takes_the_same(problem: Problem, metadata: Metadata) -> bool:
     return (problem.constant_names, list(problem.signals)) == (metadata.input_names, metadata.signal_names)
 
 
-def as_trained(mechanism: Mechanism, metadata: Metadata | StepMetadata) -> Mechanism:
+def as_trained(mechanism: Mechanism, metadata: BaseMetadata) -> Mechanism:
     """With the conditions, the reactor and the uncertain rates that a run had."""
     conditions, choice = metadata.origin.get("conditions", {}), metadata.origin.get("settings", {}).get("problem", {})
     ranges = {key: conditions.get(key) for key in ("T", "p", "phi")}

@@ -6,9 +6,10 @@ from typing import Any
 
 from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM
-from lilan.saved.file import Metadata, StepMetadata, read_surrogate
+from lilan.saved.file import Metadata, read_surrogate, task_of
+from lilan.steppers.saved import StepMetadata
+from lilan.steppers.surrogate.stepper import Stepper
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
-from lilan.surrogate.stepper import Stepper
 from lilan.surrogate.surrogate import Surrogate
 
 
@@ -17,7 +18,8 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
 
     Loading runs nothing that the file names, so one that was trained with baseline=custom needs its `network` class.
     """
-    metadata, weights = read_surrogate(Path(path).expanduser())
+    file = Path(path).expanduser()
+    metadata, weights = read_surrogate(file, StepMetadata if task_of(file) == "step" else Metadata)
     is_custom, has_class = metadata.architecture.method == CUSTOM, isinstance(network, type)
     if has_class and not is_custom:
         raise InputError(f"{path} holds one of lilan's own networks. Leave out the network.")
@@ -27,6 +29,7 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
             "or --network FILE.py:NAME."
         )
     metadata = metadata.model_copy(update={"architecture": metadata.architecture.with_network(network)})
-    if metadata.architecture.n_signals and isinstance(metadata, Metadata):
-        return DrivenSurrogate(metadata, weights)
-    return Stepper(metadata, weights) if isinstance(metadata, StepMetadata) else Surrogate(metadata, weights)
+    if isinstance(metadata, StepMetadata):
+        return Stepper(metadata, weights)
+    assert isinstance(metadata, Metadata)
+    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights)

@@ -12,7 +12,7 @@ import torch
 from data_gen.base.errors import InputError
 from lilan.nets.architecture import PROCESS
 from lilan.scaling.fields import example_inputs
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 from lilan.surrogate.torch_backend import users_module
 
 MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
@@ -20,7 +20,7 @@ MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
 
 def onnx_model(surrogate: Surrogate) -> bytes:
     """Takes `inputs` (batch, n_in) and `times` (time), and gives `states`, all in float64. It is checked first."""
-    metadata = surrogate._metadata
+    metadata = metadata_of(surrogate)
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
     if metadata.architecture.method == PROCESS:
@@ -32,7 +32,7 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program: Any = torch.onnx.export(
-            users_module(metadata, {name: array.astype(np.float32) for name, array in surrogate._weights.items()}),
+            users_module(metadata, {name: array.astype(np.float32) for name, array in weights_of(surrogate).items()}),
             example,  # an axis of length one would be frozen
             input_names=["inputs", "times"],
             output_names=["states"],

@@ -202,3 +202,7 @@ class Solver:
 def equation_of(solver: Solver) -> Problem:
     """For lilan's own packages."""
     return solver._problem
+
+
+def solver_cells(solver: Solver) -> Cells:
+    return solver._cells

@@ -340,9 +340,39 @@ class Surrogate:
         )
 
 
+# What lilan's own packages need of a surrogate. As attributes, these would be part of the public interface.
+
+
 def metadata_of(surrogate: Surrogate) -> Metadata:
-    """For lilan's own packages. It is no attribute, since its fields are no part of the public interface."""
     return surrogate._metadata
+
+
+def weights_of(surrogate: Surrogate) -> Weights:
+    return surrogate._weights
+
+
+def kernel_of(surrogate: Surrogate) -> Kernel | None:
+    return surrogate._native.choose("auto")
+
+
+def torch_backend_of(surrogate: Surrogate) -> Any:
+    return surrogate._torch
+
+
+def with_torch_backend(metadata: Metadata, weights: Weights, backend: Any) -> Surrogate:
+    """One whose PyTorch predictions come from another model, such as the folds' of a cross-validation."""
+    surrogate = Surrogate(metadata, weights)
+    surrogate._torch = backend
+    return surrogate
+
+
+def states_and_estimates(
+    surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray, threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `predict` and `error` give at times (N, T), by one pass through PyTorch."""
+    states, estimates = np.empty((*times.shape, len(surrogate.state_names))), np.empty(times.shape)
+    surrogate._run(None, states, inputs, times, threads, estimates, quietly=True)
+    return states, estimates
 
 
 def front_of(surrogate: Surrogate) -> Front:

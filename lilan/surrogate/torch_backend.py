@@ -12,7 +12,7 @@ from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.build import build_network
 from lilan.nets.model import Model, torch_threads
 from lilan.nets.whole import Whole
-from lilan.saved.file import Metadata, StepMetadata, Weights, network_weights
+from lilan.saved.file import BaseMetadata, Metadata, Weights, network_weights
 from lilan.scaling.error_measure import PREFIX, Bound
 from lilan.scaling.layout import BASIS
 
@@ -33,7 +33,7 @@ def users_module(metadata: Metadata, weights: Weights) -> torch.nn.Module:
     return build_module(metadata, weights) if is_plain else build_whole(metadata, weights)
 
 
-def with_weights(kind: Callable[..., M], metadata: Metadata | StepMetadata, weights: Weights) -> M:
+def with_weights(kind: Callable[..., M], metadata: BaseMetadata, weights: Weights) -> M:
     tensors = {name: torch.from_numpy(array.copy()) for name, array in network_weights(weights).items()}
     with torch.random.fork_rng(devices=[]):
         expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
@@ -48,7 +48,7 @@ def with_weights(kind: Callable[..., M], metadata: Metadata | StepMetadata, weig
     return model.eval().requires_grad_(False)
 
 
-def bound_network(metadata: Metadata | StepMetadata, weights: Weights, n_features: int) -> BoundNetwork | None:
+def bound_network(metadata: BaseMetadata, weights: Weights, n_features: int) -> BoundNetwork | None:
     tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items() if name.startswith(PREFIX)}
     return None if metadata.bound is None else BoundNetwork.saved_in(tensors, n_features, metadata.bound)
 

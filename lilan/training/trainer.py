@@ -27,11 +27,9 @@ from lilan.training.datamodule import BatchModule
 from lilan.training.devices import SMALL, Placement, placed
 from lilan.training.extras import Extras
 from lilan.training.growth import Explore, Growth
-from lilan.training.lesson import Lesson
+from lilan.training.lesson import LessonKind
 from lilan.training.module import LearningModule
 from lilan.training.settings import Hardware, Recipe
-from lilan.training.signals.lesson import SignalLesson
-from lilan.training.steps.lesson import StepLesson
 from lilan.training.supervisor import Supervisor
 from lilan.training.trajectories.lesson import TrajectoryLesson
 
@@ -40,23 +38,23 @@ BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
 FUSED_SHARE = 0.9  # of the parameters, from which a network counts as fused
 
 
-def lesson_for(dataset: DataSet, recipe: Recipe) -> Lesson:
-    if dataset.header.signal_names:
-        return SignalLesson(dataset, recipe)
-    return StepLesson(dataset, recipe) if dataset.header.step else TrajectoryLesson(dataset, recipe)
-
-
 class Training:
     """A run on one data set, which with `resume` goes on from `checkpoint` if that file exists."""
 
     data: Any  # the task's `Batches`
 
     def __init__(
-        self, dataset: DataSet, recipe: Recipe, hardware: Hardware, checkpoint: Path, resume: bool = True
+        self,
+        dataset: DataSet,
+        recipe: Recipe,
+        hardware: Hardware,
+        checkpoint: Path,
+        resume: bool = True,
+        lesson_kind: LessonKind = TrajectoryLesson,
     ) -> None:
         self.dataset, self.hardware, self.checkpoint = dataset, hardware, checkpoint
         self.out_of_time = False
-        lesson = lesson_for(dataset, recipe)
+        lesson = lesson_kind(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
         with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.per_node)):
             if resume and checkpoint.exists():

@@ -16,8 +16,8 @@ from data_gen.sets.sampling import Sampling
 from data_gen.steps.systems import step_system
 from lilan.benchmark.ode_peers import ode_peers
 from lilan.benchmark.pde_peers import pde_peers
-from lilan.benchmark.step_peers import step_peers
 from lilan.benchmark.timing import medians
+from lilan.steppers.benchmark.solvers import step_peers
 
 
 @pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])

@@ -15,9 +15,9 @@ from data_gen.chemistry.extract import extract_gas
 from data_gen.chemistry.files import solution
 from data_gen.chemistry.reactors import Reactor
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
-from lilan.native.steps.rates import rates_parts
-from lilan.nets.kinetics import Rates
-from lilan.nets.thermo import Thermo
+from lilan.steppers.native.rates import rates_parts
+from lilan.steppers.nets.kinetics import Rates
+from lilan.steppers.nets.thermo import Thermo
 
 FUELS = {"h2o2.yaml": "H2", "gri30.yaml": "CH4", "nDodecane_Reitz.yaml": "c12h26", str(TOY_GAS): "H2"}
 FUELS |= {str(MORE_KINDS): "H2", "example_data/ammonia-CO-H2-Alzueta-2023.yaml": "NH3"}

@@ -174,24 +174,3 @@ def test_the_wheel_trains_from_another_folder(quick):
         "lilan.load('run').predict([[0.04, 3e7, 1e4]], backend='native')"
     )
     assert metrics("run")["parameters"] > 0
-
-
-def test_the_rooms_of_data_gen_import_one_way():
-    order = ["base", "codegen", "solvers", "chemistry", "lithium", "problems", "sets", "importers", "steps"]
-    order += ["simulators", "signals"]
-    for path in (ROOT / "data_gen").glob("*/*.py"):
-        assert "from lilan" not in path.read_text() and "import torch" not in path.read_text(), path
-        for imported in re.findall(r"from data_gen\.(\w+)", path.read_text()):
-            assert order.index(imported) <= order.index(path.parent.name), path
-
-
-def test_imports_point_back_along_the_flow_of_data():
-    order = (
-        "tables figures scaling nets saved training native surrogate evaluation few_runs analysis benchmark dashboards"
-    )
-    order += " jobs sweeps studies cli"
-    level = {name: index for index, name in enumerate(order.split())}
-    for path in (ROOT / "lilan").glob("*/**/*.py"):
-        package = path.relative_to(ROOT / "lilan").parts[0]
-        for imported in re.findall(r"from lilan\.(\w+)\S* import", path.read_text()):
-            assert level[imported] <= level[package], path

@@ -11,7 +11,7 @@ from toys import wave
 
 import lilan
 from data_gen.sets.sampling import Sampling
-from lilan.saved.file import read_surrogate, write_surrogate
+from lilan.saved.file import Metadata, read_surrogate, write_surrogate
 from lilan.scaling.fields import example_inputs
 
 
@@ -77,7 +77,7 @@ def test_the_examples_run_and_two_surrogates_link_together(language, robertson_r
 
 
 def test_no_name_can_become_code(robertson_run, cli, refused):
-    metadata, weights = read_surrogate(robertson_run / "surrogate.safetensors")
+    metadata, weights = read_surrogate(robertson_run, Metadata)
     names = ['*/\n#error "x"\n/*', "??/\n{{ 7*7 }}\\", '"); abort(); ("']
     write_surrogate(Path("named"), metadata.model_copy(update={"input_names": names, "state_names": names}), weights)
     cli("export", "named", "-o", "named_c")

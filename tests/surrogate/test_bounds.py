@@ -142,7 +142,7 @@ def test_a_stepper_hands_over_unfamiliar_cells_and_then_learns_them(chain_steppe
 
 
 def test_the_sample_of_missed_cells_is_bounded_and_even(chain_stepper_run, monkeypatch):
-    monkeypatch.setattr("lilan.surrogate.step_fallback.MOST_KEPT", 200)
+    monkeypatch.setattr("lilan.steppers.surrogate.fallback.MOST_KEPT", 200)
     stepper = lilan.load(chain_stepper_run)
     for total in (20.0, 40.0):
         before, _, inputs = chain_cells(total)

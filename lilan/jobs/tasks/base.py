@@ -16,14 +16,15 @@ from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation.page import Page
-from lilan.jobs.data import generator
+from lilan.jobs.problems import find_problem
 from lilan.jobs.safeguards import done_without, finite_metrics
 from lilan.jobs.settings import Settings
 from lilan.nets.bound_network import BoundNetwork
-from lilan.saved.file import Metadata, StepMetadata, Weights, write_surrogate
+from lilan.saved.file import BaseMetadata, Weights, write_surrogate
 from lilan.scaling.error_measure import Bound
 from lilan.tables import Rows
 from lilan.training.fit_bound import STEPS
+from lilan.training.lesson import LessonKind
 from lilan.training.trainer import Training
 
 # A saved file names no path of the machine that trained it.
@@ -36,7 +37,7 @@ PLACES: Any = {
 
 @dataclass(frozen=True)
 class Result:
-    metadata: Metadata | StepMetadata
+    metadata: BaseMetadata
     weights: Weights
     metrics: dict[str, float]
     page: Callable[[], Page] | None  # None if the weights were not tested
@@ -44,11 +45,17 @@ class Result:
 
 
 class Task(ABC):
-    metadata: Metadata | StepMetadata
+    metadata: BaseMetadata
+    lesson_kind: LessonKind
     preparation_seconds = 0.0  # before training, and beside making the data
 
     def __init__(self, settings: Settings, data: DataSet, training: Training, problem: Problem | None) -> None:
         self.settings, self.data, self.training, self.given_problem = settings, data, training, problem
+
+    @staticmethod
+    @abstractmethod
+    def generator(settings: Settings, problem: Problem) -> Any:
+        """What makes this task's data set."""
 
     @abstractmethod
     def describe(self) -> list[str]:
@@ -108,7 +115,7 @@ class Task(ABC):
     @cached_property
     def maker(self) -> Any:
         """What generated the data, and can solve more."""
-        return generator(self.settings, self.given_problem)
+        return self.generator(self.settings, self.given_problem or find_problem(self.settings))
 
     @property
     def bound_steps(self) -> int:

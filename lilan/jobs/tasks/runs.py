@@ -25,7 +25,7 @@ from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.nets.model import Model, torch_threads
 from lilan.nets.whole import Whole
 from lilan.saved.file import Metadata, Weights
-from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.surrogate import Surrogate, with_torch_backend
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
 from lilan.training.trainer import Training
 from lilan.training.trajectories.knots import choose_knots
@@ -123,7 +123,7 @@ class RunsTask(TrajectoryTask):
             metrics["failed_runs"] = len(failed)
         if runs.process and metadata.architecture.method != PROCESS:
             rival = TorchSurrogate(self._whole("test", runs.process.model, None))
-            theirs = evaluated(self._with_torch(metadata, weights, rival), self.data, "test", self.skip).metrics
+            theirs = evaluated(with_torch_backend(metadata, weights, rival), self.data, "test", self.skip).metrics
             metrics |= {f"{PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")}
         page = partial(with_runs, metrics=metrics, data=self.data, metadata=metadata)
         return Result(metadata, weights, metrics, lambda: page(scores.page()), scores.over_time)
@@ -142,10 +142,4 @@ class RunsTask(TrajectoryTask):
     def _unseeing(self, split: str, metadata: Metadata, weights: Weights) -> Surrogate:
         backend = TorchSurrogate.saved(metadata, weights)
         backend.whole = self._whole(split, backend.whole.core, self.lesson)
-        return self._with_torch(metadata, weights, backend)
-
-    @staticmethod
-    def _with_torch(metadata: Metadata, weights: Weights, backend: TorchSurrogate) -> Surrogate:
-        surrogate = Surrogate(metadata, weights)
-        surrogate._torch = backend
-        return surrogate
+        return with_torch_backend(metadata, weights, backend)

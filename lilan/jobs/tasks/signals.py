@@ -26,6 +26,7 @@ from lilan.scaling.layout import Layout
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.torch_backend import with_weights
 from lilan.training.fit_bound import calibrate, fit_bound
+from lilan.training.signals.lesson import SignalLesson
 from lilan.training.signals.observe import followed, observe, visited_by
 from lilan.training.trajectories.observe_errors import bound_for
 
@@ -33,6 +34,8 @@ log = logging.getLogger("lilan")
 
 
 class SignalTask(TrajectoryTask):
+    lesson_kind = SignalLesson
+
     @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
         header, model = self.data.header, self.training.model

@@ -18,6 +18,7 @@ from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
 from lilan.evaluation.runs import how_tested
+from lilan.jobs.generators import trajectory_generator
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.nets.bound_network import BoundNetwork, trajectory_clues
@@ -31,7 +32,9 @@ from lilan.scaling.totals import unkept_totals
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
 from lilan.training.fit_bound import calibrate, fit_bound
+from lilan.training.lesson import LessonKind
 from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
+from lilan.training.trajectories.lesson import TrajectoryLesson
 from lilan.training.trajectories.observe_errors import design_bound, observe
 
 log = logging.getLogger("lilan")
@@ -43,6 +46,9 @@ OVERFIT = 1.5  # errors on new inputs over those on the training ones, from whic
 
 
 class TrajectoryTask(Task):
+    lesson_kind: LessonKind = TrajectoryLesson
+    generator = staticmethod(trajectory_generator)
+
     @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
         header, model = self.data.header, self.training.model

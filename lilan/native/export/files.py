@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,15 +23,13 @@ from lilan.native.export.common import (
 from lilan.native.signals import layout
 from lilan.native.signals.source import generate_signal_source
 from lilan.native.source import render
-from lilan.native.steps.source import generate_step_source
 from lilan.native.trajectories.source import generate_source
-from lilan.saved.file import Metadata, StepMetadata, Weights
+from lilan.saved.file import Metadata, Weights
 from lilan.scaling.fields import example_inputs
-from lilan.scaling.step import MAX_SUBSTEPS
 
 
 @contextmanager
-def _refused_without_c() -> Iterator[None]:
+def refused_without_c() -> Iterator[None]:
     try:
         yield
     except NativeUnavailable as reason:
@@ -60,28 +57,6 @@ def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
     return {name: render(f"export/{name}.jinja", **values) for name in ("solver.c", "solver.h", "solver.f90")}
 
 
-def stepper_files(metadata: StepMetadata, weights: Weights, prefix: str, cells: Cells | None) -> dict[str, str]:
-    """With the equation's `cells`, it holds their solver too."""
-    scaling, n_states = metadata.scaling, len(metadata.state_names)
-    ranges = [(column.low, column.high) for column in scaling.columns]
-    by_kind = {"state": ranges[:n_states], "input": ranges[n_states:]}
-    values = common_values(prefix, metadata.state_names, metadata.input_names, by_kind)
-    with _refused_without_c():
-        solver = embedded_solver(cells, partial(cells.control_for_stepper, sizes=scaling.sizes)) if cells else None
-        values["solver"] = solver
-        values["declarations"] = render("export/step_declarations.h.jinja", **values).rstrip()
-        source = generate_step_source(metadata, weights, values)
-    values |= {
-        "stack_kib": max(source.stack_bytes, solver.stack_bytes if solver else 0) // 1024 + 8,
-        "dt": scaling.law.dt,
-        "max_substeps": MAX_SUBSTEPS,
-        "example": scaling.example,
-    }
-    files = {name: render(f"export/{name}.jinja", **values) for name in ("stepper.h", "stepper.f90")}
-    files |= {name: render(f"export/step_{name}.jinja", **values) for name in ("example.c", "example.f90")}
-    return {"stepper.c": source.text} | files
-
-
 def _surrogate_values(metadata: Metadata, prefix: str, ranges: dict[str, list[Range]]) -> dict[str, Any]:
     scaling = metadata.scaling
     ranges = {"input": [(scale.low, scale.high) for scale in scaling.inputs[: scaling.n_parameters]]} | ranges
@@ -99,7 +74,7 @@ def signal_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str,
     ranges = [(scale.low, scale.high) for scale in scaling.signals]
     values = _surrogate_values(metadata, prefix, {"signal": ranges})
     values["declarations"] = render("export/driven_declarations.h.jinja", **values).rstrip()
-    with _refused_without_c():
+    with refused_without_c():
         source = generate_signal_source(metadata, weights, values)
     values |= {
         "stack_kib": source.stack_bytes // 1024 + 1,
@@ -125,7 +100,7 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
     if scaling.front:
         values["front_in_words"] = scaling.front.describe(list(map(for_a_comment, metadata.state_names)))
     values["declarations"] = render("export/declarations.h.jinja", **values).rstrip()
-    with _refused_without_c():
+    with refused_without_c():
         source = generate_source(metadata, weights, values)
     values |= {
         "stack_kib": source.stack_bytes // 1024 + 1,

@@ -20,13 +20,13 @@ TEMPLATES = ("lilanChemistry.H", "lilanChemistry.C", "mechanismCheck.H", "mechan
 
 
 def plugin_files(c_files: Mapping[str, str], cells: Cells | None) -> dict[str, str]:
-    """Around the C of a gas's solver or stepper."""
+    """Around the C that steps a gas's cells, which is the one file NAME.c among `c_files` that has a NAME.h."""
     equation = cells.method.equation if isinstance(cells, GasCells) and cells.method else None
     if not isinstance(equation, GasEquation):
         raise InputError("an OpenFOAM plug-in is for a gas mechanism whose rates lilan generates. Use --format c.")
     if equation.constant_volume or equation.n_inputs:
         raise InputError("OpenFOAM's cells react at constant pressure, with the file's own rates. Export such a gas.")
-    kind = "stepper" if "stepper.c" in c_files else "solver"
+    kind = next(name.removesuffix(".h") for name in c_files if name.endswith(".h"))
     values = {"kind": kind, "rtol": RTOL, "tolerance": TOLERANCE, **_probes(equation.gas)}
     files = {name: render(f"export/openfoam/{name}.jinja", **values) for name in TEMPLATES}
     files |= {f"Make/{name}": render(f"export/openfoam/{name}.jinja", **values) for name in ("files", "options")}

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY
-from data_gen.steps.law import FLOOR
 from lilan.native.bound_stages import bound_stages, familiar_check
 from lilan.native.emitter import Emitter, apply, small_network
 from lilan.native.networks import Stages
@@ -16,7 +15,7 @@ from lilan.native.source import FOR_PYTHON, WIDEST_VECTOR, Source, network_stage
 from lilan.native.trajectories.whole import scratch_points, whole_values
 from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.error_measure import LEAST_GUESS, Bound
+from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, Bound
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.knots import Knots
 from lilan.scaling.spec import (

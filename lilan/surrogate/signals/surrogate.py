@@ -167,3 +167,10 @@ class DrivenSurrogate(Surrogate):
         report_failures(problem, failures)
         self._last.rows = rows
         return states
+
+
+def follow_into(
+    surrogate: DrivenSurrogate, history: History, states: np.ndarray, estimates: np.ndarray, threads: int | None
+) -> None:
+    """What `predict` and `error` give, by one pass."""
+    surrogate._follow(history, states, estimates, "auto", threads)

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from data_gen.sets.dataset import Trajectories
-from data_gen.steps.law import FLOOR
 from lilan.nets.scaling import StateScaler
 from lilan.scaling.choose import ScalingChoices, state_scale_of_kind
+from lilan.scaling.error_measure import FLOOR
 from lilan.scaling.spec import Scaling, StateScale
 from lilan.training.process.kernels import MOST_RUNS, Posterior, choose_kernel
 from lilan.training.process.targets import on_grid, thinned_grid

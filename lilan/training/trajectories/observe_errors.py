@@ -6,11 +6,10 @@ import numpy as np
 import torch
 
 from data_gen.sets.dataset import Trajectories
-from data_gen.steps.law import FLOOR
 from lilan.nets.bound_network import Clues, trajectory_clues
 from lilan.nets.model import Model
 from lilan.nets.whole import Whole
-from lilan.scaling.error_measure import Bound, state_errors
+from lilan.scaling.error_measure import FLOOR, Bound, state_errors
 from lilan.training.fit_bound import Observed
 
 

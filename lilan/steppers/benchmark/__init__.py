@@ -1,0 +1,1 @@
+"""A stepper timed against solvers."""

@@ -1,0 +1,1 @@
+"""A stepper's errors and its report."""

@@ -1,0 +1,1 @@
+"""Training a stepper: its task, its data, and the calls from Python."""

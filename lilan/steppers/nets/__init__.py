@@ -1,0 +1,1 @@
+"""A stepper's torch modules: its rates, its first estimate, and the model around its network."""

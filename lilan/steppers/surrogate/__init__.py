@@ -1,0 +1,1 @@
+"""A trained stepper, as its users call it."""
