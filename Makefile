@@ -10,7 +10,7 @@ QUICK := tests/codegen tests/scaling tests/problems/test_pdes.py tests/problems/
 # Many tests start a process, and each would compile lilan's modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup train test test-regular test-quick test-slow lint
+.PHONY: setup train test test-regular test-quick test-slow lint docs
 
 setup: $(VENV)/.installed
 
@@ -30,6 +30,10 @@ test-quick: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow $(ARGS)
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
+	@echo "The manual is build/site/index.html."
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """A surrogate of PyBaMM's DFN battery model, discharged at a constant current until it reaches 2.5 V.
 
-pip install 'lilan[battery]'
+pip install '.[battery]'
 python examples/battery.py                    # or with overrides, such as data.runs=32 hparams=smoke
 lilan train problem=custom problem.source=examples/battery.py:problem data.runs=128
 """

@@ -1,6 +1,6 @@
 """A surrogate of PyBaMM's DFN battery model under any current, tried on a made-up drive cycle.
 
-pip install 'lilan[battery]'
+pip install '.[battery]'
 python examples/battery_cycle.py              # or with overrides, such as data.runs=32 hparams=smoke
 """
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from lilan.surrogate.solver import Solver
     from lilan.surrogate.surrogate import Surrogate
 
+__version__ = "0.4.0"
 __all__ = [
     "Choice",
     "InputError",
@@ -99,4 +100,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -2,8 +2,12 @@
 
 import io
 import warnings
+from collections.abc import Mapping
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from lilan.scaling.spec import TimeScale
 
 
 class ShownFigure(Figure):
@@ -25,3 +29,13 @@ def plain(text: str, most: int = 40) -> str:
     shortened = text if len(text) <= most else f"{text[: most - 1]}\u2026"
     escaped = shortened.replace("$", r"\$")
     return f" {escaped}" if text.startswith("_") else escaped
+
+
+def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple[float, float] | None = None) -> None:
+    """In the scale in which the network sees time, over the trained times or a `span`."""
+    if time.kind == "log" and time.start > 0:
+        axes.set_xscale("log")
+    elif time.kind == "log" and time.start == 0:
+        axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
+    axes.set_xlim(span or (time.start, time.end))
+    axes.set_xlabel(plain(f"time ({units['time']})") if "time" in units else "time")

@@ -26,7 +26,6 @@ TRAINED = {name: f"problem={name}" for name in [*PAPERS, "cr_driven"]} | {
 }
 ONLY_TRAINED = {
     "cr_independent": "problem=cr variant=independent",
-    "hydrogen": "problem=hydrogen",
     "uncertain": "problem=methane problem.uncertain=20",
 }
 

@@ -36,6 +36,10 @@ class Displayed(ABC):
         return f"<div>{self._view().html(most_rows=MOST_ROWS)}</div>"
 
 
+def view_of(thing: Displayed) -> View:
+    return thing._view()
+
+
 def columns_of(rows: Rows) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 

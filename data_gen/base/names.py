@@ -7,7 +7,7 @@ from data_gen.base.errors import InputError, listing
 
 
 def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) -> int:
-    """By exact name, or else regardless of letter case and spaces."""
+    """The index of a column, by its exact name, or else regardless of letter case and spaces."""
     for key in (str, folded):
         found = [index for index, name in enumerate(names) if key(name) == key(wanted)]
         if len(found) == 1:

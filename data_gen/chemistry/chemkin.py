@@ -14,7 +14,7 @@ _END = re.compile(r"^[ \t]*END\b", re.IGNORECASE | re.MULTILINE)
 
 
 class ConversionError(Exception):
-    """With what the converter said."""
+    """Cantera's converter refused the files. The message is what it said."""
 
 
 def read_text(path: Path) -> str:

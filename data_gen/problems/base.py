@@ -1,7 +1,7 @@
 """What every problem has: named inputs in a box, output times, and a way to solve."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,11 +9,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.display import Displayed, View
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.fronts import Front
 from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.inputs import Choice, Choices, Range, is_of_booleans, named_values, option_at
+from data_gen.problems.view import described, input_rows
 
 LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
 Bounds = Mapping[str, tuple[float, float] | float | Range | Choice]
@@ -98,7 +100,7 @@ class Parameters(np.ndarray):
         return self.named.keys()
 
 
-class Problem(ABC):
+class Problem(Displayed):
     """A family of trajectories, one for each choice of inputs.
 
     Its `signals` are those of its inputs that change in time. Its functions see their present values among the others.
@@ -137,6 +139,19 @@ class Problem(ABC):
         for key, given in inputs.items():
             self.bounds[str(key)] = _limits(key, given)
         self.input_names = list(self.bounds)
+
+    def __repr__(self) -> str:
+        given, states = listing(self.input_names, 4), listing(self.state_names, 4) or "..."
+        return f"<{type(self).__name__} {self.name}: ({given}) -> ({states})>"
+
+    def _view(self) -> View:
+        n_field = len(self.state_names) if self.grid and self.grid.is_input else 0
+        rows = input_rows(self.bounds, self.units, self.choices, self.signals, n_field)
+        outputs: dict[str, tuple[int, ...]] = dict.fromkeys(self.state_names, ())
+        remarks = [described({"u": (len(self.state_names),)} if self.grid else outputs, self.times, self.units)]
+        if self.named_front:
+            remarks.append(f"Its front is {self.named_front.describe(self.state_names)}.")
+        return View(f"{type(self).__name__} {self.name}", {"Inputs": rows}, remarks)
 
     @abstractmethod
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
@@ -184,7 +199,7 @@ class Problem(ABC):
 
     @property
     def front(self) -> Front | None:
-        """None leaves it to be chosen from the data."""
+        """The front's definition, or None if training is to choose one from the data."""
         return self.named_front
 
     def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
@@ -247,7 +262,7 @@ class Problem(ABC):
 
     @property
     def constant_names(self) -> list[str]:
-        """Of the inputs that are no signals."""
+        """The names of the inputs that are no signals."""
         return [name for name in self.input_names if name not in self.signals]
 
     def with_signals(self, constants: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class CellProblem(Problem):
     @property
     @abstractmethod
     def compiled_control(self) -> Control:
-        """With which the compiled solver makes data."""
+        """The tolerances with which the compiled solver makes data."""
 
     @abstractmethod
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

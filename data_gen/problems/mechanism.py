@@ -47,20 +47,44 @@ COMPILED = Control(rtol=2e-4, atol=1e-17)  # at which the solver's states are go
 
 
 class Mechanism(CellProblem):
-    """Ignition from the inputs T (K), p (Pa) and phi, each a (low, high) range or one number, up to the time `end` (s).
+    """The ignition of a gas. It needs Cantera.
 
-    The states are T and then the mass fractions, in the mechanism's order. `file` is Cantera's YAML, or a Chemkin
-    file, which may have `thermo` and `transport` files beside it. `fuel` and `oxidizer` are a species, or mole ratios
-    such as "CH4:9,H2:1". A whole `mixture` takes the place of both, and of phi. `reactor` is "constant_pressure" or
-    "constant_volume". The default `phase` is the file's first ideal gas. The default `times` are 0 and then 199
-    logarithmic ones.
+    The inputs are T, p, then phi or the mixture's ranges, and then any uncertain rates' multipliers. The states are T
+    and then the mass fractions, in the mechanism's order.
 
-    `uncertain` gives factors by reaction, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}, or a count of the reactions that the
-    delay is most sensitive to, each by a factor of two. Each rate's multiplier is then a further input, such as k37,
-    and `uncertain_reactions` has their equations.
+    Parameters
+    ----------
+    file : path
+        Cantera's YAML, by its path or by a name that Cantera ships, or a Chemkin file.
+    fuel, oxidizer : str or dict
+        A species, or mole ratios such as "CH4:9,H2:1". The default oxidizer is air.
+    mixture : str or dict, optional
+        The whole gas, in place of both and of `phi`. A share may be a range, which is then an input such as X_H2.
+        Shares are mole ratios, or mole fractions if one is the "balance", as in
+        {"H2": (0.01, 0.04), "O2": 0.02, "AR": "balance"}.
+    T, p, phi : float or (float, float)
+        The initial temperature (K), pressure (Pa) and equivalence ratio.
+    reactor : "constant_pressure" or "constant_volume"
+    uncertain : int or dict, optional
+        Factors by Cantera's index or by equation, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}. A count takes the reactions
+        that the delay is most sensitive to, each by a factor of two. Each multiplier is an input, such as k37.
+    end : float
+        The last time (s).
+    times : array (T,), optional
+        By default 0, and then 199 logarithmic ones.
+    phase : str, optional
+        By default the file's first ideal gas.
+    thermo, transport : path, optional
+        A Chemkin mechanism's other files.
+    name : str, optional
+    delay : str, optional
+        What `front_time` times: "steepest T", "steepest p", "steepest OH", "peak OH" or "half OH" of any species' mass
+        fraction, or a rise of T such as "400 K". That is the default, unless the gas never gains it.
 
-    `delay` defines the ignition: "steepest T", "steepest p", "steepest OH", "peak OH", "half OH" or a rise such as
-    "400 K", which is the default. A `mixture` may hold ranges, as in {"H2": (0.01, 0.04), "O2": 0.02, "AR": "balance"}.
+    Attributes
+    ----------
+    uncertain_reactions : dict
+        The equation of each multiplier.
     """
 
     solvers = ("auto", "rosenbrock", "cvode")
@@ -162,7 +186,7 @@ class Mechanism(CellProblem):
         return BY_SLOPE if has_ignited else BY_HEAT
 
     def _corner_conditions(self) -> np.ndarray:
-        """Of T, p and the mixture. Where there are many, some of them."""
+        """Rows at the corners of the ranges of T, p and the mixture: all of them, or a sample of many."""
         limits = list(self.bounds.values())[: len(self.parts) + 1]
         if len(limits) <= MOST_CORNERED:
             return np.unique(list(itertools.product(*limits)), axis=0)
@@ -212,7 +236,20 @@ class Mechanism(CellProblem):
         return inputs.clip(*self.corners)
 
     def delays(self, inputs: np.ndarray, control: Control | None = None, threads: int | None = None) -> np.ndarray:
-        """The ignition delays (N,) in s, by the solver. One that is after the last of `times` is infinite."""
+        """The ignition delays, by the solver.
+
+        Parameters
+        ----------
+        inputs : array (N, n_in)
+        control : optional
+            The solver's own settings, for a rise of T. By default those of the training data.
+        threads : int, optional
+
+        Returns
+        -------
+        array (N,)
+            In s. One that is after the last of `times` is infinite.
+        """
         return self._delays(self.front, inputs, control, threads)
 
     def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
@@ -268,7 +305,7 @@ class Mechanism(CellProblem):
         )
 
     def unburnt(self, inputs: np.ndarray) -> np.ndarray:
-        """One trajectory's first cell."""
+        """T, p, the mass fractions and any multipliers, at the start of one trajectory."""
         return np.hstack(self.initial_cells(inputs[None]))[0]
 
     def observed(self, states: np.ndarray) -> np.ndarray:

@@ -19,19 +19,40 @@ from data_gen.problems.ode_system import RTOL, ODESystem
 
 
 class ODEProblem(ODESystem):
-    """y' = rhs(t, y, p), with y = initial_state at times[0].
+    """The system y' = rhs(t, y, p).
 
-    `inputs` maps each name to its (low, high) range, a `Range`, a `Choice` or its fixed value, and may be left out.
-    `p` holds one trajectory's inputs: read it as p["k"] or p[0], or unpack it. `initial_state` is a list or a function
-    of `p`. `jac(t, y, p)` is optional. `atol` is one number or one for each state, by default 1e-20 of each state's
-    size. Where `rhs` depends on t, no step is longer than the gaps of `times` or than `max_step`, and the solver starts
-    anew at each of the `switch_times`.
-
-    `signals` maps the name of each condition that changes in time to its range. `rhs` reads its present value from `p`,
-    where it follows the inputs. `random_signals(times, rng)` may return a dict of their values (T,) for one training
-    run, in place of lilan's own draws.
-
-    `front` says what `front_time` means: "half NAME" (or the name alone), "steepest NAME" or "peak NAME" of a state.
+    Parameters
+    ----------
+    rhs : callable
+        `rhs(t, y, p)` gives (n_x,). `p` holds one trajectory's inputs: read it as p["k"] or p[0], or unpack it.
+    initial_state : array (n_x,), or a function of `p`
+        It holds at times[0].
+    inputs : dict, optional
+        For each name a pair (low, high), a `Range`, a `Choice` or one fixed number.
+    times : array (T,)
+        Increasing. They are the default times of a prediction.
+    jac : callable, optional
+        `jac(t, y, p)` gives (n_x, n_x), dense or sparse.
+    state_names : list of str, optional
+    units : dict, optional
+        By the name of an input or a state, and "time". `infer` converts measurements into them.
+    name : str
+        For files and messages.
+    rtol : float, optional
+    atol : float or array (n_x,), optional
+        Of the solves that make the data. `atol` is by default 1e-20 of each state's scale, which is its initial size,
+        or its largest if it starts at zero.
+    max_step : float
+        The solver's longest step. Where `rhs` reads t, none is longer than the gaps of `times` either.
+    switch_times : array
+        At which a forcing jumps, and the solver starts anew.
+    signals : dict, optional
+        For each condition that changes in time, its range. `rhs` reads its present value from `p`, after the inputs.
+    random_signals : callable, optional
+        `random_signals(times, rng)` gives a dict of arrays (T,) for one training run, in place of lilan's own draws.
+    front : str, optional
+        What `front_time` times: "half NAME" (or the name alone), "steepest NAME" or "peak NAME" of a state. By default
+        it is half of the change of the state that changes most.
     """
 
     def __init__(

@@ -178,7 +178,7 @@ class ODESystem(CellProblem):
 
     @cached_property
     def control(self) -> Control:
-        """With which SciPy makes data."""
+        """The tolerances and the stops with which SciPy makes data."""
         if self.given_atol is None:
             return self._control(self.scales, self.sizes)
         self.cells.check_atol(self.given_atol)

@@ -20,15 +20,27 @@ ROUGH = 3e-3  # of a field's spectrum, in its highest wave numbers
 
 
 class PDEProblem(Problem):
-    """u_t = L u + D N(u), periodic on `domain`.
+    """The equation u_t = L u + D N(u), periodic in one dimension. Its states are the field, with both of its ends.
 
-    `linear(k, p)` and `derivative(k, p)` are L and D in Fourier space (u_xx is -k**2; D is 1 unless given), and
-    `nonlinear(u, p)` is N at each point. They get batches of fields, so each value of `p` is a column. A
-    `nonlinear` that mixes the fields of a batch, as u.mean() does, gets one at a time.
-
-    Give either `initial_state(x, p)`, or `random_state(x, rng)`, which draws an initial field. With the latter,
-    the field's `points` + 1 values follow `inputs` as the surrogate's inputs, and `symmetries` may name any of
-    "shift", "mirror" and "sign". The time step is halved until the solution is converged to `tolerance`.
+    Parameters
+    ----------
+    linear, derivative : callable
+        L and D in Fourier space, as functions of `(k, p)`: u_xx is -k**2. D is 1 unless it is given.
+    nonlinear : callable
+        `nonlinear(u, p)` is N at each point. These three get batches of fields, so each value of `p` is a column. One
+        that mixes the fields of a batch, as u.mean() does, gets one at a time.
+    domain : (float, float)
+    points : int
+        Of the grid, up to 4096. A field has one more value.
+    initial_state, random_state : callable
+        One of `initial_state(x, p)` and `random_state(x, rng)`. A random field follows `inputs` among the inputs.
+    symmetries : list of str
+        Any of "shift", "mirror" (x to -x) and "sign" (u to -u) that the equation has. They need `random_state`, and
+        are not checked.
+    tolerance : float
+        The time step is halved until the solution is converged to it.
+    times, inputs, units, name
+        As for `ODEProblem`.
     """
 
     solvers = ("etdrk4",)

@@ -33,9 +33,11 @@ def audited_rows(problem: Problem, blocks: Iterable[Trajectories], count: int) -
     for block in blocks:
         place = ((block.inputs[:, : len(low)] - low) / np.where(high > low, high - low, 1)).sum(axis=1)
         tie_breakers = 1e-12 * rng.random((count + 3, len(block)))
-        merits = np.zeros(tie_breakers.shape)  # a row for each trajectory that is wanted; chance decides the later ones
-        merits[:3] = problem.roughness(block.states), -place, place
-        for kind, score in enumerate((merits + tie_breakers)[:count]):
+        # A row of scores for each trajectory that is wanted. After the first three, chance alone decides.
+        most_in_doubt, lowest_inputs, highest_inputs = problem.roughness(block.states), -place, place
+        scores = tie_breakers.copy()
+        scores[:3] += [most_in_doubt, lowest_inputs, highest_inputs]
+        for kind, score in enumerate(scores[:count]):
             if kind not in best or score.max() > best[kind][0]:
                 best[kind] = (score.max(), block[np.array([score.argmax()])])
     return [one for _, one in best.values()]

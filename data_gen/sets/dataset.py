@@ -148,7 +148,7 @@ def _stored_front(text: str | None) -> Front | None:
 
 
 def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
-    """Without a path, it stays where it is."""
+    """A copy at `path`, or the data set itself if there is no path."""
     if path is None or path.resolve() == data.path.resolve():
         return data
     make_folder(path.parent, "data.path=FILE")

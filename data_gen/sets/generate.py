@@ -13,6 +13,7 @@ import numpy as np
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.fronts import Front
+from data_gen.base.progress import progress_bar
 from data_gen.chemistry.delays import BY_HEAT
 from data_gen.problems.base import Problem, Summed
 from data_gen.sets.audit import audit_work, audited_rows, noise_floors, verdict
@@ -20,7 +21,7 @@ from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.hdf5 import check_size
 from data_gen.sets.own_times import EXTRA, needs_own_times, solve_at_some_times, solve_with_own_times
-from data_gen.sets.parts import Part, complete, progress_bar, run_now, seconds_of
+from data_gen.sets.parts import Part, complete, run_now, seconds_of
 from data_gen.sets.sampling import Sampling
 
 CHUNK, COMPILED_CHUNK = 16, 64  # trajectories that are solved, saved and resumed together

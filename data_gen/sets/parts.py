@@ -3,7 +3,6 @@
 import io
 import logging
 import os
-import sys
 import tempfile
 import time
 import warnings
@@ -17,11 +16,11 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, write_file
 from data_gen.base.processes import Cancelled, cancelling, exit_with
+from data_gen.base.progress import progress_bar
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,6 @@ class Part:
             raise InputError(
                 f"the unfinished data in {self.file} is corrupt. Delete that file and run again."
             ) from None
-
-
-def progress_bar(title: str | None, total: int, done: int = 0) -> tqdm:
-    """Without a title it shows nothing, and without a terminal a line every ten seconds."""
-    interval = 0.2 if sys.stderr.isatty() else 10
-    return tqdm(desc=title, total=total, initial=done, unit="", mininterval=interval, disable=title is None)
 
 
 def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bool = False) -> None:

@@ -25,7 +25,7 @@ class Sampling:
     seed: int = 0
 
     def of(self, count: int) -> "Sampling":
-        """With `count` in every split."""
+        """The same sampling, with `count` trajectories in every split."""
         return replace(self, train=count, val=count, test=count)
 
     def unseen(self, count: int, stream: int = 0) -> "Sampling":

@@ -24,7 +24,7 @@ def draw_course(count: int, rng: np.random.Generator, rest: float | None = None)
 
 
 def _wave(count: int, rng: np.random.Generator) -> np.ndarray:
-    """From -1 to 1."""
+    """A random periodic signal, with values from -1 to 1."""
     places, kind = np.arange(count), rng.choice(["steps", "ramps", "swings"], p=[0.5, 0.3, 0.2])
     if kind == "swings":
         period = log_uniform(2, 2 * count, rng)

@@ -34,7 +34,7 @@ class Failure:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one run: either a result or a failure."""
+    """How one run ended: with a result, or with a failure."""
 
     seconds: float
     result: Result | None = None

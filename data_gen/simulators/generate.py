@@ -17,6 +17,7 @@ from data_gen.base.errors import InputError, SimulatorFailed, listing
 from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
+from data_gen.base.progress import progress_bar
 from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
 from data_gen.sets.dataset import (
     BLOCK_VALUES,
@@ -29,7 +30,6 @@ from data_gen.sets.dataset import (
     write_dataset,
 )
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
-from data_gen.sets.parts import progress_bar
 from data_gen.sets.sampling import towards_faces
 from data_gen.simulators.calls import Call, Failure
 from data_gen.simulators.results import describe_shapes

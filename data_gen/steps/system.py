@@ -50,7 +50,7 @@ class StepSystem(ABC):
         return np.empty((0, self.law.n_states))
 
     def flames(self, fresh: np.ndarray) -> list[Flame]:
-        """Of those fresh gases that burn."""
+        """The states along the laminar flames of those fresh gases that burn."""
         return []
 
     @abstractmethod

@@ -154,9 +154,7 @@ class SurrogateModel(ForwardModel):
     def doubts(self) -> list[str]:
         doubts = []
         if self.metadata.scaling.familiar:
-            doubts.append(
-                "The training inputs did not fill a box, so some of these lie where the surrogate extrapolates."
-            )
+            doubts.append("The training inputs depend on each other, so some of these are out of distribution.")
         if self.metadata.scaling.failures:
             doubts.append("The ranges hold inputs at which the simulator fails, and where the surrogate extrapolates.")
         return doubts

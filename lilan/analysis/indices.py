@@ -55,9 +55,12 @@ class Sensitivity(Displayed):
     _found: Indices = field(repr=False)
 
     def ranking(self) -> list[dict[str, Any]]:
-        """A row for each input, the most important first, with its indices over all times.
+        """The inputs with their indices over all times, each of which counts by the quantity's variance there.
 
-        Each time counts by the quantity's variance there. `time` is when the input causes most of it.
+        Returns
+        -------
+        list of dict
+            The most important input first. Its `time` is when it causes most variance.
         """
         found, rows = self._found, []
         for index in np.argsort(-found.overall.values[1], kind="stable"):

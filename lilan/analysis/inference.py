@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.base.progress import progress_bar
 from data_gen.problems.base import Problem
 from lilan.analysis.bands import panels_of
 from lilan.analysis.chains import Chains, count_walkers, settled_walkers
@@ -17,7 +18,6 @@ from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, ch
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.measurements import read_measurements
 from lilan.analysis.optima import best_fit, first_walkers
-from lilan.analysis.page import progress
 from lilan.analysis.posterior import Posterior
 from lilan.analysis.priors import read_priors, unknowns_of
 from lilan.surrogate.fallback import problem_of
@@ -78,7 +78,7 @@ def infer(
     solver = _checking_solver(model, problem, measured.observables.has_fronts)
 
     rng, check = np.random.default_rng(seed), None
-    with progress("Sampling", None, " steps", show_progress) as bar:
+    with progress_bar("Sampling" if show_progress else None, None, unit=" steps") as bar:
         walkers = first_walkers(likelihood, count_walkers(len(likelihood.unknowns.names)), rng, bar)
         walkers = settled_walkers(likelihood.deviance, walkers, rng, bar)
         if solver is None:

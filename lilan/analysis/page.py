@@ -1,23 +1,17 @@
-"""What an analysis shows: its progress, and a page with its remarks, figures and tables."""
+"""The page of an analysis, with its remarks, figures and tables."""
 
 import base64
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
 from jinja2 import Template
 from markupsafe import Markup
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 from data_gen.base.display import View
 from data_gen.base.files import write_file
 from lilan.figures import png
 from lilan.tables import Rows
-
-
-def progress(title: str, total: int | None, unit: str, shown: bool) -> tqdm:
-    return tqdm(desc=title, total=total, unit=unit, mininterval=0.2 if sys.stderr.isatty() else 5, disable=not shown)
 
 
 def write_page(path: Path, view: View, figures: Mapping[str, Figure], further_tables: Mapping[str, Rows]) -> None:

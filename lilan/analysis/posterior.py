@@ -80,7 +80,13 @@ class Posterior(Displayed):
         return np.atleast_2d(np.corrcoef(self._shares.T))
 
     def summary(self) -> list[dict[str, Any]]:
-        """A row for each unknown, with its median, its central 95 %, its best fit and its prior."""
+        """Each unknown's median, central 95 %, prior and best fit.
+
+        Returns
+        -------
+        list of dict
+            One for each unknown.
+        """
         rows, columns = [], (np.median(self.samples, axis=0), *self.intervals, self.best_fit)
         for name, prior, *numbers in zip(self.names, self._priors, *columns, strict=True):
             median, low, high, best = map(float, numbers)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, listing, sentence
+from data_gen.base.progress import progress_bar
 from data_gen.problems.base import as_vector
 from lilan.analysis.box import Box
 from lilan.analysis.formulas import Formula, UnknownName, parse_formula
@@ -15,7 +16,6 @@ from lilan.analysis.forward import ForwardModel, SolverModel, check_seed, forwar
 from lilan.analysis.indices import Sensitivity, sensitivity_of
 from lilan.analysis.measurements import no_such_quantity
 from lilan.analysis.observables import Observables, symbols_of
-from lilan.analysis.page import progress
 from lilan.analysis.sobol import FIRST_SAMPLES, REPEATS, TIE, Indices, sobol_indices
 from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
@@ -70,7 +70,7 @@ def sensitivity(
     rows = np.full(1, np.nan) if when is None else when
     sampled = _Sampled(Observables(model, [formula] * count, rows, model.rows_with(known, count), columns), box)
     most = _most_samples(max_samples, model, len(box.names), count)
-    with progress("Sobol indices", None, " samples", show_progress) as bar:
+    with progress_bar("Sobol indices" if show_progress else None, None, unit=" samples") as bar:
         found = sobol_indices(sampled, len(box.names), most, seed, bar)
 
     held = listing(

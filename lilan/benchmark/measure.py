@@ -129,7 +129,7 @@ def _backends(surrogate: Surrogate, kernel: Kernel | None, threads: int) -> dict
 def _entrants(
     reference: Reference, backends: dict[str, Prepare], problem: Problem | None, peers: list[Peer], inputs: np.ndarray
 ) -> tuple[list[Entrant], list[Entrant]]:
-    """Those to time, and every setting of a peer that was tried."""
+    """The methods to time, and every setting of a reference solver that was tried."""
     for prepare in backends.values():
         prepare(reference.inputs, reference.times)()  # the first call builds and warms
     entrants = [reference.enter(name, "surrogate", prepare) for name, prepare in backends.items()]

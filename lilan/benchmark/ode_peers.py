@@ -48,7 +48,7 @@ def ode_peers(problem: ODEProblem | Summed) -> list[Peer]:
     if find_spec("sksundae"):
         peers.append(peer("CVODE, compiled slope", cvode))
     else:
-        logging.getLogger("lilan").info("CVODE is left out. To race it too: pip install 'lilan[peers]'")
+        logging.getLogger("lilan").info("CVODE is left out. In lilan's folder, run: pip install '.[peers]'")
     return [*peers, solver_peer(problem, ladders)]
 
 

@@ -36,7 +36,7 @@ def describe(result: dict[str, Any]) -> str:
         if not rows:
             continue
         table = [
-            {"contender": row["name"], "setting": row["setting"], "error (R2)": row["error"]}
+            {"method": row["name"], "setting": row["setting"], "relative error": row["error"]}
             | {
                 "median": duration(row["seconds"]),
                 "ratio": ratio_text(row["ratio"]),
@@ -64,7 +64,7 @@ def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[
             "is never repaid."
         ]
     lines = [
-        f"At equal error, the surrogate is {ratio_text(peer['ratio'])} times as fast as the fastest peer, "
+        f"At equal error, the surrogate is {ratio_text(peer['ratio'])} times as fast as the fastest reference solver, "
         f"{peer['name']}."
     ]
     if peer["kind"] == "simulator":
@@ -117,7 +117,7 @@ def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
                 (p["seconds"], p["error"]) for p in result["curves"] if p["name"] == row["name"] and p["error"] < 1
             ]
             axes.plot(*zip(*others, strict=True), ".", color=colour, alpha=0.5)
-        axes.set(xlabel=f"seconds for {result['count']} trajectories", ylabel="error (R2)")
+        axes.set(xlabel=f"seconds for {result['count']} trajectories", ylabel="relative error")
         axes.set(xscale="log", yscale="log")
         axes.grid(alpha=0.3)
     figure.legend(handles.values(), handles.keys(), loc="outside right center", fontsize="small")

@@ -98,7 +98,7 @@ def _enter_warm(name: str, setting: str, prepare: Prepare, reference: Reference)
 
 
 def _unbeaten(points: list[Point]) -> list[Point]:
-    """From the quickest to the most accurate."""
+    """The points that no other beats in both time and error, from the quickest to the most accurate."""
     kept: list[Point] = []
     for point in sorted(points, key=lambda point: point.seconds):
         if not kept or point.error < kept[-1].error:

@@ -79,7 +79,7 @@ def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Fi
 
 
 def _stepper_cells(stepper: Stepper, source: str | None) -> Cells | None:
-    """Those of its equation, if that is known and can be compiled."""
+    """The solver's cells for a stepper's equation, if that is known and can be compiled."""
     try:
         problem = system_of(source) if source else None
         cells = cells_of(contents_of(stepper)[0], problem, "Name it with --problem FILE.py:NAME.")

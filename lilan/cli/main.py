@@ -6,9 +6,9 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+import lilan
 from data_gen.base.errors import USER_CODE_NOTE, InputError, SimulatorFailed, Stopped
 from lilan.jobs.console import show_progress
 
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")
         return 0
     if name == "--version":
-        print(f"lilan {version('lilan')}")
+        print(f"lilan {lilan.__version__}")
         return 0
     show_progress()
     try:

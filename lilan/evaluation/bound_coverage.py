@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 MOST_DOTS = 4000
 CAPTION = (
-    "With each prediction, the surrogate can give a bound: an estimate that its error should stay below 95 % of the "
-    "time. With tolerance=, the solver answers wherever that bound is larger."
+    "With each prediction, the surrogate can give an error estimate, which its error stays below 95 % of the "
+    "time. With tolerance=, the solver answers wherever that estimate is larger."
 )
 LABELS = {
     "prediction_error": "error of a prediction, median",
-    "bound_coverage": "share of the predictions within their bound",
-    "bound_ratio": "median bound over median error",
+    "bound_coverage": "share of the predictions within their error estimate (95 %)",
+    "bound_ratio": "median error estimate over median error",
     "out_of_range": "share of the predictions that count as out of range",
 }
 
@@ -42,7 +42,7 @@ class BoundCheck:
         shown = np.random.default_rng(0).permutation(len(self.errors))[:MOST_DOTS]
         pairs.loglog(self.bounds[shown], self.errors[shown].clip(1e-10), ".", markersize=2, alpha=0.4)
         pairs.axline((1, 1), (10, 10), color="black", linewidth=1)
-        pairs.set(xlabel="bound", ylabel="error", title="Below the line, the bound holds")
+        pairs.set(xlabel="error estimate (95 %)", ylabel="error", title="Below the line, the estimate holds")
 
         finite = self.bounds[np.isfinite(self.bounds) & (self.bounds > 0)]
         tolerances = np.geomspace(np.quantile(finite, 0.05), finite.max(), 60) if len(finite) else np.ones(1)

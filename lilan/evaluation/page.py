@@ -48,8 +48,8 @@ class Page:
         if len(history) > 1:
             figures["Loss curves"] = plots.loss_curves(history)
         if self.check:
-            figures["Bound on the error"] = self.check.figure()
-            captions["Bound on the error"] = bound_coverage.CAPTION
+            figures["Error estimate"] = self.check.figure()
+            captions["Error estimate"] = bound_coverage.CAPTION
         pictures = {heading: png(figure) for heading, figure in figures.items()}
         rows = np.transpose(list(self.by_state.values()))
         page = Template(Path(__file__).with_name("report.html.jinja").read_text(), autoescape=True).render(

@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case, Evaluation
-from lilan.figures import plain
+from lilan.figures import plain, time_axis
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
@@ -29,10 +28,10 @@ def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots()
     axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
-    time_axis(axes, metadata)
+    time_axis(axes, metadata.scaling.time, metadata.units)
     if metadata.signal_names:  # whose scaled time counts from each history's start
         axes.set_xlim(metadata.times[0], metadata.times[-1])
-    axes.set(ylabel="R1", title="Mean relative error over time")
+    axes.set(ylabel="relative error", title="Mean relative error over time")
     axes.grid(alpha=0.3)
     return figure
 
@@ -66,21 +65,27 @@ def loss_curves(history: Sequence[Mapping[str, float]]) -> Figure:
     return figure
 
 
-def time_axis(axes: Axes, metadata: Metadata, end: float | None = None) -> None:
-    time = metadata.scaling.time
-    if time.kind == "log" and time.start > 0:
-        axes.set_xscale("log")
-    elif time.kind == "log" and time.start == 0:
-        axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
-    axes.set_xlim(time.start, time.end if end is None else end)
-    axes.set_xlabel(plain(f"time ({metadata.units['time']})") if "time" in metadata.units else "time")
+def curve_errors(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
+    """Each state's error (time, state) as its figure draws it, and whether that figure is logarithmic.
+
+    The error is then relative, and else over the state's largest value.
+    """
+    scales = [metadata.scaling.states[index] for index in _shown(case)]
+    logarithmic = bool(case.truth.min() >= 0 and any(scale.kind == "log" for scale in scales))
+    differences = np.abs(case.predicted - case.truth)
+    if not logarithmic:
+        return differences / np.abs(case.truth).max(axis=0).clip(1e-300), False
+    counts = (case.truth > 0) & (case.predicted > 0)
+    return np.divide(differences, case.truth, out=np.zeros(counts.shape), where=counts).clip(max=1e6), True
+
+
+def _shown(case: Case) -> np.ndarray:
+    return np.unique(np.linspace(0, case.truth.shape[1] - 1, MOST_CURVES).round().astype(int))
 
 
 def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
     states, errors = figure.subplots(1, 2)
-    shown = np.unique(np.linspace(0, case.truth.shape[1] - 1, MOST_CURVES).round().astype(int))
-    scales = [metadata.scaling.states[index] for index in shown]
-    logarithmic = case.truth.min() >= 0 and any(scale.kind == "log" for scale in scales)
+    shown, (drawn_errors, logarithmic) = _shown(case), curve_errors(case, metadata)
     size = np.abs(case.truth).max(axis=0).clip(1e-300)
     # On a linear axis, states in different units need a scale each.
     unit = np.ones_like(size) if logarithmic else size
@@ -92,16 +97,14 @@ def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
         )
         (line,) = states.plot(case.times, truth, label=plain(metadata.state_names[index]))
         states.plot(case.times[marks], predicted[marks], "o", markersize=3, color=line.get_color())
-        error = np.abs(predicted - truth) / (truth if logarithmic else 1)
-        errors.semilogy(
-            case.times, np.where(error > 0, error.clip(max=1e6), np.nan), color=line.get_color(), linewidth=1
-        )
+        error = drawn_errors[:, index]
+        errors.semilogy(case.times, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
     some = "" if len(shown) == len(size) else f", {len(shown)} of {len(size)} states"
     states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
     states.set_ylabel("state" if logarithmic else "state over its largest value")
     errors.set_title("Relative error" if logarithmic else "Error over the largest value")
     for axes in (states, errors):
-        time_axis(axes, metadata)
+        time_axis(axes, metadata.scaling.time, metadata.units)
     figure.legend(loc="outside right center", fontsize="small")
 
 

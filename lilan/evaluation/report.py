@@ -28,14 +28,14 @@ MOST_TRAJECTORIES = 512
 # R2 alone would mislead where a state's own error is above POOR, and HIDDEN times R2.
 POOR, HIDDEN = 0.02, 10
 LABELS = {
-    "relative_error": "relative error (R2)",
+    "relative_error": "relative error",
     "relative_error_max": "relative error of the worst trajectory",
     "component_error": "relative error by component, mean",
     "component_error_p99": "relative error by component, 99th percentile",
     "component_error_max": "relative error by component, largest",
     "spread_error": "mean absolute error over each component's spread",
     "spread_error_max": "mean absolute error over its spread, of the worst component",
-    "conservation_error": "largest error of a conserved total",
+    "conservation_error": "largest error of a conserved quantity",
     "peak_error": "error of a trajectory's worst peak, mean",
     "peak_error_max": "error of a trajectory's worst peak, largest",
     "front_time_error": "relative error in the time of the front, mean",
@@ -88,6 +88,16 @@ class Scores:
             f"The mean error is small only because large states hide others: {'; '.join(hidden)}." if hidden else None
         )
 
+    @property
+    def worst_state(self) -> tuple[str, float] | None:
+        """Its name and its largest error at any time of the cases, where their figures draw each state's error."""
+        metadata = self.metadata
+        if metadata.domain or metadata.signal_names or any(metadata.outputs.values()):
+            return None
+        by_case = [np.nanmax(plots.curve_errors(case, metadata)[0], axis=0) for case in self.evaluation.cases.values()]
+        largest = np.max(by_case, axis=0)
+        return metadata.state_names[int(largest.argmax())], float(largest.max())
+
     def case_figure(self, case: Case, title: str) -> Figure:
         layout = self.metadata.layout
         if layout and any(layout.shapes.values()):
@@ -102,7 +112,7 @@ class Scores:
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         front = [describe_front(self.features.front, metadata.predicted_names)] if self.features else []
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
-        judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs)
+        judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs, self.worst_state)
         if doubt := metadata.origin.get(DELAY_DOUBT):
             judged.remarks.append(sentence(doubt))
         return Page(

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import Header
 from lilan.evaluation.metrics import Case
-from lilan.evaluation.plots import time_axis
-from lilan.figures import plain
+from lilan.figures import plain, time_axis
 from lilan.saved.file import Metadata
 from lilan.scaling.layout import Layout, Part
 from lilan.tables import percent
@@ -34,7 +33,7 @@ def outputs_figure(case: Case, title: str, metadata: Metadata, layout: Layout) -
             axes.plot(case.times, case.truth[:, part.states], label="truth")
             axes.plot(case.times[marks], case.predicted[marks, part.states], "o", markersize=3, label="prediction")
             axes.set_title(_label(part, metadata))
-            time_axis(axes, metadata, case.times[-1])
+            time_axis(axes, metadata.scaling.time, metadata.units, (metadata.scaling.time.start, case.times[-1]))
         axes.legend(fontsize="small")
     for row, part in zip(rows, fields, strict=True):
         _draw_field(row, case, part, metadata)
@@ -68,7 +67,7 @@ def _draw_field(row: SubFigure, case: Case, part: Part, metadata: Metadata) -> N
         row.colorbar(axes.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high), ax=axes)
         axes.set_title(title)
         if len(part.shape) == 1:
-            time_axis(axes, metadata, case.times[-1])
+            time_axis(axes, metadata.scaling.time, metadata.units, (metadata.scaling.time.start, case.times[-1]))
 
 
 def failures_figure(header: Header, succeeded: np.ndarray, metadata: Metadata) -> Figure:

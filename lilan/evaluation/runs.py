@@ -15,7 +15,7 @@ FAR_CLOSER = 1.5
 
 
 def how_tested(metrics: Mapping[str, float]) -> list[str]:
-    """In sentences, for the terminal and the report alike."""
+    """How few runs were cross-validated, in sentences for the terminal and the report."""
     lines = []
     if "folds" in metrics:
         lines.append(

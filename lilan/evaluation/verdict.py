@@ -18,7 +18,11 @@ class Verdict:
 
 
 def of_trajectories(
-    metrics: Mapping[str, float], split: str, caution: str | None, has_few_runs: bool = False
+    metrics: Mapping[str, float],
+    split: str,
+    caution: str | None,
+    has_few_runs: bool = False,
+    worst_state: tuple[str, float] | None = None,
 ) -> Verdict:
     """`caution` names the states that are far off although the whole is not."""
     own = {key.removeprefix(f"{split}/"): value for key, value in metrics.items()}
@@ -37,15 +41,20 @@ def of_trajectories(
     if caution:
         reason += f" {caution}"
 
-    figures = {"mean error (R2)": percent(error), "error of the worst trajectory": percent(own["relative_error_max"])}
+    figures = {
+        "mean relative error": percent(error),
+        "error of the worst trajectory": percent(own["relative_error_max"]),
+    }
     if "direct_front_error" in own:
         figures["mean error in the time of the front"] = percent(own["direct_front_error"])
+    elif worst_state:
+        figures[f"largest error of one state ({worst_state[0]}), in the cases below"] = percent(worst_state[1])
     else:
-        figures["error of the worst state, over its spread"] = percent(own["spread_error_max"])
+        figures["mean absolute error of the worst state, over its spread"] = percent(own["spread_error_max"])
     return Verdict(judgement, reason, figures | coverage_tile(own), [SCALE])
 
 
 def coverage_tile(metrics: Mapping[str, float]) -> dict[str, str]:
     if "bound_coverage" not in metrics:
         return {}
-    return {"of the errors lie within their predicted bound": percent(metrics["bound_coverage"])}
+    return {"of the errors lie within their estimate (95 %)": percent(metrics["bound_coverage"])}

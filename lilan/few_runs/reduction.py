@@ -127,5 +127,5 @@ def _left_out_error(runs: Trajectories, features: torch.Tensor) -> float:
 
 
 def first_runs(selection: Selection, reduction: Reduction, count: int) -> Trajectories:
-    """With their fields as coefficients, and at their own times."""
+    """The first `count` runs, with their fields as coefficients, and at their own times."""
     return joined(map(reduction.with_coefficients, selection.blocks("train", selection.rows["train"][:count])))

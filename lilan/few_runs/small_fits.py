@@ -30,7 +30,7 @@ def fit_small(sizes: list[int], loss: Callable[[Perceptron], Tensor], steps: int
 
 
 def as_record(network: Perceptron, member: int = 0, gain: float = 1.0, offset: float = 0.0) -> SmallNetwork:
-    """Of offset + gain * one member of the stack."""
+    """One member of a stack as a stored network, whose output is offset + gain * the member's."""
     weights = [layer.weight[member].double() for layer in network.layers]
     biases = [layer.bias[member, 0].double() for layer in network.layers]
     weights[-1], biases[-1] = gain * weights[-1], offset + gain * biases[-1]

@@ -26,7 +26,7 @@ from lilan.training.trajectories.lesson import TrajectoryLesson
 
 
 def task_kind(settings: Settings, surrogate: Path) -> type[Task]:
-    """Of a finished run."""
+    """The task of a finished run."""
     if surrogate.exists() and read_surrogate(surrogate, BaseMetadata)[0].architecture.n_signals:
         return SignalTask
     return TASKS[settings.task.name]
@@ -92,7 +92,7 @@ def _is_of_few_runs(settings: Settings, data: DataSet, checkpoint: Path) -> bool
 
 
 def _began_on_the_data_itself(settings: Settings, data: DataSet, checkpoint: Path) -> bool:
-    """As an earlier lilan did with imported fields."""
+    """Whether a resumed run trains on imported fields as they are, since an earlier lilan began it so."""
     if not (settings.resume and checkpoint.exists() and data.header.origin.get("imported") and not settings.data.folds):
         return False
     return load_checkpoint(checkpoint).data_digest == TrajectoryLesson(data, settings.recipe).digest

@@ -109,7 +109,7 @@ def show_info(overrides: Sequence[str], topic: str) -> None:
 
 def parse_overrides(overrides: Sequence[str]) -> list[Override]:
     with hydra_context(SearchPath.of(overrides)) as hydra:
-        lines = [_quoted(line) for line in overrides if not is_flag(line)]
+        lines = [_with_quoted_path(line) for line in overrides if not is_flag(line)]
         return OverridesParser.create(hydra.config_loader).parse_overrides(lines)
 
 
@@ -156,23 +156,28 @@ def _for_a_saved_run(path: SearchPath) -> list[str]:
     return ["run_dir=null", "resume=false", "overwrite=false", "sweep.name=grid", *added]
 
 
+def quoted(text: str) -> str:
+    """Any text as a value in Hydra's grammar."""
+    escaped = re.sub(r"(\\*)('|\$\{|\Z)", lambda m: m[1] * 2 + ("\\" + m[2] if m[2] else ""), text)
+    return f"'{escaped}'"
+
+
 def path_override(key: str, path: Any) -> str:
     """An override that carries any path as text."""
-    text = re.sub(r"(\\*)('|\$\{|\Z)", lambda m: m[1] * 2 + ("\\" + m[2] if m[2] else ""), str(path))
-    return f"{key}='{text}'"
+    return f"{key}={quoted(str(path))}"
 
 
 def normalised(overrides: Sequence[str]) -> list[str]:
     """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
     lines = _for_a_saved_run(SearchPath.of(overrides))
-    lines += [_quoted(line) for line in overrides if not is_flag(line)]
+    lines += [_with_quoted_path(line) for line in overrides if not is_flag(line)]
     given = {override.partition("=")[0] for override in overrides}
     if given.intersection(BUDGET_KEYS):
         lines += [f"{key}=null" for key in BUDGET_KEYS if key not in given]
     return lines
 
 
-def _quoted(override: str) -> str:
+def _with_quoted_path(override: str) -> str:
     """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
     key, _, value = override.partition("=")
     is_path = key in PATHS

@@ -19,6 +19,7 @@ from data_gen.simulators.simulator import Simulator
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
 from lilan.jobs.job import run_job, summary
+from lilan.jobs.overrides import Overrides, listed
 from lilan.surrogate.calls import by_name, column_keys, is_table, real_array
 from lilan.surrogate.load import load
 from lilan.surrogate.surrogate import Surrogate
@@ -28,7 +29,7 @@ Named = Problem | str | os.PathLike[str]
 
 def fit(
     problem: Named | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     *,
     states: ArrayLike | Mapping[str, ArrayLike] | None = None,
     times: ArrayLike | None = None,
@@ -43,8 +44,8 @@ def fit(
     Parameters
     ----------
     problem : ODEProblem, PDEProblem, Mechanism, Simulator, a built-in problem's name or a data set's path
-    overrides : list of str
-        Those of the command line, such as ["hparams=smoke", "run_dir=my_run"].
+    overrides : list of str, or dict
+        Those of the command line, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
     states : array (N, T, n_x) or (N, T, ...) of a field, or a dict by name of arrays (N, T, ...)
         In the place of a problem. A run that ends early has trailing NaN.
     times : array (T,) or (N, T)
@@ -55,6 +56,10 @@ def fit(
         Conditions that change in time, by name. The value at index k holds from times[k] to times[k + 1].
     executor : concurrent.futures.Executor or a Dask client, optional
         Where a Simulator's runs are made. By default that is on every core of this machine.
+
+    Returns
+    -------
+    Surrogate
     """
     if executor is not None:
         if not isinstance(problem, Simulator):
@@ -97,12 +102,6 @@ def choice_of(problem: Named) -> list[str]:
     if isinstance(problem, str | os.PathLike):
         return ["problem=data", path_override("data.path", os.fspath(problem))]
     raise InputError(f"fit got a {type(problem).__name__}. Give a problem, a problem's name or a data set's path.")
-
-
-def listed(overrides: Sequence[str]) -> Sequence[str]:
-    if isinstance(overrides, str):
-        raise InputError(f"overrides is one string. Give a list, such as {overrides.split()!r}.")
-    return overrides
 
 
 def train_and_load(problem: Named, overrides: Sequence[str]) -> Any:

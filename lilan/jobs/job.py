@@ -67,7 +67,7 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
 
 
 def _saved_key(folder: RunFolder) -> str | None:
-    """Of the data that the folder's surrogate was trained on."""
+    """The cache key of the data that the folder's surrogate was trained on."""
     return read_surrogate(folder.surrogate, BaseMetadata)[0].origin.get("data", {}).get("key")
 
 
@@ -92,7 +92,7 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
     if "test/bound_coverage" in metrics:
         lines.append(
-            f"The bound on the error holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
+            f"The error estimate (95 %) holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
             f"and its median is {metrics['test/bound_ratio']:.1f} times theirs."
         )
     if metrics.get("nothing_reacts"):

@@ -1,10 +1,8 @@
 """What happens at each validation: the progress bar, history.csv and the dashboards."""
 
 import logging
-import sys
 
-from tqdm import tqdm
-
+from data_gen.base.progress import can_redraw, progress_bar
 from lilan.dashboards.base import Dashboard
 from lilan.figures import png
 from lilan.jobs.folder import RunFolder
@@ -14,7 +12,7 @@ from lilan.training.checkpoint import Progress
 
 log = logging.getLogger("lilan")
 PICTURES = 4  # in a run
-LINES = 10  # in a run, where there is no terminal for a bar
+LINES = 10  # in a run, where there is no terminal or notebook for a bar
 
 
 class Monitor:
@@ -24,7 +22,7 @@ class Monitor:
         training = task.training
         self.training = training
         self.step = training.progress.global_step
-        self.bar = tqdm(desc="Training", total=training.total_steps, initial=self.step, disable=not sys.stderr.isatty())
+        self.bar = progress_bar("Training" if can_redraw() else None, training.total_steps, self.step, unit=" steps")
 
     def __call__(self, progress: Progress) -> None:
         row, total = progress.history[-1], self.training.total_steps

@@ -4,7 +4,7 @@ import copy
 import os
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from lilan.jobs.assembly import Assembly
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data, with_problem
-from lilan.jobs.fit import Named, choice_of, listed
+from lilan.jobs.fit import Named, choice_of
+from lilan.jobs.overrides import Overrides, listed
 from lilan.nets.architecture import PROCESS
 from lilan.saved.file import FILE_NAME
 from lilan.surrogate.calls import check_no_signals
@@ -27,9 +28,15 @@ from lilan.training.module import LearningModule
 
 
 class SurrogateDataModule(BatchModule):
-    """The scaled batches of what `lilan.fit` takes. An epoch has hparams.steps / hparams.validations of them."""
+    """The scaled batches of a problem, for your own Trainer. An epoch has hparams.steps / hparams.validations.
 
-    def __init__(self, problem: Named, overrides: Sequence[str] = ()) -> None:
+    Parameters
+    ----------
+    problem, overrides
+        As for `fit`.
+    """
+
+    def __init__(self, problem: Named, overrides: Overrides = ()) -> None:
         show_progress()
         settings = compose_settings([*choice_of(problem), *listed(overrides)])
         if settings.hparams.target_error:
@@ -50,9 +57,14 @@ class SurrogateDataModule(BatchModule):
 
 
 class SurrogateModule(LearningModule):
-    """The network, loss and optimiser that the overrides of `data` describe. It logs val/loss and val/relative_error.
+    """The network, loss and optimiser, for your own Trainer. It logs val/loss and val/relative_error.
 
-    The learning rate follows the Trainer's own `max_steps` or `max_epochs`.
+    The learning rate follows the Trainer's `max_steps` or `max_epochs`.
+
+    Parameters
+    ----------
+    data : SurrogateDataModule
+        Its overrides describe the network too.
     """
 
     def __init__(self, data: SurrogateDataModule) -> None:
@@ -75,7 +87,17 @@ class SurrogateModule(LearningModule):
             )
 
     def forward(self, inputs: Tensor, times: Tensor, signals: Mapping[str, Tensor] | None = None) -> Tensor:
-        """States from inputs, times and any signals, in physical units. A stepper has no such call."""
+        """Differentiable predictions, in physical units.
+
+        Parameters
+        ----------
+        inputs, times, signals
+            As for `Surrogate.predict`, as tensors.
+
+        Returns
+        -------
+        tensor (N, T, n_x)
+        """
         if self.objective.model.architecture.n_signals:
             return self.objective.model(inputs, times, signals)
         check_no_signals(signals)
@@ -89,7 +111,18 @@ class SurrogateModule(LearningModule):
         self._seconds += time.monotonic() - self._started
 
     def save(self, path: str | os.PathLike[str]) -> Any:
-        """Bound and test the present weights, write them to a .safetensors file or a folder, and return them."""
+        """Test the present weights, fit their error estimate, and write them.
+
+        Parameters
+        ----------
+        path : path
+            A .safetensors file, or a folder.
+
+        Returns
+        -------
+        Surrogate
+            As `load` gives it.
+        """
         data, file = self._data, Path(path).expanduser()
         file = file if file.suffix == ".safetensors" else file / FILE_NAME
         make_folder(file.parent, "another path")

@@ -25,7 +25,7 @@ def find_problem(settings: Settings) -> Problem:
 
 
 def mechanism_of(choice: dict[str, Any]) -> Mechanism:
-    """From the keys of problem=mechanism."""
+    """The Mechanism that the keys of problem=mechanism describe."""
     given = {key: value for key, value in choice.items() if value is not None and key not in ("name", "source")}
     if "file" not in given or not {"fuel", "mixture"} & set(given):
         raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")

@@ -57,7 +57,7 @@ class Emitter:
         return self.weights[name]
 
     def layer(self, weight: np.ndarray, bias: np.ndarray, timed: bool = False) -> Layer:
-        """From a stack of weights (stack, n_in, n_out)."""
+        """The C of one linear layer, from a stack of weights (stack, n_in, n_out)."""
         of_time = None
         if timed:
             of_time = self.table(weight[:, -1])

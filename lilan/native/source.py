@@ -44,7 +44,7 @@ def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
 
 
 def stack_bytes(size: Architecture, vectors: int) -> int:
-    """For the network's own layers and so many other vectors."""
+    """The most stack that a call needs, for the network's own layers and so many other vectors."""
     vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
     if size.front_marks:
         vectors += 5 * size.front_marks + 3 * (size.front_width + size.front_time_width)

@@ -41,14 +41,16 @@ class BoundNetwork(nn.Module):
         try:
             network.load_state_dict({name: weights[name] for name in network.state_dict()}, assign=True)
         except (KeyError, RuntimeError):
-            raise InputError("the bound's weights do not fit its sizes. Restore the file or train again.") from None
+            raise InputError("the error estimate's weights do not fit. Restore the file or train again.") from None
         return network.eval().requires_grad_(False)
 
 
 def trajectory_clues(model: Model, bound: Bound, inputs: Tensor, times: Tensor, states: Tensor) -> Clues:
     """`states` are the predicted ones. An error counts for most where a state passes through zero."""
     features = model.features(inputs, first_patch=True)[0][:, 0]
-    return Clues(features, model.readings(features, times.expand(len(inputs), -1))[0], _guess(model, bound, states))
+    return Clues(
+        features, model.network_times(features, times.expand(len(inputs), -1))[0], _guess(model, bound, states)
+    )
 
 
 def signal_clues(model: DrivenModel, bound: Bound, points: Points, steps: Tensor, states: Tensor) -> Clues:

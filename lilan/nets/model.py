@@ -61,7 +61,7 @@ class Model(nn.Module):
     def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
         """`shares` of the arc replace those of the front's clock."""
         features, angles = self.features(inputs, first_patch)
-        return Scaled(features, angles, self.states.totals(inputs), *self.readings(features[:, 0], times, shares))
+        return Scaled(features, angles, self.states.totals(inputs), *self.network_times(features[:, 0], times, shares))
 
     def outputs(self, scaled: Scaled, first_patch: bool = False) -> Tensor:
         """The network's, joined into whole fields unless only the first patch is wanted."""
@@ -94,8 +94,12 @@ class Model(nn.Module):
             features = torch.cat([features.expand(-1, seen.shape[1], -1), seen.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
         return features.to(self.dtype), angles
 
-    def readings(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The time that the network sees, and the ramp."""
+    def network_times(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The scaled times that the network gets, and the ramp: a factor that rises from 0 at the start towards 1.
+
+        With a front's clock, each time is replaced by the share of its arc that the trajectory has covered by then. The
+        ramp multiplies the states that start at exactly zero.
+        """
         scaled_times, ramp = self.time(times)
         if self.architecture.front_marks:
             first, last = self.scaling.time.span

@@ -31,7 +31,7 @@ class Whole(nn.Module):
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
-        """In float64, and NaN after a run's end."""
+        """The states in float64. They are NaN after a run's end."""
         self.core.check(inputs)
         core_times, is_over = self.stretched(inputs, times)
         states = self.expanded(self.core_states(inputs, core_times))

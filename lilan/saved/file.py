@@ -72,7 +72,7 @@ class Metadata(BaseMetadata):
 
     @property
     def predicted_names(self) -> list[str]:
-        """Of the user's states."""
+        """The names of the states that `predict` gives."""
         return self.layout.state_names if self.layout else self.state_names
 
     @model_validator(mode="after")
@@ -83,7 +83,7 @@ class Metadata(BaseMetadata):
             raise ValueError("its names, scaling and architecture do not agree")
         bound = self.bound
         if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
-            raise ValueError("its bound does not fit its states")
+            raise ValueError("its error estimate does not fit its states")
         if architecture.learns_front_time and scaling.front is None:
             raise ValueError("its front does not fit its architecture")
         counts = {name: scale.options for name, scale in zip(self.input_names, scaling.inputs, strict=False)}
@@ -140,7 +140,7 @@ def task_of(path: Path) -> str:
 
 
 def read_surrogate(path: Path, kind: type[M]) -> tuple[M, Weights]:
-    """With `BaseMetadata` as its `kind`, a file of any task opens."""
+    """The metadata and the weights of a file or a run's folder. As `BaseMetadata`, that of any task opens."""
     if path.is_dir():
         path = path / FILE_NAME
     if not path.is_file():

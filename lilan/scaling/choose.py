@@ -90,7 +90,7 @@ def choose_scaling(
 def input_scales(
     header: Header, inputs: np.ndarray, choices: ScalingChoices, names: list[str], may_add_features: bool = True
 ) -> list[InputScale]:
-    """For the leading inputs, which have these `names`."""
+    """The scale of each of the leading inputs, which have these `names`."""
     scales = []
     for index, (name, kind) in enumerate(
         zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True)

@@ -36,7 +36,7 @@ def describe(
         kinds = ("log" if scale.log else "linear" for scale in scaling.signals)
         lines.insert(2, f"signals: {_grouped(kinds, driven.names)}")
     if scaling.familiar:
-        lines.insert(2, "familiar inputs: the inputs depend on each other, so how they lie together is checked too")
+        lines.insert(2, "in distribution: the inputs depend on each other, so how they lie together is checked too")
     if layout and layout.ending:
         lines.append("ends: runs end early, and each is stretched to the whole span of times")
     if scaling.failures:
@@ -44,7 +44,7 @@ def describe(
     for total in scaling.totals:
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
-    return lines if scaling.totals else [*lines, "conserved: no total"]
+    return lines if scaling.totals else [*lines, "conserved: nothing"]
 
 
 def describe_front(front: Front, state_names: list[str]) -> str:
@@ -54,7 +54,7 @@ def describe_front(front: Front, state_names: list[str]) -> str:
 def describe_unkept(weights: list[float], state_names: list[str]) -> str:
     return (
         f"not kept: {_sum(weights, state_names)} is constant in the data, but is not linear in the inputs, "
-        "or lies within other totals"
+        "or lies within other conserved quantities"
     )
 
 

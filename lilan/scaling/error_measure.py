@@ -31,7 +31,7 @@ class Bound(Record):
     @property
     def caveat(self) -> str:
         return (
-            f"the bound on the error is only a rough guide: {self.trajectories} trajectories were left to calibrate "
+            f"the error estimate is only a rough guide: {self.trajectories} trajectories were left to calibrate "
             f"it, and it needs {LEAST_TRAJECTORIES}. Give more."
         )
 

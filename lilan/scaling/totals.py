@@ -52,7 +52,7 @@ def declared_totals(groups: Sequence[dict[str, float]], names: list[str], data: 
         if total is None:
             raise InputError(
                 f"scaling.totals: the sum of {listing(group)} is not conserved to 1 % in the training data, does not "
-                "follow linearly from the inputs, or lies within earlier totals. Remove it."
+                "follow linearly from the inputs, or lies within earlier sums. Remove it."
             )
         totals.append(total)
     return totals

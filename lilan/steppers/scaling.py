@@ -101,7 +101,7 @@ class StepScaling(Record):
 
     @property
     def sizes(self) -> np.ndarray:
-        """Of the states."""
+        """Each state's largest size in training."""
         return self.column("size")[: self.law.n_states]
 
     @property
@@ -127,7 +127,7 @@ class StepScaling(Record):
         method = "the plain network"
         if gas and self.substeps:
             method = f"a correction to {self.substeps} substeps on the rates of {len(gas.reactions)} reactions"
-        totals = f"{len(law.totals)} elements and the enthalpy" if gas else f"{len(law.totals)} linear totals"
+        totals = f"{len(law.totals)} elements and the enthalpy" if gas else f"{len(law.totals)} linear invariants"
         shown = listing(ranges[:2] if gas else ranges)
         return [f"dt: from {law.dt[0]:g} to {law.dt[1]:g}", shown, f"step: {method}", f"conserved: {totals}"]
 

@@ -20,7 +20,7 @@ class Costs:
 
 
 def measure_costs(results: Results) -> Costs:
-    """In this process, with a problem's contenders taking turns."""
+    """Each job's time to predict, and the solver's. All of one problem take turns in this process."""
     costs = Costs()
     done = {cell: outcome for cell, outcome in results.items() if outcome.metrics}
     for name in dict.fromkeys(cell.problem for cell in done):

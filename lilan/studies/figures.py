@@ -61,7 +61,7 @@ def _errors_over_time(axes: Axes, line: Line) -> tuple[np.ndarray, np.ndarray]:
     if np.diff(times).max() > 30 * np.diff(times).min() and times[0] >= 0:
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(numticks=6))
-    axes.set(xlabel="time", ylabel="R1")
+    axes.set(xlabel="time", ylabel="relative error")
     errors = np.array([curve[1] for curve in curves])
     return times, np.where(errors > 1e-14, errors, np.nan)  # an exact first time would stretch the axis
 
@@ -92,7 +92,7 @@ def _against_x(axes: Axes, line: Line) -> None:
     values = [cell.x or 0 for cell in line.done]
     errors = [outcome.metrics["test/relative_error"] for outcome in line.done.values()]
     axes.plot(values, errors, "o-", color=line.colour, label=line.name)
-    axes.set(xscale="log", ylabel="test R2")
+    axes.set(xscale="log", ylabel="relative error")
     axes.set_xticks(values, map(str, values), rotation=60, fontsize="small")
     axes.set_xticks([], minor=True)
 
@@ -101,7 +101,7 @@ def _against_cost(axes: Axes, line: Line) -> None:
     microseconds = [1e6 * line.costs.networks[cell].seconds for cell in line.done]
     errors = [outcome.metrics["test/relative_error"] for outcome in line.done.values()]
     axes.plot(microseconds, errors, "o-", color=line.colour, label=line.name, markersize=4)
-    axes.set(xscale="log", xlabel=PREDICT_TIME, ylabel="test R2")
+    axes.set(xscale="log", xlabel=PREDICT_TIME, ylabel="relative error")
 
 
 _PANELS: dict[str, list[Callable[[Axes, Line], None]]] = {

@@ -9,8 +9,8 @@ from lilan.tables import markdown
 
 LIKE_DATA = "Only `robertson` is the authors' exact problem. The others are like theirs, not identical."
 LEGEND = (
-    "R2 is the relative error of the whole state, in the mean over test trajectories and times. R1 is the same at one "
-    'time. "By component" is the mean relative error of single states.'
+    'The relative error is that of the whole state, in the mean over test trajectories and times. "By component" is '
+    "the mean relative error of single states."
 )
 
 
@@ -34,7 +34,12 @@ def shown_rows(study: Study, rows: list[Row]) -> list[Row]:
     for column, usual in (("series", "lilan"), ("status", "done")):
         if all(row.get(column, usual) == usual for row in rows):
             hidden.add(column)
-    return [{key: value for key, value in row.items() if key not in hidden} for row in rows]
+    return [{_heading(key): value for key, value in row.items() if key not in hidden} for row in rows]
+
+
+def _heading(column: str) -> str:
+    """The CSV file keeps the paper's name for the relative error."""
+    return column.replace("R2", "relative error")
 
 
 def _over_seeds(rows: list[Row]) -> list[Row]:
@@ -69,7 +74,7 @@ def _band_widths(results: Results) -> list[Row]:
     return [
         {
             "problem": problem,
-            "mean R1": float(np.mean(errors)),
+            "mean relative error": float(np.mean(errors)),
             "mean width of the band": float(np.ptp(errors, axis=0).mean()),
         }
         for problem, errors in curves.items()

@@ -22,7 +22,7 @@ PREDICT_TIME = "microseconds a trajectory"
 
 
 def result_rows(study: Study, results: Results, costs: Costs, between: Mapping[Cell, float]) -> list[Row]:
-    """One for each job, and then one for each setting of a solver."""
+    """A row for each job, and then one for each setting of a solver."""
     has_published = any(cell.problem in study.published for cell in results)
     rows = []
     for cell, outcome in results.items():

@@ -1,4 +1,4 @@
-"""What the calls of a surrogate and of a stepper share: checking options, and choosing the back end."""
+"""What the calls of a network and of the solver share: checking options, and choosing the back end."""
 
 import threading
 import warnings
@@ -25,7 +25,13 @@ _building = threading.Lock()
 
 
 class OutOfRangeWarning(UserWarning):
-    """`rows` holds the numbers of the rows concerned."""
+    """Some rows lie outside what was trained on.
+
+    Attributes
+    ----------
+    rows : array of int
+        Their numbers.
+    """
 
     rows = NO_ROWS
 
@@ -48,7 +54,7 @@ def check_bound(bound: "Bound | None", tolerance: float | None = None) -> None:
         raise InputError(f"tolerance={tolerance!r} is impossible. Give the largest relative error to accept, as 0.01.")
     if bound is None:
         raise InputError(
-            "this file has no bound on its error: an older lilan saved it, or its training did not finish. "
+            "this file has no error estimate: an older lilan saved it, or its training did not finish. "
             "Train it again to get one."
         )
     if not bound.is_calibrated:
@@ -107,11 +113,20 @@ def column_keys(table: Any) -> list[Any]:
     return list(table if isinstance(table, Mapping) else table.columns)
 
 
+def _is_named_row(given: Any, names: Sequence[str]) -> bool:
+    """As `frame.iloc[0]` is: a pandas Series, some of whose labels are among the names."""
+    if type(given) is np.ndarray or not (hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1):
+        return False
+    return not {folded(str(label)) for label in given.index}.isdisjoint(map(folded, names))
+
+
 def by_name(table: Any, names: list[str], what: str, choices: Choices | None = None) -> Any:
     """A dict or a data frame as rows in the order of `names`, with the positions of its `choices`.
 
     A frame goes on by position if it has none of the names, or only some, each in its own place.
     """
+    if _is_named_row(table, names):
+        table = table.to_dict()
     if not is_table(table):
         return table
     keys = column_keys(table)
@@ -145,6 +160,8 @@ def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, flo
         return np.array([[fixed[name] for name in names]]) if len(fixed) == len(names) else None
     if not fixed:
         return inputs
+    if _is_named_row(inputs, names):
+        inputs = inputs.to_dict()
     if is_table(inputs):
         keys = column_keys(inputs)
         given = {folded(str(key)) for key in keys}
@@ -171,7 +188,7 @@ def check_finite(inputs: np.ndarray, times: np.ndarray, input_names: Sequence[st
 def trajectory_arrays(
     inputs: Any, times: ArrayLike, input_names: list[str], choices: Choices | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Inputs (N, n_in), and times (T,) or (N, T)."""
+    """Inputs (N, n_in), and times (T,) or (N, T). One row and one time get their axes."""
     inputs = by_name(inputs, input_names, "inputs", choices)
     if (
         choices
@@ -181,6 +198,10 @@ def trajectory_arrays(
         raise InputError("an array holds a choice by its position, from 0. To give its name, make the inputs a dict.")
     inputs = real_array(inputs, "inputs and times")
     times = real_array(times, "inputs and times")
+    if inputs.ndim < 2 and inputs.size == len(input_names):
+        inputs = inputs.reshape(1, -1)
+    if times.ndim == 0:
+        times = times[None]
     if inputs.ndim != 2 or inputs.shape[1] != len(input_names):
         raise InputError(
             f"inputs has shape {inputs.shape}, but must be (N, {len(input_names)}): "
@@ -199,7 +220,7 @@ class LazyKernel(Generic[K]):
         self.kernel: K | None = None
 
     def choose(self, backend: str) -> K | None:
-        """None stands for PyTorch."""
+        """The compiled kernel, or None if PyTorch is to predict."""
         if backend == "torch":
             return None
         if backend not in ("auto", "native"):

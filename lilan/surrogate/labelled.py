@@ -16,7 +16,7 @@ def as_dataset(
     try:
         import xarray
     except ImportError:
-        raise InputError("to_xarray needs xarray. Install it with: pip install 'lilan[formats]'") from None
+        raise InputError("to_xarray needs xarray. In lilan's folder, run: pip install '.[formats]'") from None
 
     def attributes(name: str) -> dict[str, str]:
         return {"units": metadata.units[name]} if name in metadata.units else {}

@@ -9,14 +9,25 @@ from lilan.nets.architecture import CUSTOM
 from lilan.saved.file import Metadata, read_surrogate, task_of
 from lilan.steppers.saved import StepMetadata
 from lilan.steppers.surrogate.stepper import Stepper
+from lilan.surrogate.runs import run_folder_of
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
 
 
 def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
-    """Open a run's folder or its file. Returns a `Surrogate`, or a `Stepper` if it was trained with task=step.
+    """Open a saved network. Nothing that the file names is imported or run.
 
-    Loading runs nothing that the file names, so one that was trained with baseline=custom needs its `network` class.
+    Parameters
+    ----------
+    path : path
+        A run's folder, or a .safetensors file.
+    network : type, optional
+        The class that baseline=custom was trained with.
+
+    Returns
+    -------
+    Surrogate or Stepper
+        The latter if it was trained with task=step.
     """
     file = Path(path).expanduser()
     metadata, weights = read_surrogate(file, StepMetadata if task_of(file) == "step" else Metadata)
@@ -32,4 +43,4 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
     if isinstance(metadata, StepMetadata):
         return Stepper(metadata, weights)
     assert isinstance(metadata, Metadata)
-    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights)
+    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights, run_folder_of(file))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.display import Displayed, View, view_of
 from data_gen.base.errors import InputError, listing
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
@@ -36,14 +37,22 @@ STEP_REMEDY = (
 )
 
 
-class Solver:
+class Solver(Displayed):
     """A stiff solver with a cell or a trajectory in each vector lane, generated as C from the equation.
 
-    `problem` is a Mechanism, a mechanism's file, an ODEProblem or a built-in problem's name. A gas's `reactor` is
-    "constant_pressure" or "constant_volume"; by default it is the Mechanism's, or the first.
+    Parameters
+    ----------
+    problem : ODEProblem, PDEProblem, Mechanism, a mechanism's file or a built-in problem's name
+    reactor : "constant_pressure" or "constant_volume", optional
+        Of a gas. By default the Mechanism's, or the first.
 
-    `state_names` are the columns of a cell, which for a gas are T (K), p (Pa) and the mass fractions. `input_names`
-    and `predicted_names` are the columns that `predict` takes and gives, and `signal_names` its signals.
+    Attributes
+    ----------
+    state_names : list of str
+        The columns of a cell, which for a gas are T (K), p (Pa) and the mass fractions.
+    input_names, signal_names, predicted_names : list of str
+        What `predict` takes and gives.
+    times : array (T,)
     """
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
@@ -60,6 +69,9 @@ class Solver:
 
     def __repr__(self) -> str:
         return f"<lilan.Solver of {self._problem.name} ({listing(self.state_names, 4)})>"
+
+    def _view(self) -> View:
+        return replace(view_of(self._problem), title=f"Solver of {self._problem.name}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, self._given
@@ -80,12 +92,26 @@ class Solver:
         out: np.ndarray | None = None,
         threads: int | None = None,
     ) -> np.ndarray:
-        """The states (N, n) after `dt`, which is one number or (N,). A cell with dt = 0 is left alone.
+        """Advance cells by one time step. One that cannot be solved is left as it was, and `unsolved` lists it.
 
-        `atol` is one number or one for each state. `inputs` are (N, n_in), or (n_in,) for every cell, and include
-        the present values of any signals. `out` is a
-        float64 array for the result, and may be `states` itself. A cell that cannot be solved is left as it was, with
-        a warning, and `unsolved` lists it.
+        Parameters
+        ----------
+        states : array (N, n), dict or data frame
+        dt : float or array (N,)
+            A cell with dt = 0 is left alone.
+        rtol : float, optional
+        atol : float or array (n,), optional
+            In the states' units.
+        inputs : array (N, n_in) or (n_in,), optional
+            An ODE's, with the present values of any signals, or a mechanism's multipliers.
+        out : array (N, n) of float64, optional
+            For the result. It may be `states` itself.
+        threads : int, optional
+            By default every core, on a large batch.
+
+        Returns
+        -------
+        array (N, n)
         """
         check_options("ignore", threads)
         self._problem.notice_edits()
@@ -126,11 +152,19 @@ class Solver:
         out: np.ndarray | None = None,
         threads: int | None = None,
     ) -> np.ndarray:
-        """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
+        """Solve whole trajectories. One that cannot be solved is NaN, and `unsolved` lists it.
 
-        Each tolerance is by default that of the problem's training data. With a mechanism's bare file, the inputs are
-        whole cells. A trajectory that cannot be solved is NaN, with a warning, and `unsolved` lists it.
-        `signals` are as a surrogate takes them.
+        Parameters
+        ----------
+        inputs, times, signals, out, threads
+            As for `Surrogate.predict`. With a mechanism's bare file, the inputs are whole cells.
+        rtol : float, optional
+        atol : float or array (n,), optional
+            Both are by default those of the problem's training data.
+
+        Returns
+        -------
+        array (N, T, n_x)
         """
         check_options("ignore", threads)
         problem = self._problem
@@ -200,7 +234,7 @@ class Solver:
 
 
 def equation_of(solver: Solver) -> Problem:
-    """For lilan's own packages."""
+    """The problem that a solver solves. As an attribute, it would be part of the public interface."""
     return solver._problem
 
 

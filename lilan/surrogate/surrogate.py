@@ -1,17 +1,21 @@
 """A trained surrogate, as its users call it."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from data_gen.base.display import Displayed, View
 from data_gen.base.errors import InputError, listing
 from data_gen.base.fronts import Front
 from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
+from lilan.scaling.fields import example_inputs
 from lilan.scaling.layout import LEAST_LOG_SHARE
 from lilan.scaling.spec import input_features
 from lilan.surrogate.calls import (
@@ -28,25 +32,34 @@ from lilan.surrogate.calls import (
 )
 from lilan.surrogate.labelled import as_dataset
 from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
+from lilan.surrogate.runs import metrics_of, save_copy
 
 if TYPE_CHECKING:
     import torch
+    from matplotlib.figure import Figure
 
     from lilan.surrogate.signals.stream import Stream
 
 Inputs = ArrayLike | Mapping[str, Any] | None  # or a data frame. Signals need no inputs
 
 
-class Surrogate:
-    """Maps inputs and times to states, in physical units. `lilan.load` and `lilan.fit` return one.
+class Surrogate(Displayed):
+    """A trained network that maps inputs and times to states, in physical units. `fit` and `load` return one.
 
-    One that has `signal_names` takes `signals` too: a dict that gives each an array (T,) or (N, T), whose value at
-    index k holds from times[k] to times[k + 1]. The history starts at times[0], and its first states are under the
-    first values. Its times must be in order, but may be finer, coarser or longer than the trained ones.
+    Attributes
+    ----------
+    input_names, signal_names, state_names : list of str
+    times : array (T,)
+        The problem's own, which are the default ones.
+    metrics : dict
+        Its test errors, such as "test/relative_error", and with a run's folder all of metrics.json.
+    run_dir : pathlib.Path or None
+        The folder of the run that trained it, if it was loaded from there.
     """
 
-    def __init__(self, metadata: Metadata, weights: Weights) -> None:
+    def __init__(self, metadata: Metadata, weights: Weights, run_dir: Path | None = None) -> None:
         self._metadata, self._weights = metadata, weights
+        self.run_dir, self.metrics = run_dir, metrics_of(metadata, run_dir)
         self.input_names, self.state_names = list(metadata.input_names), list(metadata.predicted_names)
         self.signal_names: list[str] = []
         self.times = np.array(metadata.times)
@@ -58,14 +71,16 @@ class Surrogate:
         return f"<lilan.Surrogate of ({listing(self.input_names, 4)}) -> ({listing(self.state_names, 4)})>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._metadata, self._weights)
+        return type(self), (self._metadata, self._weights), {"run_dir": self.run_dir, "metrics": self.metrics}
+
+    def _view(self) -> View:
+        from lilan.surrogate.view import surrogate_view
+
+        return surrogate_view(self._metadata, self.metrics)
 
     @cached_property
     def module(self) -> "torch.nn.Module":
-        """A differentiable torch module: module(inputs (N, n_in), times (T,) or (N, T)) -> (N, T, n_x).
-
-        Any signals are a third argument, `signals`, which is a dict of tensors.
-        """
+        """A differentiable torch module: `module(inputs, times, signals)` on tensors gives what `predict` does."""
         from lilan.surrogate.torch_backend import users_module
 
         return users_module(self._metadata, self._weights)
@@ -95,13 +110,35 @@ class Surrogate:
         out: np.ndarray | None = None,
         dtype: DTypeLike | None = None,
     ) -> np.ndarray:
-        """States (N, T, n_x) for inputs (N, n_in) and times (T,) or (N, T); by default `self.times`.
+        """The states at some times, for each row of inputs. It is safe to call from many threads.
 
-        They are NaN after a run's `end_time`. They are float64 unless `dtype` is float32, or are written into `out`,
-        which saves getting fresh memory. `threads=None` uses every core on a large batch. With `tolerance`, the solver
-        of `problem` (built-in problems need none) answers each row whose `error` is larger at any time; `handed_over`
-        then lists them.
-        `out_of_range="solve"` does so for the rows outside the trained range, and warns which they were.
+        Parameters
+        ----------
+        inputs : array (N, n_in), dict or data frame
+            In the order of `input_names`, or by name. One row may be (n_in,).
+        times : array (T,) or (N, T), or one number, optional
+            By default `self.times`.
+        signals : dict, optional
+            An array (T,) or (N, T) for each of `signal_names`. Its value k holds from times[k] to times[k + 1].
+        backend : "auto", "native" or "torch"
+            Generated C where there is a compiler, or PyTorch.
+        threads : int, optional
+            By default every core, on a large batch.
+        out_of_range : "warn", "raise", "ignore" or "solve"
+            For rows outside the trained range. With "solve" the solver answers them.
+        problem : ODEProblem, PDEProblem, Mechanism or Simulator, optional
+            For "solve" and `tolerance`. A built-in problem needs none.
+        tolerance : float, optional
+            The solver answers each row whose `error` is larger at any time, and `handed_over` lists them.
+        out : array (N, T, n_x), optional
+            For the result, in C order. It saves getting fresh memory, which can take as long as predicting.
+        dtype : numpy.float64 or numpy.float32, optional
+            float32 ends at 3e38.
+
+        Returns
+        -------
+        array (N, T, n_x)
+            With all three axes, even for one row or one time. It is NaN after a run's `end_time`.
         """
         check_options(out_of_range, threads)
         check_no_signals(signals)
@@ -146,10 +183,20 @@ class Surrogate:
         backend: Backend = "auto",
         threads: int | None = None,
     ) -> np.ndarray:
-        """A bound (N, T) that holds for 95 % of predictions on inputs like the training ones; infinite out of range.
+        """An estimate that the error stays below in 95 % of predictions, on inputs like the training ones.
 
-        It bounds the largest |predicted - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of
-        its largest size in training. After a run's end it is NaN.
+        The error is the largest |predicted - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of
+        its largest size in training.
+
+        Parameters
+        ----------
+        inputs, times, signals, backend, threads
+            As for `predict`.
+
+        Returns
+        -------
+        array (N, T)
+            Infinite out of range, and NaN after a run's end.
         """
         check_options("ignore", threads)
         check_bound(self._metadata.bound)
@@ -187,11 +234,21 @@ class Surrogate:
         threads: int | None = None,
         out_of_range: Literal["warn", "raise", "ignore"] = "warn",
     ) -> np.ndarray:
-        """The time (N,) of each trajectory's front since its start, or infinity if it has none by the last time.
+        """The time from the start to each trajectory's front, as `front` defines it. A gas's is its ignition delay.
 
-        For a gas it is the ignition delay, and `front` says how it is defined.
-        A surrogate that follows fronts has a small network for it; any other reads it off
-        its trajectories, which is slower and no finer than its times.
+        A surrogate that follows fronts has a small network for it. Any other reads it off its trajectories, which is
+        slower and no finer than its times.
+
+        Parameters
+        ----------
+        inputs, backend, threads
+            As for `predict`.
+        out_of_range : "warn", "raise" or "ignore"
+
+        Returns
+        -------
+        array (N,)
+            In the unit of `times`. It is infinite where there is no front by the last time.
         """
         check_options(out_of_range, threads)
         if str(out_of_range) == "solve":
@@ -250,11 +307,8 @@ class Surrogate:
 
         Parameters
         ----------
-        inputs : array (N, n_in), dict or data frame
-        times : array (T,) or (N, T), optional
-            By default `self.times`.
-        **options
-            The keywords of `predict`.
+        inputs, times, **options
+            As for `predict`.
 
         Returns
         -------
@@ -263,6 +317,66 @@ class Surrogate:
         """
         inputs, times = self._arrays(inputs, times)
         return as_dataset(self._metadata, inputs, times, self.predict(inputs, times, **options))
+
+    def plot(
+        self,
+        inputs: Inputs = None,
+        times: ArrayLike | None = None,
+        *,
+        states: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw predictions over time, with a panel for each state and a curve for each row of inputs.
+
+        Parameters
+        ----------
+        inputs : array (N, n_in), dict or data frame, optional
+            Up to 200 rows. By default the middle of the trained ranges. A field is drawn for the first row.
+        times : array (T,) or (N, T), optional
+            By default `self.times`.
+        states : str or list of str, optional
+            Up to 12. By default all, or 12 that are spread over them.
+        **options
+            The keywords of `predict`. Signals are by default held at the middle of their ranges.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from lilan.surrogate import plots
+
+        names = plots.chosen_outputs(self._metadata, states)
+        if inputs is None:
+            inputs = example_inputs(self._metadata.scaling)
+        inputs, times, options = self._to_draw(inputs, times, options)
+        if not (0 < len(inputs) <= plots.MOST_RUNS and times.size):
+            raise InputError(
+                f"plot got {len(inputs)} rows and {times.shape[-1]} times. Give 1 to {plots.MOST_RUNS} rows."
+            )
+        return plots.prediction_figure(self._metadata, names, inputs, times, self.predict(inputs, times, **options))
+
+    def _to_draw(
+        self, inputs: Inputs, times: ArrayLike | None, options: dict[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """The arguments of `predict`, as arrays."""
+        return *self._arrays(inputs, times), options
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the one file that `lilan.load` needs.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends with .safetensors, or else a folder, which gets surrogate.safetensors.
+        overwrite : bool
+            Whether another surrogate there may be replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
+        return save_copy(self._metadata, self._weights, path, overwrite)
 
     def _are_doubtful(self, bounds: np.ndarray, tolerance: float, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A NaN after a run's end is an answer, unless that end itself is extrapolated."""
@@ -330,7 +444,17 @@ class Surrogate:
         return states
 
     def out_of_range(self, inputs: Inputs, times: ArrayLike | None = None, *, signals: Any = None) -> np.ndarray:
-        """For each row, whether its inputs, any of its times or its history lie outside the trained range."""
+        """Which rows lie outside what was trained on, by their inputs, any of their times, or their history.
+
+        Parameters
+        ----------
+        inputs, times, signals
+            As for `predict`.
+
+        Returns
+        -------
+        array (N,) of bool
+        """
         check_no_signals(signals)
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 

@@ -33,7 +33,7 @@ class Placement:
 
 def wanted_gpus(hardware: Hardware) -> tuple[int, ...]:
     """By the settings and the count of GPUs alone. Apple's MPS is none, since scaling needs float64."""
-    named, found = hardware.named_devices, gpu_count(hardware)
+    named, found = hardware.named_devices, hardware.gpu_count
     if hardware.accelerator == "cpu" or (found == 0 and not hardware.insists_on_gpu):
         if named:
             raise InputError(f"trainer.devices={list(named)} names GPUs, but the accelerator is cpu. Give a count.")
@@ -85,7 +85,7 @@ def claimed(hardware: Hardware) -> Iterator[tuple[int, ...]]:
     if LOCKS not in os.environ or not wanted:
         yield wanted
         return
-    candidates, unusable = hardware.named_devices or range(gpu_count(hardware)), set[int]()
+    candidates, unusable = hardware.named_devices or range(hardware.gpu_count), set[int]()
     for attempt in itertools.count():
         usable = [gpu for gpu in candidates if gpu not in unusable]
         if len(usable) < len(wanted):  # whose fault the caller then meets
@@ -112,11 +112,6 @@ def _held(gpus: Sequence[int], most: int, stack: ExitStack) -> tuple[int, ...]:
                 continue
             held.append(gpu)
     return tuple(held)
-
-
-def gpu_count(hardware: Hardware) -> int:
-    with warnings.catch_warnings(action="ignore"):
-        return 0 if hardware.accelerator == "cpu" else torch.cuda.device_count()
 
 
 def _fault(gpu: int) -> str | None:

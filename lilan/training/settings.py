@@ -1,5 +1,6 @@
 """What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -141,9 +142,14 @@ class Hardware(Record):
     def per_node(self) -> int:
         if self.devices != ALL_DEVICES:
             return len(self.devices) if isinstance(self.devices, list) else self.devices
-        from lilan.training.devices import gpu_count  # settings are checked before torch is imported
+        return max(1, self.gpu_count)
 
-        return max(1, gpu_count(self))
+    @property
+    def gpu_count(self) -> int:
+        import torch  # settings are checked before it is imported
+
+        with warnings.catch_warnings(action="ignore"):
+            return 0 if self.accelerator == "cpu" else torch.cuda.device_count()
 
     @property
     def ranks(self) -> int:

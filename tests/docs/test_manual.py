@@ -10,8 +10,8 @@ import pytest
 from helpers import ROOT
 
 import lilan
+from lilan.analysis.indices import Sensitivity
 from lilan.analysis.posterior import Posterior
-from lilan.analysis.sensitivity import Sensitivity
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -28,7 +28,12 @@ def programs(page):
     return found
 
 
-EXAMPLES = {f"{page.stem}-{number}": code for page in PAGES for number, code in enumerate(programs(page), start=1)}
+EXAMPLES = {
+    f"{page.stem}-{number}": code
+    for page in PAGES
+    if page.parent.name != "tutorials"  # which run in a kernel
+    for number, code in enumerate(programs(page), start=1)
+}
 
 
 @pytest.fixture(scope="module")
@@ -64,33 +69,41 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def public_words(thing):
-    """The arguments of a call, and of a class also its own methods and properties, with their arguments."""
-    if isinstance(thing, type) and issubclass(thing, Exception):
-        return set()
-    words = set()
-    if dataclasses.is_dataclass(thing):
-        words |= {field.name for field in dataclasses.fields(thing)}
-    elif thing not in (lilan.Surrogate, lilan.Stepper, lilan.Stream):  # which users do not make themselves
-        words |= set(inspect.signature(thing).parameters)
-    if thing in (lilan.Surrogate, lilan.Stepper, lilan.Stream, lilan.Solver, Posterior, Sensitivity):
-        for name, member in vars(thing).items():
-            words.add(name)
-            if inspect.isfunction(member) and not name.startswith("_"):
-                words |= set(inspect.signature(member).parameters) - {"self"}
-    return {word for word in words if not word.startswith("_")}
+def public_calls():
+    """Each with its docstring and its arguments."""
+    made_by_lilan = (lilan.Surrogate, lilan.Stepper, lilan.Stream, Posterior, Sensitivity)
+    for thing in [*(getattr(lilan, name) for name in lilan.__all__), Posterior, Sensitivity]:
+        if isinstance(thing, type) and issubclass(thing, Exception):
+            continue
+        if thing not in made_by_lilan:
+            yield thing, set(inspect.signature(thing).parameters)
+        if thing in (*made_by_lilan, lilan.Solver):
+            for name, member in vars(thing).items():
+                if inspect.isfunction(member) and not name.startswith("_"):
+                    yield member, set(inspect.signature(member).parameters) - {"self"}
 
 
-def test_the_reference_has_every_public_name_and_argument():
-    sections = (ROOT / "docs" / "reference.md").read_text().split("\n## ")
-    things = {name: [getattr(lilan, name)] for name in lilan.__all__}
-    things["infer"].append(Posterior)
-    things["sensitivity"].append(Sensitivity)
-    for name, described in things.items():
-        (section,) = [text for text in sections if f"`{name}`" in text.partition("\n")[0]]
-        in_code = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", section))))
-        for thing in described:
-            assert public_words(thing) - in_code == set(), name
+def described(thing, section):
+    """The names under one of NumPy's sections."""
+    text = re.split(r"\n\w+\n-+\n", (inspect.getdoc(thing) or "").partition(f"{section}\n{'-' * len(section)}\n")[2])[0]
+    return {name.strip(" *") for line in re.findall(r"^\S[^:\n]*", text, re.MULTILINE) for name in line.split(",")}
+
+
+def test_the_reference_has_every_public_name_and_its_docstring_every_argument():
+    entries = re.findall(r"^::: \S*?(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
+    assert sorted(entries) == sorted([*lilan.__all__, "Posterior", "Sensitivity"])
+    for call, arguments in public_calls():
+        assert inspect.getdoc(call) and described(call, "Parameters") == arguments, call
+    for result in (Posterior, Sensitivity):
+        fields = {field.name for field in dataclasses.fields(result) if not field.name.startswith("_")}
+        assert described(result, "Attributes") == fields
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_prose_has_the_fields_words(page):
+    prose = re.sub(r"`[^`]*`|\]\([^)]*\)", "", FENCED.sub("", page.read_text()))
+    ours = re.findall(r"\b(?:R2|[Tt]he bound|(?:un)?familiar|totals|peers?|raced?|rooms?)\b", prose)
+    assert not ours or page.stem == "glossary"
 
 
 def test_the_way_in_names_functions_that_exist():

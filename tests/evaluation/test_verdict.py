@@ -2,9 +2,13 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import metrics
 
+import lilan
+from data_gen.sets.dataset import DataSet
+from lilan.evaluation.report import score
 from lilan.evaluation.verdict import of_trajectories
 from lilan.tables import percent
 
@@ -43,3 +47,12 @@ def test_a_report_opens_with_a_verdict_its_main_figures_and_a_picture(run, reque
     assert figures[0] == percent(metrics(folder)["test/relative_error"])
     assert opening.index('class="verdict"') < opening.index("<dd>") < opening.index("<img")
     assert "<table>" not in opening
+
+
+def test_the_tile_of_the_worst_state_is_the_top_of_the_curves_below_it(robertson_run, data_dir):
+    data = DataSet(next(data_dir.glob("robertson*.h5")))
+    scores = score(lilan.load(robertson_run), data, "test")
+    curves = [line for case in scores.evaluation.cases.values() for line in scores.case_figure(case, "").axes[1].lines]
+    top = max(np.nanmax(line.get_ydata()) for line in curves)
+    (tile,) = [value for label, value in scores.page().verdict.figures.items() if "one state" in label]
+    assert tile == percent(top)

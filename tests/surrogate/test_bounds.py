@@ -48,7 +48,7 @@ def test_the_run_adds_solves_and_reports_its_bound(chain_run):
     assert [len(one["inputs"]) for one in added] == [8, 8]
     np.testing.assert_allclose(added[0]["states"], chain_solution(added[0]["inputs"], chain.times), atol=1e-4)
     assert 0.8 < metrics(chain_run)["test/bound_coverage"] <= 1
-    assert "share of the predictions within their bound" in (chain_run / "report.html").read_text()
+    assert "share of the predictions within their error estimate" in (chain_run / "report.html").read_text()
 
 
 def test_the_calibration_counts_trajectories_and_one_odd_one_does_not_decide_it():
@@ -115,7 +115,7 @@ def test_too_few_trajectories_and_an_older_file_say_so(cli, quick):
     assert "rough guide" in cli("train", *CHAIN, *quick, "data.calibration=5", "baseline=deeponet", "run_dir=run")
     with pytest.warns(UserWarning, match="rough guide"):
         assert np.isfinite(lilan.load("run").error([[1.5, 2]])).all()
-    with pytest.raises(lilan.InputError, match=r"no bound.*Train it again"):
+    with pytest.raises(lilan.InputError, match=r"no error estimate.*Train it again"):
         lilan.load(V1 / "chain.safetensors").error([[1.5, 2]])
 
 

@@ -87,7 +87,7 @@ def test_out_of_range_is_named_and_nonsense_is_refused(surrogate, backend):
     for inputs, times, message in [
         ([[0.04, np.nan, 1e4]], [1], "p2 is nan in row 0"),
         (box(1), [np.inf], "times holds"),
-        ([0.04, 3e7, 1e4], [1], r"must be \(N, 3\)"),
+        ([0.04, 3e7], [1], r"must be \(N, 3\)"),
         (box(2), np.ones((3, 2)), "times has shape"),
         ([["a", "b", "c"]], [1], "real numbers"),
     ]:

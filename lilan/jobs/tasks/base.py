@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+import lilan
 from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Trajectories
@@ -62,13 +62,13 @@ class Task(ABC):
         """The scaling, in words."""
 
     def idle_reason(self) -> str | None:
-        """In words, if the problem is a gas in which nothing reacts."""
+        """A warning if the problem is a gas in which nothing reacts, and else None."""
         problem = self.given_problem
         return problem.idle_reason(*self._first_and_last_fractions(problem)) if isinstance(problem, Mechanism) else None
 
     @abstractmethod
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
-        """Of a few trajectories."""
+        """The mass fractions at the start and at the end of a few trajectories."""
 
     @abstractmethod
     def picture(self, step: int) -> Figure:
@@ -84,7 +84,7 @@ class Task(ABC):
 
     @abstractmethod
     def tested(self, metadata: Any, weights: Weights) -> Result:
-        """The same, scored on the test split."""
+        """The calibrated network, with its scores on the test split."""
 
     def save(self, weights: Weights, path: Path, steps: int, seconds: float) -> Result:
         """Whatever becomes of the error estimate and of the test, the trained weights are written."""
@@ -133,7 +133,7 @@ class Task(ABC):
         return {name: tensor.numpy() for name, tensor in self.training.progress.best_state_dict.items()}
 
     def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
-        """Of the best weights. `tested` are their test's metrics, if there are any yet."""
+        """The relative error of the best weights. `tested` are their test's metrics, if there are any yet."""
         return self.training.progress.best["val/relative_error"]
 
     def present_weights(self) -> Weights:
@@ -143,7 +143,7 @@ class Task(ABC):
     def _origin(self) -> dict[str, Any]:
         settings = self.settings
         return {
-            "lilan": version("lilan"),
+            "lilan": lilan.__version__,
             "builtin_problem": settings.problem.name if settings.problem.is_builtin else None,
             "method": settings.method,
             "parameters": sum(parameter.numel() for parameter in self.training.model.parameters()),

@@ -89,7 +89,7 @@ class RunsTask(TrajectoryTask):
         raise InputError("lilan adds no runs to these. Leave out hparams.rounds.")
 
     def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
-        """That of training is in the network's own terms, and may be measured against the teacher."""
+        """In physical units, on unseen runs. Training's own is in scaled units, and may be against the teacher."""
         if self.runs.trains_on("test") and tested and "test/relative_error" in tested:
             return tested["test/relative_error"]
         surrogate = self._unseeing("val", self.metadata, self.best_weights())
@@ -133,7 +133,7 @@ class RunsTask(TrajectoryTask):
         return self.settings.hparams.skip_times
 
     def _whole(self, split: str, core: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> Whole:
-        """One that has not seen that split."""
+        """A model that has not seen that split: the folds' networks, if the surrogate itself has."""
         bases = {name: torch.from_numpy(basis) for name, basis in self.bases.items()}
         if self.runs.trains_on(split):
             return HeldOut(core, self.runs, lesson, bases, as_of_all_runs)

@@ -69,7 +69,7 @@ class SignalTask(TrajectoryTask):
         """Even an untested surrogate knows where its latent went."""
         sample, scaling = self.sample, self.metadata.scaling
         assert isinstance(sample, Histories)
-        with torch_threads(self.training.threads), done_without("the check of unfamiliar histories"):
+        with torch_threads(self.training.threads), done_without("the check of histories that are out of distribution"):
             visited = visited_by(self._model(weights), self.training.data.selection.blocks("train"), sample)
             driven = scaling.driven.model_copy(update={"visited": visited})
             scaling = scaling.model_copy(update={"of_signals": driven})

@@ -208,7 +208,7 @@ class TrajectoryTask(Task):
             return f"{metrics[f'test/{name}']:{form}}" + ("" if worst is None else f" (worst {worst:{form}})")
 
         lines = [
-            f"Test relative error (R2) {pair('relative_error', '.2e')}; "
+            f"Test relative error {pair('relative_error', '.2e')}; "
             f"by component {metrics['test/component_error']:.2e}; over the spread {pair('spread_error', '.2e')}."
         ]
         if "test/peak_error" in metrics:

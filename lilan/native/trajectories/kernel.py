@@ -42,7 +42,7 @@ class Kernel:
         self.point_work = patches * sum(array.size for array in network_weights(weights).values()) + self.bases.size
 
     def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
-        """With the flags for what is out of range or not finite."""
+        """The time of each front, and the flags for what is out of range or not finite."""
         fronts = np.empty(len(inputs))
 
         def find(chunk: slice) -> int:

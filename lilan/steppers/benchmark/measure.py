@@ -140,7 +140,7 @@ def _memory(stepper: Stepper, steps: Steps) -> dict[str, int]:
 
 def describe_steps(result: dict[str, Any]) -> str:
     table = [
-        {"contender": row["name"], "setting": row["setting"], "error": row["error"]}
+        {"method": row["name"], "setting": row["setting"], "error": row["error"]}
         | {"one cell": duration(row["seconds"]), "ratio": ratio_text(row["ratio"])}
         for row in result["rows"]
     ]

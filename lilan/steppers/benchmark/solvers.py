@@ -92,7 +92,7 @@ def _micm(system: ODESteps, size: float) -> list[StepPeer]:
     if not reactions:
         return []
     if not find_spec("musica"):
-        logging.getLogger("lilan").info("MICM is left out. To race it too: pip install musica")
+        logging.getLogger("lilan").info("MICM is left out. To time it too: pip install musica")
         return []
 
     def ladders(name: str) -> list[dict[str, Timed]]:

@@ -171,7 +171,7 @@ def verdict(metrics: Mapping[str, float]) -> list[str]:
 def advice(metrics: Mapping[str, float], run: str, problem: str, needs_problem: bool) -> list[str]:
     """`run` and `problem` are Python for the stepper's folder and for its equation, which a fallback may need."""
     if "race/advised_rtol" not in metrics:  # a run of an earlier lilan, or one that the solver could not follow
-        return [f"It was not raced against the solver. Step with: lilan.load({run}).step(states, dt)"]
+        return [f"It was not timed against the solver. Step with: lilan.load({run}).step(states, dt)"]
     arguments = "states, dt, inputs=inputs" if metrics["race/has_inputs"] else "states, dt"
     own_problem = ", problem=problem" if needs_problem else ""
     calls = {

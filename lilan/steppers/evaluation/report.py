@@ -13,7 +13,7 @@ LABELS = {
     "relative_error": "error of one step, mean",
     "relative_error_p99": "error of one step, 99th percentile",
     "change_error": "error of one step over its change, median",
-    "conservation_error": "largest error of a conserved total",
+    "conservation_error": "largest error of a conserved quantity",
     "run_error": "error at the worst time of long runs as a host code makes them",
     "drift_error": "error after a long run from a settled state, worst",
     "run_temperature_error": "temperature error at the worst time of long runs as a host code makes them (K)",
@@ -56,7 +56,7 @@ def _verdict(metrics: Mapping[str, float], raced: Mapping[str, float] | None) ->
     figures = {"mean error of one step": percent(own["relative_error"])}
     if not raced:
         reason = f"One step is {percent(own['relative_error'])} off on average, but errors add up over a run."
-        return Verdict("This stepper was not raced against the solver.", reason, figures | coverage_tile(own))
+        return Verdict("This stepper was not timed against the solver.", reason, figures | coverage_tile(own))
     *details, judgement = against_solver.verdict(raced)
     figures["worst error in long runs"] = percent(raced["test/run_error"])
     speed_up = raced["race/stepper_solver_seconds"] / raced["race/stepper_seconds"]

@@ -5,7 +5,6 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,8 @@ from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder, write_file
 from data_gen.problems.base import Problem, as_vector
 from lilan.jobs.config import compose_settings, path_override
-from lilan.jobs.fit import choice_of, listed, train_and_load
+from lilan.jobs.fit import choice_of, train_and_load
+from lilan.jobs.overrides import Overrides, listed
 from lilan.saved.file import OWN_STATES, digest, write_surrogate
 from lilan.steppers.surrogate.problems import stepped_problem
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
@@ -27,12 +27,23 @@ def fit_stepper(
     problem: Problem | str,
     dt: float | tuple[float, float] | None = None,
     states: ArrayLike | os.PathLike[str] | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
 ) -> Stepper:
-    """Train on single steps of a Mechanism, an autonomous ODEProblem or a built-in problem, and return the stepper.
+    """Train a network on single time steps.
 
-    `dt` is the (shortest, longest) step; a mechanism's default is (1e-7, 2e-6). `states` are cells from your own
-    simulation to train on too, as a file or as rows of the stepper's states and then an ODE's inputs.
+    Parameters
+    ----------
+    problem : Mechanism, an ODEProblem that does not read t, or a built-in problem's name
+    dt : float or (float, float), optional
+        The shortest and the longest step. A mechanism's default is (1e-7, 2e-6) s.
+    states : path, array or data frame, optional
+        Cells of your own simulation to train on too: the stepper's states, and then an ODE's inputs.
+    overrides : list of str, or dict
+        Those of the command line, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
+
+    Returns
+    -------
+    Stepper
     """
     lines = [*choice_of(problem), "task=step"]
     if dt is not None:
@@ -48,16 +59,28 @@ def fit_stepper(
 
 
 def refit(
-    stepper: Stepper, problem: Problem | None = None, states: ArrayLike | None = None, overrides: Sequence[str] = ()
+    stepper: Stepper, problem: Problem | None = None, states: ArrayLike | None = None, overrides: Overrides = ()
 ) -> Stepper:
-    """Train on from a stepper's weights with `states` added, by default its `missed_states`, and return the new one.
+    """Train on from a stepper's weights with more cells. Its conditions and the cells of earlier rounds are kept.
 
-    The conditions and the cells of earlier rounds are kept. `problem` is needed unless it is built in.
+    Parameters
+    ----------
+    stepper : Stepper
+    problem : Mechanism or ODEProblem, optional
+        A built-in one needs none.
+    states : array (N, n + n_in) or data frame, optional
+        By default its `missed_states`.
+    overrides : list of str, or dict
+        Those of the command line, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
+
+    Returns
+    -------
+    Stepper
     """
     if not isinstance(stepper, Stepper):
         raise InputError(f"refit got a {type(stepper).__name__}. Give a stepper, as lilan.load returns it.")
     metadata, weights = contents_of(stepper)
-    origin = metadata.origin
+    origin, overrides = metadata.origin, listed(overrides)
     added = stepper.missed_states
     if states is not None:
         added = real_array(by_name(states, metadata.column_names, "states"), "states")
@@ -78,7 +101,7 @@ def refit(
         "hparams.steps": max(1, origin["steps"] // 3),
         "hparams.learning_rate": origin["hparams"]["learning_rate"] / 2,
     }
-    given = {line.partition("=")[0] for line in listed(overrides)}
+    given = {line.partition("=")[0] for line in overrides}
     skipped = {"problem.name", "data.solver", "data.own_times", "data.runs", "data.folds", "step.dt", *given}
     skipped |= {"data.shortest_step", "data.longest_step"}
     if "hparams.epochs" in given:

@@ -104,7 +104,7 @@ class StepTask(Task):
         long = evaluate_runs(
             partial(advance_cells, stepper), self.system, starts, self.test_steps, metadata.scaling.sizes
         )
-        log.info("Racing the stepper against the solver")
+        log.info("Timing the stepper against the solver")
         raced = race_long_runs(stepper, self.system, starts, self.test_steps)
         metrics = single.metrics | long.metrics | raced
         return Result(metadata, weights, metrics, partial(step_page, metadata, single, long, raced))

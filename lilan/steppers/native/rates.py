@@ -11,7 +11,7 @@ from data_gen.steps.scheme import Scheme, Term, without
 
 
 def rates_parts(gas: Gas) -> dict[str, Any]:
-    """For estimate.c.jinja."""
+    """The C of a gas's rates, for estimate.c.jinja."""
     scheme = Scheme(gas)
     enthalpies, capacity = scheme.heats()
     routines = [
@@ -28,7 +28,7 @@ def rates_parts(gas: Gas) -> dict[str, Any]:
 
 
 def heat_parts(gas: Gas) -> dict[str, Any]:
-    """For enthalpy.c.jinja."""
+    """The C of a gas's enthalpy and heat capacity, for enthalpy.c.jinja."""
     heat = HeatContent(gas)
     routines = [
         Routine("sum_species", members("sums", heat.sums)),

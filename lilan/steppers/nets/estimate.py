@@ -10,7 +10,7 @@ from lilan.steppers.scaling import LOOK_AHEAD, MAX_LOSS, MAX_WARMING, TRACE
 
 
 class Estimate:
-    """In mole fractions, with cells along the last axis."""
+    """A gas's change in a step, by its rates alone. It is in mole fractions, with cells along the last axis."""
 
     def __init__(self, gas: Gas, substeps: int) -> None:
         self.rates, self.substeps = Rates(gas), substeps

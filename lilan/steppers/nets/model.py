@@ -126,7 +126,7 @@ class StepModel(nn.Module):
         self.network, self.rules = build_network(architecture).to(dtype), StepRules(scaling)
 
     def propose(self, cells: Float[Tensor, "cell column"], dt: Float[Tensor, " cell"]) -> Proposal:
-        """For clipped cells, and a dt in the trained range."""
+        """The network's change, before it is made to conserve, for clipped cells and a dt in the trained range."""
         rules, device = self.rules, next(self.network.parameters()).device
         start = rules.start(cells, dt)
         features, times = rules.features(start.raw), rules.times(dt)

@@ -34,9 +34,14 @@ SOLVED_TOLERANCE = 1e-3  # that out_of_range="solve" stands for
 
 
 class Stepper:
-    """Maps cells' states and a time step to their next states. `lilan.load` and `lilan.fit_stepper` return one.
+    """A trained network that advances the cells of a flow by one time step. `fit_stepper` and `load` return one.
 
-    A mechanism's states are T (K), p (Pa) and the mass fractions. `dt_range` is what one pass of the network covers.
+    Attributes
+    ----------
+    state_names, input_names : list of str
+        A gas's states are T (K), p (Pa) and the mass fractions.
+    dt_range : (float, float)
+        The steps that one pass of the network covers. A longer one is split.
     """
 
     def __init__(self, metadata: StepMetadata, weights: Weights) -> None:
@@ -88,13 +93,18 @@ class Stepper:
         problem: Any = None,
         tolerance: float | None = None,
     ) -> np.ndarray:
-        """The states (N, n) after `dt`, which is one number or (N,).
+        """Advance cells by one time step. A call that raises changes nothing.
 
-        An ODE's `inputs` are (N, n_in), or (n_in,) for every cell. `out` is a float64 array for the result, and may be
-        `states` itself. `threads=None` uses every core on a large batch. With `tolerance`, the real solver answers
-        each cell whose `error` is larger, and `handed_over` then lists them; your own ODE must be given as `problem`.
-        `out_of_range="solve"` hands over the cells outside the trained range. A cell with dt = 0 is left alone,
-        whatever it holds, and a call that raises changes nothing.
+        Parameters
+        ----------
+        states, dt, inputs, out, threads
+            As for `Solver.step`.
+        backend, out_of_range, problem, tolerance
+            As for `Surrogate.predict`, for each cell. Only an ODE of your own needs `problem`.
+
+        Returns
+        -------
+        array (N, n)
         """
         check_options(out_of_range, threads)
         given = given_cells(self._columns, states, dt, with_fixed_inputs(inputs, self.input_names, self._fixed))
@@ -141,10 +151,17 @@ class Stepper:
         backend: Backend = "auto",
         threads: int | None = None,
     ) -> np.ndarray:
-        """A bound (N,) that holds for 95 % of steps from cells like the training ones; infinite out of range.
+        """The error estimate (95 %) of one step, as `Surrogate.error` defines it.
 
-        It bounds the largest |stepped - true| / (|true| + floor) over the states, where a state's floor is 1e-3 of its
-        largest size in training.
+        Parameters
+        ----------
+        states, dt, inputs, backend, threads
+            As for `step`.
+
+        Returns
+        -------
+        array (N,)
+            Infinite out of range.
         """
         check_options("ignore", threads)
         check_bound(self._metadata.bound)

@@ -24,7 +24,7 @@ class TorchStepper:
         self.low, self.high = (torch.tensor(self.scaling.column(name)) for name in ("low", "high"))
 
     def run(self, call: StepCall) -> Flagged:
-        """As the kernel does."""
+        """Steps the cells, and returns those that are flagged, as the kernel does."""
         flagged, spans = [], np.broadcast_to(call.dt, len(call.states))
         with torch.no_grad(), torch_threads(call.threads):
             for first in range(0, len(call.states), CELLS):

@@ -21,7 +21,7 @@ class History(NamedTuple):
     signals: np.ndarray  # (1 or N, T, n_signals)
 
     def rows(self, rows: np.ndarray) -> "History":
-        """With a row of each array for each of these."""
+        """The history of these rows, with a row of every array for each."""
         return History(*(array[rows if len(array) > 1 else 0 * rows] for array in self))
 
 
@@ -41,7 +41,7 @@ def given_inputs(inputs: Any, names: list[str], choices: Choices) -> np.ndarray:
 def given_history(
     inputs: Any, times: Any, signals: Any, input_names: list[str], signal_names: Sequence[str], choices: Choices
 ) -> History:
-    inputs, times = given_inputs(inputs, input_names, choices), real_array(times, "times")
+    inputs, times = given_inputs(inputs, input_names, choices), np.atleast_1d(real_array(times, "times"))
     if times.ndim not in (1, 2):
         raise InputError(f"times has shape {times.shape}, but must be (T,) or (N, T).")
     times = np.ascontiguousarray(times if times.ndim == 2 else times[None], float)

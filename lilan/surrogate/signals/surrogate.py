@@ -1,6 +1,7 @@
 """A trained surrogate of signals. It has the calls of any other, which `Surrogate` documents."""
 
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -25,8 +26,8 @@ _START = np.zeros(1)
 
 
 class DrivenSurrogate(Surrogate):
-    def __init__(self, metadata: Metadata, weights: Weights) -> None:
-        super().__init__(metadata, weights)
+    def __init__(self, metadata: Metadata, weights: Weights, run_dir: Path | None = None) -> None:
+        super().__init__(metadata, weights, run_dir)
         self._driven = metadata.scaling.driven
         self.signal_names = list(self._driven.names)
         self._kernel = LazyKernel(partial(SignalKernel, metadata, weights))
@@ -127,8 +128,16 @@ class DrivenSurrogate(Surrogate):
         signals = np.broadcast_to(history.signals, (*states.shape[:2], len(self.signal_names)))
         return as_dataset(self._metadata, history.inputs, own_times, states, signals)
 
+    def _to_draw(
+        self, inputs: Inputs, times: ArrayLike | None, options: dict[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        scales = zip(self.signal_names, self._metadata.scaling.signals, strict=True)
+        options = {"signals": {name: (scale.low + scale.high) / 2 for name, scale in scales}} | options
+        history = self._history(inputs, times, options["signals"])
+        return history.inputs, history.times, options
+
     def _arrays(self, inputs: Inputs, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        """Of the calls that take no signals."""
+        """Refuses the calls that take no signals, since only those use it."""
         raise InputError(f"the states follow {listing(self.signal_names)}, so no input decides a time. Use predict.")
 
     def _history(self, inputs: Any, times: ArrayLike | None, signals: Any) -> History:

@@ -67,7 +67,7 @@ def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: T
 
 
 def _offers(scaling: Scaling, runs: Trajectories, is_free: np.ndarray, knee: float | None) -> list[StateScale]:
-    """By asinh, or without a knee linearly."""
+    """The scales that the states may take instead: asinh about `knee`, or without a knee linear ones."""
     ramp, scales = scaling.time.ramp(runs.times), list(scaling.states)
     for index in np.flatnonzero(is_free):
         scales[index] = state_scale_of_kind(runs.states[:, :, index], ramp, knee)

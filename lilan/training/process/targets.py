@@ -54,7 +54,7 @@ def resampled(outputs: np.ndarray, scaling: Scaling, block: Trajectories, grid: 
 
 
 def thinned_grid(times: np.ndarray, most: int) -> np.ndarray:
-    """With the first two and the last."""
+    """At most `most` of the times, with the first two and the last among them."""
     if len(times) <= most:
         return times
     return times[np.union1d(np.linspace(1, len(times) - 1, most - 1).round().astype(int), 0)]

@@ -14,7 +14,7 @@ from lilan.training.fit_bound import Observed
 
 
 def _pieces(whole: Whole, blocks: Iterable[Trajectories]) -> Iterable[tuple[Trajectories, torch.Tensor, torch.Tensor]]:
-    """With the times that the network sees, and its states."""
+    """Each block with the times that the network sees, and with its predicted states."""
     for block in blocks:
         size = max(1, whole.points_at_once // block.times.shape[1])
         for piece in (block[first : first + size] for first in range(0, len(block), size)):

@@ -38,7 +38,7 @@ class Selection:
 
     @property
     def times(self) -> np.ndarray:
-        """Those of the problem that are used."""
+        """Those of the problem's times that the run uses."""
         times = self.header.times[self.hparams.skip_times :]
         return np.union1d(times[:: self.hparams.time_stride], times[-1])
 

@@ -1,0 +1,94 @@
+"""A figure of predictions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from data_gen.base.arrays import divide_up
+from data_gen.base.errors import InputError, listing
+from data_gen.base.names import matching
+from data_gen.base.shapes import Shapes, places_of
+from data_gen.problems.inputs import named_values
+from lilan.figures import ShownFigure, plain, time_axis
+from lilan.saved.file import Metadata
+
+MOST_PANELS, MOST_RUNS, MOST_LABELS, COLUMNS = 12, 200, 8, 3
+DECADES = 8  # that a logarithmic axis shows at most
+
+
+def chosen_outputs(metadata: Metadata, wanted: str | Sequence[str] | None) -> list[str]:
+    names = list(_shapes(metadata))
+    if wanted is None:
+        return [names[index] for index in np.unique(np.linspace(0, len(names) - 1, MOST_PANELS).round().astype(int))]
+    found = [matching(name, names) for name in ([wanted] if isinstance(wanted, str) else wanted)]
+    if None in found or not 0 < len(found) <= MOST_PANELS:
+        raise InputError(f"states={wanted!r} cannot be drawn. Give 1 to {MOST_PANELS} of {listing(names, 16)}.")
+    return [name for name in found if name]
+
+
+def prediction_figure(
+    metadata: Metadata, names: list[str], inputs: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> Figure:
+    """A panel for each of the named outputs, with a curve for each row. A field is drawn for the first row."""
+    shapes, places = _shapes(metadata), places_of(_shapes(metadata))
+    times = np.broadcast_to(times, states.shape[:2])
+    order = np.argsort(times, axis=1)
+    times, states = np.take_along_axis(times, order, 1), np.take_along_axis(states, order[:, :, None], 1)
+    columns = 2 if len(names) == 4 else min(COLUMNS, len(names))
+    rows = divide_up(len(names), columns)
+    figure = ShownFigure(figsize=(max(6, 3.4 * columns), 0.8 + 2.4 * rows), layout="constrained")
+    labels, curves = _labels(metadata, inputs), []
+    for index, name in enumerate(names, start=1):
+        axes, values = figure.add_subplot(rows, columns, index), states[:, :, places[name]]
+        axes.set_title(plain(f"{name} ({metadata.units[name]})" if name in metadata.units else name), fontsize="medium")
+        if shapes[name]:
+            _draw_field(axes, times[0], values[0].reshape(-1, *shapes[name]), metadata)
+            continue
+        curves = axes.plot(times.T, values[:, :, 0].T, marker="o" if times.shape[1] < 5 else None, linewidth=1.2)
+        _time_axis(axes, times, metadata)
+        positive = values[values > 0]
+        if len(positive) and not np.any(values < 0) and np.quantile(positive, 0.25) < 1e-3 * positive.max():
+            axes.set(yscale="log", ylim=(max(positive.min() / 2, positive.max() / 10**DECADES), 2 * positive.max()))
+        axes.grid(alpha=0.3)
+    if curves and any(labels) and len(labels) <= MOST_LABELS:
+        figure.legend(curves, labels, loc="outside lower center", ncols=min(3, len(labels)), fontsize="small")
+    if names != list(shapes):
+        figure.suptitle(f"{len(names)} of {len(shapes)} states", fontsize="medium")
+    return figure
+
+
+def _shapes(metadata: Metadata) -> Shapes:
+    return metadata.outputs if metadata.domain is None else {"u": (len(metadata.state_names),)}
+
+
+def _labels(metadata: Metadata, inputs: np.ndarray) -> list[str]:
+    """Of several rows, by the inputs in which they differ."""
+    names = metadata.input_names[: metadata.scaling.n_parameters]
+    shown = [name for name, column in zip(names, inputs.T, strict=False) if len(inputs) == 1 or np.ptp(column) > 0]
+
+    def label(row: Mapping[str, object]) -> str:
+        return listing((f"{name} = {row[name]:{'' if name in metadata.choices else '.3g'}}" for name in shown), 4)
+
+    return [plain(label(named_values(names, row, metadata.choices)), 80) for row in inputs]
+
+
+def _time_axis(axes: Axes, times: np.ndarray, metadata: Metadata) -> None:
+    if metadata.signal_names or np.ptp(times) == 0:  # a history may start and end anywhere
+        axes.set_xlabel(plain(f"time ({metadata.units['time']})") if "time" in metadata.units else "time")
+    else:
+        time_axis(axes, metadata.scaling.time, metadata.units, (times.min(), times.max()))
+
+
+def _draw_field(axes: Axes, times: np.ndarray, field: np.ndarray, metadata: Metadata) -> None:
+    """Over time if it has one axis. Else at the run's last time, cut through the middle of any further axes."""
+    if field.ndim == 2:
+        places = np.linspace(*metadata.domain, field.shape[1]) if metadata.domain else np.arange(field.shape[1])
+        mesh = axes.pcolormesh(times, places, field.T)
+        _time_axis(axes, times, metadata)
+    else:
+        last = int(np.isfinite(field.reshape(len(field), -1)[:, 0]).cumsum().argmax())
+        mesh = axes.pcolormesh(field[last, :, :, *(length // 2 for length in field.shape[3:])].T)
+        axes.set_xlabel(f"at time {times[last]:.4g}")
+    axes.figure.colorbar(mesh, ax=axes)

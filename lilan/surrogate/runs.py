@@ -1,0 +1,53 @@
+"""The run that a surrogate's file came from, and copies of that file."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from data_gen.base.errors import InputError
+from data_gen.base.files import make_folder
+from lilan.saved.file import FILE_NAME, Metadata, Weights, digest, read_surrogate, write_surrogate
+
+
+def run_folder_of(path: Path) -> Path | None:
+    """Of a file, or of the folder itself."""
+    folder = path if path.is_dir() else path.parent
+    is_its_file = path.is_dir() or path.name == FILE_NAME
+    return folder.absolute() if is_its_file and (folder / "config.yaml").is_file() else None
+
+
+def metrics_of(metadata: Metadata, run_dir: Path | None) -> dict[str, float]:
+    """Those that the file holds, and those of its run's metrics.json, if that is of the same training."""
+    metrics = metadata.test_error | {
+        key: metadata.origin[key] for key in ("parameters", "steps", "train_seconds") if key in metadata.origin
+    }
+    if run_dir is not None:
+        with suppress(OSError, ValueError, AttributeError):
+            of_run = json.loads((run_dir / "metrics.json").read_text())
+            if of_run.get("train_seconds") == metrics.get("train_seconds"):
+                return metrics | of_run
+    return metrics
+
+
+def save_copy(metadata: Metadata, weights: Weights, path: str | os.PathLike[str], overwrite: bool) -> Path:
+    file = Path(path).expanduser()
+    if file.suffix != ".safetensors":
+        if file.is_file():
+            raise InputError(f"{file} is a file. Give a folder, or a name that ends with .safetensors.")
+        file = file / FILE_NAME
+    if file.exists() and not overwrite:
+        if not _holds(file, metadata, weights):
+            raise InputError(f"{file} exists and differs. Choose another path, or pass overwrite=True.")
+        return file
+    make_folder(file.parent, "another path")
+    write_surrogate(file, metadata, weights)
+    return file
+
+
+def _holds(file: Path, metadata: Metadata, weights: Weights) -> bool:
+    try:
+        stored, stored_weights = read_surrogate(file, Metadata)
+    except InputError:
+        return False
+    return stored.model_dump() == metadata.model_dump() and digest(stored_weights) == digest(weights)
