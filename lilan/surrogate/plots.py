@@ -89,6 +89,9 @@ def _draw_field(axes: Axes, times: np.ndarray, field: np.ndarray, metadata: Meta
         _time_axis(axes, times, metadata)
     else:
         last = int(np.isfinite(field.reshape(len(field), -1)[:, 0]).cumsum().argmax())
-        mesh = axes.pcolormesh(field[last, :, :, *(length // 2 for length in field.shape[3:])].T)
+        plane = field[last]
+        while plane.ndim > 2:
+            plane = plane[..., plane.shape[-1] // 2]
+        mesh = axes.pcolormesh(plane.T)
         axes.set_xlabel(f"at time {times[last]:.4g}")
     axes.figure.colorbar(mesh, ax=axes)

@@ -1,6 +1,7 @@
 """What a report opens with."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -49,9 +50,9 @@ def test_a_report_opens_with_a_verdict_its_main_figures_and_a_picture(run, reque
     assert "<table>" not in opening
 
 
-def test_the_tile_of_the_worst_state_is_the_top_of_the_curves_below_it(robertson_run, data_dir):
-    data = DataSet(next(data_dir.glob("robertson*.h5")))
-    scores = score(lilan.load(robertson_run), data, "test")
+def test_the_tile_of_the_worst_state_is_the_top_of_the_curves_below_it(robertson_run, quick, cli):
+    cli("generate", "problem=robertson", *quick, "data.path=data.h5")
+    scores = score(lilan.load(robertson_run), DataSet(Path("data.h5")), "test")
     curves = [line for case in scores.evaluation.cases.values() for line in scores.case_figure(case, "").axes[1].lines]
     top = max(np.nanmax(line.get_ydata()) for line in curves)
     (tile,) = [value for label, value in scores.page().verdict.figures.items() if "one state" in label]
