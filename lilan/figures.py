@@ -4,10 +4,14 @@ import io
 import warnings
 from collections.abc import Mapping
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from data_gen.base.arrays import divide_up
 from lilan.scaling.spec import TimeScale
+
+MOST_TIME_LABELS = 5  # beside that of zero
 
 
 class ShownFigure(Figure):
@@ -37,5 +41,8 @@ def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple
         axes.set_xscale("log")
     elif time.kind == "log" and time.start == 0:
         axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
+        decades = np.arange(np.ceil(np.log10(time.delta)) + 1, np.log10(time.end) + 1e-9)
+        if len(decades) > MOST_TIME_LABELS:
+            axes.set_xticks([0, *10 ** decades[:: divide_up(len(decades), MOST_TIME_LABELS)]])
     axes.set_xlim(span or (time.start, time.end))
     axes.set_xlabel(plain(f"time ({units['time']})") if "time" in units else "time")

@@ -30,7 +30,7 @@ SHELL = """import subprocess as _subprocess
 _done = _subprocess.run({command!r}, shell=True, stdout=_subprocess.PIPE, stderr=_subprocess.STDOUT, text=True)
 assert _done.returncode == 0, _done.stdout
 print(_done.stdout)"""
-LAST_LINES = 8  # of a cell's output, that a page shows
+LAST_LINES = 9  # of a cell's output, that a page shows
 
 
 def execute(sources: list[str], folder: Path) -> list[list[Any]]:

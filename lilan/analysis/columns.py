@@ -49,7 +49,10 @@ class Columns:
         cells = self.cells[name]
         values = np.array([self.number(cell) for cell in cells], float)
         if (row := first_true(needed & ~np.isfinite(values))) is not None:
-            self.refuse(row, f"{name} is {str(cells[row])[:40]!r}, which is no finite number. Correct that cell")
+            text = str(cells[row])
+            has_other_mark = number(text, "," if self.decimal == "." else ".") is not None and self.number(text) is None
+            mark = f" beside others that have '{self.decimal}' as their decimal mark" if has_other_mark else ""
+            self.refuse(row, f"{name} is {text[:40]!r}, which is no finite number{mark}. Correct that cell")
         return np.where(needed, values, np.nan)
 
     def texts(self, name: str) -> list[str]:

@@ -1,6 +1,9 @@
 """What happens at each validation: the progress bar, history.csv and the dashboards."""
 
 import logging
+from functools import cached_property
+
+from tqdm import tqdm
 
 from data_gen.base.progress import can_redraw, progress_bar
 from lilan.dashboards.base import Dashboard
@@ -22,7 +25,11 @@ class Monitor:
         training = task.training
         self.training = training
         self.step = training.progress.global_step
-        self.bar = progress_bar("Training" if can_redraw() else None, training.total_steps, self.step, unit=" steps")
+
+    @cached_property
+    def bar(self) -> tqdm:
+        """It is drawn as soon as it is made, so not before training starts."""
+        return progress_bar("Training" if can_redraw() else None, self.training.total_steps, self.step, unit=" steps")
 
     def __call__(self, progress: Progress) -> None:
         row, total = progress.history[-1], self.training.total_steps

@@ -10,7 +10,7 @@ from lilan.tables import percent
 ERRORS = {
     "test/relative_error": "relative error, mean",
     "test/relative_error_max": "relative error of the worst trajectory",
-    "test/component_error": "relative error of single states, mean",
+    "test/spread_error": "absolute error over each state's spread, mean",
     "test/direct_front_error": "relative error of front_time, mean",
     "test/end_time_error": "relative error of end_time, mean",
     "test/bound_coverage": "predictions within their error estimate (95 %)",

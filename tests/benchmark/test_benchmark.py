@@ -20,7 +20,7 @@ from lilan.benchmark.timing import medians
 from lilan.steppers.benchmark.solvers import step_peers
 
 
-@pytest.mark.parametrize("name", ["robertson", "pollu", "cr"])
+@pytest.mark.parametrize("name", ["robertson", "pollu", pytest.param("cr", marks=pytest.mark.slow)])
 def test_every_compiled_peer_converges_to_the_generating_solver(name):
     problem = builtin_problem(name)
     truth = problem.solve(problem.centre[None], problem.times)

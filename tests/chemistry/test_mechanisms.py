@@ -137,6 +137,7 @@ def test_chemkin_files_are_converted(cli, refused, quick):
     assert metrics("run")["test/change_error"] < 1e-2
 
 
+@pytest.mark.slow
 def test_editing_the_file_makes_new_data(cli):
     def generate(text):
         Path("gas.yaml").write_text(text)

@@ -45,6 +45,7 @@ def test_a_notebook_shows_problems_surrogates_and_analyses():
         assert "&lt;b&gt;B" in html_of(shown[name])
     assert re.search(r"relative error, mean</td><td>[\d.]+ %", html_of(shown["surrogate"]))
     assert re.search(r"Training: 100%.*200/200", text_of(shown["surrogate"]))
+    assert re.search(r"^Training custom", text_of(shown["surrogate"]), re.MULTILINE)  # and not after the bar
     assert "step 200 of" not in text_of(shown["surrogate"])
     assert all(picture_of(shown[name]).startswith(b"\x89PNG") for name in ("plot", "indices", "corner"))
     assert "xarray.Dataset" in html_of(shown["dataset"])

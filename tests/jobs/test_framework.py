@@ -152,6 +152,7 @@ def test_your_own_network_is_saved_without_its_code(cli, refused, quick):
     assert "here (2, 5, 3)" in refused("train", *quick, "baseline=custom", "baseline.source=flat.py:Network")
 
 
+@pytest.mark.slow
 def test_your_own_network_gets_a_column_in_the_methods_study(cli, quick):
     Path("conf/study").mkdir(parents=True)
     text = (ROOT / "conf/study/methods.yaml").read_text()
@@ -165,5 +166,6 @@ def test_your_own_network_gets_a_column_in_the_methods_study(cli, quick):
 
 
 @pytest.mark.parametrize("name", ["own_trainer", "own_network"])
+@pytest.mark.slow
 def test_the_examples_run(name, quick):
     assert "[[[" in run_example(name, *quick)

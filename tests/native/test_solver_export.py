@@ -87,6 +87,7 @@ def test_fortran_solves_an_odes_cells_in_an_openmp_loop(cli, monkeypatch):
     np.testing.assert_allclose(np.array(run("./cells").split(), float), np.exp(-2 * (1 + np.arange(1, 65) / 64)), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_stepper_hands_over_within_one_call_under_fast_math_in_cpp(hydrogen_run, cli):
     cli("export", hydrogen_run, "-o", ".")
     library, stepper = built("stepper.c", "c++", "-x", "c++", "-Ofast", "-march=native"), lilan.load(hydrogen_run)

@@ -88,6 +88,7 @@ def test_a_cells_result_does_not_depend_on_its_neighbours():
     np.testing.assert_array_equal(solver.step(cells[7:8], dt[7:8]), together[7:8])
 
 
+@pytest.mark.slow
 def test_a_reaction_of_fractional_order_stops_when_its_fuel_is_gone():
     text = TOY_GAS.read_text().partition("\nreactions:")[0]
     reaction = (

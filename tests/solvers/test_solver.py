@@ -135,6 +135,7 @@ def test_fixed_inputs_may_be_left_out():
         assert lilan.Solver(problem).step([[1]], 1, inputs=inputs).item() == pytest.approx(np.exp(-6), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_ode_without_inputs_trains_a_stepper_but_no_surrogate(quick):
     problem = lilan.ODEProblem(lambda t, y, p: [-y[0], y[0]], [1, 0], times=np.linspace(0, 3, 9))
     with pytest.raises(lilan.InputError, match="nothing varies"):
@@ -143,7 +144,7 @@ def test_an_ode_without_inputs_trains_a_stepper_but_no_surrogate(quick):
     assert stepper.step([[1, 0]], 0.1, tolerance=0, problem=problem)[0, 0] == pytest.approx(np.exp(-0.1), rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["robertson", "pollu"])
+@pytest.mark.parametrize("name", ["robertson", pytest.param("pollu", marks=pytest.mark.slow)])
 def test_the_built_in_equations_pass_the_checks_that_they_are_spared(name):
     problem = copy.copy(builtin_problem(name))
     problem.is_fixed = False

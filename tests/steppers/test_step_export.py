@@ -39,7 +39,11 @@ def run(*command):
     return result.stdout
 
 
-@pytest.mark.parametrize("compiler", [["cc"], ["cc", "-march=native"], ["clang", "-march=native"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "compiler",
+    [pytest.param(["cc"], marks=pytest.mark.slow), ["cc", "-march=native"], ["clang", "-march=native"]],
+    ids=" ".join,
+)
 def test_c_steps_in_place_flags_each_cell_and_allocates_nothing(compiler, hydrogen_run, cli):
     if not shutil.which(compiler[0]):
         pytest.skip(f"needs {compiler[0]}")
@@ -62,6 +66,7 @@ def test_c_steps_in_place_flags_each_cell_and_allocates_nothing(compiler, hydrog
 
 @needs_fortran
 @pytest.mark.parametrize("fixture", ["hydrogen_run", "chain_stepper_run"])
+@pytest.mark.slow
 def test_the_exported_examples_build_as_their_first_lines_say(fixture, request, cli):
     folder = request.getfixturevalue(fixture)
     cli("export", folder, "-o", ".", "--prefix", "mine")
@@ -74,6 +79,7 @@ def test_the_exported_examples_build_as_their_first_lines_say(fixture, request, 
 
 
 @needs_fortran
+@pytest.mark.slow
 def test_the_fortran_example_steps_cells_in_an_openmp_loop(hydrogen_run, cli, monkeypatch):
     cli("export", hydrogen_run, "-o", "exported")
     run("cc", "-O2", "-march=native", "-c", "exported/stepper.c", "-o", "kernel.o")
@@ -87,6 +93,7 @@ def test_the_fortran_example_steps_cells_in_an_openmp_loop(hydrogen_run, cli, mo
     np.testing.assert_allclose(end, lilan.load(hydrogen_run).step(cells, 1e-3)[:, 0], atol=1)
 
 
+@pytest.mark.slow
 def test_the_flame_burns_as_fast_as_with_cantera(hydrogen_run):
     small = ["--cells", "80", "--width", "1.2e-3", "--steps", "250", "--picture", "flame.png"]
     printed = run(sys.executable, ROOT / "examples/flame.py", hydrogen_run, *small)

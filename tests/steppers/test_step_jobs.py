@@ -55,6 +55,7 @@ def test_a_state_on_which_the_solver_fails_is_counted_and_left_out(cli):
     assert 0 < failed == data.header.origin["failed_states"]
 
 
+@pytest.mark.slow
 def test_a_users_states_join_the_training_states(cli, refused, quick):
     argon = np.array([[1500, 1e5, 0.01, 0, 0, 0.08, 0, 0, 0, 0, 0.91, 0]] * 30)
     names = ["T", "p", *(f"Y_{name}" for name in builtin_problem("hydrogen").state_names[1:])]
@@ -102,6 +103,7 @@ def test_two_processes_train_one_stepper_with_dashboards(quick):
     assert list(Path("run/wandb").glob("offline-run-*"))
 
 
+@pytest.mark.slow
 def test_a_search_ranks_steppers(cli, quick):
     search = ["-m", "sweep=optuna", "sweep.trials=2", "hparams.rounds=0", "logger.report=false", "run_dir=search"]
     cli("train", *CHAIN_STEPS, *quick, *FEW, *search)

@@ -91,6 +91,7 @@ def test_parallel_jobs_generate_their_data_once(quick):
     assert len(list(Path("fresh").glob("*.h5"))) == 1
 
 
+@pytest.mark.slow
 def test_a_search_survives_a_diverging_trial_and_resumes(cli, quick):
     command = [
         "train",
