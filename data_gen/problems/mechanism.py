@@ -65,6 +65,7 @@ class Mechanism(CellProblem):
     T, p, phi : float or (float, float)
         The initial temperature (K), pressure (Pa) and equivalence ratio.
     reactor : "constant_pressure" or "constant_volume"
+        What holds while the gas reacts, without losing heat.
     uncertain : int or dict, optional
         Factors by Cantera's index or by equation, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}. A count takes the reactions
         that the delay is most sensitive to, each by a factor of two. Each multiplier is an input, such as k37.
@@ -77,6 +78,7 @@ class Mechanism(CellProblem):
     thermo, transport : path, optional
         A Chemkin mechanism's other files.
     name : str, optional
+        For files and messages.
     delay : str, optional
         What `front_time` times: "steepest T", "steepest p", "steepest OH", "peak OH" or "half OH" of any species' mass
         fraction, or a rise of T such as "400 K". That is the default, unless the gas never gains it.
@@ -241,9 +243,11 @@ class Mechanism(CellProblem):
         Parameters
         ----------
         inputs : array (N, n_in)
+            In the order of `input_names`.
         control : optional
             The solver's own settings, for a rise of T. By default those of the training data.
         threads : int, optional
+            How many solve at once.
 
         Returns
         -------

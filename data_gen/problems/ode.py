@@ -34,13 +34,15 @@ class ODEProblem(ODESystem):
     jac : callable, optional
         `jac(t, y, p)` gives (n_x, n_x), dense or sparse.
     state_names : list of str, optional
+        By default y1, y2 and so on.
     units : dict, optional
         By the name of an input or a state, and "time". `infer` converts measurements into them.
     name : str
         For files and messages.
     rtol : float, optional
+        The relative tolerance of the solves that make the data.
     atol : float or array (n_x,), optional
-        Of the solves that make the data. `atol` is by default 1e-20 of each state's scale, which is its initial size,
+        Their absolute tolerance. It is by default 1e-20 of each state's scale, which is its initial size,
         or its largest if it starts at zero.
     max_step : float
         The solver's longest step. Where `rhs` reads t, none is longer than the gaps of `times` either.

@@ -30,6 +30,7 @@ class PDEProblem(Problem):
         `nonlinear(u, p)` is N at each point. These three get batches of fields, so each value of `p` is a column. One
         that mixes the fields of a batch, as u.mean() does, gets one at a time.
     domain : (float, float)
+        The ends of the periodic interval.
     points : int
         Of the grid, up to 4096. A field has one more value.
     initial_state, random_state : callable

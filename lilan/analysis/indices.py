@@ -28,14 +28,17 @@ class Sensitivity(Displayed):
     Attributes
     ----------
     quantity : str
+        What the indices are of.
     names : list of str
         The inputs that vary.
     times : array (T,) or None
+        None for a quantity of the front alone.
     first, total : array (n, T), or (n,) for a quantity without times
         The share of the variance that each input causes alone, and together with all others.
     first_interval, total_interval : array (2, n, T) or (2, n)
         The ends of their 95 % intervals. They cover the error of sampling, not that of a surrogate.
     remarks : list of str
+        What there is to say of the result, in sentences.
     cautions : list of str
         Those of the remarks that are reasons not to trust the result.
     meanings : dict

@@ -60,9 +60,11 @@ def infer(
     noise : "normal" or "lognormal"
         Of the rows that have none in a column `noise`. Under log-normal noise, sigma is that of the logarithm.
     seed : int
+        The same one gives the same samples.
     effective_samples : int
         The chains run until every unknown has so many.
     show_progress : bool
+        Whether to draw a progress bar.
 
     Returns
     -------

@@ -38,6 +38,7 @@ class Posterior(Displayed):
     effective_samples : int
         Of the unknown that has fewest.
     converged : bool
+        Whether the chains are long enough, and agree.
     fits : bool
         Whether some inputs explain the measurements within their given sigmas.
     pressing : list of str

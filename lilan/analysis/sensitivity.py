@@ -42,6 +42,7 @@ def sensitivity(
     Parameters
     ----------
     surrogate : Surrogate or Solver
+        Of trajectories without signals.
     quantity : str
         A state's name, "front_time", or a formula of those and of the inputs.
     times : array (T,), optional
@@ -49,9 +50,11 @@ def sensitivity(
     fixed : dict, optional
         Inputs that do not vary. Every other one is even over its range, in the scale in which it was sampled.
     seed : int
+        The same one gives the same indices.
     max_samples : int, optional
         Each costs two more trajectories than there are inputs. The default allows some tens of seconds.
     show_progress : bool
+        Whether to draw a progress bar.
 
     Returns
     -------

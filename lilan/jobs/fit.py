@@ -44,14 +44,17 @@ def fit(
     Parameters
     ----------
     problem : ODEProblem, PDEProblem, Mechanism, Simulator, a built-in problem's name or a data set's path
+        What to learn. Leave it out to learn from `states`.
     overrides : list of str, or dict
         Those of the command line, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
     states : array (N, T, n_x) or (N, T, ...) of a field, or a dict by name of arrays (N, T, ...)
         In the place of a problem. A run that ends early has trailing NaN.
     times : array (T,) or (N, T)
+        Those of `states`.
     inputs : array (N, n_in), dict or data frame, optional
         By default the initial values that vary.
     input_names, state_names : list of str, optional
+        For the columns of `inputs` and of `states`.
     signals : dict of arrays (N, T), optional
         Conditions that change in time, by name. The value at index k holds from times[k] to times[k + 1].
     executor : concurrent.futures.Executor or a Dask client, optional

@@ -43,6 +43,7 @@ class Solver(Displayed):
     Parameters
     ----------
     problem : ODEProblem, PDEProblem, Mechanism, a mechanism's file or a built-in problem's name
+        The system to solve.
     reactor : "constant_pressure" or "constant_volume", optional
         Of a gas. By default the Mechanism's, or the first.
 
@@ -53,6 +54,7 @@ class Solver(Displayed):
     input_names, signal_names, predicted_names : list of str
         What `predict` takes and gives.
     times : array (T,)
+        The problem's own, which are the default ones.
     """
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
@@ -97,9 +99,11 @@ class Solver(Displayed):
         Parameters
         ----------
         states : array (N, n), dict or data frame
+            The cells, in the order of `state_names`.
         dt : float or array (N,)
             A cell with dt = 0 is left alone.
         rtol : float, optional
+            The relative tolerance: by default 1e-3 for a gas, and for an ODE its own or 1e-6.
         atol : float or array (n,), optional
             In the states' units.
         inputs : array (N, n_in) or (n_in,), optional
@@ -159,6 +163,7 @@ class Solver(Displayed):
         inputs, times, signals, out, threads
             As for `Surrogate.predict`. With a mechanism's bare file, the inputs are whole cells.
         rtol : float, optional
+            The relative tolerance.
         atol : float or array (n,), optional
             Both are by default those of the problem's training data.
 

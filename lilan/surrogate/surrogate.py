@@ -49,6 +49,7 @@ class Surrogate(Displayed):
     Attributes
     ----------
     input_names, signal_names, state_names : list of str
+        In the order of the arrays' columns.
     times : array (T,)
         The problem's own, which are the default ones.
     metrics : dict
@@ -217,6 +218,7 @@ class Surrogate(Displayed):
         inputs : array (N, n_in), dict or data frame
             If there are no inputs, None gives one cell, and `numpy.empty((N, 0))` gives N.
         backend : "auto", "native" or "torch"
+            As for `predict`.
         out_of_range : "warn", "raise" or "ignore"
             For these inputs, and for each later step.
 
@@ -244,6 +246,7 @@ class Surrogate(Displayed):
         inputs, backend, threads
             As for `predict`.
         out_of_range : "warn", "raise" or "ignore"
+            As for `predict`.
 
         Returns
         -------
@@ -283,7 +286,9 @@ class Surrogate(Displayed):
         Parameters
         ----------
         inputs : array (N, n_in), dict or data frame
+            As for `predict`.
         out_of_range : "warn", "raise" or "ignore"
+            As for `predict`.
 
         Returns
         -------

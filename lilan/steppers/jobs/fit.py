@@ -34,6 +34,7 @@ def fit_stepper(
     Parameters
     ----------
     problem : Mechanism, an ODEProblem that does not read t, or a built-in problem's name
+        The system whose cells are stepped.
     dt : float or (float, float), optional
         The shortest and the longest step. A mechanism's default is (1e-7, 2e-6) s.
     states : path, array or data frame, optional
@@ -66,6 +67,7 @@ def refit(
     Parameters
     ----------
     stepper : Stepper
+        One that has handed cells to the solver.
     problem : Mechanism or ODEProblem, optional
         A built-in one needs none.
     states : array (N, n + n_in) or data frame, optional
