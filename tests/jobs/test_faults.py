@@ -58,7 +58,7 @@ def test_a_run_resumed_with_more_steps_follows_the_longer_schedule(cli, refused,
     assert metrics("run")["steps"] == 40
 
     content = CHECKPOINT.read_bytes()
-    torch.save(torch.load(CHECKPOINT, weights_only=True) | {"format_version": 6}, CHECKPOINT)
+    torch.save(torch.load(CHECKPOINT, weights_only=True) | {"format_version": 999}, CHECKPOINT)
     assert "Upgrade lilan" in refused(*command, "hparams.steps=50")
     CHECKPOINT.write_bytes(content[:-100])
     assert "corrupt" in refused(*command, "hparams.steps=50")

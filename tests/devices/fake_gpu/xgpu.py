@@ -15,6 +15,7 @@ from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from lilan.training import devices, trainer
+from lilan.training.settings import Hardware
 
 COUNT = 2
 
@@ -152,7 +153,8 @@ def in_place_of_cuda():
         return "xgpu" if distributed.get_backend() == "likenccl" else "cpu"
 
     trainer.Trainer, distributed.init_process_group = new_trainer, new_group
-    devices.torch = types.SimpleNamespace(cuda=types.SimpleNamespace(device_count=lambda: COUNT), ones=ones)
+    devices.torch = types.SimpleNamespace(ones=ones)
+    Hardware.gpu_count = property(lambda hardware: 0 if hardware.accelerator == "cpu" else COUNT)
     torch.cuda.Stream, torch.cuda.stream = lambda: None, lambda _: contextlib.nullcontext()
     distributed.Backend.register_backend("likenccl", LikeNCCL, devices=["xgpu"])
     distributed.distributed_c10d._get_object_coll_device = device_of_objects
