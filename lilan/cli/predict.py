@@ -54,7 +54,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="read an input, a signal or the time from a column of another name",
     )
     add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
-    add("--error", action="store_true", help="add error_bound: each prediction's error estimate (95 %)")
+    add("--error", action="store_true", help="add error_bound: each prediction's error estimate (95 %%)")
     add("--tolerance", type=float, help="the solver answers the rows whose error estimate is larger, which becomes 0")
     add("--problem", metavar="FILE.py:NAME", help="your own equation, for the solver")
     add("--backend", choices=["auto", "native", "torch"], default="auto")
