@@ -35,6 +35,10 @@ def plain(text: str, most: int = 40) -> str:
     return f" {escaped}" if text.startswith("_") else escaped
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple[float, float] | None = None) -> None:
     """In the scale in which the network sees time, over the trained times or a `span`."""
     if time.kind == "log" and time.start > 0:
@@ -45,4 +49,4 @@ def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple
         if len(decades) > MOST_TIME_LABELS:
             axes.set_xticks([0, *10 ** decades[:: divide_up(len(decades), MOST_TIME_LABELS)]])
     axes.set_xlim(span or (time.start, time.end))
-    axes.set_xlabel(plain(f"time ({units['time']})") if "time" in units else "time")
+    axes.set_xlabel(plain(with_unit("time", units.get("time"))))

@@ -9,6 +9,7 @@ from lilan.analysis.formulas import Formula
 from lilan.analysis.forward import ForwardModel
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.measurements import unit_of
+from lilan.figures import with_unit
 
 MOST_PANELS, MOST_CURVES = 12, 8
 BAND_POINTS, BAND_TIMES = 200, 80
@@ -38,10 +39,6 @@ def panels_of(likelihood: Likelihood, points: np.ndarray, fit: Fit, model: Forwa
     """One for each quantity. `model` gives the band between the measured times."""
     groups = list(likelihood.measured.observables.groups.items())[:MOST_PANELS]
     return [_panel(likelihood, formula, rows, points[:BAND_POINTS], fit, model) for formula, rows in groups]
-
-
-def with_unit(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit else name
 
 
 def _panel(

@@ -45,9 +45,8 @@ class Likelihood:
             differences = measured.values - values
             differences[:, measured.is_lognormal] = np.log(measured.values / values)[:, measured.is_lognormal]
             residuals = differences / sigmas
-            if (
-                self.model.ends_early
-            ):  # a run that has ended by a measurement misses it, and by more the earlier it ends
+            # A run that has ended by a measurement misses it, and by more the earlier it ends.
+            if self.model.ends_early:
                 residuals += np.copysign(LATENESS * self._lateness(unknowns), residuals)
             widths = np.sqrt(2 * np.pi) * sigmas * np.where(measured.is_lognormal, measured.values, 1)
             deviance = np.sum(residuals**2 + 2 * np.log(widths), axis=1)

@@ -12,9 +12,10 @@ from data_gen.base.display import Displayed, View
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from lilan.analysis import posterior_plots as plots
-from lilan.analysis.bands import Panel, with_unit
+from lilan.analysis.bands import Panel
 from lilan.analysis.page import write_page
 from lilan.analysis.priors import Prior
+from lilan.figures import with_unit
 from lilan.tables import write_csv
 
 FILES = ("posterior.csv", "samples.csv", "fit.csv", "posterior.html")

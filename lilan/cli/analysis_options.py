@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from data_gen.base.display import Displayed, view_of
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.surrogate.solver import Solver
+from lilan.tables import markdown
 
 
 def add_model(parser: ArgumentParser) -> None:
@@ -28,6 +30,12 @@ def open_model(options: Namespace) -> Any:
     if (options.surrogate is None) == (options.solver is None):
         raise InputError("there must be one model. Give a surrogate, or else --solver FILE.py:NAME.")
     return open_surrogate(options) if options.solver is None else Solver(options.solver)
+
+
+def print_result(result: Displayed, folder: Path, files: Sequence[str]) -> None:
+    """What its page opens with, but for the cautions, which were warnings."""
+    view = view_of(result)
+    print(*map(markdown, view.tables.values()), *view.remarks, f"Files in {folder}: {', '.join(files)}", sep="\n")
 
 
 def by_name(pairs: Sequence[str], flag: str, example: str) -> dict[str, str]:

@@ -15,12 +15,11 @@ from data_gen.problems.mechanism import Mechanism
 from lilan.analysis.columns import read_columns
 from lilan.analysis.inference import infer
 from lilan.analysis.posterior import FILES
-from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model
+from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, print_result
 from lilan.cli.text_options import add_dialect, dialect
 from lilan.jobs.problems import mechanism_of
 from lilan.surrogate.fallback import as_trained
 from lilan.surrogate.surrogate import Surrogate, metadata_of
-from lilan.tables import markdown
 
 PRIOR = "'k=lognormal(1,0.5)'"
 
@@ -55,8 +54,7 @@ def run(options: Namespace) -> None:
         effective_samples=options.effective_samples,
     )
     posterior.write(folder)
-    rows = [{key: cell for key, cell in row.items() if not key.startswith("prior_")} for row in posterior.summary()]
-    print(markdown(rows), *posterior.remarks, f"Files in {folder}: {', '.join(FILES)}", sep="\n")
+    print_result(posterior, folder, FILES)
 
 
 def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:

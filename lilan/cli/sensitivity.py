@@ -5,9 +5,8 @@ from argparse import ArgumentParser, Namespace
 from data_gen.importers.beside import read_times
 from lilan.analysis.indices import FILES
 from lilan.analysis.sensitivity import sensitivity
-from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model
+from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, print_result
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
-from lilan.tables import markdown
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,5 +27,4 @@ def run(options: Namespace) -> None:
         model, options.quantity, times=times, fixed=fixed, seed=options.seed, max_samples=options.max_samples
     )
     found.write(folder)
-    remarks = [remark for remark in found.remarks if remark not in found.cautions]
-    print(markdown(found.ranking()), *remarks, f"Files in {folder}: {', '.join(FILES)}", sep="\n")
+    print_result(found, folder, FILES)

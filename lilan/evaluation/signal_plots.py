@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case
-from lilan.figures import plain
+from lilan.figures import plain, with_unit
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
@@ -68,4 +68,4 @@ def _time_axis(axes: Axes, times: np.ndarray, metadata: Metadata) -> np.ndarray:
 
 
 def _with_unit(name: str, metadata: Metadata) -> str:
-    return plain(f"{name} ({metadata.units[name]})" if name in metadata.units else name)
+    return plain(with_unit(name, metadata.units.get(name)))

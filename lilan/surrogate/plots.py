@@ -11,7 +11,7 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.names import matching
 from data_gen.base.shapes import Shapes, places_of
 from data_gen.problems.inputs import named_values
-from lilan.figures import ShownFigure, plain, time_axis
+from lilan.figures import ShownFigure, plain, time_axis, with_unit
 from lilan.saved.file import Metadata
 
 MOST_PANELS, MOST_RUNS, MOST_LABELS, COLUMNS = 12, 200, 8, 3
@@ -42,7 +42,7 @@ def prediction_figure(
     labels, curves = _labels(metadata, inputs), []
     for index, name in enumerate(names, start=1):
         axes, values = figure.add_subplot(rows, columns, index), states[:, :, places[name]]
-        axes.set_title(plain(f"{name} ({metadata.units[name]})" if name in metadata.units else name), fontsize="medium")
+        axes.set_title(plain(with_unit(name, metadata.units.get(name))), fontsize="medium")
         if shapes[name]:
             _draw_field(axes, times[0], values[0].reshape(-1, *shapes[name]), metadata)
             continue
@@ -76,7 +76,7 @@ def _labels(metadata: Metadata, inputs: np.ndarray) -> list[str]:
 
 def _time_axis(axes: Axes, times: np.ndarray, metadata: Metadata) -> None:
     if metadata.signal_names or np.ptp(times) == 0:  # a history may start and end anywhere
-        axes.set_xlabel(plain(f"time ({metadata.units['time']})") if "time" in metadata.units else "time")
+        axes.set_xlabel(plain(with_unit("time", metadata.units.get("time"))))
     else:
         time_axis(axes, metadata.scaling.time, metadata.units, (times.min(), times.max()))
 
