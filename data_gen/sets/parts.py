@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, write_file
-from data_gen.base.processes import Cancelled, cancelling, exit_with
+from data_gen.base.processes import Cancelled, cancelling
 from data_gen.base.progress import progress_bar
+from data_gen.base.watchdog import end_with
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ def _results(parts: Sequence[Part], workers: int, threads: bool) -> Generator[by
     try:
         with cancelling() as call:
             attempt = partial(call, _try_part) if threads else _try_part
-            with parallel_config("threading") if threads else parallel_config("loky", inner_max_num_threads=1):
+            processes = {"inner_max_num_threads": 1, "initializer": end_with, "initargs": (os.getpid(),)}
+            with parallel_config("threading") if threads else parallel_config("loky", **processes):
                 run = Parallel(workers, return_as="generator", batch_size=1)
-                results = run(delayed(attempt)(part, os.getpid()) for part in parts)
+                results = run(delayed(attempt)(part) for part in parts)
             with closing(results):
                 yield from results
     except Exception as error:
@@ -98,8 +100,7 @@ def _do_part(part: Part) -> bytes:
     return buffer.getvalue()
 
 
-def _try_part(part: Part, parent: int) -> bytes | None:
-    exit_with(parent)
+def _try_part(part: Part) -> bytes | None:
     try:
         return _do_part(part)
     except (Exception, Cancelled):

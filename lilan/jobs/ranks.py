@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from data_gen.base.errors import InputError, Stopped
-from data_gen.base.processes import exit_with
+from data_gen.base.watchdog import CHECKPOINT_SECONDS, end_with
 from data_gen.sets.dataset import DataSet
 from lilan.jobs.extras import build_extras
 from lilan.jobs.settings import Settings
@@ -85,7 +85,7 @@ def _loopback() -> dict[str, str]:
 
 if __name__ == "__main__":
     settings_json, data_file, checkpoint_file, parent = sys.argv[1:]
-    exit_with(int(parent))
+    end_with(int(parent), CHECKPOINT_SECONDS)
     try:
         follow(Settings(**json.loads(settings_json)), Path(data_file), Path(checkpoint_file))
     except (Diverged, RanksFailed, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them

@@ -22,7 +22,8 @@ from omegaconf import DictConfig
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, write_file
-from data_gen.base.processes import available_cores, exit_with
+from data_gen.base.processes import available_cores
+from data_gen.base.watchdog import CHECKPOINT_SECONDS, end_with
 from lilan.jobs.config import (
     compose_settings,
     hydra_context,
@@ -127,7 +128,8 @@ class Launcher:
         with hydra_context(self.path), _waiting_for_every_job():
             config = self._master_config()
             context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
-            task = partial(_run_task, parent=os.getpid(), cores=cores, path=self.path, locks=locks)
+            is_child = self.kind == "JoblibLauncher"  # A job that submitit starts is meant to outlive this process.
+            task = partial(_run_task, parent=os.getpid(), is_child=is_child, cores=cores, path=self.path, locks=locks)
             launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
             try:
                 launcher.launch(jobs, first_index)
@@ -153,10 +155,13 @@ def _waiting_for_every_job() -> Iterator[None]:
         submitit.Executor.map_array = submit  # type: ignore[method-assign]
 
 
-def _run_task(config: DictConfig, parent: int, cores: int | None, path: SearchPath, locks: Path | None) -> None:
+def _run_task(
+    config: DictConfig, parent: int, is_child: bool, cores: int | None, path: SearchPath, locks: Path | None
+) -> None:
+    if is_child:
+        end_with(parent, CHECKPOINT_SECONDS)
     from lilan.jobs.job import run_job, summary  # the process that only submits jobs needs no torch
 
-    exit_with(parent)
     register_resolvers()
     show_progress()
     if cores and os.getpid() != parent:
