@@ -23,10 +23,17 @@ VAL_SHARE, TEST_SHARE = 1 / 8, 1 / 16
 
 class HistoryRunMaker(RunMaker):
     def __init__(
-        self, problem: Simulator, runs: int | None, method: str, seed: int, pace: Pace, data_dir: Path
+        self,
+        problem: Simulator,
+        runs: int | None,
+        method: str,
+        seed: int,
+        pace: Pace,
+        data_dir: Path,
+        checks: bool = True,
     ) -> None:
         self.draws = Draws(problem, pace)
-        super().__init__(problem, runs, method, seed, False, data_dir)
+        super().__init__(problem, runs, method, seed, False, data_dir, checks)
 
     def _deciding(self) -> list[Any]:
         return [*super()._deciding(), RECIPE, asdict(self.draws.pace)]
@@ -36,7 +43,7 @@ class HistoryRunMaker(RunMaker):
         history = self.draws.longer_history(rng, LONGER_FACTOR) if _is_longer(number) else self.draws.history(rng)
         return self.problem.call(inputs, *history)
 
-    def _write(self, file: Path, key: str, summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
+    def _write(self, file: Path, origin: dict[str, Any], summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
         lengths = {number: len(one.times) for number, one in enumerate(summaries) if not one.failure}  # type: ignore[arg-type]
         usual = [number for number in lengths if not _is_longer(number)]
         n_val, n_test = (math.ceil(share * len(usual)) for share in (VAL_SHARE, TEST_SHARE))
@@ -47,7 +54,7 @@ class HistoryRunMaker(RunMaker):
         blocks = {split: self._padded(numbers, len(self.problem.times), shapes) for split, numbers in splits.items()}
         if longer := [number for number, length in lengths.items() if length > len(self.problem.times)]:
             blocks[LONGER] = self._padded(np.array(longer), max(lengths.values()), shapes)
-        header = Header.with_signals(self.problem, state_names_of(shapes), self._origin(key, summaries))
+        header = Header.with_signals(self.problem, state_names_of(shapes), origin)
         write_dataset(file, replace(header, shapes=shapes if has_fields(shapes) else {}), blocks)
 
     def _block(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Histories:

@@ -1,11 +1,12 @@
 """Simulator -> data set: a budget of runs, each stored as it finishes."""
 
+import functools
 import logging
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,10 @@ from data_gen.sets.dataset import (
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.sampling import towards_faces
 from data_gen.simulators.calls import Call, Failure
+from data_gen.simulators.resolution import ADDED_TIMES, refined_times, roughness, worst_miss
 from data_gen.simulators.results import describe_shapes
-from data_gen.simulators.running import stop_idle_workers
+from data_gen.simulators.reuse import StoreChooser, check_dataset
+from data_gen.simulators.running import run_all, stop_idle_workers
 from data_gen.simulators.simulator import Simulator
 from data_gen.simulators.store import RunStore, Summary
 
@@ -46,13 +49,28 @@ LEAST_GOOD = 4
 ABSURD = 1e9  # times the size that nine runs in ten keep below
 LOGGED_FAILURES = 20
 VAL_SHARE, TEST_SHARE = 0.1, 0.1
+ROUGHNESS_SAMPLE = 32  # The times are checked on the roughest of this many runs. Reading more would be slow.
+UNRESOLVED = "unresolved_times"  # the key of that check's warning, in a store's notes and in a data set's origin
 
 
 class RunMaker:
-    """Makes the data set of a simulator's first `runs` runs. With `pools`, few runs are not split."""
+    """Makes the data set of a simulator's first `runs` runs, and reuses those that are stored.
+
+    With `pools`, few runs are not split. With `checks`, a stored run is repeated before any is reused, and one further
+    run checks that the times resolve the outputs.
+    """
+
+    store: RunStore  # It is chosen when runs are first needed, since that may cost a run.
 
     def __init__(
-        self, problem: Simulator, runs: int | None, method: str, seed: int, pools: bool, data_dir: Path
+        self,
+        problem: Simulator,
+        runs: int | None,
+        method: str,
+        seed: int,
+        pools: bool,
+        data_dir: Path,
+        checks: bool = True,
     ) -> None:
         if not problem.ranges:
             raise InputError(
@@ -62,27 +80,30 @@ class RunMaker:
         if method == "grid":
             raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
         self.problem, self.given_runs, self.method, self.seed, self.pools = problem, runs, method, seed, pools
-        self.equation, self.data_dir = problem.fingerprint(), data_dir
-        stem = f"{re.sub(r'[^A-Za-z0-9_]', '_', problem.name)[:40]}-{fingerprint(*self._deciding())[:16]}"
-        self.store = RunStore(data_dir / f"{stem}.runs", problem.timeout)
+        self.equation, self.data_dir, self.checks = problem.fingerprint(), data_dir, checks
+        name = re.sub(r"[^A-Za-z0-9_]", "_", problem.name)[:40]
+        self.stem = data_dir / f"{name}-{fingerprint(*self._deciding())[:16]}"
+        # The function is captured once, so that all runs of the job come from the same code.
+        self.program = functools.cache(functools.partial(problem.program, reuse_workers=False))
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
-        """The data set, made now if need be, and copied to `path` if one is given."""
-        self._open_store()
-        with in_turn(self.store.folder / "lock", f"running {self.problem.name}"):
-            try:
-                runs = self.given_runs or self._default_runs(workers)
-                self._complete(range(runs), workers)
-            finally:
-                stop_idle_workers()
+        """Return the data set, made now if need be, and copied to `path` if one is given."""
+        with in_turn(self._first_folder() / "lock", f"running {self.problem.name}"), _workers_stopped_afterwards():
+            self._open_store(is_shard=False)
+            runs = self.given_runs or self._default_runs(workers)
+            self._complete(range(runs), workers)
             summaries, shapes = self._summaries(runs)
             failed = [number for number, one in enumerate(summaries) if one.failure]
             pools = self.pools and runs <= MOST_POOLED
             key = fingerprint(self.store.folder.name, runs, failed, pools, self.problem.units)[:16]
-            file = self.store.folder.with_suffix(f".{runs}-{key[:8]}.h5")
+            origin = self._origin(key, summaries)
+            if warning := self._unresolved_times(summaries):
+                origin[UNRESOLVED] = warning
+            stop_idle_workers()  # Writing needs their memory.
+            file = self.store.folder.with_suffix(f".{runs}-{key[:8]}{'-unresolved' * bool(warning)}.h5")
             if not file.exists():
                 remove_leftovers(file)
-                self._write(file, key, summaries, shapes, pools)
+                self._write(file, origin, summaries, shapes, pools)
         if failed:
             kinds = Counter(one.failure.kind for one in summaries if one.failure)
             counts = listing(f"{count} {kind}" for kind, count in kinds.items())
@@ -93,15 +114,20 @@ class RunMaker:
     def generate_shard(self, index: int, count: int, workers: int) -> None:
         if self.given_runs is None:
             raise InputError("the shards of a simulator must agree on a budget. Give data.runs=N.")
-        self._open_store()
-        try:
+        self._first_folder()
+        with _workers_stopped_afterwards():
+            self._open_store(is_shard=True)
             self._complete(range(index, self.given_runs, count), workers)
-        finally:
-            stop_idle_workers()
 
     def has_made(self, data: DataSet) -> bool:
+        """Return whether a data set is of this function and budget. Raise if a repeat of one of its runs differs."""
         origin = data.header.origin
-        return origin.get("equation") == self.equation and self.given_runs in (None, origin.get("runs"))
+        if origin.get("equation") != self.equation or self.given_runs not in (None, origin.get("runs")):
+            return False
+        if self.checks:
+            with _workers_stopped_afterwards():
+                check_dataset(self.problem, self.program, data)
+        return True
 
     def _deciding(self) -> list[Any]:
         """All that decides the runs."""
@@ -110,13 +136,46 @@ class RunMaker:
     def _call(self, number: int, inputs: np.ndarray) -> Call:
         return self.problem.call(inputs, self.problem.times)
 
-    def _open_store(self) -> None:
-        folder = self.store.folder
+    def _first_folder(self) -> Path:
+        """Create the first store's folder, which also holds the lock of all stores with this stem."""
+        folder = self.stem.with_suffix(".runs")
         if not folder.exists() and any(self.data_dir.glob(f"{folder.name.rpartition('-')[0]}-*.runs")):
             log.info(
                 "The stored runs of %s are of another function, inputs or seed, so none is reused.", self.problem.name
             )
-        make_folder(folder, "data_dir=DIR")
+        return make_folder(folder, "data_dir=DIR")
+
+    def _open_store(self, is_shard: bool) -> None:
+        self.store = StoreChooser(self.problem, self.stem, self.program, self._call).choose(self.checks, is_shard)
+
+    def _unresolved_times(self, summaries: list[Summary]) -> str | None:
+        """Return a warning if the times miss what happens between them. The run that shows it is made once."""
+        notes, problem = self.store.notes(), self.problem
+        if UNRESOLVED in notes or not self.checks or problem.signals:  # Under signals, runs have steps of all lengths.
+            return notes.get(UNRESOLVED)
+        good = [number for number, one in enumerate(summaries) if not one.failure][:ROUGHNESS_SAMPLE]
+        number = max(good, key=lambda number: roughness(self.store.result(number)))
+        inputs, stored = summaries[number].inputs, self.store.result(number)
+        try:
+            program = self.program()
+        except InputError:  # The check of the stored runs has said why none can be made here.
+            return None
+        log.info("Making one more run, at finer times, to check that the times resolve %s.", problem.name)
+        call = problem.call(inputs, refined_times(problem.times))
+        timeout = problem.timeout and (1 + ADDED_TIMES) * problem.timeout
+        ((_, outcome),) = run_all(program, {number: call}, timeout, 1, problem.executor)
+        warning = None
+        if outcome.result is None or outcome.result.shapes != stored.shapes:
+            reason = outcome.failure.reason if outcome.failure else "it returned other outputs"
+            log.info("That run failed, since %s. So nothing between the times is checked.", reason)
+        elif miss := worst_miss(stored, outcome.result):
+            warning = (
+                f"the times of {problem.name} do not resolve {miss.output}: at t = {miss.time:.4g}, interpolation "
+                f"between them is off by {miss.error:.0%} of its range. The test errors and the error estimate hold "
+                "only at the stored times. Give the Simulator more times there."
+            )
+        self.store.note(**{UNRESOLVED: warning})
+        return warning
 
     def _default_runs(self, workers: int) -> int:
         """A power of two. It follows from the stored runs alone, so every later job chooses the same."""
@@ -163,9 +222,9 @@ class RunMaker:
         problem, inputs = self.problem, self._inputs(max(missing) + 1)
         calls = {number: self._call(number, inputs[number]) for number in missing}
         bar = progress_bar(f"Running {problem.name}", len(numbers), len(numbers) - len(missing))
-        with bar, closing(problem.outcomes(calls, workers)) as outcomes:
+        with bar, closing(problem.outcomes(calls, workers, self.program())) as outcomes:
             for number, outcome in outcomes:
-                self.store.write(number, inputs[number], calls[number].values, outcome)
+                self.store.write(number, inputs[number], outcome)
                 if outcome.failure:
                     failures[number] = outcome.failure
                     self._log_failure(number, inputs[number], outcome.failure, len(failures))
@@ -214,7 +273,7 @@ class RunMaker:
             )
         return summaries, shapes
 
-    def _write(self, file: Path, key: str, summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
+    def _write(self, file: Path, origin: dict[str, Any], summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
         problem = self.problem
         good = {number: one for number, one in enumerate(summaries) if not one.failure}
         own_times = [one.times for one in good.values() if one.times is not None]
@@ -224,7 +283,7 @@ class RunMaker:
             state_names=state_names_of(shapes),
             units=problem.units,
             input_bounds=problem.bounds,
-            origin=self._origin(key, summaries) | {"logarithmic": problem.logarithmic.tolist()},
+            origin=origin | {"logarithmic": problem.logarithmic.tolist()},
             choices=problem.choices,
             shapes=shapes if has_fields(shapes) else {},
             ends_early=any(times[-1] < problem.times[-1] for times in own_times),
@@ -259,3 +318,11 @@ class RunMaker:
             result = self.store.result(number).arranged(shapes)
             times[row, : len(result.times)], states[row, : len(result.times)] = result.times, result.states
         return Trajectories(np.array([self.store.summary(number).inputs for number in numbers]), times, states)
+
+
+@contextmanager
+def _workers_stopped_afterwards() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        stop_idle_workers()

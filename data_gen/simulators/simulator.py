@@ -19,8 +19,10 @@ from data_gen.base.shapes import Shapes, state_names_of
 from data_gen.problems.base import Bounds, Problem, RandomSignals, SignalRanges
 from data_gen.problems.inputs import is_of_booleans, named_values, warn_of_whole_numbers
 from data_gen.simulators.calls import Call, Outcome
+from data_gen.simulators.program import Program
 from data_gen.simulators.results import Nonsense
-from data_gen.simulators.running import program_of, run_all
+from data_gen.simulators.running import run_all
+from data_gen.simulators.snapshot import program_of
 
 
 class Simulator(Problem):
@@ -47,8 +49,8 @@ class Simulator(Problem):
     timeout : float, optional
         Seconds after which a run is ended, with every process that it has started. By default there is no limit.
     version : str or int, optional
-        Runs are stored, and made anew once the function's code is edited. Change this when something else changes
-        the results, such as a program, a library or a file that the function reads.
+        Runs are stored, and made anew once the function's code is edited or a repeated run gives another result.
+        Change this to have them made anew in any case, as after an edit to a program that affects only some inputs.
     signals : dict, optional
         For each condition that changes in time, its range (low, high). The function is then called as
         `simulate(p, times, signals)`, with a dict of arrays (T,) whose value at index k holds from times[k] to
@@ -115,10 +117,15 @@ class Simulator(Problem):
         by_name = None if signals is None else dict(zip(self.signals, signals.T, strict=True))
         return Call(named_values(self.constant_names, inputs, self.choices), times, self.given_names, by_name)
 
-    def outcomes(self, calls: Mapping[int, Call], cores: int) -> Generator[tuple[int, Outcome], None, None]:
-        """Makes each call, and yields its key and outcome as it finishes."""
-        program = program_of(self.simulate, self.fingerprint(), is_remote=self.executor is not None)
-        return run_all(program, calls, self.timeout, cores, self.executor)
+    def program(self, reuse_workers: bool = True) -> Program:
+        """Capture the function as the caller holds it now, for the workers."""
+        return program_of(self.simulate, self.executor is not None, reuse_workers)
+
+    def outcomes(
+        self, calls: Mapping[int, Call], cores: int, program: Program | None = None
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Make each call, and yield its key and outcome as it finishes. A job passes the `program` it began with."""
+        return run_all(program or self.program(), calls, self.timeout, cores, self.executor)
 
     def describe(self, inputs: np.ndarray, names: list[str] | None = None) -> str:
         return super().describe(inputs, self.constant_names)

@@ -1,6 +1,7 @@
 """A simulator's finished runs on disk, one file for each. Run number i has the same inputs whatever the budget."""
 
 import json
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from data_gen.base.files import write_arrays, write_file
 from data_gen.base.shapes import Shapes
 from data_gen.simulators.calls import Failure, Outcome
 from data_gen.simulators.results import Result
+
+NOTES = "checks.json"
+PREEMPTED = "its process ended by SIGTERM"  # Version 0.4 stored this reason for a run that the scheduler ended.
 
 
 @dataclass(frozen=True)
@@ -27,23 +31,42 @@ class Summary:
 
 
 class RunStore:
+    """The folder of one function's runs. `timeout` is the present job's."""
+
     def __init__(self, folder: Path, timeout: float | None) -> None:
         self.folder, self.timeout = folder, timeout
         self._written: dict[int, Summary] = {}  # the good runs that need not be read again
 
     def has(self, number: int) -> bool:
-        """A run that timed out is made again once it may take longer."""
+        """Return whether a run need not be made. One that timed out is made again once it may take longer."""
         if self._result_file(number).exists():
             return True
         if not self._failure_file(number).exists():
             return False
         stored = self._failure(number)
+        if stored["failure"]["reason"] == PREEMPTED:
+            return False
         return stored["failure"]["kind"] != "timed out" or (self.timeout or np.inf) <= stored["timeout"]
 
-    def write(self, number: int, inputs: np.ndarray, values: dict[str, Any], outcome: Outcome) -> None:
-        """`values` are the inputs by name, for whoever reads why a run failed."""
+    def successes(self) -> list[int]:
+        """Return the numbers of the runs that have a result, in order."""
+        matches = (re.fullmatch(r"run-(\d+)\.npz", path.name) for path in self.folder.glob("run-*.npz"))
+        return sorted(int(match[1]) for match in matches if match)
+
+    def notes(self) -> dict[str, Any]:
+        """Return what the checks have recorded about this store. They are made again if that is lost."""
+        try:
+            return json.loads((self.folder / NOTES).read_text())
+        except (OSError, ValueError):
+            return {}
+
+    def note(self, **entries: Any) -> None:
+        write_file(self.folder / NOTES, json.dumps(self.notes() | entries, indent=1) + "\n")
+
+    def write(self, number: int, inputs: np.ndarray, outcome: Outcome) -> None:
+        """Store a run. A failure also gets its inputs by name, for whoever reads why it failed."""
         if outcome.failure:
-            content = {"values": values, "failure": asdict(outcome.failure), "seconds": outcome.seconds}
+            content = {"values": outcome.call.values, "failure": asdict(outcome.failure), "seconds": outcome.seconds}
             content |= {"timeout": self.timeout, "inputs": inputs.tolist()}
             write_file(self._failure_file(number), json.dumps(content, indent=1) + "\n")
         elif result := outcome.result:

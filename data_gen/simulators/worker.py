@@ -1,18 +1,17 @@
-"""A process that lasts for many runs of one function. Run as a module, this is that process.
+"""A process that makes many runs of one function, and the caller's handle on it.
 
-It leads a process group of its own, so that a time-out can end whatever it has started, and Ctrl-C reaches only us.
+A worker leads its own process group, so that a time-out can end whatever it has started, and so that Ctrl-C reaches
+only the job.
 """
 
 import os
-import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -20,94 +19,152 @@ from typing import Any
 
 import psutil
 
-from data_gen.base.errors import InputError, first_line
+from data_gen.base.errors import InputError, first_line, listing
+from data_gen.base.watchdog import is_running, kill_process_tree, start_watchdog
 from data_gen.simulators.calls import Call, Failure, Outcome, outcome_of
+from data_gen.simulators.inspection import Variable
+from data_gen.simulators.program import Program, this_machine
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-GLANCE = 0.1  # seconds between two looks at a busy worker, or at a worker's parent
+POLL_SECONDS = 0.1  # A crash or a time-out is noticed within this long.
+SUSPENDED_SECONDS = 1.0  # A longer gap between two polls means that the job was suspended, and does not count.
+SIGNAL_SECONDS = 0.05  # A scheduler signals a job's processes one after another, within about this long.
+# Schedulers and users end or warn a job with these signals. A fault of the simulator raises others, such as SIGSEGV.
+OUTSIDE_SIGNALS = ("SIGTERM", "SIGKILL", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 
 
-@dataclass(frozen=True)
-class Program:
-    """A function as a worker gets it: pickled, or else, where that fails, inherited through a fork."""
+class Signalled(Exception):
+    """A signal from outside ended the run, which therefore says nothing about its inputs."""
 
-    key: str
-    pickled: bytes | None
-    function: Callable[..., Any] | None = None
-    search_path: tuple[str, ...] = ()  # on which its modules are found
+    def __init__(self, name: str, seconds: float) -> None:
+        super().__init__(name, seconds)
+        self.name, self.seconds = name, seconds
 
 
 class Worker:
+    """A handle on one worker process. Any exception in a method stops the process, so it is never used again."""
+
     def __init__(self, program: Program) -> None:
+        self.is_local = program.machine == this_machine()
         self.connection, theirs = Pipe()
         with theirs:
-            self.process = _started(theirs) if program.function is None else _forked(theirs, program.function)
-        self._program: Program | None = program  # until it is loaded
+            self.process = _forked(theirs, program) if program.inherited else _started(theirs)
+        # An executor's process can outlive the job that gave it work.
+        self.watchdog = start_watchdog(self.process.pid, [os.getpid(), *[program.job] * self.is_local])
+        self._unloaded: Program | None = program
         self._stopping = threading.Lock()
         self.is_stopped = False
 
+    def load(self) -> dict[Variable, str]:
+        """Load the program, and return the hashes of the module-level variables that differ from the caller's."""
+        program, self._unloaded = self._unloaded, None
+        if program is None:
+            return {}
+        with self._stopped_on_error():
+            try:
+                self.connection.send((None if program.inherited else program, list(map(os.path.abspath, sys.path))))
+                answer = self._answer(None)
+            except (EOFError, OSError):
+                answer = f"it ended {self._ending(0)}"
+            if isinstance(answer, str):
+                raise InputError(
+                    f"a worker cannot load the simulator ({answer}). Install what it needs where the workers run, and "
+                    "build large objects inside the function."
+                )
+        return answer
+
     def run(self, call: Call, timeout: float | None) -> Outcome:
-        """After a crash or a time-out, the worker is stopped."""
-        if self._program:
-            self._load(self._program)
-        started = time.monotonic()
-        try:
-            self.connection.send(call)
-            return self._answer(timeout)
-        except TimeoutError:
-            self.stop()
-            failure = Failure("timed out", f"it took longer than the timeout of {timeout:g} s")
-        except (EOFError, OSError):
-            failure = Failure("crashed", f"its process ended {_in_words(self.stop())}")
-        return Outcome(time.monotonic() - started, failure=failure)
+        """Make one run. After a crash or a time-out the worker is stopped, and the outcome is a failure."""
+        with self._stopped_on_error():
+            # On another machine, paths and the count of cores rightly differ. The code is the caller's there too.
+            if (differing := self.load()) and self.is_local:
+                raise InputError(
+                    f"a new worker got another value of {listing(map('.'.join, differing), 4)} than this job started "
+                    "with, as when a file that the module reads was edited. Start the job again; its runs are kept."
+                )
+            started = time.monotonic()
+            try:
+                self.connection.send(call)
+                outcome = self._answer(timeout)
+                if outcome.failure:
+                    self._check_for_signal(outcome)
+            except TimeoutError:
+                self.stop()
+                failure = Failure("timed out", f"it took longer than the timeout of {timeout:g} s")
+                outcome = Outcome(call, time.monotonic() - started, failure=failure)
+            except (EOFError, OSError):
+                seconds = time.monotonic() - started
+                outcome = Outcome(
+                    call, seconds, failure=Failure("crashed", f"its process ended {self._ending(seconds)}")
+                )
+            outcome.check_is_of(call)
+        return outcome
 
     @property
     def is_alive(self) -> bool:
-        try:
-            return not self.is_stopped and self.process.status() != psutil.STATUS_ZOMBIE
-        except psutil.Error:
-            return False
+        return not self.is_stopped and is_running(self.process)
 
     def stop(self) -> int | None:
-        """Ends the process and all that it has started. Returns its exit status."""
+        """End the process and all that it has started, and return its exit status."""
         with self._stopping:
             if self.is_stopped:
                 return None
             self.is_stopped = True
-            _kill_family(self.process)
+            kill_process_tree(self.process)
+            self.watchdog.kill()
+            self.watchdog.wait()
             with suppress(psutil.Error):
                 return self.process.wait(5)
             return None
 
-    def _load(self, program: Program) -> None:
+    @contextmanager
+    def _stopped_on_error(self) -> Iterator[None]:
+        """An interrupted worker would give the answer to this call in reply to the next one."""
         try:
-            self.connection.send((program.search_path, program.pickled))
-            fault = self._answer(None)
-        except (EOFError, OSError):
-            fault = f"it ended {_in_words(self.stop())}"
-        if fault:
+            yield
+        except BaseException:
             self.stop()
-            raise InputError(
-                f"a worker cannot load the simulator ({fault}). Install what it needs where the workers run, and "
-                "build large objects inside the function."
-            )
-        self._program = None
+            raise
+
+    def _check_for_signal(self, outcome: Outcome) -> None:
+        """A run also fails when a scheduler ends a program that it has started, just before ending the worker."""
+        if name := _outside_signal(outcome.program_status):
+            raise Signalled(name, outcome.seconds)
+        if self.connection.poll(SIGNAL_SECONDS):  # The pipe has closed.
+            self._ending(outcome.seconds)
+
+    def _ending(self, seconds: float) -> str:
+        """Stop a worker that has died, and say how it died. Raise Signalled if the cause lay outside it."""
+        status = self.stop()
+        if name := _outside_signal(status):
+            raise Signalled(name, seconds)
+        if status is None:
+            return "for no known reason"
+        return f"by {signal.Signals(-status).name}" if -status in list(signal.Signals) else f"with status {status}"
 
     def _answer(self, timeout: float | None) -> Any:
-        """The pipe alone does not tell of a crash, since a child of the worker may hold it open."""
-        deadline = time.monotonic() + (timeout or float("inf"))
-        while not self.connection.poll(GLANCE):
+        """Wait for the worker's reply. The pipe alone does not tell of a crash, since a child may hold it open."""
+        waited, last_poll = 0.0, time.monotonic()
+        while not self.connection.poll(POLL_SECONDS):
             if not self.is_alive:
                 raise EOFError
-            if time.monotonic() > deadline:
+            now = time.monotonic()
+            waited, last_poll = waited + min(now - last_poll, SUSPENDED_SECONDS), now
+            if timeout and waited > timeout:
                 raise TimeoutError
         return self.connection.recv()
 
 
+def _outside_signal(status: int | None) -> str | None:
+    """Return the name of the outside signal that gives this exit status, directly or through a shell."""
+    numbers = {name: getattr(signal, name) for name in OUTSIDE_SIGNALS}
+    return next((name for name, number in numbers.items() if status in (-number, 128 + number)), None)
+
+
 def _started(connection: Connection) -> psutil.Process:
-    """A fresh interpreter, which does not run the user's script again as multiprocessing's would."""
+    """Start a fresh interpreter, which does not run the user's script again as multiprocessing's would."""
     ours = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r})"
-    command = f"{ours}; from {__name__} import main; del sys.path[0]; main({connection.fileno()}, {os.getpid()})"
+    command = f"{ours}; from {__name__} import main; del sys.path[0]; main({connection.fileno()})"
     return psutil.Popen(
         [sys.executable, "-P", "-c", command],
         stdin=subprocess.DEVNULL,
@@ -117,65 +174,41 @@ def _started(connection: Connection) -> psutil.Process:
     )
 
 
-def _forked(connection: Connection, function: Callable[..., Any]) -> psutil.Process:
-    from threadpoolctl import threadpool_limits  # which a fresh worker need not import
+def _forked(connection: Connection, program: Program) -> psutil.Process:
+    from threadpoolctl import threadpool_limits  # A fresh worker need not import this.
 
-    parent = os.getpid()
+    for stream in (sys.stdout, sys.stderr):  # The child would write what is buffered a second time.
+        stream.flush()
     if child := os.fork():
         return psutil.Process(child)
     try:
         os.setsid()
         os.environ.update(ONE_THREAD)
         threadpool_limits(1)
-        _serve(connection, parent, function)
+        _serve(connection, program)
     finally:
         os._exit(1)
 
 
-def _kill_family(process: psutil.Process) -> None:
-    """The group holds orphans, and the tree holds children that began a group of their own."""
-    children = []
-    with suppress(psutil.Error):
-        children = process.children(recursive=True)
-    for child in children:
-        with suppress(psutil.Error):
-            child.kill()
-    with suppress(OSError):
-        os.killpg(process.pid, signal.SIGKILL)
-    with suppress(psutil.Error):
-        process.kill()
-
-
-def _in_words(status: int | None) -> str:
-    if status is None:
-        return "for no known reason"
-    return f"by {signal.Signals(-status).name}" if -status in list(signal.Signals) else f"with status {status}"
-
-
-def main(descriptor: int, parent: int) -> None:
+def main(descriptor: int) -> None:
     os.set_inheritable(descriptor, False)
-    _serve(Connection(descriptor), parent, None)
+    _serve(Connection(descriptor), None)
 
 
-def _serve(connection: Connection, parent: int, function: Callable[..., Any] | None) -> None:
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+def _serve(connection: Connection, inherited: Program | None) -> None:
+    for name in OUTSIDE_SIGNALS:  # A forked worker must not run the job's handlers, such as the one that requeues it.
+        if callable(signal.getsignal(getattr(signal, name))):
+            signal.signal(getattr(signal, name), signal.SIG_DFL)
     with suppress(EOFError, OSError):
-        search_path, content = connection.recv()
-        sys.path[:0] = search_path
+        program, host_path = connection.recv()
         try:
-            function = function or pickle.loads(content)
+            function, differing = (inherited or program).load(host_path)
         except Exception as error:
             connection.send(f"{type(error).__name__}: {first_line(error)}")
             return
-        connection.send(None)
+        connection.send(differing)
         while True:
             outcome = outcome_of(function, connection.recv())
-            for stream in (sys.stdout, sys.stderr):  # a worker is killed, and gets no chance to
+            for stream in (sys.stdout, sys.stderr):  # A worker is killed, and gets no later chance to flush.
                 stream.flush()
             connection.send(outcome)
-
-
-def _die_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(GLANCE)
-    _kill_family(psutil.Process())

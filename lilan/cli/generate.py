@@ -3,6 +3,7 @@
 data.shard=3/10 solves the fourth of ten shards. The same command without it then merges them.
 """
 
+import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from data_gen.base.errors import InputError
 from data_gen.base.processes import available_cores
 from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import SPLITS, DataSet
+from data_gen.simulators.generate import UNRESOLVED
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import generator, with_problem
@@ -37,6 +39,8 @@ def run(options: Namespace) -> None:
         data = maker.generate(available_cores(), path)
     if audit := data.header.origin.get("audit"):
         print(describe_audit(audit))
+    if warning := data.header.origin.get(UNRESOLVED):
+        logging.getLogger("lilan").warning(warning)
     unit = "steps" if settings.step else "trajectories"
     counts = ", ".join(f"{data.count(split)} {split}" for split in SPLITS if data.count(split))
     print(f"{data.path}: {counts} {unit}")

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from data_gen.base.errors import listing
+from data_gen.base.errors import listing, sentence
 from data_gen.sets.dataset import DataSet
+from data_gen.simulators.generate import UNRESOLVED
 from lilan.evaluation.page import Page
 from lilan.evaluation.run_plots import failures_figure
 from lilan.saved.file import Metadata
@@ -39,7 +40,10 @@ def with_runs(page: Page, metrics: Mapping[str, float], data: DataSet, metadata:
     if f"{PROCESS}/spread_error" in metrics:
         both = (percent(metrics[f"{split}/spread_error"]) for split in ("test", PROCESS))
         figures["error over the spread; a Gaussian process's"] = "; ".join(both)
-    verdict = replace(page.verdict, figures=figures, remarks=[*how_tested(metrics), *page.verdict.remarks])
+    remarks = [*how_tested(metrics), *page.verdict.remarks]
+    if warning := data.header.origin.get(UNRESOLVED):
+        remarks.insert(0, sentence(warning))
+    verdict = replace(page.verdict, figures=figures, remarks=remarks)
     page = replace(page, verdict=verdict, metrics={key: value for key, value in metrics.items() if "/" in key})
     if header := data.header.failed and data.header:
         kinds = listing(f"{count} {kind}" for kind, count in header.origin.get("failures", {}).items())

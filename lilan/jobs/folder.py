@@ -34,7 +34,7 @@ SOURCES = (
     "step.start",
     "baseline.source",
 )
-HARMLESS = ("data_dir", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
+HARMLESS = ("data_dir", "data.audit", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
 
 
@@ -176,7 +176,7 @@ class RunFolder:
 def deciding_values(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result."""
     flat = settings.flat()
-    kept = (*SOURCES, "callbacks.", "trainer.max_time")
+    kept = (*SOURCES, "data.audit", "callbacks.", "trainer.max_time")
     return {
         key: flat[key] for key in flat if key.startswith(kept) or not (key.startswith(UNLISTED) or _is_harmless(key))
     }

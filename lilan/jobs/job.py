@@ -11,6 +11,7 @@ from data_gen.base.files import write_file
 from data_gen.problems.base import Problem
 from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
+from data_gen.simulators.generate import UNRESOLVED
 from lilan.dashboards.base import Dashboard
 from lilan.few_runs.pool import needs_preparing
 from lilan.jobs.assembly import Assembly, task_kind
@@ -154,6 +155,8 @@ def _begin(settings: Settings, task: Task, folder: RunFolder) -> None:
     log.info("Data: %s", task.data.path)
     if audit := task.data.header.origin.get("audit"):
         log.info(describe_audit(audit))
+    if warning := task.data.header.origin.get(UNRESOLVED):
+        log.warning(warning)
     if reason := task.idle_reason():
         log.warning(reason)
     log.info("Scaling:\n  %s", "\n  ".join(task.describe()))

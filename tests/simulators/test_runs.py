@@ -26,7 +26,8 @@ DECAYS = ["problem=custom", f"problem.source={toy_simulators.__file__}:decays"]
 
 
 def made(problem, runs, workers=2):
-    return RunMaker(problem, runs, "sobol", 0, True, Path("data")).generate(workers)
+    """The checks of stored runs are left out, so that each call is a run of the budget."""
+    return RunMaker(problem, runs, "sobol", 0, True, Path("data"), checks=False).generate(workers)
 
 
 def calls():
@@ -138,7 +139,7 @@ def simulate(p, times):
     return np.exp(-rate() * p["k"] * times)
 
 problem = lilan.Simulator(simulate, {{"k": (0.5, 2)}}, {TIMES.tolist()})
-RunMaker(problem, 24, "sobol", 0, True, Path("data")).generate(2, Path("all.h5"))
+RunMaker(problem, 24, "sobol", 0, True, Path("data"), checks=False).generate(2, Path("all.h5"))
 """)
     process = subprocess.Popen([sys.executable, "script.py"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     wait_for(lambda: len(list(Path().glob("data/*/run-*"))) >= 6, process)
@@ -156,8 +157,8 @@ def test_shards_make_each_run_once(cli, refused):
     assert "whole budget" in refused("generate", *DECAYS, "data.train=64")
     assert "data.train" in refused("generate", "problem=robertson", "data.runs=64")
     for shard in ("0/2", "1/2"):
-        cli("generate", *DECAYS, "data.runs=9", f"data.shard={shard}")
-    cli("generate", *DECAYS, "data.runs=9", "data.path=all.h5")
+        cli("generate", *DECAYS, "data.runs=9", f"data.shard={shard}", "data.audit=0")
+    cli("generate", *DECAYS, "data.runs=9", "data.path=all.h5", "data.audit=0")
     assert_decays(DataSet(Path("all.h5")), 9)
     assert len(calls()) == 9
 
