@@ -109,6 +109,9 @@ def _parts(item: Any, is_picklable: bool) -> tuple[list[Any], bool]:
     attributes = _attributes(item)
     if "__wrapped__" in attributes:  # a cached or just-in-time compiled function
         return [attributes["__wrapped__"]], False
+    if isinstance(item, getattr(sys.modules.get("torch"), "Tensor", ())):  # Its pickle holds a memory address.
+        with suppress(RuntimeError, TypeError):
+            return [item.detach().cpu().numpy()], False
     is_users = not is_library_module(sys.modules.get(type(item).__module__))
     with suppress(Exception):
         if not (is_picklable or is_users):

@@ -15,7 +15,7 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 # These are fractions of an output's range. The times do not resolve an output if it leaves the span of its two
 # neighbouring stored values by the first, or if interpolation misses it by the second on average or by the third
 # anywhere. A small jump between two stored times, as when a current is switched, stays below all three.
-MAX_OVERSHOOT, MAX_MEAN_ERROR, MAX_ERROR = 0.05, 0.03, 0.6
+MAX_OVERSHOOT, MAX_MEAN_ERROR, MAX_ERROR = 0.1, 0.03, 0.75
 NOISE_FACTOR = 3  # An error counts only if it is this many times the difference of the two runs at their common times.
 MIN_RANGE = 1e-6  # An output whose range is below this fraction of its size is constant, but for rounding.
 

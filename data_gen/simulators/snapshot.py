@@ -35,6 +35,7 @@ from data_gen.simulators.sources import Source, read_sources
 BUILD_INSIDE = "Build that object inside a function with @functools.cache, which each worker then calls once."
 MAX_CACHED_PROGRAMS = 4  # The trial import is not repeated for this many simulators that are called in turn.
 _programs: dict[str, Program] = {}
+_needs_fork: set[str] = set()  # the hashes of the pickled functions for which a trial import has shown that
 
 
 def program_of(function: Callable[..., Any], is_remote: bool, reuse_workers: bool = True) -> Program:
@@ -58,16 +59,28 @@ def program_of(function: Callable[..., Any], is_remote: bool, reuse_workers: boo
             f"the simulator cannot be sent to a worker ({first_line(error)[:120]}). {BUILD_INSIDE}"
         ) from None
 
+    forked = forked if _survives_fork() else None
+    function_key = hashlib.sha256(content).hexdigest()
     state = digest([reach.digests, sorted((name, source.text) for name, source in sources.items()), dict(os.environ)])
-    key = f"{hashlib.sha256(content).hexdigest()} {state} {os.getcwd()} {os.getpid()} {is_remote}"
+    key = f"{function_key} {state} {os.getcwd()} {os.getpid()} {is_remote}"
+    if reuse_workers and forked and function_key in _needs_fork:
+        return forked
     if reuse_workers and key in _programs:
         return _programs[key]
     program = _reconciled(replace(program, pickled=content, digests=reach.digests), function, reach, forked, is_remote)
-    if not program.inherited:
+    if program.inherited:
+        _needs_fork.add(function_key)
+    else:
         _programs[key] = program
         for oldest in list(_programs)[:-MAX_CACHED_PROGRAMS]:
             del _programs[oldest]
     return program
+
+
+def _survives_fork() -> bool:
+    """Return False if this process holds a runtime that deadlocks or fails in a forked child."""
+    torch = sys.modules.get("torch")
+    return "jax" not in sys.modules and not (torch and torch.cuda.is_initialized())
 
 
 def _sources_for(reach: Reach) -> dict[str, Source]:

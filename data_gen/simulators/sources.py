@@ -67,7 +67,7 @@ def _users_spec(name: str) -> ModuleSpec | None:
     package, _, last = name.rpartition(".")
     if name in sys.modules:
         spec = getattr(sys.modules[name], "__spec__", None)
-    elif not last.isidentifier():
+    elif not all(part.isidentifier() for part in name.split(".")):
         return None
     elif package:
         parent = _users_spec(package)

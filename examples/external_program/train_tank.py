@@ -32,7 +32,7 @@ problem = lilan.Simulator(
     units={"time": "s", "level": "m", "hole": "m2"},
     name="tank",
     timeout=60,
-    version=PROGRAM.read_text(),  # lilan sees edits of `simulate`, but not those of the program
+    version=PROGRAM.read_text(),  # so that any edit of the program makes new runs
 )
 
 if __name__ == "__main__":

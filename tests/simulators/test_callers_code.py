@@ -52,6 +52,7 @@ def model(monkeypatch):
     Path("my_model.py").write_text(MODEL)
     Path("late.py").write_text("GAIN = 1.0\ndef gain():\n    return GAIN\n")
     monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr("data_gen.simulators.snapshot._needs_fork", set())
     yield importlib.import_module("my_model")
     stop_idle_workers()
     for name in ("my_model", "late"):
