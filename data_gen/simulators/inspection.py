@@ -109,7 +109,7 @@ def _parts(item: Any, is_picklable: bool) -> tuple[list[Any], bool]:
     attributes = _attributes(item)
     if "__wrapped__" in attributes:  # a cached or just-in-time compiled function
         return [attributes["__wrapped__"]], False
-    if isinstance(item, getattr(sys.modules.get("torch"), "Tensor", ())):  # Its pickle holds a memory address.
+    if (torch := sys.modules.get("torch")) and torch.is_tensor(item):  # Its pickle holds a memory address.
         with suppress(RuntimeError, TypeError):
             return [item.detach().cpu().numpy()], False
     is_users = not is_library_module(sys.modules.get(type(item).__module__))

@@ -16,6 +16,7 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 # neighbouring stored values by the first, or if interpolation misses it by the second on average or by the third
 # anywhere. A small jump between two stored times, as when a current is switched, stays below all three.
 MAX_OVERSHOOT, MAX_MEAN_ERROR, MAX_ERROR = 0.1, 0.03, 0.75
+MAX_FIRST_ERROR = 0.25  # The limit is lower in the first interval, where stiff systems have their fast transients.
 NOISE_FACTOR = 3  # An error counts only if it is this many times the difference of the two runs at their common times.
 MIN_RANGE = 1e-6  # An output whose range is below this fraction of its size is constant, but for rounding.
 
@@ -63,7 +64,8 @@ def worst_miss(stored: Result, refined: Result) -> Miss | None:
         overshoot = np.abs(truth - np.median([known[right - 1], known[right], truth], axis=0)) / size
         noise = np.abs(known - stored.states[: len(times), columns]).max() / size
         is_missed = np.minimum(errors, overshoot).max() > MAX_OVERSHOOT or errors.mean() > MAX_MEAN_ERROR
-        if (is_missed or errors.max() > MAX_ERROR) and errors.max() > NOISE_FACTOR * noise:
+        is_missed |= np.any(errors.max(axis=1) > np.where(right == 1, MAX_FIRST_ERROR, MAX_ERROR))
+        if is_missed and errors.max() > NOISE_FACTOR * noise:
             misses.append(Miss(name, float(between[errors.max(axis=1).argmax()]), float(errors.max())))
     return max(misses, key=lambda miss: miss.error, default=None)
 
