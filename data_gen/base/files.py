@@ -13,6 +13,12 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 
+# Short tables give a detector too little to tell code pages apart, so it chooses only among the usual encodings.
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1")
+ENCODING_SAMPLE_BYTES = 50_000_000  # The detector sees this much of a file, which bounds its time and memory.
+# chardet takes a short file for binary if it has DOS's end-of-file mark, or the escapes of a coloured log.
+_WITHOUT_CONTROLS = bytes.maketrans(b"\x1a\x1b", b"  ")
+
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
@@ -65,3 +71,13 @@ def read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
             return dict(arrays)
     except Exception:
         raise InputError(f"{path} is missing or corrupt. {remedy}") from None
+
+
+def text_encoding(path: Path) -> str:
+    """Return the encoding of a user's text file, as chardet detects it."""
+    import chardet  # which a prediction from Python never needs
+
+    with open(path, "rb") as file:
+        sample = file.read(ENCODING_SAMPLE_BYTES + 1).translate(_WITHOUT_CONTROLS)
+    found = chardet.detect(sample, max_bytes=ENCODING_SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
+    return found["encoding"] or "utf-8"

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from data_gen.base.encodings import detect_encoding
+from data_gen.base.files import text_encoding
 
 _ELEMENTS = re.compile(r"^[ \t]*ELEM(ENTS?)?\b", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(r"^[ \t]*END\b", re.IGNORECASE | re.MULTILINE)
@@ -18,8 +18,7 @@ class ConversionError(Exception):
 
 
 def read_text(path: Path) -> str:
-    """Only comments are ever other than ASCII, so any code page will do for one that is not marked."""
-    return path.read_text(detect_encoding(path) or "latin-1", errors="replace")
+    return path.read_text(text_encoding(path), errors="replace")
 
 
 def convert(mechanism: Path, thermo: Path | None, transport: Path | None, folder: Path) -> Path:

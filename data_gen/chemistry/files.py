@@ -12,8 +12,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from data_gen.base.encodings import detect_encoding
 from data_gen.base.errors import InputError, listing
+from data_gen.base.files import text_encoding
 from data_gen.chemistry.chemkin import ConversionError, convert, read_text
 from data_gen.chemistry.gas import MAX_REACTIONS, MAX_SPECIES, check_counts
 
@@ -131,7 +131,7 @@ def _is_yaml(path: Path) -> bool:
 
 def _in_utf8(path: Path, folder: Path) -> Path:
     """A copy, if need be. Cantera then finds the files that it refers to through its list of folders."""
-    if detect_encoding(path) == "utf-8" and path.suffix.islower():
+    if text_encoding(path) == "utf-8" and path.suffix.islower():
         return path
     cantera().add_directory(str(path.parent))
     copy = folder / f"{path.stem}.yaml"

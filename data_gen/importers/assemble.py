@@ -1,30 +1,39 @@
 """From columns as they were read to checked times, inputs and states, split by trajectory."""
 
 import hashlib
+import itertools
 import logging
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
+from data_gen.base.units import is_unit
 from data_gen.importers.checks import checked_times
 from data_gen.importers.fields import fields_among
 from data_gen.importers.melted import name_column, pivoted
-from data_gen.importers.roles import Roles, find_roles
+from data_gen.importers.roles import Roles, find_roles, time_unit
 from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Histories, Trajectories
 from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
+BLOCK_VALUES = 1_000_000  # This many states are padded at a time, which takes 8 MB and keeps NumPy's calls few.
 MOST_POOLED_INPUTS = 16  # with 30 initial values as inputs, a teacher did more harm than good
 DENSE, FEW = 6, 64  # trajectories along each independent input, and in all, from which they no longer limit a network
 FOLLOWS = 0.05  # of a first state's spread, which the first signals may leave unexplained
 log = logging.getLogger("lilan")
 
 
-def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str, Trajectories], list[str]]:
-    """The header, the splits, and what was understood, in words. Guesses that may be wrong are logged as warnings."""
+def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str, Iterator[Trajectories]], list[str]]:
+    """Return the header, each split in blocks, and what was understood, in words.
+
+    A data set pads every trajectory to the longest. Only one block is padded at a time, so that memory follows the
+    rows that were read. Guesses that may be wrong are logged as warnings.
+    """
     if (count := len(collection)) < MIN_TRAJECTORIES:
         raise InputError(
             f"only {count} trajectories were found. Give at least {MIN_TRAJECTORIES}, to split three ways."
@@ -32,33 +41,37 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     if collection.texts and (column := name_column(collection, options)) is not None:
         collection, options = pivoted(collection, column, options)
     roles = find_roles(collection, options)
-    row_times = checked_times(collection, roles, options)
-    times, states = _padded(collection, row_times, roles.states)
-    signals = _padded(collection, row_times, roles.signals)[1]
+    times = checked_times(collection, roles, options)
+    starts, lengths = collection.starts, collection.lengths
+    check_size((count, int(lengths.max()), len(roles.states)), "the padded data", MAX_IMPORT_VALUES)
+    check_size((count, int(lengths.max()), len(roles.signals)), "the padded signals", MAX_IMPORT_VALUES)
     state_names, signal_names = ([roles.names[column] for column in own] for own in (roles.states, roles.signals))
-    inputs, input_names = _inputs(collection, options, roles, times, states)
+    inputs, input_names = _inputs(collection, options, roles, times[starts])
     for kind, names in (("state", state_names), ("input", [*input_names, *signal_names])):
         if len(set(names)) < len(names):
             raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
-    shared = bool(np.all(np.abs(times - times[0]) <= 1e-9 * np.diff(times[0]).min()))
+    first_times = times[: lengths[0]].copy()
+    shared = bool(np.ptp(lengths) == 0) and bool(
+        np.all(np.abs(times.reshape(count, -1) - first_times) <= 1e-9 * np.diff(first_times).min())
+    )
     if shared and collection.planned_times is None:
-        span = times[0].copy()
-        times[:] = span
+        span, times = first_times, np.tile(first_times, count)
     elif collection.planned_times is not None:
         span = collection.planned_times
     elif signal_names:
-        longest = np.argmax(np.nanmax(times, axis=1) - times[:, 0])
-        span = times[longest, : collection.lengths[longest]]
+        longest = np.argmax(times[starts + lengths - 1] - times[starts])
+        span = times[starts[longest] :][: lengths[longest]]
     else:
-        span = np.unique(np.nanquantile(times, np.linspace(0, 1, times.shape[1])))
-    rows = collection.splits or _split(collection, _identities(inputs, times, signals), states, options)
+        span = np.unique(np.quantile(times, np.linspace(0, 1, lengths.max())))
+    rows = collection.splits or _split(collection, _identities(collection, roles, inputs, times), roles, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
-    key = hashlib.sha256()
-    for array in (inputs, times, states, signals.ravel(), *rows.values()):
-        key.update(np.ascontiguousarray(array).data)
-    named = ("time", *state_names, *input_names, *signal_names)
-    units = {name: unit for name, unit in collection.units.items() if name in named}
+    padded = partial(_padded_blocks, collection, max(len(roles.states), len(roles.signals)))
+    key, every = hashlib.sha256(np.ascontiguousarray(inputs).data), np.arange(count)
+    sources = [(times[:, None], [0]), (collection.values, roles.states), (collection.values, roles.signals)]
+    for array in itertools.chain(*(padded(every, *source) for source in sources), rows.values()):
+        key.update(np.ascontiguousarray(array).ravel().data)
+    units = _units(collection, roles, ("time", *state_names, *input_names, *signal_names))
     origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
     may_pool = not (collection.splits or options.split or signal_names) and _are_scarce(inputs)
     header = Header(
@@ -77,15 +90,33 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     notes.append("trajectories: " + ", ".join(f"{len(rows[split])} {split}" for split in SPLITS))
     if may_pool:
         notes.append("with so few, val is trained on too and cross-validated, unless --split is given")
-    everything = Histories(inputs, times, states, signals) if signal_names else Trajectories(inputs, times, states)
-    return header, {split: everything[rows[split]] for split in SPLITS}, notes
+
+    def blocks(chosen: np.ndarray) -> Iterator[Trajectories]:
+        done = 0
+        for own_times, states, signals in zip(*(padded(chosen, *source) for source in sources), strict=True):
+            arrays = inputs[chosen[done : done + len(states)]], own_times[..., 0], states
+            yield Histories(*arrays, signals) if signal_names else Trajectories(*arrays)
+            done += len(states)
+
+    return header, {split: blocks(rows[split]) for split in SPLITS}, notes
 
 
-def _identities(inputs: np.ndarray, times: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    """For each trajectory, the row of numbers that decides its states."""
-    if signals.size == 0:
+def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[str, str]:
+    """Return the units that the source states for these names. That of the time may be in its column's header."""
+    units = dict(collection.units)
+    if roles.time is not None:
+        header = roles.names[roles.time]
+        if unit := units.get(header) or (is_unit(time_unit(header)) and time_unit(header)):
+            units["time"] = unit
+    return {name: unit for name, unit in units.items() if name in names}
+
+
+def _identities(collection: Collection, roles: Roles, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return, for each trajectory, the row of numbers that decides its states."""
+    if not roles.signals:
         return inputs
-    courses = np.dstack([times - times[:, :1], signals])
+    elapsed = times - np.repeat(times[collection.starts], collection.lengths)
+    courses = np.split(np.column_stack([elapsed, collection.values[:, roles.signals]]), collection.starts[1:])
     digests = [hashlib.sha256(course.tobytes()).digest() for course in courses]
     return np.column_stack([inputs, np.unique(digests, return_inverse=True)[1]])
 
@@ -100,17 +131,21 @@ def _are_scarce(inputs: np.ndarray) -> bool:
     return count < max(FEW, float(DENSE) ** independent)
 
 
-def _padded(collection: Collection, times: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(collection), int(collection.lengths.max()), len(columns))
-    check_size(shape, "the padded data", MAX_IMPORT_VALUES)
-    is_all = columns == list(range(collection.values.shape[1]))
-    values = collection.values if is_all else collection.values.take(np.array(columns, int), axis=1)
-    if len(times) == shape[0] * shape[1]:
-        return times.reshape(shape[:2]).copy(), values.reshape(shape)
-    present = np.arange(shape[1]) < collection.lengths[:, None]
-    padded_times, states = np.full(shape[:2], np.nan), np.full(shape, np.nan)
-    padded_times[present], states[present] = times, values
-    return padded_times, states
+def _padded_blocks(
+    collection: Collection, width: int, chosen: np.ndarray, values: np.ndarray, columns: list[int]
+) -> Iterator[np.ndarray]:
+    """Yield some columns of the chosen trajectories as (trajectory, time, column), with NaN after each one's end.
+
+    The blocks are sized for `width` columns, so that those of the times, the states and the signals go together.
+    """
+    starts, steps = collection.starts, np.arange(collection.lengths.max())
+    size = max(1, BLOCK_VALUES // (len(steps) * width))
+    for first in range(0, len(chosen), size):
+        own = chosen[first : first + size]
+        is_present = steps < collection.lengths[own, None]
+        block = np.full((*is_present.shape, len(columns)), np.nan)
+        block[is_present] = values[np.ix_((starts[own, None] + steps)[is_present], np.array(columns, int))]
+        yield block
 
 
 def _understood(collection: Collection, roles: Roles, header: Header, shared: bool) -> list[str]:
@@ -145,7 +180,7 @@ def _pairs(collection: Collection, header: Header, inputs: np.ndarray) -> list[s
 
 
 def _inputs(
-    collection: Collection, options: Options, roles: Roles, times: np.ndarray, states: np.ndarray
+    collection: Collection, options: Options, roles: Roles, start_times: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """Those that were given. If there are none, or in a CODES file beside them, the initial values that vary."""
     count = len(collection)
@@ -165,7 +200,7 @@ def _inputs(
         columns.append(given)
         names += collection.input_names or [f"p{index + 1}" for index in range(given.shape[1])]
     if not names or collection.splits or options.initial_inputs:
-        initial = np.column_stack([states[:, 0], times[:, 0]])
+        initial = np.column_stack([collection.values[collection.starts][:, roles.states], start_times])
         varies = np.ptp(initial, axis=0) > 1e-9 * np.abs(initial).max(axis=0)
         if roles.signals:
             varies = _as_initial_inputs(collection, options, varies, initial, roles)
@@ -204,12 +239,13 @@ def _as_initial_inputs(
     return is_input
 
 
-def _split(collection: Collection, inputs: np.ndarray, states: np.ndarray, options: Options) -> dict[str, np.ndarray]:
+def _split(collection: Collection, inputs: np.ndarray, roles: Roles, options: Options) -> dict[str, np.ndarray]:
     """At random. Trajectories with the same inputs stay together, so that no test case is also trained on."""
     _, first, group = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
     original = first[group]  # for each trajectory, the first that has its inputs
     twins = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
-    agrees = np.isclose(states[twins, 1], states[original[twins], 1], rtol=1e-3, atol=0).all(axis=1)
+    second_states = (collection.values[collection.starts[own] + 1][:, roles.states] for own in (twins, original[twins]))
+    agrees = np.isclose(*second_states, rtol=1e-3, atol=0).all(axis=1)
     if not agrees.all():
         row = twins[agrees.argmin()]
         collection.doubts.append(

@@ -64,5 +64,5 @@ def open_any(path: Path, cache: Path) -> DataSet:
     if not converted.exists():
         header, splits, _ = assemble(read_codes(path), Options())
         make_folder(cache, "data_dir=DIR")
-        write_dataset(converted, header, {name: [block] for name, block in splits.items()})
+        write_dataset(converted, header, splits)
     return DataSet(converted)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,13 +19,16 @@ MAX_CELLS = 100_000_000
 MAX_SHEET_BYTES = 1_000_000_000  # unpacked
 
 
-def write_as_csv(path: Path, sheet: str | None, target: Path, percents: bool = False) -> None:
-    """With `percents`, a cell that Excel shows as 5% is written so, and not as 0.05."""
+def write_as_csv(path: Path, sheet: str | None, target: Path, percents: bool = False) -> dict[str, str]:
+    """Write a table as CSV, and return the units that its types imply, by the column's name.
+
+    With `percents`, a cell that Excel shows as 5% is written so, and not as 0.05.
+    """
     with readable(path):
-        if is_excel(path):
-            _from_excel(path, sheet, target, percents)
-        else:
-            _from_parquet(path, target)
+        if not is_excel(path):
+            return dict.fromkeys(_from_parquet(path, target), "s")
+        _from_excel(path, sheet, target, percents)
+    return {}
 
 
 def is_excel(path: Path) -> bool:
@@ -36,7 +40,8 @@ def filled_sheets(path: Path) -> list[str]:
         return [sheet.title for sheet in book.worksheets if any(map(_is_filled, _head(sheet)))]
 
 
-def _from_parquet(path: Path, target: Path) -> None:
+def _from_parquet(path: Path, target: Path) -> list[str]:
+    """Return the columns of durations, which are written in seconds."""
     file = reader_for(path, "pyarrow.parquet").ParquetFile(path)
     check_size((file.metadata.num_rows, file.metadata.num_columns), str(path), MAX_CELLS)
     if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
@@ -55,6 +60,7 @@ def _from_parquet(path: Path, target: Path) -> None:
                 for name, column in zip(batch.schema.names, batch.columns, strict=True)
             ]
             writer.write(arrow.record_batch(columns, schema=schema))
+    return list(durations)
 
 
 def _in_seconds(column: Any, per_second: float, arrow: Any) -> Any:
@@ -75,7 +81,7 @@ def _from_excel(path: Path, wanted: str | None, target: Path, percents: bool) ->
                 row = list(map(_as_shown, row))
             cells += len(row)
             check_size((cells,), str(path), MAX_CELLS)
-            texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row[first:]]
+            texts = ["" if cell is None else re.sub(r"[ \t\r\n]+", " ", str(cell)).strip() for cell in row[first:]]
             writer.writerow(texts + [""] * (last + 1 - first - len(texts)))
 
 

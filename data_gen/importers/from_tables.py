@@ -1,7 +1,6 @@
 """Trajectories from tables: one file, sheet or folder each, or one long table."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -10,19 +9,12 @@ import numpy as np
 
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column
+from data_gen.importers.labels import TRAJECTORY_NAMES, group_rows, named_like
+from data_gen.importers.layout import Expected
 from data_gen.importers.roles import column_names, named_time
 from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
 from data_gen.importers.table import Table
-from data_gen.importers.text import number
-from data_gen.importers.whole import coded, numbers_of, read_like, read_whole, side_by_side
-
-_TRAJECTORY_WORDS = ("trajectory", "traj", "run", "case", "sample", "simulation", "sim", "realization", "member")
-TRAJECTORY_NAMES = (*(word + end for word in _TRAJECTORY_WORDS for end in ("", "_id", "_number", "_no", "_name")), "id")
-
-
-def named_like(names: Sequence[str], usual: Sequence[str]) -> int | None:
-    folded = [re.sub(r"\W+", "_", name.casefold()).strip("_") for name in names]
-    return next((folded.index(name) for name in usual if name in folded), None)
+from data_gen.importers.whole import numbers_of, read_like, read_whole, side_by_side, word_columns
 
 
 def read_runs(
@@ -49,12 +41,19 @@ def read_runs(
         if not parts:
             check_first(part)
         parts.append(_in_order_of(parts[0], part) if parts else part)
-    collection, keys = joined(parts), list(runs)
+    collection, keys = joined_tables(parts), list(runs)
     column = named_like(collection.names or [], TRAJECTORY_NAMES)
     if column is not None and np.all(np.ptp(parts[0].values[:, column]) == 0):
         collection.labels = [*collection.labels, column]
     collection.notes.append(f"{len(keys)} tables, one for each trajectory, from {keys[0]} to {keys[-1]}")
     return collection
+
+
+def joined_tables(parts: list[Collection]) -> Collection:
+    """Join tables with the same columns. A column holds remarks only if it does so in all of them together."""
+    collection, remarks = joined(parts), word_columns(parts[0])
+    labels = [column for column in parts[0].labels if column not in remarks]
+    return replace(collection, labels=[*labels, *word_columns(collection)])
 
 
 def _own_labels(table: Table, options: Options) -> list[int]:
@@ -99,8 +98,9 @@ def _transposed(whole: Collection) -> Collection:
 
 def read_long_table(path: Path, options: Options, check_first: Callable[[Collection], None]) -> Collection:
     """Trajectories are told apart by a column, by their input columns, or by the gaps between their blocks."""
-    table = Table(path, options.dialect)
-    names, wanted = _names(table, options), options.trajectory_column
+    wanted = options.trajectory_column
+    table = Table(path, options.dialect, expected=Expected(labels=[wanted, *wanted.split(",")] if wanted else []))
+    names = _names(table, options)
     if wanted:
         columns = pick_columns(names, [wanted] if wanted in names else wanted.split(","), path, "--trajectory-column")
     elif (usual := named_like(names, TRAJECTORY_NAMES)) is not None:
@@ -116,32 +116,25 @@ def read_long_table(path: Path, options: Options, check_first: Callable[[Collect
     whole.notes.append(f"{path}: one long table, told apart by {listing(names[c] for c in columns) or 'its blocks'}")
     if not columns:
         return _by_blocks(whole, table, options)
-    # Each row's trajectory is a code, which is its key's place. Each further column splits the trajectories again.
-    keys, codes = _labels(whole, columns[0], table.decimal)
-    for column in columns[1:]:
-        labels, own = _labels(whole, column, table.decimal)
-        pairs, codes = coded(codes * len(labels) + own)
-        places = [divmod(int(pair), len(labels)) for pair in pairs]
-        keys = [f"{keys[key]}, {labels[label]}" for key, label in places]
-    whole.keys, whole.lengths = keys, np.bincount(codes)
+    inputs, time = pick_columns(names, options.input_columns, path, "--input-columns"), named_time(names, options, path)
+    whole.keys, codes = group_rows(
+        [_as_input(whole, column) if column in inputs else whole.texts[column] for column in columns],
+        None if time is None else whole.values[:, time],
+        np.asarray(whole.lines),
+        str(path),
+    )
+    whole.lengths = np.bincount(codes)
     if np.any(np.diff(codes) < 0):
         whole.take(np.argsort(codes, kind="stable"), whole.lengths)
     return whole
 
 
-def _labels(whole: Collection, column: int, decimal: str) -> tuple[list[str], np.ndarray]:
-    labels, codes = coded(whole.texts[column])
-    if "" in labels:
-        line = np.asarray(whole.lines)[np.argmax(codes == labels.index(""))]
-        raise InputError(f"{whole.source(0)} line {line} has an empty trajectory column. Fill it in.")
-
-    def plain(label: str) -> str:
-        """1 and 1.0 are one trajectory."""
-        value = None if label.isdigit() else number(label, decimal)
-        return label if value is None else repr(value).removesuffix(".0")
-
-    labels, merged = coded(np.array(list(map(plain, labels)), object))
-    return labels, merged[codes]
+def _as_input(whole: Collection, column: int) -> np.ndarray:
+    """Return labels for a column that is an input. Unlike other labels, its 0.5 and 0.50 are the same number."""
+    if column in whole.faults:
+        return whole.texts[column]
+    values, places = np.unique(whole.values[:, column], return_inverse=True)
+    return np.array([repr(value).removesuffix(".0") for value in values.tolist()], object)[places]
 
 
 def _by_blocks(whole: Collection, table: Table, options: Options) -> Collection:

@@ -6,9 +6,9 @@ import numpy as np
 
 from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError
+from data_gen.importers.labels import coded
 from data_gen.importers.roles import column_names, find_roles, named_time
 from data_gen.importers.series import Collection, Options, pick_column
-from data_gen.importers.whole import coded
 
 
 def name_column(collection: Collection, options: Options) -> int | None:

@@ -56,7 +56,7 @@ def store_arrays(
     key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes, *header.signal_names)[:16]
     path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
     if not path.exists():
-        write_dataset(path, header, {name: [block] for name, block in splits.items()})
+        write_dataset(path, header, splits)
     return path
 
 

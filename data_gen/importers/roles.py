@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_gen.base.errors import InputError, listing
+from data_gen.importers.headers import name_and_unit
 from data_gen.importers.series import Collection, Options, pick_column, pick_columns
 
 _UNIT = r"[\s_]*[\[(/].*|[\s_]([munpf]?s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|yr|years?|[kMG]yr)"
@@ -86,6 +87,12 @@ def time_by_name(names: list[str]) -> int | None:
         if len(found) == 1:
             return found[0]
     return None
+
+
+def time_unit(header: str) -> str:
+    """Return the unit in the header of a column of times, such as `time [min]` or `t_ms`, or an empty string."""
+    suffixed = re.fullmatch(r"(?i:times?|t|zeit|tiempo)[\s_]([^\W\d_]+)", header)
+    return suffixed[1] if suffixed else name_and_unit(header)[1]
 
 
 def named_time(names: list[str], options: Options, source: object) -> int | None:

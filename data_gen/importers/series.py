@@ -125,6 +125,12 @@ def joined(parts: Sequence[Collection]) -> Collection:
                 f"{part.source(0)} and {first.source(0)} differ in their columns, times or inputs, "
                 "or have splits of their own. Import them apart."
             )
+        for name in first.units.keys() & part.units.keys():
+            if part.units[name] != first.units[name]:
+                raise InputError(
+                    f"{part.source(0)} gives {name} in {part.units[name]}, but {first.source(0)} gives it in "
+                    f"{first.units[name]}. Convert the files to the same units."
+                )
         faults = {column: (rows + row, text) for column, (row, text) in part.faults.items()} | faults
         rows += len(part.values)
     check_size((rows, first.values.shape[1]), first.source(0), MAX_IMPORT_VALUES)

@@ -14,7 +14,7 @@ from data_gen.importers.beside import read_times
 from data_gen.importers.codes import is_codes, read_codes
 from data_gen.importers.folders import find_runs
 from data_gen.importers.from_arrays import read_array_file
-from data_gen.importers.from_tables import read_long_table, read_runs
+from data_gen.importers.from_tables import joined_tables, read_long_table, read_runs
 from data_gen.importers.pairing import attach_inputs, inputs_from_names, read_inputs
 from data_gen.importers.roles import check_options
 from data_gen.importers.series import Collection, Options, joined
@@ -59,7 +59,7 @@ def _from_tables(runs: dict[str, list[Path]], files: list[Path], options: Option
     if is_book and len(sheets := converted.filled_sheets(files[0])) >= MIN_TRAJECTORIES:
         collection = read_runs(dict.fromkeys(sheets, files), options, check, by_sheet=True)
     elif len(files) == 1 or options.trajectory_column:
-        collection = joined([read_long_table(file, options, check) for file in files])
+        collection = joined_tables([read_long_table(file, options, check) for file in files])
     else:
         collection = read_runs(runs, options, check)
     collection.times = times

@@ -1,9 +1,12 @@
-"""Text files as people save them: encodings, separators and spellings of numbers."""
+"""Text files as people save them: lines, separators and spellings of numbers."""
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from data_gen.base.errors import InputError
 
@@ -15,11 +18,11 @@ BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 
 
 def read_chunks(
-    file: Path, encoding: str, shown: Path, first: int = 1, size: int = 1 << 21
+    file: Path, encoding: str | None, errors: str, shown: Path, first: int = 1, size: int = 1 << 21
 ) -> Iterator[tuple[int, list[str]]]:
     """Lines from the `first` on, whatever their endings, in chunks that come with the number of their first line."""
     try:
-        with open(file, encoding=encoding) as stream:
+        with open(file, encoding=encoding, errors=errors) as stream:
             for _ in range(first - 1):
                 stream.readline(MAX_LINE)
             while text := stream.read(size):
@@ -43,13 +46,20 @@ def read_chunks(
         ) from None
 
 
-def records(first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold anything. A line break inside a quoted cell becomes a space."""
+def records(
+    first: int, lines: list[str], is_whole_row: Callable[[str], bool] = lambda line: False
+) -> Iterator[tuple[int, str]]:
+    """Yield the numbered lines that hold anything. A line break inside a quoted cell becomes a space.
+
+    Lines that are whole rows by themselves are never joined: their quotes are ditto marks or inches in a note.
+    """
     index = 0
     while index < len(lines):
         line, count = lines[index], 1
         if _has_open_quote(line) and _OPEN_CELL.search(line):
             for further, later in enumerate(lines[index + 1 : index + 1 + MOST_WRAPS], start=1):
+                if is_whole_row(line) and is_whole_row(later):
+                    break
                 if _has_open_quote(later):  # which closes the cell
                     count = 1 + further
                     line = " ".join(part.strip() for part in lines[index : index + count])
@@ -64,11 +74,12 @@ def _has_open_quote(text: str) -> bool:
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """The cells of a line. No separator means runs of spaces."""
+    """Return the cells of a line. No separator means runs of spaces or tabs, of which a non-breaking space is none."""
+    if separator is None:
+        words = (word.strip(BLANKS) for word in re.findall(r'"[^"]*"|[^ \t\f\v\r]+', line))
+        return [word.strip('"').strip(BLANKS) for word in words if word]
     if '"' not in line:
         cells = line.split(separator)
-    elif separator is None:
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
     else:
         try:
             cells = next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True))
@@ -90,6 +101,22 @@ def number(cell: str, decimal: str) -> float | None:
             return float(_FORTRAN_EXPONENT.sub("e", cell.replace("\u2212", "-")))
         except ValueError:
             return None
+
+
+def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """Return cells as an array, with NaN for each that is no number."""
+    if decimal == "." and not any("_" in cell for cell in cells):
+        with suppress(ValueError):
+            return np.array(cells, float)
+    return np.array([number(cell, decimal) for cell in cells], float)
+
+
+def not_a_number(column: str | int, cell: str, decimal: str) -> str:
+    """Return what follows the file and the line in a message about a cell that is no finite number."""
+    fault = f", column {column!r}: {cell[:40]!r} is not a finite number"
+    if re.search(r"\d", cell):
+        fault += f" when read with '{decimal}' as the decimal mark and no thousands separator"
+    return fault
 
 
 def is_number(cell: str) -> bool:

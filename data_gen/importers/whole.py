@@ -12,9 +12,11 @@ import numpy as np
 
 from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError
+from data_gen.importers.labels import coded
+from data_gen.importers.layout import NoRows, is_marked
 from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, joined
-from data_gen.importers.table import AnotherTable, Dialect, NoRows, Rows, Table, is_comment, unbracketed
-from data_gen.importers.text import BLANKS, number, read_chunks, records, split
+from data_gen.importers.table import AnotherTable, Dialect, Rows, Table, unbracketed
+from data_gen.importers.text import BLANKS, is_number, number, read_chunks, records, split
 from data_gen.sets.hdf5 import check_size
 
 MAX_TEXT_BYTES = 2_000_000_000
@@ -69,38 +71,44 @@ def side_by_side(left: Collection, right: Collection) -> Collection:
         left,
         values=np.hstack([left.values, right.values[:, list(new)]]),
         names=[*ours, *(theirs[old] for old in new)],
+        units=right.units | left.units,
         labels=[*left.labels, *(new[old] for old in right.labels if old in new)],
     )
 
 
 def read_like(path: Path, model: Table) -> Collection | None:
     """A small, clean file with the header of `model`, without working its layout out again. None for any other."""
-    if model.file != model.path or path.suffix != model.path.suffix or model.encoding == "latin-1":
+    if model.file != model.path or path.suffix != model.path.suffix or model.encoding != "utf-8":
         return None
-    table, count = copy.copy(model), model.first_line - 1
+    table, count = copy.copy(model), model.layout.first_line - 1
     table.path, table.file = path, path
     with suppress(InputError):
-        chunks = list(itertools.islice(read_chunks(path, model.encoding, path), 2))
+        chunks = list(itertools.islice(read_chunks(path, model.encoding, "strict", path), 2))
         lines = chunks[0][1] if len(chunks) == 1 else []
         above = [line for _, line in records(1, lines[:count])]
         pairs = zip(above[:-1], model.above[:-1], strict=False)
-        if above[-1:] == model.above[-1:] and all(a == b or (is_comment(a) and is_comment(b)) for a, b in pairs):
+        is_alike = all(a == b or (is_marked(a) and is_marked(b) and not model.units) for a, b in pairs)
+        if above[-1:] == model.above[-1:] and is_alike and not _may_hide_rows(above, model):
             rows = list(map(unbracketed, lines[count:])) if model.has_vectors else lines[count:]
-            whole = _clean(table, model.first_line, rows, _text_columns(model, ()))
+            whole = _clean(table, model.layout.first_line, rows, _text_columns(model, ()))
             return whole and _finished(table, [whole], ())
     return None
+
+
+def _may_hide_rows(above: list[str], model: Table) -> bool:
+    return any(is_marked(line) and not model.layout.is_comment(line) for line in above)
 
 
 def _one_table(table: Table, labels: Sequence[int]) -> tuple[Collection, AnotherTable | None]:
     """With where the next table in the file starts, if there is one."""
     texts = _text_columns(table, labels)
-    previous, count = table.first_line - 1, 0  # the line of the last row, and how many rows there are
+    previous, count = table.layout.first_line - 1, 0  # the line of the last row, and how many rows there are
     parts, more = [], None
     for first, lines in table.chunks():
         if (part := _clean(table, first, lines, texts)) is None:
             rows = Rows([], [])
             try:
-                for at, cells in table.rows(records(first, lines), previous):
+                for at, cells in table.rows([(first, lines)], previous):
                     rows.lines.append(at)
                     rows.cells.append(cells)
             except AnotherTable as another:
@@ -125,21 +133,26 @@ def _text_columns(table: Table, labels: Sequence[int]) -> list[int]:
 def _part(table: Table, values: np.ndarray, lines: np.ndarray, texts: dict, faults: dict) -> Collection:
     name = str(table.path)
     lengths = np.array([len(values)])
-    return Collection(values, lengths, lambda index: name, lines=lines, names=table.names, faults=faults, texts=texts)
+    part = Collection(values, lengths, lambda index: name, lines=lines, names=table.names, faults=faults, texts=texts)
+    return replace(part, units=dict(table.units))
 
 
 def _finished(table: Table, parts: list[Collection], labels: Sequence[int]) -> Collection:
     if not parts:
-        raise NoRows(f"{table.path} holds no rows of numbers. Check the file, and save it as CSV.")
+        raise NoRows(table.path)
     whole, name = joined(parts), str(table.path)
-    words = [column for column, cells in whole.texts.items() if column not in labels and _are_words(set(cells))]
+    words = [column for column in word_columns(whole) if column not in labels]
     return replace(whole, lengths=np.array([len(whole.values)]), labels=[*labels, *words], source=lambda index: name)
 
 
-def _are_words(cells: set[str]) -> bool:
-    """As in a column of remarks. Misspelt numbers and NaN are faults instead."""
-    filled = cells - {""}
-    return bool(filled) and all(cell[0].isalpha() and number(cell, ".") is None for cell in filled)
+def word_columns(whole: Collection) -> list[int]:
+    """Return the columns that are empty or hold remarks. Misspelt numbers and NaN are faults instead."""
+    found = []
+    for column, cells in whole.texts.items():
+        filled = set(cells) - {""}
+        if not any(map(is_number, filled)) and (not filled or any(cell[0].isalpha() for cell in filled)):
+            found.append(column)
+    return found
 
 
 def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Collection | None:
@@ -148,6 +161,8 @@ def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Coll
         if texts or table.separator == "," or any("." in line for line in lines):
             return None
         lines = [line.replace(",", ".") for line in lines]
+    if table.separator is None and not all(map(str.isascii, lines)):
+        return None  # NumPy would split a label at a non-breaking space.
     parsed = _parsed(table, lines, texts)
     if parsed is None:
         return None
@@ -166,7 +181,7 @@ def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Coll
     for column in texts:
         distinct, codes = coded(parsed[str(column)].ravel())
         distinct = [cell.strip(BLANKS) for cell in distinct]
-        if column == 0 and any(map(is_comment, distinct)):
+        if column == 0 and any(map(is_marked, distinct)):
             return None
         cells_of[column] = np.array(distinct, object)[codes]
         values[:, column] = np.array([number(cell, table.decimal) for cell in distinct], float)[codes]
@@ -192,13 +207,6 @@ def _parsed(table: Table, lines: list[str], texts: list[int]) -> np.ndarray | No
     if ends_with_separator and any(cell.strip() for cell in set(parsed[str(table.width)].ravel())):
         return None
     return parsed
-
-
-def coded(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The different cells in the order in which they first appear, and each cell's place among them."""
-    every = cells.tolist()
-    places = {cell: place for place, cell in enumerate(dict.fromkeys(every))}
-    return list(places), np.fromiter(map(places.__getitem__, every), int, len(every))
 
 
 def numbers_of(whole: Collection, without: Sequence[int] = ()) -> np.ndarray:

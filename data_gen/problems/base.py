@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.display import Displayed, View
+from data_gen.base.durations import durations_as_numbers, refuse_clock_values
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.fronts import Front
@@ -126,7 +127,7 @@ class Problem(Displayed):
         random_signals: RandomSignals | None = None,
     ) -> None:
         self.name, self.units = name, dict(units or {})
-        self.times = as_vector(times, "times")
+        self.times = as_times(times, "times", self.units)
         if len(self.times) < 2 or np.any(np.diff(self.times) <= 0):
             raise InputError("times must hold two or more increasing values. Sort them and remove repeats.")
         if not isinstance(inputs, Mapping):
@@ -409,7 +410,13 @@ def is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (low > 0) & (high >= 10 * low)
 
 
+def as_times(values: Any, what: str, units: Mapping[str, str]) -> np.ndarray:
+    """Return times as a vector of numbers. Durations are converted into the unit of time, by default the second."""
+    return as_vector(durations_as_numbers(values, what, units.get("time")), what)
+
+
 def as_vector(values: Any, what: str) -> np.ndarray:
+    refuse_clock_values(values, what)
     try:
         if np.iscomplexobj(values):
             raise TypeError

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import first_true, first_true_cell
+from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.base.fronts import Front
 from data_gen.chemistry.cells import GasCells, gas_cells, is_constant_volume
@@ -380,7 +381,7 @@ class AnyMixture(Mechanism):
 
 
 def _default_times(end: float) -> np.ndarray:
-    last, _ = _range("end", end)
+    last, _ = _range("end", durations_as_numbers(end, "end"))
     return np.append(0, np.geomspace(1e-7 * last, last, 199))
 
 

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, user_code
 from data_gen.base.fronts import named_front
-from data_gen.problems.base import Bounds, Parameters, RandomSignals, SignalRanges, as_vector
+from data_gen.problems.base import Bounds, Parameters, RandomSignals, SignalRanges, as_times, as_vector
 from data_gen.problems.inputs import warn_of_whole_numbers
 from data_gen.problems.ode_calls import (
     cast_to_integers,
@@ -91,11 +92,12 @@ class ODEProblem(ODESystem):
         has_bad_atol = self.given_atol is not None and self.given_atol.min() <= 0
         if has_bad_rtol or has_bad_atol:
             raise InputError(f"rtol={rtol} and atol={atol!r} must be small positive numbers.")
+        max_step = durations_as_numbers(max_step, "max_step", self.units.get("time"))
         if not max_step > 1e-7 * (self.times[-1] - self.times[0]):
             raise InputError(f"max_step={max_step} would take over 1e7 steps. Raise it, or give switch_times.")
         self.given_rtol, self.tolerances = rtol, {"rtol": rtol or RTOL}
         self.compiled_rtol, self.max_step = rtol or self.compiled_rtol, float(max_step)
-        self.switch_times = np.unique(as_vector(switch_times, "switch_times"))
+        self.switch_times = np.unique(as_times(switch_times, "switch_times", self.units))
         self.state_names = [f"y{i + 1}" for i in range(size)] if state_names is None else list(state_names)
         if len(set(self.state_names)) != size or len(self.state_names) != size:
             raise InputError(f"state_names must hold {size} different names, one for each initial value.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from data_gen.base.durations import holds_clock_values
 from data_gen.base.errors import listing
 from data_gen.base.shapes import MOST_STATES, Shapes, count_states, places_of, shapes_of_array
 
@@ -85,6 +86,8 @@ def _is_pair(returned: Any) -> bool:
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:
+    if holds_clock_values(values):
+        raise Nonsense(f"it returned durations or dates for {what}. Return plain numbers, in the problem's own units")
     try:
         array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if values is None or array.dtype.kind not in "fiubO":

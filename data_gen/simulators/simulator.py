@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.processes import available_cores
@@ -81,6 +82,7 @@ class Simulator(Problem):
         super().__init__(name, inputs, times, units, signals, random_signals)
         if not callable(simulate):
             raise InputError(f"simulate is a {type(simulate).__name__}. Give a function of (p, times).")
+        timeout = durations_as_numbers(timeout, "timeout")
         if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
             raise InputError(f"timeout={timeout!r} is impossible. Give a positive number of seconds, or None.")
         self.given_names = None if state_names is None else [str(one) for one in state_names]

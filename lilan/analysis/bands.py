@@ -8,7 +8,7 @@ from data_gen.base.errors import listing
 from lilan.analysis.formulas import Formula
 from lilan.analysis.forward import ForwardModel
 from lilan.analysis.likelihood import Fit, Likelihood
-from lilan.analysis.measurements import unit_of
+from lilan.analysis.units import unit_of
 from lilan.figures import with_unit
 
 MOST_PANELS, MOST_CURVES = 12, 8

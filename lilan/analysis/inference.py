@@ -75,7 +75,8 @@ def infer(
     check_seed(seed)
     if not isinstance(effective_samples, int | np.integer) or not 0 < effective_samples <= MAX_EFFECTIVE:
         raise InputError(f"effective_samples={effective_samples!r} is impossible. Give 1 to {MAX_EFFECTIVE:,}.")
-    measured = read_measurements(read_columns(measurements), model, read_priors(priors, model), fixed, noise)
+    columns = read_columns(measurements, input_names=model.input_names)
+    measured = read_measurements(columns, model, read_priors(priors, model), fixed, noise)
     likelihood = Likelihood(model, measured, unknowns_of(model, measured.known, measured.priors))
     solver = _checking_solver(model, problem, measured.observables.has_fronts)
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError, listing
+from data_gen.base.units import Conversions, converted, is_unstated
+from data_gen.importers.columns import Columns
 from data_gen.importers.text import number
-from data_gen.problems.inputs import positions
-from lilan.analysis.columns import Columns, check_near_misses, under_our_names
+from lilan.analysis.columns import check_near_misses, under_our_names
 from lilan.analysis.formulas import Formula, UnknownName, parse_formula
 from lilan.analysis.forward import FRONT_TIME, ForwardModel
 from lilan.analysis.observables import Observables, rows_by_formula, symbols_of
 from lilan.analysis.priors import Prior
-from lilan.analysis.units import converted, is_unstated
+from lilan.analysis.units import check_percent_sigmas, unit_of, value_units, zero_points
 
 NOISES = {"normal": False, "lognormal": True}
 MISSING = ("", "na", "nan", "none", "null", "missing", "inf", "infinity", "nd")  # which name no unknown sigma
@@ -43,25 +44,16 @@ def read_measurements(
     return _Reader(columns, model, priors, fixed).measurements(noise)
 
 
-def unit_of(formula: Formula, model: ForwardModel) -> str | None:
-    """That of a plain state, input or front. The problem may not name one."""
-    if formula.text == FRONT_TIME:
-        return model.units.get("time")
-    return model.units.get(formula.text.removeprefix("input_")) if formula.is_a_name else None
-
-
 class _Reader:
     def __init__(self, columns: Columns, model: ForwardModel, priors: Mapping[str, Prior], fixed: Any) -> None:
         self.table, self.others = under_our_names(columns, model)
-        self.model, self.priors, self.count = model, dict(priors), len(columns.places)
+        self.model, self.priors, self.count = model, dict(priors), len(columns)
         self.fixed_inputs, self.fixed_constants = model.checked_fixed(fixed)
         further = [name for name in priors if name not in model.input_names]
         self.free_names = [*further, *self.fixed_constants, *self.others]
         if twice := [name for name in self.free_names if self.free_names.count(name) > 1]:
             raise InputError(f"{twice[0]} has two of a column, a prior and a fixed value. Give it one.")
-        # For each unit that was stated: how it was converted, or that it could not be checked.
-        self.conversions: dict[str, None] = {}
-        self.unchecked: dict[str, None] = {}
+        self.conversions = Conversions(columns.source)
 
     def measurements(self, noise: str) -> Measurements:
         table, model = self.table, self.model
@@ -87,11 +79,6 @@ class _Reader:
                 f"{table.source}: the columns {listing(ignored, len(ignored))} name no input "
                 f"({listing(model.input_names)}), and are ignored."
             )
-        if self.unchecked:
-            cautions.append(
-                f"{table.source} gives {listing(self.unchecked, 24)}, where the problem names no unit. Those are read "
-                "as they are. Give the problem its units, and they are converted."
-            )
         return Measurements(
             observables=Observables(model, formulas, times, model.rows_with(known, self.count), constants),
             values=values,
@@ -100,8 +87,8 @@ class _Reader:
             is_lognormal=is_lognormal,
             known=known,
             priors=self.priors,
-            remarks=[f"Converted: {listing(self.conversions, 24)}."] if self.conversions else [],
-            cautions=cautions,
+            remarks=self.conversions.remarks,
+            cautions=[*cautions, *self.conversions.cautions],
         )
 
     def _quantities(self) -> list[Formula]:
@@ -134,9 +121,9 @@ class _Reader:
             if name in table.cells and name in known:
                 raise InputError(f"{name} is fixed, and {table.source} has a column for it too. Leave out one of them.")
             if name in table.cells and name in model.choices:
-                known[name] = positions(name, model.choices[name], table.cells[name])
+                known[name] = table.choices(name, model.choices[name])
             elif name in table.cells:
-                known[name] = self._converted(name, table.numbers(name), table.units[name], model.units.get(name))
+                known[name] = table.quantities(name, model.units.get(name), self.conversions)
             elif name not in known and len(model.choices.get(name, ())) > 1:
                 raise InputError(f"{table.source} has no column '{name}', and a choice cannot be inferred. Add it.")
         return known
@@ -148,15 +135,15 @@ class _Reader:
             return np.full(self.count, np.nan)
         if "time" not in table.cells:
             raise InputError(f"{table.source} has no column 'time', which a measurement of a state needs. Add it.")
-        return self._converted(
-            "time", table.numbers("time", is_timed), table.units["time"], self.model.units.get("time")
-        )
+        return table.quantities("time", self.model.units.get("time"), self.conversions, is_timed)
 
     def _values_and_sigmas(
         self, formulas: list[Formula], is_lognormal: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[Formula, np.ndarray]]:
         table, sigma_unit = self.table, self.table.units["sigma"]
-        given, (sigmas, is_relative), units = table.numbers("value"), self._sigma_numbers(), self._value_units()
+        given, (sigmas, is_relative) = table.numbers("value"), self._sigma_numbers()
+        units, targets = value_units(table, self.model), [unit_of(formula, self.model) for formula in formulas]
+        check_percent_sigmas(table, units, targets, is_relative & ~is_lognormal)
         values, is_converted = given.copy(), np.zeros(self.count, bool)
         is_absolute = ~is_relative & ~is_lognormal
         if not is_unstated(sigma_unit) and (row := first_true(is_lognormal & ~is_relative)) is not None:
@@ -170,41 +157,22 @@ class _Reader:
                 if self.model.is_mechanism and formula.text in self.model.state_names[1:]:
                     self._check_mass_fraction(formula.text, unit, rows[0])
                     unit = ""
-                values[rows] = self._converted(formula.text, given[rows], unit, target)
+                values[rows] = self.conversions.apply(formula.text, given[rows], unit, target)
                 is_converted[rows] = values[rows] != given[rows]
                 rows = rows[is_absolute[rows]]
                 if len(rows) and not is_unstated(sigma_unit):
                     of_value = target or (None if is_unstated(unit) else unit)
-                    sigmas[rows] = self._converted("sigma", sigmas[rows], sigma_unit, of_value, True)
-                elif len(rows) and target and not is_unstated(unit):
+                    sigmas[rows] = self.conversions.apply("sigma", sigmas[rows], sigma_unit, of_value, True)
+                elif len(rows) and target and not (is_unstated(unit) or is_unstated(target)):
                     sigmas[rows] = converted(sigmas[rows], unit, target, are_differences=True)
         if (row := first_true(is_lognormal & (values <= 0))) is not None:
             table.refuse(row, f"value is {given[row]:g}, which log-normal noise cannot give. Use normal noise for it")
         # A share of a temperature in degrees Celsius is one of that number, as it was written.
-        scales = np.abs(values - self._zeros(formulas, units))
+        scales = np.abs(values - zero_points(units, targets))
         sigmas = np.where(is_relative & ~is_lognormal, sigmas * scales, sigmas)
         if (row := first_true(sigmas <= 0)) is not None:
             table.refuse(row, f"sigma is {sigmas[row]:g}. Give the standard deviation, in the value's own unit")
         return values, sigmas, self._sigma_formulas(np.isnan(sigmas), values, is_lognormal, is_converted)
-
-    def _zeros(self, formulas: list[Formula], units: np.ndarray) -> np.ndarray:
-        """Where each row's own unit has its zero, in the model's."""
-        pairs = [(unit, unit_of(formula, self.model)) for unit, formula in zip(units.tolist(), formulas, strict=True)]
-        zeros = {
-            (unit, target): converted(np.zeros(1), unit, target)[0] if target and not is_unstated(unit) else 0.0
-            for unit, target in set(pairs)
-        }
-        return np.array([zeros[pair] for pair in pairs])
-
-    def _value_units(self) -> np.ndarray:
-        table, of_all = self.table, self.table.units["value"]
-        own = [""] * self.count if "unit" in self.model.input_names else table.texts("unit")
-        for row, unit in enumerate(own):
-            if not (is_unstated(unit) or is_unstated(of_all) or unit == of_all):
-                table.refuse(
-                    row, f"its unit is {unit}, but the header gives every value in {of_all}. Keep one of the two"
-                )
-        return np.array([of_all if is_unstated(unit) else unit for unit in own])
 
     def _check_mass_fraction(self, name: str, unit: str, row: int) -> None:
         if not is_unstated(unit) and unit not in MASS_FRACTIONS:
@@ -245,21 +213,6 @@ class _Reader:
                 )
             found[formula] = np.union1d(found.get(formula, rows), rows)
         return found
-
-    def _converted(
-        self, name: str, values: np.ndarray, unit: str, target: str | None, are_differences: bool = False
-    ) -> np.ndarray:
-        if is_unstated(unit) or unit == target:
-            return values
-        if target is None:
-            self.unchecked[f"{name[:40]} in {unit}"] = None
-            return values
-        try:
-            values = converted(values, unit, target, are_differences)
-        except InputError as error:
-            raise InputError(f"{self.table.source} gives {name} in {unit}, but {error}. Give it in {target}.") from None
-        self.conversions[f"{name} from {unit} to {target}"] = None
-        return values
 
     def _check_ranges(
         self, formulas: list[Formula], times: np.ndarray, values: np.ndarray, known: Mapping[str, np.ndarray]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, listing, sentence
 from data_gen.base.progress import progress_bar
-from data_gen.problems.base import as_vector
+from data_gen.problems.base import as_times
 from lilan.analysis.box import Box
 from lilan.analysis.formulas import Formula, UnknownName, parse_formula
 from lilan.analysis.forward import ForwardModel, SolverModel, check_seed, forward_model
@@ -154,7 +154,7 @@ def _checked_times(model: ForwardModel, formula: Formula, times: ArrayLike | Non
         if times is not None:
             raise InputError(f"{formula.text} is one number for each trajectory. Leave out the times.")
         return None
-    when, (earliest, latest) = as_vector(model.times if times is None else times, "times"), model.limits
+    when, (earliest, latest) = as_times(model.times if times is None else times, "times", model.units), model.limits
     if not 0 < len(when) <= MAX_TIMES or when.min() < earliest or when.max() > latest:
         raise InputError(f"give 1 to {MAX_TIMES} times in the {model.scope} [{earliest:.6g}, {latest:.6g}].")
     return when

@@ -1,64 +1,53 @@
-"""Converting the units that a table states into a model's own, by Pint."""
-
-import re
-from functools import cache
-from typing import Any
+"""The units of measured values and of their standard deviations."""
 
 import numpy as np
 
-from data_gen.base.errors import InputError
-
-MAX_LENGTH = 40
-# Pint would work out a tower of powers in whole numbers, for ever.
-_TOWER = re.compile(r"(\^|\*\*)[\s(+-]*[\d.]+[\s)]*(\^|\*\*)|\d{4}")
-_BARE_POWER = re.compile(r"(?<=[^\W\d_])(-?\d)(?![\w.])")  # as in cm3 and s-1
-_CELSIUS = ("C", "deg C", "Celsius", "oC", "\u2103")
+from data_gen.base.arrays import first_true
+from data_gen.base.units import converted, is_percent, is_unstated
+from data_gen.importers.columns import Columns
+from lilan.analysis.formulas import Formula
+from lilan.analysis.forward import FRONT_TIME, ForwardModel
 
 
-def is_unstated(unit: str) -> bool:
-    return unit.strip() in ("", "-")
+def unit_of(formula: Formula, model: ForwardModel) -> str | None:
+    """Return the unit of a plain state, input or front, or None if the problem names none."""
+    if formula.text == FRONT_TIME:
+        return model.units.get("time")
+    return model.units.get(formula.text.removeprefix("input_")) if formula.is_a_name else None
 
 
-def converts(unit: str, target: str) -> bool:
-    try:
-        converted(np.ones(1), unit, target)
-    except InputError:
-        return False
-    return True
+def value_units(table: Columns, model: ForwardModel) -> np.ndarray:
+    """Return the unit that the table states for each value, in its header or in a column `unit`."""
+    of_all = table.units["value"]
+    own = [""] * len(table) if "unit" in model.input_names else table.texts("unit")
+    for row, unit in enumerate(own):
+        if not (is_unstated(unit) or is_unstated(of_all) or unit == of_all):
+            table.refuse(row, f"its unit is {unit}, but the header gives every value in {of_all}. Keep one of the two")
+    return np.array([of_all if is_unstated(unit) else unit for unit in own])
 
 
-def converted(values: np.ndarray, unit: str, target: str, are_differences: bool = False) -> np.ndarray:
-    """A difference of temperatures, such as a sigma, does not take the offset between two scales."""
-    if unit.strip() == target.strip():
-        return values
-    import pint  # which takes most of a second
-
-    own, wanted = _parsed(unit), _parsed(target)
-    if unit.strip() in _CELSIUS and wanted.is_compatible_with("K"):
-        own = _parsed("degC")
-    try:
-        zero, *found = _registry().Quantity(np.append(0.0, values), own).m_as(wanted)
-    except pint.PintError:
-        raise InputError(f"{unit} cannot be converted to {target}") from None
-    return np.array(found) - (zero if are_differences else 0)
+def zero_points(units: np.ndarray, targets: list[str | None]) -> np.ndarray:
+    """Return where each row's own unit has its zero, in the model's unit."""
+    pairs = list(zip(units.tolist(), targets, strict=True))
+    zeros = dict.fromkeys(pairs, 0.0)
+    for unit, target in zeros:
+        if target and not (is_unstated(unit) or is_unstated(target)):
+            zeros[unit, target] = converted(np.zeros(1), unit, target)[0]
+    return np.array([zeros[pair] for pair in pairs])
 
 
-def _parsed(unit: str) -> Any:
-    unknown = InputError(f"'{unit[:MAX_LENGTH]}' is no unit that Pint knows")
-    if len(unit) > MAX_LENGTH or _TOWER.search(unit):
-        raise unknown
-    for spelling in (unit, _BARE_POWER.sub(r"^\1", unit), "degC" if unit.strip() in _CELSIUS else unit):
-        try:
-            return _registry().Unit(spelling.strip())
-        except Exception:  # its parser lets errors of many kinds through
-            continue
-    raise unknown
-
-
-@cache
-def _registry() -> Any:
-    import pint
-
-    registry: Any = pint.UnitRegistry()
-    registry.define("@alias torr = Torr")
-    return registry
+def check_percent_sigmas(table: Columns, units: np.ndarray, targets: list[str | None], is_share: np.ndarray) -> None:
+    """Refuse a sigma in percent beside a value in percent: it may be percentage points, or a share of the value."""
+    is_in_percent = np.array(
+        [
+            is_percent(target if is_unstated(unit) else unit)
+            for unit, target in zip(units.tolist(), targets, strict=True)
+        ]
+    )
+    table.check_percent_format("value", is_in_percent)
+    if (row := first_true(is_share & (is_in_percent | table.shows_percent("value")))) is not None:
+        table.refuse(
+            row,
+            "the value and its sigma are both in percent, which is ambiguous: sigma may be percentage points or a "
+            "share of the value. Give sigma as a plain number in the value's unit, with no % in its cell or header",
+        )

@@ -91,6 +91,6 @@ def run(options: Namespace) -> None:
     chosen = Options(**{field.name: given[field.name] for field in fields(Options)})
     make_folder(output.parent, "-o FILE")
     header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
-    write_dataset(output, header, {name: [block] for name, block in splits.items()})
+    write_dataset(output, header, splits)
     print(*notes, sep="\n")
     print(f"Wrote {output}. Train with: lilan train problem=data {shlex.quote(f'data.path={output}')}")

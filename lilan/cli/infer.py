@@ -37,7 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    model, columns = open_model(options), read_columns(options.measurements, dialect(options))
+    model = open_model(options)
+    columns = read_columns(options.measurements, dialect(options), model.input_names)
     priors, fixed = by_name(options.prior, "--prior", PRIOR), by_name(options.fixed, "--fixed", "T=1400")
     folder = free_folder(options, FILES)
     problem = load_problem(options.problem) if options.problem else None

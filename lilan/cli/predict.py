@@ -1,7 +1,7 @@
 """Predict from a text table with one row of inputs for each trajectory, matched by column name.
 
 CSV output has the columns trajectory (the row, from 0), time and the states. NPZ and HDF5 output have `times` and
-`states` (trajectory, time, state).
+`states` (trajectory, time, state). A unit in the header, or in a row under it, is converted into the surrogate's own.
 
 A surrogate of signals takes a row for each time instead, with the time, the signals and the inputs. A column called
 trajectory, or a change of the inputs, tells the histories apart.
@@ -20,11 +20,10 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 from data_gen.base.files import atomic, make_folder
 from data_gen.importers.beside import read_times
-from data_gen.importers.table import Table
 from data_gen.problems import load_problem
 from data_gen.sets.hdf5 import check_size
-from lilan.cli.columns import input_columns, input_numbers, sources_of
 from lilan.cli.predict_signals import predict_histories
+from lilan.cli.predict_tables import TableReader
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import OutOfRangeWarning, check_bound, check_no_signals
@@ -81,39 +80,39 @@ def run(options: Namespace) -> None:
     problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
         problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.")
+    reader = TableReader.with_columns(metadata_of(surrogate), dialect(options), options.column)
     if surrogate.signal_names:
-        predict_histories(surrogate, times if options.times else None, problem, options)
+        predict_histories(surrogate, reader, times if options.times else None, problem, options)
         return
     check_no_signals(options.signals)
-    table = Table(options.inputs, dialect(options))
 
     # The whole table is checked, and kept on disk, before any time is spent on predicting.
     with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool, atomic(output) as temporary:
-        count = _spool(table, surrogate, times, options, spool)
+        count = _spool(reader, surrogate, times, options, spool)
         blocks = _predict(spool, surrogate, times, problem, options)
         write = WRITERS[output.suffix.lower()]
         write(temporary, Predictions(surrogate.state_names, times, count, blocks, with_bounds=options.error))
     print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
 
 
-def _spool(table: Table, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
+def _spool(reader: TableReader, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
     """Check every row, and write its inputs to `spool`. Returns how many there are."""
-    names = surrogate.input_names
-    columns = input_columns(table, names, sources_of(names, options.column))
     count = outside = 0
     reasons = ""
     lines: list[int] = []  # of the first rows that are out of range
-    for rows in table.blocks():
-        inputs = input_numbers(table, rows, columns, names, metadata_of(surrogate).choices)
+    for rows in reader.blocks(options.inputs, surrogate.input_names):
+        inputs = rows.values
         mask, why = find_out_of_range(metadata_of(surrogate), inputs, times)
         count += len(inputs)
         outside += int(mask.sum())
         reasons = reasons or why
-        lines.extend(np.array(rows.lines)[mask][: LISTED_LINES - len(lines)])
+        lines.extend(rows.lines[mask][: LISTED_LINES - len(lines)])
         spool.write(inputs.tobytes())
     if outside and options.out_of_range != "ignore":
         where = f"{listing(lines)}, ..." if outside > len(lines) else listing(lines)
-        message = f"{table.path}: {outside} of {count} rows (lines {where}) are outside the trained range: {reasons}."
+        message = (
+            f"{options.inputs}: {outside} of {count} rows (lines {where}) are outside the trained range: {reasons}."
+        )
         if options.out_of_range == "raise":
             raise InputError(f"{message} Remove them, or use --out-of-range solve.")
         solved = options.out_of_range == "solve" or options.tolerance is not None

@@ -10,51 +10,51 @@ from typing import Any
 
 import numpy as np
 
-from data_gen.base.errors import InputError
+from data_gen.base.errors import InputError, listing
 from data_gen.base.files import atomic, make_folder
-from data_gen.importers.table import Table
+from data_gen.importers.labels import check_distinct, match_labels
 from data_gen.sets.hdf5 import check_size
-from lilan.cli.columns import input_columns, input_numbers, sources_of
-from lilan.cli.signal_table import TIME, TRAJECTORY, TableHistory, read_histories
-from lilan.cli.text_options import dialect
+from lilan.cli.predict_tables import TableHistory, TableReader
 from lilan.surrogate.calls import OutOfRangeWarning
 from lilan.surrogate.streams import WRITERS, Predictions
-from lilan.surrogate.surrogate import Surrogate, metadata_of
+from lilan.surrogate.surrogate import Surrogate
 
 BLOCK_VALUES = 4_000_000
 MAX_HISTORY_VALUES = 200_000_000
 
 
-def predict_histories(surrogate: Surrogate, times: np.ndarray | None, problem: Any, options: Namespace) -> None:
-    histories = _histories(surrogate, times, options)
+def predict_histories(
+    surrogate: Surrogate, reader: TableReader, times: np.ndarray | None, problem: Any, options: Namespace
+) -> None:
+    """Predict every history of a table, and write the states to the output file."""
+    histories = _histories(reader, times, options)
     longest, n_states = max(len(one.times) for one in histories), len(surrogate.state_names)
     check_size((longest, n_states), "one history", MAX_HISTORY_VALUES)
-    all_times = histories[0].times
-    if not all(np.array_equal(one.times, all_times) for one in histories):
-        check_size((len(histories), longest), "the times", MAX_HISTORY_VALUES)
-        all_times = np.array([_padded(one.times, longest) for one in histories])
-    blocks = _predicted(surrogate, histories, longest, problem, options)
+    suffix = options.output.suffix.lower()
+    all_times: np.ndarray | list[np.ndarray] = histories[0].times
+    if not all(np.array_equal(one.times, histories[0].times) for one in histories):
+        all_times = [one.times for one in histories]
+        if suffix != ".csv" and len(histories) * longest > MAX_HISTORY_VALUES:
+            raise InputError(
+                f"{options.output} would pad {len(histories):,} histories to {longest:,} times each, which is over "
+                f"the limit of {MAX_HISTORY_VALUES:,} in all. Write a .csv file, which is not padded."
+            )
+    blocks = _predicted(surrogate, histories, problem, options)
     labels = [one.label for one in histories]
     make_folder(options.output.parent, "-o FILE")
     with atomic(options.output) as temporary:
         predictions = Predictions(surrogate.state_names, all_times, len(histories), blocks, options.error, labels)
-        WRITERS[options.output.suffix.lower()](temporary, predictions)
+        WRITERS[suffix](temporary, predictions)
     print(f"Wrote {options.output}: {len(histories)} trajectories, {longest} times, {n_states} states")
 
 
-def _histories(surrogate: Surrogate, times: np.ndarray | None, options: Namespace) -> list[TableHistory]:
-    """With --signals, one history serves every row of inputs, or one row every history, or they pair in order."""
-    metadata, names = metadata_of(surrogate), surrogate.input_names
-    histories = read_histories(
-        options.signals or options.inputs, dialect(options), metadata, options.column, times, not options.signals
-    )
-    if not (options.signals and names):
+def _histories(reader: TableReader, times: np.ndarray | None, options: Namespace) -> list[TableHistory]:
+    """Read the histories. With --signals, one history may serve every row of inputs, or one row every history."""
+    histories, are_labelled = reader.histories(options.signals or options.inputs, times, not options.signals)
+    if not (options.signals and reader.metadata.input_names):
         return histories
-    table = Table(options.inputs, dialect(options))
-    columns = input_columns(
-        table, names, sources_of([*names, *metadata.signal_names, TIME, TRAJECTORY], options.column)
-    )
-    inputs = np.vstack([input_numbers(table, rows, columns, names, metadata.choices) for rows in table.blocks()])
+    rows = reader.whole(options.inputs, reader.metadata.input_names)
+    inputs = rows.values
     if len(histories) == 1:
         return [replace(histories[0], label=str(index), inputs=row) for index, row in enumerate(inputs)]
     if len(inputs) not in (1, len(histories)):
@@ -62,19 +62,39 @@ def _histories(surrogate: Surrogate, times: np.ndarray | None, options: Namespac
             f"{options.inputs} has {len(inputs)} rows, and {options.signals} {len(histories)} histories. "
             "Give one of either, or as many of both."
         )
+    if len(inputs) > 1 and are_labelled and rows.labels is not None:
+        inputs = inputs[_rows_by_label([one.label for one in histories], rows.labels.tolist(), options)]
     return [replace(one, inputs=row) for one, row in zip(histories, itertools.cycle(inputs), strict=False)]
 
 
+def _rows_by_label(keys: list[str], labels: list[str], options: Namespace) -> list[int]:
+    """Return the row of inputs that belongs to each history. Tables that share no label are paired in order."""
+    found = match_labels(keys, labels)
+    rows = [row for row in found if row is not None]
+    if len(rows) == len(keys):
+        return rows
+    if rows or not set(keys).isdisjoint(labels):
+        check_distinct(labels, options.inputs, "Give each history one row.")
+        raise InputError(
+            f"{options.inputs} has no row for the history '{keys[found.index(None)]}' of {options.signals} (found: "
+            f"{listing(labels)}). Correct the label, or remove that column to pair the rows in order."
+        )
+    logging.getLogger("lilan").warning(
+        "%s and %s have no label in common, so their rows and histories are paired in order.",
+        *(options.inputs, options.signals),
+    )
+    return list(range(len(keys)))
+
+
 def _predicted(
-    surrogate: Surrogate, histories: list[TableHistory], longest: int, problem: Any, options: Namespace
+    surrogate: Surrogate, histories: list[TableHistory], problem: Any, options: Namespace
 ) -> Iterator[np.ndarray]:
-    """Blocks of histories of one length, padded with NaN."""
+    """Yield the states in blocks, each of which holds histories of one length."""
     how = {"backend": options.backend, "threads": options.threads}
     policy: Any = "solve" if options.out_of_range == "solve" else "warn"
     outside: list[tuple[TableHistory, str]] = []
-    most, solved = max(1, BLOCK_VALUES // (longest * len(surrogate.state_names))), 0
-    for _, places in itertools.groupby(range(len(histories)), lambda at: (at // most, len(histories[at].times))):
-        block = [histories[at] for at in places]
+    solved = 0
+    for block in _blocks(histories, len(surrogate.state_names)):
         inputs, times, values = (
             np.array([vars(one)[name] for one in block]) for name in ("inputs", "times", "signals")
         )
@@ -95,7 +115,7 @@ def _predicted(
             bounds = surrogate.error(inputs, times, signals=signals, **how)
             bounds[surrogate.handed_over] = 0
             states = np.dstack([states, bounds])
-        yield np.pad(states, ((0, 0), (0, longest - times.shape[1]), (0, 0)), constant_values=np.nan)
+        yield states
     _report(outside, len(histories), options)
     if options.tolerance is not None:
         print(f"The solver answered {solved} histories.")
@@ -114,5 +134,7 @@ def _report(outside: list[tuple[TableHistory, str]], count: int, options: Namesp
     logging.getLogger("lilan").warning(message)
 
 
-def _padded(times: np.ndarray, length: int) -> np.ndarray:
-    return np.pad(times, (0, length - len(times)), constant_values=np.nan)
+def _blocks(histories: list[TableHistory], n_states: int) -> Iterator[list[TableHistory]]:
+    for length, group in itertools.groupby(histories, lambda one: len(one.times)):
+        while block := list(itertools.islice(group, max(1, BLOCK_VALUES // (length * n_states)))):
+            yield block

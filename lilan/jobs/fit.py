@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError
 from data_gen.importers.memory import store_arrays
 from data_gen.problems.base import Problem
@@ -50,7 +51,7 @@ def fit(
     states : array (N, T, n_x) or (N, T, ...) of a field, or a dict by name of arrays (N, T, ...)
         In the place of a problem. A run that ends early has trailing NaN.
     times : array (T,) or (N, T)
-        Those of `states`.
+        The times of `states`. Durations become seconds.
     inputs : array (N, n_in), dict or data frame, optional
         By default the initial values that vary.
     input_names, state_names : list of str, optional
@@ -83,9 +84,8 @@ def fit(
             outputs: Any = {str(name): real_array(values, f"states['{name}']") for name, values in states.items()}
         else:
             outputs = real_array(states, "states")
-        problem = store_arrays(
-            outputs, real_array(times, "times"), given, input_names, state_names, cache, _signal_arrays(signals)
-        )
+        seconds = real_array(durations_as_numbers(times, "times"), "times")
+        problem = store_arrays(outputs, seconds, given, input_names, state_names, cache, _signal_arrays(signals))
     elif problem is None or any(array is not None for array in arrays):
         raise InputError("fit needs a problem, or else states= and times=. Give one or the other.")
     return train_and_load(problem, [*choice_of(problem), *listed(overrides)])

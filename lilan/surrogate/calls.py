@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import first_true_cell
+from data_gen.base.durations import refuse_clock_values
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
@@ -73,7 +74,10 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind in "fiu":
             return array
+        refuse_clock_values(array, what)
         return array.astype(float, casting="unsafe" if array.dtype == object else "safe")
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(f"{what} must be rectangular arrays of real numbers.") from None
 
@@ -148,7 +152,9 @@ def by_name(table: Any, names: list[str], what: str, choices: Choices | None = N
         columns[names.index(name)] = positions(name, options, columns[names.index(name)])
     try:
         return np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns)), axis=1)
-    except ValueError:
+    except (TypeError, ValueError):
+        for key, column in zip(found, columns, strict=True):
+            refuse_clock_values(column, f"the column {key} of {what}")
         raise InputError(
             f"the columns of {what} differ in length. Give each one value, or one for every row."
         ) from None

@@ -6,7 +6,7 @@ import itertools
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -18,12 +18,15 @@ from data_gen.sets.hdf5 import create_hdf5
 from lilan.tables import inert
 
 BOUND = "error_bound"
+PADDED_VALUES = 1_000_000  # Short histories are padded in blocks of this many values, which take 8 MB.
 
 
 @dataclass(frozen=True)
 class Predictions:
+    """States that arrive block by block. The trajectories of a block have one length, but the blocks may differ."""
+
     state_names: list[str]
-    times: np.ndarray  # (T,), or (count, T) with NaN after each one's last
+    times: np.ndarray | list[np.ndarray]  # (T,), or those of each trajectory
     count: int  # of trajectories
     blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order; with bounds, those are one more state
     with_bounds: bool = False
@@ -31,7 +34,20 @@ class Predictions:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.count, self.times.shape[-1], len(self.state_names)
+        longest = max(map(len, self.times)) if isinstance(self.times, list) else len(self.times)
+        return self.count, longest, len(self.state_names)
+
+    def padded(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield blocks (rows, T, ...) again, with NaN up to the length of the longest trajectory."""
+        longest = self.shape[1]
+        for block in blocks:
+            if block.shape[1] == longest:
+                yield block
+                continue
+            size = max(1, PADDED_VALUES // (longest * block[0, 0].size))
+            widths = [(0, 0), (0, longest - block.shape[1]), *[(0, 0)] * (block.ndim - 2)]
+            for first in range(0, len(block), size):
+                yield np.pad(block[first : first + size], widths, constant_values=np.nan)
 
 
 def write_table(path: Path, predictions: Predictions) -> None:
@@ -40,12 +56,11 @@ def write_table(path: Path, predictions: Predictions) -> None:
     if predictions.with_bounds:
         names.append(BOUND)
     line = "%s,%r," + ",".join(["%.12g"] * len(names)) + "\n"
-    all_times = np.broadcast_to(predictions.times, predictions.shape[:2])
     with open(path, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *names])
         for row, states in enumerate(itertools.chain.from_iterable(predictions.blocks)):
             label = _as_cell(predictions.labels[row]) if predictions.labels else row
-            times = all_times[row][~np.isnan(all_times[row])].tolist()
+            times = (predictions.times[row] if isinstance(predictions.times, list) else predictions.times).tolist()
             file.writelines(
                 line % (label, time, *state) for time, state in zip(times, map(np.ndarray.tolist, states), strict=False)
             )
@@ -60,11 +75,17 @@ def _as_cell(text: str) -> str:
 def write_npz(path: Path, predictions: Predictions) -> None:
     n_states = len(predictions.state_names)
     with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as bounds:
-        for name in ("times", "state_names"):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                npy.write_array(member, np.asarray(getattr(predictions, name)))
+        if isinstance(predictions.times, list):
+            with _array_in(archive, "times", predictions.shape[:2]) as member:
+                for row in predictions.padded(times[None] for times in predictions.times):
+                    member.write(row.astype("<f8").tobytes())
+        else:
+            with archive.open("times.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(predictions.times))
+        with archive.open("state_names.npy", "w", force_zip64=True) as member:
+            npy.write_array(member, np.asarray(predictions.state_names))
         with _array_in(archive, "states", predictions.shape) as member:
-            for block in predictions.blocks:
+            for block in predictions.padded(predictions.blocks):
                 member.write(np.ascontiguousarray(block[..., :n_states], "<f8").data.cast("B"))
                 bounds.write(block[..., n_states:].astype("<f8").tobytes())
         if predictions.with_bounds:
@@ -81,13 +102,18 @@ def _array_in(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> IO
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
     with create_hdf5(path) as file:
-        file["times"] = predictions.times
+        if isinstance(predictions.times, list):
+            all_times = file.create_dataset("times", predictions.shape[:2], "f8")
+            for index, row in enumerate(predictions.padded(times[None] for times in predictions.times)):
+                all_times[index] = row[0]
+        else:
+            file["times"] = predictions.times
         file.attrs["state_names"] = predictions.state_names
         states = file.create_dataset("states", predictions.shape, "f8")
         done = 0
         if predictions.with_bounds:
             file.create_dataset(BOUND, predictions.shape[:2], "f8")
-        for block in predictions.blocks:
+        for block in predictions.padded(predictions.blocks):
             states[done : done + len(block)] = block[..., : states.shape[2]]
             if predictions.with_bounds:
                 file[BOUND][done : done + len(block)] = block[..., -1]

@@ -129,6 +129,33 @@ def test_degrees_celsius_shift_a_value_and_not_its_sigma():
     np.testing.assert_allclose([found.values, found.sigmas], [[293.15, 293.15], [0.5, 2]])
 
 
+def test_a_sigma_in_percent_beside_a_value_in_percent_is_refused():
+    def conversion(unit):
+        return lilan.ODEProblem(chain_rhs, [1, 0, 0], {"k": (1, 2)}, [0, 4], state_names="ABC", units={"A": unit})
+
+    book = openpyxl.Workbook()
+    book.active.append(["quantity", "time", "value", "sigma"])
+    book.active.append(["A", 2, 0.4, 0.02])
+    book.active["C2"].number_format = book.active["D2"].number_format = "0%"
+    book.save("book.xlsx")
+    for table, unit in [
+        ("quantity,time,value [%],sigma [%]\nA,1,40,2\n", "1"),
+        ("quantity,time,value,unit,sigma\nA,1,40,percent,2%\n", "1"),
+        ("quantity,time,value,sigma\nA,1,40,2%\n", "%"),
+        (Path("book.xlsx"), "1"),
+        (Path("book.xlsx"), "%"),
+    ]:
+        with pytest.raises(lilan.InputError, match="ambiguous"):
+            read(table, conversion(unit))
+    found = read("quantity,time,value [%],sigma\nA,1,40,2\n", conversion("1"))
+    np.testing.assert_allclose([found.values, found.sigmas], [[0.4], [0.02]])
+
+
+def test_a_first_row_without_numbers_is_no_row_of_units():
+    with pytest.raises(lilan.InputError, match="line 2, column 'time'"):
+        read("quantity,time,value,sigma\nA,n/a,n/a,sd\nA,1,0.5,0.1\nA,2,0.5,0.1\n")
+
+
 def test_a_gas_takes_a_laboratorys_headers():
     found = read(
         "quantity,Temperature [K],Pressure (bar),equivalence ratio,value [us],sigma\nfront_time,1200,2,1,80,5%\n", gas

@@ -6,6 +6,7 @@ import tracemalloc
 import warnings
 from pathlib import Path
 
+import h5py
 import lightning
 import numpy as np
 import pytest
@@ -189,6 +190,48 @@ def test_predict_takes_tables_of_signals(surrogate, folder, cli, refused):
         Path("bad.csv").write_text(text)
         assert words in refused("predict", folder, "bad.csv", "-o", "bad.npz", "--out-of-range", "raise")
         assert not Path("bad.npz").exists()
+
+
+def test_predict_converts_units_and_pairs_inputs_with_histories_by_label(surrogate, folder, cli, refused):
+    Path("u.csv").write_text("run,time [ms],u\n-,-,[mV]\n1.1,0,1000\n1.1,500,0\n1.10,0,500\n1.10,1000,0\n")
+    Path("inputs.csv").write_text("run,k,total\n1.10,1.5,1\n1.1,1,2\n")
+    assert "time from ms to s" in cli("predict", folder, "inputs.csv", "--signals", "u.csv", "-o", "out.csv")
+    expected = surrogate.predict([[1, 2], [1.5, 1]], [[0, 0.5], [0, 1]], signals={"u": [[1, 0], [0.5, 0]]})
+    found = [[float(row[name]) for name in "AB"] for row in table("out.csv")]
+    np.testing.assert_allclose(found, expected.reshape(4, 2), atol=1e-10)
+    Path("inputs.csv").write_text("run,k,total\n1.2,1.5,1\n1.1,1,2\n")
+    assert "no row for the history '1.10'" in refused(
+        "predict", folder, "inputs.csv", "--signals", "u.csv", "-o", "b.csv"
+    )
+
+
+def test_only_arrays_are_padded_to_the_longest_history(surrogate, folder, cli, refused, monkeypatch):
+    lengths = [2, 2, 2, 9, 3]
+    rows = [f"{run},{step / 10},{run / 4},1,1\n" for run, length in enumerate(lengths) for step in range(length)]
+    Path("in.csv").write_text("run,t,u,k,total\n" + "".join(rows))
+    expected = np.full((5, 9, 3), np.nan)
+    for run, length in enumerate(lengths):
+        times = np.arange(length) / 10
+        states = surrogate.predict([[1, 1]], times, signals={"u": run / 4}, out_of_range="ignore")[0]
+        expected[run, :length] = np.column_stack([times, states])
+    monkeypatch.setattr("lilan.surrogate.streams.PADDED_VALUES", 40)
+    for name, opened in (("out.npz", np.load), ("out.h5", h5py.File)):
+        cli("predict", folder, "in.csv", "-o", name, "--error")
+        with opened(name) as file:
+            np.testing.assert_allclose(np.dstack([file["times"], file["states"]]), expected, atol=1e-6)
+    monkeypatch.setattr("lilan.cli.predict_signals.MAX_HISTORY_VALUES", 40)
+    assert "Write a .csv file" in refused("predict", folder, "in.csv", "-o", "large.npz")
+    cli("predict", folder, "in.csv", "-o", "out.csv")
+    found = np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1:]
+    np.testing.assert_allclose(found, expected[np.isfinite(expected[..., 0])], atol=1e-6)
+
+
+def test_histories_and_streams_refuse_durations(surrogate):
+    steps = np.array([0, 1], "timedelta64[ms]")
+    with pytest.raises(lilan.InputError, match="durations"):
+        surrogate.predict([[1, 1]], steps, signals={"u": 1})
+    with pytest.raises(lilan.InputError, match="durations"):
+        surrogate.start([[1, 1]]).advance(steps[1], {"u": 1})
 
 
 DRIVER = """
