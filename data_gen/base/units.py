@@ -97,7 +97,7 @@ def converted(values: np.ndarray, unit: str, target: str, are_differences: bool 
     try:
         quantities = registry.Quantity(values, own)
         if are_differences:
-            # Pint subtracts two temperatures to a difference, but would subtract two decibels as it does metres.
+            # On a logarithmic scale, such as that of decibels, equal steps have different sizes.
             if not np.isclose(*np.diff(registry.Quantity(np.arange(3.0), own).to_root_units().magnitude), atol=0):
                 raise InputError(f"a difference in {unit} has no fixed size in {target}")
             quantities = quantities - registry.Quantity(0.0, own)
@@ -118,10 +118,10 @@ def _ambiguity(own: str, wanted: str) -> str | None:
     1 g/kg into 0.001 mol/mol.
     """
     registry = _registry()
-    (factor, root), (target_factor, target_root) = map(registry.get_root_units, (own, wanted))
-    if np.isclose(factor, target_factor, atol=0) and "1" in (own, wanted):
+    probe = np.array([1.0, 2.0])
+    if "1" in (own, wanted) and np.allclose(registry.Quantity(probe, own).m_as(wanted), probe):
         return None  # The number is the same, and one side only says that it has no dimension.
-    if root != target_root:
+    if registry.get_root_units(own)[1] != registry.get_root_units(wanted)[1]:
         return "only one of the two units names an angle or a count, so radians, degrees or whole turns may be meant"
     if _ratios(own) != _ratios(wanted):
         return "the two units do not name the same ratio, which may be one by mass, by amount or by volume"

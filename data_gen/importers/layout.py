@@ -39,6 +39,12 @@ class Expected:
     is_value: Callable[[str], bool] | None = None  # Whether a header names a column of values that the caller reads.
     labels: Sequence[str] = ()  # These columns hold labels. Each is given by its name, or by its position from 0.
 
+    def is_label(self, name: str, column: int) -> bool:
+        """Return whether the caller, or else a name such as `run`, says that a column holds labels."""
+        if {name.casefold(), str(column)} & {label.casefold() for label in self.labels}:
+            return True
+        return named_like([name], LABEL_NAMES) is not None and not (self.is_value and self.is_value(name))
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -63,15 +69,13 @@ class Layout:
         cells = split(line, self.separator)
         if not self.starts_with_label or (self.separator is None and not unmarked(cells[0])):
             return True
-        is_prose = self.separator is None or " " in cells[0]
+        is_prose, marks = " " in cells[0], list(map(is_number, cells[1:]))
         if not self.fits(cells):  # A row of the wrong length is refused, so it must not pass for a comment.
-            return is_prose or not any(map(is_number, cells[1:]))
+            return is_prose or not any(marks) or (self.separator is None and not all(marks))
         values = [cells[column] for column in self.numeric if 0 < column < len(cells)]
         if not values:
-            return " " in cells[0] and not any(cells[1:])
-        if is_prose:
-            return not (any(map(is_number, values)) and all(is_number(cell) or _is_missing(cell) for cell in values))
-        return not (any(map(is_number, values)) or all(map(_is_missing, values)))
+            return is_prose and not any(cells[1:])
+        return not any(map(is_number, values)) and (is_prose or not all(map(_is_missing, values)))
 
     def is_heading(self, cells: list[str]) -> bool:
         """Return whether a line is text, such as another table's header, and no row whose numbers are missing."""
@@ -181,7 +185,7 @@ def _header_index(path: Path, body: list[Line], rows: list[list[str]], layout: L
     ]
     # A line with gaps or a slip among its numbers is a row, as long as a better header is left above it.
     headings = [(index, row) for index, row in above if _names_columns(row, layout.numeric)]
-    wordy = [(index, row) for index, row in headings if not any(map(is_number, row))]
+    wordy = [(index, row) for index, row in headings if not any(map(is_number, row)) and len(set(row)) == len(row)]
     if any(len(row) in widths for _, row in wordy):
         headings = wordy
     headings = headings or [(index, row) for index, row in above[:1] if not any(map(is_number, row))]
@@ -241,11 +245,9 @@ def _is_units(cells: list[str], layout: Layout, may_be_bare: bool) -> bool:
 
 def _starts_with_label(layout: Layout, expected: Expected) -> bool:
     name = layout.names[0] if layout.names else ""
-    if {name.casefold(), "0"} & {label.casefold() for label in expected.labels}:
+    if expected.is_label(name, 0):
         return True
-    if expected.is_value is not None and layout.names:
-        return not expected.is_value(name)
-    return 0 not in layout.numeric or named_like([name], LABEL_NAMES) is not None
+    return not expected.is_value(name) if expected.is_value and layout.names else 0 not in layout.numeric
 
 
 def _separator(lines: list[str], head: list[str]) -> str | None:
@@ -277,9 +279,8 @@ def _separator(lines: list[str], head: list[str]) -> str | None:
 def _splits_evenly(sample: list[str], head: list[str], separator: str) -> bool:
     """Return whether a separator gives the rows as many cells as a header, so that labels may hold spaces."""
     last = split(sample[-1], separator)
-    is_packed = any(
-        len(parts := split(cell, None)) > 1 and all(map(is_number, parts)) for cell in last[:SAMPLE_COLUMNS]
-    )
+    words = (split(cell, None) for cell in last[:SAMPLE_COLUMNS])
+    is_packed = any(len(own) > 1 and all(map(is_number, own)) for own in words)
     if is_packed or len(trimmed(last)) < 2 or not any(map(is_number, last)):
         return False
     rows = [split(line, separator) for line in sample if separator in line]

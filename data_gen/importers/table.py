@@ -1,4 +1,4 @@
-"""Streaming the rows of a table in text, Parquet or xlsx. Every row under the header is read, or the file is refused."""
+"""Streaming a table in text, Parquet or xlsx. Every row under the header is read, or the file is refused."""
 
 import logging
 import re
@@ -80,7 +80,7 @@ class Table:
         if not sample:
             raise NoRows(path)
         self.first_row = dict(head)[sample[0][0]]
-        self.decimal = dialect.decimal or self._decimal(sample)
+        self.decimal = dialect.decimal or self._decimal(sample, expected)
         self._warns_of_marks = not all(is_marked(line) for _, line in sample)
         self.doubt: str | None = None
         if self.names is None and self.above:
@@ -184,10 +184,15 @@ class Table:
                 *(self.path, at, label[:40]),
             )
 
-    def _decimal(self, sample: list[Line]) -> str:
+    def _decimal(self, sample: list[Line], expected: Expected) -> str:
         """Return the decimal mark of the first rows. Labels such as 1.10 have no say in it."""
-        rows = [(at, split(line, self.separator)) for at, line in sample[:HEAD_LINES]]
-        cells = [(at, cell) for at, row in rows for cell in row[self.layout.starts_with_label :]]
+        rows, names = [(at, split(line, self.separator)) for at, line in sample[:HEAD_LINES]], self.names or []
+        others = {column for column, name in enumerate(names) if expected.is_label(name, column)}
+        if expected.is_value:
+            unread = {column for column, name in enumerate(names) if not expected.is_value(name)}
+            read = (cell for _, row in rows for column, cell in enumerate(row) if column not in unread)
+            others |= unread if any(is_number(cell) and re.search("[.,]", cell) for cell in read) else set()
+        cells = [(at, cell) for at, row in rows for column, cell in enumerate(row) if column not in others]
         commas = [(at, cell) for at, cell in cells if "," in cell and number(cell, ",") is not None]
         if not commas or any("." in cell and number(cell, ".") is not None for _, cell in cells):
             return "."

@@ -13,6 +13,7 @@ from data_gen.base.errors import InputError
 MAX_LINE = 20_000_000  # characters
 MOST_WRAPS = 8  # line breaks in one row
 _OPEN_CELL = re.compile(r'(^|[,;|\t])\s*"[^"]*$')
+_WORD = re.compile(r'(?:"[^"]*")+|[^ \t\f\v\r]+')
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)")
 BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 
@@ -76,8 +77,8 @@ def _has_open_quote(text: str) -> bool:
 def split(line: str, separator: str | None) -> list[str]:
     """Return the cells of a line. No separator means runs of spaces or tabs, of which a non-breaking space is none."""
     if separator is None:
-        words = (word.strip(BLANKS) for word in re.findall(r'"[^"]*"|[^ \t\f\v\r]+', line))
-        return [word.strip('"').strip(BLANKS) for word in words if word]
+        words = filter(None, (word.strip(BLANKS) for word in _WORD.findall(line)))
+        return [word[1:-1].replace('""', '"').strip(BLANKS) if word[0] == word[-1] == '"' else word for word in words]
     if '"' not in line:
         cells = line.split(separator)
     else:

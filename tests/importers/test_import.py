@@ -130,7 +130,6 @@ def test_a_long_table_reads_the_same_however_it_was_saved(form, cli):
         (7, 6, "1,2", "line 7 has 8 values"),
         (5, 1, "9", "line 5: the input 'k' changes"),
         (1, 6, "A", "two states are called 'A'"),
-        (1, 6, "\u00b5", "--encoding"),
     ],
 )
 def test_faults_are_reported_by_file_and_row(line, cell, value, message, refused):

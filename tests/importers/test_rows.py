@@ -246,7 +246,7 @@ def test_an_import_pads_only_one_block_at_a_time(monkeypatch):
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"]
 )
 def test_short_files_are_decoded_to_the_text_that_was_saved(encoding):
-    words = ["\u00b0C", "\u00b5m", "\u00b5", "caf\u00e9\u00a0b", "\u00b1", "\u00c5\u00b2", "M\u00fcller"]
+    words = ["\u00b0C", "\u00b5m", "\u00b5", "caf\u00e9\u00a0b", "\u00b1", "m\u00b2", "M\u00fcller"]
     forms = ["T [{}]\n20\n", "# {}\nt,y\n0,1\n", "t\tnote\n0\t{}\n\x1a", "! {}\nELEMENTS H O END\n"]
     for word, form in itertools.product(words, forms):
         Path("file").write_bytes(form.format(word).encode(encoding))

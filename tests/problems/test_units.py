@@ -1,6 +1,7 @@
 """Units and durations are converted exactly, or refused."""
 
 import datetime
+from functools import partial
 
 import numpy as np
 import pandas
@@ -109,7 +110,7 @@ def test_durations_are_refused_where_a_call_takes_only_numbers():
         for call, arguments in [
             (solver.predict, ([[0.005]], durations)),
             (solver.predict, ({"k": durations},)),
-            (solver.step, ([[1.0]], list(durations)[1], [0.005])),
+            (partial(solver.step, inputs=[0.005]), ([[1.0]], list(durations)[1])),
             (lilan.Simulator, (print, {"delay": list(durations)[:2]}, SECONDS)),
         ]:
             with pytest.raises(lilan.InputError, match="durations or dates came"):

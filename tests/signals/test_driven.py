@@ -182,8 +182,8 @@ def test_predict_takes_tables_of_signals(surrogate, folder, cli, refused):
         ("t,u,k,total\n0,1,1,1\n1,,1,1\n", "line 3, column 'u'"),
         ("t,k,total\n0,1,1\n", "no column 'u'"),
         ("u,k,total\n0,1,1\n", "no column of times"),
-        ("time (min),u,k,total\n0,1,1,1\n", "in min, but the surrogate takes s"),
-        ("t,u,k,total\n[s],[mV],[-],[-]\n0,1,1,1\n", "in mV"),
+        ("time (kg),u,k,total\n0,1,1,1\n", "kg cannot be converted to s"),
+        ("t,u,k,total\n[s],[mA],[-],[-]\n0,1,1,1\n", "in mA"),
         ("run,t,u,k,total\n1,0,1,1,1\n1,1,1,2,1\n", "k changes within a history"),
         ("t,u,k,total\n0,5,1,1\n1,1,1,1\n", "from line 2, are outside"),
     ]:
@@ -207,13 +207,13 @@ def test_predict_converts_units_and_pairs_inputs_with_histories_by_label(surroga
 
 def test_only_arrays_are_padded_to_the_longest_history(surrogate, folder, cli, refused, monkeypatch):
     lengths = [2, 2, 2, 9, 3]
-    rows = [f"{run},{step / 10},{run / 4},1,1\n" for run, length in enumerate(lengths) for step in range(length)]
+    rows = [f"{cell},{step / 10},{cell / 4},1,1\n" for cell, length in enumerate(lengths) for step in range(length)]
     Path("in.csv").write_text("run,t,u,k,total\n" + "".join(rows))
     expected = np.full((5, 9, 3), np.nan)
-    for run, length in enumerate(lengths):
+    for cell, length in enumerate(lengths):
         times = np.arange(length) / 10
-        states = surrogate.predict([[1, 1]], times, signals={"u": run / 4}, out_of_range="ignore")[0]
-        expected[run, :length] = np.column_stack([times, states])
+        states = surrogate.predict([[1, 1]], times, signals={"u": cell / 4}, out_of_range="ignore")[0]
+        expected[cell, :length] = np.column_stack([times, states])
     monkeypatch.setattr("lilan.surrogate.streams.PADDED_VALUES", 40)
     for name, opened in (("out.npz", np.load), ("out.h5", h5py.File)):
         cli("predict", folder, "in.csv", "-o", name, "--error")
