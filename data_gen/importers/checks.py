@@ -74,14 +74,21 @@ def _row_times(collection: Collection, roles: Roles) -> np.ndarray:
     times, lengths = collection.times, collection.lengths
     if roles.time is not None or times is None:
         return collection.values[:, roles.time]
-    counts = np.full(len(lengths), len(times)) if times.ndim == 1 else (~np.isnan(times)).sum(axis=-1)
+    if isinstance(times, list):
+        rows = [own[~np.isnan(own)] for own in times]
+        counts, flat = np.array(list(map(len, rows))), np.concatenate(rows)
+    elif times.ndim == 1:
+        counts, flat = np.full(len(lengths), len(times)), times
+    else:
+        counts, flat = (~np.isnan(times)).sum(axis=-1), times[~np.isnan(times)]
     if counts.shape != lengths.shape or np.any(counts != lengths):
         index = int(np.argmax(counts != lengths)) if counts.shape == lengths.shape else 0
+        shape = times[index].shape if isinstance(times, list) else times.shape
         raise InputError(
-            f"the times have the shape {times.shape}, but {collection.source(index)} has {lengths[index]} times in "
+            f"the times have the shape {shape}, but {collection.source(index)} has {lengths[index]} times in "
             f"{collection.name_of(index)}. Check --times, and --time-axis or --transpose."
         )
-    return np.tile(times, len(lengths)) if times.ndim == 1 else times[~np.isnan(times)]
+    return np.tile(flat, len(lengths)) if flat is times else flat
 
 
 def _tidied(collection: Collection, times: np.ndarray, options: Options) -> np.ndarray:

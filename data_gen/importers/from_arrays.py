@@ -271,11 +271,12 @@ def _drop_padding(collection: Collection) -> None:
     """In NetCDF, a short trajectory's own times are filled up, as its states are."""
     filled = ~np.isnan(collection.values).all(axis=1).reshape(len(collection), -1)
     lengths = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
-    if collection.times is None or collection.times.shape != filled.shape or not np.isnan(collection.times).any():
+    times = collection.times
+    if not isinstance(times, np.ndarray) or times.shape != filled.shape or not np.isnan(times).any():
         return
     if np.any(lengths < filled.shape[1]):
         kept = np.arange(filled.shape[1]) < lengths[:, None]
-        collection.times = np.where(kept, collection.times, np.nan)
+        collection.times = np.where(kept, times, np.nan)
         collection.take(np.flatnonzero(kept), lengths)
         collection.notes.append(f"{np.sum(lengths < filled.shape[1])} trajectories are shorter, and are filled up")
 

@@ -3,6 +3,7 @@
 Once the header is found, the only lines under it that are not rows are comments, rules and one row of units.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -90,6 +91,11 @@ def is_marked(line: str) -> bool:
     return bool(_MARK.match(text)) and not _SPREADSHEET_ERROR.match(text)
 
 
+def is_rule(line: str) -> bool:
+    """Return whether a line is only drawn, with dashes or equals signs, to set off a header or the end of a table."""
+    return ("---" in line or "===" in line) and not line.strip(BLANKS + "-=:+,;|")
+
+
 def unmarked(line: str) -> str:
     text = line.lstrip(BLANKS)
     return text[mark.end() :].lstrip(" ") if (mark := _MARK.match(text)) else text
@@ -148,7 +154,7 @@ def _by_numbers(path: Path, body: list[Line], head: list[Line], expected: Expect
     with_numbers = [row for row in rows if any(map(is_number, row[:SAMPLE_COLUMNS]))][-SAMPLE_ROWS:]
     if not with_numbers:
         return None
-    numeric = _numeric_columns(with_numbers)
+    numeric = _numeric_columns([row for row in with_numbers if len(row) == len(with_numbers[-1])])
     anchor = next(index for index, row in enumerate(rows) if _is_data(row, with_numbers[-1], numeric))
     alike = [row for row in rows[anchor:] if len(row) == len(rows[anchor])]
     layout = Layout(separator, None, max(len(trimmed(row)) for row in alike), body[anchor][0] - 1, numeric)
@@ -157,23 +163,28 @@ def _by_numbers(path: Path, body: list[Line], head: list[Line], expected: Expect
         names = trimmed(rows[header])
         names[0] = (unmarked(names[0]) or names[0]) if is_marked(body[header][1]) else names[0]
         return replace(layout, names=names, width=len(names), header_line=body[header][0])
-
     while anchor and layout.fits(rows[anchor - 1]) and not _is_title(rows[anchor - 1], layout):
         anchor -= 1
-    # A comment above the rows may name the columns. Rows that start like comments may lie between.
-    first, as_rows = body[anchor][0], replace(layout, starts_with_label=True)
-    for at, line in reversed([line for line in head if line[0] < first]):
-        if is_marked(line) and not as_rows.is_comment(line):
-            if _starts_with_label(layout, expected):
-                first = at
-            continue
-        if is_bracketed_units(split(unmarked(line), separator)):
+    # Without a header, a line of nothing but numbers is a row even if it is too short, so that it is refused.
+    anchor = next((index for index, row in enumerate(rows[:anchor]) if all(map(is_number, trimmed(row)))), anchor)
+    return _with_commented_header(layout, [line for line in head if line[0] < body[anchor][0]], widths, expected)
+
+
+def _with_commented_header(layout: Layout, above: list[Line], widths: range, expected: Expected) -> Layout:
+    """Take the names from the comment above the rows, if it holds them. Rows that start like comments may intervene."""
+    layout, as_rows = replace(layout, header_line=above[-1][0] if above else 0), replace(layout, starts_with_label=True)
+    for at, line in reversed(above):
+        cells = split(unmarked(line), layout.separator)
+        if any(cells) and is_bracketed_units(cells):
             continue
         for width in widths:
-            if commented := commented_names(line, separator, width):
-                return replace(layout, names=commented, width=width, header_line=at)
-        break
-    return replace(layout, header_line=first - 1)
+            if (names := commented_names(line, layout.separator, width)) and names[-1]:
+                return replace(layout, names=names, width=width, header_line=at)
+        if not is_marked(line) or as_rows.is_comment(line):
+            break
+        if _starts_with_label(layout, expected) and " " not in split(line, layout.separator)[0]:
+            layout = replace(layout, header_line=at - 1)
+    return layout
 
 
 def _header_index(path: Path, body: list[Line], rows: list[list[str]], layout: Layout, widths: range) -> int | None:
@@ -210,12 +221,13 @@ def _header_index(path: Path, body: list[Line], rows: list[list[str]], layout: L
 
 def _with_start(path: Path, layout: Layout, below: list[Line], expected: Expected) -> Layout:
     """Complete a layout with the units under the header, and with the line at which the rows begin."""
+    layout = replace(layout, numeric=frozenset(column for column in layout.numeric if column < layout.width))
     layout = replace(layout, starts_with_label=_starts_with_label(layout, expected))
     units: dict[str, str] = {}
     for at, line in below:
         is_comment = layout.is_comment(line)
         cells = split(unmarked(line) if is_comment else line, layout.separator)
-        if all(map(_RULE.fullmatch, cells)) and (layout.numeric or any(len(cell) > 2 for cell in cells)):
+        if is_rule(line) or (layout.numeric and all(map(_RULE.fullmatch, cells))):
             continue
         if layout.names and not units and _is_units(cells, layout, expected.is_value is not None and not is_comment):
             units = row_of_units(layout.names, cells)
@@ -272,7 +284,7 @@ def _separator(lines: list[str], head: list[str]) -> str | None:
         return ";"
     # Cells that are split by tabs may be padded with more tabs.
     if best == "\t" and any("\t\t" in line.strip() for line in sample):
-        return None if len({len(split(line, None)) for line in sample}) == 1 else best
+        return None if len({len(split(line, None)) for line in sample if "\t" in line}) == 1 else best
     return best
 
 
@@ -280,7 +292,7 @@ def _splits_evenly(sample: list[str], head: list[str], separator: str) -> bool:
     """Return whether a separator gives the rows as many cells as a header, so that labels may hold spaces."""
     last = split(sample[-1], separator)
     words = (split(cell, None) for cell in last[:SAMPLE_COLUMNS])
-    is_packed = any(len(own) > 1 and all(map(is_number, own)) for own in words)
+    is_packed = any(sum(map(is_number, own)) > 1 for own in words)
     if is_packed or len(trimmed(last)) < 2 or not any(map(is_number, last)):
         return False
     rows = [split(line, separator) for line in sample if separator in line]
@@ -288,7 +300,8 @@ def _splits_evenly(sample: list[str], head: list[str], separator: str) -> bool:
         return False
     if separator != "," and all(last) and len(rows) == len(sample):
         return True
-    headers = (trimmed(split(line, separator)) for line in head if separator in line)
+    lines = (trimmed(split(line, separator)) for line in head if separator in line)
+    headers = itertools.takewhile(lambda cells: not _is_data(cells, last, _numeric_columns([last])), lines)
     return any(
         len(trimmed(last)) <= len(names) <= len(last) and all(names[1:]) and not any(map(is_number, names))
         for names in headers

@@ -62,7 +62,7 @@ class Collection:
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # by column: a row, and what is wrong there
     labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
     texts: dict[int, np.ndarray] = field(default_factory=dict)  # the cells of those columns
-    times: np.ndarray | None = None  # (T,) or (N, T)
+    times: np.ndarray | list[np.ndarray] | None = None  # (T,), (N, T) padded with NaN, or each trajectory's own
     inputs: np.ndarray | None = None
     input_names: list[str] | None = None
     units: dict[str, str] = field(default_factory=dict)
@@ -162,13 +162,13 @@ def _layout(part: Collection) -> tuple[Any, ...]:
     return part.names, part.values.shape[1], inputs, part.times is None
 
 
-def _joined_times(parts: Sequence[Collection]) -> np.ndarray | None:
-    times = [part.times for part in parts if part.times is not None]
+def _joined_times(parts: Sequence[Collection]) -> np.ndarray | list[np.ndarray] | None:
+    times = [np.asarray(part.times) for part in parts if part.times is not None]
     if not times or all(one.ndim == 1 and np.array_equal(one, times[0]) for one in times):
         return parts[0].times
-    longest = max(one.shape[-1] for one in times)
-    rows = [np.broadcast_to(one, (len(part), one.shape[-1])) for one, part in zip(times, parts, strict=True)]
-    return np.vstack([np.pad(one, ((0, 0), (0, longest - one.shape[1])), constant_values=np.nan) for one in rows])
+    return [
+        row for one, part in zip(times, parts, strict=True) for row in np.broadcast_to(one, (len(part), one.shape[-1]))
+    ]
 
 
 def natural_order(name: object) -> list[str | float]:

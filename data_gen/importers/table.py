@@ -13,7 +13,7 @@ from data_gen.base.errors import InputError
 from data_gen.base.files import text_encoding
 from data_gen.importers import converted
 from data_gen.importers.headers import VECTOR, probe_names
-from data_gen.importers.layout import Expected, Line, NoRows, find_layout, is_marked, unmarked
+from data_gen.importers.layout import Expected, Line, NoRows, find_layout, is_marked, is_rule, unmarked
 from data_gen.importers.text import is_number, not_a_number, number, numbers, read_chunks, records, split
 
 log = logging.getLogger("lilan")
@@ -114,8 +114,8 @@ class Table:
         layout = self.layout
         for at, line in (record for chunk in chunks for record in records(*chunk, self._is_whole_row)):
             cells = split(line, self.separator)
-            if cells[: self.width] == self.names or (layout.units and line == self.above[-1]):
-                continue  # Files that were joined end to end repeat their header.
+            if cells[: self.width] == self.names or is_rule(line) or (layout.units and line == self.above[-1]):
+                continue  # Files that were joined end to end repeat their header and units.
             if is_marked(line):
                 if layout.is_comment(line):
                     self._check_comment(at, line)

@@ -76,6 +76,8 @@ def _has_open_quote(text: str) -> bool:
 
 def split(line: str, separator: str | None) -> list[str]:
     """Return the cells of a line. No separator means runs of spaces or tabs, of which a non-breaking space is none."""
+    if separator is None and line.isascii() and '"' not in line:
+        return line.replace("\x1a", "").split()
     if separator is None:
         words = filter(None, (word.strip(BLANKS) for word in _WORD.findall(line)))
         return [word[1:-1].replace('""', '"').strip(BLANKS) if word[0] == word[-1] == '"' else word for word in words]

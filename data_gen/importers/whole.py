@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +22,7 @@ from data_gen.sets.hdf5 import check_size
 
 MAX_TEXT_BYTES = 2_000_000_000
 MOST_TABLES = 1000  # in one file
+_SPOILT_NUMBER = re.compile(r"\W{0,2}\d|#[A-Z#]")  # as in 1.000,5 or <0.1, or a spreadsheet's #DIV/0!
 
 
 def check_text_size(paths: Sequence[Path]) -> None:
@@ -150,7 +152,7 @@ def word_columns(whole: Collection) -> list[int]:
     found = []
     for column, cells in whole.texts.items():
         filled = set(cells) - {""}
-        if not any(map(is_number, filled)) and (not filled or any(cell[0].isalpha() for cell in filled)):
+        if not any(map(is_number, filled)) and (not filled or not all(map(_SPOILT_NUMBER.match, filled))):
             found.append(column)
     return found
 

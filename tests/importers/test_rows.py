@@ -242,6 +242,15 @@ def test_an_import_pads_only_one_block_at_a_time(monkeypatch):
     assert imported() == rows
 
 
+def test_files_of_arrays_keep_their_own_times(cli):
+    Path("runs").mkdir()
+    for run in range(4):
+        times = np.arange(3.0 + 2 * run)
+        np.savez(f"runs/{run}.npz", t=times, y=run + times[:, None])
+    cli("import", "runs", "--states", "y", "--one-per-file", "-o", "out.h5")
+    assert imported() == [[run, time, run + time] for run in range(4) for time in range(3 + 2 * run)]
+
+
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"]
 )
