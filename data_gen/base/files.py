@@ -78,6 +78,6 @@ def text_encoding(path: Path) -> str:
     import chardet  # which a prediction from Python never needs
 
     with open(path, "rb") as file:
-        sample = file.read(ENCODING_SAMPLE_BYTES + 1).translate(_WITHOUT_CONTROLS)
+        sample = file.read(min(path.stat().st_size, ENCODING_SAMPLE_BYTES + 1)).translate(_WITHOUT_CONTROLS)
     found = chardet.detect(sample, max_bytes=ENCODING_SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
     return found["encoding"] or "utf-8"

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.base.units import Conversions, is_unit
 from data_gen.importers.arrays import describe_arrays, holds_arrays, list_arrays, named_array
-from data_gen.importers.roles import row_numbers
+from data_gen.importers.roles import row_numbers, time_unit
 from data_gen.importers.stored import Stored
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.whole import numbers_of, read_whole
@@ -16,8 +17,11 @@ from data_gen.importers.whole import numbers_of, read_whole
 MAX_TIMES = 10_000_000
 
 
-def read_times(spec: str, dialect: Dialect) -> np.ndarray:
-    """From linspace:START:STOP:COUNT, logspace:FIRST:LAST:COUNT, a list such as 0,0.5,1, or a file."""
+def read_times(spec: str, dialect: Dialect, unit: str | None = None) -> np.ndarray:
+    """Return the times of linspace:START:STOP:COUNT, logspace:FIRST:LAST:COUNT, a list such as 0,0.5,1, or a file.
+
+    If the file states their unit, they are converted into `unit`.
+    """
     try:
         if spaced := re.fullmatch(r"(lin|log)(?:space)?:([^:]+):([^:]+):(\d+)", spec):
             first, last, count = float(spaced[2]), float(spaced[3]), int(spaced[4])
@@ -36,10 +40,16 @@ def read_times(spec: str, dialect: Dialect) -> np.ndarray:
                 "Give a file, numbers, lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."
             ) from None
     if stored := separate_array(spec):
-        return np.atleast_1d(stored.read().squeeze())
-    dialect = replace(dialect, sheet=None)
-    whole = read_whole(Table(Path(spec), dialect), dialect)
-    return np.atleast_1d(numbers_of(whole, row_numbers(whole, whole.names)).squeeze())
+        times, stated = stored.read(), stored.unit or ""
+    else:
+        dialect = replace(dialect, sheet=None)
+        whole = read_whole(Table(Path(spec), dialect), dialect)
+        index = row_numbers(whole, whole.names)
+        name = next((name for column, name in enumerate(whole.names or []) if column not in index), "")
+        times, stated = numbers_of(whole, index), whole.units.get(name) or time_unit(name)
+    if unit and is_unit(stated):
+        times = Conversions(spec).apply("the times", times, stated, unit)
+    return np.atleast_1d(times.squeeze())
 
 
 def separate_array(spec: str) -> Stored | None:

@@ -71,7 +71,8 @@ def run(options: Namespace) -> None:
     surrogate = open_surrogate(options)
     if not isinstance(surrogate, Surrogate):
         raise InputError(f"{options.surrogate} is a stepper. Call its `step` from Python, or use `lilan export`.")
-    times = read_times(" ".join(options.times), dialect(options)) if options.times else surrogate.times
+    unit = metadata_of(surrogate).units.get("time")
+    times = read_times(" ".join(options.times), dialect(options), unit) if options.times else surrogate.times
     if times.ndim != 1 or len(times) == 0:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)

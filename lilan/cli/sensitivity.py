@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from data_gen.importers.beside import read_times
+from lilan.analysis.forward import forward_model
 from lilan.analysis.indices import FILES
 from lilan.analysis.sensitivity import sensitivity
 from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, print_result
@@ -21,7 +22,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     model, fixed = open_model(options), by_name(options.fixed, "--fixed", "T=1400")
-    times = read_times(" ".join(options.times), dialect(options)) if options.times else None
+    times = None
+    if options.times:
+        unit = forward_model(model, "sensitivity").units.get("time")
+        times = read_times(" ".join(options.times), dialect(options), unit)
     folder = free_folder(options, FILES)
     found = sensitivity(
         model, options.quantity, times=times, fixed=fixed, seed=options.seed, max_samples=options.max_samples

@@ -14,6 +14,7 @@ import lilan
 from data_gen.base.files import text_encoding
 from data_gen.chemistry.chemkin import read_text
 from data_gen.importers import assemble as assembling
+from data_gen.importers.beside import read_times
 from data_gen.importers.labels import match_labels
 from data_gen.importers.series import Options
 from data_gen.importers.sources import read_sources
@@ -167,6 +168,12 @@ def test_a_parquet_duration_is_converted_into_the_surrogates_unit():
     metadata = SimpleNamespace(input_names=[], signal_names=["u"], units={"time": "min"}, choices={})
     (history,), _ = TableReader(metadata, Dialect()).histories(Path("in.parquet"), None, with_inputs=True)
     np.testing.assert_allclose(history.times, [0, 1.5])
+
+
+@pytest.mark.parametrize("text", ["time [min]\n0\n1.5\n", "t_min\n0\n1.5\n", ",t\n-,[min]\n0,0\n1,1.5\n", "t\n0\n90\n"])
+def test_a_file_of_times_is_converted_too(text):
+    Path("times.csv").write_text(text)
+    assert read_times("times.csv", Dialect(), "s").tolist() == [0, 90]
 
 
 def test_a_table_of_choices_alone_needs_no_number():
