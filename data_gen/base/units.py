@@ -98,7 +98,8 @@ def converted(values: np.ndarray, unit: str, target: str, are_differences: bool 
         quantities = registry.Quantity(values, own)
         if are_differences:
             # On a logarithmic scale, such as that of decibels, equal steps have different sizes.
-            if not np.isclose(*np.diff(registry.Quantity(np.arange(3.0), own).to_root_units().magnitude), atol=0):
+            steps = np.diff(registry.Quantity(np.arange(3.0), own).to_root_units().magnitude)
+            if not np.isclose(steps[0], steps[1], atol=0):
                 raise InputError(f"a difference in {unit} has no fixed size in {target}")
             quantities = quantities - registry.Quantity(0.0, own)
             found = quantities.m_as((registry.Quantity(1.0, wanted) - registry.Quantity(0.0, wanted)).units)
@@ -136,7 +137,7 @@ def _ratios(spelling: str) -> set[Any]:
     # Each symbol gets a number of its own, because the parser would cancel the two kilograms of kg/kg.
     plain = string_preprocessor(spelling.replace("%", " percent ").replace("\u2030", " permille ").strip())
     numbered = _SYMBOL.sub(lambda symbol: f"{symbol[0]}_{next(places)}", plain)
-    factors = [
+    factors: list[tuple[Any, Any]] = [
         (registry.Unit(name.rpartition("_")[0]), power) for name, power in ParserHelper.from_string(numbered).items()
     ]
     above = {unit.dimensionality**power for unit, power in factors if power > 0 and not unit.dimensionless}

@@ -244,8 +244,8 @@ def _split(collection: Collection, inputs: np.ndarray, roles: Roles, options: Op
     _, first, group = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
     original = first[group]  # for each trajectory, the first that has its inputs
     twins = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
-    second_states = (collection.values[collection.starts[own] + 1][:, roles.states] for own in (twins, original[twins]))
-    agrees = np.isclose(*second_states, rtol=1e-3, atol=0).all(axis=1)
+    second_states = collection.values[collection.starts + 1][:, roles.states]
+    agrees = np.isclose(second_states[twins], second_states[original[twins]], rtol=1e-3, atol=0).all(axis=1)
     if not agrees.all():
         row = twins[agrees.argmin()]
         collection.doubts.append(

@@ -65,8 +65,9 @@ def _join_respelt(keys: list[tuple[str, ...]], codes: np.ndarray, times: np.ndar
     firsts: dict[tuple[str, ...], int] = {}
     for place, key in enumerate(keys):
         first = firsts.setdefault(tuple(_INTEGER_AS_FLOAT.sub(r"\1", _plain_spaces(part)) for part in key), place)
-        if first != place and not np.isin(*(times[order[bounds[at] : bounds[at + 1]]] for at in (first, place))).any():
-            owners[place] = first
+        if first != place:
+            earlier, later = (times[order[bounds[at] : bounds[at + 1]]] for at in (first, place))
+            owners[place] = place if np.isin(later, earlier).any() else first
     if len(respelt := np.flatnonzero(owners != np.arange(len(keys)))):
         logging.getLogger("lilan").warning(
             "%s: labels such as %r and %r are read as one trajectory, because they look alike and share no time. "

@@ -83,7 +83,7 @@ class Simulator(Problem):
         if not callable(simulate):
             raise InputError(f"simulate is a {type(simulate).__name__}. Give a function of (p, times).")
         timeout = durations_as_numbers(timeout, "timeout")
-        if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
+        if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
             raise InputError(f"timeout={timeout!r} is impossible. Give a positive number of seconds, or None.")
         self.given_names = None if state_names is None else [str(one) for one in state_names]
         if isinstance(state_names, str) or len(set(self.given_names or ())) != len(self.given_names or ()):

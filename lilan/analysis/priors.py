@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from data_gen.base.durations import refuse_clock_values
 from data_gen.base.errors import InputError
 from data_gen.base.names import matching
 from data_gen.problems.base import is_wide
@@ -134,6 +135,7 @@ def _prior(name: str, given: Any) -> Prior:
         if not (parts := re.fullmatch(r"([a-z]*)[(\[](.*)[)\]]", re.sub(r"\s|(?<=log)[-_]", "", given.lower()))):
             raise refusal
         kind, numbers = parts[1], parts[2].split(",")
+    refuse_clock_values(numbers, f"the prior of {name}")
     try:
         first, second = map(float, numbers)
     except (TypeError, ValueError):

@@ -191,6 +191,8 @@ def test_the_first_row_may_hold_more_words_than_the_last():
         ({"value": -1}, {"noise": "lognormal"}, "log-normal noise cannot give"),
         ({}, {"priors": {"scale": (1, 2)}}, "no input 'scale' to give a prior"),
         ({}, {"priors": {"k": "gamma(1, 2)"}}, "cannot read the prior"),
+        ({}, {"priors": {"k": np.array([1, 2], "timedelta64[ns]")}}, "durations or dates came"),
+        ({"time": np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]")}, {}, "row 0, column 'time'"),
         ({}, {"priors": {"k": "normal(1500, 1)"}}, "lies outside"),
         ({"k": 1.5}, {"priors": {"k": (1, 2)}}, "is not inferred"),
         ({"k": 1.5}, {"fixed": {"k": 1.5}}, "has a column for it too"),
