@@ -16,6 +16,8 @@ _TOWER = re.compile(r"(\^|\*\*)[\s(+-]*[\d.]+[\s)]*(\^|\*\*)|\d{4}")
 _BARE_POWER = re.compile(r"(?<=[^\W\d_])(-?\d)(?![\w.])")  # as in cm3 and s-1
 _SYMBOL = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CELSIUS = ("C", "deg C", "Celsius", "oC", "\u2103")
+# A name such as X_H2 says that a ratio is one by amount, which settles what these units mean.
+_BY_AMOUNT = {"%": "cmol/mol", "percent": "cmol/mol", "ppm": "umol/mol", "ppb": "nmol/mol"}
 _TIME_WORDS = re.compile(r"sec|seconds?|min|minutes?|hr|hours?", re.IGNORECASE)
 
 
@@ -36,8 +38,11 @@ class Conversions:
         if target is None or is_unstated(target):
             self.unchecked[f"{name[:40]} in {unit}"] = None
             return values
+        is_mole_fraction = name.startswith("X_") and target == "mol/mol"
         try:
-            values = converted(values, unit, target, are_differences)
+            values = converted(
+                values, _BY_AMOUNT.get(unit, unit) if is_mole_fraction else unit, target, are_differences
+            )
         except InputError as error:
             raise InputError(f"{self.source} gives {name} in {unit}, but {error}. Give it in {target}.") from None
         self.made[f"{name} from {unit} to {target}"] = None

@@ -8,7 +8,7 @@ import pandas
 import pytest
 
 import lilan
-from data_gen.base.units import converted
+from data_gen.base.units import Conversions, converted
 from data_gen.simulators.results import Nonsense, checked_result
 from lilan.analysis.columns import read_columns
 
@@ -57,6 +57,12 @@ def decay(times, **options):
 def test_a_value_and_a_difference_are_converted(unit, target, value, difference):
     found = [converted(np.array([2.0]), unit, target, are_differences)[0] for are_differences in (False, True)]
     np.testing.assert_allclose(found, [value, difference])
+
+
+def test_only_a_name_that_says_mole_fraction_settles_parts_per_million():
+    assert Conversions("table").apply("X_H2", np.array([500.0]), "ppm", "mol/mol") == pytest.approx(5e-4)
+    with pytest.raises(lilan.InputError, match="ambiguous"):
+        Conversions("table").apply("dopant", np.array([500.0]), "ppm", "mol/mol")
 
 
 def test_a_difference_of_temperatures_converts_but_one_of_decibels_does_not():
