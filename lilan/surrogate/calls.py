@@ -13,6 +13,7 @@ from data_gen.base.durations import refuse_clock_values
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
+from data_gen.importers.headers import name_and_unit
 from data_gen.problems.inputs import Choices, positions
 
 if TYPE_CHECKING:  # a solver needs neither it nor the libraries behind it, which are slow to import
@@ -124,6 +125,22 @@ def _is_named_row(given: Any, names: Sequence[str]) -> bool:
     return not {folded(str(label)) for label in given.index}.isdisjoint(map(folded, names))
 
 
+def _without_units(headers: list[str], wanted: list[str], what: str) -> list[str]:
+    """Return the headers with `k [1/min]` read as `k`, and warn that a call from Python does not convert its unit."""
+    missing = set(wanted) - set(map(folded, headers))
+    if not missing:
+        return headers
+    names = {header: name_and_unit(header)[0] for header in headers if folded(header) not in wanted}
+    names = {header: name for header, name in names.items() if folded(name) in missing}
+    if names:
+        warnings.warn(
+            f"{what} states a unit in {listing(names)}, but its numbers are taken to be in the model's own units. "
+            "Convert them and remove the unit from the header, or use `lilan predict`, which converts.",
+            stacklevel=5,
+        )
+    return [names.get(header, header) for header in headers]
+
+
 def by_name(table: Any, names: list[str], what: str, choices: Choices | None = None) -> Any:
     """A dict or a data frame as rows in the order of `names`, with the positions of its `choices`.
 
@@ -134,8 +151,10 @@ def by_name(table: Any, names: list[str], what: str, choices: Choices | None = N
     if not is_table(table):
         return table
     keys = column_keys(table)
-    texts = list(map(str, keys))
     wanted = list(map(folded, names))
+    texts = list(map(str, keys))
+    if not isinstance(table, Mapping):
+        texts = _without_units(texts, wanted, what)
     named_places = [place for place, text in enumerate(texts) if folded(text) in wanted]
     is_in_place = len(texts) == len(names) and all(folded(texts[place]) == wanted[place] for place in named_places)
     goes_by_position = not named_places or (is_in_place and len(named_places) < len(names))

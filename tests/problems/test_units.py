@@ -146,3 +146,10 @@ def test_fit_and_sensitivity_take_durations(quick):
 def test_dates_and_durations_of_no_fixed_length_are_refused(times, words):
     with pytest.raises(lilan.InputError, match=words):
         decay(times)
+
+
+def test_a_frames_header_with_a_unit_is_matched_by_name_with_a_warning():
+    problem = lilan.ODEProblem(lambda t, y, p: [p["a"] + 0 * p["b"]], [0], {"a": (0, 9), "b": (0, 9)}, [0, 1, 2])
+    with pytest.warns(UserWarning, match=r"states a unit in b \[K\], a \[1/min\]"):
+        states = lilan.Solver(problem).predict(pandas.DataFrame({"b [K]": [5.0], "a [1/min]": [2.0]}), [1.0])
+    assert states.item() == pytest.approx(2)
