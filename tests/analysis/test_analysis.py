@@ -97,7 +97,8 @@ def test_the_solver_corrects_a_surrogate_that_is_worse_than_the_measurements(cha
     assert posterior.effective_samples >= 1000
     assert np.all(np.abs(posterior.samples.mean(axis=0) - mean) < 0.3 * deviation)
     np.testing.assert_allclose(posterior.samples.std(axis=0), deviation, rtol=0.1)
-    moved = (plain.samples.mean(axis=0) - mean) / deviation
+    # Shifts are in the samples' own deviations. At a shift of 40, the sampling error of those would exceed atol.
+    moved = (plain.samples.mean(axis=0) - mean) / posterior.samples.std(axis=0)
     assert np.abs(moved).max() > 1
     np.testing.assert_allclose(posterior.surrogate_shifts, moved, atol=0.8)
 

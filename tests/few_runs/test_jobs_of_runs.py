@@ -89,6 +89,12 @@ def test_failures_that_come_at_random_mark_no_region():
     assert fit_failures(features[12:], features[:12]) is None
 
 
+def count_calls():
+    """Count the different inputs and all calls. One call checks the times, and each later job repeats one run."""
+    calls = Path("calls").read_text().split()
+    return len(set(calls)), len(calls)
+
+
 @pytest.mark.slow
 def test_many_runs_are_held_back_and_a_resumed_run_keeps_its_folds(cli):
     cli("train", *DECAYS, "data.runs=40", "data.folds=null", "run_dir=split")
@@ -100,7 +106,7 @@ def test_many_runs_are_held_back_and_a_resumed_run_keeps_its_folds(cli):
     assert len(folds) == 3
     assert "from step 30" in cli(*command, "resume=true")
     assert {file: file.stat().st_mtime_ns for file in Path("run/folds").glob("*.npz")} == folds
-    assert len(Path("calls").read_text().split()) == 40
+    assert count_calls() == (40, 40 + 1 + 2)
     (data,) = [file for file in Path("data").glob("*.h5") if DataSet(file).count("val") == 0]
     assert "no errors on new runs" in cli("evaluate", "run", data)
 
@@ -112,7 +118,7 @@ def test_a_target_is_judged_by_cross_validation_and_costs_no_further_run(cli):
     )
     assert "Give more runs" in printed
     assert metrics("run")["val/relative_error"] == metrics("run")["test/relative_error"]
-    assert len(Path("calls").read_text().split()) == 20
+    assert count_calls() == (20, 20 + 1)
 
 
 @pytest.mark.slow
@@ -128,7 +134,7 @@ def test_a_study_shares_the_runs_among_its_jobs(cli):
         ("lilan", "done"),
         ("gaussian_process", "done"),
     ]
-    assert len(Path("calls").read_text().split()) == 20
+    assert count_calls() == (20, 20 + 1 + 3)  # The study itself also opens the data, before its two jobs.
 
 
 def printed_number(text, unit):
