@@ -1,5 +1,6 @@
 """Cells that are advanced step by step."""
 
+import threading
 from collections.abc import Callable
 from typing import Any, Literal, Protocol
 
@@ -42,6 +43,8 @@ def check_policy(out_of_range: str, threads: int | None) -> None:
 class Stream:
     """Cells under signals, each with its own latent. `Surrogate.start` returns one.
 
+    A copy of a stream, whether by `copy` or by `pickle`, has its own cells. Calls from several threads take turns.
+
     Attributes
     ----------
     latent : array (N, m)
@@ -55,13 +58,26 @@ class Stream:
         self._metadata, self._engine, self._rows, self._policy = metadata, engine, rows, policy
         self._names, self._n_states = metadata.scaling.driven.names, len(metadata.state_names)
         self.flagged = NO_ROWS
+        self._lock = threading.RLock()  # The kernel changes the rows in place, and releases the GIL while it does.
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            state = vars(self) | {"_rows": self._rows.copy()}
+        del state["_lock"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib delivers a large array as a read-only memory map, to which the kernel must not write.
+        own = {"_rows": np.array(state["_rows"], order="C"), "flagged": np.array(state["flagged"])}
+        vars(self).update(state, **own, _lock=threading.RLock())
 
     def __repr__(self) -> str:
         return f"<lilan.Stream of {len(self._rows)} cells>"
 
     @property
     def latent(self) -> np.ndarray:
-        return self._rows.copy()
+        with self._lock:
+            return self._rows.copy()
 
     @latent.setter
     def latent(self, values: ArrayLike) -> None:
@@ -71,7 +87,8 @@ class Stream:
                 f"latent has shape {rows.shape}, or is not finite. Give (N, {self._rows.shape[1]}), as a stream of "
                 "this surrogate gave it."
             )
-        self._rows = rows
+        with self._lock:
+            self._rows = rows
 
     def advance(
         self,
@@ -105,7 +122,19 @@ class Stream:
         array (N, n_x)
             The states at the end of the step.
         """
-        policy, count = out_of_range or self._policy, len(self._rows)
+        with self._lock:
+            return self._advance(dt, signals, out, errors, threads, out_of_range or self._policy)
+
+    def _advance(
+        self,
+        dt: ArrayLike,
+        signals: Any,
+        out: np.ndarray | None,
+        errors: np.ndarray | None,
+        threads: int | None,
+        policy: Policy,
+    ) -> np.ndarray:
+        count = len(self._rows)
         check_policy(policy, threads)
         steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
         for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
@@ -135,7 +164,7 @@ class Stream:
                 errors[...] = bounds
         if len(self.flagged) and policy == "warn":
             # Python keeps each text that it has shown, so one with numbers in it would grow with the stream.
-            warn_of_rows(_in_general(flags), self.flagged, stacklevel=2)
+            warn_of_rows(_in_general(flags), self.flagged, stacklevel=3)
         return states
 
 
