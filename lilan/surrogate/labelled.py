@@ -1,5 +1,6 @@
 """Predictions as an xarray Dataset."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from data_gen.base.shapes import places_of
 from data_gen.problems.inputs import option_at
 from lilan.saved.file import Metadata
 
+DIMENSIONS = ("run", "time")
+
 
 def as_dataset(
     metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
 ) -> Any:
+    """Return a Dataset with a variable for each output, and a coordinate for each input and signal."""
     try:
         import xarray
     except ImportError:
@@ -22,23 +26,48 @@ def as_dataset(
         return {"units": metadata.units[name]} if name in metadata.units else {}
 
     shapes = metadata.outputs if metadata.domain is None else {"u": (states.shape[2],)}
-    if clash := {"run", "time"} & set(shapes):
-        raise InputError(f"a state is called '{min(clash)}', as is a dimension of the Dataset. Use predict instead.")
+    input_names = metadata.input_names[: metadata.scaling.n_parameters]
+    signal_names = [] if signals is None else metadata.scaling.driven.names
+    axes = {name: [f"{name}_{axis}" for axis in range(len(shape))] for name, shape in shapes.items()}
+    labels = _unique_labels(
+        state=shapes, input=input_names, signal=signal_names, axis=[axis for own in axes.values() for axis in own]
+    )
+
     variables = {}
     for name, place in places_of(shapes).items():
-        axes = [f"{name}_{axis}" for axis in range(len(shapes[name]))]
+        dimensions = [*DIMENSIONS, *(labels["axis", axis] for axis in axes[name])]
         values = states[:, :, place].reshape(*states.shape[:2], *shapes[name])
-        variables[name] = (["run", "time", *axes], values, attributes(name))
-    coordinates: dict[str, Any] = {"time": (["run", "time"][-times.ndim :], times, attributes("time"))}
+        variables[labels["state", name]] = (dimensions, values, attributes(name))
+    coordinates: dict[str, Any] = {"time": (DIMENSIONS[-times.ndim :], times, attributes("time"))}
     if metadata.domain:
-        coordinates["u_0"] = np.linspace(*metadata.domain, states.shape[2])
-    for name, column in zip(metadata.input_names[: metadata.scaling.n_parameters], inputs.T, strict=False):
+        coordinates[labels["axis", "u_0"]] = np.linspace(*metadata.domain, states.shape[2])
+    for name, column in zip(input_names, inputs.T, strict=False):
         options = metadata.choices.get(name)
         values = np.array([option_at(options, position) for position in column]) if options else column
-        label = f"input_{name}" if name in (*shapes, "run", "time") else name
-        coordinates[label] = ("run", values, attributes(name))
+        coordinates[labels["input", name]] = ("run", values, attributes(name))
     if signals is not None:
-        for index, name in enumerate(metadata.scaling.driven.names):
-            label = f"signal_{name}" if name in (*shapes, "run", "time") else name
-            coordinates[label] = (["run", "time"], signals[:, :, index], attributes(name))
+        for index, name in enumerate(signal_names):
+            coordinates[labels["signal", name]] = (DIMENSIONS, signals[:, :, index], attributes(name))
     return xarray.Dataset(variables, coordinates)
+
+
+def _unique_labels(**names_by_role: Iterable[str]) -> dict[tuple[str, str], str]:
+    """Give each (role, name) a label of its own, since xarray keeps variables and dimensions in one namespace.
+
+    A name stays as it is unless a dimension or an earlier role has it. It then gets its role as a prefix, as in
+    `input_T`, and trailing underscores for as long as that label is taken too.
+    """
+    entries = [(role, name) for role, names in names_by_role.items() for name in names]
+    labels, taken = {}, set(DIMENSIONS)
+    for role, name in entries:
+        if name not in taken:
+            labels[role, name] = name
+            taken.add(name)
+    for role, name in entries:
+        if (role, name) not in labels:
+            label = f"{role}_{name}"
+            while label in taken:
+                label += "_"
+            labels[role, name] = label
+            taken.add(label)
+    return labels
