@@ -4,6 +4,7 @@ import difflib
 import json
 import logging
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +42,7 @@ IN_EARLIER_RUNS = {
     "data.folds": None,
 }
 _MISSING = object()
+_hydra_lock = threading.RLock()  # Hydra keeps its state in singletons, which all threads share.
 
 
 def _tuned(fallback: Any, *, _node_: Any, _root_: DictConfig) -> Any:
@@ -66,19 +68,20 @@ def register_resolvers() -> None:
 @contextmanager
 def hydra_context(path: SearchPath | None = None) -> Iterator[Hydra]:
     """Hydra, set to our configs, with its errors as one line. A caller's own Hydra is put back afterwards."""
-    register_resolvers()
-    callers, (first, *others) = GlobalHydra.instance().hydra, (path or SearchPath()).folders
-    GlobalHydra.instance().clear()
-    version.setbase("1.3")
-    search_path = create_config_search_path(f"file://{first}")
-    for folder in reversed(others):
-        search_path.append("lilan", f"file://{folder}", anchor=SearchPathQuery(provider="main"))
-    try:
-        yield Hydra.create_main_hydra2("lilan", search_path)
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        raise InputError(_explain(error)) from None
-    finally:
-        GlobalHydra.instance().hydra = callers
+    with _hydra_lock:
+        register_resolvers()
+        callers, (first, *others) = GlobalHydra.instance().hydra, (path or SearchPath()).folders
+        GlobalHydra.instance().clear()
+        version.setbase("1.3")
+        search_path = create_config_search_path(f"file://{first}")
+        for folder in reversed(others):
+            search_path.append("lilan", f"file://{folder}", anchor=SearchPathQuery(provider="main"))
+        try:
+            yield Hydra.create_main_hydra2("lilan", search_path)
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            raise InputError(_explain(error)) from None
+        finally:
+            GlobalHydra.instance().hydra = callers
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:

@@ -19,6 +19,7 @@ from data_gen.simulators.running import executor_of
 from data_gen.simulators.simulator import Simulator
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.console import show_progress
+from lilan.jobs.exclusive import exclusive_job
 from lilan.jobs.job import run_job, summary
 from lilan.jobs.overrides import Overrides, listed
 from lilan.surrogate.calls import by_name, column_keys, is_table, real_array
@@ -40,7 +41,7 @@ def fit(
     signals: Mapping[str, ArrayLike] | None = None,
     executor: Executor | None = None,
 ) -> Surrogate:
-    """Train on a problem or on arrays, and return the saved surrogate.
+    """Train on a problem or on arrays, and return the saved surrogate. Fits from several threads take turns.
 
     Parameters
     ----------
@@ -108,10 +109,12 @@ def choice_of(problem: Named) -> list[str]:
 
 
 def train_and_load(problem: Named, overrides: Sequence[str]) -> Any:
+    """Run one training job, and open the surrogate or stepper that it saved."""
     show_progress()
-    settings = compose_settings(overrides)
-    folder = run_job(settings, problem if isinstance(problem, Problem) else None)
-    if folder is None:  # a further rank under torchrun or srun: the first one goes on with the script
-        raise SystemExit(0)
-    logging.getLogger("lilan").info(summary(settings, folder))
-    return load(folder.path, settings.baseline.own_network)
+    with exclusive_job():
+        settings = compose_settings(overrides)
+        folder = run_job(settings, problem if isinstance(problem, Problem) else None)
+        if folder is None:  # a further rank under torchrun or srun: the first one goes on with the script
+            raise SystemExit(0)
+        logging.getLogger("lilan").info(summary(settings, folder))
+        return load(folder.path, settings.baseline.own_network)
