@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from data_gen.base.errors import InputError
@@ -17,10 +18,13 @@ from lilan.jobs.assembly import Assembly
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data, with_problem
+from lilan.jobs.exclusive import exclusive_job
 from lilan.jobs.fit import Named, choice_of
 from lilan.jobs.overrides import Overrides, listed
+from lilan.jobs.tasks.runs import RunsTask
 from lilan.nets.architecture import PROCESS
-from lilan.saved.file import FILE_NAME
+from lilan.nets.whole import Whole
+from lilan.saved.file import FILE_NAME, Weights
 from lilan.surrogate.calls import check_no_signals
 from lilan.surrogate.load import load
 from lilan.training.datamodule import BatchModule
@@ -36,6 +40,7 @@ class SurrogateDataModule(BatchModule):
         As for `fit`.
     """
 
+    @exclusive_job()
     def __init__(self, problem: Named, overrides: Overrides = ()) -> None:
         show_progress()
         settings = compose_settings([*choice_of(problem), *listed(overrides)])
@@ -74,6 +79,15 @@ class SurrogateModule(LearningModule):
         self._data, self._seconds = data, 0.0
         if data._settings.trainer.fused:
             self.objective.fuse()
+        self._bases: Weights = {}  # These are the principal components of the fields, if there are any.
+        self._physical_model: torch.nn.Module
+        model = self.objective.model
+        if isinstance(data._task, RunsTask):
+            self._bases = data._task.bases
+            bases = {name: torch.from_numpy(basis) for name, basis in self._bases.items()}
+            model = Whole(model, data._task.metadata.layout, bases)
+        # It is not registered as a submodule, which would put the network's weights into each checkpoint twice.
+        object.__setattr__(self, "_physical_model", model)
 
     def setup(self, stage: str) -> None:
         """Refuses a Trainer that would cast the scaling, which needs float64 beside the network's own precision."""
@@ -87,7 +101,7 @@ class SurrogateModule(LearningModule):
             )
 
     def forward(self, inputs: Tensor, times: Tensor, signals: Mapping[str, Tensor] | None = None) -> Tensor:
-        """Differentiable predictions, in physical units.
+        """Return differentiable predictions in physical units. In evaluation mode they are those of `predict`.
 
         Parameters
         ----------
@@ -97,11 +111,12 @@ class SurrogateModule(LearningModule):
         Returns
         -------
         tensor (N, T, n_x)
+            It holds every value of each field, and is NaN after a run's end.
         """
         if self.objective.model.architecture.n_signals:
             return self.objective.model(inputs, times, signals)
         check_no_signals(signals)
-        return self.objective.model(inputs, times)
+        return self._physical_model.to(self.objective.model.states.unit.device)(inputs, times)
 
     def on_train_start(self) -> None:
         super().on_train_start()
@@ -110,6 +125,7 @@ class SurrogateModule(LearningModule):
     def on_train_end(self) -> None:
         self._seconds += time.monotonic() - self._started
 
+    @exclusive_job()
     def save(self, path: str | os.PathLike[str]) -> Any:
         """Test the present weights, fit their error estimate, and write them.
 
@@ -127,5 +143,5 @@ class SurrogateModule(LearningModule):
         file = file if file.suffix == ".safetensors" else file / FILE_NAME
         make_folder(file.parent, "another path")
         weights = {name: tensor.to("cpu", copy=True).numpy() for name, tensor in self.network.state_dict().items()}
-        data._task.save(weights, file, self.global_step, self._seconds)
+        data._task.save(weights | self._bases, file, self.global_step, self._seconds)
         return load(file, self.objective.model.architecture.own_network)
