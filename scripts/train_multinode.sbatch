@@ -12,6 +12,7 @@ set -euo pipefail
 
 # The same overrides name the same folder, so submitting them again goes on after a time limit.
 run_dir="runs/slurm-$(printf '%s\n' "$@" | cksum | cut -d' ' -f1)"
-srun --kill-on-bad-exit=1 .venv/bin/lilan train trainer=ddp \
+# From SLURM 22.05 to 23.11, srun does not inherit --cpus-per-task, and would give each rank one core.
+srun --kill-on-bad-exit=1 "--cpus-per-task=${SLURM_CPUS_PER_TASK:-1}" .venv/bin/lilan train trainer=ddp \
     "trainer.num_nodes=$SLURM_NNODES" "trainer.devices=$SLURM_NTASKS_PER_NODE" \
     "run_dir=$run_dir" resume=true "$@"

@@ -16,12 +16,16 @@ _cancellations: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellati
 
 
 def available_cores() -> int:
-    """The cores that this process may use. Launchers share cores among jobs through OMP_NUM_THREADS."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = os.environ.get("OMP_NUM_THREADS", "")
-    if share.isdigit() and int(share) > 0:
-        return min(cores, int(share))
-    return cores
+    """Return how many cores this process may use, by its CPU affinity and its container's CPU quota.
+
+    OMP_NUM_THREADS lowers the count, which is how launchers divide the cores among jobs.
+    """
+    from joblib import cpu_count  # It takes a tenth of a second to import, and a small prediction never comes here.
+
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdigit() and int(limit) > 0:
+        return min(cpu_count(), int(limit))
+    return cpu_count()
 
 
 def workers_for(work: int, work_per_thread: int, threads: int | None) -> int:

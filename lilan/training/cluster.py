@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import socket
 import time
 from collections.abc import Callable, Iterator
@@ -15,12 +16,16 @@ import torch.distributed as distributed
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 
 from data_gen.base.errors import InputError, listing
+from data_gen.base.processes import available_cores
 from lilan.training.devices import Placement, without_gpu
 from lilan.training.settings import Hardware
 from lilan.training.watch import Watch, connected
 
 Environment = LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment
 COLLECTIVE_TIMEOUT = timedelta(hours=2)  # the others wait while the first rank solves new examples
+# Under srun, the ranks meet at a port in Lightning's range. The stride between two steps of a job is a prime that
+# is large enough to pass the jobs that were submitted just after it, whose numbers give the neighbouring ports.
+SRUN_PORTS, STEP_PORT_STRIDE = range(15_000, 25_000), 1009
 _groups = itertools.count()
 
 
@@ -29,7 +34,22 @@ class RanksFailed(InputError):
 
 
 class _Srun(SLURMEnvironment):
-    """Lightning's own stands back in a job that is named bash or interactive, and refuses `srun --ntasks`."""
+    """The environment of one job step, which may use only a part of its job's nodes and tasks.
+
+    Lightning's own class describes the whole job. It also stands back in a job that is named bash or interactive,
+    and refuses `srun --ntasks`.
+    """
+
+    @property
+    def main_address(self) -> str:
+        nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "127.0.0.1")
+        return os.environ.get("MASTER_ADDR") or self.resolve_root_node_address(nodes)
+
+    @property
+    def main_port(self) -> int:
+        """Two steps of one job may run at once on one node, so each has its own port."""
+        job, step = (int(os.environ.get(name, 0)) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+        return int(os.environ.get("MASTER_PORT") or SRUN_PORTS[(job + STEP_PORT_STRIDE * step) % len(SRUN_PORTS)])
 
     @staticmethod
     def _validate_srun_variables() -> None:
@@ -52,7 +72,23 @@ def outside_launcher(hardware: Hardware) -> Literal["torchrun", "srun"] | None:
         )
     if hardware.ranks == 1 or tasks != hardware.ranks:
         return None
-    return "torchrun" if by_torchrun else "srun"
+    if by_torchrun:
+        return "torchrun"
+    layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1")  # For example, "3(x2),2" stands for 3, 3 and 2 tasks.
+    most = max(int(count) for count in re.findall(r"(?:^|,)(\d+)", layout))
+    if most > hardware.per_node:
+        raise InputError(
+            f"srun put {most} tasks on one node, but trainer.devices gives each node {hardware.per_node}. "
+            f"Pass --ntasks-per-node={hardware.per_node} to srun, or change trainer.devices and trainer.num_nodes."
+        )
+    return "srun"
+
+
+def cores_per_rank(hardware: Hardware) -> int:
+    """Return how many cores one rank may use. A node's ranks share its cores, unless srun gave each its own."""
+    if outside_launcher(hardware) == "srun" and "SLURM_CPUS_PER_TASK" in os.environ:
+        return min(available_cores(), int(os.environ["SLURM_CPUS_PER_TASK"]))
+    return max(1, available_cores() // hardware.per_node)
 
 
 def global_rank(hardware: Hardware) -> int:

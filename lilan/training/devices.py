@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import torch
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, first_line, listing
 from data_gen.base.locks import Busy, locked
 from lilan.training.settings import Hardware
@@ -38,6 +40,13 @@ def wanted_gpus(hardware: Hardware) -> tuple[int, ...]:
         if named:
             raise InputError(f"trainer.devices={list(named)} names GPUs, but the accelerator is cpu. Give a count.")
         return ()
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    tasks_per_node = divide_up(tasks, int(os.environ.get("SLURM_STEP_NUM_NODES", hardware.num_nodes)))
+    if hardware.ranks > 1 and 0 < found < tasks_per_node:
+        raise InputError(
+            f"srun started {tasks_per_node} tasks on a node, and each must see that many GPUs, but this one sees "
+            f"{found}. Ask for --gpus-per-node={tasks_per_node}, and leave out --gpus-per-task and --gpu-bind."
+        )
     gpus = named or tuple(range(hardware.per_node))
     if max(gpus) >= found:
         raise InputError(
@@ -71,7 +80,14 @@ def without_gpu(hardware: Hardware, fault: str) -> Placement:
 
 
 def check_early(hardware: Hardware) -> None:
-    """Before any time is spent on data. Other ranks and jobs may decide which GPU is this one's."""
+    """Refuse devices that cannot work, before any time is spent on data.
+
+    The GPU itself is tried only if no other rank or job has a say in which one this job gets.
+    """
+    if hardware.ranks > 1 and sys.platform == "win32":
+        raise InputError(
+            f"training on {hardware.ranks} devices at once does not work on Windows. Set trainer.devices=1, or use WSL."
+        )
     gpus = wanted_gpus(hardware)
     is_known = hardware.insists_on_gpu and hardware.ranks == 1 and LOCKS not in os.environ
     if is_known and (fault := _fault(gpus[0])):

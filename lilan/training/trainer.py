@@ -16,19 +16,20 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from data_gen.base.errors import InputError, first_line
-from data_gen.base.processes import available_cores, keep_freed_memory
+from data_gen.base.processes import keep_freed_memory
 from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
 from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, load_checkpoint
-from lilan.training.cluster import environment, process_group
+from lilan.training.cluster import cores_per_rank, environment, process_group
 from lilan.training.datamodule import BatchModule
 from lilan.training.devices import SMALL, Placement, placed
 from lilan.training.extras import Extras
 from lilan.training.growth import Explore, Growth
 from lilan.training.lesson import LessonKind
 from lilan.training.module import LearningModule
+from lilan.training.precision import full_float32_precision
 from lilan.training.settings import Hardware, Recipe
 from lilan.training.supervisor import Supervisor
 from lilan.training.trajectories.lesson import TrajectoryLesson
@@ -56,7 +57,7 @@ class Training:
         self.out_of_time = False
         lesson = lesson_kind(dataset, recipe)
         self.total_steps = recipe.hparams.total_steps(lesson.count)
-        with torch.random.fork_rng(devices=[]), torch_threads(max(1, available_cores() // hardware.per_node)):
+        with torch.random.fork_rng(devices=[]), torch_threads(cores_per_rank(hardware)):
             if resume and checkpoint.exists():
                 self.progress = self._resumed(lesson.digest)
             else:
@@ -159,9 +160,8 @@ class Training:
         with torch_threads(1):
             saved = per_rank * self.objective.saved_bytes(*data.draw(0, slice(2))) // min(2, data.batch_size)
         data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
-        cores = max(1, available_cores() // hardware.per_node)
         self.saved_bytes = saved
-        self.threads = hardware.threads or min(cores, 1 + saved // BYTES_PER_THREAD)
+        self.threads = hardware.threads or min(cores_per_rank(hardware), 1 + saved // BYTES_PER_THREAD)
 
     def _resumed(self, digest: str) -> Progress:
         progress = load_checkpoint(self.checkpoint)
@@ -191,16 +191,14 @@ def _own_process_state() -> Iterator[None]:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     keep_freed_memory()
-    precision, deterministic = torch.get_float32_matmul_precision(), torch.are_deterministic_algorithms_enabled()
-    torch.set_float32_matmul_precision("highest")  # TF32 is coarser than a surrogate's error
+    deterministic = torch.are_deterministic_algorithms_enabled()
     in_main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), full_float32_precision():
             warnings.filterwarnings("ignore", module="lightning")
             yield
     finally:
-        torch.set_float32_matmul_precision(precision)
         torch._C._set_deterministic_algorithms(deterministic)
         for number, handler in handlers.items():
             signal.signal(number, handler)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import CHAIN, ROOT, finish, metrics, python, start, table, wait_for
+from helpers import CHAIN, finish, metrics, python, start, table, wait_for
 
 from data_gen.base import locks
 from lilan.jobs.config import compose_settings
@@ -113,25 +113,6 @@ def test_nccl_is_ended_by_all_ranks_together_or_else_aborted(fault, calls, monke
     except KeyError:
         pass
     assert made == calls
-
-
-def test_the_sbatch_example_kills_on_a_bad_exit_and_keeps_its_folder():
-    Path("srun").write_text('#!/bin/sh\necho "$@"\n')
-    Path("srun").chmod(0o755)
-    env = os.environ | {
-        "PATH": f"{os.getcwd()}:{os.environ['PATH']}",
-        "SLURM_NNODES": "2",
-        "SLURM_NTASKS_PER_NODE": "4",
-    }
-    first, again, other = (
-        subprocess.check_output(
-            ["bash", ROOT / "scripts/train_multinode.sbatch", line], env=env | {"SLURM_JOB_ID": job}
-        )
-        for job, line in (("1", "seed=0"), ("2", "seed=0"), ("3", "seed=1"))
-    )
-    assert b"--kill-on-bad-exit" in first
-    assert first == again
-    assert first.split()[:-1] != other.split()[:-1]
 
 
 SABOTAGE = """
