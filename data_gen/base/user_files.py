@@ -1,5 +1,6 @@
 """Running a user's file for something that it defines."""
 
+import re
 import runpy
 import sys
 import warnings
@@ -14,7 +15,7 @@ from data_gen.base.errors import InputError, listing, user_code
 def defined_in(source: str, what: str, default: str, accepts: Callable[[object], bool]) -> Any:
     """What `FILE.py:NAME` names. This runs the file, and lets it import its neighbours."""
     file, name = source, default
-    if ":" in source:
+    if re.search(r":[^/\\]*$", source):  # The colon of a Windows drive has a path after it, not a name.
         file, _, name = source.rpartition(":")
     path = Path(file).expanduser()
     if not path.is_file():

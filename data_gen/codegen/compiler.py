@@ -7,6 +7,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -35,6 +36,8 @@ def load_library(
 
     Only GCC gets the `gcc_flags`.
     """
+    if sys.platform == "win32":  # The kernels are written for the stack sizes and calling conventions of Unix.
+        raise NativeUnavailable("lilan compiles no C on Windows (it does under WSL)")
     key = hashlib.sha256("\0".join([identity, *flags, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
     try:
         library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
@@ -76,7 +79,7 @@ def _cache() -> Path:
 
 
 def has_compiler() -> bool:
-    return shutil.which(_compiler()[0]) is not None
+    return sys.platform != "win32" and shutil.which(_compiler()[0]) is not None
 
 
 def _compiler() -> list[str]:
@@ -91,7 +94,7 @@ def _compile(source: Callable[[], str], flags: Sequence[str], gcc_flags: Sequenc
     tuning = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            Path(scratch, "kernel.c").write_text(source())
+            Path(scratch, "kernel.c").write_text(source(), "utf-8")
             files = [f"{scratch}/kernel.c", "-o", f"{scratch}/kernel.so", "-lm"]
             own_flags = gcc_flags if gcc_flags and _is_gcc(compiler) else ()
             command = [*compiler, *flags, *own_flags, *EXACT_ARITHMETIC, tuning, "-fPIC", "-shared", *files]

@@ -11,7 +11,6 @@ cases differ only in the entries `libs` and `chemistryType`.
 import argparse
 import os
 import re
-import resource
 import shutil
 import subprocess
 from dataclasses import dataclass
@@ -59,14 +58,14 @@ CHEMISTRY = {
 def foam(case: Path, *command: str) -> tuple[str, float]:
     """Runs one of OpenFOAM's programs with floating-point traps on. Returns its log and its seconds of CPU time."""
     environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ, "FOAM_SIGFPE": "true", "PWD": str(case)}
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    before = os.times()
     result = subprocess.run(command, cwd=case, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    after = os.times()
     log = result.stdout.decode(errors="replace")
     (case / "log").write_text(log)
     if result.returncode:
         raise SystemExit(f"{command[0]} failed in {case}:\n{log[-1500:]}")
-    return log, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return log, after.children_user + after.children_system - before.children_user - before.children_system
 
 
 def make_case(case: Path, fuel: Fuel, convert_pressure: bool) -> None:

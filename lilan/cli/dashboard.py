@@ -1,6 +1,6 @@
 """Serve live curves, plots and a comparison of hyperparameters with TensorBoard, to this machine only."""
 
-import threading
+import time
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
@@ -30,4 +30,5 @@ def run(options: Namespace) -> None:
     except program.TensorBoardServerException as error:
         raise InputError(f"{first_line(error)}. Choose another with --port.") from None
     with suppress(KeyboardInterrupt):
-        threading.Event().wait()
+        while True:  # On Windows, Ctrl-C interrupts a sleep, but not a wait for a lock or an event.
+            time.sleep(60)

@@ -14,7 +14,6 @@ from data_gen.sets.dataset import SPLITS, DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.cli.hydra_options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import generator, with_problem
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,6 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from lilan.jobs.data import generator, with_problem  # It imports torch, which --help should not wait for.
+
     settings, problem = with_problem(compose_settings(overrides_of(options)))
     maker = generator(settings, problem)
     if settings.data.shard:

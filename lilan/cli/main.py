@@ -3,6 +3,7 @@
 import argparse
 import errno
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -35,6 +36,8 @@ class Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A redirected stream on Windows has no Greek letters.
     name, *rest = arguments or ["--help"]
     if name in ("-h", "--help"):
         print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")

@@ -46,9 +46,8 @@ class SearchPath:
     def saved_run(self) -> dict[str, Any] | None:
         """The primary config, if it is one that a run wrote."""
         try:
-            content = (
-                None if self.name == "train" else yaml.safe_load((self.find(f"{self.name}.yaml") or Path()).read_text())
-            )
+            file = self.find(f"{self.name}.yaml") or Path()
+            content = None if self.name == "train" else yaml.safe_load(file.read_bytes())
         except yaml.YAMLError:
             return None
         return content if isinstance(content, dict) and "defaults" not in content and "hparams" in content else None

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import re
+import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -85,6 +86,8 @@ class Launcher:
             launcher = self._master_config().hydra.launcher
             self.kind = launcher._target_.rpartition(".")[2]
             n_jobs = launcher.get("n_jobs", -1)
+        if self.kind in ("SlurmLauncher", "LocalLauncher") and sys.platform == "win32":
+            raise InputError("submitit needs Unix signals, which Windows lacks. Use hydra/launcher=joblib, or WSL.")
         self.on_cluster = self.kind == "SlurmLauncher"
         if self.kind == "BasicLauncher":
             self.at_once = 1
@@ -201,7 +204,7 @@ def _own_gpus(settings: Settings, locks: Path | None) -> Iterator[Settings]:
 def read_outcome(overrides: list[str], path: Path) -> Outcome:
     folder = RunFolder(path)
     if folder.failure.exists():
-        return Outcome(overrides, folder, {}, folder.failure.read_text().splitlines()[0])
+        return Outcome(overrides, folder, {}, folder.failure.read_text("utf-8").splitlines()[0])
     if not folder.metrics.exists():
         return Outcome(overrides, folder, {}, "it ended without a result")
     return Outcome(overrides, folder, folder.read_metrics(), "")

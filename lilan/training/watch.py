@@ -4,7 +4,7 @@ Each rank holds a connection to the first, which the system closes when a proces
 """
 
 import os
-import select
+import selectors
 import socket
 import sys
 import threading
@@ -43,14 +43,14 @@ class Watch:
             peer.close()
 
     def _watch(self) -> None:
-        poll, ranks = select.poll(), {peer.fileno(): rank for peer, rank in self.peers.items()}
-        for peer in self.peers:
-            poll.register(peer, select.POLLIN)
-        while not (closed := poll.poll(50)):
-            if self.left.is_set():
-                return
+        with selectors.DefaultSelector() as selector:
+            for peer, rank in self.peers.items():
+                selector.register(peer, selectors.EVENT_READ, rank)
+            while not (closed := selector.select(0.05)):
+                if self.left.is_set():
+                    return
         self.fault = (
-            f"rank {ranks[closed[0][0]]} has ended, so this run stops. Look at its output. "
+            f"rank {closed[0][0].data} has ended, so this run stops. Look at its output. "
             "resume=true goes on from the last checkpoint."
         )
         if self.left.wait(PARTING_SECONDS):

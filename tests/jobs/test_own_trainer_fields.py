@@ -17,9 +17,8 @@ def test_the_module_gives_what_the_saved_surrogate_predicts(quick):
     lightning.Trainer(max_steps=10, **options).fit(module, data)
     rows = np.array([[0.5, 0, 1.2, 3], [0.9, 1, 1.5, 3]])
     expected = module.save("run").predict(rows, backend="torch", out_of_range="ignore")
-    assert (
-        expected.shape == (2, len(TIMES), 36) and np.isnan(expected[1, -1]).all() and np.isfinite(expected[0, 5]).all()
-    )
+    assert expected.shape == (2, len(TIMES), 36)
+    assert np.isnan(expected[1, -1]).all() and np.isfinite(expected[0, 5]).all()
 
     inputs, twin = torch.tensor(rows, requires_grad=True), copy.deepcopy(module).eval()
     states = twin(inputs, torch.tensor(TIMES))

@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 import pytest
 from helpers import FIXTURES, weights
-from toys import chain
+from toys import chain, chain_rhs
 
 import lilan
 from lilan.jobs.config import compose_settings
@@ -81,7 +81,10 @@ def test_a_streams_warning_names_the_callers_line():
 
 CELLS = np.random.default_rng(1).uniform(0.2, 0.8, (300, 3))
 CALLERS = {
-    "solver": (lambda: lilan.Solver(chain), lambda solver, cells: solver.step(cells, 0.1, inputs=[1.5, 2])),
+    "solver": (
+        lambda: lilan.Solver(lilan.ODEProblem(chain_rhs, [1, 0, 0], {"k": (1, 2)}, [0, 1, 2])),
+        lambda solver, cells: solver.step(cells, 0.1, inputs=[1.5]),
+    ),
     "stepper": (
         lambda: lilan.load(FIXTURES / "v2" / "ode_stepper.safetensors"),
         lambda stepper, cells: stepper.step(cells, 0.1, inputs=[1.5, 2]),
@@ -99,7 +102,8 @@ def test_a_copy_gives_the_originals_results_to_threads_that_start_together(kind,
     make, call = CALLERS[kind]
     original = make()
     expected = call(original, CELLS)
-    other, cells = duplicate(original), through_a_memory_map(CELLS) if duplicate is copy.copy else CELLS
+    np.save("cells.npy", CELLS)
+    other, cells = duplicate(original), np.load("cells.npy", mmap_mode="r")
     for found in in_threads(lambda _: call(other, cells), 8):
         np.testing.assert_array_equal(found, expected)
 
