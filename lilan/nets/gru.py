@@ -1,5 +1,7 @@
 """A gated recurrent unit (Cho et al. 2014), which reads the inputs, the signals and the logarithm of each step."""
 
+from typing import Self
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -15,6 +17,15 @@ class Network(nn.Module):
         self.cell = nn.GRU(size.n_drives + 1, size.latent, batch_first=True)
         self.decoder = Perceptron(size.decoder_sizes)
         self.size = size
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode, but leave the recurrent layer in training mode, since cuDNN has no gradients otherwise.
+
+        The layer has no dropout, so its values are the same in both modes.
+        """
+        super().train(mode)
+        self.cell.train()
+        return self
 
     def forward(
         self,
