@@ -10,7 +10,7 @@ QUICK := tests/codegen tests/scaling tests/problems/test_pdes.py tests/problems/
 # Many tests start a process, and each would compile lilan's modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup train test test-regular test-quick test-slow lint docs
+.PHONY: setup train test test-regular test-quick test-slow test-gpu lint docs
 
 setup: $(VENV)/.installed
 
@@ -30,6 +30,10 @@ test-quick: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow $(ARGS)
+
+# This checks every task on a CUDA device, and times the main run there and on the CPU. It needs no development tools.
+test-gpu: setup
+	$(BIN)/python tests/devices/gpu_check.py $(ARGS)
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

@@ -2,10 +2,13 @@
 
 import copy
 import itertools
+import re
+import sys
 
+import gpu_check
 import pytest
 import torch
-from helpers import CHAIN, WAVE, training
+from helpers import CHAIN, FIXTURES, WAVE, training
 
 import lilan
 from lilan.jobs.config import compose_settings
@@ -78,3 +81,15 @@ def test_staged_batches_are_the_drawn_ones(problem, resident, quick, monkeypatch
         assert found.share == drawn.share and all(map(torch.equal, found.tensors, drawn.tensors))
         if number == 4:
             data.add(data.selection.sample[:9], 5)
+
+
+def test_a_saved_grus_recurrent_layer_is_in_the_mode_that_cudnn_can_differentiate():
+    module = lilan.load(FIXTURES / "v5" / "gru.safetensors").module
+    assert [type(part) for part in module.eval().modules() if part.training] == [torch.nn.GRU]
+
+
+def test_the_gpu_check_says_that_there_is_no_device(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    monkeypatch.setattr(sys, "argv", ["gpu_check.py"])
+    assert gpu_check.main() == 0
+    assert re.fullmatch(r"No CUDA device .* nothing was checked\.\n", capsys.readouterr().out)

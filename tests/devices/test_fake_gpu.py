@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -12,29 +13,11 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from helpers import CHAIN, REPORT, ROOT, WAVE, finish, metrics, start, table, wait_for
+from gpu_check import BRIEF, CPU, CUDA, JOBS, SIGNALS
+from helpers import CHAIN, ROOT, finish, metrics, start, table, wait_for
 
 FAKE = Path(__file__).with_name("fake_gpu")
-SIGNALS = ["problem=custom", f"problem.source={ROOT}/tests/toy_signals.py:exchange"]
-SIMULATOR = ["problem=custom", f"problem.source={ROOT}/tests/toy_simulators.py:decays", "data.runs=8"]
-STEP = [*CHAIN, "task=step", "step.dt=[0.01,0.2]", "data.train=500", "data.val=100"]
-CUDA, CPU = "trainer.accelerator=cuda", "trainer.accelerator=cpu"
-BASELINES = ("node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct")
-JOBS = {
-    "lilan": CHAIN,
-    "independent": [*CHAIN, "variant=independent", "hparams.weight_decay=0.01"],
-    "rounds": [*CHAIN, "hparams.rounds=1", "hparams.optimizer=adam"],
-    "front": [*CHAIN, "hparams.front_clock=true", "trainer.precision=float64"],
-    "patches": [*WAVE, "symmetry.patch=5"],
-    "phase": [*WAVE, "symmetry.shift=phase"],
-    **{name: [*CHAIN, f"baseline={name}"] for name in BASELINES},
-    "custom": [*CHAIN, "baseline=custom", f"baseline.source={ROOT}/examples/own_network.py:Network"],
-    "step": STEP,
-    "simulator": [*SIMULATOR, "data.folds=2"],
-    "signals": SIGNALS,
-    "gru": [*SIGNALS, "baseline=gru"],
-}
-COMPARED = ("lilan", "rounds", "signals")  # with the same job on the CPU
+COMPARED = {"lilan": CHAIN, "rounds": JOBS["ODE, Adam and active sampling"], "signals": SIGNALS}  # with the CPU's
 
 pytestmark = [
     pytest.mark.slow,
@@ -61,10 +44,8 @@ def brief(quick):
 @pytest.fixture(scope="module")
 def results(brief, tmp_path_factory):
     resumed = [*CHAIN, "run_dir=parts", "resume=true", "hparams.schedule=constant"]
-    jobs = JOBS | {f"{name} on the cpu": [*JOBS[name], CPU] for name in COMPARED}
+    jobs = COMPARED | {f"{name} on the cpu": [*own, CPU] for name, own in COMPARED.items()}
     jobs |= {
-        "process": [*CHAIN, "baseline=gaussian_process"],
-        "tested": [*CHAIN, "test=true", "logger=tensorboard", REPORT],
         "begun": [*resumed, "hparams.steps=6"],
         "resumed on the cpu": [*resumed, "hparams.steps=12", CPU],
         "resumed": resumed,
@@ -81,24 +62,37 @@ def results(brief, tmp_path_factory):
     return json.loads((folder / "results.json").read_text()) | {"printed": run.stdout + run.stderr}
 
 
-@pytest.mark.parametrize("name", [*JOBS, "tested"])
-def test_every_kind_of_job_trains_there_and_its_module_moves_there(results, name):
-    result = results[name]
-    assert "failure" not in result, result["failure"]
-    assert (result["devices"], result["module_differs"], result["best_step"] > 0) == (["xgpu:0"], False, True)
+def gpu_check(*arguments, **variables):
+    command = [sys.executable, FAKE.with_name("gpu_check.py"), *arguments]
+    return subprocess.run(command, env=on_fake_gpus(**variables), capture_output=True, text=True, timeout=900)
+
+
+def test_the_gpu_check_passes_for_every_task_and_times_the_main_run(data_dir):
+    small = shlex.join([*COMPARED["rounds"], *BRIEF, "logger.report=false", f"data_dir={data_dir}"])
+    result = gpu_check("--jobs", f"test=false data_dir={data_dir}", "--main", small)
+    assert result.returncode == 0, result.stdout + result.stderr
+    passed = re.findall(r"^ok +(.*?):", result.stdout, re.MULTILINE)
+    assert set(JOBS) | {"two GPUs", "main run"} < set(passed) and "skipped" not in result.stdout
+    assert re.findall(r"(\w+): \d+ s in all, \d+ s for 24 steps", result.stdout) == ["GPU", "CPU"]
+
+
+def test_the_gpu_check_fails_with_the_cause_if_the_gpu_cannot_be_used():
+    result = gpu_check("--only", "stepper", XGPU_FULL="0")
+    assert result.returncode == 1
+    assert "out of memory" in result.stdout and "These checks failed: ODE; stepper." in result.stdout
 
 
 @pytest.mark.parametrize("name", COMPARED)
 def test_it_learns_what_the_cpu_does(results, name):
     """Adam's steps are the same. SOAP's bases for directions without a gradient are decided by rounding."""
-    tolerance = 1e-3 if "hparams.optimizer=adam" in JOBS[name] else 0.5
+    tolerance = 1e-3 if "hparams.optimizer=adam" in COMPARED[name] else 0.5
     assert results[name]["val/loss"] == pytest.approx(results[f"{name} on the cpu"]["val/loss"], rel=tolerance)
 
 
 def test_a_run_resumes_from_one_kind_of_device_on_the_other_and_stops_if_it_diverges(results):
     assert [results[name]["devices"] for name in ("resumed on the cpu", "resumed")] == [["cpu"], ["xgpu:0"]]
     assert results["resumed"]["val/loss"] == pytest.approx(results["whole"]["val/loss"], rel=0.5)
-    assert "Diverged" in results["diverges"]["failure"] and results["process"]["val/relative_error"] < 0.01
+    assert "Diverged" in results["diverges"]["failure"]
 
 
 def test_auto_keeps_a_small_fused_network_on_the_cpu_and_named_devices_are_obeyed(results):
@@ -115,7 +109,7 @@ def test_a_step_of_the_main_run_launches_few_kernels_and_seldom_waits(data_dir):
 
 
 def test_two_ranks_learn_what_one_does_and_a_dead_one_ends_the_run(brief, results):
-    same = [*JOBS["rounds"], *brief, "trainer=ddp", "run_dir=run"]
+    same = [*COMPARED["rounds"], *brief, "trainer=ddp", "run_dir=run"]
     output = finish(start("train", *same, "trainer.devices=[1,0]", env=on_fake_gpus()))
     assert sorted(re.findall(r"trains on xgpu:(\d)", output)) == ["0", "1"]  # the ranks' lines may run together
     assert metrics("run")["val/loss"] == pytest.approx(results["rounds"]["val/loss"], rel=1e-3)

@@ -137,14 +137,3 @@ def test_a_non_finite_loss_names_the_step_and_keeps_the_best_weights(refused, qu
     assert "not finite at step" in line
     assert np.isfinite(lilan.load("run").predict([[1.5, 2]], backend="torch")).all()
     assert not Path("run/metrics.json").exists()
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("overrides", [CHAIN, WAVE, [*CHAIN, "baseline=node"], [*CHAIN, "trainer=ddp"]])
-def test_cuda_reaches_the_error_of_the_cpu(overrides, cli, quick):
-    if "trainer=ddp" in overrides and torch.cuda.device_count() < 2:
-        pytest.skip("needs two CUDA devices")
-    for device in ("cpu", "cuda"):
-        cli("train", *overrides, *quick, "hparams.steps=200", f"trainer.accelerator={device}", f"run_dir={device}")
-    assert metrics("cuda")["test/relative_error"] < 2 * metrics("cpu")["test/relative_error"]
-    assert not torch.backends.cuda.matmul.allow_tf32

@@ -26,6 +26,7 @@ vars(_module).update(
     is_available=lambda: True,
     is_initialized=lambda: True,
     device_count=lambda: COUNT,
+    get_device_name=lambda _: "a simulated GPU",
     current_device=torch.ops.xgpu.current_device,
     device=lambda _: contextlib.nullcontext(),
     manual_seed_all=lambda seed: None,
@@ -46,6 +47,19 @@ def gru_cell(input_gates, hidden_gates, hidden, input_bias=None, hidden_bias=Non
     return torch.lerp(candidate, hidden, torch.sigmoid(update + hidden_update)), candidate
 
 
+def refuse_gradient(gradient):
+    raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+
+def like_cudnn(layer, *arguments, forward=torch.nn.GRU.forward):
+    """cuDNN keeps what a backward pass needs only in training mode."""
+    outputs, last = forward(layer, *arguments)
+    if outputs.device.type == "xgpu" and outputs.requires_grad and not layer.training:
+        outputs.register_hook(refuse_gradient)
+    return outputs, last
+
+
+torch.nn.GRU.forward = like_cudnn
 _operators = torch.library.Library("aten", "IMPL")
 _operators.impl("_thnn_fused_gru_cell", gru_cell, "AutogradPrivateUse1")
 
