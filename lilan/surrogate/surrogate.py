@@ -318,7 +318,8 @@ class Surrogate(Displayed):
         Returns
         -------
         xarray.Dataset
-            A variable (run, time, ...) for each output. The inputs are coordinates along `run`.
+            A variable (run, time, ...) for each output. The inputs are coordinates along `run`. A name that is taken
+            gets its role as a prefix: `state_time`, `input_T`, `signal_T`, or `axis_T_0` for the first axis of T.
         """
         inputs, times = self._arrays(inputs, times)
         return as_dataset(self._metadata, inputs, times, self.predict(inputs, times, **options))
