@@ -26,7 +26,7 @@ pytestmark = [
 
 
 def on_fake_gpus(**variables):
-    return os.environ | {"PYTHONPATH": f"{FAKE}{os.pathsep}{ROOT / 'tests'}"} | variables
+    return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [FAKE, ROOT / "tests", ROOT]))} | variables
 
 
 def run_script(name, *arguments, **options):
