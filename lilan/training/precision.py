@@ -17,7 +17,8 @@ def full_float32_precision() -> Iterator[None]:
     """
     backends: Any = torch.backends
     cudnn, mkldnn = backends.cudnn, backends.mkldnn
-    operators = [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+    rnn = getattr(type(cudnn), "rnn", cudnn.rnn)  # In older torch, a submodule hides it once a GRU has run on CUDA.
+    operators = [backends.cuda.matmul, cudnn.conv, rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
     earlier = [operator.fp32_precision for operator in operators]
 
     def set_operators_to_ieee() -> None:

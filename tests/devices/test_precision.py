@@ -61,6 +61,7 @@ def test_an_operator_goes_on_following_the_global_setting():
     assert BACKENDS.cuda.matmul.fp32_precision == "ieee"
 
 
+@pytest.mark.slow
 def test_a_whole_fit_runs_in_full_precision(quick, monkeypatch):
     seen, run_job = [], fit.run_job
     monkeypatch.setattr(fit, "run_job", lambda *arguments: seen.append(settings()) or run_job(*arguments))

@@ -96,6 +96,7 @@ CALLERS = {
 }
 
 
+@pytest.mark.slow
 @COPIES
 @pytest.mark.parametrize("kind", CALLERS)
 def test_a_copy_gives_the_originals_results_to_threads_that_start_together(kind, duplicate):
@@ -108,6 +109,7 @@ def test_a_copy_gives_the_originals_results_to_threads_that_start_together(kind,
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_fits_from_two_threads_give_the_weights_of_fits_in_a_row(quick):
     def fit(seed, where):
         lilan.fit(chain, [*quick, "test=false", f"seed={seed}", f"run_dir={where}{seed}"])
