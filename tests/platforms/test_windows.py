@@ -50,6 +50,7 @@ def on_windows(commands, first=""):
 
 def test_every_module_imports_every_command_starts_and_what_cannot_work_is_refused():
     refused = {
+        "simulator": ["generate", "problem=custom", f"problem.source={TOYS.with_name('toy_simulators.py')}:decays"],
         "two devices": ["train", *CHAIN, *QUICK, "trainer=ddp"],
         "submitit": ["train", "-m", *CHAIN, *QUICK, "seed=0,1", "hydra/launcher=submitit_local"],
     }

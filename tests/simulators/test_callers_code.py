@@ -174,9 +174,3 @@ def test_an_interrupted_worker_is_stopped_and_a_stale_answer_is_refused(monkeypa
         signal.signal(signal.SIGINT, earlier)
         stop_idle_workers()
     assert not worker.is_alive
-
-
-def test_simulators_are_refused_in_one_line_without_process_groups(monkeypatch):
-    monkeypatch.delattr(os, "killpg")
-    with pytest.raises(lilan.InputError, match=r"Windows .* WSL"):
-        decays.program()
