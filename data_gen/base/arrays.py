@@ -18,3 +18,9 @@ def first_true_cell(mask: np.ndarray) -> tuple[int, int] | None:
 def divide_up(count: int, size: int) -> int:
     """How many groups of `size` hold `count` things."""
     return (count + size - 1) // size
+
+
+def numbered_in_order(rows: np.ndarray) -> np.ndarray:
+    """Give equal rows the same number, counted from 0 in the order of their first appearance."""
+    _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse.ravel()]

@@ -18,6 +18,7 @@ from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles, time_unit
 from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Histories, Trajectories
+from data_gen.sets.duplicates import run_groups
 from data_gen.sets.hdf5 import check_size
 
 MIN_TRAJECTORIES = 4
@@ -63,7 +64,7 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         span = times[starts[longest] :][: lengths[longest]]
     else:
         span = np.unique(np.quantile(times, np.linspace(0, 1, lengths.max())))
-    rows = collection.splits or _split(collection, _identities(collection, roles, inputs, times), roles, options)
+    rows = collection.splits or _split(collection, inputs, _histories(collection, roles, times), roles, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
     padded = partial(_padded_blocks, collection, max(len(roles.states), len(roles.signals)))
@@ -111,13 +112,19 @@ def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[s
     return {name: unit for name, unit in units.items() if name in names}
 
 
-def _identities(collection: Collection, roles: Roles, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return, for each trajectory, the row of numbers that decides its states."""
+def _histories(collection: Collection, roles: Roles, times: np.ndarray) -> list[np.ndarray] | None:
+    """Return each trajectory's elapsed times and signals as one array (time, column), if there are any signals."""
     if not roles.signals:
-        return inputs
+        return None
     elapsed = times - np.repeat(times[collection.starts], collection.lengths)
-    courses = np.split(np.column_stack([elapsed, collection.values[:, roles.signals]]), collection.starts[1:])
-    digests = [hashlib.sha256(course.tobytes()).digest() for course in courses]
+    return np.split(np.column_stack([elapsed, collection.values[:, roles.signals]]), collection.starts[1:])
+
+
+def _identities(inputs: np.ndarray, histories: list[np.ndarray] | None) -> np.ndarray:
+    """Return, for each trajectory, the row of numbers that decides its states."""
+    if histories is None:
+        return inputs
+    digests = [hashlib.sha256(history.tobytes()).digest() for history in histories]
     return np.column_stack([inputs, np.unique(digests, return_inverse=True)[1]])
 
 
@@ -239,9 +246,11 @@ def _as_initial_inputs(
     return is_input
 
 
-def _split(collection: Collection, inputs: np.ndarray, roles: Roles, options: Options) -> dict[str, np.ndarray]:
-    """At random. Trajectories with the same inputs stay together, so that no test case is also trained on."""
-    _, first, group = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+def _split(
+    collection: Collection, inputs: np.ndarray, histories: list[np.ndarray] | None, roles: Roles, options: Options
+) -> dict[str, np.ndarray]:
+    """Split at random. Duplicates and near-duplicates stay together, so that no test case is also trained on."""
+    _, first, group = np.unique(_identities(inputs, histories), axis=0, return_index=True, return_inverse=True)
     original = first[group]  # for each trajectory, the first that has its inputs
     twins = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
     second_states = collection.values[collection.starts + 1][:, roles.states]
@@ -252,7 +261,8 @@ def _split(collection: Collection, inputs: np.ndarray, roles: Roles, options: Op
             f"{collection.name_of(original[row])} and {collection.name_of(row)} have the same inputs but differ. "
             "If an input is missing, give --inputs, --initial-inputs or --name-pattern."
         )
-    order = np.argsort(first)[np.random.default_rng(options.seed).permutation(len(first))]
-    val, test = (max(1, round(share * len(first))) for share in options.split or USUAL_SPLIT)
+    repeats = run_groups(inputs, histories)
+    order = np.random.default_rng(options.seed).permutation(repeats.max() + 1)
+    val, test = (max(1, round(share * len(order))) for share in options.split or USUAL_SPLIT)
     groups = {"train": order[val + test :], "val": order[:val], "test": order[val : val + test]}
-    return {split: np.flatnonzero(np.isin(group, groups[split])) for split in SPLITS}
+    return {split: np.flatnonzero(np.isin(repeats, groups[split])) for split in SPLITS}

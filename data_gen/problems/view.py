@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.errors import listing
+from data_gen.base.precision import span_text
 from data_gen.base.shapes import Shapes
 from data_gen.problems.inputs import Choices
 
@@ -23,7 +24,7 @@ def input_rows(
         if name in choices:
             values = f"one of {listing(choices[name])}"
         else:
-            values = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+            values = f"{low:.4g}" if low == high else span_text(low, high)
         rows.append({"input": f"{name}(t)" if name in signals else name, "range": values})
         if name in units:
             rows[-1]["unit"] = units[name]
@@ -32,5 +33,5 @@ def input_rows(
 
 def described(outputs: Shapes, times: Sequence[float] | np.ndarray, units: Mapping[str, str]) -> str:
     names = [f"{name} {shape}" if shape else name for name, shape in outputs.items()]
-    span = f"from {times[0]:.4g} to {times[-1]:.4g} {units.get('time', '')}".strip()
+    span = f"from {span_text(times[0], times[-1])} {units.get('time', '')}".strip()
     return f"States: {listing(names, 12) or 'those that its function returns'}, at {len(times)} times {span}."

@@ -11,6 +11,8 @@ from lilan.analysis.chains import Chains
 from lilan.analysis.correction import Check
 from lilan.analysis.forward import ForwardModel, SurrogateModel
 from lilan.analysis.likelihood import Fit, Likelihood
+from lilan.analysis.priors import default_prior
+from lilan.analysis.residuals import correlation_caution
 from lilan.tables import percent
 
 # A posterior presses on its prior if more than PRESSING of it lies in the first or the last EDGE of that.
@@ -18,6 +20,7 @@ EDGE, PRESSING = 0.05, 0.25
 UNLIKELY = 1e-3  # the chance of so large or so small a chi squared, below which it is no chance
 NARROWED = 0.9  # of the prior's standard deviation
 BINS, LEAST_MODE, GAP = 60, 0.03, 0.25  # a mode holds LEAST_MODE, and the density beside it falls to GAP of its peak
+REGION_POINTS = 64  # So many samples show roughly how much of a posterior is out of distribution.
 
 
 class Diagnosis:
@@ -44,10 +47,14 @@ class Diagnosis:
                 "The chains have not converged, so the intervals may be wrong. Fix some inputs, or check sigma."
             )
         self.fits = self._judge_misfit(fit)
+        if caution := correlation_caution(self.measured, self.best.residuals[0]):
+            self.cautions.append(caution)
         self.pressing = self._judge_edges()
         self._judge_narrowing()
         self._judge_modes()
         self._judge_check(check)
+        if not self.is_checked:
+            self._judge_region(chains)
         if self.measured.observables.has_fronts:
             self._judge_fronts(solver)
         self.remarks += self.measured.remarks
@@ -122,7 +129,10 @@ class Diagnosis:
 
     def _is_the_range(self, name: str) -> bool:
         prior, box = self.priors[name], self.model.box
-        return name in box.names and prior.width is None and (prior.low, prior.high) == box.range_of(name)
+        if name not in box.names:
+            return False
+        covers_it = prior.width is None and (prior.low, prior.high) == box.range_of(name)
+        return covers_it or prior == default_prior(box, name)
 
     def _judge_narrowing(self) -> None:
         names = np.array(list(self.priors))
@@ -175,6 +185,11 @@ class Diagnosis:
             self.remarks.append(f"{moved}. That is corrected: {agreement}.")
         else:
             self.cautions.append(f"{moved}, and that cannot be corrected: {agreement}. Train a better surrogate.")
+
+    def _judge_region(self, chains: Chains) -> None:
+        """Caution where the posterior lies in a part of the box about which the surrogate's test says nothing."""
+        observables, unknowns = self.measured.observables, self.likelihood.unknowns.at(chains.points[:REGION_POINTS])
+        self.cautions += self.model.doubts_at(observables.filled(np.unique(observables.inputs, axis=0), unknowns))
 
     def _judge_fronts(self, solver: ForwardModel | None) -> None:
         observables, unknowns = self.measured.observables, self.likelihood.unknowns.at(self.best_point[None])

@@ -1,15 +1,16 @@
 """The forward model of an analysis, which gives states and fronts for inputs: a surrogate, or a solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from data_gen.base.errors import InputError, listing
+from data_gen.base.errors import InputError, listing, sentence
 from data_gen.base.fronts import Front
 from data_gen.base.names import matching
+from data_gen.base.precision import interval_text
 from data_gen.chemistry.delays import default_delay_doubt
 from data_gen.problems.base import Probes, Problem, as_vector, is_wide
 from data_gen.problems.inputs import Choices, positions
@@ -24,6 +25,7 @@ from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of
 
 FRONT_TIME = "front_time"
 PROBES = 64  # trajectories from which a solver's front is chosen, and its default delay is judged
+MAX_OUTSIDE = 0.25  # A posterior is doubted if over this fraction of it is out of distribution.
 
 
 class ForwardModel(ABC):
@@ -57,8 +59,16 @@ class ForwardModel(ABC):
     def end_times(self, inputs: np.ndarray) -> np.ndarray:
         return np.full(len(inputs), np.inf)
 
-    def doubts(self) -> list[str]:
-        """Why parts of the box may not be trusted."""
+    def doubts(self, varied: Collection[str]) -> list[str]:
+        """List the reasons to distrust a result for which the `varied` inputs run independently over the box."""
+        return []
+
+    def doubts_at(self, inputs: np.ndarray) -> list[str]:
+        """List the reasons to distrust a posterior, given rows of `inputs` that were sampled from it."""
+        return []
+
+    def distribution_doubts(self, names: Collection[str]) -> list[str]:
+        """List the reasons to distrust the distributions that the box gives these inputs."""
         return []
 
     @property
@@ -102,7 +112,7 @@ class ForwardModel(ABC):
             if len(value) != 1 or (name and self.box.is_outside(name, value)[0]):
                 low, high = self.box.range_of(name) if name in self.box.names else (-np.inf, np.inf)
                 raise InputError(
-                    f"{name or key} = {given} is no number in the {self.scope} [{low:.6g}, {high:.6g}]. Give one."
+                    f"{name or key} = {given} is no number in the {self.scope} {interval_text(low, high, 6)}. Give one."
                 )
             if name:
                 inputs[name] = float(value[0])
@@ -132,8 +142,12 @@ class SurrogateModel(ForwardModel):
         names, scales = metadata.input_names[:count], metadata.scaling.inputs[:count]
         limits = [conditions.get(name, (scale.low, scale.high)) for name, scale in zip(names, scales, strict=True)]
         low, high = np.reshape(limits, (-1, 2)).T
-        logarithmic = np.array(of_data.get("logarithmic", is_wide(low, high)), bool)
-        self.box = Box(names, low, high, logarithmic, np.isin(names, list(metadata.choices)))
+        self.design = metadata.input_design
+        distributions = self.design.distributions if self.design else {}
+        # Without a record, the scaling is the evidence: it took the logarithm of imported inputs that were skewed.
+        is_skewed = np.array([bool(conditions) or scale.log for scale in scales], bool)
+        logarithmic = np.array(of_data.get("logarithmic", is_wide(low, high) & is_skewed), bool)
+        self.box = Box(names, low, high, logarithmic, np.isin(names, list(metadata.choices)), distributions)
 
     @cached_property
     def front(self) -> Front:
@@ -151,13 +165,50 @@ class SurrogateModel(ForwardModel):
     def delay_doubt(self, inputs: np.ndarray) -> str | None:
         return self.metadata.origin.get(DELAY_DOUBT)
 
-    def doubts(self) -> list[str]:
-        doubts = []
-        if self.metadata.scaling.familiar:
+    def doubts(self, varied: Collection[str]) -> list[str]:
+        doubts, scaling = self.distribution_doubts(varied), self.metadata.scaling
+        if self.design:
+            if untested := [name for name in self.design.untested if name in varied]:
+                doubts.append(sentence(self.design.levels_caution(untested)))
+            if pairs := [" and ".join(pair) for pair in self.design.correlated if set(pair) <= set(varied)]:
+                doubts.append(
+                    f"The runs' inputs were correlated ({listing(pairs, 4)}), but Sobol's indices vary them "
+                    "independently, so they do not describe the variance of such runs. Fix one input of each pair."
+                )
+        if scaling.familiar or scaling.constraints:
             doubts.append("The training inputs depend on each other, so some of these are out of distribution.")
         if self.metadata.scaling.failures:
             doubts.append("The ranges hold inputs at which the simulator fails, and where the surrogate extrapolates.")
         return doubts
+
+    def doubts_at(self, inputs: np.ndarray) -> list[str]:
+        doubts, scaling = [], self.metadata.scaling
+        if self.design and (names := self.design.inputs_between_levels(inputs, self.input_names)):
+            doubts.append(sentence(self.design.levels_caution(names)))
+        if scaling.familiar or scaling.constraints:
+            outside = self.surrogate.out_of_range(inputs, self.times[:1]).mean()
+            if outside > MAX_OUTSIDE:
+                doubts.append(
+                    f"The training inputs depend on each other, and {outside:.0%} of the posterior is out of "
+                    "distribution, where the surrogate extrapolates. Fix some inputs, or train on independent ones."
+                )
+        return doubts
+
+    def distribution_doubts(self, names: Collection[str]) -> list[str]:
+        box = self.box
+        if misfits := [name for name, one in box.distributions.items() if name in names and not one.fits]:
+            return [
+                f"The runs' values of {listing(misfits)} are neither uniform nor normal, in themselves or in the "
+                "logarithm. Sobol's indices follow the runs' own histogram, and a default prior is the closest of "
+                "those families. Check that this is the distribution that you mean."
+            ]
+        wide = [name for name, spans in zip(box.names, is_wide(box.low, box.high), strict=True) if spans]
+        if not (self.design or self.metadata.origin.get("conditions")) and (guessed := set(wide) & set(names)):
+            return [
+                f"This file does not record how its runs were distributed, so the scale of {listing(sorted(guessed))} "
+                "is a guess between uniform and log-uniform. Train again to record it."
+            ]
+        return []
 
 
 class SolverModel(ForwardModel):

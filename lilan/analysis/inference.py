@@ -54,7 +54,7 @@ def infer(
         Its solver checks a surrogate's result, and corrects it. A built-in problem needs none.
     priors : dict, optional
         By name: (low, high), a `Range`, "normal(MEAN, SD)" or "lognormal(MEDIAN, SD_OF_LN)". A name that is no input
-        is a further unknown of the formulas. By default an input is even over its range, in the scale of its sampling.
+        is a further unknown of the formulas. By default an input has the distribution from which it was sampled.
     fixed : dict, optional
         Inputs, or constants of the formulas, that have one value in all rows.
     noise : "normal" or "lognormal"

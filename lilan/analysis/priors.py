@@ -15,8 +15,10 @@ from scipy.special import ndtr, ndtri
 from data_gen.base.durations import refuse_clock_values
 from data_gen.base.errors import InputError
 from data_gen.base.names import matching
+from data_gen.base.precision import interval_text, number_format
 from data_gen.problems.base import is_wide
 from data_gen.problems.inputs import Range
+from lilan.analysis.box import Box
 from lilan.analysis.forward import ForwardModel
 
 MAX_UNKNOWNS = 200
@@ -58,8 +60,9 @@ class Prior:
 
     def describe(self) -> str:
         if self.width is None:
-            return f"{'loguniform' if self.log else 'uniform'}({self.low:.4g}, {self.high:.4g})"
-        return f"{'lognormal' if self.log else 'normal'}({self.centre:.4g}, {self.width:.4g})"
+            return f"{'loguniform' if self.log else 'uniform'}({interval_text(self.low, self.high, 4)[1:-1]})"
+        form = ".4g" if self.log else number_format(self.centre, self.centre + 10 * self.width, 4)
+        return f"{'lognormal' if self.log else 'normal'}({self.centre:{form}}, {self.width:.4g})"
 
     @property
     def _shares_of_the_ends(self) -> np.ndarray:
@@ -104,14 +107,18 @@ def read_priors(given: Any, model: ForwardModel) -> dict[str, Prior]:
 
 def unknowns_of(model: ForwardModel, known: Collection[str], priors: Mapping[str, Prior]) -> Unknowns:
     """Every input that varies and is not `known`, and every other name that has a prior."""
-    box, found, cautions = model.box.without(known), {}, []
+    box, found, cautions = model.box.without(known), {}, list[str]()
     for name in priors:
         if name in model.input_names and name not in box.names:
             reason = "a column, or is fixed" if name in known else "no range"
             raise InputError(f"{name} has a prior, but has {reason}, and so is not inferred. Leave out one of the two.")
-    for name, low, high, log in zip(box.names, box.low.tolist(), box.high.tolist(), box.logarithmic, strict=True):
-        prior = priors.get(name, Prior(low, high, bool(log)))
-        kept, where = prior.share_within(low, high), f"the {model.scope} [{low:.6g}, {high:.6g}]"
+    cautions += model.distribution_doubts([name for name in box.names if name not in priors])
+    for name, low, high in zip(box.names, box.low.tolist(), box.high.tolist(), strict=True):
+        if name not in priors:
+            found[name] = default_prior(box, name)
+            continue
+        prior = priors[name]
+        kept, where = prior.share_within(low, high), f"the {model.scope} {interval_text(low, high, 6)}"
         if kept < 1e-6:
             raise InputError(f"the prior {prior.describe()} of {name} lies outside {where}. Check its unit.")
         if kept < 1 - MOST_CUT:
@@ -124,6 +131,13 @@ def unknowns_of(model: ForwardModel, known: Collection[str], priors: Mapping[str
             "The measurements must have a column for each known input, and none for an unknown one."
         )
     return Unknowns(found, len(box.names), cautions)
+
+
+def default_prior(box: Box, name: str) -> Prior:
+    """Return the distribution from which an input was sampled, or for imported runs the family closest to theirs."""
+    if own := box.distributions.get(name):
+        return Prior(own.low, own.high, own.log, own.centre, own.width)
+    return Prior(*box.range_of(name), bool(box.logarithmic[box.names.index(name)]))
 
 
 def _prior(name: str, given: Any) -> Prior:

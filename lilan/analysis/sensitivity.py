@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, listing, sentence
+from data_gen.base.precision import interval_text, number_format, span_text
 from data_gen.base.progress import progress_bar
 from data_gen.problems.base import as_times
 from lilan.analysis.box import Box
 from lilan.analysis.formulas import Formula, UnknownName, parse_formula
-from lilan.analysis.forward import ForwardModel, SolverModel, check_seed, forward_model
+from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, check_seed, forward_model
 from lilan.analysis.indices import Sensitivity, sensitivity_of
 from lilan.analysis.measurements import no_such_quantity
 from lilan.analysis.observables import Observables, symbols_of
+from lilan.analysis.resolution import quantity_errors
 from lilan.analysis.sobol import FIRST_SAMPLES, REPEATS, TIE, Indices, sobol_indices
 from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
@@ -25,6 +27,8 @@ LEAST_SAMPLES, MOST_SAMPLES = REPEATS * FIRST_SAMPLES, 2**24
 # What sampling may cost by default: a surrogate's predicted states and trajectories, or the solver's trajectories.
 PREDICTED_STATES, PREDICTED_ROWS, SOLVED_ROWS = 1_200_000_000, 6_000_000, 100_000
 UNSURE = 0.1  # half of an interval's width
+MAX_NOISE = 0.1  # The ranking is doubted if times that the surrogate cannot resolve hold this fraction of the variance.
+ERROR_SAMPLES = 64  # The surrogate's typical error is the median of its estimate at this many inputs.
 
 
 def sensitivity(
@@ -48,7 +52,7 @@ def sensitivity(
     times : array (T,), optional
         Of a state, by default the problem's own. Up to 2000.
     fixed : dict, optional
-        Inputs that do not vary. Every other one is even over its range, in the scale in which it was sampled.
+        Inputs that do not vary. Every other one has the distribution from which it was sampled.
     seed : int
         The same one gives the same indices.
     max_samples : int, optional
@@ -80,12 +84,23 @@ def sensitivity(
         f"{key} = {model.choices[key][int(value)] if key in model.choices else f'{value:g}'}"
         for key, value in known.items()
     )
-    remarks = [f"Each input varies over the {model.scope}{held and f', with {held}'}. {found.samples:,} samples."]
+    how = "as it did in the runs" if box.distributions else f"over the {model.scope}"
+    remarks = [f"Each input varies {how}{held and f', with {held}'}. {found.samples:,} samples."]
     if sampled.observables.has_fronts:
         remarks.append(model.front_remark)
     if count > 1:
         remarks.append("The ranking is over all times, each of which counts by the quantity's variance there.")
-    cautions = [*_doubts_of_sampling(found, box.names, when), *sampled.doubts(), *model.doubts()]
+    errors, cautions = sampled.surrogate_errors(), []
+    is_noise = (found.variances < errors**2) & found.at_times.values.any(axis=(0, 1))
+    if found.variances[is_noise].sum() > MAX_NOISE * found.variances.sum():
+        cautions.append(_doubt_of_noise(formula.text, found.variances, errors, is_noise, when))
+    elif is_noise.any():
+        found = found.zeroed_at(is_noise)
+        remarks.append(
+            f"The indices are set to zero{_some_times(is_noise, when)}: there {formula.text} varies by less than the "
+            "surrogate's error."
+        )
+    cautions += [*_doubts_of_sampling(found, box.names, when), *sampled.doubts(), *model.doubts(box.names)]
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     remarks += [*_ties(found, box.names), *cautions]
@@ -117,6 +132,13 @@ class _Sampled:
                 f"{name} is not finite at {where}. Check the formula and the equation, or fix some inputs."
             )
         return values
+
+    def surrogate_errors(self) -> np.ndarray:
+        """Estimate the typical absolute error of the quantity at each time. A solver's counts as zero."""
+        if not isinstance(self.model, SurrogateModel):
+            return np.zeros(len(self.observables.times))
+        inputs = self._inputs(np.random.default_rng(0).random((ERROR_SAMPLES, len(self.box.names))))
+        return quantity_errors(self.model, self.observables, inputs)
 
     def doubts(self) -> list[str]:
         if not self.observables.has_fronts:
@@ -156,7 +178,7 @@ def _checked_times(model: ForwardModel, formula: Formula, times: ArrayLike | Non
         return None
     when, (earliest, latest) = as_times(model.times if times is None else times, "times", model.units), model.limits
     if not 0 < len(when) <= MAX_TIMES or when.min() < earliest or when.max() > latest:
-        raise InputError(f"give 1 to {MAX_TIMES} times in the {model.scope} [{earliest:.6g}, {latest:.6g}].")
+        raise InputError(f"give 1 to {MAX_TIMES} times in the {model.scope} {interval_text(earliest, latest, 6)}.")
     return when
 
 
@@ -181,16 +203,32 @@ def _doubts_of_sampling(found: Indices, names: list[str], when: np.ndarray | Non
         )
     is_unsure = found.at_times.reach.max(axis=(0, 1)) > UNSURE
     if is_unsure.any():
-        where = ""
-        if when is not None:
-            where = (
-                f" at {is_unsure.sum()} of the times, from {when[is_unsure].min():.3g} to {when[is_unsure].max():.3g}"
-            )
+        where = _some_times(is_unsure, when)
         doubts.append(
             f"The indices are unsure by more than {UNSURE:g}{where}: a few rare values make most of the variance. "
             "Raise max_samples, or ask for the quantity's logarithm."
         )
     return doubts
+
+
+def _doubt_of_noise(
+    quantity: str, variances: np.ndarray, errors: np.ndarray, is_noise: np.ndarray, when: np.ndarray | None
+) -> str:
+    worst = np.argmax(variances * is_noise)
+    return (
+        f"{quantity} varies by less than the surrogate's error{_some_times(is_noise, when)}: its standard deviation is "
+        f"{np.sqrt(variances[worst]):.2g}, and its error estimate {errors[worst]:.2g}. So the indices may rank that "
+        "error and not the inputs. Use lilan.Solver, or train a better surrogate."
+    )
+
+
+def _some_times(mask: np.ndarray, when: np.ndarray | None) -> str:
+    """Name the times of a mask in a phrase, which is empty for a quantity without times."""
+    if when is None:
+        return ""
+    if mask.sum() == 1:
+        return f" at 1 of the times ({when[mask][0]:{number_format(when.min(), when.max(), 3)}})"
+    return f" at {mask.sum()} of the times, from {span_text(when[mask].min(), when[mask].max(), 3)}"
 
 
 def _ties(found: Indices, names: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ an index of 17.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -34,6 +34,11 @@ class Indices:
     variances: np.ndarray  # (time,)
     unsettled: list[tuple[int, int]]  # neighbours in the ranking whose order is in doubt
     samples: int
+
+    def zeroed_at(self, times: np.ndarray) -> "Indices":
+        """Return a copy whose indices and intervals are zero at the times of this mask."""
+        values, reach = (np.where(times, 0.0, array) for array in (self.at_times.values, self.at_times.reach))
+        return replace(self, at_times=Estimate(values, reach))
 
 
 def sobol_indices(

@@ -115,6 +115,8 @@ class Scores:
         judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs, self.worst_state)
         if doubt := metadata.origin.get(DELAY_DOUBT):
             judged.remarks.append(sentence(doubt))
+        if metadata.input_design:
+            judged.remarks.extend(map(sentence, metadata.input_design.cautions()))
         return Page(
             verdict=judged,
             metrics=self.metrics,

@@ -19,9 +19,12 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
     """How few runs were cross-validated, in sentences for the terminal and the report."""
     lines = []
     if "folds" in metrics:
+        outlook = "On new runs the error tends to be smaller."
+        if "untested_inputs" in metrics:
+            outlook = "They hold only on the levels of the grid, since no run lies between those."
         lines.append(
             f"No run is held back, so these figures are cross-validated: {metrics['runs']:.0f} runs in "
-            f"{metrics['folds']:.0f} folds. On new runs the error tends to be smaller."
+            f"{metrics['folds']:.0f} folds. {outlook}"
         )
     if "test/end_time_error" in metrics:
         mean, worst = (percent(metrics[f"test/end_time_error{kind}"]) for kind in ("", "_max"))

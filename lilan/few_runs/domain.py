@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from data_gen.sets.sampling import towards_faces
+from lilan.scaling.constraints import Constraints
 from lilan.scaling.familiar import Ellipsoid
 from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import InputScale, input_features
@@ -19,16 +20,18 @@ class Domain:
 
     inputs: list[InputScale]
     familiar: list[Ellipsoid]
+    constraints: Constraints | None
     failures: SmallNetwork | None = None
 
     def features(self, inputs: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(input_features(self.inputs, inputs))
 
-    def towards_neighbours(self, inputs: np.ndarray) -> np.ndarray:
-        """Each row, moved nearly halfway to the nearest that differs from it. It keeps its choices."""
+    def towards_neighbours(self, inputs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Move each row nearly halfway to the nearest row of another group. It keeps its choices."""
         features = self.features(inputs)
         distances = torch.cdist(features, features, compute_mode="donot_use_mm_for_euclid_dist")
-        nearest = inputs[torch.where(distances > 0, distances, torch.inf).argmin(dim=1).numpy()]
+        distances[torch.from_numpy(groups[:, None] == groups)] = torch.inf
+        nearest = inputs[distances.argmin(dim=1).numpy()]
         moved = self._unwarped(0.6 * self._warped(inputs) + 0.4 * self._warped(nearest))
         return np.where([scale.options > 0 for scale in self.inputs], inputs, moved)
 

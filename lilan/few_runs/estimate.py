@@ -33,25 +33,28 @@ def cross_fitted_bound(
     bound = _designed(whole, runs)
     observed = observe(whole, bound, unseen)
     count = len(observed.errors)
+    groups = runs.groups if runs.is_pooled else np.arange(count)
+    n_groups = int(groups.max()) + 1
 
     def fitted(rows: np.ndarray) -> BoundNetwork:
         own = Observed(Clues(*(part[rows] for part in observed.clues)), observed.errors[rows], rows)
-        return fit_bound([own], bound.widths, min(steps, MOST_STEPS), seed, fused, PENALTY / len(rows))
+        return fit_bound([own], bound.widths, min(steps, MOST_STEPS), seed, fused, PENALTY / len(set(groups[rows])))
 
-    halves = np.array_split(np.arange(count), 2) if count > 1 else [np.arange(1)] * 2
+    is_early = groups < n_groups / 2  # Near-duplicates stay in one half, and count as one run.
+    halves = [np.flatnonzero(is_early), np.flatnonzero(~is_early)] if n_groups > 1 else [np.arange(count)] * 2
     errors, bounds = observed.errors.numpy(), np.empty(observed.errors.shape)
     for own, other in (halves, halves[::-1]):
         bounds[own] = fitted(other)(observed.clues)[own].numpy()
     ratios, checked = errors / bounds, bounds.copy()
     for own, other in (halves, halves[::-1]):
-        checked[own] *= calibration_factor(ratios[other], other)
+        checked[own] *= calibration_factor(ratios[other], groups[other])
 
     network = fitted(np.arange(count))
     own_ratios = errors / network(observed.clues).numpy()
-    factors = [calibration_factor(one, np.arange(count)) for one in (ratios, own_ratios)]
-    network.bound.layers[-1].bias += float(np.average(np.log(factors), weights=[count + OVERFITTED, count]))
+    factors = [calibration_factor(one, groups) for one in (ratios, own_ratios)]
+    network.bound.layers[-1].bias += float(np.average(np.log(factors), weights=[n_groups + OVERFITTED, n_groups]))
     present = ~np.isnan(errors)
-    return network, bound.model_copy(update={"trajectories": count}), BoundCheck(errors[present], checked[present])
+    return network, bound.model_copy(update={"trajectories": n_groups}), BoundCheck(errors[present], checked[present])
 
 
 def _designed(whole: Whole, runs: Runs) -> Bound:

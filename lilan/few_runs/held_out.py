@@ -33,7 +33,7 @@ class HeldOut(Whole):
         super().__init__(core, runs.reduction.layout, bases)
         self.runs, self.lesson = runs, lesson
         self.rows = {row.tobytes(): number for number, row in enumerate(runs.runs.inputs)}
-        self.beside = runs.domain.towards_neighbours(runs.runs.inputs)
+        self.beside = runs.domain.towards_neighbours(runs.runs.inputs, runs.groups)
         self.error_share = 1.0
         if as_of_all_runs and runs.folds is not None:
             self.error_share = (1 - 1 / len(np.unique(runs.folds))) ** LEARNING_POWER

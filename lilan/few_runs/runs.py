@@ -10,6 +10,7 @@ import torch
 
 from data_gen.base.fingerprint import fingerprint
 from data_gen.sets.dataset import MOST_POOLED, DataSet, Header, Trajectories
+from data_gen.sets.duplicates import run_groups
 from lilan.few_runs import planning
 from lilan.few_runs.domain import Domain
 from lilan.few_runs.endings import fit_endings, stretched
@@ -17,7 +18,7 @@ from lilan.few_runs.failures import fit_failures
 from lilan.few_runs.pool import InMemory, Pool, fold_numbers, is_pooled
 from lilan.few_runs.reduction import Reduction, first_runs
 from lilan.nets.architecture import PROCESS, Architecture
-from lilan.scaling.choose import familiar_inputs, input_scales
+from lilan.scaling.choose import input_scales, joint_region
 from lilan.scaling.layout import end_limits
 from lilan.training.plan import KEY, Plan
 from lilan.training.process.fit import Process, covers_the_span
@@ -37,11 +38,12 @@ class Runs:
         self.count = len(self.selection.rows["train"])
         self.reduction = Reduction.of(self.selection, recipe.scaling)
         self.runs = first_runs(self.selection, self.reduction, MOST_POOLED)
-        self.folds = fold_numbers(self.runs.inputs, recipe.folds or 0) if self.is_pooled else None
+        self.groups = run_groups(self.runs.inputs)  # Near-duplicates share a number, and so a fold.
+        self.folds = fold_numbers(self.groups[:, None], recipe.folds or 0) if self.is_pooled else None
 
         header, inputs = data.header, self.data.inputs("train")[self.selection.rows["train"]]
         scales = input_scales(header, inputs, recipe.scaling, header.input_names)
-        self.domain = Domain(scales, familiar_inputs(header, scales, inputs))
+        self.domain = Domain(scales, *joint_region(header, scales, inputs))
         if header.failed:
             failures = fit_failures(self.domain.features(inputs), self.domain.features(np.array(header.failed)))
             self.domain = replace(self.domain, failures=failures)

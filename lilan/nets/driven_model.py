@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from data_gen.base.errors import InputError, listing
+from data_gen.base.precision import warn_of_single_precision
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model, Scaled
 from lilan.nets.scaling import InputScaler
@@ -32,7 +33,9 @@ class DrivenModel(Model):
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Mapping[str, Any]
     ) -> Float[Tensor, "batch time state"]:
         """States in float64. Each of the `signals` is (time,) or (batch, time), by its name."""
-        self.check(inputs)
+        self.check(inputs, times)
+        for values in signals.values() if isinstance(signals, Mapping) else ():
+            warn_of_single_precision(self.lost_in_float32, signals=values)
         inputs = inputs.double()
         times = torch.as_tensor(times, dtype=torch.float64, device=inputs.device)
         values = self._stacked(signals, times)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from data_gen.base.errors import InputError
+from data_gen.base.precision import warn_of_single_precision
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import build_network
 from lilan.nets.front import arc_shares, front_share, marks
@@ -32,6 +33,7 @@ class Model(nn.Module):
     def __init__(self, architecture: Architecture, scaling: Scaling, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         self.architecture, self.scaling = architecture, scaling
+        self.lost_in_float32 = scaling.lost_in_float32
         self.network = build_network(architecture).to(dtype)
         self.inputs = InputScaler(scaling.inputs)
         self.time = TimeScaler(scaling.time)
@@ -46,11 +48,12 @@ class Model(nn.Module):
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """States in float64, whatever the precision of the network."""
-        self.check(inputs)
+        self.check(inputs, times)
         scaled = self.scale(inputs.double(), times.double().expand(inputs.shape[0], -1))
         return self.physical(self.outputs(scaled), scaled)
 
-    def check(self, inputs: Tensor) -> None:
+    def check(self, inputs: Tensor, times: Tensor) -> None:
+        warn_of_single_precision(self.lost_in_float32, inputs=inputs, times=times)
         if inputs.ndim != 2 or inputs.shape[1] != self.scaling.n_inputs:
             raise InputError(f"inputs has shape {tuple(inputs.shape)}, but must be (N, {self.scaling.n_inputs}).")
 

@@ -32,7 +32,7 @@ class Whole(nn.Module):
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """The states in float64. They are NaN after a run's end."""
-        self.core.check(inputs)
+        self.core.check(inputs, times)
         core_times, is_over = self.stretched(inputs, times)
         states = self.expanded(self.core_states(inputs, core_times))
         return states if self.ending is None else torch.where(is_over[:, :, None], torch.nan, states)

@@ -16,6 +16,7 @@ from data_gen.base.record import Record, explain
 from data_gen.base.shapes import Shapes
 from lilan.nets.architecture import Architecture
 from lilan.scaling.error_measure import PREFIX, Bound
+from lilan.scaling.input_design import InputDesign
 from lilan.scaling.knots import Knots
 from lilan.scaling.layout import BASIS, Layout
 from lilan.scaling.spec import Scaling
@@ -23,8 +24,9 @@ from lilan.scaling.spec import Scaling
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
 # reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
 # Gaussian processes. Version 5 adds signals. Version 6 adds more kinds of front, and stores one whether or not a
-# perceptron learns its time. An older file is one without them.
-FORMAT_VERSION = 6
+# perceptron learns its time. Version 7 adds the linear constraints and the design of imported inputs. An older file is
+# one without them.
+FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # an array that is no weight: a sample of the user's own training data
 DELAY_DOUBT = "delay_doubt"  # in a gas's origin: why its default delay may not be an experiment's
@@ -57,6 +59,7 @@ class Metadata(BaseMetadata):
     layout: Layout | None = None
     domain: tuple[float, float] | None = None  # of a PDE
     knots: Knots | None = None
+    input_design: InputDesign | None = None  # Only imported runs have one.
 
     @property
     def outputs(self) -> Shapes:
@@ -97,6 +100,8 @@ class Metadata(BaseMetadata):
         box_fits = not visited or len(visited.low) == len(visited.high) == architecture.latent
         if len(scaling.signals) != architecture.n_signals or not box_fits:
             raise ValueError("its signals do not fit its network")
+        if self.input_design and not set(self.input_design.distributions) <= set(self.input_names):
+            raise ValueError("the distributions of its inputs do not fit their names")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
         return self

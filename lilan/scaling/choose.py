@@ -6,11 +6,23 @@ from typing import Any, Literal
 import numpy as np
 
 from data_gen.base.errors import InputError, listing
+from data_gen.base.precision import slack
 from data_gen.base.record import Record
 from data_gen.sets.dataset import Header, Trajectories
-from lilan.scaling.familiar import Ellipsoid, choose_ellipsoids
+from data_gen.sets.duplicates import run_groups
+from lilan.scaling.constraints import Constraints, find_constraints
+from lilan.scaling.familiar import MAX_DIMENSIONS, Ellipsoid, choose_ellipsoids, unfamiliar_rows
 from lilan.scaling.fields import choose_field
-from lilan.scaling.spec import InputScale, Scaling, StateKind, StateScale, TimeKind, TimeScale, input_features
+from lilan.scaling.spec import (
+    MAX_MARGIN,
+    InputScale,
+    Scaling,
+    StateKind,
+    StateScale,
+    TimeKind,
+    TimeScale,
+    input_features,
+)
 from lilan.scaling.totals import declared_totals, find_totals
 
 LOG_RATIO = 30  # a state that spans less than this is scaled linearly
@@ -83,8 +95,9 @@ def choose_scaling(
     if field and not field.gains:
         limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
-    familiar = [] if field else familiar_inputs(header, scales, inputs)
-    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, familiar=familiar, **further)
+    if not field:
+        further["familiar"], further["constraints"] = joint_region(header, scales, inputs)
+    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, **further)
 
 
 def input_scales(
@@ -102,9 +115,17 @@ def input_scales(
     return scales
 
 
-def familiar_inputs(header: Header, scales: list[InputScale], inputs: np.ndarray) -> list[Ellipsoid]:
-    """None, if they came from a box."""
-    return [] if header.input_bounds else choose_ellipsoids(input_features(scales, inputs))
+def joint_region(
+    header: Header, scales: list[InputScale], inputs: np.ndarray
+) -> tuple[list[Ellipsoid], Constraints | None]:
+    """Find the ellipsoids and the linear constraints that hold the training inputs. Inputs from a box need neither."""
+    if header.input_bounds or not 2 <= len(scales) <= MAX_DIMENSIONS:
+        return [], None
+    features, groups = input_features(scales, inputs), run_groups(inputs)
+    ellipsoids = choose_ellipsoids(features, groups)
+    distances = np.abs(features - np.median(features, axis=0)).sum(axis=1)
+    anchor = inputs[np.where(unfamiliar_rows(ellipsoids, features), np.inf, distances).argmin()]
+    return ellipsoids, find_constraints(inputs, groups, anchor)
 
 
 def kinds_by_name(choice: str | Mapping[str, str], names: list[str], key: str) -> list[str]:
@@ -152,11 +173,10 @@ def input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | Non
     first, last = np.log([low, high]) if log else (low, high)
     gain = 2 / (last - first) if last > first else 0.0
     if bounds is None:  # the range that a sample came from is a little wider than the sample
-        margin = (last - first) * min(2 / len(values), 0.05)
+        margin = (last - first) * min(2 / len(values), MAX_MARGIN)
         low, high = (low / np.exp(margin), high * np.exp(margin)) if log else (low - margin, high + margin)
-    size = abs(low) if log else max(abs(low), abs(high))
-    slack = 1e-6 * size  # admits ends rounded to float32
-    return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - slack, high=high + slack)
+    extra = slack(low if log else max(abs(low), abs(high)), high - low)
+    return InputScale(log=log, centre=(first + last) / 2, gain=gain, low=low - extra, high=high + extra)
 
 
 def _choice_scale(options: Sequence[str | int], may_add_features: bool) -> InputScale:

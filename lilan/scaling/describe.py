@@ -3,8 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+import numpy as np
+
 from data_gen.base.errors import listing
 from data_gen.base.fronts import Front
+from data_gen.base.precision import interval_text, span_text
+from lilan.scaling.constraints import Constraints
 from lilan.scaling.layout import Layout
 from lilan.scaling.spec import Scaling
 
@@ -24,7 +28,7 @@ def describe(
                 "principal components of the logarithm" if own.log else "principal components"
             )
     lines = [
-        f"time: {time.kind}, from {time.start:g} to {time.end:g}",
+        f"time: {time.kind}, from {span_text(time.start, time.end, 6)}",
         f"inputs: {_grouped(input_kinds, input_names)}",
         f"states: {_grouped(shown.values(), list(shown))}",
     ]
@@ -37,6 +41,9 @@ def describe(
         lines.insert(2, f"signals: {_grouped(kinds, driven.names)}")
     if scaling.familiar:
         lines.insert(2, "in distribution: the inputs depend on each other, so how they lie together is checked too")
+    if constraints := scaling.constraints:
+        texts = [describe_constraint(constraints, index, input_names) for index in range(len(constraints.rows))]
+        lines.insert(2, f"constraints that all training inputs obey, and new ones must: {listing(texts, 4)}")
     if layout and layout.ending:
         lines.append("ends: runs end early, and each is stretched to the whole span of times")
     if scaling.failures:
@@ -45,6 +52,14 @@ def describe(
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
     return lines if scaling.totals else [*lines, "conserved: nothing"]
+
+
+def describe_constraint(constraints: Constraints, index: int, input_names: list[str]) -> str:
+    """Write one linear constraint of the inputs as a sum and the interval in which it lies."""
+    row = constraints.rows[index]
+    shift = float(np.dot(row.weights, constraints.anchor))
+    weights = [float(f"{weight:.4g}") for weight in row.weights]
+    return f"{_sum(weights, input_names)} in {interval_text(shift + row.low, shift + row.high, 4)}"
 
 
 def describe_front(front: Front, state_names: list[str]) -> str:

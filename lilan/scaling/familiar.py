@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
+from data_gen.base.arrays import numbered_in_order
 from data_gen.base.record import Record
 
 MAX_DIMENSIONS = 256
@@ -61,13 +62,19 @@ class _Clusters:
         ]
 
 
-def choose_ellipsoids(values: np.ndarray) -> list[Ellipsoid]:
-    """The fewest that tell real rows best from rows of shuffled columns. None, if the columns are independent."""
+def choose_ellipsoids(values: np.ndarray, groups: np.ndarray | None = None) -> list[Ellipsoid]:
+    """Fit the fewest ellipsoids that best tell real rows from rows of shuffled columns, or none to independent ones.
+
+    Rows with the same number in `groups` repeat each other, and are left out together when the radius is chosen.
+    """
     rng, (rows, dimensions) = np.random.default_rng(0), values.shape
     if rows < LEAST_ROWS or not 2 <= dimensions <= MAX_DIMENSIONS:
         return []
-    values = rng.permutation(values)[:2000]
+    order = rng.permutation(rows)[:2000]
+    values = values[order]
     shuffled, folds = rng.permuted(np.resize(values, (2000, dimensions)), axis=0), np.arange(len(values)) % FOLDS
+    if groups is not None and (numbers := numbered_in_order(groups[order])).max() + 1 >= LEAST_ROWS:
+        folds = numbers % FOLDS
     best, caught_most = [], 0.25
     for count in (1, 2, 4, 8, 16):
         if count > 1 and (count * dimensions**2 / 2 > MAX_WORK or len(values) < 20 * count or caught_most > 0.99):

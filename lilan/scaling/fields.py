@@ -79,7 +79,9 @@ def choose_field(
 def example_inputs(scaling: Scaling) -> np.ndarray:
     """One row (1, n_in) that is in range."""
     row = [0.0 if one.options else (one.low + one.high) / 2 for one in scaling.inputs[: scaling.n_parameters]]
-    if scaling.familiar:
+    if scaling.constraints:
+        row = list(scaling.constraints.anchor)
+    elif scaling.familiar:
         pairs = zip(scaling.inputs, scaling.familiar[0].centre, strict=True)
         values = [scale.centre + (feature / scale.gain if scale.gain else 0) for scale, feature in pairs]
         row = [np.exp(value) if scale.log else value for scale, value in zip(scaling.inputs, values, strict=True)]

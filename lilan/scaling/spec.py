@@ -7,7 +7,9 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from data_gen.base.arrays import divide_up
 from data_gen.base.fronts import Front
+from data_gen.base.precision import MAX_SLACK, ROUNDING_SLACK, is_lost_in_float32, slack
 from data_gen.base.record import Record
+from lilan.scaling.constraints import Constraints
 from lilan.scaling.familiar import Ellipsoid
 from lilan.scaling.signals import Driven
 from lilan.scaling.small_network import SmallNetwork
@@ -17,6 +19,7 @@ TimeKind = Literal["linear", "log", "sqrt"]
 MAX_FEATURE = 1e4  # far outside the trained range, features and exponents are clamped so that results stay finite
 MAX_EXPONENT = 80.0
 TINY = 1e-300
+MAX_MARGIN = 0.05  # The range of a sample is widened at each end by up to this fraction, for the values that it missed.
 FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0  # from the outputs of a front's clock to the logarithms of its gaps
 FRONT_MARGIN = 1e-6  # of the scaled time, which a front keeps from either end
 FRONT_TIME_GAIN = 0.25  # the front's share of the scaled time is one half, plus this times its perceptron
@@ -36,8 +39,9 @@ class TimeScale(Record):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The trained span, widened to admit its ends after rounding to float32."""
-        return self.start - 2e-7 * abs(self.start), self.end + 2e-7 * abs(self.end)
+        """The trained span, widened to admit its ends after rounding to float32 unless that would hide its width."""
+        before, after = (slack(time, self.end - self.start, 2e-7) for time in (self.start, self.end))
+        return self.start - before, self.end + after
 
     @property
     def span(self) -> tuple[float, float]:
@@ -73,6 +77,14 @@ class InputScale(Record):
     high: float
     options: int = Field(0, ge=0, le=1024)
     one_hot: bool = False
+
+    @model_validator(mode="after")
+    def _limit_slack(self) -> Self:
+        """Narrow the range of a file from before format version 7, whose slack grew with the offset without limit."""
+        if not self.log and self.gain > 0 and ROUNDING_SLACK * abs(self.centre) > MAX_SLACK * 2 / self.gain:
+            reach = (1 + 2 * MAX_MARGIN) * (1 + 2 * MAX_SLACK) / self.gain
+            self.__dict__.update(low=max(self.low, self.centre - reach), high=min(self.high, self.centre + reach))
+        return self
 
 
 def hot_options(scales: list[InputScale]) -> list[tuple[int, int]]:
@@ -144,6 +156,7 @@ class Scaling(Record):
     totals: list[Total] = []
     field: FieldScale | None = None
     familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
+    constraints: Constraints | None = None  # the linear ones that such inputs obey
     front: Front | None = None  # if a perceptron gives its time, the clock then stands at one half
     failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
     signals: list[InputScale] = []
@@ -153,6 +166,16 @@ class Scaling(Record):
     def driven(self) -> Driven:
         assert self.of_signals is not None
         return self.of_signals
+
+    @property
+    def lost_in_float32(self) -> list[str]:
+        """Which of "inputs", "times" and "signals" have a range that is too narrow beside its offset for float32."""
+        ranges = {
+            "inputs": [(scale.low, scale.high) for scale in self.inputs if scale.gain],
+            "times": [(self.time.start, self.time.end)],
+            "signals": [(scale.low, scale.high) for scale in self.signals if scale.gain],
+        }
+        return [kind for kind, own in ranges.items() if any(is_lost_in_float32(*ends) for ends in own)]
 
     @property
     def n_inputs(self) -> int:
@@ -187,6 +210,7 @@ class Scaling(Record):
         agree = self.n_features > 0 and self.n_outputs > 0
         agree &= self.front is None or self.front.fits(n_states)
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
+        agree &= self.constraints is None or self.constraints.fits(self.n_inputs)
         agree &= self.failures is None or self.failures.n_features == self.n_features
         agree &= not (field and hot_options(self.inputs))
         agree &= len(self.signals) == (len(self.of_signals.names) if self.of_signals else 0)

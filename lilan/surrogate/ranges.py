@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 
 from data_gen.base.errors import listing
+from data_gen.base.precision import outside_text
 from data_gen.problems.inputs import no_position
 from lilan.saved.file import Metadata
+from lilan.scaling.describe import describe_constraint
 from lilan.scaling.familiar import unfamiliar_rows
 from lilan.scaling.fields import unfamiliar
 from lilan.scaling.spec import input_features
@@ -22,6 +24,12 @@ def warn_of_rows(message: str, rows: np.ndarray, stacklevel: int) -> None:
     warnings.warn(warning, stacklevel=stacklevel + 1)
 
 
+def warn_between_levels(metadata: Metadata, inputs: np.ndarray) -> None:
+    """Warn the caller's caller that the error estimate does not hold for rows between the levels of a grid."""
+    if (design := metadata.input_design) and (names := design.inputs_between_levels(inputs, metadata.input_names)):
+        warnings.warn(design.levels_caution(names), stacklevel=3)
+
+
 def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
     """A mask of the rows that are out of range, and the reasons in words. NaN or infinity is an error."""
     scaling, names = metadata.scaling, metadata.input_names
@@ -34,7 +42,7 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
     for start in range(0, len(inputs), size):
         rows = slice(start, start + size)
         block = np.asarray(inputs[rows], float)
-        when = times[rows] if times.ndim == 2 else times[None]
+        when = np.asarray(times[rows] if times.ndim == 2 else times[None], float)
         check_finite(block, when, names, first_row=start)
         outside = (block[:, :count] < low) | (block[:, :count] > high)
         for name, options in metadata.choices.items():
@@ -45,9 +53,11 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
         mask[rows] = outside.any(axis=1)
         for column in np.flatnonzero(outside.any(axis=0)):
             value = block[outside[:, column].argmax(), column]
-            reasons.setdefault(
-                f"input {column}", f"{names[column]} = {value:.6g} is outside [{low[column]:.5g}, {high[column]:.5g}]"
-            )
+            reasons.setdefault(f"input {column}", outside_text(names[column], value, low[column], high[column]))
+        if scaling.constraints and (broken := scaling.constraints.broken(block) & ~mask[rows, None]).any():
+            mask[rows] |= broken.any(axis=1)
+            constraint = describe_constraint(scaling.constraints, int(broken.any(axis=0).argmax()), names)
+            reasons.setdefault("constraint", f"the inputs are each in range, but all training runs had {constraint}")
         if scaling.field and (strange := unfamiliar(scaling.field, block)).any():
             mask[rows] |= strange
             reasons["field"] = "the initial field is unlike the training fields in its wave numbers or amplitudes"
@@ -63,6 +73,5 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
                 reasons["failures"] = "the simulator's runs failed at such inputs"
         if (late := (when < earliest) | (when > latest)).any():
             mask[rows] |= late.any(axis=1)
-            span = f"[{scaling.time.start:.6g}, {scaling.time.end:.6g}]"
-            reasons.setdefault("time", f"time = {when[late][0]:.6g} is outside {span}")
+            reasons.setdefault("time", outside_text("time", when[late][0], scaling.time.start, scaling.time.end, 6))
     return mask, listing(reasons.values())

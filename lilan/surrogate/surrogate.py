@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from data_gen.base.display import Displayed, View
 from data_gen.base.errors import InputError, listing
 from data_gen.base.fronts import Front
+from data_gen.base.precision import warn_of_single_precision
 from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
@@ -31,7 +32,7 @@ from lilan.surrogate.calls import (
     trajectory_arrays,
 )
 from lilan.surrogate.labelled import as_dataset
-from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
+from lilan.surrogate.ranges import find_out_of_range, warn_between_levels, warn_of_rows
 from lilan.surrogate.runs import metrics_of, save_copy
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ class Surrogate(Displayed):
         self._n_states = len(self.state_names)
         self._native = LazyKernel(partial(Kernel, metadata, weights))
         self._last = HandedOver()
+        self._lost_in_float32 = metadata.scaling.lost_in_float32
 
     def __repr__(self) -> str:
         return f"<lilan.Surrogate of ({listing(self.input_names, 4)}) -> ({listing(self.state_names, 4)})>"
@@ -150,6 +152,7 @@ class Surrogate(Displayed):
         bounds = None
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
+            warn_between_levels(self._metadata, inputs)
             problem = self._problem(problem)
             bounds = np.empty(states.shape[:2])
         if states.size == 0:
@@ -203,10 +206,8 @@ class Surrogate(Displayed):
         check_bound(self._metadata.bound)
         check_no_signals(signals)
         inputs, times = self._arrays(inputs, times)
-        bounds = np.empty((len(inputs), times.shape[-1]))
-        if bounds.size:
-            self._run(self._native.choose(backend), None, inputs, times, threads, bounds, quietly=True)
-        return bounds
+        warn_between_levels(self._metadata, inputs)
+        return error_estimates(self, inputs, times, backend, threads)
 
     def start(
         self, inputs: Inputs, *, backend: Backend = "auto", out_of_range: Literal["warn", "raise", "ignore"] = "warn"
@@ -419,7 +420,7 @@ class Surrogate(Displayed):
             if bounds is not None:
                 earliest, latest = self._metadata.scaling.time.limits
                 strange = self.out_of_range(inputs, self.times[:1])
-                is_outside = strange[:, None] | (times < earliest) | (times > latest)
+                is_outside = strange[:, None] | (times < np.float64(earliest)) | (times > np.float64(latest))
                 bounds[is_outside & ~np.isnan(bounds)] = np.inf
         return found
 
@@ -465,9 +466,12 @@ class Surrogate(Displayed):
         return find_out_of_range(self._metadata, *self._arrays(inputs, times))[0]
 
     def _arrays(self, inputs: Inputs, times: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return trajectory_arrays(
+        inputs, times = trajectory_arrays(
             inputs, self.times if times is None else times, self.input_names, self._metadata.choices
         )
+        if self._lost_in_float32:
+            warn_of_single_precision(self._lost_in_float32, inputs=inputs, times=times)
+        return inputs, times
 
 
 # What lilan's own packages need of a surrogate. As attributes, these would be part of the public interface.
@@ -494,6 +498,16 @@ def with_torch_backend(metadata: Metadata, weights: Weights, backend: Any) -> Su
     surrogate = Surrogate(metadata, weights)
     surrogate._torch = backend
     return surrogate
+
+
+def error_estimates(
+    surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray, backend: Backend = "auto", threads: int | None = None
+) -> np.ndarray:
+    """Return what `error` does, for checked arrays and without its warnings."""
+    bounds = np.empty((len(inputs), times.shape[-1]))
+    if bounds.size:
+        surrogate._run(surrogate._native.choose(backend), None, inputs, times, threads, bounds, quietly=True)
+    return bounds
 
 
 def states_and_estimates(

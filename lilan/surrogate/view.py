@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from data_gen.base.display import View
+from data_gen.base.errors import sentence
 from data_gen.problems.view import described, input_rows
 from lilan.saved.file import Metadata
 from lilan.tables import percent
@@ -28,6 +29,9 @@ def surrogate_view(metadata: Metadata, metrics: Mapping[str, float]) -> View:
     if "parameters" in metrics:
         seconds = f", trained in {metrics['train_seconds']:.0f} s" if "train_seconds" in metrics else ""
         remarks.append(f"{metrics['parameters']:,.0f} parameters{seconds}.")
+    cautions = [] if errors else ["It has not been tested, so its error is not known."]
+    if errors and metadata.input_design:
+        cautions += map(sentence, metadata.input_design.cautions())
     return View(
         title=f"Surrogate of {origin.get('data', {}).get('problem') or 'a data set'}",
         tables={
@@ -35,5 +39,5 @@ def surrogate_view(metadata: Metadata, metrics: Mapping[str, float]) -> View:
             "Errors on the test data": errors,
         },
         remarks=remarks,
-        cautions=[] if errors else ["It has not been tested, so its error is not known."],
+        cautions=cautions,
     )

@@ -18,8 +18,9 @@ from data_gen.base.files import write_file
 
 # Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
 # time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots, choices, and
-# the region in which runs fail. Version 5 adds signals, and version 6 more kinds of front.
-FORMAT_VERSION = 6
+# the region in which runs fail. Version 5 adds signals, version 6 more kinds of front, and version 7 the linear
+# constraints of the inputs.
+FORMAT_VERSION = 7
 
 
 @dataclass

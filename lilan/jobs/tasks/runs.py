@@ -57,6 +57,7 @@ class RunsTask(TrajectoryTask):
             choices=header.choices,
             layout=layout.named(header.state_names) if has_layout else None,
             origin=origin,
+            input_design=self.survey_inputs(None if self.runs.trains_on("test") else self.data.inputs("test")),
         )
         return self.with_front(metadata)
 
@@ -71,6 +72,10 @@ class RunsTask(TrajectoryTask):
         lines = super().describe()
         if self.runs.is_pooled:
             lines.append(f"runs: {self.runs.count} are all trained on, so the validation error in training is no test")
+        if self.runs.is_pooled and (n_groups := int(self.runs.groups.max()) + 1) < self.runs.count:
+            lines.append(
+                f"repeats: the runs form {n_groups} groups of near-duplicates, and each group keeps to one fold"
+            )
         if teacher := self.lesson.teacher:
             share, count = float(teacher.mean_shares.mean()), len(teacher.networks)
             following = (
@@ -119,6 +124,8 @@ class RunsTask(TrajectoryTask):
         metrics = scores.metrics
         if runs.folds is not None and runs.trains_on("test"):
             metrics |= {"runs": runs.count, "folds": int(runs.folds.max()) + 1}
+        if metadata.input_design and metadata.input_design.untested:
+            metrics["untested_inputs"] = len(metadata.input_design.untested)
         if failed := self.data.header.failed:
             metrics["failed_runs"] = len(failed)
         if runs.process and metadata.architecture.method != PROCESS:

@@ -49,9 +49,11 @@ class SignalTask(TrajectoryTask):
             choices=header.choices,
             layout=Layout(shapes=header.shapes).named(header.state_names) if header.shapes else None,
             origin=self._origin(),
+            input_design=self.survey_inputs(self.data.inputs("test")),
         )
 
     def describe(self) -> list[str]:
+        self.warn_of_the_design()
         return describe(self.metadata.scaling, self.metadata.input_names, self.metadata.state_names)
 
     def picture(self, step: int) -> Figure:

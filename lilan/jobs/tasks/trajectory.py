@@ -14,6 +14,8 @@ from data_gen.base.processes import available_cores
 from data_gen.chemistry.delays import MANY, default_delay_doubt
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
+from data_gen.sets.duplicates import run_groups
+from lilan.evaluation.input_survey import survey_inputs
 from lilan.evaluation.metrics import Case
 from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import score
@@ -27,6 +29,7 @@ from lilan.saved.file import DELAY_DOUBT, Metadata, Weights
 from lilan.scaling.describe import describe, describe_front, describe_unkept
 from lilan.scaling.error_measure import Bound, relative_errors
 from lilan.scaling.fronts import each_trajectory, front_of_data, unresolved
+from lilan.scaling.input_design import InputDesign
 from lilan.scaling.knots import Knots
 from lilan.scaling.totals import unkept_totals
 from lilan.surrogate.surrogate import Surrogate
@@ -62,8 +65,18 @@ class TrajectoryTask(Task):
             choices=header.choices,
             domain=header.grid.domain if header.grid else None,
             origin=self._origin(),
+            input_design=self.survey_inputs(self.data.inputs("test")),
         )
         return self.with_front(metadata)
+
+    def survey_inputs(self, test: np.ndarray | None) -> InputDesign | None:
+        """Describe the inputs of imported runs. `test` are those of the test runs, unless they are cross-validated."""
+        return survey_inputs(self.data.header, self.data.inputs("train"), test, self.sample)
+
+    def warn_of_the_design(self) -> None:
+        """Log each reason why the test's figures will be too good for new runs."""
+        for caution in self.metadata.input_design.cautions() if self.metadata.input_design else ():
+            log.warning(caution)
 
     def with_front(self, metadata: Metadata) -> Metadata:
         """With the one definition that the report, `front_time` and inference then share."""
@@ -89,6 +102,7 @@ class TrajectoryTask(Task):
             log.warning(caution)
         if doubt := metadata.origin.get(DELAY_DOUBT):
             log.warning(doubt)
+        self.warn_of_the_design()
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         if self.settings.scaling.totals == "auto" and not metadata.has_fields:
             unkept = unkept_totals(sample, metadata.scaling.totals)
@@ -171,6 +185,14 @@ class TrajectoryTask(Task):
             blocks = list(self.data.blocks("val", selection.held_back[:MOST_HELD_BACK]))
         return [block.without_first(skip) for block in blocks]
 
+    def _count_independent(self, blocks: list[Trajectories]) -> int:
+        """Count the trajectories of these blocks, taking imported ones that nearly repeat each other as one."""
+        inputs = np.vstack([block.inputs for block in blocks])
+        if self.data.header.input_bounds or self.data.header.grid:
+            return len(inputs)
+        # A few groups are recognised only beside the others, so the training runs take part.
+        return len(np.unique(run_groups(np.vstack([inputs, self.sample.inputs]))[: len(inputs)]))
+
     def _knots(self, model: Model) -> Knots | None:
         selection = self.training.data.selection
         if not self.settings.hparams.interpolate:
@@ -186,7 +208,7 @@ class TrajectoryTask(Task):
             count = calibrate(network, observe(model, bound, unseen or self.training.data.selection.blocks("val")))
             knots = self._knots(model)
         if unseen:  # validation data has chosen the weights, and so does not count as calibration
-            bound = bound.model_copy(update={"trajectories": count})
+            bound = bound.model_copy(update={"trajectories": min(count, self._count_independent(unseen))})
         metadata, weights = self.with_bound(weights, network, bound)
         return metadata.model_copy(update={"knots": knots}), weights
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.base.precision import interval_text
 from data_gen.base.shapes import Shapes, places_of
 from data_gen.solvers import rosenbrock
 from data_gen.solvers.cells import Cells
@@ -71,7 +72,7 @@ def for_a_comment(text: str) -> str:
 def _listed(names: Sequence[str], ranges: Sequence[Range]) -> list[str]:
     lines = [f"{index}: {for_a_comment(name)}" for index, name in enumerate(names)]
     for index, (low, high) in enumerate(ranges):
-        lines[index] += f" in [{low:.5g}, {high:.5g}]"
+        lines[index] += f" in {interval_text(low, high)}"
     return lines
 
 

@@ -115,6 +115,10 @@ def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
         emitter.table([scale.log for scale in inputs], "int", "input_log")
         for key in ("centre", "gain", "low", "high"):
             emitter.table([getattr(scale, key) for scale in inputs], "double", f"input_{key}")
+    if constraints := scaling.constraints:
+        emitter.table(constraints.anchor, "double", "constraint_anchor")
+        for key in ("weights", "low", "high"):
+            emitter.table([getattr(row, key) for row in constraints.rows], "double", f"constraint_{key}")
     units = np.array([scale.unit for scale in states])
     emitter.table(_padded(units), "double", "state_unit")
     steps = {kind: [scale.kind == kind for scale in states] for kind in ("log", "asinh")}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from data_gen.base.errors import listing
+from data_gen.base.precision import ROUNDING_SLACK, outside_text
 from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY, row_of
 from lilan.saved.file import Metadata
 
@@ -13,9 +14,9 @@ def explained(metadata: Metadata, flags: np.ndarray, rows: np.ndarray, signals: 
     if np.any(flags & SIGNAL_OUT_OF_RANGE):
         for name, scale, values in zip(driven.names, scaling.signals, np.moveaxis(signals, -1, 0), strict=True):
             if len(outside := values[(values < scale.low) | (values > scale.high)]):
-                slack = 2e-6 * max(abs(scale.low), abs(scale.high))  # by which an end of 0 was widened
+                slack = 2 * ROUNDING_SLACK * max(abs(scale.low), abs(scale.high))  # by which an end of 0 was widened
                 low, high = (end if scale.log or abs(end) > slack else 0 for end in (scale.low, scale.high))
-                reasons.append(f"signal {name} = {outside[0]:.6g} is outside [{low:.5g}, {high:.5g}]")
+                reasons.append(outside_text(f"signal {name}", outside[0], low, high))
     is_unfamiliar = (flags & UNFAMILIAR_HISTORY) > 0
     is_too_old = rows[:, row_of(metadata).age] > driven.horizon
     if np.any(is_unfamiliar & ~is_too_old):

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from data_gen.base.errors import InputError, listing
+from data_gen.base.precision import warn_of_single_precision
 from lilan.native.signals.kernel import SignalKernel
 from lilan.native.signals.layout import INPUT_OUT_OF_RANGE
 from lilan.saved.file import Metadata, Weights
 from lilan.surrogate.calls import NO_ROWS, Backend, LazyKernel, check_bound, check_options, result_array
 from lilan.surrogate.labelled import as_dataset
-from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
-from lilan.surrogate.signals.arguments import History, given_history, given_inputs
+from lilan.surrogate.ranges import find_out_of_range, warn_between_levels, warn_of_rows
+from lilan.surrogate.signals.arguments import History, given_history, given_inputs, signal_columns
 from lilan.surrogate.signals.flags import explained
 from lilan.surrogate.signals.stream import Engine, Policy, Stream, check_policy
 from lilan.surrogate.surrogate import Inputs, Surrogate
@@ -73,6 +74,7 @@ class DrivenSurrogate(Surrogate):
         states, bounds = result_array(shape, out, dtype, (history.inputs, history.times)), None
         if tolerance is not None:
             check_bound(self._metadata.bound, tolerance)
+            warn_between_levels(self._metadata, history.inputs)
             problem, bounds = self._problem(problem), np.empty(shape[:2])
         # The caller's own array is written only once nothing can be refused any more.
         may_fail_late = tolerance is not None or out_of_range in ("raise", "solve")
@@ -104,6 +106,7 @@ class DrivenSurrogate(Surrogate):
         check_options("ignore", threads)
         check_bound(self._metadata.bound)
         history = self._history(inputs, times, signals)
+        warn_between_levels(self._metadata, history.inputs)
         bounds = np.empty((len(history.inputs), history.times.shape[1]))
         self._follow(history, None, bounds, backend, threads)
         return bounds
@@ -142,6 +145,10 @@ class DrivenSurrogate(Surrogate):
 
     def _history(self, inputs: Any, times: ArrayLike | None, signals: Any) -> History:
         times = self.times if times is None else times
+        if self._lost_in_float32:
+            warn_of_single_precision(self._lost_in_float32, inputs=inputs, times=times)
+            for column in signal_columns(signals, self.signal_names):
+                warn_of_single_precision(self._lost_in_float32, signals=column)
         history = given_history(inputs, times, signals, self.input_names, self.signal_names, self._metadata.choices)
         if self._driven.is_forced and np.any(history.times[:, :1] != self.times[0]):
             raise InputError(f"this equation reads the time, so a history must start at {self.times[0]:g}. Add that.")
