@@ -13,10 +13,11 @@ from lilan.scaling.error_measure import FLOOR, LEAST_GUESS
 from lilan.surrogate.surrogate import error_estimates
 
 BLOCK_VALUES = 4_000_000  # At most this many predicted states are held in memory at once.
+ESTIMATE_OVER_RMS = 2  # The error estimate covers 95 % of errors, which is about twice their root mean square.
 
 
 def quantity_errors(model: SurrogateModel, observables: Observables, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Estimate the surrogate's absolute error in one formula at each time, as a median over a sample of `inputs`.
+    """Estimate the surrogate's typical absolute error in one formula at each time, as a median over a sample of `inputs`.
 
     The errors of the formula's states add in quadrature. The result is 0 where the surrogate has no estimate.
     """
@@ -41,20 +42,35 @@ def _front_error(model: SurrogateModel) -> float:
 def _state_errors(
     model: SurrogateModel, inputs: np.ndarray, times: np.ndarray, names: list[str]
 ) -> dict[str, np.ndarray]:
-    """Return the absolute error estimate (row, time) of each named state. It is NaN for rows that are out of range."""
-    metadata, bound = model.metadata, model.metadata.bound
+    """Return the typical absolute error (row, time) of each named state. It is NaN for rows that are out of range."""
     errors = np.zeros((len(inputs), len(times), len(names)))
-    if bound and names:
-        columns, sizes = [model.state_names.index(name) for name in names], np.array(bound.sizes)
-        floors = FLOOR * (metadata.layout.sizes(sizes) if metadata.layout else sizes)[columns]
+    if model.metadata.bound and names:
+        columns = [model.state_names.index(name) for name in names]
         size = max(1, BLOCK_VALUES // (len(times) * len(model.state_names)))
         for rows in (slice(first, first + size) for first in range(0, len(inputs), size)):
-            states, relative = model.states(inputs[rows], times), error_estimates(model.surrogate, inputs[rows], times)
-            relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
-            if not (metadata.layout and metadata.layout.components):
-                relative = relative * _fractions_of_the_worst(model, states)[:, :, columns]
-            errors[rows] = relative * (np.abs(states[:, :, columns]) + floors)
+            errors[rows] = _absolute_estimates(model, inputs[rows], times)[:, :, columns] / ESTIMATE_OVER_RMS
     return dict(zip(names, np.moveaxis(errors, 2, 0), strict=True))
+
+
+def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Turn the surrogate's one relative estimate for each point into an absolute one (row, time, state)."""
+    metadata, layout = model.metadata, model.metadata.layout
+    assert metadata.bound is not None
+    states, relative = model.states(inputs, times), error_estimates(model.surrogate, inputs, times)
+    sizes = layout.sizes(np.array(metadata.bound.sizes)) if layout else np.array(metadata.bound.sizes)
+    relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
+    errors = relative * (np.abs(states) + FLOOR * sizes)
+    if layout and layout.components:  # The network's states are then coefficients, of which it knows no more.
+        return errors
+    # Near zero, only a logarithmic state keeps its relative accuracy. An asinh scale resolves nothing below its knee.
+    knees = [0.0 if scale.kind == "log" else scale.unit for scale in metadata.scaling.states]
+    errors = np.maximum(errors * _fractions_of_the_worst(model, states), np.minimum(relative * FLOOR * sizes, knees))
+    for total in metadata.scaling.totals:  # A state in a conserved sum is off by no more than the others together.
+        members = np.flatnonzero(total.weights)
+        weights = np.abs(total.weights)[members]
+        others = (errors[:, :, members] * weights) @ (1 - np.eye(len(members)))
+        errors[:, :, members] = np.minimum(errors[:, :, members], others / weights)
+    return errors
 
 
 def _fractions_of_the_worst(model: SurrogateModel, states: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ LEAST_SAMPLES, MOST_SAMPLES = REPEATS * FIRST_SAMPLES, 2**24
 # What sampling may cost by default: a surrogate's predicted states and trajectories, or the solver's trajectories.
 PREDICTED_STATES, PREDICTED_ROWS, SOLVED_ROWS = 1_200_000_000, 6_000_000, 100_000
 UNSURE = 0.1  # half of an interval's width
-MAX_NOISE = 0.1  # The ranking is doubted if times that the surrogate cannot resolve hold this fraction of the variance.
+MAX_NOISE = 0.25  # The ranking is doubted if times that the surrogate cannot resolve hold this much of the variance.
 ERROR_SAMPLES = 64  # The surrogate's typical error is the median of its estimate at this many inputs.
 
 
@@ -217,7 +217,7 @@ def _doubt_of_noise(
     worst = np.argmax(variances * is_noise)
     return (
         f"{quantity} varies by less than the surrogate's error{_some_times(is_noise, when)}: its standard deviation is "
-        f"{np.sqrt(variances[worst]):.2g}, and its error estimate {errors[worst]:.2g}. So the indices may rank that "
+        f"{np.sqrt(variances[worst]):.2g}, and its typical error {errors[worst]:.2g}. So the indices may rank that "
         "error and not the inputs. Use lilan.Solver, or train a better surrogate."
     )
 

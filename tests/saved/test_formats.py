@@ -19,7 +19,7 @@ from lilan.jobs.folder import RunFolder
 
 V1 = FIXTURES / "v1"
 TUBE = {"reactor": "constant_volume", "delay": "steepest p"}
-V2, V3, V4, V5, V6 = (V1.with_name(f"v{version}") for version in range(2, 7))
+V2, V3, V4, V5, V6, V7 = (V1.with_name(f"v{version}") for version in range(2, 8))
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
@@ -197,3 +197,21 @@ def test_an_earlier_file_without_a_front_still_names_the_one_that_it_times():
     assert surrogate.front == "half of the change of C"
     times, exact = surrogate.times, chain_solution([[1.5, 2]], surrogate.times)[0, :, 2]
     assert surrogate.front_time([[1.5, 2]])[0] == pytest.approx(np.interp(exact[-1] / 2, exact, times), rel=0.25)
+
+
+def test_a_version_7_surrogate_keeps_its_constraint_and_its_levels():
+    stored, surrogate = np.load(V7 / "predictions.npz"), lilan.load(V7 / "blend.safetensors")
+    states = surrogate.predict(stored["inputs"], backend="torch", out_of_range="ignore")
+    np.testing.assert_allclose(states, stored["states"], rtol=1e-4)
+    assert surrogate.out_of_range(stored["inputs"]).tolist() == [False] * 3 + [True] * 3
+    assert surrogate._metadata.input_design.distributions["T"].levels == [300, 350]
+
+
+def test_a_version_7_checkpoint_resumes_with_its_constraint(cli):
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(V7 / "last.ckpt", "run/checkpoints")
+    shutil.copy(V7 / "config.yaml", "run")
+    shutil.copy(V7 / "blend.h5", ".")
+    given = ["run_dir=run", "resume=true", "test=false", "hparams.steps=110"]
+    printed = cli("train", "--config-dir", V7, "--config-name", "config", *given)
+    assert "from step 100" in printed and "a + b + c in [" in printed

@@ -181,7 +181,7 @@ def test_damaged_and_newer_files_are_refused(robertson_run):
         metadata = file.metadata()
     architecture = json.loads(metadata["architecture"])
     for change, message in [
-        ({"format_version": "7"}, "Upgrade lilan"),
+        ({"format_version": "999"}, "Upgrade lilan"),
         ({"state_names": '["x"]'}, "do not agree"),
         ({"architecture": json.dumps(architecture | {"width": 17})}, "do not fit"),
         ({"architecture": json.dumps(architecture | {"width": "16); abort("})}, "corrupt"),
