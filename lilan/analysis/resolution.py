@@ -17,7 +17,7 @@ ESTIMATE_OVER_RMS = 2  # The error estimate covers 95 % of errors, which is abou
 
 
 def quantity_errors(model: SurrogateModel, observables: Observables, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Estimate the surrogate's typical absolute error in one formula at each time, as a median over a sample of `inputs`.
+    """Estimate the surrogate's typical absolute error in one formula at each time, as a median over the `inputs`.
 
     The errors of the formula's states add in quadrature. The result is 0 where the surrogate has no estimate.
     """

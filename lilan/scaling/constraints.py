@@ -59,7 +59,7 @@ def find_constraints(inputs: np.ndarray, groups: np.ndarray, anchor: np.ndarray)
     rng = np.random.default_rng(0)
     shuffled = np.column_stack([rng.choice(column, SHUFFLED_ROWS) for column in offsets.T])
     found = _equalities(offsets, varying, shuffled, rng)
-    free = [index for index in varying if not any(row.weights[index] for row in found)]
+    free = [index for index in varying.tolist() if not any(row.weights[index] for row in found)]
     found += _inequalities(offsets, _simple_combinations(inputs, free), shuffled, groups)
     return Constraints(anchor=anchor.tolist(), rows=found[: MAX_WORK // len(anchor)]) if found else None
 
