@@ -47,6 +47,8 @@ def too_coarse(runs: Trajectories, levels: dict[int, list[float]]) -> list[int]:
         return coarse
     runs = runs[np.random.default_rng(0).permutation(len(runs))[:MOST_RUNS]]
     features, values = torch.from_numpy(2 * unit_coordinates(runs.inputs) - 1), torch.from_numpy(_standardised(runs))
+    if not values.any():  # The sampled states are the same in every run.
+        return coarse
     posterior = Posterior(choose_kernel(features, values), features, values)
 
     def errors(folds: np.ndarray) -> np.ndarray:

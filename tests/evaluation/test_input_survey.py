@@ -107,3 +107,10 @@ def test_a_coarse_grid_is_named_in_training_in_the_estimate_and_in_an_analysis(q
     with pytest.warns(UserWarning) as caught:
         lilan.sensitivity(surrogate, "x0", times=[4], fixed={"p1": 1}, max_samples=1024, show_progress=False)
     assert any("levels of p2" in str(warning.message) for warning in caught)
+
+
+def test_the_levels_of_a_grid_are_judged_by_a_field_too(quick):
+    inputs = grid(5, 6)
+    states = {"u": ringing(inputs) * np.linspace(1, 2, 20)}
+    surrogate = lilan.fit(states=states, times=TIMES, inputs=inputs, overrides=[*quick, "baseline=gaussian_process"])
+    assert surrogate.metrics["untested_inputs"] == 1

@@ -12,6 +12,7 @@ from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import SPLITS, Trajectories
 from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.input_survey import survey_inputs
 from lilan.evaluation.report import evaluated, score
 from lilan.evaluation.runs import PROCESS, with_runs
 from lilan.few_runs.estimate import cross_fitted_bound
@@ -25,6 +26,7 @@ from lilan.jobs.tasks.trajectory import TrajectoryTask
 from lilan.nets.model import Model, torch_threads
 from lilan.nets.whole import Whole
 from lilan.saved.file import Metadata, Weights
+from lilan.scaling.input_design import InputDesign
 from lilan.surrogate.surrogate import Surrogate, with_torch_backend
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
 from lilan.training.trainer import Training
@@ -57,9 +59,16 @@ class RunsTask(TrajectoryTask):
             choices=header.choices,
             layout=layout.named(header.state_names) if has_layout else None,
             origin=origin,
-            input_design=self.survey_inputs(None if self.runs.trains_on("test") else self.data.inputs("test")),
+            input_design=self.survey_inputs(),
         )
         return self.with_front(metadata)
+
+    def survey_inputs(self) -> InputDesign | None:
+        """Survey the runs with their physical states, since `sample` leaves out the fields."""
+        header, test = self.data.header, None if self.runs.trains_on("test") else self.data.inputs("test")
+        if header.input_bounds:
+            return None
+        return survey_inputs(header, self.data.inputs("train"), test, self.runs.selection.sample)
 
     @cached_property
     def bases(self) -> Weights:

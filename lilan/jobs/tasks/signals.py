@@ -49,7 +49,7 @@ class SignalTask(TrajectoryTask):
             choices=header.choices,
             layout=Layout(shapes=header.shapes).named(header.state_names) if header.shapes else None,
             origin=self._origin(),
-            input_design=self.survey_inputs(self.data.inputs("test")),
+            input_design=self.survey_inputs(),
         )
 
     def describe(self) -> list[str]:

@@ -65,13 +65,13 @@ class TrajectoryTask(Task):
             choices=header.choices,
             domain=header.grid.domain if header.grid else None,
             origin=self._origin(),
-            input_design=self.survey_inputs(self.data.inputs("test")),
+            input_design=self.survey_inputs(),
         )
         return self.with_front(metadata)
 
-    def survey_inputs(self, test: np.ndarray | None) -> InputDesign | None:
-        """Describe the inputs of imported runs. `test` are those of the test runs, unless they are cross-validated."""
-        return survey_inputs(self.data.header, self.data.inputs("train"), test, self.sample)
+    def survey_inputs(self) -> InputDesign | None:
+        """Describe how the inputs of imported runs were distributed, and what their test cannot see."""
+        return survey_inputs(self.data.header, self.data.inputs("train"), self.data.inputs("test"), self.sample)
 
     def warn_of_the_design(self) -> None:
         """Log each reason why the test's figures will be too good for new runs."""
