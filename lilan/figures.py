@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
+from data_gen.importers.headers import stated_unit
 from lilan.scaling.spec import TimeScale
 
 MOST_TIME_LABELS = 5  # beside that of zero
@@ -36,7 +37,7 @@ def plain(text: str, most: int = 40) -> str:
 
 
 def with_unit(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit else name
+    return f"{name} ({unit})" if unit and not stated_unit(name)[1] else name
 
 
 def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple[float, float] | None = None) -> None:

@@ -14,6 +14,7 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.units import is_unit
 from data_gen.importers.checks import checked_times
 from data_gen.importers.fields import fields_among
+from data_gen.importers.headers import stated_unit
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles, time_unit
 from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
@@ -103,8 +104,8 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
 
 
 def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[str, str]:
-    """Return the units that the source states for these names. That of the time may be in its column's header."""
-    units = dict(collection.units)
+    """Return the units that the source states for these names. They may be in a row, or in the headers."""
+    units = {name: unit for name in names if (unit := stated_unit(name)[1])} | dict(collection.units)
     if roles.time is not None:
         header = roles.names[roles.time]
         if unit := units.get(header) or (is_unit(time_unit(header)) and time_unit(header)):
@@ -262,6 +263,10 @@ def _split(
             "If an input is missing, give --inputs, --initial-inputs or --name-pattern."
         )
     repeats = run_groups(inputs, histories)
+    if repeats.max() + 1 < len(first):
+        collection.notes.append(
+            f"near-duplicates: {len(inputs)} trajectories form {repeats.max() + 1} groups, each kept in one split"
+        )
     order = np.random.default_rng(options.seed).permutation(repeats.max() + 1)
     val, test = (max(1, round(share * len(order))) for share in options.split or USUAL_SPLIT)
     groups = {"train": order[val + test :], "val": order[:val], "test": order[val : val + test]}

@@ -14,7 +14,7 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.names import folded
 from data_gen.base.units import Conversions, converts, is_percent, is_unstated
 from data_gen.importers.converted import is_excel
-from data_gen.importers.headers import name_and_unit
+from data_gen.importers.headers import name_and_unit, stated_unit
 from data_gen.importers.layout import Expected, is_bracketed_units, row_of_units
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.text import not_a_number, number, numbers
@@ -182,7 +182,9 @@ def match_columns(
         candidates: dict[str, list[str]] = {}
         for name in names:
             if name not in matches:
-                candidates.setdefault(spell(name), []).append(name)
+                # An imported name may end in its own unit, which a header need not repeat.
+                for text in {name, stated_unit(name)[0] if reading and name in units else name}:
+                    candidates.setdefault(spell(text), []).append(name)
         for header in (header for header in table.cells if header not in taken):
             text, unit = readings[header][reading]
             alias = (aliases or {}).get(re.sub(r"\W", "", _letters(text)), text) if spell is _letters else text

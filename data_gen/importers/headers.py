@@ -2,19 +2,33 @@
 
 import re
 
+from data_gen.base.units import is_unit
 from data_gen.importers.text import BLANKS, is_number, split, trimmed
 
 VECTOR = re.compile(r"\(\s*[-+.\d][^()\s,]*(?:\s+[-+.\d][^()\s,]*)+\s*\)")
 COMPONENTS = {3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
 COMSOL_PITCH = 25  # characters in a column; a longer name is followed by one space only
 _UNIT = re.compile(r"(?P<name>.*?)[\s_]*(?:[\[(](?P<bracketed>[^\])]*)[\])]|/\s*(?P<slashed>.+))")
+_PER = re.compile(r"(.+)[\s_]per[\s_]([^\s_]+)")
 _NAME_ENDS = re.compile(r"(?:\)|Point: \d+) (?=[A-Za-z_])")
 
 
 def name_and_unit(header: str) -> tuple[str, str]:
-    """Of `current [A]`, `current (A)` or `current/A`. Any other header is a name with an empty unit."""
+    """Split `I [A]`, `I (A)`, `I/A` or `k_per_min` into a name and a unit. Any other header has an empty unit."""
     parts = _UNIT.fullmatch(header)
+    if not parts and (rate := _PER.fullmatch(header)):
+        return rate[1], f"1/{rate[2]}"
     return (parts["name"], parts["bracketed"] or parts["slashed"] or "") if parts else (header, "")
+
+
+def stated_unit(name: str) -> tuple[str, str]:
+    """Split a name such as `k [1/s]`, which an import keeps whole, into `k` and its unit. Any other has no unit.
+
+    The space is required, since `u[1]` is a value of a field and `CH2(S)` is a species.
+    """
+    bare, unit = name_and_unit(name)
+    is_stated = name.startswith((f"{bare} [", f"{bare} (")) and not unit.isdigit() and is_unit(unit)
+    return (bare, unit) if is_stated else (name, "")
 
 
 def commented_names(line: str, separator: str | None, width: int) -> list[str] | None:

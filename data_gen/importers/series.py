@@ -10,6 +10,7 @@ import numpy as np
 from data_gen.base.errors import InputError
 from data_gen.base.names import find_column, folded
 from data_gen.base.shapes import Shapes
+from data_gen.importers.headers import stated_unit
 from data_gen.importers.table import Dialect
 from data_gen.sets.hdf5 import check_size
 
@@ -193,9 +194,11 @@ def pick_columns(names: Sequence[str], wanted: Sequence[str], source: object, op
 
 
 def pick_column(names: Sequence[str], wanted: str, source: object, option: str) -> int:
-    """By name, or by position counted from 0."""
+    """Find a column by its name, with or without its unit, or by its position counted from 0."""
     if wanted not in names and wanted.isascii() and wanted.isdigit():
         if int(wanted) >= len(names):
             raise InputError(f"{option} {wanted}: {source} has only the columns 0 to {len(names) - 1}.")
         return int(wanted)
+    if folded(wanted) not in map(folded, names) and wanted in (bare := [stated_unit(name)[0] for name in names]):
+        names = bare
     return find_column(names, wanted, source, f"Give {option} one of those, or a position counted from 0.")

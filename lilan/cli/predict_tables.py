@@ -1,6 +1,7 @@
 """The tables that `lilan predict` takes: rows of inputs, and histories with a row for each time."""
 
 import logging
+import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -141,7 +142,7 @@ class TableReader:
             if name not in matches:
                 raise InputError(
                     f"{table.source} has no column '{name}' (found: {listing(headers, 12)}). "
-                    f"Rename it or pass --column {name}={spare[0] if spare else 'COLUMN'}."
+                    f"Rename it or pass --column {shlex.quote(name + '=' + (spare[0] if spare else 'COLUMN'))}."
                 )
         if has_times is not None and TIME not in matches and (place := time_by_name(spare)) is not None:
             matches[TIME] = Match(spare[place], time_unit(spare[place]))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import Header
 from lilan.evaluation.metrics import Case
-from lilan.figures import plain, time_axis
+from lilan.figures import plain, time_axis, with_unit
 from lilan.saved.file import Metadata
 from lilan.scaling.layout import Layout, Part
 from lilan.tables import percent
@@ -41,7 +41,7 @@ def outputs_figure(case: Case, title: str, metadata: Metadata, layout: Layout) -
 
 
 def _label(part: Part, metadata: Metadata) -> str:
-    return plain(f"{part.name} ({metadata.units[part.name]})" if part.name in metadata.units else part.name)
+    return plain(with_unit(part.name, metadata.units.get(part.name)))
 
 
 def _draw_field(row: SubFigure, case: Case, part: Part, metadata: Metadata) -> None:

@@ -151,6 +151,8 @@ def test_a_row_with_a_bad_number_is_refused_wherever_it_is(fault):
         ("kind;K\n;min-1\nslow;120\n", []),
         ("# k kind\n# (1/min) -\n120 slow\n", []),
         ("rate (1/min),kind\n120,slow\n", ["k=rate (1/min)"]),
+        ("k_per_min,kind\n120,slow\n", []),
+        ("rate_per_min,kind\n120,slow\n", ["k=rate_per_min"]),
         ("rate (our own),kind\n2,slow\n", ["k=rate (our own)"]),
     ],
 )
@@ -235,6 +237,17 @@ def test_an_import_keeps_its_units_and_refuses_files_that_differ_in_them(cli, re
     assert DataSet(Path("out.h5")).header.units == {"time": "min", "y": "mV"}
     Path("runs/3.csv").write_text("t,y,note\n[s],[mV],\n0,3,\n60,2,x\n")
     assert "3.csv gives t in s, but runs/0.csv gives it in min" in refused("import", "runs", "-o", "new.h5")
+
+
+def test_units_in_the_headers_of_an_import_are_kept_and_converted_into(cli):
+    rows = "".join(f"{run},{run + 1},{time},{time * run}\n" for run in range(4) for time in range(2))
+    Path("all.csv").write_text("run,k [1/s],time [s],CH2(S)\n" + rows)
+    cli("import", "all.csv", "--trajectory-column", "run", "--input-columns", "k", "-o", "out.h5")
+    header = DataSet(Path("out.h5")).header
+    assert (header.input_names, header.units) == (["k [1/s]"], {"k [1/s]": "1/s", "time": "s"})
+    for text in ("k [1/min]\n120\n", "k\n2\n", "k [1/s]\n2\n"):
+        Path("in.csv").write_text(text)
+        np.testing.assert_allclose(TableReader(header, Dialect()).whole(Path("in.csv"), ["k [1/s]"]).values, [[2]])
 
 
 def test_an_import_pads_only_one_block_at_a_time(monkeypatch):
