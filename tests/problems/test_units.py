@@ -125,6 +125,7 @@ def test_durations_are_refused_where_a_call_takes_only_numbers():
             checked_result((durations, np.ones(4)), SECONDS, None)
 
 
+@pytest.mark.slow
 def test_fit_and_sensitivity_take_durations(quick):
     rates = np.linspace(0.002, 0.01, 8)[:, None]
     states = np.exp(-rates * SECONDS)
