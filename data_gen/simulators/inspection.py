@@ -119,7 +119,8 @@ def _parts(item: Any, is_picklable: bool) -> tuple[list[Any], bool]:
         reduced = item.__reduce_ex__(4)
         if isinstance(reduced, str):
             return [reduced], False
-        return [list(part) if isinstance(part, Iterator) else part for part in reduced], is_picklable or not is_users
+        # The fourth and fifth parts of a reduction iterate over the items of a list or a dict.
+        return [*reduced[:3], *(list(items or ()) for items in reduced[3:5])], is_picklable or not is_users
     # It holds a handle, such as a lock or an open file, which is different in every process.
     return [{name: value for name, value in attributes.items() if name[:1] != "_" and is_plain(value)}], False
 
