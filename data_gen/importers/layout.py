@@ -35,7 +35,7 @@ class NoRows(InputError):
 
 @dataclass(frozen=True)
 class Expected:
-    """What a caller knows about a table's columns before the table is opened."""
+    """The knowledge that a caller has of a table's columns before the table is opened."""
 
     is_value: Callable[[str], bool] | None = None  # Whether a header names a column of values that the caller reads.
     labels: Sequence[str] = ()  # These columns hold labels. Each is given by its name, or by its position from 0.

@@ -39,7 +39,7 @@ class StoredRun:
 
 @dataclass(frozen=True)
 class Finding:
-    """What repeating stored runs has shown. `detail` is a clause that gives the evidence."""
+    """The result of repeating stored runs. `detail` is a clause that gives the evidence."""
 
     kind: Literal["same", "random", "changed", "unchecked"]
     detail: str

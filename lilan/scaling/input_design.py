@@ -47,7 +47,7 @@ def between_levels(levels: list[float], values: np.ndarray) -> np.ndarray:
 
 
 class InputDesign(Record):
-    """What training found out about the inputs of imported runs. An input that is constant has no entry."""
+    """The design of the inputs of imported runs, as training found it. An input that is constant has no entry."""
 
     distributions: dict[str, InputDistribution]
     correlated: list[tuple[str, str]] = []  # Pairs of inputs whose ranks are correlated beyond chance.

@@ -169,7 +169,7 @@ class Scaling(Record):
 
     @property
     def lost_in_float32(self) -> list[str]:
-        """Which of "inputs", "times" and "signals" have a range that is too narrow beside its offset for float32."""
+        """Name those of "inputs", "times" and "signals" whose range is too narrow for float32 to resolve."""
         ranges = {
             "inputs": [(scale.low, scale.high) for scale in self.inputs if scale.gain],
             "times": [(self.time.start, self.time.end)],

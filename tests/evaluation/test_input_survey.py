@@ -1,4 +1,4 @@
-"""What training finds out about the inputs of imported runs, and the cautions that follow from it."""
+"""The design of the inputs of imported runs, and the cautions that follow from it."""
 
 import itertools
 
