@@ -108,7 +108,7 @@ def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[s
     units = {name: unit for name in names if (unit := stated_unit(name)[1])} | dict(collection.units)
     if roles.time is not None:
         header = roles.names[roles.time]
-        if unit := units.get(header) or (is_unit(time_unit(header)) and time_unit(header)):
+        if unit := units.get(header) or (time_unit(header) if is_unit(time_unit(header)) else ""):
             units["time"] = unit
     return {name: unit for name, unit in units.items() if name in names}
 
