@@ -38,9 +38,10 @@ def span_text(low: float, high: float, digits: int = 4) -> str:
     return f"{low:{form}} to {high:{form}}"
 
 
-def outside_text(name: str, value: float, low: float, high: float, digits: int = 5) -> str:
-    """Say that a value lies outside a range."""
-    return f"{name} = {value:{number_format(low, high, 6)}} is outside {interval_text(low, high, digits)}"
+def outside_text(name: str, value: float, low: float, high: float, digits: int = 5, scope: str = "") -> str:
+    """Say that a value lies outside a range, which `scope` may name."""
+    limits = (f"the {scope} " if scope else "") + interval_text(low, high, digits)
+    return f"{name} = {value:{number_format(low, high, 6)}} is outside {limits}"
 
 
 def warn_of_single_precision(lost: list[str], **arrays: Any) -> None:

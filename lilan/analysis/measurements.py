@@ -9,7 +9,7 @@ import numpy as np
 
 from data_gen.base.arrays import first_true
 from data_gen.base.errors import InputError, listing
-from data_gen.base.precision import interval_text, number_format
+from data_gen.base.precision import outside_text
 from data_gen.base.units import Conversions, converted, is_unstated
 from data_gen.importers.columns import Columns
 from data_gen.importers.text import number
@@ -224,10 +224,10 @@ class _Reader:
             times_word = model.scope.replace("range", "times")
             table.refuse(row, f"a front at {values[row]:g} is outside the {times_word} (0, {span:g}]. Check its unit")
         if (row := first_true((times < model.limits[0]) | (times > model.limits[1]))) is not None:
-            table.refuse(row, f"{_outside('time', times[row], *model.limits, model.scope)}. Remove the row")
+            table.refuse(row, f"{outside_text('time', times[row], *model.limits, 6, model.scope)}. Remove the row")
         for name, own in known.items():
             if (row := first_true(model.box.is_outside(name, own))) is not None:
-                fault = _outside(name, own[row], *model.box.range_of(name), model.scope)
+                fault = outside_text(name, own[row], *model.box.range_of(name), 6, model.scope)
                 table.refuse(row, f"{fault}. Check its unit, or remove the row")
 
 
@@ -242,7 +242,3 @@ def _rows_using(name: str, formulas: list[Formula], sigma_formulas: Mapping[Form
     for formula, rows in sigma_formulas.items():
         is_using[rows] |= name in formula.names
     return is_using
-
-
-def _outside(name: str, value: float, low: float, high: float, scope: str) -> str:
-    return f"{name} = {value:{number_format(low, high, 6)}} is outside the {scope} {interval_text(low, high, 6)}"

@@ -1,4 +1,4 @@
-"""With this folder on PYTHONPATH, lilan's own modules see Python as it is on Windows.
+"""Make lilan's own modules see Python as it is on Windows, when this folder is on PYTHONPATH.
 
 They find `sys.platform == "win32"`, and none of the modules and functions that Python has only on Unix. Libraries still
 see the real system, since their own code for Windows could not run here.
