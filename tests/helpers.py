@@ -76,7 +76,7 @@ def training(overrides):
     settings = compose_settings(overrides)
     data = prepare_data(settings)
     lesson = task_for(settings, data).lesson_kind
-    return Training(data, settings.recipe, settings.trainer, Path("last.ckpt"), False, lesson)
+    return Training(data, settings.fit_config, settings.trainer, Path("last.ckpt"), False, lesson)
 
 
 def trained(overrides):

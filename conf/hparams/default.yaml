@@ -64,6 +64,7 @@ scaling:
   inputs: auto
   states: ${tuned:auto}
   totals: auto
+  pca: true  # If false, the network learns every value of a field as a state of its own.
   standardise: true
 
 symmetry:

@@ -1,10 +1,26 @@
 """The base of every validated record: settings, and the metadata of stored files."""
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    """An immutable record that refuses unknown fields and numbers that are not finite."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        defer_build=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
+
+
+def stored_as(name: str) -> Any:
+    """Annotate a record's field that files hold under `name`, because a release stored it so."""
+    return Field(alias=name)
 
 
 def explain(error: ValidationError) -> str:

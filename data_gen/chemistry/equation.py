@@ -38,7 +38,7 @@ class GasEquation(Equation):
             n_algebraic=2,
         )
         graph, weights = self.graph, gas.weights
-        self.totals = gas.elements(self.reacting)
+        self.invariants = gas.elements(self.reacting)
         self.nonnegative = list(range(self.n_differential))
         self.tolerance_units = [(2 + species, AIR_WEIGHT / weights[species]) for species in self.reacting]
 

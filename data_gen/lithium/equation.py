@@ -27,7 +27,7 @@ class LithiumEquation(Equation):
         first = [level * (1 / density) for level in self.cell_states]
         self.start = [*first, graph.dot(CHARGE, first)]
         self.validity = smaller(temperature, density)
-        self.totals, self.nonnegative = np.ones((1, COUNT)), list(range(COUNT))
+        self.invariants, self.nonnegative = np.ones((1, COUNT)), list(range(COUNT))
         self.sign_guard = reduce(smaller, self.cell_states)
 
         # For each pair of levels, the flows from the first to the second, by their power of Z.

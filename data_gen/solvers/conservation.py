@@ -17,30 +17,31 @@ def conserved(equation: Equation, reached: list[Value]) -> tuple[list[Value], li
     With A the totals' weights and W the sizes of the amounts on a diagonal, the smallest change in proportion to those
     sizes is -W A' m, where the multipliers m solve (A W A') m = A (reached - start).
     """
-    graph, totals = equation.graph, equation.totals
+    graph, invariants = equation.graph, equation.invariants
     start = equation.start[: equation.n_differential]
     amounts = _clipped(equation, reached)
     sizes = [abs(amount) for amount in amounts]
     changes = [amount - first for amount, first in zip(amounts, start, strict=True)]
-    matrix = [[graph.dot(row * column, sizes) for column in totals] for row in totals]
-    multipliers = _solve(graph, matrix, [graph.dot(row, changes) for row in totals])
+    matrix = [[graph.dot(row * column, sizes) for column in invariants] for row in invariants]
+    multipliers = _solve(graph, matrix, [graph.dot(row, changes) for row in invariants])
     moved = [
         amount - size * graph.dot(weights, multipliers)
-        for amount, size, weights in zip(amounts, sizes, np.transpose(totals), strict=True)
+        for amount, size, weights in zip(amounts, sizes, np.transpose(invariants), strict=True)
     ]
     result = _clipped(equation, moved)
     added = [after - before for after, before in zip(result, moved, strict=True)]
-    return result, [graph.dot(row, added) for row in totals]
+    return result, [graph.dot(row, added) for row in invariants]
 
 
 def drift(equation: Equation, changes: list[Value], remainders: list[Value]) -> Value:
     """How far a float32 solve moved the totals, as a share of each; infinite if they cannot be restored."""
     graph = equation.graph
     start = [abs(first) for first in equation.start[: equation.n_differential]]
-    sizes = [graph.dot(np.abs(row), start) for row in equation.totals]
+    sizes = [graph.dot(np.abs(row), start) for row in equation.invariants]
     least = TRACE * reduce(larger, sizes, graph.value(1e-290))
     shares = [
-        abs(graph.dot(row, changes)) * (1 / (size + least)) for row, size in zip(equation.totals, sizes, strict=True)
+        abs(graph.dot(row, changes)) * (1 / (size + least))
+        for row, size in zip(equation.invariants, sizes, strict=True)
     ]
     unrestored = graph.total(abs(remainder) for remainder in remainders)
     return if_less(1e-7 * least, unrestored, np.inf, graph.total(shares))

@@ -24,7 +24,7 @@ class Equation(ABC):
     start: list[Value]
     slopes: list[Value]
     validity: Value  # above zero, for a cell that can be solved at all
-    totals: np.ndarray  # (total, differential variable): the weights of each sum that never changes
+    invariants: np.ndarray  # (total, differential variable): the weights of each sum that never changes
     nonnegative: list[int]  # the variables that stay at or above zero, in a cell whose `sign_guard` is not negative
     sign_guard: Value
     single_guard: Value  # not negative, for a cell whose result in float32 may stand

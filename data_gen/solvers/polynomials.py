@@ -50,7 +50,7 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
     return {factors: coefficient for factors, coefficient in terms.items() if coefficient}
 
 
-def totals_of(slopes: list[Polynomial]) -> np.ndarray:
+def invariants_of(slopes: list[Polynomial]) -> np.ndarray:
     """Weights (total, state) under which every term cancels."""
     from data_gen.solvers.invariants import linear_invariants  # SciPy is slow to import
 

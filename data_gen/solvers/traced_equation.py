@@ -14,7 +14,7 @@ from data_gen.codegen.paths import MAX_OPERATIONS, Untraceable
 from data_gen.codegen.traced_values import Traced
 from data_gen.codegen.tracing import symbols, trace
 from data_gen.solvers.equation import Equation
-from data_gen.solvers.polynomials import multiplied_out, totals_of
+from data_gen.solvers.polynomials import invariants_of, multiplied_out
 from data_gen.solvers.signs import states_behind, staying_nonnegative
 from data_gen.solvers.sparse_lu import SparseLU
 from data_gen.solvers.switches import jumps_of, next_switch, poles_of
@@ -49,7 +49,7 @@ class TracedEquation(Equation):
         polynomials = multiplied_out(graph, self.slopes)
         moving = graph.depending_on([self.time, *self.variables])
         operations = {graph.nodes[number].operation for number in moving.intersection(graph.needed(self.slopes))}
-        self.totals = totals_of(polynomials)
+        self.invariants = invariants_of(polynomials)
         self.nonnegative, self.sign_guard = staying_nonnegative(graph, self.slopes, self.variables, self.start, moving)
         self.poles, self.jumps = poles_of(graph, self.slopes, moving), jumps_of(graph, self.slopes, moving)
         self.next_switch = next_switch(graph, self.slopes, self.time, self.variables)

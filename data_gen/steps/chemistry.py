@@ -34,7 +34,7 @@ class ChemistrySteps(StepSystem):
         gas, self.refusal = _gas(problem.text)
         self.state_names, self.input_names = problem.cells.state_names, []
         elements = gas.elements() / gas.weights
-        self.law = StepLaw(dt=dt, n_states=len(self.state_names), totals=elements.tolist(), gas=gas)
+        self.law = StepLaw(dt=dt, n_states=len(self.state_names), invariants=elements.tolist(), gas=gas)
 
     @property
     def is_compiled(self) -> bool:

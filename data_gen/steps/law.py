@@ -1,12 +1,12 @@
 """A data set of single steps: the constants of its equation, which are its `StepLaw`, and its solved `Steps`."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 from data_gen.chemistry.gas import Gas
 from data_gen.sets.dataset import Trajectories
 
@@ -17,7 +17,9 @@ class StepLaw(Record):
     dt: tuple[PositiveFloat, PositiveFloat]
     n_states: PositiveInt
     n_inputs: NonNegativeInt = 0
-    totals: list[list[float]] = []  # the weights of each conserved sum of the amounts
+    invariants: Annotated[
+        list[list[float]], stored_as("totals")
+    ] = []  # the weights of each conserved sum of the amounts
     gas: Gas | None = None
 
     @property
@@ -35,7 +37,7 @@ class StepLaw(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        totals_fit = all(len(total) == self.n_amounts for total in self.totals)
+        totals_fit = all(len(total) == self.n_amounts for total in self.invariants)
         gas_fits = self.gas is None or (len(self.gas.species) == self.n_amounts and self.n_inputs == 0)
         if self.dt[0] > self.dt[1] or not totals_fit or not gas_fits:
             raise ValueError("the sizes of the step do not agree")

@@ -26,7 +26,7 @@ class ODESteps(StepSystem):
         self.routes = [self.trajectory(cell) for cell in self.starts(Sampling(train=1, val=1, test=PROBES), "test")]
         self.sizes = np.abs(np.vstack(self.routes)[:, : self.law.n_states]).max(axis=0)
         self._check_autonomous()
-        self.law = self.law.model_copy(update={"totals": linear_invariants(self._varied_slopes()).tolist()})
+        self.law = self.law.model_copy(update={"invariants": linear_invariants(self._varied_slopes()).tolist()})
         self.control = Control(RTOL, problem.control.atol, max_step=problem.max_step)
 
     @property

@@ -136,7 +136,7 @@ class SurrogateModel(ForwardModel):
         self.input_names, self.state_names, self.times = surrogate.input_names, surrogate.state_names, surrogate.times
         self.units, self.choices, self.limits = metadata.units, metadata.choices, metadata.scaling.time.limits
         self.meanings = dict(of_data.get("input_meanings", {}))
-        self.ends_early = bool(metadata.layout and metadata.layout.ending)
+        self.ends_early = bool(metadata.layout and metadata.layout.end_time_network)
 
         count, conditions = metadata.scaling.n_parameters, metadata.origin.get("conditions", {})
         names, scales = metadata.input_names[:count], metadata.scaling.inputs[:count]
@@ -175,7 +175,7 @@ class SurrogateModel(ForwardModel):
                     f"The runs' inputs were correlated ({listing(pairs, 4)}), but Sobol's indices vary them "
                     "independently, so they do not describe the variance of such runs. Fix one input of each pair."
                 )
-        if scaling.familiar or scaling.constraints:
+        if scaling.in_distribution or scaling.constraints:
             doubts.append("The training inputs depend on each other, so some of these are out of distribution.")
         if self.metadata.scaling.failures:
             doubts.append("The ranges hold inputs at which the simulator fails, and where the surrogate extrapolates.")
@@ -185,7 +185,7 @@ class SurrogateModel(ForwardModel):
         doubts, scaling = [], self.metadata.scaling
         if self.design and (names := self.design.inputs_between_levels(inputs, self.input_names)):
             doubts.append(sentence(self.design.levels_caution(names)))
-        if scaling.familiar or scaling.constraints:
+        if scaling.in_distribution or scaling.constraints:
             outside = self.surrogate.out_of_range(inputs, self.times[:1]).mean()
             if outside > MAX_OUTSIDE:
                 doubts.append(

@@ -44,7 +44,7 @@ def _state_errors(
 ) -> dict[str, np.ndarray]:
     """Return the typical absolute error (row, time) of each named state. It is NaN for rows that are out of range."""
     errors = np.zeros((len(inputs), len(times), len(names)))
-    if model.metadata.bound and names:
+    if model.metadata.error_estimate and names:
         columns = [model.state_names.index(name) for name in names]
         size = max(1, BLOCK_VALUES // (len(times) * len(model.state_names)))
         for rows in (slice(first, first + size) for first in range(0, len(inputs), size)):
@@ -55,19 +55,21 @@ def _state_errors(
 def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Turn the surrogate's one relative estimate for each point into an absolute one (row, time, state)."""
     metadata, layout = model.metadata, model.metadata.layout
-    assert metadata.bound is not None
+    assert metadata.error_estimate is not None
     states, relative = model.states(inputs, times), error_estimates(model.surrogate, inputs, times)
-    sizes = layout.sizes(np.array(metadata.bound.sizes)) if layout else np.array(metadata.bound.sizes)
+    sizes = layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
     relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
     errors = relative * (np.abs(states) + FLOOR * sizes)
-    if layout and layout.components:  # The network's states are then coefficients, of which it knows no more.
+    if layout and layout.pca:  # The network's states are then coefficients, of which it knows no more.
         return errors
     # Near zero, only a logarithmic state keeps its relative accuracy. An asinh scale resolves nothing below its knee.
     knees = [0.0 if scale.kind == "log" else scale.unit for scale in metadata.scaling.states]
     errors = np.maximum(errors * _fractions_of_the_worst(model, states), np.minimum(relative * FLOOR * sizes, knees))
-    for total in metadata.scaling.totals:  # A state in a conserved sum is off by no more than the others together.
-        members = np.flatnonzero(total.weights)
-        weights = np.abs(total.weights)[members]
+    for (
+        invariant
+    ) in metadata.scaling.invariants:  # A state in a conserved sum is off by no more than the others together.
+        members = np.flatnonzero(invariant.weights)
+        weights = np.abs(invariant.weights)[members]
         others = (errors[:, :, members] * weights) @ (1 - np.eye(len(members)))
         errors[:, :, members] = np.minimum(errors[:, :, members], others / weights)
     return errors
@@ -75,9 +77,11 @@ def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.nda
 
 def _fractions_of_the_worst(model: SurrogateModel, states: np.ndarray) -> np.ndarray:
     """Divide each state's typical relative error by the largest, which is the one that `Surrogate.error` follows."""
-    bound, scales = model.metadata.bound, model.metadata.scaling.states
-    assert bound is not None
+    error_estimate, scales = model.metadata.error_estimate, model.metadata.scaling.states
+    assert error_estimate is not None
     units, powers = np.transpose([(scale.unit, scale.power) for scale in scales])
-    reduced, floors = ((np.abs(values) / units) ** (1 / powers) for values in (states, FLOOR * np.array(bound.sizes)))
-    typical = (bound.steady + bound.growing * reduced) / (reduced + floors)
+    reduced, floors = (
+        (np.abs(values) / units) ** (1 / powers) for values in (states, FLOOR * np.array(error_estimate.sizes))
+    )
+    typical = (error_estimate.steady + error_estimate.growing * reduced) / (reduced + floors)
     return typical / (typical.max(axis=2, keepdims=True) + LEAST_GUESS)

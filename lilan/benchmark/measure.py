@@ -22,8 +22,8 @@ from lilan.benchmark.peers import Peer, Prepare, time_by_time
 from lilan.benchmark.race import Entrant, Reference, loosen, race
 from lilan.benchmark.timing import SEED
 from lilan.native.trajectories.kernel import Kernel
+from lilan.nets.decoded_model import POINTS
 from lilan.nets.model import torch_threads
-from lilan.nets.whole import POINTS
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.onnx_export import onnx_model, open_session
 from lilan.surrogate.surrogate import Surrogate, kernel_of, metadata_of

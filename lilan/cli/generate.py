@@ -22,9 +22,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from lilan.jobs.data import generator, with_problem  # It imports torch, which --help should not wait for.
+    from lilan.jobs.data import generator
+    from lilan.jobs.definition import define_job  # It imports torch, which --help should not wait for.
 
-    settings, problem = with_problem(compose_settings(overrides_of(options)))
+    job = define_job(compose_settings(overrides_of(options)))
+    settings, problem = job.settings, job.problem
     maker = generator(settings, problem)
     if settings.data.shard:
         index, count = map(int, settings.data.shard.split("/"))

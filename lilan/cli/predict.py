@@ -26,7 +26,7 @@ from lilan.cli.predict_signals import predict_histories
 from lilan.cli.predict_tables import TableReader
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
-from lilan.surrogate.calls import OutOfRangeWarning, check_bound, check_no_signals
+from lilan.surrogate.calls import OutOfRangeWarning, check_error_estimate, check_no_signals
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
@@ -77,7 +77,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
     if options.error or options.tolerance is not None:
-        check_bound(metadata_of(surrogate).bound, options.tolerance)
+        check_error_estimate(metadata_of(surrogate).error_estimate, options.tolerance)
     problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
         problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.")

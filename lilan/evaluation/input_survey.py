@@ -6,7 +6,7 @@ from data_gen.sets.dataset import Header, Trajectories
 from data_gen.sets.duplicates import run_groups, unit_coordinates
 from lilan.evaluation.input_distributions import correlated_pairs, empirical_quantiles, fit_distribution
 from lilan.evaluation.levels import shared_levels, too_coarse
-from lilan.scaling.familiar import MAX_DIMENSIONS
+from lilan.scaling.in_distribution import MAX_DIMENSIONS
 from lilan.scaling.input_design import InputDesign, between_levels
 
 MAX_RUNS = 20_000  # A random sample of this many runs from each split shows their design well enough.

@@ -7,7 +7,7 @@ import numpy as np
 
 from data_gen.sets.dataset import DataSet, Histories, Trajectories
 from lilan.scaling.error_measure import MAX_RELATIVE, relative_errors
-from lilan.scaling.spec import Total
+from lilan.scaling.spec import Invariant
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 LEAST_SPREAD = 0.01  # of a point of a field, over the largest of any
@@ -39,7 +39,7 @@ def evaluate(
     predict: Callable[[Trajectories], np.ndarray],
     data: DataSet,
     split: str,
-    totals: Sequence[Total] = (),
+    invariants: Sequence[Invariant] = (),
     skip: int = 0,
     knees: np.ndarray | float = 0.0,
     groups: np.ndarray | None = None,
@@ -49,7 +49,7 @@ def evaluate(
     `groups` gives each state its component, counted from 0 in their order. The values of a field share one.
     """
     groups = np.arange(len(data.header.state_names)) if groups is None else groups
-    tally = _Tally(data.header.times[skip:], groups, totals, knees)
+    tally = _Tally(data.header.times[skip:], groups, invariants, knees)
 
     def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
         block = block.without_first(skip)
@@ -75,9 +75,9 @@ def evaluate(
 
 class _Tally:
     def __init__(
-        self, times: np.ndarray, groups: np.ndarray, totals: Sequence[Total], knees: np.ndarray | float
+        self, times: np.ndarray, groups: np.ndarray, invariants: Sequence[Invariant], knees: np.ndarray | float
     ) -> None:
-        self.times, self.totals, self.knees = times, totals, knees
+        self.times, self.invariants, self.knees = times, invariants, knees
         self.by_trajectory: list[np.ndarray] = []
         self.time_sums, self.time_counts = np.zeros((2, len(times)))
         self.groups, n_states = groups, len(groups)
@@ -116,7 +116,7 @@ class _Tally:
         bins = (decades * BINS_PER_DECADE).clip(0, BINS - 1).astype(int) + BINS * self.groups
         self.histogram += np.bincount(bins[nonzero], minlength=self.histogram.size).reshape(-1, BINS)
 
-        for total in self.totals:
+        for total in self.invariants:
             wanted = (block.inputs @ total.slopes + total.constant)[:, None]
             size = np.maximum(np.abs(predicted) @ np.abs(total.weights), np.abs(wanted))
             drift = np.abs(predicted @ total.weights - wanted) / size.clip(1e-300)
@@ -140,7 +140,7 @@ class _Tally:
             "spread_error": over_spread[varies].mean() if varies.any() else 0.0,
             "spread_error_max": np.nanmax(of_groups) if varies.any() else 0.0,
         }
-        if self.totals:
+        if self.invariants:
             metrics["conservation_error"] = self.drift
         seen = self.time_counts > 0
         return Evaluation(

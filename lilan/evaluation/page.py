@@ -11,7 +11,7 @@ from jinja2 import Template
 from matplotlib.figure import Figure
 
 from data_gen.base.files import write_file
-from lilan.evaluation import bound_coverage, plots
+from lilan.evaluation import coverage, plots
 from lilan.evaluation.verdict import Verdict
 from lilan.figures import png
 from lilan.tables import percent
@@ -39,7 +39,7 @@ class Page:
     state_names: list[str]
     by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
     captions: dict[str, str] = field(default_factory=dict)
-    check: bound_coverage.BoundCheck | None = None
+    check: coverage.CoverageCheck | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Returns the page's pictures by heading."""
@@ -49,7 +49,7 @@ class Page:
             figures["Loss curves"] = plots.loss_curves(history)
         if self.check:
             figures["Error estimate"] = self.check.figure()
-            captions["Error estimate"] = bound_coverage.CAPTION
+            captions["Error estimate"] = coverage.CAPTION
         pictures = {heading: png(figure) for heading, figure in figures.items()}
         rows = np.transpose(list(self.by_state.values()))
         page = Template(Path(__file__).with_name("report.html.jinja").read_text(), autoescape=True).render(
@@ -68,7 +68,7 @@ class Page:
         return pictures
 
     def _summary(self) -> list[tuple[str, Any]]:
-        labels = {**self.labels, **bound_coverage.LABELS}
+        labels = {**self.labels, **coverage.LABELS}
         rows: list[tuple[str, Any]] = []
         for key, value in self.metrics.items():
             split, _, name = key.partition("/")

@@ -10,7 +10,7 @@ from data_gen.base.errors import listing, sentence
 from data_gen.problems.inputs import named_values
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation import plots, verdict
-from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.features import Features, feature_errors
 from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate
 from lilan.evaluation.page import Page
@@ -53,7 +53,7 @@ class Scores:
     split: str
     evaluation: Evaluation
     features: Features | None  # a field has none
-    check: BoundCheck | None
+    check: CoverageCheck | None
     end_errors: np.ndarray | None = None  # of each run's duration
 
     @property
@@ -137,7 +137,7 @@ def score(
     split: str,
     skip: int = 0,
     threads: int | None = None,
-    check: BoundCheck | None = None,
+    check: CoverageCheck | None = None,
 ) -> Scores:
     """A `check` of the bound may be given, if the split has calibrated it."""
     metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
@@ -150,26 +150,30 @@ def score(
         if metadata.architecture.learns_front_time:
             fronts = surrogate.front_time(block.inputs, backend="torch", out_of_range="ignore")
             features = replace(features, direct_fronts=fronts)
-    if metadata.bound and check is None:
-        sizes = layout.sizes(np.array(metadata.bound.sizes)) if layout else np.array(metadata.bound.sizes)
+    if metadata.error_estimate and check is None:
+        sizes = (
+            layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
+        )
         pairs = []
         for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):
             states, bounds = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
             errors, counts = state_errors(states, block.states, sizes).max(axis=2), block.present & ~np.isnan(bounds)
             pairs.append((errors[counts], bounds[counts]))
-        check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
-    if layout and layout.ending:
+        check = CoverageCheck(*map(np.concatenate, zip(*pairs, strict=True)))
+    if layout and layout.end_time_network:
         end_errors = np.concatenate([_end_errors(surrogate, block) for block in data.blocks(split)])
     return Scores(metadata, split, evaluation, features, check, end_errors)
 
 
 def evaluated(surrogate: Surrogate, data: DataSet, split: str, skip: int, threads: int | None = None) -> Evaluation:
     metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
-    knees, totals, predict = knees_of(metadata), metadata.scaling.totals, _predictor(surrogate, threads)
-    if layout and layout.components:
-        knees, totals = FLOOR * layout.sizes(knees / FLOOR), []
+    knees, invariants, predict = knees_of(metadata), metadata.scaling.invariants, _predictor(surrogate, threads)
+    if layout and layout.pca:
+        knees, invariants = FLOOR * layout.sizes(knees / FLOOR), []
     groups = _components(metadata)[1]
-    return evaluate(lambda block: predict(block.inputs, block.filled_times), data, split, totals, skip, knees, groups)
+    return evaluate(
+        lambda block: predict(block.inputs, block.filled_times), data, split, invariants, skip, knees, groups
+    )
 
 
 def knees_of(metadata: Metadata) -> np.ndarray:
@@ -193,7 +197,7 @@ def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
     layout, names = metadata.layout, metadata.predicted_names
     is_first = np.ones(len(names), bool)
     for part in layout.parts() if layout else ():
-        if part.components:
+        if part.pca:
             is_first[part.states.start + 1 : part.states.stop] = False
             names = [*names[: part.states.start], part.name, *names[part.states.start + 1 :]]
     return list(itertools.compress(names, is_first)), is_first.cumsum() - 1

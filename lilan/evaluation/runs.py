@@ -11,7 +11,7 @@ from lilan.evaluation.run_plots import failures_figure
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
-PROCESS = "gaussian_process"  # the split under which its figures stand
+GAUSSIAN_PROCESS = "gaussian_process"  # the split under which its figures stand
 FAR_CLOSER = 1.5
 
 
@@ -29,8 +29,8 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
     if "test/end_time_error" in metrics:
         mean, worst = (percent(metrics[f"test/end_time_error{kind}"]) for kind in ("", "_max"))
         lines.append(f"end_time is {mean} off (worst {worst}).")
-    if f"{PROCESS}/spread_error" in metrics:
-        theirs, ours = metrics[f"{PROCESS}/spread_error"], metrics["test/spread_error"]
+    if f"{GAUSSIAN_PROCESS}/spread_error" in metrics:
+        theirs, ours = metrics[f"{GAUSSIAN_PROCESS}/spread_error"], metrics["test/spread_error"]
         line = f"Over the spread it is {percent(ours)} off, and a Gaussian process {percent(theirs)}, tested alike."
         if ours > FAR_CLOSER * theirs:
             line += " If its slower predictions will do, train with baseline=gaussian_process."
@@ -40,8 +40,8 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
 
 def with_runs(page: Page, metrics: Mapping[str, float], data: DataSet, metadata: Metadata) -> Page:
     figures = dict(page.verdict.figures)
-    if f"{PROCESS}/spread_error" in metrics:
-        both = (percent(metrics[f"{split}/spread_error"]) for split in ("test", PROCESS))
+    if f"{GAUSSIAN_PROCESS}/spread_error" in metrics:
+        both = (percent(metrics[f"{split}/spread_error"]) for split in ("test", GAUSSIAN_PROCESS))
         figures["error over the spread; a Gaussian process's"] = "; ".join(both)
     remarks = [*how_tested(metrics), *page.verdict.remarks]
     if warning := data.header.origin.get(UNRESOLVED):

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from data_gen.sets.dataset import LONGER, DataSet, Histories, Trajectories
-from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.metrics import Case, Evaluation, evaluate
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import MOST_BLOCKS, Scores, knees_of
@@ -73,16 +73,16 @@ def score_histories(surrogate: DrivenSurrogate, data: DataSet, split: str, threa
 
     def scored(own: str, parts: int = 1) -> Evaluation:
         predict = partial(_predicted, surrogate, threads, parts)
-        return evaluate(predict, data, own, metadata.scaling.totals, knees=knees_of(metadata))
+        return evaluate(predict, data, own, metadata.scaling.invariants, knees=knees_of(metadata))
 
     check = None
-    if metadata.bound:
-        pairs, sizes = [], np.array(metadata.bound.sizes)
+    if metadata.error_estimate:
+        pairs, sizes = [], np.array(metadata.error_estimate.sizes)
         for block in itertools.islice(data.blocks(split), MOST_BLOCKS):
             runs, states, bounds = filled(block), np.empty(block.states.shape), np.empty(block.times.shape)
             follow_into(surrogate, History(runs.inputs, runs.times, runs.signals), states, bounds, threads)
             pairs.append((state_errors(states, block.states, sizes).max(axis=2)[block.present], bounds[block.present]))
-        check = BoundCheck(*map(np.concatenate, zip(*pairs, strict=True)))
+        check = CoverageCheck(*map(np.concatenate, zip(*pairs, strict=True)))
     scores = SignalScores(metadata, split, scored(split), None, check, finer=scored(split, PARTS))
     if LONGER not in data.shapes:
         return scores

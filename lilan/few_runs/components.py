@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from data_gen.base.shapes import MOST_UNNAMED
-from lilan.scaling.layout import Components
+from lilan.scaling.layout import FieldPCA
 
 LEAST_VALUES = 16  # of a field that has components
 MOST_COMPONENTS, MOST_BASIS_VALUES = 128, 48_000_000
@@ -23,7 +23,7 @@ LEAST_SPREAD = 0.2  # of a point, over the largest: below it, the point counts f
 class Basis:
     """A snapshot is mean + spreads * (scores @ directions), in the field's unit or its logarithm."""
 
-    record: Components
+    record: FieldPCA
     mean: np.ndarray
     spreads: np.ndarray
     directions: np.ndarray  # orthonormal
@@ -80,10 +80,10 @@ def find_basis(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: 
     largest = float(highs.max()) or 1.0
     is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE
     log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
-    return _basis_of(sample, Components(count=1, size=largest, log=log, nonnegative=low >= 0))
+    return _basis_of(sample, FieldPCA(count=1, size=largest, log=log, nonnegative=low >= 0))
 
 
-def _basis_of(sample: np.ndarray, record: Components) -> Basis:
+def _basis_of(sample: np.ndarray, record: FieldPCA) -> Basis:
     count, size = sample.shape
     standard = torch.from_numpy(_reduced(sample, record, out=sample))
     mean = standard.mean(dim=0)
@@ -108,6 +108,6 @@ def needed(deviations: np.ndarray, tolerance: float) -> int:
     return max(1, int(np.sum(rests > tolerance)))
 
 
-def _reduced(fields: np.ndarray, record: Components, out: np.ndarray | None = None) -> np.ndarray:
+def _reduced(fields: np.ndarray, record: FieldPCA, out: np.ndarray | None = None) -> np.ndarray:
     reduced = np.divide(fields, record.size, out=out)
     return np.log(reduced.clip(1e-35, out=reduced), out=reduced) if record.log else reduced

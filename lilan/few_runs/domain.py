@@ -7,7 +7,7 @@ import torch
 
 from data_gen.sets.sampling import towards_faces
 from lilan.scaling.constraints import Constraints
-from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.in_distribution import Ellipsoid
 from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import InputScale, input_features
 
@@ -19,7 +19,7 @@ class Domain:
     """These are fields of its `Scaling`."""
 
     inputs: list[InputScale]
-    familiar: list[Ellipsoid]
+    in_distribution: list[Ellipsoid]
     constraints: Constraints | None
     failures: SmallNetwork | None = None
 
@@ -39,7 +39,7 @@ class Domain:
         """Up to `count` new ones from all over it. Those at which runs fail are left out."""
         options = np.array([scale.options for scale in self.inputs])
         low, high = self._warped(np.transpose([(scale.low, scale.high) for scale in self.inputs]))
-        if self.familiar:  # the inputs depend on each other, as the differences of real ones do
+        if self.in_distribution:  # the inputs depend on each other, as the differences of real ones do
             centres, ahead, behind = self._warped(real)[rng.integers(len(real), size=(3, count))]
             values = (centres + rng.uniform(0, 0.6, (count, 1)) * (ahead - behind)).clip(low, high)
         else:

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from lilan.few_runs.lesson import Lesson
 from lilan.few_runs.runs import Runs
+from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import Model
-from lilan.nets.whole import Whole
 
 # As measured on a battery, a signalling network and nuclear burning: the error falls as this power of the number of
 # runs, and the mean of the folds' networks lacks this share of the error of one.
 LEARNING_POWER, ENSEMBLE_GAIN = 0.85, 0.25
 
 
-class HeldOut(Whole):
+class HeldOut(DecodedModel):
     """It takes only the inputs of the runs themselves.
 
     Without a teacher, a run is predicted by its fold's network. With one, it is predicted by the teacher without its
@@ -28,9 +28,9 @@ class HeldOut(Whole):
     """
 
     def __init__(
-        self, core: Model, runs: Runs, lesson: Lesson | None, bases: dict[str, Tensor], as_of_all_runs: bool = False
+        self, inner: Model, runs: Runs, lesson: Lesson | None, bases: dict[str, Tensor], as_of_all_runs: bool = False
     ) -> None:
-        super().__init__(core, runs.reduction.layout, bases)
+        super().__init__(inner, runs.reduction.layout, bases)
         self.runs, self.lesson = runs, lesson
         self.rows = {row.tobytes(): number for number, row in enumerate(runs.runs.inputs)}
         self.beside = runs.domain.towards_neighbours(runs.runs.inputs, runs.groups)
@@ -40,25 +40,25 @@ class HeldOut(Whole):
             if lesson and lesson.teacher:
                 self.error_share *= 1 - ENSEMBLE_GAIN * float(lesson.teacher.mean_shares.mean())
 
-    def core_states(self, inputs: Tensor, core_times: Tensor) -> Tensor:
-        core, lesson, rows = self.core, self.lesson, self._rows(inputs)
+    def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
+        inner, lesson, rows = self.inner, self.lesson, self._rows(inputs)
         if lesson and lesson.networks and not lesson.teacher:
-            return self._by_fold(rows, lambda network, own: network(inputs[own], core_times[own]))
-        scaled = core.scale(inputs, core_times)
+            return self._by_fold(rows, lambda network, own: network(inputs[own], inner_times[own]))
+        scaled = inner.scale(inputs, inner_times)
         if lesson and (teacher := lesson.teacher):
             beside = torch.from_numpy(self.beside[rows])
-            distance = core.outputs(core.scale(beside, core_times)) - teacher.outputs(beside, core_times)
-            outputs = teacher.held_out_outputs(rows, inputs, core_times)
+            distance = inner.outputs(inner.scale(beside, inner_times)) - teacher.outputs(beside, inner_times)
+            outputs = teacher.held_out_outputs(rows, inputs, inner_times)
             if self.error_share < 1:
-                outputs = teacher.outputs(inputs, core_times).lerp(outputs, self.error_share)
-            return core.physical((outputs + distance).to(core.dtype), scaled)
+                outputs = teacher.outputs(inputs, inner_times).lerp(outputs, self.error_share)
+            return inner.physical((outputs + distance).to(inner.dtype), scaled)
         process = self.runs.process
         assert process
         outputs = process.targets[rows].lerp(self.runs.held_out_process[rows], self.error_share)
-        return core.physical(process.at(outputs, core_times), scaled)
+        return inner.physical(process.at(outputs, inner_times), scaled)
 
     def front_shares(self, inputs: Tensor) -> Tensor:
-        return self._by_fold(self._rows(inputs), lambda network, own: Whole(network).front_shares(inputs[own]))
+        return self._by_fold(self._rows(inputs), lambda network, own: DecodedModel(network).front_shares(inputs[own]))
 
     def log_shares(self, inputs: Tensor) -> Tensor:
         assert self.runs.reduction.endings

@@ -12,7 +12,7 @@ from lilan.scaling.choose import ScalingChoices
 from lilan.scaling.spec import Scaling, StateScale
 from lilan.training.process.kernels import Kernel
 from lilan.training.process.scales import free_states, with_best_scales
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 from lilan.training.trajectories.design import Uses, follows_fronts, usual_scaling
 from lilan.training.trajectories.selection import Selection
 
@@ -20,24 +20,26 @@ LEAST_SPREAD = 0.03  # of a coefficient's output, so that the network need not l
 PENALTY, PENALTY_POWER = 1e-2, 1.3  # at 32 runs, and the power of their number with which it falls
 
 
-def has_fronts(selection: Selection, recipe: Recipe, reduction: Reduction) -> bool:
+def has_fronts(selection: Selection, fit_config: FitConfig, reduction: Reduction) -> bool:
     if reduction.layout.is_plain:
-        return follows_fronts(selection, recipe)
-    if recipe.hparams.front_clock is True:
+        return follows_fronts(selection, fit_config)
+    if fit_config.hparams.front_clock is True:
         raise InputError("hparams.front_clock is not for fields, or for runs that end early. Leave it out.")
     return False
 
 
-def choose_scaling(selection: Selection, recipe: Recipe, reduction: Reduction, fronts: bool, is_few: bool) -> Scaling:
+def choose_scaling(
+    selection: Selection, fit_config: FitConfig, reduction: Reduction, fronts: bool, is_few: bool
+) -> Scaling:
     """`selection` is of the reduced runs."""
     names = selection.header.state_names
-    choices = _for_core(recipe.scaling, names, reduction)
+    choices = _for_core(fit_config.scaling, names, reduction)
     scaling = usual_scaling(selection, choices, Uses(), fronts)
     states = list(scaling.states)
     for part in reduction.layout.parts():
         if basis := reduction.bases.get(part.name):
             spreads = [0.0, *basis.deviations.clip(LEAST_SPREAD)]
-            states[part.core] = [
+            states[part.inner] = [
                 StateScale(kind="linear", unit=unit, mean=0 if spread else 1, spread=spread)
                 for unit, spread in zip(basis.units, spreads, strict=True)
             ]
@@ -57,24 +59,24 @@ def _for_core(choices: ScalingChoices, names: list[str], reduction: Reduction) -
     kinds: dict[str, Any] = dict(given) if isinstance(given, dict) else {}
     for part in layout.parts():
         kind = kinds.pop(part.name, given if isinstance(given, str) else "auto")
-        if part.components or kind != "auto":
-            kinds = dict.fromkeys(names[part.core], "linear" if part.components else kind) | kinds
-    totals = "none" if layout.components and choices.totals == "auto" else choices.totals
-    return choices.model_copy(update={"states": kinds, "totals": totals})
+        if part.pca or kind != "auto":
+            kinds = dict.fromkeys(names[part.inner], "linear" if part.pca else kind) | kinds
+    invariants = "none" if layout.pca and choices.totals == "auto" else choices.totals
+    return choices.model_copy(update={"states": kinds, "totals": invariants})
 
 
 def is_coefficient(reduction: Reduction) -> list[bool]:
     parts = reduction.layout.parts()
-    return [part.components is not None for part in parts for _ in range(part.core.start, part.core.stop)]
+    return [part.pca is not None for part in parts for _ in range(part.inner.start, part.inner.stop)]
 
 
 def output_weights(scaling: Scaling, reduction: Reduction) -> torch.Tensor:
     """For a Gaussian process, in which errors add as squares: a coefficient counts as much as it moves its field."""
     weights = np.sqrt(reduction.loss_weights())
     for part in reduction.layout.parts():
-        if part.components:
-            spreads = [scale.spread or 1.0 for scale in scaling.states[part.core]]
-            weights[part.core] *= np.multiply(spreads, part.components.count**0.25)
+        if part.pca:
+            spreads = [scale.spread or 1.0 for scale in scaling.states[part.inner]]
+            weights[part.inner] *= np.multiply(spreads, part.pca.count**0.25)
     return torch.from_numpy(weights)
 
 

@@ -4,25 +4,25 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, DataSet, Header, Trajectories, joined
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 
 
-def needs_preparing(data: DataSet, recipe: Recipe) -> bool:
+def needs_preparing(data: DataSet, fit_config: FitConfig) -> bool:
     """Whether a lesson is made from it, which a network is then trained on."""
     header = data.header
     if header.signal_names:
         return False
-    return bool("runs" in header.origin or header.shapes or header.ends_early or is_pooled(data, recipe))
+    return bool("runs" in header.origin or header.shapes or header.ends_early or is_pooled(data, fit_config))
 
 
-def is_pooled(data: DataSet, recipe: Recipe) -> bool:
+def is_pooled(data: DataSet, fit_config: FitConfig) -> bool:
     """Whether the runs are cross-validated. An import's are if they are few, and if nobody chose its splits."""
     if data.count("val") == 0:
-        if recipe.folds is None:
+        if fit_config.folds is None:
             raise InputError(f"{data.path} holds no runs back, so it must be cross-validated. Give data.folds=4.")
         return True
     is_few = sum(map(data.count, SPLITS)) <= MOST_POOLED
-    return bool(recipe.folds and is_few and data.header.origin.get("pooled"))
+    return bool(fit_config.folds and is_few and data.header.origin.get("pooled"))
 
 
 class Pool(DataSet):

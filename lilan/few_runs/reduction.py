@@ -47,8 +47,8 @@ class Reduction:
 
     @property
     def layout(self) -> Layout:
-        components = {name: basis.record for name, basis in self.bases.items()}
-        return Layout(shapes=self.outputs, components=components, ending=self.endings and self.endings.network)
+        pca = {name: basis.record for name, basis in self.bases.items()}
+        return Layout(shapes=self.outputs, pca=pca, end_time_network=self.endings and self.endings.network)
 
     def weights(self) -> Weights:
         layout = self.layout
@@ -57,8 +57,8 @@ class Reduction:
     def core_header(self, header: Header) -> Header:
         names = []
         for part in self.layout.parts():
-            if part.components:
-                names += [f"{part.name}#{index}" for index in range(part.components.count)]
+            if part.pca:
+                names += [f"{part.name}#{index}" for index in range(part.pca.count)]
             else:
                 names += state_names_of({part.name: part.shape})
         return replace(header, times=self.times, state_names=names, shapes={}, ends_early=False, failed=[])
@@ -82,17 +82,17 @@ class Reduction:
         """Without the components that are far below what `count` runs can predict. `runs` are some, reduced."""
         bases, columns = {}, list[int]()
         for part in self.layout.parts():
-            kept = part.core.stop - part.core.start
+            kept = part.inner.stop - part.inner.start
             if basis := self.bases.get(part.name):
                 few = runs[:MOST_RUNS]
-                error = _left_out_error(replace(few, states=few.states[:, :, part.core] / basis.units), features)
+                error = _left_out_error(replace(few, states=few.states[:, :, part.inner] / basis.units), features)
                 tolerance = max(TOLERANCE, LEFT_OUT * error * len(few) / count)
                 bases[part.name] = basis.truncated(needed(basis.deviations, tolerance))
                 kept = bases[part.name].record.count
                 if basis.deviations[-1] * len(basis.deviations) ** 0.5 > LARGE_REST and kept > MOST_UNNAMED // 4:
                     message = "the field %s has more detail than %d components hold, so its sharp features are blurred."
                     logging.getLogger("lilan").warning(message, part.name, kept - 1)
-            columns += range(part.core.start, part.core.start + kept)
+            columns += range(part.inner.start, part.inner.start + kept)
         return replace(self, bases=bases), replace(runs, states=runs.states.take(columns, axis=2))
 
     def loss_weights(self) -> np.ndarray:
@@ -100,11 +100,11 @@ class Reduction:
         stems = {name: re.sub(r"\d+", "", name) for name in self.outputs}
         namesakes, weights = Counter(stems.values()), []
         for part in self.layout.parts():
-            size, count = part.states.stop - part.states.start, part.core.stop - part.core.start
+            size, count = part.states.stop - part.states.start, part.inner.stop - part.inner.start
             if not part.shape and namesakes[stems[part.name]] >= LEAST_VALUES:
                 size = namesakes[stems[part.name]]
             share = min(size, MOST_UNNAMED) ** SIZE_POWER
-            weights += [share / count**0.5 if part.components else share / size] * count
+            weights += [share / count**0.5 if part.pca else share / size] * count
         return np.array(weights) / np.mean(weights)
 
 

@@ -9,14 +9,10 @@ from data_gen.base.processes import available_cores
 from data_gen.importers.codes import open_any
 from data_gen.problems.base import Problem
 from data_gen.sets.cache import CachedData
-from data_gen.sets.dataset import MOST_POOLED, DataSet
+from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import RunMaker
-from data_gen.simulators.simulator import Simulator
-from lilan.few_runs.pool import is_pooled
 from lilan.jobs.problems import find_problem
 from lilan.jobs.settings import Settings
-from lilan.jobs.signals import check_with_signals, check_without_signals, sized_for_signals
-from lilan.jobs.sizing import sized_for, sized_for_runs
 from lilan.jobs.tasks.table import TASKS
 
 log = logging.getLogger("lilan")
@@ -24,57 +20,6 @@ NOT_SOLVED = (
     "which an earlier lilan made, and which does not solve the equation: that solver was wrong, or the equation has "
     "changed."
 )
-
-
-def with_problem(settings: Settings, given: Problem | None = None) -> tuple[Settings, Problem | None]:
-    """The job's equation, if it has one, and the settings with the sizes that suit it."""
-    problem = None if settings.problem.name == "data" else given or find_problem(settings)
-    if problem:
-        problem.refresh()
-    _check_budget(settings, problem)
-    if sizes := _sizes_of_histories(settings, problem):
-        check_with_signals(settings)
-        return sized_for_signals(settings, *sizes), problem
-    check_without_signals(settings)
-    if _has_few_runs(settings, problem):
-        return sized_for_runs(settings), problem
-    return settings if isinstance(problem, Simulator) else sized_for(settings, problem), problem
-
-
-def _sizes_of_histories(settings: Settings, problem: Problem | None) -> tuple[int, int] | None:
-    """Of a job with signals: the times of a run, and about how many runs it has."""
-    if problem is None:
-        data = _given_data(settings)
-        return (data.shapes["train"][1], data.count("train")) if data and data.header.signal_names else None
-    if settings.step or not problem.signals:
-        return None
-    return len(problem.times), (settings.data.runs or 0) if problem.is_simulator else settings.data.train
-
-
-def _given_data(settings: Settings) -> DataSet | None:
-    try:
-        return DataSet(Path(settings.data.path).expanduser()) if settings.data.path else None
-    except InputError:  # a CODES file, or a fault that `prepare_data` reports
-        return None
-
-
-def _check_budget(settings: Settings, problem: Problem | None) -> None:
-    if not isinstance(problem, Simulator):
-        if settings.data.runs and problem:
-            raise InputError(f"data.runs is a Simulator's budget, and {problem.name} is none. Use data.train.")
-        return
-    unused = {f"data.{key}" for key in ("train", "val", "test", "calibration", "solver")}
-    if not problem.signals:
-        unused.add("data.own_times")
-    if keys := sorted(unused & settings.given) or (settings.hparams.rounds and ["hparams.rounds"]):
-        raise InputError(f"{keys[0]} is not for a Simulator, whose whole budget is data.runs. Leave it out.")
-
-
-def _has_few_runs(settings: Settings, problem: Problem | None) -> bool:
-    if isinstance(problem, Simulator):
-        return settings.data.folds is not None and (settings.data.runs or 0) <= MOST_POOLED
-    data = _given_data(settings) if problem is None else None
-    return data is not None and is_pooled(data, settings.recipe)
 
 
 def generator(settings: Settings, problem: Problem | None = None) -> CachedData | RunMaker:

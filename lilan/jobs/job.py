@@ -15,9 +15,10 @@ from data_gen.simulators.generate import UNRESOLVED
 from lilan.dashboards.base import Dashboard
 from lilan.few_runs.pool import needs_preparing
 from lilan.jobs.assembly import Assembly, task_kind
-from lilan.jobs.data import prepare_data, with_problem
-from lilan.jobs.extras import build_extras, open_dashboards
+from lilan.jobs.data import prepare_data
+from lilan.jobs.definition import define_job
 from lilan.jobs.folder import RunFolder
+from lilan.jobs.lightning_options import build_lightning_options, open_dashboards
 from lilan.jobs.monitor import Monitor
 from lilan.jobs.ranks import follow, other_ranks
 from lilan.jobs.safeguards import done_without
@@ -28,10 +29,10 @@ from lilan.jobs.tasks.table import task_for
 from lilan.saved.file import BaseMetadata, read_surrogate, write_surrogate
 from lilan.tables import write_csv
 from lilan.training.checkpoint import load_checkpoint
+from lilan.training.checkpoint_callback import Diverged
 from lilan.training.cluster import global_rank, outside_launcher
 from lilan.training.devices import check_early
-from lilan.training.extras import Extras
-from lilan.training.supervisor import Diverged
+from lilan.training.lightning_options import LightningOptions
 
 log = logging.getLogger("lilan")
 
@@ -42,7 +43,8 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     if settings.run_dir is None and (settings.trainer.num_nodes > 1 or outside_launcher(settings.trainer)):
         raise InputError("processes that are started apart cannot agree on a new folder. Give run_dir=DIR.")
     folder = RunFolder.choose(settings)
-    settings, problem = with_problem(folder.as_begun(settings), problem)
+    job = define_job(folder.as_begun(settings), problem)
+    settings, problem = job.settings, job.problem
     if global_rank(settings.trainer) > 0:
         data = prepare_data(settings, problem, _begun_with(settings, folder))
         file = Assembly(problem, folder.scratch).data_for_a_rank(settings, data)
@@ -78,7 +80,7 @@ def _begun_with(settings: Settings, folder: RunFolder) -> Callable[[DataSet], bo
         return lambda data: data.header.origin.get("key") == key
     if settings.resume and folder.checkpoint.exists():
         digest = load_checkpoint(folder.checkpoint).data_digest
-        return lambda data: task_for(settings, data).lesson_kind(data, settings.recipe).digest == digest
+        return lambda data: task_for(settings, data).lesson_kind(data, settings.fit_config).digest == digest
     return None
 
 
@@ -106,17 +108,17 @@ def summary(settings: Settings, folder: RunFolder) -> str:
 
 def _train(settings: Settings, data: DataSet, folder: RunFolder, assembly: Assembly) -> None:
     task = assembly.task(settings, data, folder.checkpoint)
-    extras = build_extras(settings, folder.path)
+    lightning_options = build_lightning_options(settings, folder.path)
     _begin(settings, task, folder)
-    with open_dashboards(settings, folder.path, extras) as boards:
-        _run(task, folder, Monitor(task, folder, boards), extras)
+    with open_dashboards(settings, folder.path, lightning_options) as boards:
+        _run(task, folder, Monitor(task, folder, boards), lightning_options)
         progress = task.training.progress
         seconds = task.preparation_seconds + progress.seconds
         _conclude(task, folder, boards, {"train_seconds": seconds, "steps": progress.global_step})
 
 
 def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, assembly: Assembly) -> None:
-    extras = build_extras(settings, folder.path)
+    lightning_options = build_lightning_options(settings, folder.path)
     tasks: list[Task] = []
     boards: list[Dashboard] = []
 
@@ -126,18 +128,20 @@ def _train_to_target(settings: Settings, data: DataSet, folder: RunFolder, assem
         task = assembly.task(own, own_data, checkpoint)
         if not tasks:  # the run is now known to be valid
             _begin(settings, task, folder)
-            boards.extend(stack.enter_context(open_dashboards(settings, folder.path, extras)))
+            boards.extend(stack.enter_context(open_dashboards(settings, folder.path, lightning_options)))
         # Callbacks keep a state, so each later attempt gets new ones.
-        own_extras = build_extras(own, folder.path) if tasks else extras
+        own_options = build_lightning_options(own, folder.path) if tasks else lightning_options
         tasks.append(task)
-        _run(task, folder, Monitor(task, folder, boards, earlier_steps), own_extras)
+        _run(task, folder, Monitor(task, folder, boards, earlier_steps), own_options)
         progress = task.training.progress
         stopped, seconds = progress.global_step < task.training.total_steps, task.preparation_seconds + progress.seconds
         return Attempt(own, progress, task.validation_error(), seconds, stopped)
 
     with ExitStack() as stack:
         attempts = seek(
-            settings, attempt, has_all_its_runs="runs" in data.header.origin or needs_preparing(data, settings.recipe)
+            settings,
+            attempt,
+            has_all_its_runs="runs" in data.header.origin or needs_preparing(data, settings.fit_config),
         )
         best = min(range(len(attempts)), key=lambda index: attempts[index].error)
         effort = {
@@ -162,14 +166,14 @@ def _begin(settings: Settings, task: Task, folder: RunFolder) -> None:
     log.info("Scaling:\n  %s", "\n  ".join(task.describe()))
 
 
-def _run(task: Task, folder: RunFolder, monitor: Monitor, extras: Extras) -> None:
+def _run(task: Task, folder: RunFolder, monitor: Monitor, lightning_options: LightningOptions) -> None:
     settings, training, progress = task.settings, task.training, task.training.progress
     resumed = f", from step {progress.global_step}" if progress.global_step else ""
     parameters = task.metadata.origin["parameters"]
     log.info("Training %s (%d parameters) in %s%s", settings.label, parameters, folder.path, resumed)
     try:
         with monitor.bar, other_ranks(settings, training.dataset.path, training.checkpoint) as check:
-            training.run(monitor, task.explore, extras, check)
+            training.run(monitor, task.explore, lightning_options, check)
     except (Diverged, SolveError) as error:
         if not progress.best:
             raise

@@ -17,13 +17,14 @@ from data_gen.problems.base import Problem
 from lilan.jobs.assembly import Assembly
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
-from lilan.jobs.data import prepare_data, with_problem
+from lilan.jobs.data import prepare_data
+from lilan.jobs.definition import define_job
 from lilan.jobs.exclusive import exclusive_job
 from lilan.jobs.fit import Named, choice_of
 from lilan.jobs.overrides import Overrides, listed
 from lilan.jobs.tasks.runs import RunsTask
-from lilan.nets.architecture import PROCESS
-from lilan.nets.whole import Whole
+from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.nets.decoded_model import DecodedModel
 from lilan.saved.file import FILE_NAME, Weights
 from lilan.surrogate.calls import check_no_signals
 from lilan.surrogate.load import load
@@ -48,8 +49,9 @@ class SurrogateDataModule(BatchModule):
             raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
         # The caller's Trainer validates and tests, so runs are held back for that.
         settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
-        settings, self._problem = with_problem(settings, problem if isinstance(problem, Problem) else None)
-        if settings.baseline.network == PROCESS:
+        job = define_job(settings, problem if isinstance(problem, Problem) else None)
+        settings, self._problem = job.settings, job.problem
+        if settings.baseline.network == GAUSSIAN_PROCESS:
             raise InputError("a Gaussian process takes no steps, and so no Trainer. Use lilan.fit.")
         self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
         unfused = settings.trainer.model_copy(update={"fused": False})
@@ -85,7 +87,7 @@ class SurrogateModule(LearningModule):
         if isinstance(data._task, RunsTask):
             self._bases = data._task.bases
             bases = {name: torch.from_numpy(basis) for name, basis in self._bases.items()}
-            model = Whole(model, data._task.metadata.layout, bases)
+            model = DecodedModel(model, data._task.metadata.layout, bases)
         # It is not registered as a submodule, which would put the network's weights into each checkpoint twice.
         object.__setattr__(self, "_physical_model", model)
 

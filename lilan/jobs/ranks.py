@@ -16,12 +16,12 @@ from pathlib import Path
 from data_gen.base.errors import InputError, Stopped
 from data_gen.base.watchdog import CHECKPOINT_SECONDS, end_with
 from data_gen.sets.dataset import DataSet
-from lilan.jobs.extras import build_extras
+from lilan.jobs.lightning_options import build_lightning_options
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.table import task_for
+from lilan.training.checkpoint_callback import Diverged
 from lilan.training.cluster import RanksFailed, outside_launcher
 from lilan.training.plan import KEY
-from lilan.training.supervisor import Diverged
 from lilan.training.trainer import Training
 
 PARTING_SECONDS = 60
@@ -30,7 +30,7 @@ PARTING_SECONDS = 60
 @contextmanager
 def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Callable[[], None]]:
     """Start this node's other ranks, unless a launcher has. Yields a check that raises if one of them has died."""
-    hardware, before = settings.trainer, dict(os.environ)
+    trainer_config, before = settings.trainer, dict(os.environ)
     children: dict[int, subprocess.Popen[bytes]] = {}
 
     def check() -> None:
@@ -39,12 +39,12 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
                 raise InputError(f"rank {rank} ended with status {child.returncode}. Look at its output, and resume.")
 
     try:
-        if hardware.ranks > 1 and not outside_launcher(hardware):
+        if trainer_config.ranks > 1 and not outside_launcher(trainer_config):
             os.environ["LOCAL_RANK"] = "0"
-            if hardware.num_nodes == 1:
+            if trainer_config.num_nodes == 1:
                 os.environ.update(_loopback())
             arguments = [settings.model_dump_json(), str(data), str(checkpoint), str(os.getpid())]
-            for rank in range(1, hardware.per_node):
+            for rank in range(1, trainer_config.per_node):
                 own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
                 children[rank] = subprocess.Popen([sys.executable, "-m", __name__, *arguments], env=os.environ | own)
         yield check
@@ -67,13 +67,13 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
 
 def follow(settings: Settings, data: Path, checkpoint: Path, check: Callable[[], None] = lambda: None) -> None:
     """Train as a rank that writes nothing."""
-    dataset, recipe = DataSet(data), settings.recipe
+    dataset, fit_config = DataSet(data), settings.fit_config
     if KEY in dataset.header.origin:
-        recipe = recipe.for_a_lesson(dataset.header.origin["steps"])
+        fit_config = fit_config.for_a_lesson(dataset.header.origin["steps"])
     training = Training(
-        dataset, recipe, settings.trainer, checkpoint, settings.resume, task_for(settings, dataset).lesson_kind
+        dataset, fit_config, settings.trainer, checkpoint, settings.resume, task_for(settings, dataset).lesson_kind
     )
-    training.run(lambda progress: None, None, build_extras(settings, checkpoint.parents[1]), check)
+    training.run(lambda progress: None, None, build_lightning_options(settings, checkpoint.parents[1]), check)
 
 
 def _loopback() -> dict[str, str]:

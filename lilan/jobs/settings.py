@@ -21,9 +21,9 @@ from data_gen.base.errors import InputError
 from data_gen.base.record import Record, explain
 from data_gen.sets.sampling import Sampling
 from data_gen.signals.draws import Pace
-from lilan.nets.architecture import PROCESS, Variant
+from lilan.nets.architecture import GAUSSIAN_PROCESS, Variant
 from lilan.scaling.choose import ScalingChoices
-from lilan.training.settings import Baseline, Hardware, Hparams, Recipe, Symmetry
+from lilan.training.settings import Baseline, FitConfig, Hparams, Symmetry, TrainerConfig
 
 Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 FOR_TRAJECTORIES = re.compile(
@@ -176,7 +176,7 @@ class Settings(Record):
     data: Data
     scaling: ScalingChoices
     symmetry: Symmetry
-    trainer: Hardware
+    trainer: TrainerConfig
     logger: Logger
     sweep: Sweep
     task: TaskChoice
@@ -194,9 +194,9 @@ class Settings(Record):
         return f"{self.problem.name}{'-step' if self.step else ''}-{self.method}-{self.hparams.name}"
 
     @property
-    def recipe(self) -> Recipe:
+    def fit_config(self) -> FitConfig:
         substeps = self.step.substeps if self.step and self.step.rates else 0
-        return Recipe(
+        return FitConfig(
             hparams=self.hparams,
             variant=self.variant.name,
             baseline=self.baseline,
@@ -237,7 +237,9 @@ class Settings(Record):
             raise ValueError(
                 "a neural ODE would integrate within every step, as a solver does: choose another baseline"
             )
-        if self.baseline.network == PROCESS and (self.step or self.trainer.ranks > 1 or self.hparams.target_error):
+        if self.baseline.network == GAUSSIAN_PROCESS and (
+            self.step or self.trainer.ranks > 1 or self.hparams.target_error
+        ):
             raise ValueError(
                 "a Gaussian process is fitted to whole trajectories, at once and on one device: leave out task=step, "
                 "trainer=ddp and hparams.target_error"

@@ -27,7 +27,7 @@ def cached_library(
     files = [file for folder in folders for file in folder.rglob("*") if file.suffix in (".py", ".c", ".jinja")]
     files += [RELAX_LIBRARY, *further]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    network = metadata.model_dump_json(include={"architecture", "scaling", "bound", "knots", "layout"})
+    network = metadata.model_dump_json(include={"architecture", "scaling", "error_estimate", "knots", "layout"})
     return load_library(generator + network + digest(weights), source)
 
 

@@ -2,23 +2,23 @@
 
 import math
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, PrivateAttr, model_validator
 
 from data_gen.base.arrays import divide_up
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192
 CUSTOM = "custom"  # the method of a user's own network
-PROCESS = "gaussian_process"
+GAUSSIAN_PROCESS = "gaussian_process"
 DRIVEN, GRU = "driven_lilan", "gru"  # the methods that take signals
 RELAX_LIBRARY = Path(__file__).with_name("relax.c")
 Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
 
 
-class ProcessSizes(Record):
+class GaussianProcessSizes(Record):
     runs: int = Field(gt=0, le=MAX_SIZE)
     times: int = Field(gt=1, le=MAX_SIZE)
     bands: list[PositiveInt] = Field(min_length=1)  # how many components each has
@@ -52,7 +52,7 @@ class Architecture(Record):
     rate_width: int = Field(1, gt=0, le=MAX_SIZE)
     log_rates: tuple[float, float] = (0.0, 1.0)  # of the slowest and the fastest time scale in training
     # gaussian_process
-    process: ProcessSizes | None = None
+    gp: Annotated[GaussianProcessSizes | None, stored_as("process")] = None
 
     _network: type | None = PrivateAttr(None)  # a user's own class, which no file holds
 
@@ -67,7 +67,7 @@ class Architecture(Record):
 
     @model_validator(mode="after")
     def _has_its_sizes(self) -> Self:
-        if self.method == PROCESS and not (self.process and len(self.process.bands) == len(self.process.correlations)):
+        if self.method == GAUSSIAN_PROCESS and not (self.gp and len(self.gp.bands) == len(self.gp.correlations)):
             raise ValueError("the sizes of its Gaussian process do not agree")
         if (self.method in (DRIVEN, GRU)) != (self.n_signals > 0) or self.latent % self.layers:
             raise ValueError("its method, signals and layers do not agree")

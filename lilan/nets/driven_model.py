@@ -45,7 +45,7 @@ class DrivenModel(Model):
             raise InputError("the times go back, or there is a NaN or infinity. Give finite numbers, in order.")
         features = self.constant_features(inputs)
         points = self.history(self.first_latent(features).double(), self.drive(features, values), self.steps(times))
-        return self.decoded(points, self.states.totals(inputs), times - times[:, :1])
+        return self.decoded(points, self.states.invariants(inputs), times - times[:, :1])
 
     def _stacked(self, signals: Mapping[str, Any], times: Tensor) -> Float[Tensor, "rows time signal"]:
         names = self.spec.names
@@ -87,6 +87,6 @@ class DrivenModel(Model):
         elapsed = elapsed.clamp_max(MOST_AGE * self.spec.duration)
         return (elapsed / (elapsed + self.scaling.time.delta)).to(self.dtype)
 
-    def decoded(self, points: Points, totals: Tensor, elapsed: Tensor) -> Float[Tensor, "batch time state"]:
-        nothing = totals[:, :0]
-        return self.physical(self.outputs_at(points), Scaled(nothing, nothing, totals, nothing, self.ramp(elapsed)))
+    def decoded(self, points: Points, invariants: Tensor, elapsed: Tensor) -> Float[Tensor, "batch time state"]:
+        nothing = invariants[:, :0]
+        return self.physical(self.outputs_at(points), Scaled(nothing, nothing, invariants, nothing, self.ramp(elapsed)))

@@ -36,9 +36,9 @@ def covariance(kind: Correlation, gains: Tensor, trend: Tensor | float, a: Tenso
 class Network(nn.Module):
     def __init__(self, size: Architecture) -> None:
         super().__init__()
-        assert size.process
-        self.bands, self.kinds = size.process.bands, size.process.correlations
-        runs, grid, count = size.process.runs, size.process.times, sum(self.bands)
+        assert size.gp
+        self.bands, self.kinds = size.gp.bands, size.gp.correlations
+        runs, grid, count = size.gp.runs, size.gp.times, sum(self.bands)
 
         def fitted(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)

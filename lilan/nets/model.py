@@ -24,7 +24,7 @@ class Scaled(NamedTuple):
 
     features: Float[Tensor, "batch frame feature"]
     angles: Tensor
-    totals: Float[Tensor, "batch total"]
+    invariants: Float[Tensor, "batch total"]
     times: Float[Tensor, "batch time"]
     ramp: Float[Tensor, "batch time"]
 
@@ -59,12 +59,14 @@ class Model(nn.Module):
 
     def physical(self, outputs: Tensor, scaled: Scaled) -> Tensor:
         raised = self.states.raised(self.states(outputs, scaled.ramp).double())
-        return self.states.conserve(raised, scaled.totals) * self.states.unit
+        return self.states.conserve(raised, scaled.invariants) * self.states.unit
 
     def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
         """`shares` of the arc replace those of the front's clock."""
         features, angles = self.features(inputs, first_patch)
-        return Scaled(features, angles, self.states.totals(inputs), *self.network_times(features[:, 0], times, shares))
+        return Scaled(
+            features, angles, self.states.invariants(inputs), *self.network_times(features[:, 0], times, shares)
+        )
 
     def outputs(self, scaled: Scaled, first_patch: bool = False) -> Tensor:
         """The network's, joined into whole fields unless only the first patch is wanted."""
@@ -79,10 +81,10 @@ class Model(nn.Module):
     def states_of(self, outputs: Tensor, scaled: Scaled) -> Tensor:
         """Reduced states, for the loss."""
         if self.states.is_softmax:
-            return self.states.conserve(self.states(outputs, scaled.ramp), scaled.totals)
+            return self.states.conserve(self.states(outputs, scaled.ramp), scaled.invariants)
         # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
         # one time, which ruins the times next to it.
-        if self.training or not self.scaling.totals:
+        if self.training or not self.scaling.invariants:
             return self.states(outputs, scaled.ramp)
         return self.states.reduce(self.physical(outputs, scaled))  # float32 could overflow in the rescaling
 

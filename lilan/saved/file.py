@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 import safetensors.numpy
@@ -12,10 +12,10 @@ from safetensors import SafetensorError, safe_open
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
-from data_gen.base.record import Record, explain
+from data_gen.base.record import Record, explain, stored_as
 from data_gen.base.shapes import Shapes
 from lilan.nets.architecture import Architecture
-from lilan.scaling.error_measure import PREFIX, Bound
+from lilan.scaling.error_measure import PREFIX, ErrorEstimate
 from lilan.scaling.input_design import InputDesign
 from lilan.scaling.knots import Knots
 from lilan.scaling.layout import BASIS, Layout
@@ -43,7 +43,7 @@ class BaseMetadata(Record):
     input_names: list[str]
     state_names: list[str]  # of the network's states, which without a layout are the user's
     units: dict[str, str] = {}
-    bound: Bound | None = None  # of the error estimate
+    error_estimate: Annotated[ErrorEstimate | None, stored_as("bound")] = None
     test_error: dict[str, float] = {}
     origin: dict[str, Any] = {}
 
@@ -67,7 +67,7 @@ class Metadata(BaseMetadata):
 
     @property
     def has_fields(self) -> bool:
-        return bool(self.domain or (self.layout and self.layout.components))
+        return bool(self.domain or (self.layout and self.layout.pca))
 
     @property
     def signal_names(self) -> list[str]:
@@ -84,8 +84,10 @@ class Metadata(BaseMetadata):
         found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
         if found != (scaling.n_inputs, len(scaling.states), scaling.n_features, scaling.n_outputs):
             raise ValueError("its names, scaling and architecture do not agree")
-        bound = self.bound
-        if bound and {len(bound.sizes), len(bound.steady), len(bound.growing)} != {len(self.state_names)}:
+        error_estimate = self.error_estimate
+        if error_estimate and {len(error_estimate.sizes), len(error_estimate.steady), len(error_estimate.growing)} != {
+            len(self.state_names)
+        }:
             raise ValueError("its error estimate does not fit its states")
         if architecture.learns_front_time and scaling.front is None:
             raise ValueError("its front does not fit its architecture")
@@ -93,8 +95,8 @@ class Metadata(BaseMetadata):
         if {name: len(options) for name, options in self.choices.items()} != {k: n for k, n in counts.items() if n}:
             raise ValueError("its choices do not fit its scaling")
         if layout := self.layout:
-            ending_fits = layout.ending is None or layout.ending.n_features == scaling.n_features
-            if layout.n_core != len(self.state_names) or not ending_fits:
+            ending_fits = layout.end_time_network is None or layout.end_time_network.n_features == scaling.n_features
+            if layout.n_inner != len(self.state_names) or not ending_fits:
                 raise ValueError("its layout does not fit its network")
         visited = scaling.of_signals and scaling.of_signals.visited
         box_fits = not visited or len(visited.low) == len(visited.high) == architecture.latent
@@ -115,8 +117,8 @@ def network_weights(weights: Weights) -> Weights:
 def _check_bases(metadata: BaseMetadata, weights: Weights) -> None:
     if isinstance(metadata, Metadata) and metadata.layout:
         for part in metadata.layout.parts():
-            if part.components:
-                shape = (part.components.count, part.states.stop - part.states.start)
+            if part.pca:
+                shape = (part.pca.count, part.states.stop - part.states.start)
                 if weights[metadata.layout.basis_name(part.name)].shape != shape:
                     raise ValueError("the components of a field do not fit it")
 
@@ -163,7 +165,8 @@ def read_surrogate(path: Path, kind: type[M]) -> tuple[M, Weights]:
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if digest(weights) != json.loads(texts["weights_sha256"]):
             raise ValueError("its weights do not match their checksum")
-        metadata = kind(**{key: json.loads(texts[key]) for key in kind.model_fields if key in texts})
+        keys = (field.alias or name for name, field in kind.model_fields.items())
+        metadata = kind(**{key: json.loads(texts[key]) for key in keys if key in texts})
         _check_bases(metadata, weights)
         return metadata, weights
     except InputError:

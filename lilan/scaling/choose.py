@@ -11,8 +11,9 @@ from data_gen.base.record import Record
 from data_gen.sets.dataset import Header, Trajectories
 from data_gen.sets.duplicates import run_groups
 from lilan.scaling.constraints import Constraints, find_constraints
-from lilan.scaling.familiar import MAX_DIMENSIONS, Ellipsoid, choose_ellipsoids, unfamiliar_rows
 from lilan.scaling.fields import choose_field
+from lilan.scaling.in_distribution import MAX_DIMENSIONS, Ellipsoid, choose_ellipsoids, out_of_distribution_rows
+from lilan.scaling.invariants import declared_invariants, find_invariants
 from lilan.scaling.spec import (
     MAX_MARGIN,
     InputScale,
@@ -23,7 +24,6 @@ from lilan.scaling.spec import (
     TimeScale,
     input_features,
 )
-from lilan.scaling.totals import declared_totals, find_totals
 
 LOG_RATIO = 30  # a state that spans less than this is scaled linearly
 MAX_LOG_RATIO = 1e40  # a state that spans more is scaled by asinh, unless that would hide whole trajectories
@@ -41,6 +41,7 @@ class ScalingChoices(Record):
     inputs: Literal["auto"] | InputKind | dict[str, InputKind] = "auto"
     states: Literal["auto"] | StateKind | dict[str, StateKind] = "auto"
     totals: Literal["auto", "none"] | list[list[str] | dict[str, float]] = "auto"
+    pca: bool = True  # If false, the network learns every value of a field as a state of its own.
     standardise: bool = True  # false is the published scaling: times in [0, 1], and outputs and fields as they are
 
 
@@ -75,7 +76,7 @@ def choose_scaling(
         if choices.standardise:
             unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0
         states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
-        totals = []
+        invariants = []
         if header.grid.is_input:
             by_modes = choices.standardise or shift != "none"
             later = sample.states[sample.present][::7] / unit
@@ -83,9 +84,9 @@ def choose_scaling(
     else:
         if isinstance(choices.totals, list):
             groups = [group if isinstance(group, dict) else dict.fromkeys(group, 1.0) for group in choices.totals]
-            totals = declared_totals(groups, header.state_names, sample)
+            invariants = declared_invariants(groups, header.state_names, sample)
         else:
-            totals = find_totals(sample) if choices.totals == "auto" else []
+            invariants = find_invariants(sample) if choices.totals == "auto" else []
         states = _state_scales(
             header.state_names, sample, time, choices, FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
         )
@@ -96,8 +97,8 @@ def choose_scaling(
         limit = 2 * float(np.abs(inputs[:, len(names) :]).max())
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
     if not field:
-        further["familiar"], further["constraints"] = joint_region(header, scales, inputs)
-    return Scaling(time=time, inputs=scales, states=states, totals=totals, field=field, **further)
+        further["in_distribution"], further["constraints"] = joint_region(header, scales, inputs)
+    return Scaling(time=time, inputs=scales, states=states, invariants=invariants, field=field, **further)
 
 
 def input_scales(
@@ -124,7 +125,7 @@ def joint_region(
     features, groups = input_features(scales, inputs), run_groups(inputs)
     ellipsoids = choose_ellipsoids(features, groups)
     distances = np.abs(features - np.median(features, axis=0)).sum(axis=1)
-    anchor = inputs[np.where(unfamiliar_rows(ellipsoids, features), np.inf, distances).argmin()]
+    anchor = inputs[np.where(out_of_distribution_rows(ellipsoids, features), np.inf, distances).argmin()]
     return ellipsoids, find_constraints(inputs, groups, anchor)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from data_gen.base.record import Record
-from lilan.scaling.familiar import MAX_DIMENSIONS, MAX_WORK
+from lilan.scaling.in_distribution import MAX_DIMENSIONS, MAX_WORK
 
 # A combination of standardised inputs, of unit length, counts as constant if its standard deviation is below this.
 # Fractions that were rounded to two decimals stay below it.

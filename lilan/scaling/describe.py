@@ -22,8 +22,8 @@ def describe(
     state_kinds = [scale.kind if scale.spread else "constant" for scale in scaling.states]
     shown = dict(zip(state_names, state_kinds, strict=True))
     for part in layout.parts() if layout else ():
-        if own := part.components:
-            shown = {name: kind for name, kind in shown.items() if name not in state_names[part.core]}
+        if own := part.pca:
+            shown = {name: kind for name, kind in shown.items() if name not in state_names[part.inner]}
             shown[f"{part.name} by {own.count - 1}"] = (
                 "principal components of the logarithm" if own.log else "principal components"
             )
@@ -39,19 +39,19 @@ def describe(
         lines[1] = lines[1] if input_names else "inputs: none"
         kinds = ("log" if scale.log else "linear" for scale in scaling.signals)
         lines.insert(2, f"signals: {_grouped(kinds, driven.names)}")
-    if scaling.familiar:
+    if scaling.in_distribution:
         lines.insert(2, "in distribution: the inputs depend on each other, so how they lie together is checked too")
     if constraints := scaling.constraints:
         texts = [describe_constraint(constraints, index, input_names) for index in range(len(constraints.rows))]
         lines.insert(2, f"constraints that all training inputs obey, and new ones must: {listing(texts, 4)}")
-    if layout and layout.ending:
+    if layout and layout.end_time_network:
         lines.append("ends: runs end early, and each is stretched to the whole span of times")
     if scaling.failures:
         lines.append("failures: inputs at which runs fail count as out of range")
-    for total in scaling.totals:
+    for total in scaling.invariants:
         value = _sum([*total.slopes, total.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
-    return lines if scaling.totals else [*lines, "conserved: nothing"]
+    return lines if scaling.invariants else [*lines, "conserved: nothing"]
 
 
 def describe_constraint(constraints: Constraints, index: int, input_names: list[str]) -> str:
@@ -66,7 +66,7 @@ def describe_front(front: Front, state_names: list[str]) -> str:
     return f"front: timed by {front.watched(state_names)}, at {front.describe(state_names)}"
 
 
-def describe_unkept(weights: list[float], state_names: list[str]) -> str:
+def describe_unenforced(weights: list[float], state_names: list[str]) -> str:
     return (
         f"not kept: {_sum(weights, state_names)} is constant in the data, but is not linear in the inputs, "
         "or lies within other conserved quantities"

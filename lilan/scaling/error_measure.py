@@ -12,7 +12,7 @@ PREFIX = "bound."  # of the names of its weights
 LEAST_GUESS, MAX_RELATIVE = 1e-12, 1e12
 
 
-class Bound(Record):
+class ErrorEstimate(Record):
     """The bound is exp(a perceptron) times a first guess, which comes from the prediction itself.
 
     For a trajectory, that guess is the largest of (steady + growing * |x|) / (|x| + floor) over the reduced states.

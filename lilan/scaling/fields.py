@@ -35,7 +35,7 @@ def distances(amplitudes: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.sqrt(squares.clip(0))
 
 
-def unfamiliar(field: FieldScale, inputs: np.ndarray) -> np.ndarray:
+def out_of_distribution(field: FieldScale, inputs: np.ndarray) -> np.ndarray:
     """Which rows end with a field unlike the training fields."""
     found, rest = amplitudes(inputs[:, -field.points - 1 :], field.modes)
     return (rest > field.max_rest) | (distances(found, np.array(field.known_amplitudes)).min(axis=1) > field.radius)
@@ -81,8 +81,8 @@ def example_inputs(scaling: Scaling) -> np.ndarray:
     row = [0.0 if one.options else (one.low + one.high) / 2 for one in scaling.inputs[: scaling.n_parameters]]
     if scaling.constraints:
         row = list(scaling.constraints.anchor)
-    elif scaling.familiar:
-        pairs = zip(scaling.inputs, scaling.familiar[0].centre, strict=True)
+    elif scaling.in_distribution:
+        pairs = zip(scaling.inputs, scaling.in_distribution[0].centre, strict=True)
         values = [scale.centre + (feature / scale.gain if scale.gain else 0) for scale, feature in pairs]
         row = [np.exp(value) if scale.log else value for scale, value in zip(scaling.inputs, values, strict=True)]
     if field := scaling.field:

@@ -6,12 +6,12 @@ stretched to the whole span of times, and a small network gives the share of tha
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt, model_validator
 
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 from data_gen.base.shapes import MOST_STATES, count_states, state_names_of
 from lilan.scaling.small_network import SmallNetwork
 
@@ -20,7 +20,7 @@ END_SLACK = 2e-5  # of a run's duration: its predicted end itself counts as part
 LEAST_LOG_SHARE = -60.0
 
 
-class Components(Record):
+class FieldPCA(Record):
     """The field, or its logarithm, is a sum of `count` rows of its basis. The first row is the mean."""
 
     count: PositiveInt
@@ -40,14 +40,18 @@ class Part(NamedTuple):
     name: str
     shape: tuple[int, ...]
     states: slice
-    core: slice
-    components: Components | None
+    inner: slice
+    pca: FieldPCA | None
 
 
 class Layout(Record):
     shapes: dict[str, tuple[PositiveInt, ...]]  # of every output, in order
-    components: dict[str, Components] = {}  # any other output's values are states of the network themselves
-    ending: SmallNetwork | None = None  # gives the logarithm of a run's share of the span; from 0 on it does not end
+    pca: Annotated[
+        dict[str, FieldPCA], stored_as("components")
+    ] = {}  # any other output's values are states of the network themselves
+    end_time_network: Annotated[SmallNetwork | None, stored_as("ending")] = (
+        None  # gives the logarithm of a run's share of the span; from 0 on it does not end
+    )
     names: list[str] = []  # of the user's states, where they are not those that the shapes give
 
     @property
@@ -58,31 +62,31 @@ class Layout(Record):
         return self if names == self.state_names else self.model_copy(update={"names": names})
 
     def parts(self) -> Iterator[Part]:
-        state, core = 0, 0
+        state, inner = 0, 0
         for name, shape in self.shapes.items():
-            size, components = math.prod(shape), self.components.get(name)
-            count = components.count if components else size
-            yield Part(name, shape, slice(state, state + size), slice(core, core + count), components)
-            state, core = state + size, core + count
+            size, pca = math.prod(shape), self.pca.get(name)
+            count = pca.count if pca else size
+            yield Part(name, shape, slice(state, state + size), slice(inner, inner + count), pca)
+            state, inner = state + size, inner + count
 
     @property
     def n_states(self) -> int:
         return count_states(self.shapes)
 
     @property
-    def n_core(self) -> int:
-        return max((part.core.stop for part in self.parts()), default=0)
+    def n_inner(self) -> int:
+        return max((part.inner.stop for part in self.parts()), default=0)
 
     @property
     def is_plain(self) -> bool:
         """Whether the network's states are the user's as they are."""
-        return not self.components and self.ending is None
+        return not self.pca and self.end_time_network is None
 
-    def sizes(self, core_sizes: np.ndarray) -> np.ndarray:
+    def sizes(self, inner_sizes: np.ndarray) -> np.ndarray:
         """The largest of each of the user's states in training. A field's values share one."""
         sizes = np.empty(self.n_states)
         for part in self.parts():
-            sizes[part.states] = part.components.size if part.components else core_sizes[part.core]
+            sizes[part.states] = part.pca.size if part.pca else inner_sizes[part.inner]
         return sizes
 
     def basis_name(self, output: str) -> str:
@@ -92,7 +96,7 @@ class Layout(Record):
         """Every field's end to end, as the C kernel reads them: all components of so many values, then of the next."""
         bases = [np.empty(0, np.float32)]
         for part in self.parts():
-            if part.components:
+            if part.pca:
                 basis = weights[self.basis_name(part.name)].astype(np.float32, copy=False)
                 basis = np.pad(basis, ((0, 0), (0, -basis.shape[1] % tile)))
                 bases.append(basis.reshape(len(basis), -1, tile).transpose(1, 0, 2).ravel())
@@ -100,7 +104,7 @@ class Layout(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        has_its_names = set(self.components) <= set(self.shapes) and len(self.names) in (0, self.n_states)
+        has_its_names = set(self.pca) <= set(self.shapes) and len(self.names) in (0, self.n_states)
         if not (has_its_names and 0 < self.n_states <= MOST_STATES):
             raise ValueError("its fields do not agree")
         return self

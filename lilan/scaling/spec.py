@@ -1,6 +1,6 @@
 """The scaling that a surrogate carries. nets/scaling.py applies it in torch, and native/ in C."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
@@ -8,9 +8,9 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 from data_gen.base.arrays import divide_up
 from data_gen.base.fronts import Front
 from data_gen.base.precision import MAX_SLACK, ROUNDING_SLACK, is_lost_in_float32, slack
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 from lilan.scaling.constraints import Constraints
-from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.in_distribution import Ellipsoid
 from lilan.scaling.signals import Driven
 from lilan.scaling.small_network import SmallNetwork
 
@@ -118,7 +118,7 @@ class StateScale(Record):
     nonnegative: bool = False
 
 
-class Total(Record):
+class Invariant(Record):
     """weights . state = constant + slopes . inputs at all times, kept by rescaling the `adjusted` states."""
 
     weights: list[float]
@@ -153,9 +153,11 @@ class Scaling(Record):
     time: TimeScale
     inputs: list[InputScale]  # for the leading inputs; a field that is read by its modes follows them
     states: list[StateScale] = Field(min_length=1)
-    totals: list[Total] = []
+    invariants: Annotated[list[Invariant], stored_as("totals")] = []
     field: FieldScale | None = None
-    familiar: list[Ellipsoid] = []  # of the features of `inputs`, where those did not come from a box
+    in_distribution: Annotated[
+        list[Ellipsoid], stored_as("familiar")
+    ] = []  # of the features of `inputs`, where those did not come from a box
     constraints: Constraints | None = None  # the linear ones that such inputs obey
     front: Front | None = None  # if a perceptron gives its time, the clock then stands at one half
     failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
@@ -201,7 +203,7 @@ class Scaling(Record):
     @property
     def is_softmax(self) -> bool:
         """Whether one total adjusts every state, and keeping it is a plain division of positive reduced states."""
-        everything = [len(total.adjusted) for total in self.totals] == [len(self.states)]
+        everything = [len(invariant.adjusted) for invariant in self.invariants] == [len(self.states)]
         return everything and all(scale.kind == "log" and scale.power == 1 for scale in self.states)
 
     @model_validator(mode="after")
@@ -209,14 +211,14 @@ class Scaling(Record):
         n_states, field = len(self.states), self.field
         agree = self.n_features > 0 and self.n_outputs > 0
         agree &= self.front is None or self.front.fits(n_states)
-        agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.familiar)
+        agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.in_distribution)
         agree &= self.constraints is None or self.constraints.fits(self.n_inputs)
         agree &= self.failures is None or self.failures.n_features == self.n_features
         agree &= not (field and hot_options(self.inputs))
         agree &= len(self.signals) == (len(self.of_signals.names) if self.of_signals else 0)
-        for total in self.totals:
-            agree &= (len(total.weights), len(total.slopes)) == (n_states, self.n_inputs)
-            agree &= max(total.adjusted, default=n_states) < n_states
+        for invariant in self.invariants:
+            agree &= (len(invariant.weights), len(invariant.slopes)) == (n_states, self.n_inputs)
+            agree &= max(invariant.adjusted, default=n_states) < n_states
         if field:
             agree &= field.points + 1 == n_states <= self.n_inputs and field.patch <= field.points
             agree &= len(field.gains) == len(field.modes) or (not field.gains and field.shift == "none")

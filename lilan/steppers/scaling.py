@@ -1,14 +1,14 @@
 """The scaling that a stepper carries. nets/step.py applies it in torch, and native/steps/ in C."""
 
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from data_gen.base.errors import listing
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 from data_gen.steps.law import StepLaw
-from lilan.scaling.familiar import Ellipsoid, unfamiliar_rows
+from lilan.scaling.in_distribution import Ellipsoid, out_of_distribution_rows
 
 # With rates. docs/steps.md gives the method.
 TRACE = 1e-11  # a mole fraction that the network cannot tell from zero
@@ -73,7 +73,7 @@ class StepScaling(Record):
     features: list[Feature] = Field(min_length=1)
     outputs: list[Output] = Field(min_length=1)
     example: list[float]  # a training cell
-    familiar: list[Ellipsoid] = []  # of the `traits`
+    in_distribution: Annotated[list[Ellipsoid], stored_as("familiar")] = []  # of the `traits`
 
     @property
     def n_features(self) -> int:
@@ -96,7 +96,7 @@ class StepScaling(Record):
     @property
     def mobility(self) -> np.ndarray:
         """How readily each amount moves to keep the totals. In a gas, this counts moles and not mass."""
-        weight = np.abs(np.reshape(self.law.totals, (-1, self.law.n_amounts))).sum(axis=0)
+        weight = np.abs(np.reshape(self.law.invariants, (-1, self.law.n_amounts))).sum(axis=0)
         return np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
 
     @property
@@ -112,11 +112,11 @@ class StepScaling(Record):
     def traits(self) -> np.ndarray:
         """Weights (trait, column). A gas's elements decide if it is familiar, and an ODE's every column does."""
         if self.law.gas:
-            return np.pad(self.law.totals, ((0, 0), (self.law.first, 0)))
+            return np.pad(self.law.invariants, ((0, 0), (self.law.first, 0)))
         return np.diag(1 / self.column("size"))
 
-    def unfamiliar(self, cells: np.ndarray) -> np.ndarray:
-        return unfamiliar_rows(self.familiar, cells @ self.traits.T)
+    def out_of_distribution(self, cells: np.ndarray) -> np.ndarray:
+        return out_of_distribution_rows(self.in_distribution, cells @ self.traits.T)
 
     def column(self, name: str) -> np.ndarray:
         return np.array([getattr(column, name) for column in self.columns])
@@ -127,9 +127,11 @@ class StepScaling(Record):
         method = "the plain network"
         if gas and self.substeps:
             method = f"a correction to {self.substeps} substeps on the rates of {len(gas.reactions)} reactions"
-        totals = f"{len(law.totals)} elements and the enthalpy" if gas else f"{len(law.totals)} linear invariants"
+        invariants = (
+            f"{len(law.invariants)} elements and the enthalpy" if gas else f"{len(law.invariants)} linear invariants"
+        )
         shown = listing(ranges[:2] if gas else ranges)
-        return [f"dt: from {law.dt[0]:g} to {law.dt[1]:g}", shown, f"step: {method}", f"conserved: {totals}"]
+        return [f"dt: from {law.dt[0]:g} to {law.dt[1]:g}", shown, f"step: {method}", f"conserved: {invariants}"]
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -137,7 +139,7 @@ class StepScaling(Record):
         agree = len(self.columns) == len(self.example) == law.n_states + law.n_inputs
         agree &= all(feature.number < self.n_raw_features for feature in self.features)
         agree &= all(output.amount < law.n_amounts for output in self.outputs)
-        agree = agree and all(ellipsoid.fits(len(self.traits)) for ellipsoid in self.familiar)
+        agree = agree and all(ellipsoid.fits(len(self.traits)) for ellipsoid in self.in_distribution)
         if not agree or self.substeps == 1 or (self.substeps and not (law.gas and law.gas.reactions)):
             raise ValueError("the sizes in the scaling do not agree")
         return self

@@ -5,7 +5,8 @@ import logging
 import numpy as np
 
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import prepare_data, with_problem
+from lilan.jobs.data import prepare_data
+from lilan.jobs.definition import define_job
 from lilan.scaling.error_measure import relative_errors
 from lilan.studies.cells import Cell
 from lilan.studies.runner import Results
@@ -20,7 +21,8 @@ def errors_between_times(results: Results) -> dict[Cell, float]:
     done = {cell: outcome for cell, outcome in results.items() if outcome.metrics}
     for name in dict.fromkeys(cell.problem for cell in done):
         cells = [cell for cell in done if cell.problem == name]
-        settings, problem = with_problem(compose_settings(done[cells[0]].overrides))
+        job = define_job(compose_settings(done[cells[0]].overrides))
+        settings, problem = job.settings, job.problem
         if problem is None or problem.is_simulator:
             continue
         logging.getLogger("lilan").info("Solving %s between its times", name)

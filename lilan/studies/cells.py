@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from lilan.few_runs.pool import needs_preparing
 from lilan.few_runs.runs import Runs
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import prepare_data, with_problem
+from lilan.jobs.data import prepare_data
+from lilan.jobs.definition import define_job
 from lilan.jobs.search_path import is_flag
 from lilan.jobs.settings import Settings
 from lilan.nets.architecture import Architecture
@@ -72,12 +73,12 @@ def architecture_of(settings: Settings) -> Architecture:
 
 def _untrained(settings: Settings) -> tuple[Settings, Selection, Architecture]:
     data = prepare_data(settings)
-    if needs_preparing(data, settings.recipe):
-        settings = with_problem(settings)[0]
-        runs = Runs(data, settings.recipe)
-        return settings, runs.selection, runs.architecture(settings.recipe)
+    if needs_preparing(data, settings.fit_config):
+        settings = define_job(settings).settings
+        runs = Runs(data, settings.fit_config)
+        return settings, runs.selection, runs.architecture(settings.fit_config)
     selection = Selection(data, settings.hparams)
-    return settings, selection, design(selection, settings.recipe)[0]
+    return settings, selection, design(selection, settings.fit_config)[0]
 
 
 def _applies(series: Series, selection: Selection) -> bool:

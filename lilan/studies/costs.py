@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from lilan.benchmark.tradeoff import Point, tradeoff
 from lilan.few_runs.pool import Pool, needs_preparing
 from lilan.jobs.config import compose_settings
-from lilan.jobs.data import prepare_data, with_problem
+from lilan.jobs.data import prepare_data
+from lilan.jobs.definition import define_job
 from lilan.studies.cells import Cell
 from lilan.studies.runner import Results
 from lilan.surrogate.load import load
@@ -32,9 +33,10 @@ def measure_costs(results: Results) -> Costs:
             surrogate = load(folder, compose_settings(done[cell].overrides).baseline.own_network)
             assert isinstance(surrogate, Surrogate)
             surrogates[folder.name] = surrogate
-        settings, problem = with_problem(compose_settings(done[cells[0]].overrides))
+        job = define_job(compose_settings(done[cells[0]].overrides))
+        settings, problem = job.settings, job.problem
         data = prepare_data(settings, problem)
-        is_of_runs = needs_preparing(data, settings.recipe)
+        is_of_runs = needs_preparing(data, settings.fit_config)
         timed = Pool(data) if is_of_runs else data
         networks, costs.solvers[name] = tradeoff(surrogates, problem, timed, settings.hparams.skip_times)
         costs.networks |= {cell: networks[done[cell].folder.path.name] for cell in cells}

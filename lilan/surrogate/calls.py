@@ -15,9 +15,10 @@ from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.importers.headers import name_and_unit
 from data_gen.problems.inputs import Choices, positions
+from lilan.scaling.error_measure import ErrorEstimate
 
 if TYPE_CHECKING:  # a solver needs neither it nor the libraries behind it, which are slow to import
-    from lilan.scaling.error_measure import Bound
+    pass
 
 K = TypeVar("K")
 Backend = Literal["auto", "native", "torch"]
@@ -50,17 +51,17 @@ def check_no_signals(signals: Any) -> None:
         raise InputError("signals were given, but the problem has none. Leave them out, or declare them in it.")
 
 
-def check_bound(bound: "Bound | None", tolerance: float | None = None) -> None:
+def check_error_estimate(error_estimate: ErrorEstimate | None, tolerance: float | None = None) -> None:
     """Before a call that needs the bound."""
     if tolerance is not None and not (isinstance(tolerance, int | float | np.number) and tolerance >= 0):
         raise InputError(f"tolerance={tolerance!r} is impossible. Give the largest relative error to accept, as 0.01.")
-    if bound is None:
+    if error_estimate is None:
         raise InputError(
             "this file has no error estimate: an older lilan saved it, or its training did not finish. "
             "Train it again to get one."
         )
-    if not bound.is_calibrated:
-        warnings.warn(bound.caveat, stacklevel=3)
+    if not error_estimate.is_calibrated:
+        warnings.warn(error_estimate.caveat, stacklevel=3)
 
 
 class HandedOver(threading.local):

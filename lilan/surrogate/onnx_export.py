@@ -10,7 +10,7 @@ import onnxruntime
 import torch
 
 from data_gen.base.errors import InputError
-from lilan.nets.architecture import PROCESS
+from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 from lilan.surrogate.torch_backend import users_module
@@ -23,7 +23,7 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     metadata = metadata_of(surrogate)
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
-    if metadata.architecture.method == PROCESS:
+    if metadata.architecture.method == GAUSSIAN_PROCESS:
         raise InputError("a Gaussian process has no ONNX form. Call it from Python.")
     if metadata.signal_names:
         raise InputError("a surrogate of signals loops over its steps, and has no ONNX form. Use --format c.")

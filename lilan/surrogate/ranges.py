@@ -9,8 +9,8 @@ from data_gen.base.precision import outside_text
 from data_gen.problems.inputs import no_position
 from lilan.saved.file import Metadata
 from lilan.scaling.describe import describe_constraint
-from lilan.scaling.familiar import unfamiliar_rows
-from lilan.scaling.fields import unfamiliar
+from lilan.scaling.fields import out_of_distribution
+from lilan.scaling.in_distribution import out_of_distribution_rows
 from lilan.scaling.spec import input_features
 from lilan.surrogate.calls import OutOfRangeWarning, check_finite
 
@@ -58,11 +58,13 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
             mask[rows] |= broken.any(axis=1)
             constraint = describe_constraint(scaling.constraints, int(broken.any(axis=0).argmax()), names)
             reasons.setdefault("constraint", f"the inputs are each in range, but all training runs had {constraint}")
-        if scaling.field and (strange := unfamiliar(scaling.field, block)).any():
+        if scaling.field and (strange := out_of_distribution(scaling.field, block)).any():
             mask[rows] |= strange
             reasons["field"] = "the initial field is unlike the training fields in its wave numbers or amplitudes"
-        if scaling.familiar:
-            strange = unfamiliar_rows(scaling.familiar, input_features(scaling.inputs, block)) & ~mask[rows]
+        if scaling.in_distribution:
+            strange = (
+                out_of_distribution_rows(scaling.in_distribution, input_features(scaling.inputs, block)) & ~mask[rows]
+            )
             if strange.any():
                 mask[rows] |= strange
                 reasons["together"] = "the inputs are each in range, but no training inputs lie together as they do"

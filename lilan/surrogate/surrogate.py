@@ -24,7 +24,7 @@ from lilan.surrogate.calls import (
     Backend,
     HandedOver,
     LazyKernel,
-    check_bound,
+    check_error_estimate,
     check_finite,
     check_no_signals,
     check_options,
@@ -151,7 +151,7 @@ class Surrogate(Displayed):
         states = result_array((len(inputs), times.shape[-1], self._n_states), out, dtype, (inputs, times))
         bounds = None
         if tolerance is not None:
-            check_bound(self._metadata.bound, tolerance)
+            check_error_estimate(self._metadata.error_estimate, tolerance)
             warn_between_levels(self._metadata, inputs)
             problem = self._problem(problem)
             bounds = np.empty(states.shape[:2])
@@ -203,7 +203,7 @@ class Surrogate(Displayed):
             Infinite out of range, and NaN after a run's end.
         """
         check_options("ignore", threads)
-        check_bound(self._metadata.bound)
+        check_error_estimate(self._metadata.error_estimate)
         check_no_signals(signals)
         inputs, times = self._arrays(inputs, times)
         warn_between_levels(self._metadata, inputs)
@@ -302,9 +302,9 @@ class Surrogate(Displayed):
         inputs, start = self._arrays(inputs, self.times[:1])
         self._judge_range(inputs, start, out_of_range, "ends")
         layout, scaling = self._metadata.layout, self._metadata.scaling
-        if layout is None or layout.ending is None:
+        if layout is None or layout.end_time_network is None:
             return np.full(len(inputs), np.inf)
-        log_shares = layout.ending(input_features(scaling.inputs, inputs.astype(float)))
+        log_shares = layout.end_time_network(input_features(scaling.inputs, inputs.astype(float)))
         durations = (scaling.time.end - scaling.time.start) * np.exp(log_shares.clip(LEAST_LOG_SHARE, 0))
         return np.where(log_shares < 0, scaling.time.start + durations, np.inf)
 
@@ -388,7 +388,7 @@ class Surrogate(Displayed):
     def _are_doubtful(self, bounds: np.ndarray, tolerance: float, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A NaN after a run's end is an answer, unless that end itself is extrapolated."""
         layout = self._metadata.layout
-        if layout is None or layout.ending is None:
+        if layout is None or layout.end_time_network is None:
             return ~(bounds.max(axis=1) <= tolerance)
         return (bounds > tolerance).any(axis=1) | self.out_of_range(inputs, times)
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from data_gen.base.errors import InputError
-from lilan.nets.bound_network import BoundNetwork, trajectory_clues
 from lilan.nets.build import build_network
+from lilan.nets.decoded_model import DecodedModel
+from lilan.nets.error_network import ErrorNetwork, trajectory_error_features
 from lilan.nets.model import Model, torch_threads
-from lilan.nets.whole import Whole
 from lilan.saved.file import BaseMetadata, Metadata, Weights, network_weights
-from lilan.scaling.error_measure import PREFIX, Bound
+from lilan.scaling.error_measure import PREFIX, ErrorEstimate
 from lilan.scaling.layout import BASIS
 
 M = TypeVar("M")
@@ -23,14 +23,14 @@ def build_module(metadata: Metadata, weights: Weights) -> Model:
     return with_weights(Model, metadata, weights)
 
 
-def build_whole(metadata: Metadata, weights: Weights) -> Whole:
+def build_decoded_model(metadata: Metadata, weights: Weights) -> DecodedModel:
     bases = {name: torch.from_numpy(array.copy()) for name, array in weights.items() if name.startswith(BASIS)}
-    return Whole(build_module(metadata, weights), metadata.layout, bases).eval()
+    return DecodedModel(build_module(metadata, weights), metadata.layout, bases).eval()
 
 
 def users_module(metadata: Metadata, weights: Weights) -> torch.nn.Module:
     is_plain = metadata.layout is None or metadata.layout.is_plain
-    return build_module(metadata, weights) if is_plain else build_whole(metadata, weights)
+    return build_module(metadata, weights) if is_plain else build_decoded_model(metadata, weights)
 
 
 def with_weights(kind: Callable[..., M], metadata: BaseMetadata, weights: Weights) -> M:
@@ -48,25 +48,29 @@ def with_weights(kind: Callable[..., M], metadata: BaseMetadata, weights: Weight
     return model.eval().requires_grad_(False)
 
 
-def bound_network(metadata: BaseMetadata, weights: Weights, n_features: int) -> BoundNetwork | None:
+def load_error_network(metadata: BaseMetadata, weights: Weights, n_features: int) -> ErrorNetwork | None:
     tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items() if name.startswith(PREFIX)}
-    return None if metadata.bound is None else BoundNetwork.saved_in(tensors, n_features, metadata.bound)
+    return (
+        None if metadata.error_estimate is None else ErrorNetwork.saved_in(tensors, n_features, metadata.error_estimate)
+    )
 
 
 class TorchSurrogate:
     """It has its own copy of the module, since callers may move or change theirs."""
 
-    def __init__(self, whole: Whole, bound: BoundNetwork | None = None, record: Bound | None = None) -> None:
-        self.whole, self.model, self.bound, self.record = whole, whole.core, bound, record
+    def __init__(
+        self, decoded: DecodedModel, error_estimate: ErrorNetwork | None = None, record: ErrorEstimate | None = None
+    ) -> None:
+        self.decoded, self.model, self.error_estimate, self.record = decoded, decoded.inner, error_estimate, record
 
     @classmethod
     def saved(cls, metadata: Metadata, weights: Weights) -> "TorchSurrogate":
-        bound = bound_network(metadata, weights, metadata.scaling.n_features)
-        return cls(build_whole(metadata, weights), bound, metadata.bound)
+        error_estimate = load_error_network(metadata, weights, metadata.scaling.n_features)
+        return cls(build_decoded_model(metadata, weights), error_estimate, metadata.error_estimate)
 
     @torch.no_grad()
     def log_shares(self, inputs: np.ndarray) -> np.ndarray:
-        return self.whole.log_shares(_tensor(inputs)).numpy()
+        return self.decoded.log_shares(_tensor(inputs)).numpy()
 
     def own_times(self, inputs: np.ndarray) -> np.ndarray:
         """Times that lie evenly along the arc that the front's clock expects of one trajectory."""
@@ -75,7 +79,7 @@ class TorchSurrogate:
         return self._times_at(np.interp(eighths, np.arange(len(marks)), marks))
 
     def front_times(self, inputs: np.ndarray) -> np.ndarray:
-        shares = self.whole.front_shares(_tensor(inputs)).numpy()
+        shares = self.decoded.front_shares(_tensor(inputs)).numpy()
         elapsed = self._times_at(shares.clip(0, 1)) - self.model.scaling.time.start
         return np.where(shares <= 1, elapsed, np.inf)
 
@@ -100,20 +104,20 @@ class TorchSurrogate:
         blanks: bool = True,
     ) -> None:
         """Unlike the kernel, this leaves the range to its caller. Without `blanks`, a run stays as it is at its end."""
-        n_times, points = times.shape[-1], self.whole.points_at_once
+        n_times, points = times.shape[-1], self.decoded.points_at_once
         most_rows = max(1, points // n_times)
         with torch.no_grad(), torch_threads(threads):
             for row, column in product(range(0, len(inputs), most_rows), range(0, n_times, points)):
                 rows, columns = slice(row, row + most_rows), slice(column, column + points)
                 own_inputs = _tensor(inputs[rows])
                 own_times = _tensor(times[rows, columns] if times.ndim == 2 else times[columns])
-                core_times, is_over = self.whole.stretched(own_inputs, own_times)
-                core = self.whole.core_states(own_inputs, core_times)
+                inner_times, is_over = self.decoded.stretched(own_inputs, own_times)
+                inner = self.decoded.inner_states(own_inputs, inner_times)
                 if states is not None:
-                    states[rows, columns] = self.whole.expanded(core).numpy()
-                if bounds is not None and self.bound and self.record:
-                    clues = trajectory_clues(self.model, self.record, own_inputs, core_times, core)
-                    bounds[rows, columns] = self.bound(clues).numpy()
+                    states[rows, columns] = self.decoded.expanded(inner).numpy()
+                if bounds is not None and self.error_estimate and self.record:
+                    clues = trajectory_error_features(self.model, self.record, own_inputs, inner_times, inner)
+                    bounds[rows, columns] = self.error_estimate(clues).numpy()
                 for array in (states, bounds):
                     if blanks and array is not None and is_over.any():
                         array[rows, columns][is_over.numpy()] = np.nan

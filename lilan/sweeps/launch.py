@@ -195,8 +195,8 @@ def _own_gpus(settings: Settings, locks: Path | None) -> Iterator[Settings]:
             yield settings
             return
         with claimed(settings.trainer) as gpus:
-            hardware = settings.trainer.model_copy(update={"devices": list(gpus) or settings.trainer.devices})
-            yield settings.model_copy(update={"trainer": hardware})
+            trainer_config = settings.trainer.model_copy(update={"devices": list(gpus) or settings.trainer.devices})
+            yield settings.model_copy(update={"trainer": trainer_config})
     finally:
         del os.environ[LOCKS]
 

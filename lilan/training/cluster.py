@@ -18,7 +18,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
 from lilan.training.devices import Placement, without_gpu
-from lilan.training.settings import Hardware
+from lilan.training.settings import TrainerConfig
 from lilan.training.watch import Watch, connected
 
 Environment = LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment
@@ -62,71 +62,71 @@ class _Srun(SLURMEnvironment):
         return int(os.environ["SLURM_STEP_NUM_TASKS"])
 
 
-def outside_launcher(hardware: Hardware) -> Literal["torchrun", "srun"] | None:
+def outside_launcher(config: TrainerConfig) -> Literal["torchrun", "srun"] | None:
     """What has started a process for every device, if anything has."""
     by_torchrun = "LOCAL_RANK" in os.environ
     tasks = int(os.environ.get("WORLD_SIZE" if by_torchrun else "SLURM_STEP_NUM_TASKS", "1"))
-    if tasks > 1 and tasks != hardware.ranks and (by_torchrun or hardware.ranks > 1):
+    if tasks > 1 and tasks != config.ranks and (by_torchrun or config.ranks > 1):
         raise InputError(
-            f"{tasks} processes were started for {hardware.ranks} devices. Set trainer.devices and trainer.num_nodes."
+            f"{tasks} processes were started for {config.ranks} devices. Set trainer.devices and trainer.num_nodes."
         )
-    if hardware.ranks == 1 or tasks != hardware.ranks:
+    if config.ranks == 1 or tasks != config.ranks:
         return None
     if by_torchrun:
         return "torchrun"
     layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1")  # For example, "3(x2),2" stands for 3, 3 and 2 tasks.
     most = max(int(count) for count in re.findall(r"(?:^|,)(\d+)", layout))
-    if most > hardware.per_node:
+    if most > config.per_node:
         raise InputError(
-            f"srun put {most} tasks on one node, but trainer.devices gives each node {hardware.per_node}. "
-            f"Pass --ntasks-per-node={hardware.per_node} to srun, or change trainer.devices and trainer.num_nodes."
+            f"srun put {most} tasks on one node, but trainer.devices gives each node {config.per_node}. "
+            f"Pass --ntasks-per-node={config.per_node} to srun, or change trainer.devices and trainer.num_nodes."
         )
     return "srun"
 
 
-def cores_per_rank(hardware: Hardware) -> int:
+def cores_per_rank(config: TrainerConfig) -> int:
     """Return how many cores one rank may use. A node's ranks share its cores, unless srun gave each its own."""
-    if outside_launcher(hardware) == "srun" and "SLURM_CPUS_PER_TASK" in os.environ:
+    if outside_launcher(config) == "srun" and "SLURM_CPUS_PER_TASK" in os.environ:
         return min(available_cores(), int(os.environ["SLURM_CPUS_PER_TASK"]))
-    return max(1, available_cores() // hardware.per_node)
+    return max(1, available_cores() // config.per_node)
 
 
-def global_rank(hardware: Hardware) -> int:
-    if launcher := outside_launcher(hardware):
+def global_rank(config: TrainerConfig) -> int:
+    if launcher := outside_launcher(config):
         return int(os.environ["RANK" if launcher == "torchrun" else "SLURM_PROCID"])
-    if hardware.num_nodes > 1 and not all(name in os.environ for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT")):
+    if config.num_nodes > 1 and not all(name in os.environ for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT")):
         raise InputError("trainer.num_nodes needs srun or torchrun, or NODE_RANK, MASTER_ADDR and MASTER_PORT set.")
-    if hardware.ranks == 1:
+    if config.ranks == 1:
         return 0
-    node = int(os.environ["NODE_RANK"]) if hardware.num_nodes > 1 else 0
-    return node * hardware.per_node + int(os.environ.get("LOCAL_RANK", 0))
+    node = int(os.environ["NODE_RANK"]) if config.num_nodes > 1 else 0
+    return node * config.per_node + int(os.environ.get("LOCAL_RANK", 0))
 
 
-def environment(hardware: Hardware) -> Environment:
-    launcher = outside_launcher(hardware)
+def environment(config: TrainerConfig) -> Environment:
+    launcher = outside_launcher(config)
     if launcher == "srun":
         return _Srun(auto_requeue=False)
     return TorchElasticEnvironment() if launcher == "torchrun" else LightningEnvironment()
 
 
 @contextmanager
-def process_group(hardware: Hardware, own: Placement, check: Callable[[], None]) -> Iterator[Placement]:
+def process_group(config: TrainerConfig, own: Placement, check: Callable[[], None]) -> Iterator[Placement]:
     """Yields the placement on which all ranks agree. They end the group together, as NCCL requires, or abort it."""
-    if hardware.ranks == 1:
+    if config.ranks == 1:
         yield own
         return
-    rank, store = global_rank(hardware), _store(hardware, check)
+    rank, store = global_rank(config), _store(config, check)
     # torchrun ends every rank when one dies.
     peers = {}
     if not TorchElasticEnvironment.detect():
-        peers = connected(store, environment(hardware).main_address, rank, hardware.ranks, hardware.start_seconds)
+        peers = connected(store, environment(config).main_address, rank, config.ranks, config.start_seconds)
     abort = partial(_abort, own)
-    with closing(Watch(peers, abort, speaks=not is_our_child(hardware))) as watch:
+    with closing(Watch(peers, abort, speaks=not is_our_child(config))) as watch:
         try:
-            placement = _agreed(store, hardware, own)
+            placement = _agreed(store, config, own)
             backend = "nccl" if placement.gpus else "gloo"
             distributed.init_process_group(
-                backend, store=store, rank=rank, world_size=hardware.ranks, timeout=COLLECTIVE_TIMEOUT
+                backend, store=store, rank=rank, world_size=config.ranks, timeout=COLLECTIVE_TIMEOUT
             )
             yield placement
             distributed.barrier()
@@ -150,14 +150,14 @@ def _abort(own: Placement) -> None:
             distributed.destroy_process_group()
 
 
-def is_our_child(hardware: Hardware) -> bool:
+def is_our_child(config: TrainerConfig) -> bool:
     """Whether this rank was started by its node's first, which speaks for it."""
-    return not outside_launcher(hardware) and os.environ.get("LOCAL_RANK", "0") != "0"
+    return not outside_launcher(config) and os.environ.get("LOCAL_RANK", "0") != "0"
 
 
-def _agreed(store: distributed.Store, hardware: Hardware, own: Placement) -> Placement:
+def _agreed(store: distributed.Store, config: TrainerConfig, own: Placement) -> Placement:
     """All ranks take their GPUs, or all the CPU if none has one that works. Anything else stops them."""
-    rank, ranks = global_rank(hardware), range(hardware.ranks)
+    rank, ranks = global_rank(config), range(config.ranks)
     store.set(f"placement {rank}", json.dumps([bool(own.gpus), own.fault]))
     views = [json.loads(store.get(f"placement {other}")) for other in ranks]
     store.set(f"has read {rank}", "yes")
@@ -167,24 +167,24 @@ def _agreed(store: distributed.Store, hardware: Hardware, own: Placement) -> Pla
     if not unable or not any(has_gpu for has_gpu, _ in views):
         return own
     other, fault = next(iter(unable.items()))
-    if len(unable) == len(ranks) and not hardware.insists_on_gpu:
-        return without_gpu(hardware, fault)
+    if len(unable) == len(ranks) and not config.insists_on_gpu:
+        return without_gpu(config, fault)
     raise RanksFailed(
         f"rank {other} cannot train on CUDA: {fault}. Name others in trainer.devices, or set trainer.accelerator=cpu."
     )
 
 
-def _store(hardware: Hardware, check: Callable[[], None]) -> distributed.Store:
+def _store(config: TrainerConfig, check: Callable[[], None]) -> distributed.Store:
     """torchrun has one of its own, which outlives a job and a restart."""
     if not TorchElasticEnvironment.detect():
-        return _meet(hardware, global_rank(hardware), check)
+        return _meet(config, global_rank(config), check)
     store, _, _ = next(distributed.rendezvous("env://", timeout=COLLECTIVE_TIMEOUT))
     return distributed.PrefixStore(f"lilan {os.environ.get('TORCHELASTIC_RESTART_COUNT')} {next(_groups)}", store)
 
 
-def _meet(hardware: Hardware, rank: int, check: Callable[[], None]) -> distributed.Store:
+def _meet(config: TrainerConfig, rank: int, check: Callable[[], None]) -> distributed.Store:
     """Wait for all ranks here, since torch's own wait takes 30 minutes and cannot be interrupted."""
-    cluster, deadline = environment(hardware), time.monotonic() + hardware.start_seconds
+    cluster, deadline = environment(config), time.monotonic() + config.start_seconds
     address, port = cluster.main_address, cluster.main_port
 
     def wait_for(absent: Callable[[], list[int]]) -> None:
@@ -192,7 +192,7 @@ def _meet(hardware: Hardware, rank: int, check: Callable[[], None]) -> distribut
             check()
             if time.monotonic() > deadline:
                 raise InputError(
-                    f"rank {listing(ranks)} did not reach {address}:{port} in {hardware.start_seconds:g} s. "
+                    f"rank {listing(ranks)} did not reach {address}:{port} in {config.start_seconds:g} s. "
                     "Look at its output, or raise trainer.start_seconds."
                 )
             time.sleep(0.05)
@@ -202,7 +202,7 @@ def _meet(hardware: Hardware, rank: int, check: Callable[[], None]) -> distribut
     try:
         store = distributed.TCPStore(address, port, is_master=rank == 0, wait_for_workers=False)
         store.set(f"arrived {rank}", "yes")
-        wait_for(lambda: [other for other in range(hardware.ranks) if not store.check([f"arrived {other}"])])
+        wait_for(lambda: [other for other in range(config.ranks) if not store.check([f"arrived {other}"])])
     except distributed.DistError:
         raise InputError(
             f"the ranks cannot meet at {address}:{port}. Check rank 0, or set another MASTER_PORT."

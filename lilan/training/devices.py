@@ -16,7 +16,7 @@ import torch
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, first_line, listing
 from data_gen.base.locks import Busy, locked
-from lilan.training.settings import Hardware
+from lilan.training.settings import TrainerConfig
 
 LOCKS = "LILAN_GPU_LOCKS"  # names the folder in which a sweep's parallel jobs claim their GPUs
 SMALL = "This network is small, and its fused step runs on the CPU. trainer.accelerator=cuda takes the GPU instead."
@@ -33,75 +33,75 @@ class Placement:
         return "cuda" if self.gpus else "cpu"
 
 
-def wanted_gpus(hardware: Hardware) -> tuple[int, ...]:
+def wanted_gpus(config: TrainerConfig) -> tuple[int, ...]:
     """By the settings and the count of GPUs alone. Apple's MPS is none, since scaling needs float64."""
-    named, found = hardware.named_devices, hardware.gpu_count
-    if hardware.accelerator == "cpu" or (found == 0 and not hardware.insists_on_gpu):
+    named, found = config.named_devices, config.gpu_count
+    if config.accelerator == "cpu" or (found == 0 and not config.insists_on_gpu):
         if named:
             raise InputError(f"trainer.devices={list(named)} names GPUs, but the accelerator is cpu. Give a count.")
         return ()
     tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
-    tasks_per_node = divide_up(tasks, int(os.environ.get("SLURM_STEP_NUM_NODES", hardware.num_nodes)))
-    if hardware.ranks > 1 and 0 < found < tasks_per_node:
+    tasks_per_node = divide_up(tasks, int(os.environ.get("SLURM_STEP_NUM_NODES", config.num_nodes)))
+    if config.ranks > 1 and 0 < found < tasks_per_node:
         raise InputError(
             f"srun started {tasks_per_node} tasks on a node, and each must see that many GPUs, but this one sees "
             f"{found}. Ask for --gpus-per-node={tasks_per_node}, and leave out --gpus-per-task and --gpu-bind."
         )
-    gpus = named or tuple(range(hardware.per_node))
+    gpus = named or tuple(range(config.per_node))
     if max(gpus) >= found:
         raise InputError(
-            f"trainer.devices={hardware.devices} on CUDA, but there are {found} such devices, counted from 0. "
+            f"trainer.devices={config.devices} on CUDA, but there are {found} such devices, counted from 0. "
             "Lower it, or set trainer.accelerator=cpu."
         )
     return gpus
 
 
 @contextmanager
-def placed(hardware: Hardware, is_small: bool) -> Iterator[Placement]:
+def placed(config: TrainerConfig, is_small: bool) -> Iterator[Placement]:
     """This rank's own view. Several ranks compare theirs when they meet, and only then is a fault raised."""
-    gpus = wanted_gpus(hardware)
+    gpus = wanted_gpus(config)
     if not gpus:
         yield Placement()
-    elif hardware.ranks > 1:
+    elif config.ranks > 1:
         local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
         yield Placement(gpus, fault=_fault(gpus[local_rank % len(gpus)]))
-    elif is_small and not hardware.insists_on_gpu:
+    elif is_small and not config.insists_on_gpu:
         yield Placement(note=SMALL)
     else:
-        with claimed(hardware) as gpus:
+        with claimed(config) as gpus:
             fault = _fault(gpus[0])
-            yield without_gpu(hardware, fault) if fault else Placement(gpus)
+            yield without_gpu(config, fault) if fault else Placement(gpus)
 
 
-def without_gpu(hardware: Hardware, fault: str) -> Placement:
-    if hardware.insists_on_gpu:
+def without_gpu(config: TrainerConfig, fault: str) -> Placement:
+    if config.insists_on_gpu:
         raise InputError(f"{fault}. Free it, install a torch that can, or set trainer.accelerator=cpu.")
     return Placement(note=f"{fault}, so training runs on the CPU.")
 
 
-def check_early(hardware: Hardware) -> None:
+def check_early(config: TrainerConfig) -> None:
     """Refuse devices that cannot work, before any time is spent on data.
 
     The GPU itself is tried only if no other rank or job has a say in which one this job gets.
     """
-    if hardware.ranks > 1 and sys.platform == "win32":
+    if config.ranks > 1 and sys.platform == "win32":
         raise InputError(
-            f"training on {hardware.ranks} devices at once does not work on Windows. Set trainer.devices=1, or use WSL."
+            f"training on {config.ranks} devices at once does not work on Windows. Set trainer.devices=1, or use WSL."
         )
-    gpus = wanted_gpus(hardware)
-    is_known = hardware.insists_on_gpu and hardware.ranks == 1 and LOCKS not in os.environ
+    gpus = wanted_gpus(config)
+    is_known = config.insists_on_gpu and config.ranks == 1 and LOCKS not in os.environ
     if is_known and (fault := _fault(gpus[0])):
-        without_gpu(hardware, fault)
+        without_gpu(config, fault)
 
 
 @contextmanager
-def claimed(hardware: Hardware) -> Iterator[tuple[int, ...]]:
+def claimed(config: TrainerConfig) -> Iterator[tuple[int, ...]]:
     """The job's GPUs. In a sweep, they are the first that no other job holds, for which it may have to wait."""
-    wanted = wanted_gpus(hardware)
+    wanted = wanted_gpus(config)
     if LOCKS not in os.environ or not wanted:
         yield wanted
         return
-    candidates, unusable = hardware.named_devices or range(hardware.gpu_count), set[int]()
+    candidates, unusable = config.named_devices or range(config.gpu_count), set[int]()
     for attempt in itertools.count():
         usable = [gpu for gpu in candidates if gpu not in unusable]
         if len(usable) < len(wanted):  # whose fault the caller then meets

@@ -115,7 +115,7 @@ class Symmetry(Record):
     sign: Literal["auto"] | bool
 
 
-class Hardware(Record):
+class TrainerConfig(Record):
     """Further keys are options of Lightning's Trainer."""
 
     model_config = ConfigDict(extra="allow")
@@ -180,7 +180,7 @@ class Hardware(Record):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FitConfig:
     hparams: Hparams
     variant: Variant
     baseline: Baseline

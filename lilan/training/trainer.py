@@ -22,17 +22,17 @@ from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
 from lilan.training.batches import Batches
 from lilan.training.checkpoint import Progress, load_checkpoint
+from lilan.training.checkpoint_callback import CheckpointCallback
 from lilan.training.cluster import cores_per_rank, environment, process_group
 from lilan.training.datamodule import BatchModule
 from lilan.training.devices import SMALL, Placement, placed
-from lilan.training.extras import Extras
 from lilan.training.growth import Explore, Growth
-from lilan.training.lesson import LessonKind
+from lilan.training.lightning_options import LightningOptions
 from lilan.training.module import LearningModule
 from lilan.training.precision import full_float32_precision
-from lilan.training.settings import Hardware, Recipe
-from lilan.training.supervisor import Supervisor
-from lilan.training.trajectories.lesson import TrajectoryLesson
+from lilan.training.settings import FitConfig, TrainerConfig
+from lilan.training.training_setup import LessonKind
+from lilan.training.trajectories.training_setup import TrajectorySetup
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
 BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
@@ -47,65 +47,70 @@ class Training:
     def __init__(
         self,
         dataset: DataSet,
-        recipe: Recipe,
-        hardware: Hardware,
+        fit_config: FitConfig,
+        trainer_config: TrainerConfig,
         checkpoint: Path,
         resume: bool = True,
-        lesson_kind: LessonKind = TrajectoryLesson,
+        lesson_kind: LessonKind = TrajectorySetup,
     ) -> None:
-        self.dataset, self.hardware, self.checkpoint = dataset, hardware, checkpoint
+        self.dataset, self.trainer_config, self.checkpoint = dataset, trainer_config, checkpoint
         self.out_of_time = False
-        lesson = lesson_kind(dataset, recipe)
-        self.total_steps = recipe.hparams.total_steps(lesson.count)
-        with torch.random.fork_rng(devices=[]), torch_threads(cores_per_rank(hardware)):
+        setup = lesson_kind(dataset, fit_config)
+        self.total_steps = fit_config.hparams.total_steps(setup.count)
+        with torch.random.fork_rng(devices=[]), torch_threads(cores_per_rank(trainer_config)):
             if resume and checkpoint.exists():
-                self.progress = self._resumed(lesson.digest)
+                self.progress = self._resumed(setup.digest)
             else:
-                architecture, scaling = lesson.design()
-                self.progress = Progress(architecture.model_dump(), scaling.model_dump(), lesson.digest)
-            torch.manual_seed(recipe.seed)
-            architecture, dtype = Architecture(**self.progress.architecture), getattr(torch, hardware.precision)
-            architecture = architecture.with_network(recipe.baseline.own_network)
-            self.objective, self.data = lesson.build(architecture, self.progress.scaling, dtype)
-        self.model, self.module = self.objective.model, LearningModule(self.objective, recipe.hparams)
+                architecture, scaling = setup.design()
+                self.progress = Progress(architecture.model_dump(), scaling.model_dump(), setup.digest)
+            torch.manual_seed(fit_config.seed)
+            architecture, dtype = Architecture(**self.progress.architecture), getattr(torch, trainer_config.precision)
+            architecture = architecture.with_network(fit_config.baseline.own_network)
+            self.objective, self.data = setup.build(architecture, self.progress.scaling, dtype)
+        self.model, self.module = self.objective.model, LearningModule(self.objective, fit_config.hparams)
         if self.progress.state_dict:
             self.model.network.load_state_dict(self.progress.state_dict)
-        self.growth = Growth(checkpoint.parent, recipe.hparams.rounds, self.total_steps, self.data)
-        self.data.interval = max(1, self.total_steps // recipe.hparams.validations)
+        self.growth = Growth(checkpoint.parent, fit_config.hparams.rounds, self.total_steps, self.data)
+        self.data.interval = max(1, self.total_steps // fit_config.hparams.validations)
         self._size_steps()
-        if hardware.fused and not hardware.compile:
+        if trainer_config.fused and not trainer_config.compile:
             self.objective.fuse()
 
     def run(
         self,
         on_validation: Callable[[Progress], None],
         explore: Explore | None = None,
-        extras: Extras | None = None,
+        lightning_options: LightningOptions | None = None,
         check_ranks: Callable[[], None] = lambda: None,
     ) -> None:
         """The first rank gives `explore` if the recipe has rounds. `check_ranks` raises if another rank has died."""
-        progress, hardware, data, module = self.progress, self.hardware, self.data, self.module
+        progress, trainer_config, data, module = self.progress, self.trainer_config, self.data, self.module
         if progress.global_step == self.total_steps:
             return
         for part in (data, module):
             part.first_step, part.total_steps = progress.global_step, self.total_steps
-        supervisor = Supervisor(
+        checkpoint_callback = CheckpointCallback(
             module,
             data,
             progress,
             total_steps=self.total_steps,
             checkpoint=self.checkpoint,
-            checkpoint_seconds=hardware.checkpoint_seconds,
+            checkpoint_seconds=trainer_config.checkpoint_seconds,
             on_validation=on_validation,
             growth=self.growth,
             explore=explore,
         )
-        ours = [supervisor, _Compile(data)] if hardware.compile else [supervisor]
+        ours = [checkpoint_callback, _Compile(data)] if trainer_config.compile else [checkpoint_callback]
         with _own_process_state(), torch_threads(self.threads):
             self.growth.restore(progress.global_step, tidy=explore is not None)
-            arguments = (extras or Extras()).arguments(self.checkpoint.parent.parent / "lightning", ours)
+            arguments = (lightning_options or LightningOptions()).arguments(
+                self.checkpoint.parent.parent / "lightning", ours
+            )
             try:
-                with placed(hardware, self.is_small) as own, process_group(hardware, own, check_ranks) as placement:
+                with (
+                    placed(trainer_config, self.is_small) as own,
+                    process_group(trainer_config, own, check_ranks) as placement,
+                ):
                     if placement.note and explore is not None:
                         level = logging.INFO if placement.note == SMALL else logging.WARNING
                         logging.getLogger("lilan").log(level, placement.note)
@@ -124,20 +129,20 @@ class Training:
         fused = {id(one) for part in network.modules() if getattr(part, "shortcut", None) for one in part.parameters()}
         count = sum(one.numel() for one in network.parameters())
         is_fused = sum(one.numel() for one in network.parameters() if id(one) in fused) > FUSED_SHARE * count
-        return is_fused and self.hardware.precision == "float32" and self.saved_bytes < BYTES_PER_THREAD
+        return is_fused and self.trainer_config.precision == "float32" and self.saved_bytes < BYTES_PER_THREAD
 
     def _trainer(self, placement: Placement, arguments: dict[str, Any]) -> Trainer:
-        hardware, gpus = self.hardware, list(placement.gpus)
+        trainer_config, gpus = self.trainer_config, list(placement.gpus)
         are_the_first = gpus == list(range(len(gpus)))
         is_ours = self.model.architecture.method != CUSTOM  # a user's network may leave parameters unused
         strategy = DDPStrategy(broadcast_buffers=not is_ours, find_unused_parameters=not is_ours)
         try:
             return Trainer(
                 accelerator=placement.accelerator,
-                devices=hardware.per_node if are_the_first else gpus,
-                num_nodes=hardware.num_nodes,
-                strategy=strategy if hardware.ranks > 1 else "auto",
-                plugins=[environment(hardware)],
+                devices=trainer_config.per_node if are_the_first else gpus,
+                num_nodes=trainer_config.num_nodes,
+                strategy=strategy if trainer_config.ranks > 1 else "auto",
+                plugins=[environment(trainer_config)],
                 max_steps=self.total_steps - self.progress.global_step,
                 accumulate_grad_batches=self.data.pieces,
                 num_sanity_val_steps=0,
@@ -151,8 +156,8 @@ class Training:
 
     def _size_steps(self) -> None:
         """Choose how many pieces a step is accumulated from, and how many threads it can use."""
-        hardware, data = self.hardware, self.data
-        per_rank = data.batch_size // hardware.ranks
+        trainer_config, data = self.trainer_config, self.data
+        per_rank = data.batch_size // trainer_config.ranks
         if per_rank == 0:
             raise InputError(
                 f"a batch of {data.batch_size} is too small for so many devices. Raise hparams.batch_size."
@@ -161,7 +166,7 @@ class Training:
             saved = per_rank * self.objective.saved_bytes(*data.draw(0, slice(2))) // min(2, data.batch_size)
         data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
         self.saved_bytes = saved
-        self.threads = hardware.threads or min(cores_per_rank(hardware), 1 + saved // BYTES_PER_THREAD)
+        self.threads = trainer_config.threads or min(cores_per_rank(trainer_config), 1 + saved // BYTES_PER_THREAD)
 
     def _resumed(self, digest: str) -> Progress:
         progress = load_checkpoint(self.checkpoint)

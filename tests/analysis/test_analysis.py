@@ -159,14 +159,14 @@ def test_a_table_gives_the_same_posterior_however_it_is_saved(chain_run, cli, re
 def test_many_inputs_bring_more_trajectories_with_fewer_times(quick, monkeypatch, caplog):
     from data_gen.sets.dataset import DataSet
     from lilan.jobs.config import compose_settings
-    from lilan.jobs.data import with_problem
+    from lilan.jobs.definition import define_job
 
     def decay(count):
         inputs = {f"k{index}": (0.5, 1.5) for index in range(count)}
         return lilan.ODEProblem(lambda t, y, p: -y * np.mean(p), [1], inputs, np.linspace(0, 1, 100), name="many")
 
     def count_of(n_inputs, *overrides):
-        return with_problem(compose_settings(["problem=custom", *overrides]), decay(n_inputs))[0].data.train
+        return define_job(compose_settings(["problem=custom", *overrides]), decay(n_inputs)).settings.data.train
 
     assert [count_of(6), count_of(12), count_of(23), count_of(23, "data.train=1024")] == [1024, 8192, 32768, 1024]
     monkeypatch.setattr("data_gen.sets.generate.TRAINING_VALUES", 1000)

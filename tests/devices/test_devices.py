@@ -24,8 +24,8 @@ from lilan.training.soap import SOAP
 )
 def test_devices_are_named_as_lightnings_are(given, gpus, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    hardware = compose_settings([f"trainer.devices={given}"]).trainer
-    assert (devices.wanted_gpus(hardware), hardware.ranks) == (gpus, len(gpus))
+    trainer_config = compose_settings([f"trainer.devices={given}"]).trainer
+    assert (devices.wanted_gpus(trainer_config), trainer_config.ranks) == (gpus, len(gpus))
 
 
 @pytest.mark.parametrize("given", ["0", "[]", "[1,1]", "[-1]", "1.5", "all", "true"])
@@ -38,10 +38,10 @@ def test_a_job_of_a_sweep_passes_over_a_gpu_that_is_held_or_full(monkeypatch, tm
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(devices, "_fault", lambda gpu: "full" if gpu == 1 else None)
     monkeypatch.setenv(devices.LOCKS, str(tmp_path))
-    hardware = compose_settings([]).trainer
-    with devices.placed(hardware, False) as first, devices.placed(hardware, False) as second:
+    trainer_config = compose_settings([]).trainer
+    with devices.placed(trainer_config, False) as first, devices.placed(trainer_config, False) as second:
         assert (first.gpus, second.gpus) == ((0,), (2,))
-    with devices.placed(hardware, False) as later:
+    with devices.placed(trainer_config, False) as later:
         assert later.gpus == (0,)
 
 

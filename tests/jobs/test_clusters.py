@@ -101,7 +101,7 @@ def test_nccl_is_ended_by_all_ranks_together_or_else_aborted(fault, calls, monke
     made, distributed = [], torch.distributed
     monkeypatch.setattr(cluster, "_meet", lambda *arguments: None)
     monkeypatch.setattr(cluster, "connected", lambda *arguments: {})
-    monkeypatch.setattr(cluster, "_agreed", lambda store, hardware, own: own)
+    monkeypatch.setattr(cluster, "_agreed", lambda store, trainer_config, own: own)
     monkeypatch.setattr(distributed, "init_process_group", lambda *arguments, **options: None)
     monkeypatch.setattr(distributed, "barrier", lambda: made.append("barrier"))
     monkeypatch.setattr(distributed, "destroy_process_group", lambda: made.append("destroy"))

@@ -10,7 +10,7 @@ from helpers import CHAIN, metrics, table
 
 import lilan
 from lilan.evaluation.report import Scores
-from lilan.training.trajectories.lesson import TrajectoryObjective
+from lilan.training.trajectories.training_setup import TrajectoryObjective
 
 
 @pytest.fixture
@@ -65,5 +65,5 @@ def test_a_part_of_a_runs_end_may_fail(broken, part, command, cli, monkeypatch):
     assert f"{part} failed (ZeroDivisionError" in cli(*command, "logger.report=true")
     surrogate = lilan.load("run")
     assert np.isfinite(surrogate.predict([[1.5, 1]])).all()
-    assert (surrogate._metadata.bound is None) == (part == "the error estimate")
+    assert (surrogate._metadata.error_estimate is None) == (part == "the error estimate")
     assert ("test/relative_error" in metrics("run")) == (part != "the test")

@@ -50,7 +50,7 @@ def test_other_times_change_a_prediction_by_less_than_a_tenth_of_its_error(case)
     np.testing.assert_allclose(surrogate.predict(inputs, times[:1]), alone[:, :1], rtol=1e-5, atol=1e-7)
     assert 1e-7 < np.nanmean(relative_errors(together, alone)) < 0.1 * metrics(folder)["test/relative_error"]
     assert np.array_equal(together[:, times == times.min()] == 0, alone[:, times == times.min()] == 0)
-    if surrogate._metadata.scaling.totals:
+    if surrogate._metadata.scaling.invariants:
         np.testing.assert_allclose(together.sum(axis=2), 1, rtol=1e-12)
     ratios = surrogate.error(inputs, times) / surrogate.error(inputs, own)
     assert np.quantile(np.abs(np.log(ratios)), 0.95) < 0.1

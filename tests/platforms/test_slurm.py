@@ -34,35 +34,38 @@ def step(monkeypatch):
     ("nodes", "first"), [("node10", "node10"), ("node[09-10]", "node09"), ("node[09,11],other3", "node09")]
 )
 def test_ranks_meet_on_the_first_node_of_their_step(nodes, first, step):
-    hardware = step("trainer.devices=4", STEP_NODELIST=nodes)
-    assert cluster.environment(hardware).main_address == first
+    trainer_config = step("trainer.devices=4", STEP_NODELIST=nodes)
+    assert cluster.environment(trainer_config).main_address == first
     os.environ.update(MASTER_ADDR="chosen", MASTER_PORT="2000")
-    assert (cluster.environment(hardware).main_address, cluster.environment(hardware).main_port) == ("chosen", 2000)
+    assert (cluster.environment(trainer_config).main_address, cluster.environment(trainer_config).main_port) == (
+        "chosen",
+        2000,
+    )
 
 
 def test_the_steps_of_neighbouring_jobs_meet_at_different_ports(step):
-    hardware, ports = step("trainer.devices=4"), set()
+    trainer_config, ports = step("trainer.devices=4"), set()
     for job in range(9995, 10005):
         for number in range(20):
             os.environ.update(SLURM_JOB_ID=str(job), SLURM_STEP_ID=str(number))
-            ports.add(cluster.environment(hardware).main_port)
+            ports.add(cluster.environment(trainer_config).main_port)
     assert len(ports) == 200 and 1024 < min(ports) < max(ports) < 32768
 
 
 @pytest.mark.parametrize("devices", ["2", "auto", "[0,1]"])
 def test_a_task_that_sees_only_its_own_gpu_is_told_which_option_to_change(devices, step, monkeypatch):
-    hardware = step(f"trainer.num_nodes=2 trainer.devices={devices}", STEP_NUM_NODES=2)
+    trainer_config = step(f"trainer.num_nodes=2 trainer.devices={devices}", STEP_NUM_NODES=2)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     with pytest.raises(lilan.InputError, match="--gpus-per-node=2, and leave out --gpus-per-task"):
-        check_early(hardware)
+        check_early(trainer_config)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert wanted_gpus(hardware) == (0, 1)
+    assert wanted_gpus(trainer_config) == (0, 1)
 
 
 def test_one_task_on_each_node_may_see_one_gpu(step, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    hardware = step("trainer.num_nodes=4", STEP_NUM_NODES=4, STEP_TASKS_PER_NODE="1(x4)")
-    assert (wanted_gpus(hardware), cluster.outside_launcher(hardware)) == ((0,), "srun")
+    trainer_config = step("trainer.num_nodes=4", STEP_NUM_NODES=4, STEP_TASKS_PER_NODE="1(x4)")
+    assert (wanted_gpus(trainer_config), cluster.outside_launcher(trainer_config)) == ((0,), "srun")
 
 
 def test_a_node_with_more_tasks_than_devices_is_refused(step):

@@ -10,7 +10,7 @@ from data_gen.sets.dataset import DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.sampling import Sampling
 from lilan.evaluation.metrics import evaluate
 from lilan.scaling.choose import ScalingChoices, choose_scaling
-from lilan.scaling.totals import find_totals
+from lilan.scaling.invariants import find_invariants
 
 NAMES = ["fuel", "product", "temperature", "trace", "noisy", "signed", "constant", "zero"]
 
@@ -51,7 +51,7 @@ def test_each_kind_of_state_gets_its_scaling():
     assert [scale.kind for scale in scaling.states[2:6]] == ["linear", "log", "asinh", "linear"]
     assert [scale.spread for scale in scaling.states[6:]] == [0, 0]
     assert [scale.from_zero for scale in scaling.states[:2]] == [False, True]
-    assert [(total.weights, total.constant) for total in scaling.totals] == [([1, 1, 0, 0, 0, 0, 0, 0], 1)]
+    assert [(total.weights, total.constant) for total in scaling.invariants] == [([1, 1, 0, 0, 0, 0, 0, 0], 1)]
 
 
 @pytest.mark.parametrize(
@@ -69,13 +69,13 @@ def test_time_is_logarithmic_where_the_grid_or_the_change_is(times, kind):
 def test_every_choice_can_be_overridden():
     data = mixture(np.linspace(0, 4, 40))
     scaling = choose(data, time="sqrt", inputs="log", states={"temperature": "log"}, totals="none")
-    assert (scaling.time.kind, scaling.inputs[0].log, scaling.states[2].kind, scaling.totals) == (
+    assert (scaling.time.kind, scaling.inputs[0].log, scaling.states[2].kind, scaling.invariants) == (
         "sqrt",
         True,
         "log",
         [],
     )
-    assert choose(data, totals=[["fuel", "product"]]).totals[0].adjusted == [0, 1]
+    assert choose(data, totals=[["fuel", "product"]]).invariants[0].adjusted == [0, 1]
     for choices, message in [
         ({"states": {"signed": "log"}}, "no logarithm"),
         ({"states": {"typo": "log"}}, "typo"),
@@ -88,7 +88,9 @@ def test_every_choice_can_be_overridden():
 def test_the_atoms_of_pollu_are_found():
     problem = builtin_problem("pollu")
     inputs = problem.sample(Sampling(24, 1, 1), "train")
-    totals = find_totals(Trajectories(inputs, np.tile(problem.times, (24, 1)), problem.solve(inputs, problem.times)))
+    totals = find_invariants(
+        Trajectories(inputs, np.tile(problem.times, (24, 1)), problem.solve(inputs, problem.times))
+    )
     found = [
         {name: weight for name, weight in zip(problem.state_names, total.weights, strict=True) if weight}
         for total in totals

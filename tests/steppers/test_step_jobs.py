@@ -74,7 +74,7 @@ def test_a_users_states_join_the_training_states(cli, refused, quick):
 @pytest.mark.parametrize(("name", "count"), [("robertson", 1), ("pollu", 3)])
 def test_an_odes_linear_totals_are_found(name, count):
     system = step_system(builtin_problem(name), (1e-3, 1e-1))
-    totals, route = np.array(system.law.totals), system.routes[0][:, : system.law.n_states]
+    totals, route = np.array(system.law.invariants), system.routes[0][:, : system.law.n_states]
     assert np.linalg.matrix_rank(totals) == count
     assert np.all(np.ptp(route @ totals.T, axis=0) < 1e-8 * (route @ np.abs(totals).T).max(axis=0))
 

@@ -12,9 +12,9 @@ from helpers import CHAIN, FIXTURES, box, metrics, table
 from toys import chain, chain_solution
 
 import lilan
-from lilan.nets.bound_network import BoundNetwork, Clues
+from lilan.nets.error_network import ErrorFeatures, ErrorNetwork
 from lilan.scaling.error_measure import state_errors
-from lilan.training.fit_bound import Observed, calibrate
+from lilan.training.error_estimate import ObservedErrors, calibrate
 
 V1 = FIXTURES / "v1"
 
@@ -34,7 +34,7 @@ def chain_run(tmp_path_factory, quick):
 @pytest.mark.parametrize("backend", ["native", "torch"])
 def test_the_bound_holds_at_its_rate_on_the_known_solution(chain_run, backend):
     surrogate, inputs = lilan.load(chain_run), chain_inputs(1000)
-    truth, sizes = chain_solution(inputs, surrogate.times), np.array(surrogate._metadata.bound.sizes)
+    truth, sizes = chain_solution(inputs, surrogate.times), np.array(surrogate._metadata.error_estimate.sizes)
     errors = state_errors(surrogate.predict(inputs, out_of_range="ignore"), truth, sizes).max(axis=2)
     bounds = surrogate.error(inputs, backend=backend)
     assert 0.92 < np.mean(errors <= bounds) < 0.98
@@ -54,9 +54,9 @@ def test_the_run_adds_solves_and_reports_its_bound(chain_run):
 def test_the_calibration_counts_trajectories_and_one_odd_one_does_not_decide_it():
     errors = np.random.default_rng(0).lognormal(size=(25, 80))
     errors[0] *= 1000
-    network = BoundNetwork(1, (2, 2)).requires_grad_(False)
-    clues = Clues(torch.zeros(25, 1), torch.zeros(25, 80), torch.ones(25, 80))
-    assert calibrate(network, Observed(clues, torch.from_numpy(errors), np.arange(25))) == 25
+    network = ErrorNetwork(1, (2, 2)).requires_grad_(False)
+    clues = ErrorFeatures(torch.zeros(25, 1), torch.zeros(25, 80), torch.ones(25, 80))
+    assert calibrate(network, ObservedErrors(clues, torch.from_numpy(errors), np.arange(25))) == 25
     assert np.quantile(errors, 0.94) < network(clues)[0, 0] < np.quantile(errors[0], 0.1)
 
 

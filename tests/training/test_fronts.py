@@ -40,7 +40,7 @@ def test_stored_times_resolve_each_front_and_the_users_stay_the_default(switch_r
         assert np.abs(np.diff(states[present, 0])).max() < 0.1
         np.testing.assert_allclose(states[present, 0], switch_solution(inputs, times[present]), atol=1e-3)
     assert np.array_equal(lilan.load(switch_run).times, TIMES)
-    assert lilan.load(switch_run)._metadata.bound.is_calibrated  # so its data was recognised again
+    assert lilan.load(switch_run)._metadata.error_estimate.is_calibrated  # so its data was recognised again
 
 
 def test_the_clock_is_chosen_and_times_the_front(switch_run):

@@ -19,13 +19,13 @@ from lilan.evaluation.page import Page
 from lilan.jobs.problems import find_problem
 from lilan.jobs.safeguards import done_without, finite_metrics
 from lilan.jobs.settings import Settings
-from lilan.nets.bound_network import BoundNetwork
+from lilan.nets.error_network import ErrorNetwork
 from lilan.saved.file import BaseMetadata, Weights, write_surrogate
-from lilan.scaling.error_measure import Bound
+from lilan.scaling.error_measure import ErrorEstimate
 from lilan.tables import Rows
-from lilan.training.fit_bound import STEPS
-from lilan.training.lesson import LessonKind
+from lilan.training.error_estimate import STEPS
 from lilan.training.trainer import Training
+from lilan.training.training_setup import LessonKind
 
 # A saved file names no path of the machine that trained it.
 PLACES: Any = {
@@ -118,16 +118,18 @@ class Task(ABC):
         return self.generator(self.settings, self.given_problem or find_problem(self.settings))
 
     @property
-    def bound_steps(self) -> int:
+    def error_network_steps(self) -> int:
         return int(np.clip(max(self.training.total_steps, self.settings.hparams.steps or 0) // 4, 20, STEPS))
 
-    def with_bound(self, weights: Weights, network: BoundNetwork, bound: Bound) -> tuple[Any, Weights]:
-        if not bound.is_calibrated:
-            logging.getLogger("lilan").warning(bound.caveat)
+    def with_error_estimate(
+        self, weights: Weights, network: ErrorNetwork, error_estimate: ErrorEstimate
+    ) -> tuple[Any, Weights]:
+        if not error_estimate.is_calibrated:
+            logging.getLogger("lilan").warning(error_estimate.caveat)
         own = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
         if not all(np.isfinite(array).all() for array in own.values()):
             raise FloatingPointError("some of the errors that it learns from are not finite")
-        return self.metadata.model_copy(update={"bound": bound}), weights | own
+        return self.metadata.model_copy(update={"error_estimate": error_estimate}), weights | own
 
     def best_weights(self) -> Weights:
         return {name: tensor.numpy() for name, tensor in self.training.progress.best_state_dict.items()}

@@ -11,10 +11,10 @@ import torch
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import SPLITS, Trajectories
-from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.input_survey import survey_inputs
 from lilan.evaluation.report import evaluated, score
-from lilan.evaluation.runs import PROCESS, with_runs
+from lilan.evaluation.runs import GAUSSIAN_PROCESS, with_runs
 from lilan.few_runs.estimate import cross_fitted_bound
 from lilan.few_runs.held_out import HeldOut
 from lilan.few_runs.lesson import Lesson
@@ -23,8 +23,8 @@ from lilan.few_runs.runs import Runs
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result
 from lilan.jobs.tasks.trajectory import TrajectoryTask
+from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import Model, torch_threads
-from lilan.nets.whole import Whole
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.input_design import InputDesign
 from lilan.surrogate.surrogate import Surrogate, with_torch_backend
@@ -42,7 +42,7 @@ class RunsTask(TrajectoryTask):
     ) -> None:
         super().__init__(settings, runs.data, training, problem)
         self.runs, self.lesson = runs, lesson
-        self.check: BoundCheck | None = None
+        self.check: CoverageCheck | None = None
 
     @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
@@ -111,16 +111,16 @@ class RunsTask(TrajectoryTask):
 
     def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
         settings, runs, weights = self.settings, self.runs, weights | self.bases
-        whole = self._whole("val", build_module(self.metadata, weights), self.lesson, as_of_all_runs=True)
+        decoded = self._whole("val", build_module(self.metadata, weights), self.lesson, as_of_all_runs=True)
         rows = np.arange(min(self.data.count("val"), MOST_UNSEEN))
         unseen = (block.without_first(self.skip) for block in self.data.blocks("val", rows))
-        network, bound, self.check = cross_fitted_bound(
-            whole, runs, unseen, self.bound_steps, settings.seed, settings.trainer.fused
+        network, error_estimate, self.check = cross_fitted_bound(
+            decoded, runs, unseen, self.error_network_steps, settings.seed, settings.trainer.fused
         )
-        metadata, weights = self.with_bound(weights, network, bound)
+        metadata, weights = self.with_error_estimate(weights, network, error_estimate)
         if settings.hparams.interpolate and runs.reduction.layout.is_plain:
             with torch_threads(self.training.threads):
-                knots = choose_knots(whole.core, runs.runs, runs.runs.inputs, runs.core_sizes)
+                knots = choose_knots(decoded.inner, runs.runs, runs.runs.inputs, runs.inner_sizes)
             metadata = metadata.model_copy(update={"knots": knots})
         return metadata, weights
 
@@ -137,10 +137,12 @@ class RunsTask(TrajectoryTask):
             metrics["untested_inputs"] = len(metadata.input_design.untested)
         if failed := self.data.header.failed:
             metrics["failed_runs"] = len(failed)
-        if runs.process and metadata.architecture.method != PROCESS:
+        if runs.process and metadata.architecture.method != GAUSSIAN_PROCESS:
             rival = TorchSurrogate(self._whole("test", runs.process.model, None))
             theirs = evaluated(with_torch_backend(metadata, weights, rival), self.data, "test", self.skip).metrics
-            metrics |= {f"{PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")}
+            metrics |= {
+                f"{GAUSSIAN_PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")
+            }
         page = partial(with_runs, metrics=metrics, data=self.data, metadata=metadata)
         return Result(metadata, weights, metrics, lambda: page(scores.page()), scores.over_time)
 
@@ -148,14 +150,14 @@ class RunsTask(TrajectoryTask):
     def skip(self) -> int:
         return self.settings.hparams.skip_times
 
-    def _whole(self, split: str, core: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> Whole:
+    def _whole(self, split: str, inner: Model, lesson: Lesson | None, as_of_all_runs: bool = False) -> DecodedModel:
         """A model that has not seen that split: the folds' networks, if the surrogate itself has."""
         bases = {name: torch.from_numpy(basis) for name, basis in self.bases.items()}
         if self.runs.trains_on(split):
-            return HeldOut(core, self.runs, lesson, bases, as_of_all_runs)
-        return Whole(core, self.runs.reduction.layout, bases)
+            return HeldOut(inner, self.runs, lesson, bases, as_of_all_runs)
+        return DecodedModel(inner, self.runs.reduction.layout, bases)
 
     def _unseeing(self, split: str, metadata: Metadata, weights: Weights) -> Surrogate:
         backend = TorchSurrogate.saved(metadata, weights)
-        backend.whole = self._whole(split, backend.whole.core, self.lesson)
+        backend.decoded = self._whole(split, backend.decoded.inner, self.lesson)
         return with_torch_backend(metadata, weights, backend)

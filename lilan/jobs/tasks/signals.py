@@ -25,16 +25,16 @@ from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.layout import Layout
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.torch_backend import with_weights
-from lilan.training.fit_bound import calibrate, fit_bound
-from lilan.training.signals.lesson import SignalLesson
+from lilan.training.error_estimate import calibrate, fit_error_network
 from lilan.training.signals.observe import followed, observe, visited_by
-from lilan.training.trajectories.observe_errors import bound_for
+from lilan.training.signals.training_setup import SignalSetup
+from lilan.training.trajectories.observe_errors import error_estimate_for
 
 log = logging.getLogger("lilan")
 
 
 class SignalTask(TrajectoryTask):
-    lesson_kind = SignalLesson
+    lesson_kind = SignalSetup
 
     @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
@@ -84,13 +84,15 @@ class SignalTask(TrajectoryTask):
         with torch_threads(self.training.threads):
             val, held_back = list(selection.blocks("val")), selection.held_back[:MOST_HELD_BACK]
             pairs = ((one.runs, one.states.numpy()) for one in followed(model, val[:1]))
-            bound = bound_for(model, selection.sizes, pairs)
-            sets = [observe(model, bound, [self.sample]), observe(model, bound, val)]
+            error_estimate = error_estimate_for(model, selection.sizes, pairs)
+            sets = [observe(model, error_estimate, [self.sample]), observe(model, error_estimate, val)]
             if len(held_back):
-                sets.append(observe(model, bound, self.data.blocks("val", held_back)))
-            network = fit_bound(sets[:-1], bound.widths, self.bound_steps, settings.seed, settings.trainer.fused)
+                sets.append(observe(model, error_estimate, self.data.blocks("val", held_back)))
+            network = fit_error_network(
+                sets[:-1], error_estimate.widths, self.error_network_steps, settings.seed, settings.trainer.fused
+            )
             count = calibrate(network, sets[-1])
-        return self.with_bound(weights, network, bound.model_copy(update={"trajectories": count}))
+        return self.with_error_estimate(weights, network, error_estimate.model_copy(update={"trajectories": count}))
 
     def tested(self, metadata: Metadata, weights: Weights) -> Result:
         scores = score_histories(DrivenSurrogate(metadata, weights), self.data, "test", self.training.threads)

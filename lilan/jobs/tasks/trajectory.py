@@ -23,22 +23,22 @@ from lilan.evaluation.runs import how_tested
 from lilan.jobs.generators import trajectory_generator
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
-from lilan.nets.bound_network import BoundNetwork, trajectory_clues
+from lilan.nets.error_network import ErrorNetwork, trajectory_error_features
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import DELAY_DOUBT, Metadata, Weights
-from lilan.scaling.describe import describe, describe_front, describe_unkept
-from lilan.scaling.error_measure import Bound, relative_errors
+from lilan.scaling.describe import describe, describe_front, describe_unenforced
+from lilan.scaling.error_measure import ErrorEstimate, relative_errors
 from lilan.scaling.fronts import each_trajectory, front_of_data, unresolved
 from lilan.scaling.input_design import InputDesign
+from lilan.scaling.invariants import unenforced_invariants
 from lilan.scaling.knots import Knots
-from lilan.scaling.totals import unkept_totals
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import build_module
-from lilan.training.fit_bound import calibrate, fit_bound
-from lilan.training.lesson import LessonKind
+from lilan.training.error_estimate import calibrate, fit_error_network
+from lilan.training.training_setup import LessonKind
 from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
-from lilan.training.trajectories.lesson import TrajectoryLesson
-from lilan.training.trajectories.observe_errors import design_bound, observe
+from lilan.training.trajectories.observe_errors import design_error_estimate, observe
+from lilan.training.trajectories.training_setup import TrajectorySetup
 
 log = logging.getLogger("lilan")
 ADDED_SHARE = 0.125  # of the training trajectories, in each round
@@ -49,7 +49,7 @@ OVERFIT = 1.5  # errors on new inputs over those on the training ones, from whic
 
 
 class TrajectoryTask(Task):
-    lesson_kind: LessonKind = TrajectoryLesson
+    lesson_kind: LessonKind = TrajectorySetup
     generator = staticmethod(trajectory_generator)
 
     @cached_property
@@ -105,8 +105,8 @@ class TrajectoryTask(Task):
         self.warn_of_the_design()
         lines = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         if self.settings.scaling.totals == "auto" and not metadata.has_fields:
-            unkept = unkept_totals(sample, metadata.scaling.totals)
-            lines += [describe_unkept(weights.tolist(), metadata.state_names) for weights in unkept]
+            unkept = unenforced_invariants(sample, metadata.scaling.invariants)
+            lines += [describe_unenforced(weights.tolist(), metadata.state_names) for weights in unkept]
         if front := metadata.scaling.front:
             lines.append(describe_front(front, metadata.state_names))
         if (named := self.data.header.front) and not doubt:
@@ -138,7 +138,7 @@ class TrajectoryTask(Task):
         """From many new inputs, those are solved whose bound is large, and the larger the likelier."""
         model = build_module(self.metadata, self.present_weights())
         rng = np.random.default_rng([self.settings.seed, 2, step])
-        network, bound = self._fitted_bound(model, self.bound_steps // 3)
+        network, error_estimate = self._fitted_bound(model, self.error_network_steps // 3)
         count = max(1, round(ADDED_SHARE * len(self.training.data.selection.rows["train"])))
         sampling = replace(self.maker.sampling.unseen(count, step).of(CANDIDATES * count), method="sobol")
         inputs = self.maker.problem.sample(sampling, "train")
@@ -146,29 +146,31 @@ class TrajectoryTask(Task):
         times = torch.tensor(self.metadata.times[::stride], dtype=torch.float64)
         means = []
         for block in torch.tensor(inputs).split(256):
-            clues = trajectory_clues(model, bound, block, times, model(block, times))
+            clues = trajectory_error_features(model, error_estimate, block, times, model(block, times))
             means.append(network(clues).mean(dim=1))
         bounds = torch.cat(means).numpy()
         odds = (bounds / float(bounds.max())) ** GREED + 1e-12
         chosen = rng.choice(len(inputs), count, replace=False, p=odds / odds.sum())
         return self.maker.solve(inputs[chosen], available_cores())
 
-    def _fitted_bound(self, model: Model, steps: int) -> tuple[BoundNetwork, Bound]:
+    def _fitted_bound(self, model: Model, steps: int) -> tuple[ErrorNetwork, ErrorEstimate]:
         """It learns from training and validation errors alike, and is not yet calibrated."""
         selection = self.training.data.selection
         seen, val = selection.sample, list(selection.blocks("val"))
-        bound = design_bound(model, selection.sizes, val[0])
-        sets = [observe(model, bound, val), observe(model, bound, [seen])]
-        return fit_bound(sets, bound.widths, steps, self.settings.seed, self.settings.trainer.fused), bound
+        error_estimate = design_error_estimate(model, selection.sizes, val[0])
+        sets = [observe(model, error_estimate, val), observe(model, error_estimate, [seen])]
+        return fit_error_network(
+            sets, error_estimate.widths, steps, self.settings.seed, self.settings.trainer.fused
+        ), error_estimate
 
-    def _overfit(self, model: Model, bound: Bound) -> dict[str, float]:
+    def _overfit(self, model: Model, error_estimate: ErrorEstimate) -> dict[str, float]:
         """How much larger the errors are on new inputs than on the training ones, at the problem's own times."""
         selection = self.training.data.selection
         seen, val = selection.sample, next(iter(selection.blocks("val")))
         shared = seen.times[np.isin(seen.times, self.data.header.times[1:])]
 
         def geometric_mean_error(block: Trajectories) -> float:
-            errors = observe(model, bound, [block]).errors.numpy()[np.isin(block.times, shared)]
+            errors = observe(model, error_estimate, [block]).errors.numpy()[np.isin(block.times, shared)]
             return np.exp(np.log(errors.clip(1e-9)).mean()) if len(errors) else 1.0
 
         return {"val/overfit": float(geometric_mean_error(val) / geometric_mean_error(seen))}
@@ -203,13 +205,17 @@ class TrajectoryTask(Task):
     def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
         model = build_module(self.metadata, weights)
         with torch_threads(self.training.threads):
-            network, bound = self._fitted_bound(model, self.bound_steps)
+            network, error_estimate = self._fitted_bound(model, self.error_network_steps)
             unseen = self._unseen()
-            count = calibrate(network, observe(model, bound, unseen or self.training.data.selection.blocks("val")))
+            count = calibrate(
+                network, observe(model, error_estimate, unseen or self.training.data.selection.blocks("val"))
+            )
             knots = self._knots(model)
         if unseen:  # validation data has chosen the weights, and so does not count as calibration
-            bound = bound.model_copy(update={"trajectories": min(count, self._count_independent(unseen))})
-        metadata, weights = self.with_bound(weights, network, bound)
+            error_estimate = error_estimate.model_copy(
+                update={"trajectories": min(count, self._count_independent(unseen))}
+            )
+        metadata, weights = self.with_error_estimate(weights, network, error_estimate)
         return metadata.model_copy(update={"knots": knots}), weights
 
     def tested(self, metadata: Metadata, weights: Weights) -> Result:
@@ -219,8 +225,8 @@ class TrajectoryTask(Task):
         if scores.caution:
             log.warning(scores.caution)
         metrics = scores.metrics
-        if metadata.bound and not metadata.architecture.process:  # which has no error on its own runs
-            metrics = metrics | self._overfit(build_module(metadata, weights), metadata.bound)
+        if metadata.error_estimate and not metadata.architecture.gp:  # which has no error on its own runs
+            metrics = metrics | self._overfit(build_module(metadata, weights), metadata.error_estimate)
         return Result(metadata, weights, metrics, scores.page, scores.over_time)
 
     @staticmethod

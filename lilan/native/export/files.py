@@ -95,7 +95,7 @@ def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[s
         return signal_files(metadata, weights, prefix)
     scaling = metadata.scaling
     values = _surrogate_values(metadata, prefix, {"time": [(scaling.time.start, scaling.time.end)]})
-    values["has_end_time"] = bool(metadata.layout and metadata.layout.ending)
+    values["has_end_time"] = bool(metadata.layout and metadata.layout.end_time_network)
     values["has_front_time"] = metadata.architecture.learns_front_time
     if scaling.front:
         values["front_in_words"] = scaling.front.describe(list(map(for_a_comment, metadata.state_names)))

@@ -16,15 +16,15 @@ class Row:
     age: int
     doubt: int  # the time for which an excursion out of range may still show in the states
     features: slice
-    totals: slice
+    invariants: slice
 
     @property
     def length(self) -> int:
-        return self.totals.stop
+        return self.invariants.stop
 
 
 def row_of(metadata: Metadata) -> Row:
     age = metadata.architecture.latent
     features = slice(age + 2, age + 2 + metadata.scaling.n_features)
-    totals = slice(features.stop, features.stop + len(metadata.scaling.totals))
-    return Row(slice(0, age), age, age + 1, features, totals)
+    invariants = slice(features.stop, features.stop + len(metadata.scaling.invariants))
+    return Row(slice(0, age), age, age + 1, features, invariants)

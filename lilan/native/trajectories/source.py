@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY
-from lilan.native.bound_stages import bound_stages, familiar_check
+from lilan.native.checks import distribution_check, error_network_stages
 from lilan.native.emitter import Emitter, apply, small_network
 from lilan.native.networks import Stages
 from lilan.native.source import FOR_PYTHON, WIDEST_VECTOR, Source, network_stages, render, stack_bytes
 from lilan.native.trajectories.whole import scratch_points, whole_values
 from lilan.nets.architecture import Architecture
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, Bound
+from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, ErrorEstimate
 from lilan.scaling.fields import synthesis, waves
 from lilan.scaling.knots import Knots
 from lilan.scaling.spec import (
@@ -44,7 +44,7 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     whole: dict[str, Any] = {"layout": None}
     if (layout := metadata.layout) and not layout.is_plain:
         whole = whole_values(layout, emitter, embeds_bases=export is not FOR_PYTHON)
-        vectors += contexts + 400 + scratch_points(layout) * (layout.n_core + 2) * 2 // WIDEST_VECTOR
+        vectors += contexts + 400 + scratch_points(layout) * (layout.n_inner + 2) * 2 // WIDEST_VECTOR
     stack = stack_bytes(metadata.architecture, vectors)
     front_time = []
     if metadata.architecture.front_time_width:
@@ -70,17 +70,17 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
 
 def point_values(metadata: Metadata, emitter: Emitter, stages: Stages, n_clues: int) -> dict[str, Any]:
     """What points.c.jinja needs. Its tables go to the `emitter`. The bound's network has `n_clues` features."""
-    scaling, field, bound = metadata.scaling, metadata.scaling.field, metadata.bound
-    if bound:
-        _bound_tables(bound, scaling, emitter)
+    scaling, field, error_estimate = metadata.scaling, metadata.scaling.field, metadata.error_estimate
+    if error_estimate:
+        _bound_tables(error_estimate, scaling, emitter)
     return {
         "vector_library": VECTOR_LIBRARY.read_text(),
         "stages": stages,
         "padded": len(_padded(range(len(scaling.states)))),
         "front": _front(metadata.architecture, emitter) if metadata.architecture.front_marks else None,
-        "bound": bound_stages(bound, n_clues, emitter) if bound else None,
+        "error_estimate": error_network_stages(error_estimate, n_clues, emitter) if error_estimate else None,
         "least_guess": LEAST_GUESS,
-        "familiar_check": familiar_check(scaling.familiar, emitter),
+        "distribution_check": distribution_check(scaling.in_distribution, emitter),
         "scaling": scaling,
         "time": scaling.time,
         "field": field,
@@ -110,7 +110,7 @@ def _knot_tables(knots: Knots, n_states: int, emitter: Emitter) -> int:
 
 def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
     """Returns which of the optional steps some state needs."""
-    inputs, states, totals = scaling.inputs, scaling.states, scaling.totals
+    inputs, states, invariants = scaling.inputs, scaling.states, scaling.invariants
     if inputs:
         emitter.table([scale.log for scale in inputs], "int", "input_log")
         for key in ("centre", "gain", "low", "high"):
@@ -133,15 +133,15 @@ def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
         needed.append("affine")
         for key in ("mean", "spread"):
             emitter.table(_padded([getattr(scale, key) for scale in states]), "float", f"state_{key}")
-    if totals:
-        emitter.table([total.slopes for total in totals], "double", "total_slopes")
-        emitter.table([total.constant for total in totals], "double", "total_constants")
+    if invariants:
+        emitter.table([total.slopes for total in invariants], "double", "total_slopes")
+        emitter.table([total.constant for total in invariants], "double", "total_constants")
     if scaling.is_softmax:
-        emitter.table(_padded(units * totals[0].weights), "double", "softmax_weights")
-    elif totals:
-        emitter.table(_padded([total.weights for total in totals]), "double", "total_weights")
+        emitter.table(_padded(units * invariants[0].weights), "double", "softmax_weights")
+    elif invariants:
+        emitter.table(_padded([total.weights for total in invariants]), "double", "total_weights")
         emitter.table(
-            _padded([np.isin(range(len(states)), total.adjusted) for total in totals]), "double", "total_adjusted"
+            _padded([np.isin(range(len(states)), total.adjusted) for total in invariants]), "double", "total_adjusted"
         )
     return needed
 
@@ -150,15 +150,15 @@ def _front(size: Architecture, emitter: Emitter) -> Stages:
     return Stages(size.front_marks, apply(emitter.perceptron("front", size.front_sizes), "features", "gaps"), [])
 
 
-def _bound_tables(bound: Bound, scaling: Scaling, emitter: Emitter) -> None:
+def _bound_tables(error_estimate: ErrorEstimate, scaling: Scaling, emitter: Emitter) -> None:
     units = np.array([scale.unit for scale in scaling.states])
-    emitter.table(_padded(bound.steady), "float", "bound_steady")
-    emitter.table(_padded(bound.growing), "float", "bound_growing")
+    emitter.table(_padded(error_estimate.steady), "float", "bound_steady")
+    emitter.table(_padded(error_estimate.growing), "float", "bound_growing")
     roots = 1 / np.array([scale.power for scale in scaling.states])
-    floors = (FLOOR * np.array(bound.sizes) / units) ** roots
+    floors = (FLOOR * np.array(error_estimate.sizes) / units) ** roots
     emitter.table(_padded(floors.clip(1e-35, 1e35), 1.0), "float", "bound_floor")
     if scaling.is_softmax:
-        weights = units * scaling.totals[0].weights
+        weights = units * scaling.invariants[0].weights
         emitter.table(_padded(weights / weights.max()), "float", "bound_shares")
         emitter.table([1 / weights.max()], "double", "bound_per_total")
 

@@ -20,15 +20,15 @@ def whole_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dict[s
     offset = 0
     for part in layout.parts():
         size = part.states.stop - part.states.start
-        if own := part.components:
-            numbers = [size, part.states.start, own.count, part.core.start, literal(1 / own.unit), literal(own.size)]
+        if own := part.pca:
+            numbers = [size, part.states.start, own.count, part.inner.start, literal(1 / own.unit), literal(own.size)]
             form = ", ".join(map(str, [*numbers, int(own.log), int(own.nonnegative)]))
             fields.append({"form": form, "offset": offset})
             offset += own.count * WIDEST_VECTOR * divide_up(size, WIDEST_VECTOR)
         elif plain and plain[-1]["first"] + plain[-1]["size"] == part.states.start:
             plain[-1]["size"] += size
         else:
-            plain.append({"size": size, "first": part.states.start, "first_core": part.core.start})
+            plain.append({"size": size, "first": part.states.start, "first_core": part.inner.start})
     if embeds_bases:
         if offset > MAX_WEIGHTS:
             raise NativeUnavailable(
@@ -39,14 +39,14 @@ def whole_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dict[s
         "layout": layout,
         "fields": fields,
         "plain": plain,
-        "ending": layout.ending and small_network(layout.ending, emitter),
+        "end_time_network": layout.end_time_network and small_network(layout.end_time_network, emitter),
         "points": scratch_points(layout),
         "tile": WIDEST_VECTOR,
-        "most_components": max((own.count for own in layout.components.values()), default=1),
+        "most_components": max((own.count for own in layout.pca.values()), default=1),
         "end_slack": END_SLACK,
         "least_log_share": LEAST_LOG_SHARE,
     }
 
 
 def scratch_points(layout: Layout) -> int:
-    return WIDEST_VECTOR * int(np.clip(SCRATCH_VALUES // (WIDEST_VECTOR * layout.n_core), 1, 16))
+    return WIDEST_VECTOR * int(np.clip(SCRATCH_VALUES // (WIDEST_VECTOR * layout.n_inner), 1, 16))

@@ -11,7 +11,7 @@ from data_gen.chemistry.delays import IGNITION
 from data_gen.sets.dataset import DataSet
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
-from lilan.evaluation.bound_coverage import BoundCheck
+from lilan.evaluation.coverage import CoverageCheck
 from lilan.scaling.error_measure import state_errors
 from lilan.steppers.surrogate.stepper import Stepper, advance_cells, contents_of
 
@@ -24,7 +24,7 @@ SHOWN = 160  # steps of a run that are compared
 class SingleSteps:
     metrics: dict[str, float]
     by_state: dict[str, np.ndarray]  # the mean, p99 and max of the error
-    check: BoundCheck
+    check: CoverageCheck
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
     law, sizes = contents_of(stepper)[0].scaling.law, contents_of(stepper)[0].scaling.sizes
     blocks, bounds, of_change = [], [], []
     drift = 0.0
-    totals = np.reshape(law.totals, (-1, law.n_amounts))
+    invariants = np.reshape(law.invariants, (-1, law.n_amounts))
     for steps in map(Steps.stored_as, data.blocks(split)):
         bounds.append(np.empty(len(steps)))
         predicted = advance_cells(stepper, steps.cells, steps.dt, bounds=bounds[-1])
@@ -58,8 +58,8 @@ def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
         unit = 1 if law.gas else sizes
         moved = np.abs((truth - before) / unit).sum(axis=1)
         of_change.append(np.abs((found - truth) / unit).sum(axis=1)[moved > 1e-12] / moved[moved > 1e-12])
-        size_of_totals = (np.abs(before) + 1e-12 * sizes[law.amounts]) @ np.abs(totals).T
-        lost = np.abs((found - before) @ totals.T) / size_of_totals
+        size_of_totals = (np.abs(before) + 1e-12 * sizes[law.amounts]) @ np.abs(invariants).T
+        lost = np.abs((found - before) @ invariants.T) / size_of_totals
         drift = max(drift, float(lost.max(initial=0)))
     errors, changes = np.vstack(blocks), np.concatenate(of_change)
     largest = errors.max(axis=1)
@@ -68,10 +68,10 @@ def evaluate_steps(stepper: Stepper, data: DataSet, split: str) -> SingleSteps:
         "relative_error_p99": np.quantile(largest, 0.99),
         "change_error": np.median(changes) if len(changes) else 0.0,
     }
-    if law.totals:
+    if law.invariants:
         metrics["conservation_error"] = drift
     by_state = {"mean": errors.mean(axis=0), "p99": np.quantile(errors, 0.99, axis=0), "max": errors.max(axis=0)}
-    check = BoundCheck(largest, np.concatenate(bounds))
+    check = CoverageCheck(largest, np.concatenate(bounds))
     named = {f"{split}/{name}": float(value) for name, value in metrics.items()}
     return SingleSteps(named | check.metrics(split), by_state, check)
 

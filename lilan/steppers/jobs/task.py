@@ -19,7 +19,7 @@ from lilan.evaluation.plots import error_by_component
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
 from lilan.saved.file import OWN_STATES, Weights
-from lilan.scaling.error_measure import Bound, state_errors
+from lilan.scaling.error_measure import ErrorEstimate, state_errors
 from lilan.steppers.evaluation.against_solver import advice, race_long_runs
 from lilan.steppers.evaluation.metrics import evaluate_runs, evaluate_steps
 from lilan.steppers.evaluation.report import step_page
@@ -27,10 +27,10 @@ from lilan.steppers.jobs.data import step_generator
 from lilan.steppers.nets.model import StepModel
 from lilan.steppers.saved import StepMetadata
 from lilan.steppers.surrogate.stepper import Stepper, advance_cells
-from lilan.steppers.training.lesson import StepLesson
 from lilan.steppers.training.observe_errors import WIDTHS, observe_steps
+from lilan.steppers.training.training_setup import StepSetup
 from lilan.surrogate.torch_backend import with_weights
-from lilan.training.fit_bound import calibrate, fit_bound
+from lilan.training.error_estimate import calibrate, fit_error_network
 
 log = logging.getLogger("lilan")
 VISITED_SHARE = 0.15  # of the training steps, added in each round
@@ -42,7 +42,7 @@ MOST_OWN_STATES = 5000  # of a user's, that the file keeps for a later refit
 
 
 class StepTask(Task):
-    lesson_kind = StepLesson
+    lesson_kind = StepSetup
     generator = staticmethod(step_generator)
 
     @cached_property
@@ -125,10 +125,14 @@ class StepTask(Task):
         if len(upset):
             beyond = observe_steps(model, upset)
             sets.append(beyond._replace(errors=UPSET_MARGIN * beyond.errors))
-        network = fit_bound(sets, WIDTHS, 2 * self.bound_steps, self.settings.seed, self.settings.trainer.fused)
+        network = fit_error_network(
+            sets, WIDTHS, 2 * self.error_network_steps, self.settings.seed, self.settings.trainer.fused
+        )
         unseen = self.maker.calibration(self.settings.data.calibration, available_cores())
         count = calibrate(network, observe_steps(model, *unseen))
-        return self.with_bound(weights, network, Bound(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes))
+        return self.with_error_estimate(
+            weights, network, ErrorEstimate(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes)
+        )
 
     @staticmethod
     def summary(metrics: Mapping[str, float]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import lilan.scaling.error_measure as bounds
 import lilan.steppers.scaling as rules
 from data_gen.codegen.compiler import VECTOR_LIBRARY, VECTOR_MATH
-from lilan.native.bound_stages import bound_stages, familiar_check
+from lilan.native.checks import distribution_check, error_network_stages
 from lilan.native.emitter import Emitter, literal
 from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
 from lilan.saved.file import Weights
@@ -31,9 +31,11 @@ def generate_step_source(metadata: StepMetadata, weights: Weights, export: Mappi
     vectors = stages.context + scaling.n_outputs + 200 + 44 * len(scaling.columns) + 5 * paths
     stack = stack_bytes(metadata.architecture, vectors)
     _tables(scaling, emitter)
-    parts = _totals(np.array(law.totals)) if law.totals else {}
-    parts["bound"] = metadata.bound and bound_stages(metadata.bound, scaling.n_features + scaling.n_clues, emitter)
-    parts["familiar_check"] = familiar_check(scaling.familiar, emitter)
+    parts = _totals(np.array(law.invariants)) if law.invariants else {}
+    parts["error_estimate"] = metadata.error_estimate and error_network_stages(
+        metadata.error_estimate, scaling.n_features + scaling.n_clues, emitter
+    )
+    parts["distribution_check"] = distribution_check(scaling.in_distribution, emitter)
     parts["traits"] = [[_sum(weights, f"cells[{half}]") for half in (0, 1)] for weights in scaling.traits]
     if law.gas:
         parts["heat"] = heat_parts(law.gas)
@@ -83,10 +85,10 @@ def _sum(factors: np.ndarray, array: str) -> str:
     return weighted_sum(terms, literal) if factors.any() else "spread(0)"
 
 
-def _totals(totals: np.ndarray) -> dict[str, Any]:
+def _totals(invariants: np.ndarray) -> dict[str, Any]:
     """Most amounts are in few totals, so the sums are written out."""
-    equations = [f"b[{row}] = {_sum(weights, 'change')};" for row, weights in enumerate(totals)]
-    for row, column in zip(*np.tril_indices(len(totals)), strict=True):
-        equations.append(f"m[{row}][{column}] = {_sum(totals[row] * totals[column], 'w')};")
-    corrections = [f"change[{i}] -= w[{i}] * ({_sum(own, 'b')});" for i, own in enumerate(totals.T) if own.any()]
+    equations = [f"b[{row}] = {_sum(weights, 'change')};" for row, weights in enumerate(invariants)]
+    for row, column in zip(*np.tril_indices(len(invariants)), strict=True):
+        equations.append(f"m[{row}][{column}] = {_sum(invariants[row] * invariants[column], 'w')};")
+    corrections = [f"change[{i}] -= w[{i}] * ({_sum(own, 'b')});" for i, own in enumerate(invariants.T) if own.any()]
     return {"normal_equations": equations, "corrections": corrections}

@@ -46,7 +46,7 @@ class StepRules:
         self.pace = torch.zeros(self.law.n_amounts, dtype=torch.float64)
         self.pace[self.changed] = _doubles([output.pace for output in scaling.outputs])
         self.spread = _doubles([output.spread for output in scaling.outputs])
-        self.totals = _doubles(self.law.totals).reshape(-1, self.law.n_amounts)
+        self.invariants = _doubles(self.law.invariants).reshape(-1, self.law.n_amounts)
         self.mobility = torch.tensor(scaling.mobility)
 
     def clipped(self, cells: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class StepRules:
         With A the totals and W those weights, the correction is -W A' m, where (A W A') m = A change. Also returns the
         share of the result that leaves no amount negative.
         """
-        bounded, totals = self.nonnegative[self.law.amounts], self.totals
+        bounded, invariants = self.nonnegative[self.law.amounts], self.invariants
         allowed = amounts.new_zeros(len(amounts))
         for _ in range(ROUNDS):
             goes_on = (allowed < 0.99)[:, None]
@@ -110,10 +110,10 @@ class StepRules:
             wish = change.abs() + SLACK * amounts.abs()
             room = amounts + change + MARGIN * amounts
             weights = self.mobility * torch.where(bounded, torch.minimum(wish, room), wish)
-            matrix = (weights[:, None] * totals) @ totals.T
+            matrix = (weights[:, None] * invariants) @ invariants.T
             matrix = matrix + torch.diag_embed(1e-15 * matrix.diagonal(dim1=1, dim2=2) + 1e-290)
-            multipliers = torch.linalg.solve_ex(matrix, change @ totals.T)[0]
-            change = torch.where(goes_on, change - weights * (multipliers @ totals), change)
+            multipliers = torch.linalg.solve_ex(matrix, change @ invariants.T)[0]
+            change = torch.where(goes_on, change - weights * (multipliers @ invariants), change)
             overdrawn = bounded & (amounts + change < -NEGLIGIBLE)
             allowed = torch.where(overdrawn, amounts / -change, 1).amin(dim=1)
         return change, allowed

@@ -16,7 +16,7 @@ def range_reasons(metadata: StepMetadata, states: np.ndarray, inputs: np.ndarray
     ]
     if scaling.law.gas and (np.abs(states[:, 2:].sum(axis=1) - 1) > MASS_SLACK).any():
         reasons.append("the mass fractions do not sum to one")
-    if not reasons and scaling.unfamiliar(cells).any():
+    if not reasons and scaling.out_of_distribution(cells).any():
         what = "shares of the elements" if scaling.law.gas else "values together"
         reasons.append(f"no training cell has such {what}")
     return listing(reasons, 4) or "they leave it within the step"

@@ -23,7 +23,7 @@ from lilan.surrogate.calls import (
     Backend,
     HandedOver,
     LazyKernel,
-    check_bound,
+    check_error_estimate,
     check_options,
     with_fixed_inputs,
 )
@@ -115,7 +115,7 @@ class Stepper:
             limit = sys.float_info.max  # which only the infinite bound of a cell out of range exceeds
             tolerance = SOLVED_TOLERANCE
         if tolerance is not None:
-            check_bound(self._metadata.bound, tolerance)
+            check_error_estimate(self._metadata.error_estimate, tolerance)
             solver = self._solver.prepare(problem, tolerance)
         is_callers = out is not None
         out = np.empty(given.states.shape) if out is None else check_out(out, given.states)
@@ -164,7 +164,7 @@ class Stepper:
             Infinite out of range.
         """
         check_options("ignore", threads)
-        check_bound(self._metadata.bound)
+        check_error_estimate(self._metadata.error_estimate)
         given = given_cells(self._columns, states, dt, with_fixed_inputs(inputs, self.input_names, self._fixed))
         given.check(MAX_SUBSTEPS * self.dt_range[1])
         bounds = np.empty(len(given.states))

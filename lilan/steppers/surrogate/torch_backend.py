@@ -11,7 +11,7 @@ from lilan.steppers.nets.clues import step_clues
 from lilan.steppers.nets.model import StepModel
 from lilan.steppers.saved import StepMetadata
 from lilan.steppers.scaling import MASS_SLACK
-from lilan.surrogate.torch_backend import bound_network, with_weights
+from lilan.surrogate.torch_backend import load_error_network, with_weights
 
 CELLS = 2048  # stepped at once
 
@@ -20,7 +20,7 @@ class TorchStepper:
     def __init__(self, metadata: StepMetadata, weights: Weights) -> None:
         self.metadata, self.scaling, self.law = metadata, metadata.scaling, metadata.scaling.law
         self.model = with_weights(StepModel, metadata, weights)
-        self.bound = bound_network(metadata, weights, self.scaling.n_features + self.scaling.n_clues)
+        self.error_estimate = load_error_network(metadata, weights, self.scaling.n_features + self.scaling.n_clues)
         self.low, self.high = (torch.tensor(self.scaling.column(name)) for name in ("low", "high"))
 
     def run(self, call: StepCall) -> Flagged:
@@ -55,10 +55,14 @@ class TorchStepper:
             proposal = self.model.propose(before, trained)
             after, allowed = rules.finish(before, proposal.change, span / trained)
             beyond = ((cells[rows] < self.low) | (cells[rows] > self.high)).any(dim=1)
-            outside[rows] |= beyond | (allowed < 0.9) | torch.from_numpy(self.scaling.unfamiliar(before.numpy()))
+            outside[rows] |= (
+                beyond | (allowed < 0.9) | torch.from_numpy(self.scaling.out_of_distribution(before.numpy()))
+            )
             if self.law.gas:
                 outside[rows] |= (after[:, 2:].sum(dim=1) - 1).abs() > MASS_SLACK
-            bound = self.bound(step_clues(rules, before, proposal))[:, 0] if self.bound else torch.inf
-            bounds[rows] += span / trained * bound
+            error_estimate = (
+                self.error_estimate(step_clues(rules, before, proposal))[:, 0] if self.error_estimate else torch.inf
+            )
+            bounds[rows] += span / trained * error_estimate
             cells[rows, : self.law.n_states] = after
         return outside.numpy(), bounds.numpy()

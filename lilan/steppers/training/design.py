@@ -5,7 +5,7 @@ import torch
 
 from data_gen.base.errors import InputError
 from data_gen.steps.law import StepLaw, Steps
-from lilan.scaling.familiar import enclosing_ellipsoids
+from lilan.scaling.in_distribution import enclosing_ellipsoids
 from lilan.steppers.nets.model import StepRules
 from lilan.steppers.scaling import Column, Feature, Output, StepScaling
 
@@ -48,8 +48,10 @@ def with_range_of(scaling: StepScaling, steps: Steps) -> StepScaling:
     ranges = (_column(scaling.law, index, steps) for index in range(len(scaling.columns)))
     pairs = zip(scaling.columns, ranges, strict=True)
     columns = [own.model_copy(update={"size": old.size, "knee": old.knee}) for old, own in pairs]
-    familiar = enclosing_ellipsoids(steps.cells @ scaling.traits.T, ELLIPSOIDS, FAMILIAR if scaling.law.gas else 1.0)
-    return scaling.model_copy(update={"columns": columns, "familiar": familiar})
+    in_distribution = enclosing_ellipsoids(
+        steps.cells @ scaling.traits.T, ELLIPSOIDS, FAMILIAR if scaling.law.gas else 1.0
+    )
+    return scaling.model_copy(update={"columns": columns, "in_distribution": in_distribution})
 
 
 def _column(law: StepLaw, index: int, steps: Steps) -> Column:

@@ -17,9 +17,9 @@ def explained(metadata: Metadata, flags: np.ndarray, rows: np.ndarray, signals: 
                 slack = 2 * ROUNDING_SLACK * max(abs(scale.low), abs(scale.high))  # by which an end of 0 was widened
                 low, high = (end if scale.log or abs(end) > slack else 0 for end in (scale.low, scale.high))
                 reasons.append(outside_text(f"signal {name}", outside[0], low, high))
-    is_unfamiliar = (flags & UNFAMILIAR_HISTORY) > 0
+    is_out_of_distribution = (flags & UNFAMILIAR_HISTORY) > 0
     is_too_old = rows[:, row_of(metadata).age] > driven.horizon
-    if np.any(is_unfamiliar & ~is_too_old):
+    if np.any(is_out_of_distribution & ~is_too_old):
         reasons.append("the history has taken the latent where no training run went")
     if is_too_old.any():
         why = "the equation reads the time" if driven.is_forced else "the system was not seen to forget its past"

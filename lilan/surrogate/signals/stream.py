@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError
 from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE
 from lilan.saved.file import Metadata
-from lilan.surrogate.calls import NO_ROWS, check_bound, check_options, real_array, result_array
+from lilan.surrogate.calls import NO_ROWS, check_error_estimate, check_options, real_array, result_array
 from lilan.surrogate.ranges import warn_of_rows
 from lilan.surrogate.signals.arguments import signal_columns, stacked
 from lilan.surrogate.signals.flags import explained
@@ -146,7 +146,7 @@ class Stream:
             raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
         states = result_array((count, self._n_states), out, None, ())
         if errors is not None:
-            check_bound(self._metadata.bound)
+            check_error_estimate(self._metadata.error_estimate)
             result_array((count,), errors, float, (states,))
         if count == 0:
             return states

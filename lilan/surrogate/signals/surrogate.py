@@ -12,7 +12,7 @@ from data_gen.base.precision import warn_of_single_precision
 from lilan.native.signals.kernel import SignalKernel
 from lilan.native.signals.layout import INPUT_OUT_OF_RANGE
 from lilan.saved.file import Metadata, Weights
-from lilan.surrogate.calls import NO_ROWS, Backend, LazyKernel, check_bound, check_options, result_array
+from lilan.surrogate.calls import NO_ROWS, Backend, LazyKernel, check_error_estimate, check_options, result_array
 from lilan.surrogate.labelled import as_dataset
 from lilan.surrogate.ranges import find_out_of_range, warn_between_levels, warn_of_rows
 from lilan.surrogate.signals.arguments import History, given_history, given_inputs, signal_columns
@@ -73,7 +73,7 @@ class DrivenSurrogate(Surrogate):
         shape = (len(history.inputs), history.times.shape[1], self._n_states)
         states, bounds = result_array(shape, out, dtype, (history.inputs, history.times)), None
         if tolerance is not None:
-            check_bound(self._metadata.bound, tolerance)
+            check_error_estimate(self._metadata.error_estimate, tolerance)
             warn_between_levels(self._metadata, history.inputs)
             problem, bounds = self._problem(problem), np.empty(shape[:2])
         # The caller's own array is written only once nothing can be refused any more.
@@ -104,7 +104,7 @@ class DrivenSurrogate(Surrogate):
         threads: int | None = None,
     ) -> np.ndarray:
         check_options("ignore", threads)
-        check_bound(self._metadata.bound)
+        check_error_estimate(self._metadata.error_estimate)
         history = self._history(inputs, times, signals)
         warn_between_levels(self._metadata, history.inputs)
         bounds = np.empty((len(history.inputs), history.times.shape[1]))

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 
 from lilan.native.signals.layout import INPUT_OUT_OF_RANGE, SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY, row_of
-from lilan.nets.bound_network import signal_clues
 from lilan.nets.driven_model import DrivenModel, Points
+from lilan.nets.error_network import signal_error_features
 from lilan.nets.model import torch_threads
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.signals import LASTING, MOST_AGE, MOST_STEP
 from lilan.surrogate.ranges import find_out_of_range
-from lilan.surrogate.torch_backend import bound_network, with_weights
+from lilan.surrogate.torch_backend import load_error_network, with_weights
 
 POINTS, STEPS = 8192, 512  # that are taken at once, so that memory does not grow with a history
 
@@ -19,14 +19,14 @@ class TorchCells:
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         size, self.metadata, self.row = metadata.architecture, metadata, row_of(metadata)
         self.model = with_weights(DrivenModel, metadata, weights)
-        self.bound = bound_network(metadata, weights, size.n_drives + size.latent)
+        self.error_estimate = load_error_network(metadata, weights, size.n_drives + size.latent)
 
     @torch.no_grad()
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
         row, rows = self.row, np.zeros((len(inputs), self.row.length))
         features = self.model.constant_features(torch.tensor(inputs))
         rows[:, row.latent], rows[:, row.features] = self.model.first_latent(features), features
-        rows[:, row.totals] = self.model.states.totals(torch.tensor(inputs)) * self._total_sizes()
+        rows[:, row.invariants] = self.model.states.invariants(torch.tensor(inputs)) * self._total_sizes()
         is_outside = find_out_of_range(self.metadata, inputs, np.zeros(1))[0]
         rows[is_outside, row.doubt] = LASTING
         return rows, INPUT_OUT_OF_RANGE if is_outside.any() else 0
@@ -34,7 +34,7 @@ class TorchCells:
     def _total_sizes(self) -> torch.Tensor:
         """The rows hold physical totals, and the model holds each over its largest term."""
         scaling, units = self.metadata.scaling, self.model.states.unit.numpy()
-        return torch.tensor([np.abs(total.weights * units).max() for total in scaling.totals], dtype=torch.float64)
+        return torch.tensor([np.abs(total.weights * units).max() for total in scaling.invariants], dtype=torch.float64)
 
     def follow(
         self,
@@ -73,23 +73,25 @@ class TorchCells:
         doubts = self._doubts(rows[:, row.doubt, None], passed, flags > 0)
         rows[:, row.latent], rows[:, row.age], rows[:, row.doubt] = points.latents[:, -1], ages[:, -1], doubts[:, -1]
 
-        totals = torch.tensor(rows[:, row.totals]) / self._total_sizes()
-        predicted = model.decoded(points, totals, torch.tensor(ages * driven.duration))
+        invariants = torch.tensor(rows[:, row.invariants]) / self._total_sizes()
+        predicted = model.decoded(points, invariants, torch.tensor(ages * driven.duration))
         if states is not None:
             states[...] = predicted.numpy()
-        if bounds is not None and self.bound and self.metadata.bound:
-            estimates = self.bound(signal_clues(model, self.metadata.bound, points, steps, predicted))
+        if bounds is not None and self.error_estimate and self.metadata.error_estimate:
+            estimates = self.error_estimate(
+                signal_error_features(model, self.metadata.error_estimate, points, steps, predicted)
+            )
             bounds[...] = np.where(doubts > 0, np.inf, estimates.view(dt.shape).numpy())
         return np.bitwise_or.reduce(flags, axis=1)
 
     def _flags(self, signals: np.ndarray, latents: np.ndarray, ages: np.ndarray) -> np.ndarray:
         driven = self.model.spec
         low, high = np.transpose([(scale.low, scale.high) for scale in self.metadata.scaling.signals])
-        is_unfamiliar = ages > driven.horizon
+        is_out_of_distribution = ages > driven.horizon
         if driven.visited:
-            is_unfamiliar |= ((latents < driven.visited.low) | (latents > driven.visited.high)).any(axis=2)
+            is_out_of_distribution |= ((latents < driven.visited.low) | (latents > driven.visited.high)).any(axis=2)
         is_outside = ((signals < low) | (signals > high)).any(axis=2)
-        return (SIGNAL_OUT_OF_RANGE * is_outside + UNFAMILIAR_HISTORY * is_unfamiliar).astype(np.uint8)
+        return (SIGNAL_OUT_OF_RANGE * is_outside + UNFAMILIAR_HISTORY * is_out_of_distribution).astype(np.uint8)
 
     def _doubts(self, before: np.ndarray, passed: np.ndarray, is_flagged: np.ndarray) -> np.ndarray:
         """Each flag renews a cell's doubt, which then runs out unless it is lasting."""

@@ -56,7 +56,7 @@ class _Mixed(torch.autograd.Function):
         rows, n_times, n_outputs = outputs.shape
         own.terms.norm_gain = (len(own.scales) / n_outputs) ** 0.5
         truths, ramps = batch.states.contiguous(), batch.ramp.contiguous()
-        totals, norms = batch.totals.contiguous(), batch.norms.contiguous()
+        invariants, norms = batch.invariants.contiguous(), batch.norms.contiguous()
         ctx.gradient = torch.empty_like(outputs)
         loss = compiled.mixed_loss(
             n_outputs,
@@ -67,7 +67,7 @@ class _Mixed(torch.autograd.Function):
             address(outputs),
             address(truths),
             address(ramps),
-            address(totals, torch.float64),
+            address(invariants, torch.float64),
             address(norms),
             address(ctx.gradient),
         )

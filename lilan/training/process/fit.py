@@ -12,7 +12,7 @@ from torch import Tensor
 
 from data_gen.base.errors import InputError
 from data_gen.sets.dataset import Trajectories
-from lilan.nets.architecture import PROCESS, Architecture, ProcessSizes
+from lilan.nets.architecture import GAUSSIAN_PROCESS, Architecture, GaussianProcessSizes
 from lilan.nets.model import Model, features_of
 from lilan.scaling.spec import Scaling
 from lilan.training.process.kernels import Kernel, Posterior, choose_kernel
@@ -74,9 +74,14 @@ class Process:
 
         kernels, scaling = [kernel for _, kernel in self.bands], self.scaling
         counts, kinds = [one.values.shape[1] for one in posteriors], [kernel.kind for kernel in kernels]
-        sizes = ProcessSizes(runs=len(values), times=len(mean), bands=counts, correlations=kinds)
+        sizes = GaussianProcessSizes(runs=len(values), times=len(mean), bands=counts, correlations=kinds)
         architecture = Architecture(
-            method=PROCESS, process=sizes, n_features=scaling.n_features, n_outputs=scaling.n_outputs, width=1, latent=1
+            method=GAUSSIAN_PROCESS,
+            gp=sizes,
+            n_features=scaling.n_features,
+            n_outputs=scaling.n_outputs,
+            width=1,
+            latent=1,
         )
         model, knots = Model(architecture, scaling, torch.float64), scaling.time.scaled(self.grid)
         fitted = {

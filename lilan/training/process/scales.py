@@ -35,7 +35,7 @@ def with_best_scales(
     if not is_free.any():
         return scaling
     offered = [scaling.states, *(_offers(scaling, runs, is_free, knee) for knee in (*KNEES, None))]
-    candidates = [scaling.model_copy(update={"states": states, "totals": []}) for states in offered]
+    candidates = [scaling.model_copy(update={"states": states, "invariants": []}) for states in offered]
     runs, features, grid = runs[:MOST_RUNS], features[:MOST_RUNS], thinned_grid(times, TIMES)
     targets = [on_grid(candidate, runs, grid) for candidate in candidates]
     kernel = choose_kernel(features, _centred(targets[2]))

@@ -23,7 +23,7 @@ class Runs(NamedTuple):
 
     drive: np.ndarray  # (run, time, drive)
     steps: np.ndarray  # (run, time - 1)
-    totals: np.ndarray
+    invariants: np.ndarray
     ramp: np.ndarray  # (run, time)
     states: np.ndarray  # reduced
     norms: np.ndarray
@@ -33,7 +33,7 @@ class Runs(NamedTuple):
 class SignalBatch(NamedTuple):
     drive: Tensor
     steps: Tensor
-    totals: Tensor
+    invariants: Tensor
     places: Tensor  # among all times of all runs, those that are decoded, and to which the last three belong
     ramp: Tensor
     states: Tensor
@@ -66,7 +66,7 @@ class SignalData(Batches):
                 Runs(
                     drive=model.drive(model.constant_features(inputs), signals).numpy(),
                     steps=model.steps(times).to(model.dtype).numpy(),
-                    totals=model.states.totals(inputs).numpy(),
+                    invariants=model.states.invariants(inputs).numpy(),
                     ramp=model.ramp(times - times[:, :1]).numpy(),
                     states=reduced.numpy(),
                     norms=self.loss.norms(reduced).numpy(),
@@ -112,7 +112,15 @@ def batch_of(
     points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
     states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
     places = np.arange(len(rows))[:, None] * drive.shape[1] + columns
-    arrays = (drive, steps, runs.totals[rows], places.ravel(), runs.ramp.take(points), states, runs.norms.take(points))
+    arrays = (
+        drive,
+        steps,
+        runs.invariants[rows],
+        places.ravel(),
+        runs.ramp.take(points),
+        states,
+        runs.norms.take(points),
+    )
     return SignalBatch(*map(torch.from_numpy, arrays))
 
 

@@ -14,7 +14,7 @@ from lilan.nets.build import count_parameters, match_parameters
 from lilan.scaling.choose import ScalingChoices, choose_scaling, input_scale, kinds_by_name, state_scale_of_kind
 from lilan.scaling.signals import Driven
 from lilan.scaling.spec import Scaling, StateScale
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
@@ -92,9 +92,9 @@ def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[st
     return states
 
 
-def signal_architecture(scaling: Scaling, recipe: Recipe) -> Architecture:
+def signal_architecture(scaling: Scaling, fit_config: FitConfig) -> Architecture:
     """The GRU gets the same decoder, and the latent at which it has as many parameters."""
-    hparams, driven = recipe.hparams, scaling.driven
+    hparams, driven = fit_config.hparams, scaling.driven
     slowest, fastest = SLOWEST / scaling.time.end, 1 / driven.steps[0]
     size = Architecture(
         method=DRIVEN,
@@ -107,13 +107,13 @@ def signal_architecture(scaling: Scaling, recipe: Recipe) -> Architecture:
     )
     if hparams.parameters:
         size = match_parameters(size, hparams.parameters)
-    if recipe.baseline.network == GRU:
+    if fit_config.baseline.network == GRU:
         target = count_parameters(size)
 
         def gru(latent: int) -> Architecture:
             return size.model_copy(update={"method": GRU, "latent": latent, "layers": 1})
 
         matching = bisect.bisect_left(range(1024), target, lo=2, key=lambda latent: count_parameters(gru(latent)))
-        size = gru(recipe.baseline.latent or matching)
+        size = gru(fit_config.baseline.latent or matching)
     check_parameters(size)
     return size

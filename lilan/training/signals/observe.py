@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from data_gen.sets.dataset import Histories, Trajectories
-from lilan.nets.bound_network import Clues, signal_clues
 from lilan.nets.driven_model import DrivenModel, Points
-from lilan.scaling.error_measure import Bound, state_errors
+from lilan.nets.error_network import ErrorFeatures, signal_error_features
+from lilan.scaling.error_measure import ErrorEstimate, state_errors
 from lilan.scaling.signals import Visited
-from lilan.training.fit_bound import Observed
+from lilan.training.error_estimate import ObservedErrors
 from lilan.training.signals.data import filled
 
 POINTS = 8192  # that are taken at once
@@ -42,19 +42,21 @@ def followed(model: DrivenModel, blocks: Iterable[Trajectories]) -> Iterator[Fol
             inputs, times, _, signals = map(torch.tensor, vars(filled(runs)).values())
             features, steps = model.constant_features(inputs), model.steps(times)
             points = model.history(model.first_latent(features).double(), model.drive(features, signals), steps)
-            states = model.decoded(points, model.states.totals(inputs), times - times[:, :1])
+            states = model.decoded(points, model.states.invariants(inputs), times - times[:, :1])
             yield Followed(runs, points, torch.nn.functional.pad(steps, (1, 0)), states)
 
 
 @torch.no_grad()
-def observe(model: DrivenModel, bound: Bound, blocks: Iterable[Trajectories]) -> Observed:
+def observe(model: DrivenModel, error_estimate: ErrorEstimate, blocks: Iterable[Trajectories]) -> ObservedErrors:
     clues, errors = [], []
     for runs, points, steps, states in followed(model, blocks):
-        clues.append(signal_clues(model, bound, points, steps, states))
-        errors.append(state_errors(states.numpy(), runs.states, np.array(bound.sizes)).max(axis=2))
+        clues.append(signal_error_features(model, error_estimate, points, steps, states))
+        errors.append(state_errors(states.numpy(), runs.states, np.array(error_estimate.sizes)).max(axis=2))
     by_run = np.vstack(errors)
     owners = np.arange(len(by_run)).repeat(by_run.shape[1])
-    return Observed(Clues(*map(torch.cat, zip(*clues, strict=True))), torch.from_numpy(by_run.reshape(-1, 1)), owners)
+    return ObservedErrors(
+        ErrorFeatures(*map(torch.cat, zip(*clues, strict=True))), torch.from_numpy(by_run.reshape(-1, 1)), owners
+    )
 
 
 @torch.no_grad()

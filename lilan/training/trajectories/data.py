@@ -136,7 +136,7 @@ class TrajectoryData(Batches):
         return Batch(
             features=features,
             angles=angles,
-            totals=torch.from_numpy(data.totals.take(rows, axis=0)),
+            invariants=torch.from_numpy(data.invariants.take(rows, axis=0)),
             times=torch.from_numpy(data.times.take(points)),
             ramp=torch.from_numpy(data.ramp.take(points)),
             states=torch.from_numpy(states),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from data_gen.sets.dataset import Trajectories
-from lilan.nets.architecture import PROCESS
+from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.nets.model import Model, Scaled
 from lilan.scaling.error_measure import relative_errors, state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
@@ -28,7 +28,7 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
 
     That error comes from `val`. A few trajectories can be far steeper than the rest, so many `inputs` are searched.
     """
-    if model.architecture.front_marks or model.architecture.method in ("node", PROCESS):
+    if model.architecture.front_marks or model.architecture.method in ("node", GAUSSIAN_PROCESS):
         return None  # a front's clock gives each trajectory other times, and those two methods have no kernel
     inputs = inputs[: min(MOST_INPUTS, TYPICAL + MOST_VALUES // len(sizes))]
     val = val[: 4 * TYPICAL]

@@ -25,7 +25,7 @@ LARGE_FRONT_ERROR = 2e-4  # from which its square counts for more, so that the w
 class Batch(NamedTuple):
     features: Tensor  # these five are the model's `Scaled`
     angles: Tensor
-    totals: Tensor
+    invariants: Tensor
     times: Tensor
     ramp: Tensor
     states: Tensor  # reduced; for a field that is trained by patches, only its first patch

@@ -6,28 +6,34 @@ import numpy as np
 import torch
 
 from data_gen.sets.dataset import Trajectories
-from lilan.nets.bound_network import Clues, trajectory_clues
+from lilan.nets.decoded_model import DecodedModel
+from lilan.nets.error_network import ErrorFeatures, trajectory_error_features
 from lilan.nets.model import Model
-from lilan.nets.whole import Whole
-from lilan.scaling.error_measure import FLOOR, Bound, state_errors
-from lilan.training.fit_bound import Observed
+from lilan.scaling.error_measure import FLOOR, ErrorEstimate, state_errors
+from lilan.training.error_estimate import ObservedErrors
 
 
-def _pieces(whole: Whole, blocks: Iterable[Trajectories]) -> Iterable[tuple[Trajectories, torch.Tensor, torch.Tensor]]:
+def _pieces(
+    decoded: DecodedModel, blocks: Iterable[Trajectories]
+) -> Iterable[tuple[Trajectories, torch.Tensor, torch.Tensor]]:
     """Each block with the times that the network sees, and with its predicted states."""
     for block in blocks:
-        size = max(1, whole.points_at_once // block.times.shape[1])
+        size = max(1, decoded.points_at_once // block.times.shape[1])
         for piece in (block[first : first + size] for first in range(0, len(block), size)):
             inputs = torch.tensor(piece.inputs)
-            times, _ = whole.stretched(inputs, torch.tensor(piece.filled_times))
-            yield piece, times, whole.core_states(inputs, times)
+            times, _ = decoded.stretched(inputs, torch.tensor(piece.filled_times))
+            yield piece, times, decoded.inner_states(inputs, times)
 
 
-def design_bound(model: Model, sizes: np.ndarray, sample: Trajectories) -> Bound:
-    return bound_for(model, sizes, ((piece, states.numpy()) for piece, _, states in _pieces(Whole(model), [sample])))
+def design_error_estimate(model: Model, sizes: np.ndarray, sample: Trajectories) -> ErrorEstimate:
+    return error_estimate_for(
+        model, sizes, ((piece, states.numpy()) for piece, _, states in _pieces(DecodedModel(model), [sample]))
+    )
 
 
-def bound_for(model: Model, sizes: np.ndarray, predictions: Iterable[tuple[Trajectories, np.ndarray]]) -> Bound:
+def error_estimate_for(
+    model: Model, sizes: np.ndarray, predictions: Iterable[tuple[Trajectories, np.ndarray]]
+) -> ErrorEstimate:
     """It is sized to add about a tenth to the network's work, and knows how large each state's errors tend to be."""
     frames = model.scaling.field.patches if model.scaling.field else 1
     work = frames * sum(parameter.numel() for parameter in model.network.parameters())
@@ -44,7 +50,7 @@ def bound_for(model: Model, sizes: np.ndarray, predictions: Iterable[tuple[Traje
         means.append((np.abs(found - truth) / scale).mean(axis=0))
     typical = np.mean(means, axis=0)
     typical = (np.full_like(typical, typical.mean()) if model.scaling.field else typical).clip(1e-9)
-    return Bound(
+    return ErrorEstimate(
         widths=(width, max(6, width // 2)),
         trajectories=0,
         sizes=sizes,
@@ -54,12 +60,14 @@ def bound_for(model: Model, sizes: np.ndarray, predictions: Iterable[tuple[Traje
 
 
 @torch.no_grad()
-def observe(model: Model | Whole, bound: Bound, blocks: Iterable[Trajectories]) -> Observed:
-    whole = model if isinstance(model, Whole) else Whole(model)
-    sizes = whole.layout.sizes(np.array(bound.sizes)) if whole.layout else np.array(bound.sizes)
+def observe(
+    model: Model | DecodedModel, error_estimate: ErrorEstimate, blocks: Iterable[Trajectories]
+) -> ObservedErrors:
+    decoded = model if isinstance(model, DecodedModel) else DecodedModel(model)
+    sizes = decoded.layout.sizes(np.array(error_estimate.sizes)) if decoded.layout else np.array(error_estimate.sizes)
     clues, errors = [], []
-    for piece, times, core in _pieces(whole, blocks):
-        clues.append(trajectory_clues(whole.core, bound, torch.tensor(piece.inputs), times, core))
-        errors.append(state_errors(whole.expanded(core).numpy(), piece.states, sizes).max(axis=2))
+    for piece, times, inner in _pieces(decoded, blocks):
+        clues.append(trajectory_error_features(decoded.inner, error_estimate, torch.tensor(piece.inputs), times, inner))
+        errors.append(state_errors(decoded.expanded(inner).numpy(), piece.states, sizes).max(axis=2))
     joined = torch.from_numpy(np.vstack(errors))
-    return Observed(Clues(*map(torch.cat, zip(*clues, strict=True))), joined, np.arange(len(joined)))
+    return ObservedErrors(ErrorFeatures(*map(torch.cat, zip(*clues, strict=True))), joined, np.arange(len(joined)))

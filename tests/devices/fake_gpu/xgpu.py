@@ -15,7 +15,7 @@ from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from lilan.training import devices, trainer
-from lilan.training.settings import Hardware
+from lilan.training.settings import TrainerConfig
 
 COUNT = 2
 
@@ -168,7 +168,7 @@ def in_place_of_cuda():
 
     trainer.Trainer, distributed.init_process_group = new_trainer, new_group
     devices.torch = types.SimpleNamespace(ones=ones)
-    Hardware.gpu_count = property(lambda hardware: 0 if hardware.accelerator == "cpu" else COUNT)
+    TrainerConfig.gpu_count = property(lambda trainer_config: 0 if trainer_config.accelerator == "cpu" else COUNT)
     torch.cuda.Stream, torch.cuda.stream = lambda: None, lambda _: contextlib.nullcontext()
     distributed.Backend.register_backend("likenccl", LikeNCCL, devices=["xgpu"])
     distributed.distributed_c10d._get_object_coll_device = device_of_objects

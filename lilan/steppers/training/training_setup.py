@@ -18,10 +18,10 @@ from lilan.steppers.saved import StepMetadata
 from lilan.steppers.scaling import StepScaling
 from lilan.steppers.training.design import choose_step_scaling, with_range_of
 from lilan.training.batches import Batches
-from lilan.training.lesson import Lesson
 from lilan.training.objective import Objective
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 from lilan.training.sizes import design_architecture
+from lilan.training.training_setup import TrainingSetup
 
 BLOCK = 4096  # cells whose rates are taken at once
 VALIDATION_STEPS = 4000
@@ -118,10 +118,10 @@ def _loss(outputs: Tensor, batch: Examples) -> Tensor:
     return ((outputs.reshape(batch.scales.shape) * batch.scales).sum(dim=1) - batch.target).abs().mean()
 
 
-class StepLesson(Lesson):
-    def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
-        self.recipe, self.law = recipe, StepLaw(**(dataset.header.step or {}))
-        wanted = recipe.hparams.trajectories
+class StepSetup(TrainingSetup):
+    def __init__(self, dataset: DataSet, config: FitConfig) -> None:
+        self.config, self.law = config, StepLaw(**(dataset.header.step or {}))
+        wanted = config.hparams.trajectories
         if (wanted or 0) > dataset.count("train"):
             raise InputError(
                 f"hparams.trajectories={wanted} is more than the {dataset.count('train')} steps. Lower it."
@@ -131,22 +131,22 @@ class StepLesson(Lesson):
         self.digest, self.count = hashlib.sha256(self.train.after.tobytes()).hexdigest(), len(self.train)
 
     def design(self) -> tuple[Architecture, StepScaling]:
-        recipe = self.recipe
-        if recipe.start:
-            earlier = self._earlier(recipe.start)[0]
+        config = self.config
+        if config.start:
+            earlier = self._earlier(config.start)[0]
             return earlier.architecture, with_range_of(earlier.scaling, self.train)
-        scaling = choose_step_scaling(self.law, self.train, recipe.substeps if self.law.gas else 0)
+        scaling = choose_step_scaling(self.law, self.train, config.substeps if self.law.gas else 0)
         sizes = (scaling.n_features, scaling.n_outputs, self.law.n_states)
-        return design_architecture(*sizes, recipe.hparams, recipe.variant, recipe.baseline), scaling
+        return design_architecture(*sizes, config.hparams, config.variant, config.baseline), scaling
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[StepObjective, StepData]:
-        model, hparams = StepModel(architecture, StepScaling(**scaling), dtype), self.recipe.hparams
-        if self.recipe.start and self.recipe.start.exists():  # a resumed run has its own weights by now
-            weights = network_weights(self._earlier(self.recipe.start)[1])
+        model, hparams = StepModel(architecture, StepScaling(**scaling), dtype), self.config.hparams
+        if self.config.start and self.config.start.exists():  # a resumed run has its own weights by now
+            weights = network_weights(self._earlier(self.config.start)[1])
             model.network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
-        return StepObjective(model), StepData(model, self.train, self.val, hparams.batch_size, self.recipe.seed)
+        return StepObjective(model), StepData(model, self.train, self.val, hparams.batch_size, self.config.seed)
 
     def _earlier(self, path: Path) -> tuple[StepMetadata, Weights]:
         refusal = InputError(f"step.start={path} is no stepper of this equation and this step.dt. Name one that is.")

@@ -30,7 +30,7 @@ class Ellipsoid(Record):
         return square
 
 
-def unfamiliar_rows(ellipsoids: Sequence[Ellipsoid], values: np.ndarray) -> np.ndarray:
+def out_of_distribution_rows(ellipsoids: Sequence[Ellipsoid], values: np.ndarray) -> np.ndarray:
     """Whether each row is out of distribution: outside every ellipsoid. Without ellipsoids, none is."""
     outside = [(((values - one.centre) @ one.matrix().T) ** 2).sum(axis=1) > 1 for one in ellipsoids]
     return np.all(outside, axis=0) if outside else np.zeros(len(values), bool)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from data_gen.base.errors import InputError, listing
 from data_gen.sets.dataset import Trajectories
-from lilan.scaling.spec import Total
+from lilan.scaling.spec import Invariant
 
 TOLERANCE = 5e-6  # admits data that was stored in float32 or with six digits
 NOISE = 1e-6  # in a state's share of a sum
@@ -15,23 +15,25 @@ MIN_SHARE = 0.05  # of a total, that the states which it adjusts must always hol
 MAX_STATES = 128  # for the search for weighted sums
 
 
-def find_totals(data: Trajectories) -> list[Total]:
+def find_invariants(data: Trajectories) -> list[Invariant]:
     """The totals whose values follow from the inputs."""
-    totals: list[Total] = []
+    invariants: list[Invariant] = []
     for weights in _candidates(data):
-        total = _fit(weights, data, totals, TOLERANCE)
-        if total:
-            totals.append(total)
-            if np.any([one.weights for one in totals], axis=0).all():  # no state is left for a further one to adjust
+        invariant = _fit(weights, data, invariants, TOLERANCE)
+        if invariant:
+            invariants.append(invariant)
+            if np.any(
+                [one.weights for one in invariants], axis=0
+            ).all():  # no state is left for a further one to adjust
                 break
-    return totals
+    return invariants
 
 
-def unkept_totals(data: Trajectories, kept: Sequence[Total]) -> list[np.ndarray]:
+def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant]) -> list[np.ndarray]:
     """The weights of the conserved sums that do not follow from the `kept` ones, or from states that stay constant."""
     size = np.nanmax(np.abs(data.states), axis=(0, 1))
     varies = np.nanmax(np.abs(data.states - data.states[:, :1]), axis=(0, 1)) > 100 * TOLERANCE * size
-    known, unkept = [np.array(total.weights) for total in kept], []
+    known, unkept = [np.array(invariant.weights) for invariant in kept], []
     for weights in _candidates(data):
         if np.count_nonzero(weights[varies]) > 1 and _drift(weights, data) <= TOLERANCE:
             shares, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
@@ -43,19 +45,19 @@ def unkept_totals(data: Trajectories, kept: Sequence[Total]) -> list[np.ndarray]
     return unkept
 
 
-def declared_totals(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Total]:
-    totals: list[Total] = []
+def declared_invariants(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Invariant]:
+    invariants: list[Invariant] = []
     for group in groups:
         if unknown := set(group) - set(names):
             raise InputError(f"scaling.totals names {listing(unknown)}, but the states are {listing(names)}.")
-        total = _fit(np.array([group.get(name, 0.0) for name in names]), data, totals, 1e-2)
-        if total is None:
+        invariant = _fit(np.array([group.get(name, 0.0) for name in names]), data, invariants, 1e-2)
+        if invariant is None:
             raise InputError(
                 f"scaling.totals: the sum of {listing(group)} is not conserved to 1 % in the training data, does not "
                 "follow linearly from the inputs, or lies within earlier sums. Remove it."
             )
-        totals.append(total)
-    return totals
+        invariants.append(invariant)
+    return invariants
 
 
 def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
@@ -108,11 +110,11 @@ def _tidy(shares: np.ndarray, change: np.ndarray, size: np.ndarray) -> Iterator[
     yield weights
 
 
-def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], tolerance: float) -> Total | None:
+def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Invariant], tolerance: float) -> Invariant | None:
     """The total with these weights, if it is conserved, linear in the inputs, and has states of its own to adjust."""
     adjusted = weights > 0
-    for total in earlier:
-        adjusted &= np.equal(total.weights, 0)
+    for invariant in earlier:
+        adjusted &= np.equal(invariant.weights, 0)
     sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
     share = (np.abs(data.states) @ (weights * adjusted) / size.clip(1e-300))[data.present]
     if share.min() < MIN_SHARE or _drift(weights, data) > tolerance:
@@ -120,7 +122,7 @@ def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Total], toleranc
     factors = _linear_law(data.inputs, np.nanmean(sums, axis=1), size[:, 0], tolerance)
     if factors is None:
         return None
-    return Total(
+    return Invariant(
         weights=weights.tolist(), adjusted=np.flatnonzero(adjusted).tolist(), constant=factors[0], slopes=factors[1:]
     )
 

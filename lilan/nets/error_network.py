@@ -11,11 +11,11 @@ from lilan.nets.driven_model import DrivenModel, Points
 from lilan.nets.gru import step_lengths
 from lilan.nets.model import Model
 from lilan.nets.perceptron import Perceptron
-from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, Bound
+from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, ErrorEstimate
 from lilan.scaling.spec import MAX_EXPONENT
 
 
-class Clues(NamedTuple):
+class ErrorFeatures(NamedTuple):
     """What the bound is made from."""
 
     features: Float[Tensor, "batch feature"]
@@ -23,21 +23,26 @@ class Clues(NamedTuple):
     guess: Float[Tensor, "batch time"]
 
 
-class BoundNetwork(nn.Module):
+class ErrorNetwork(nn.Module):
     def __init__(self, n_features: int, widths: tuple[int, int]) -> None:
         super().__init__()
-        self.bound = Perceptron([n_features + 1, *widths, 1])
+        self.bound = Perceptron([n_features + 1, *widths, 1])  # Files store its weights under this name.
+
+    @property
+    def perceptron(self) -> Perceptron:
+        """The perceptron that maps the input features and the scaled time to the logarithm of the factor."""
+        return self.bound
 
     def log_factor(self, features: Tensor, times: Tensor) -> Float[Tensor, "batch time"]:
-        return self.bound.over_time(features.float(), times.float())[0, :, :, 0]
+        return self.perceptron.over_time(features.float(), times.float())[0, :, :, 0]
 
-    def forward(self, clues: Clues) -> Float[Tensor, "batch time"]:
+    def forward(self, clues: ErrorFeatures) -> Float[Tensor, "batch time"]:
         return self.log_factor(clues.features, clues.times).clamp(-MAX_EXPONENT, MAX_EXPONENT).exp() * clues.guess
 
     @classmethod
-    def saved_in(cls, weights: dict[str, Tensor], n_features: int, bound: Bound) -> "BoundNetwork":
+    def saved_in(cls, weights: dict[str, Tensor], n_features: int, error_estimate: ErrorEstimate) -> "ErrorNetwork":
         with torch.device("meta"):
-            network = cls(n_features, bound.widths)
+            network = cls(n_features, error_estimate.widths)
         try:
             network.load_state_dict({name: weights[name] for name in network.state_dict()}, assign=True)
         except (KeyError, RuntimeError):
@@ -45,23 +50,29 @@ class BoundNetwork(nn.Module):
         return network.eval().requires_grad_(False)
 
 
-def trajectory_clues(model: Model, bound: Bound, inputs: Tensor, times: Tensor, states: Tensor) -> Clues:
+def trajectory_error_features(
+    model: Model, error_estimate: ErrorEstimate, inputs: Tensor, times: Tensor, states: Tensor
+) -> ErrorFeatures:
     """`states` are the predicted ones. An error counts for most where a state passes through zero."""
     features = model.features(inputs, first_patch=True)[0][:, 0]
-    return Clues(
-        features, model.network_times(features, times.expand(len(inputs), -1))[0], _guess(model, bound, states)
+    return ErrorFeatures(
+        features, model.network_times(features, times.expand(len(inputs), -1))[0], _guess(model, error_estimate, states)
     )
 
 
-def signal_clues(model: DrivenModel, bound: Bound, points: Points, steps: Tensor, states: Tensor) -> Clues:
+def signal_error_features(
+    model: DrivenModel, error_estimate: ErrorEstimate, points: Points, steps: Tensor, states: Tensor
+) -> ErrorFeatures:
     """Each point is a row: what the decoder sees there, and in the place of a time the length of the step before it."""
     features = torch.cat([points.drive, points.latents.to(model.dtype)], dim=2).flatten(0, 1)
     lengths = step_lengths(model.architecture, steps).reshape(-1, 1)
-    return Clues(features, lengths, _guess(model, bound, states).reshape(-1, 1))
+    return ErrorFeatures(features, lengths, _guess(model, error_estimate, states).reshape(-1, 1))
 
 
-def _guess(model: Model, bound: Bound, states: Tensor) -> Tensor:
+def _guess(model: Model, error_estimate: ErrorEstimate, states: Tensor) -> Tensor:
     unit = model.states.unit
-    steady, growing, sizes = (unit.new_tensor(values) for values in (bound.steady, bound.growing, bound.sizes))
+    steady, growing, sizes = (
+        unit.new_tensor(values) for values in (error_estimate.steady, error_estimate.growing, error_estimate.sizes)
+    )
     size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
     return ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS

@@ -15,14 +15,14 @@ from lilan.nets.driven_model import DrivenModel, Points
 from lilan.scaling.error_measure import LEAST_TRAJECTORIES
 from lilan.scaling.spec import Scaling
 from lilan.training.fused.recurrence import fuse_recurrence
-from lilan.training.lesson import Lesson
 from lilan.training.plan import Plan
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 from lilan.training.signals.data import Runs, SignalBatch, SignalData, whole_runs
 from lilan.training.signals.design import signal_architecture, signal_scaling
-from lilan.training.trajectories.lesson import VALIDATION_POINTS, TrajectoryObjective
+from lilan.training.training_setup import TrainingSetup
 from lilan.training.trajectories.losses import Batch, Loss
 from lilan.training.trajectories.selection import Selection
+from lilan.training.trajectories.training_setup import VALIDATION_POINTS, TrajectoryObjective
 
 ANCHOR = 1e-3
 
@@ -44,13 +44,13 @@ class SignalObjective(TrajectoryObjective):
 
     def _outputs(self, runs: SignalBatch) -> tuple[Tensor, Batch]:
         """With the truth at the same points."""
-        model, nothing = self.model, runs.totals[:, :0]
+        model, nothing = self.model, runs.invariants[:, :0]
         latent = model.first_latent(runs.drive[:, 0, : model.scaling.n_features])
         everywhere = model.history(latent, runs.drive, runs.steps)
         points = Points(
             *(array.flatten(0, 1).index_select(0, runs.places).unflatten(0, runs.ramp.shape) for array in everywhere)
         )
-        truth = Batch(nothing, nothing, runs.totals, nothing, runs.ramp, runs.states, runs.norms, nothing)
+        truth = Batch(nothing, nothing, runs.invariants, nothing, runs.ramp, runs.states, runs.norms, nothing)
         return model.outputs_at(points), truth
 
     def score(self, split: Runs) -> tuple[float, float]:  # type: ignore[override]
@@ -64,17 +64,19 @@ class SignalObjective(TrajectoryObjective):
         return loss / count, error / int(split.lengths.sum())
 
 
-class SignalLesson(Lesson):
-    def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
-        self.recipe, self.shapes = recipe, dataset.header.shapes
-        self.selection = Selection(dataset, recipe.hparams, holds_back=dataset.count("val") >= 2 * LEAST_TRAJECTORIES)
+class SignalSetup(TrainingSetup):
+    def __init__(self, dataset: DataSet, fit_config: FitConfig) -> None:
+        self.fit_config, self.shapes = fit_config, dataset.header.shapes
+        self.selection = Selection(
+            dataset, fit_config.hparams, holds_back=dataset.count("val") >= 2 * LEAST_TRAJECTORIES
+        )
         self.count = len(self.selection.rows["train"])
         arrays = (np.nan_to_num(array).tobytes() for array in vars(self.selection.sample).values())
         self.digest = hashlib.sha256(b"".join(arrays) + str(dataset.shapes).encode()).hexdigest()
 
     def design(self) -> tuple[Architecture, Scaling]:
-        scaling = signal_scaling(self.selection, self.recipe.scaling)
-        return signal_architecture(scaling, self.recipe), scaling
+        scaling = signal_scaling(self.selection, self.fit_config.scaling)
+        return signal_architecture(scaling, self.fit_config), scaling
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
@@ -82,8 +84,10 @@ class SignalLesson(Lesson):
         model, sample = DrivenModel(architecture, Scaling(**scaling), dtype), self.selection.sample
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
         plan = self._plan(model.scaling, self.shapes) if self.shapes else None
-        loss = Loss(model.states, self.recipe.hparams, reduced, is_field=False, plan=plan)
-        return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.recipe.seed)
+        loss = Loss(model.states, self.fit_config.hparams, reduced, is_field=False, plan=plan)
+        return SignalObjective(model, loss, by_patch=False), SignalData(
+            self.selection, model, loss, self.fit_config.seed
+        )
 
     def _plan(self, scaling: Scaling, shapes: Shapes) -> Plan:
         """Each output weighs the same, whether it is one number or a field."""

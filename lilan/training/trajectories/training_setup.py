@@ -15,9 +15,9 @@ from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.spec import Scaling
 from lilan.training.fused.library import suits
 from lilan.training.fused.loss import FusedLoss
-from lilan.training.lesson import Lesson
 from lilan.training.objective import Objective
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
+from lilan.training.training_setup import TrainingSetup
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
 from lilan.training.trajectories.losses import Batch, InputPenalty, Loss, clock_loss, front_time_loss
@@ -84,10 +84,10 @@ class TrajectoryObjective(Objective):
         return torch.from_numpy(np.where(truth.any(axis=2), relative_errors(found, truth), 0))
 
 
-class TrajectoryLesson(Lesson):
-    def __init__(self, dataset: DataSet, recipe: Recipe) -> None:
-        self.recipe, self.grid = recipe, dataset.header.grid
-        self.selection = Selection(dataset, recipe.hparams, recipe.holds_back)
+class TrajectorySetup(TrainingSetup):
+    def __init__(self, dataset: DataSet, fit_config: FitConfig) -> None:
+        self.fit_config, self.grid = fit_config, dataset.header.grid
+        self.selection = Selection(dataset, fit_config.hparams, fit_config.holds_back)
         self.count, self.plan = len(self.selection.rows["train"]), self.selection.plan
         if self.plan:
             self.digest = self.plan.digest
@@ -96,17 +96,17 @@ class TrajectoryLesson(Lesson):
             self.digest = hashlib.sha256(content).hexdigest()
 
     def design(self) -> tuple[Architecture, Scaling]:
-        return design(self.selection, self.recipe)
+        return design(self.selection, self.fit_config)
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[TrajectoryObjective, TrajectoryData]:
-        recipe, sample = self.recipe, self.selection.sample
+        fit_config, sample = self.fit_config, self.selection.sample
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model.states, recipe.hparams, reduced, is_field=self.grid is not None, plan=self.plan)
-        uses = symmetry_uses(recipe.symmetry, self.grid, recipe.baseline)
-        data = TrajectoryData(self.selection, model, loss, uses, recipe.seed)
+        loss = Loss(model.states, fit_config.hparams, reduced, is_field=self.grid is not None, plan=self.plan)
+        uses = symmetry_uses(fit_config.symmetry, self.grid, fit_config.baseline)
+        data = TrajectoryData(self.selection, model, loss, uses, fit_config.seed)
         train = data.train
         fit_initial_state(model, *map(torch.from_numpy, (train.inputs, train.times[:, :2], train.parts.states[:, :2])))
         return TrajectoryObjective(model, loss, data.by_patch, self.plan.penalties if self.plan else ()), data

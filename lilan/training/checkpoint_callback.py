@@ -27,7 +27,7 @@ class Diverged(InputError):
     """The loss, a gradient or the validation error is not finite."""
 
 
-class Supervisor(Callback):
+class CheckpointCallback(Callback):
     """Stands in for Lightning's checkpoints, whose `last.ckpt` lags and whose resumed schedules keep their old end."""
 
     def __init__(

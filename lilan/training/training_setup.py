@@ -11,10 +11,10 @@ from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import Architecture
 from lilan.training.batches import Batches
 from lilan.training.objective import Objective
-from lilan.training.settings import Recipe
+from lilan.training.settings import FitConfig
 
 
-class Lesson(ABC):
+class TrainingSetup(ABC):
     digest: str  # of the training data, so that a run is not resumed on other data
     count: int  # of training examples
 
@@ -29,4 +29,4 @@ class Lesson(ABC):
         """An untrained model in its objective, and its data."""
 
 
-LessonKind = Callable[[DataSet, Recipe], Lesson]
+LessonKind = Callable[[DataSet, FitConfig], TrainingSetup]

@@ -6,19 +6,19 @@ import numpy as np
 
 from lilan.native.emitter import Emitter, apply, apply_with_time
 from lilan.native.networks import Stages
-from lilan.scaling.error_measure import PREFIX, Bound
-from lilan.scaling.familiar import Ellipsoid
+from lilan.scaling.error_measure import PREFIX, ErrorEstimate
+from lilan.scaling.in_distribution import Ellipsoid
 
 
-def bound_stages(bound: Bound, n_features: int, emitter: Emitter) -> Stages:
+def error_network_stages(error_estimate: ErrorEstimate, n_features: int, emitter: Emitter) -> Stages:
     """From `features` to `context`, and from that and `time` to the logarithm `factor`."""
-    layers = emitter.perceptron(PREFIX.rstrip("."), [n_features + 1, *bound.widths, 1], timed=True)
+    layers = emitter.perceptron(PREFIX.rstrip("."), [n_features + 1, *error_estimate.widths, 1], timed=True)
     return Stages(
-        bound.widths[0], apply(layers[:1], "features", "context"), apply_with_time(layers, "context", "factor")
+        error_estimate.widths[0], apply(layers[:1], "features", "context"), apply_with_time(layers, "context", "factor")
     )
 
 
-def familiar_check(ellipsoids: Sequence[Ellipsoid], emitter: Emitter) -> str:
+def distribution_check(ellipsoids: Sequence[Ellipsoid], emitter: Emitter) -> str:
     """A call that gives the mask of the lanes whose `traits` lie in none of the ellipsoids."""
     if not ellipsoids:
         return "(ivec){0}"

@@ -19,7 +19,7 @@ LABELS = {
 
 
 @dataclass(frozen=True)
-class BoundCheck:
+class CoverageCheck:
     """One error and one bound for each prediction."""
 
     errors: np.ndarray

@@ -14,59 +14,61 @@ POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks 
 MOST_VALUES = 4_000_000  # of those points' states
 
 
-class Whole(nn.Module):
+class DecodedModel(nn.Module):
     """Physical inputs and times in, the user's states out. Without a layout, those are the model's own."""
 
-    def __init__(self, core: Model, layout: Layout | None = None, bases: dict[str, Tensor] | None = None) -> None:
+    def __init__(self, inner: Model, layout: Layout | None = None, bases: dict[str, Tensor] | None = None) -> None:
         super().__init__()
-        self.core, self.layout = core, layout
-        n_states = layout.n_states if layout else len(core.scaling.states)
+        self.inner, self.layout = inner, layout
+        n_states = layout.n_states if layout else len(inner.scaling.states)
         self.points_at_once = max(1, min(POINTS, MOST_VALUES // n_states))
-        self.parts = list(layout.parts()) if layout and layout.components else []
-        self.ending = as_perceptron(layout.ending).to(core.dtype) if layout and layout.ending else None
+        self.parts = list(layout.parts()) if layout and layout.pca else []
+        self.end_time_network = (
+            as_perceptron(layout.end_time_network).to(inner.dtype) if layout and layout.end_time_network else None
+        )
         for index, part in enumerate(self.parts):
-            if layout and bases and part.components:
+            if layout and bases and part.pca:
                 self.register_buffer(f"basis_{index}", bases[layout.basis_name(part.name)], persistent=False)
 
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
         """The states in float64. They are NaN after a run's end."""
-        self.core.check(inputs, times)
-        core_times, is_over = self.stretched(inputs, times)
-        states = self.expanded(self.core_states(inputs, core_times))
-        return states if self.ending is None else torch.where(is_over[:, :, None], torch.nan, states)
+        self.inner.check(inputs, times)
+        inner_times, is_over = self.stretched(inputs, times)
+        states = self.expanded(self.inner_states(inputs, inner_times))
+        return states if self.end_time_network is None else torch.where(is_over[:, :, None], torch.nan, states)
 
-    def core_states(self, inputs: Tensor, core_times: Tensor) -> Tensor:
-        return self.core(inputs, core_times)
+    def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
+        return self.inner(inputs, inner_times)
 
     def front_shares(self, inputs: Tensor) -> Tensor:
-        return self.core.front_share(self._features(inputs))[:, 0]
+        return self.inner.front_share(self._features(inputs))[:, 0]
 
     def log_shares(self, inputs: Tensor) -> Tensor:
         """(batch,) of the span of times, for which each run lasts."""
-        assert self.ending is not None
-        return self.ending(self._features(inputs)[None])[0, :, 0].double()
+        assert self.end_time_network is not None
+        return self.end_time_network(self._features(inputs)[None])[0, :, 0].double()
 
     def stretched(self, inputs: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The times (batch, time) that the core sees, and which lie after their run's end. Those see that end."""
         times = times.double().expand(inputs.shape[0], -1)
-        if self.ending is None:
+        if self.end_time_network is None:
             return times, torch.zeros_like(times, dtype=torch.bool)
-        start, end = self.core.scaling.time.start, self.core.scaling.time.end
+        start, end = self.inner.scaling.time.start, self.inner.scaling.time.end
         log_shares = self.log_shares(inputs)[:, None]
         elapsed = (times - start) * (-log_shares.clamp(LEAST_LOG_SHARE, 0)).exp()
         has_end = log_shares < 0
-        core_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
-        return core_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
+        inner_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
+        return inner_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
 
-    def expanded(self, core_states: Tensor) -> Tensor:
+    def expanded(self, inner_states: Tensor) -> Tensor:
         if not self.parts:
-            return core_states
+            return inner_states
         outputs = []
         for index, part in enumerate(self.parts):
-            values = core_states[:, :, part.core]
-            if own := part.components:
+            values = inner_states[:, :, part.inner]
+            if own := part.pca:
                 basis = self.get_buffer(f"basis_{index}")
                 values = (values / own.unit).to(basis.dtype) @ basis
                 if own.log:
@@ -78,7 +80,7 @@ class Whole(nn.Module):
         return torch.cat(outputs, dim=2)
 
     def _features(self, inputs: Tensor) -> Tensor:
-        return self.core.features(inputs.double())[0][:, 0]
+        return self.inner.features(inputs.double())[0][:, 0]
 
 
 def as_perceptron(network: SmallNetwork) -> Perceptron:

@@ -22,14 +22,14 @@ from lilan.dashboards.lightning import LightningLogger
 from lilan.dashboards.tensorboard import TensorBoard
 from lilan.dashboards.wandb import WeightsAndBiases
 from lilan.jobs.settings import Settings
-from lilan.training.extras import Extras
+from lilan.training.lightning_options import LightningOptions
 
 
-def build_extras(settings: Settings, folder: Path) -> Extras:
+def build_lightning_options(settings: Settings, folder: Path) -> LightningOptions:
     options = dict(settings.trainer.model_extra or {})
     if isinstance(options.get("profiler"), dict):
         options["profiler"] = _built("trainer.profiler", options["profiler"], Profiler, folder)
-    return Extras(
+    return LightningOptions(
         [_built(f"callbacks.{name}", spec, Callback, folder) for name, spec in settings.callbacks.items()],
         [_built(f"logger.{name}", spec, Logger, folder) for name, spec in settings.logger.lightning.items()],
         options,
@@ -55,7 +55,7 @@ def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
 
 
 @contextmanager
-def open_dashboards(settings: Settings, folder: Path, extras: Extras) -> Iterator[list[Dashboard]]:
+def open_dashboards(settings: Settings, folder: Path, lightning_options: LightningOptions) -> Iterator[list[Dashboard]]:
     logger, folder = settings.logger, folder.resolve()
     boards: list[Dashboard] = []
     with ExitStack() as stack:
@@ -74,6 +74,6 @@ def open_dashboards(settings: Settings, folder: Path, extras: Extras) -> Iterato
             add("W&B", WeightsAndBiases, settings.model_dump(), folder, logger.project, logger.group)
         if logger.tensorboard:
             add("TensorBoard", TensorBoard, settings.flat(), folder)
-        for one in extras.loggers:
+        for one in lightning_options.loggers:
             add(type(one).__name__, LightningLogger, one, settings.flat())
         yield boards

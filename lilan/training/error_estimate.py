@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lilan.nets.bound_network import BoundNetwork, Clues
+from lilan.nets.error_network import ErrorFeatures, ErrorNetwork
 from lilan.nets.model import torch_threads
 from lilan.scaling.error_measure import RATE
 from lilan.training.fused.perceptron import fuse_perceptrons
@@ -20,29 +20,31 @@ MARGIN = 0.005  # by which the calibration aims above the promised rate
 RESAMPLES = 200
 
 
-class Observed(NamedTuple):
+class ObservedErrors(NamedTuple):
     """Errors (batch, time), with NaN where there is none, and the trajectory that each row belongs to."""
 
-    clues: Clues
+    clues: ErrorFeatures
     errors: Tensor
     trajectories: np.ndarray
 
 
-def fit_bound(
-    sets: Sequence[Observed], widths: tuple[int, int], steps: int, seed: int, fused: bool, penalty: float = 0.0
-) -> BoundNetwork:
+def fit_error_network(
+    sets: Sequence[ObservedErrors], widths: tuple[int, int], steps: int, seed: int, fused: bool, penalty: float = 0.0
+) -> ErrorNetwork:
     """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another.
 
     The `penalty` is on the squares of the weights that read the inputs.
     """
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(seed)
-        network = BoundNetwork(sets[0].clues.features.shape[1], widths)
+        network = ErrorNetwork(sets[0].clues.features.shape[1], widths)
         points = [(~one.errors.isnan()).nonzero() for one in sets]
         targets = [(one.errors.clamp_min(LEAST_ERROR) / one.clues.guess).log().float() for one in sets]
-        last = network.bound.layers[-1]
+        last = network.perceptron.layers[-1]
         last.bias.data.fill_(float(targets[0].nanmedian()))
-        optimizer = SOAP([[layer.weight, layer.bias] for layer in network.bound.layers], LEARNING_RATE, fused=fused)
+        optimizer = SOAP(
+            [[layer.weight, layer.bias] for layer in network.perceptron.layers], LEARNING_RATE, fused=fused
+        )
         if fused:
             fuse_perceptrons(network)
         for step in range(steps):
@@ -55,18 +57,18 @@ def fit_bound(
             optimizer.zero_grad()
             loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()  # the pinball loss
             if penalty:
-                loss = loss + penalty * network.bound.layers[0].weight[:, :-1].square().sum()
+                loss = loss + penalty * network.perceptron.layers[0].weight[:, :-1].square().sum()
             loss.backward()
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
             optimizer.step()
-    network.bound.shortcut = None
+    network.perceptron.shortcut = None
     return network.eval().requires_grad_(False)
 
 
-def calibrate(network: BoundNetwork, observed: Observed) -> int:
+def calibrate(network: ErrorNetwork, observed: ObservedErrors) -> int:
     """Scale the bound so that it holds at the promised rate. Returns the number of trajectories that decided it."""
     ratios = (observed.errors / network(observed.clues)).numpy()
-    network.bound.layers[-1].bias += float(np.log(calibration_factor(ratios, observed.trajectories)))
+    network.perceptron.layers[-1].bias += float(np.log(calibration_factor(ratios, observed.trajectories)))
     return len(np.unique(observed.trajectories[~np.isnan(ratios).all(axis=1)]))
 
 

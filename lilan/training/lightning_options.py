@@ -23,7 +23,7 @@ FEATURES = {
 
 
 @dataclass(frozen=True)
-class Extras:
+class LightningOptions:
     callbacks: list[Any] = field(default_factory=list)
     loggers: list[Logger] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,59 @@
+"""Decide, once for each job, which stages of the pipeline it uses."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from data_gen.base.errors import InputError
+from data_gen.problems.base import Problem
+from data_gen.sets.dataset import MOST_POOLED, SPLITS, DataSet
+from lilan.jobs.settings import Settings
+
+
+@dataclass(frozen=True)
+class JobKind:
+    """What kind of job this is. Later modules read this record, and do not inspect the data to find out.
+
+    Attributes
+    ----------
+    source
+        Where the runs come from: an equation that lilan solves, the user's simulator, or a given data set.
+    is_stepper
+        Whether the job learns single steps (task=step) instead of whole runs.
+    has_signals
+        Whether the runs are driven by signals that change in time.
+    is_cross_validated
+        Whether the model is fitted to all runs and validated by k-fold cross-validation, instead of on held-out runs.
+    is_transformed
+        Whether the runs pass through the transform pipeline: PCA of fields, time normalisation and the failure region.
+    """
+
+    source: Literal["equation", "simulator", "data"]
+    is_stepper: bool = False
+    has_signals: bool = False
+    is_cross_validated: bool = False
+    is_transformed: bool = False
+
+
+def decide_kind(settings: Settings, problem: Problem | None, data: DataSet | None) -> JobKind:
+    """Return the kind of a job. `data` is the data set at data.path, or None if the problem has yet to produce it."""
+    source: Literal["equation", "data"] = "equation" if problem else "data"
+    folds = settings.data.folds
+    if settings.step:
+        return JobKind(source, is_stepper=True)
+    if problem and problem.is_simulator:
+        # A default budget never exceeds the limit, so this is known before any run is made.
+        is_few = (settings.data.runs or 0) <= MOST_POOLED
+        return JobKind("simulator", False, bool(problem.signals), bool(folds) and is_few, is_transformed=True)
+    if data is None:
+        return JobKind(source, has_signals=bool(problem and problem.signals))
+
+    header = data.header
+    if data.count("val") == 0 and folds is None:
+        raise InputError(f"{data.path} holds no runs back, so it must be cross-validated. Give data.folds=4.")
+    # An import is cross-validated if it has few runs and nobody chose its splits. Imported histories are not, since
+    # they may be overlapping windows of one record, which would leak from one fold into another.
+    may_merge_splits = bool(header.origin.get("pooled")) and not header.signal_names
+    is_few = sum(map(data.count, SPLITS)) <= MOST_POOLED
+    is_cross_validated = data.count("val") == 0 or bool(folds and may_merge_splits and is_few)
+    is_transformed = is_cross_validated or bool("runs" in header.origin or header.shapes or header.ends_early)
+    return JobKind(source, False, bool(header.signal_names), is_cross_validated, is_transformed)
