@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import subprocess
 import sys
@@ -70,13 +71,12 @@ def training(overrides):
     """A run that is set up but not started."""
     from lilan.jobs.config import compose_settings
     from lilan.jobs.data import prepare_data
-    from lilan.jobs.tasks.table import task_for
-    from lilan.training.trainer import Training
+    from lilan.jobs.definition import define_job
+    from lilan.jobs.tasks.choice import task_class
 
     settings = compose_settings(overrides)
-    data = prepare_data(settings)
-    lesson = task_for(settings, data).lesson_kind
-    return Training(data, settings.fit_config, settings.trainer, Path("last.ckpt"), False, lesson)
+    job = dataclasses.replace(define_job(settings), settings=settings)
+    return task_class(settings)(job, prepare_data(settings), Path("last.ckpt"), Path("folds")).estimator.prepare()
 
 
 def trained(overrides):

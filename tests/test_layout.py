@@ -6,9 +6,9 @@ import graphlib
 from helpers import ROOT
 
 DATA_GEN = "base codegen solvers chemistry lithium problems sets importers steps simulators signals"
-LILAN = "tables scaling figures nets saved training native surrogate evaluation few_runs analysis benchmark dashboards"
-LILAN += " jobs sweeps studies cli"
-DOORS = ("lilan.cli.", "lilan.jobs.tasks.table", "lilan.surrogate.load")  # to the steppers
+LILAN = "tables scaling figures nets saved training native surrogate evaluation transforms models validation"
+LILAN += " analysis benchmark dashboards jobs sweeps studies cli"
+DOORS = ("lilan.cli.", "lilan.jobs.tasks.choice", "lilan.jobs.data", "lilan.surrogate.load")  # to the steppers
 
 FILES = [path for package in ("data_gen", "lilan") for path in (ROOT / package).rglob("*.py")]
 TREES = {

@@ -10,11 +10,11 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder, write_file
 from data_gen.importers.codes import open_any
 from data_gen.sets.dataset import SPLITS, DataSet
+from data_gen.sets.views import MergedSplits
 from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import Scores, score
 from lilan.evaluation.signals import flagged_runs, score_histories
-from lilan.few_runs.pool import Pool
 from lilan.steppers.evaluation.metrics import evaluate_steps
 from lilan.steppers.evaluation.report import step_page
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
@@ -70,7 +70,7 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
     if options.split in origin.get("trained_on", ()) and origin["data"].get("key") == data.header.origin.get("key"):
         log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
     if data.count(options.split) == 0:  # a simulator's few runs are not split
-        data = Pool(data)
+        data = MergedSplits(data)
     if isinstance(surrogate, DrivenSurrogate):
         scores: Scores = score_histories(surrogate, data, options.split)
         outside = flagged_runs(surrogate, data, options.split).sum()

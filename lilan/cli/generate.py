@@ -22,12 +22,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from lilan.jobs.data import generator
+    from lilan.jobs.data import source_of
     from lilan.jobs.definition import define_job  # It imports torch, which --help should not wait for.
 
     job = define_job(compose_settings(overrides_of(options)))
     settings, problem = job.settings, job.problem
-    maker = generator(settings, problem)
+    maker = source_of(settings, problem)
     if settings.data.shard:
         index, count = map(int, settings.data.shard.split("/"))
         maker.generate_shard(index, count, available_cores())

@@ -9,7 +9,7 @@ import torch
 from data_gen.base.arrays import numbered_in_order
 from data_gen.sets.dataset import Trajectories
 from data_gen.sets.duplicates import unit_coordinates
-from lilan.training.process.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
 
 MAX_LEVELS = 12  # An input with more values than this is treated as continuous.
 ALWAYS_TOO_FEW = 3  # Up to this many levels, no test on the runs can show what happens between them.

@@ -1,6 +1,7 @@
 """Scoring a surrogate of trajectories on a split, and what its report shows."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,11 +21,12 @@ from lilan.scaling.describe import describe, describe_front
 from lilan.scaling.error_measure import FLOOR, state_errors
 from lilan.scaling.layout import end_limits
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_and_estimates, torch_backend_of
+from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
 
-MOST_BLOCKS = 20  # on which the bound is checked
-MOST_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
-MOST_TRAJECTORIES = 512
+MAX_BLOCKS = 20  # on which the bound is checked
+MAX_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
+MAX_TRAJECTORIES = 512
 # R2 alone would mislead where a state's own error is above POOR, and HIDDEN times R2.
 POOR, HIDDEN = 0.02, 10
 LABELS = {
@@ -138,55 +140,63 @@ def score(
     skip: int = 0,
     threads: int | None = None,
     check: CoverageCheck | None = None,
+    predictor: TorchSurrogate | None = None,
 ) -> Scores:
-    """A `check` of the bound may be given, if the split has calibrated it."""
+    """Score a surrogate on a split. Cross-validation gives its out-of-fold `predictor` and its own coverage `check`."""
     metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
-    evaluation, features, end_errors = evaluated(surrogate, data, split, skip, threads), None, None
+    predictor = predictor or torch_backend_of(surrogate)
+    evaluation, features, end_errors = evaluated(metadata, predictor, data, split, skip, threads), None, None
     if not metadata.has_fields:
-        count = int(np.clip(MOST_VALUES // np.prod(data.shapes[split][1:]), 1, MOST_TRAJECTORIES))
-        own_times = torch_backend_of(surrogate).own_times if metadata.architecture.front_marks else None
-        block, predict = data.read(split, slice(count)).without_first(skip), _predictor(surrogate, threads)
+        count = int(np.clip(MAX_VALUES // np.prod(data.shapes[split][1:]), 1, MAX_TRAJECTORIES))
+        own_times = predictor.own_times if metadata.architecture.front_marks else None
+        block, predict = data.read(split, slice(count)).without_first(skip), _predict(metadata, predictor, threads)
         features = feature_errors(predict, own_times, block, data.header, front_of(surrogate))
         if metadata.architecture.learns_front_time:
-            fronts = surrogate.front_time(block.inputs, backend="torch", out_of_range="ignore")
-            features = replace(features, direct_fronts=fronts)
+            features = replace(features, direct_fronts=predictor.front_times(block.inputs))
     if metadata.error_estimate and check is None:
-        sizes = (
-            layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
-        )
+        sizes = error_sizes(metadata)
         pairs = []
-        for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MOST_BLOCKS)):
+        for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MAX_BLOCKS)):
             states, bounds = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
             errors, counts = state_errors(states, block.states, sizes).max(axis=2), block.present & ~np.isnan(bounds)
             pairs.append((errors[counts], bounds[counts]))
         check = CoverageCheck(*map(np.concatenate, zip(*pairs, strict=True)))
     if layout and layout.end_time_network:
-        end_errors = np.concatenate([_end_errors(surrogate, block) for block in data.blocks(split)])
+        end_errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
     return Scores(metadata, split, evaluation, features, check, end_errors)
 
 
-def evaluated(surrogate: Surrogate, data: DataSet, split: str, skip: int, threads: int | None = None) -> Evaluation:
-    metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
-    knees, invariants, predict = knees_of(metadata), metadata.scaling.invariants, _predictor(surrogate, threads)
-    if layout and layout.pca:
-        knees, invariants = FLOOR * layout.sizes(knees / FLOOR), []
-    groups = _components(metadata)[1]
-    return evaluate(
-        lambda block: predict(block.inputs, block.filled_times), data, split, invariants, skip, knees, groups
-    )
+def evaluated(
+    metadata: Metadata, predictor: TorchSurrogate, data: DataSet, split: str, skip: int, threads: int | None = None
+) -> Evaluation:
+    predict = _predict(metadata, predictor, threads)
+    return evaluate_with(lambda block: predict(block.inputs, block.filled_times), metadata, data, split, skip)
 
 
-def knees_of(metadata: Metadata) -> np.ndarray:
-    """Below these, the errors of the network's states count as absolute."""
-    return np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
+def evaluate_with(
+    predict: Callable[[Trajectories], np.ndarray], metadata: Metadata, data: DataSet, split: str, skip: int = 0
+) -> Evaluation:
+    """Score any predictions of a surrogate's states. Below its knee, the error of a state counts as absolute."""
+    knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
+    invariants = metadata.scaling.invariants
+    if metadata.layout and metadata.layout.pca:
+        knees, invariants = FLOOR * metadata.layout.sizes(knees / FLOOR), []
+    return evaluate(predict, data, split, invariants, skip, knees, _components(metadata)[1])
 
 
-def _predictor(surrogate: Surrogate, threads: int | None) -> Predict:
-    """A run that is predicted to end too soon is scored by its last states, and the error of its end apart."""
+def error_sizes(metadata: Metadata) -> np.ndarray:
+    """Return the size of each of the user's states, against which the error estimate measures its errors."""
+    assert metadata.error_estimate
+    sizes = np.array(metadata.error_estimate.sizes)
+    return metadata.layout.sizes(sizes) if metadata.layout else sizes
+
+
+def _predict(metadata: Metadata, predictor: TorchSurrogate, threads: int | None) -> Predict:
+    """Return a function that holds a run's last states after its predicted end, whose error is scored separately."""
 
     def predict(inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-        states = np.empty((*times.shape, len(surrogate.state_names)))
-        torch_backend_of(surrogate).predict_into(states, inputs, times, threads, None, blanks=False)
+        states = np.empty((*times.shape, len(metadata.predicted_names)))
+        predictor.predict_into(states, inputs, times, threads, None, blanks=False)
         return states
 
     return predict
@@ -203,10 +213,10 @@ def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
     return list(itertools.compress(names, is_first)), is_first.cumsum() - 1
 
 
-def _end_errors(surrogate: Surrogate, block: Trajectories) -> np.ndarray:
+def _end_errors(metadata: Metadata, predictor: TorchSurrogate, block: Trajectories) -> np.ndarray:
     """Of the runs that end or are predicted to. One that stops at a stored time ended between that and the next."""
-    earliest, latest = end_limits(block.filled_times[:, -1], surrogate.times)
-    predicted = torch_backend_of(surrogate).log_shares(block.inputs)
+    earliest, latest = end_limits(block.filled_times[:, -1], np.array(metadata.times))
+    predicted = predictor.log_durations(block.inputs)
     errors = np.abs(np.expm1(np.minimum(predicted, 0) - np.minimum(predicted.clip(earliest, latest), 0)))
     return errors[(predicted < 0) | (earliest < 0)]
 

@@ -8,10 +8,10 @@ from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.evaluation.page import Page
 from lilan.evaluation.run_plots import failures_figure
+from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
-GAUSSIAN_PROCESS = "gaussian_process"  # the split under which its figures stand
 FAR_CLOSER = 1.5
 
 

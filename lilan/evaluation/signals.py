@@ -1,6 +1,7 @@
 """Scoring a surrogate of signals: on a split, on the same runs in finer steps, and on runs that are longer."""
 
 import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,18 +10,19 @@ from matplotlib.figure import Figure
 
 from data_gen.sets.dataset import LONGER, DataSet, Histories, Trajectories
 from lilan.evaluation.coverage import CoverageCheck
-from lilan.evaluation.metrics import Case, Evaluation, evaluate
+from lilan.evaluation.metrics import Case, Evaluation
 from lilan.evaluation.page import Page
-from lilan.evaluation.report import MOST_BLOCKS, Scores, knees_of
+from lilan.evaluation.report import MAX_BLOCKS, Scores, error_sizes, evaluate_with
 from lilan.evaluation.signal_plots import history_figure
 from lilan.scaling.error_measure import state_errors
 from lilan.surrogate.signals.arguments import History
 from lilan.surrogate.signals.surrogate import DrivenSurrogate, follow_into
 from lilan.surrogate.surrogate import metadata_of
 from lilan.tables import percent
-from lilan.training.signals.data import filled
+from lilan.training.signals.data import filled, refined
 
 PARTS = 8  # into which each step is cut for the finer runs
+PredictHistories = Callable[..., np.ndarray]  # It takes runs, and optionally the number of parts of each step.
 LABELS = {
     "finer_error": f"relative error in steps that are {PARTS} times finer",
     "finer_spread_error": f"error over the spread in steps that are {PARTS} times finer",
@@ -58,7 +60,7 @@ class SignalScores(Scores):
         return replace(page, labels={**page.labels, **LABELS}, verdict=replace(page.verdict, remarks=remarks))
 
 
-def beyond_training(metrics: dict[str, float], split: str = "test") -> str:
+def beyond_training(metrics: Mapping[str, float], split: str = "test") -> str:
     line = f"In steps that are {PARTS} times finer it is {percent(metrics[f'{split}/finer_error'])} off"
     if f"{split}/longer_error" not in metrics:
         return f"{line}. The data holds no longer runs to score."
@@ -68,17 +70,24 @@ def beyond_training(metrics: dict[str, float], split: str = "test") -> str:
     return f"{line}."
 
 
-def score_histories(surrogate: DrivenSurrogate, data: DataSet, split: str, threads: int | None = None) -> SignalScores:
-    metadata = metadata_of(surrogate)
+def score_histories(
+    surrogate: DrivenSurrogate,
+    data: DataSet,
+    split: str,
+    threads: int | None = None,
+    check: CoverageCheck | None = None,
+    out_of_fold: PredictHistories | None = None,
+) -> SignalScores:
+    """Score a surrogate under signals. Cross-validation gives its `out_of_fold` predictor and its coverage `check`."""
+    metadata, own_predictor = metadata_of(surrogate), partial(_predicted, surrogate, threads)
 
     def scored(own: str, parts: int = 1) -> Evaluation:
-        predict = partial(_predicted, surrogate, threads, parts)
-        return evaluate(predict, data, own, metadata.scaling.invariants, knees=knees_of(metadata))
+        predict = out_of_fold if out_of_fold and own == split else own_predictor
+        return evaluate_with(lambda block: predict(block, parts), metadata, data, own)
 
-    check = None
-    if metadata.error_estimate:
-        pairs, sizes = [], np.array(metadata.error_estimate.sizes)
-        for block in itertools.islice(data.blocks(split), MOST_BLOCKS):
+    if metadata.error_estimate and check is None:
+        pairs, sizes = [], error_sizes(metadata)
+        for block in itertools.islice(data.blocks(split), MAX_BLOCKS):
             runs, states, bounds = filled(block), np.empty(block.states.shape), np.empty(block.times.shape)
             follow_into(surrogate, History(runs.inputs, runs.times, runs.signals), states, bounds, threads)
             pairs.append((state_errors(states, block.states, sizes).max(axis=2)[block.present], bounds[block.present]))
@@ -100,12 +109,10 @@ def _named(surrogate: DrivenSurrogate, runs: Histories) -> dict[str, np.ndarray]
     return dict(zip(surrogate.signal_names, runs.signals.transpose(2, 0, 1), strict=True))
 
 
-def _predicted(surrogate: DrivenSurrogate, threads: int | None, parts: int, block: Trajectories) -> np.ndarray:
-    """At the stored times, after each step was taken in so many equal parts."""
-    runs = filled(block)
-    count = parts * (runs.times.shape[1] - 1) + 1
-    before, share = np.divmod(np.arange(count), parts)
-    steps = np.diff(runs.times, append=runs.times[:, -1:])
-    times = np.maximum.accumulate(runs.times[:, before] + steps[:, before] * share / parts, axis=1)
-    signals = _named(surrogate, replace(runs, signals=runs.signals[:, before]))
-    return surrogate.predict(runs.inputs, times, signals=signals, threads=threads, out_of_range="ignore")[:, ::parts]
+def _predicted(surrogate: DrivenSurrogate, threads: int | None, block: Trajectories, parts: int) -> np.ndarray:
+    """Predict runs at their stored times, taking each step in this many equal parts."""
+    runs = refined(block, parts)
+    states = surrogate.predict(
+        runs.inputs, runs.times, signals=_named(surrogate, runs), threads=threads, out_of_range="ignore"
+    )
+    return states[:, ::parts]

@@ -9,8 +9,8 @@ from lilan.nets.architecture import GRU
 
 ONLY_WITH = re.compile(r"data\.(shortest|longest)_step|hparams\.(layers|rate_width)")
 ONLY_WITHOUT = re.compile(
-    r"symmetry\.|scaling\.time|data\.(calibration|folds)"
-    r"|hparams\.(exponential_clock|front_|interpolate|corner_share|fold_share|penalty|teacher|smooth_)"
+    r"symmetry\.|scaling\.time|data\.calibration"
+    r"|hparams\.(exponential_clock|front_|interpolate|corner_share|penalty|teacher|smooth_)"
 )
 NEUTRAL = {"clock": True, "rounds": 0, "time_stride": 1, "skip_times": 0}  # the hparams that must stay as they are
 

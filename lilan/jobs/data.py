@@ -11,9 +11,9 @@ from data_gen.problems.base import Problem
 from data_gen.sets.cache import CachedData
 from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import RunMaker
+from lilan.jobs.generators import trajectory_generator
 from lilan.jobs.problems import find_problem
 from lilan.jobs.settings import Settings
-from lilan.jobs.tasks.table import TASKS
 
 log = logging.getLogger("lilan")
 NOT_SOLVED = (
@@ -22,8 +22,12 @@ NOT_SOLVED = (
 )
 
 
-def generator(settings: Settings, problem: Problem | None = None) -> CachedData | RunMaker:
-    return TASKS[settings.task.name].generator(settings, problem or find_problem(settings))
+def source_of(settings: Settings, problem: Problem | None = None) -> CachedData | RunMaker:
+    if settings.step:
+        from lilan.steppers.jobs.data import step_generator
+
+        return step_generator(settings, problem or find_problem(settings))
+    return trajectory_generator(settings, problem or find_problem(settings))
 
 
 def prepare_data(
@@ -38,7 +42,7 @@ def prepare_data(
         raise InputError("data.shard is an option of `lilan generate`. Leave it out to train.")
     if path and settings.problem.name == "data":
         return _of_task(open_any(path, Path(settings.data_dir).expanduser()), settings)
-    maker = generator(settings, problem)
+    maker = source_of(settings, problem)
     if isinstance(maker, RunMaker):
         return _runs_of(maker, path)
     if path is None and begun_with:

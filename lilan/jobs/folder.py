@@ -4,7 +4,7 @@ import json
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from data_gen.base.locks import Busy, locked
 from lilan.jobs.config import BUDGET_KEYS
 from lilan.jobs.earlier_runs import NEWEST_KEY, with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
-from lilan.saved.file import FILE_NAME
+from lilan.saved.file import FILE_NAME, BaseMetadata, read_surrogate
 
 log = logging.getLogger("lilan")
 RUNS = Path("runs")
@@ -36,6 +36,8 @@ SOURCES = (
 )
 HARMLESS = ("data_dir", "data.audit", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
+# Studies name their folders by the deciding values. These came later, so they must not rename the finished runs.
+LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False))
 
 
 class RunFolder:
@@ -145,6 +147,8 @@ class RunFolder:
     def as_begun(self, settings: Settings) -> Settings:
         if settings.resume and any(file.exists() for file in self.files) and self._stored().get("data.folds") is None:
             settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
+        if settings.resume and any(file.exists() for file in self.files) and self._stored().get("scaling.pca") is False:
+            settings = settings.model_copy(update={"scaling": settings.scaling.model_copy(update={"pca": False})})
         is_earlier = settings.resume and self._was_begun_earlier()
         return with_earlier_defaults(settings, self._stored()) if is_earlier else settings
 
@@ -163,9 +167,21 @@ class RunFolder:
 
     def _stored(self) -> dict[str, Any]:
         try:
-            return flatten(yaml.safe_load(self.config.read_text()))
+            stored = flatten(yaml.safe_load(self.config.read_text()))
         except (OSError, ValueError, AttributeError, yaml.YAMLError):
             raise InputError(f"{self.config} is missing or corrupt. Restore it, or pass overwrite=true.") from None
+        if "scaling.pca" not in stored and self._has_signals():  # An earlier lilan used neither of these under signals.
+            stored |= {"scaling.pca": False, "data.folds": None}
+        return stored
+
+    def _has_signals(self) -> bool:
+        from lilan.training.checkpoint import load_checkpoint  # It imports torch, which a launcher does not need.
+
+        with suppress(InputError):  # A damaged file is reported when the job opens it.
+            if self.surrogate.exists():
+                return read_surrogate(self.surrogate, BaseMetadata)[0].architecture.n_signals > 0
+            return any(load_checkpoint(file).architecture.get("n_signals") for file in self.path.glob("*/last.ckpt"))
+        return False
 
     def _changes(self, settings: Settings) -> dict[str, str]:
         before, now = self._stored(), settings.flat()
@@ -175,7 +191,7 @@ class RunFolder:
 
 def deciding_values(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result."""
-    flat = settings.flat()
+    flat = {key: value for key, value in settings.flat().items() if (key, value) not in LATER_DEFAULTS}
     kept = (*SOURCES, "data.audit", "callbacks.", "trainer.max_time")
     return {
         key: flat[key] for key in flat if key.startswith(kept) or not (key.startswith(UNLISTED) or _is_harmless(key))

@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from torch import Tensor
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from data_gen.problems.base import Problem
-from lilan.jobs.assembly import Assembly
 from lilan.jobs.config import compose_settings
 from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
@@ -22,10 +22,12 @@ from lilan.jobs.definition import define_job
 from lilan.jobs.exclusive import exclusive_job
 from lilan.jobs.fit import Named, choice_of
 from lilan.jobs.overrides import Overrides, listed
-from lilan.jobs.tasks.runs import RunsTask
-from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.jobs.tasks.choice import task_class
+from lilan.jobs.tasks.surrogate import SurrogateTask
+from lilan.models.estimator import weights_of
+from lilan.models.network import NetworkEstimator
 from lilan.nets.decoded_model import DecodedModel
-from lilan.saved.file import FILE_NAME, Weights
+from lilan.saved.file import FILE_NAME
 from lilan.surrogate.calls import check_no_signals
 from lilan.surrogate.load import load
 from lilan.training.datamodule import BatchModule
@@ -50,15 +52,18 @@ class SurrogateDataModule(BatchModule):
         # The caller's Trainer validates and tests, so runs are held back for that.
         settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
         job = define_job(settings, problem if isinstance(problem, Problem) else None)
-        settings, self._problem = job.settings, job.problem
-        if settings.baseline.network == GAUSSIAN_PROCESS:
-            raise InputError("a Gaussian process takes no steps, and so no Trainer. Use lilan.fit.")
+        settings = job.settings
+        if settings.baseline.is_fitted_directly:
+            raise InputError(
+                "a Gaussian process or closed-form model takes no steps, and so no Trainer. Use lilan.fit."
+            )
         self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
         unfused = settings.trainer.model_copy(update={"fused": False})
-        plain = settings.model_copy(update={"trainer": unfused, "resume": False})
-        assembly = Assembly(self._problem, Path(self._scratch.name))
-        self._task = assembly.task(plain, prepare_data(settings, self._problem), Path("unused"))
-        self._task.settings, self._training = settings, self._task.training
+        plain = replace(job, settings=settings.model_copy(update={"trainer": unfused, "resume": False}))
+        data = prepare_data(settings, job.problem)
+        self._task = task_class(settings)(plain, data, Path("unused"), Path(self._scratch.name))
+        assert isinstance(self._task.estimator, NetworkEstimator)
+        self._task.settings, self._training = settings, self._task.estimator.prepare()
         self._training.data.pieces = 1
         super().__init__(self._training.data, self._training.dataset)
 
@@ -81,13 +86,10 @@ class SurrogateModule(LearningModule):
         self._data, self._seconds = data, 0.0
         if data._settings.trainer.fused:
             self.objective.fuse()
-        self._bases: Weights = {}  # These are the principal components of the fields, if there are any.
         self._physical_model: torch.nn.Module
         model = self.objective.model
-        if isinstance(data._task, RunsTask):
-            self._bases = data._task.bases
-            bases = {name: torch.from_numpy(basis) for name, basis in self._bases.items()}
-            model = DecodedModel(model, data._task.metadata.layout, bases)
+        if isinstance(data._task, SurrogateTask):
+            model = DecodedModel(model, data._task.data.layout, data._task.data.bases)
         # It is not registered as a submodule, which would put the network's weights into each checkpoint twice.
         object.__setattr__(self, "_physical_model", model)
 
@@ -115,10 +117,11 @@ class SurrogateModule(LearningModule):
         tensor (N, T, n_x)
             It holds every value of each field, and is NaN after a run's end.
         """
+        model = self._physical_model.to(self.objective.model.states.unit.device)
         if self.objective.model.architecture.n_signals:
-            return self.objective.model(inputs, times, signals)
+            return model(inputs, times, signals)
         check_no_signals(signals)
-        return self._physical_model.to(self.objective.model.states.unit.device)(inputs, times)
+        return model(inputs, times)
 
     def on_train_start(self) -> None:
         super().on_train_start()
@@ -144,6 +147,5 @@ class SurrogateModule(LearningModule):
         data, file = self._data, Path(path).expanduser()
         file = file if file.suffix == ".safetensors" else file / FILE_NAME
         make_folder(file.parent, "another path")
-        weights = {name: tensor.to("cpu", copy=True).numpy() for name, tensor in self.network.state_dict().items()}
-        data._task.save(weights | self._bases, file, self.global_step, self._seconds)
+        data._task.save(weights_of(self.network.state_dict()), file, self.global_step, self._seconds)
         return load(file, self.objective.model.architecture.own_network)

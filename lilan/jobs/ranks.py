@@ -11,26 +11,28 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 
 from data_gen.base.errors import InputError, Stopped
 from data_gen.base.watchdog import CHECKPOINT_SECONDS, end_with
 from data_gen.sets.dataset import DataSet
+from lilan.jobs.definition import Job
+from lilan.jobs.folder import RunFolder
+from lilan.jobs.kind import JobKind
 from lilan.jobs.lightning_options import build_lightning_options
 from lilan.jobs.settings import Settings
-from lilan.jobs.tasks.table import task_for
+from lilan.jobs.tasks.choice import task_class
 from lilan.training.checkpoint_callback import Diverged
 from lilan.training.cluster import RanksFailed, outside_launcher
-from lilan.training.plan import KEY
-from lilan.training.trainer import Training
 
 PARTING_SECONDS = 60
 
 
 @contextmanager
-def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Callable[[], None]]:
+def other_ranks(job: Job, data: DataSet, folder: RunFolder) -> Iterator[Callable[[], None]]:
     """Start this node's other ranks, unless a launcher has. Yields a check that raises if one of them has died."""
-    trainer_config, before = settings.trainer, dict(os.environ)
+    config, before = job.settings.trainer, dict(os.environ)
     children: dict[int, subprocess.Popen[bytes]] = {}
 
     def check() -> None:
@@ -39,12 +41,18 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
                 raise InputError(f"rank {rank} ended with status {child.returncode}. Look at its output, and resume.")
 
     try:
-        if trainer_config.ranks > 1 and not outside_launcher(trainer_config):
+        if config.ranks > 1 and not outside_launcher(config):
             os.environ["LOCAL_RANK"] = "0"
-            if trainer_config.num_nodes == 1:
+            if config.num_nodes == 1:
                 os.environ.update(_loopback())
-            arguments = [settings.model_dump_json(), str(data), str(checkpoint), str(os.getpid())]
-            for rank in range(1, trainer_config.per_node):
+            arguments = [
+                job.settings.model_dump_json(),
+                json.dumps(asdict(job.kind)),
+                str(data.path),
+                str(folder.path),
+                str(os.getpid()),
+            ]
+            for rank in range(1, config.per_node):
                 own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
                 children[rank] = subprocess.Popen([sys.executable, "-m", __name__, *arguments], env=os.environ | own)
         yield check
@@ -65,15 +73,11 @@ def other_ranks(settings: Settings, data: Path, checkpoint: Path) -> Iterator[Ca
         os.environ.update(before)
 
 
-def follow(settings: Settings, data: Path, checkpoint: Path, check: Callable[[], None] = lambda: None) -> None:
-    """Train as a rank that writes nothing."""
-    dataset, fit_config = DataSet(data), settings.fit_config
-    if KEY in dataset.header.origin:
-        fit_config = fit_config.for_a_lesson(dataset.header.origin["steps"])
-    training = Training(
-        dataset, fit_config, settings.trainer, checkpoint, settings.resume, task_for(settings, dataset).lesson_kind
-    )
-    training.run(lambda progress: None, None, build_lightning_options(settings, checkpoint.parents[1]), check)
+def follow(job: Job, data: DataSet, folder: RunFolder, check: Callable[[], None] = lambda: None) -> None:
+    """Train as a rank that writes no result. Whichever rank comes first trains the folds, and the others find them."""
+    options = build_lightning_options(job.settings, folder.path)
+    task = task_class(job.settings)(job, data, folder.checkpoint, folder.scratch)
+    task.estimator.fit(lambda training: training.run(lambda progress: None, None, options, check))
 
 
 def _loopback() -> dict[str, str]:
@@ -84,10 +88,11 @@ def _loopback() -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    settings_json, data_file, checkpoint_file, parent = sys.argv[1:]
+    settings_json, kind_json, data_file, run_dir, parent = sys.argv[1:]
     end_with(int(parent), CHECKPOINT_SECONDS)
     try:
-        follow(Settings(**json.loads(settings_json)), Path(data_file), Path(checkpoint_file))
+        own_job = Job(Settings(**json.loads(settings_json)), None, JobKind(**json.loads(kind_json)))
+        follow(own_job, DataSet(Path(data_file)), RunFolder(Path(run_dir)))
     except (Diverged, RanksFailed, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
         sys.exit(1)
     except InputError as error:

@@ -203,7 +203,6 @@ class Settings(Record):
             scaling=self.scaling,
             symmetry=self.symmetry,
             seed=self.seed,
-            holds_back=self.problem.name == "data",
             substeps=substeps,
             folds=self.data.folds,
             start=Path(self.step.start).expanduser() if self.step and self.step.start else None,

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from lilan.jobs.settings import Settings
-from lilan.training.checkpoint import Progress
 
 log = logging.getLogger("lilan")
 # A level is a size of run. Level 0 is the configured one, and each further level multiplies by these:
@@ -20,22 +19,19 @@ OVERFIT = 1.2  # validation loss over training loss, from which more trajectorie
 
 @dataclass(frozen=True)
 class Attempt:
-    settings: Settings
-    progress: Progress
+    last_validation: Mapping[str, float]
     error: float  # on validation data
     seconds: float
     stopped: bool  # before its last step, by a callback or by trainer.max_time
 
     @property
     def overfits(self) -> bool:
-        last = self.progress.history[-1]
+        last = self.last_validation
         return last["val/loss"] > OVERFIT * last.get("train/loss", math.inf)
 
 
-def seek(
-    settings: Settings, attempt: Callable[[Settings, int], Attempt], has_all_its_runs: bool = False
-) -> list[Attempt]:
-    """`attempt` trains the given settings, and gets the steps taken before it. A resume repeats the same calls.
+def seek(settings: Settings, attempt: Callable[[Settings], Attempt], has_all_its_runs: bool = False) -> list[Attempt]:
+    """`attempt` trains the given settings. A resume repeats the same calls.
 
     A job that `has_all_its_runs` makes no more, and gives up once a larger network no longer helps.
     """
@@ -44,7 +40,7 @@ def seek(
     level, trajectories = FIRST_LEVEL, settings.data.train
     attempts: list[Attempt] = []
     while True:
-        last = attempt(_grown(settings, level, trajectories), sum(one.progress.global_step for one in attempts))
+        last = attempt(_grown(settings, level, trajectories))
         attempts.append(last)
         log.info("Attempt %d: validation error %.2e, for a target of %.2e.", len(attempts), last.error, target)
         if last.error <= MARGIN * target or last.stopped:

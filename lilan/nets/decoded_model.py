@@ -1,5 +1,9 @@
 """A model with the layout of scaling/layout.py around it: runs that end, and fields from their components."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -11,29 +15,35 @@ from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import MAX_EXPONENT
 
 POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
-MOST_VALUES = 4_000_000  # of those points' states
+MAX_VALUES = 4_000_000  # of those points' states
 
 
 class DecodedModel(nn.Module):
     """Physical inputs and times in, the user's states out. Without a layout, those are the model's own."""
 
-    def __init__(self, inner: Model, layout: Layout | None = None, bases: dict[str, Tensor] | None = None) -> None:
+    def __init__(
+        self, inner: Model, layout: Layout | None = None, bases: Mapping[str, np.ndarray] | None = None
+    ) -> None:
         super().__init__()
         self.inner, self.layout = inner, layout
         n_states = layout.n_states if layout else len(inner.scaling.states)
-        self.points_at_once = max(1, min(POINTS, MOST_VALUES // n_states))
+        self.points_at_once = max(1, min(POINTS, MAX_VALUES // n_states))
         self.parts = list(layout.parts()) if layout and layout.pca else []
         self.end_time_network = (
             as_perceptron(layout.end_time_network).to(inner.dtype) if layout and layout.end_time_network else None
         )
         for index, part in enumerate(self.parts):
             if layout and bases and part.pca:
-                self.register_buffer(f"basis_{index}", bases[layout.basis_name(part.name)], persistent=False)
+                self.register_buffer(
+                    f"basis_{index}", torch.tensor(bases[layout.basis_name(part.name)]), persistent=False
+                )
 
     def forward(
-        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
+        self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Any = None
     ) -> Float[Tensor, "batch time state"]:
         """The states in float64. They are NaN after a run's end."""
+        if signals is not None or self.inner.scaling.signals:
+            return self.expanded(self.inner(inputs, times, signals))
         self.inner.check(inputs, times)
         inner_times, is_over = self.stretched(inputs, times)
         states = self.expanded(self.inner_states(inputs, inner_times))
@@ -42,10 +52,10 @@ class DecodedModel(nn.Module):
     def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
         return self.inner(inputs, inner_times)
 
-    def front_shares(self, inputs: Tensor) -> Tensor:
+    def front_fractions(self, inputs: Tensor) -> Tensor:
         return self.inner.front_share(self._features(inputs))[:, 0]
 
-    def log_shares(self, inputs: Tensor) -> Tensor:
+    def log_durations(self, inputs: Tensor) -> Tensor:
         """(batch,) of the span of times, for which each run lasts."""
         assert self.end_time_network is not None
         return self.end_time_network(self._features(inputs)[None])[0, :, 0].double()
@@ -56,9 +66,9 @@ class DecodedModel(nn.Module):
         if self.end_time_network is None:
             return times, torch.zeros_like(times, dtype=torch.bool)
         start, end = self.inner.scaling.time.start, self.inner.scaling.time.end
-        log_shares = self.log_shares(inputs)[:, None]
-        elapsed = (times - start) * (-log_shares.clamp(LEAST_LOG_SHARE, 0)).exp()
-        has_end = log_shares < 0
+        log_durations = self.log_durations(inputs)[:, None]
+        elapsed = (times - start) * (-log_durations.clamp(LEAST_LOG_SHARE, 0)).exp()
+        has_end = log_durations < 0
         inner_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
         return inner_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
 

@@ -1,4 +1,4 @@
-"""The mean of a Gaussian process of whole trajectories. training/process/ fits it.
+"""The mean of a Gaussian process of whole trajectories. training/gp/ fits it.
 
 The trajectories are sums of principal components on a grid of times, with a cubic spline between those. Components
 come in bands, one for each output or one for all. A band has its own kernel:

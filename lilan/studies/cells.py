@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lilan.few_runs.pool import needs_preparing
-from lilan.few_runs.runs import Runs
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import define_job
@@ -13,8 +11,8 @@ from lilan.jobs.settings import Settings
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import count_parameters
 from lilan.studies.definition import Series, Study
-from lilan.training.trajectories.design import design
 from lilan.training.trajectories.selection import Selection
+from lilan.transforms.training_data import TrainingData, TransformedData
 
 
 @dataclass(frozen=True)
@@ -72,13 +70,13 @@ def architecture_of(settings: Settings) -> Architecture:
 
 
 def _untrained(settings: Settings) -> tuple[Settings, Selection, Architecture]:
-    data = prepare_data(settings)
-    if needs_preparing(data, settings.fit_config):
-        settings = define_job(settings).settings
-        runs = Runs(data, settings.fit_config)
-        return settings, runs.selection, runs.architecture(settings.fit_config)
-    selection = Selection(data, settings.hparams)
-    return settings, selection, design(selection, settings.fit_config)[0]
+    job, dataset = define_job(settings), prepare_data(settings)
+    if job.kind.is_transformed:
+        settings = job.settings
+        data: TrainingData = TransformedData(dataset, settings.fit_config, job.kind.is_cross_validated)
+    else:
+        data = TrainingData(dataset, settings.fit_config, holds_back=False)
+    return settings, data.selection, data.setup(settings.fit_config).design()[0]
 
 
 def _applies(series: Series, selection: Selection) -> bool:

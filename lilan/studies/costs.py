@@ -3,8 +3,8 @@
 import logging
 from dataclasses import dataclass, field, replace
 
+from data_gen.sets.views import MergedSplits
 from lilan.benchmark.tradeoff import Point, tradeoff
-from lilan.few_runs.pool import Pool, needs_preparing
 from lilan.jobs.config import compose_settings
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import define_job
@@ -36,8 +36,8 @@ def measure_costs(results: Results) -> Costs:
         job = define_job(compose_settings(done[cells[0]].overrides))
         settings, problem = job.settings, job.problem
         data = prepare_data(settings, problem)
-        is_of_runs = needs_preparing(data, settings.fit_config)
-        timed = Pool(data) if is_of_runs else data
+        is_of_runs = job.kind.is_transformed and not job.kind.has_signals
+        timed = MergedSplits(data) if is_of_runs else data
         networks, costs.solvers[name] = tradeoff(surrogates, problem, timed, settings.hparams.skip_times)
         costs.networks |= {cell: networks[done[cell].folder.path.name] for cell in cells}
         for cell in cells if is_of_runs else ():  # it was timed on runs that it has seen

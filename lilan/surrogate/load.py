@@ -6,9 +6,7 @@ from typing import Any
 
 from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM
-from lilan.saved.file import Metadata, read_surrogate, task_of
-from lilan.steppers.saved import StepMetadata
-from lilan.steppers.surrogate.stepper import Stepper
+from lilan.saved.file import M, Metadata, Weights, read_surrogate, task_of
 from lilan.surrogate.runs import run_folder_of
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
@@ -30,7 +28,17 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
         The latter if it was trained with task=step.
     """
     file = Path(path).expanduser()
-    metadata, weights = read_surrogate(file, StepMetadata if task_of(file) == "step" else Metadata)
+    if task_of(file) == "step":
+        from lilan.steppers.saved import StepMetadata  # Only a stepper's file needs the steppers.
+        from lilan.steppers.surrogate.stepper import Stepper
+
+        return Stepper(*_read(file, StepMetadata, network))
+    metadata, weights = _read(file, Metadata, network)
+    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights, run_folder_of(file))
+
+
+def _read(path: Path, kind: type[M], network: type | None) -> tuple[M, Weights]:
+    metadata, weights = read_surrogate(path, kind)
     is_custom, has_class = metadata.architecture.method == CUSTOM, isinstance(network, type)
     if has_class and not is_custom:
         raise InputError(f"{path} holds one of lilan's own networks. Leave out the network.")
@@ -39,8 +47,4 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
             f"{path} holds a network of your own. Give its class, as in lilan.load(RUN, network=Network) "
             "or --network FILE.py:NAME."
         )
-    metadata = metadata.model_copy(update={"architecture": metadata.architecture.with_network(network)})
-    if isinstance(metadata, StepMetadata):
-        return Stepper(metadata, weights)
-    assert isinstance(metadata, Metadata)
-    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights, run_folder_of(file))
+    return metadata.model_copy(update={"architecture": metadata.architecture.with_network(network)}), weights

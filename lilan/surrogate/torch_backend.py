@@ -10,22 +10,22 @@ import torch
 from data_gen.base.errors import InputError
 from lilan.nets.build import build_network
 from lilan.nets.decoded_model import DecodedModel
+from lilan.nets.driven_model import DrivenModel
 from lilan.nets.error_network import ErrorNetwork, trajectory_error_features
 from lilan.nets.model import Model, torch_threads
 from lilan.saved.file import BaseMetadata, Metadata, Weights, network_weights
 from lilan.scaling.error_measure import PREFIX, ErrorEstimate
-from lilan.scaling.layout import BASIS
 
 M = TypeVar("M")
 
 
-def build_module(metadata: Metadata, weights: Weights) -> Model:
-    return with_weights(Model, metadata, weights)
+def build_module(metadata: Metadata, weights: Weights) -> Any:
+    """Build the inner model of a surrogate, with or without signals."""
+    return with_weights(DrivenModel if metadata.signal_names else Model, metadata, weights)
 
 
 def build_decoded_model(metadata: Metadata, weights: Weights) -> DecodedModel:
-    bases = {name: torch.from_numpy(array.copy()) for name, array in weights.items() if name.startswith(BASIS)}
-    return DecodedModel(build_module(metadata, weights), metadata.layout, bases).eval()
+    return DecodedModel(build_module(metadata, weights), metadata.layout, weights).eval()
 
 
 def users_module(metadata: Metadata, weights: Weights) -> torch.nn.Module:
@@ -69,8 +69,8 @@ class TorchSurrogate:
         return cls(build_decoded_model(metadata, weights), error_estimate, metadata.error_estimate)
 
     @torch.no_grad()
-    def log_shares(self, inputs: np.ndarray) -> np.ndarray:
-        return self.decoded.log_shares(_tensor(inputs)).numpy()
+    def log_durations(self, inputs: np.ndarray) -> np.ndarray:
+        return self.decoded.log_durations(_tensor(inputs)).numpy()
 
     def own_times(self, inputs: np.ndarray) -> np.ndarray:
         """Times that lie evenly along the arc that the front's clock expects of one trajectory."""
@@ -79,20 +79,20 @@ class TorchSurrogate:
         return self._times_at(np.interp(eighths, np.arange(len(marks)), marks))
 
     def front_times(self, inputs: np.ndarray) -> np.ndarray:
-        shares = self.decoded.front_shares(_tensor(inputs)).numpy()
-        elapsed = self._times_at(shares.clip(0, 1)) - self.model.scaling.time.start
-        return np.where(shares <= 1, elapsed, np.inf)
+        fractions = self.decoded.front_fractions(_tensor(inputs)).numpy()
+        elapsed = self._times_at(fractions.clip(0, 1)) - self.model.scaling.time.start
+        return np.where(fractions <= 1, elapsed, np.inf)
 
     def _features(self, inputs: np.ndarray) -> torch.Tensor:
         """(N, n_features). An ODE has only one patch."""
         by_patch, _ = self.model.features(torch.tensor(inputs, dtype=torch.float64))
         return by_patch[:, 0]
 
-    def _times_at(self, shares: np.ndarray) -> np.ndarray:
+    def _times_at(self, fractions: np.ndarray) -> np.ndarray:
         """The physical times at these shares of the span of scaled time."""
         scale = self.model.scaling.time
         first, last = scale.span
-        return scale.unscaled(first + (last - first) * shares)
+        return scale.unscaled(first + (last - first) * fractions)
 
     def predict_into(
         self,

@@ -11,11 +11,12 @@ from lilan.nets.error_network import ErrorFeatures, ErrorNetwork
 from lilan.nets.model import torch_threads
 from lilan.scaling.error_measure import RATE
 from lilan.training.fused.perceptron import fuse_perceptrons
+from lilan.training.minimise import minimise
 from lilan.training.soap import SOAP
 
 STEPS, POINTS, LEARNING_RATE = 1200, 1024, 2e-2
 QUANTILE = 0.9
-LEAST_ERROR = 1e-8
+MIN_ERROR = 1e-8
 MARGIN = 0.005  # by which the calibration aims above the promised rate
 RESAMPLES = 200
 
@@ -23,7 +24,7 @@ RESAMPLES = 200
 class ObservedErrors(NamedTuple):
     """Errors (batch, time), with NaN where there is none, and the trajectory that each row belongs to."""
 
-    clues: ErrorFeatures
+    error_features: ErrorFeatures
     errors: Tensor
     trajectories: np.ndarray
 
@@ -37,9 +38,9 @@ def fit_error_network(
     """
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(seed)
-        network = ErrorNetwork(sets[0].clues.features.shape[1], widths)
+        network = ErrorNetwork(sets[0].error_features.features.shape[1], widths)
         points = [(~one.errors.isnan()).nonzero() for one in sets]
-        targets = [(one.errors.clamp_min(LEAST_ERROR) / one.clues.guess).log().float() for one in sets]
+        targets = [(one.errors.clamp_min(MIN_ERROR) / one.error_features.guess).log().float() for one in sets]
         last = network.perceptron.layers[-1]
         last.bias.data.fill_(float(targets[0].nanmedian()))
         optimizer = SOAP(
@@ -47,27 +48,29 @@ def fit_error_network(
         )
         if fused:
             fuse_perceptrons(network)
-        for step in range(steps):
+
+        def loss_at(step: int) -> Tensor:
             parts = []
             for one, present, target in zip(sets, points, targets, strict=True):
                 rows, columns = present[torch.randint(len(present), (POINTS // len(sets),))].T
-                parts.append((one.clues.features[rows], one.clues.times[rows, columns], target[rows, columns]))
+                parts.append(
+                    (one.error_features.features[rows], one.error_features.times[rows, columns], target[rows, columns])
+                )
             features, times, wanted = map(torch.cat, zip(*parts, strict=True))
             excess = wanted - network.log_factor(features, times[:, None])[:, 0]
-            optimizer.zero_grad()
             loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()  # the pinball loss
             if penalty:
                 loss = loss + penalty * network.perceptron.layers[0].weight[:, :-1].square().sum()
-            loss.backward()
-            optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
-            optimizer.step()
+            return loss
+
+        minimise(loss_at, optimizer, lambda step: LEARNING_RATE * (1 - step / steps), steps)
     network.perceptron.shortcut = None
     return network.eval().requires_grad_(False)
 
 
 def calibrate(network: ErrorNetwork, observed: ObservedErrors) -> int:
     """Scale the bound so that it holds at the promised rate. Returns the number of trajectories that decided it."""
-    ratios = (observed.errors / network(observed.clues)).numpy()
+    ratios = (observed.errors / network(observed.error_features)).numpy()
     network.perceptron.layers[-1].bias += float(np.log(calibration_factor(ratios, observed.trajectories)))
     return len(np.unique(observed.trajectories[~np.isnan(ratios).all(axis=1)]))
 

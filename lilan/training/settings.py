@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from data_gen.base.record import Record
-from lilan.nets.architecture import CUSTOM, MAX_SIZE, Variant
+from lilan.nets.architecture import CUSTOM, GAUSSIAN_PROCESS, MAX_SIZE, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option
 
@@ -94,12 +94,18 @@ class Baseline(Record):
     solver_steps: int | None = Field(None, gt=0, le=100_000)
     tolerance: float = Field(1e-5, gt=0, lt=1)
     source: str | None = None
+    closed_form: bool = False
 
     @model_validator(mode="after")
     def _has_its_source(self) -> Self:
         if (self.network == CUSTOM) != (self.source is not None):
             raise ValueError("baseline=custom and baseline.source=FILE.py:NAME go together")
         return self
+
+    @property
+    def is_fitted_directly(self) -> bool:
+        """Whether the model is fitted in one call, without gradient steps."""
+        return self.closed_form or self.network == GAUSSIAN_PROCESS
 
     @property
     def own_network(self) -> type | None:
@@ -187,12 +193,14 @@ class FitConfig:
     scaling: ScalingChoices
     symmetry: Symmetry
     seed: int
-    holds_back: bool  # half of the validation split, for the calibration, since no more can be solved
     start: Path | None  # a saved stepper, whose weights the run starts from
     substeps: int  # of a stepper's estimate from a mechanism's rates; 0 for none
     folds: int | None = None  # of the cross-validation of few runs
 
-    def for_a_lesson(self, steps: int) -> Self:
-        """For data that few_runs/ has prepared, and so has selected and thinned already."""
-        plain = {"trajectories": None, "time_stride": 1, "skip_times": 0, "epochs": None, "steps": steps}
-        return replace(self, hparams=self.hparams.model_copy(update=plain), holds_back=False)
+    def with_hparams(self, **changes: Any) -> Self:
+        return replace(self, hparams=self.hparams.model_copy(update=changes))
+
+    def for_transformed_data(self, n_runs: int) -> Self:
+        """Return the settings for runs that are already selected and thinned. An epoch stays one pass over `n_runs`."""
+        steps = self.hparams.total_steps(n_runs)
+        return self.with_hparams(trajectories=None, time_stride=1, skip_times=0, epochs=None, steps=steps)

@@ -17,7 +17,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.processes import keep_freed_memory
-from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
 from lilan.training.batches import Batches
@@ -30,9 +29,8 @@ from lilan.training.growth import Explore, Growth
 from lilan.training.lightning_options import LightningOptions
 from lilan.training.module import LearningModule
 from lilan.training.precision import full_float32_precision
-from lilan.training.settings import FitConfig, TrainerConfig
-from lilan.training.training_setup import LessonKind
-from lilan.training.trajectories.training_setup import TrajectorySetup
+from lilan.training.settings import TrainerConfig
+from lilan.training.training_setup import TrainingSetup
 
 MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
 BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
@@ -44,34 +42,25 @@ class Training:
 
     data: Any  # the task's `Batches`
 
-    def __init__(
-        self,
-        dataset: DataSet,
-        fit_config: FitConfig,
-        trainer_config: TrainerConfig,
-        checkpoint: Path,
-        resume: bool = True,
-        lesson_kind: LessonKind = TrajectorySetup,
-    ) -> None:
-        self.dataset, self.trainer_config, self.checkpoint = dataset, trainer_config, checkpoint
-        self.out_of_time = False
-        setup = lesson_kind(dataset, fit_config)
-        self.total_steps = fit_config.hparams.total_steps(setup.count)
+    def __init__(self, setup: TrainingSetup, trainer_config: TrainerConfig, checkpoint: Path, resume: bool) -> None:
+        self.dataset, self.trainer_config, self.checkpoint = setup.dataset, trainer_config, checkpoint
+        self.out_of_time, config = False, setup.config
+        self.total_steps = config.hparams.total_steps(setup.count)
         with torch.random.fork_rng(devices=[]), torch_threads(cores_per_rank(trainer_config)):
             if resume and checkpoint.exists():
                 self.progress = self._resumed(setup.digest)
             else:
                 architecture, scaling = setup.design()
                 self.progress = Progress(architecture.model_dump(), scaling.model_dump(), setup.digest)
-            torch.manual_seed(fit_config.seed)
+            torch.manual_seed(config.seed)
             architecture, dtype = Architecture(**self.progress.architecture), getattr(torch, trainer_config.precision)
-            architecture = architecture.with_network(fit_config.baseline.own_network)
+            architecture = architecture.with_network(config.baseline.own_network)
             self.objective, self.data = setup.build(architecture, self.progress.scaling, dtype)
-        self.model, self.module = self.objective.model, LearningModule(self.objective, fit_config.hparams)
+        self.model, self.module = self.objective.model, LearningModule(self.objective, config.hparams)
         if self.progress.state_dict:
             self.model.network.load_state_dict(self.progress.state_dict)
-        self.growth = Growth(checkpoint.parent, fit_config.hparams.rounds, self.total_steps, self.data)
-        self.data.interval = max(1, self.total_steps // fit_config.hparams.validations)
+        self.growth = Growth(checkpoint.parent, config.hparams.rounds, self.total_steps, self.data)
+        self.data.interval = max(1, self.total_steps // config.hparams.validations)
         self._size_steps()
         if trainer_config.fused and not trainer_config.compile:
             self.objective.fuse()

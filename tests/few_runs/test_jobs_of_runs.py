@@ -11,10 +11,11 @@ from helpers import QUICK, finish, metrics, run_example, start, table
 
 import lilan
 from data_gen.sets.dataset import DataSet
-from lilan.few_runs.endings import fit_endings
-from lilan.few_runs.failures import fit_failures
-from lilan.few_runs.pool import Pool, fold_numbers
+from data_gen.sets.views import MergedSplits
 from lilan.scaling.layout import end_limits
+from lilan.transforms.end_times import fit_log_durations
+from lilan.transforms.failures import fit_failures
+from lilan.transforms.training_data import fold_numbers
 
 DECAYS = ["problem=custom", f"problem.source={toy_simulators.__file__}:decays", *QUICK]
 TIMES = np.linspace(0, 4, 41)
@@ -45,7 +46,7 @@ def test_a_table_may_end_in_empty_cells_but_not_in_text(cli, refused):
     for gap in ("", "NaN"):
         write(gap)
         assert "end early" in cli(*command)
-        data = Pool(DataSet(Path("runs.h5")))
+        data = MergedSplits(DataSet(Path("runs.h5")))
         assert data.header.ends_early
         assert np.array_equal(data.header.times, TIMES)
         assert sum(data.read(split).present.sum() for split in ("train", "test")) == np.isfinite(ENDED).sum()
@@ -79,7 +80,7 @@ def test_ends_that_lie_between_two_stored_times_are_found_more_closely_than_thos
     true, times = 0.6 * np.exp(0.7 * features[:, 0] + 0.2 * features[:, 1] ** 2), np.linspace(0, 1, 21)
     limits = end_limits(times[np.searchsorted(times, true) - 1], times)
     given = torch.from_numpy(features)
-    found = np.exp(fit_endings(given, limits, None, given, 200).network(features))
+    found = np.exp(fit_log_durations(given, limits, None, given, 200)[0](features))
     assert np.abs(found - true)[true < 0.9].mean() < 0.008  # the stored times alone are 0.025 off
     assert (found[true > 1.1] > 1).all()
 
@@ -122,7 +123,7 @@ def test_a_target_is_judged_by_cross_validation_and_costs_no_further_run(cli):
 
 
 @pytest.mark.slow
-def test_two_ranks_train_on_the_lesson():
+def test_two_ranks_train_on_the_teachers_samples():
     finish(start("train", *DECAYS, "data.runs=20", "trainer=ddp", "trainer.devices=2", "run_dir=run"))
     assert metrics("run")["steps"] == 30
 

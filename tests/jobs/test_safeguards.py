@@ -55,8 +55,8 @@ def test_a_metric_that_is_not_finite_is_stored_as_a_number(command, cli, monkeyp
 @pytest.mark.parametrize(
     ("broken", "part"),
     [
-        ("lilan.jobs.tasks.trajectory.fit_bound", "the error estimate"),
-        ("lilan.jobs.tasks.trajectory.score", "the test"),
+        ("lilan.validation.calibration.fit_error_network", "the error estimate"),
+        ("lilan.jobs.tasks.surrogate.score", "the test"),
         ("lilan.evaluation.page.Page.write", "the report"),
     ],
 )

@@ -9,7 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
 import lilan
-from lilan.training.process.kernels import Kernel, Posterior, _cost, choose_kernel
+from lilan.training.gp.kernels import Kernel, Posterior, _cost, choose_kernel
 
 RNG = np.random.default_rng(0)
 FEATURES, NEW = RNG.uniform(-1, 1, (40, 3)), RNG.uniform(-1, 1, (9, 3))

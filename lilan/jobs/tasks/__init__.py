@@ -1,1 +1,1 @@
-"""What a job does differently for trajectories and for steps."""
+"""The stages of a job between its data set and its saved file, for surrogates and for steppers."""

@@ -1,4 +1,4 @@
-"""The part of a job that depends on its task."""
+"""What a job asks of its task, and what the tasks of surrogates and of steppers share."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -12,23 +12,23 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lilan
-from data_gen.problems.base import Problem
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation.page import Page
-from lilan.jobs.problems import find_problem
+from lilan.jobs.data import source_of
+from lilan.jobs.definition import Job
 from lilan.jobs.safeguards import done_without, finite_metrics
 from lilan.jobs.settings import Settings
+from lilan.models.estimator import Estimator, FitContext, FitResult, weights_of
 from lilan.nets.error_network import ErrorNetwork
 from lilan.saved.file import BaseMetadata, Weights, write_surrogate
 from lilan.scaling.error_measure import ErrorEstimate
 from lilan.tables import Rows
 from lilan.training.error_estimate import STEPS
 from lilan.training.trainer import Training
-from lilan.training.training_setup import LessonKind
 
-# A saved file names no path of the machine that trained it.
-PLACES: Any = {
+# These settings are left out of a saved file, so that it names no path of the machine that trained it.
+PATH_KEYS: Any = {
     "problem": {"source", "file", "thermo", "transport"},
     "step": {"states", "start"},
     "data": {"path", "shard"},
@@ -37,57 +37,66 @@ PLACES: Any = {
 
 @dataclass(frozen=True)
 class Result:
+    """A finished surrogate with its test scores. `page` builds its report, and is None if it was not tested."""
+
     metadata: BaseMetadata
     weights: Weights
     metrics: dict[str, float]
-    page: Callable[[], Page] | None  # None if the weights were not tested
+    page: Callable[[], Page] | None
     error_over_time: Rows = ()
 
 
 class Task(ABC):
-    metadata: BaseMetadata
-    lesson_kind: LessonKind
-    preparation_seconds = 0.0  # before training, and beside making the data
+    """The stages of a job from its data set on: it holds the estimator, and calibrates, tests and saves its result."""
 
-    def __init__(self, settings: Settings, data: DataSet, training: Training, problem: Problem | None) -> None:
-        self.settings, self.data, self.training, self.given_problem = settings, data, training, problem
+    estimator: Estimator
+    metadata: BaseMetadata  # It can be read once the estimator has a model.
+    preparation_seconds = 0.0  # This is the time that the task spent on its data before the fit.
+
+    def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
+        """An `earlier` task of the same job may lend what does not depend on the model's size."""
+        self.job, self.settings, self.dataset = job, job.settings, dataset
+        self.context = FitContext(
+            job.settings.fit_config, job.settings.trainer, checkpoint, scratch, job.settings.resume
+        )
 
     @staticmethod
     @abstractmethod
-    def generator(settings: Settings, problem: Problem) -> Any:
-        """What makes this task's data set."""
+    def digest(settings: Settings, dataset: DataSet) -> str:
+        """Return the checksum that a checkpoint stores of this data set, if it is trained on without transforms."""
 
     @abstractmethod
     def describe(self) -> list[str]:
-        """The scaling, in words."""
+        """Log the warnings about the data, and return lines that describe its scaling."""
 
     def idle_reason(self) -> str | None:
-        """A warning if the problem is a gas in which nothing reacts, and else None."""
-        problem = self.given_problem
+        """Return a warning if the problem is a gas in which nothing reacts."""
+        problem = self.job.problem
         return problem.idle_reason(*self._first_and_last_fractions(problem)) if isinstance(problem, Mechanism) else None
 
     @abstractmethod
     def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
-        """The mass fractions at the start and at the end of a few trajectories."""
+        """Return the mass fractions at the start and at the end of a few trajectories."""
 
     @abstractmethod
     def picture(self, step: int) -> Figure:
-        """How the present weights do, for the dashboards."""
+        """Draw how well the present weights predict, for the dashboards."""
 
     @abstractmethod
     def explore(self, step: int) -> Trajectories:
-        """New examples, where the present weights need them."""
+        """Solve new training examples where the present weights need them."""
 
     @abstractmethod
     def calibrated(self, weights: Weights) -> tuple[Any, Weights]:
-        """The metadata and the trained weights, with an estimate of their error."""
+        """Return the metadata and the weights with a calibrated error estimate."""
 
     @abstractmethod
     def tested(self, metadata: Any, weights: Weights) -> Result:
-        """The calibrated network, with its scores on the test split."""
+        """Score the calibrated model on the test split."""
 
     def save(self, weights: Weights, path: Path, steps: int, seconds: float) -> Result:
-        """Whatever becomes of the error estimate and of the test, the trained weights are written."""
+        """Calibrate, test and write the model. Its weights are written even if the first two fail."""
+        weights = self.completed(weights)
         result = Result(self.metadata, weights, {}, None)
         try:
             if self.settings.test:
@@ -102,45 +111,55 @@ class Task(ABC):
             write_surrogate(path, metadata, result.weights)
         return result
 
+    def completed(self, weights: Weights) -> Weights:
+        """Return a network's weights together with the other arrays that its file needs."""
+        return weights
+
+    def validation_error(self, fitted: FitResult, tested: Mapping[str, float] | None = None) -> float:
+        """Return the relative error of the fitted weights. `tested` holds their test's metrics, if any exist."""
+        return fitted.best["val/relative_error"]
+
     @staticmethod
     @abstractmethod
     def summary(metrics: Mapping[str, float]) -> list[str]:
-        """The result in lines of words."""
+        """Return the test's result in sentences."""
 
     @staticmethod
     @abstractmethod
     def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
-        """How to use the result. The last line holds the call."""
+        """Return lines on how to use the result, the last of which holds the call."""
 
     @cached_property
-    def maker(self) -> Any:
-        """What generated the data, and can solve more."""
-        return self.generator(self.settings, self.given_problem or find_problem(self.settings))
+    def source(self) -> Any:
+        """The source that generated the data, and can solve more."""
+        return source_of(self.settings, self.job.problem)
+
+    @property
+    def training(self) -> Training:
+        assert self.estimator.training is not None
+        return self.estimator.training
+
+    @property
+    def total_steps(self) -> int:
+        return self.estimator.training.total_steps if self.estimator.training else 1
 
     @property
     def error_network_steps(self) -> int:
-        return int(np.clip(max(self.training.total_steps, self.settings.hparams.steps or 0) // 4, 20, STEPS))
+        return int(np.clip(max(self.total_steps, self.settings.hparams.steps or 0) // 4, 20, STEPS))
 
     def with_error_estimate(
-        self, weights: Weights, network: ErrorNetwork, error_estimate: ErrorEstimate
+        self, weights: Weights, network: ErrorNetwork, record: ErrorEstimate
     ) -> tuple[Any, Weights]:
-        if not error_estimate.is_calibrated:
-            logging.getLogger("lilan").warning(error_estimate.caveat)
-        own = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+        """Add a fitted error estimate to the metadata and the weights."""
+        if not record.is_calibrated:
+            logging.getLogger("lilan").warning(record.caveat)
+        own = weights_of(network.state_dict())
         if not all(np.isfinite(array).all() for array in own.values()):
             raise FloatingPointError("some of the errors that it learns from are not finite")
-        return self.metadata.model_copy(update={"error_estimate": error_estimate}), weights | own
-
-    def best_weights(self) -> Weights:
-        return {name: tensor.numpy() for name, tensor in self.training.progress.best_state_dict.items()}
-
-    def validation_error(self, tested: Mapping[str, float] | None = None) -> float:
-        """The relative error of the best weights. `tested` are their test's metrics, if there are any yet."""
-        return self.training.progress.best["val/relative_error"]
+        return self.metadata.model_copy(update={"error_estimate": record}), weights | own
 
     def present_weights(self) -> Weights:
-        weights = self.training.model.network.state_dict()
-        return {name: tensor.to("cpu", copy=True).numpy() for name, tensor in weights.items()}
+        return weights_of(self.estimator.model.network.state_dict())
 
     def _origin(self) -> dict[str, Any]:
         settings = self.settings
@@ -148,11 +167,11 @@ class Task(ABC):
             "lilan": lilan.__version__,
             "builtin_problem": settings.problem.name if settings.problem.is_builtin else None,
             "method": settings.method,
-            "parameters": sum(parameter.numel() for parameter in self.training.model.parameters()),
-            "steps": self.training.total_steps,
+            "parameters": sum(parameter.numel() for parameter in self.estimator.model.parameters()),
+            "steps": self.total_steps,
             "seed": settings.seed,
             "hparams": settings.hparams.model_dump(),
-            "conditions": self.data.header.input_bounds,
-            "settings": settings.model_dump(mode="json", include={"problem", "step", "data"}, exclude=PLACES),
-            "data": self.data.header.origin,
+            "conditions": self.dataset.header.input_bounds,
+            "settings": settings.model_dump(mode="json", include={"problem", "step", "data"}, exclude=PATH_KEYS),
+            "data": self.dataset.header.origin,
         }

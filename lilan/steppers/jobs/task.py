@@ -5,25 +5,27 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from data_gen.base.processes import available_cores
 from data_gen.problems.mechanism import Mechanism
-from data_gen.sets.dataset import Trajectories
+from data_gen.sets.dataset import DataSet, Trajectories
 from data_gen.steps.law import Steps
 from data_gen.steps.system import StepSystem
 from data_gen.steps.visits import LOOKS, solve_cells, upset_cells, visited_cells
 from lilan.evaluation.plots import error_by_component
+from lilan.jobs.definition import Job
 from lilan.jobs.settings import Settings
 from lilan.jobs.tasks.base import Result, Task
+from lilan.models.network import NetworkEstimator
 from lilan.saved.file import OWN_STATES, Weights
 from lilan.scaling.error_measure import ErrorEstimate, state_errors
 from lilan.steppers.evaluation.against_solver import advice, race_long_runs
 from lilan.steppers.evaluation.metrics import evaluate_runs, evaluate_steps
 from lilan.steppers.evaluation.report import step_page
-from lilan.steppers.jobs.data import step_generator
 from lilan.steppers.nets.model import StepModel
 from lilan.steppers.saved import StepMetadata
 from lilan.steppers.surrogate.stepper import Stepper, advance_cells
@@ -42,12 +44,17 @@ MOST_OWN_STATES = 5000  # of a user's, that the file keeps for a later refit
 
 
 class StepTask(Task):
-    lesson_kind = StepSetup
-    generator = staticmethod(step_generator)
+    def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
+        super().__init__(job, dataset, checkpoint, scratch)
+        self.estimator = NetworkEstimator(StepSetup(dataset, self.context.config), self.context)
+
+    @staticmethod
+    def digest(settings: Settings, dataset: DataSet) -> str:
+        return StepSetup(dataset, settings.fit_config).digest
 
     @cached_property
     def metadata(self) -> StepMetadata:  # type: ignore[override]
-        header, model = self.data.header, self.training.model
+        header, model = self.dataset.header, self.training.model
         return StepMetadata(
             architecture=model.architecture,
             scaling=model.scaling,
@@ -59,7 +66,7 @@ class StepTask(Task):
 
     @property
     def system(self) -> StepSystem:
-        return self.maker.system
+        return self.source.system
 
     @property
     def test_steps(self) -> int:
@@ -92,15 +99,15 @@ class StepTask(Task):
 
     def calibrated(self, weights: Weights) -> tuple[StepMetadata, Weights]:
         metadata, weights = self._with_calibrated_bound(weights)
-        if (own := self.maker.sources.states) is not None:
+        if (own := self.source.sources.states) is not None:
             weights[OWN_STATES] = own[:: 1 + len(own) // MOST_OWN_STATES].astype(np.float32)
         return metadata, weights
 
     def tested(self, metadata: StepMetadata, weights: Weights) -> Result:
         assert self.settings.step
         stepper = Stepper(metadata, weights)
-        single = evaluate_steps(stepper, self.data, "test")
-        starts = self.system.starts(self.maker.sampling.unseen(self.settings.step.test_runs, RUN_STREAM), "test")
+        single = evaluate_steps(stepper, self.dataset, "test")
+        starts = self.system.starts(self.source.sampling.unseen(self.settings.step.test_runs, RUN_STREAM), "test")
         long = evaluate_runs(
             partial(advance_cells, stepper), self.system, starts, self.test_steps, metadata.scaling.sizes
         )
@@ -116,7 +123,10 @@ class StepTask(Task):
 
     def _with_calibrated_bound(self, weights: Weights) -> tuple[StepMetadata, Weights]:
         model = with_weights(StepModel, self.metadata, weights)
-        seen, val = self.training.data.steps[:BOUND_CELLS], Steps.stored_as(self.data.read("val", slice(BOUND_CELLS)))
+        seen, val = (
+            self.training.data.steps[:BOUND_CELLS],
+            Steps.stored_as(self.dataset.read("val", slice(BOUND_CELLS))),
+        )
         # A bound that had seen only cells like the training ones would promise too much just beyond them.
         rng = np.random.default_rng([self.settings.seed, 3])
         cells = upset_cells(self.system, seen.cells[: len(val)], model.scaling.sizes, rng)
@@ -128,7 +138,7 @@ class StepTask(Task):
         network = fit_error_network(
             sets, WIDTHS, 2 * self.error_network_steps, self.settings.seed, self.settings.trainer.fused
         )
-        unseen = self.maker.calibration(self.settings.data.calibration, available_cores())
+        unseen = self.source.calibration(self.settings.data.calibration, available_cores())
         count = calibrate(network, observe_steps(model, *unseen))
         return self.with_error_estimate(
             weights, network, ErrorEstimate(widths=WIDTHS, trajectories=count, sizes=model.scaling.sizes)

@@ -120,7 +120,7 @@ def _loss(outputs: Tensor, batch: Examples) -> Tensor:
 
 class StepSetup(TrainingSetup):
     def __init__(self, dataset: DataSet, config: FitConfig) -> None:
-        self.config, self.law = config, StepLaw(**(dataset.header.step or {}))
+        self.law = StepLaw(**(dataset.header.step or {}))
         wanted = config.hparams.trajectories
         if (wanted or 0) > dataset.count("train"):
             raise InputError(
@@ -128,7 +128,11 @@ class StepSetup(TrainingSetup):
             )
         self.train = Steps.stored_as(dataset.read("train", slice(wanted)))
         self.val = Steps.stored_as(dataset.read("val", slice(VALIDATION_STEPS)))
-        self.digest, self.count = hashlib.sha256(self.train.after.tobytes()).hexdigest(), len(self.train)
+        super().__init__(dataset, config, hashlib.sha256(self.train.after.tobytes()).hexdigest())
+
+    @property
+    def count(self) -> int:
+        return len(self.train)
 
     def design(self) -> tuple[Architecture, StepScaling]:
         config = self.config

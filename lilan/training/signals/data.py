@@ -14,11 +14,11 @@ from lilan.training.batches import Batches
 from lilan.training.trajectories.losses import Loss
 from lilan.training.trajectories.selection import Selection
 
-MERGED_SHARE = 0.25  # of the runs of a batch, whose steps under the same signals are joined at random
-MOST_MERGED = 16  # steps that become one, on average
+MERGED_FRACTION = 0.25  # of the runs of a batch, whose steps under the same signals are joined at random
+MAX_MERGED = 16  # steps that become one, on average
 
 
-class Runs(NamedTuple):
+class ScaledRuns(NamedTuple):
     """Scaled once. Short runs go on with steps of no length."""
 
     drive: np.ndarray  # (run, time, drive)
@@ -50,6 +50,15 @@ def filled(block: Trajectories) -> Histories:
     return Histories(block.inputs, block.times[places], block.states[places], block.signals[places])
 
 
+def refined(block: Trajectories, parts: int) -> Histories:
+    """Return the runs with each step cut into `parts` equal steps. The result has no states."""
+    runs = filled(block)
+    before, part = np.divmod(np.arange(parts * (runs.times.shape[1] - 1) + 1), parts)
+    steps = np.diff(runs.times, append=runs.times[:, -1:])
+    times = np.maximum.accumulate(runs.times[:, before] + steps[:, before] * part / parts, axis=1)
+    return Histories(runs.inputs, times, np.empty((*times.shape, 0)), runs.signals[:, before])
+
+
 class SignalData(Batches):
     def __init__(self, selection: Selection, model: DrivenModel, loss: Loss, seed: int) -> None:
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
@@ -57,13 +66,13 @@ class SignalData(Batches):
         self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
         self.train, self.val = self._load(selection.blocks("train")), self._load(selection.blocks("val"))
 
-    def _load(self, blocks: Iterable[Trajectories]) -> Runs:
+    def _load(self, blocks: Iterable[Trajectories]) -> ScaledRuns:
         model, parts = self.model, []
         for block in blocks:
             inputs, times, states, signals = map(torch.tensor, vars(filled(block)).values())
             reduced = model.states.reduce(states).to(model.dtype)
             parts.append(
-                Runs(
+                ScaledRuns(
                     drive=model.drive(model.constant_features(inputs), signals).numpy(),
                     steps=model.steps(times).to(model.dtype).numpy(),
                     invariants=model.states.invariants(inputs).numpy(),
@@ -73,9 +82,9 @@ class SignalData(Batches):
                     lengths=block.present.sum(axis=1),
                 )
             )
-        return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+        return ScaledRuns(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def held_out(self, dataset: DataSet) -> Runs:
+    def held_out(self, dataset: DataSet) -> ScaledRuns:
         return self._load(dataset.blocks("test"))
 
     def _append(self, examples: Trajectories) -> int:
@@ -85,7 +94,7 @@ class SignalData(Batches):
         runs, rng, rows = self.train, np.random.default_rng([self.seed, 0, step]), self._rows(step)
         drive, steps, lengths = runs.drive[rows], runs.steps[rows], runs.lengths[rows]
         sources = np.tile(np.arange(drive.shape[1]), (len(rows), 1))  # the stored time of each of the batch's
-        for row in np.flatnonzero(rng.random(len(rows)) < MERGED_SHARE):
+        for row in np.flatnonzero(rng.random(len(rows)) < MERGED_FRACTION):
             kept = _kept_times(drive[row, : lengths[row]], rng)
             joined = np.add.reduceat(steps[row], kept[:-1])
             lengths[row], sources[row, : len(kept)], drive[row, : len(kept)] = len(kept), kept, drive[row, kept]
@@ -93,21 +102,21 @@ class SignalData(Batches):
             steps[row, : len(joined)] = joined
         # One time from each of as many equal stretches of a run.
         count = self.n_times or drive.shape[1]
-        shares = (np.arange(count) + rng.random((len(rows), count))) / count
-        columns = np.minimum(shares * lengths[:, None], lengths[:, None] - 1).astype(int)
+        fractions = (np.arange(count) + rng.random((len(rows), count))) / count
+        columns = np.minimum(fractions * lengths[:, None], lengths[:, None] - 1).astype(int)
         return batch_of(runs, rows[part], drive[part], steps[part], columns[part], sources[part])
 
 
 def _kept_times(drive: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Those at which a signal changes, and some others. The steps between them are coarser than the stored ones."""
-    is_kept = rng.random(len(drive)) < MOST_MERGED ** -rng.random()
+    is_kept = rng.random(len(drive)) < MAX_MERGED ** -rng.random()
     is_kept[1:] |= (drive[1:] != drive[:-1]).any(axis=1)
     is_kept[[0, -1]] = True
     return np.flatnonzero(is_kept)
 
 
 def batch_of(
-    runs: Runs, rows: np.ndarray, drive: np.ndarray, steps: np.ndarray, columns: np.ndarray, sources: np.ndarray
+    runs: ScaledRuns, rows: np.ndarray, drive: np.ndarray, steps: np.ndarray, columns: np.ndarray, sources: np.ndarray
 ) -> SignalBatch:
     points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
     states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
@@ -124,7 +133,7 @@ def batch_of(
     return SignalBatch(*map(torch.from_numpy, arrays))
 
 
-def whole_runs(runs: Runs, rows: np.ndarray) -> SignalBatch:
+def whole_runs(runs: ScaledRuns, rows: np.ndarray) -> SignalBatch:
     """At every time. A short run repeats its last."""
     columns = np.minimum(np.arange(runs.drive.shape[1]), runs.lengths[rows, None] - 1)
     return batch_of(runs, rows, runs.drive[rows], runs.steps[rows], columns, columns)

@@ -7,8 +7,7 @@ import numpy as np
 
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
-from data_gen.base.shapes import places_of
-from data_gen.sets.dataset import Header, Histories
+from data_gen.sets.dataset import Histories
 from lilan.nets.architecture import DRIVEN, GRU, Architecture
 from lilan.nets.build import count_parameters, match_parameters
 from lilan.scaling.choose import ScalingChoices, choose_scaling, input_scale, kinds_by_name, state_scale_of_kind
@@ -18,7 +17,7 @@ from lilan.training.settings import FitConfig
 from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
-MOST_STATES = 20_000
+MAX_STATES = 20_000
 SLOWEST = 0.3  # the least rate with which a component begins, over the problem's span
 LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with its knee at this share of its size
 
@@ -26,14 +25,12 @@ LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with i
 def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
     header, sample = selection.header, selection.sample
     assert isinstance(sample, Histories)
-    if len(header.state_names) > MOST_STATES:
-        raise InputError(
-            f"there are {len(header.state_names):,} states, and signals allow {MOST_STATES:,}. Keep fewer."
-        )
+    if len(header.state_names) > MAX_STATES:
+        raise InputError(f"there are {len(header.state_names):,} states, and signals allow {MAX_STATES:,}. Keep fewer.")
     names = [*header.input_names, *header.signal_names]
     kinds = dict(zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True))
     given = {name: kinds[name] for name in header.input_names if kinds[name] != "auto"}
-    own = choices.model_copy(update={"time": "linear", "inputs": given, "states": _state_kinds(header, choices)})
+    own = choices.model_copy(update={"time": "linear", "inputs": given})
     inputs = selection.data.inputs("train")[selection.rows["train"]]
 
     lows, highs, steps, durations = [], [], [], []
@@ -70,17 +67,6 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
     return scaling.model_copy(update={"states": states})
 
 
-def _state_kinds(header: Header, choices: ScalingChoices) -> str | dict[str, str]:
-    """A field's name stands for all its values."""
-    if isinstance(choices.states, str):
-        return choices.states
-    kinds: dict[str, str] = dict(choices.states)
-    for name, place in places_of(header.shapes).items():
-        if header.shapes[name] and name in kinds:
-            kinds = dict.fromkeys(header.state_names[place], kinds.pop(name)) | kinds
-    return kinds
-
-
 def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[str]) -> list[StateScale]:
     """In a rest, a state may decay through many decades, of which a latent that relaxes can tell only the first few."""
     ramp, states = scaling.time.ramp(sample.times), list(scaling.states)
@@ -92,9 +78,9 @@ def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[st
     return states
 
 
-def signal_architecture(scaling: Scaling, fit_config: FitConfig) -> Architecture:
+def signal_architecture(scaling: Scaling, config: FitConfig) -> Architecture:
     """The GRU gets the same decoder, and the latent at which it has as many parameters."""
-    hparams, driven = fit_config.hparams, scaling.driven
+    hparams, driven = config.hparams, scaling.driven
     slowest, fastest = SLOWEST / scaling.time.end, 1 / driven.steps[0]
     size = Architecture(
         method=DRIVEN,
@@ -107,13 +93,13 @@ def signal_architecture(scaling: Scaling, fit_config: FitConfig) -> Architecture
     )
     if hparams.parameters:
         size = match_parameters(size, hparams.parameters)
-    if fit_config.baseline.network == GRU:
+    if config.baseline.network == GRU:
         target = count_parameters(size)
 
         def gru(latent: int) -> Architecture:
             return size.model_copy(update={"method": GRU, "latent": latent, "layers": 1})
 
         matching = bisect.bisect_left(range(1024), target, lo=2, key=lambda latent: count_parameters(gru(latent)))
-        size = gru(fit_config.baseline.latent or matching)
+        size = gru(config.baseline.latent or matching)
     check_parameters(size)
     return size

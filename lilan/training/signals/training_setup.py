@@ -1,27 +1,19 @@
 """The objective that learns histories, and how it is set up."""
 
-import hashlib
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from data_gen.base.shapes import Shapes
-from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import DRIVEN, Architecture
 from lilan.nets.driven_model import DrivenModel, Points
-from lilan.scaling.error_measure import LEAST_TRAJECTORIES
 from lilan.scaling.spec import Scaling
 from lilan.training.fused.recurrence import fuse_recurrence
-from lilan.training.plan import Plan
-from lilan.training.settings import FitConfig
-from lilan.training.signals.data import Runs, SignalBatch, SignalData, whole_runs
+from lilan.training.signals.data import ScaledRuns, SignalBatch, SignalData, whole_runs
 from lilan.training.signals.design import signal_architecture, signal_scaling
-from lilan.training.training_setup import TrainingSetup
+from lilan.training.training_setup import RunSetup
 from lilan.training.trajectories.losses import Batch, Loss
-from lilan.training.trajectories.selection import Selection
 from lilan.training.trajectories.training_setup import VALIDATION_POINTS, TrajectoryObjective
 
 ANCHOR = 1e-3
@@ -53,7 +45,7 @@ class SignalObjective(TrajectoryObjective):
         truth = Batch(nothing, nothing, runs.invariants, nothing, runs.ramp, runs.states, runs.norms, nothing)
         return model.outputs_at(points), truth
 
-    def score(self, split: Runs) -> tuple[float, float]:  # type: ignore[override]
+    def score(self, split: ScaledRuns) -> tuple[float, float]:  # type: ignore[override]
         (count, n_times), loss, error = split.ramp.shape, 0.0, 0.0
         for rows in np.array_split(np.arange(count), min(count, 1 + count * n_times // VALIDATION_POINTS)):
             outputs, truth = self._outputs(SignalBatch(*(part.to(self.device) for part in whole_runs(split, rows))))
@@ -64,35 +56,17 @@ class SignalObjective(TrajectoryObjective):
         return loss / count, error / int(split.lengths.sum())
 
 
-class SignalSetup(TrainingSetup):
-    def __init__(self, dataset: DataSet, fit_config: FitConfig) -> None:
-        self.fit_config, self.shapes = fit_config, dataset.header.shapes
-        self.selection = Selection(
-            dataset, fit_config.hparams, holds_back=dataset.count("val") >= 2 * LEAST_TRAJECTORIES
-        )
-        self.count = len(self.selection.rows["train"])
-        arrays = (np.nan_to_num(array).tobytes() for array in vars(self.selection.sample).values())
-        self.digest = hashlib.sha256(b"".join(arrays) + str(dataset.shapes).encode()).hexdigest()
+class SignalSetup(RunSetup):
+    """The problem of training a network whose latent state follows signals."""
 
     def design(self) -> tuple[Architecture, Scaling]:
-        scaling = signal_scaling(self.selection, self.fit_config.scaling)
-        return signal_architecture(scaling, self.fit_config), scaling
+        scaling = self.scaling or signal_scaling(self.selection, self.config.scaling)
+        return signal_architecture(scaling, self.config), scaling
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[SignalObjective, SignalData]:
         model, sample = DrivenModel(architecture, Scaling(**scaling), dtype), self.selection.sample
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        plan = self._plan(model.scaling, self.shapes) if self.shapes else None
-        loss = Loss(model.states, self.fit_config.hparams, reduced, is_field=False, plan=plan)
-        return SignalObjective(model, loss, by_patch=False), SignalData(
-            self.selection, model, loss, self.fit_config.seed
-        )
-
-    def _plan(self, scaling: Scaling, shapes: Shapes) -> Plan:
-        """Each output weighs the same, whether it is one number or a field."""
-        sizes = [math.prod(shape) for shape in shapes.values()]
-        weights = np.repeat(sum(sizes) / len(sizes) / np.array(sizes), sizes).tolist()
-        return Plan(
-            scaling=scaling, has_fronts=False, weights=weights, coefficients=[False] * len(weights), digest=self.digest
-        )
+        loss = Loss(model.states, self.config.hparams, reduced, is_field=False, loss_weights=self.loss_weights)
+        return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.config.seed)

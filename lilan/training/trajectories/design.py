@@ -8,7 +8,7 @@ import torch
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Grid
-from lilan.nets.architecture import GAUSSIAN_PROCESS, Architecture, Variant
+from lilan.nets.architecture import Architecture, Variant
 from lilan.nets.build import count_parameters
 from lilan.nets.model import Model
 from lilan.scaling.choose import ScalingChoices, choose_scaling, choose_time_scale
@@ -39,7 +39,7 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
             raise InputError(
                 f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it."
             )
-    if baseline.network == GAUSSIAN_PROCESS:  # it draws no batches, and sees whole fields
+    if baseline.is_fitted_directly:  # Such a model draws no batches, and sees whole fields.
         return Uses(shift="phase" if "shift" in declared and wanted.shift != "none" else "none")
     whole_fields = baseline.network == "node"
     if wanted.shift == "patches" and whole_fields:
@@ -61,22 +61,20 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
     )
 
 
-def design(selection: Selection, fit_config: FitConfig) -> tuple[Architecture, Scaling]:
-    hparams, grid = fit_config.hparams, selection.header.grid
-    uses = symmetry_uses(fit_config.symmetry, grid, fit_config.baseline)
-    if hparams.parameters is None and uses != symmetry_uses(fit_config.symmetry, grid, LILAN):
+def design(
+    selection: Selection, config: FitConfig, scaling: Scaling | None = None, has_fronts: bool = False
+) -> tuple[Architecture, Scaling]:
+    hparams, grid = config.hparams, selection.header.grid
+    uses = symmetry_uses(config.symmetry, grid, config.baseline)
+    if hparams.parameters is None and uses != symmetry_uses(config.symmetry, grid, LILAN):
         # A baseline of whole fields matches the LiLaN that it competes with, which sees patches.
-        rival, _ = design(selection, replace(fit_config, baseline=LILAN))
-        hparams = hparams.model_copy(update={"parameters": count_parameters(rival)})
-    if selection.plan:
-        has_fronts, scaling = selection.plan.has_fronts, selection.plan.scaling
-    else:
-        has_fronts = follows_fronts(selection, fit_config)
-        scaling = usual_scaling(selection, fit_config.scaling, uses, has_fronts)
+        reference, _ = design(selection, replace(config, baseline=LILAN))
+        hparams = hparams.model_copy(update={"parameters": count_parameters(reference)})
+    if scaling is None:
+        has_fronts = follows_fronts(selection, config)
+        scaling = usual_scaling(selection, config.scaling, uses, has_fronts)
     trajectories, times = len(selection.rows["train"]), selection.sample.times.shape[1]
-    architecture = trajectory_architecture(
-        scaling, hparams, fit_config.variant, fit_config.baseline, trajectories, times
-    )
+    architecture = trajectory_architecture(scaling, hparams, config.variant, config.baseline, trajectories, times)
     if has_fronts:
         sizes = hparams.model_dump(include={"front_marks", "front_width", "front_time_width"})
         architecture = architecture.model_copy(update=sizes)
@@ -85,8 +83,8 @@ def design(selection: Selection, fit_config: FitConfig) -> tuple[Architecture, S
     return architecture, scaling
 
 
-def follows_fronts(selection: Selection, fit_config: FitConfig) -> bool:
-    wanted, sample = fit_config.hparams.front_clock, selection.sample
+def follows_fronts(selection: Selection, config: FitConfig) -> bool:
+    wanted, sample = config.hparams.front_clock, selection.sample
     covers_the_span = (sample.times[0, 0], sample.filled_times[0, -1]) == _span(selection)
     possible = selection.header.grid is None and share_a_span(sample) and covers_the_span
     if wanted == "auto":
@@ -95,7 +93,7 @@ def follows_fronts(selection: Selection, fit_config: FitConfig) -> bool:
         front = selection.header.front
         if possible and front and front.kind != "level":  # a predicted trajectory is too rough to read its time off
             return True
-        return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), fit_config.scaling))
+        return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), config.scaling))
     if wanted and not possible:
         raise InputError(
             "hparams.front_clock is for ODEs whose trajectories all start and end at the same times. Leave it out."

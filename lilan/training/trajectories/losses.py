@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -12,18 +13,17 @@ from lilan.nets.model import Scaled
 from lilan.nets.perceptron import Perceptron
 from lilan.nets.scaling import SMALLEST, Constants, StateScaler
 from lilan.scaling.spec import FRONT_MARGIN
-from lilan.training.plan import Plan
 from lilan.training.settings import Hparams
 
 READERS = ("start", "velocity", "clock.net", "encoder", "branch", "net")  # the perceptrons of nets/ that read inputs
-LEAST_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
+MIN_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
 SHAPE_WEIGHT, CLOCK_WEIGHT, FRONT_TIME_WEIGHT = 0.2, 0.1, 10.0
-NORM_SHARE = 0.25  # of its weight, that R2 keeps where a plan weighs the states: it sees only the largest of them
+NORM_FRACTION = 0.25  # of its weight, that R2 keeps where a plan weighs the states: it sees only the largest of them
 LARGE_FRONT_ERROR = 2e-4  # from which its square counts for more, so that the worst trajectories are not neglected
 
 
 class Batch(NamedTuple):
-    features: Tensor  # these five are the model's `Scaled`
+    features: Tensor  # The first five fields are the model's `Scaled`
     angles: Tensor
     invariants: Tensor
     times: Tensor
@@ -37,6 +37,15 @@ class Batch(NamedTuple):
         return Scaled(*self[:5])
 
 
+@dataclass(frozen=True)
+class LossWeights:
+    """How much each state counts in the loss, and how strongly the weights that read each feature are penalised."""
+
+    states: list[float]  # They have a mean of 1.
+    is_coefficient: list[bool]  # The error of a PCA coefficient is measured against its field's spread, not its own.
+    input_penalties: Sequence[float] = ()
+
+
 class Loss(Constants):
     """mixed: the mean absolute error after scaling, plus R2, plus the mean absolute error over each state's spread.
 
@@ -45,7 +54,12 @@ class Loss(Constants):
     """
 
     def __init__(
-        self, scaler: StateScaler, hparams: Hparams, sample: Tensor, is_field: bool, plan: Plan | None = None
+        self,
+        scaler: StateScaler,
+        hparams: Hparams,
+        sample: Tensor,
+        is_field: bool,
+        loss_weights: LossWeights | None = None,
     ) -> None:
         """`sample` (point, state) is reduced training states."""
         super().__init__()
@@ -53,10 +67,10 @@ class Loss(Constants):
         spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
         largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # of any physical state
         weights, self.norm_weight = torch.ones_like(spread), hparams.norm_weight
-        if plan:
-            weights = torch.tensor(plan.weights)
-            spread = torch.where(torch.tensor(plan.coefficients), 1, spread)
-            self.norm_weight *= NORM_SHARE
+        if loss_weights:
+            weights = torch.tensor(loss_weights.states)
+            spread = torch.where(torch.tensor(loss_weights.is_coefficient), 1, spread)
+            self.norm_weight *= NORM_FRACTION
         self.keep(
             sample.dtype,
             unit=(scaler.unit / largest).clamp_max(1e30).tolist(),
@@ -111,9 +125,9 @@ class InputPenalty:
 
 def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch mark"]) -> Float[Tensor, ""]:
     """The marks' errors in time, which count for most where the state moves fastest, and those of their gaps' shape."""
-    gaps = true.diff(dim=1).clamp_min(LEAST_GAP)
+    gaps = true.diff(dim=1).clamp_min(MIN_GAP)
     shift = (found - true)[:, 1:].abs() / (gaps + SHORT_GAP)
-    shape = (found.diff(dim=1).clamp_min(LEAST_GAP) / gaps).log().abs()
+    shape = (found.diff(dim=1).clamp_min(MIN_GAP) / gaps).log().abs()
     return CLOCK_WEIGHT * (shift + SHAPE_WEIGHT * shape).mean()
 
 

@@ -1,6 +1,7 @@
 """The trajectories and times of a data set that a run uses."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from data_gen.sets.dataset import DataSet, Trajectories
-from lilan.training.plan import KEY, Plan
 from lilan.training.settings import Hparams
 
 SAMPLE_VALUES = 4_000_000
@@ -17,9 +17,15 @@ SAMPLE_VALUES = 4_000_000
 class Selection:
     """Applies hparams.trajectories, validation_trajectories, time_stride and skip_times."""
 
-    def __init__(self, data: DataSet, hparams: Hparams, holds_back: bool = False) -> None:
+    def __init__(self, data: DataSet, hparams: Hparams, holds_back: bool = False, knows_design: bool = True) -> None:
+        """With `holds_back`, half of the validation runs are left for calibration.
+
+        `knows_design` says whether the header's box and sampling method describe the rows, which is not so for a fold
+        or for teacher samples.
+        """
         self.data, self.header, self.hparams = data, data.header, hparams
-        self.plan = Plan(**self.header.origin[KEY]) if KEY in self.header.origin else None
+        if not knows_design:
+            self.header = replace(self.header, input_bounds={}, origin={})
         if (hparams.trajectories or 0) > data.count("train"):
             raise InputError(
                 f"hparams.trajectories={hparams.trajectories} is more than the {data.count('train')} in the data. "

@@ -1,6 +1,5 @@
 """The objective that learns trajectories, and how it is set up."""
 
-import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data_gen.sets.dataset import DataSet
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model
 from lilan.scaling.error_measure import relative_errors
@@ -16,12 +14,10 @@ from lilan.scaling.spec import Scaling
 from lilan.training.fused.library import suits
 from lilan.training.fused.loss import FusedLoss
 from lilan.training.objective import Objective
-from lilan.training.settings import FitConfig
-from lilan.training.training_setup import TrainingSetup
+from lilan.training.training_setup import RunSetup
 from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
 from lilan.training.trajectories.losses import Batch, InputPenalty, Loss, clock_loss, front_time_loss
-from lilan.training.trajectories.selection import Selection
 
 VALIDATION_POINTS = 8192  # evaluated at once
 
@@ -84,29 +80,22 @@ class TrajectoryObjective(Objective):
         return torch.from_numpy(np.where(truth.any(axis=2), relative_errors(found, truth), 0))
 
 
-class TrajectorySetup(TrainingSetup):
-    def __init__(self, dataset: DataSet, fit_config: FitConfig) -> None:
-        self.fit_config, self.grid = fit_config, dataset.header.grid
-        self.selection = Selection(dataset, fit_config.hparams, fit_config.holds_back)
-        self.count, self.plan = len(self.selection.rows["train"]), self.selection.plan
-        if self.plan:
-            self.digest = self.plan.digest
-        else:
-            content = np.nan_to_num(self.selection.sample.states).tobytes() + str(dataset.shapes).encode()
-            self.digest = hashlib.sha256(content).hexdigest()
+class TrajectorySetup(RunSetup):
+    """The problem of training a network that maps inputs and a time to the states."""
 
     def design(self) -> tuple[Architecture, Scaling]:
-        return design(self.selection, self.fit_config)
+        return design(self.selection, self.config, self.scaling, self.has_fronts)
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[TrajectoryObjective, TrajectoryData]:
-        fit_config, sample = self.fit_config, self.selection.sample
+        config, sample, grid = self.config, self.selection.sample, self.selection.header.grid
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model.states, fit_config.hparams, reduced, is_field=self.grid is not None, plan=self.plan)
-        uses = symmetry_uses(fit_config.symmetry, self.grid, fit_config.baseline)
-        data = TrajectoryData(self.selection, model, loss, uses, fit_config.seed)
+        loss = Loss(model.states, config.hparams, reduced, grid is not None, self.loss_weights)
+        uses = symmetry_uses(config.symmetry, grid, config.baseline)
+        data = TrajectoryData(self.selection, model, loss, uses, config.seed)
         train = data.train
         fit_initial_state(model, *map(torch.from_numpy, (train.inputs, train.times[:, :2], train.parts.states[:, :2])))
-        return TrajectoryObjective(model, loss, data.by_patch, self.plan.penalties if self.plan else ()), data
+        penalties = self.loss_weights.input_penalties if self.loss_weights else ()
+        return TrajectoryObjective(model, loss, data.by_patch, penalties), data

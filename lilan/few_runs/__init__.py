@@ -1,1 +1,0 @@
-"""Making the most of costly runs, before a network is trained. docs/simulators.md has the method."""

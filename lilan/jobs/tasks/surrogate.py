@@ -1,0 +1,223 @@
+"""The pipeline of a surrogate: data set, transforms, model, validation, saved file."""
+
+import logging
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from data_gen.base.errors import InputError
+from data_gen.base.processes import available_cores
+from data_gen.problems.mechanism import Mechanism
+from data_gen.sets.dataset import DataSet, Histories, Trajectories
+from lilan.evaluation.coverage import CoverageCheck
+from lilan.evaluation.metrics import Case
+from lilan.evaluation.plots import case_figure
+from lilan.evaluation.report import Scores, evaluated, score
+from lilan.evaluation.runs import with_runs
+from lilan.evaluation.signal_plots import history_figure
+from lilan.evaluation.signals import score_histories
+from lilan.evaluation.summary import summary_lines
+from lilan.jobs.definition import Job
+from lilan.jobs.safeguards import done_without
+from lilan.jobs.settings import Settings
+from lilan.jobs.tasks.base import Result, Task
+from lilan.jobs.tasks.description import describe_data, surrogate_metadata
+from lilan.models.choice import choose_estimator
+from lilan.models.estimator import FitResult
+from lilan.models.gaussian_process import GaussianProcessEstimator
+from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.nets.decoded_model import DecodedModel
+from lilan.nets.model import torch_threads
+from lilan.saved.file import FILE_NAME, BaseMetadata, Metadata, Weights, read_surrogate
+from lilan.scaling.error_measure import relative_errors
+from lilan.scaling.knots import Knots
+from lilan.surrogate.signals.surrogate import DrivenSurrogate
+from lilan.surrogate.surrogate import Surrogate
+from lilan.surrogate.torch_backend import TorchSurrogate, build_module
+from lilan.training.signals.free_run import followed, visited_by
+from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
+from lilan.transforms.training_data import TrainingData, TransformedData
+from lilan.validation.adaptive_sampling import solve_where_uncertain
+from lilan.validation.calibration import Calibrator
+from lilan.validation.held_out import held_out_model, history_predictor
+
+
+class SurrogateTask(Task):
+    """The task that learns whole runs, from any source, with or without signals, and with any model."""
+
+    def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
+        super().__init__(job, dataset, checkpoint, scratch)
+        self.kind, config = job.kind, self.context.config
+        self.coverage: CoverageCheck | None = None  # Cross-fitting the error estimate measures it.
+        self.data: TrainingData
+        if not self.kind.is_transformed:
+            self.data = TrainingData(dataset, config, holds_back=self.kind.source == "data")
+        elif earlier:
+            self.data = earlier.data
+        else:
+            self.data = TransformedData(dataset, config, self.kind.is_cross_validated)
+            self.preparation_seconds = self.data.seconds
+        self.estimator = choose_estimator(self.data, self.context)
+
+    @staticmethod
+    def digest(settings: Settings, dataset: DataSet) -> str:
+        return TrainingData(dataset, settings.fit_config, holds_back=False).digest
+
+    @cached_property
+    def metadata(self) -> Metadata:  # type: ignore[override]
+        problem = self.job.problem
+        has_default_delay = isinstance(problem, Mechanism) and not problem.named_front and not self.idle_reason()
+        return surrogate_metadata(self.data, self.estimator.model, self._origin(), has_default_delay)
+
+    def describe(self) -> list[str]:
+        return describe_data(self.data, self.metadata) + self.estimator.describe()
+
+    def _first_and_last_fractions(self, mechanism: Mechanism) -> tuple[np.ndarray, np.ndarray]:
+        block = next(iter(self.dataset.blocks("train")))
+        fractions, last = block.states[:, :, 1:], block.present.sum(axis=1) - 1  # The first state is the temperature.
+        return fractions[:, 0], fractions[np.arange(len(block)), last]
+
+    @torch.no_grad()
+    def picture(self, step: int) -> Figure:
+        """Draw the first run that training validates on, as the present weights predict it."""
+        model, selection = build_module(self.metadata, self.present_weights()), self.training.data.selection
+        run = next(selection.blocks("val", selection.rows["val"][:1]))
+        if isinstance(run, Histories):
+            states, signals = next(followed(model, [run])).states, run.signals[run.present]
+        else:
+            states, signals = model(torch.tensor(run.inputs), torch.tensor(run.filled_times)), None
+        truth, predicted = run.states[run.present], states.numpy()[run.present]
+        error = float(np.nanmean(relative_errors(predicted, truth)))
+        case = Case(run.inputs[0], run.times[run.present], truth, predicted, error, signals)
+        inner = self.metadata.model_copy(update={"layout": None})
+        return (history_figure if self.kind.has_signals else case_figure)(case, f"Step {step}", inner)
+
+    def explore(self, step: int) -> Trajectories:
+        if self.kind.is_transformed:
+            raise InputError("lilan adds no runs to these. Leave out hparams.rounds.")
+        return solve_where_uncertain(self._calibrator(self.present_weights()), self.source, step)
+
+    def completed(self, weights: Weights) -> Weights:
+        """Add the principal components. Under signals, also record in the metadata where the latent state has been."""
+        if self.kind.has_signals:
+            selection, scaling = self.training.data.selection, self.metadata.scaling
+            with (
+                torch_threads(self.estimator.threads),
+                done_without("the check of histories that are out of distribution"),
+            ):
+                visited = visited_by(build_module(self.metadata, weights), selection.blocks("train"), selection.sample)
+                scaling = scaling.model_copy(
+                    update={"of_signals": scaling.driven.model_copy(update={"visited": visited})}
+                )
+            self.metadata = self.metadata.model_copy(update={"scaling": scaling})
+        return weights | self.data.bases
+
+    def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
+        """Fit and calibrate the error estimate, and place the knots between which the kernel interpolates."""
+        calibrator, kind = self._calibrator(weights), self.kind
+        with torch_threads(self.estimator.threads):
+            if kind.is_cross_validated or (kind.is_transformed and not kind.has_signals):
+                fitted = calibrator.cross_fitted()
+            else:
+                fitted = calibrator.on_held_out_runs(self._new_calibration_runs())
+            knots = self._knots(calibrator.decoded)
+        self.coverage = fitted.check if self.data.trains_on("test") else None
+        metadata, weights = self.with_error_estimate(weights, fitted.network, fitted.record)
+        return metadata.model_copy(update={"knots": knots}), weights
+
+    def tested(self, metadata: Metadata, weights: Weights) -> Result:
+        """Score the test split, or every run out of fold, and a Gaussian process of the same runs for comparison."""
+        data, scores = self.data, self._score(metadata, weights, "test")
+        if scores.caution:
+            logging.getLogger("lilan").warning(scores.caution)
+        metrics = scores.metrics
+        if not isinstance(data, TransformedData):
+            # A model that interpolates has no error on its own runs to compare with.
+            if metadata.error_estimate and self.estimator.training and not self.kind.has_signals:
+                metrics["val/overfit"] = self._calibrator(weights).overfit(metadata.error_estimate)
+            return Result(metadata, weights, metrics, scores.page, scores.over_time)
+        if data.folds is not None and data.trains_on("test"):
+            metrics |= {"runs": data.count, "folds": int(data.folds.max()) + 1}
+        if metadata.input_design and metadata.input_design.untested:
+            metrics["untested_inputs"] = len(metadata.input_design.untested)
+        header = self.dataset.header
+        if failed := len(header.failed) or sum(header.origin.get("failures", {}).values()):
+            metrics["failed_runs"] = failed
+        if data.gp and metadata.architecture.method != GAUSSIAN_PROCESS:
+            baseline = GaussianProcessEstimator(data, self.context)
+            predictor = TorchSurrogate(held_out_model(baseline.fit_model(), baseline, data, "test"))
+            theirs = evaluated(metadata, predictor, data.dataset, "test", self.settings.hparams.skip_times).metrics
+            metrics |= {
+                f"{GAUSSIAN_PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")
+            }
+        return Result(
+            metadata,
+            weights,
+            metrics,
+            lambda: with_runs(scores.page(), metrics, data.dataset, metadata),
+            scores.over_time,
+        )
+
+    def validation_error(self, fitted: FitResult, tested: Mapping[str, float] | None = None) -> float:
+        """Return the error on unseen runs in the user's states. After transforms, training's own error is not that."""
+        if not self.kind.is_transformed or (self.kind.has_signals and self.data.folds is None and not self.data.bases):
+            return fitted.best["val/relative_error"]
+        if self.data.trains_on("test") and tested and "test/relative_error" in tested:
+            return tested["test/relative_error"]
+        metadata, weights, skip = self.metadata, fitted.weights | self.data.bases, self.settings.hparams.skip_times
+        if self.kind.has_signals:
+            return self._score(metadata, weights, "val").metrics["val/relative_error"]
+        predictor = TorchSurrogate(held_out_model(build_module(metadata, weights), self.estimator, self.data, "val"))
+        return evaluated(metadata, predictor, self.data.dataset, "val", skip).metrics["val/relative_error"]
+
+    @staticmethod
+    def summary(metrics: Mapping[str, float]) -> list[str]:
+        return summary_lines(metrics)
+
+    @staticmethod
+    def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
+        has_signals = (run / FILE_NAME).exists() and read_surrogate(run, BaseMetadata)[0].architecture.n_signals
+        signals = ", signals={NAME: values}" if has_signals else ""
+        return [f"Predict with: lilan.load({str(run)!r}).predict(inputs, times{signals})"]
+
+    def _calibrator(self, weights: Weights) -> Calibrator:
+        decoded = held_out_model(
+            build_module(self.metadata, weights), self.estimator, self.data, "val", extrapolates=True
+        )
+        return Calibrator(decoded, self.data, self.error_network_steps, self.settings.seed, self.settings.trainer.fused)
+
+    def _new_calibration_runs(self) -> list[Trajectories] | None:
+        """Solve runs for the calibration alone, if the problem's own equation made the data set."""
+        if self.kind.source != "equation" or self.kind.has_signals:
+            return None
+        if self.settings.data.path and self.source.key != self.dataset.header.origin.get("key"):
+            return None
+        return [self.source.calibration(self.settings.data.calibration, available_cores())]
+
+    def _knots(self, decoded: DecodedModel) -> Knots | None:
+        data, training = self.data, self.estimator.training
+        if not self.settings.hparams.interpolate or data.has_signals or (data.layout and not data.layout.is_plain):
+            return None
+        if isinstance(data, TransformedData):
+            return choose_knots(decoded.inner, data.runs, data.runs.inputs, data.sizes)
+        val, train = (data.dataset.inputs(split)[data.selection.rows[split]] for split in ("val", "train"))
+        train = training.data.train.inputs if training else train  # Those of a training include the added ones.
+        return choose_knots(
+            decoded.inner, data.first_validation_block(), np.vstack([val, train[:MOST_INPUTS]]), data.sizes
+        )
+
+    def _score(self, metadata: Metadata, weights: Weights, split: str) -> Scores:
+        decoded = held_out_model(build_module(metadata, weights), self.estimator, self.data, split)
+        dataset, threads = self.data.dataset, self.estimator.threads
+        if self.kind.has_signals:
+            surrogate = DrivenSurrogate(metadata, weights)
+            return score_histories(surrogate, dataset, split, threads, self.coverage, history_predictor(decoded))
+        skip = self.settings.hparams.skip_times
+        return score(
+            Surrogate(metadata, weights), dataset, split, skip, threads, self.coverage, TorchSurrogate(decoded)
+        )

@@ -1,0 +1,1 @@
+"""The candidate models. Each implements the interface in `estimator.py`."""

@@ -1,0 +1,19 @@
+"""Choose the estimator that a job's baseline names."""
+
+from lilan.models.closed_form import ClosedFormEstimator
+from lilan.models.estimator import Estimator, FitContext
+from lilan.models.gaussian_process import GaussianProcessEstimator
+from lilan.models.network import DistilledNetworkEstimator, NetworkEstimator
+from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.transforms.training_data import TrainingData, TransformedData
+
+
+def choose_estimator(data: TrainingData, context: FitContext) -> Estimator:
+    baseline = context.config.baseline
+    if baseline.network == GAUSSIAN_PROCESS:
+        return GaussianProcessEstimator(data, context)
+    if baseline.is_fitted_directly:
+        return ClosedFormEstimator(data, context)
+    if isinstance(data, TransformedData):
+        return DistilledNetworkEstimator(data, context)
+    return NetworkEstimator(data.setup(context.config), context)

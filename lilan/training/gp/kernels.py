@@ -1,0 +1,139 @@
+"""A Gaussian process of many outputs that share a kernel, which is chosen by marginal likelihood.
+
+The libraries' processes keep an array of runs by runs for every output or every length, which is too slow here.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from lilan.nets.architecture import Correlation
+from lilan.nets.gaussian_process import correlation, covariance, squared_distances
+
+MOST_RUNS = 320  # on which a kernel is chosen
+# Of the logarithms. Features run from -1 to 1, and the correlated part has a variance of 1.
+GAIN_LIMITS, TREND_LIMITS, NOISE_LIMITS = (-7.0, 3.0), (-14.0, 7.0), (-30.0, 2.0)
+WIDE_PRIOR, NARROW_PRIOR = 3.0, 0.7  # of the prior on a gain's logarithm: about 1 / sqrt(d), or about another kernel's
+ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class Kernel:
+    kind: Correlation
+    logs: np.ndarray  # of each feature's gain, of the trend's variance and of the noise's
+
+    @property
+    def gains(self) -> Tensor:
+        return torch.from_numpy(np.exp(self.logs[:-2]))
+
+    @property
+    def trend(self) -> float:
+        return math.exp(self.logs[-2])
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self.logs[-1])
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        return covariance(self.kind, self.gains, self.trend, a, b)
+
+    def kriging_weights(self, new: Tensor, known: Tensor) -> Tensor:
+        """Of each known value, in the prediction at each of the new features."""
+        return torch.cholesky_solve(self.between(known, new), _factor(self.between(known, known), self.noise)).T
+
+
+class Posterior:
+    """Given `values` (N, k) at `features` (N, d), about a mean of zero."""
+
+    def __init__(self, kernel: Kernel, features: Tensor, values: Tensor) -> None:
+        self.kernel, self.features, self.values = kernel, features, values
+        self.factor = _factor(kernel.between(features, features), kernel.noise)
+        self.loads = torch.cholesky_solve(values, self.factor)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return self.kernel.between(features, self.features) @ self.loads
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self.factor)
+
+    def held_out(self, folds: np.ndarray | None = None) -> Tensor:
+        """Each row as predicted without its fold, or without itself alone. The kernel is not chosen again."""
+        if folds is None:
+            return self.values - self.loads / self.inverse.diagonal()[:, None]
+        predicted = self.values.clone()
+        for fold in np.unique(folds):
+            rows = torch.from_numpy(np.flatnonzero(folds == fold))
+            predicted[rows] -= torch.linalg.solve(self.inverse[rows][:, rows], self.loads[rows])
+        return predicted
+
+    def held_out_deviations(self) -> Tensor:
+        """(N,) standard deviations of those predictions, each without its own row, and without the noise."""
+        amplitude = (self.values * self.loads).mean()
+        variances = 1 / self.inverse.diagonal()
+        return (amplitude * (variances - self.kernel.noise).clamp_min(0.05 * variances)).sqrt()
+
+
+def choose_kernel(features: Tensor, values: Tensor, near: Kernel | None = None) -> Kernel:
+    """The likeliest of each kind. With `near`, the gains keep close to that kernel's."""
+    features, values = features[:MOST_RUNS], values[:MOST_RUNS]
+    if values.shape[1] > len(values):  # the likelihood sees only the rows' products with each other
+        values = torch.linalg.qr(values.T, mode="r")[1].T
+    values = values / values.abs().max().clamp_min(1e-300)
+    n_features = features.shape[1]
+    start = near.logs if near else np.array([*[-0.5 * math.log(n_features)] * n_features, -3, -7])
+    prior = start[:-2], NARROW_PRIOR if near else WIDE_PRIOR
+    limits = [*[GAIN_LIMITS] * n_features, TREND_LIMITS, NOISE_LIMITS]
+    found = []
+    for kind in get_args(Correlation):
+        arguments, options = (kind, features, values, prior), {"maxfun": ITERATIONS, "ftol": 1e-5}
+        best = minimize(_cost, start, arguments, method="L-BFGS-B", jac=True, bounds=limits, options=options)
+        found.append((best.fun, Kernel(kind, best.x)))
+        start = best.x
+        if len(found) == 2 and found[1][0] > found[0][0]:  # the kinds are in the order of their smoothness
+            break
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def _cost(
+    logs: np.ndarray, kind: Correlation, features: Tensor, values: Tensor, prior: tuple[np.ndarray, float]
+) -> tuple[float, np.ndarray]:
+    """Minus the logarithm of the likelihood at the best amplitude and of the prior, for each run, and its gradient."""
+    kernel, count = Kernel(kind, logs), len(features)
+    stretched = features * kernel.gains
+    with torch.enable_grad():
+        squares = squared_distances(stretched, stretched).requires_grad_()
+        correlations = correlation(kind, squares)
+    trend = kernel.trend * (1 + features @ features.T)
+    factor = _factor(correlations.detach() + trend, kernel.noise)
+    loads = torch.cholesky_solve(values, factor)
+    misfit = (values * loads).sum().clamp_min(1e-300)
+    cost = 0.5 * count * misfit.log() + factor.diagonal().log().sum()
+
+    by_covariance = 0.5 * (torch.cholesky_inverse(factor) - count / misfit * loads @ loads.T)
+    (by_squares,) = torch.autograd.grad(correlations, squares, by_covariance)
+    by_squares.fill_diagonal_(0)
+    by_gains = 4 * (by_squares.sum(dim=1) @ stretched**2 - (stretched * (by_squares @ stretched)).sum(dim=0))
+    others = [float((by_covariance * trend).sum()), kernel.noise * float(by_covariance.trace())]
+
+    centre, width = prior
+    offsets = (logs[:-2] - centre) / width
+    gradient = np.append(by_gains.numpy() + offsets / width, others)
+    return (float(cost) + 0.5 * offsets @ offsets) / count, gradient / count
+
+
+def _factor(covariances: Tensor, noise: float) -> Tensor:
+    """Cholesky's, with as much more noise as rounding calls for."""
+    identity = torch.eye(len(covariances), dtype=covariances.dtype)
+    for _ in range(20):
+        factor, has_failed = torch.linalg.cholesky_ex(covariances + noise * identity)
+        if not has_failed:
+            return factor
+        noise *= 10
+    raise FloatingPointError("the inputs of a Gaussian process are not finite")

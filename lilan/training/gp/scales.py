@@ -1,0 +1,86 @@
+"""Each state's scale, by cross-validation. With few runs, a logarithm over many decades wastes them on traces."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_gen.sets.dataset import Trajectories
+from lilan.nets.scaling import StateScaler
+from lilan.scaling.choose import ScalingChoices, state_scale_of_kind
+from lilan.scaling.error_measure import FLOOR
+from lilan.scaling.spec import Scaling, StateScale
+from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.gp.targets import on_grid, thinned_grid
+
+KNEES = (1e-3, 1e-2, 1e-1)  # of a state's largest size
+TIMES = 33
+TRACED = 0.3  # an error in the logarithm, that nine values in ten stay below
+BETTER = 0.9  # of the usual scale's error, from which another one replaces it
+
+
+def free_states(scaling: Scaling, choices: ScalingChoices, names: list[str]) -> np.ndarray:
+    """Those that vary, and whose scale nobody has chosen."""
+    if scaling.field or not choices.standardise or choices.states in ("linear", "log", "asinh"):
+        return np.zeros(len(names), bool)
+    chosen = choices.states if isinstance(choices.states, dict) else {}
+    return np.array(
+        [scale.spread > 0 and name not in chosen for name, scale in zip(names, scaling.states, strict=True)]
+    )
+
+
+def with_best_scales(
+    scaling: Scaling, runs: Trajectories, features: Tensor, times: np.ndarray, is_free: np.ndarray
+) -> Scaling:
+    """The `is_free` states get the scale in which a Gaussian process predicts left-out runs best."""
+    if not is_free.any():
+        return scaling
+    offered = [scaling.states, *(_offers(scaling, runs, is_free, knee) for knee in (*KNEES, None))]
+    candidates = [scaling.model_copy(update={"states": states, "invariants": []}) for states in offered]
+    runs, features, grid = runs[:MOST_RUNS], features[:MOST_RUNS], thinned_grid(times, TIMES)
+    targets = [on_grid(candidate, runs, grid) for candidate in candidates]
+    kernel = choose_kernel(features, _centred(targets[2]))
+    truth = _states(candidates[-1], targets[-1], grid)
+    sizes, spreads = truth.abs().amax(dim=(0, 1)), truth.std(dim=(0, 1))
+
+    errors = []
+    for candidate, target in zip(candidates, targets, strict=True):
+        predicted = Posterior(kernel, features, _centred(target)).held_out().view_as(target) + target.mean(dim=0)
+        errors_of_runs = (_states(candidate, predicted, grid) - truth).abs()
+        relative = errors_of_runs / (truth.abs() + FLOOR * sizes)
+        errors.append((errors_of_runs / spreads + relative.clamp_max(1)).mean(dim=(0, 1)).nan_to_num(torch.inf))
+    is_traced = _are_traced(scaling, features, targets[0], truth.abs() < KNEES[0] * sizes)
+    errors[0] = torch.where(is_traced, 0, BETTER * errors[0])
+    best = torch.stack(errors).argmin(dim=0).tolist()
+    return scaling.model_copy(update={"states": [offered[choice][index] for index, choice in enumerate(best)]})
+
+
+def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: Tensor) -> Tensor:
+    """The logarithmic states that are mostly traces, and whose traces can be predicted. A knee would hide those."""
+    is_log = torch.tensor([scale.kind == "log" for scale in scaling.states])
+    are_traced = is_log & (is_trace.double().mean(dim=(0, 1)) > 0.5)
+    if are_traced.any():
+        values = _centred(targets[:, :, are_traced])
+        errors_of_runs = Posterior(choose_kernel(features, values), features, values).held_out() - values
+        to_logs = torch.tensor([scale.spread * scale.power for scale in scaling.states])[are_traced]
+        are_traced[are_traced.clone()] = (errors_of_runs.view(-1, len(to_logs)).abs() * to_logs).quantile(
+            0.9, dim=0
+        ) < TRACED
+    return are_traced
+
+
+def _offers(scaling: Scaling, runs: Trajectories, is_free: np.ndarray, knee: float | None) -> list[StateScale]:
+    """The scales that the states may take instead: asinh about `knee`, or without a knee linear ones."""
+    ramp, scales = scaling.time.ramp(runs.times), list(scaling.states)
+    for index in np.flatnonzero(is_free):
+        scales[index] = state_scale_of_kind(runs.states[:, :, index], ramp, knee)
+    return scales
+
+
+def _centred(targets: Tensor) -> Tensor:
+    return (targets - targets.mean(dim=0)).flatten(1)
+
+
+def _states(scaling: Scaling, outputs: Tensor, grid: np.ndarray) -> Tensor:
+    scaler = StateScaler(scaling, torch.float64).eval()
+    ramp = torch.tensor(scaling.time.ramp(grid)).expand(len(outputs), -1)
+    return scaler.physical(scaler(outputs, ramp))

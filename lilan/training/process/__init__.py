@@ -1,1 +1,0 @@
-"""Fitting a Gaussian process, which is a baseline and a teacher. It takes no steps, and so no Trainer."""

@@ -1,0 +1,95 @@
+"""What a trained network of signals shows on stored runs: its errors, where its latent goes, and whether it forgets."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_gen.sets.dataset import Histories, Trajectories
+from lilan.nets.driven_model import DrivenModel, Points
+from lilan.scaling.signals import Visited
+from lilan.training.signals.data import filled
+
+POINTS = 8192  # that are taken at once
+MARGIN = 0.05  # of a component's range in training, by which it may leave that
+PAIRS, HOLD_STEPS = 64, 16  # of histories that are followed by the same signals, and the steps of such a hold
+HOLDS = 4.0 ** np.arange(-8, 2)  # in longest training runs
+SEEN_TO_FADE, FADED = 0.3, 0.01  # what may be left of a difference after one run, and in spreads when it is gone
+AT_REST = 0.25  # the longest memory with which the runs have shown steady states
+REST_LEVELS, REST_STEPS = 17, 64
+
+
+class Followed(NamedTuple):
+    runs: Histories  # as they are stored
+    points: Points
+    steps: Tensor  # before each time
+    states: Tensor
+
+
+@torch.no_grad()
+def followed(model: DrivenModel, blocks: Iterable[Trajectories], points_at_once: int = POINTS) -> Iterator[Followed]:
+    for block in blocks:
+        assert isinstance(block, Histories)
+        size = max(1, points_at_once // block.times.shape[1])
+        for runs in (block[first : first + size] for first in range(0, len(block), size)):
+            inputs, times, _, signals = map(torch.tensor, vars(filled(runs)).values())
+            features, steps = model.constant_features(inputs), model.steps(times)
+            points = model.history(model.first_latent(features).double(), model.drive(features, signals), steps)
+            states = model.decoded(points, model.states.invariants(inputs), times - times[:, :1])
+            yield Followed(runs, points, torch.nn.functional.pad(steps, (1, 0)), states)
+
+
+@torch.no_grad()
+def visited_by(model: DrivenModel, blocks: Iterable[Trajectories], sample: Histories) -> Visited:
+    """Where the runs were long enough to come to rest, the way to any steady state counts as visited too."""
+    probe = _Probe(model, sample)
+    memory = probe.memory()
+    latents: Iterable[Tensor] = (one.points.latents for one in followed(model, blocks))
+    if memory and memory <= AT_REST:
+        latents = itertools.chain(latents, probe.ways_to_rest())
+    extremes = np.array([[own.amin(dim=(0, 1)).numpy(), own.amax(dim=(0, 1)).numpy()] for own in latents])
+    low, high = extremes.min(axis=(0, 1)), extremes.max(axis=(0, 1))
+    margin = MARGIN * (high - low) + 1e-4 * np.maximum(np.abs(low), np.abs(high)) + 1e-6
+    return Visited(low=low - margin, high=high + margin, memory=memory)
+
+
+class _Probe:
+    """Pairs of cells with the same inputs, which have gone through different runs and then hold the same signals."""
+
+    def __init__(self, model: DrivenModel, sample: Histories) -> None:
+        runs = filled(sample[: max(2, min(PAIRS, 16 * POINTS // sample.times.shape[1]))])
+        inputs, times, _, signals = map(torch.tensor, vars(runs).values())
+        self.model, features = model, model.constant_features(inputs)
+        self.start, self.drives = model.first_latent(features).double(), model.drive(features, signals)
+        others = model.drive(features, signals.roll(1, 0)), model.steps(times.roll(1, 0))
+        self.first = model.history(self.start, self.drives, model.steps(times)).latents[:, -1]
+        self.second = model.history(self.start, *others).latents[:, -1]
+
+    def memory(self) -> float | None:
+        if self._difference(1.0) > max(SEEN_TO_FADE * self._difference(0.0), FADED):
+            return None
+        return float(next((hold for hold in HOLDS if self._difference(hold) <= FADED), HOLDS[-1]))
+
+    def _difference(self, hold: float) -> float:
+        """After that time, of the state that differs most, over its spread."""
+        model, held = self.model, self.drives.mean(dim=1, keepdim=True).expand(-1, HOLD_STEPS, -1)
+        steps = self.start.new_full(held.shape[:2], hold / HOLD_STEPS)
+        ends = (Points(held[:, :1], model.network(latent, held, steps)[:, -1:]) for latent in (self.first, self.second))
+        one, other = map(model.outputs_at, ends)
+        return float(((one - other).abs().mean(dim=(0, 1)) * (model.states.spread != 0)).max())
+
+    def ways_to_rest(self) -> Iterator[Tensor]:
+        """From the start and from the runs' ends, in ever longer steps, while each value that a run had holds."""
+        steps = torch.logspace(math.log10(self.model.spec.steps[0] / self.model.spec.duration), 2, REST_STEPS).double()
+        own = slice(self.model.scaling.n_features, None)
+        values = self.drives[:, :, own].flatten(0, 1)
+        ordered = values[values.sum(dim=1).argsort()]
+        for place in torch.linspace(0, len(ordered) - 1, REST_LEVELS).round().long():
+            held = self.drives[:, :1].repeat(1, REST_STEPS, 1)
+            held[:, :, own] = ordered[place]
+            for latent in (self.start, self.first):
+                yield self.model.network(latent, held, steps.expand(len(held), -1))

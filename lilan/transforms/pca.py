@@ -1,0 +1,113 @@
+"""The principal components of fields."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from data_gen.base.shapes import MOST_UNNAMED
+from lilan.scaling.layout import FieldPCA
+
+MIN_VALUES = 16  # of a field that has components
+MAX_COMPONENTS, MAX_BASIS_VALUES = 128, 48_000_000
+SAMPLE_VALUES = 60_000_000  # of the snapshots from which they are found
+TOLERANCE = 1e-5  # of a field's spread, that may be left out
+UNLIKE_RATIO = 100  # a ratio of sizes, from which the values of a small field are scaled one by one instead
+MIN_SPREAD = 0.2  # of a point, over the largest: below it, the point counts for less
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A snapshot is mean + spreads * (scores @ directions), in the field's unit or its logarithm."""
+
+    record: FieldPCA
+    mean: np.ndarray
+    spreads: np.ndarray
+    directions: np.ndarray  # orthonormal
+    deviations: np.ndarray  # of the scores, over the root of the field's size
+
+    def truncated(self, count: int) -> "Basis":
+        record = self.record.model_copy(update={"count": 1 + count})
+        return replace(self, record=record, directions=self.directions[:count], deviations=self.deviations[:count])
+
+    @property
+    def norms(self) -> np.ndarray:
+        """Of the rows before they are normalised. So the coefficients have about the field's own norm."""
+        lengths = np.sqrt(np.einsum("kp,kp,p->k", self.directions, self.directions, self.spreads**2))
+        return np.append(np.linalg.norm(self.mean) or 1.0, lengths)
+
+    @property
+    def units(self) -> np.ndarray:
+        """The coefficients at which the field is one spread from its mean."""
+        return self.record.unit * self.norms * np.append(1, np.full(len(self.directions), len(self.mean) ** 0.5))
+
+    def rows(self) -> np.ndarray:
+        """As a surrogate stores them."""
+        rows = np.vstack([self.mean, self.directions * self.spreads], dtype=np.float32)
+        return np.divide(rows, self.norms[:, None], out=rows, casting="same_kind")
+
+    def coefficients(self, fields: np.ndarray) -> np.ndarray:
+        """(..., count) of fields (..., P)."""
+        standard = ((_reduced(fields, self.record) - self.mean) / self.spreads).astype(np.float32)
+        scores = (standard.reshape(-1, len(self.mean)) @ self.directions.T).reshape(*fields.shape[:-1], -1)
+        return self.record.unit * self.norms * np.concatenate([np.ones_like(scores[..., :1]), scores], axis=-1)
+
+
+def fit_pca(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str) -> Basis | None:
+    """`snapshots` gives `count` of them in blocks (n, P). None stands for a field whose values stay states.
+
+    `kind` is the user's scale for the field, or "auto".
+    """
+    blocks = iter(snapshots())
+    first = next(blocks)
+    size = first.shape[1]
+    if size < MIN_VALUES:
+        return None
+    kept = min(count, SAMPLE_VALUES // size)
+    is_kept = np.isin(np.arange(count), np.random.default_rng(0).choice(count, kept, replace=False))
+    sample, highs, low, seen = np.empty((kept, size)), np.zeros(size), np.inf, 0
+    for block in itertools.chain([first], blocks):
+        rows, done = is_kept[seen : seen + len(block)], int(is_kept[:seen].sum())
+        sample[done : done + rows.sum()] = block[rows]
+        highs, low, seen = np.maximum(highs, np.abs(block).max(axis=0)), min(low, block.min()), seen + len(block)
+
+    are_unlike = np.quantile(highs, 0.1) < highs.max() / UNLIKE_RATIO
+    if size <= MOST_UNNAMED and (are_unlike or kind == "asinh"):
+        return None
+    largest = float(highs.max()) or 1.0
+    is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE_RATIO
+    log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
+    return _basis_of(sample, FieldPCA(count=1, size=largest, log=log, nonnegative=low >= 0))
+
+
+def _basis_of(sample: np.ndarray, record: FieldPCA) -> Basis:
+    count, size = sample.shape
+    standard = torch.from_numpy(_reduced(sample, record, out=sample))
+    mean = standard.mean(dim=0)
+    spreads = torch.linalg.vector_norm(standard.sub_(mean), dim=0) / math.sqrt(count)
+    spreads = spreads.clamp_min(max(MIN_SPREAD * float(spreads.max()), 1e-12))
+    standard = standard.div_(spreads).float()
+    most = min(MAX_COMPONENTS, MAX_BASIS_VALUES // size, count, size)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        _, singular, columns = torch.svd_lowrank(standard, q=min(most + 16, count, size), niter=1)
+    directions = columns.T[:most].numpy()
+    # The signs are made definite, so that a resumed run finds the same basis.
+    directions = directions * np.sign(directions @ np.random.default_rng(0).normal(size=size))[:, None].astype("f4")
+    deviations = singular[:most].double().numpy() / math.sqrt(count * size)
+    basis = Basis(record, mean.numpy(), spreads.numpy(), np.ascontiguousarray(directions), deviations)
+    return basis.truncated(components_needed(deviations, TOLERANCE))
+
+
+def components_needed(deviations: np.ndarray, tolerance: float) -> int:
+    """How many components leave out no more than the `tolerance`."""
+    residuals = np.sqrt(np.cumsum(deviations[::-1] ** 2)[::-1])
+    return max(1, int(np.sum(residuals > tolerance)))
+
+
+def _reduced(fields: np.ndarray, record: FieldPCA, out: np.ndarray | None = None) -> np.ndarray:
+    reduced = np.divide(fields, record.size, out=out)
+    return np.log(reduced.clip(1e-35, out=reduced), out=reduced) if record.log else reduced

@@ -1,0 +1,81 @@
+"""Choose the scaling of transformed runs."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from data_gen.base.errors import InputError
+from lilan.nets.model import features_of
+from lilan.scaling.choose import ScalingChoices
+from lilan.scaling.spec import Scaling, StateScale
+from lilan.training.gp.scales import free_states, with_best_scales
+from lilan.training.settings import FitConfig
+from lilan.training.signals.design import signal_scaling
+from lilan.training.trajectories.design import Uses, follows_fronts, usual_scaling
+from lilan.training.trajectories.selection import Selection
+from lilan.transforms.pipeline import Pipeline
+
+MIN_SPREAD = 0.03  # A coefficient is scaled by at least this fraction of its field's spread, to avoid tiny weights.
+
+
+def trajectory_scaling(
+    selection: Selection, config: FitConfig, pipeline: Pipeline, is_cross_validated: bool
+) -> tuple[bool, Scaling]:
+    """Return whether the network's clock follows fronts, and the scaling of the transformed runs in `selection`."""
+    has_fronts, names = False, selection.header.state_names
+    if not config.baseline.is_fitted_directly:
+        if config.hparams.front_clock is True and not pipeline.layout.is_plain:
+            raise InputError("hparams.front_clock is not for fields, or for runs that end early. Leave it out.")
+        has_fronts = pipeline.layout.is_plain and follows_fronts(selection, config)
+    choices = _inner_choices(config.scaling, names, pipeline)
+    scaling = _with_coefficient_scales(usual_scaling(selection, choices, Uses(), has_fronts), pipeline)
+    if is_cross_validated and not has_fronts:
+        runs, is_free = selection.sample, free_states(scaling, choices, names)
+        scaling = with_best_scales(scaling, runs, features_of(scaling, runs.inputs), pipeline.times, is_free)
+    return has_fronts, scaling
+
+
+def history_scaling(selection: Selection, config: FitConfig, pipeline: Pipeline) -> Scaling:
+    """Return the scaling of transformed runs under signals."""
+    choices = _inner_choices(config.scaling, selection.header.state_names, pipeline)
+    return _with_coefficient_scales(signal_scaling(selection, choices), pipeline)
+
+
+def _with_coefficient_scales(scaling: Scaling, pipeline: Pipeline) -> Scaling:
+    """Scale each PCA coefficient linearly by its standard deviation. The mean's coefficient is the constant 1."""
+    states = list(scaling.states)
+    for part in pipeline.layout.parts():
+        if basis := pipeline.pca.get(part.name):
+            spreads = [0.0, *basis.deviations.clip(MIN_SPREAD)]
+            states[part.inner] = [
+                StateScale(kind="linear", unit=unit, mean=0 if spread else 1, spread=spread)
+                for unit, spread in zip(basis.units, spreads, strict=True)
+            ]
+    return scaling.model_copy(update={"states": states})
+
+
+def _inner_choices(choices: ScalingChoices, names: list[str], pipeline: Pipeline) -> ScalingChoices:
+    """Apply the choice for a field to all of its values, and seek no invariants among PCA coefficients."""
+    layout, given = pipeline.layout, choices.states
+    if not any(layout.shapes.values()):
+        return choices
+    kinds: dict[str, Any] = dict(given) if isinstance(given, dict) else {}
+    for part in layout.parts():
+        kind = kinds.pop(part.name, given if isinstance(given, str) else "auto")
+        if part.pca or kind != "auto":
+            kinds = dict.fromkeys(names[part.inner], "linear" if part.pca else kind) | kinds
+    invariants = "none" if layout.pca and choices.totals == "auto" else choices.totals
+    return choices.model_copy(update={"states": kinds, "totals": invariants})
+
+
+def gp_weights(scaling: Scaling, pipeline: Pipeline) -> torch.Tensor:
+    """Weight the states for a Gaussian process, so that a coefficient counts as much as it moves its field."""
+    loss_weights = pipeline.loss_weights()
+    assert loss_weights is not None
+    weights = np.sqrt(loss_weights.states)  # The errors of a Gaussian process add as squares.
+    for part in pipeline.layout.parts():
+        if part.pca:
+            spreads = [scale.spread or 1.0 for scale in scaling.states[part.inner]]
+            weights[part.inner] *= np.multiply(spreads, part.pca.count**0.25)
+    return torch.from_numpy(weights)
