@@ -18,9 +18,9 @@ from data_gen.problems.inputs import Choices
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
-# that end early or fail, and empty splits. Version 5 adds signals, and version 6 the front's definition. A file is
-# written as the lowest that holds it.
-FORMAT_VERSION = 6
+# that end early or fail, and empty splits. Version 5 adds signals, version 6 the front's definition, and version 7
+# failed runs and empty splits in a file with signals. A file is written as the lowest version that holds it.
+FORMAT_VERSION = 7
 MOST_POOLED = 1024  # runs, up to which none is held back
 SPLITS = ("train", "val", "test")
 LONGER = "longer"  # a further split that data with signals may have: runs that outlast all others
@@ -131,12 +131,16 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
             if split not in file:
                 file[f"{split}/inputs"], version = np.empty((0, len(header.input_names))), 4
                 file[f"{split}/states"] = np.empty((0, len(header.times), len(header.state_names)))
+                if header.signal_names:
+                    file[f"{split}/signals"] = np.empty((0, len(header.times), len(header.signal_names)))
         if header.signal_names:
             file.attrs["signal_names"], version = header.signal_names, 5
             for block in splits.get(LONGER, ()):
                 _append_block(file, LONGER, block, header.times)
         if header.front:
             file.attrs["front"], version = json.dumps(asdict(header.front)), 6
+        if header.signal_names and (header.failed or any(len(file[split]["states"]) == 0 for split in SPLITS)):
+            version = 7
         file.attrs["format_version"] = version
 
 
@@ -286,8 +290,8 @@ class DataSet:
         is_pooled = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
         n_signals = len(self.header.signal_names)
         if (
-            (n_signals and (count == 0 or arrays[f"{split}/signals"].shape != (count, length, n_signals)))
-            or (count == 0 and (split == "train" or not is_pooled))
+            (n_signals and arrays[f"{split}/signals"].shape != (count, length, n_signals))
+            or (count == 0 and (split in ("train", LONGER) or not is_pooled))
             or arrays[f"{split}/inputs"].shape != (count, len(self.header.input_names))
             or states != len(self.header.state_names)
             or times.shape not in ((length,), (count, length))

@@ -28,12 +28,13 @@ class HistoryRunMaker(RunMaker):
         runs: int | None,
         method: str,
         seed: int,
+        pools: bool,
         pace: Pace,
         data_dir: Path,
         checks: bool = True,
     ) -> None:
         self.draws = Draws(problem, pace)
-        super().__init__(problem, runs, method, seed, False, data_dir, checks)
+        super().__init__(problem, runs, method, seed, pools, data_dir, checks)
 
     def _deciding(self) -> list[Any]:
         return [*super()._deciding(), RECIPE, asdict(self.draws.pace)]
@@ -46,7 +47,7 @@ class HistoryRunMaker(RunMaker):
     def _write(self, file: Path, origin: dict[str, Any], summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
         lengths = {number: len(one.times) for number, one in enumerate(summaries) if not one.failure}  # type: ignore[arg-type]
         usual = [number for number in lengths if not _is_longer(number)]
-        n_val, n_test = (math.ceil(share * len(usual)) for share in (VAL_SHARE, TEST_SHARE))
+        n_val, n_test = (0 if pools else math.ceil(share * len(usual)) for share in (VAL_SHARE, TEST_SHARE))
         if len(usual) < n_val + n_test + 2:
             raise InputError(f"only {len(usual)} runs of {self.problem.name} succeeded. Raise data.runs.")
         train, val, test = np.split(usual, [len(usual) - n_val - n_test, len(usual) - n_test])
@@ -55,7 +56,8 @@ class HistoryRunMaker(RunMaker):
         if longer := [number for number, length in lengths.items() if length > len(self.problem.times)]:
             blocks[LONGER] = self._padded(np.array(longer), max(lengths.values()), shapes)
         header = Header.with_signals(self.problem, state_names_of(shapes), origin)
-        write_dataset(file, replace(header, shapes=shapes if has_fields(shapes) else {}), blocks)
+        failed = [one.inputs.tolist() for one in summaries if one.failure and one.inputs.size]
+        write_dataset(file, replace(header, shapes=shapes if has_fields(shapes) else {}, failed=failed), blocks)
 
     def _block(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Histories:
         block = super()._block(numbers, length, shapes)

@@ -100,7 +100,9 @@ class RunMaker:
             if warning := self._unresolved_times(summaries):
                 origin[UNRESOLVED] = warning
             stop_idle_workers()  # Writing needs their memory.
-            file = self.store.folder.with_suffix(f".{runs}-{key[:8]}{'-unresolved' * bool(warning)}.h5")
+            # Before format 7, a file with signals omitted the failed runs. Such a file must not be found in the cache.
+            tags = "-unresolved" * bool(warning) + "-failed" * bool(failed and self.problem.signals)
+            file = self.store.folder.with_suffix(f".{runs}-{key[:8]}{tags}.h5")
             if not file.exists():
                 remove_leftovers(file)
                 self._write(file, origin, summaries, shapes, pools)

@@ -19,9 +19,10 @@ def trajectory_generator(settings: Settings, problem: Problem) -> CachedData | R
     data, folder = settings.data, Path(settings.data_dir).expanduser()
     if isinstance(problem, Simulator):
         runs = data.runs or (SMOKE_RUNS if settings.hparams.name == "smoke" else None)
+        pools, checks = data.folds is not None, data.audit > 0
         if problem.signals:
-            return HistoryRunMaker(problem, runs, data.sampling, data.seed, data.to_pace(), folder, data.audit > 0)
-        return RunMaker(problem, runs, data.sampling, data.seed, data.folds is not None, folder, data.audit > 0)
+            return HistoryRunMaker(problem, runs, data.sampling, data.seed, pools, data.to_pace(), folder, checks)
+        return RunMaker(problem, runs, data.sampling, data.seed, pools, folder, checks)
     if isinstance(problem, ODEProblem) and problem.signals:
         return HistoryGenerator(problem, data.to_sampling(), data.solver, data.to_pace(), data.audit, folder)
     own_times = None if data.own_times == "auto" else data.own_times

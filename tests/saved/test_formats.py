@@ -207,6 +207,14 @@ def test_a_version_7_surrogate_keeps_its_constraint_and_its_levels():
     assert surrogate._metadata.input_design.distributions["T"].levels == [300, 350]
 
 
+def test_a_version_7_data_set_has_signals_with_failed_runs_and_empty_splits():
+    data = DataSet(V7 / "gain.h5")
+    runs = data.histories("train")
+    np.testing.assert_allclose(runs.states, 2 * runs.inputs[:, None] * runs.signals)
+    assert (len(runs) + len(data.header.failed), data.count("val"), data.count("test")) == (8, 0, 0)
+    assert np.min(data.header.failed) > 0.8 > runs.inputs.max()
+
+
 def test_a_version_7_checkpoint_resumes_with_its_constraint(cli):
     Path("run/checkpoints").mkdir(parents=True)
     shutil.copy(V7 / "last.ckpt", "run/checkpoints")

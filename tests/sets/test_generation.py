@@ -149,5 +149,5 @@ def test_damaged_and_newer_data_sets_are_refused(refused, quick):
         assert "corrupt" in refused(*train)
     Path("bad.h5").write_bytes(content)
     with h5py.File("bad.h5", "r+") as file:
-        file.attrs["format_version"] = 7
+        file.attrs["format_version"] = 8
     assert "Upgrade lilan" in refused(*train)

@@ -118,12 +118,30 @@ def test_a_generated_set_is_exact_and_shards_give_the_same():
 
 
 def test_a_simulators_runs_end_early_and_a_larger_budget_keeps_them():
-    small, large = (HistoryRunMaker(tank, runs, "sobol", 0, Pace(), Path()).generate(1) for runs in (12, 64))
+    small, large = (HistoryRunMaker(tank, runs, "sobol", 0, False, Pace(), Path()).generate(1) for runs in (12, 64))
     assert sum(map(large.count, large.shapes)) == 64 and large.count(LONGER) == 1
     runs = large.histories("train")
     assert not runs.present.all() and np.nanmin(runs.states[..., 0]) >= 0.5
     np.testing.assert_allclose(runs.states[..., 0], tank_level(runs.times, runs.signals[..., 0]))
     np.testing.assert_array_equal(small.histories("train").signals, runs.signals[: small.count("train")])
+
+
+def doubled(p, times, signals):
+    if p["k"] > 0.8:
+        raise RuntimeError("diverged")
+    return {"y": 2 * p["k"] * signals["u"]}
+
+
+@pytest.mark.parametrize("is_cross_validated", [True, False])
+def test_a_simulator_under_signals_stores_its_failures_and_may_hold_no_runs_out(is_cross_validated):
+    problem = lilan.Simulator(doubled, {"k": (0, 1)}, np.linspace(0, 1, 9), signals={"u": (0, 1)})
+    maker = HistoryRunMaker(problem, 16, "sobol", 0, is_cross_validated, Pace(), Path(), checks=False)
+    data = maker.generate(1, Path("copy.h5"))
+    failed = np.array(data.header.failed)
+    assert failed.shape[1] == 1 and failed.min() > 0.8 and sum(map(data.count, data.shapes)) + len(failed) == 16
+    assert [len(data.histories(split)) == 0 for split in ("val", "test")] == [is_cross_validated] * 2
+    with h5py.File(data.path) as file:
+        assert file.attrs["format_version"] == 7
 
 
 def stored(path):
