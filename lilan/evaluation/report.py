@@ -1,4 +1,4 @@
-"""Scoring a surrogate of trajectories on a split, and what its report shows."""
+"""Score a surrogate of trajectories on a split, and assemble its report."""
 
 import itertools
 from collections.abc import Callable
@@ -24,10 +24,10 @@ from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_a
 from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
 
-MAX_BLOCKS = 20  # on which the bound is checked
+MAX_BLOCKS = 20  # The coverage of the error estimate is checked on this many blocks, which bounds its time.
 MAX_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
-MAX_TRAJECTORIES = 512
-# R2 alone would mislead where a state's own error is above POOR, and HIDDEN times R2.
+MAX_TRAJECTORIES = 512  # They are checked on at most this many trajectories, since each takes a call of its own.
+# The relative error, a norm, misleads where one state's own error is above POOR and HIDDEN times that norm.
 POOR, HIDDEN = 0.02, 10
 LABELS = {
     "relative_error": "relative error",
@@ -51,6 +51,8 @@ LABELS = {
 
 @dataclass(frozen=True)
 class Scores:
+    """A surrogate's errors on one split, from which its metrics and its report follow."""
+
     metadata: Metadata
     split: str
     evaluation: Evaluation
@@ -74,7 +76,7 @@ class Scores:
 
     @property
     def caution(self) -> str | None:
-        """Where R2 is small only because large states hide the others."""
+        """A warning if the relative error is small only because large states hide the others."""
         if self.metadata.domain:
             return None
         names, hidden = _components(self.metadata)[0], []
@@ -92,7 +94,7 @@ class Scores:
 
     @property
     def worst_state(self) -> tuple[str, float] | None:
-        """Its name and its largest error at any time of the cases, where their figures draw each state's error."""
+        """The name and the largest error of the worst state in the drawn cases, if their figures show each state."""
         metadata = self.metadata
         if metadata.domain or metadata.signal_names or any(metadata.outputs.values()):
             return None
@@ -107,6 +109,7 @@ class Scores:
         return plots.case_figure(case, title, self.metadata)
 
     def page(self) -> Page:
+        """Assemble the report's verdict, figures and tables."""
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
         figures = {heading: self.case_figure(case, heading) for heading, case in cases.items()}
@@ -203,7 +206,7 @@ def _predict(metadata: Metadata, predictor: TorchSurrogate, threads: int | None)
 
 
 def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
-    """What a report lists, and which of those each state belongs to. A field of principal components is one."""
+    """Return the names that a report lists, and which of them each state belongs to. A field under PCA is one."""
     layout, names = metadata.layout, metadata.predicted_names
     is_first = np.ones(len(names), bool)
     for part in layout.parts() if layout else ():
@@ -214,7 +217,10 @@ def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
 
 
 def _end_errors(metadata: Metadata, predictor: TorchSurrogate, block: Trajectories) -> np.ndarray:
-    """Of the runs that end or are predicted to. One that stops at a stored time ended between that and the next."""
+    """Return the relative errors in the durations of the runs that end, or that are predicted to.
+
+    A run that stops at a stored time ended somewhere between that time and the next.
+    """
     earliest, latest = end_limits(block.filled_times[:, -1], np.array(metadata.times))
     predicted = predictor.log_durations(block.inputs)
     errors = np.abs(np.expm1(np.minimum(predicted, 0) - np.minimum(predicted.clip(earliest, latest), 0)))

@@ -1,4 +1,4 @@
-"""What a report adds for few or costly runs: how it was tested, the Gaussian process beside it, and the failures."""
+"""The parts of a report that costly runs add: their cross-validation, a Gaussian process and the failures."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,11 +12,12 @@ from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.saved.file import Metadata
 from lilan.tables import percent
 
+# The Gaussian process is advised once the network's error is this many times its own, which is beyond chance.
 FAR_CLOSER = 1.5
 
 
 def how_tested(metrics: Mapping[str, float]) -> list[str]:
-    """How few runs were cross-validated, in sentences for the terminal and the report."""
+    """Describe the cross-validation and the comparison with a Gaussian process, for the terminal and the report."""
     lines = []
     if "folds" in metrics:
         outlook = "On new runs the error tends to be smaller."
@@ -39,6 +40,7 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
 
 
 def with_runs(page: Page, metrics: Mapping[str, float], data: DataSet, metadata: Metadata) -> Page:
+    """Add the cross-validation, the Gaussian process's error and the failed runs to a report."""
     figures = dict(page.verdict.figures)
     if f"{GAUSSIAN_PROCESS}/spread_error" in metrics:
         both = (percent(metrics[f"{split}/spread_error"]) for split in ("test", GAUSSIAN_PROCESS))

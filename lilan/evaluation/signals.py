@@ -1,4 +1,4 @@
-"""Scoring a surrogate of signals: on a split, on the same runs in finer steps, and on runs that are longer."""
+"""Score a surrogate under signals: on a split, on the same runs in finer steps, and on longer runs."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -21,7 +21,8 @@ from lilan.surrogate.surrogate import metadata_of
 from lilan.tables import percent
 from lilan.training.signals.data import filled, refined
 
-PARTS = 8  # into which each step is cut for the finer runs
+# The finer runs cut each step into this many parts, enough to show an error that depends on the step's length.
+PARTS = 8
 PredictHistories = Callable[..., np.ndarray]  # It takes runs, and optionally the number of parts of each step.
 LABELS = {
     "finer_error": f"relative error in steps that are {PARTS} times finer",
@@ -34,6 +35,8 @@ LABELS = {
 
 @dataclass(frozen=True)
 class SignalScores(Scores):
+    """The scores under signals, which add the errors in finer steps and on longer runs."""
+
     finer: Evaluation | None = None
     longer: Evaluation | None = None
     longer_flagged: float = 0.0

@@ -12,7 +12,7 @@ RETUNED = ("hparams.", "data.", "symmetry.")
 
 
 def with_earlier_defaults(settings: Settings, stored: dict[str, Any]) -> Settings:
-    """Each value that is today's default gives way to the one in the run's flat config."""
+    """Replace each value that is today's default by the one that the run's flat config stores."""
     flat = settings.flat()
     if settings.step or any(flat[key] != stored.get(key) for key in CHOICES):
         return settings

@@ -41,6 +41,8 @@ LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False))
 
 
 class RunFolder:
+    """The folder of one run, which names its files and guards them against being lost or mixed."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config, self.checkpoint = path / "config.yaml", path / "checkpoints" / "last.ckpt"
@@ -51,12 +53,12 @@ class RunFolder:
         self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
 
     def attempt(self, steps: int, number: int) -> Path:
-        """The checkpoint of one attempt at a target error. Another budget may give that attempt other steps."""
+        """Return the checkpoint of one attempt at a target error. Another budget may give that attempt other steps."""
         return self.path / f"attempt-{number}-{steps}" / self.checkpoint.name
 
     @classmethod
     def choose(cls, settings: Settings) -> "RunFolder":
-        """`run_dir`, or else a new numbered folder, or for a resume the latest that fits the command best."""
+        """Return `run_dir`, or else a new numbered folder, or for a resume the latest one that fits the command best."""
         if settings.run_dir is not None:
             return cls(Path(settings.run_dir).expanduser())
         stem = f"{settings.label}-seed{settings.seed}-"
@@ -79,6 +81,7 @@ class RunFolder:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Lock the folder against other jobs, and remove the temporary files that a killed job left."""
         make_folder(self.path, "run_dir=DIR")
         with ExitStack() as stack:
             try:
@@ -93,7 +96,7 @@ class RunFolder:
             yield
 
     def admit(self, settings: Settings) -> bool:
-        """Refuse what would lose or mix results. Returns whether the run that is asked for is already finished."""
+        """Refuse what would lose or mix results, and return whether the requested run is already finished."""
         found = [file for file in self.files if file.exists()]
         if settings.overwrite:
             return False
@@ -130,7 +133,7 @@ class RunFolder:
         return not metrics.get("out_of_time")
 
     def begin(self, settings: Settings) -> None:
-        """Called once the new run is known to be valid, so that a mistyped command deletes nothing."""
+        """Delete the outdated results. A job calls this only once it is valid, so a mistyped command deletes nothing."""
         outdated = self.files if settings.overwrite else [self.metrics]
         for file in (*outdated, self.failure):
             file.unlink(missing_ok=True)
@@ -145,6 +148,7 @@ class RunFolder:
         write_file(self.config, note + yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False))
 
     def as_begun(self, settings: Settings) -> Settings:
+        """Return the settings with the folds, the PCA and the defaults that a resumed run was begun with."""
         if settings.resume and any(file.exists() for file in self.files) and self._stored().get("data.folds") is None:
             settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
         if settings.resume and any(file.exists() for file in self.files) and self._stored().get("scaling.pca") is False:
@@ -190,7 +194,7 @@ class RunFolder:
 
 
 def deciding_values(settings: Settings) -> dict[str, Any]:
-    """The settings that decide a run's result."""
+    """Return the settings that decide a run's result."""
     flat = {key: value for key, value in settings.flat().items() if (key, value) not in LATER_DEFAULTS}
     kept = (*SOURCES, "data.audit", "callbacks.", "trainer.max_time")
     return {

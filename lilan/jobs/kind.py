@@ -11,7 +11,7 @@ from lilan.jobs.settings import Settings
 
 @dataclass(frozen=True)
 class JobKind:
-    """What kind of job this is. Later modules read this record, and do not inspect the data to find out.
+    """The kind of a job. Later modules read this record, and do not inspect the data to find out.
 
     Attributes
     ----------

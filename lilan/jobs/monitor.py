@@ -1,4 +1,4 @@
-"""What happens at each validation: the progress bar, history.csv and the dashboards."""
+"""Report each validation to the progress bar, history.csv and the dashboards."""
 
 import logging
 from functools import cached_property
@@ -14,11 +14,13 @@ from lilan.tables import write_csv
 from lilan.training.checkpoint import Progress
 
 log = logging.getLogger("lilan")
-PICTURES = 4  # in a run
-LINES = 10  # in a run, where there is no terminal or notebook for a bar
+PICTURES = 4  # The dashboards get this many pictures of a run, since each takes a moment to draw.
+LINES = 10  # Where no progress bar can be redrawn, a run logs this many lines instead.
 
 
 class Monitor:
+    """The callback that a training calls after each validation."""
+
     def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard], earlier_steps: int = 0) -> None:
         """The dashboards' steps count on from the `earlier_steps` of other attempts."""
         self.task, self.folder, self.boards, self.earlier_steps = task, folder, boards, earlier_steps
@@ -28,7 +30,7 @@ class Monitor:
 
     @cached_property
     def bar(self) -> tqdm:
-        """It is drawn as soon as it is made, so not before training starts."""
+        """The progress bar, which is drawn when it is first read, and so not before training starts."""
         return progress_bar("Training" if can_redraw() else None, self.training.total_steps, self.step, unit=" steps")
 
     def __call__(self, progress: Progress) -> None:

@@ -94,7 +94,7 @@ class SurrogateModule(LearningModule):
         object.__setattr__(self, "_physical_model", model)
 
     def setup(self, stage: str) -> None:
-        """Refuses a Trainer that would cast the scaling, which needs float64 beside the network's own precision."""
+        """Refuse a Trainer that would cast the scaling, which needs float64 beside the network's own precision."""
         if self.trainer.strategy.root_device.type == "mps":
             raise InputError("Apple's MPS has no float64, which the scaling needs. Give the Trainer accelerator='cpu'.")
         if self.trainer.precision != "32-true":

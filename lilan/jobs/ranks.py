@@ -26,12 +26,12 @@ from lilan.jobs.tasks.choice import task_class
 from lilan.training.checkpoint_callback import Diverged
 from lilan.training.cluster import RanksFailed, outside_launcher
 
-PARTING_SECONDS = 60
+PARTING_SECONDS = 60  # The first rank waits this long for the others to exit by themselves, and then kills them.
 
 
 @contextmanager
 def other_ranks(job: Job, data: DataSet, folder: RunFolder) -> Iterator[Callable[[], None]]:
-    """Start this node's other ranks, unless a launcher has. Yields a check that raises if one of them has died."""
+    """Start this node's other ranks unless a launcher has, and yield a check that raises if one of them has died."""
     config, before = job.settings.trainer, dict(os.environ)
     children: dict[int, subprocess.Popen[bytes]] = {}
 

@@ -1,4 +1,4 @@
-"""A model with the layout of scaling/layout.py around it: runs that end, and fields from their components."""
+"""The decoded model, which inverts the transforms: it rebuilds fields from PCA coefficients, and ends runs early."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,12 +14,12 @@ from lilan.scaling.layout import END_SLACK, LEAST_LOG_SHARE, Layout
 from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import MAX_EXPONENT
 
-POINTS = 8192  # evaluated at once: bounds the memory, and keeps small networks in the cache
-MAX_VALUES = 4_000_000  # of those points' states
+POINTS = 8192  # This many points are evaluated at once, which bounds the memory and keeps a small network in the cache.
+MAX_VALUES = 4_000_000  # Fewer points are taken if their states would have more values than this, which is 32 MB.
 
 
 class DecodedModel(nn.Module):
-    """Physical inputs and times in, the user's states out. Without a layout, those are the model's own."""
+    """A map from physical inputs and times to the user's states. Without a layout, those are the inner model's own."""
 
     def __init__(
         self, inner: Model, layout: Layout | None = None, bases: Mapping[str, np.ndarray] | None = None
@@ -41,7 +41,7 @@ class DecodedModel(nn.Module):
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Any = None
     ) -> Float[Tensor, "batch time state"]:
-        """The states in float64. They are NaN after a run's end."""
+        """Return the states in float64, which are NaN after a run's end."""
         if signals is not None or self.inner.scaling.signals:
             return self.expanded(self.inner(inputs, times, signals))
         self.inner.check(inputs, times)
@@ -56,12 +56,12 @@ class DecodedModel(nn.Module):
         return self.inner.front_share(self._features(inputs))[:, 0]
 
     def log_durations(self, inputs: Tensor) -> Tensor:
-        """(batch,) of the span of times, for which each run lasts."""
+        """Return the logarithm of each run's duration as a fraction of the span of times."""
         assert self.end_time_network is not None
         return self.end_time_network(self._features(inputs)[None])[0, :, 0].double()
 
     def stretched(self, inputs: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        """The times (batch, time) that the core sees, and which lie after their run's end. Those see that end."""
+        """Return the times (batch, time) that the inner model sees, and which of them lie after their run's end."""
         times = times.double().expand(inputs.shape[0], -1)
         if self.end_time_network is None:
             return times, torch.zeros_like(times, dtype=torch.bool)
@@ -73,6 +73,7 @@ class DecodedModel(nn.Module):
         return inner_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
 
     def expanded(self, inner_states: Tensor) -> Tensor:
+        """Return the user's states, with each field rebuilt from its PCA coefficients."""
         if not self.parts:
             return inner_states
         outputs = []

@@ -34,6 +34,7 @@ def users_module(metadata: Metadata, weights: Weights) -> torch.nn.Module:
 
 
 def with_weights(kind: Callable[..., M], metadata: BaseMetadata, weights: Weights) -> M:
+    """Build a model of this `kind` with the stored weights, after checking that they fit its architecture."""
     tensors = {name: torch.from_numpy(array.copy()) for name, array in network_weights(weights).items()}
     with torch.random.fork_rng(devices=[]):
         expected = build_network(metadata.architecture, "meta").state_dict()  # before allocating what the file asks for
@@ -56,7 +57,7 @@ def load_error_network(metadata: BaseMetadata, weights: Weights, n_features: int
 
 
 class TorchSurrogate:
-    """It has its own copy of the module, since callers may move or change theirs."""
+    """The PyTorch back end of a surrogate. It has its own copy of the module, since callers may change theirs."""
 
     def __init__(
         self, decoded: DecodedModel, error_estimate: ErrorNetwork | None = None, record: ErrorEstimate | None = None
@@ -73,7 +74,7 @@ class TorchSurrogate:
         return self.decoded.log_durations(_tensor(inputs)).numpy()
 
     def own_times(self, inputs: np.ndarray) -> np.ndarray:
-        """Times that lie evenly along the arc that the front's clock expects of one trajectory."""
+        """Return times that lie evenly along the arc that the front's clock expects of one trajectory."""
         marks = self.model.marks(self._features(inputs[None]))[0].numpy()
         eighths = np.arange(0, len(marks) - 1, 1 / 8)  # of the gaps between two marks
         return self._times_at(np.interp(eighths, np.arange(len(marks)), marks))
@@ -84,12 +85,12 @@ class TorchSurrogate:
         return np.where(fractions <= 1, elapsed, np.inf)
 
     def _features(self, inputs: np.ndarray) -> torch.Tensor:
-        """(N, n_features). An ODE has only one patch."""
+        """Return the features (N, n_features) of an ODE, which has only one patch."""
         by_patch, _ = self.model.features(torch.tensor(inputs, dtype=torch.float64))
         return by_patch[:, 0]
 
     def _times_at(self, fractions: np.ndarray) -> np.ndarray:
-        """The physical times at these shares of the span of scaled time."""
+        """Return the physical times at these fractions of the span of scaled time."""
         scale = self.model.scaling.time
         first, last = scale.span
         return scale.unscaled(first + (last - first) * fractions)
@@ -103,7 +104,7 @@ class TorchSurrogate:
         bounds: np.ndarray | None,
         blanks: bool = True,
     ) -> None:
-        """Unlike the kernel, this leaves the range to its caller. Without `blanks`, a run stays as it is at its end."""
+        """Fill the states and error estimates, unchecked for range. Without `blanks`, a run holds its last states."""
         n_times, points = times.shape[-1], self.decoded.points_at_once
         most_rows = max(1, points // n_times)
         with torch.no_grad(), torch_threads(threads):
@@ -116,8 +117,8 @@ class TorchSurrogate:
                 if states is not None:
                     states[rows, columns] = self.decoded.expanded(inner).numpy()
                 if bounds is not None and self.error_estimate and self.record:
-                    clues = trajectory_error_features(self.model, self.record, own_inputs, inner_times, inner)
-                    bounds[rows, columns] = self.error_estimate(clues).numpy()
+                    features = trajectory_error_features(self.model, self.record, own_inputs, inner_times, inner)
+                    bounds[rows, columns] = self.error_estimate(features).numpy()
                 for array in (states, bounds):
                     if blanks and array is not None and is_over.any():
                         array[rows, columns][is_over.numpy()] = np.nan

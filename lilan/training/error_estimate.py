@@ -1,4 +1,4 @@
-"""Fitting the bound to a trained network's errors, and calibrating it on errors that nothing else has seen."""
+"""Fit the error network by quantile regression, and calibrate its scale."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,15 +14,19 @@ from lilan.training.fused.perceptron import fuse_perceptrons
 from lilan.training.minimise import minimise
 from lilan.training.soap import SOAP
 
+# The error network is small, so these steps of so many points at this rate fit it in about a second.
 STEPS, POINTS, LEARNING_RATE = 1200, 1024, 2e-2
+# The network learns this quantile, which has more examples above it than 0.95 has. Calibration does the rest.
 QUANTILE = 0.9
+# Smaller relative errors count as this one, since they are rounding and have no finite logarithm at zero.
 MIN_ERROR = 1e-8
-MARGIN = 0.005  # by which the calibration aims above the promised rate
-RESAMPLES = 200
+# The calibration aims this far above the promised coverage, so that sampling noise seldom leaves it short.
+MARGIN = 0.005
+RESAMPLES = 200  # The calibration averages this many bootstrap resamples, which makes their own noise negligible.
 
 
 class ObservedErrors(NamedTuple):
-    """Errors (batch, time), with NaN where there is none, and the trajectory that each row belongs to."""
+    """Errors (batch, time), which are NaN where there is none, with their features and each row's trajectory."""
 
     error_features: ErrorFeatures
     errors: Tensor
@@ -32,7 +36,7 @@ class ObservedErrors(NamedTuple):
 def fit_error_network(
     sets: Sequence[ObservedErrors], widths: tuple[int, int], steps: int, seed: int, fused: bool, penalty: float = 0.0
 ) -> ErrorNetwork:
-    """By quantile regression of the error's logarithm. Each batch takes as much from one set as from another.
+    """Fit a quantile of the error's logarithm, taking as many points from each of the `sets` in every batch.
 
     The `penalty` is on the squares of the weights that read the inputs.
     """
@@ -69,17 +73,17 @@ def fit_error_network(
 
 
 def calibrate(network: ErrorNetwork, observed: ObservedErrors) -> int:
-    """Scale the bound so that it holds at the promised rate. Returns the number of trajectories that decided it."""
+    """Scale the estimate to the promised coverage, and return the number of trajectories that decided it."""
     ratios = (observed.errors / network(observed.error_features)).numpy()
     network.perceptron.layers[-1].bias += float(np.log(calibration_factor(ratios, observed.trajectories)))
     return len(np.unique(observed.trajectories[~np.isnan(ratios).all(axis=1)]))
 
 
 def calibration_factor(ratios: np.ndarray, trajectories: np.ndarray) -> float:
-    """For the ratios (batch, time) of errors to bounds, which are NaN where there is none.
+    """Return the factor that gives the promised coverage, from the ratios (batch, time) of errors to estimates.
 
-    The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile. This is
-    its geometric mean over resamples of whole trajectories.
+    The points of a trajectory miss together, so one odd trajectory among few could decide a plain quantile. This is the
+    quantile's geometric mean over bootstrap resamples of whole trajectories. Ratios that are NaN are left out.
     """
     present = ~np.isnan(ratios)
     groups = np.unique(np.broadcast_to(trajectories[:, None], present.shape)[present], return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""What decides a training run. conf/ holds the values, and docs/configuration.md their meanings."""
+"""The typed settings of a fit. conf/ holds their values, and docs/configuration.md their meanings."""
 
 import warnings
 from contextlib import suppress
@@ -22,10 +22,13 @@ from lilan.nets.architecture import CUSTOM, GAUSSIAN_PROCESS, MAX_SIZE, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option
 
+# Lightning takes -1 for all devices. A count above the second value is taken for a typing error.
 ALL_DEVICES, MOST_DEVICES = -1, 64
 
 
 class Hparams(Record):
+    """The config group `hparams`: the network's sizes, and how it is trained."""
+
     name: str
     width: int = Field(gt=0, le=MAX_SIZE)
     latent: int = Field(gt=0, le=MAX_SIZE)
@@ -82,6 +85,8 @@ class Hparams(Record):
 
 
 class Baseline(Record):
+    """The config group `baseline`: which model is fitted instead of LiLaN, and its own sizes."""
+
     name: str
     network: str
     width: int | None = Field(None, gt=0, le=MAX_SIZE)
@@ -104,7 +109,7 @@ class Baseline(Record):
 
     @property
     def is_fitted_directly(self) -> bool:
-        """Whether the model is fitted in one call, without gradient steps."""
+        """True for a model that is fitted in one call, without gradient steps."""
         return self.closed_form or self.network == GAUSSIAN_PROCESS
 
     @property
@@ -122,7 +127,7 @@ class Symmetry(Record):
 
 
 class TrainerConfig(Record):
-    """Further keys are options of Lightning's Trainer."""
+    """The config group `trainer`: the devices and the precision. Further keys are options of Lightning's Trainer."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -187,6 +192,8 @@ class TrainerConfig(Record):
 
 @dataclass(frozen=True)
 class FitConfig:
+    """The settings that decide a model's fit, apart from the devices that it runs on."""
+
     hparams: Hparams
     variant: Variant
     baseline: Baseline

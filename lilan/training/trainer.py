@@ -1,4 +1,4 @@
-"""Setting up a model, its data and Lightning's Trainer, and running them."""
+"""Build a network, its batches and Lightning's Trainer, and run them."""
 
 import logging
 import signal
@@ -32,13 +32,15 @@ from lilan.training.precision import full_float32_precision
 from lilan.training.settings import TrainerConfig
 from lilan.training.training_setup import TrainingSetup
 
-MAX_SAVED_BYTES = 1_000_000_000  # a batch that would hold more for its backward pass is accumulated in pieces
-BYTES_PER_THREAD = 32_000_000  # on smaller steps a second thread gains nothing
-FUSED_SHARE = 0.9  # of the parameters, from which a network counts as fused
+MAX_SAVED_BYTES = 1_000_000_000  # A batch that would hold more bytes for its backward pass is accumulated in pieces.
+# A step gets one thread for each of these, since on smaller steps a thread gains nothing.
+BYTES_PER_THREAD = 32_000_000
+# A network counts as fused if fused C holds this fraction of its parameters, and so most of its work.
+FUSED_SHARE = 0.9
 
 
 class Training:
-    """A run on one data set, which with `resume` goes on from `checkpoint` if that file exists."""
+    """The training of one network under Lightning. With `resume`, it goes on from `checkpoint` if that exists."""
 
     data: Any  # the task's `Batches`
 
@@ -72,7 +74,7 @@ class Training:
         lightning_options: LightningOptions | None = None,
         check_ranks: Callable[[], None] = lambda: None,
     ) -> None:
-        """The first rank gives `explore` if the recipe has rounds. `check_ranks` raises if another rank has died."""
+        """Train to the last step. Only the first rank gives `explore`, and `check_ranks` raises if a rank has died."""
         progress, trainer_config, data, module = self.progress, self.trainer_config, self.data, self.module
         if progress.global_step == self.total_steps:
             return
@@ -113,7 +115,7 @@ class Training:
 
     @property
     def is_small(self) -> bool:
-        """Whether a step is so small, and so much of it fused C, that a GPU would spend it on launching kernels."""
+        """True if a step is so small, and so much of it fused C, that a GPU would spend it on launching kernels."""
         network = self.model.network
         fused = {id(one) for part in network.modules() if getattr(part, "shortcut", None) for one in part.parameters()}
         count = sum(one.numel() for one in network.parameters())
@@ -170,7 +172,7 @@ class Training:
 
 
 class _Compile(Callback):
-    """Once the module is on its device."""
+    """A callback that compiles the training step once the module is on its device."""
 
     def __init__(self, data: Batches) -> None:
         self.data = data

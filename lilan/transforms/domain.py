@@ -1,4 +1,4 @@
-"""The inputs that a surrogate will accept."""
+"""The domain of a surrogate: the inputs that it will accept."""
 
 from dataclasses import dataclass, replace
 
@@ -14,12 +14,12 @@ from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import InputScale, input_features
 from lilan.transforms.failures import fit_failures
 
-FACE_FRACTION = 0.3  # about this share of new inputs lies on a face of the box
+FACE_FRACTION = 0.3  # About this fraction of sampled inputs lies on a face of the box, where a network errs most.
 
 
 @dataclass(frozen=True)
 class Domain:
-    """These are fields of its `Scaling`."""
+    """The inputs' scales, their joint distribution and the failure region. A `Scaling` stores the same fields."""
 
     inputs: list[InputScale]
     in_distribution: list[Ellipsoid]
@@ -51,7 +51,7 @@ class Domain:
         return np.where([scale.options > 0 for scale in self.inputs], inputs, moved)
 
     def sample(self, real: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Up to `count` new ones from all over it. Those at which runs fail are left out."""
+        """Draw up to `count` inputs from all over the domain of the `real` ones, leaving out those that would fail."""
         options = np.array([scale.options for scale in self.inputs])
         low, high = self._warped(np.transpose([(scale.low, scale.high) for scale in self.inputs]))
         if self.in_distribution:  # the inputs depend on each other, as the differences of real ones do
@@ -76,5 +76,5 @@ class Domain:
 
 
 def towards_ends(fractions: np.ndarray, end_fraction: float) -> np.ndarray:
-    """Even shares from 0 to 1, moved towards both ends, and that part of them onto one. A network errs most there."""
+    """Move uniform fractions towards 0 and 1, where a network errs most, and put `end_fraction` of them there."""
     return towards_faces(((fractions - end_fraction / 2) / (1 - end_fraction)).clip(0, 1))

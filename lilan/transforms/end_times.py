@@ -1,4 +1,8 @@
-"""When runs end: a Gaussian process of the logarithm of their share of the span, taught to a small network."""
+"""Time normalisation for runs that end early.
+
+A run's log duration is the logarithm of the fraction of the span for which it lasts. A Gaussian process is fitted to
+those, and is distilled into a small network.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,6 +23,7 @@ ROUNDS = 3  # Censored durations are imputed this many times, each of which cost
 MIN_ENDED = 6  # This many runs that ended suffice to give a first guess of the others' durations.
 JUST_BEYOND = 0.05  # With fewer, this is the first guess of the log duration of a run that reaches the last time.
 WIDTH, BATCH, MAX_STEPS = 32, 512, 1500  # The network learns one smooth number, so it is small and quickly trained.
+# The network learns at this many further inputs, so that it fills the gaps between the runs.
 TEACHER_SAMPLES = (
     8192  # The network learns from the Gaussian process at this many inputs, far more than there are runs.
 )
@@ -96,6 +101,6 @@ def _fitted(features: Tensor, values: np.ndarray) -> tuple[Posterior, float]:
 
 
 def _stretched(block: Trajectories, log_durations: np.ndarray, times: np.ndarray) -> Trajectories:
-    """With each run's times drawn out, so that it ends at the last of `times`."""
+    """Stretch each run's times so that it ends at the last of `times`."""
     later = times[0] + (block.times - times[0]) / np.exp(log_durations.clip(max=0))[:, None]
     return replace(block, times=np.where(log_durations[:, None] < 0, np.minimum(later, times[-1]), block.times))

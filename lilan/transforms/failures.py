@@ -1,4 +1,4 @@
-"""Where runs fail: a small classifier, whose penalty is chosen by cross-validation."""
+"""The failure region: a small classifier of the inputs, whose penalty is chosen by cross-validation."""
 
 import numpy as np
 import torch
@@ -9,14 +9,16 @@ from lilan.nets.perceptron import Perceptron
 from lilan.scaling.small_network import SmallNetwork
 from lilan.transforms.small_networks import as_record, fit_small
 
+# The classifier is narrow and briefly trained, since few runs can show only a simple boundary.
 WIDTH, FOLDS, STEPS = 12, 4, 300
-PENALTIES = (0.03, 0.15, 0.6)  # on the weights, against the sum of the runs' cross-entropies
-MAX_RUNS = 2048  # of each outcome
-FLAGGED_CHANCE = 0.3  # the chance of failure from which inputs are flagged, unless runs fail that often anywhere
+PENALTIES = (0.03, 0.15, 0.6)  # These penalties on the weights, against the summed cross-entropy, are compared.
+MAX_RUNS = 2048  # At most this many runs of each outcome are used, since every step takes them all.
+# Inputs are flagged from this chance of failure. It is below one half, since a missed failure costs more.
+FLAGGED_CHANCE = 0.3
 
 
 def fit_failures(succeeded: Tensor, failed: Tensor) -> SmallNetwork | None:
-    """From the features of both kinds of run. None if failures seem to come at random."""
+    """Fit the classifier to the features of both kinds of run, or return None if failures seem to come at random."""
     if len(failed) < 2:
         return None
     kept = min(1.0, MAX_RUNS / len(succeeded))  # of the successes

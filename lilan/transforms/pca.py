@@ -1,4 +1,4 @@
-"""The principal components of fields."""
+"""Principal component analysis (PCA) of the snapshots of a field."""
 
 import itertools
 import math
@@ -11,17 +11,20 @@ import torch
 from data_gen.base.shapes import MOST_UNNAMED
 from lilan.scaling.layout import FieldPCA
 
-MIN_VALUES = 16  # of a field that has components
-MAX_COMPONENTS, MAX_BASIS_VALUES = 128, 48_000_000
-SAMPLE_VALUES = 60_000_000  # of the snapshots from which they are found
-TOLERANCE = 1e-5  # of a field's spread, that may be left out
-UNLIKE_RATIO = 100  # a ratio of sizes, from which the values of a small field are scaled one by one instead
-MIN_SPREAD = 0.2  # of a point, over the largest: below it, the point counts for less
+MIN_VALUES = 16  # A field with fewer values than this is learnt value by value, since PCA would save little.
+MAX_COMPONENTS, MAX_BASIS_VALUES = 128, 48_000_000  # These limit a model's outputs, and a basis to 192 MB in float32.
+SAMPLE_VALUES = 60_000_000  # The components are found from snapshots with this many values in all, which is 480 MB.
+# The dropped components may amount to this fraction of a field's spread, which float32 hardly resolves.
+TOLERANCE = 1e-5
+# A small field whose values differ in size by this ratio is scaled value by value, as PCA would lose some.
+UNLIKE_RATIO = 100
+# A point is scaled by at least this fraction of the largest spread, so that quiet points add no noise.
+MIN_SPREAD = 0.2
 
 
 @dataclass(frozen=True)
 class Basis:
-    """A snapshot is mean + spreads * (scores @ directions), in the field's unit or its logarithm."""
+    """The PCA of a field: a snapshot, or its logarithm, is mean + spreads * (scores @ directions)."""
 
     record: FieldPCA
     mean: np.ndarray
@@ -35,7 +38,7 @@ class Basis:
 
     @property
     def norms(self) -> np.ndarray:
-        """Of the rows before they are normalised. So the coefficients have about the field's own norm."""
+        """The norms of the rows before they are normalised, which give the coefficients about the field's own norm."""
         lengths = np.sqrt(np.einsum("kp,kp,p->k", self.directions, self.directions, self.spreads**2))
         return np.append(np.linalg.norm(self.mean) or 1.0, lengths)
 
@@ -45,19 +48,19 @@ class Basis:
         return self.record.unit * self.norms * np.append(1, np.full(len(self.directions), len(self.mean) ** 0.5))
 
     def rows(self) -> np.ndarray:
-        """As a surrogate stores them."""
+        """Return the normalised mean and components, as a surrogate stores them."""
         rows = np.vstack([self.mean, self.directions * self.spreads], dtype=np.float32)
         return np.divide(rows, self.norms[:, None], out=rows, casting="same_kind")
 
     def coefficients(self, fields: np.ndarray) -> np.ndarray:
-        """(..., count) of fields (..., P)."""
+        """Project fields (..., P) onto their coefficients (..., count)."""
         standard = ((_reduced(fields, self.record) - self.mean) / self.spreads).astype(np.float32)
         scores = (standard.reshape(-1, len(self.mean)) @ self.directions.T).reshape(*fields.shape[:-1], -1)
         return self.record.unit * self.norms * np.concatenate([np.ones_like(scores[..., :1]), scores], axis=-1)
 
 
 def fit_pca(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str) -> Basis | None:
-    """`snapshots` gives `count` of them in blocks (n, P). None stands for a field whose values stay states.
+    """Fit PCA to `count` snapshots that come in blocks (n, P), or return None if the values should stay states.
 
     `kind` is the user's scale for the field, or "auto".
     """
@@ -103,7 +106,7 @@ def _basis_of(sample: np.ndarray, record: FieldPCA) -> Basis:
 
 
 def components_needed(deviations: np.ndarray, tolerance: float) -> int:
-    """How many components leave out no more than the `tolerance`."""
+    """Return the number of components that leave out no more than the `tolerance`."""
     residuals = np.sqrt(np.cumsum(deviations[::-1] ** 2)[::-1])
     return max(1, int(np.sum(residuals > tolerance)))
 

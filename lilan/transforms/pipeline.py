@@ -63,7 +63,7 @@ class Pipeline:
 
     @property
     def is_coefficient(self) -> list[bool]:
-        """For each of the model's states, whether it is a PCA coefficient."""
+        """A flag for each of the model's states, which is true for a PCA coefficient."""
         return [part.pca is not None for part in self.layout.parts() for _ in range(part.inner.start, part.inner.stop)]
 
     def bases(self) -> Weights:

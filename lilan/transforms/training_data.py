@@ -39,7 +39,7 @@ class TrainingData:
     seconds = 0.0  # This is how long the transforms took to fit.
 
     def __init__(self, dataset: DataSet, config: FitConfig, holds_back: bool) -> None:
-        """With `holds_back`, half of the validation runs are kept for calibrating the error estimate."""
+        """Select the runs. With `holds_back`, half of the validation runs are kept to calibrate the error estimate."""
         self.dataset, self.config, self.has_signals = dataset, config, bool(dataset.header.signal_names)
         if self.has_signals:  # Fewer validation runs than this are all needed for the calibration.
             holds_back = not self.trains_on("val") and dataset.count("val") >= 2 * LEAST_TRAJECTORIES
@@ -157,7 +157,7 @@ class TransformedData(TrainingData):
 
     @cached_property
     def between_runs(self) -> np.ndarray:
-        """For each run, inputs that lie nearly halfway to its nearest neighbour."""
+        """Inputs that lie nearly halfway from each run to its nearest neighbour."""
         return self.domain.towards_neighbours(self.runs.inputs, self.groups)
 
     def setup(self, config: FitConfig, dataset: DataSet | None = None) -> RunSetup:

@@ -1,4 +1,4 @@
-"""What a job asks of its task, and what the tasks of surrogates and of steppers share."""
+"""The interface between a job and its task, and the code that surrogates and steppers share."""
 
 import logging
 from abc import ABC, abstractmethod

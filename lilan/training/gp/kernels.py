@@ -1,6 +1,6 @@
-"""A Gaussian process of many outputs that share a kernel, which is chosen by marginal likelihood.
+"""Gaussian process regression of many outputs that share one kernel, which is chosen by marginal likelihood.
 
-The libraries' processes keep an array of runs by runs for every output or every length, which is too slow here.
+The usual libraries keep an array of runs by runs for every output or every length scale, which is too slow here.
 """
 
 import math
@@ -16,15 +16,19 @@ from torch import Tensor
 from lilan.nets.architecture import Correlation
 from lilan.nets.gaussian_process import correlation, covariance, squared_distances
 
-MOST_RUNS = 320  # on which a kernel is chosen
-# Of the logarithms. Features run from -1 to 1, and the correlated part has a variance of 1.
+MOST_RUNS = 320  # A kernel is chosen on at most this many runs, since each evaluation costs the cube of their number.
+# These bound the logarithms. Features run from -1 to 1, and the correlated part has a variance of 1.
 GAIN_LIMITS, TREND_LIMITS, NOISE_LIMITS = (-7.0, 3.0), (-14.0, 7.0), (-30.0, 2.0)
-WIDE_PRIOR, NARROW_PRIOR = 3.0, 0.7  # of the prior on a gain's logarithm: about 1 / sqrt(d), or about another kernel's
-ITERATIONS = 40
+# The prior on a gain's logarithm has these standard deviations: wide about 1 / sqrt(d), and narrow about the gain of a
+# kernel that was fitted to all outputs together.
+WIDE_PRIOR, NARROW_PRIOR = 3.0, 0.7
+ITERATIONS = 40  # L-BFGS may evaluate the likelihood this often for each kind of kernel, which trades time for fit.
 
 
 @dataclass(frozen=True)
 class Kernel:
+    """A covariance function: a stationary correlation with one length scale for each feature, a trend and noise."""
+
     kind: Correlation
     logs: np.ndarray  # of each feature's gain, of the trend's variance and of the noise's
 
@@ -44,12 +48,12 @@ class Kernel:
         return covariance(self.kind, self.gains, self.trend, a, b)
 
     def kriging_weights(self, new: Tensor, known: Tensor) -> Tensor:
-        """Of each known value, in the prediction at each of the new features."""
+        """Return the weight of each known value in the prediction at each of the new features."""
         return torch.cholesky_solve(self.between(known, new), _factor(self.between(known, known), self.noise)).T
 
 
 class Posterior:
-    """Given `values` (N, k) at `features` (N, d), about a mean of zero."""
+    """The posterior mean of a zero-mean Gaussian process, given `values` (N, k) at `features` (N, d)."""
 
     def __init__(self, kernel: Kernel, features: Tensor, values: Tensor) -> None:
         self.kernel, self.features, self.values = kernel, features, values
@@ -64,7 +68,7 @@ class Posterior:
         return torch.cholesky_inverse(self.factor)
 
     def held_out(self, folds: np.ndarray | None = None) -> Tensor:
-        """Each row as predicted without its fold, or without itself alone. The kernel is not chosen again."""
+        """Predict each row without its fold, or by default without itself alone. The kernel is not chosen again."""
         if folds is None:
             return self.values - self.loads / self.inverse.diagonal()[:, None]
         predicted = self.values.clone()
@@ -74,14 +78,14 @@ class Posterior:
         return predicted
 
     def held_out_deviations(self) -> Tensor:
-        """(N,) standard deviations of those predictions, each without its own row, and without the noise."""
+        """Return the standard deviation (N,) of each leave-one-out prediction, without the noise."""
         amplitude = (self.values * self.loads).mean()
         variances = 1 / self.inverse.diagonal()
         return (amplitude * (variances - self.kernel.noise).clamp_min(0.05 * variances)).sqrt()
 
 
 def choose_kernel(features: Tensor, values: Tensor, near: Kernel | None = None) -> Kernel:
-    """The likeliest of each kind. With `near`, the gains keep close to that kernel's."""
+    """Return the kernel with the highest marginal likelihood. With `near`, its gains keep close to that kernel's."""
     features, values = features[:MOST_RUNS], values[:MOST_RUNS]
     if values.shape[1] > len(values):  # the likelihood sees only the rows' products with each other
         values = torch.linalg.qr(values.T, mode="r")[1].T
@@ -104,7 +108,7 @@ def choose_kernel(features: Tensor, values: Tensor, near: Kernel | None = None) 
 def _cost(
     logs: np.ndarray, kind: Correlation, features: Tensor, values: Tensor, prior: tuple[np.ndarray, float]
 ) -> tuple[float, np.ndarray]:
-    """Minus the logarithm of the likelihood at the best amplitude and of the prior, for each run, and its gradient."""
+    """Return the negative log posterior for each run, at the best amplitude, and its gradient."""
     kernel, count = Kernel(kind, logs), len(features)
     stretched = features * kernel.gains
     with torch.enable_grad():
@@ -129,7 +133,7 @@ def _cost(
 
 
 def _factor(covariances: Tensor, noise: float) -> Tensor:
-    """Cholesky's, with as much more noise as rounding calls for."""
+    """Return the Cholesky factor, adding as much more noise as rounding calls for."""
     identity = torch.eye(len(covariances), dtype=covariances.dtype)
     for _ in range(20):
         factor, has_failed = torch.linalg.cholesky_ex(covariances + noise * identity)

@@ -1,4 +1,4 @@
-"""From trajectories to the model of nets/gaussian_process.py."""
+"""Fit the Gaussian process of nets/gaussian_process.py to trajectories."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,9 +18,11 @@ from lilan.scaling.spec import Scaling
 from lilan.training.gp.kernels import Kernel, Posterior, choose_kernel
 from lilan.training.gp.targets import on_grid, thinned_grid
 
-MAX_RUNS, MAX_TIMES, MAX_VALUES = 2048, 512, 40_000_000  # the last is of runs by times by states
-MAX_BANDS = 8  # outputs, up to which each has a kernel of its own
-NEGLIGIBLE = 1e-2  # of the error on left-out runs: the components that together are smaller are dropped
+# The fit is cubic in the runs, and its spline quadratic in the times. The last limit is on runs by times by states, and
+# keeps the targets within 320 MB.
+MAX_RUNS, MAX_TIMES, MAX_VALUES = 2048, 512, 40_000_000
+MAX_BANDS = 8  # Up to this many outputs get a kernel each. More share one, since each costs a fit.
+NEGLIGIBLE = 1e-2  # Components are dropped if together they are below this fraction of the leave-one-out error.
 OnGrid = Float[Tensor, "run grid output"]
 
 
@@ -34,7 +36,7 @@ def fitting_grid(times: np.ndarray, n_runs: int, n_outputs: int) -> np.ndarray:
 
 
 def covers_the_span(runs: Trajectories, times: np.ndarray, must: bool) -> bool:
-    """Whether every run starts by the first of the `times` and lasts until the last, as one grid for all needs."""
+    """Return whether every run covers all of the `times`, as one grid for all needs. With `must`, raise if not."""
     slack = 1e-3 * np.diff(times)
     latest_start, earliest_end = runs.times[:, 0].max(), runs.filled_times[:, -1].min()
     covers = bool(latest_start <= times[0] + slack[0] and earliest_end >= times[-1] - slack[-1])
@@ -47,12 +49,12 @@ def covers_the_span(runs: Trajectories, times: np.ndarray, must: bool) -> bool:
 
 
 class GaussianProcess:
-    """Kernels that suit some runs. They interpolate those, or any other values at the same inputs."""
+    """Kernels that are fitted to some runs, and that interpolate those or any other values at the same inputs."""
 
     def __init__(
         self, scaling: Scaling, runs: Trajectories, times: np.ndarray, weights: Tensor, outputs: Sequence[slice]
     ) -> None:
-        """`weights` (n_x,) make the states' errors comparable, and `outputs` say which states belong together."""
+        """Choose the kernels. `weights` make the states' errors comparable, and `outputs` groups the states."""
         self.scaling, self.weights, self.grid = scaling, weights, fitting_grid(times, len(runs), scaling.n_outputs)
         self.features, self.targets = features_of(scaling, runs.inputs), on_grid(scaling, runs, self.grid)
         self.runs = runs
@@ -69,6 +71,7 @@ class GaussianProcess:
         return self.through(self.targets)
 
     def through(self, values: OnGrid) -> Model:
+        """Return the model that interpolates these `values` at the runs' inputs."""
         mean = values.mean(dim=0)
         posteriors, bases = [], [mean[None]]
         for band, kernel in self.bands:
@@ -102,7 +105,7 @@ class GaussianProcess:
         return model.eval()
 
     def from_the_others(self, values: OnGrid, is_left_out: np.ndarray) -> OnGrid:
-        """The values of the left-out runs, as interpolated from those of the others. The kernels stay as they are."""
+        """Interpolate the values of the left-out runs from those of the others. The kernels stay as they are."""
         known, predicted = values[~is_left_out], values[is_left_out].clone()
         for band, kernel in self.bands:
             mean = known[:, :, band].mean(dim=0)
@@ -119,7 +122,7 @@ class GaussianProcess:
         return self._cross_validated[key]
 
     def at(self, values: OnGrid, times: Float[Tensor, "run time"]) -> Float[Tensor, "run time output"]:
-        """Through the spline."""
+        """Interpolate values on the grid to each run's `times`, by the cubic spline."""
         network: Any = self.model.network
         return network.spline_weights(self.model.time(times)[0]) @ values
 
@@ -129,7 +132,7 @@ class GaussianProcess:
 
 
 def _on_components(kernel: Kernel, features: Tensor, values: Tensor) -> tuple[Posterior, Tensor]:
-    """The posterior of the scores of those principal components that matter, and their directions."""
+    """Return the posterior of the scores of the principal components that matter, and their directions."""
     orthonormal, triangle = torch.linalg.qr(values.T)  # quicker for long rows than an SVD, and as exact
     turn, singular, _ = torch.linalg.svd(triangle, full_matrices=False)
     scores = triangle.T @ turn

@@ -1,4 +1,4 @@
-"""Each state's scale, by cross-validation. With few runs, a logarithm over many decades wastes them on traces."""
+"""Choose each state's scale by cross-validation. With few runs, a logarithm wastes them on trace amounts."""
 
 import numpy as np
 import torch
@@ -12,14 +12,16 @@ from lilan.scaling.spec import Scaling, StateScale
 from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
 from lilan.training.gp.targets import on_grid, thinned_grid
 
-KNEES = (1e-3, 1e-2, 1e-1)  # of a state's largest size
-TIMES = 33
-TRACED = 0.3  # an error in the logarithm, that nine values in ten stay below
-BETTER = 0.9  # of the usual scale's error, from which another one replaces it
+# An asinh scale may bend at these fractions of a state's largest size, from nearly log to nearly linear.
+KNEES = (1e-3, 1e-2, 1e-1)
+TIMES = 33  # The scales are compared on this many times, which is enough to rank them quickly.
+TRACED = 0.3  # Trace amounts count as predictable if nine in ten of their logarithms are off by less than this.
+# Another scale replaces the usual one only below this fraction of its error, so that noise does not decide.
+BETTER = 0.9
 
 
 def free_states(scaling: Scaling, choices: ScalingChoices, names: list[str]) -> np.ndarray:
-    """Those that vary, and whose scale nobody has chosen."""
+    """Return which states vary, and have a scale that nobody has chosen."""
     if scaling.field or not choices.standardise or choices.states in ("linear", "log", "asinh"):
         return np.zeros(len(names), bool)
     chosen = choices.states if isinstance(choices.states, dict) else {}
@@ -31,7 +33,7 @@ def free_states(scaling: Scaling, choices: ScalingChoices, names: list[str]) -> 
 def with_best_scales(
     scaling: Scaling, runs: Trajectories, features: Tensor, times: np.ndarray, is_free: np.ndarray
 ) -> Scaling:
-    """The `is_free` states get the scale in which a Gaussian process predicts left-out runs best."""
+    """Give each free state the scale in which a Gaussian process has the least leave-one-out error."""
     if not is_free.any():
         return scaling
     offered = [scaling.states, *(_offers(scaling, runs, is_free, knee) for knee in (*KNEES, None))]
@@ -55,7 +57,7 @@ def with_best_scales(
 
 
 def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: Tensor) -> Tensor:
-    """The logarithmic states that are mostly traces, and whose traces can be predicted. A knee would hide those."""
+    """Return which log states are mostly trace amounts that can be predicted, and that a knee would hide."""
     is_log = torch.tensor([scale.kind == "log" for scale in scaling.states])
     are_traced = is_log & (is_trace.double().mean(dim=(0, 1)) > 0.5)
     if are_traced.any():
@@ -69,7 +71,7 @@ def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: T
 
 
 def _offers(scaling: Scaling, runs: Trajectories, is_free: np.ndarray, knee: float | None) -> list[StateScale]:
-    """The scales that the states may take instead: asinh about `knee`, or without a knee linear ones."""
+    """Return the scales that the free states may take instead: asinh about `knee`, or linear without one."""
     ramp, scales = scaling.time.ramp(runs.times), list(scaling.states)
     for index in np.flatnonzero(is_free):
         scales[index] = state_scale_of_kind(runs.states[:, :, index], ramp, knee)

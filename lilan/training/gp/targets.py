@@ -1,4 +1,4 @@
-"""Trajectories as the outputs that a model should give, on one grid of times."""
+"""Convert trajectories to the scaled outputs that a model should give, on one grid of times."""
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from lilan.scaling.spec import Scaling
 
 
 def outputs_for(scaling: Scaling, block: Trajectories) -> np.ndarray:
-    """(N, T, n_x): the inverse of the scaling. Where a logarithm meets a zero, the next time stands in."""
+    """Return the scaled outputs (N, T, n_x). Where a logarithm meets a zero, the next time stands in."""
     scaler = StateScaler(scaling, torch.float64)
     reduced = scaler.reduce(torch.tensor(block.states))
     is_log = torch.tensor([scale.kind == "log" for scale in scaling.states])
@@ -28,7 +28,7 @@ def outputs_for(scaling: Scaling, block: Trajectories) -> np.ndarray:
 
 
 def on_grid(scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
-    """The same (N, G, n_x) at the times of `grid`."""
+    """Return the scaled outputs (N, G, n_outputs) at the times of `grid`."""
     outputs = resampled(outputs_for(scaling, block), scaling, block, grid)
     if scaling.field is None or scaling.field.shift == "none":
         return outputs
@@ -38,7 +38,7 @@ def on_grid(scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
 
 
 def resampled(outputs: np.ndarray, scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
-    """From the block's own times. Beyond its last time, a trajectory goes on in a straight line."""
+    """Interpolate outputs from the block's own times to the grid. Past its end, a run goes on in a straight line."""
     wanted = scaling.time.scaled(grid)
     found = np.empty((len(block), len(grid), outputs.shape[2]))
     for row, present in enumerate(block.present):
@@ -54,7 +54,7 @@ def resampled(outputs: np.ndarray, scaling: Scaling, block: Trajectories, grid: 
 
 
 def thinned_grid(times: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of the times, with the first two and the last among them."""
+    """Return at most `most` of the times, with the first two and the last among them."""
     if len(times) <= most:
         return times
     return times[np.union1d(np.linspace(1, len(times) - 1, most - 1).round().astype(int), 0)]

@@ -1,1 +1,1 @@
-"""What training needs for data with signals."""
+"""The batches, the design and the loss of training under signals."""

@@ -14,12 +14,13 @@ from lilan.training.batches import Batches
 from lilan.training.trajectories.losses import Loss
 from lilan.training.trajectories.selection import Selection
 
-MERGED_FRACTION = 0.25  # of the runs of a batch, whose steps under the same signals are joined at random
-MAX_MERGED = 16  # steps that become one, on average
+# This fraction of a batch's runs has steps under constant signals joined, which teaches long steps.
+MERGED_FRACTION = 0.25
+MAX_MERGED = 16  # On average at most this many steps become one, so that a run keeps enough times to learn from.
 
 
 class ScaledRuns(NamedTuple):
-    """Scaled once. Short runs go on with steps of no length."""
+    """Runs under signals, scaled once. Short runs go on with steps of no length."""
 
     drive: np.ndarray  # (run, time, drive)
     steps: np.ndarray  # (run, time - 1)
@@ -41,7 +42,7 @@ class SignalBatch(NamedTuple):
 
 
 def filled(block: Trajectories) -> Histories:
-    """Short runs repeat their last time, state and signals."""
+    """Return the runs with each short one repeating its last time, state and signals."""
     assert isinstance(block, Histories)
     if block.present.all():
         return block
@@ -60,6 +61,8 @@ def refined(block: Trajectories, parts: int) -> Histories:
 
 
 class SignalData(Batches):
+    """The batches of training under signals. Each holds whole runs, of which only some times are decoded."""
+
     def __init__(self, selection: Selection, model: DrivenModel, loss: Loss, seed: int) -> None:
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
         self.selection, self.n_times = selection, selection.hparams.times_per_trajectory
@@ -91,6 +94,7 @@ class SignalData(Batches):
         raise NotImplementedError("hparams.rounds is refused for signals")
 
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        """Draw a batch of runs, join some of their steps at random, and choose the times that are decoded."""
         runs, rng, rows = self.train, np.random.default_rng([self.seed, 0, step]), self._rows(step)
         drive, steps, lengths = runs.drive[rows], runs.steps[rows], runs.lengths[rows]
         sources = np.tile(np.arange(drive.shape[1]), (len(rows), 1))  # the stored time of each of the batch's
@@ -108,7 +112,7 @@ class SignalData(Batches):
 
 
 def _kept_times(drive: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Those at which a signal changes, and some others. The steps between them are coarser than the stored ones."""
+    """Choose the times that stay when steps are joined: those at which a signal changes, and some others."""
     is_kept = rng.random(len(drive)) < MAX_MERGED ** -rng.random()
     is_kept[1:] |= (drive[1:] != drive[:-1]).any(axis=1)
     is_kept[[0, -1]] = True
@@ -118,6 +122,7 @@ def _kept_times(drive: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def batch_of(
     runs: ScaledRuns, rows: np.ndarray, drive: np.ndarray, steps: np.ndarray, columns: np.ndarray, sources: np.ndarray
 ) -> SignalBatch:
+    """Gather the truth at the decoded `columns`. `sources` gives the stored time of each of the batch's times."""
     points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
     states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
     places = np.arange(len(rows))[:, None] * drive.shape[1] + columns
@@ -134,6 +139,6 @@ def batch_of(
 
 
 def whole_runs(runs: ScaledRuns, rows: np.ndarray) -> SignalBatch:
-    """At every time. A short run repeats its last."""
+    """Return a batch that decodes these runs at every time."""
     columns = np.minimum(np.arange(runs.drive.shape[1]), runs.lengths[rows, None] - 1)
     return batch_of(runs, rows, runs.drive[rows], runs.steps[rows], columns, columns)

@@ -1,4 +1,4 @@
-"""From settings and histories to a scaling and the sizes of a network."""
+"""Choose the scaling and the network's sizes for runs under signals."""
 
 import bisect
 import math
@@ -17,12 +17,15 @@ from lilan.training.settings import FitConfig
 from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
+# The decoder gives every state at every step, so more of them would make a stream too slow to be useful.
 MAX_STATES = 20_000
-SLOWEST = 0.3  # the least rate with which a component begins, over the problem's span
-LOG_SPAN, KNEE = 1e3, 1e-2  # a state that spans more is scaled by asinh, with its knee at this share of its size
+SLOWEST = 0.3  # The slowest latent component starts at this rate over the problem's span, so that it outlasts a run.
+# A state that spans more than this ratio is scaled by asinh, with its knee at this fraction of its size.
+LOG_SPAN, KNEE = 1e3, 1e-2
 
 
 def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
+    """Choose the scales of the inputs, the signals and the states, and record the steps that training has seen."""
     header, sample = selection.header, selection.sample
     assert isinstance(sample, Histories)
     if len(header.state_names) > MAX_STATES:
@@ -68,7 +71,7 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
 
 
 def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[str]) -> list[StateScale]:
-    """In a rest, a state may decay through many decades, of which a latent that relaxes can tell only the first few."""
+    """Replace wide log scales by asinh, since a relaxing latent can follow only a few decades of a decay."""
     ramp, states = scaling.time.ramp(sample.times), list(scaling.states)
     for index, scale in enumerate(states):
         series = sample.states[..., index]
@@ -79,7 +82,7 @@ def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[st
 
 
 def signal_architecture(scaling: Scaling, config: FitConfig) -> Architecture:
-    """The GRU gets the same decoder, and the latent at which it has as many parameters."""
+    """Choose the network's sizes. A GRU gets the same decoder, and the latent that matches LiLaN's parameters."""
     hparams, driven = config.hparams, scaling.driven
     slowest, fastest = SLOWEST / scaling.time.end, 1 / driven.steps[0]
     size = Architecture(

@@ -1,4 +1,4 @@
-"""What a trained network of signals shows on stored runs: its errors, where its latent goes, and whether it forgets."""
+"""Run a trained network freely through stored histories, to find where its latent goes and whether it forgets."""
 
 import itertools
 import math
@@ -14,12 +14,16 @@ from lilan.nets.driven_model import DrivenModel, Points
 from lilan.scaling.signals import Visited
 from lilan.training.signals.data import filled
 
-POINTS = 8192  # that are taken at once
-MARGIN = 0.05  # of a component's range in training, by which it may leave that
-PAIRS, HOLD_STEPS = 64, 16  # of histories that are followed by the same signals, and the steps of such a hold
-HOLDS = 4.0 ** np.arange(-8, 2)  # in longest training runs
-SEEN_TO_FADE, FADED = 0.3, 0.01  # what may be left of a difference after one run, and in spreads when it is gone
-AT_REST = 0.25  # the longest memory with which the runs have shown steady states
+POINTS = 8192  # This many points are evaluated at once, which bounds the memory.
+MARGIN = 0.05  # A latent component may leave its range in training by this fraction of it, as new runs do by chance.
+# Memory is measured on this many pairs of histories, which then hold the same signals for so many steps.
+PAIRS, HOLD_STEPS = 64, 16
+HOLDS = 4.0 ** np.arange(-8, 2)  # The holds last these multiples of the longest training run.
+# A system forgets if at most the first fraction of a difference outlasts one run. The difference is gone once it is
+# below the second fraction of a state's spread.
+SEEN_TO_FADE, FADED = 0.3, 0.01
+AT_REST = 0.25  # With a memory below this fraction of a run, the runs have shown the steady states.
+# The ways to steady states are followed at this many levels of the signals, in this many growing steps.
 REST_LEVELS, REST_STEPS = 17, 64
 
 
@@ -32,6 +36,7 @@ class Followed(NamedTuple):
 
 @torch.no_grad()
 def followed(model: DrivenModel, blocks: Iterable[Trajectories], points_at_once: int = POINTS) -> Iterator[Followed]:
+    """Predict runs from their inputs and signals alone, in pieces of a bounded size."""
     for block in blocks:
         assert isinstance(block, Histories)
         size = max(1, points_at_once // block.times.shape[1])
@@ -45,7 +50,7 @@ def followed(model: DrivenModel, blocks: Iterable[Trajectories], points_at_once:
 
 @torch.no_grad()
 def visited_by(model: DrivenModel, blocks: Iterable[Trajectories], sample: Histories) -> Visited:
-    """Where the runs were long enough to come to rest, the way to any steady state counts as visited too."""
+    """Return the latent's range in training. Where runs came to rest, the way to any steady state counts too."""
     probe = _Probe(model, sample)
     memory = probe.memory()
     latents: Iterable[Tensor] = (one.points.latents for one in followed(model, blocks))
@@ -75,7 +80,7 @@ class _Probe:
         return float(next((hold for hold in HOLDS if self._difference(hold) <= FADED), HOLDS[-1]))
 
     def _difference(self, hold: float) -> float:
-        """After that time, of the state that differs most, over its spread."""
+        """Return the largest difference within the pairs after this `hold`, over the spread of its state."""
         model, held = self.model, self.drives.mean(dim=1, keepdim=True).expand(-1, HOLD_STEPS, -1)
         steps = self.start.new_full(held.shape[:2], hold / HOLD_STEPS)
         ends = (Points(held[:, :1], model.network(latent, held, steps)[:, -1:]) for latent in (self.first, self.second))
@@ -83,7 +88,7 @@ class _Probe:
         return float(((one - other).abs().mean(dim=(0, 1)) * (model.states.spread != 0)).max())
 
     def ways_to_rest(self) -> Iterator[Tensor]:
-        """From the start and from the runs' ends, in ever longer steps, while each value that a run had holds."""
+        """Yield the latents on the way to steady states, from the start and from the runs' ends."""
         steps = torch.logspace(math.log10(self.model.spec.steps[0] / self.model.spec.duration), 2, REST_STEPS).double()
         own = slice(self.model.scaling.n_features, None)
         values = self.drives[:, :, own].flatten(0, 1)

@@ -1,4 +1,4 @@
-"""The objective that learns histories, and how it is set up."""
+"""The objective and the training setup for runs under signals."""
 
 from typing import Any
 
@@ -16,10 +16,12 @@ from lilan.training.training_setup import RunSetup
 from lilan.training.trajectories.losses import Batch, Loss
 from lilan.training.trajectories.training_setup import VALIDATION_POINTS, TrajectoryObjective
 
-ANCHOR = 1e-3
+ANCHOR = 1e-3  # This weight on the outputs' common shift stops its drift, and is too small to affect the fit.
 
 
 class SignalObjective(TrajectoryObjective):
+    """The loss of whole histories. It shares the trajectories' loss on the states at the decoded times."""
+
     def fuse(self) -> None:
         super().fuse()
         if self.model.architecture.method == DRIVEN:
@@ -30,12 +32,12 @@ class SignalObjective(TrajectoryObjective):
         return loss + ANCHOR * self._common_shift() if self.model.states.is_softmax else loss
 
     def _common_shift(self) -> Tensor:
-        """A softmax ignores what is added to all its logarithms. Left free, that wanders until they overflow."""
+        """Return the square of the shift that a softmax ignores. Left free, it wanders until the outputs overflow."""
         last, spread = self.model.network.decoder.layers[-1], self.model.states.spread
         return (torch.cat([last.weight, last.bias], dim=1) @ spread / len(spread)).square().sum()
 
     def _outputs(self, runs: SignalBatch) -> tuple[Tensor, Batch]:
-        """With the truth at the same points."""
+        """Return the network's outputs at the decoded times, and the truth at the same points."""
         model, nothing = self.model, runs.invariants[:, :0]
         latent = model.first_latent(runs.drive[:, 0, : model.scaling.n_features])
         everywhere = model.history(latent, runs.drive, runs.steps)

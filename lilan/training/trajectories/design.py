@@ -1,4 +1,4 @@
-"""From settings and training data to an untrained model."""
+"""Choose the scaling and the network's sizes for trajectories, from the settings and the training data."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -24,7 +24,7 @@ LILAN = Baseline(name="none", network="lilan")
 
 @dataclass(frozen=True)
 class Uses:
-    """How a run uses the problem's symmetries."""
+    """The ways in which a training uses the problem's symmetries."""
 
     shift: Shift = "none"
     patch: int = 1
@@ -33,6 +33,7 @@ class Uses:
 
 
 def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Uses:
+    """Decide how the model uses the declared symmetries, and refuse those that the problem or the model lacks."""
     declared = grid.symmetries if grid else ()
     for name in ("shift", "mirror", "sign"):
         if getattr(wanted, name) not in ("auto", "none", False) and name not in declared:
@@ -64,6 +65,7 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
 def design(
     selection: Selection, config: FitConfig, scaling: Scaling | None = None, has_fronts: bool = False
 ) -> tuple[Architecture, Scaling]:
+    """Choose the architecture, and also the scaling and the front's clock unless the transforms have chosen them."""
     hparams, grid = config.hparams, selection.header.grid
     uses = symmetry_uses(config.symmetry, grid, config.baseline)
     if hparams.parameters is None and uses != symmetry_uses(config.symmetry, grid, LILAN):
@@ -84,6 +86,7 @@ def design(
 
 
 def follows_fronts(selection: Selection, config: FitConfig) -> bool:
+    """Decide whether the network's clock follows each trajectory's front."""
     wanted, sample = config.hparams.front_clock, selection.sample
     covers_the_span = (sample.times[0, 0], sample.filled_times[0, -1]) == _span(selection)
     possible = selection.header.grid is None and share_a_span(sample) and covers_the_span
@@ -110,6 +113,7 @@ def _span(selection: Selection) -> tuple[float, float]:
 def trajectory_architecture(
     scaling: Scaling, hparams: Hparams, variant: Variant, baseline: Baseline, trajectories: int, times: int
 ) -> Architecture:
+    """Return the architecture of LiLaN or of a baseline, with the options that a neural ODE needs."""
     n_features = scaling.n_features
     # A neural ODE fits its initial state with a polynomial, which has about (features + 1)^degree terms.
     degree = int(np.clip(np.log(trajectories) // np.log(n_features + 1), 1, 3))

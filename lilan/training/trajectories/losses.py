@@ -1,4 +1,4 @@
-"""The losses, on reduced states."""
+"""The losses of training, which compare reduced states."""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +15,21 @@ from lilan.nets.scaling import SMALLEST, Constants, StateScaler
 from lilan.scaling.spec import FRONT_MARGIN
 from lilan.training.settings import Hparams
 
-READERS = ("start", "velocity", "clock.net", "encoder", "branch", "net")  # the perceptrons of nets/ that read inputs
-MIN_GAP, SHORT_GAP = 1e-9, 1e-3  # of the scaled time. Within a shorter gap than the second, a shift counts no more.
+READERS = ("start", "velocity", "clock.net", "encoder", "branch", "net")  # These perceptrons read the inputs.
+# Gaps in scaled time are at least the first. Within a shorter gap than the second, a shift counts no more.
+MIN_GAP, SHORT_GAP = 1e-9, 1e-3
+# These weigh the clock's gaps against its shifts, and the clock and the front's time against the states. An error in
+# the front's time moves every state, so it counts most.
 SHAPE_WEIGHT, CLOCK_WEIGHT, FRONT_TIME_WEIGHT = 0.2, 0.1, 10.0
-NORM_FRACTION = 0.25  # of its weight, that R2 keeps where a plan weighs the states: it sees only the largest of them
-LARGE_FRONT_ERROR = 2e-4  # from which its square counts for more, so that the worst trajectories are not neglected
+# The norm's term keeps this fraction of its weight beside loss weights, as it sees only the largest states.
+NORM_FRACTION = 0.25
+# Beyond this error in scaled time its square dominates, so that the worst fronts are not neglected.
+LARGE_FRONT_ERROR = 2e-4
 
 
 class Batch(NamedTuple):
+    """Scaled inputs and times, with the true states at those times."""
+
     features: Tensor  # The first five fields are the model's `Scaled`
     angles: Tensor
     invariants: Tensor
@@ -39,7 +46,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class LossWeights:
-    """How much each state counts in the loss, and how strongly the weights that read each feature are penalised."""
+    """The weight of each state in the loss, and the penalty on the network's weights that read each feature."""
 
     states: list[float]  # They have a mean of 1.
     is_coefficient: list[bool]  # The error of a PCA coefficient is measured against its field's spread, not its own.
@@ -47,10 +54,11 @@ class LossWeights:
 
 
 class Loss(Constants):
-    """mixed: the mean absolute error after scaling, plus R2, plus the mean absolute error over each state's spread.
+    """The loss on the states, of the kind that hparams.loss names.
 
-    published: 10 ** mean |log10 x - log10 x_hat| for each trajectory of an ODE, and R2 for a PDE.
-    relative: mean |(x - x_hat) / x|.
+    - mixed: the mean absolute error after scaling, plus the relative L2 error, plus the error over each spread.
+    - published: 10 ** mean |log10 x - log10 x_hat| for each trajectory of an ODE, and the relative L2 error for a PDE.
+    - relative: mean |(x - x_hat) / x|.
     """
 
     def __init__(
@@ -61,7 +69,7 @@ class Loss(Constants):
         is_field: bool,
         loss_weights: LossWeights | None = None,
     ) -> None:
-        """`sample` (point, state) is reduced training states."""
+        """Take the states' spreads and sizes from `sample`, which holds reduced training states (point, state)."""
         super().__init__()
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
         spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
@@ -82,7 +90,7 @@ class Loss(Constants):
         self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
 
     def norms(self, states: Tensor) -> Tensor:
-        """Euclidean norms in physical proportions. A patch counts as if the whole field were like it."""
+        """Return Euclidean norms in physical proportions. A patch counts as if the whole field were like it."""
         count = states.shape[-1]
         return torch.linalg.vector_norm(states * self.unit[:count], dim=-1) * (len(self.unit) / count) ** 0.5
 
@@ -90,6 +98,7 @@ class Loss(Constants):
         return self.norms(predicted - batch.states) / batch.norms.clamp_min(self.least_norm)
 
     def forward(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Float[Tensor, ""]:
+        """Return the loss of the predicted reduced states."""
         hparams, truth = self.hparams, batch.states
         if hparams.loss == "relative":
             errors = (predicted - truth).abs() / truth.abs().clamp_min(SMALLEST)
@@ -108,7 +117,7 @@ class Loss(Constants):
 
 
 class InputPenalty:
-    """On the squares of the weights that read the inputs. It keeps a network smooth between few runs."""
+    """An L2 penalty on the weights that read the inputs, which keeps a network smooth between few runs."""
 
     def __init__(self, network: nn.Module, strengths: Sequence[float]) -> None:
         count = len(strengths)
@@ -124,7 +133,7 @@ class InputPenalty:
 
 
 def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch mark"]) -> Float[Tensor, ""]:
-    """The marks' errors in time, which count for most where the state moves fastest, and those of their gaps' shape."""
+    """Return the marks' errors in time, which count most where the state moves fastest, plus those of their gaps."""
     gaps = true.diff(dim=1).clamp_min(MIN_GAP)
     shift = (found - true)[:, 1:].abs() / (gaps + SHORT_GAP)
     shape = (found.diff(dim=1).clamp_min(MIN_GAP) / gaps).log().abs()
@@ -132,6 +141,6 @@ def clock_loss(found: Float[Tensor, "batch mark"], true: Float[Tensor, "batch ma
 
 
 def front_time_loss(found: Float[Tensor, "batch 1"], true: Float[Tensor, "batch 1"]) -> Float[Tensor, ""]:
-    """On shares of the scaled time. Where a trajectory has no front before its end, any later one is right."""
+    """Return the error in the fronts' scaled times. Where a trajectory has no front, any later time is right."""
     error = torch.where(true < 1 - FRONT_MARGIN, found - true, (1 - found).clamp_min(0)).abs()
     return FRONT_TIME_WEIGHT * (error + error.square() / LARGE_FRONT_ERROR).mean()

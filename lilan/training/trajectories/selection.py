@@ -11,14 +11,14 @@ from data_gen.base.errors import InputError
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.training.settings import Hparams
 
-SAMPLE_VALUES = 4_000_000
+SAMPLE_VALUES = 4_000_000  # The sample holds about this many values, which is 32 MB and enough to choose a scaling.
 
 
 class Selection:
-    """Applies hparams.trajectories, validation_trajectories, time_stride and skip_times."""
+    """A data set as hparams.trajectories, validation_trajectories, time_stride and skip_times select from it."""
 
     def __init__(self, data: DataSet, hparams: Hparams, holds_back: bool = False, knows_design: bool = True) -> None:
-        """With `holds_back`, half of the validation runs are left for calibration.
+        """Select the rows. With `holds_back`, half of the validation runs are left for calibration.
 
         `knows_design` says whether the header's box and sampling method describe the rows, which is not so for a fold
         or for teacher samples.
@@ -44,7 +44,7 @@ class Selection:
 
     @property
     def times(self) -> np.ndarray:
-        """Those of the problem's times that the run uses."""
+        """The times of the problem that the run uses."""
         times = self.header.times[self.hparams.skip_times :]
         return np.union1d(times[:: self.hparams.time_stride], times[-1])
 
@@ -59,7 +59,7 @@ class Selection:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each state's largest in training, or 1 for a state that is always zero."""
+        """The largest magnitude of each state in training, or 1 for a state that is always zero."""
         blocks = self.data.blocks("train", self.rows["train"])
         largest = np.max([np.nanmax(np.abs(block.states), axis=(0, 1)) for block in blocks], axis=0)
         return np.where(largest > 1e-280, largest, 1.0)
@@ -77,7 +77,7 @@ class Selection:
         return np.append(rows, np.tile(corners, repeats))
 
     def spread(self, split: str, count: int | None) -> np.ndarray:
-        """`count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
+        """Choose `count` rows that cover the split's inputs. Sobol and random rows do so in their own order."""
         total = self.data.count(split)
         if count is None or count >= total:
             return np.arange(total)
@@ -86,7 +86,7 @@ class Selection:
         return np.sort(np.random.default_rng(0).choice(total, count, replace=False))
 
     def thinned(self, block: Trajectories) -> Trajectories:
-        """Every `time_stride`-th time after the skipped ones, and each trajectory's last."""
+        """Keep every `time_stride`-th time after the skipped ones, and each trajectory's last."""
         skip, stride = self.hparams.skip_times, self.hparams.time_stride
         if (skip, stride) == (0, 1):
             return block

@@ -1,4 +1,4 @@
-"""The objective that learns trajectories, and how it is set up."""
+"""The objective and the training setup for trajectories."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,10 +19,12 @@ from lilan.training.trajectories.data import Split, TrajectoryData
 from lilan.training.trajectories.design import design, fit_initial_state, symmetry_uses
 from lilan.training.trajectories.losses import Batch, InputPenalty, Loss, clock_loss, front_time_loss
 
-VALIDATION_POINTS = 8192  # evaluated at once
+VALIDATION_POINTS = 8192  # Validation evaluates this many points at once, which bounds its memory.
 
 
 class TrajectoryObjective(Objective):
+    """The loss of trajectories: on the states, on the front's clock if there is one, and the input penalty."""
+
     def __init__(self, model: Model, loss: Loss, by_patch: bool, penalties: Sequence[float] = ()) -> None:
         super().__init__(model)
         self.penalty = InputPenalty(model.network, penalties) if any(penalties) else None
@@ -46,7 +48,7 @@ class TrajectoryObjective(Objective):
         return self.loss(self.model.states_of(outputs, batch.scaled), batch)
 
     def _with_clock(self, loss: Tensor, batch: Batch) -> Tensor:
-        """With a front's clock, the states are learnt at their true shares of the arc, and the clock apart."""
+        """Add the loss of the front's clock, which is learnt apart while the states see their true arc lengths."""
         if batch.marks.shape[1] == 0:
             return loss
         features, pin = batch.features[:, 0], None
@@ -56,6 +58,7 @@ class TrajectoryObjective(Objective):
         return loss + clock_loss(self.model.marks(features, pin), batch.marks).to(loss.dtype)
 
     def score(self, split: Split) -> tuple[float, float]:
+        """Return a split's loss, and its mean relative error with the network's own clock."""
         model, loss, error = self.model, 0.0, 0.0
         size = max(1, VALIDATION_POINTS // split.times.shape[1])
         for start in range(0, len(split), size):
@@ -72,7 +75,7 @@ class TrajectoryObjective(Objective):
         return loss / len(split), error / int(split.lengths.sum())
 
     def _relative_error(self, predicted: Tensor, batch: Batch) -> Tensor:
-        """The loss takes the norm of reduced states, which is not R2 where some of them are roots."""
+        """Return the relative error of the physical states, which differs from the loss's where some are roots."""
         scaler = self.model.states
         if not scaler.has_power:
             return self.loss.relative_error(predicted, batch)
@@ -89,6 +92,7 @@ class TrajectorySetup(RunSetup):
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[TrajectoryObjective, TrajectoryData]:
+        """Build the model, its loss and its batches, and fit a neural ODE's initial state."""
         config, sample, grid = self.config, self.selection.sample, self.selection.header.grid
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
