@@ -47,6 +47,24 @@ def simulate_tank(p, times, signals):
 tank = lilan.Simulator(simulate_tank, {}, np.linspace(0, 8, 17), signals={"outflow": (-1, 2)}, name="tank")
 
 
+def rod_temperatures(k, times, heat):
+    """Three modes of a heated rod, at 40 points."""
+    modes, rates = np.zeros((len(times), 3)), k * np.array([1, 4, 9])
+    for index, dt in enumerate(np.diff(times)):
+        modes[index + 1] = heat[index] / rates + (modes[index] - heat[index] / rates) * np.exp(-rates * dt)
+    return 300 + 20 * modes @ np.sin(np.pi * np.outer([1, 2, 3], np.linspace(0, 1, 40)))
+
+
+def simulate_rod(p, times, signals):
+    if p["k"] > 1.75:
+        raise ValueError("the rod melts")
+    temperatures = rod_temperatures(p["k"], times, signals["heat"])
+    return {"mean": temperatures.mean(axis=1), "T": temperatures}
+
+
+rod = lilan.Simulator(simulate_rod, {"k": (0.5, 2)}, np.linspace(0, 4, 33), signals={"heat": (0, 1)}, name="rod")
+
+
 def histories(count, n_times=25, seed=0):
     """Inputs, times and signals of `exchange`."""
     rng = np.random.default_rng(seed)

@@ -25,7 +25,7 @@ from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
 
 MAX_BLOCKS = 20  # The coverage of the error estimate is checked on this many blocks, which bounds its time.
-MAX_VALUES = 20_000_000  # of the trajectories whose peaks and fronts are checked
+MAX_VALUES = 20_000_000  # Peaks and fronts are checked on this many values, which are held in memory at once.
 MAX_TRAJECTORIES = 512  # They are checked on at most this many trajectories, since each takes a call of its own.
 # The relative error, a norm, misleads where one state's own error is above POOR and HIDDEN times that norm.
 POOR, HIDDEN = 0.02, 10

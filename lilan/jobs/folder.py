@@ -53,7 +53,7 @@ class RunFolder:
         self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
 
     def attempt(self, steps: int, number: int) -> Path:
-        """Return the checkpoint of one attempt at a target error. Another budget may give that attempt other steps."""
+        """Return the checkpoint of one attempt at a target error. Another budget may give it other steps."""
         return self.path / f"attempt-{number}-{steps}" / self.checkpoint.name
 
     @classmethod
@@ -133,7 +133,7 @@ class RunFolder:
         return not metrics.get("out_of_time")
 
     def begin(self, settings: Settings) -> None:
-        """Delete the outdated results. A job calls this only once it is valid, so a mistyped command deletes nothing."""
+        """Delete the outdated results. A job calls this once it is valid, so a mistyped command deletes nothing."""
         outdated = self.files if settings.overwrite else [self.metrics]
         for file in (*outdated, self.failure):
             file.unlink(missing_ok=True)
