@@ -24,8 +24,8 @@ from lilan.scaling.spec import Scaling
 # Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
 # reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
 # Gaussian processes. Version 5 adds signals. Version 6 adds more kinds of front, and stores one whether or not a
-# perceptron learns its time. Version 7 adds the linear constraints and the design of imported inputs. An older file is
-# one without them.
+# perceptron learns its time. Version 7 adds the linear constraints and the design of imported inputs, and allows PCA
+# and a failure region under signals. An older file is one without them.
 FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # an array that is no weight: a sample of the user's own training data
@@ -78,6 +78,11 @@ class Metadata(BaseMetadata):
         """The names of the states that `predict` gives."""
         return self.layout.state_names if self.layout else self.state_names
 
+    @property
+    def n_predicted(self) -> int:
+        """The number of states that `predict` gives."""
+        return self.layout.n_states if self.layout else len(self.state_names)
+
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         scaling, architecture = self.scaling, self.architecture
@@ -98,6 +103,8 @@ class Metadata(BaseMetadata):
             ending_fits = layout.end_time_network is None or layout.end_time_network.n_features == scaling.n_features
             if layout.n_inner != len(self.state_names) or not ending_fits:
                 raise ValueError("its layout does not fit its network")
+            if layout.end_time_network and scaling.signals:
+                raise ValueError("it has both signals and a network for the runs' end times")
         visited = scaling.of_signals and scaling.of_signals.visited
         box_fits = not visited or len(visited.low) == len(visited.high) == architecture.latent
         if len(scaling.signals) != architecture.n_signals or not box_fits:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.processes import share_out, workers_for
-from lilan.native.library import THREAD_WORK, cached_library, chunk_rows
+from lilan.native.library import LANES, THREAD_WORK, cached_library, chunk_rows
 from lilan.native.signals.layout import row_of
 from lilan.saved.file import Metadata, Weights, network_weights
 
@@ -25,9 +25,11 @@ class SignalKernel:
         library, pointer, count = cached_library(metadata, weights, source), ctypes.c_void_p, ctypes.c_size_t
         self._start, self._follow = library.lilan_start, library.lilan_follow
         self._start.argtypes = [pointer, count, pointer]
-        self._follow.argtypes = [pointer, count, pointer, pointer, *[count] * 3, *[pointer] * 4]
+        self._follow.argtypes = [pointer, count, pointer, pointer, *[count] * 3, *[pointer] * 5]
         self.length = row_of(metadata).length
-        self.step_work = sum(array.size for array in network_weights(weights).values())
+        self.bases = metadata.layout.tiled_bases(weights, LANES) if metadata.layout else np.empty(0, np.float32)
+        self.bases_address = _address(self.bases)
+        self.step_work = sum(array.size for array in network_weights(weights).values()) + self.bases.size
 
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
         """The cells' rows, and the flags of them all."""
@@ -52,14 +54,14 @@ class SignalKernel:
         work = count * n_steps * self.step_work
         if work < THREAD_WORK:
             given = (_address(rows), count, _address(dt), _address(signals))
-            self._follow(*given, n_steps, *strides, *map(_address, results))
+            self._follow(*given, n_steps, *strides, *map(_address, results), self.bases_address)
             return flags
 
         def follow(chunk: slice) -> int:
             own_dt, own_signals = (array[chunk] if len(array) > 1 else array for array in (dt, signals))
             given = (_address(rows[chunk]), len(rows[chunk]), _address(own_dt), _address(own_signals))
             targets = (None if array is None else _address(array[chunk]) for array in results)
-            return self._follow(*given, n_steps, *strides, *targets)
+            return self._follow(*given, n_steps, *strides, *targets, self.bases_address)
 
         workers = workers_for(work, THREAD_WORK, threads)
         share_out(follow, count, chunk_rows(count, workers, CHUNK_WORK * count // work), workers)

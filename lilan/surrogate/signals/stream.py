@@ -56,7 +56,7 @@ class Stream:
 
     def __init__(self, metadata: Metadata, engine: Callable[[], Engine], rows: np.ndarray, policy: Policy) -> None:
         self._metadata, self._engine, self._rows, self._policy = metadata, engine, rows, policy
-        self._names, self._n_states = metadata.scaling.driven.names, len(metadata.state_names)
+        self._names, self._n_states = metadata.scaling.driven.names, metadata.n_predicted
         self.flagged = NO_ROWS
         self._lock = threading.RLock()  # The kernel changes the rows in place, and releases the GIL while it does.
 

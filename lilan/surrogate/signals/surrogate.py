@@ -2,7 +2,7 @@
 
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -20,9 +20,6 @@ from lilan.surrogate.signals.flags import explained
 from lilan.surrogate.signals.stream import Engine, Policy, Stream, check_policy
 from lilan.surrogate.surrogate import Inputs, Surrogate
 
-if TYPE_CHECKING:
-    import torch
-
 _START = np.zeros(1)
 
 
@@ -36,13 +33,6 @@ class DrivenSurrogate(Surrogate):
     def __repr__(self) -> str:
         given = listing([*self.input_names, *(f"{name}(t)" for name in self.signal_names)], 4)
         return f"<lilan.Surrogate of ({given}) -> ({listing(self.state_names, 4)})>"
-
-    @cached_property
-    def module(self) -> "torch.nn.Module":
-        from lilan.nets.driven_model import DrivenModel
-        from lilan.surrogate.torch_backend import with_weights
-
-        return with_weights(DrivenModel, self._metadata, self._weights)
 
     @cached_property
     def _torch(self) -> Any:

@@ -1,5 +1,7 @@
 """The kernel's two calls through PyTorch, with the same rows and flags."""
 
+from typing import cast
+
 import numpy as np
 import torch
 
@@ -10,15 +12,16 @@ from lilan.nets.model import torch_threads
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.signals import LASTING, MOST_AGE, MOST_STEP
 from lilan.surrogate.ranges import find_out_of_range
-from lilan.surrogate.torch_backend import load_error_network, with_weights
+from lilan.surrogate.torch_backend import build_decoded_model, load_error_network
 
-POINTS, STEPS = 8192, 512  # that are taken at once, so that memory does not grow with a history
+MAX_STEPS = 512  # A history is evaluated in pieces of so many steps, so that memory does not grow with its length.
 
 
 class TorchCells:
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         size, self.metadata, self.row = metadata.architecture, metadata, row_of(metadata)
-        self.model = with_weights(DrivenModel, metadata, weights)
+        self.decoded = build_decoded_model(metadata, weights)
+        self.model = cast(DrivenModel, self.decoded.inner)
         self.error_estimate = load_error_network(metadata, weights, size.n_drives + size.latent)
 
     @torch.no_grad()
@@ -47,10 +50,11 @@ class TorchCells:
     ) -> np.ndarray:
         count, n_steps = len(rows), dt.shape[1]
         dt, signals = np.broadcast_to(dt, (count, n_steps)), np.broadcast_to(signals, (count, *signals.shape[1:]))
-        flags, most_rows = np.zeros(count, np.uint8), POINTS // min(n_steps, STEPS)
+        flags, max_steps = np.zeros(count, np.uint8), min(n_steps, MAX_STEPS, self.decoded.points_at_once)
+        max_rows = self.decoded.points_at_once // max_steps
         with torch.no_grad(), torch_threads(threads):
-            for cells in (slice(first, first + most_rows) for first in range(0, count, most_rows)):
-                for some in ((cells, slice(first, first + STEPS)) for first in range(0, n_steps, STEPS)):
+            for cells in (slice(first, first + max_rows) for first in range(0, count, max_rows)):
+                for some in ((cells, slice(first, first + max_steps)) for first in range(0, n_steps, max_steps)):
                     results = (None if array is None else array[some] for array in (states, bounds))
                     flags[cells] |= self._follow(rows[cells], dt[some], signals[some], *results)
         return flags
@@ -76,7 +80,7 @@ class TorchCells:
         invariants = torch.tensor(rows[:, row.invariants]) / self._total_sizes()
         predicted = model.decoded(points, invariants, torch.tensor(ages * driven.duration))
         if states is not None:
-            states[...] = predicted.numpy()
+            states[...] = self.decoded.expanded(predicted).numpy()
         if bounds is not None and self.error_estimate and self.metadata.error_estimate:
             estimates = self.error_estimate(
                 signal_error_features(model, self.metadata.error_estimate, points, steps, predicted)
