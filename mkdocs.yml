@@ -38,9 +38,10 @@ plugins:
 
 nav:
   - index.md
+  - installation.md
   - Tutorials: [tutorials/lithium.md, tutorials/equation.md, tutorials/battery.md]
   - Train: [problems.md, lithium.md, your-system.md, simulators.md, signals.md, import.md]
-  - Configure: [configuration.md, extending.md, clusters.md]
+  - Configure: [configuration.md, combinations.md, extending.md, clusters.md]
   - Predict: [deployment.md, errors.md, inference.md]
   - Step a flow: [solver.md, openfoam.md, steps.md]
   - Compare:
@@ -57,4 +58,5 @@ nav:
           - studies/time_grid.md
           - studies/seeds.md
           - studies/ablation.md
-  - Look up: [reference.md, glossary.md, formats.md, architecture.md]
+  - Look up: [reference.md, troubleshooting.md, glossary.md, formats.md]
+  - Develop: [architecture.md, contributing.md]

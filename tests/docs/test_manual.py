@@ -1,5 +1,6 @@
 """The README and the manual: their examples run, and their links and names exist."""
 
+import ast
 import dataclasses
 import inspect
 import re
@@ -18,7 +19,7 @@ FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def programs(page):
-    """A Python example that starts with an import stands alone. Any other continues the one before it."""
+    """Return a page's Python examples. A block that does not start with an import continues the one before it."""
     found = []
     for language, code in FENCED.findall(page.read_text()):
         if language == "python" and code.startswith(("import ", "from ")):
@@ -38,7 +39,7 @@ EXAMPLES = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """One for all examples, so that they share their generated data."""
+    """Return one folder for all examples, so that they share their generated data."""
     return tmp_path_factory.mktemp("examples")
 
 
@@ -70,7 +71,7 @@ def test_links_lead_somewhere(page):
 
 
 def public_calls():
-    """Each with its docstring and its arguments."""
+    """Yield each public function, class and method, with the names of its arguments."""
     made_by_lilan = (lilan.Surrogate, lilan.Stepper, lilan.Stream, Posterior, Sensitivity)
     for thing in [*(getattr(lilan, name) for name in lilan.__all__), Posterior, Sensitivity]:
         if isinstance(thing, type) and issubclass(thing, Exception):
@@ -84,7 +85,7 @@ def public_calls():
 
 
 def described(thing, section):
-    """The names under one of NumPy's sections."""
+    """Return the names that one section of a NumPy-style docstring describes."""
     text = re.split(r"\n\w+\n-+\n", (inspect.getdoc(thing) or "").partition(f"{section}\n{'-' * len(section)}\n")[2])[0]
     return {name.strip(" *") for line in re.findall(r"^\S[^:\n]*", text, re.MULTILINE) for name in line.split(",")}
 
@@ -100,13 +101,29 @@ def test_the_reference_has_every_public_name_and_its_docstring_every_argument():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_prose_has_the_fields_words(page):
+def test_prose_uses_the_standard_terms(page):
     prose = re.sub(r"`[^`]*`|\]\([^)]*\)", "", FENCED.sub("", page.read_text()))
-    ours = re.findall(r"\b(?:R2|[Tt]he bound|(?:un)?familiar|totals|peers?|raced?|rooms?)\b", prose)
-    assert not ours or page.stem == "glossary"
+    assert not re.findall(r"\b(?:R2|[Tt]he bound|(?:un)?familiar|totals|peers?|raced?|rooms?|lessons?)\b", prose)
 
 
-def test_the_way_in_names_functions_that_exist():
+def source_texts():
+    """Yield every string literal of the two packages, with `...` for each part that is filled in when it is printed."""
+    for path in (path for package in ("data_gen", "lilan") for path in (ROOT / package).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.JoinedStr):
+                yield "".join(part.value if isinstance(part, ast.Constant) else "..." for part in node.values)
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                yield re.sub(r"%[sd]", "...", node.value)
+
+
+def test_troubleshooting_quotes_messages_that_the_source_has():
+    quoted = re.findall(r"^\| `([^`]+)` \|", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE)
+    source = re.sub(r"\.\.\.(?: \.\.\.)+", "...", "\n".join(source_texts()))
+    assert len(quoted) > 20
+    assert [message for message in quoted if message not in source] == []
+
+
+def test_the_architecture_names_functions_that_exist():
     steps = re.findall(r"`([\w/]+\.py)`: ((?:`[\w.]+`(?:, )?)+)", (ROOT / "docs" / "architecture.md").read_text())
     assert len(steps) > 10
     for path, names in steps:
