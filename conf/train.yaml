@@ -22,7 +22,7 @@ test: true
 
 hydra:
   run:
-    dir: ""  # empty: lilan names the folder
+    dir: ""  # When this is empty, lilan names the run's folder itself.
   sweep:
     dir: ""
     subdir: ""

@@ -1,4 +1,4 @@
-# Your own network: baseline.source=FILE.py:NAME
+# A network of your own. Name its class with baseline.source=FILE.py:NAME.
 name: custom
 network: custom
 source: null

@@ -1,3 +1,4 @@
+# DeepONet: each output is the dot product of a branch network of the inputs and a trunk network of the time.
 name: deeponet
 network: deeponet
 width: ${tuned:null}

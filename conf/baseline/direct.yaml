@@ -1,3 +1,4 @@
+# One multilayer perceptron of the inputs and the time. A null width matches LiLaN's parameter count.
 name: direct
 network: direct
 width: null

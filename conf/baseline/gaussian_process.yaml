@@ -1,3 +1,3 @@
-# No network: the emulator that users of costly simulators know. It is fitted at once, and takes no steps.
+# Gaussian process regression in place of a network. It is fitted directly, and takes no training steps.
 name: gaussian_process
 network: gaussian_process

@@ -1,3 +1,4 @@
+# A neural ODE: a perceptron of the state and the inputs is the right-hand side.
 name: node
 network: node
 width: ${tuned:null}
@@ -6,7 +7,8 @@ solver: implicit_euler
 solver_steps: ${tuned:32}
 tolerance: 1e-5
 
-# A step integrates whole trajectories, so it costs far more than LiLaN's, and more times cost almost nothing.
+# A training step integrates whole trajectories. It therefore costs far more than one of LiLaN's, but scoring more
+# times of each trajectory adds almost nothing. So these presets take fewer steps, with more times in each.
 tuned:
   smoke:
     hparams: {steps: 30, times_per_trajectory: 16}

@@ -1,2 +1,3 @@
+# No baseline: the model is LiLaN itself.
 name: none
 network: lilan

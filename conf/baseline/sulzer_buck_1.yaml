@@ -1,3 +1,4 @@
+# Sulzer and Buck's linear latent model, with a latent state that is at most as large as the physical one.
 name: sulzer_buck_1
 network: sulzer_buck
 width: ${tuned:null}

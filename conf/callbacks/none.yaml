@@ -1,1 +1,1 @@
-# Each entry is a Lightning callback, by its _target_ and its arguments.
+# No further callbacks. In a file of this group, each entry gives a Lightning callback's _target_ and arguments.

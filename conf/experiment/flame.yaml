@@ -1,5 +1,5 @@
 # @package _global_
-# The stepper of examples/flame.py.
+# Train the hydrogen stepper that examples/flame.py uses.
 defaults:
   - override /problem: hydrogen
   - override /task: step

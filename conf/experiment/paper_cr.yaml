@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's charge states, as published.
+# Train on lithium's charge states with the paper's published settings.
 defaults:
   - override /problem: cr
   - override /hparams: paper

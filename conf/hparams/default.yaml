@@ -1,5 +1,12 @@
 # @package _global_
-# Minutes on a CPU. ${tuned:X} is X, unless the `tuned` section of the problem or the baseline gives a value.
+# The default preset, which trains for a few minutes on a CPU. docs/configuration.md explains every key.
+#
+# ${tuned:X} takes the key's value from the first of these places that has one, and is X if none has:
+#   1. tuned.PRESET/METHOD in the problem's file, where METHOD is the baseline, or LiLaN's variant
+#   2. tuned.PRESET in the baseline's file
+#   3. tuned.PRESET in the problem's file
+#   4. tuned.any in the problem's file
+# With task=step, the places are the problem's tuned.step/PRESET, the task's tuned.PRESET, and the problem's tuned.step.
 hparams:
   name: default
   width: ${tuned:64}

@@ -1,5 +1,5 @@
 # @package _global_
-# The published set-up. Each problem's file gives its sizes; docs/method.md lists what the paper leaves open.
+# The paper's published settings. Each problem's file gives its sizes, and docs/method.md lists what we had to choose.
 defaults: [default, _self_]
 
 hparams:

@@ -1,5 +1,5 @@
 # @package _global_
-# Seconds: shows that everything runs.
+# A preset that trains for a few seconds. It shows that everything runs, but its surrogate is not accurate.
 defaults: [default, _self_]
 
 hparams:

@@ -4,7 +4,7 @@ tuned:
   any:
     hparams: {width: 28, latent: 8, depth: 4, spread_weight: 0, norm_weight: 5, times_per_trajectory: 4, momentum: 0.99}
     scaling: {states: log}
-    data: {own_times: false}  # the paper's 400 times
+    data: {own_times: false}  # Every trajectory keeps the paper's 400 times.
   default:
     hparams: {steps: 11000, batch_size: 384, learning_rate: 2e-2}
   default/independent:

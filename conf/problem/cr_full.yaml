@@ -4,7 +4,7 @@ tuned:
   any:
     hparams: {width: 40, latent: 16, depth: 3, spread_weight: 0, norm_weight: 2, momentum: 0.99}
     scaling: {states: log}
-    data: {own_times: false}  # the paper's 400 times
+    data: {own_times: false}  # Every trajectory keeps the paper's 400 times.
   default:
     hparams: {steps: 15000, learning_rate: 1.5e-2}
   default/independent: &for_each_level

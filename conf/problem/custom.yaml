@@ -1,3 +1,3 @@
-# Your own equation: problem.source=FILE.py:NAME
+# An equation or a simulator of your own. Name it with problem.source=FILE.py:NAME.
 name: custom
 source: null

@@ -1,2 +1,2 @@
-# Your own data: data.path=FILE
+# A data set of your own, with no equation behind it. Name it with data.path=FILE.
 name: data

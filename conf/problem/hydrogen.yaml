@@ -1,4 +1,4 @@
-# null keeps a range of data_gen/problems/hydrogen.py.
+# The ignition of hydrogen in air. A key that is null keeps its value from data_gen/problems/hydrogen.py.
 name: hydrogen
 T: ${tuned:null}
 p: ${tuned:null}

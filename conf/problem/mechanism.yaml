@@ -1,4 +1,5 @@
-# Your own mechanism: problem.file=mech.yaml problem.fuel=CH4. The keys are the arguments of lilan.Mechanism.
+# A chemical mechanism of your own, as in problem.file=mech.yaml problem.fuel=CH4.
+# The keys are the arguments of lilan.Mechanism.
 name: mechanism
 file: null
 fuel: null

@@ -1,4 +1,4 @@
-# null keeps a range of data_gen/problems/methane.py.
+# The ignition of methane in air. A key that is null keeps its value from data_gen/problems/methane.py.
 name: methane
 T: ${tuned:null}
 p: ${tuned:null}

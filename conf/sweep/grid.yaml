@@ -1,2 +1,2 @@
-# Every combination of the listed values.
+# A grid search, which runs every combination of the values that the command line lists.
 name: grid

@@ -1,5 +1,6 @@
 # @package _global_
-# A state and dt in, the next state out. Here the keys of data count single steps.
+# Train a stepper, which maps a state and a time step to the next state.
+# With this task, data.train, data.val, data.test and data.calibration count single steps, not trajectories.
 task:
   name: step
   tuned:

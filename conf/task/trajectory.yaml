@@ -1,2 +1,2 @@
-# Inputs and times in, states out.
+# Train a surrogate, which maps inputs and times to states.
 name: trajectory

@@ -1,2 +1,3 @@
+# All states share one set of encoders and one decoder.
 name: full
 chosen: true
