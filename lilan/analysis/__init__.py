@@ -1,1 +1,1 @@
-"""Two questions for any surrogate or solver: which inputs matter, and what measurements say about them."""
+"""Global sensitivity analysis and Bayesian inference, with a surrogate or a solver as the forward model."""

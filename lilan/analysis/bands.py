@@ -1,4 +1,4 @@
-"""The measurements of each quantity, arranged for a figure, and the posterior's band through them."""
+"""The measurements of each quantity, arranged for a figure, with the credible band of the fit through them."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,10 @@ from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.units import unit_of
 from lilan.figures import with_unit
 
-MOST_PANELS, MOST_CURVES = 12, 8
-BAND_POINTS, BAND_TIMES = 200, 80
-QUANTILES = [0.025, 0.5, 0.975]
-SAME_SERIES = 0.15  # by which the other conditions of the shots in one series may differ
+MAX_PANELS, MAX_CURVES = 12, 8  # A figure with more quantities, or a panel with more colours, is hard to read.
+BAND_POINTS, BAND_TIMES = 200, 80  # A band is solved for this many samples and times: more are smoother, but slower.
+QUANTILES = [0.025, 0.5, 0.975]  # These bound the central 95 % of a band, and give its median.
+SERIES_RTOL = 0.15  # Untimed experiments form one series if their other conditions agree to this relative tolerance.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Series:
     label: str
     x: np.ndarray
     values: np.ndarray
-    bars: np.ndarray  # (2, n): one sigma below and above
+    bars: np.ndarray  # (2, n): the lengths of one sigma below and above each value
     band_x: np.ndarray
     band: np.ndarray  # (3, n): the QUANTILES of the fit
 
@@ -36,8 +36,8 @@ class Panel:
 
 
 def panels_of(likelihood: Likelihood, points: np.ndarray, fit: Fit, model: ForwardModel) -> list[Panel]:
-    """One for each quantity. `model` gives the band between the measured times."""
-    groups = list(likelihood.measured.observables.groups.items())[:MOST_PANELS]
+    """Return a panel for each measured quantity. `model` gives the band between the measured times."""
+    groups = list(likelihood.measured.observables.groups.items())[:MAX_PANELS]
     return [_panel(likelihood, formula, rows, points[:BAND_POINTS], fit, model) for formula, rows in groups]
 
 
@@ -66,10 +66,10 @@ def _panel(
         factors = np.array([-np.expm1(-sigmas), np.expm1(sigmas)])
     bars = np.where(measured.is_lognormal, measured.values * factors, sigmas)
     series = []
-    for index, own in enumerate(_series(rows, list(conditions.values()), 0.0 if is_timed else SAME_SERIES)):
+    for index, own in enumerate(_series(rows, list(conditions.values()), 0.0 if is_timed else SERIES_RTOL)):
         own = own[np.argsort(x[own], kind="stable")]
         band_x, fitted = x[own], fit.values[:, own]
-        if is_timed and index < MOST_CURVES:
+        if is_timed and index < MAX_CURVES:
             band_x = _times_between(x[own], likelihood.model.times[0])
             dense, unknowns = observables.at_times(np.full(len(band_x), own[0]), band_x), likelihood.unknowns.at(points)
             fitted = dense.values(dense.read(model, unknowns), unknowns)
@@ -81,7 +81,7 @@ def _panel(
 
 
 def _series(rows: np.ndarray, conditions: list[np.ndarray], tolerance: float) -> list[np.ndarray]:
-    """The rows that share their conditions with the first, then those that do with the first one left, and so on."""
+    """Split the rows into series, each of which has the conditions of its first row to a relative `tolerance`."""
     found = []
     while len(rows):
         is_alike = np.ones(len(rows), bool)

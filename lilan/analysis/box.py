@@ -18,11 +18,11 @@ class Box:
     low: np.ndarray
     high: np.ndarray
     logarithmic: np.ndarray
-    is_choice: np.ndarray  # whose values are positions
+    is_choice: np.ndarray  # A choice's values are the positions of its options.
     distributions: Mapping[str, InputDistribution] = field(default_factory=dict)  # Imported runs had these.
 
     def without(self, given: Collection[str]) -> "Box":
-        """Those that vary, and are not given."""
+        """Return the box of the inputs that vary and are not among the `given` ones."""
         kept = [
             index for index, name in enumerate(self.names) if name not in given and self.low[index] < self.high[index]
         ]
@@ -30,11 +30,11 @@ class Box:
         own = {name: one for name, one in self.distributions.items() if name in names}
         return Box(names, self.low[kept], self.high[kept], self.logarithmic[kept], self.is_choice[kept], own)
 
-    def values(self, shares: np.ndarray) -> np.ndarray:
+    def values(self, fractions: np.ndarray) -> np.ndarray:
         """Turn cumulative probabilities (..., n), which run from 0 to 1, into values of the inputs."""
-        values = within(shares, self.low, self.high, self.logarithmic, self.is_choice)
+        values = within(fractions, self.low, self.high, self.logarithmic, self.is_choice)
         for name, distribution in self.distributions.items():
-            values[..., self.names.index(name)] = distribution.values(shares[..., self.names.index(name)])
+            values[..., self.names.index(name)] = distribution.values(fractions[..., self.names.index(name)])
         return values
 
     def is_outside(self, name: str, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Opening a table of measurements, and finding which of its columns is which."""
+"""Open a table of measurements, and match its columns to the expected names."""
 
 import difflib
 import os
@@ -15,11 +15,11 @@ from data_gen.importers.table import Dialect
 from lilan.analysis.forward import ForwardModel
 from lilan.surrogate.calls import column_keys, is_table
 
-MAX_ROWS = 5000
+MAX_ROWS = 5000  # Every step of the sampler predicts every row, so a longer table should be averaged first.
 OWN_COLUMNS = ("quantity", "time", "value", "sigma")
-OPTIONAL_COLUMNS = ("unit", "noise")  # unless an input has that name
+OPTIONAL_COLUMNS = ("unit", "noise")  # An input of the same name takes precedence over these.
 LONG_NAMES = {"temperature": "T", "temp": "T", "pressure": "p", "equivalenceratio": "phi", "\u03c6": "phi"}
-ALIKE = 0.75  # the share of their letters that two names have in common, from which one may be a slip for the other
+MIN_SIMILARITY = 0.75  # From this fraction of letters in common, a header is taken for a misspelt input.
 
 
 def read_columns(given: Any, dialect: Dialect | None = None, input_names: Sequence[str] = ()) -> Columns:
@@ -56,7 +56,7 @@ def under_our_names(table: Columns, model: ForwardModel) -> tuple[Columns, list[
 
 
 def check_near_misses(table: Columns, ignored: Collection[str], missing: Sequence[str]) -> None:
-    """A known input under another name would be inferred instead, or be left at the problem's own value."""
+    """Refuse a column that nearly names an input, which would otherwise be inferred or keep the problem's value."""
     for key in ignored:
         for name in missing:
             if _is_near(key, name):
@@ -75,7 +75,9 @@ def _is_near(header: str, name: str) -> bool:
     bare = _letters(name_and_unit(header)[0])
     holds_the_other = any(map(str.isalpha, theirs & ours)) and (theirs <= ours or ours <= theirs)
     is_spelt_out = any(LONG_NAMES.get(word, "").casefold() in ours for word in (*theirs, bare))
-    return holds_the_other or is_spelt_out or difflib.SequenceMatcher(None, bare, _letters(name)).ratio() >= ALIKE
+    return (
+        holds_the_other or is_spelt_out or difflib.SequenceMatcher(None, bare, _letters(name)).ratio() >= MIN_SIMILARITY
+    )
 
 
 def _counted(table: Columns) -> Columns:

@@ -1,4 +1,4 @@
-"""What there is to say of a posterior: how well it fits, and each reason not to trust it."""
+"""The diagnostics of a posterior: its goodness of fit, and each reason not to trust it."""
 
 import itertools
 
@@ -8,23 +8,25 @@ from scipy.special import ndtr
 
 from data_gen.base.errors import listing, sentence
 from lilan.analysis.chains import Chains
-from lilan.analysis.correction import Check
+from lilan.analysis.correction import SolverCheck
 from lilan.analysis.forward import ForwardModel, SurrogateModel
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.priors import default_prior
 from lilan.analysis.residuals import correlation_caution
 from lilan.tables import percent
 
-# A posterior presses on its prior if more than PRESSING of it lies in the first or the last EDGE of that.
+# A posterior presses on its prior if over PRESSING of it, five times the prior's own, is in its first or last EDGE.
 EDGE, PRESSING = 0.05, 0.25
-UNLIKELY = 1e-3  # the chance of so large or so small a chi squared, below which it is no chance
-NARROWED = 0.9  # of the prior's standard deviation
-BINS, LEAST_MODE, GAP = 60, 0.03, 0.25  # a mode holds LEAST_MODE, and the density beside it falls to GAP of its peak
+SIGNIFICANCE = 1e-3  # This level of the chi-squared tests is low, so that a correct model rarely draws a caution.
+MAX_WIDTH_RATIO = 0.9  # A posterior that keeps more of its prior's standard deviation has learnt next to nothing.
+# Modes are peaks of a histogram of BINS bins. So that sampling noise makes none, each must hold MIN_MODE_MASS of the
+# samples, and the density between two must fall to GAP times the lower peak.
+BINS, MIN_MODE_MASS, GAP = 60, 0.03, 0.25
 REGION_POINTS = 64  # So many samples show roughly how much of a posterior is out of distribution.
 
 
 class Diagnosis:
-    """Of the chains, the `fit` at a sample of their points, and the `best` fit, at the one point `best_point`."""
+    """The remarks and cautions about a posterior, from its chains, the `fit` at some samples, and the `best_point`."""
 
     def __init__(
         self,
@@ -32,12 +34,12 @@ class Diagnosis:
         chains: Chains,
         fit: Fit,
         best_point: np.ndarray,
-        check: Check | None,
+        check: SolverCheck | None,
         solver: ForwardModel | None,
     ) -> None:
         self.likelihood, self.model, self.measured = likelihood, likelihood.model, likelihood.measured
-        self.priors, self.shares = likelihood.unknowns.priors, ndtr(chains.points)
-        self.best_point, self.best = best_point, likelihood.fit(best_point[None])
+        self.priors, self.fractions = likelihood.unknowns.priors, ndtr(chains.points)
+        self.best_point, self.best, self.check = best_point, likelihood.fit(best_point[None]), check
         self.is_exact = not isinstance(self.model, SurrogateModel)
         self.is_checked = self.is_exact or bool(check and check.holds)
         self.remarks = [f"{chains.effective:,} effective samples."]
@@ -61,7 +63,7 @@ class Diagnosis:
         self.cautions += [*self.measured.cautions, *likelihood.unknowns.cautions]
 
     def _judge_misfit(self, fit: Fit) -> bool:
-        """Chi squared tests only the measurements whose sigma is given."""
+        """Return whether the best fit passes a chi-squared test, which uses only the measurements of known sigma."""
         is_given = np.all(fit.sigmas == self.best.sigmas, axis=0)
         count, least = int(is_given.sum()), float(np.sum(self.best.residuals[0, is_given] ** 2))
         self.remarks[0] += (
@@ -75,7 +77,7 @@ class Diagnosis:
             )
         if count == 0:
             return True
-        if stats.chi2.sf(least, count) <= UNLIKELY:
+        if stats.chi2.sf(least, count) <= SIGNIFICANCE:
             self.cautions.append(
                 f"No inputs in the {self.model.scope}s fit the measurements. "
                 f"{self._own_error() or 'Check their units and sigma, and the equation.'}"
@@ -84,7 +86,8 @@ class Diagnosis:
         # At a draw from the posterior, as at the truth, chi squared has a degree of freedom for each measurement.
         typical = np.median(np.sum(fit.residuals[:, is_given] ** 2, axis=1))
         freedom = count - len(self.priors)
-        if stats.chi2.cdf(typical, count) < UNLIKELY or (freedom > 0 and stats.chi2.cdf(least, freedom) < UNLIKELY):
+        chance_of_best = stats.chi2.cdf(least, freedom) if freedom > 0 else 1.0
+        if stats.chi2.cdf(typical, count) < SIGNIFICANCE or chance_of_best < SIGNIFICANCE:
             self.cautions.append(
                 f"Chi squared is far too small, {least:.2g} for {count} measurements, so sigma is too large and the "
                 "intervals are too wide. Sigma is in the value's own unit: write a share of it as 5%."
@@ -92,28 +95,24 @@ class Diagnosis:
         return True
 
     def _own_error(self) -> str | None:
-        """In words, if the misfit may come from the surrogate."""
+        """Return a warning that the misfit may be the surrogate's error, or None if the solver has ruled that out."""
         if self.is_checked or not isinstance(self.model, SurrogateModel):
             return None
         observables, errors = self.measured.observables, self.model.metadata.test_error
         keys = ["test/direct_front_error_max", "test/front_time_error_max"] if observables.has_fronts else []
         found = [errors[key] for key in (*keys, "test/component_error_p99") if key in errors]
-        shares = self.best.sigmas[0] / np.where(self.measured.is_lognormal, 1, np.abs(self.measured.values)).clip(
-            1e-300
-        )
-        sizes = (
-            f": its errors in its test reach {percent(found[0])}, and sigma is {percent(np.median(shares))}"
-            if found
-            else ""
-        )
+        scales = np.where(self.measured.is_lognormal, 1, np.abs(self.measured.values)).clip(1e-300)
+        sigma = np.median(self.best.sigmas[0] / scales)
+        sizes = f": its errors in its test reach {percent(found[0])}, and sigma is {percent(sigma)}" if found else ""
         return (
             f"The misfit may be the surrogate's own{sizes}. Infer with lilan.Solver, or with a better surrogate and "
             "its problem, before you doubt the units, sigma or the equation."
         )
 
     def _judge_edges(self) -> list[str]:
-        at_ends = np.maximum((self.shares < EDGE).mean(axis=0), (self.shares > 1 - EDGE).mean(axis=0))
-        pressing = [name for name, share in zip(self.priors, at_ends, strict=True) if share > PRESSING]
+        """Return the unknowns whose posterior piles up at an end of its prior, and add a caution about them."""
+        at_ends = np.maximum((self.fractions < EDGE).mean(axis=0), (self.fractions > 1 - EDGE).mean(axis=0))
+        pressing = [name for name, fraction in zip(self.priors, at_ends, strict=True) if fraction > PRESSING]
         on_range = [name for name in pressing if self._is_the_range(name)]
         if on_range:
             self.cautions.append(
@@ -136,16 +135,16 @@ class Diagnosis:
 
     def _judge_narrowing(self) -> None:
         names = np.array(list(self.priors))
-        is_wide = self.shares.std(axis=0) * np.sqrt(12) > NARROWED
+        is_wide = self.fractions.std(axis=0) * np.sqrt(12) > MAX_WIDTH_RATIO
         # Two modes at the ends of a range are as wide as the prior, but are not the prior.
-        distances = np.array([stats.kstest(shares, "uniform").statistic for shares in self.shares.T])
+        distances = np.array([stats.kstest(fractions, "uniform").statistic for fractions in self.fractions.T])
         is_prior = is_wide & (distances < 0.2)
         if is_prior.any():
             self.cautions.append(
                 f"The measurements do not narrow {listing(names[is_prior], len(names))}: "
                 f"{'its interval is' if is_prior.sum() == 1 else 'their intervals are'} little more than the prior's."
             )
-        low, high = np.quantile(self.shares, [0.025, 0.975], axis=0)
+        low, high = np.quantile(self.fractions, [0.025, 0.975], axis=0)
         is_open = ((low < EDGE) | (high > 1 - EDGE)) & ~is_prior & ~np.isin(names, self.pressing)
         if is_open.any():
             self.remarks.append(
@@ -154,12 +153,12 @@ class Diagnosis:
 
     def _judge_modes(self) -> None:
         places = []
-        for (name, prior), shares in zip(self.priors.items(), self.shares.T, strict=True):
-            if len(modes := _modes(shares)) > 1:
+        for (name, prior), fractions in zip(self.priors.items(), self.fractions.T, strict=True):
+            if len(modes := _modes(fractions)) > 1:
                 where = (f"{prior.values(np.array(peak)):.3g} ({held:.0%})" for peak, held in modes)
                 places.append(f"{name} near {' and '.join(where)}")
-        if not places:  # two modes may lie along a diagonal, and overlap in each unknown
-            centred = (self.shares - self.shares.mean(axis=0)) / self.shares.std(axis=0).clip(1e-12)
+        if not places:  # Two modes may lie along a diagonal, and overlap in each unknown.
+            centred = (self.fractions - self.fractions.mean(axis=0)) / self.fractions.std(axis=0).clip(1e-12)
             axes = np.linalg.eigh(np.atleast_2d(np.cov(centred.T)))[1]
             if any(len(_modes(along)) > 1 for along in (centred @ axes).T):
                 places.append("in a combination of the unknowns")
@@ -169,7 +168,7 @@ class Diagnosis:
                 "it, so look at the corner plot."
             )
 
-    def _judge_check(self, check: Check | None) -> None:
+    def _judge_check(self, check: SolverCheck | None) -> None:
         if check is None:
             if not self.is_exact:
                 self.cautions.append(
@@ -205,7 +204,7 @@ class Diagnosis:
 
 
 def _modes(values: np.ndarray) -> list[tuple[float, float]]:
-    """The peak of each part of a histogram that a gap sets apart, and the share of the values in it."""
+    """Return the peak of each separate mode in a histogram of the values, and the fraction of the values in it."""
     low, high = np.quantile(values, [0.002, 0.998])
     if not high - low > 1e-12:
         return []
@@ -216,4 +215,4 @@ def _modes(values: np.ndarray) -> list[tuple[float, float]]:
     gaps = [left + density[left:right].argmin() for left, right in itertools.pairwise(peaks)]
     held = np.add.reduceat(density, [0, *gaps])
     centres = (edges[peaks - 1] + edges[peaks]) / 2
-    return [(float(centre), float(share)) for centre, share in zip(centres, held, strict=True) if share > LEAST_MODE]
+    return [(float(centre), float(mass)) for centre, mass in zip(centres, held, strict=True) if mass > MIN_MODE_MASS]

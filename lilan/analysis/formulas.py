@@ -12,7 +12,7 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import matching
 
-MAX_LENGTH, MAX_DEPTH = 2000, 200
+MAX_LENGTH, MAX_DEPTH = 2000, 200  # These limits on characters and on nesting keep within Python's recursion limit.
 OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -48,6 +48,8 @@ class UnknownName(InputError):
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula, which is called with a mapping from its `names` to numbers or arrays."""
+
     text: str
     tree: Node
     names: tuple[str, ...]
@@ -62,7 +64,7 @@ class Formula:
 
 
 def parse_formula(text: str, names: Sequence[str]) -> Formula:
-    """Of numbers, these `names`, + - * / ^, brackets and FUNCTIONS. A name may hold signs, as Li+ and CH2(S) do."""
+    """Parse a formula of numbers, `names`, + - * / ^, brackets and FUNCTIONS. A name may hold signs, as Li+ does."""
     text = text.strip()
     if name := matching(text, names):
         return Formula(name, name, (name,))
@@ -92,7 +94,7 @@ def parse_formula(text: str, names: Sequence[str]) -> Formula:
 
 
 def _with_plain_names(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
-    """Each name in the text is replaced by a word that Python can parse. The longest one that fits wins."""
+    """Replace each name in the text by an identifier, longest first, and return the names by their identifiers too."""
     present = sorted((name for name in names if name in text and re.search(r"[^\W\d]", name)), key=len, reverse=True)
     if "#" in text and not any("#" in name for name in present):  # Python would drop the rest as a comment
         raise InputError(f"cannot read '{text[:60]}'. A formula holds no #")

@@ -24,21 +24,23 @@ from lilan.surrogate.solver_trajectories import solve_trajectories
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of
 
 FRONT_TIME = "front_time"
-PROBES = 64  # trajectories from which a solver's front is chosen, and its default delay is judged
+PROBES = 64  # This many trajectories, a brief solve, choose a solver's front and test its default ignition delay.
 MAX_OUTSIDE = 0.25  # A posterior is doubted if over this fraction of it is out of distribution.
 
 
 class ForwardModel(ABC):
+    """The interface through which sensitivity analysis and inference call a surrogate or a solver."""
+
     input_names: list[str]
     state_names: list[str]
     units: Mapping[str, str]
     choices: Choices
-    meanings: dict[str, str]  # of the inputs whose names say little: the equation of each uncertain rate
+    meanings: dict[str, str]  # the equation of each uncertain reaction, by the name of its rate's input
     box: Box  # all inputs but the values of an initial field
     times: np.ndarray
-    limits: tuple[float, float]  # of the times that may be asked for
+    limits: tuple[float, float]  # the earliest and the latest time that may be asked for
     scope: str  # what a message calls the ranges
-    widen: str  # how to get wider ones
+    widen: str  # the sentence that says how to get wider ranges
     ends_early = False
 
     @cached_property
@@ -47,14 +49,14 @@ class ForwardModel(ABC):
 
     @abstractmethod
     def states(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """(N, T, n_x), with NaN where a solve fails."""
+        """Return the states (N, T, n_x), with NaN where a solve fails."""
 
     @abstractmethod
     def front_times(self, inputs: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def delay_doubt(self, inputs: np.ndarray) -> str | None:
-        """In words, if a gas's default delay may not be an experiment's at inputs such as these."""
+        """Return a caution if, at such inputs, a gas's default ignition delay may differ from an experiment's."""
 
     def end_times(self, inputs: np.ndarray) -> np.ndarray:
         return np.full(len(inputs), np.inf)
@@ -80,12 +82,12 @@ class ForwardModel(ABC):
         return f"{FRONT_TIME} is the time of {self.front.describe(self.state_names)}."
 
     def symbol(self, name: str) -> str:
-        """What a formula calls an input. A gas's T is a state too, and its p is only the first pressure."""
+        """Return an input's name in formulas. It is prefixed if taken: a gas's T is a state, and its p only initial."""
         is_taken = name in (*self.state_names, "time") or (self.is_mechanism and name == "p")
         return f"input_{name}" if is_taken else name
 
     def rows_with(self, known: Mapping[str, Any], count: int) -> np.ndarray:
-        """Rows of inputs that hold the known ones, and those that have one value. The others are to be filled in."""
+        """Return `count` rows of inputs that hold the known and the constant ones. The caller fills in the others."""
         n_ranges = len(self.box.names)
         if missing := [name for name in self.input_names[n_ranges:] if name not in known]:
             raise InputError(
@@ -98,7 +100,7 @@ class ForwardModel(ABC):
         return rows
 
     def checked_fixed(self, fixed: Any) -> tuple[dict[str, float], dict[str, float]]:
-        """The inputs among the user's `fixed` values, and the others, which a formula may use as constants."""
+        """Check the user's `fixed` values, and split them into inputs and constants that a formula may use."""
         if not isinstance(fixed, Mapping | None):
             raise InputError(f"fixed is a {type(fixed).__name__}. Give a dict of inputs, such as {{'T': 1400}}.")
         inputs: dict[str, float] = {}
@@ -128,6 +130,8 @@ class ForwardModel(ABC):
 
 
 class SurrogateModel(ForwardModel):
+    """A surrogate as a forward model, with the ranges and distributions of its training inputs."""
+
     scope, widen = "trained range", "Train on a wider one."
 
     def __init__(self, surrogate: Surrogate) -> None:
@@ -166,6 +170,7 @@ class SurrogateModel(ForwardModel):
         return self.metadata.origin.get(DELAY_DOUBT)
 
     def doubts(self, varied: Collection[str]) -> list[str]:
+        """Caution against guessed distributions, untested levels, dependent inputs and regions where runs fail."""
         doubts, scaling = self.distribution_doubts(varied), self.metadata.scaling
         if self.design:
             if untested := [name for name in self.design.untested if name in varied]:
@@ -182,6 +187,7 @@ class SurrogateModel(ForwardModel):
         return doubts
 
     def doubts_at(self, inputs: np.ndarray) -> list[str]:
+        """Caution if the posterior lies between the levels of a grid, or much of it is out of distribution."""
         doubts, scaling = [], self.metadata.scaling
         if self.design and (names := self.design.inputs_between_levels(inputs, self.input_names)):
             doubts.append(sentence(self.design.levels_caution(names)))
@@ -195,6 +201,7 @@ class SurrogateModel(ForwardModel):
         return doubts
 
     def distribution_doubts(self, names: Collection[str]) -> list[str]:
+        """Caution if an input's training values fit no family of distributions, or if their scale is a guess."""
         box = self.box
         if misfits := [name for name, one in box.distributions.items() if name in names and not one.fits]:
             return [
@@ -212,10 +219,11 @@ class SurrogateModel(ForwardModel):
 
 
 class SolverModel(ForwardModel):
+    """A problem's solver as a forward model. If it `stands_for` a surrogate, it uses that surrogate's front."""
+
     scope, widen = "problem's range", "Give the problem a wider one."
 
     def __init__(self, problem: Problem, stands_for: ForwardModel | None = None) -> None:
-        """One that checks a surrogate has that surrogate's front."""
         self.problem, self.stands_for = problem, stands_for
         self.input_names, self.state_names, self.times = problem.input_names, problem.state_names, problem.times
         self.units, self.choices, self.limits = problem.units, problem.choices, (problem.start, np.inf)
@@ -225,6 +233,7 @@ class SolverModel(ForwardModel):
 
     @cached_property
     def front(self) -> Front:
+        """The surrogate's or the problem's front, or else one that is chosen from PROBES solved trajectories."""
         if self.stands_for:
             return self.stands_for.front
         if self.problem.grid:
@@ -252,6 +261,7 @@ class SolverModel(ForwardModel):
 
 
 def forward_model(given: Any, call: str) -> ForwardModel:
+    """Wrap a surrogate or a solver as a forward model. `call` is the public function that a refusal names."""
     if not isinstance(given, Surrogate | Solver):
         raise InputError(f"{call} got a {type(given).__name__}. Give a surrogate of trajectories, or a lilan.Solver.")
     if given.signal_names:

@@ -16,29 +16,30 @@ from lilan.analysis.sobol import Indices
 from lilan.figures import ShownFigure, plain
 from lilan.tables import write_csv
 
-MOST_CURVES = 8
+MAX_CURVES = 8  # Only this many of the most important inputs are drawn over time, so that their colours stay distinct.
 KINDS = ("first", "total")
 FILES = ("sensitivity.csv", "sensitivity.html")
 
 
 @dataclass(frozen=True)
 class Sensitivity(Displayed):
-    """What `lilan.sensitivity` returns.
+    """The Sobol indices that `lilan.sensitivity` returns.
 
     Attributes
     ----------
     quantity : str
-        What the indices are of.
+        The state or formula whose variance is decomposed.
     names : list of str
         The inputs that vary.
     times : array (T,) or None
-        None for a quantity of the front alone.
+        The times of the indices, or None for a quantity that depends on no state.
     first, total : array (n, T), or (n,) for a quantity without times
-        The share of the variance that each input causes alone, and together with all others.
+        The fraction of the variance that each input causes alone (the first-order index), and together with all others
+        (the total index).
     first_interval, total_interval : array (2, n, T) or (2, n)
         The ends of their 95 % intervals. They cover the error of sampling, not that of a surrogate.
     remarks : list of str
-        What there is to say of the result, in sentences.
+        Sentences that describe the result.
     cautions : list of str
         Those of the remarks that are reasons not to trust the result.
     meanings : dict
@@ -58,21 +59,19 @@ class Sensitivity(Displayed):
     _found: Indices = field(repr=False)
 
     def ranking(self) -> list[dict[str, Any]]:
-        """The inputs with their indices over all times, each of which counts by the quantity's variance there.
+        """Rank the inputs by their indices over all times, which are weighted by the quantity's variance at each.
 
         Returns
         -------
         list of dict
-            The most important input first. Its `time` is when it causes most variance.
+            A row for each input, the most important first. Its `time` is when the input causes most variance.
         """
-        found, rows = self._found, []
-        for index in np.argsort(-found.overall.values[1], kind="stable"):
-            largest = int(np.argmax(found.at_times.values[1, index] * found.variances))
-            rows.append(self._row(index, largest, found.overall.values[:, index], found.overall.reach[:, index]))
-        return rows
+        overall, peaks = self._found.overall, np.argmax(self._found.at_times.values[1] * self._found.variances, axis=1)
+        order = np.argsort(-overall.values[1], kind="stable")
+        return [self._row(i, peaks[i], overall.values[:, i], overall.half_width[:, i]) for i in order]
 
     def to_frame(self) -> Any:
-        """The indices and their intervals as a table.
+        """Return the indices and their intervals as a table.
 
         Returns
         -------
@@ -84,7 +83,7 @@ class Sensitivity(Displayed):
         return pandas.DataFrame(self._rows())
 
     def plot(self) -> Figure:
-        """The ranking, and for a state the indices over time.
+        """Plot the ranking and, for a state, the indices over time.
 
         Returns
         -------
@@ -105,7 +104,7 @@ class Sensitivity(Displayed):
         scale = "log" if len(later) and later.max() > 1e3 * later.min() else "linear"
         for kind, title in (("total", "Total"), ("first", "First order")):
             values, ends = getattr(self, kind)[:, by_time], getattr(self, f"{kind}_interval")[:, :, by_time]
-            for index in order[:MOST_CURVES]:
+            for index in order[:MAX_CURVES]:
                 axes[kind].plot(self.times[by_time], values[index], label=labels[index])
                 axes[kind].fill_between(self.times[by_time], *ends[:, index], alpha=0.25)
             axes[kind].set(title=title, xlabel="time", xscale=scale, ylim=(-0.03, 1.05))
@@ -113,12 +112,12 @@ class Sensitivity(Displayed):
         return figure
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Writes sensitivity.csv and sensitivity.html.
+        """Write sensitivity.csv and sensitivity.html.
 
         Parameters
         ----------
         folder : path
-            It is made if need be.
+            The folder to write to, which is created if it does not exist.
         """
         table, page = (make_folder(Path(folder), "another folder") / name for name in FILES)
         write_csv(table, self._rows())
@@ -129,14 +128,14 @@ class Sensitivity(Displayed):
         return View(f"What {self.quantity} depends on", {"Sobol indices": self.ranking()}, remarks, self.cautions)
 
     def _rows(self) -> list[dict[str, Any]]:
-        values, reach = self._found.at_times.values, self._found.at_times.reach
-        return [self._row(i, t, values[:, i, t], reach[:, i, t]) for i, t in np.ndindex(values.shape[1:])]
+        values, half_width = self._found.at_times.values, self._found.at_times.half_width
+        return [self._row(i, t, values[:, i, t], half_width[:, i, t]) for i, t in np.ndindex(values.shape[1:])]
 
-    def _row(self, index: int, moment: int, values: np.ndarray, reach: np.ndarray) -> dict[str, Any]:
+    def _row(self, index: int, moment: int, values: np.ndarray, half_width: np.ndarray) -> dict[str, Any]:
         row: dict[str, Any] = {"input": self.names[index]}
         if self.times is not None:
             row["time"] = float(self.times[moment])
-        for kind, value, half in zip(KINDS, values.tolist(), reach.tolist(), strict=True):
+        for kind, value, half in zip(KINDS, values.tolist(), half_width.tolist(), strict=True):
             row |= {kind: value, f"{kind}_low": value - half, f"{kind}_high": value + half}
         if self.meanings:
             row["meaning"] = self.meanings.get(self.names[index], "")
@@ -145,26 +144,8 @@ class Sensitivity(Displayed):
     def _draw_ranking(self, axes: Axes, order: list[int], labels: list[str]) -> None:
         overall, places = self._found.overall, np.arange(len(order))
         for kind, shift, label in ((1, -0.2, "total"), (0, 0.2, "first order")):
-            axes.barh(places + shift, overall.values[kind, order], 0.4, xerr=overall.reach[kind, order], label=label)
+            bars = overall.half_width[kind, order]
+            axes.barh(places + shift, overall.values[kind, order], 0.4, xerr=bars, label=label)
         axes.set_yticks(places, [labels[index] for index in order])
         axes.set(xlabel="share of the variance", ylim=(len(order) - 0.4, -0.6))
         axes.legend(loc="lower right")
-
-
-def sensitivity_of(
-    quantity: str,
-    names: list[str],
-    times: np.ndarray | None,
-    found: Indices,
-    remarks: list[str],
-    cautions: list[str],
-    meanings: dict[str, str],
-) -> Sensitivity:
-    values, reach = found.at_times.values, found.at_times.reach
-    if times is None:
-        values, reach = values[..., 0], reach[..., 0]
-    first_interval, total_interval = np.stack([values - reach, values + reach], axis=1)
-    first, total = values
-    return Sensitivity(
-        quantity, names, times, first, total, first_interval, total_interval, remarks, meanings, cautions, found
-    )

@@ -1,4 +1,4 @@
-"""What measurements say about the unknown inputs. The solver samples, or checks a surrogate that does."""
+"""Bayesian inference of unknown inputs from measurements, with the solver or with a surrogate that it checks."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,22 +10,22 @@ from data_gen.base.errors import InputError
 from data_gen.base.progress import progress_bar
 from data_gen.problems.base import Problem
 from lilan.analysis.bands import panels_of
-from lilan.analysis.chains import Chains, count_walkers, settled_walkers
+from lilan.analysis.chains import Chains, burn_in, count_walkers
 from lilan.analysis.columns import read_columns
-from lilan.analysis.correction import FIT_POINTS, Check, sample, sample_corrected
+from lilan.analysis.correction import FIT_POINTS, sample, sample_corrected
 from lilan.analysis.diagnosis import Diagnosis
 from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, check_seed, forward_model
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.measurements import read_measurements
-from lilan.analysis.optima import best_fit, first_walkers
+from lilan.analysis.optima import best_fit, initial_walkers
 from lilan.analysis.posterior import Posterior
 from lilan.analysis.priors import read_priors, unknowns_of
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
 
-MAX_EFFECTIVE = 100_000
-POLISHED = 8  # of the samples that fit best, from which the best fit is sought
+MAX_EFFECTIVE = 100_000  # A larger effective sample size is refused, since the chains could rarely reach it.
+BEST_FIT_STARTS = 8  # The search for the best fit starts from this many of the likeliest samples, in case one stalls.
 
 
 def infer(
@@ -40,29 +40,29 @@ def infer(
     effective_samples: int = 1000,
     show_progress: bool = True,
 ) -> Posterior:
-    """The posterior of the inputs that the measurements do not give, and of any further unknowns.
+    """Sample the posterior of the inputs that the measurements do not give, and of any further unknowns.
 
     Parameters
     ----------
     surrogate : Surrogate or Solver
-        A small system needs no training: pass `lilan.Solver(problem)`.
+        The forward model. A small system needs no training: pass `lilan.Solver(problem)`.
     measurements : path, data frame or dict of columns
         Up to 5000 rows, with the columns `quantity` (a state, `front_time` or a formula), `time` (for a state),
-        `value`, `sigma` (a number, a share such as "5%", or the name of an unknown), and one for each known input.
+        `value`, `sigma` (a number, a percentage such as "5%", or the name of an unknown), and one for each known input.
         A unit in a header is converted.
     problem : ODEProblem, PDEProblem, Mechanism or Simulator, optional
         Its solver checks a surrogate's result, and corrects it. A built-in problem needs none.
     priors : dict, optional
-        By name: (low, high), a `Range`, "normal(MEAN, SD)" or "lognormal(MEDIAN, SD_OF_LN)". A name that is no input
-        is a further unknown of the formulas. By default an input has the distribution from which it was sampled.
+        The priors by name: (low, high), a `Range`, "normal(MEAN, SD)" or "lognormal(MEDIAN, SD_OF_LN)". A name that is
+        no input is a further unknown of the formulas. An input's default is the distribution from which it was sampled.
     fixed : dict, optional
         Inputs, or constants of the formulas, that have one value in all rows.
     noise : "normal" or "lognormal"
-        Of the rows that have none in a column `noise`. Under log-normal noise, sigma is that of the logarithm.
+        The noise of rows that name none in a column `noise`. Under log-normal noise, sigma is that of the logarithm.
     seed : int
-        The same one gives the same samples.
+        The same seed gives the same samples.
     effective_samples : int
-        The chains run until every unknown has so many.
+        The chains run until every unknown has this effective sample size.
     show_progress : bool
         Whether to draw a progress bar.
 
@@ -82,21 +82,22 @@ def infer(
 
     rng, check = np.random.default_rng(seed), None
     with progress_bar("Sampling" if show_progress else None, None, unit=" steps") as bar:
-        walkers = first_walkers(likelihood, count_walkers(len(likelihood.unknowns.names)), rng, bar)
-        walkers = settled_walkers(likelihood.deviance, walkers, rng, bar)
+        walkers = initial_walkers(likelihood, count_walkers(len(likelihood.unknowns.names)), rng, bar)
+        walkers = burn_in(likelihood.deviance, walkers, rng, bar)
         if solver is None:
             chains = sample(likelihood, walkers, effective_samples, rng, bar)
         else:
             likelihood, chains, check = sample_corrected(likelihood, solver, walkers, effective_samples, rng, bar)
         fit = likelihood.fit(chains.points[:FIT_POINTS])
-        best = best_fit(likelihood, chains.points[np.argsort(fit.deviance)[:POLISHED]], bar)
-    posterior = _posterior(likelihood, chains, fit, best, check, solver)
+        best = best_fit(likelihood, chains.points[np.argsort(fit.deviance)[:BEST_FIT_STARTS]], bar)
+    posterior = _posterior(Diagnosis(likelihood, chains, fit, best, check, solver), chains, fit, solver)
     for caution in posterior.cautions:
         warnings.warn(caution, stacklevel=2)
     return posterior
 
 
 def _checking_solver(model: ForwardModel, given: Problem | None, has_fronts: bool) -> SolverModel | None:
+    """Return the solver that checks a surrogate, or None if the model is a solver or its problem is unknown."""
     if not isinstance(model, SurrogateModel):
         if given is not None:
             raise InputError("problem= checks a surrogate, and a Solver needs no check. Leave it out.")
@@ -113,15 +114,13 @@ def _checking_solver(model: ForwardModel, given: Problem | None, has_fronts: boo
     return SolverModel(problem, stands_for=model)
 
 
-def _posterior(
-    likelihood: Likelihood, chains: Chains, fit: Fit, best: np.ndarray, check: Check | None, solver: SolverModel | None
-) -> Posterior:
-    unknowns, diagnosis = likelihood.unknowns, Diagnosis(likelihood, chains, fit, best, check, solver)
-    draws_bands = solver is not None and not solver.problem.is_simulator
+def _posterior(diagnosis: Diagnosis, chains: Chains, fit: Fit, solver: SolverModel | None) -> Posterior:
+    likelihood, unknowns, check = diagnosis.likelihood, diagnosis.likelihood.unknowns, diagnosis.check
+    band_model = solver if solver and not solver.problem.is_simulator else likelihood.model
     return Posterior(
         names=unknowns.names,
         samples=np.column_stack(list(unknowns.at(chains.points).values())),
-        best_fit=np.concatenate(list(unknowns.at(best[None]).values())),
+        best_fit=np.concatenate(list(unknowns.at(diagnosis.best_point[None]).values())),
         log_likelihood=float(-diagnosis.best.deviance[0] / 2),
         effective_samples=chains.effective,
         converged=chains.is_converged,
@@ -132,16 +131,16 @@ def _posterior(
         remarks=diagnosis.remarks,
         cautions=diagnosis.cautions,
         _priors=list(unknowns.priors.values()),
-        _shares=diagnosis.shares,
+        _fractions=diagnosis.fractions,
         _rows=_rows(likelihood, fit),
-        _panels=panels_of(likelihood, chains.points, fit, solver if solver and draws_bands else likelihood.model),
+        _panels=panels_of(likelihood, chains.points, fit, band_model),
         _units=dict(likelihood.model.units),
         _meanings=likelihood.model.meanings,
     )
 
 
 def _rows(likelihood: Likelihood, fit: Fit) -> list[dict[str, Any]]:
-    """Each measurement beside the median and the central 95 % of its fit, in the model's units."""
+    """List each measurement beside the median and the central 95 % of its fit, in the model's units."""
     measured, observables = likelihood.measured, likelihood.measured.observables
     low, median, high = np.quantile(fit.values, [0.025, 0.5, 0.975], axis=0)
     columns = {} if np.isnan(observables.times).all() else {"time": observables.times}

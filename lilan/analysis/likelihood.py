@@ -1,4 +1,4 @@
-"""How well the unknowns at some points explain the measurements."""
+"""The likelihood of the measurements, under independent normal or log-normal noise."""
 
 from dataclasses import dataclass, replace
 
@@ -10,22 +10,28 @@ from lilan.analysis.measurements import Measurements
 from lilan.analysis.observables import Values
 from lilan.analysis.priors import Unknowns
 
-LATENESS = 1000  # sigmas, for a measurement that comes the whole span of times after its run's end
+# A measurement after its run's end is off by this many sigmas for each span of the times that it is late. The steep
+# slope leads the sampler back to runs that last.
+LATENESS_PENALTY = 1000
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The arrays are (point, measurement). A residual is the measurement less the fit, in sigmas."""
+    """The model's fit, as arrays (point, measurement). A residual is the measurement less the fit, in sigmas."""
 
     values: np.ndarray
     sigmas: np.ndarray
     residuals: np.ndarray
-    deviance: np.ndarray  # (point,): minus twice the logarithm of the likelihood; infinite where there is none
+    deviance: np.ndarray  # (point,): minus twice the log-likelihood, which is infinite at an impossible point
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The `correction` (1 + input, reading) is added to the readings: a constant, and a slope for each share."""
+    """The likelihood of the measurements at the sampler's points, under a forward model.
+
+    The `correction` (1 + input, reading) is added to the model's readings. It is a constant, plus a slope along the
+    prior's cumulative probability of each unknown input.
+    """
 
     model: ForwardModel
     measured: Measurements
@@ -38,6 +44,7 @@ class Likelihood:
         return readings if self.correction is None else readings + self._terms(points) @ self.correction
 
     def fit(self, points: np.ndarray, readings: np.ndarray | None = None) -> Fit:
+        """Compare the measurements with the model at these points, or with `readings` that are already known there."""
         measured, unknowns = self.measured, self.unknowns.at(points)
         values = measured.observables.values(self.readings(points) if readings is None else readings, unknowns)
         sigmas = self._sigmas(unknowns, values.shape)
@@ -47,7 +54,7 @@ class Likelihood:
             residuals = differences / sigmas
             # A run that has ended by a measurement misses it, and by more the earlier it ends.
             if self.model.ends_early:
-                residuals += np.copysign(LATENESS * self._lateness(unknowns), residuals)
+                residuals += np.copysign(LATENESS_PENALTY * self._lateness(unknowns), residuals)
             widths = np.sqrt(2 * np.pi) * sigmas * np.where(measured.is_lognormal, measured.values, 1)
             deviance = np.sum(residuals**2 + 2 * np.log(widths), axis=1)
         return Fit(values, sigmas, residuals, np.where(np.isfinite(deviance), deviance, np.inf))
@@ -59,7 +66,7 @@ class Likelihood:
         return self.fit(points).deviance
 
     def corrected(self, points: np.ndarray, true_readings: np.ndarray) -> "Likelihood":
-        """With the model's error at these points fitted by least squares."""
+        """Return a copy whose correction is the least-squares fit to the model's error at these points."""
         errors = true_readings - replace(self, correction=None).readings(points)
         return replace(self, correction=np.linalg.lstsq(self._terms(points), errors, rcond=None)[0])
 

@@ -21,19 +21,22 @@ from lilan.analysis.priors import Prior
 from lilan.analysis.units import check_percent_sigmas, unit_of, value_units, zero_points
 
 NOISES = {"normal": False, "lognormal": True}
-MISSING = ("", "na", "nan", "none", "null", "missing", "inf", "infinity", "nd")  # which name no unknown sigma
-SIGMA_RANGE = (1e-5, 10.0)  # of the largest value, for an unknown sigma without a prior
+# These are not names of an unknown sigma.
+MISSING = ("", "na", "nan", "none", "null", "missing", "inf", "infinity", "nd")
+SIGMA_RANGE = (1e-5, 10.0)  # An unknown sigma's default prior spans these multiples of the largest value, to be vague.
 MASS_FRACTIONS = ("1", "kg/kg", "g/g")
 
 
 @dataclass(frozen=True)
 class Measurements:
+    """The checked measurements in the model's units. Each array has an entry for each row of the table."""
+
     observables: Observables
     values: np.ndarray
-    sigmas: np.ndarray  # of the value, or under log-normal noise of its logarithm; NaN where a formula gives it
-    sigma_formulas: dict[Formula, np.ndarray]  # with their rows
+    sigmas: np.ndarray  # the standard deviation of a value or, if log-normal, of its logarithm; NaN for a formula
+    sigma_formulas: dict[Formula, np.ndarray]  # the rows to which each formula applies
     is_lognormal: np.ndarray
-    known: dict[str, np.ndarray]  # inputs
+    known: dict[str, np.ndarray]  # the values of the known inputs
     priors: dict[str, Prior]  # the user's, and those of unknown sigmas that had none
     remarks: list[str]
     cautions: list[str]
@@ -168,7 +171,7 @@ class _Reader:
                     sigmas[rows] = converted(sigmas[rows], unit, target, are_differences=True)
         if (row := first_true(is_lognormal & (values <= 0))) is not None:
             table.refuse(row, f"value is {given[row]:g}, which log-normal noise cannot give. Use normal noise for it")
-        # A share of a temperature in degrees Celsius is one of that number, as it was written.
+        # A percentage of a temperature in degrees Celsius applies to that number as it was written, not to kelvins.
         scales = np.abs(values - zero_points(units, targets))
         sigmas = np.where(is_relative & ~is_lognormal, sigmas * scales, sigmas)
         if (row := first_true(sigmas <= 0)) is not None:
@@ -180,7 +183,7 @@ class _Reader:
             self.table.refuse(row, f"{name} is in {unit}, but a gas's states are mass fractions. Convert it to kg/kg")
 
     def _sigma_numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        """NaN where a cell holds no number, and which are shares of the value."""
+        """Return the numbers in the column `sigma`, with NaN for a formula, and a mask of those that are relative."""
         texts = [text.removeprefix("\u00b1") for text in self.table.texts("sigma")]
         is_relative = np.array([text.endswith("%") for text in texts]) | (self.table.units["sigma"] in ("%", "percent"))
         numbers = np.array([number(text.removesuffix("%").strip(), self.table.decimal) for text in texts], float)

@@ -1,6 +1,6 @@
-"""What is asked of a forward model: for each row a formula, at a time and at some inputs.
+"""The observables of an analysis: for each row, a formula of the model's outputs at one time and one set of inputs.
 
-A *reading* is one state at one row's time, or its front's time. The rows of one experiment share a trajectory.
+A *reading* is one state at one row's time, or the time of its front. The rows of one experiment share a trajectory.
 """
 
 from collections import defaultdict
@@ -13,9 +13,9 @@ import numpy as np
 from lilan.analysis.formulas import Formula
 from lilan.analysis.forward import FRONT_TIME, ForwardModel
 
-BLOCK_VALUES = 4_000_000  # of the states that are predicted at once
-FRONT = -1  # in place of a state's number
-Values = Mapping[str, np.ndarray]  # of the unknowns by name, each (point,)
+BLOCK_VALUES = 4_000_000  # At most this many states are predicted at once, which limits their memory to 32 MB.
+FRONT = -1  # This stands in place of a state's index where a reading is the time of the front.
+Values = Mapping[str, np.ndarray]  # These are the unknowns' values by name, each (point,).
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,12 @@ class _Batch:
 
 
 class Observables:
+    """The formulas of a table's rows, and the fewest trajectories from which a forward model can evaluate them.
+
+    Every argument but `model` has an entry for each row. Unknown `inputs` are filled in later, and a row that reads no
+    state has NaN in `times`.
+    """
+
     def __init__(
         self,
         model: ForwardModel,
@@ -37,11 +43,10 @@ class Observables:
         inputs: np.ndarray,
         constants: Mapping[str, np.ndarray],
     ) -> None:
-        """All have an entry for each row. Unknown `inputs` are filled in later, and `times` are NaN without a state."""
         self.model, self.formulas, self.times, self.inputs, self.constants = model, formulas, times, inputs, constants
         self.groups = rows_by_formula(formulas)
         numbers = {name: index for index, name in enumerate(model.state_names)} | {FRONT_TIME: FRONT}
-        self.slots: dict[tuple[Formula, str], slice] = {}  # among the readings, of each state in each formula
+        self.slots: dict[tuple[Formula, str], slice] = {}  # where a formula's state lies among the readings
         rows: list[int] = []
         states: list[int] = []
         for formula, own in self.groups.items():
@@ -49,7 +54,7 @@ class Observables:
                 self.slots[formula, name] = slice(len(rows), len(rows) + len(own))
                 rows += own.tolist()
                 states += [numbers[name]] * len(own)
-        self.rows, self.states = np.array(rows, int), np.array(states, int)  # of each reading
+        self.rows, self.states = np.array(rows, int), np.array(states, int)  # each reading's row and state
         self.front_rows = self.rows[self.states == FRONT]
         self.has_fronts = len(self.front_rows) > 0
 
@@ -58,7 +63,7 @@ class Observables:
         return Observables(self.model, [self.formulas[row] for row in rows], times, self.inputs[rows], constants)
 
     def read(self, model: ForwardModel, unknowns: Values) -> np.ndarray:
-        """(point, reading). A front that does not come in time is infinite, and an ended run keeps its last states."""
+        """Return the readings (point, reading). A front that never comes is inf; an ended run keeps its last states."""
         count = len(next(iter(unknowns.values())))
         readings, is_front = np.empty((count, len(self.rows))), self.states == FRONT
         if self.has_fronts:
@@ -77,7 +82,7 @@ class Observables:
         return readings
 
     def values(self, readings: np.ndarray, unknowns: Values) -> np.ndarray:
-        """(point, row). A front that does not come in time counts as one at the last time."""
+        """Return the formulas' values (point, row). A front that does not come in time counts as one at the end."""
         values = np.empty((len(readings), len(self.formulas)))
         for formula, rows in self.groups.items():
             named = {}
@@ -93,7 +98,7 @@ class Observables:
         return np.where(self.states == FRONT, self._capped(readings), readings)
 
     def given(self, symbol: str, rows: np.ndarray, unknowns: Values) -> np.ndarray:
-        """A name in a formula that is no reading, in a shape that broadcasts to (point, row)."""
+        """Return the values of a formula's name that is no reading, in a shape that broadcasts to (point, row)."""
         name = self._inputs_by_symbol.get(symbol, symbol)
         if name in unknowns:
             return unknowns[name][:, None]
@@ -102,7 +107,7 @@ class Observables:
         return self.times[rows] if symbol == "time" else self.constants[symbol][rows]
 
     def filled(self, inputs: np.ndarray, unknowns: Values) -> np.ndarray:
-        """Each of these rows of inputs for the first point, then each for the second, and so on."""
+        """Return these rows of inputs with the first point's unknowns, then with the second's, and so on."""
         count = len(next(iter(unknowns.values())))
         whole = np.repeat(inputs[None], count, axis=0)
         for column, name in enumerate(self.model.input_names):
@@ -138,14 +143,13 @@ class Observables:
         return batches
 
 
-def rows_by_formula(formulas: Sequence[Formula | None]) -> dict[Formula, np.ndarray]:
+def rows_by_formula(formulas: Sequence[Formula]) -> dict[Formula, np.ndarray]:
     groups = defaultdict(list)
     for row, formula in enumerate(formulas):
-        if formula:
-            groups[formula].append(row)
+        groups[formula].append(row)
     return {formula: np.array(rows) for formula, rows in groups.items()}
 
 
 def symbols_of(model: ForwardModel) -> list[str]:
-    """The names that any formula of this model may use."""
+    """List the names that any formula of this model may use."""
     return [*model.state_names, FRONT_TIME, *map(model.symbol, model.input_names), "time"]

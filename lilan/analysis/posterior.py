@@ -24,20 +24,20 @@ TITLE = "What the measurements say"
 
 @dataclass(frozen=True)
 class Posterior(Displayed):
-    """What `lilan.infer` returns.
+    """The posterior distribution that `lilan.infer` returns.
 
     Attributes
     ----------
     names : list of str
         The unknown inputs, and then the further unknowns.
     samples : array (S, n)
-        Equally weighted, in the unknowns' own units.
+        Equally weighted samples, in the unknowns' own units.
     best_fit : array (n,)
-        Where the likelihood is highest, within the priors' ranges.
+        The maximum-likelihood estimate, within the priors' ranges.
     log_likelihood : float
-        There, with all its constants.
+        The log-likelihood at `best_fit`, with all its constants.
     effective_samples : int
-        Of the unknown that has fewest.
+        The smallest effective sample size of any unknown.
     converged : bool
         Whether the chains are long enough, and agree.
     fits : bool
@@ -49,7 +49,7 @@ class Posterior(Displayed):
     surrogate_shifts : array (n,) or None
         How far the uncorrected surrogate had moved each mean, in standard deviations.
     remarks, cautions : list of str
-        What there is to know, and each reason not to trust the result.
+        Sentences that describe the result, and each reason not to trust it.
     """
 
     names: list[str]
@@ -65,7 +65,7 @@ class Posterior(Displayed):
     remarks: list[str]
     cautions: list[str]
     _priors: list[Prior] = field(repr=False)
-    _shares: np.ndarray = field(repr=False)  # the samples, from 0 to 1 over each prior
+    _fractions: np.ndarray = field(repr=False)  # each sample's cumulative probability under the priors
     _rows: list[dict[str, Any]] = field(repr=False)  # each measurement beside its fit
     _panels: list[Panel] = field(repr=False)
     _units: dict[str, str] = field(repr=False)
@@ -73,21 +73,21 @@ class Posterior(Displayed):
 
     @property
     def intervals(self) -> np.ndarray:
-        """The central 95 % of each unknown, as (2, n)."""
+        """The central 95 % credible interval of each unknown, as (2, n)."""
         return np.quantile(self.samples, [0.025, 0.975], axis=0)
 
     @property
     def correlations(self) -> np.ndarray:
-        """(n, n), in the scale in which each prior is even."""
-        return np.atleast_2d(np.corrcoef(self._shares.T))
+        """The correlation matrix (n, n) of the unknowns, in the scale in which each prior is uniform."""
+        return np.atleast_2d(np.corrcoef(self._fractions.T))
 
     def summary(self) -> list[dict[str, Any]]:
-        """Each unknown's median, central 95 %, prior and best fit.
+        """List each unknown's median, central 95 % interval, prior and best fit.
 
         Returns
         -------
         list of dict
-            One for each unknown.
+            A row for each unknown.
         """
         rows, columns = [], (np.median(self.samples, axis=0), *self.intervals, self.best_fit)
         for name, prior, *numbers in zip(self.names, self._priors, *columns, strict=True):
@@ -98,7 +98,7 @@ class Posterior(Displayed):
         return rows
 
     def to_frame(self) -> Any:
-        """The samples as a table.
+        """Return the samples as a table.
 
         Returns
         -------
@@ -110,7 +110,7 @@ class Posterior(Displayed):
         return pandas.DataFrame(self.samples, columns=self.names)
 
     def plot(self, kind: Literal["corner", "marginals", "fit", "residuals"] = "corner") -> Figure:
-        """One of the page's figures.
+        """Draw one of the figures of the posterior's page.
 
         Parameters
         ----------
@@ -129,31 +129,30 @@ class Posterior(Displayed):
             return plots.residuals_figure([row["quantity"] for row in self._rows], residuals)
         if kind not in ("corner", "marginals"):
             raise InputError(f"kind={kind!r} is unknown. Use 'corner', 'marginals', 'fit' or 'residuals'.")
-        most = plots.MOST_CORNERED if kind == "corner" else len(self.names)
-        shown = np.sort(np.argsort(self._shares.std(axis=0))[:most])
+        most = plots.MAX_CORNER_SIZE if kind == "corner" else len(self.names)
+        shown = np.sort(np.argsort(self._fractions.std(axis=0))[:most])
         labels = [with_unit(self.names[index], self._units.get(self.names[index])) for index in shown]
         draw = plots.corner_figure if kind == "corner" else plots.marginals_figure
         return draw(self.samples[:, shown], labels, [self._priors[index].log for index in shown])
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Writes posterior.csv, samples.csv, fit.csv and posterior.html.
+        """Write posterior.csv, samples.csv, fit.csv and posterior.html.
 
         Parameters
         ----------
         folder : path
-            It is made if need be.
+            The folder to write to, which is created if it does not exist.
         """
         summary, samples, fit, page = (make_folder(Path(folder), "another folder") / name for name in FILES)
         write_csv(summary, self.summary())
         write_csv(samples, [dict(zip(self.names, row, strict=True)) for row in self.samples.tolist()])
         write_csv(fit, self._rows)
         figures = {"The data and the fit": self.plot("fit"), "The posterior": self.plot("corner")}
-        if len(self.names) > plots.MOST_CORNERED:
+        if len(self.names) > plots.MAX_CORNER_SIZE:
             figures["Every unknown"] = self.plot("marginals")
         figures["Residuals"] = self.plot("residuals")
-        write_page(
-            page, self._view(), figures, {"Each measurement beside its fit; sigmas_off is value less fit": self._rows}
-        )
+        tables = {"Each measurement beside its fit; sigmas_off is value less fit": self._rows}
+        write_page(page, self._view(), figures, tables)
 
     def _view(self) -> View:
         rows = [{key: cell for key, cell in row.items() if not key.startswith("prior_")} for row in self.summary()]

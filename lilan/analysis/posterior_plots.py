@@ -11,22 +11,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from data_gen.base.arrays import divide_up
-from lilan.analysis.bands import MOST_CURVES, Panel, spans_decades
+from lilan.analysis.bands import MAX_CURVES, Panel, spans_decades
 from lilan.figures import ShownFigure, plain
 
-MOST_CORNERED = 9  # unknowns
+MAX_CORNER_SIZE = 9  # A corner plot shows at most this many unknowns, since more would not be legible on a page.
 COLOUR = "#1f4e79"
 
 
 def corner_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Sequence[bool]) -> Figure:
-    import corner  # which imports pyplot
+    """Draw a corner plot: each unknown's histogram, and the 68 and 95 % contours of each pair."""
+    import corner  # It imports pyplot, which no other figure needs.
 
     count = samples.shape[1]
     limits = [_limits(column) for column in samples.T]
     scales = [_scale(ends, log) for ends, log in zip(limits, logarithmic, strict=True)]
     figure = ShownFigure(figsize=(2.4 + 1.3 * count,) * 2)
     silenced = logging.root.manager.disable
-    logging.disable(logging.WARNING)  # it logs to the root when a contour has too few points
+    logging.disable(logging.WARNING)  # corner logs to the root logger when a contour has too few points.
     try:
         with warnings.catch_warnings(action="ignore"):
             corner.corner(
@@ -59,6 +60,7 @@ def corner_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Seque
 
 
 def marginals_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Sequence[bool]) -> Figure:
+    """Draw a histogram of each unknown's marginal posterior."""
     figure, all_axes = _grid(samples.shape[1], columns=5, height=1.7)
     for axes, column, label, log in zip(all_axes, samples.T, labels, logarithmic, strict=True):
         ends = _limits(column)
@@ -71,9 +73,10 @@ def marginals_figure(samples: np.ndarray, labels: Sequence[str], logarithmic: Se
 
 
 def data_figure(panels: Sequence[Panel]) -> Figure:
+    """Draw each quantity's measurements with their error bars, over the credible band of the fit."""
     figure, all_axes = _grid(len(panels), columns=3, height=3.4 if len(panels) > 1 else 5)
     for axes, panel in zip(all_axes, panels, strict=True):
-        is_crowded = len(panel.series) > MOST_CURVES
+        is_crowded = len(panel.series) > MAX_CURVES
         for index, series in enumerate(panel.series):
             colour, (low, median, high) = "C0" if is_crowded else f"C{index}", series.band
             if np.ptp(series.band_x) > 0 and not (is_crowded and panel.is_arrhenius):
@@ -82,7 +85,7 @@ def data_figure(panels: Sequence[Panel]) -> Figure:
             else:
                 axes.vlines(series.band_x, low, high, color=colour, alpha=0.4, linewidth=7)
                 axes.plot(series.band_x, median, "_", color=colour, markersize=9)
-            dots, label = colour if 1 < len(panel.series) <= MOST_CURVES else "k", plain(series.label, 60)
+            dots, label = colour if 1 < len(panel.series) <= MAX_CURVES else "k", plain(series.label, 60)
             axes.errorbar(series.x, series.values, series.bars, fmt="o", label=label, color=dots, markersize=3, lw=1)
         x, values = (np.concatenate([getattr(one, part) for one in panel.series]) for part in ("x", "values"))
         is_log = spans_decades(values) or (panel.is_arrhenius and values.min() > 0)
@@ -90,13 +93,14 @@ def data_figure(panels: Sequence[Panel]) -> Figure:
         axes.set(xlabel=plain(panel.x_label))
         axes.set_title(plain(panel.y_label, 44), fontsize="medium")
         axes.grid(alpha=0.3)
-        if 1 < len(panel.series) <= MOST_CURVES:
+        if 1 < len(panel.series) <= MAX_CURVES:
             axes.legend(fontsize="small")
     figure.suptitle("Measurements with one sigma, and the fit's median and central 95 %", fontsize="medium")
     return figure
 
 
 def residuals_figure(quantities: Sequence[str], residuals: np.ndarray) -> Figure:
+    """Draw the standardised residuals in the table's order, over a band of two sigmas."""
     figure = ShownFigure(figsize=(11, 3), layout="constrained")
     axes, names = figure.subplots(), list(dict.fromkeys(quantities))
     axes.axhspan(-2, 2, color="0.92")
@@ -127,7 +131,7 @@ def _scale(ends: tuple[float, float], is_logarithmic: bool) -> str:
 
 
 def _plain_ticks(axis: Axis, ends: tuple[float, float], scale: str, is_labelled: bool) -> None:
-    """A few whole numbers in the unknown's own unit, with no common offset or factor to add in one's head."""
+    """Put a few ticks at round numbers in the unknown's own unit, with no common offset or factor."""
     if scale == "log":
         decades = np.log10(ends[1] / ends[0])
         multiples = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,)

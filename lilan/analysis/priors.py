@@ -1,7 +1,8 @@
 """The unknowns of an inference, and their priors.
 
-The sampler sees *points*, whose numbers have a standard normal prior, so that it meets no wall. The normal distribution
-function turns each into its *share* of the prior, from 0 to 1, and the prior's quantile function that into a value.
+The sampler sees *points*, whose coordinates have a standard normal prior, so that it meets no boundary. The normal
+distribution function turns a coordinate into a cumulative probability, which this package calls its *fraction* of the
+prior. The prior's quantile function turns that into a value.
 """
 
 import re
@@ -21,8 +22,8 @@ from data_gen.problems.inputs import Range
 from lilan.analysis.box import Box
 from lilan.analysis.forward import ForwardModel
 
-MAX_UNKNOWNS = 200
-MOST_CUT = 0.05  # of a prior, that an input's range may cut off without a word
+MAX_UNKNOWNS = 200  # More unknowns are refused, since the walkers and the steps that they need both grow with them.
+MAX_TRUNCATED = 0.05  # An input's range may cut off this fraction of its prior, a mere tail, without a caution.
 FORMS = (
     "(low, high), 'uniform(LOW, HIGH)', 'loguniform(LOW, HIGH)', 'normal(MEAN, SD)' or 'lognormal(MEDIAN, SD_OF_LN)'"
 )
@@ -30,7 +31,7 @@ FORMS = (
 
 @dataclass(frozen=True)
 class Prior:
-    """Even from `low` to `high`, or with a `width` normal between them. With `log`, that holds of the logarithm."""
+    """A uniform prior on [low, high], or with a `width` a truncated normal one. With `log`, it is of the logarithm."""
 
     low: float
     high: float
@@ -38,25 +39,25 @@ class Prior:
     centre: float = 0.0
     width: float | None = None
 
-    def values(self, shares: np.ndarray) -> np.ndarray:
+    def values(self, fractions: np.ndarray) -> np.ndarray:
+        """Evaluate the quantile function at cumulative probabilities from 0 to 1."""
         if self.width is None:
             first, last = self._scaled([self.low, self.high])
-            scaled = first + shares * (last - first)
+            scaled = first + fractions * (last - first)
         else:
-            first, last = self._shares_of_the_ends
-            scaled = self._scaled(self.centre) + self.width * ndtri(
-                (first + shares * (last - first)).clip(1e-300, 1 - 1e-16)
-            )
+            first, last = self._cdf_at_ends
+            probabilities = (first + fractions * (last - first)).clip(1e-300, 1 - 1e-16)
+            scaled = self._scaled(self.centre) + self.width * ndtri(probabilities)
         return (np.exp(scaled) if self.log else scaled).clip(self.low, self.high)
 
-    def share_within(self, low: float, high: float) -> float:
-        """Of a prior that is not yet cut."""
+    def fraction_within(self, low: float, high: float) -> float:
+        """Return the probability between `low` and `high`. A normal prior must not have been truncated yet."""
         low, high = max(low, self.low), min(high, self.high)
         if low >= high:
             return 0.0
         if self.width is None:
             return float(np.ptp(self._scaled([low, high])) / np.ptp(self._scaled([self.low, self.high])))
-        return float(np.ptp(replace(self, low=low, high=high)._shares_of_the_ends))
+        return float(np.ptp(replace(self, low=low, high=high)._cdf_at_ends))
 
     def describe(self) -> str:
         if self.width is None:
@@ -65,7 +66,7 @@ class Prior:
         return f"{'lognormal' if self.log else 'normal'}({self.centre:{form}}, {self.width:.4g})"
 
     @property
-    def _shares_of_the_ends(self) -> np.ndarray:
+    def _cdf_at_ends(self) -> np.ndarray:
         return ndtr((self._scaled([self.low, self.high]) - self._scaled(self.centre)) / self.width)
 
     def _scaled(self, values: Any) -> np.ndarray:
@@ -75,7 +76,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The model's inputs come first, and then the further unknowns of the formulas."""
+    """The priors of all unknowns: first those of the model's inputs, and then those of the formulas' other names."""
 
     priors: dict[str, Prior]
     n_inputs: int
@@ -87,11 +88,11 @@ class Unknowns:
 
     def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         pairs = zip(self.priors.items(), ndtr(points).T, strict=True)
-        return {name: prior.values(shares) for (name, prior), shares in pairs}
+        return {name: prior.values(fractions) for (name, prior), fractions in pairs}
 
 
 def read_priors(given: Any, model: ForwardModel) -> dict[str, Prior]:
-    """By the input's own name, or by that of a further unknown."""
+    """Parse the user's priors, and return them by the input's proper name or by that of a further unknown."""
     if not isinstance(given, Mapping | None):
         raise InputError(f"priors is a {type(given).__name__}. Give a dict, such as {{'k': 'lognormal(1, 0.5)'}}.")
     priors = {}
@@ -106,22 +107,22 @@ def read_priors(given: Any, model: ForwardModel) -> dict[str, Prior]:
 
 
 def unknowns_of(model: ForwardModel, known: Collection[str], priors: Mapping[str, Prior]) -> Unknowns:
-    """Every input that varies and is not `known`, and every other name that has a prior."""
-    box, found, cautions = model.box.without(known), {}, list[str]()
+    """Collect the unknowns: every input that varies and is not `known`, and every other name that has a prior."""
+    box, found = model.box.without(known), {}
     for name in priors:
         if name in model.input_names and name not in box.names:
             reason = "a column, or is fixed" if name in known else "no range"
             raise InputError(f"{name} has a prior, but has {reason}, and so is not inferred. Leave out one of the two.")
-    cautions += model.distribution_doubts([name for name in box.names if name not in priors])
+    cautions = model.distribution_doubts([name for name in box.names if name not in priors])
     for name, low, high in zip(box.names, box.low.tolist(), box.high.tolist(), strict=True):
         if name not in priors:
             found[name] = default_prior(box, name)
             continue
         prior = priors[name]
-        kept, where = prior.share_within(low, high), f"the {model.scope} {interval_text(low, high, 6)}"
+        kept, where = prior.fraction_within(low, high), f"the {model.scope} {interval_text(low, high, 6)}"
         if kept < 1e-6:
             raise InputError(f"the prior {prior.describe()} of {name} lies outside {where}. Check its unit.")
-        if kept < 1 - MOST_CUT:
+        if kept < 1 - MAX_TRUNCATED:
             cautions.append(f"{1 - kept:.0%} of the prior of {name} lies outside {where}, and is cut off.")
         found[name] = replace(prior, low=max(prior.low, low), high=min(prior.high, high))
     found |= {name: prior for name, prior in priors.items() if name not in found}

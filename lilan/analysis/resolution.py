@@ -8,11 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from lilan.analysis.forward import FRONT_TIME, SurrogateModel
-from lilan.analysis.observables import Observables
+from lilan.analysis.observables import BLOCK_VALUES, Observables
 from lilan.scaling.error_measure import FLOOR, LEAST_GUESS
 from lilan.surrogate.surrogate import error_estimates
 
-BLOCK_VALUES = 4_000_000  # At most this many predicted states are held in memory at once.
 ESTIMATE_OVER_RMS = 2  # The error estimate covers 95 % of errors, which is about twice their root mean square.
 
 
@@ -60,14 +59,13 @@ def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.nda
     sizes = layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
     relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
     errors = relative * (np.abs(states) + FLOOR * sizes)
-    if layout and layout.pca:  # The network's states are then coefficients, of which it knows no more.
+    if layout and layout.pca:  # The estimate then says nothing about single states.
         return errors
     # Near zero, only a logarithmic state keeps its relative accuracy. An asinh scale resolves nothing below its knee.
     knees = [0.0 if scale.kind == "log" else scale.unit for scale in metadata.scaling.states]
     errors = np.maximum(errors * _fractions_of_the_worst(model, states), np.minimum(relative * FLOOR * sizes, knees))
-    for (
-        invariant
-    ) in metadata.scaling.invariants:  # A state in a conserved sum is off by no more than the others together.
+    # A state in a conserved sum is off by no more than the others together.
+    for invariant in metadata.scaling.invariants:
         members = np.flatnonzero(invariant.weights)
         weights = np.abs(invariant.weights)[members]
         others = (errors[:, :, members] * weights) @ (1 - np.eye(len(members)))
@@ -80,8 +78,7 @@ def _fractions_of_the_worst(model: SurrogateModel, states: np.ndarray) -> np.nda
     error_estimate, scales = model.metadata.error_estimate, model.metadata.scaling.states
     assert error_estimate is not None
     units, powers = np.transpose([(scale.unit, scale.power) for scale in scales])
-    reduced, floors = (
-        (np.abs(values) / units) ** (1 / powers) for values in (states, FLOOR * np.array(error_estimate.sizes))
-    )
+    reduced = (np.abs(states) / units) ** (1 / powers)
+    floors = (FLOOR * np.array(error_estimate.sizes) / units) ** (1 / powers)
     typical = (error_estimate.steady + error_estimate.growing * reduced) / (reduced + floors)
     return typical / (typical.max(axis=2, keepdims=True) + LEAST_GUESS)

@@ -1,4 +1,4 @@
-"""Which inputs matter: Sobol's indices of a quantity over time, or of the front's time."""
+"""Variance-based sensitivity analysis: Sobol's indices of a quantity over time, or of the time of a front."""
 
 import itertools
 import warnings
@@ -14,7 +14,7 @@ from data_gen.problems.base import as_times
 from lilan.analysis.box import Box
 from lilan.analysis.formulas import Formula, UnknownName, parse_formula
 from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, check_seed, forward_model
-from lilan.analysis.indices import Sensitivity, sensitivity_of
+from lilan.analysis.indices import Sensitivity
 from lilan.analysis.measurements import no_such_quantity
 from lilan.analysis.observables import Observables, symbols_of
 from lilan.analysis.resolution import quantity_errors
@@ -22,11 +22,11 @@ from lilan.analysis.sobol import FIRST_SAMPLES, REPEATS, TIE, Indices, sobol_ind
 from lilan.surrogate.solver import Solver
 from lilan.surrogate.surrogate import Surrogate
 
-MAX_TIMES = 2000
-LEAST_SAMPLES, MOST_SAMPLES = REPEATS * FIRST_SAMPLES, 2**24
-# What sampling may cost by default: a surrogate's predicted states and trajectories, or the solver's trajectories.
+MAX_TIMES = 2000  # More times are refused, since the cost of every sample grows with them.
+MIN_SAMPLES, MAX_SAMPLES = REPEATS * FIRST_SAMPLES, 2**24  # max_samples must cover the first round, and be feasible.
+# By default, sampling stops at this many predicted states, predicted rows or solved rows, which take tens of seconds.
 PREDICTED_STATES, PREDICTED_ROWS, SOLVED_ROWS = 1_200_000_000, 6_000_000, 100_000
-UNSURE = 0.1  # half of an interval's width
+MAX_HALF_WIDTH = 0.1  # An index whose 95 % interval reaches further than this to either side is too vague to use.
 MAX_NOISE = 0.25  # The ranking is doubted if times that the surrogate cannot resolve hold this much of the variance.
 ERROR_SAMPLES = 64  # The surrogate's typical error is the median of its estimate at this many inputs.
 
@@ -41,22 +41,22 @@ def sensitivity(
     max_samples: int | None = None,
     show_progress: bool = True,
 ) -> Sensitivity:
-    """Sobol's first-order and total indices, sampled until the ranking of the inputs is settled.
+    """Estimate Sobol's first-order and total indices, by sampling until the ranking of the inputs is settled.
 
     Parameters
     ----------
     surrogate : Surrogate or Solver
-        Of trajectories without signals.
+        The model to analyse, which predicts trajectories and takes no signals.
     quantity : str
         A state's name, "front_time", or a formula of those and of the inputs.
     times : array (T,), optional
-        Of a state, by default the problem's own. Up to 2000.
+        Up to 2000 times at which to analyse a state. By default they are the problem's own.
     fixed : dict, optional
         Inputs that do not vary. Every other one has the distribution from which it was sampled.
     seed : int
-        The same one gives the same indices.
+        The same seed gives the same indices.
     max_samples : int, optional
-        Each costs two more trajectories than there are inputs. The default allows some tens of seconds.
+        The limit on samples, each of which costs n + 2 trajectories for n inputs. The default allows tens of seconds.
     show_progress : bool
         Whether to draw a progress bar.
 
@@ -75,8 +75,9 @@ def sensitivity(
     count = 1 if when is None else len(when)
     columns = {name: np.full(count, value) for name, value in constants.items()}
     rows = np.full(1, np.nan) if when is None else when
-    sampled = _Sampled(Observables(model, [formula] * count, rows, model.rows_with(known, count), columns), box)
-    most = _most_samples(max_samples, model, len(box.names), count)
+    observables = Observables(model, [formula] * count, rows, model.rows_with(known, count), columns)
+    sampled = _QuantityFunction(observables, box)
+    most = _sample_budget(max_samples, model, len(box.names), count)
     with progress_bar("Sobol indices" if show_progress else None, None, unit=" samples") as bar:
         found = sobol_indices(sampled, len(box.names), most, seed, bar)
 
@@ -86,7 +87,7 @@ def sensitivity(
     )
     how = "as it did in the runs" if box.distributions else f"over the {model.scope}"
     remarks = [f"Each input varies {how}{held and f', with {held}'}. {found.samples:,} samples."]
-    if sampled.observables.has_fronts:
+    if observables.has_fronts:
         remarks.append(model.front_remark)
     if count > 1:
         remarks.append("The ranking is over all times, each of which counts by the quantity's variance there.")
@@ -104,26 +105,32 @@ def sensitivity(
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     remarks += [*_ties(found, box.names), *cautions]
-    return sensitivity_of(formula.text, box.names, when, found, remarks, cautions, model.meanings)
+    values, half_width = found.at_times.values, found.at_times.half_width
+    if when is None:
+        values, half_width = values[..., 0], half_width[..., 0]
+    (first, total), (first_ends, total_ends) = values, np.stack([values - half_width, values + half_width], axis=1)
+    return Sensitivity(
+        formula.text, box.names, when, first, total, first_ends, total_ends, remarks, model.meanings, cautions, found
+    )
 
 
-class _Sampled:
-    """The quantity at shares of the box. It counts the fronts that do not come."""
+class _QuantityFunction:
+    """The quantity as a function on the unit cube of the inputs. It counts the samples whose front never comes."""
 
     def __init__(self, observables: Observables, box: Box) -> None:
         self.observables, self.box, self.model = observables, box, observables.model
         self.count, self.late = 0, 0
 
-    def __call__(self, shares: np.ndarray) -> np.ndarray:
+    def __call__(self, fractions: np.ndarray) -> np.ndarray:
         observables, name = self.observables, self.observables.formulas[0].text
-        inputs = self._inputs(shares)
+        inputs = self._inputs(fractions)
         if self.model.ends_early:
             earliest = self.model.end_times(observables.filled(observables.inputs[:1], inputs)).min()
             if earliest < observables.times.max():
                 raise InputError(f"runs end from t = {earliest:.4g} on, and have no {name} then. Give earlier times.")
         readings = observables.read(self.model, inputs)
         if observables.has_fronts:
-            self.count, self.late = self.count + len(shares), self.late + int(np.isinf(readings).any(axis=1).sum())
+            self.count, self.late = self.count + len(fractions), self.late + int(np.isinf(readings).any(axis=1).sum())
         values = observables.values(readings, inputs)
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).all(axis=1).argmin())
@@ -154,8 +161,8 @@ class _Sampled:
             doubts.append(sentence(doubt))
         return doubts
 
-    def _inputs(self, shares: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.box.names, self.box.values(shares).T, strict=True))
+    def _inputs(self, fractions: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.box.names, self.box.values(fractions).T, strict=True))
 
 
 def _formula(quantity: str, model: ForwardModel, constants: Mapping[str, float]) -> Formula:
@@ -182,15 +189,15 @@ def _checked_times(model: ForwardModel, formula: Formula, times: ArrayLike | Non
     return when
 
 
-def _most_samples(given: int | None, model: ForwardModel, n_inputs: int, n_times: int) -> int:
+def _sample_budget(given: int | None, model: ForwardModel, n_inputs: int, n_times: int) -> int:
     if given is not None:
-        if not isinstance(given, int | np.integer) or not LEAST_SAMPLES <= given <= MOST_SAMPLES:
-            raise InputError(f"max_samples={given!r} is impossible. Give {LEAST_SAMPLES:,} to {MOST_SAMPLES:,}.")
+        if not isinstance(given, int | np.integer) or not MIN_SAMPLES <= given <= MAX_SAMPLES:
+            raise InputError(f"max_samples={given!r} is impossible. Give {MIN_SAMPLES:,} to {MAX_SAMPLES:,}.")
         return int(given)
     rows = min(PREDICTED_ROWS, PREDICTED_STATES // (n_times * len(model.state_names)))
     if isinstance(model, SolverModel):
         rows = min(rows, SOLVED_ROWS)
-    return max(2 * LEAST_SAMPLES, rows // (n_inputs + 2))
+    return max(2 * MIN_SAMPLES, rows // (n_inputs + 2))
 
 
 def _doubts_of_sampling(found: Indices, names: list[str], when: np.ndarray | None) -> list[str]:
@@ -201,12 +208,12 @@ def _doubts_of_sampling(found: Indices, names: list[str], when: np.ndarray | Non
             f"The ranking is not settled after {found.samples:,} samples: {pairs} may change places. "
             "Raise max_samples, or ask for the quantity's logarithm."
         )
-    is_unsure = found.at_times.reach.max(axis=(0, 1)) > UNSURE
+    is_unsure = found.at_times.half_width.max(axis=(0, 1)) > MAX_HALF_WIDTH
     if is_unsure.any():
         where = _some_times(is_unsure, when)
         doubts.append(
-            f"The indices are unsure by more than {UNSURE:g}{where}: a few rare values make most of the variance. "
-            "Raise max_samples, or ask for the quantity's logarithm."
+            f"The indices are unsure by more than {MAX_HALF_WIDTH:g}{where}: a few rare values make most of the "
+            "variance. Raise max_samples, or ask for the quantity's logarithm."
         )
     return doubts
 
@@ -232,12 +239,9 @@ def _some_times(mask: np.ndarray, when: np.ndarray | None) -> str:
 
 
 def _ties(found: Indices, names: list[str]) -> list[str]:
-    """Among the inputs that matter."""
-    totals = found.overall.values[1]
-    ranked = [index for index in np.argsort(-totals) if totals[index] > 5 * TIE]
-    ties = [
-        f"{names[one]} and {names[other]}"
-        for one, other in itertools.pairwise(ranked)
-        if totals[one] - totals[other] < TIE
-    ]
+    """Return a remark on the important inputs whose total indices are too close to be ranked, if there are any."""
+    total = found.overall.values[1]
+    ranked = [index for index in np.argsort(-total) if total[index] > 5 * TIE]
+    pairs = [(one, other) for one, other in itertools.pairwise(ranked) if total[one] - total[other] < TIE]
+    ties = [f"{names[one]} and {names[other]}" for one, other in pairs]
     return [f"These matter about equally: {'; '.join(ties)}."] if ties else []

@@ -36,12 +36,12 @@ def zero_points(units: np.ndarray, targets: list[str | None]) -> np.ndarray:
     return np.array([zeros[pair] for pair in pairs])
 
 
-def check_percent_sigmas(table: Columns, units: np.ndarray, targets: list[str | None], is_share: np.ndarray) -> None:
-    """Refuse a sigma in percent beside a value in percent: it may be percentage points, or a share of the value."""
+def check_percent_sigmas(table: Columns, units: np.ndarray, targets: list[str | None], is_relative: np.ndarray) -> None:
+    """Refuse a sigma in percent beside a value in percent: it may be percentage points, or relative."""
     pairs = zip(units.tolist(), targets, strict=True)
     is_in_percent = np.array([is_percent(target if is_unstated(unit) else unit) for unit, target in pairs])
     table.check_percent_format("value", is_in_percent)
-    if (row := first_true(is_share & (is_in_percent | table.shows_percent("value")))) is not None:
+    if (row := first_true(is_relative & (is_in_percent | table.shows_percent("value")))) is not None:
         table.refuse(
             row,
             "the value and its sigma are both in percent, which is ambiguous: sigma may be percentage points or a "

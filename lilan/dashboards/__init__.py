@@ -1,1 +1,1 @@
-"""What a run sends to W&B, TensorBoard and Lightning's loggers."""
+"""The dashboards to which a run reports: W&B, TensorBoard and Lightning's loggers."""

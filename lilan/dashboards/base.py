@@ -1,4 +1,4 @@
-"""What every dashboard takes."""
+"""The interface of a dashboard."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -6,34 +6,36 @@ from pathlib import Path
 
 
 class Dashboard:
+    """A destination for a run's curves, pictures and result. By default each call does nothing."""
+
     @property
     def name(self) -> str:
         return type(self).__name__
 
     def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
-        """At each validation. Pictures are PNG."""
+        """Record the values and the PNG pictures of one validation."""
 
     def conclude(self, metrics: Mapping[str, float], surrogate: Path) -> None:
         self.log(int(metrics["steps"]), {key: value for key, value in metrics.items() if key.startswith("test/")}, {})
 
     def close(self, failed: bool) -> None:
-        pass
+        """Finish the dashboard's run, and mark it as failed or as successful."""
 
     def abandon(self) -> None:
-        """After a failure, whether or not `close` has been called or has returned."""
+        """Release what is still held after a failure, whether or not `close` has been called or has returned."""
 
     def remedy(self) -> str:
-        """After a failure."""
+        """Return the sentence that tells the user what to do after this dashboard has failed."""
         return "The run goes on without it, and history.csv has every figure."
 
 
 @contextmanager
 def closing(board: Dashboard) -> Iterator[Dashboard]:
-    """It is closed with the job's outcome, so jobs never merge into one run and a crash shows as a crash."""
+    """Close the dashboard with the job's outcome, so that jobs never merge into one run and a crash shows as one."""
     try:
         yield board
     except BaseException:
-        with suppress(Exception):  # the job's own error is the one to show
+        with suppress(Exception):  # The job's own error is the one to show.
             board.close(failed=True)
         raise
     board.close(failed=False)

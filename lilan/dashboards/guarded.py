@@ -1,4 +1,4 @@
-"""No dashboard may cost a run its result, or hold it up for long."""
+"""A guard that keeps a dashboard from costing a run its result, or from holding it up for long."""
 
 import logging
 import threading
@@ -9,15 +9,15 @@ from pathlib import Path
 from data_gen.base.errors import first_line
 from lilan.dashboards.base import Dashboard
 
-CALL_SECONDS = 10  # after which a dashboard that is being logged to is given up
-ENDING_SECONDS = 15  # for the result and the closing together
+CALL_SECONDS = 10  # A dashboard is given up if logging takes longer, since training waits for it.
+ENDING_SECONDS = 15  # Sending the result and closing may together take this long, which allows for a small upload.
 
 
 class Guarded(Dashboard):
-    """Each call runs in a thread of its own. After one that fails or takes too long, the run says so and goes on."""
+    """A dashboard whose calls each run in a thread. After one fails or times out, the run warns and goes on."""
 
     def __init__(self, board: Dashboard) -> None:
-        self.board, self.has_failed, self.is_stuck, self.left = board, False, False, float(ENDING_SECONDS)
+        self.board, self.has_failed, self.is_stuck, self.seconds_left = board, False, False, float(ENDING_SECONDS)
 
     def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
         if not self.has_failed:
@@ -25,16 +25,16 @@ class Guarded(Dashboard):
 
     def conclude(self, metrics: Mapping[str, float], surrogate: Path) -> None:
         if not self.has_failed:
-            self.left -= self._attempt(lambda: self.board.conclude(metrics, surrogate), self.left)
+            self.seconds_left -= self._attempt(lambda: self.board.conclude(metrics, surrogate), self.seconds_left)
 
     def close(self, failed: bool) -> None:
         if not self.is_stuck:
-            self._attempt(lambda: self.board.close(failed), self.left)
+            self._attempt(lambda: self.board.close(failed), self.seconds_left)
         if self.has_failed:
             within(self.board.abandon, 3)
 
     def _attempt(self, call: Callable[[], None], seconds: float) -> float:
-        """Returns how long it took."""
+        """Make the call within `seconds`, warn of the first failure, and return how long the call took."""
         started = time.monotonic()
         fault = within(call, seconds)
         if fault and not self.has_failed:
@@ -46,14 +46,14 @@ class Guarded(Dashboard):
 
 
 def within(call: Callable[[], object], seconds: float) -> BaseException | None:
-    """What the call raised, or a TimeoutError if it is still running after that time."""
+    """Run the call in a thread, and return what it raised, a TimeoutError if it outlasts `seconds`, or else None."""
     outcome: list[BaseException | None] = []
 
     def run() -> None:
         try:
             call()
             outcome.append(None)
-        except BaseException as error:  # W&B also exits
+        except BaseException as error:  # W&B can raise SystemExit.
             outcome.append(error)
 
     thread = threading.Thread(target=run, daemon=True)

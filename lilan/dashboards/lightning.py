@@ -1,4 +1,4 @@
-"""A Lightning logger. The Trainer gives it each validation, and this the config and the test's result."""
+"""A user's Lightning logger as a dashboard."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +10,8 @@ from lilan.dashboards.base import Dashboard
 
 
 class LightningLogger(Dashboard):
+    """A dashboard that sends a logger the config and the test metrics. The Trainer itself sends each validation."""
+
     def __init__(self, logger: Logger, flat_config: dict[str, Any]) -> None:
         self.logger = logger
         logger.log_hyperparams(flat_config)

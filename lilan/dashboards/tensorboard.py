@@ -17,6 +17,8 @@ FIRST_CURVES = {"train/loss": "training loss", "val/loss": "validation loss", "v
 
 
 class TensorBoard(Dashboard):
+    """A dashboard that writes TensorBoard's event files into the run's folder."""
+
     def __init__(self, flat_config: Mapping[str, Any], folder: Path) -> None:
         from torch.utils.tensorboard import SummaryWriter
         from torch.utils.tensorboard.summary import hparams

@@ -1,4 +1,4 @@
-"""Weights & Biases: online where it can be, and never in the way."""
+"""The dashboard of Weights & Biases (W&B)."""
 
 import io
 import logging
@@ -21,10 +21,14 @@ from data_gen.base.files import write_file
 from lilan.dashboards.base import Dashboard
 from lilan.dashboards.guarded import within
 
+# These time-outs apply to the server's first answer, to starting and finishing a run, and to stopping W&B's service.
+# They are short, so that a dead server hardly delays a job, and the last two fit within the guard's ENDING_SECONDS.
 ANSWER_SECONDS, INIT_SECONDS, FINISH_SECONDS, LEAVE_SECONDS = 4, 10, 12, 2
 
 
 class WeightsAndBiases(Dashboard):
+    """A W&B run, which is online if there are credentials and the server answers, and otherwise offline."""
+
     name = "W&B"
 
     def __init__(self, config: dict[str, Any], folder: Path, project: str, group: str | None) -> None:
@@ -32,9 +36,9 @@ class WeightsAndBiases(Dashboard):
         import wandb
 
         self.wandb = wandb
-        self.hooks = (sys.exit, sys.excepthook)  # which W&B replaces
-        self.owns_service = "WANDB_SERVICE" not in os.environ  # or else the caller is using W&B too
-        self.children = set(psutil.Process().children())  # beside which its service will be
+        self.hooks = (sys.exit, sys.excepthook)  # W&B replaces these, and `abandon` restores them.
+        self.owns_service = "WANDB_SERVICE" not in os.environ  # Otherwise the caller is using W&B too.
+        self.children = set(psutil.Process().children())  # W&B's service will be a child that is not among these.
         self.options = {"project": project, "group": group, "name": folder.name, "dir": folder, "config": config}
         self.options["id"] = _run_id(folder)
         mode, url = wandb_mode()
@@ -48,7 +52,7 @@ class WeightsAndBiases(Dashboard):
             logging.getLogger("lilan").warning(
                 "W&B at %s cannot be used (%s), so this run is logged offline.", url, first_line(error)[:120]
             )
-            self._leave()
+            self.abandon()
             self.run = self._start("offline")
         self.logs = str(Path(self.run.dir).parent)
 
@@ -73,16 +77,13 @@ class WeightsAndBiases(Dashboard):
 
     def close(self, failed: bool) -> None:
         self.run.finish(exit_code=int(failed))
-        self._leave()
-
-    def abandon(self) -> None:
-        self._leave()
+        self.abandon()
 
     def remedy(self) -> str:
         return f"The run's folder is complete without it. Upload it later with: wandb sync {shlex.quote(self.logs)}"
 
-    def _leave(self) -> None:
-        """W&B's service, and its hooks on exit, would otherwise stay in the caller's process."""
+    def abandon(self) -> None:
+        """Stop W&B's service and remove its exit hooks, which would otherwise stay in the caller's process."""
         if not self.owns_service:
             return
         if within(self.wandb.teardown, LEAVE_SECONDS):
@@ -94,7 +95,7 @@ class WeightsAndBiases(Dashboard):
 
 
 def _run_id(folder: Path) -> str:
-    """A resumed job continues its run."""
+    """Return the run's W&B id, which is stored in its folder so that a resumed job continues the same run."""
     file = folder / "wandb" / "run_id"
     if not file.exists():
         file.parent.mkdir(exist_ok=True)
@@ -104,7 +105,7 @@ def _run_id(folder: Path) -> str:
 
 
 def wandb_mode() -> tuple[str, str]:
-    """The mode and the address, by W&B's own settings. Online only with credentials, since it would prompt for them."""
+    """Return the mode and the address from W&B's settings. It is online only with credentials, or W&B would prompt."""
     from wandb.sdk import wandb_setup
     from wandb.sdk.lib.wbauth import read_netrc_auth
 
@@ -114,13 +115,13 @@ def wandb_mode() -> tuple[str, str]:
     if settings.mode in ("offline", "dryrun"):
         return "offline", settings.base_url
     known = settings.api_key or settings.identity_token_file
-    with suppress(Exception):  # a malformed key
+    with suppress(Exception):  # A malformed key counts as none.
         known = known or read_netrc_auth(host=settings.base_url)
     mode = "online" if known else "offline"
     return mode, settings.base_url
 
 
 def _check_reachable(url: str) -> None:
-    """Any answer will do. W&B itself would try a dead address for minutes."""
+    """Raise unless the server gives some answer, even an error. W&B itself would try a dead address for minutes."""
     with suppress(urllib.error.HTTPError):
         urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=ANSWER_SECONDS).close()

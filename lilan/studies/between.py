@@ -12,11 +12,11 @@ from lilan.studies.cells import Cell
 from lilan.studies.runner import Results
 from lilan.surrogate.load import load
 
-ROWS = 64  # of the test split
+ROWS = 64  # This many test trajectories are solved again, which is enough for a mean and takes little time.
 
 
 def errors_between_times(results: Results) -> dict[Cell, float]:
-    """R2, for the problems that have an equation. A simulator's budget has no runs to spare."""
+    """Return each job's relative error between the stored times. A simulator has no runs to spare, and is skipped."""
     errors = {}
     done = {cell: outcome for cell, outcome in results.items() if outcome.metrics}
     for name in dict.fromkeys(cell.problem for cell in done):
@@ -26,10 +26,8 @@ def errors_between_times(results: Results) -> dict[Cell, float]:
         if problem is None or problem.is_simulator:
             continue
         logging.getLogger("lilan").info("Solving %s between its times", name)
-        inputs, stored = (
-            prepare_data(settings, problem).inputs("test")[:ROWS],
-            problem.times[settings.hparams.skip_times :],
-        )
+        inputs = prepare_data(settings, problem).inputs("test")[:ROWS]
+        stored = problem.times[settings.hparams.skip_times :]
         times = (stored[1:] + stored[:-1]) / 2
         truth = problem.solve(inputs, times)
         for cell in cells:

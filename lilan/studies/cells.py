@@ -1,4 +1,4 @@
-"""From a study's definition to the overrides of its jobs."""
+"""Expand a study's definition into the overrides of its jobs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class PlainRun:
     """The sizes of a problem's run with no series' overrides, to which the series are matched."""
 
     steps: int
-    parameters: int  # without those of a front's clock, which every method gets besides
+    parameters: int  # This leaves out a front's clock, which every method gets in addition.
     states: int
 
 
@@ -33,12 +33,12 @@ class Cell:
     x: int | None
     overrides: tuple[str, ...]
     plain: PlainRun
-    seed: int | None = None  # where it repeats another cell with a further seed
-    size: float = 1  # where it repeats another cell with so many times the parameters
+    seed: int | None = None  # This is set if the cell repeats another with a further seed.
+    size: float = 1  # A cell may repeat another with this multiple of its parameters.
 
 
 def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell]:
-    """`given` are the user's overrides, which yield only to those that define a series."""
+    """List a study's jobs on one problem. The user's `given` overrides yield only to those that define a series."""
     common = merged([f"problem={problem}"], study.overrides, given)
     settings, selection, architecture = _untrained(compose_settings(common))
     count, without_front = len(selection.rows["train"]), architecture.model_copy(update={"front_marks": 0})
@@ -60,7 +60,7 @@ def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell
             base = [line for line in common if not line.startswith("variant=")]
         for x in values:
             own = [_filled_in(line, x, plain) for line in series.overrides]
-            own = [line for line in own if line != f"hparams.trajectories={count}"]  # the plain run, which is shared
+            own = [line for line in own if line != f"hparams.trajectories={count}"]  # Studies then share the plain run.
             cells.append(Cell(problem, name, x, tuple(merged(base, own)), plain))
     return cells
 
@@ -91,7 +91,7 @@ def _filled_in(override: str, x: int | None, plain: PlainRun) -> str:
 
 
 def merged(*groups: Sequence[str]) -> list[str]:
-    """Later overrides replace earlier ones of the same key. Steps and epochs are one key, the budget."""
+    """Merge lists of overrides, so that a later one replaces an earlier one. Steps and epochs count as one key."""
     by_key = {}
     for group in groups:
         for line in group:

@@ -1,4 +1,4 @@
-"""What a file in conf/study holds."""
+"""The definition of a study, as a file in conf/study gives it."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,11 +12,11 @@ from lilan.jobs.search_path import SearchPath
 
 
 class Series(Record):
-    """One curve. In its overrides, {x} is the study's value and {parameters} the default network's count."""
+    """One curve of a study. In its overrides, {x} is the study's value and {parameters} the default network's size."""
 
     overrides: list[str] = []
     rates: list[PositiveFloat] = []  # learning rates to choose from, by short runs called pilots
-    pilot: PositiveFloat = 0.1  # the share of the series' steps that a pilot takes
+    pilot: PositiveFloat = 0.1  # the fraction of the series' steps that a pilot takes
     tune: list[Literal["depth", "latent", "momentum"]] = []  # what further pilots choose, in this order
     needs_symmetry: bool = False
     least_states: NonNegativeInt = 0  # a problem with fewer states does not get this series
@@ -27,25 +27,27 @@ class Series(Record):
 
 
 class Study(Record):
+    """A comparison of several series of training jobs on several problems, with its figure and published results."""
+
     title: str
-    method: str  # in words, for the page
-    finding: str | None = None  # the published one
+    method: str  # the description on the study's page
+    finding: str | None = None  # the paper's finding
     problems: list[str]
     overrides: list[str] = []
     series: dict[str, Series]
-    x: str | None = None  # what `values` are
+    x: str | None = None  # the name of the quantity that takes the `values`
     values: list[int] = []
     values_by_problem: dict[str, list[int]] = {}
     equal_time: bool = False  # each series takes as many steps as fit in the time of the first
     close_seeds: list[NonNegativeInt] = []  # further seeds for series whose errors lie within a factor of two
     sizes: list[PositiveFloat] = []  # each series runs again with so many times its parameters
     figure: Literal["over_time", "over_time_and_loss", "against_x", "band", "against_cost"]
-    published: dict[str, dict[str, Any]] = {}  # by problem and series: R2, or R2 by value
+    published: dict[str, dict[str, Any]] = {}  # the paper's relative errors, by problem, series and perhaps value
     between_times: bool = False  # whether the error halfway between the stored times is measured too
-    takes_a_baseline: bool = False  # whether one that the user names becomes a further series
+    takes_a_baseline: bool = False  # whether a baseline that the user names becomes a further series
 
     def with_users_baseline(self, given: list[str]) -> tuple["Study", list[str]]:
-        """Also returns the overrides that are left for all jobs."""
+        """Return the study with the user's baseline as a further series, and the overrides that remain for all jobs."""
         own = [line for line in given if line.startswith(("baseline=", "baseline.source="))]
         name = next((line.partition("=")[2] for line in own if line.startswith("baseline=")), "custom")
         if not (self.takes_a_baseline and own) or name in (*self.series, "none"):
@@ -58,7 +60,7 @@ class Study(Record):
 
 
 def load_study(name: str, overrides: Sequence[str], path: SearchPath | None = None) -> Study:
-    """`overrides` are study.KEY=VALUE."""
+    """Read the named study's file, and apply the `overrides`, each of which is study.KEY=VALUE."""
     path = path or SearchPath()
     names = sorted({file.stem for folder in path.folders for file in folder.glob("study/*.yaml")})
     if name not in names:

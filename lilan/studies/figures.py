@@ -27,6 +27,7 @@ class Line:
 
 
 def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
+    """Draw the study's kind of panel for each problem, with a curve for each series and one legend for all."""
     problems = dict.fromkeys(cell.problem for cell in results)
     panels = [(problem, draw) for problem in problems for draw in _PANELS[study.figure]]
     columns = min(3, len(panels))
@@ -55,7 +56,7 @@ def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
 
 
 def _errors_over_time(axes: Axes, line: Line) -> tuple[np.ndarray, np.ndarray]:
-    """The times, and R1 (job, time). Sets the axes to suit them."""
+    """Return the times and the relative errors (job, time), and set the axes to suit them."""
     curves = [read_curve(outcome.folder.error_over_time, "time", "R1") for outcome in line.done.values()]
     times = curves[0][0]
     if np.diff(times).max() > 30 * np.diff(times).min() and times[0] >= 0:
@@ -63,11 +64,11 @@ def _errors_over_time(axes: Axes, line: Line) -> tuple[np.ndarray, np.ndarray]:
         axes.xaxis.set_major_locator(LogLocator(numticks=6))
     axes.set(xlabel="time", ylabel="relative error")
     errors = np.array([curve[1] for curve in curves])
-    return times, np.where(errors > 1e-14, errors, np.nan)  # an exact first time would stretch the axis
+    return times, np.where(errors > 1e-14, errors, np.nan)  # An exact first time would stretch the axis.
 
 
 def _over_time(axes: Axes, line: Line) -> None:
-    """With several seeds, their mean, in a band from the least to the most."""
+    """Draw the error over time. Several seeds give their mean, in a band from the smallest to the largest."""
     times, errors = _errors_over_time(axes, line)
     axes.plot(times, errors.mean(axis=0), color=line.colour, label=line.name, linewidth=1.2)
     if len(errors) > 1:

@@ -1,4 +1,4 @@
-"""Launching a study's jobs, each only once."""
+"""Launch a study's jobs, each distinct one only once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from lilan.sweeps.launch import Launcher, Outcome, short_hash
 
 
 def run_jobs(launcher: Launcher, jobs: Sequence[list[str]]) -> list[Outcome]:
-    """Each job is a list of overrides. The outcomes are in the same order."""
+    """Run the jobs, each of which is a list of overrides, and return their outcomes in the same order."""
     composed = [compose_settings(overrides) for overrides in jobs]
     names = [_folder_name(settings) for settings in composed]
     unique = dict(zip(names, jobs, strict=True))
@@ -21,6 +21,6 @@ def run_jobs(launcher: Launcher, jobs: Sequence[list[str]]) -> list[Outcome]:
 
 
 def _folder_name(settings: Settings) -> str:
-    """After what decides the job's result, so that studies share the jobs that they have in common."""
+    """Name a job's folder by the settings that decide its result, so that studies share their common jobs."""
     key = short_hash([repr(pair) for pair in deciding_values(settings).items()], 10)
     return f"{settings.label}-{key}" if settings.test else f"{settings.label}-{key}-pilot"

@@ -25,7 +25,7 @@ def study_page(name: str, study: Study, results: Results, rows: list[Row], comma
 
 
 def shown_rows(study: Study, rows: list[Row]) -> list[Row]:
-    """The table for a reader: a series' seeds are one row, and columns that say nothing are left out."""
+    """Return the table for a reader, in which a series' seeds are one row and uninformative columns are left out."""
     if study.close_seeds:
         rows = _over_seeds(rows)
     hidden = {"job"}
@@ -34,16 +34,12 @@ def shown_rows(study: Study, rows: list[Row]) -> list[Row]:
     for column, usual in (("series", "lilan"), ("status", "done")):
         if all(row.get(column, usual) == usual for row in rows):
             hidden.add(column)
-    return [{_heading(key): value for key, value in row.items() if key not in hidden} for row in rows]
-
-
-def _heading(column: str) -> str:
-    """The CSV file keeps the paper's name for the relative error."""
-    return column.replace("R2", "relative error")
+    # Only the CSV file keeps R2, the paper's name for the relative error.
+    return [{key.replace("R2", "relative error"): row[key] for key in row if key not in hidden} for row in rows]
 
 
 def _over_seeds(rows: list[Row]) -> list[Row]:
-    """The errors are means over a series' seeds. The other columns are those of its first."""
+    """Join the rows of each series' seeds. The errors are their means, and the other columns are the first seed's."""
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         groups.setdefault((row["problem"], row["series"]), []).append(row)
@@ -51,9 +47,8 @@ def _over_seeds(rows: list[Row]) -> list[Row]:
     for (problem, series), group in groups.items():
         done = [row for row in group if row["R2"] is not None]
         errors = [row["R2"] for row in done]
-        summary: Row = {"problem": problem, "series": series, "R2": None, "seeds": len(done), "least to most": None}
-        if done:
-            summary["R2"] = float(np.mean(errors))
+        mean = float(np.mean(errors)) if done else None
+        summary: Row = {"problem": problem, "series": series, "R2": mean, "seeds": len(done), "least to most": None}
         if len(done) > 1:
             summary["least to most"] = f"{min(errors):.2e} to {max(errors):.2e}"
         summary |= {key: value for key, value in group[0].items() if key not in (*summary, "seed")}

@@ -22,7 +22,7 @@ PREDICT_TIME = "microseconds a trajectory"
 
 
 def result_rows(study: Study, results: Results, costs: Costs, between: Mapping[Cell, float]) -> list[Row]:
-    """A row for each job, and then one for each setting of a solver."""
+    """Return a row for each job, and then one for each setting of a solver."""
     has_published = any(cell.problem in study.published for cell in results)
     rows = []
     for cell, outcome in results.items():
@@ -57,7 +57,7 @@ def _published(study: Study, cell: Cell) -> Any:
 
 
 def _tuned(study: Study, outcome: Outcome) -> Row:
-    """The job's values of the settings that the study's pilots choose."""
+    """Return the job's values of the settings that the study's pilots choose."""
     if not any(series.rates for series in study.series.values()):
         return {}
     hparams = compose_settings(outcome.overrides).hparams
@@ -70,6 +70,6 @@ def _tuned(study: Study, outcome: Outcome) -> Row:
 
 
 def read_curve(path: Path, x: str, y: str) -> np.ndarray:
-    """Two columns of a run's CSV file, as (2, n)."""
+    """Read two columns of a run's CSV file, as an array (2, n)."""
     with open(path, newline="") as file:
         return np.array([(row[x], row[y]) for row in csv.DictReader(file) if row[y]], float).T

@@ -1,4 +1,4 @@
-"""Running a study: its pilots, then each series' job, and then that job again with other seeds or sizes."""
+"""Run a study: first its pilots, then each series' job, and then that job again with other seeds or sizes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,11 +9,12 @@ from lilan.studies.jobs import run_jobs
 from lilan.studies.tuning import Tuning, tune
 from lilan.sweeps.launch import Launcher, Outcome
 
-CLOSE = 2  # the factor within which two errors are too close for one seed to rank them
+CLOSE_FACTOR = 2  # Two errors within this factor are too close for one seed to rank, so both get further seeds.
 Results = dict[Cell, Outcome]
 
 
 def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launcher: Launcher) -> Results:
+    """Tune and run every job of the study on these problems, and return the outcomes in the study's order."""
     cells = [cell for problem in problems for cell in problem_cells(study, problem, given)]
     results = _run_series(study, tune(study, cells, launcher), launcher)
     repeats = _other_seeds(study, results) | _other_sizes(study, results)
@@ -26,8 +27,11 @@ def run_study(study: Study, problems: Sequence[str], given: Sequence[str], launc
 
 
 def _run_series(study: Study, tunings: list[Tuning], launcher: Launcher) -> Results:
-    """A rate that suits a pilot can diverge in a long run, so a job that fails tries the next best."""
-    attempts = {tuning.cell: _attempts(study, tuning) for tuning in tunings}
+    """Run each series in full. A pilot's best rate can diverge in a long run, so a failed job tries the next best."""
+    attempts = {}
+    for tuning in tunings:
+        choices = [pilot.choice for pilot in tuning.of_best_sizes] or [[]]
+        attempts[tuning.cell] = [_job(study, tuning, choice) for choice in choices]
     results: Results = {}
     waiting = list(attempts)
     while waiting:
@@ -43,11 +47,6 @@ def _run_series(study: Study, tunings: list[Tuning], launcher: Launcher) -> Resu
     return results
 
 
-def _attempts(study: Study, tuning: Tuning) -> list[list[str]]:
-    choices = [pilot.choice for pilot in tuning.of_best_sizes] or [[]]
-    return [_job(study, tuning, choice) for choice in choices]
-
-
 def _job(study: Study, tuning: Tuning, choice: list[str]) -> list[str]:
     budget = [f"hparams.steps={tuning.steps}"] if study.equal_time else []
     return merged(tuning.cell.overrides, choice, budget)
@@ -58,8 +57,8 @@ def _other_seeds(study: Study, results: Results) -> dict[Cell, list[str]]:
     errors = {cell: error for cell, error in errors.items() if study.series[cell.series].takes_steps}
     jobs = {}
     for cell, error in errors.items():
-        rivals = [errors[other] for other in errors if other.problem == cell.problem and other != cell]
-        if any(rival / CLOSE <= error <= rival * CLOSE for rival in rivals):
+        others = [errors[other] for other in errors if other.problem == cell.problem and other != cell]
+        if any(one / CLOSE_FACTOR <= error <= one * CLOSE_FACTOR for one in others):
             for seed in study.close_seeds:
                 jobs[replace(cell, seed=seed)] = merged(results[cell].overrides, [f"seed={seed}"])
     return jobs

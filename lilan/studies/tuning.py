@@ -11,11 +11,11 @@ from lilan.studies.definition import Series, Study
 from lilan.studies.jobs import run_jobs
 from lilan.sweeps.launch import Launcher, Outcome
 
-LEAST_STEPS = 8
-PROBE_STEPS = 40  # of the run that gives a first idea of a series' pace
-FAR_SLOWER = 4
-DEPTHS = (3, 4, 5, 6)  # of which the two nearest to a method's own are tried
-MOMENTA = (0.95, 0.99)
+MIN_STEPS = 8  # Even the slowest series gets this many steps, so that its job trains and can be timed.
+PROBE_STEPS = 40  # A run of this many steps gives a first, rough time per step, at little cost even for a slow series.
+MIN_SLOWDOWN = 4  # That rough time shortens a series' pilots only if it is at least this many times the first's.
+DEPTHS = (3, 4, 5, 6)  # Pilots try the two of these depths that are nearest to a method's own.
+MOMENTA = (0.95, 0.99)  # Pilots try these momenta, which lie on either side of the usual default.
 WITHOUT_LATENT = ("direct", "node", CUSTOM)
 RATE, MOMENTUM = "hparams.learning_rate=", "hparams.momentum="
 AS_PILOT = ["test=false", "hparams.validations=1", "logger=csv"]
@@ -33,12 +33,12 @@ class Pilot:
 
 @dataclass
 class Tuning:
-    """What the pilots of one cell have found so far."""
+    """The pilots that have been run so far for one cell, and the best settings among them."""
 
     cell: Cell
     series: Series
-    steps: int  # of the cell's real job
-    pilots: list[Pilot] = field(default_factory=list)  # that did not fail
+    steps: int  # the steps of the cell's full job
+    pilots: list[Pilot] = field(default_factory=list)  # Failed pilots are left out.
 
     @property
     def best(self) -> list[str]:
@@ -56,25 +56,25 @@ class Tuning:
 
     @property
     def seconds_per_step(self) -> float | None:
-        """The least, since whatever else the machine does can only add to it."""
+        """The shortest time per step of any pilot, since whatever else the machine does can only add to it."""
         return min((pilot.seconds_per_step for pilot in self.of_best_sizes), default=None)
 
 
 def tune(study: Study, cells: list[Cell], launcher: Launcher) -> list[Tuning]:
-    """One setting at a time: each round of pilots starts from the best pilot so far."""
+    """Tune each cell by coordinate search: a round of pilots varies one setting of the best pilot so far."""
     every = [Tuning(cell, study.series[cell.series], cell.plain.steps) for cell in cells]
     tunings = [tuning for tuning in every if tuning.series.takes_steps]
     if study.equal_time:
-        _share_time(tunings, _probe_paces(tunings, launcher))
-        for tuning in tunings:  # so brief a run tells only which series are far slower than the first
-            if FAR_SLOWER * tuning.steps > tuning.cell.plain.steps:
+        _equalise_time(tunings, _probe_paces(tunings, launcher))
+        for tuning in tunings:  # So brief a run tells only which series are far slower than the first.
+            if MIN_SLOWDOWN * tuning.steps > tuning.cell.plain.steps:
                 tuning.steps = tuning.cell.plain.steps
-    _run_round(launcher, [(tuning, _rates(tuning)) for tuning in tunings])
+    _run_round(launcher, [(tuning, [[f"{RATE}{rate}"] for rate in tuning.series.rates]) for tuning in tunings])
     for turn in range(max((len(tuning.series.tune) for tuning in tunings), default=0)):
         going_on = [tuning for tuning in tunings if turn < len(tuning.series.tune)]
         _run_round(launcher, [(tuning, ALTERNATIVES[tuning.series.tune[turn]](tuning)) for tuning in going_on])
     if study.equal_time:
-        _share_time(tunings, [tuning.seconds_per_step for tuning in tunings])
+        _equalise_time(tunings, [tuning.seconds_per_step for tuning in tunings])
     return every
 
 
@@ -88,36 +88,29 @@ def _probe_paces(tunings: list[Tuning], launcher: Launcher) -> list[float | None
     return [Pilot([], outcome).seconds_per_step if outcome.metrics else None for outcome in outcomes]
 
 
-def _share_time(tunings: list[Tuning], paces: list[float | None]) -> None:
+def _equalise_time(tunings: list[Tuning], paces: list[float | None]) -> None:
     """Give each series as many steps as fit in the time of its problem's first series. `paces` are seconds a step."""
     first_pace: dict[str, float | None] = {}
     for tuning, pace in zip(tunings, paces, strict=True):
         reference = first_pace.setdefault(tuning.cell.problem, pace)
         if pace and reference:
             seconds = tuning.cell.plain.steps * reference
-            tuning.steps = max(LEAST_STEPS, round(seconds / pace))
+            tuning.steps = max(MIN_STEPS, round(seconds / pace))
 
 
 def _run_round(launcher: Launcher, trials: list[tuple[Tuning, list[list[str]]]]) -> None:
-    """For each tuning, a pilot of each change to its best choice."""
-    planned = []
-    for tuning, changes in trials:
-        for turn, change in enumerate(changes):
-            planned.append((turn, tuning, merged(tuning.best, change)))
+    """Run a pilot for each change to each tuning's best choice, and record those that succeed."""
+    planned = [(turn, one, merged(one.best, change)) for one, changes in trials for turn, change in enumerate(changes)]
     # A problem's series take turns, so that a change in the machine's speed falls on all alike.
     planned.sort(key=lambda plan: (plan[1].cell.problem, plan[0]))
 
     jobs = []
     for _, tuning, choice in planned:
-        steps = max(LEAST_STEPS, math.ceil(tuning.series.pilot * tuning.steps))
+        steps = max(MIN_STEPS, math.ceil(tuning.series.pilot * tuning.steps))
         jobs.append(merged(tuning.cell.overrides, choice, AS_PILOT, [f"hparams.steps={steps}"]))
     for (_, tuning, choice), outcome in zip(planned, run_jobs(launcher, jobs), strict=True):
         if outcome.metrics:
             tuning.pilots.append(Pilot(choice, outcome))
-
-
-def _rates(tuning: Tuning) -> list[list[str]]:
-    return [[f"{RATE}{rate}"] for rate in tuning.series.rates]
 
 
 def _momenta(tuning: Tuning) -> list[list[str]]:
@@ -133,7 +126,7 @@ def _depths(tuning: Tuning) -> list[list[str]]:
 
 
 def _latents(tuning: Tuning) -> list[list[str]]:
-    """Half and twice the method's own, as far as its definition allows."""
+    """List the overrides for half and twice the method's latent size, as far as its definition allows."""
     settings = compose_settings(tuning.cell.overrides)
     architecture = architecture_of(settings)
     if architecture.method in WITHOUT_LATENT:
@@ -147,7 +140,7 @@ def _latents(tuning: Tuning) -> list[list[str]]:
 
 
 def _resized(tuning: Tuning, size: str, value: int) -> list[str]:
-    """Overrides that change one size. The width then follows, so that the parameter count stays."""
+    """Return overrides that change one size. The width then follows, so that the parameter count stays the same."""
     if compose_settings(tuning.cell.overrides).baseline.name != "none":
         return [f"baseline.{size}={value}"]
     return [f"hparams.{size}={value}", f"hparams.parameters={tuning.cell.plain.parameters}"]

@@ -1,1 +1,1 @@
-"""Many jobs through Hydra's launchers: grids and searches."""
+"""Grid and Optuna searches, whose jobs run through Hydra's launchers."""

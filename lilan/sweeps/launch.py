@@ -1,4 +1,4 @@
-"""Running many jobs through any of Hydra's launchers. Grids, searches and studies all come here."""
+"""Run the jobs of a grid, a search or a study through any of Hydra's launchers."""
 
 import hashlib
 import logging
@@ -40,13 +40,15 @@ from lilan.jobs.search_path import SearchPath, is_flag
 from lilan.jobs.settings import Settings
 
 log = logging.getLogger("lilan")
-CLUSTER_JOBS = 8  # that a search runs at once on a cluster
-# As in train.yaml, for a primary config that does not build on it.
+CLUSTER_JOBS = 8  # A search runs this many trials at once on a cluster; more would learn less from each other.
+# These silence Hydra as train.yaml does, for a user's primary config that does not build on that file.
 QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null", "hydra.sweep.subdir=''"]
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of one job: its metrics, or the first line of its failure."""
+
     overrides: list[str]
     folder: RunFolder
     metrics: dict[str, float]  # empty if the job failed
@@ -75,10 +77,10 @@ def job_name(overrides: Sequence[str]) -> str:
 
 
 class Launcher:
-    """Runs jobs in sub-folders of `folder`. A finished job is skipped, and an interrupted one resumed."""
+    """A runner of jobs in sub-folders of `folder`. It skips a finished job, and resumes an interrupted one."""
 
     def __init__(self, folder: Path, hydra_overrides: Sequence[str], overwrite: bool, group: str) -> None:
-        self.group = group  # in W&B
+        self.group = group  # W&B shows the jobs under this name.
         self.folder, self.overwrite = make_folder(folder, "run_dir=DIR"), overwrite
         self.path, own = SearchPath.of(hydra_overrides), [line for line in hydra_overrides if not is_flag(line)]
         self.hydra_overrides = [*own, path_override("hydra.sweep.dir", folder), *QUIET]
@@ -97,7 +99,7 @@ class Launcher:
             self.at_once = n_jobs if n_jobs > 0 else available_cores()
 
     def run(self, jobs: dict[str, list[str]], composed: Mapping[str, Settings] | None = None) -> list[Outcome]:
-        """`jobs` maps a folder's name to its overrides, which may be `composed` already. A failure ends no other."""
+        """Run the jobs, given as overrides by folder name and perhaps `composed` already. No failure ends another."""
         waiting, prepared = [], set()
         for name, overrides in jobs.items():
             own = [path_override("run_dir", self.folder / name), "overwrite=true" if self.overwrite else "resume=true"]
@@ -111,7 +113,7 @@ class Launcher:
             key = (settings.problem, settings.step, settings.data, settings.data_dir)
             if not self.on_cluster and key not in prepared:
                 prepared.add(key)
-                with suppress(Exception):  # here generation has every core; a job meets any error again, and reports it
+                with suppress(Exception):  # Generation has every core here. A job meets and reports any error again.
                     prepare_data(settings)
 
         # Submitit's local mode starts all that it is given at once.
@@ -126,7 +128,7 @@ class Launcher:
 
     def _launch(self, jobs: list[list[str]], first_index: int) -> None:
         cores = None if self.on_cluster else max(1, available_cores() // min(self.at_once, len(jobs)))
-        shares_gpus = self.at_once > 1 and not self.on_cluster  # SLURM shares them out itself
+        shares_gpus = self.at_once > 1 and not self.on_cluster  # SLURM assigns GPUs itself.
         locks = self.folder.resolve() if shares_gpus else None
         with hydra_context(self.path), _waiting_for_every_job():
             config = self._master_config()
@@ -136,13 +138,13 @@ class Launcher:
             launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
             try:
                 launcher.launch(jobs, first_index)
-            except Exception as error:  # a killed worker, say: the jobs' folders tell which are done
+            except Exception as error:  # A worker may have been killed. The folders tell which jobs are done.
                 log.warning("the launcher failed: %s", first_line(error))
 
 
 @contextmanager
 def _waiting_for_every_job() -> Iterator[None]:
-    """Hydra's submitit launcher raises at the first job that is lost, while the others may still be running."""
+    """Make Hydra's submitit launcher wait for all jobs. It would raise at the first lost one, while others run."""
     submit = submitit.Executor.map_array
 
     def submit_and_wait(*arguments: Any) -> Any:
@@ -163,7 +165,7 @@ def _run_task(
 ) -> None:
     if is_child:
         end_with(parent, CHECKPOINT_SECONDS)
-    from lilan.jobs.job import run_job, summary  # the process that only submits jobs needs no torch
+    from lilan.jobs.job import run_job, summary  # A process that only submits jobs needs no torch.
 
     register_resolvers()
     show_progress()
@@ -183,7 +185,7 @@ def _run_task(
 
 @contextmanager
 def _own_gpus(settings: Settings, locks: Path | None) -> Iterator[Settings]:
-    """A job on one device claims a GPU once it knows that it needs one. Ranks must be told theirs before they start."""
+    """Give a job GPUs of its own. Several ranks claim theirs here, and a single one later, once it needs one."""
     from lilan.training.devices import LOCKS, claimed
 
     if locks is None:

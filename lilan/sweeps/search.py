@@ -1,4 +1,4 @@
-"""`sweep=optuna`: Optuna's ask and tell around the launcher.
+"""The search of `sweep=optuna`, which puts Optuna's ask-and-tell interface around the launcher.
 
 Hydra's own Optuna plugin is not used: it pins Optuna 2, and one NaN ends its sweep.
 """
@@ -21,13 +21,8 @@ from lilan.sweeps.launch import Launcher, Outcome, read_outcome
 def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list[Override]) -> list[Outcome]:
     """Run trials until the study has `sweep.trials` of them. Those that a kill left running are resumed first."""
     given = {line.partition("=")[0] for line in fixed}
-    ready_made = parse_overrides(
-        [
-            f"{key}={values}"
-            for key, values in settings.sweep.space.items()
-            if key not in given and not settings.ignores(key)
-        ]
-    )
+    defaults = {key: own for key, own in settings.sweep.space.items() if key not in given and not settings.ignores(key)}
+    ready_made = parse_overrides([f"{key}={values}" for key, values in defaults.items()])
     space = {override.get_key_element(): _distribution(override) for override in [*ready_made, *swept]}
     study = _open_study(launcher, settings)
 
@@ -37,11 +32,10 @@ def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list
     pending: list[Any] = study.get_trials(states=[TrialState.RUNNING])
     while pending or len(study.trials) < settings.sweep.trials:
         if not pending:
-            # Seeded by the count, so that a resumed search does not draw its first trials again.
+            # The seed includes the count, so that a resumed search does not draw its first trials again.
             study.sampler = optuna.samplers.TPESampler(seed=(settings.seed + len(study.trials)) % 2**32)
-            pending = [
-                study.ask(space) for _ in range(min(launcher.at_once, settings.sweep.trials - len(study.trials)))
-            ]
+            count = min(launcher.at_once, settings.sweep.trials - len(study.trials))
+            pending = [study.ask(space) for _ in range(count)]
         for trial, outcome in zip(pending, launcher.run(dict(map(job, pending))), strict=True):
             state = TrialState.COMPLETE if outcome.metrics else TrialState.FAIL
             study.tell(trial.number, outcome.metrics.get("val/relative_error"), state)
@@ -52,10 +46,8 @@ def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list
 def _open_study(launcher: Launcher, settings: Settings) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     file = launcher.folder.resolve() / "optuna.db"
-    storage, name = (
-        settings.sweep.storage or URL.create("sqlite", database=str(file)).render_as_string(),
-        file.parent.name,
-    )
+    storage = settings.sweep.storage or URL.create("sqlite", database=str(file)).render_as_string()
+    name = file.parent.name
     try:
         if settings.overwrite and name in optuna.get_all_study_names(storage):
             optuna.delete_study(study_name=name, storage=storage)

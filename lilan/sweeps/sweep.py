@@ -1,4 +1,4 @@
-"""`-m`: a grid or a search, ending in a ranked table."""
+"""The sweep of `lilan train -m`: a grid or a search, which ends in a ranked table."""
 
 import itertools
 import math
@@ -17,12 +17,12 @@ from lilan.jobs.search_path import is_flag
 from lilan.sweeps.launch import Launcher, Outcome, is_for_hydra, job_name, short_hash
 from lilan.tables import markdown, write_csv
 
-MAX_JOBS = 10_000
+MAX_JOBS = 10_000  # A grid of more jobs is refused, since it is probably a mistake in a range.
 SWEEP_KEYS = ("run_dir", "resume", "overwrite", "sweep")
 
 
 def run_sweep(arguments: Sequence[str]) -> str:
-    """Returns the table and the command that reproduces the best run."""
+    """Run the sweep, and return its ranked table with the command that reproduces the best run."""
     overrides = parse_overrides(arguments)
     swept = [override for override in overrides if override.is_sweep_override()]
     flags = [line for line in arguments if is_flag(line)]
@@ -33,15 +33,13 @@ def run_sweep(arguments: Sequence[str]) -> str:
     choices = [_choices(override) for override in grid]
     if math.prod(map(len, choices)) > MAX_JOBS:
         raise InputError(f"the sweep has more than {MAX_JOBS:,} combinations. List fewer values.")
-    settings = compose_settings(
-        [*(line for line in lines if line not in for_hydra), *(options[0] for options in choices)]
-    )
+    first_choices = [options[0] for options in choices]
+    settings = compose_settings([*(line for line in lines if line not in for_hydra), *first_choices])
 
     identity = [*fixed, *(str(override.input_line) for override in swept)]
     named = next((o.value() for o in overrides if o.key_or_group == "hydra.sweep.dir"), None) or settings.run_dir
-    folder = Path(
-        str(named or RUNS / f"{settings.sweep.name}-{settings.problem.name}-{short_hash(identity)}")
-    ).expanduser()
+    default = RUNS / f"{settings.sweep.name}-{settings.problem.name}-{short_hash(identity)}"
+    folder = Path(str(named or default)).expanduser()
     if settings.sweep.name == "grid" and len(grid) < len(swept):
         raise InputError("a grid cannot list the values of an interval. Give values, or add sweep=optuna.")
     launcher = Launcher(folder, [*flags, *for_hydra], settings.overwrite, folder.resolve().name)
@@ -73,9 +71,8 @@ def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
                 row[key] = value
         row |= {key: outcome.metrics.get(key) for key in shown}
         rows.append(row | {"status": outcome.status})
-    write_csv(
-        folder / "ranking.csv", [row | {"folder": o.folder.path.name} for row, o in zip(rows, ranked, strict=True)]
-    )
+    with_folders = [row | {"folder": one.folder.path.name} for row, one in zip(rows, ranked, strict=True)]
+    write_csv(folder / "ranking.csv", with_folders)
     if not ranked[0].metrics:
         raise InputError(f"every job of the sweep in {folder} failed. The first: {ranked[0].failure}")
     table = markdown([row | {"status": str(row["status"])[:60]} for row in rows])

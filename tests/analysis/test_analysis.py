@@ -122,8 +122,8 @@ def test_it_says_when_not_to_trust_it(chain_run, monkeypatch):
         beyond = lilan.infer(surrogate, experiment(rng, [2.6, 2], sigma=0.01), problem=chain)
     assert (beyond.pressing, beyond.fits) == (["k"], False)
     assert [str(warning.message)[:13] for warning in caught] == ["No inputs in ", "The posterior"]
-    monkeypatch.setattr("lilan.analysis.chains.MOST_STEPS", 500)
-    monkeypatch.setattr("lilan.analysis.chains.LENGTHS", 400)
+    monkeypatch.setattr("lilan.analysis.chains.MAX_STEPS", 500)
+    monkeypatch.setattr("lilan.analysis.chains.MIN_CHAIN_LENGTH", 400)
     with pytest.warns(UserWarning, match="not converged"):
         assert not lilan.infer(surrogate, experiment(rng, [1.5, 2]), problem=chain).converged
 
