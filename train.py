@@ -1,4 +1,4 @@
-"""`python train.py problem=cr` is the same as `lilan train problem=cr`."""
+"""The training script. `python train.py problem=cr` is the same as `lilan train problem=cr`."""
 
 import sys
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import lilan
 
-RAMP = 0.05  # s, over which the current changes, since PyBaMM's solver fails on a jump
+RAMP = 0.05  # The current changes over this many seconds, since PyBaMM's solver fails on a jump.
 
 
 @functools.cache  # so each worker builds the model once
@@ -31,6 +31,7 @@ def simulation(model: str) -> Any:
     return built
 
 
+# Return a model's voltages under a history of currents.
 def voltages(model: str, times: np.ndarray, currents: np.ndarray) -> np.ndarray:
     """They are NaN once the cell is empty or full. The solver starts anew only where the current changes."""
     built = simulation(model)
@@ -57,7 +58,7 @@ def simulate(p: dict[str, float], times: np.ndarray, signals: dict[str, np.ndarr
 
 
 def drive_cycle() -> tuple[np.ndarray, np.ndarray]:
-    """Ten minutes in town, second by second: pull away, cruise, brake, wait."""
+    """Return the times and currents of ten minutes in town, second by second: pull away, cruise, brake, wait."""
     times = np.arange(601.0)
     phase, effort = times % 75, 0.75 + 0.25 * np.cos(times // 75)
     current = effort * np.interp(phase, [0, 6, 14, 20, 44, 48, 56, 60], [0, 9, 8, 3, 2.5, -4.5, -3, 0])

@@ -20,10 +20,11 @@ from scipy.linalg import solve_banded
 import lilan
 
 Chemistry = Callable[[np.ndarray, float], np.ndarray]  # rows of T, p and mass fractions, and dt -> the same after dt
-LEWIS = {"H": 0.18, "H2": 0.3, "O": 0.7, "OH": 0.73, "H2O": 0.83, "O2": 1.11, "CO2": 1.39}  # the others' is 1
+LEWIS = {"H": 0.18, "H2": 0.3, "O": 0.7, "OH": 0.73, "H2O": 0.83, "O2": 1.11, "CO2": 1.39}  # Other species have 1.
 
 
 def cantera_chemistry(gas: ct.Solution) -> Chemistry:
+    """Return a chemistry step that integrates each cell with Cantera's constant-pressure reactor."""
     reactor = ct.IdealGasConstPressureReactor(gas, clone=False)
     network = ct.ReactorNet([reactor])
     network.rtol, network.atol = 1e-6, 1e-12
@@ -44,22 +45,22 @@ def cantera_chemistry(gas: ct.Solution) -> Chemistry:
 
 
 class Flame:
-    """Fresh gas on the left, and a layer of burnt gas on the right that lights it."""
+    """A flame with fresh gas on the left, and a layer of burnt gas on the right that lights it."""
 
     def __init__(self, gas: ct.Solution, width: float, count: int) -> None:
         fresh = np.array([gas.T, gas.P, *gas.Y])
-        self.density, self.mass = gas.density, gas.density * width / count  # of a cell, for each square metre
+        self.density, self.mass = gas.density, gas.density * width / count  # a cell's mass per unit area
         gas.equilibrate("HP")
         burnt = np.array([gas.T, gas.P, *gas.Y])
-        share = 0.5 + 0.5 * np.tanh((np.arange(count) - 0.85 * count) / 1.5)
-        self.cells = fresh + share[:, None] * (burnt - fresh)
+        fraction = 0.5 + 0.5 * np.tanh((np.arange(count) - 0.85 * count) / 1.5)
+        self.cells = fresh + fraction[:, None] * (burnt - fresh)
         self.gas, self.weights = gas, gas.molecular_weights
         self.lewis = np.array([LEWIS.get(name, 1.0) for name in gas.species_names])
-        self.table = np.arange(200.0, 3500.0, 5.0)  # of each species' enthalpy
+        self.table = np.arange(200.0, 3500.0, 5.0)  # the temperatures at which the enthalpies are tabulated
         self.enthalpies = np.array([[one.thermo.h(T) for one in gas.species()] for T in self.table]) / self.weights
 
     def diffuse(self, dt: float) -> None:
-        """By implicit Euler. Heat flows by conduction, and with the species that diffuse."""
+        """Take one implicit Euler step of diffusion. Heat flows by conduction, and with the species that diffuse."""
         T, p, Y = self.cells[:, 0], self.cells[:, 1], self.cells[:, 2:]
         density = p / (ct.gas_constant * T * (Y @ (1 / self.weights)))
         conductance = density * 2.58e-5 * (T / 298) ** 0.7 * dt / self.mass**2  # Smooke's fit of lambda / c_p
@@ -79,33 +80,34 @@ class Flame:
         Y[1:] += flux
 
     def run(self, react: Chemistry, dt: float, steps: int) -> tuple[float, float]:
-        """The flame's speed (m/s) over the last third of the run, and the seconds spent on chemistry."""
+        """Run the flame, and return its speed (m/s) over the last third and the seconds spent on chemistry."""
         fronts, seconds = [], 0.0
         for _ in range(steps):
             self.diffuse(dt)
             started = time.perf_counter()
             self.cells = react(self.cells, dt)
             seconds += time.perf_counter() - started
-            fronts.append(((self.cells[:, 0] - 700) / 600).clip(0, 1).sum() * self.mass)  # of the gas that is hot
+            fronts.append(((self.cells[:, 0] - 700) / 600).clip(0, 1).sum() * self.mass)  # the mass of the hot gas
         if self.cells[2, 0] > 700:
             raise SystemExit("The flame has reached the end. Raise --width, or lower --steps.")
         late = np.array(fronts[2 * steps // 3 :])
         return np.polyfit(dt * np.arange(len(late)), late, 1)[0] / self.density, seconds
 
     def _species_enthalpies(self, T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each species' enthalpy and heat capacity in each cell, by linear interpolation in the table."""
+        """Return each species' enthalpy and heat capacity in each cell, by linear interpolation in the table."""
         below = np.searchsorted(self.table, T).clip(1, len(self.table) - 1) - 1
         slope = (self.enthalpies[below + 1] - self.enthalpies[below]) / 5.0
         return self.enthalpies[below] + slope * (T - self.table[below])[:, None], slope
 
 
 def _implicit(faces: np.ndarray, capacity: np.ndarray | float, values: np.ndarray) -> np.ndarray:
-    """Solves capacity_i u_i - faces_left (u_left - u_i) - faces_right (u_right - u_i) = values_i for u."""
+    """Solve capacity_i u_i - faces_left (u_left - u_i) - faces_right (u_right - u_i) = values_i for u."""
     left, right = np.append(0, faces), np.append(faces, 0)
     return solve_banded((1, 1), np.array([-left, capacity + left + right, -right]), values, check_finite=False)
 
 
 def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
+    """Plot the temperature and some species across the front of the first two flames."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")
@@ -127,6 +129,7 @@ def draw(flames: dict[str, Flame], fuel: str, path: str) -> None:
 
 
 def main() -> None:
+    """Run the flame with each chosen chemistry, and compare the flame speeds and the times taken."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("stepper", nargs="?", help="a run's folder; without one, lilan's solver runs")
     parser.add_argument("--mechanism", default="h2o2.yaml")

@@ -1,4 +1,4 @@
-"""Recovers methane's hidden rates from 60 made-up ignition delays with 3 % noise.
+"""Recover methane's hidden rates from 60 made-up ignition delays with 3 % noise.
 
     python train.py problem=methane problem.uncertain=20 run_dir=runs/uncertain
     python examples/infer_rates.py runs/uncertain
@@ -16,12 +16,12 @@ import pandas
 
 import lilan
 
-EXPERIMENTS, NOISE = 60, 0.03
-SERIES = [(3, 0.6), (3, 1.4), (10, 1.0), (18, 0.6), (18, 1.4)]  # of shots, each at one p (bar) and phi
+EXPERIMENTS, NOISE = 60, 0.03  # These are the number of ignition delays, and their relative noise.
+SERIES = [(3, 0.6), (3, 1.4), (10, 1.0), (18, 0.6), (18, 1.4)]  # Each series of shots has one p (bar) and phi.
 
 
 def made_up_table(problem: lilan.Mechanism, hidden: np.ndarray, rng: np.random.Generator) -> pandas.DataFrame:
-    """As a laboratory would write it, in its own units."""
+    """Simulate noisy ignition delays, and tabulate them as a laboratory would, in its own units."""
     bars, phis = np.repeat(SERIES, EXPERIMENTS // len(SERIES), axis=0).T
     temperatures = rng.uniform(1250, 1750, EXPERIMENTS).round()
     delays = problem.delays(np.column_stack([temperatures, 1e5 * bars, phis, np.tile(hidden, (EXPERIMENTS, 1))]))
@@ -31,6 +31,7 @@ def made_up_table(problem: lilan.Mechanism, hidden: np.ndarray, rng: np.random.G
 
 
 def main() -> None:
+    """Hide some multipliers, infer them from simulated delays, and count the intervals that hold them."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("--seed", type=int, default=0)

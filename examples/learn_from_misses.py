@@ -14,10 +14,11 @@ from flame import Flame
 
 import lilan
 
-TOLERANCE = 0.05
+TOLERANCE = 0.05  # The solver takes a cell whose error estimate is larger. A lower value is safer but slower.
 
 
 def burn_with_steam(stepper: lilan.Stepper) -> None:
+    """Run a flame diluted with steam, and print the fraction of its cells that the solver took."""
     gas = ct.Solution("h2o2.yaml")
     gas.TPX = 400, ct.one_atm, "H2:2, O2:1, N2:3.76, H2O:2"
     handed_over = []

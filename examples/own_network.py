@@ -1,4 +1,4 @@
-"""Your own network, with lilan's scaling, training, bound and report. Arguments are lilan's overrides.
+"""Train your own network with lilan's scaling, training, error estimate and report. Arguments are lilan's overrides.
 
 python examples/own_network.py hparams=smoke
 python train.py baseline=custom baseline.source=examples/own_network.py:Network
@@ -24,7 +24,7 @@ class Network(nn.Module):
         self.last = nn.Linear(size.width, size.n_outputs)
 
     def forward(self, features: Tensor, times: Tensor) -> Tensor:
-        """From scaled features (batch, n_features) and scaled times (batch, time) to (batch, time, n_outputs)."""
+        """Map scaled features (batch, n_features) and scaled times (batch, time) to (batch, time, n_outputs)."""
         x = self.first(torch.cat([features[:, None].expand(-1, times.shape[1], -1), times[:, :, None]], dim=2))
         for block in self.blocks:
             x = x + nn.functional.gelu(block(x))

@@ -1,4 +1,4 @@
-"""lilan's LightningModule and LightningDataModule under your own Trainer. Arguments are lilan's overrides.
+"""Train lilan's LightningModule and LightningDataModule under your own Trainer. Arguments are lilan's overrides.
 
 python examples/own_trainer.py hparams=smoke
 """

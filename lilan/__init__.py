@@ -76,7 +76,7 @@ _HOMES = {
 
 
 def _bind_our_data_gen() -> None:
-    """A data_gen.py beside the user's script would be found before our package of that name."""
+    """Import lilan's own data_gen by its path, since a data_gen.py beside the user's script would be found first."""
     ours = Path(__file__).parents[1] / "data_gen" / "__init__.py"
     found = sys.modules.get("data_gen")
     if found is None and (spec := importlib.util.spec_from_file_location("data_gen", ours)) and spec.loader:

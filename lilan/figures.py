@@ -1,4 +1,4 @@
-"""What all of lilan's figures share. None goes through pyplot, so drawing one needs no screen and keeps no state."""
+"""Helpers for all of lilan's figures. None uses pyplot, so drawing one needs no screen and keeps no state."""
 
 import io
 import warnings
@@ -12,11 +12,11 @@ from data_gen.base.arrays import divide_up
 from data_gen.importers.headers import stated_unit
 from lilan.scaling.spec import TimeScale
 
-MOST_TIME_LABELS = 5  # beside that of zero
+MAX_TIME_LABELS = 5  # A logarithmic time axis has at most this many labels besides zero, so that they do not overlap.
 
 
 class ShownFigure(Figure):
-    """A notebook shows it whether or not pyplot has been used there."""
+    """A figure that a notebook displays whether or not pyplot has been used there."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -30,7 +30,7 @@ def png(figure: Figure, dpi: int = 90) -> bytes:
 
 
 def plain(text: str, most: int = 40) -> str:
-    """A user's name for Matplotlib, which takes dollar signs for mathematics and hides labels that start with _."""
+    """Shorten and escape a name for Matplotlib, which takes $ for mathematics and hides labels that start with _."""
     shortened = text if len(text) <= most else f"{text[: most - 1]}\u2026"
     escaped = shortened.replace("$", r"\$")
     return f" {escaped}" if text.startswith("_") else escaped
@@ -41,13 +41,13 @@ def with_unit(name: str, unit: str | None) -> str:
 
 
 def time_axis(axes: Axes, time: TimeScale, units: Mapping[str, str], span: tuple[float, float] | None = None) -> None:
-    """In the scale in which the network sees time, over the trained times or a `span`."""
+    """Set up a time axis in the scale in which the network sees time, over the trained times or a `span`."""
     if time.kind == "log" and time.start > 0:
         axes.set_xscale("log")
     elif time.kind == "log" and time.start == 0:
         axes.set_xscale("symlog", linthresh=time.delta, linscale=0.5)
         decades = np.arange(np.ceil(np.log10(time.delta)) + 1, np.log10(time.end) + 1e-9)
-        if len(decades) > MOST_TIME_LABELS:
-            axes.set_xticks([0, *10 ** decades[:: divide_up(len(decades), MOST_TIME_LABELS)]])
+        if len(decades) > MAX_TIME_LABELS:
+            axes.set_xticks([0, *10 ** decades[:: divide_up(len(decades), MAX_TIME_LABELS)]])
     axes.set_xlim(span or (time.start, time.end))
     axes.set_xlabel(plain(with_unit("time", units.get("time"))))

@@ -1,4 +1,4 @@
-"""Writing tables as CSV, Markdown and aligned text."""
+"""The writing of tables as CSV and as aligned Markdown."""
 
 import csv
 import io
@@ -11,11 +11,11 @@ import numpy as np
 from data_gen.base.display import Rows, cell_text, columns_of
 from data_gen.base.files import write_file
 
-LEAST_PERCENT = 1e-6  # a smaller share keeps its exponent
+MIN_PERCENT_FRACTION = 1e-6  # A smaller fraction is written with an exponent, since a percentage would be all zeros.
 
 
 def inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
@@ -28,7 +28,7 @@ def write_csv(path: Path, rows: Rows) -> None:
 
 
 def markdown(rows: Rows) -> str:
-    """Padded, so that it reads as a table in a terminal too."""
+    """Format rows as a Markdown table, which is padded so that it reads as a table in a terminal too."""
     columns = columns_of(rows)
     table = [[_text(column) for column in columns]]
     for row in rows:
@@ -38,16 +38,16 @@ def markdown(rows: Rows) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
 
 
-def percent(share: float) -> str:
-    """To two digits, and to three from 10 % on."""
-    if 0 < share < LEAST_PERCENT:
-        return f"{share:.1e}"
-    if share >= 10:
-        return f"{100 * share:,.0f} %"
-    digits = 3 if share >= 0.1 else 2
-    return f"{np.format_float_positional(100 * share, precision=digits, fractional=False, trim='-')} %"
+def percent(fraction: float) -> str:
+    """Format a fraction as a percentage with two significant digits, or with three from 10 % on."""
+    if 0 < fraction < MIN_PERCENT_FRACTION:
+        return f"{fraction:.1e}"
+    if fraction >= 10:
+        return f"{100 * fraction:,.0f} %"
+    digits = 3 if fraction >= 0.1 else 2
+    return f"{np.format_float_positional(100 * fraction, precision=digits, fractional=False, trim='-')} %"
 
 
 def _text(cell: Any) -> str:
-    """A < would open a tag in Markdown, unless it begins a reaction's arrow."""
+    """Escape a cell for Markdown, where a < would open a tag unless it begins a reaction's arrow."""
     return re.sub(r"<(?!=)", r"\\<", cell_text(cell).replace("|", r"\|"))

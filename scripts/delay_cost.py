@@ -1,4 +1,4 @@
-"""What one ignition delay costs by a surrogate of methane's uncertain rates, and by the solver at equal error.
+"""Time one ignition delay by a surrogate of methane's uncertain rates, and by the solver at equal error.
 
 python scripts/delay_cost.py RUN
 """
@@ -14,12 +14,13 @@ from data_gen.problems.methane import problem as methane
 from data_gen.solvers.control import Control
 from lilan.benchmark.timing import medians
 
-COUNT = 1024
-RTOLS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3)
-ATOLS = (1e-10, 1e-12, 1e-14, 1e-16)
+COUNT = 1024  # This many delays are computed in a call, so that the call's overhead does not count.
+RTOLS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3)  # The solver tries each pair of these tolerances, from loose to tight.
+ATOLS = (1e-10, 1e-12, 1e-14, 1e-16)  # These apply to the mass fractions, and span the sizes of early radicals.
 
 
 def main() -> None:
+    """Time the surrogate, and the solver at its quickest tolerances that are at least as accurate."""
     surrogate = lilan.load(sys.argv[1])
     problem = methane.within(uncertain=dict.fromkeys(surrogate.input_names[3:], 2))
     inputs = problem.sample(Probes(COUNT), "test")

@@ -1,4 +1,4 @@
-"""What one step of `lilan.Solver` costs on the hot cells of a flame, beside its error. Run it on an idle machine.
+"""Measure the time and error of one step of `lilan.Solver` on the hot cells of a flame. Run it on an idle machine.
 
 It uses only public calls, so `PYTHONPATH=CHECKOUT python scripts/hot_cells.py` times another commit on the same cells.
 """
@@ -15,12 +15,13 @@ import lilan
 
 Flame = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "flame.py"))["Flame"]
 FLAMES = [("h2o2.yaml", "H2", 3e-3, 1e-6, 600), ("gri30.yaml", "CH4", 5e-3, 2e-6, 1500)]  # width (m), dt (s), steps
-HOT, MOST_CELLS = 600.0, 3000
-RTOLS = (1e-2, 3e-3, 1e-3)
+HOT = 600.0  # A cell above this many kelvin counts as hot. Colder cells hardly react, and cost almost nothing.
+MAX_CELLS = 3000  # At most this many cells are timed, so that a hundred repeats stay short.
+RTOLS = (1e-2, 3e-3, 1e-3)  # These are the loose tolerances that a flow code would use.
 
 
 def hot_cells(solver: lilan.Solver, gas: ct.Solution, width: float, dt: float, steps: int) -> np.ndarray:
-    """As they are handed to the chemistry, at every fortieth of the steps once the flame has formed."""
+    """Collect the hot cells that reach the chemistry, at every fortieth of the run once the flame has formed."""
     seen = []
 
     def react(cells: np.ndarray, dt: float) -> np.ndarray:
@@ -29,10 +30,11 @@ def hot_cells(solver: lilan.Solver, gas: ct.Solution, width: float, dt: float, s
 
     Flame(gas, width, 300).run(react, dt, steps)
     cells = np.vstack(seen[steps // 3 :: steps // 40])
-    return cells[cells[:, 0] > HOT][:MOST_CELLS]
+    return cells[cells[:, 0] > HOT][:MAX_CELLS]
 
 
 def main() -> None:
+    """Print the time for a cell and the mean error, for each flame and tolerance."""
     for file, fuel, width, dt, steps in FLAMES:
         gas, solver = ct.Solution(file), lilan.Solver(file)
         gas.TP = 300, ct.one_atm

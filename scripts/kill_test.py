@@ -39,7 +39,7 @@ def stage(folder: Path) -> str:
 
 
 def start_working(folder: Path) -> subprocess.Popen[bytes]:
-    """Returns when the imports are over and generation has begun."""
+    """Start a run, and return its process once the imports are over and generation has begun."""
     process = start(folder)
     while stage(folder) == "start-up" and process.poll() is None:
         time.sleep(0.02)
@@ -47,6 +47,7 @@ def start_working(folder: Path) -> subprocess.Popen[bytes]:
 
 
 def main(count: int) -> int:
+    """Kill and resume `count` runs, and return 1 if any ends with other weights than the uninterrupted one."""
     failures = 0
     with tempfile.TemporaryDirectory() as scratch:
         whole = Path(scratch, "whole")

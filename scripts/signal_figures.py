@@ -1,4 +1,4 @@
-"""The errors in docs/signals.md, on histories that are drawn here and not as lilan draws its own.
+"""Measure the errors in docs/signals.md, on histories that are drawn differently from lilan's training data.
 
 python scripts/signal_figures.py lithium RUN [RUN ...]    # runs of problem=cr_driven
 python scripts/signal_figures.py battery RUN [RUN ...]    # runs of examples/battery_cycle.py
@@ -13,12 +13,12 @@ import numpy as np
 
 import lilan
 
-SEED = 2501
-RTOL = 1e-5  # of the true solutions
+SEED = 2501  # The seed is arbitrary, and fixed so that the manual's figures can be reproduced.
+RTOL = 1e-5  # The reference solutions use this rtol, which is far below the surrogates' errors.
 
 
 def course(steps: int, low: float, high: float, rng: np.random.Generator) -> np.ndarray:
-    """Steps or ramps between 4 to 41 random levels, over a random part of the range."""
+    """Draw a history of steps or ramps between 4 to 41 random levels, over a random part of the range."""
     knots = np.sort(np.append(0, rng.uniform(0, steps, rng.integers(3, 41))))
     amplitude, places = rng.uniform(0.2, 1), np.arange(steps)
     levels = rng.uniform(amplitude / 2, 1 - amplitude / 2) + amplitude * rng.uniform(-0.5, 0.5, len(knots))
@@ -32,7 +32,7 @@ def plasmas(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def temperatures(count: int, repeats: int, parts: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Times and T_e for 128 steps, `repeats` times over, each cut into `parts`. Half are drawn in the logarithm."""
+    """Draw times and T_e for 128 steps, `repeats` times over, each cut into `parts`. Half are drawn in log T_e."""
     rows = []
     for row in range(count):
         low, high = (5, 95) if row % 2 else np.log([5, 95])
@@ -48,6 +48,7 @@ def relative_errors(predicted: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 def lithium(runs: list[str]) -> None:
+    """Print each run's error on three kinds of history, and the first run's drift over a million steps."""
     rng, solver = np.random.default_rng(SEED), lilan.Solver("cr_driven")
     kinds = {"128 steps": (128, 1, 1), "16 times as long": (16, 16, 1), "in eighths": (32, 1, 8)}
     for name, (count, repeats, parts) in kinds.items():
@@ -63,10 +64,11 @@ def lithium(runs: list[str]) -> None:
     for _ in range(10**6):
         states = cells.advance(5e-5, {"T_e": held}, threads=1)
     worst, drift = relative_errors(states, steady).max(), np.abs(states.sum(axis=1) / inputs[:, 0] - 1).max()
-    print(f"{runs[0]}, after a million steps: at worst {worst:.2e}; totals {drift:.0e}; {len(cells.flagged)} flagged")
+    print(f"{runs[0]}, after a million steps: at worst {worst:.2e}; drift {drift:.0e}; {len(cells.flagged)} flagged")
 
 
 def battery(runs: list[str]) -> None:
+    """Print the voltage error of each run and of the SPMe model against the DFN model, on three kinds of history."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "battery_cycle.py"))
     rng, voltages = np.random.default_rng(SEED), example["voltages"]
     currents = np.array([course(65, -5, 10, rng) for _ in range(36)])
@@ -84,9 +86,8 @@ def battery(runs: list[str]) -> None:
             print(f"{model}, {name}: {(time.perf_counter() - began) / len(times):.2f} s for a history")
         true = found.pop("DFN")
         for run in runs:
-            found[run] = lilan.load(run).predict(None, times, signals={"current": values}, out_of_range="ignore")[
-                ..., 0
-            ]
+            states = lilan.load(run).predict(None, times, signals={"current": values}, out_of_range="ignore")
+            found[run] = states[..., 0]
         for contender, predicted in found.items():
             print(f"{contender}, {name}: {1e3 * np.sqrt(np.nanmean((predicted - true) ** 2)):.2f} mV", flush=True)
 

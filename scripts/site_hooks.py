@@ -1,4 +1,4 @@
-"""For MkDocs: the README is the site's first page, and a link to the checkout's other files becomes its text."""
+"""MkDocs hooks that make the README the site's first page, and turn links that leave docs/ into plain text."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[1]  # the checkout
 
 
 def on_files(files: Files, config: Any) -> Files:

@@ -1,4 +1,4 @@
-"""Takes every timing that the README and docs/benchmark.md quote. It needs an idle machine, for an hour or more.
+"""Take every timing that the README and docs/benchmark.md quote. It needs an idle machine, for an hour or more.
 
     python scripts/timings.py [FOLDER]
 
@@ -17,7 +17,7 @@ from data_gen.base.files import write_file
 from lilan.benchmark.present import error_against_time
 from lilan.figures import png
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[1]  # the checkout
 PAPERS = ["robertson", "cr", "cr_full", "allen_cahn", "cahn_hilliard"]
 TRAINED = {name: f"problem={name}" for name in [*PAPERS, "cr_driven"]} | {
     "hydrogen_step": "problem=hydrogen task=step",
@@ -31,7 +31,7 @@ ONLY_TRAINED = {
 
 
 def commands() -> dict[str, str]:
-    """By name. `{root}` stands for the checkout."""
+    """Return the commands to time, by name. `{root}` in a command stands for the checkout."""
     found = {}
     for name, overrides in TRAINED.items():
         found[f"train_{name}"] = f"lilan train {overrides} run_dir={name} resume=true"
@@ -50,6 +50,7 @@ def commands() -> dict[str, str]:
 
 
 def main() -> int:
+    """Run each command that has no result yet, draw the benchmark's figure, and return 1 if any failed."""
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/timings")
     folder.mkdir(parents=True, exist_ok=True)
     failed = []
@@ -58,13 +59,8 @@ def main() -> int:
             continue
         program, *arguments = (word.format(root=ROOT) for word in shlex.split(command))
         started = time.perf_counter()
-        result = subprocess.run(
-            [Path(sys.executable).with_name(program), *arguments],
-            cwd=folder,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
+        words = [Path(sys.executable).with_name(program), *arguments]
+        result = subprocess.run(words, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         line = f"{name}: {time.perf_counter() - started:.0f} s{', failed' if result.returncode else ''}"
         print(line, flush=True)
         write_file(folder / f"{name}.{'failed' if result.returncode else 'txt'}", f"{command}\n{result.stdout}{line}\n")

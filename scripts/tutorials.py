@@ -1,4 +1,4 @@
-"""Runs tutorials in a real Jupyter kernel, and writes their output and pictures back into their pages.
+"""Run tutorials in a real Jupyter kernel, and write their output and pictures back into their pages.
 
     python scripts/tutorials.py docs/tutorials/*.md
 
@@ -30,11 +30,11 @@ SHELL = """import subprocess as _subprocess
 _done = _subprocess.run({command!r}, shell=True, stdout=_subprocess.PIPE, stderr=_subprocess.STDOUT, text=True)
 assert _done.returncode == 0, _done.stdout
 print(_done.stdout)"""
-LAST_LINES = 9  # of a cell's output, that a page shows
+LAST_LINES = 9  # A page shows this many last lines of a cell's output, so that progress logs do not crowd it.
 
 
 def execute(sources: list[str], folder: Path) -> list[list[Any]]:
-    """Each cell's outputs. A cell that raises ends the run."""
+    """Run cells in a Jupyter kernel, and return the outputs of each. A cell that raises ends the run."""
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for source in sources])
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     client = NotebookClient(notebook, timeout=1800, kernel_name="python3", resources={"metadata": {"path": folder}})
@@ -43,7 +43,7 @@ def execute(sources: list[str], folder: Path) -> list[list[Any]]:
 
 
 def run(page: Path, folder: Path, changed: Callable[[str], str] = str) -> list[tuple[re.Match[str], list[Any]]]:
-    """Each block of a page, with the outputs of its code once that is `changed`."""
+    """Run the blocks of a page, each after `changed` has edited its code, and return them with their outputs."""
     blocks, sources = list(BLOCK.finditer(page.read_text())), []
     for block in blocks:
         code = changed(block["code"])
@@ -52,7 +52,7 @@ def run(page: Path, folder: Path, changed: Callable[[str], str] = str) -> list[t
 
 
 def text_of(outputs: list[Any]) -> str:
-    """What was printed or returned, as it is left on the screen."""
+    """Return the text that a cell printed or returned, as it is left on the screen."""
     texts = [output.get("text") or output.get("data", {}).get("text/plain", "") for output in outputs]
     text = "".join(text for text, output in zip(texts, outputs, strict=True) if not picture_of([output]))
     return "\n".join(filter(None, (line.rpartition("\r")[2].rstrip() for line in text.split("\n"))))
@@ -64,6 +64,7 @@ def picture_of(outputs: list[Any]) -> bytes | None:
 
 
 def refresh(page: Path) -> None:
+    """Run a page, and replace its output blocks and pictures with the new ones."""
     with tempfile.TemporaryDirectory() as folder:
         results = run(page, Path(folder))
     text = page.read_text()

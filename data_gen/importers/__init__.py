@@ -1,1 +1,1 @@
-"""Other people's files, into our data set layout."""
+"""Readers that convert a user's files and arrays into lilan's data set layout."""

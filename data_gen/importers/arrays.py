@@ -25,16 +25,17 @@ def holds_arrays(path: Path) -> bool:
 
 
 def list_arrays(path: Path) -> dict[str, Stored]:
+    """Return the arrays of a file by name, without reading their values."""
     if not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
     suffix = path.suffix.lower()
     if is_netcdf(path):
         return in_netcdf(path)
     if h5py.is_hdf5(path) or suffix not in (".npy", ".npz", ".mat"):
-        return _in_hdf5(path, transposed=suffix == ".mat")  # MATLAB's v7.3 files reverse the axes
+        return _in_hdf5(path, transposed=suffix == ".mat")  # MATLAB's v7.3 files reverse the axes.
     with readable(path):
         if suffix == ".mat":
-            import scipy.io  # slow to import
+            import scipy.io  # It is slow to import.
 
             return {
                 name: Stored(f"{path}:{name}", shape, kind.startswith(_MATLAB_NUMBERS), partial(_from_mat, path, name))
@@ -44,12 +45,10 @@ def list_arrays(path: Path) -> dict[str, Stored]:
             with open(path, "rb") as file:
                 return {path.stem: Stored(str(path), *_npy_header(file), partial(_from_numpy, path, None))}
         with zipfile.ZipFile(path) as archive:
-            names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+            members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
             return {
-                name: Stored(
-                    f"{path}:{name}", *_npy_header(archive.open(f"{name}.npy")), partial(_from_numpy, path, name)
-                )
-                for name in names
+                name: Stored(f"{path}:{name}", *_npy_header(archive.open(member)), partial(_from_numpy, path, name))
+                for name, member in members.items()
             }
 
 
@@ -87,17 +86,9 @@ def _in_hdf5(path: Path, transposed: bool) -> dict[str, Stored]:
         with open_hdf5(path) as file:
             return np.asarray(file[name][()]).T if transposed else np.asarray(file[name][()])
 
-    def shape_of(array: h5py.Dataset) -> tuple[int, ...]:
-        shape = array.shape or ()
-        return shape[::-1] if transposed else shape
-
+    step = -1 if transposed else 1
     with open_hdf5(path) as file:
         return {
-            name: Stored(
-                f"{path}:{name}",
-                shape_of(array),
-                array.dtype.kind in "fiu",
-                partial(read, name),
-            )
+            name: Stored(f"{path}:{name}", (array.shape or ())[::step], array.dtype.kind in "fiu", partial(read, name))
             for name, array in local_arrays(file).items()
         }

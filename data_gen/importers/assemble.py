@@ -1,4 +1,4 @@
-"""From columns as they were read to checked times, inputs and states, split by trajectory."""
+"""The assembly of imported columns into checked times, inputs and states, split by trajectory."""
 
 import hashlib
 import itertools
@@ -17,16 +17,19 @@ from data_gen.importers.fields import fields_among
 from data_gen.importers.headers import stated_unit
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles, time_unit
-from data_gen.importers.series import MAX_IMPORT_VALUES, USUAL_SPLIT, Collection, Options
+from data_gen.importers.series import DEFAULT_SPLIT, MAX_IMPORT_VALUES, Collection, Options
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Histories, Trajectories
 from data_gen.sets.duplicates import run_groups
 from data_gen.sets.hdf5 import check_size
 
-MIN_TRAJECTORIES = 4
+MIN_TRAJECTORIES = 4  # Validation and testing take one trajectory each, and training needs two.
 BLOCK_VALUES = 1_000_000  # This many states are padded at a time, which takes 8 MB and keeps NumPy's calls few.
-MOST_POOLED_INPUTS = 16  # with 30 initial values as inputs, a teacher did more harm than good
-DENSE, FEW = 6, 64  # trajectories along each independent input, and in all, from which they no longer limit a network
-FOLLOWS = 0.05  # of a first state's spread, which the first signals may leave unexplained
+MAX_CROSS_VALIDATED_INPUTS = 16  # With 30 initial values as inputs, a distillation teacher did more harm than good.
+MIN_PER_INPUT = 6  # From this many trajectories along each independent input, the data no longer limit a network.
+MIN_IN_TOTAL = 64  # Fewer trajectories than this are always scarce, since a hold-out split of them is too small.
+# An initial state follows the first signals if they explain all but this fraction of its standard deviation. That
+# allows for noise and for the cubic fit's own error, and still keeps a state that varies by itself.
+MAX_UNEXPLAINED = 0.05
 log = logging.getLogger("lilan")
 
 
@@ -56,16 +59,16 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     shared = bool(np.ptp(lengths) == 0) and bool(
         np.all(np.abs(times.reshape(count, -1) - first_times) <= 1e-9 * np.diff(first_times).min())
     )
-    if shared and collection.planned_times is None:
-        span, times = first_times, np.tile(first_times, count)
-    elif collection.planned_times is not None:
+    if collection.planned_times is not None:
         span = collection.planned_times
+    elif shared:
+        span, times = first_times, np.tile(first_times, count)
     elif signal_names:
         longest = np.argmax(times[starts + lengths - 1] - times[starts])
         span = times[starts[longest] :][: lengths[longest]]
     else:
         span = np.unique(np.quantile(times, np.linspace(0, 1, lengths.max())))
-    rows = collection.splits or _split(collection, inputs, _histories(collection, roles, times), roles, options)
+    rows = collection.splits or _split(collection, inputs, times, roles, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
     padded = partial(_padded_blocks, collection, max(len(roles.states), len(roles.signals)))
@@ -75,22 +78,22 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         key.update(np.ascontiguousarray(array).ravel().data)
     units = _units(collection, roles, ("time", *state_names, *input_names, *signal_names))
     origin: dict[str, Any] = {"imported": True, "key": key.hexdigest()[:16]}
-    may_pool = not (collection.splits or options.split or signal_names) and _are_scarce(inputs)
+    cross_validates = not (collection.splits or options.split or signal_names) and _are_scarce(inputs)
     header = Header(
         times=span,
         input_names=input_names,
         state_names=state_names,
         units=units,
-        origin=origin | {"pooled": ["train", "val"]} if may_pool else origin,
+        origin=origin | {"pooled": ["train", "val"]} if cross_validates else origin,
         shapes={} if collection.splits else fields_among(state_names, collection.shapes),
         ends_early=collection.planned_times is not None and not signal_names,
         signal_names=signal_names,
     )
     for doubt in dict.fromkeys(collection.doubts):
         log.warning(doubt)
-    notes = [*collection.notes, *_understood(collection, roles, header, shared), *_pairs(collection, header, inputs)]
+    notes = [*collection.notes, *_summary(collection, roles, header, shared), *_examples(collection, header, inputs)]
     notes.append("trajectories: " + ", ".join(f"{len(rows[split])} {split}" for split in SPLITS))
-    if may_pool:
+    if cross_validates:
         notes.append("with so few, val is trained on too and cross-validated, unless --split is given")
 
     def blocks(chosen: np.ndarray) -> Iterator[Trajectories]:
@@ -113,30 +116,14 @@ def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[s
     return {name: unit for name, unit in units.items() if name in names}
 
 
-def _histories(collection: Collection, roles: Roles, times: np.ndarray) -> list[np.ndarray] | None:
-    """Return each trajectory's elapsed times and signals as one array (time, column), if there are any signals."""
-    if not roles.signals:
-        return None
-    elapsed = times - np.repeat(times[collection.starts], collection.lengths)
-    return np.split(np.column_stack([elapsed, collection.values[:, roles.signals]]), collection.starts[1:])
-
-
-def _identities(inputs: np.ndarray, histories: list[np.ndarray] | None) -> np.ndarray:
-    """Return, for each trajectory, the row of numbers that decides its states."""
-    if histories is None:
-        return inputs
-    digests = [hashlib.sha256(history.tobytes()).digest() for history in histories]
-    return np.column_stack([inputs, np.unique(digests, return_inverse=True)[1]])
-
-
 def _are_scarce(inputs: np.ndarray) -> bool:
-    """Whether the trajectories are so few that it pays to train on all, and to cross-validate."""
+    """Return whether the trajectories are so few that it pays to train on all of them and to cross-validate."""
     count, varying = len(inputs), inputs[:, np.ptp(inputs, axis=0) > 0]
-    if count > MOST_POOLED or inputs.shape[1] > MOST_POOLED_INPUTS:
+    if count > MOST_POOLED or inputs.shape[1] > MAX_CROSS_VALIDATED_INPUTS:
         return False
     ranks = varying.argsort(axis=0).argsort(axis=0) - (count - 1) / 2
     independent = np.linalg.matrix_rank(ranks, rtol=0.05)
-    return count < max(FEW, float(DENSE) ** independent)
+    return count < max(MIN_IN_TOTAL, float(MIN_PER_INPUT) ** independent)
 
 
 def _padded_blocks(
@@ -156,7 +143,7 @@ def _padded_blocks(
         yield block
 
 
-def _understood(collection: Collection, roles: Roles, header: Header, shared: bool) -> list[str]:
+def _summary(collection: Collection, roles: Roles, header: Header, shared: bool) -> list[str]:
     source = "" if roles.time is None else f"column '{roles.names[roles.time]}', "
     longest = collection.lengths.max()
     count = f"{longest} shared" if shared else f"each trajectory's own, up to {longest},"
@@ -167,17 +154,15 @@ def _understood(collection: Collection, roles: Roles, header: Header, shared: bo
         f"states ({len(header.state_names)}): {listing(header.state_names, 40)}",
         f"inputs ({len(header.input_names)}): {listing(header.input_names, 40)}",
     ]
-    if header.signal_names:
-        lines.append(
-            f"signals ({len(roles.signals)}): {listing(header.signal_names, 40)}; each holds until the next time"
-        )
+    if signals := header.signal_names:
+        lines.append(f"signals ({len(signals)}): {listing(signals, 40)}; each holds until the next time")
     if unused:
         lines.append(f"columns left out: {listing(unused)}")
     return lines
 
 
-def _pairs(collection: Collection, header: Header, inputs: np.ndarray) -> list[str]:
-    """A few trajectories beside the inputs that came from elsewhere, for the user to check."""
+def _examples(collection: Collection, header: Header, inputs: np.ndarray) -> list[str]:
+    """Return lines that show a few trajectories beside their separately given inputs, for the user to check."""
     if collection.inputs is None:
         return []
     lines = []
@@ -190,7 +175,10 @@ def _pairs(collection: Collection, header: Header, inputs: np.ndarray) -> list[s
 def _inputs(
     collection: Collection, options: Options, roles: Roles, start_times: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """Those that were given. If there are none, or in a CODES file beside them, the initial values that vary."""
+    """Return the inputs and their names.
+
+    The initial values that vary become inputs if no others are given, in a CODES file, and with --initial-inputs.
+    """
     count = len(collection)
     columns = [collection.values[collection.starts][:, roles.inputs]]
     names = [roles.names[column] for column in roles.inputs]
@@ -201,10 +189,8 @@ def _inputs(
             )
         if fault := first_true_cell(~np.isfinite(given)):
             row, column = fault
-            raise InputError(
-                f"input {column} of {collection.name_of(row)} in {collection.source(row)} is NaN or infinite. "
-                "Correct it."
-            )
+            place = f"{collection.name_of(row)} in {collection.source(row)}"
+            raise InputError(f"input {column} of {place} is NaN or infinite. Correct it.")
         columns.append(given)
         names += collection.input_names or [f"p{index + 1}" for index in range(given.shape[1])]
     if not names or collection.splits or options.initial_inputs:
@@ -232,9 +218,10 @@ def _inputs(
 def _as_initial_inputs(
     collection: Collection, options: Options, varies: np.ndarray, initial: np.ndarray, roles: Roles
 ) -> np.ndarray:
-    """With signals, the start time is no input. Nor is a first state that just follows the first signals.
+    """Return which initial values are inputs under signals. The start time is never one.
 
-    A voltage under a current is one. A cubic in each signal tells it, if there are enough trajectories for that.
+    A state that only follows the first signals, as a voltage follows a current, is not one either. A cubic fit in each
+    signal detects such a state, if there are enough trajectories for the fit.
     """
     first = collection.values[collection.starts][:, roles.signals]
     first = (first - first.mean(axis=0)) / first.std(axis=0).clip(1e-300)
@@ -242,22 +229,28 @@ def _as_initial_inputs(
     is_input = np.append(varies[:-1], False)
     if not options.initial_inputs and len(terms) >= 2 * terms.shape[1]:
         offsets = initial - initial.mean(axis=0)
-        rest = offsets - terms @ np.linalg.lstsq(terms, offsets)[0]
-        is_input &= rest.std(axis=0) > FOLLOWS * offsets.std(axis=0)
+        residual = offsets - terms @ np.linalg.lstsq(terms, offsets)[0]
+        is_input &= residual.std(axis=0) > MAX_UNEXPLAINED * offsets.std(axis=0)
     return is_input
 
 
 def _split(
-    collection: Collection, inputs: np.ndarray, histories: list[np.ndarray] | None, roles: Roles, options: Options
+    collection: Collection, inputs: np.ndarray, times: np.ndarray, roles: Roles, options: Options
 ) -> dict[str, np.ndarray]:
     """Split at random. Duplicates and near-duplicates stay together, so that no test case is also trained on."""
-    _, first, group = np.unique(_identities(inputs, histories), axis=0, return_index=True, return_inverse=True)
-    original = first[group]  # for each trajectory, the first that has its inputs
-    twins = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
+    causes, histories = inputs, None  # A trajectory's inputs, and any history of signals, decide its states.
+    if roles.signals:
+        elapsed = times - np.repeat(times[collection.starts], collection.lengths)
+        histories = np.split(np.column_stack([elapsed, collection.values[:, roles.signals]]), collection.starts[1:])
+        digests = [hashlib.sha256(history.tobytes()).digest() for history in histories]
+        causes = np.column_stack([inputs, np.unique(digests, return_inverse=True)[1]])
+    _, first, group = np.unique(causes, axis=0, return_index=True, return_inverse=True)
+    original = first[group]  # For each trajectory, this is the first one with the same inputs.
+    duplicates = np.flatnonzero(original != np.arange(len(inputs)))[:1000]
     second_states = collection.values[collection.starts + 1][:, roles.states]
-    agrees = np.isclose(second_states[twins], second_states[original[twins]], rtol=1e-3, atol=0).all(axis=1)
+    agrees = np.isclose(second_states[duplicates], second_states[original[duplicates]], rtol=1e-3, atol=0).all(axis=1)
     if not agrees.all():
-        row = twins[agrees.argmin()]
+        row = duplicates[agrees.argmin()]
         collection.doubts.append(
             f"{collection.name_of(original[row])} and {collection.name_of(row)} have the same inputs but differ. "
             "If an input is missing, give --inputs, --initial-inputs or --name-pattern."
@@ -268,6 +261,6 @@ def _split(
             f"near-duplicates: {len(inputs)} trajectories form {repeats.max() + 1} groups, each kept in one split"
         )
     order = np.random.default_rng(options.seed).permutation(repeats.max() + 1)
-    val, test = (max(1, round(share * len(order))) for share in options.split or USUAL_SPLIT)
+    val, test = (max(1, round(fraction * len(order))) for fraction in options.split or DEFAULT_SPLIT)
     groups = {"train": order[val + test :], "val": order[:val], "test": order[val : val + test]}
     return {split: np.flatnonzero(np.isin(repeats, groups[split])) for split in SPLITS}

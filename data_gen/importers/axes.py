@@ -1,4 +1,4 @@
-"""Which axis of an array is the time, and which the trajectory."""
+"""The identification of an array's time axis and trajectory axis."""
 
 import re
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def find_axes(
     options: Options,
     is_one: bool,
 ) -> Axes:
-    """`beside` are the file's other arrays. With `is_one`, the array is known to be a single trajectory."""
+    """Identify the axes of an array. `beside` has the file's other arrays, and `is_one` marks a single trajectory."""
     shape = stored.shape
     for axis in (options.time_axis, options.trajectory_axis):
         if axis is not None and not -len(shape) <= axis < len(shape):
@@ -52,7 +52,7 @@ def find_axes(
 
 
 def _time_axis(stored: Stored, n_times: int | None, options: Options, trajectory: int | None, is_one: bool) -> int:
-    """Unless it is given or named, the one as long as the times, or else the usual one."""
+    """Return the time axis: the given one, the one so named, the one as long as the times, or else the usual one."""
     if options.time_axis is not None:
         return options.time_axis % len(stored.shape)
     named = [axis for axis, name in enumerate(stored.dimensions or ()) if is_time_dimension(name)]
@@ -72,7 +72,7 @@ def _guessed(stored: Stored, time: int, inputs: Stored | None, beside: dict[str,
     names = stored.dimensions
     if names:
         by_inputs = []
-        if inputs and inputs.dimensions:  # the inputs' first dimension counts trajectories
+        if inputs and inputs.dimensions:  # The inputs' first dimension counts trajectories.
             by_inputs = [axis for axis in others if names[axis] == inputs.dimensions[0]]
         by_name = [axis for axis in others if _RUNS.fullmatch(names[axis])]
         by_the_rest = [axis for axis in others if not _COLUMNS.fullmatch(names[axis])]

@@ -1,4 +1,4 @@
-"""Times and arrays that an option names apart from the source."""
+"""The reading of times and arrays that an option names separately from the source."""
 
 import re
 from dataclasses import replace
@@ -14,7 +14,7 @@ from data_gen.importers.stored import Stored
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.whole import numbers_of, read_whole
 
-MAX_TIMES = 10_000_000
+MAX_TIMES = 10_000_000  # A generated grid has at most this many times (80 MB), so that a slip cannot exhaust memory.
 
 
 def read_times(spec: str, dialect: Dialect, unit: str | None = None) -> np.ndarray:
@@ -53,7 +53,7 @@ def read_times(spec: str, dialect: Dialect, unit: str | None = None) -> np.ndarr
 
 
 def separate_array(spec: str) -> Stored | None:
-    """The array that FILE or FILE:NAME names, or None for a text table."""
+    """Return the array that FILE or FILE:NAME names, or None if the file is a table."""
     file, name = spec, ""
     if ":" in spec and not Path(spec).exists():
         file, _, name = spec.rpartition(":")

@@ -1,4 +1,4 @@
-"""The times of a collection's rows, and what must hold of every row."""
+"""The extraction of each row's time, and the checks that every row of an import must pass."""
 
 import re
 
@@ -9,18 +9,18 @@ from data_gen.base.errors import InputError
 from data_gen.importers.roles import Roles
 from data_gen.importers.series import Collection, Options
 
-_NO_VALUE = re.compile(r": '\s*([-+]?nan|n/?a)?\s*' is not", re.IGNORECASE)  # the fault of a cell that holds no value
+_NO_VALUE = re.compile(r": '\s*([-+]?nan|n/?a)?\s*' is not", re.IGNORECASE)  # It matches an empty cell's fault.
 
 
 def checked_times(collection: Collection, roles: Roles, options: Options) -> np.ndarray:
-    """One for each row. The options may sort the rows, or drop those of a repeated time."""
-    times = _until_their_ends(collection, roles, _row_times(collection, roles))
+    """Check the rows, and return the time of each. The options may sort the rows, or drop those of a repeated time."""
+    times = _drop_rows_after_end(collection, roles, _row_times(collection, roles))
     _check_numbers(collection, roles, times)
-    times = _tidied(collection, times, options)
+    times = _sort_and_deduplicate(collection, times, options)
     if (short := first_true(collection.lengths < 2)) is not None:
         fault = ": this is the only time of its trajectory"
         raise collection.complaint(collection.starts[short], fault, "Check how it is spelt, and the options.")
-    follows_another = np.ones(len(times), bool)  # in its trajectory
+    follows_another = np.ones(len(times), bool)  # Only the first row of a trajectory follows no other.
     follows_another[collection.starts] = False
     if (row := first_true(follows_another & (np.diff(times, prepend=0) <= 0))) is not None:
         raise _out_of_order(collection, times, row)
@@ -28,14 +28,13 @@ def checked_times(collection: Collection, roles: Roles, options: Options) -> np.
     if change := first_true_cell(follows_another[:, None] & (inputs != np.roll(inputs, 1, axis=0))):
         row, column = change
         fault = f": the input '{roles.names[roles.inputs[column]]}' changes along a trajectory"
-        raise collection.complaint(
-            row, fault, "Make it a state or one of the --signals, or add it to --trajectory-column."
-        )
+        remedy = "Make it a state or one of the --signals, or add it to --trajectory-column."
+        raise collection.complaint(row, fault, remedy)
     return times
 
 
-def _until_their_ends(collection: Collection, roles: Roles, times: np.ndarray) -> np.ndarray:
-    """Drops each trajectory's trailing rows that have a time, but only NaN or empty cells for its states."""
+def _drop_rows_after_end(collection: Collection, roles: Roles, times: np.ndarray) -> np.ndarray:
+    """Drop each trajectory's trailing rows that have a time but no states, and return the remaining times."""
     is_gap = np.isnan(collection.values[:, roles.states[0]]) & np.isfinite(times)
     is_gap[is_gap] = np.isnan(collection.values[is_gap][:, roles.states]).all(axis=1)
     faults = [collection.faults[column][1] for column in roles.states if column in collection.faults]
@@ -62,8 +61,7 @@ def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray) -> N
     if fault := collection.first_fault([roles.time, *used]):
         raise collection.complaint(*fault, "Correct that cell, or choose the states with --columns.")
     is_finite = np.isfinite(collection.values)[:, used]
-    row = first_true(~(np.isfinite(times) & is_finite.all(axis=1)))
-    if row is not None:
+    if (row := first_true(~(np.isfinite(times) & is_finite.all(axis=1)))) is not None:
         place = first_true(~is_finite[row])
         name = "the time" if place is None else f"'{roles.names[used[place]]}'"
         remedy = "Correct it, or choose the states with --columns."
@@ -91,7 +89,7 @@ def _row_times(collection: Collection, roles: Roles) -> np.ndarray:
     return np.tile(flat, len(lengths)) if flat is times else flat
 
 
-def _tidied(collection: Collection, times: np.ndarray, options: Options) -> np.ndarray:
+def _sort_and_deduplicate(collection: Collection, times: np.ndarray, options: Options) -> np.ndarray:
     if not (options.sort_times or options.repeated_times):
         return times
     owner = np.repeat(np.arange(len(collection)), collection.lengths)

@@ -14,32 +14,34 @@ from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options
 from data_gen.sets.dataset import DataSet, write_dataset
 from data_gen.sets.hdf5 import check_size, open_hdf5
 
-THEIRS = {"train": "train", "val": "test", "test": "val"}  # CODES watches its `test` in training, and reports its `val`
+# This is CODES's name for each of our splits. It validates on its `test`, and reports on its `val`.
+CODES_NAMES = {"train": "train", "val": "test", "test": "val"}
 
 
 def is_codes(path: Path) -> bool:
     if not holds_arrays(path) or path.suffix.lower() in (".npy", ".npz", ".mat", *NETCDF_SUFFIXES):
         return False
     arrays = list_arrays(path)
-    return all(name in arrays and len(arrays[name].shape) == 3 for name in THEIRS)
+    return all(name in arrays and len(arrays[name].shape) == 3 for name in CODES_NAMES)
 
 
 def read_codes(path: Path) -> Collection:
+    """Read a CODES file, and keep its own split of the trajectories."""
     arrays = list_arrays(path)
-    shapes = {arrays[name].shape[1:] for name in THEIRS}
-    with_inputs = [f"{name}_params" in arrays for name in THEIRS]
+    shapes = {arrays[name].shape[1:] for name in CODES_NAMES}
+    with_inputs = [f"{name}_params" in arrays for name in CODES_NAMES]
     if len(shapes) > 1 or any(with_inputs) != all(with_inputs):
         raise InputError(f"{path}: train, test and val differ in their times, states or parameters. Make them agree.")
-    check_size((sum(arrays[name].shape[0] for name in THEIRS), *min(shapes)), str(path), MAX_IMPORT_VALUES)
-    cubes = {ours: arrays[theirs].read() for ours, theirs in THEIRS.items()}
+    check_size((sum(arrays[name].shape[0] for name in CODES_NAMES), *min(shapes)), str(path), MAX_IMPORT_VALUES)
+    cubes = {ours: arrays[theirs].read() for ours, theirs in CODES_NAMES.items()}
     collection = Collection.of_array(np.concatenate(list(cubes.values())), str(path))
     collection.notes.append(f"{path}: the CODES layout; its test is our val, and its val our test")
     ends = np.cumsum([len(cube) for cube in cubes.values()])
-    collection.splits = dict(zip(THEIRS, np.split(np.arange(len(collection)), ends[:-1]), strict=True))
-    collection.keys = [f"{theirs} {index}" for ours, theirs in THEIRS.items() for index in range(len(cubes[ours]))]
+    collection.splits = dict(zip(CODES_NAMES, np.split(np.arange(len(collection)), ends[:-1]), strict=True))
+    collection.keys = [f"{theirs} {index}" for ours, theirs in CODES_NAMES.items() for index in range(len(cubes[ours]))]
     if all(with_inputs):
         parameters = []
-        for states, theirs in zip(cubes.values(), THEIRS.values(), strict=True):
+        for states, theirs in zip(cubes.values(), CODES_NAMES.values(), strict=True):
             parameters.append(np.atleast_2d(arrays[f"{theirs}_params"].read().T).T)
             if parameters[-1].shape != (len(states), parameters[0].shape[-1]):
                 raise InputError(
@@ -54,7 +56,7 @@ def read_codes(path: Path) -> Collection:
 
 
 def open_any(path: Path, cache: Path) -> DataSet:
-    """One of our data sets, or a CODES file, which is converted into `cache`."""
+    """Open one of lilan's data sets, or a CODES file, which is first converted into the folder `cache`."""
     if path.is_dir() or (path.exists() and not holds_arrays(path)) or path.suffix.lower() in (".npy", ".npz", ".mat"):
         raise InputError(f"{path} is not an HDF5 data set. Convert it first with `lilan import`.")
     if not is_codes(path):

@@ -1,6 +1,7 @@
 """The reader of tables of inputs, signals and measurements: their columns by a model's names, and in its units."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -40,7 +41,7 @@ class Columns:
     units: dict[str, str] = field(default_factory=dict)
     decimal: str = "."
     place_word: str = "line"
-    formats_percents: bool = False  # Whether 5% may be no more than a spreadsheet's way to show 0.05.
+    formats_percents: bool = False  # If set, a cell that reads 5% may be how a spreadsheet displays 0.05.
     repeated: frozenset[str] = frozenset()  # Several columns have each of these headers, so none of them can be read.
     headers: dict[str, str] = field(default_factory=dict)  # the headers of the columns that `renamed` gave other names
 
@@ -135,7 +136,8 @@ def read_blocks(path: Path, dialect: Dialect, names: Sequence[str], labels: Sequ
     if table.names is None:
         raise InputError(f"{path} has no header. Add a first line that names the columns {listing(names)}.")
     headers = [name or f"column {index}" for index, name in enumerate(table.names, start=1)]
-    empty = Columns(str(path), {}, [], table.units, table.decimal, "line", is_excel(path), _repeated(headers))
+    repeated = frozenset(header for header, count in Counter(headers).items() if count > 1)
+    empty = Columns(str(path), {}, [], table.units, table.decimal, "line", is_excel(path), repeated)
     for rows in table.blocks():
         yield replace(empty, cells=dict(zip(headers, zip(*rows.cells, strict=True), strict=True)), lines=rows.lines)
 
@@ -219,8 +221,3 @@ _MATCHING_ORDER: list[tuple[int, Callable[[str], str]]] = [
 def _text(cell: Any) -> str:
     text = str(cell)
     return "" if cell is None or text in ("nan", "<NA>") else text
-
-
-def _repeated(headers: list[str]) -> frozenset[str]:
-    places = {header: place for place, header in enumerate(headers)}
-    return frozenset(header for place, header in enumerate(headers) if places[header] != place)

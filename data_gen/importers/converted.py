@@ -1,4 +1,4 @@
-"""Parquet files and Excel sheets as CSV, so that they follow the rules of every other table."""
+"""The conversion of Parquet files and Excel sheets to CSV, so that they follow the rules of every other table."""
 
 import csv
 import itertools
@@ -15,8 +15,8 @@ from data_gen.sets.hdf5 import check_size
 
 SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm")
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-MAX_CELLS = 100_000_000
-MAX_SHEET_BYTES = 1_000_000_000  # unpacked
+MAX_CELLS = 100_000_000  # A table has at most this many cells, which bounds the temporary CSV at about 2 GB.
+MAX_SHEET_BYTES = 1_000_000_000  # A workbook may unpack to this many bytes, so that a small file cannot exhaust memory.
 
 
 def write_as_csv(path: Path, sheet: str | None, target: Path, percents: bool = False) -> dict[str, str]:
@@ -37,35 +37,28 @@ def is_excel(path: Path) -> bool:
 
 def filled_sheets(path: Path) -> list[str]:
     with readable(path), _workbook(path) as book:
-        return [sheet.title for sheet in book.worksheets if any(map(_is_filled, _head(sheet)))]
+        return [sheet.title for sheet in book.worksheets if _filled_columns(sheet)]
 
 
 def _from_parquet(path: Path, target: Path) -> list[str]:
-    """Return the columns of durations, which are written in seconds."""
+    """Write a Parquet file as CSV, and return the names of its columns of durations, which are written in seconds."""
     file = reader_for(path, "pyarrow.parquet").ParquetFile(path)
     check_size((file.metadata.num_rows, file.metadata.num_columns), str(path), MAX_CELLS)
     if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
         raise InputError(f"{path} holds lists in {listing(nested)}. Give each time a row, as pandas's explode does.")
     arrow = reader_for(path, "pyarrow")
-    durations = {
-        field.name: PER_SECOND[field.type.unit] for field in file.schema_arrow if arrow.types.is_duration(field.type)
-    }
-    schema = arrow.schema(
-        field.with_type(arrow.float64()) if field.name in durations else field for field in file.schema_arrow
-    )
+    units = {field.name: field.type.unit for field in file.schema_arrow if arrow.types.is_duration(field.type)}
+    fields = [field.with_type(arrow.float64()) if field.name in units else field for field in file.schema_arrow]
+    schema = arrow.schema(fields)
     with reader_for(path, "pyarrow.csv").CSVWriter(target, schema) as writer:
         for batch in file.iter_batches():
-            columns = [
-                _in_seconds(column, durations[name], arrow) if name in durations else column
-                for name, column in zip(batch.schema.names, batch.columns, strict=True)
-            ]
+            columns = batch.columns
+            for index, name in enumerate(schema.names):
+                if name in units:  # A duration is stored as a count of its own unit.
+                    counts = columns[index].cast(arrow.int64()).to_numpy(zero_copy_only=False)
+                    columns[index] = arrow.array(counts / PER_SECOND[units[name]], from_pandas=True)
             writer.write(arrow.record_batch(columns, schema=schema))
-    return list(durations)
-
-
-def _in_seconds(column: Any, per_second: float, arrow: Any) -> Any:
-    """A duration is stored as a count of its own unit."""
-    return arrow.array(column.cast(arrow.int64()).to_numpy(zero_copy_only=False) / per_second, from_pandas=True)
+    return list(units)
 
 
 def _from_excel(path: Path, wanted: str | None, target: Path, percents: bool) -> None:
@@ -74,8 +67,8 @@ def _from_excel(path: Path, wanted: str | None, target: Path, percents: bool) ->
         raise InputError(f"{path} has the sheets {listing(sheets) or '(all empty)'}. Choose one with --sheet.")
     with _workbook(path) as book, open(target, "w", newline="", encoding="utf-8") as file:
         sheet, writer, cells = book[wanted or sheets[0]], csv.writer(file), 0
-        filled = [[index for index, cell in enumerate(row) if cell is not None] for row in _head(sheet)]
-        first, last = min(own[0] for own in filled if own), max(own[-1] for own in filled if own)
+        filled = _filled_columns(sheet)
+        first, last = min(filled), max(filled)
         for row in sheet.iter_rows(values_only=not percents):
             if percents:
                 row = list(map(_as_shown, row))
@@ -101,10 +94,8 @@ def _workbook(path: Path) -> Iterator[Any]:
         yield book
 
 
-def _head(sheet: Any) -> list[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # some programs write wrong ones
-    return list(itertools.islice(sheet.iter_rows(values_only=True), 200))
-
-
-def _is_filled(row: tuple[Any, ...]) -> bool:
-    return any(cell is not None for cell in row)
+def _filled_columns(sheet: Any) -> set[int]:
+    """Return the columns that hold anything in the first 200 rows of a sheet."""
+    sheet.reset_dimensions()  # Some programs write wrong dimensions.
+    rows = itertools.islice(sheet.iter_rows(values_only=True), 200)
+    return {column for row in rows for column, cell in enumerate(row) if cell is not None}

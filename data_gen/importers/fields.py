@@ -1,4 +1,4 @@
-"""Which of an import's states are fields."""
+"""The detection of fields among an import's states."""
 
 import itertools
 import math
@@ -8,9 +8,9 @@ from data_gen.base.shapes import MOST_UNNAMED, Shapes, count_states, has_fields,
 
 
 def fields_among(names: list[str], known: Shapes) -> Shapes:
-    """The shape of every output, or nothing if none is a field.
+    """Return the shape of every output, or an empty dict if no output is a field.
 
-    Hundreds of columns in a row whose names differ only in their numbers are one. `known` has the shapes of arrays.
+    Hundreds of adjacent columns whose names differ only in numbers are one field. `known` has the shapes of arrays.
     """
     if known and count_states(known) == len(names) and state_names_of(known) == names:
         return known if has_fields(known) else {}
@@ -20,7 +20,6 @@ def fields_among(names: list[str], known: Shapes) -> Shapes:
         if len(members) <= MOST_UNNAMED or name in (*shapes, *names):
             shapes |= dict.fromkeys(members, ())
         else:
-            shapes[name] = next(
-                (shape for shape in known.values() if math.prod(shape) == len(members)), (len(members),)
-            )
+            fitting = (shape for shape in known.values() if math.prod(shape) == len(members))
+            shapes[name] = next(fitting, (len(members),))
     return shapes if has_fields(shapes) else {}

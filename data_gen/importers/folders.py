@@ -1,4 +1,4 @@
-"""From the files and folders that a user names to the files of each run, in one natural order."""
+"""The search for each run's files among the files and folders that a user names."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".tab", ".asc", ".prn"
 
 
 def find_runs(sources: Sequence[Path], options: Options) -> tuple[dict[str, list[Path]], list[Path]]:
-    """The files of each run by its path, and what a folder holds beside them. A run may be a whole set of arrays."""
+    """Return each run's files by its path, in natural order, and the skipped files. A "run" may be a set of arrays."""
     separate = _named_by_options(options)
     runs: dict[str, list[Path]] = {}
     skipped: list[Path] = []
@@ -41,7 +41,7 @@ def find_runs(sources: Sequence[Path], options: Options) -> tuple[dict[str, list
 
 
 def _named_by_options(options: Options) -> set[Path]:
-    """The files of --times and --inputs, which are no runs. Each option may be FILE or FILE:NAME."""
+    """Return the files of --times and --inputs, which are not runs. Each option may be FILE or FILE:NAME."""
     specs = [option for option in (options.times, options.inputs) if option]
     specs += [spec.rpartition(":")[0] for spec in specs if ":" in spec]
     return {Path(spec).resolve() for spec in specs}
@@ -50,7 +50,7 @@ def _named_by_options(options: Options) -> set[Path]:
 def _by_pattern(
     source: Path, entries: list[Path], pattern: str, separate: set[Path], may_be_one_run: bool
 ) -> dict[str, list[Path]]:
-    """The folder is one run, or else each folder in it is, or else each file that fits."""
+    """Find runs with --file: the folder is one run, or else each folder in it is, or else each file that matches."""
     if may_be_one_run and (one := _named_in([source], pattern, separate)):
         return one
     folders = [path for path in entries if path.is_dir()]
@@ -61,7 +61,7 @@ def _by_pattern(
 
 
 def _by_kind(entries: list[Path], separate: set[Path]) -> dict[str, list[Path]]:
-    """The runs are the files or the folders, whichever there are more of."""
+    """Take either the files or the folders for the runs, whichever there are more of."""
     files, folders = _usable(entries), [path for path in entries if path.is_dir()]
     if len(folders) > len(files) and (in_folders := _one_in_each(folders, separate)):
         return in_folders

@@ -1,4 +1,4 @@
-"""Trajectories from arrays, and times or inputs from beside them."""
+"""The import of trajectories from a file of arrays, with any times, inputs and signals that it holds."""
 
 import fnmatch
 import math
@@ -22,6 +22,7 @@ Arrays = dict[str, Stored]
 
 
 def read_array_file(path: Path, options: Options, among_many: bool = False) -> Collection:
+    """Read the trajectories of one file. With `among_many`, the file is one of many and may be a single trajectory."""
     arrays = list_arrays(path)
     own_times = {} if options.time_column else _times_in(arrays, options.times)
     own_inputs = {} if options.input_columns else _inputs_in(arrays, options.inputs)
@@ -56,7 +57,7 @@ def read_array_file(path: Path, options: Options, among_many: bool = False) -> C
     if own_times and (unit := _only(own_times).unit):
         collection.units["time"] = unit
     if own_inputs:
-        _attach(collection, own_inputs, arrays, is_one)
+        _attach_inputs(collection, own_inputs, arrays, is_one)
     if first.dimensions:
         _drop_padding(collection)
     coordinates = first.dimensions or ()
@@ -66,7 +67,7 @@ def read_array_file(path: Path, options: Options, among_many: bool = False) -> C
 
 
 def _collected(states: Arrays, axes: Axes, arrays: Arrays) -> Collection:
-    """The arrays of states side by side, with their columns named where the file's `arrays` allow."""
+    """Join the arrays of states as columns, and name the columns where the file's `arrays` allow it."""
     first = _only(states)
     check_size((sum(math.prod(array.shape) for array in states.values()),), first.source, MAX_IMPORT_VALUES)
     cubes = [_oriented(array, first, axes) for array in states.values()]
@@ -84,7 +85,7 @@ def _collected(states: Arrays, axes: Axes, arrays: Arrays) -> Collection:
 
 
 def _add_signals(collection: Collection, signals: Arrays, first: Stored, axes: Axes) -> None:
-    """Each array becomes a further column, under its own name."""
+    """Append each array of signals to the collection as a column, under its own name."""
     if not signals:
         return
     names = collection.names or [f"x{index}" for index in range(collection.values.shape[1])]
@@ -112,7 +113,7 @@ def _only(arrays: Arrays) -> Stored:
 
 
 def _times_in(arrays: Arrays, given: str | None) -> Arrays:
-    """The array that the option names, or that has a usual name. A capital T is a temperature."""
+    """Return the array of times, which --times names or which has a usual name. A capital T is a temperature."""
     if given:
         return {name: array for name, array in arrays.items() if name == given.strip("/")}
     for name, array in arrays.items():
@@ -126,14 +127,12 @@ def _inputs_in(arrays: Arrays, given: str | None) -> Arrays:
     if given:
         names = [given.strip("/")] if given.strip("/") in arrays else [name.strip(" /") for name in given.split(",")]
         return {name: arrays[name] for name in names} if all(name in arrays for name in names) else {}
-    for name, array in arrays.items():
-        if name.rpartition("/")[2].lower() in INPUT_NAMES:
-            return {name: array}
-    return {}
+    usual = [name for name in arrays if name.rpartition("/")[2].lower() in INPUT_NAMES]
+    return {name: arrays[name] for name in usual[:1]}
 
 
 def _states_in(arrays: Arrays, path: Path, options: Options, among_many: bool) -> Arrays:
-    """--states is a list of names, in which * stands for any text."""
+    """Return the arrays that --states lists, where * stands for any text, or else the only array of the right rank."""
     if options.states:
         states: dict[str, Stored] = {}
         texts = [options.states] if options.states in arrays else [text.strip() for text in options.states.split(",")]
@@ -155,7 +154,7 @@ def _states_in(arrays: Arrays, path: Path, options: Options, among_many: bool) -
 
 
 def _is_one_trajectory(first: Stored, options: Options, inputs: Arrays) -> bool:
-    """Among many files: a series, or a matrix that no input gives a row each."""
+    """Return whether one of many files is a single trajectory: a vector, or a matrix without an input for each row."""
     if len(first.shape) != 2 or options.trajectory_axis is not None:
         return len(first.shape) == 1
     return not options.states and not any(array.shape[:1] == first.shape[:1] for array in inputs.values())
@@ -188,7 +187,7 @@ def _stacked_in_time(states: Arrays) -> Stored:
 
 
 def _oriented(array: Stored, first: Stored, axes: Axes) -> np.ndarray:
-    """As (trajectory, time, column). Where axes have names, they may lie otherwise than in the first array."""
+    """Read an array as (trajectory, time, column). Named axes may be in another order than in the first array."""
     wanted = [axis for axis in (axes.trajectory, axes.time) if axis is not None]
     own = wanted
     if first.dimensions and array.dimensions and {first.dimensions[axis] for axis in wanted} <= set(array.dimensions):
@@ -205,7 +204,7 @@ def _oriented(array: Stored, first: Stored, axes: Axes) -> np.ndarray:
 
 
 def _labels(arrays: Arrays, array: Stored, axis: int | None) -> list[str] | None:
-    """The coordinate along a named axis."""
+    """Return the coordinate along a named axis as text, or None if the file has none."""
     if axis is None or not array.dimensions:
         return None
     for name, other in arrays.items():
@@ -224,7 +223,7 @@ def _name_columns(collection: Collection, states: Arrays, widths: list[int], arr
         labels = _labels(arrays, array, others[0]) if len(others) == 1 else None
         stem = name.rpartition("/")[2]
         if labels is None and len(states) == 1 and not (array.dimensions and width == 1):
-            return  # the name of a file's only array says nothing of its columns
+            return  # The name of a file's only array says nothing about its columns.
         if labels and len(states) == 1 and labels[0][:1].isalpha():
             own = labels
         elif width == 1 and not labels:
@@ -237,7 +236,7 @@ def _name_columns(collection: Collection, states: Arrays, widths: list[int], arr
     collection.names = names
 
 
-def _attach(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool) -> None:
+def _attach_inputs(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool) -> None:
     columns, names = [], []
     for name, array in inputs.items():
         values, stem, count = array.read(), name.rpartition("/")[2], len(collection)
@@ -268,7 +267,7 @@ def _attach(collection: Collection, inputs: Arrays, arrays: Arrays, is_one: bool
 
 
 def _drop_padding(collection: Collection) -> None:
-    """In NetCDF, a short trajectory's own times are filled up, as its states are."""
+    """Drop the rows with which NetCDF pads both the times and the states of a short trajectory."""
     filled = ~np.isnan(collection.values).all(axis=1).reshape(len(collection), -1)
     lengths = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
     times = collection.times

@@ -1,4 +1,4 @@
-"""Trajectories from tables: one file, sheet or folder each, or one long table."""
+"""The import of trajectories from tables: one file, sheet or folder for each, or one long table for all."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,16 +20,14 @@ from data_gen.importers.whole import numbers_of, read_like, read_whole, side_by_
 def read_runs(
     runs: dict[str, list[Path]], options: Options, check_first: Callable[[Collection], None], by_sheet: bool = False
 ) -> Collection:
-    """`runs` has the files of each trajectory, by its name, which with `by_sheet` is its sheet."""
+    """Read each trajectory from its files. `runs` has them by its name, which with `by_sheet` is that of its sheet."""
     parts: list[Collection] = []
     model: Table | None = None
     for key, paths in runs.items():
         dialect = replace(options.dialect, sheet=key) if by_sheet else options.dialect
         tables = []
         for path in paths:
-            whole = None
-            if model and len(paths) == 1 and not options.name_column:
-                whole = read_like(path, model)
+            whole = read_like(path, model) if model and len(paths) == 1 and not options.name_column else None
             if whole is None or model is None:
                 model = Table(path, dialect)
                 whole = read_whole(model, dialect, _own_labels(model, options))
@@ -43,7 +41,7 @@ def read_runs(
         parts.append(_in_order_of(parts[0], part) if parts else part)
     collection, keys = joined_tables(parts), list(runs)
     column = named_like(collection.names or [], TRAJECTORY_NAMES)
-    if column is not None and np.all(np.ptp(parts[0].values[:, column]) == 0):
+    if column is not None and np.ptp(parts[0].values[:, column]) == 0:
         collection.labels = [*collection.labels, column]
     collection.notes.append(f"{len(keys)} tables, one for each trajectory, from {keys[0]} to {keys[-1]}")
     return collection
@@ -69,12 +67,12 @@ def _names(table: Table, options: Options) -> list[str]:
 
 
 def _in_order_of(first: Collection, part: Collection) -> Collection:
-    """The same columns may come in another order."""
+    """Return a table with its columns in the order of the first table's, and refuse it if they are other columns."""
     if part.values.shape[1] != first.values.shape[1] or (part.names is None) != (first.names is None):
+        found, expected = (listing(one.names or []) or one.values.shape[1] for one in (part, first))
         raise InputError(
-            f"{part.source(0)} has the columns {listing(part.names or []) or part.values.shape[1]}, but "
-            f"{first.source(0)} "
-            f"has {listing(first.names or []) or first.values.shape[1]}. Give every file the same columns."
+            f"{part.source(0)} has the columns {found}, but {first.source(0)} has {expected}. "
+            "Give every file the same columns."
         )
     if part.names == first.names:
         return part
@@ -86,7 +84,7 @@ def _in_order_of(first: Collection, part: Collection) -> Collection:
 
 
 def _transposed(whole: Collection) -> Collection:
-    """Each row is a quantity, and may start with its name."""
+    """Transpose a table in which each row is a quantity, and may start with that quantity's name."""
     if whole.names:
         raise InputError(
             f"{whole.source(0)} has a header, which a transposed table cannot have. Leave out --transpose."
@@ -97,7 +95,7 @@ def _transposed(whole: Collection) -> Collection:
 
 
 def read_long_table(path: Path, options: Options, check_first: Callable[[Collection], None]) -> Collection:
-    """Trajectories are told apart by a column, by their input columns, or by the gaps between their blocks."""
+    """Read a table of many trajectories, which a label column, the input columns or gaps between blocks tell apart."""
     wanted = options.trajectory_column
     table = Table(path, options.dialect, expected=Expected(labels=[wanted, *wanted.split(",")] if wanted else []))
     names = _names(table, options)
@@ -138,7 +136,7 @@ def _as_input(whole: Collection, column: int) -> np.ndarray:
 
 
 def _by_blocks(whole: Collection, table: Table, options: Options) -> Collection:
-    """The time starts again just where an empty line, a comment or the header interrupts the rows."""
+    """Split a table where its time restarts. An empty line, a comment or the header must precede each restart."""
     names = column_names(whole.names, whole.values.shape[1], options, table.path)
     time = named_time(names, options, table.path)
     restarts = 1 + np.flatnonzero(np.diff(whole.values[:, time or 0]) < 0)

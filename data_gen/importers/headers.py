@@ -1,4 +1,4 @@
-"""Column names: their units, and the comments above a table in which NumPy, COMSOL and OpenFOAM write them."""
+"""The parsing of column names and their units, also from the comments that NumPy, COMSOL and OpenFOAM write."""
 
 import re
 
@@ -7,7 +7,7 @@ from data_gen.importers.text import BLANKS, is_number, split, trimmed
 
 VECTOR = re.compile(r"\(\s*[-+.\d][^()\s,]*(?:\s+[-+.\d][^()\s,]*)+\s*\)")
 COMPONENTS = {3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
-COMSOL_PITCH = 25  # characters in a column; a longer name is followed by one space only
+COMSOL_PITCH = 25  # COMSOL pads each name to this many characters, and follows a longer name with one space only.
 _UNIT = re.compile(r"(?P<name>.*?)[\s_]*(?:[\[(](?P<bracketed>[^\])]*)[\])]|/\s*(?P<slashed>.+))")
 _PER = re.compile(r"(.+)[\s_]per[\s_]([^\s_]+)")
 _NAME_ENDS = re.compile(r"(?:\)|Point: \d+) (?=[A-Za-z_])")
@@ -53,7 +53,7 @@ def _long_names(pieces: list[str]) -> list[str]:
 
 
 def probe_names(comments: list[str], first_row: str, field: str) -> list[str] | None:
-    """OpenFOAM's probes: the time, and then a number or a bracket of components for each probe."""
+    """Name the columns of an OpenFOAM probe file: the time, then a number or a bracket of components for each probe."""
     if not comments or not re.match(r"\s*#\s*Probe\s+\d+\s*\(", comments[0]):
         return None
     probes = re.findall(r"\([^()]*\)|\S+", first_row)[1:]

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from pathlib import PurePosixPath
 
@@ -16,7 +16,7 @@ LABEL_NAMES = ("file", "filename", "file_name", "path", "folder", "directory", "
 _DIGITS = re.compile(r"\d+(?:\.\d+)?(?:[eE][-+]?\d{1,4})?")
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,4})?")
 _INTEGER_AS_FLOAT = re.compile(r"^(-?\d+)[.,]0+$")
-_EXTENSION = re.compile(r"(?<=.)\.[^\W\d_]\w*$")  # The ending of 1.10 or of T0.5 is none.
+_EXTENSION = re.compile(r"(?<=.)\.[^\W\d_]\w*$")  # The ending of 1.10 or of T0.5 is not an extension.
 
 
 def named_like(names: Sequence[str], usual: Sequence[str]) -> int | None:
@@ -129,12 +129,8 @@ def _number_views(labels: Sequence[str]) -> list[Sequence[Hashable]]:
 def _text_views(labels: Sequence[str]) -> list[Sequence[Hashable]]:
     """Return the labels as they are, as file names and as each folder above, wherever that keeps them apart."""
     paths = [PurePosixPath(_plain_spaces(label).replace("\\", "/") or ".") for label in labels]
-    readers: list[Callable[[PurePosixPath], str]] = [
-        str,
-        lambda path: path.name,
-        lambda path: _EXTENSION.sub("", path.name),
-    ]
-    views = [list(labels), *([read(path) for path in paths] for read in readers)]
+    names = [path.name for path in paths]
+    views = [list(labels), list(map(str, paths)), names, [_EXTENSION.sub("", name) for name in names]]
     for depth in range(2, min(len(path.parts) for path in paths) + 1):
         views.append([path.parts[-depth] for path in paths])
     views += [[text.casefold() for text in view] for view in views]

@@ -1,4 +1,4 @@
-"""Finding a text table's separator, header and units among its first lines.
+"""The detection of a text table's separator, header and units from its first lines.
 
 Once the header is found, the only lines under it that are not rows are comments, rules and one row of units.
 """

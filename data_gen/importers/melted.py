@@ -1,4 +1,4 @@
-"""A melted table, in which a column names the quantity of each row."""
+"""The pivoting of a melted table, in which a column names the quantity of each row."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from data_gen.importers.series import Collection, Options, pick_column
 
 
 def name_column(collection: Collection, options: Options) -> int | None:
-    """The one that is given, or else a column of words that tells apart the rows of one time."""
+    """Return the column that names each row's quantity: the given one, or words that tell a time's rows apart."""
     names = column_names(collection.names, collection.values.shape[1], options, collection.source(0))
     if options.name_column:
         return pick_column(names, options.name_column, collection.source(0), "--name-column")
@@ -20,7 +20,7 @@ def name_column(collection: Collection, options: Options) -> int | None:
     if time is None:
         return None
     times = collection.values[: collection.lengths[0], time].tolist()
-    if 2 * len(set(times)) > len(times):  # most times have only one row
+    if 2 * len(set(times)) > len(times):  # Most times have only one row.
         return None
     for column, cells in collection.texts.items():
         if column in collection.labels and len(set(zip(times, cells, strict=False))) == len(times):
@@ -29,7 +29,7 @@ def name_column(collection: Collection, options: Options) -> int | None:
 
 
 def pivoted(collection: Collection, column: int, options: Options) -> tuple[Collection, Options]:
-    """With a column for each quantity, and the options as they then apply."""
+    """Pivot a melted table to one column for each quantity, and return it with the options that then apply."""
     roles = find_roles(collection, replace(options, columns=()))
     if roles.time is None:
         raise InputError("a melted table needs a column of times. Name it with --time-column, and leave out --times.")
@@ -41,7 +41,7 @@ def pivoted(collection: Collection, column: int, options: Options) -> tuple[Coll
     times, count = collection.values[order, roles.time], len(quantities)
     firsts = np.flatnonzero(np.append(True, (np.diff(times) != 0) | (np.diff(owner[order]) != 0)))
     sizes = np.diff(firsts, append=len(order))
-    place_in_time = np.arange(len(order)) - np.repeat(firsts, sizes)  # sorted, a time's rows are quantity 0, 1, ...
+    place_in_time = np.arange(len(order)) - np.repeat(firsts, sizes)  # It should equal the quantity's number.
     is_wrong = np.repeat(sizes != count, sizes) | (which[order] != place_in_time)
     if (place := first_true(is_wrong)) is not None:
         fault = (
@@ -51,10 +51,9 @@ def pivoted(collection: Collection, column: int, options: Options) -> tuple[Coll
         raise collection.complaint(int(order[place]), fault, "Give every quantity the same times.")
     kept, rows = [roles.time, *roles.inputs], order[firsts]
     spread = collection.values[order][:, roles.states].reshape(len(firsts), -1)
+    names = quantities
     if len(roles.states) > 1:
         names = [f"{roles.names[state]}_{quantity}" for quantity in quantities for state in roles.states]
-    else:
-        names = list(quantities)
     result = replace(
         collection,
         values=np.hstack([collection.values[rows][:, kept], spread]),

@@ -1,4 +1,4 @@
-"""Trajectories that are already in memory."""
+"""The import of trajectories that are already in memory."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -26,7 +26,7 @@ def store_arrays(
     cache: Path,
     signals: Mapping[str, np.ndarray] | None = None,
 ) -> Path:
-    """Checked and split as by `lilan import`, and cached under a name made from the content."""
+    """Check and split arrays as `lilan import` does, and return their data set's file, named by its content."""
     shapes: Shapes = {}
     if isinstance(states, Mapping) or states.ndim > 3:
         states, shapes = _flattened(states, state_names)
@@ -42,7 +42,7 @@ def store_arrays(
     names = _as_texts(state_names)
     if signals:
         names = _with_signals(collection, names, signals, states.shape[:2])
-    if times.ndim == 2:  # NaN pads the times of short trajectories
+    if times.ndim == 2:  # NaN pads the times of short trajectories.
         collection.take(np.flatnonzero(~np.isnan(times)), (~np.isnan(times)).sum(axis=1))
     if inputs is not None:
         collection.inputs = np.asarray(inputs[:, None] if inputs.ndim == 1 else inputs, float)
@@ -51,7 +51,7 @@ def store_arrays(
         header, splits, _ = assemble(collection, options)
     except InputError as error:
         raise InputError(_in_keywords(str(error))) from None
-    if "pooled" in header.origin:  # nobody has this file's test split in hand, so that is trained on too
+    if "pooled" in header.origin:  # The user never sees this file's test split, so it is cross-validated too.
         header = replace(header, origin=header.origin | {"pooled": list(SPLITS)})
     key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes, *header.signal_names)[:16]
     path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
@@ -63,7 +63,7 @@ def store_arrays(
 def _with_signals(
     collection: Collection, names: list[str], signals: Mapping[str, np.ndarray], shape: tuple[int, ...]
 ) -> list[str]:
-    """Adds each as a column. Returns the names of all columns."""
+    """Append each signal to the collection as a column, and return the names of all columns."""
     width = collection.values.shape[1]
     if len(names) not in (0, width):
         raise InputError(f"state_names gives {len(names)} names, but states has {width} columns. Name them all.")
@@ -76,7 +76,7 @@ def _with_signals(
 
 
 def _flattened(states: np.ndarray | Mapping[str, np.ndarray], names: Sequence[str] | None) -> tuple[np.ndarray, Shapes]:
-    """(N, T, n_x) from a field, or from named outputs."""
+    """Flatten a field or named outputs into states (N, T, n_x), and return them with the outputs' shapes."""
     if not isinstance(states, Mapping):
         shapes = shapes_of_array(states.shape[2:], None if names is None else _as_texts(names))
         if shapes is None:
@@ -95,6 +95,6 @@ def _as_texts(names: Sequence[str] | None) -> list[str]:
 
 
 def _in_keywords(message: str) -> str:
-    """The options of `lilan import` mean nothing here."""
+    """Reword a message for a caller in Python, to whom the options of `lilan import` mean nothing."""
     message = message.replace("--input-names", "input_names").replace("--names", "state_names")
     return re.sub(r"\. [^.]*--.*", ". Check the arrays.", message)

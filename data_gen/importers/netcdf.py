@@ -1,4 +1,4 @@
-"""NetCDF, classic or not, through Unidata's library: values are unpacked, and fill values become NaN."""
+"""The reading of NetCDF files with Unidata's library, which unpacks values. Fill values become NaN."""
 
 import warnings
 from collections.abc import Iterator
@@ -25,12 +25,13 @@ def is_netcdf(path: Path) -> bool:
         with open(path, "rb") as file:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
     with open_hdf5(path) as file:
-        arrays = local_arrays(file).values()  # which refuses links to other files
+        arrays = local_arrays(file).values()  # This refuses links to other files.
         marked = any(OWN_ATTRIBUTES & set(holder.attrs) for holder in (file, *arrays))
     return marked or path.suffix.lower() in NETCDF_SUFFIXES
 
 
 def in_netcdf(path: Path) -> dict[str, Stored]:
+    """Return the variables of all groups of a file by their paths, without reading their values."""
     arrays = {}
     with _opened(path) as root:
         groups = [root]
@@ -39,7 +40,7 @@ def in_netcdf(path: Path) -> dict[str, Stored]:
             groups += group.groups.values()
             for own, variable in group.variables.items():
                 name, kind = f"{group.path}/{own}".strip("/"), getattr(variable.dtype, "kind", "U")
-                kept = slice(-1 if kind == "S" else None)  # classic text has an axis for its characters
+                kept = slice(-1 if kind == "S" else None)  # Classic NetCDF gives text an axis for its characters.
                 unit = str(getattr(variable, "units", "")).partition(" since ")[0] or None
                 reader = partial(_read, path, name)
                 arrays[name] = Stored(
@@ -50,7 +51,7 @@ def in_netcdf(path: Path) -> dict[str, Stored]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    absolute = path.resolve()  # so that it is never taken for a URL
+    absolute = path.resolve()  # The library never takes an absolute path for a URL.
     with (
         readable(path),
         warnings.catch_warnings(action="ignore"),

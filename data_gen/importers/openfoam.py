@@ -1,4 +1,4 @@
-"""The cells of an OpenFOAM case: its scalar fields, in ASCII or binary, compressed or not, whole or decomposed."""
+"""The reading of an OpenFOAM case's scalar fields: ASCII or binary, compressed or not, whole or decomposed."""
 
 import gzip
 import re
@@ -11,31 +11,30 @@ from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, listing, readable
 from data_gen.importers.text import is_number
 
+# A field's file is held in memory while it is parsed, so it may unpack to this many bytes.
 MAX_FIELD_BYTES = 1_000_000_000
-MOST_FOLDERS = 200  # of a longer run, so many are taken at even gaps
+MAX_FOLDERS = 200  # A longer run is thinned evenly to this many time folders, which bounds the time spent reading.
 _INSIDE = re.compile(rb"internalField\s+(?:uniform\s+([^;\s]+)\s*;|nonuniform\s+(?:List<scalar>\s*)?(\d+)\s*([({]))")
 
 
 def time_folders(path: Path) -> list[Path]:
-    """The folder itself if it holds T, and else those of a case. The first conditions count only if they are alone."""
+    """Return the time folders of a case, or the folder itself if it holds T. Time 0 counts only if it is alone."""
     if _file(path, "T"):
         return [path]
     for pattern in ("*", "processor*/*"):
         found = [folder for folder in path.glob(pattern) if is_number(folder.name) and _file(folder, "T")]
         if later := [folder for folder in found if float(folder.name) > 0]:
             later.sort(key=lambda folder: (float(folder.name), folder))
-            return later[:: divide_up(len(later), MOST_FOLDERS)]
+            return later[:: divide_up(len(later), MAX_FOLDERS)]
     if _file(path / "0", "T"):
         return [path / "0"]
     raise InputError(f"{path} is no OpenFOAM case or time folder: it has no field T. Check the path.")
 
 
 def read_cells(folder: Path, names: Sequence[str]) -> np.ndarray:
-    """(cell, name). A species without a file takes Ydefault, as it does in OpenFOAM."""
-    files = {name: _file(folder, name) for name in names}
-    for name in names:
-        if files[name] is None and name not in ("T", "p"):
-            files[name] = _file(folder, "Ydefault")
+    """Return the named fields as an array (cell, name). A species without a file takes Ydefault, as in OpenFOAM."""
+    default = _file(folder, "Ydefault")
+    files = {name: _file(folder, name) or (None if name in ("T", "p") else default) for name in names}
     if missing := [name for name, file in files.items() if file is None]:
         raise InputError(f"{folder} has no field {listing(missing)}. Check that the case has this mechanism's species.")
     fields = [_inner_values(file) for file in files.values() if file]
@@ -45,7 +44,7 @@ def read_cells(folder: Path, names: Sequence[str]) -> np.ndarray:
 
 
 def _file(folder: Path, name: str) -> Path | None:
-    """By its exact name, or else regardless of letter case."""
+    """Return a field's file by its exact name, or else regardless of letter case."""
     files = {file.name.removesuffix(".gz"): file for file in folder.glob("*") if file.is_file()}
     alike = [file for own, file in files.items() if own.casefold() == name.casefold()]
     return files.get(name) or (alike[0] if len(alike) == 1 else None)
@@ -65,7 +64,7 @@ def _inner_values(path: Path) -> np.ndarray:
         if uniform:
             return np.array([float(uniform)])
         header, body, count = content[: inside.start()], content[inside.end() :], int(length)
-        if bracket == b"{":  # one value, so many times
+        if bracket == b"{":  # The form COUNT{VALUE} repeats one value.
             return np.array([float(body[: body.index(b"}")])])
         if re.search(rb"format\s+binary", header):
             order = ">" if b"MSB" in header else "<"

@@ -1,4 +1,4 @@
-"""The libraries of the extra `formats`."""
+"""The import of the optional libraries of the extra `formats`."""
 
 import importlib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Giving each trajectory its own inputs: from a table or an array beside it, or from its file's name."""
+"""The pairing of each trajectory with its inputs, which come from a table, an array or the name of its file."""
 
 import re
 from collections.abc import Sequence
@@ -24,13 +24,14 @@ class GivenInputs:
     source: str
     values: np.ndarray
     names: list[str] | None = None
-    labels: list[str] | None = None  # by which the rows name their trajectories
-    index: list[str] | None = None  # pandas's row numbers, which may do so
+    labels: list[str] | None = None  # the label of the trajectory that each row belongs to
+    index: list[str] | None = None  # pandas's row numbers, which may serve as labels
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
 def read_inputs(spec: str, options: Options) -> GivenInputs:
+    """Read the array or table that --inputs names, and find the column that labels its rows."""
     if stored := separate_array(spec):
         return GivenInputs(spec, stored.read())
     labels = [name for name in (options.match, options.trajectory_column) if name]
@@ -68,20 +69,20 @@ def read_inputs(spec: str, options: Options) -> GivenInputs:
 
 
 def attach_inputs(collection: Collection, given: GivenInputs, options: Options) -> None:
+    """Give each trajectory its row of the inputs: by label where the rows have labels, and otherwise in order."""
     values, count = given.values, len(collection)
     if values.ndim == 1:
         values = values[:, None]
     elif len(values) != count and values.shape[-1] == count and not given.names:
         values = values.T
-    order, how = None, "by name"
+    order = None
     if given.labels is not None:
         order = _matched(collection, given.labels, given.source, strict=True)
     elif given.index is not None:
         order = _matched(collection, given.index, given.source, strict=False)
-    if order is None:
-        how = "in order"
-        if options.match != "order":
-            _check_order(collection, given, values)
+    if order is None and options.match != "order":
+        _check_order(collection, given, values)
+    how = "in order" if order is None else "by name"
     collection.inputs = values if order is None else values[order]
     collection.input_names = given.names
     collection.units = given.units | collection.units
@@ -97,7 +98,7 @@ def attach_inputs(collection: Collection, given: GivenInputs, options: Options) 
 def _matched(collection: Collection, labels: list[str], source: str, strict: bool) -> list[int] | None:
     """Return the row that has each trajectory's label, or None if the rows are to be taken in their order."""
     check_distinct(labels, source, "Give each one row, or --match COLUMN or order.")
-    if collection.keys is None:  # an array's trajectories have only their places, counted from 0 or 1
+    if collection.keys is None:  # An array's trajectories have only positions, counted from 0 or from 1.
         numbers = list(map(float, numbers_in(labels) or []))
         if sorted(numbers) in (list(range(len(labels))), list(range(1, len(labels) + 1))):
             return np.argsort(numbers).tolist()
@@ -119,7 +120,7 @@ def _matched(collection: Collection, labels: list[str], source: str, strict: boo
 
 
 def _check_order(collection: Collection, given: GivenInputs, values: np.ndarray) -> None:
-    """Rows without names go in order, unless the names suggest another."""
+    """Refuse to pair unlabelled rows in order if the numbers in the trajectories' names suggest another order."""
     numbers = list(map(float, numbers_in(collection.keys or []) or []))
     if not numbers or values.ndim != 2 or len(values) != len(collection):
         return
@@ -133,13 +134,13 @@ def _check_order(collection: Collection, given: GivenInputs, values: np.ndarray)
     if numbers != sorted(numbers) and numbers not in values.T.tolist():
         raise InputError(
             f"the trajectories come as {listing(collection.keys or [], 4)}, not in the order of their numbers, "
-            "and the rows of "
-            f"{given.source} have no names. Give it a column 'run', or add --match order to pair them as they come."
+            f"and the rows of {given.source} have no names. "
+            "Give it a column 'run', or add --match order to pair them as they come."
         )
 
 
 def inputs_from_names(keys: Sequence[str], pattern: str) -> tuple[np.ndarray, list[str]]:
-    """In a pattern such as T{T}_p{p}.csv, each name in braces stands for a number, and * for any text."""
+    """Parse inputs from names by a pattern such as T{T}_p{p}.csv, where braces match a number and * any text."""
     pieces = re.split(r"\{([^{}]+)\}", pattern)
     texts, names = [re.escape(text).replace(r"\*", "[^/]*?") for text in pieces[::2]], pieces[1::2]
     if not names:

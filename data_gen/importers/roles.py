@@ -1,4 +1,4 @@
-"""Which column is the time, which are inputs, and which are states."""
+"""The assignment of a table's columns to the time, the inputs, the signals and the states."""
 
 import re
 from dataclasses import dataclass
@@ -28,7 +28,8 @@ class Roles:
 
 
 def column_names(found: list[str] | None, width: int, options: Options, source: object) -> list[str]:
-    if found and options.signals and len(options.names) + len(options.signals) == width:  # arrays of signals, as added
+    # Arrays of signals were appended as columns, and already have their names.
+    if found and options.signals and len(options.names) + len(options.signals) == width:
         return [*options.names, *found[len(options.names) :]] if options.names else found
     if options.names and len(options.names) != width:
         raise InputError(f"--names gives {len(options.names)} names, but {source} has {width} columns. Name them all.")
@@ -37,33 +38,26 @@ def column_names(found: list[str] | None, width: int, options: Options, source: 
 
 
 def check_options(first: Collection, options: Options) -> None:
-    """What the first file can show to be wrong."""
+    """Refuse options that the first file already shows to be wrong, before the other files are read."""
     source = first.source(0)
     names = column_names(first.names, first.values.shape[1], options, source)
     pick_columns(names, options.input_columns, source, "--input-columns")
-    if options.time_column:
-        pick_column(names, options.time_column, source, "--time-column")
-    has_times = options.time_column or options.times or first.times is not None
-    may_name_them = time_by_name(names) is not None or any(map(_MAYBE_TIME.fullmatch, names))
-    if (first.names or options.names) and not (has_times or may_name_them):
+    has_times = named_time(names, options, source) is not None or options.times or first.times is not None
+    if (first.names or options.names) and not (has_times or any(map(_MAYBE_TIME.fullmatch, names))):
         raise _no_times(first, names)
-    if not (options.name_column or first.labels or len(first.values) == 0):  # a melted table's states are not known yet
+    if not (options.name_column or first.labels or len(first.values) == 0):  # A melted table has no states yet.
         pick_columns(names, options.columns, source, "--columns")
 
 
 def find_roles(collection: Collection, options: Options) -> Roles:
+    """Give each column its role. Unless --columns is given, the states are all columns that have no other role."""
     source, width = collection.source(0), collection.values.shape[1]
     names = column_names(collection.names, width, options, source)
     inputs = pick_columns(names, options.input_columns, source, "--input-columns")
     time = find_time(collection, options, names)
     signals = pick_columns(names, options.signals, source, "--signals")
-    taken = (
-        time,
-        *collection.labels,
-        *inputs,
-        *signals,
-        *row_numbers(collection, list(options.names) or collection.names),
-    )
+    indices = row_numbers(collection, list(options.names) or collection.names)
+    taken = (time, *collection.labels, *inputs, *signals, *indices)
     states = pick_columns(names, options.columns, source, "--columns")
     states = states or [column for column in range(width) if column not in taken]
     if not states:
@@ -74,7 +68,7 @@ def find_roles(collection: Collection, options: Options) -> Roles:
 
 
 def row_numbers(collection: Collection, names: list[str] | None) -> list[int]:
-    """The columns in which pandas or a spreadsheet has numbered the rows."""
+    """Return the columns in which pandas or a spreadsheet has numbered the rows."""
     candidates = [column for column, name in enumerate(names or []) if _INDEX.fullmatch(name)]
     whole = [column for column in candidates if np.all(collection.values[:, column] % 1 == 0)]
     first = collection.values[: collection.lengths[0]]
@@ -96,31 +90,27 @@ def time_unit(header: str) -> str:
 
 
 def named_time(names: list[str], options: Options, source: object) -> int | None:
-    """The column that the options name as the time, or else the one whose name says so."""
+    """Return the column that the options name as the time, or else the one whose name says so."""
     if options.time_column:
         return pick_column(names, options.time_column, source, "--time-column")
     return time_by_name(names)
 
 
 def find_time(collection: Collection, options: Options, names: list[str]) -> int | None:
-    if options.time_column:
-        return pick_column(names, options.time_column, collection.source(0), "--time-column")
-    if collection.times is not None:
+    """Return the column of times, by name or else by its values, or None if the times were given separately."""
+    if collection.times is not None and not options.time_column:
         return None
-    if (column := time_by_name(names)) is not None:
+    if (column := named_time(names, options, collection.source(0))) is not None:
         return column
     if collection.names or options.names:
         # A capital T is a temperature, unless it runs from zero through the same values in every trajectory.
-        guesses = [i for i, name in enumerate(names) if _MAYBE_TIME.fullmatch(name) and _rises(collection, i)]
-        guesses = [
-            i for i in guesses if _is_shared(collection, i) and (collection.values[0, i] == 0 or "_" in names[i])
-        ]
+        rising = [i for i, name in enumerate(names) if _MAYBE_TIME.fullmatch(name) and _rises(collection, i)]
+        guesses = [i for i in rising if _is_shared(collection, i) and (collection.values[0, i] == 0 or "_" in names[i])]
         if len(guesses) != 1:
             raise _no_times(collection, names)
-        collection.doubts.append(
-            f"the column '{names[guesses[0]]}' is taken for time. If it is not, give --time-column."
-        )
-        return guesses[0]
+        (guess,) = guesses
+        collection.doubts.append(f"the column '{names[guess]}' is taken for time. If it is not, give --time-column.")
+        return guess
     return _first_as_time(collection, names)
 
 
@@ -136,8 +126,8 @@ def _first_as_time(collection: Collection, names: list[str]) -> int:
     if not _is_shared(collection, first):
         collection.doubts.append(
             f"the first quantity of {collection.source(0)} is taken for time, though it has no name and differs "
-            f"between the trajectories. "
-            f"If the files hold no times, give --times; --time-column {first} confirms the guess."
+            "between the trajectories. If the files hold no times, give --times; "
+            f"--time-column {first} confirms the guess."
         )
     return first
 
@@ -148,7 +138,7 @@ def _rises(collection: Collection, column: int) -> bool:
 
 
 def _is_shared(collection: Collection, column: int) -> bool:
-    """As far as the shortest trajectory goes."""
+    """Return whether a column has the same values in every trajectory, as far as the shortest one goes."""
     common = collection.values[collection.starts[:, None] + np.arange(collection.lengths.min()), column]
     return bool(np.allclose(common, common[0], rtol=1e-9, atol=0))
 

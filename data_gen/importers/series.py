@@ -1,4 +1,4 @@
-"""What every importer produces, and the options that they share."""
+"""The collection of trajectories that every importer produces, and the options that the importers share."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -14,14 +14,14 @@ from data_gen.importers.headers import stated_unit
 from data_gen.importers.table import Dialect
 from data_gen.sets.hdf5 import check_size
 
-MAX_IMPORT_VALUES = 250_000_000  # an import is held in memory, as float64
-USUAL_SPLIT = (0.1, 0.1)
-MAX_TRAJECTORIES = 10_000_000
+MAX_IMPORT_VALUES = 250_000_000  # An import is held in memory as float64, where this many values take 2 GB.
+DEFAULT_SPLIT = (0.1, 0.1)  # These customary fractions of the trajectories are held out for validation and testing.
+MAX_TRAJECTORIES = 10_000_000  # An array may hold this many trajectories. Each needs memory beyond that of its values.
 
 
 @dataclass(frozen=True)
 class Options:
-    """`lilan import --help` explains these."""
+    """The options of an import, which `lilan import --help` explains."""
 
     states: str | None = None
     times: str | None = None
@@ -46,36 +46,36 @@ class Options:
     sort_times: bool = False
     repeated_times: Literal["first", "last"] | None = None
     dialect: Dialect = field(default_factory=Dialect)
-    split: tuple[float, float] | None = None  # val and test
+    split: tuple[float, float] | None = None  # the fractions of the trajectories for validation and for testing
     seed: int = 0
 
 
 @dataclass
 class Collection:
-    """Trajectories with the same columns, end to end. Times and inputs that did not come as columns are beside them."""
+    """Trajectories with the same columns, stored end to end, with any times and inputs that were given separately."""
 
     values: np.ndarray  # (row, column)
-    lengths: np.ndarray  # of the trajectories, in rows
+    lengths: np.ndarray  # the number of rows in each trajectory
     source: Callable[[int], str]  # the file or array of a trajectory
     keys: Sequence[str] | None = None  # what the trajectories are called: their files' paths, or their labels
-    lines: np.ndarray | None = None  # of each row in its text file
+    lines: np.ndarray | None = None  # the line of each row in its text file
     names: list[str] | None = None
-    faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # by column: a row, and what is wrong there
-    labels: list[int] = field(default_factory=list)  # columns that are no states: the trajectory column, and text
+    faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # each column's first bad row and its fault
+    labels: list[int] = field(default_factory=list)  # the columns of labels or other text, which are not states
     texts: dict[int, np.ndarray] = field(default_factory=dict)  # the cells of those columns
     times: np.ndarray | list[np.ndarray] | None = None  # (T,), (N, T) padded with NaN, or each trajectory's own
     inputs: np.ndarray | None = None
     input_names: list[str] | None = None
     units: dict[str, str] = field(default_factory=dict)
-    splits: dict[str, np.ndarray] | None = None  # trajectories, where the source has its own split
-    shapes: Shapes = field(default_factory=dict)  # of the fields among the columns, where they are known
-    planned_times: np.ndarray | None = None  # where trajectories end early: the times that they would have had
+    splits: dict[str, np.ndarray] | None = None  # the trajectories in each split, if the source has its own
+    shapes: Shapes = field(default_factory=dict)  # the shapes of the fields among the columns, where they are known
+    planned_times: np.ndarray | None = None  # the full time grid, if some trajectories end early
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # guesses that the user should check
 
     @classmethod
     def of_array(cls, states: np.ndarray, source: str) -> "Collection":
-        """From (trajectory, time, column)."""
+        """Build a collection from an array (trajectory, time, column)."""
         count, length, width = states.shape
         if min(states.shape) == 0:
             raise InputError(f"{source} is empty: its shape is {states.shape}. Check the source.")
@@ -92,11 +92,11 @@ class Collection:
         return f"trajectory {index}" if self.keys is None else f"trajectory '{self.keys[index]}'"
 
     def first_fault(self, columns: Iterable[int | None]) -> tuple[int, str] | None:
-        """The first row with a cell in these columns that is no number, and what is wrong with it."""
+        """Return the first row in which one of these columns holds no number, and what is wrong with that cell."""
         return min((self.faults[column] for column in columns if column in self.faults), default=None)
 
     def complaint(self, row: int, fault: str, remedy: str) -> InputError:
-        """It names the file, the line and the trajectory."""
+        """Build the error for a fault in a row, which names the file, the line and the trajectory."""
         index = int(np.searchsorted(np.cumsum(self.lengths), row, side="right"))
         source = self.source(index)
         place = f", time index {row - self.starts[index]}" if self.lines is None else f" line {self.lines[row]}"
@@ -114,7 +114,7 @@ class Collection:
 
 
 def joined(parts: Sequence[Collection]) -> Collection:
-    """Several sources with the same columns."""
+    """Concatenate the trajectories of several sources that have the same columns."""
     first, ends = parts[0], np.cumsum([len(part) for part in parts])
     if len(parts) == 1:
         return first
@@ -158,7 +158,7 @@ def joined(parts: Sequence[Collection]) -> Collection:
 
 
 def _layout(part: Collection) -> tuple[Any, ...]:
-    """What sources must share to be joined."""
+    """Return the properties that sources must share to be joined."""
     inputs = None if part.inputs is None else part.inputs.shape[1:]
     return part.names, part.values.shape[1], inputs, part.times is None
 
@@ -173,13 +173,13 @@ def _joined_times(parts: Sequence[Collection]) -> np.ndarray | list[np.ndarray] 
 
 
 def natural_order(name: object) -> list[str | float]:
-    """run_2 before run_10, and 0.25 before 0.5."""
+    """Return a sort key that puts run_2 before run_10, and 0.25 before 0.5."""
     parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(name))
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def pick_columns(names: Sequence[str], wanted: Sequence[str], source: object, option: str) -> list[int]:
-    """Each is a column, or a range with both its ends: 2-5 or 2- by position, or FIRST:LAST by name."""
+    """Find columns, each given singly or in an inclusive range: 2-5 or 2- by position, or FIRST:LAST by name."""
     columns: list[int] = []
     for text in wanted:
         ends = re.fullmatch(r"([0-9]+)-([0-9]*)", text) or re.fullmatch(r"([^:]+):([^:]*)", text)

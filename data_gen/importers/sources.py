@@ -1,4 +1,4 @@
-"""Choosing the importer for what the user named, and attaching times and inputs from separate files."""
+"""The entry point of an import, which chooses the reader and attaches times and inputs from separate files."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,7 +22,7 @@ from data_gen.importers.whole import check_text_size
 
 
 def read_sources(sources: Sequence[Path], options: Options) -> Collection:
-    """Whatever is quick to check comes before the files are read."""
+    """Read the files and folders that a user named into one collection. The quick checks come before any reading."""
     runs, skipped = find_runs(sources, options)
     files = [path for paths in runs.values() for path in paths]
     kinds = {holds_arrays(path) for path in {path.suffix: path for path in files}.values()}
@@ -38,7 +38,7 @@ def read_sources(sources: Sequence[Path], options: Options) -> Collection:
     given = None
     if options.inputs:
         named = {name.strip(" /") for name in options.inputs.split(",")}
-        if not (are_arrays and named.issubset(list_arrays(files[0]))):  # or else they are read with the states
+        if not (are_arrays and named.issubset(list_arrays(files[0]))):  # Such arrays are read with the states.
             given = read_inputs(options.inputs, options)
     collection = _from_arrays(runs, options) if are_arrays else _from_tables(runs, files, options)
     if given:
@@ -102,7 +102,7 @@ def _add_inputs_from_names(collection: Collection, pattern: str) -> None:
         names = [*(collection.input_names or (f"p{index + 1}" for index in range(earlier.shape[1]))), *names]
         values = np.hstack([earlier, values])
     elif earlier is not None:
-        return  # which `assemble` refuses
+        return  # `assemble` refuses inputs of that shape.
     collection.inputs, collection.input_names = values, names
 
 

@@ -1,4 +1,4 @@
-"""An array in a file. Its size is checked before it is read."""
+"""A handle on an array in a file, whose size is checked before it is read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from data_gen.sets.hdf5 import check_size
 
 @dataclass(frozen=True)
 class Stored:
+    """The description of an array in a file, and the function that reads it."""
+
     source: str
     shape: tuple[int, ...]
     numeric: bool
@@ -20,6 +22,7 @@ class Stored:
     unit: str | None = None
 
     def read(self) -> np.ndarray:
+        """Return the values as float64, and refuse an array that is too large or does not hold real numbers."""
         if not self.numeric:
             raise InputError(
                 f"{self.source} is not an array of real numbers; objects would need a pickle, which is never loaded. "

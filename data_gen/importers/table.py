@@ -1,4 +1,4 @@
-"""Streaming a table in text, Parquet or xlsx. Every row under the header is read, or the file is refused."""
+"""The streaming of a table in text, Parquet or xlsx. Every row under the header is read, or the file is refused."""
 
 import logging
 import re
@@ -20,12 +20,12 @@ log = logging.getLogger("lilan")
 HEAD_LINES = 200  # The layout is worked out from this many lines that are no comments, which few titles exceed.
 MAX_PREAMBLE_LINES = 100_000  # At most this many comments are read on the way. OpenFOAM writes one for each probe.
 BLOCK_CELLS = 200_000  # A block of rows has about this many cells, which take some 15 MB as text.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a decimal comma, or thousands
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # The comma in 1,234 may mark decimals or thousands.
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a user may state where a file does not show it."""
+    """The properties of a table's format that a user may state where the file does not show them."""
 
     encoding: str | None = None
     decimal: str | None = None

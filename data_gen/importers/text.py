@@ -1,4 +1,4 @@
-"""Text files as people save them: lines, separators and spellings of numbers."""
+"""The parsing of text tables as people save them: their lines, separators and spellings of numbers."""
 
 import csv
 import re
@@ -10,8 +10,8 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 
-MAX_LINE = 20_000_000  # characters
-MOST_WRAPS = 8  # line breaks in one row
+MAX_LINE = 20_000_000  # A line has fewer characters than this, so that a file without line breaks cannot fill memory.
+MAX_WRAPS = 8  # A quoted cell may hold this many line breaks. The limit keeps a stray quote from swallowing a file.
 _OPEN_CELL = re.compile(r'(^|[,;|\t])\s*"[^"]*$')
 _WORD = re.compile(r'(?:"[^"]*")+|[^ \t\f\v\r]+')
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)")
@@ -21,7 +21,7 @@ BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 def read_chunks(
     file: Path, encoding: str | None, errors: str, shown: Path, first: int = 1, size: int = 1 << 21
 ) -> Iterator[tuple[int, list[str]]]:
-    """Lines from the `first` on, whatever their endings, in chunks that come with the number of their first line."""
+    """Yield a file's lines from line `first` on, whatever their endings, in chunks with their first line's number."""
     try:
         with open(file, encoding=encoding, errors=errors) as stream:
             for _ in range(first - 1):
@@ -32,7 +32,7 @@ def read_chunks(
                     at = first + text.count("\n")
                     raise InputError(f"{shown} line {at} is longer than {MAX_LINE:,} characters. Use .npy or HDF5.")
                 text += rest
-                for _ in range(MOST_WRAPS):  # a chunk does not end inside a quoted cell
+                for _ in range(MAX_WRAPS):  # A chunk must not end inside a quoted cell.
                     if not _has_open_quote(text):
                         break
                     text += stream.readline(MAX_LINE)
@@ -58,10 +58,10 @@ def records(
     while index < len(lines):
         line, count = lines[index], 1
         if _has_open_quote(line) and _OPEN_CELL.search(line):
-            for further, later in enumerate(lines[index + 1 : index + 1 + MOST_WRAPS], start=1):
+            for further, later in enumerate(lines[index + 1 : index + 1 + MAX_WRAPS], start=1):
                 if is_whole_row(line) and is_whole_row(later):
                     break
-                if _has_open_quote(later):  # which closes the cell
+                if _has_open_quote(later):  # This line closes the cell.
                     count = 1 + further
                     line = " ".join(part.strip() for part in lines[index : index + count])
                     break
@@ -92,7 +92,7 @@ def split(line: str, separator: str | None) -> list[str]:
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """Also reads Fortran's 1.0D-03 and 1.0-100, and the typographic minus."""
+    """Parse a cell, or return None. Fortran's 1.0D-03 and 1.0-100, and the typographic minus, are accepted too."""
     other_mark = "." if decimal == "," else ","
     if "_" in cell or other_mark in cell:
         return None
@@ -127,7 +127,7 @@ def is_number(cell: str) -> bool:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without the empty cells that trailing separators leave."""
+    """Return the cells without the empty ones that trailing separators leave."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1

@@ -1,4 +1,4 @@
-"""A whole table in memory. Clean text goes through NumPy's parser, and only the rest cell by cell."""
+"""The reading of a whole table into memory: plain rows by NumPy's parser, and only the others cell by cell."""
 
 import copy
 import itertools
@@ -20,8 +20,8 @@ from data_gen.importers.table import AnotherTable, Dialect, Rows, Table, unbrack
 from data_gen.importers.text import BLANKS, is_number, number, read_chunks, records, split
 from data_gen.sets.hdf5 import check_size
 
-MAX_TEXT_BYTES = 2_000_000_000
-MOST_TABLES = 1000  # in one file
+MAX_TEXT_BYTES = 2_000_000_000  # An import reads this many bytes of text at most. Beyond that, HDF5 is far quicker.
+MAX_TABLES = 1000  # One file may hold this many tables. Each reopens the file, so more would take too long.
 _SPOILT_NUMBER = re.compile(r"\W{0,2}\d|#[A-Z#]")  # as in 1.000,5 or <0.1, or a spreadsheet's #DIV/0!
 
 
@@ -31,10 +31,10 @@ def check_text_size(paths: Sequence[Path]) -> None:
 
 
 def read_whole(table: Table, dialect: Dialect, labels: Sequence[int] = ()) -> Collection:
-    """As one trajectory. The columns `labels` are kept as text too. Further tables in the file add their columns."""
+    """Read a table as one trajectory, with the columns `labels` as text too. Later tables in the file add columns."""
     check_text_size([table.path])
     whole, more = _one_table(table, labels)
-    for _ in range(MOST_TABLES):
+    for _ in range(MAX_TABLES):
         if more is None:
             return whole
         try:
@@ -45,18 +45,17 @@ def read_whole(table: Table, dialect: Dialect, labels: Sequence[int] = ()) -> Co
         if not whole.names or not later.names or len(later.values) != len(whole.values):
             raise more
         whole, more = side_by_side(whole, later), after
-    raise InputError(f"{table.path} holds more than the limit of {MOST_TABLES} tables. Save it as one.")
+    raise InputError(f"{table.path} holds more than the limit of {MAX_TABLES} tables. Save it as one.")
 
 
 def side_by_side(left: Collection, right: Collection) -> Collection:
-    """Two tables of the same rows. A column that both have, such as the time, must agree."""
+    """Join the columns of two tables with the same rows. A column that both have, such as the time, must agree."""
     ours, theirs = left.names or [], right.names or []
     where = f"{right.source(0)} line {0 if right.lines is None else right.lines[0]}"
     if len(left.values) != len(right.values) or not set(ours) & set(theirs):
         raise InputError(
             f"several tables make one trajectory, but that at {where} shares no column with the first, or has "
-            "other rows. "
-            "Give them the same times."
+            "other rows. Give them the same times."
         )
     for name in set(ours) & set(theirs):
         if not np.array_equal(left.values[:, ours.index(name)], right.values[:, theirs.index(name)], equal_nan=True):
@@ -79,7 +78,7 @@ def side_by_side(left: Collection, right: Collection) -> Collection:
 
 
 def read_like(path: Path, model: Table) -> Collection | None:
-    """A small, clean file with the header of `model`, without working its layout out again. None for any other."""
+    """Read a small, plain file with the layout already found for `model`, or return None if the file is not like it."""
     if model.file != model.path or path.suffix != model.path.suffix or model.encoding != "utf-8":
         return None
     table, count = copy.copy(model), model.layout.first_line - 1
@@ -90,19 +89,16 @@ def read_like(path: Path, model: Table) -> Collection | None:
         above = [line for _, line in records(1, lines[:count])]
         pairs = zip(above[:-1], model.above[:-1], strict=False)
         is_alike = all(a == b or (is_marked(a) and is_marked(b) and not model.units) for a, b in pairs)
-        if above[-1:] == model.above[-1:] and is_alike and not _may_hide_rows(above, model):
+        may_hide_rows = any(is_marked(line) and not model.layout.is_comment(line) for line in above)
+        if above[-1:] == model.above[-1:] and is_alike and not may_hide_rows:
             rows = list(map(unbracketed, lines[count:])) if model.has_vectors else lines[count:]
             whole = _clean(table, model.layout.first_line, rows, _text_columns(model, ()))
             return whole and _finished(table, [whole], ())
     return None
 
 
-def _may_hide_rows(above: list[str], model: Table) -> bool:
-    return any(is_marked(line) and not model.layout.is_comment(line) for line in above)
-
-
 def _one_table(table: Table, labels: Sequence[int]) -> tuple[Collection, AnotherTable | None]:
-    """With where the next table in the file starts, if there is one."""
+    """Read one table, and return it with the error that tells where the file's next table starts, if there is one."""
     texts = _text_columns(table, labels)
     previous, count = table.layout.first_line - 1, 0  # the line of the last row, and how many rows there are
     parts, more = [], None
@@ -133,8 +129,7 @@ def _text_columns(table: Table, labels: Sequence[int]) -> list[int]:
 
 
 def _part(table: Table, values: np.ndarray, lines: np.ndarray, texts: dict, faults: dict) -> Collection:
-    name = str(table.path)
-    lengths = np.array([len(values)])
+    name, lengths = str(table.path), np.array([len(values)])
     part = Collection(values, lengths, lambda index: name, lines=lines, names=table.names, faults=faults, texts=texts)
     return replace(part, units=dict(table.units))
 
@@ -158,15 +153,14 @@ def word_columns(whole: Collection) -> list[int]:
 
 
 def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Collection | None:
-    """None unless every line is empty or a plain row of finite numbers."""
+    """Parse a chunk of lines quickly, or return None unless every line is empty or a plain row of finite numbers."""
     if table.decimal == ",":
         if texts or table.separator == "," or any("." in line for line in lines):
             return None
         lines = [line.replace(",", ".") for line in lines]
     if table.separator is None and not all(map(str.isascii, lines)):
         return None  # NumPy would split a label at a non-breaking space.
-    parsed = _parsed(table, lines, texts)
-    if parsed is None:
+    if (parsed := _parse_with_numpy(table, lines, texts)) is None:
         return None
     numbers = first + np.arange(len(lines))
     if len(parsed) < len(lines):
@@ -192,8 +186,8 @@ def _clean(table: Table, first: int, lines: list[str], texts: list[int]) -> Coll
     return _part(table, values, numbers, cells_of, faults)
 
 
-def _parsed(table: Table, lines: list[str], texts: list[int]) -> np.ndarray | None:
-    """By NumPy: plain numbers, or with any text, records whose fields are "0", "1" and so on. None if it cannot."""
+def _parse_with_numpy(table: Table, lines: list[str], texts: list[int]) -> np.ndarray | None:
+    """Parse lines into numbers, or into records with the fields "0", "1", ... if some are text. Failure gives None."""
     kinds = [object if column in texts else float for column in range(table.width)]
     if float not in kinds:
         return None

@@ -8,7 +8,7 @@ from data_gen.problems.base import Problem
 
 
 def builtin_problem(name: str) -> Problem | None:
-    """The `problem` of the module `name` in this package, if there is one."""
+    """Return the `problem` of the module `name` in this package, or None if there is none."""
     if name not in {file.stem for file in Path(__file__).parent.glob("[a-z]*.py")}:
         return None
     problem = getattr(importlib.import_module(f"{__name__}.{name}"), "problem", None)

@@ -4,7 +4,7 @@ import numpy as np
 
 from data_gen.problems.pde import PDEProblem
 
-EPSILON = 5e-3
+EPSILON = 5e-3  # This is the diffusion coefficient eps. It is part of the problem's definition.
 
 
 def three_waves(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,8 +1,7 @@
-"""What every problem has: named inputs in a box, output times, and a way to solve."""
+"""The base class of all problems, which have named inputs in a box, output times and a solver."""
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,20 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.display import Displayed, View
-from data_gen.base.durations import durations_as_numbers, refuse_clock_values
+from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, SolveError, listing
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.fronts import Front
 from data_gen.base.processes import available_cores, share_out
-from data_gen.problems.inputs import Choice, Choices, Range, is_of_booleans, named_values, option_at
+from data_gen.problems.inputs import Choice, Parameters, Range, as_vector, input_limits, named_values, signal_ranges
 from data_gen.problems.view import described, input_rows
 
-LEAST_LOOKS, MOST_LOOKS = 1024, 6000  # times at which a trajectory is solved densely
+MIN_DENSE_TIMES = 1024  # A dense solution has at least this many times, so that a front between long steps is located.
+MAX_DENSE_TIMES = 6000  # A dense solution adds at most this many times to the problem's own, to bound its memory.
 Bounds = Mapping[str, tuple[float, float] | float | Range | Choice]
 SignalRanges = Mapping[str, tuple[float, float] | Range]
 RandomSignals = Callable[[np.ndarray, np.random.Generator], Mapping[str, ArrayLike]]
-MOST_SIGNALS = 64
-DENSE_ROWS = 64  # trajectories that are solved densely at once
+DENSE_ROWS = 64  # A thread solves this many trajectories densely at once, which trades memory against overhead.
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Grid:
 
 
 class Draws(Protocol):
-    """Where a problem gets its random inputs from. A data set's `Sampling` is one."""
+    """The source of a problem's random inputs, such as a data set's `Sampling`."""
 
     def box(self, split: str, low: np.ndarray, high: np.ndarray) -> np.ndarray: ...
 
@@ -57,65 +56,21 @@ class Probes:
         return np.random.default_rng(stream)
 
 
-class Parameters(np.ndarray):
-    """The `p` that a problem's functions get: an array of the inputs, which p["name"] indexes too.
-
-    A choice is its own value. The array holds a name's position, but gives the name when it is indexed or unpacked.
-    """
-
-    named: dict[str, Any]
-    objects: dict[int, Any] = {}  # by their place, the inputs that the array cannot hold
-
-    def __new__(cls, names: Sequence[str], values: np.ndarray, choices: Choices | None = None) -> "Parameters":
-        self = np.array(values).view(cls)
-        self.named = dict(zip(names, values, strict=True))
-        for name, options in (choices or {}).items():
-            place = list(names).index(name)
-            self.named[name] = option = option_at(options, np.ravel(values[place])[0])
-            if isinstance(option, str):
-                self.objects = self.objects | {place: option}
-            else:
-                self[place] = option
-        return self
-
-    def fresh(self) -> "Parameters":
-        """A copy, which a user's function may change."""
-        other = self.copy()
-        other.named, other.objects = self.named, self.objects
-        return other
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
-            return self.named[key]
-        if self.objects and isinstance(key, int | np.integer) and range(len(self))[key] in self.objects:
-            return self.objects[range(len(self))[key]]
-        return self.view(np.ndarray)[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self.__getitem__, range(len(self))) if self.objects else iter(self.view(np.ndarray))
-
-    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else array.view(np.ndarray)
-
-    def keys(self) -> Any:
-        return self.named.keys()
-
-
 class Problem(Displayed):
     """A family of trajectories, one for each choice of inputs.
 
     Its `signals` are those of its inputs that change in time. Its functions see their present values among the others.
     """
 
-    solvers: tuple[str, ...]  # the default comes first
+    solvers: tuple[str, ...]  # The default solver comes first.
     tolerances: dict[str, float]
     state_names: list[str]
     grid: Grid | None = None
     is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
     is_simulator = False
-    named_front: Front | None = None  # the user's own definition
-    agreement = 1e-3  # the most by which the solutions of two methods may differ
-    remedy = "Check the equation there."  # where they differ by more
+    named_front: Front | None = None  # the front that the user defined, if any
+    agreement = 1e-3  # The audit lets two solvers differ by this relative error, as `disagreement` measures it.
+    remedy = "Check the equation there."  # the advice that the audit gives if they differ by more
 
     def __init__(
         self,
@@ -132,13 +87,11 @@ class Problem(Displayed):
             raise InputError("times must hold two or more increasing values. Sort them and remove repeats.")
         if not isinstance(inputs, Mapping):
             raise InputError(f"inputs is a {type(inputs).__name__}. Give a dict such as {{'k': (0.02, 0.06)}}.")
-        self.signals, self.random_signals = _signal_ranges(signals, inputs, random_signals), random_signals
+        self.signals, self.random_signals = signal_ranges(signals, inputs, random_signals), random_signals
         inputs = {**inputs, **(signals or {})}
-        self.bounds: dict[str, tuple[float, float]] = {}
+        self.bounds = {str(key): input_limits(key, given) for key, given in inputs.items()}
         self.choices = {str(key): list(given.values) for key, given in inputs.items() if isinstance(given, Choice)}
         self._logs = {str(key): given.log for key, given in inputs.items() if isinstance(given, Range)}
-        for key, given in inputs.items():
-            self.bounds[str(key)] = _limits(key, given)
         self.input_names = list(self.bounds)
 
     def __repr__(self) -> str:
@@ -156,43 +109,40 @@ class Problem(Displayed):
 
     @abstractmethod
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
-        """States (N, T, n_x) for inputs (N, n_in), at increasing times from the problem's start on."""
+        """Solve for the states (N, T, n_x) of inputs (N, n_in), at increasing times from the problem's start on."""
 
     @abstractmethod
     def definition(self) -> list[Any]:
-        """The functions and numbers that decide the solutions."""
+        """Return the functions and numbers that decide the solutions, from which the fingerprint is computed."""
 
     @abstractmethod
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
-        """One trajectory by another method than `solver`, with tighter settings, and that method in words."""
+        """Solve one trajectory more tightly by another method than `solver`, and return it with that method's name."""
 
     def check_inputs(self, inputs: np.ndarray) -> None:
-        """Refuses finite inputs (N, n_in) that have no meaning, and warns of those that seem to be in other units."""
-        return
+        """Refuse finite inputs (N, n_in) that have no meaning, and warn of those that seem to be in other units."""
 
     def refresh(self) -> None:
-        """Forgets all that was learnt from the user's functions, whose constants may have been edited since."""
-        return
+        """Discard all that was derived from the user's functions, whose constants may have been edited since."""
 
     def notice_edits(self) -> None:
-        """Refreshes if one call of the functions shows an edit. It is cheap enough for every solve."""
-        return
+        """Refresh the problem if one call of its functions reveals an edit. This is cheap enough for every solve."""
 
     def resolve_solver(self, solver: str) -> str:
-        """The solver that a choice such as "auto" comes to."""
+        """Return the solver that a choice such as "auto" stands for."""
         return solver
 
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
-        """The times at which the solver itself looks at one trajectory, in any order."""
+        """Return the times of the solver's own steps along one trajectory, in any order."""
         return self.times
 
     def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each row, times and states: the problem's times, and about `per_step` in each of the solver's steps."""
+        """Return each row's times and states, at the problem's times and about `per_step` more in each solver step."""
         trajectories = []
         for row in inputs:
             steps = np.union1d(self.step_times(row, solver), self.times)
             steps = steps[(steps >= self.times[0]) & (steps <= self.times[-1])]
-            count = int(np.clip(per_step * len(steps), LEAST_LOOKS, MOST_LOOKS))
+            count = int(np.clip(per_step * len(steps), MIN_DENSE_TIMES, MAX_DENSE_TIMES))
             looks = np.interp(np.linspace(0, len(steps) - 1, count), np.arange(len(steps)), steps)
             times = np.union1d(looks[self.is_new_time(looks)], self.times)
             trajectories.append((times, self.solve(row[None], times, solver)[0]))
@@ -204,7 +154,7 @@ class Problem(Displayed):
         return self.named_front
 
     def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
-        """By the solver. Infinite where there is no front by the last time, and NaN where a solve fails."""
+        """Solve for each row's front time. It is infinite if there is no front in time, and NaN if the solve fails."""
         found = np.full(len(inputs), np.nan)
 
         def solve(rows: slice) -> int:
@@ -221,21 +171,21 @@ class Problem(Displayed):
         return found
 
     def is_new_time(self, times: np.ndarray) -> np.ndarray:
-        """Whether each lies between the problem's times, and differs from the nearest by more than rounding."""
+        """Return which times lie between the problem's times, and differ from the nearest by more than rounding."""
         nearest = self.times[np.interp(times, self.times, np.arange(len(self.times))).round().astype(int)]
         return (times > self.times[0]) & (times < self.times[-1]) & (np.abs(times - nearest) > 1e-9 * np.abs(times))
 
     def differences(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> np.ndarray:
-        """Of two solutions (T, n_x), relative to each state's size. That size is at least the state's floor."""
+        """Return the differences of two solutions (T, n_x), relative to each state's size or at least its floor."""
         size = np.abs(truth) + 1e-3 * np.maximum(np.abs(truth), np.abs(found)).max(axis=0) + floors + 1e-300
         return np.nan_to_num(np.abs(found - truth) / size, nan=np.inf)
 
     def disagreement(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> float:
-        """The mean over the times of the largest difference."""
+        """Return the largest relative difference among the states of two solutions, averaged over the times."""
         return float(self.differences(found, truth, floors).max(axis=1).mean())
 
     def roughness(self, states: np.ndarray) -> np.ndarray:
-        """For each of some trajectories, a number that is larger the more its solve is in doubt."""
+        """Return a score for each trajectory, which is larger the more likely its solution is under-resolved."""
         return np.zeros(len(states))
 
     def fingerprint(self) -> str:
@@ -249,25 +199,24 @@ class Problem(Displayed):
     def sample(self, sampling: Draws, split: str) -> np.ndarray:
         if not (self.choices or self._logs):
             return sampling.box(split, *self.corners)
-        return self.at_shares(sampling.box(split, np.zeros(len(self.bounds)), np.ones(len(self.bounds))))
+        return self.at_fractions(sampling.box(split, np.zeros(len(self.bounds)), np.ones(len(self.bounds))))
 
-    def at_shares(self, shares: np.ndarray) -> np.ndarray:
-        """Inputs (N, n_in) at shares from 0 to 1 of their ranges."""
+    def at_fractions(self, fractions: np.ndarray) -> np.ndarray:
+        """Return the inputs (N, n_in) that lie at the given fractions, from 0 to 1, of their ranges."""
+        is_choice = np.array([name in self.choices for name in self.bounds], bool)
         low, high = self.corners
-        return within(
-            shares, low, high, self.logarithmic, np.array([name in self.choices for name in self.bounds], bool)
-        )
+        return within(fractions, low, high, self.logarithmic, is_choice)
 
     def parameters(self, inputs: np.ndarray) -> Parameters:
         return Parameters(self.input_names, inputs, self.choices)
 
     @property
     def constant_names(self) -> list[str]:
-        """The names of the inputs that are no signals."""
+        """The names of the inputs that are not signals."""
         return [name for name in self.input_names if name not in self.signals]
 
     def with_signals(self, constants: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        """Rows of all inputs, from those of the constant ones and the signals' present values."""
+        """Merge the constant inputs and the signals' present values into rows of all inputs."""
         rows = np.empty((len(constants), len(self.input_names)))
         is_signal = np.isin(self.input_names, list(self.signals))
         rows[:, ~is_signal], rows[:, is_signal] = constants, signals
@@ -278,7 +227,7 @@ class Problem(Displayed):
 
     @property
     def fixed_inputs(self) -> dict[str, float]:
-        """Those that have one number, and that a caller may therefore leave out."""
+        """The inputs that have only one value, and that a caller may therefore leave out."""
         return {name: low for name, (low, high) in self.bounds.items() if low == high and name not in self.choices}
 
     @property
@@ -288,26 +237,24 @@ class Problem(Displayed):
 
     @property
     def start(self) -> float:
-        """When the initial state holds."""
+        """The time at which the initial state holds."""
         return float(self.times[0])
 
     @property
     def solved_problem(self) -> "Problem":
-        """The one whose equation is solved: itself, unless its states are sums of another's."""
+        """The problem whose equation is solved, which is this one unless its states are sums of another's."""
         return self
 
     @property
     def corners(self) -> np.ndarray:
-        """The lowest inputs, and the highest."""
+        """The lowest and the highest value of each input, as an array (2, n_in)."""
         return np.reshape(list(self.bounds.values()), (-1, 2)).T
 
     @property
     def logarithmic(self) -> np.ndarray:
-        """For each input of the box, whether it is sampled evenly in its logarithm."""
-        given = [self._logs.get(name) for name in self.bounds]
-        return np.array(
-            [wide if log is None else log for log, wide in zip(given, is_wide(*self.corners), strict=True)], bool
-        )
+        """The mask of the box's inputs that are sampled uniformly in their logarithm."""
+        pairs = zip(map(self._logs.get, self.bounds), is_wide(*self.corners), strict=True)
+        return np.array([wide if log is None else log for log, wide in pairs], bool)
 
     @property
     def centre(self) -> np.ndarray:
@@ -354,77 +301,20 @@ class Summed(Problem):
         return [self.parent.definition(), self.starts]
 
 
-def _signal_ranges(signals: Any, inputs: Bounds, random_signals: Any) -> dict[str, tuple[float, float]]:
-    example = "such as signals={'current': (-5, 10)}"
-    if signals is not None and not (isinstance(signals, Mapping) and len(signals) <= MOST_SIGNALS):
-        raise InputError(f"signals must be a dict of up to {MOST_SIGNALS} ranges, {example}.")
-    if random_signals is not None and not (signals and callable(random_signals)):
-        raise InputError(f"random_signals must be a function of (times, rng), and needs the ranges too, {example}.")
-    ranges = {}
-    for name, given in (signals or {}).items():
-        if name in inputs:
-            raise InputError(f"'{name}' is both an input and a signal. Leave it out of the inputs.")
-        is_range = isinstance(given, Range) or (isinstance(given, tuple | list | np.ndarray) and len(given) == 2)
-        low, high = _limits(name, given) if is_range else (0, 0)
-        if low == high:
-            raise InputError(f"signal '{name}' has no range. Give (low, high) with low < high, {example}.")
-        ranges[str(name)] = low, high
-    return ranges
-
-
-def _limits(name: str, given: Any) -> tuple[float, float]:
-    """The lowest and the highest value of an input in an array."""
-    if isinstance(given, Choice):
-        return 0.0, len(given.values) - 1.0
-    if is_of_booleans(given):
-        warnings.warn(
-            f"input '{name}' is a range of booleans, which is sampled as real numbers from 0 to 1. "
-            "Give it as lilan.Choice(False, True).",
-            stacklevel=2,
-        )
-    if isinstance(given, str) or (isinstance(given, list | tuple) and any(isinstance(one, str) for one in given)):
-        try:
-            np.array(given, float)
-        except ValueError:
-            raise InputError(f"input '{name}' is {given!r}. Give names as lilan.Choice('slow', 'fast').") from None
-    limits = as_vector((given.low, given.high) if isinstance(given, Range) else given, f"the range of input '{name}'")
-    if len(limits) not in (1, 2) or limits[0] > limits[-1]:
-        raise InputError(
-            f"input '{name}' has the range {given}. Give (low, high) with low < high, one fixed number, or a "
-            "lilan.Choice."
-        )
-    return float(limits[0]), float(limits[-1])
-
-
 def within(
-    shares: np.ndarray, low: np.ndarray, high: np.ndarray, logarithmic: np.ndarray, is_choice: np.ndarray | bool = False
+    unit: np.ndarray, low: np.ndarray, high: np.ndarray, logarithmic: np.ndarray, is_choice: np.ndarray | bool = False
 ) -> np.ndarray:
-    """The values at shares (..., n) of some ranges, which run from 0 to 1. A choice's positions have equal parts."""
+    """Map points (..., n) of the unit cube onto some ranges. Each option of a choice gets an equal part of [0, 1]."""
     ratio = np.divide(high, low, out=np.ones(len(low)), where=logarithmic)
-    values = np.where(logarithmic, low * ratio**shares, low + shares * (high - low))
-    return np.where(is_choice, np.floor(shares * (high + 1)), values).clip(low, high)
+    values = np.where(logarithmic, low * ratio**unit, low + unit * (high - low))
+    return np.where(is_choice, np.floor(unit * (high + 1)), values).clip(low, high)
 
 
 def is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """A range of a decade or more is sampled in the logarithm."""
+    """Return which ranges span a decade or more, and are therefore sampled in the logarithm by default."""
     return (low > 0) & (high >= 10 * low)
 
 
 def as_times(values: Any, what: str, units: Mapping[str, str]) -> np.ndarray:
     """Return times as a vector of numbers. Durations are converted into the unit of time, by default the second."""
     return as_vector(durations_as_numbers(values, what, units.get("time")), what)
-
-
-def as_vector(values: Any, what: str) -> np.ndarray:
-    refuse_clock_values(values, what)
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        vector = np.atleast_1d(np.array(values, float))
-    except (TypeError, ValueError):
-        vector = np.array([np.nan])
-    if vector.ndim != 1 or not np.isfinite(vector).all():
-        raise InputError(
-            f"{what} must be a flat list of finite real numbers, not {' '.join(repr(values).split())[:80]}."
-        )
-    return vector

@@ -4,8 +4,8 @@ import numpy as np
 
 from data_gen.problems.pde import PDEProblem
 
-ALPHA = 1e-2
-GAMMA = 1e-3
+ALPHA = 1e-2  # This is the mobility alpha, which sets the time scale. It is part of the problem's definition.
+GAMMA = 1e-3  # This is the gradient energy coefficient gamma, which sets the width of the interfaces.
 
 
 def one_wave(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -23,6 +23,6 @@ problem = PDEProblem(
     points=200,
     times=np.linspace(0, 20, 401),
     random_state=one_wave,
-    tolerance=1e-4,  # the audit finds errors below 1e-5, and the best surrogate has 1e-4
+    tolerance=1e-4,  # The audit finds errors below 1e-5, and the best surrogate's error is 1e-4.
     symmetries=("shift", "mirror", "sign"),
 )

@@ -1,4 +1,4 @@
-"""A problem whose trajectory is that of one cell: an ODE or a mechanism. The compiled solver takes many at once."""
+"""The base class of ODEs and mechanisms, of which the compiled solver integrates many trajectories at once."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -13,7 +13,9 @@ from data_gen.solvers.rosenbrock import Looks, Rosenbrock
 
 
 class CellProblem(Problem):
-    library_solver: str  # among `solvers`, the one that stands in for the compiled one
+    """A problem whose trajectory is that of one cell, which is a state vector with its constant inputs."""
+
+    library_solver: str  # the member of `solvers` that takes over where the compiled solver cannot be used
 
     @property
     @abstractmethod
@@ -22,26 +24,24 @@ class CellProblem(Problem):
     @property
     @abstractmethod
     def compiled_control(self) -> Control:
-        """The tolerances with which the compiled solver makes data."""
+        """The tolerances with which the compiled solver generates data."""
 
     @abstractmethod
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The states and the inputs of the cells from which these trajectories start."""
+        """Return the states and the inputs of the cells from which these trajectories start."""
 
     @abstractmethod
     def solve_by_library(
         self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
     ) -> np.ndarray:
-        """One trajectory by SciPy or Cantera, at the data's tolerances if there is no `control`.
-
-        May raise SolveError.
-        """
+        """Solve one trajectory with SciPy or Cantera, by default at the data's tolerances, or raise SolveError."""
 
     def observed(self, states: np.ndarray) -> np.ndarray:
-        """The problem's states, from those of its cells. It may change them in place."""
+        """Convert the states of cells to the problem's states. The given array may be changed in place."""
         return states
 
     def resolve_solver(self, solver: str) -> str:
+        """Return the solver that a choice stands for. "auto" is the compiled solver if the equation compiles."""
         if solver not in ("auto", "rosenbrock"):
             return solver
         if self.cells.compiled(self.compiled_control):
@@ -53,6 +53,7 @@ class CellProblem(Problem):
         )
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        """Solve for the states (N, T, n_x). The library's solver takes the rows on which the compiled one fails."""
         solver = self.resolve_solver(solver or "auto")
         if solver == "rosenbrock":
             states, is_left = self.solve_compiled(inputs, times, self.compiled_control)
@@ -73,9 +74,9 @@ class CellProblem(Problem):
         threads: int | None = 1,
         looks: Looks | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The states at times (T,) or (N, T) that do not decrease, and for each row whether the solver failed on it.
+        """Return the compiled solver's states at non-decreasing times (T,) or (N, T), and the mask of failed rows.
 
-        `out` is room for the states of the cells.
+        `out` is an optional buffer for the states of the cells.
         """
         method = self.cells.method
         assert isinstance(method, Rosenbrock)
@@ -95,6 +96,7 @@ class CellProblem(Problem):
             self.cells.say_handed_over(int(has_failed.sum()), len(inputs), self.describe(inputs[has_failed.argmax()]))
 
     def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each row's times and states, which the compiled solver records within its steps as it integrates."""
         solver = self.resolve_solver(solver)
         if solver != "rosenbrock":
             return super().solve_densely(inputs, solver, per_step)

@@ -20,6 +20,8 @@ _kinetics = functools.lru_cache(maxsize=8)(Kinetics)
 
 
 class LithiumCells(ODECells):
+    """The lithium equation for the compiled solver, whose absolute tolerance is a fraction of n_A."""
+
     def equation(self) -> Equation:
         return LithiumEquation()
 
@@ -31,13 +33,13 @@ class LithiumCells(ODECells):
             )
 
     def control_for_sizes(self, rtol: float, sizes: np.ndarray) -> Control:
-        return super().control_for_sizes(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a share of n_A
+        return super().control_for_sizes(rtol, sizes / self.problem.bounds["n_A"][1])  # atol is a fraction of n_A.
 
 
 class Lithium(ODEProblem):
-    """Builds the rate matrices once for each trajectory, and solves for fractions of n_A."""
+    """The lithium problem, which builds the rate matrices once for each trajectory and solves for fractions of n_A."""
 
-    compiled_rtol = 1e-4  # which gives errors of a few 1e-6, a thousandth of the best surrogate's by component
+    compiled_rtol = 1e-4  # It gives errors of a few 1e-6, a thousandth of the best surrogate's componentwise error.
     is_fixed = True
     is_forced = _reads_time = False
 
@@ -60,6 +62,7 @@ class Lithium(ODEProblem):
 
 
 def lithium(name: str, times: np.ndarray) -> Lithium:
+    """Build the problem of all 94 levels with the given output times."""
     return Lithium(
         name=name,
         rhs=Kinetics.rhs,

@@ -31,20 +31,20 @@ from data_gen.chemistry.ignition import (
 )
 from data_gen.chemistry.mixtures import AIR, Mixture, VariedMixture, read_mixture, stoichiometric_parts, varied_parts
 from data_gen.chemistry.units import unit_doubts
-from data_gen.problems.base import Draws, as_vector
+from data_gen.problems.base import Draws
 from data_gen.problems.cell_problem import CellProblem
-from data_gen.problems.inputs import Choice
+from data_gen.problems.inputs import Choice, as_vector
 from data_gen.problems.inputs import Range as GivenRange
 from data_gen.solvers.control import Control
 
 log = logging.getLogger("lilan")
 Range = float | tuple[float, float]
-PHI = (0.5, 2.0)
-ANY: Mixture = {}  # the mixture of a bare file
-IDLE = 0.01  # a gas reacts if more than this share of one of its first species changes
-LEAST_HEAT = 0.1  # K that a gas must gain to count as igniting
-MOST_CORNERED = 4  # conditions, of which every corner is tried
-COMPILED = Control(rtol=2e-4, atol=1e-17)  # at which the solver's states are good to about 1e-4, and its delays to 1e-5
+PHI = (0.5, 2.0)  # The default range of the equivalence ratio runs from lean to rich, by a factor of two each way.
+ANY: Mixture = {}  # This marks a bare file, which has no mixture of its own.
+MIN_REACTED_FRACTION = 0.01  # A gas reacts if an initial species changes by this fraction, well above solver noise.
+MIN_TEMPERATURE_RISE = 0.1  # A gas must gain this many kelvin to ignite. It is low, so that dilute gases count.
+MAX_CORNER_DIMENSIONS = 4  # Every corner of up to this many conditions is tried, and a sample of 16 beyond that.
+COMPILED = Control(rtol=2e-4, atol=1e-17)  # These tolerances give states good to about 1e-4, and delays to 1e-5.
 
 
 class Mechanism(CellProblem):
@@ -60,13 +60,13 @@ class Mechanism(CellProblem):
     fuel, oxidizer : str or dict
         A species, or mole ratios such as "CH4:9,H2:1". The default oxidizer is air.
     mixture : str or dict, optional
-        The whole gas, in place of both and of `phi`. A share may be a range, which is then an input such as X_H2.
-        Shares are mole ratios, or mole fractions if one is the "balance", as in
+        The whole gas, in place of both and of `phi`. An amount may be a range, which is then an input such as X_H2.
+        Amounts are mole ratios, or mole fractions if one is the "balance", as in
         {"H2": (0.01, 0.04), "O2": 0.02, "AR": "balance"}.
     T, p, phi : float or (float, float)
         The initial temperature (K), pressure (Pa) and equivalence ratio.
     reactor : "constant_pressure" or "constant_volume"
-        What holds while the gas reacts, without losing heat.
+        The quantity that is held constant while the gas reacts, without losing heat.
     uncertain : int or dict, optional
         Factors by Cantera's index or by equation, as {37: 2, "CH3 + O2 <=> CH3O + O": 3}. A count takes the reactions
         that the delay is most sensitive to, each by a factor of two. Each multiplier is an input, such as k37.
@@ -79,7 +79,7 @@ class Mechanism(CellProblem):
     thermo, transport : path, optional
         A Chemkin mechanism's other files.
     name : str, optional
-        For files and messages.
+        The name that is used in files and messages.
     delay : str, optional
         What `front_time` times: "steepest T", "steepest p", "steepest OH", "peak OH" or "half OH" of any species' mass
         fraction, or a rise of T such as "400 K". That is the default, unless the gas never gains it.
@@ -137,10 +137,10 @@ class Mechanism(CellProblem):
         elif mixture is ANY:
             self.parts = np.empty((0, gas.n_species))
         else:
-            self.parts, shares, are_fractions = varied_parts(gas, mixture)
-            self.bounds |= shares
+            self.parts, amounts, are_fractions = varied_parts(gas, mixture)
+            self.bounds |= amounts
             if are_fractions:
-                self.units |= dict.fromkeys(shares, "mol/mol")
+                self.units |= dict.fromkeys(amounts, "mol/mol")
         self._define_delay(delay)
         self.input_names = list(self.bounds)
         self.tolerances = {"rtol": 1e-8, "atol": 1e-18}
@@ -157,7 +157,7 @@ class Mechanism(CellProblem):
         delay: str | float | None = None,
         **ranges: Range | None,
     ) -> Self:
-        """The same mixture over other conditions. None keeps one as it is."""
+        """Return a copy with the same mixture over other conditions. An argument that is None keeps its value."""
         other = copy.copy(self)
         other.bounds = self.bounds | {key: _range(key, given) for key, given in ranges.items() if given is not None}
         other.times = self.times if end is None else _default_times(end)
@@ -174,27 +174,27 @@ class Mechanism(CellProblem):
 
     @cached_property
     def front(self) -> Front:  # type: ignore[override]
-        """The user's, or a gain of 400 K. A gas that is too diluted for that ignites at its steepest rise of T."""
+        """The definition of ignition: the user's, a gain of 400 K, or the steepest rise of T if the gas gains less."""
         if self.named_front:
             return self.named_front
         has_ignited, reactor = False, self.cells.reactor(rtol=1e-5, atol=1e-16)
-        for conditions in self._corner_conditions()[::-1]:  # the hottest first
+        for conditions in self._corner_conditions()[::-1]:  # The hottest corner comes first.
             with suppress(SolveError):
                 cell = self.unburnt(np.append(conditions, np.ones(len(self.uncertain))))
                 times, states = reactor.own_steps(cell, self.times[-1])
                 gain = states[:, 0].max() - cell[0]
                 if gain > IGNITION:
                     return BY_HEAT
-                has_ignited |= gain > LEAST_HEAT and BY_SLOPE.time(times, states) < np.inf
+                has_ignited |= gain > MIN_TEMPERATURE_RISE and BY_SLOPE.time(times, states) < np.inf
         return BY_SLOPE if has_ignited else BY_HEAT
 
     def _corner_conditions(self) -> np.ndarray:
-        """Rows at the corners of the ranges of T, p and the mixture: all of them, or a sample of many."""
+        """Return the corners of the ranges of T, p and the mixture as rows: all of them, or a sample of many."""
         limits = list(self.bounds.values())[: len(self.parts) + 1]
-        if len(limits) <= MOST_CORNERED:
+        if len(limits) <= MAX_CORNER_DIMENSIONS:
             return np.unique(list(itertools.product(*limits)), axis=0)
         low, high = np.transpose(limits)
-        is_high = np.random.default_rng(0).random((2**MOST_CORNERED, len(limits))) < 0.5
+        is_high = np.random.default_rng(0).random((2**MAX_CORNER_DIMENSIONS, len(limits))) < 0.5
         return np.unique(np.where(is_high, high, low), axis=0)
 
     def _make_uncertain(self, uncertain: Uncertain) -> None:
@@ -215,7 +215,7 @@ class Mechanism(CellProblem):
         self.input_names = list(self.bounds)
 
     def _most_sensitive(self, count: int, equations: list[str]) -> list[int]:
-        """At the corners of the conditions. This lists them too."""
+        """Log and return the reactions to which the delay is most sensitive at the corners of the conditions."""
         probe = self.within(end=100 * self.times[-1])
         probe.uncertain = tuple(range(len(equations)))
         delays = partial(probe._delays, self.front, control=PROBING)
@@ -232,28 +232,28 @@ class Mechanism(CellProblem):
         return super().logarithmic | np.isin(self.input_names, list(self.uncertain_reactions))
 
     def sample(self, sampling: Draws, split: str) -> np.ndarray:
-        """A multiplier is even in the logarithm, however narrow its range."""
+        """Draw the inputs of a split. A rate's multiplier is uniform in its logarithm, however narrow its range."""
         is_multiplier = np.isin(self.input_names, list(self.uncertain_reactions))
         inputs = sampling.box(split, *np.log(self.corners, out=self.corners, where=is_multiplier))
         inputs[:, is_multiplier] = np.exp(inputs[:, is_multiplier])
         return inputs.clip(*self.corners)
 
     def delays(self, inputs: np.ndarray, control: Control | None = None, threads: int | None = None) -> np.ndarray:
-        """The ignition delays, by the solver.
+        """Compute the ignition delays with the solver.
 
         Parameters
         ----------
         inputs : array (N, n_in)
-            In the order of `input_names`.
+            The inputs, in the order of `input_names`.
         control : optional
             The solver's own settings, for a rise of T. By default those of the training data.
         threads : int, optional
-            How many solve at once.
+            The number of threads that solve at once.
 
         Returns
         -------
         array (N,)
-            In s. One that is after the last of `times` is infinite.
+            The delays in s. One that is after the last of `times` is infinite.
         """
         return self._delays(self.front, inputs, control, threads)
 
@@ -263,7 +263,7 @@ class Mechanism(CellProblem):
     def _delays(
         self, front: Front, inputs: np.ndarray, control: Control | None, threads: int | None = None
     ) -> np.ndarray:
-        if not front.rise:  # only the whole trajectory shows where it is steepest or highest
+        if not front.rise:  # Only the whole trajectory shows where it is steepest or highest.
             return super().front_times(front, inputs, threads)
         first, control = np.hstack(self.initial_cells(inputs)), control or self.compiled_control
         return ignition_delays(self.cells, first, front.rise, self.times[-1], control, threads)
@@ -281,12 +281,13 @@ class Mechanism(CellProblem):
         return COMPILED
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.parts) + 1  # of the conditions: T, p, and phi or the shares that vary
+        count = len(self.parts) + 1  # the number of conditions: T, p, and phi or the varying fractions
         moles = self.parts[-1] + inputs[:, 2:count] @ self.parts[:-1]  # oxidizer + phi fuel, or the whole mixture
         masses = moles * self.weights
         return np.hstack([inputs[:, :2], masses / masses.sum(axis=1, keepdims=True)]), inputs[:, count:]
 
     def check_inputs(self, inputs: np.ndarray) -> None:
+        """Refuse impossible temperatures, pressures and mixtures, and warn of those that seem to be in other units."""
         is_impossible = np.hstack([inputs[:, :2] <= 0, inputs[:, 2:] < 0])
         if cell := first_true_cell(is_impossible):
             row, column = cell
@@ -300,8 +301,8 @@ class Mechanism(CellProblem):
             warnings.warn(f"some inputs seem to be in other units: {listing(doubts)}.", stacklevel=5)
 
     def idle_reason(self, first: np.ndarray, last: np.ndarray) -> str | None:
-        """In words, if no trajectory reacts. The rows are the mass fractions at their start and at their end."""
-        if np.nanmax(np.abs(last - first) / np.where(first > 0, first, np.inf)) > IDLE:
+        """Return a warning if no trajectory reacts between the mass fractions `first` and `last`, or else None."""
+        if np.nanmax(np.abs(last - first) / np.where(first > 0, first, np.inf)) > MIN_REACTED_FRACTION:
             return None
         low, high = self.bounds["p"]
         return (
@@ -310,12 +311,12 @@ class Mechanism(CellProblem):
         )
 
     def unburnt(self, inputs: np.ndarray) -> np.ndarray:
-        """T, p, the mass fractions and any multipliers, at the start of one trajectory."""
+        """Return T, p, the mass fractions and any multipliers at the start of one trajectory."""
         return np.hstack(self.initial_cells(inputs[None]))[0]
 
     def observed(self, states: np.ndarray) -> np.ndarray:
-        states[..., 1] = states[..., 0]  # T takes the place of p
-        return np.where(states[..., 1:] > self.tolerances["atol"], states[..., 1:], 0)  # less is the solver's noise
+        states[..., 1] = states[..., 0]  # T takes the place of p.
+        return np.where(states[..., 1:] > self.tolerances["atol"], states[..., 1:], 0)  # Less than atol is noise.
 
     def solve_by_library(
         self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
@@ -331,20 +332,20 @@ class Mechanism(CellProblem):
             return self.cells.reactor(rtol=1e-6, atol=1e-16).own_steps(self.unburnt(inputs), self.times[-1])[0]
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
-        """To check Cantera itself, its reactor that counts moles serves, whose solver iterates and has no matrix."""
+        """Solve one trajectory with CVODE. To check CVODE itself, use Cantera's mole reactor and iterative solver."""
         if self.resolve_solver(solver) == "rosenbrock":
             return self.solve_by_library(inputs, times, "cvode"), f"CVODE at rtol {self.tolerances['rtol']:.0e}"
         cell, preconditioned = self.unburnt(inputs), solution(self.text).thermo_model == "ideal-gas"
         try:
             states = self.cells.reactor(rtol=1e-10, atol=1e-20, preconditioned=preconditioned).at_times(cell, times)
-        except (SolveError, NotImplementedError):  # not every kind of reaction has the derivatives for it
+        except (SolveError, NotImplementedError):  # Some kinds of reaction lack the derivatives for preconditioning.
             preconditioned = False
             states = self.cells.reactor(rtol=1e-10, atol=1e-20).at_times(cell, times)
         method = "preconditioned CVODE" if preconditioned else "CVODE"
         return self.observed(states), f"{method} at rtol 1e-10"
 
     def differences(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> np.ndarray:
-        """A species that never rises above the solver's noise does not count."""
+        """Return the relative differences of two solutions, with zero for a species that stays within solver noise."""
         return np.where(truth.max(axis=0) > 1e-12, super().differences(found, truth, floors), 0)
 
     def definition(self) -> list[Any]:

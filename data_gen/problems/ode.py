@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, user_code
 from data_gen.base.fronts import named_front
-from data_gen.problems.base import Bounds, Parameters, RandomSignals, SignalRanges, as_times, as_vector
-from data_gen.problems.inputs import warn_of_whole_numbers
-from data_gen.problems.ode_calls import (
-    cast_to_integers,
-)
+from data_gen.problems.base import Bounds, RandomSignals, SignalRanges, as_times
+from data_gen.problems.inputs import Parameters, as_vector, warn_of_whole_numbers
+from data_gen.problems.ode_calls import cast_to_integers
 from data_gen.problems.ode_cells import ODECells
 from data_gen.problems.ode_system import RTOL, ODESystem
 
@@ -27,19 +25,19 @@ class ODEProblem(ODESystem):
     rhs : callable
         `rhs(t, y, p)` gives (n_x,). `p` holds one trajectory's inputs: read it as p["k"] or p[0], or unpack it.
     initial_state : array (n_x,), or a function of `p`
-        It holds at times[0].
+        The state at times[0].
     inputs : dict, optional
         For each name a pair (low, high), a `Range`, a `Choice` or one fixed number.
     times : array (T,)
-        Increasing. They are the default times of a prediction.
+        Increasing output times, which are also the default times of a prediction.
     jac : callable, optional
         `jac(t, y, p)` gives (n_x, n_x), dense or sparse.
     state_names : list of str, optional
         By default y1, y2 and so on.
     units : dict, optional
-        By the name of an input or a state, and "time". `infer` converts measurements into them.
+        The unit of each input or state by its name, and that of "time". `infer` converts measurements into them.
     name : str
-        For files and messages.
+        The name that is used in files and messages.
     rtol : float, optional
         The relative tolerance of the solves that make the data.
     atol : float or array (n_x,), optional
@@ -48,7 +46,7 @@ class ODEProblem(ODESystem):
     max_step : float
         The solver's longest step. Where `rhs` reads t, none is longer than the gaps of `times` either.
     switch_times : array
-        At which a forcing jumps, and the solver starts anew.
+        The times at which a forcing jumps, where the solver restarts.
     signals : dict, optional
         For each condition that changes in time, its range. `rhs` reads its present value from `p`, after the inputs.
     random_signals : callable, optional
@@ -125,9 +123,8 @@ class ODEProblem(ODESystem):
                 self.initial_state(p)
             self.rhs(self.start, self._initial(self.centre), p)
 
-        return cast_to_integers(
-            call, self.parameters(self.centre), [name for name in self.ranges if name not in self.signals]
-        )
+        names = [name for name in self.ranges if name not in self.signals]
+        return cast_to_integers(call, self.parameters(self.centre), names)
 
     @cached_property
     def cells(self) -> ODECells:

@@ -1,4 +1,4 @@
-"""Calling a user's right-hand side and Jacobian. They get copies, and what they return is copied and checked."""
+"""The calls of a user's right-hand side and Jacobian, which get copies and whose results are copied and checked."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,17 +8,16 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.codegen.traced_values import TracedArray
-from data_gen.problems.base import Parameters
-from data_gen.problems.inputs import Choices
+from data_gen.problems.inputs import Choices, Parameters
 from data_gen.solvers.stiff import System
 
 _FLOAT64 = np.dtype(float)
-MOST_DENSE = 64  # states, up to which a sparse Jacobian is quicker to use as a dense one
-MOST_PROBES = 4000  # times at which a right-hand side is tried
+MOST_DENSE = 64  # Up to this many states, a sparse Jacobian is quicker to use as a dense one.
+MAX_PROBE_TIMES = 4000  # A right-hand side is probed at up to this many times. Beyond that, it counts as forced.
 
 
 class TracedParameters(TracedArray):
-    """The `p` of a trace: `Parameters`, on symbols."""
+    """The counterpart of `Parameters` that holds symbols while a function is traced."""
 
     named: dict[str, Any]
 
@@ -30,7 +29,7 @@ class TracedParameters(TracedArray):
 
 
 def traced_parameters(names: Sequence[str], symbols: np.ndarray, choices: Choices | None = None) -> TracedParameters:
-    """A choice is its own value, through a branch on its position. So the function is traced for each."""
+    """Build the `p` of a trace. A choice gets its value by a branch on its position, so that each option is traced."""
     for name, options in (choices or {}).items():
         place = list(names).index(name)
         chosen = (option for position, option in enumerate(options[:-1]) if symbols[place] < position + 0.5)
@@ -41,7 +40,7 @@ def traced_parameters(names: Sequence[str], symbols: np.ndarray, choices: Choice
 
 
 class _WatchedNumber(float):
-    """In the place of an input. It notes being made an integer."""
+    """A stand-in for an input, which records whether it is converted to an integer."""
 
     is_cast = False
 
@@ -55,15 +54,17 @@ class _WatchedNumber(float):
 
 
 def cast_to_integers(call: Callable[[Parameters], None], p: Parameters, names: Sequence[str]) -> list[str]:
-    """Those of the `names` whose own value `call` gives to int or to round."""
+    """Return the inputs among `names` that `call` passes unchanged to int or to round."""
     watched = {name: _WatchedNumber(p[name]) for name in names}
     p.named = p.named | watched
     p.objects = p.objects | {list(p.named).index(name): number for name, number in watched.items()}
-    with suppress(Exception), np.errstate(all="ignore"):  # a float is not all that NumPy's numbers are
+    with suppress(Exception), np.errstate(all="ignore"):  # A float lacks some methods of NumPy's numbers.
         call(p)
     return [name for name, number in watched.items() if number.is_cast]
 
 
+# The next three functions call the user's `rhs` and `jac`, and check the shape and type of the results. Every ODE's
+# fingerprint covers their code, docstrings and constants' names, so any edit invalidates its cached data.
 def checked_slope(rhs: Callable[..., Any], start: float, p: Parameters, elapsed: float, y: np.ndarray) -> np.ndarray:
     result = rhs(start + elapsed, y.copy(), p.fresh())
     try:
@@ -97,33 +98,32 @@ def _real(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(float)
 
 
-def made_up_state(initial: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Near the initial state, with no part zero."""
+def perturbed_state(initial: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a random state near the initial one, in which no component is zero."""
     size = np.abs(initial)
     filled = np.where(size > 0, initial, 0.1 * min(size[size > 0], default=1.0))
     return filled * rng.uniform(0.8, 1, len(size))
 
 
 def depends_on_time(system: System, times: np.ndarray) -> bool:
-    """Tried at and between the times, on a state of which no part is zero, so that no term hides."""
+    """Return whether the slopes differ at and between the times, at a state without zeros that could hide a term."""
     elapsed, rng = times - system.start, np.random.default_rng(0)
     between = elapsed[:-1] + np.diff(elapsed) * rng.uniform(0.3, 0.7, len(elapsed) - 1)
-    if 2 * len(elapsed) > MOST_PROBES:
-        return True  # stopping at so many times costs no more than looking
-    y = made_up_state(system.initial, rng)
+    if 2 * len(elapsed) > MAX_PROBE_TIMES:
+        return True  # Stopping the solver at so many times costs no more than probing them.
+    y = perturbed_state(system.initial, rng)
     try:
         with np.errstate(all="ignore"):
             slopes = np.array([system.rhs(t, y) for t in (*elapsed, *between)])
-    except Exception:  # a state that we made up may be impossible
+    except Exception:  # A perturbed state may be impossible.
         return True
     return not np.all(slopes == slopes[0])
 
 
 class _WatchedTime:
-    """In the place of t. Whatever is done to it is noted, and raises."""
+    """A stand-in for t, which records any operation on it and then raises."""
 
-    def __init__(self) -> None:
-        self.is_used = False
+    is_used = False
 
     def use(self, *arguments: Any, **options: Any) -> NoReturn:
         self.is_used = True
@@ -137,11 +137,11 @@ for _name in [*_OTHER_USES.split(), *(side + name for name in _OPERATORS.split()
 
 
 def reads_time(rhs: Callable[..., Any], y: np.ndarray, p: Parameters) -> bool:
-    """Whether the function so much as looks at t. That finds a pulse which no sample of the times would."""
+    """Return whether the function uses t at all. This finds a pulse that sampling the times would miss."""
     time = _WatchedTime()
     try:
         with np.errstate(all="ignore"):
             rhs(time, y.copy(), p.fresh())
-    except Exception:  # from the time, or from a state that we made up
+    except Exception:  # It may come from using the time, or from an impossible perturbed state.
         return True
     return time.is_used

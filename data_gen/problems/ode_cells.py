@@ -1,4 +1,4 @@
-"""An ODE's cells: its right-hand side traced for the compiled solver, and SciPy where that cannot be."""
+"""The cells of an ODE, which the compiled solver integrates if the right-hand side can be traced, and else SciPy."""
 
 import itertools
 from contextlib import suppress
@@ -20,15 +20,17 @@ from data_gen.solvers.rosenbrock import Rosenbrock
 from data_gen.solvers.stiff import solve_stiff
 from data_gen.solvers.traced_equation import TracedEquation
 
-RTOL = 1e-6  # unless the problem gives its own
-ATOL_SHARE = 1e-6  # of rtol times a state's scale, unless the problem gives atol
-TRIAL_RTOL = 1e-4  # at which float32 is tried against float64, and the corners of the box are solved
-MOST_CORNERS = 16
-MOST_TIME_SETS = 16  # of a caller's, at each of which the graph is compared with the function
-COMPARED_POINTS = 64  # of one call, or those of one trajectory if it has more
+RTOL = 1e-6  # This is the default rtol of a solver call. It is looser than that of training data, and so quicker.
+ATOL_FRACTION = 1e-6  # The default atol is this fraction of rtol times a state's scale, so that small values count.
+TRIAL_RTOL = 1e-4  # Trial solves (the box's corners, float32 against float64) use this rtol, which float32 can meet.
+MAX_CORNERS = 16  # At most this many corners of the box are solved in a trial. Their number doubles with each input.
+MAX_TIME_SETS = 16  # The graph is compared with the function at a caller's first so many time grids. Each takes time.
+COMPARED_POINTS = 64  # One call compares this many points, or one trajectory if it is longer. Each is a Python call.
 
 
 class ODECells(Cells):
+    """The compiled form of an ODE, which keeps checking that the traced graph agrees with the user's function."""
+
     library = "SciPy"
 
     def __init__(self, problem: ODESystem) -> None:
@@ -39,24 +41,21 @@ class ODECells(Cells):
         self._calls, self._compared_times = 0, set[int]()
 
     def equation(self) -> Equation:
-        problem, names = self.problem, self.input_names
+        """Trace the right-hand side, and compare the graph with the function near a pilot solution."""
+        problem = self.problem
+        parameters = partial(traced_parameters, self.input_names, choices=problem.choices)
         try:
-            equation = TracedEquation(
-                problem.rhs,
-                len(self.state_names),
-                len(names),
-                partial(traced_parameters, names, choices=problem.choices),
-            )
+            equation = TracedEquation(problem.rhs, len(self.state_names), len(self.input_names), parameters)
         except Untraceable as reason:
             raise _not_compiled(reason) from None
-        if not problem.is_fixed:  # the tests see to the built-in ones
+        if not problem.is_fixed:  # The tests check the built-in problems.
             route = problem.pilot
             if route is None:
                 route = np.tile(problem.system(problem.centre).initial, (len(problem.times), 1))
             points = around(problem.times, route, np.vstack([problem.centre, self._corners()]))
             self._compare(equation, points)
             equation.calm_span = calm_span(equation, points)
-            if equation.allows_single:  # its trial speaks only for the box
+            if equation.allows_single:  # The trial of float32 covers only the box of inputs.
                 equation.keep_single_within(*problem.corners)
         return equation
 
@@ -65,7 +64,7 @@ class ODECells(Cells):
         if rtol is None:
             rtol = max(problem.compiled_rtol, RTOL) if problem.given_rtol is None else problem.given_rtol
         if atol is None:
-            atol = ATOL_SHARE * rtol * problem.scales if problem.given_atol is None else problem.control.atol
+            atol = ATOL_FRACTION * rtol * problem.scales if problem.given_atol is None else problem.control.atol
         return Control(rtol, atol, max_step=problem.max_step)
 
     def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
@@ -83,22 +82,21 @@ class ODECells(Cells):
         return np.abs(self.problem.initial_cells(self.problem.corners)[0]).max(axis=0)
 
     def confirm(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> bool:
-        """It looks at the calls whose number is a power of two, and at the first few that ask for new times."""
+        """Return whether the graph still matches the function. Calls 1, 2, 4, 8, ... and new times are checked."""
         if self.problem.is_fixed or len(states) == 0:
             return True
         self._calls += 1
         key = hash(times[:1].tobytes() if times.ndim == 2 else times.tobytes())
-        is_new = key not in self._compared_times and len(self._compared_times) < MOST_TIME_SETS
+        is_new = key not in self._compared_times and len(self._compared_times) < MAX_TIME_SETS
         if is_new:
             self._compared_times.add(key)
         elif self._calls.bit_count() > 1:
             return True
         rows = np.unique(np.linspace(0, len(states) - 1, max(1, COMPARED_POINTS // states.shape[1])).astype(int))
         assert self.method
+        points = along(times[rows] if times.ndim == 2 else times, states[rows], inputs[rows])
         try:
-            self._compare(
-                self.method.equation, along(times[rows] if times.ndim == 2 else times, states[rows], inputs[rows])
-            )
+            self._compare(self.method.equation, points)
         except Untraceable as obstacle:
             self.obstacle = str(obstacle)
             self._say_why_not()
@@ -123,7 +121,7 @@ class ODECells(Cells):
         return after
 
     def follow(self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, control: Control) -> np.ndarray:
-        """One cell of an autonomous equation, by SciPy."""
+        """Solve one cell of an autonomous equation with SciPy."""
         with user_code(self.problem.describe(inputs)), np.errstate(all="ignore"):
             system = self.problem.system(inputs)
             system = replace(system, initial=states / system.scale, start=0.0)
@@ -135,7 +133,7 @@ class ODECells(Cells):
         return method
 
     def _examine(self, method: Rosenbrock) -> None:
-        """Compares the graph with the function along the solutions from the corners of the box."""
+        """Compare the graph with the function along the solutions from the corners of the box."""
         if self._is_examined:
             return
         problem = self.problem
@@ -147,11 +145,11 @@ class ODECells(Cells):
         self._is_examined = True
 
     def _corners(self) -> np.ndarray:
-        """All of a box with few inputs, and else the lowest, the highest and some at random."""
+        """Return all corners of a box with few inputs, or else the lowest, the highest and some at random."""
         low, high = self.problem.corners
-        if 2 ** np.count_nonzero(high > low) <= MOST_CORNERS:
+        if 2 ** np.count_nonzero(high > low) <= MAX_CORNERS:
             return np.array(list(itertools.product(*map(np.unique, zip(low, high, strict=True)))))
-        is_high = np.random.default_rng(0).random((MOST_CORNERS - 2, len(low))) < 0.5
+        is_high = np.random.default_rng(0).random((MAX_CORNERS - 2, len(low))) < 0.5
         return np.vstack([low, high, np.where(is_high, high, low)])
 
     def _compare(self, equation: Equation, points: Points) -> None:
@@ -162,12 +160,12 @@ class ODECells(Cells):
             raise _not_compiled(reason) from None
 
     def _is_right_in_single(self, method: Rosenbrock) -> bool:
-        """Whether float32 follows the problem's own trajectories as float64 does.
+        """Return whether float32 follows the problem's own trajectories as float64 does.
 
         Rounded constants can lose a slow leak beside a fast cycle, and no estimate of a step's error sees that.
         """
         problem, control = self.problem, self.control(TRIAL_RTOL)
-        first = problem.initial_cells(np.vstack([self._corners(), problem.sample(Probes(MOST_CORNERS), "test")]))
+        first = problem.initial_cells(np.vstack([self._corners(), problem.sample(Probes(MAX_CORNERS), "test")]))
         elapsed = problem.times - problem.start
         single = method.solve(*first, elapsed, control, precisions=(True,))
         double = method.solve(*first, elapsed, control, precisions=(False,))

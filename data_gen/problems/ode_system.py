@@ -1,4 +1,4 @@
-"""An ODE on plain numbers: its initial states, the sizes of its states, and its solves by SciPy."""
+"""The numerical side of an ODE: its initial states, the sizes of its states, and its solution by SciPy."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,46 +14,40 @@ from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
 from data_gen.codegen.graph import Graph
 from data_gen.codegen.tracing import symbols, trace
-from data_gen.problems.base import Parameters, Probes, as_vector
+from data_gen.problems.base import Probes
 from data_gen.problems.cell_problem import CellProblem
+from data_gen.problems.inputs import Parameters, as_vector
 from data_gen.problems.ode_calls import (
     checked_jacobian,
     checked_slope,
     depends_on_time,
-    made_up_state,
+    perturbed_state,
     reads_time,
     traced_parameters,
 )
 from data_gen.solvers.control import Control
 from data_gen.solvers.stiff import PATIENCE, System, is_sparse, solve_stiff
 
-RTOL = 1e-9  # of SciPy's solvers
-ATOL = 1e-20  # of each state's scale
-PILOT_RTOL, PILOT_PATIENCE = 1e-3, 10_000  # its loosest rtol, and the evaluations after which BDF gives it up
-MOST_STOPS = 1001  # times, at each of which SciPy stops even if the equation does not read t
-FEW_ROWS = 8  # whose initial states are not worth tracing
-LOOSER_ATOLS = (1e-12, 1e-9)  # of its peak, for a solve that fails
-MOST_GROWTH = 1e6  # over the largest initial value, of the scale of a state that starts at rest at zero
-_LEARNT = (
-    "cells",
-    "control",
-    "compiled_control",
-    "sizes",
-    "scales",
-    "pilot",
-    "is_forced",
-    "_reads_time",
-    "_traced_start",
-)
+RTOL = 1e-9  # SciPy generates data at this default rtol, which leaves its error far below any surrogate's.
+# The default atol is this fraction of a state's scale, so that trace amounts keep their relative accuracy.
+ATOL = 1e-20
+PILOT_RTOL = 1e-3  # This is the loosest rtol of the pilot solve, which only has to show the states' sizes.
+PILOT_PATIENCE = 10_000  # BDF gives the pilot solve up after this many evaluations, so that it never takes long.
+MAX_STOPS = 1001  # SciPy stops at each of up to this many times even if the equation does not read t. Stops are slow.
+MAX_UNTRACED_ROWS = 8  # The initial states of up to this many rows are quicker to compute directly than to trace.
+LOOSER_ATOLS = (1e-12, 1e-9)  # A failed solve is retried with atol at these fractions of each state's peak, in turn.
+# A state that starts at rest at zero has a scale of at most this multiple of the largest initial value. Without a cap,
+# a solution that blows up would get too loose an atol.
+MAX_GROWTH = 1e6
 
 
 class ODESystem(CellProblem):
-    """All of an `ODEProblem` that its compiled solver builds on."""
+    """The part of an `ODEProblem` that its compiled solver builds on."""
 
     solvers = ("auto", "lsoda", "bdf", "rosenbrock")
     library_solver = "lsoda"
     remedy = "Lower rtol or atol. If the equation has fast forcing, give more times, max_step or switch_times."
-    compiled_rtol = 1e-7  # the Rosenbrock method's error lies well below its tolerance
+    compiled_rtol = 1e-7  # The Rosenbrock method's error lies well below its tolerance.
     _probed = np.empty(0)
 
     rhs: Callable[..., ArrayLike]
@@ -64,6 +58,7 @@ class ODESystem(CellProblem):
     max_step: float
     switch_times: np.ndarray
 
+    # Every ODE's fingerprint covers this method's code and docstring, so any edit invalidates its cached data.
     def system(self, inputs: np.ndarray) -> System:
         """The initial value problem of one trajectory. It shares no array with the user's functions."""
         p, start = self.parameters(inputs), self.start
@@ -73,14 +68,16 @@ class ODESystem(CellProblem):
         return System(partial(checked_slope, self.rhs, start, p), jacobian, initial, start)
 
     def slope(self, time: float, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """The user's own function, on numbers."""
+        """Evaluate the user's own right-hand side on numbers."""
         return checked_slope(self.rhs, time, self.parameters(inputs), 0.0, states)
 
     def refresh(self) -> None:
+        """Discard the cached properties that derive from the user's functions, and refuse functions that are random."""
         if self.is_fixed:
             return
-        for name in _LEARNT:
-            vars(self).pop(name, None)
+        for name in set(vars(self)) - {"_probe_point"}:
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
         self._probed = self._probe()
         if not np.allclose(self._probe(), self._probed, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
@@ -93,13 +90,13 @@ class ODESystem(CellProblem):
             self.refresh()
 
     def _probe(self) -> np.ndarray:
-        """The initial state and a slope, which change with most constants that the functions use."""
+        """Return the initial state and one slope, which change with most constants that the functions use."""
         time, states, p = self._probe_point
         try:
             with np.errstate(all="ignore"):
                 initial = self.initial_state(p.fresh()) if callable(self.initial_state) else self.initial_state
                 return np.concatenate([initial, checked_slope(self.rhs, time, p, 0.0, states)], axis=None, dtype=float)
-        except Exception:  # a state that we made up may be impossible
+        except Exception:  # A perturbed state may be impossible.
             return np.empty(0)
 
     @cached_property
@@ -107,12 +104,12 @@ class ODESystem(CellProblem):
         rng, (low, high) = np.random.default_rng(0), self.corners
         inputs = low + 0.6 * (high - low)
         time = self.start + 0.4321 * (float(self.times[-1]) - self.start)
-        return time, made_up_state(self._initial(inputs), rng), self.parameters(inputs)
+        return time, perturbed_state(self._initial(inputs), rng), self.parameters(inputs)
 
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not callable(self.initial_state):
             return np.tile(as_vector(self.initial_state, "initial_state"), (len(inputs), 1)), inputs
-        if len(inputs) > FEW_ROWS and self._traced_start:
+        if len(inputs) > MAX_UNTRACED_ROWS and self._traced_start:
             return self._traced_start(inputs.T).T, inputs
         return np.reshape([self._initial(row) for row in inputs], (len(inputs), len(self.state_names))), inputs
 
@@ -125,16 +122,13 @@ class ODESystem(CellProblem):
 
     @cached_property
     def _traced_start(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """`initial_state` for many columns of inputs at once, which would otherwise take longer than their solves."""
+        """A vectorised `initial_state` for columns of inputs, or None. A loop would take longer than the solves."""
         assert callable(self.initial_state)
         graph, probes = Graph(), np.vstack([self.corners, self.sample(Probes(16), "test")])
         inputs = graph.leaves("input", len(self.input_names))
+        parameters = partial(traced_parameters, self.input_names, choices=self.choices)
         try:
-            states = trace(
-                graph,
-                self.initial_state,
-                lambda: [traced_parameters(self.input_names, symbols(inputs, False), self.choices)],
-            )
+            states = trace(graph, self.initial_state, lambda: [parameters(symbols(inputs, False))])
         except NativeUnavailable:
             return None
         start = Evaluator(graph, states, inputs)
@@ -164,10 +158,10 @@ class ODESystem(CellProblem):
         return self.start + np.array(steps)
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
-        """It also stops halfway between the times, where forcing that they do not resolve may show."""
+        """Solve one trajectory by another method, stopping halfway between the times too to reveal fast forcing."""
         solver, control = self.resolve_solver(solver), self.control
         other = "bdf" if solver == "lsoda" else "lsoda"
-        if self._has_sparse_jacobian:  # which LSODA cannot use
+        if self._has_sparse_jacobian:  # LSODA cannot use one.
             other = "bdf" if solver == "rosenbrock" else "radau"
         if len(control.stops):
             control = replace(control, stops=np.union1d(control.stops, (control.stops[1:] + control.stops[:-1]) / 2))
@@ -178,7 +172,7 @@ class ODESystem(CellProblem):
 
     @cached_property
     def control(self) -> Control:
-        """The tolerances and the stops with which SciPy makes data."""
+        """The tolerances and the stops with which SciPy generates data."""
         if self.given_atol is None:
             return self._control(self.scales, self.sizes)
         self.cells.check_atol(self.given_atol)
@@ -190,27 +184,27 @@ class ODESystem(CellProblem):
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each state's largest, in the middle of the box. One that stays at zero takes the smallest of the others."""
+        """The peak of each state at the box's centre. A state that stays at zero takes the smallest other peak."""
         system = self.system(self.centre)
         peaks = np.abs(system.initial) if self.pilot is None else np.abs(self.pilot).max(axis=0) / system.scale
         return _without_zeros(peaks)
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """What the default atol is a share of: each state's initial size, or its largest if it starts at zero.
+        """The scale of each state for the default atol: its initial size, or its peak if it starts at zero.
 
         An early error grows with the solution, so a peak counts only as far as the state's first sources explain it.
         """
         initial = np.abs(self._initial(self.centre))
         if initial.all():
             return initial
-        reach = self._pushes() * (self.times[-1] - self.start)
-        highest = np.where(reach > 0, reach, MOST_GROWTH * (initial.max() or reach.max() or np.inf))
+        reach = self._initial_slopes() * (self.times[-1] - self.start)
+        highest = np.where(reach > 0, reach, MAX_GROWTH * (initial.max() or reach.max() or np.inf))
         return np.where(initial > 0, initial, np.minimum(self.sizes, highest))
 
     @cached_property
     def is_forced(self) -> bool:
-        """Whether the slopes differ between any of some sampled times."""
+        """The result of testing whether the right-hand side depends on t, by comparing slopes at sampled times."""
         with user_code(self.describe(self.centre)):
             return any(depends_on_time(self.system(row), self.times) for row in (self.centre, *self.corners))
 
@@ -218,7 +212,7 @@ class ODESystem(CellProblem):
     def _reads_time(self) -> bool:
         states, rng = self._initial(self.centre), np.random.default_rng(0)
         rows = (self.parameters(row) for row in (self.centre, *self.corners))
-        return any(reads_time(self.rhs, y, p) for p in rows for y in (states, made_up_state(states, rng)))
+        return any(reads_time(self.rhs, y, p) for p in rows for y in (states, perturbed_state(states, rng)))
 
     @property
     def _has_sparse_jacobian(self) -> bool:
@@ -228,15 +222,13 @@ class ODESystem(CellProblem):
     def _control(self, scales: np.ndarray, peaks: np.ndarray) -> Control:
         switches = self.switch_times - self.start
         stops = np.union1d(self.times - self.start, switches) if self._reads_time else switches
-        control = Control(
-            rtol=self.tolerances["rtol"], atol=0.0, stops=stops, switches=switches, max_step=self.max_step
-        )
+        control = Control(self.tolerances["rtol"], atol=0.0, stops=stops, switches=switches, max_step=self.max_step)
         if self.given_atol is not None:
             return replace(control, atol=self.given_atol * np.ones(len(self.state_names)))
-        return replace(control, atol=ATOL * scales, looser=tuple(share * peaks for share in LOOSER_ATOLS))
+        return replace(control, atol=ATOL * scales, looser=tuple(fraction * peaks for fraction in LOOSER_ATOLS))
 
-    def _pushes(self) -> np.ndarray:
-        """Each state's steepest slope at any of the times, were the states to stay as they start."""
+    def _initial_slopes(self) -> np.ndarray:
+        """Return each state's steepest slope at any of the times, with the states held at their initial values."""
         with user_code(self.describe(self.centre)):
             system = self.system(self.centre)
             elapsed = self.times - self.start if self._reads_time else [0.0]
@@ -245,16 +237,14 @@ class ODESystem(CellProblem):
 
     @cached_property
     def pilot(self) -> np.ndarray | None:
-        """A solve in the middle of the box, which shows each state's size. None if it fails."""
+        """The solution at the centre of the box, which shows each state's size, or None if that solve fails."""
         # A state that starts at zero is taken to be as large as its sources could make it, or as the others.
         initial = np.abs(self._initial(self.centre))
-        guesses = _without_zeros(np.where(initial > 0, initial, self._pushes() * np.diff(self.times).min()))
+        guesses = _without_zeros(np.where(initial > 0, initial, self._initial_slopes() * np.diff(self.times).min()))
         control = self._control(guesses, guesses)
-        rtol = PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL)
+        control = replace(control, rtol=PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL))
         with suppress(SolveError), np.errstate(all="ignore"):
-            return self._solve_row(
-                self.centre, self.times, "lsoda", replace(control, rtol=rtol), patience=PILOT_PATIENCE
-            )
+            return self._solve_row(self.centre, self.times, "lsoda", control, patience=PILOT_PATIENCE)
         return None
 
     def _solve_row(
@@ -272,11 +262,11 @@ class ODESystem(CellProblem):
             # No step may pass over a pulse that the times resolve. A state can switch one on, as the time can.
             may_hide_pulses = not (self.is_fixed or is_sparse(system))
             for looked_at in (times, self.times):
-                if self._reads_time or (may_hide_pulses and len(looked_at) <= MOST_STOPS):
+                if self._reads_time or (may_hide_pulses and len(looked_at) <= MAX_STOPS):
                     control = replace(control, stops=np.union1d(control.stops, looked_at - self.start))
             atols = (control.atol, *control.looser)
             for atol in atols:
-                try:  # a looser LSODA comes before BDF
+                try:  # LSODA is tried with each looser atol before BDF takes over.
                     own = replace(control, atol=atol)
                     return solve_stiff(system, times, solver, own, patience, steps, turns_to_bdf=atol is atols[-1])
                 except SolveError as error:
@@ -288,5 +278,5 @@ class ODESystem(CellProblem):
 
 
 def _without_zeros(sizes: np.ndarray) -> np.ndarray:
-    """The smallest of the other sizes takes the place of a zero."""
+    """Replace each zero among the sizes by the smallest of the others."""
     return np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))

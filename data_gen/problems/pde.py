@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError, SolveError, user_code
-from data_gen.problems.base import Bounds, Draws, Grid, Parameters, Probes, Problem, as_vector
+from data_gen.problems.base import Bounds, Draws, Grid, Probes, Problem
+from data_gen.problems.inputs import Parameters, as_vector
 from data_gen.solvers.etdrk4 import Semilinear, etdrk4
 
 SYMMETRIES = ("shift", "mirror", "sign")
-MAX_HALVINGS = 11
-MAX_POINTS = 4096
-ROUGH = 3e-3  # of a field's spectrum, in its highest wave numbers
+MAX_HALVINGS = 11  # A solve fails after this many halvings of the time step, the last of which costs 2048 first tries.
+MAX_POINTS = 4096  # A grid has at most this many points, since each is a state that is stored and learnt.
+# A solve warns if more than this fraction of a field's norm lies in its highest wave numbers. A lower limit would warn
+# of fields that are resolved well enough, and a higher one would let aliasing pass.
+MAX_ROUGHNESS = 3e-3
 
 
 class PDEProblem(Problem):
@@ -32,7 +35,7 @@ class PDEProblem(Problem):
     domain : (float, float)
         The ends of the periodic interval.
     points : int
-        Of the grid, up to 4096. A field has one more value.
+        The number of grid points, up to 4096. A field has one more value.
     initial_state, random_state : callable
         One of `initial_state(x, p)` and `random_state(x, rng)`. A random field follows `inputs` among the inputs.
     symmetries : list of str
@@ -98,7 +101,7 @@ class PDEProblem(Problem):
     def equation(self, inputs: np.ndarray) -> Semilinear:
         p = Parameters(list(self.bounds), inputs.T[: len(self.bounds), :, None], self.choices)
         derivative = self.derivative(self.k.copy(), p) if self.derivative else 1.0
-        linear = np.asarray(self.linear(self.k.copy(), p)) + np.zeros_like(self.k)  # it may be a constant
+        linear = np.asarray(self.linear(self.k.copy(), p)) + np.zeros_like(self.k)  # It may be a constant.
         return Semilinear(linear, np.asarray(derivative), lambda u: self.nonlinear(u, p))
 
     def initial_fields(self, inputs: np.ndarray) -> np.ndarray:
@@ -107,10 +110,11 @@ class PDEProblem(Problem):
         return np.array([self._checked(self.initial_state(self.x.copy(), self.parameters(row))) for row in inputs])
 
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
+        """Solve for the fields (N, T, n_x) with ETDRK4, and warn once if the grid does not resolve them."""
         batches = np.split(inputs, len(inputs)) if self.choices or self._mixes_fields else [inputs]
         states = np.concatenate([self._converged(batch, times, self.tolerances["error"]) for batch in batches])
         rough = self.roughness(states)
-        if rough.max() > ROUGH and not self._has_warned:
+        if rough.max() > MAX_ROUGHNESS and not self._has_warned:
             self._has_warned = True
             worst = inputs[rough.argmax(), : len(self.bounds) or 4]  # its parameters, or a few values of its field
             warnings.warn(
@@ -121,34 +125,35 @@ class PDEProblem(Problem):
         return states
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
+        """Solve one trajectory with a tighter tolerance, on twice the points if the user's functions allow that."""
         tolerance, points = self.tolerances["error"] / 10, len(self.x)
         finer = self.on_grid(2 * points)
         parameters, field = np.split(inputs, [len(self.bounds)])
         if len(field):
             spectrum = np.fft.rfft(field[:-1])
             if points % 2 == 0:
-                spectrum[-1] /= 2  # the shortest wave of an even grid stands for two
+                spectrum[-1] /= 2  # The Nyquist mode of an even grid stands for two modes of the finer one.
             field = closed(2 * np.fft.irfft(spectrum, 2 * points))
         try:
             fine = finer._converged(np.append(parameters, field)[None], times, tolerance)[0]
             return fine[:, ::2], f"{2 * points} points"
-        except Exception:  # a user's function may hold an array of the grid's size
+        except Exception:  # A user's function may hold an array of the original grid's size.
             return self._converged(inputs[None], times, tolerance)[0], "shorter steps, since the grid cannot be changed"
 
     def disagreement(self, found: np.ndarray, truth: np.ndarray, floors: np.ndarray | float = 0.0) -> float:
-        """The largest over the times, in Euclidean norms."""
+        """Return the largest relative difference of two solutions over the times, in the Euclidean norm."""
         norms = np.linalg.norm(truth, axis=1)
         return float((np.linalg.norm(found - truth, axis=1) / (norms + 1e-3 * norms.max() + 1e-300)).max())
 
     def roughness(self, states: np.ndarray) -> np.ndarray:
-        """The largest share of a field that lies in the highest eighth of its wave numbers."""
+        """Return each trajectory's largest fraction of a field's norm in the highest eighth of its wave numbers."""
         spectra = np.abs(np.fft.rfft(states[:, :: 1 + states.shape[1] // 32, :-1]))
         norms = np.linalg.norm(spectra, axis=2)
         tail = np.linalg.norm(spectra[:, :, -max(1, spectra.shape[2] // 8) :], axis=2)
         return (tail / (norms + 1e-3 * norms.max(axis=1, keepdims=True) + 1e-300)).max(axis=1)
 
     def on_grid(self, points: int) -> Self:
-        """A copy whose functions get that many points. Its names stay those of the original grid."""
+        """Return a copy whose functions get that many points. Its names stay those of the original grid."""
         other = copy.copy(self)
         other._set_grid(points)
         return other
@@ -166,20 +171,19 @@ class PDEProblem(Problem):
             alone = [self.terms(inputs[[row]], fields[[row]]) for row in range(3)]
         try:
             return not np.allclose(self.terms(inputs, fields), np.vstack(alone), rtol=1e-9, atol=0, equal_nan=True)
-        except Exception:  # it works for one field, and not for several
+        except Exception:  # The function works for one field, but not for a batch.
             return True
 
     def terms(self, inputs: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """L, D and N(fields), side by side. It calls each of the user's functions once."""
+        """Return L, D and N(fields) side by side, from one call of each of the user's functions."""
         equation, shape = self.equation(inputs), (len(inputs), len(self.k))
         nonlinear = np.asarray(equation.nonlinear(fields.copy()))
         if nonlinear.shape != fields.shape or nonlinear.dtype.kind == "c":
             raise InputError(
                 f"nonlinear returned {nonlinear.dtype} of shape {nonlinear.shape}. Return real numbers like u."
             )
-        return np.hstack(
-            [np.broadcast_to(equation.linear, shape), np.broadcast_to(equation.derivative, shape), nonlinear]
-        )
+        operators = [np.broadcast_to(operator, shape) for operator in (equation.linear, equation.derivative)]
+        return np.hstack([*operators, nonlinear])
 
     def _converged(self, inputs: np.ndarray, times: np.ndarray, tolerance: float) -> np.ndarray:
         grid = np.union1d(self.times[:1], times)
@@ -191,9 +195,8 @@ class PDEProblem(Problem):
             step /= 2
             finer = self._integrate(inputs[unconverged], grid, step)
             with np.errstate(all="ignore"):
-                change = np.abs(finer - fields[unconverged]).max(axis=(1, 2)) / np.abs(finer).max(axis=(1, 2)).clip(
-                    1e-300
-                )
+                sizes = np.abs(finer).max(axis=(1, 2)).clip(1e-300)
+                change = np.abs(finer - fields[unconverged]).max(axis=(1, 2)) / sizes
             fields[unconverged] = finer
             # At fourth order the finer solution's error is a fifteenth of the change; stiffness can lower the order.
             unconverged = unconverged[~(change / 5 <= tolerance)]
@@ -209,10 +212,10 @@ class PDEProblem(Problem):
 
     def _integrate(self, inputs: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
         try:
-            with np.errstate(all="ignore"):  # a step that is too long overflows, and is then halved
+            with np.errstate(all="ignore"):  # A step that is too long overflows, and is then halved.
                 return etdrk4(self.equation(inputs), self.initial_fields(inputs), times, step)
         except Exception:
-            for row in inputs:  # find the trajectory that raised
+            for row in inputs:  # Find the trajectory that raised.
                 with user_code(self.describe(row)), np.errstate(all="ignore"):
                     etdrk4(self.equation(row[None]), self.initial_fields(row[None]), times, step)
             raise

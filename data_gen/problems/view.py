@@ -1,4 +1,4 @@
-"""A problem's inputs and states, as a notebook shows them. A surrogate shows its own alike."""
+"""The display of a problem's inputs and states in a notebook, which a surrogate uses too."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ def input_rows(
     signals: Collection[str],
     n_field: int = 0,
 ) -> list[dict[str, Any]]:
-    """`n_field` counts the values of an initial field, which follow the other inputs."""
+    """Return a table row for each input. `n_field` counts the values of an initial field that follows the inputs."""
     rows = []
     for name, (low, high) in ranges.items():
         if name in choices:

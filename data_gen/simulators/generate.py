@@ -210,7 +210,7 @@ class RunMaker:
             if len(problem.ranges) <= FEW_RANGES:
                 is_range = [name in problem.ranges for name in problem.input_names]
                 shares[:, is_range] = towards_faces(shares[:, is_range])
-        return problem.without_signals(problem.at_shares(shares))
+        return problem.without_signals(problem.at_fractions(shares))
 
     def _complete(self, numbers: Sequence[int], workers: int) -> None:
         stored = {number: self.store.summary(number) for number in numbers if self.store.has(number)}

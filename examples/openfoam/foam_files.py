@@ -1,4 +1,4 @@
-"""A mechanism of Cantera's, and a counterflow flame's first fields, in OpenFOAM's dictionaries."""
+"""The writing of a Cantera mechanism and a counterflow flame's initial fields as OpenFOAM dictionaries."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import cantera as ct
 import numpy as np
 
-SUTHERLAND = "transport { As 1.46e-6; Ts 110; }"  # of air, for every species
-CELLS_ACROSS, CELLS_ALONG = 50, 8  # as in system/blockMeshDict
+SUTHERLAND = "transport { As 1.46e-6; Ts 110; }"  # Every species has the viscosity of air.
+CELLS_ACROSS, CELLS_ALONG = 50, 8  # These numbers of cells must match system/blockMeshDict.
 
 
 def listed(values: Iterable[Any]) -> str:
@@ -15,9 +15,9 @@ def listed(values: Iterable[Any]) -> str:
 
 
 def thermo(gas: ct.Solution, convert_pressure: bool) -> str:
-    """OpenFOAM takes every entropy to hold at 1 bar, and Chemkin's hold at 1 atm.
+    """Return the species' thermodynamic data as an OpenFOAM dictionary.
 
-    chemkinToFoam does not convert them.
+    OpenFOAM takes entropies to hold at 1 bar, and Chemkin's hold at 1 atm. chemkinToFoam does not convert them.
     """
     entries = []
     for species, weight in zip(gas.species(), gas.molecular_weights, strict=True):
@@ -41,7 +41,7 @@ def reactions(gas: ct.Solution) -> str:
 
 
 def _reaction(reaction: Any, gas: ct.Solution) -> str:
-    """Elementary, three-body, Lindemann and Troe reactions, which is all that the two mechanisms have."""
+    """Write an elementary, three-body, Lindemann or Troe reaction. The two mechanisms have no other kinds."""
     rate, body = reaction.rate, reaction.third_body
     if reaction.reaction_type.startswith("falloff"):
         kind = f"Arrhenius{rate.sub_type}FallOff"
@@ -73,15 +73,15 @@ def _efficiencies(body: Any, gas: ct.Solution) -> str:
 
 
 def first_fields(gas: ct.Solution, fuel: str, speeds: tuple[float, float]) -> dict[str, str]:
-    """Between the two streams lies their mixture in equilibrium, which lights the flame."""
+    """Return the initial fields. Between the two streams lies their mixture in equilibrium, which lights the flame."""
     streams = []
     for composition in (f"{fuel}:1", "O2:1,N2:3.76"):
         gas.TPX = 300, ct.one_atm, composition
         streams.append(gas.Y)
     of_fuel = np.interp(np.arange(CELLS_ACROSS) / CELLS_ACROSS, [0.15, 0.45, 0.55, 0.8], [1, 0.1, 0.03, 0])
     cells = []
-    for share in of_fuel:
-        gas.TPY = 300, ct.one_atm, share * streams[0] + (1 - share) * streams[1]
+    for fraction in of_fuel:
+        gas.TPY = 300, ct.one_atm, fraction * streams[0] + (1 - fraction) * streams[1]
         gas.equilibrate("HP")
         cells.append([gas.T, *gas.Y])
     columns = np.tile(cells, (CELLS_ALONG, 1)).T

@@ -27,7 +27,7 @@ from lilan.cli.main import main as lilan_command
 class Fuel:
     species: str
     mechanism: str
-    speeds: tuple[float, float]  # of the fuel and of the air, in m/s
+    speeds: tuple[float, float]  # the inlet speeds of the fuel and of the air, in m/s
     settling: float  # seconds of flow before the solvers are compared
     compared: float
 
@@ -49,14 +49,13 @@ CHEMISTRY = {
     "seulex": f"chemistryType {{ solver ode; }}\n{SEULEX}",
     "isat": f"chemistryType {{ solver ode; method TDAC; }}\n{SEULEX}\n{ISAT}",
     "converged": f"chemistryType {{ solver lilan; }}\n{SEULEX}\nlilanCoeffs {{ relTol 1e-6; absTol 1e-14; }}",
-    # Within a step, OpenFOAM's solvers keep a cell's density, where lilan keeps its pressure. docs/openfoam.md has
-    # more.
+    # Within a step, OpenFOAM's solvers keep a cell's density, and lilan keeps its pressure (see docs/openfoam.md).
     "tight-seulex": "chemistryType { solver ode; }\nodeCoeffs { solver seulex; absTol 1e-12; relTol 1e-3; }",
 }
 
 
 def foam(case: Path, *command: str) -> tuple[str, float]:
-    """Runs one of OpenFOAM's programs with floating-point traps on. Returns its log and its seconds of CPU time."""
+    """Run one of OpenFOAM's programs with floating-point traps on, and return its log and its seconds of CPU time."""
     environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ, "FOAM_SIGFPE": "true", "PWD": str(case)}
     before = os.times()
     result = subprocess.run(command, cwd=case, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
@@ -69,6 +68,7 @@ def foam(case: Path, *command: str) -> tuple[str, float]:
 
 
 def make_case(case: Path, fuel: Fuel, convert_pressure: bool) -> None:
+    """Copy the case's template, add the mechanism and the initial fields, and build the mesh."""
     shutil.copytree(Path(__file__).with_name("case"), case)
     gas = ct.Solution(fuel.mechanism)
     (case / "constant/thermo").write_text(foam_files.thermo(gas, convert_pressure))
@@ -93,6 +93,7 @@ def peak(case: Path, field: str) -> float:
 
 
 def main() -> None:
+    """Build the plug-in, let the flame settle, and time each chemistry solver from that state."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("--fuel", choices=FUELS, default="hydrogen")
@@ -112,7 +113,7 @@ def main() -> None:
         raise SystemExit(1)
     subprocess.run([folder / "plugin/build.sh"], check=True)
     library = folder / "plugin/liblilanChemistry.so"
-    if shutil.which("wmake"):  # which puts it where OpenFOAM looks
+    if shutil.which("wmake"):  # wmake installs the library where OpenFOAM looks for it.
         library = Path(library.name)
 
     for name in ("settled", *CHEMISTRY):

@@ -1,4 +1,4 @@
-"""A folder of your own configs adds a problem, a preset, an experiment and a study.
+"""An example folder of your own configs, which adds a problem, a preset, an experiment and a study.
 
 python train.py --config-dir examples/own_configs +experiment=mine
 lilan study widths --config-dir examples/own_configs

@@ -12,8 +12,8 @@ from data_gen.base.fronts import Front
 from data_gen.base.names import matching
 from data_gen.base.precision import interval_text
 from data_gen.chemistry.delays import default_delay_doubt
-from data_gen.problems.base import Probes, Problem, as_vector, is_wide
-from data_gen.problems.inputs import Choices, positions
+from data_gen.problems.base import Probes, Problem, is_wide
+from data_gen.problems.inputs import Choices, as_vector, positions
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
 from lilan.analysis.box import Box

@@ -1,1 +1,1 @@
-"""One thin module for each command."""
+"""The command line, with one thin module for each command. A command's module docstring is its help text."""

@@ -1,4 +1,4 @@
-"""What `lilan sensitivity` and `lilan infer` share."""
+"""The options and the output that `lilan sensitivity` and `lilan infer` share."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ def open_model(options: Namespace) -> Any:
 
 
 def print_result(result: Displayed, folder: Path, files: Sequence[str]) -> None:
-    """What its page opens with, but for the cautions, which were warnings."""
+    """Print the tables and remarks that open a result's page. Its cautions have already been shown as warnings."""
     view = view_of(result)
     print(*map(markdown, view.tables.values()), *view.remarks, f"Files in {folder}: {', '.join(files)}", sep="\n")
 
@@ -49,7 +49,7 @@ def by_name(pairs: Sequence[str], flag: str, example: str) -> dict[str, str]:
 
 
 def free_folder(options: Namespace, files: Sequence[str]) -> Path:
-    """Checked before any time is spent."""
+    """Create the output folder, and refuse to overwrite an earlier result before any time is spent."""
     for name in files:
         if (options.output / name).exists() and not options.overwrite:
             raise InputError(f"{options.output / name} exists. Choose another folder with -o, or pass --overwrite.")

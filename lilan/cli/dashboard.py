@@ -11,13 +11,13 @@ from data_gen.base.errors import InputError, first_line
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "folder", nargs="?", type=Path, default=Path("runs"), help="a run, or a folder of runs (default: runs)"
-    )
-    parser.add_argument("--port", type=int, help="default: the first free one from 6006")
+    add = parser.add_argument
+    add("folder", nargs="?", type=Path, default=Path("runs"), help="a run, or a folder of runs (default: runs)")
+    add("--port", type=int, help="default: the first free one from 6006")
 
 
 def run(options: Namespace) -> None:
+    """Serve TensorBoard on the loopback address until Ctrl-C."""
     if not options.folder.is_dir():
         raise InputError(f"there is no folder {options.folder}. Train first, or name the folder that holds the runs.")
     if not 0 <= (options.port or 0) <= 65535:

@@ -23,13 +23,11 @@ Files = Mapping[str, str | bytes]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments of `lilan export`."""
     add = parser.add_argument
     add_surrogate(parser, optional=True)
-    add(
-        "--solver",
-        metavar="SYSTEM",
-        help="in place of a surrogate: a mechanism's file, FILE.py:NAME or a built-in name",
-    )
+    solver_help = "in place of a surrogate: a mechanism's file, FILE.py:NAME or a built-in name"
+    add("--solver", metavar="SYSTEM", help=solver_help)
     add("--reactor", choices=REACTORS, help="of a gas's solver (default: constant_pressure)")
     add("--problem", metavar="FILE.py:NAME", help="a stepper's own ODE, whose solver then goes into the export")
     add("--format", choices=["c", "openfoam", "onnx"], default="c")
@@ -39,6 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Generate the files of a surrogate, a stepper or a solver, and write them to the output folder."""
     if (options.surrogate is None) == (options.solver is None):
         raise InputError("export needs a surrogate's file or folder, or else --solver SYSTEM. Give one of the two.")
     if options.prefix is not None and options.format != "c":
@@ -79,7 +78,7 @@ def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Fi
 
 
 def _stepper_cells(stepper: Stepper, source: str | None) -> Cells | None:
-    """The solver's cells for a stepper's equation, if that is known and can be compiled."""
+    """Return the solver's cells for a stepper's equation, or None if that is unknown or cannot be compiled."""
     try:
         problem = system_of(source) if source else None
         cells = cells_of(contents_of(stepper)[0], problem, "Name it with --problem FILE.py:NAME.")

@@ -6,16 +6,9 @@ from lilan.jobs.search_path import DIR, NAME
 
 
 def add_config_flags(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "-cd",
-        "--config-dir",
-        "-cp",
-        "--config-path",
-        action="append",
-        default=[],
-        metavar="DIR",
-        help="a folder of your own configs, which is searched first",
-    )
+    folder_help = "a folder of your own configs, which is searched first"
+    flags = ("-cd", "--config-dir", "-cp", "--config-path")
+    parser.add_argument(*flags, action="append", default=[], metavar="DIR", help=folder_help)
     parser.add_argument("-cn", "--config-name", metavar="NAME", help="the primary config, such as a run's config.yaml")
 
 

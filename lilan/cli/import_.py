@@ -9,6 +9,7 @@ import csv
 import shlex
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,9 @@ def shares(text: str) -> tuple[float, float]:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments of `lilan import`, which include one for each field of `Options`."""
     add = parser.add_argument
+    add_column, add_list = partial(add, metavar="COLUMN"), partial(add, type=_names, default=[], metavar="LIST")
     add("sources", nargs="+", type=Path, metavar="SOURCE", help="files or folders")
     add("-o", "--output", type=Path, required=True, help="the HDF5 file to write")
     add("--overwrite", action="store_true", help="replace that file if it exists")
@@ -43,45 +46,33 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--file", metavar="LIST", help="the file or files in each run's folder, such as 'probes/0/*'")
     add("--times", help=f"an array of the source, {TIMES_HELP}")
     add("--inputs", help="arrays of the source, a file or FILE:ARRAY (default: the varying part of the initial state)")
-    add("--match", metavar="COLUMN", help="the column of --inputs that names each trajectory, or the word order")
+    add_column("--match", help="the column of --inputs that names each trajectory, or the word order")
     add("--name-pattern", metavar="TEXT", help="inputs in the names of the files or folders, such as 'T{T}_p{p}.csv'")
     add("--time-axis", type=int, metavar="AXIS", help="default: the one so named or as long as the times, or 1")
     add("--trajectory-axis", type=int, metavar="AXIS", help="default: the one so named, or the first other axis")
-    add(
-        "--time-column",
-        metavar="COLUMN",
-        help="default: the one called time or t, or the first of a table with no header",
-    )
-    add(
+    add_column("--time-column", help="default: the one called time or t, or the first of a table with no header")
+    add_column(
         "--trajectory-column",
-        metavar="COLUMN",
         help="one or more, of a long table (default: the one called trajectory, run, case or id, or the inputs)",
     )
-    add("--name-column", metavar="COLUMN", help="of a melted table: the one that names each row's quantity")
-    add("--input-columns", type=_names, default=[], metavar="LIST", help="columns that hold a trajectory's parameters")
-    add(
-        "--signals", type=_names, default=[], metavar="LIST", help="columns or arrays of conditions that change in time"
-    )
+    add_column("--name-column", help="of a melted table: the one that names each row's quantity")
+    add_list("--input-columns", help="columns that hold a trajectory's parameters")
+    add_list("--signals", help="columns or arrays of conditions that change in time")
     add("--initial-inputs", action="store_true", help="add the varying part of the initial state to the given inputs")
-    add(
-        "--columns", type=_names, default=[], metavar="LIST", help="the columns to keep as states (default: all others)"
-    )
-    add("--names", type=_names, default=[], metavar="LIST", help="a name for every column of the source")
-    add("--input-names", type=_names, default=[], metavar="LIST", help="a name for every input")
+    add_list("--columns", help="the columns to keep as states (default: all others)")
+    add_list("--names", help="a name for every column of the source")
+    add_list("--input-names", help="a name for every input")
     add("--transpose", action="store_true", help="each row of a table is a quantity, and each column a time")
     add("--sort-times", action="store_true", help="sort each trajectory's rows by time")
     add("--repeated-times", choices=["first", "last"], help="the row to keep where a time is written twice")
-    add(
-        "--split",
-        type=shares,
-        metavar="VAL,TEST",
-        help="the held-out shares (default: 0.1,0.1; few runs are all trained on)",
-    )
+    split_help = "the held-out shares (default: 0.1,0.1; few runs are all trained on)"
+    add("--split", type=shares, metavar="VAL,TEST", help=split_help)
     add("--seed", type=int, default=0, help="of the split")
     add_dialect(parser)
 
 
 def run(options: Namespace) -> None:
+    """Read the sources, write their data set, and print how they were understood."""
     output = options.output
     if output.exists() and (not options.overwrite or any(p.exists() and output.samefile(p) for p in options.sources)):
         raise InputError(f"{output} exists. Choose another file with -o, or pass --overwrite if it is not a source.")

@@ -25,6 +25,7 @@ PRIOR = "'k=lognormal(1,0.5)'"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments of `lilan infer`."""
     add = parser.add_argument
     add_model(parser)
     add("measurements", type=Path, help="a table with a header")
@@ -37,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Infer the posterior from the table of measurements, and write and print it."""
     model = open_model(options)
     columns = read_columns(options.measurements, dialect(options), model.input_names)
     priors, fixed = by_name(options.prior, "--prior", PRIOR), by_name(options.fixed, "--fixed", "T=1400")
@@ -59,7 +61,7 @@ def run(options: Namespace) -> None:
 
 
 def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:
-    """That of a run with problem=mechanism, whose config names its file."""
+    """Return the mechanism whose file a run's config names, or None if the run did not use problem=mechanism."""
     try:
         choice = yaml.safe_load((run / "config.yaml").read_text())["problem"]
     except (OSError, yaml.YAMLError, KeyError, TypeError):

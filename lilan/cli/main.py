@@ -34,6 +34,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Bad input and failures of the system become one line of error."""
     if arguments is None:
         arguments = sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
@@ -59,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command.run(parser.parse_intermixed_args(rest))
     except InputError as error:
         return _fail(str(error))
-    except SimulatorFailed as error:  # which keeps the lines of its traceback
+    except SimulatorFailed as error:  # Its message holds a traceback, so its line breaks are kept.
         print("error:", error, file=sys.stderr)
         return 1
     except Stopped as stop:

@@ -32,12 +32,13 @@ from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.streams import WRITERS, Predictions
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
-BLOCK_VALUES = 4_000_000
-LISTED_LINES = 8
-MAX_TRAJECTORY_VALUES = 20_000_000
+BLOCK_VALUES = 4_000_000  # This many values are predicted at a time, which takes 32 MB and keeps the calls few.
+LISTED_LINES = 8  # A warning names this many of the lines that are out of range, so that it stays readable.
+MAX_TRAJECTORY_VALUES = 20_000_000  # A trajectory is predicted whole, so it may have this many values (160 MB).
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments of `lilan predict`."""
     add = parser.add_argument
     add_surrogate(parser)
     add("inputs", type=Path, help="a text table with a header")
@@ -45,13 +46,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, help="a .csv, .npz or .h5 file")
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--times", nargs="+", help=f"{TIMES_HELP} (default: the training times)")
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="INPUT=COLUMN",
-        help="read an input, a signal or the time from a column of another name",
-    )
+    column_help = "read an input, a signal or the time from a column of another name"
+    add("--column", action="append", default=[], metavar="INPUT=COLUMN", help=column_help)
     add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
     add("--error", action="store_true", help="add error_bound: each prediction's error estimate (95 %%)")
     add("--tolerance", type=float, help="the solver answers the rows whose error estimate is larger, which becomes 0")
@@ -62,6 +58,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Predict for every row or history of a table, and stream the states to the output file."""
     output = options.output
     if output.suffix.lower() not in WRITERS:
         raise InputError(f"cannot write {output}. End its name with one of {', '.join(WRITERS)}.")
@@ -97,10 +94,10 @@ def run(options: Namespace) -> None:
 
 
 def _spool(reader: TableReader, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
-    """Check every row, and write its inputs to `spool`. Returns how many there are."""
+    """Check every row, write its inputs to `spool`, and return the number of rows."""
     count = outside = 0
     reasons = ""
-    lines: list[int] = []  # of the first rows that are out of range
+    lines: list[int] = []  # the lines of the first rows that are out of range
     for rows in reader.blocks(options.inputs, surrogate.input_names):
         inputs = rows.values
         mask, why = find_out_of_range(metadata_of(surrogate), inputs, times)
@@ -133,15 +130,15 @@ def _predict(
     spool.seek(0)
     while content := spool.read(8 * width * rows):
         inputs = np.frombuffer(content).reshape(-1, width)
-        with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):  # said once, for the whole table
+        with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):  # `_spool` has warned already.
             states = surrogate.predict(
                 inputs, times, **how, out_of_range=policy, problem=problem, tolerance=options.tolerance
             )
         solved += len(surrogate.handed_over)
         if options.error:
-            bounds = surrogate.error(inputs, times, **how)
-            bounds[surrogate.handed_over] = np.where(np.isnan(states[surrogate.handed_over, :, 0]), np.nan, 0)
-            states = np.dstack([states, bounds])
+            estimates = surrogate.error(inputs, times, **how)
+            estimates[surrogate.handed_over] = np.where(np.isnan(states[surrogate.handed_over, :, 0]), np.nan, 0)
+            states = np.dstack([states, estimates])
         yield states
     if options.tolerance is not None:
         print(f"The solver answered {solved} rows.")

@@ -1,4 +1,4 @@
-"""`lilan predict` for a surrogate of signals."""
+"""The part of `lilan predict` that serves a surrogate of signals."""
 
 import itertools
 import logging
@@ -19,8 +19,8 @@ from lilan.surrogate.calls import OutOfRangeWarning
 from lilan.surrogate.streams import WRITERS, Predictions
 from lilan.surrogate.surrogate import Surrogate
 
-BLOCK_VALUES = 4_000_000
-MAX_HISTORY_VALUES = 200_000_000
+BLOCK_VALUES = 4_000_000  # This many values are predicted at a time, which takes 32 MB and keeps the calls few.
+MAX_HISTORY_VALUES = 200_000_000  # One history's states, or all padded times, may have this many values (1.6 GB).
 
 
 def predict_histories(
@@ -95,9 +95,8 @@ def _predicted(
     outside: list[tuple[TableHistory, str]] = []
     solved = 0
     for block in _blocks(histories, len(surrogate.state_names)):
-        inputs, times, values = (
-            np.array([vars(one)[name] for one in block]) for name in ("inputs", "times", "signals")
-        )
+        inputs, times = np.array([one.inputs for one in block]), np.array([one.times for one in block])
+        values = np.array([one.signals for one in block])
         signals = dict(zip(surrogate.signal_names, values.transpose(2, 0, 1), strict=True))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", OutOfRangeWarning)
@@ -105,16 +104,16 @@ def _predicted(
                 inputs, times, signals=signals, **how, out_of_range=policy, problem=problem, tolerance=options.tolerance
             )
         for warning in caught:
-            if isinstance(warning.message, OutOfRangeWarning):  # said once, for the whole table
+            if isinstance(warning.message, OutOfRangeWarning):  # It is reported once, for the whole table.
                 reason = str(warning.message).partition("trained range: ")[2]
                 outside += [(block[row], reason) for row in warning.message.rows]
             else:
                 warnings.warn(warning.message, stacklevel=1)
         solved += len(surrogate.handed_over)
         if options.error:
-            bounds = surrogate.error(inputs, times, signals=signals, **how)
-            bounds[surrogate.handed_over] = 0
-            states = np.dstack([states, bounds])
+            estimates = surrogate.error(inputs, times, signals=signals, **how)
+            estimates[surrogate.handed_over] = 0
+            states = np.dstack([states, estimates])
         yield states
     _report(outside, len(histories), options)
     if options.tolerance is not None:

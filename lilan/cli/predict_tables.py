@@ -28,7 +28,7 @@ log = logging.getLogger("lilan")
 
 @dataclass(frozen=True)
 class TableRows:
-    """Rows of a table, in the surrogate's units. A choice is its position."""
+    """Rows of a table in the surrogate's units, with each choice as its position."""
 
     values: np.ndarray  # (row, name)
     lines: np.ndarray
@@ -38,19 +38,19 @@ class TableRows:
 @dataclass(frozen=True)
 class TableHistory:
     label: str
-    line: int  # of its first row
-    inputs: np.ndarray  # (n_in,), or none if they come from elsewhere
+    line: int  # the line of its first row in the file
+    inputs: np.ndarray  # (n_in,), or empty if the inputs come from another table
     times: np.ndarray
     signals: np.ndarray  # (T, n_signals)
 
 
 @dataclass(frozen=True)
 class TableReader:
-    """Reads a surrogate's inputs, signals and times from tables."""
+    """The reader of a surrogate's inputs, signals and times from tables."""
 
     metadata: Metadata
     dialect: Dialect
-    headers: dict[str, str] = field(default_factory=dict)  # by name, the columns that --column chose
+    headers: dict[str, str] = field(default_factory=dict)  # the column that --column chose for each name
 
     @classmethod
     def with_columns(cls, metadata: Metadata, dialect: Dialect, pairs: Sequence[str]) -> "TableReader":

@@ -8,16 +8,15 @@ from lilan.surrogate.load import load
 
 
 def add_surrogate(parser: ArgumentParser, optional: bool = False) -> None:
-    parser.add_argument(
-        "surrogate", type=Path, nargs="?" if optional else None, help="a surrogate's file or a run's folder"
-    )
-    parser.add_argument("--network", metavar="FILE.py:NAME", help="the class that baseline=custom was trained with")
+    add = parser.add_argument
+    add("surrogate", type=Path, nargs="?" if optional else None, help="a surrogate's file or a run's folder")
+    add("--network", metavar="FILE.py:NAME", help="the class that baseline=custom was trained with")
 
 
 def open_surrogate(options: Namespace) -> Any:
     if options.network is None:
         return load(options.surrogate)
-    from lilan.nets.own import load_network  # which imports torch
+    from lilan.nets.own import load_network  # It imports torch, which prediction does not otherwise need.
 
     return load(options.surrogate, load_network(options.network))
 

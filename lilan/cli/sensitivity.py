@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Estimate the Sobol indices of the quantity, and write and print them."""
     model, fixed = open_model(options), by_name(options.fixed, "--fixed", "T=1400")
     times = None
     if options.times:

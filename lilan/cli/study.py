@@ -23,15 +23,15 @@ from lilan.tables import markdown, write_csv
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("name")
-    parser.add_argument("overrides", nargs="*")
-    parser.add_argument(
-        "-m", "--multirun", action="store_true", help="accepted, as by Hydra; a study is always many jobs"
-    )
+    add = parser.add_argument
+    add("name")
+    add("overrides", nargs="*")
+    add("-m", "--multirun", action="store_true", help="accepted, as by Hydra; a study is always many jobs")
     add_config_flags(parser)
 
 
 def run(options: Namespace) -> None:
+    """Run the jobs of a study, and write its table, figure and page."""
     name, lines = options.name, overrides_of(options)
     study = load_study(name, [line for line in lines if line.startswith("study.")], SearchPath.of(lines))
     problems = study.problems
@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
             problems = line.removeprefix("problem=").split(",")
     given = [line for line in lines if not line.startswith(("study.", "problem=")) and not is_for_hydra(line)]
     study, given = study.with_users_baseline(given)
-    settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]  # checks them all
+    settings, *_ = [compose_settings([f"problem={problem}", *given]) for problem in problems]  # This checks every job.
     if settings.step:
         raise InputError("the studies repeat the paper's, which are of trajectories. For steps, run a sweep with -m.")
     if not settings.test:

@@ -8,11 +8,10 @@ TIMES_HELP = "a file, FILE:ARRAY, numbers such as 0,0.5,1, lin:FIRST:LAST:COUNT 
 
 
 def add_dialect(parser: ArgumentParser) -> None:
-    parser.add_argument("--encoding", help="of text that is neither UTF-8 nor UTF-16, such as cp1252")
-    parser.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file does not show it"
-    )
-    parser.add_argument("--sheet", help="of an Excel workbook that has several")
+    add = parser.add_argument
+    add("--encoding", help="of text that is neither UTF-8 nor UTF-16, such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file does not show it")
+    add("--sheet", help="of an Excel workbook that has several")
 
 
 def dialect(options: Namespace) -> Dialect:

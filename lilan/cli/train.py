@@ -37,9 +37,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Run one training job or a sweep, or print the configuration if a flag asks for that."""
     overrides = overrides_of(options)
     if options.info:
-        if options.info not in TOPICS:  # it has taken the first override
+        if options.info not in TOPICS:  # The flag has consumed the first override.
             return show_info([options.info, *overrides], "all")
         return show_info(overrides, options.info)
     if options.multirun and not options.cfg:
@@ -53,7 +54,7 @@ def run(options: Namespace) -> None:
         return
     if settings.sweep.name != "grid":
         raise InputError(f"sweep={settings.sweep.name} runs many jobs. Add -m.")
-    from lilan.jobs.job import run_job, summary  # after the config is checked, since torch takes seconds to import
+    from lilan.jobs.job import run_job, summary  # It imports torch, so the config is checked first.
 
     if folder := run_job(settings):
         print(summary(settings, folder))

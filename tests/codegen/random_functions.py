@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 
 from data_gen.codegen.paths import Untraceable
-from data_gen.problems.base import Parameters
+from data_gen.problems.inputs import Parameters
 from data_gen.problems.ode_calls import traced_parameters
 from data_gen.solvers.source import SolverSource
 from data_gen.solvers.traced_equation import TracedEquation

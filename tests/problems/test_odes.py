@@ -4,7 +4,7 @@ from toys import chain, chain_solution
 
 import lilan
 from data_gen.problems import builtin_problem
-from data_gen.problems.base import Parameters
+from data_gen.problems.inputs import Parameters
 
 # Hairer's Geneva test set, with rates 0.04, 3e7 and 1e4 from t = 0.
 ROBER = {

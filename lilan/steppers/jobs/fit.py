@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder, write_file
-from data_gen.problems.base import Problem, as_vector
+from data_gen.problems.base import Problem
+from data_gen.problems.inputs import as_vector
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.fit import choice_of, train_and_load
 from lilan.jobs.overrides import Overrides, listed
