@@ -1,1 +1,1 @@
-"""What every room needs: errors, files, locks, processes, records and names."""
+"""Utilities that every other package uses: errors, files, locks, processes, records, names and units."""

@@ -4,19 +4,19 @@ import numpy as np
 
 
 def first_true(mask: np.ndarray) -> int | None:
-    """The index of the first True in a flat mask, or None."""
+    """Return the index of the first True in a flat mask, or None if there is none."""
     return int(mask.argmax()) if mask.any() else None
 
 
 def first_true_cell(mask: np.ndarray) -> tuple[int, int] | None:
-    """The row and column of the first True in a table, or None."""
+    """Return the row and column of the first True in a two-dimensional mask, or None if there is none."""
     if not mask.any():
         return None
     return divmod(int(mask.argmax()), mask.shape[1])
 
 
 def divide_up(count: int, size: int) -> int:
-    """How many groups of `size` hold `count` things."""
+    """Return `count / size` rounded up, which is the number of groups of `size` that hold `count` items."""
     return (count + size - 1) // size
 
 

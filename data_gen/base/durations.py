@@ -1,4 +1,4 @@
-"""NumPy's, pandas's and Python's durations and dates, which NumPy would cast to counts of their own unit."""
+"""Conversion of durations to numbers and refusal of dates, both of which NumPy would cast to counts of their unit."""
 
 import datetime
 from typing import Any

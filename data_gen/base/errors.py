@@ -1,4 +1,4 @@
-"""The errors that end in one line rather than a traceback."""
+"""The exceptions that the command line reports without a traceback, and helpers for their messages."""
 
 import signal
 import sysconfig
@@ -9,23 +9,23 @@ from pathlib import Path
 
 USER_CODE_NOTE = "Raised by your code"
 LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
-_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parents[1]))
+_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parents[1]))  # Files in these folders are not the user's code.
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line: what came, what was expected and what to do."""
+    """An error in the user's input. Its one-line message says what came, what was expected and what to do."""
 
 
 class SolveError(InputError):
-    """A solver could not reach the last time."""
+    """The failure of a solver to reach the last requested time."""
 
 
 class SimulatorFailed(RuntimeError):
-    """The first runs have all raised. The message ends with the traceback of one, from its worker."""
+    """The failure of all of a simulator's first runs. The message ends with the traceback of one, from its worker."""
 
 
 class Stopped(BaseException):
-    """A signal ended training, after a checkpoint. Like KeyboardInterrupt, it ends a sweep too."""
+    """The end of training by a signal, after a checkpoint was saved. Like KeyboardInterrupt, it also ends a sweep."""
 
     def __init__(self, message: str, number: int = signal.SIGTERM) -> None:
         super().__init__(message)
@@ -34,7 +34,7 @@ class Stopped(BaseException):
 
 @contextmanager
 def user_code(where: str) -> Iterator[None]:
-    """Let an exception from the user's code through whole, with a note on where it was called."""
+    """Re-raise an exception from the user's code with its traceback, adding a note on where that code was called."""
     try:
         yield
     except InputError:
@@ -48,7 +48,7 @@ def user_code(where: str) -> Iterator[None]:
 
 @contextmanager
 def readable(path: Path) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
+    """Turn whatever exception a library raises for a damaged file into one InputError that names the file."""
     try:
         yield
     except (InputError, MemoryError, PermissionError):
@@ -60,13 +60,13 @@ def readable(path: Path) -> Iterator[None]:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first few items, for a message."""
+    """Join the first `most` items with commas for a message, and say how many were left out."""
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def sentence(message: str) -> str:
-    """A message that was written to follow "warning:", to stand alone."""
+    """Capitalise a message that was written to follow "warning:", so that it can stand alone."""
     return message[:1].upper() + message[1:]
 
 

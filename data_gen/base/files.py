@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a full disk never leaves half of one."""
+"""Atomic file writes, which leave no partial file after a kill or a full disk, and helpers for reading files."""
 
 import glob
 import os
@@ -49,7 +49,7 @@ def remove_leftovers(path: Path) -> None:
 
 
 def make_folder(path: Path, option: str) -> Path:
-    """Create a folder and prove it writable. `option` is how the user chooses another one."""
+    """Create a folder and check that it is writable. `option` names the setting that chooses another folder."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
@@ -75,7 +75,7 @@ def read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
 
 def text_encoding(path: Path) -> str:
     """Return the encoding of a user's text file, as chardet detects it."""
-    import chardet  # which a prediction from Python never needs
+    import chardet  # It is imported late, since a prediction from Python never needs it.
 
     with open(path, "rb") as file:
         sample = file.read(min(path.stat().st_size, ENCODING_SAMPLE_BYTES + 1)).translate(_WITHOUT_CONTROLS)

@@ -15,9 +15,10 @@ from data_gen.base.errors import LIBRARIES
 
 
 def fingerprint(*objects: Any) -> str:
-    """Covers code, defaults, closures, and the globals, helpers and objects that the code refers to.
+    """Hash objects, including each function's code, defaults and closure, and the globals that it refers to.
 
-    Installed libraries count by name only. Comments, line numbers and file names do not count.
+    Installed libraries count by name only. Comments, line numbers and file names do not count, but a function's
+    docstring does. The hash names cached data sets, so its value for given objects must never change.
     """
     digest = hashlib.sha256()
     for part in _parts(objects, {}):
@@ -36,7 +37,7 @@ def _parts(item: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
     elif id(item) in seen:
         yield "again"
     else:
-        seen[id(item)] = item  # keeping the object keeps its id unique
+        seen[id(item)] = item  # Holding the object keeps its id from being reused.
         yield type(item).__name__
         for child in _children(item):
             yield from _parts(child, seen)
@@ -72,7 +73,7 @@ def _children(item: Any) -> list[Any]:
 
 
 def _globals_used(function: FunctionType, cells: list[Any]) -> list[Any]:
-    """The globals that a function reads, and what it reads from modules of the user's."""
+    """Return the globals that a function reads, and the attributes that it reads from the user's own modules."""
     instructions = list(_instructions(function.__code__))
     names = [step.argval for step in instructions if step.opname == "LOAD_GLOBAL"]
     attributes = [step.argval for step in instructions if step.opname in ("LOAD_ATTR", "LOAD_METHOD")]

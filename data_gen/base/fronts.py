@@ -1,4 +1,4 @@
-"""A trajectory's front, its one steep change: how it is defined, and when it comes. A gas's is its ignition."""
+"""The definition and timing of a trajectory's front, which is its one steep change, such as a gas's ignition."""
 
 import re
 from collections.abc import Sequence
@@ -10,17 +10,18 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import matching
 
-# A slope counts once the state has made this share of its rise. Before that, times may lie so close that it is noise.
-LEAST_RISE = 0.01
+# A slope counts once the state has made this fraction of its rise, since at closely spaced early times it is noise. A
+# peak counts once the state has fallen from it by the same fraction.
+MIN_RISE = 0.01
 PRESSURE = "p"
 
 
 @dataclass(frozen=True)
 class Front:
-    """Where a state first passes a level, rises most steeply, or peaks.
+    """The event at which a state first crosses a level, rises most steeply, or peaks.
 
-    The level lies `rise` above the state's first value, or else at half of its largest change. With `moles`, which are
-    one over the molecular weights of a gas's species, its pressure at constant volume takes the place of the state.
+    The level lies `rise` above the state's first value, or else at half of its largest change. `moles` holds the
+    reciprocal molecular weights of a gas's species. If it is given, the pressure at constant volume replaces the state.
     """
 
     state: int
@@ -44,7 +45,7 @@ class Front:
         return f"a rise of {name} by {self.rise:g} K" if self.rise else f"half of the change of {name}"
 
     def series(self, states: np.ndarray) -> np.ndarray:
-        """What is watched in one trajectory (T, n_x), as its change since the start."""
+        """Return the monitored quantity of one trajectory (T, n_x), as its change since the start."""
         values = states[:, 0] * (states[:, 1:] @ self.moles) if self.moles else states[:, self.state]
         return values - values[0]
 
@@ -53,7 +54,7 @@ class Front:
         return self.rise or float(change[np.abs(change).argmax()]) / 2
 
     def time(self, times: np.ndarray, states: np.ndarray) -> float:
-        """Since the first of the times. It is infinite if the front has not come by the last."""
+        """Return the time from `times[0]` to the front, or infinity if the front has not come by the last time."""
         series = self.series(states)
         if self.kind == "level":
             return crossing(times, series, self.level(states))
@@ -63,52 +64,52 @@ class Front:
         times, series = times[around] - times[0], series[around]
         if self.kind == "peak":
             return _vertex(times, series)
-        if len(around) == 2:  # steepest from the start
+        if len(around) == 2:  # The first interval is the steepest.
             return float(times.mean())
         return _steepest_of_cubic(times, series)
 
     def deciding_points(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The few points around a peak or a steepest rise. Any part of the trajectory that holds them has its time."""
+        """Return the indices of the few points around a peak or a steepest rise, which alone determine its time."""
         series, none = self.series(states), np.empty(0, int)
         if self.kind == "level" or not series.max() > 0:
             return none
         if self.kind == "peak":
             top = int(series.argmax())
-            has_fallen = series[-1] < (1 - LEAST_RISE) * series[top]
+            has_fallen = series[-1] < (1 - MIN_RISE) * series[top]
             return np.arange(top - 1, top + 2) if has_fallen else none
         gaps = np.diff(times)
-        counts = (series[1:] > LEAST_RISE * series.max()) & (gaps > 0)
+        counts = (series[1:] > MIN_RISE * series.max()) & (gaps > 0)
         top = int(np.divide(np.diff(series), gaps, out=np.full(len(gaps), -np.inf), where=counts).argmax())
-        if top == len(gaps) - 1:  # it is still getting steeper
+        if top == len(gaps) - 1:  # The series is still getting steeper.
             return none
         return np.arange(top - 1, top + 3) if top else np.arange(2)
 
 
 def crossing(times: np.ndarray, series: np.ndarray, level: float) -> float:
-    """The time since the start at which a series first passes a level on either side of zero."""
+    """Return the time since the start at which a series first crosses a level of either sign, or else infinity."""
     passed = np.flatnonzero(series * np.sign(level) > abs(level))
     if len(passed) == 0 or passed[0] == 0:
         return np.inf
     before, after = passed[0] - 1, passed[0]
-    share = (level - series[before]) / (series[after] - series[before])
-    return float(times[before] + share * (times[after] - times[before]) - times[0])
+    fraction = (level - series[before]) / (series[after] - series[before])
+    return float(times[before] + fraction * (times[after] - times[before]) - times[0])
 
 
 def _vertex(times: np.ndarray, values: np.ndarray) -> float:
-    """Of the parabola through three points, of which the middle one is highest."""
+    """Return the time of the maximum of the parabola through three points, of which the middle one is highest."""
     middles, slopes = (times[1:] + times[:-1]) / 2, np.diff(values) / np.diff(times)
     return float(np.interp(0, -slopes, middles))
 
 
 def _steepest_of_cubic(times: np.ndarray, values: np.ndarray) -> float:
-    """Of the cubic through four points, whose middle gap is the steepest: there its curvature passes zero."""
+    """Return the time of the inflection of the cubic through four points, whose middle interval is the steepest."""
     slopes = np.diff(values) / np.diff(times).clip(1e-300)
     curvatures = np.diff(slopes) / (times[2:] - times[:-2])
     return float(np.interp(0, -curvatures, [times[:3].mean(), times[1:].mean()]))
 
 
 def named_front(argument: str, given: Any, names: Sequence[str]) -> Front:
-    """From "steepest NAME", "peak NAME" or "half NAME". A name alone means the last."""
+    """Parse "steepest NAME", "peak NAME" or "half NAME" into a front. A name alone means "half NAME"."""
     text, kind = str(given).strip(), "half"
     if text not in names and (parts := re.fullmatch(r"(?i:(steepest|peak|half))[\s_:]+(.+)", text)):
         kind, text = parts[1].lower(), parts[2]

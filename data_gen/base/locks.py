@@ -1,4 +1,4 @@
-"""Locks that end with their holder, also on file systems that have no flock."""
+"""File locks that are released when their holder dies, even on file systems that have no flock."""
 
 import errno
 import logging
@@ -13,16 +13,18 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+# Without flock, the holder rewrites a marker file at the first interval, and counts as dead after the second. That
+# leaves a network file system time to show the change, without delaying a restarted job for long.
 BEAT_SECONDS, DEAD_SECONDS = 1.0, 20.0
 
 
 class Busy(Exception):
-    """Another process holds the lock. The message names its file."""
+    """The error that another process holds a lock. The message names the lock's file."""
 
 
 @contextmanager
 def locked(path: Path, timeout: float = -1) -> Iterator[None]:
-    """A negative `timeout` waits for good."""
+    """Hold an exclusive lock on `path`, or raise `Busy` after `timeout` seconds. A negative timeout waits for ever."""
     if not _has_flock(path):
         with _marked(path.with_name(f"{path.name}.held"), timeout):
             yield
@@ -37,7 +39,7 @@ def locked(path: Path, timeout: float = -1) -> Iterator[None]:
 
 @contextmanager
 def in_turn(path: Path, work: str) -> Iterator[None]:
-    """Waits for good, and says so if another job is doing that `work`."""
+    """Wait for the lock as long as it takes, and log a message if another job is already doing that `work`."""
     with ExitStack() as stack:
         try:
             stack.enter_context(locked(path, timeout=0))
@@ -57,14 +59,14 @@ def _has_flock(path: Path) -> bool:
         if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             return False
         raise
-    except ImportError:  # Windows, where filelock has other means
+    except ImportError:  # Windows has no fcntl, and filelock uses its native locks.
         pass
     return True
 
 
 @contextmanager
 def _marked(marker: Path, timeout: float) -> Iterator[None]:
-    """The holder keeps changing the marker. One that stands still is a dead job's, whichever node that ran on."""
+    """Hold a lock through a marker file with a heartbeat, by which any node can tell a live holder from a dead one."""
     holder, done = f"process {os.getpid()} on {socket.gethostname()}", threading.Event()
     _take(marker, timeout)
 

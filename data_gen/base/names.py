@@ -1,4 +1,4 @@
-"""Finding a column by its name."""
+"""Matching the names that a user gives to the names of columns and states."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from data_gen.base.errors import InputError, listing
 
 
 def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) -> int:
-    """The index of a column, by its exact name, or else regardless of letter case and spaces."""
+    """Return the index of the column with exactly this name, or else with this name up to letter case and spaces."""
     for key in (str, folded):
         found = [index for index, name in enumerate(names) if key(name) == key(wanted)]
         if len(found) == 1:
@@ -18,7 +18,7 @@ def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) 
 
 
 def matching(given: object, names: Sequence[str]) -> str | None:
-    """The name that is meant: exactly, or else regardless of letter case and spaces."""
+    """Return the one name that equals `given`, exactly or else up to letter case and spaces, or None."""
     alike = [name for name in names if name == given]
     if not alike:
         alike = [name for name in names if folded(name) == folded(str(given))]

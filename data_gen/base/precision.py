@@ -1,4 +1,4 @@
-"""Ranges that are narrow beside their size, such as time stamps: their slack, their digits, and single precision."""
+"""Tolerances, formats and float32 checks for ranges that are narrow relative to their offset, such as time stamps."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""Cores, memory and child processes."""
+"""Helpers for counting cores, tuning the allocator, and dividing work among threads that can be cancelled."""
 
 import ctypes
 import functools
@@ -29,7 +29,7 @@ def available_cores() -> int:
 
 
 def workers_for(work: int, work_per_thread: int, threads: int | None) -> int:
-    """How many threads are worth starting, of at most `threads`, or of all cores if that is None."""
+    """Return how many threads the work is worth, up to `threads`, or up to the number of cores if that is None."""
     if work < work_per_thread:
         return 1
     return min(threads or available_cores(), 1 + work // work_per_thread)
@@ -44,18 +44,18 @@ def keep_freed_memory() -> None:
 
 
 class Cancelled(BaseException):
-    """The thread that shared out this work has been interrupted, or has failed."""
+    """The exception that ends a worker thread after the thread that started it was interrupted or has failed."""
 
 
 def check_cancelled() -> None:
-    """Long work calls this now and then, since only the main thread hears Ctrl-C."""
+    """Raise `Cancelled` if this thread should stop. Long work polls this, as only the main thread receives Ctrl-C."""
     if any(event.is_set() for event in _cancellations.get()):
         raise Cancelled
 
 
 @contextmanager
 def cancelling() -> Iterator[Callable[..., Any]]:
-    """Gives a `call(function, *arguments)` for other threads. Leaving the block cancels what still runs in one."""
+    """Yield a `call(function, *arguments)` for other threads. Leaving the block cancels the calls that still run."""
     left = threading.Event()
     events = (*_cancellations.get(), left)
 
@@ -73,8 +73,8 @@ def cancelling() -> Iterator[Callable[..., Any]]:
 
 
 def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int) -> int:
-    """Call `work` on each chunk of so many rows, in threads, and combine the flags that it returns."""
-    starts = iter(range(0, count, rows))  # shared, so each thread takes the next chunk when it is free
+    """Call `work` in threads on slices of `rows` rows out of `count`, and return the bitwise OR of its results."""
+    starts = iter(range(0, count, rows))  # The threads share this iterator as a queue of chunks.
 
     def drain() -> int:
         flags = 0
@@ -85,6 +85,6 @@ def share_out(work: Callable[[slice], int], count: int, rows: int, workers: int)
 
     if workers == 1:
         return drain()
-    with ThreadPoolExecutor(workers - 1) as pool, cancelling() as call:  # ctypes releases the GIL
+    with ThreadPoolExecutor(workers - 1) as pool, cancelling() as call:  # Calls through ctypes release the GIL.
         others = pool.map(call, [drain] * (workers - 1))
         return functools.reduce(or_, others, drain())

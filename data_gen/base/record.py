@@ -24,7 +24,7 @@ def stored_as(name: str) -> Any:
 
 
 def explain(error: ValidationError) -> str:
-    """The first fault, as `key=value: reason`."""
+    """Describe the first fault of a failed validation as `key=value: reason`."""
     faults = error.errors()
     # A union adds the names of its members to the location.
     keys = [".".join(str(part) for part in fault["loc"] if not _is_type_name(str(part))) for fault in faults]
@@ -35,7 +35,7 @@ def explain(error: ValidationError) -> str:
     key, value = keys[0], faults[0]["input"]
     if not key:
         return reason
-    if isinstance(value, dict):  # a whole group, which would be too long to show
+    if isinstance(value, dict):  # A whole group of settings would be too long to show.
         return f"{key}: {reason}"
     return f"{key}={str(value)[:60]}: {reason}"
 

@@ -1,12 +1,14 @@
-"""Named outputs that may be fields. The states are their values end to end, each field's in C order."""
+"""The layout of named outputs, which may be fields, in one flat vector of states. Fields are stored in C order."""
 
 import itertools
 import math
 from collections.abc import Mapping
 
-Shapes = Mapping[str, tuple[int, ...]]  # () for a single number
-MOST_STATES = 1_100_000
-MOST_UNNAMED = 256  # columns of a bare array that count as states of their own. More are one field
+Shapes = Mapping[str, tuple[int, ...]]  # A single number has the shape ().
+MOST_STATES = 1_100_000  # The limit on the states at one time. It admits a field of 1024 x 1024, and bounds memory.
+# An unnamed array with up to this many columns has a state for each. A wider one is taken for a single field, since
+# nobody reads that many states one by one.
+MOST_UNNAMED = 256
 
 
 def count_states(shapes: Shapes) -> int:
@@ -14,7 +16,7 @@ def count_states(shapes: Shapes) -> int:
 
 
 def state_names_of(shapes: Shapes) -> list[str]:
-    """Such as V, u[0,0], u[0,1]."""
+    """Return a name for each state, such as V for a number, and u[0,0] and u[0,1] for the entries of a field."""
     names = []
     for name, shape in shapes.items():
         indices = itertools.product(*(map(str, range(length)) for length in shape))
@@ -23,14 +25,14 @@ def state_names_of(shapes: Shapes) -> list[str]:
 
 
 def places_of(shapes: Shapes) -> dict[str, slice]:
-    """Where each output lies among the states."""
+    """Return the slice of the state vector that each output occupies."""
     sizes = [math.prod(shape) for shape in shapes.values()]
     ends = itertools.accumulate(sizes)
     return {name: slice(end - size, end) for name, size, end in zip(shapes, sizes, ends, strict=True)}
 
 
 def shapes_of_array(shape: tuple[int, ...], names: list[str] | None) -> dict[str, tuple[int, ...]] | None:
-    """For a bare array whose states at one time have this `shape`. None if the `names` do not fit it."""
+    """Divide an array whose states at one time have this `shape` into outputs, or return None if `names` do not fit."""
     count = math.prod(shape)
     if names is None:
         is_field = len(shape) > 1 or count > MOST_UNNAMED

@@ -11,9 +11,9 @@ import numpy as np
 from data_gen.base.errors import InputError, listing
 
 MAX_LENGTH = 40  # A unit has at most this many characters. Longer text is a remark, and Pint parses it slowly.
-# Pint would work out a tower of powers in whole numbers, for ever.
+# A tower of powers is refused, because Pint would evaluate it in integers and never finish.
 _TOWER = re.compile(r"(\^|\*\*)[\s(+-]*[\d.]+[\s)]*(\^|\*\*)|\d{4}")
-_BARE_POWER = re.compile(r"(?<=[^\W\d_])(-?\d)(?![\w.])")  # as in cm3 and s-1
+_BARE_POWER = re.compile(r"(?<=[^\W\d_])(-?\d)(?![\w.])")  # This matches the exponents of cm3 and s-1.
 _SYMBOL = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CELSIUS = ("C", "deg C", "Celsius", "oC", "\u2103")
 # A name such as X_H2 says that a ratio is one by amount, which settles what these units mean.
@@ -23,7 +23,7 @@ _TIME_WORDS = re.compile(r"sec|seconds?|min|minutes?|hr|hours?", re.IGNORECASE)
 
 @dataclass
 class Conversions:
-    """Converts the columns of one table, and records what it did so that the user can be told once."""
+    """A converter for the columns of one table, which records what it did so that the user can be told once."""
 
     source: str
     made: dict[str, None] = field(default_factory=dict)
@@ -89,7 +89,7 @@ def converted(values: np.ndarray, unit: str, target: str, are_differences: bool 
     """
     if unit.strip() == target.strip():
         return values
-    import pint  # which takes most of a second
+    import pint  # It is imported late, since that takes most of a second.
 
     own, wanted = _spelling(unit), _spelling(target)
     if own is None or wanted is None:

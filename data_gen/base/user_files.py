@@ -1,4 +1,4 @@
-"""Running a user's file for something that it defines."""
+"""Loading an object that a user's Python file defines."""
 
 import re
 import runpy
@@ -13,7 +13,7 @@ from data_gen.base.errors import InputError, listing, user_code
 
 
 def defined_in(source: str, what: str, default: str, accepts: Callable[[object], bool]) -> Any:
-    """What `FILE.py:NAME` names. This runs the file, and lets it import its neighbours."""
+    """Run the file of `FILE.py:NAME`, letting it import its neighbours, and return the object called NAME."""
     file, name = source, default
     if re.search(r":[^/\\]*$", source):  # The colon of a Windows drive has a path after it, not a name.
         file, _, name = source.rpartition(":")
@@ -34,7 +34,7 @@ def defined_in(source: str, what: str, default: str, accepts: Callable[[object],
 
 
 def warn_if_hidden(found: ModuleSpec) -> None:
-    """Of a module called data_gen that Python would have found. A folder without any Python in it is none."""
+    """Warn if our package hides a user's own module called data_gen. A folder without Python files does not count."""
     place = Path(found.origin or next(iter(found.submodule_search_locations or ()), "")).resolve()
     if place == Path(__file__).resolve().parents[1] / "__init__.py" or (place.is_dir() and not any(place.glob("*.py"))):
         return

@@ -1,1 +1,1 @@
-"""Gas-phase mechanisms: read and solved through Cantera, and as plain constants that need no Cantera."""
+"""Gas-phase kinetics: reading mechanisms through Cantera, and their rates and thermodynamics as expression graphs."""

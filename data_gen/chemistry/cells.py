@@ -1,4 +1,4 @@
-"""Cells of a reacting gas: T (K), p (Pa) and the mass fractions."""
+"""The cells of a reacting gas, each of which holds T (K), p (Pa) and the mass fractions."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -17,8 +17,12 @@ from data_gen.solvers.control import Control
 from data_gen.solvers.equation import Equation
 
 REACTORS = ("constant_pressure", "constant_volume")
-RTOL, ATOL = 1e-3, 1e-14  # of a step. An ignition grows from traces, so atol must resolve them
-CHANGE_SHARE = 1e-3  # but in a flame, a trace that is tiny beside what the step changes need not be resolved
+# The default tolerances of a step. An ignition grows from traces of radicals, so the absolute one, which is a mass
+# fraction, must resolve them.
+RTOL, ATOL = 1e-3, 1e-14
+# This fraction of rtol times a step's largest change is added to the default atol. In a flame, a trace that is tiny
+# beside what the step changes need not be resolved.
+CHANGE_FRACTION = 1e-3
 
 
 def is_constant_volume(reactor: str) -> bool:
@@ -28,7 +32,7 @@ def is_constant_volume(reactor: str) -> bool:
 
 
 class GasCells(Cells):
-    """Of a `mechanism`, which is a text from `read_mechanism`, or a `Gas` that needs no Cantera.
+    """The cells of a mechanism, given as a text from `read_mechanism` or as a `Gas` that needs no Cantera.
 
     The inputs multiply the rates of the `uncertain` reactions.
     """
@@ -57,7 +61,7 @@ class GasCells(Cells):
 
     def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
         rtol = RTOL if rtol is None else rtol
-        return Control(rtol, ATOL, change_share=CHANGE_SHARE) if atol is None else Control(rtol, atol)
+        return Control(rtol, ATOL, change_share=CHANGE_FRACTION) if atol is None else Control(rtol, atol)
 
     def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
         least = np.min(atol[2:] if atol.size > 2 else atol)
@@ -85,5 +89,5 @@ class GasCells(Cells):
 
 @lru_cache(maxsize=8)
 def gas_cells(name: str, mechanism: str, constant_volume: bool = False, uncertain: tuple[int, ...] = ()) -> GasCells:
-    """Shared, so that each mechanism's equation is built once."""
+    """Return a mechanism's cells from a cache, so that its equation is built only once."""
     return GasCells(name, solution(mechanism).species_names, mechanism, constant_volume, uncertain)

@@ -1,4 +1,4 @@
-"""Chemkin files as people publish and save them, made into what Cantera's converter takes."""
+"""Conversion of Chemkin files to Cantera's YAML, after repairing the irregularities that published files have."""
 
 import contextlib
 import io
@@ -14,7 +14,7 @@ _END = re.compile(r"^[ \t]*END\b", re.IGNORECASE | re.MULTILINE)
 
 
 class ConversionError(Exception):
-    """Cantera's converter refused the files. The message is what it said."""
+    """The refusal of the files by Cantera's converter, whose output is the message."""
 
 
 def read_text(path: Path) -> str:
@@ -22,7 +22,7 @@ def read_text(path: Path) -> str:
 
 
 def convert(mechanism: Path, thermo: Path | None, transport: Path | None, folder: Path) -> Path:
-    """Writes Cantera's YAML into `folder`. The files' lines keep their numbers, so the converter's messages hold."""
+    """Write Cantera's YAML into `folder`. The repairs keep the line numbers, so the converter's messages stay right."""
     from cantera import ck2yaml
 
     def mended(role: str, path: Path, mend: Callable[[str], str]) -> str:
@@ -52,13 +52,13 @@ def convert(mechanism: Path, thermo: Path | None, transport: Path | None, folder
 
 
 def _mechanism(text: str) -> str:
-    """Without a title above the elements, and with the keyword that Chemkin knows by its first four letters."""
+    """Blank out any title above the elements, and spell out SPECIES, which Chemkin lets a file abbreviate."""
     if elements := _ELEMENTS.search(text):
         text = "\n" * text.count("\n", 0, elements.start()) + text[elements.start() :]
     return re.sub(r"^([ \t]*)SPECIE?\b", r"\1SPECIES", text, flags=re.IGNORECASE | re.MULTILINE)
 
 
 def _table(text: str) -> str:
-    """Some transport files go on after END, with fits that only their own codes read."""
+    """Cut a transport file at END, after which some files hold fits that only their authors' codes read."""
     end = _END.search(text)
     return text[: end.start()] if end else text

@@ -1,4 +1,4 @@
-"""An adiabatic ideal gas as an equation for the solver. It needs no Cantera."""
+"""An adiabatic ideal-gas reactor as an equation for the compiled solver. It needs no Cantera."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,16 +10,17 @@ from data_gen.codegen.derivatives import Gradient, gradients
 from data_gen.codegen.graph import Graph, Value, larger, smaller
 from data_gen.solvers.equation import Equation
 
-AIR_WEIGHT = 29.0  # amounts are in kmol for so many kg, and so lie near the mole fractions
-NEWTON_STEPS = 2  # for the temperature of a result, from the solver's own, which is good to rtol
+AIR_WEIGHT = 29.0  # Amounts are in kmol per this many kg, the molar mass of air, so they are near mole fractions.
+NEWTON_STEPS = 2  # Newton iterations for a result's temperature. Two suffice, since the start is good to rtol.
 
 
 class GasEquation(Equation):
-    """A cell is T, p and the mass fractions, and its inputs multiply the rates of the `uncertain` reactions.
+    """An adiabatic reactor at constant pressure or volume, as a differential-algebraic system of index 1.
 
-    The differential variables are the amounts n of the species that react. The algebraic ones are the sum N of all
-    amounts, and t = T / T0, at which the energy is what it was. Concentrations are `density` times n, and
-    dn/dt = (the sum of the reactions' changes times their rates) / density.
+    A cell is T, p and the mass fractions, and its inputs multiply the rates of the `uncertain` reactions. The
+    differential variables are the amounts n of the species that react. The algebraic ones are the sum N of all amounts,
+    and the t = T / T0 that conserves the energy. Concentrations are `density` times n, and dn/dt = (the sum over the
+    reactions of net stoichiometric coefficient times rate of progress) / density.
     """
 
     is_mass_action = True
@@ -28,7 +29,7 @@ class GasEquation(Equation):
     def __init__(self, gas: Gas, constant_volume: bool = False, uncertain: Sequence[int] = ()) -> None:
         self.gas, self.constant_volume = gas, constant_volume
         self.reacting = sorted({species for reaction in gas.reactions for species in reaction.changes})
-        if not self.reacting:  # the solver needs at least one unknown
+        if not self.reacting:  # The solver needs at least one unknown.
             self.reacting = [0]
         super().__init__(
             Graph(),
@@ -42,7 +43,7 @@ class GasEquation(Equation):
         self.nonnegative = list(range(self.n_differential))
         self.tolerance_units = [(2 + species, AIR_WEIGHT / weights[species]) for species in self.reacting]
 
-        # A flow code's undershoots are taken as zero, and the rest is scaled so that the mass stays what it was.
+        # A flow solver's negative mass fractions are clipped to zero, and the others rescaled to conserve mass.
         temperature, self.pressure, *fractions = self.cell_states
         present = [larger(fraction, 0) for fraction in fractions]
         mass = graph.total(fractions)
@@ -67,7 +68,7 @@ class GasEquation(Equation):
         self.slopes += self._constraints(self.variables)
 
     def slopes_near(self, near: list[Value], lagged: list[Value]) -> list[Value]:
-        """The rate constants stay as they are, and the species' slopes follow the temperature linearly."""
+        """Return the slopes at a nearby state, with frozen rate constants and a linear correction for temperature."""
         total, t = near[-2], self.variables[-1]
         moles_times_t = self.moles_times_t if self.constant_volume else total * t
         density = self.pressure / P0 / moles_times_t
@@ -78,7 +79,7 @@ class GasEquation(Equation):
 
     def _constraints(self, variables: list[Value]) -> list[Value]:
         amounts, (total, t) = self._all_amounts(variables), variables[-2:]
-        return [self.graph.total(amounts) - total, self._energy_missing(amounts, t, continuous=True)]
+        return [self.graph.total(amounts) - total, self._energy_residual(amounts, t, continuous=True)]
 
     def _all_amounts(self, variables: list[Value]) -> list[Value]:
         amounts = list(self.first_amounts)
@@ -87,15 +88,15 @@ class GasEquation(Equation):
         return amounts
 
     def _progress(self, concentrations: list[Value], total: Value) -> list[Value]:
-        """Each reaction's rate at these concentrations, with the rate constants of `variables`.
+        """Return each reaction's net rate of progress at these concentrations, with the rate constants at `variables`.
 
-        Its two directions are netted first, so that rounding cannot make or destroy an element.
+        The forward and reverse rates are netted first, so that rounding cannot create or destroy an element.
         """
         progress = []
         for reaction, multiplier in zip(self.gas.reactions, self.multipliers, strict=True):
             if reaction.kind == "three_body":
                 bodies = third_bodies(reaction, concentrations, total)
-            else:  # they are part of the rate constant
+            else:  # The third bodies are part of the frozen rate constant.
                 bodies = third_bodies(reaction, self.concentrations, self.rates.total)
             constants = self.rates.constants(reaction, bodies)
             forward = mass_action(constants.forward, reaction.forward_orders, concentrations)
@@ -110,10 +111,10 @@ class GasEquation(Equation):
                 terms[species].append(count * value)
         return [self.graph.total(terms[species]) for species in self.reacting]
 
-    def _energy_missing(self, amounts: list[Value], t: Value, continuous: bool) -> Value:
-        """The enthalpy at the start less the one now, over R T0. At constant volume, the same of the internal energy.
+    def _energy_residual(self, amounts: list[Value], t: Value, continuous: bool) -> Value:
+        """Return the initial enthalpy minus the present one over R T0, or at constant volume the internal energy's.
 
-        Within a solve it is `continuous`, since a jump would leave some mixtures with no temperature at all.
+        Within a solve the energy is made `continuous` in T, since a jump would leave some mixtures with no temperature.
         """
 
         def energy(amounts: list[Value], t: Value) -> Value:
@@ -123,22 +124,23 @@ class GasEquation(Equation):
         return energy(self.first_amounts, self.first_t) - energy(amounts, t)
 
     def states(self, variables: list[Value]) -> list[Value]:
+        """Convert the variables back to T, p and mass fractions, refining T by Newton's method to conserve energy."""
         amounts, t = self._all_amounts(variables), variables[-1]
         for _ in range(NEWTON_STEPS):
-            missing = self._energy_missing(amounts, t, continuous=False)
+            missing = self._energy_residual(amounts, t, continuous=False)
             t = t - missing / gradients(self.graph, [missing], [t])[0][0]
         pressure = self.pressure
         if self.constant_volume:
             pressure = pressure * (self.graph.total(amounts) * t / self.moles_times_t)
-        fractions, weights = list(self.first_fractions), self.gas.weights  # an inert species keeps its own exactly
+        fractions, weights = list(self.first_fractions), self.gas.weights  # An inert species stays exactly as it is.
         for species in self.reacting:
             fractions[species] = amounts[species] * (weights[species] / AIR_WEIGHT)
         return [t * T0, pressure, *fractions]
 
-    def _slopes_of_rates(self) -> tuple[list[Gradient], list[Value]]:
-        """Each rate's derivatives at a fixed density: by each concentration, by the total concentration, and by t.
+    def _rate_gradients(self) -> tuple[list[Gradient], list[Value]]:
+        """Return each rate's gradient at a fixed density, with respect to the concentrations, their sum, and t.
 
-        Then each rate's derivative by the logarithm of the density, less twice the rate. That is zero for most.
+        The second result is d(rate) / d(log density) - 2 rate for each reaction, which is zero for a bimolecular one.
         """
         reactions = self.gas.reactions
         direct = [*self.concentrations, self.rates.total]
@@ -158,11 +160,11 @@ class GasEquation(Equation):
         return of_rates, excesses
 
     def jacobian(self) -> list[Gradient]:
-        """Exact. Each rate is differentiated at a fixed density, and the density's own part is added to the sums."""
+        """Return the exact Jacobian, by differentiating each rate at a fixed density and adding the density's part."""
         graph, size = self.graph, self.n_differential
-        by_total, by_t = size, size + 1  # columns
+        by_total, by_t = size, size + 1  # These are the columns of N and t.
         total_position, t_position = len(self.concentrations), len(self.concentrations) + 1
-        of_rates, excesses = self._slopes_of_rates()
+        of_rates, excesses = self._rate_gradients()
         terms: dict[int, dict[int, list[Value]]] = {species: defaultdict(list) for species in self.reacting}
         for reaction, gradient in zip(self.gas.reactions, of_rates, strict=True):
             for species, count in reaction.changes.items():
@@ -175,7 +177,7 @@ class GasEquation(Equation):
             sums_by = {position: graph.total(own) for position, own in sorted(terms[species].items())}
             row = {column_of[position]: value for position, value in sums_by.items() if position in column_of}
             row[by_t] = sums_by.get(t_position, 0) * self.volume
-            if not self.constant_volume:  # the density goes with 1 / (N t)
+            if not self.constant_volume:  # The density is proportional to 1 / (N t).
                 by_log_density = slope + self.volume * excess
                 row[by_total] = row.get(by_total, 0) - by_log_density * (1 / self.variables[by_total])
                 row[by_t] = row[by_t] - by_log_density * self.rates.at.inverse
@@ -184,7 +186,7 @@ class GasEquation(Equation):
 
 
 def _is_bimolecular(reaction: Reaction) -> bool:
-    """Whether its rate goes with the square of the density, in both directions."""
+    """Return whether a reaction's rate is proportional to the square of the density in both directions."""
     is_plain = reaction.kind == "elementary" and all(order in (1, 2) for order in reaction.forward_orders.values())
     reverse_order = sum(count for _, count in reaction.products) if reaction.reversible else 2
     has_whole_products = all(count % 1 == 0 for _, count in reaction.products)

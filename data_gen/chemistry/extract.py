@@ -1,4 +1,4 @@
-"""From Cantera's objects to the plain records of `gas`."""
+"""Conversion of Cantera's species and reactions to the plain records of gas.py."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -36,7 +36,7 @@ KINDS = {
 
 
 class UnknownReaction(InputError):
-    """There is no generated code for a reaction's rate."""
+    """The error that lilan cannot generate code for a reaction's rate."""
 
 
 def extract_species(solution: Any) -> list[Species]:
@@ -69,10 +69,10 @@ def extract_gas(solution: Any) -> Gas:
 
 def _thermo(species: Any) -> list[Piece]:
     kind, values = type(species.thermo).__name__, species.thermo.coeffs
-    if kind == "NasaPoly2":  # seven coefficients are the last seven of nine
+    if kind == "NasaPoly2":  # The seven-coefficient form is the nine-coefficient one with a_0 = a_1 = 0.
         middle, above, below = values[0], values[1:8], values[8:15]
         pieces = [(0.0, [0, 0, *below]), (middle, [0, 0, *above])]
-    elif kind == "Nasa9PolyMultiTempRegion":  # a count, and then each zone's two ends and nine coefficients
+    elif kind == "Nasa9PolyMultiTempRegion":  # A count precedes each zone's two ends and nine coefficients.
         pieces = [(zone[0], list(zone[2:])) for zone in np.reshape(values[1:], (-1, 11))]
     elif kind == "ConstantCp":  # h = h_0 + c_p (T - T_0), and s = s_0 + c_p log(T / T_0)
         start, (enthalpy, entropy, heat) = values[0], values[1:] / GAS_CONSTANT
@@ -112,7 +112,7 @@ def _molecules(reaction: Any, kind: str, index: dict[str, int]) -> dict[str, Any
         fields["reactants"] = [index[name] for name, count in used.items() for _ in range(int(count))]
     else:
         fields["reactants"] = [index[name] for name in used]
-        fields["shares"] = [(index[name], count) for name, count in used.items()]
+        fields["stoichiometry"] = [(index[name], count) for name, count in used.items()]
     return fields | {
         "orders": [(index[name], order) for name, order in orders.items()],
         "products": [(index[name], count) for name, count in made.items()],
@@ -137,7 +137,7 @@ def _constants(rate: Any, kind: str) -> dict[str, Any]:
         "SRI": {"sri": (*rate.falloff_coeffs, 1.0, 0.0)[:5]},
         "Tsang": {"tsang": (*rate.falloff_coeffs, 0.0)[:2]},
     }
-    return {"rate": own, "low": other, **shapes.get(rate.sub_type, {})}
+    return {"rate": own, "other_limit": other, **shapes.get(rate.sub_type, {})}
 
 
 def _arrhenius(rate: Any) -> Arrhenius:

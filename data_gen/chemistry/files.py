@@ -17,8 +17,10 @@ from data_gen.base.files import text_encoding
 from data_gen.chemistry.chemkin import ConversionError, convert, read_text
 from data_gen.chemistry.gas import MAX_REACTIONS, MAX_SPECIES, check_counts
 
-MAX_BYTES = 50_000_000
-LONG_TEXT = 200_000  # characters. The time that Cantera takes to read a text, but not a file, grows with its square
+MAX_BYTES = 50_000_000  # A larger file is taken for a wrong path, since detailed mechanisms are far smaller.
+# A text of this many characters or more is passed to Cantera as a file, because its time to parse a string grows with
+# the square of the length.
+LONG_TEXT = 200_000
 OLD_FORMATS = {".cti": "cti2yaml", ".xml": "ctml2yaml", ".ctml": "ctml2yaml"}
 File = str | os.PathLike[str]
 
@@ -34,7 +36,7 @@ def cantera() -> Any:
 
 
 def read_mechanism(file: File, phase: str | None, thermo: File | None, transport: File | None) -> str:
-    """One gas phase as YAML that refers to no other file, so that this text decides every solve."""
+    """Return one gas phase as self-contained YAML, so that this text alone determines every solution."""
     path = _find(file)
     if path.suffix.lower() in OLD_FORMATS:
         converter = OLD_FORMATS[path.suffix.lower()]
@@ -52,18 +54,18 @@ def read_mechanism(file: File, phase: str | None, thermo: File | None, transport
             text = gas.write_yaml(precision=17, header=False, skip_user_defined=True) + _own_elements(gas)
         except (cantera().CanteraError, UnicodeError) as error:
             cause = reason(error).replace(str(readable), path.name)
-            if not _is_yaml(path):  # the lines are those of the converted file
+            if not _is_yaml(path):  # The line numbers would refer to the converted file.
                 cause = re.sub(r"Error on lines? [\d and]+of [^:]*: ?", "", cause)
             raise InputError(f"Cantera cannot read {file} ({cause}). Correct the file.") from None
     if gas.phase_of_matter not in ("gas", "supercritical", "unspecified") or gas.n_reactions == 0:
         raise InputError(f"the phase '{gas.name}' of {file} is no reacting gas. Name another phase, or another file.")
     if clash := {"T", "p"} & set(gas.species_names):
         raise InputError(f"a species is called {listing(clash)}, as is a column of the state. Rename it in {file}.")
-    return text[text.index("\nphases:") :]  # what comes before holds the date
+    return text[text.index("\nphases:") :]  # The part before this holds the date, which would change the hash.
 
 
 def solution(text: str) -> Any:
-    """Cantera's object for a text from `read_mechanism`. It has a state, so each thread gets its own."""
+    """Return Cantera's Solution for a text from `read_mechanism`. It is mutable, so each thread caches its own."""
     return _solution(text, threading.get_ident())
 
 
@@ -83,14 +85,14 @@ def new_solution(text: str) -> Any:
 
 
 def reason(error: BaseException | str) -> str:
-    """Cantera's boxed message, without its frame and its excerpt of the file."""
+    """Return Cantera's boxed error message as one line, without its frame and its excerpt of the file."""
     lines = [line.strip() for line in str(error).splitlines()]
     words = [line for line in lines if line and not re.match(r"[*|>]|\^|\w+ thrown by ", line)]
     return textwrap.shorten(" ".join(words), 320, placeholder=" ...").rstrip(".")
 
 
 def _find(file: File) -> Path:
-    """The file itself, or else the one of that name that Cantera knows."""
+    """Return the path of the file itself, or else of the file of that name in Cantera's data directories."""
     path = Path(file).expanduser()
     places = [path, *(Path(folder, path) for folder in cantera().get_data_directories())]
     found = next((place for place in places if place.is_file()), None)
@@ -102,7 +104,7 @@ def _find(file: File) -> Path:
 
 
 def _gas_phase(path: Path, phase: str | None) -> Any:
-    """Without a name, the first phase that is an ideal gas, or else the first."""
+    """Load the named phase. Without a name, load the first phase that is an ideal gas, or else the file's first."""
     if phase is None:
         listed = re.search(r"^phases:(.*?)(?=^\w|\Z)", path.read_text(errors="replace"), re.M | re.S)
         entries = re.split(r"^ {0,2}- ", listed[1], flags=re.M) if listed else []
@@ -112,10 +114,10 @@ def _gas_phase(path: Path, phase: str | None) -> Any:
 
 
 def check_size(file: File) -> None:
-    """Refuses a file that is plainly too large for generated rates, without the minutes that loading it can take."""
+    """Refuse a mechanism that is plainly too large for generated rates, without the minutes that loading can take."""
     path = _find(file)
     text = re.sub(r"[!#].*", "", read_text(path))
-    if _is_yaml(path):  # it may hold several phases, so only its reactions speak
+    if _is_yaml(path):  # The file may hold several phases, so only its reactions are counted.
         n_species, n_reactions = 0, len(re.findall(r"\bequation:", text))
     else:
         species = re.search(r"^\s*SPEC\w*(.*?)(\bEND\b|^\s*(THER|REAC))", text, re.I | re.M | re.S)
@@ -130,7 +132,7 @@ def _is_yaml(path: Path) -> bool:
 
 
 def _in_utf8(path: Path, folder: Path) -> Path:
-    """A copy, if need be. Cantera then finds the files that it refers to through its list of folders."""
+    """Return the file, or a UTF-8 copy of it. For a copy, add the original's folder to those that Cantera searches."""
     if text_encoding(path) == "utf-8" and path.suffix.islower():
         return path
     cantera().add_directory(str(path.parent))
@@ -140,7 +142,7 @@ def _in_utf8(path: Path, folder: Path) -> Path:
 
 
 def _own_elements(gas: Any) -> str:
-    """Cantera does not write the atomic weights, which a file may have changed or added."""
+    """Return a YAML section of the atomic weights, which a file may have changed and Cantera does not write."""
     entries = [f"- {{symbol: '{name}', atomic-weight: {gas.atomic_weight(name):.17g}}}\n" for name in gas.element_names]
     return "\nelements:\n" + "".join(entries)
 

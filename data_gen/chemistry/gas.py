@@ -2,20 +2,20 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from data_gen.base.errors import InputError
-from data_gen.base.record import Record
+from data_gen.base.record import Record, stored_as
 
 GAS_CONSTANT = 8314.46261815324  # J / (kmol K)
-T0, P0 = 1000.0, 101325.0  # K and Pa: the units in which generated code works
-C0 = P0 / (GAS_CONSTANT * T0)  # and its unit of concentration
-MAX_SPECIES = 400
-MAX_REACTIONS = 5000
-MAX_MOLECULES, MAX_ORDER = 8, 32  # of a reaction
+T0, P0 = 1000.0, 101325.0  # The units of temperature (K) and pressure (Pa) that keep generated numbers near one.
+C0 = P0 / (GAS_CONSTANT * T0)  # The unit of concentration in generated code, in kmol / m^3.
+MAX_SPECIES = 400  # The generated C grows with the mechanism, and 245 species already take minutes to compile.
+MAX_REACTIONS = 5000  # This limit bounds the time to compile too, as each reaction's rate is written out.
+MAX_MOLECULES, MAX_ORDER = 8, 32  # Limits on a reaction's reactant list and orders, which become repeated products.
 
 
 def check_counts(n_species: int, n_reactions: int) -> None:
@@ -27,7 +27,7 @@ def check_counts(n_species: int, n_reactions: int) -> None:
 
 
 class Arrhenius(Record):
-    """k = factor * T ** exponent * exp(-activation / T)."""
+    """The modified Arrhenius law k = factor * T ** exponent * exp(-activation / T)."""
 
     factor: float
     exponent: float
@@ -44,35 +44,34 @@ class Level(Record):
 class Chebyshev(Record):
     temperatures: tuple[PositiveFloat, PositiveFloat]
     pressures: tuple[PositiveFloat, PositiveFloat]
-    coefficients: list[list[float]] = Field(min_length=1, max_length=32)  # of log10 k, by temperature and then pressure
+    coefficients: list[list[float]] = Field(min_length=1, max_length=32)  # They give log10 k, indexed by T and then p.
 
 
 class Reaction(Record):
+    """One reaction's stoichiometry and rate law. Species are given by their indices in the gas."""
+
     kind: Literal["elementary", "three_body", "falloff", "activated", "plog", "chebyshev"]
-    # A species stands once for each molecule.
+    # A species is listed once for each molecule.
     reactants: list[NonNegativeInt] = Field(min_length=1, max_length=MAX_MOLECULES)
-    products: list[tuple[NonNegativeInt, PositiveFloat]]  # with how many of each
+    products: list[tuple[NonNegativeInt, PositiveFloat]]  # Each species comes with its stoichiometric coefficient.
     reversible: bool
-    rate: Arrhenius = Arrhenius(factor=1, exponent=0, activation=0)  # of a fall-off reaction, at high pressure
-    low: Arrhenius | None = None  # at low pressure; see `other_limit`
-    troe: tuple[float, float, float, float] | None = None  # A, T3, T1 and T2, which is 0 where it is absent
+    rate: Arrhenius = Arrhenius(factor=1, exponent=0, activation=0)  # It is k_inf for a fall-off reaction.
+    # The other limit is k_0 for a fall-off reaction, and k_inf for a chemically activated one, whose `rate` is k_0.
+    other_limit: Annotated[Arrhenius | None, stored_as("low")] = None
+    troe: tuple[float, float, float, float] | None = None  # These are A, T3, T1 and T2, which is 0 if absent.
     sri: tuple[float, float, float, float, float] | None = None
-    tsang: tuple[float, float] | None = None  # the centre of the broadening is the first plus T times the second
-    efficiency: float = 1.0  # as a third body, of the species that `efficiencies` does not list
+    tsang: tuple[float, float] | None = None  # These are a and b in the broadening centre F_c = a + b T.
+    efficiency: float = 1.0  # The third-body efficiency of any species that `efficiencies` does not list.
     efficiencies: list[tuple[NonNegativeInt, float]] = []
     levels: list[Level] = Field([], max_length=64)
     chebyshev: Chebyshev | None = None
-    shares: list[tuple[NonNegativeInt, PositiveFloat]] = []  # how many of a reactant, where that is no whole number
-    orders: list[tuple[NonNegativeInt, float]] = []  # where they are not the reactants' own numbers
-
-    @property
-    def other_limit(self) -> Arrhenius | None:
-        """A chemically activated reaction has its low-pressure limit as `rate`, and its high-pressure one here."""
-        return self.low
+    # The reactants' coefficients, if `reactants` cannot express them, and the orders that differ from the coefficients.
+    stoichiometry: Annotated[list[tuple[NonNegativeInt, PositiveFloat]], stored_as("shares")] = []
+    orders: list[tuple[NonNegativeInt, float]] = []
 
     @property
     def used(self) -> dict[int, float]:
-        return {**Counter(self.reactants), **dict(self.shares)}
+        return {**Counter(self.reactants), **dict(self.stoichiometry)}
 
     @property
     def forward_orders(self) -> dict[int, float]:
@@ -80,16 +79,16 @@ class Reaction(Record):
 
     @property
     def changes(self) -> dict[int, float]:
-        """By species. One that is only a catalyst is absent."""
+        """The net stoichiometric coefficient of each species that changes. A mere catalyst is left out."""
         used, made = self.used, dict(self.products)
         net = {species: made.get(species, 0) - used.get(species, 0) for species in sorted({*used, *made})}
         return {species: float(count) for species, count in net.items() if count}
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def _is_consistent(self) -> Self:
         pressures = [level.pressure for level in self.levels]
         needed = (self.kind in ("falloff", "activated"), self.kind == "plog", self.kind == "chebyshev")
-        if needed != (bool(self.low), bool(self.levels), bool(self.chebyshev)):
+        if needed != (bool(self.other_limit), bool(self.levels), bool(self.chebyshev)):
             raise ValueError("a reaction's constants do not fit its kind")
         if pressures != sorted(set(pressures)):
             raise ValueError("a reaction's pressures do not increase")
@@ -104,7 +103,7 @@ class Reaction(Record):
 
 
 class Piece(Record):
-    """NASA's nine coefficients, which hold above `start` and up to the next piece's."""
+    """One temperature range of a nine-coefficient NASA polynomial, valid from `start` to the next piece's start."""
 
     start: float
     coefficients: list[float] = Field(min_length=9, max_length=9)
@@ -112,14 +111,16 @@ class Piece(Record):
 
 class Species(Record):
     weight: PositiveFloat
-    atoms: list[float]  # by element
+    atoms: list[float]  # The number of atoms of each element.
     thermo: list[Piece] = Field(min_length=1, max_length=8)
     reference_pressure: PositiveFloat
 
 
 class Gas(Record):
+    """The species and reactions of an ideal-gas mechanism."""
+
     species: list[Species] = Field(min_length=1, max_length=MAX_SPECIES)
-    reactions: list[Reaction] = Field([], max_length=MAX_REACTIONS)  # empty where the rates are not known
+    reactions: list[Reaction] = Field([], max_length=MAX_REACTIONS)  # It is empty if the rates are unknown.
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -134,11 +135,11 @@ class Gas(Record):
 
     @property
     def atoms(self) -> np.ndarray:
-        """(element, species)"""
+        """The number of atoms of each element in each species, with shape (element, species)."""
         return np.transpose([species.atoms for species in self.species])
 
     def elements(self, species: Sequence[int] | None = None) -> np.ndarray:
-        """The rows of `atoms`, for these species or for all, that are no sum of the others."""
+        """Return linearly independent rows of `atoms`, for these species or for all."""
         atoms = self.atoms if species is None else self.atoms[:, species]
         kept = atoms[:0]
         for row in atoms:

@@ -1,4 +1,4 @@
-"""Ignition delays by the solver, and the reactions that they depend on most."""
+"""Ignition delays, their sensitivities to the reactions' rates, and the naming of uncertain reactions."""
 
 import re
 from collections import Counter
@@ -14,18 +14,18 @@ from data_gen.chemistry.gas import T0
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import Event
 
-FACTOR = 2.0  # by which a rate is uncertain, unless the user says
-MAX_UNCERTAIN = 200
-PROBING = Control(rtol=3e-4, atol=1e-16)  # at which sensitivities are found
+FACTOR = 2.0  # The default uncertainty factor of a rate constant, which is typical of evaluated kinetic data.
+MAX_UNCERTAIN = 200  # The limit on uncertain reactions, each of which adds an input that must be sampled.
+PROBING = Control(rtol=3e-4, atol=1e-16)  # Sensitivities only rank reactions, so a loose rtol is enough for them.
 Uncertain = int | Mapping[int | str, float]
 
 
 def ignition_delays(
     cells: GasCells, first: np.ndarray, rise: float, end: float, control: Control, threads: int | None = None
 ) -> np.ndarray:
-    """The time in which T gains `rise`, for rows of states and multipliers.
+    """Return the time that T takes to gain `rise`, for each row of initial states and rate multipliers.
 
-    Infinite where a gas has not ignited by `end`, and NaN where a solve fails.
+    The delay is infinite where the gas has not ignited by `end`, and NaN where the solve fails.
     """
     delays, is_left = np.full(len(first), np.inf), np.ones(len(first), bool)
     if method := cells.compiled(control):
@@ -44,9 +44,9 @@ def ignition_delays(
 
 
 def sensitivities(delays: Callable[[np.ndarray], np.ndarray], conditions: np.ndarray, count: int) -> np.ndarray:
-    """For each of `count` reactions, the root mean square of d log(delay) / d log(rate), over a FACTOR.
+    """Return each reaction's root mean square of d log(delay) / d log(rate), by multiplying its rate by FACTOR.
 
-    `delays` takes rows that hold one of the `conditions` and then a multiplier of every rate.
+    `delays` takes rows that hold one of the `conditions` and then a multiplier for each of the `count` reactions.
     """
     multipliers = np.vstack([np.ones(count), 1 + (FACTOR - 1) * np.eye(count)])
     inputs = np.hstack([conditions.repeat(1 + count, axis=0), np.tile(multipliers, (len(conditions), 1))])
@@ -61,7 +61,7 @@ def sensitivities(delays: Callable[[np.ndarray], np.ndarray], conditions: np.nda
 
 
 def named_reactions(given: Any, equations: list[str]) -> dict[int, float]:
-    """Factors by Cantera's index, from factors by index or by equation."""
+    """Return the uncertainty factors by Cantera's reaction index, given factors by index or by equation."""
     if not isinstance(given, Mapping):
         raise InputError(f"uncertain={given!r} is impossible. Give a count, or factors by reaction, as in {{37: 2}}.")
     factors: dict[int, float] = {}
@@ -95,7 +95,7 @@ def _index(name: Any, equations: list[str]) -> int:
 
 
 def _sides(equation: str) -> list[Counter[str]]:
-    """Whatever the order of the species, their letter case and the spaces."""
+    """Count the species on each side of a reaction's equation, ignoring their order, letter case and spaces."""
     sides = []
     for side in re.split(r"<?=>?", re.sub(r"\s", "", equation).casefold()):
         counts: Counter[str] = Counter()

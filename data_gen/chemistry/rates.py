@@ -1,22 +1,23 @@
-"""A mechanism's rate laws, as values of a graph. Concentrations are in units of C0, so every rate is in 1/s."""
+"""A mechanism's rate laws as expression graphs. Concentrations are in units of C0, so every rate is in 1/s."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from data_gen.chemistry.gas import C0, P0, T0, Arrhenius, Gas, Reaction
 from data_gen.chemistry.thermo import Temperature, potential
 from data_gen.codegen.graph import Value, exp, if_less, larger, log, product, smaller
 
-LN10 = math.log(10)
-TINY = 1e-30  # the least number whose logarithm is taken
-LOG_ZERO = -1000.0
-EXHAUSTED = 1e-12  # the concentration below which an order of a reaction's own gives way to the first order
+LN10 = math.log(10)  # This converts decimal logarithms to natural ones.
+TINY = 1e-30  # A logarithm's argument is clipped to this, which float32 still holds as a normal number.
+LOG_ZERO = -1000.0  # This stands for log(0). It is finite, so that sums and differences of it are not NaN.
+EXHAUSTED = 1e-12  # Below this concentration, in C0, a fractional order turns into first order to stay smooth.
 
 
 @dataclass(frozen=True)
 class RateConstants:
-    """A reaction runs at factor * (forward * its reactants' concentrations - reverse * its products')."""
+    """The parts of a rate of progress, factor * (forward * product of reactants - reverse * product of products)."""
 
     forward: Value
     reverse: Value
@@ -24,19 +25,18 @@ class RateConstants:
 
 
 class Rates:
-    """At one temperature and total concentration."""
+    """The rate constants of a gas's reactions at one temperature and total concentration."""
 
     def __init__(self, gas: Gas, at: Temperature, total: Value) -> None:
         self.gas, self.at, self.total, self.graph = gas, at, total, at.graph
-        self.log_pressure = log(total * at.t)  # over P0
+        self.log_pressure = log(total * at.t)  # This is log(p / P0).
         self.potentials = [potential(species, at) for species in gas.species]
 
     def constants(self, reaction: Reaction, bodies: Value) -> RateConstants:
+        """Return a reaction's rate constants, given the effective concentration of third `bodies`."""
         order = sum(reaction.forward_orders.values())
         factor = self.graph.value(-1 if reaction.rate.factor < 0 else 1)
-        if reaction.kind == "three_body":
-            order += 1
-        log_forward = self._log_arrhenius(reaction.rate, order)
+        log_forward = self._log_arrhenius(reaction.rate, order + 1 if reaction.kind == "three_body" else order)
         if reaction.kind == "three_body":
             factor *= bodies
         elif reaction.kind in ("falloff", "activated"):
@@ -47,19 +47,21 @@ class Rates:
             log_forward += self._log_chebyshev(reaction)
         if not reaction.reversible:
             return RateConstants(exp(log_forward), self.graph.value(0), factor)
-        # The reverse rate constant is the forward one times exp(the gain in chemical potential over R T).
+        # By detailed balance, the reverse constant is the forward one times exp(the gain in chemical potential / R T).
         gains = [count * self.potentials[species] for species, count in reaction.changes.items()]
         return RateConstants(exp(log_forward), exp(sum(gains, log_forward)), factor)
 
     def _log_arrhenius(self, rate: Arrhenius, order: float = 1) -> Value:
-        """log |k| = log |A| + b log T - E / T, times C0^(order - 1) for our unit of concentration."""
+        """Return log |k| = log |A| + b log T - E / T, with k multiplied by C0^(order - 1) for our units."""
         size = math.log(abs(rate.factor)) if rate.factor else LOG_ZERO
         constant = size + rate.exponent * math.log(T0) + (order - 1) * math.log(C0)
         return constant + rate.exponent * self.at.log - rate.activation / T0 * self.at.inverse
 
     def _pressure_factor(self, reaction: Reaction, bodies: Value) -> Value:
-        """With the reduced pressure P = k_0 M / k_inf, it is F P / (1 + P) for fall-off, and F / (1 + P) if the
-        reaction is chemically activated. `rate` is then k_0, and `other_limit` is k_inf."""
+        """Return F P / (1 + P) for a fall-off reaction, or F / (1 + P) for a chemically activated one.
+
+        P = k_0 M / k_inf is the reduced pressure. The factor multiplies `rate`, which is k_inf or k_0 respectively.
+        """
         assert reaction.other_limit
         low, high = reaction.other_limit, reaction.rate
         if reaction.kind == "activated":
@@ -70,11 +72,11 @@ class Rates:
             activation=low.activation - high.activation,
         )
         log_reduced = self._log_arrhenius(ratio, 2) + log(larger(bodies, TINY))
-        share = 1 / (1 + exp(log_reduced if reaction.kind == "activated" else -log_reduced))
-        return share * self._broadening(reaction, log_reduced)
+        fraction = 1 / (1 + exp(log_reduced if reaction.kind == "activated" else -log_reduced))
+        return fraction * self._broadening(reaction, log_reduced)
 
     def _broadening(self, reaction: Reaction, log_reduced: Value) -> Value:
-        """The factor F of Troe, of Tsang or of SRI. Lindemann's is one."""
+        """Return the broadening factor F in the form of Troe, Tsang or SRI. Lindemann's form has F = 1."""
         at = self.at
         if reaction.sri:  # F = d T^e (a exp(-b / T) + exp(-T / c))^(1 / (1 + log10(P)^2))
             a, b, c, d, e = reaction.sri
@@ -90,20 +92,20 @@ class Rates:
         else:
             return self.graph.value(1)
         # In decimal logarithms, log F = log F_c / (1 + (x / (n - 0.14 x))^2), where x = log P - 0.4 - 0.67 log F_c and
-        # n = 0.75 - 1.27 log F_c. Ours are natural.
+        # n = 0.75 - 1.27 log F_c. The logarithms below are natural ones.
         log_centre = log(larger(centre, TINY))
         shifted = log_reduced - 0.4 * LN10 - 0.67 * log_centre
         width = 0.75 * LN10 - 1.27 * log_centre - 0.14 * shifted
         return exp(log_centre * width**2 / (width**2 + shifted**2))
 
     def _decay(self, temperature: float) -> Value:
-        """exp(-T / temperature). Mechanisms switch such a term off or on with a tiny or a huge temperature."""
+        """Return exp(-T / temperature). Mechanisms switch such a term off or on with a tiny or a huge temperature."""
         if abs(temperature) < 1e-3:
             return self.graph.value(0)
         return self.graph.value(1) if abs(temperature) > 1e20 else exp(-T0 / temperature * self.at.t)
 
     def _log_plog(self, reaction: Reaction) -> Value:
-        """log k is linear in log p between the levels, and constant beyond them."""
+        """Return log k of a PLOG reaction, which is linear in log p between the levels and constant beyond them."""
         logs = [self._log_sum(level.terms) for level in reaction.levels]
         edges = [math.log(level.pressure / P0) for level in reaction.levels]
         value = logs[0]
@@ -117,14 +119,12 @@ class Rates:
         logs = [self._log_arrhenius(term) for term in terms]
         if len(logs) == 1:
             return logs[0]
-        largest = logs[0]
-        for other in logs[1:]:
-            largest = larger(largest, other)
-        shares = [math.copysign(1, term.factor) * exp(own - largest) for term, own in zip(terms, logs, strict=True)]
-        return largest + log(larger(self.graph.total(shares), TINY))
+        largest = reduce(larger, logs)
+        scaled = [math.copysign(1, term.factor) * exp(own - largest) for term, own in zip(terms, logs, strict=True)]
+        return largest + log(larger(self.graph.total(scaled), TINY))
 
     def _log_chebyshev(self, reaction: Reaction) -> Value:
-        """log10 k = sum a_ij T_i(x) T_j(y), where x and y run from -1 to 1 over the ranges of 1 / T and of log p."""
+        """Return log k, where log10 k = sum a_ij T_i(x) T_j(y), and x and y are 1 / T and log p mapped to [-1, 1]."""
         assert reaction.chebyshev
         fit = reaction.chebyshev
         cold, hot = (T0 / temperature for temperature in fit.temperatures)
@@ -147,16 +147,16 @@ def third_bodies(reaction: Reaction, concentrations: Sequence[Value], total: Val
 
 
 def mass_action(constant: Value, orders: dict[int, float], concentrations: Sequence[Value]) -> Value:
-    """The constant times each concentration to its order."""
+    """Return the rate constant times each concentration raised to its reaction order."""
     molecules, leftovers = mass_action_factors(orders, concentrations)
     return product(constant, [*(concentrations[species] for species in molecules), *leftovers])
 
 
 def mass_action_factors(orders: dict[int, float], concentrations: Sequence[Value]) -> tuple[list[int], list[Value]]:
-    """The species whose concentrations multiply a rate, and what else does.
+    """Return the species whose concentrations multiply a rate, and the further factors of fractional orders.
 
-    An order n that is no whole number gives c (c + EXHAUSTED)^(n - 1). That is c^n but for the last traces, and it has
-    a finite slope at zero, where the reaction stops whatever n is.
+    An order n that is no positive integer gives c (c + EXHAUSTED)^(n - 1). That equals c^n except for the last traces,
+    and it has a finite slope at zero, where the reaction stops whatever n is.
     """
     molecules, leftovers = [], []
     for species, order in orders.items():

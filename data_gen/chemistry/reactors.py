@@ -1,6 +1,6 @@
-"""Cantera's own reactor.
+"""Cantera's reactor, which is the reference solver for a gas and the fallback of the compiled solver.
 
-A state is T, p and the mass fractions, and a cell is a state and then any rates' multipliers.
+A state is T, p and the mass fractions. A cell is a state followed by the multipliers of any uncertain rates.
 """
 
 import time
@@ -12,11 +12,11 @@ import numpy as np
 from data_gen.base.errors import SolveError
 from data_gen.chemistry.files import cantera, new_solution, reason, solution
 
-MAX_STEPS = 100_000
+MAX_STEPS = 100_000  # CVODE's limit for one cell. It is far above what an ignition takes, and ends a stalled solve.
 
 
 class Reactor:
-    """CVODE on one cell after another. With `preconditioned`, it uses a sparse iterative solver and no dense matrix."""
+    """A reactor that solves one cell at a time with CVODE, by a sparse iterative method if `preconditioned`."""
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class Reactor:
         uncertain: Sequence[int] = (),
     ) -> None:
         ct, self.uncertain = cantera(), uncertain
-        self.gas = new_solution(mechanism) if uncertain else solution(mechanism)  # multipliers stay with the object
+        self.gas = new_solution(mechanism) if uncertain else solution(mechanism)  # Multipliers persist in a Solution.
         self.width = 2 + self.gas.n_species
         model = "IdealGas" if self.gas.thermo_model == "ideal-gas" else ""
         held = "" if constant_volume else "ConstPressure"
@@ -41,10 +41,10 @@ class Reactor:
             self.network.derivative_settings = {"skip-third-bodies": True, "skip-falloff": True}
             self.network.preconditioner = ct.AdaptivePreconditioner()
         self.in_moles = preconditioned
-        self.seconds = 0.0  # that `advance` has spent in CVODE, without what Python takes to set and read the states
+        self.seconds = 0.0  # The time that `advance` has spent in CVODE, without Python's overhead.
 
     def advance(self, cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        """Each cell's state after its own `dt`; NaN where the solve fails."""
+        """Return each cell's state after its own `dt`, or NaN where the solve fails."""
         after, failure = np.full((len(cells), self.width), np.nan), cantera().CanteraError
         for row, (cell, span) in enumerate(zip(cells, dt.tolist(), strict=True)):
             with suppress(failure):
@@ -66,7 +66,7 @@ class Reactor:
         return states
 
     def own_steps(self, cell: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
-        """The times that the solver chooses, from 0 to the first past `end`, and the states at them."""
+        """Return the times of CVODE's own steps, from 0 to the first past `end`, and the states at those times."""
         times, states = [0.0], [cell[: self.width]]
         with _as_solve_error():
             self._start(cell)
@@ -84,8 +84,8 @@ class Reactor:
         self.gas.TPY = cell[0], cell[1], cell[2 : self.width]
         for reaction, multiplier in zip(self.uncertain, cell[self.width :], strict=True):
             self.gas.set_multiplier(multiplier, reaction)
-        # A reactor that is used again keeps its volume, which in time overflows. With a kmol in it, the tolerance of
-        # the reactor that counts moles is one of mole fractions.
+        # The volume is reset, since a reused reactor keeps it until it overflows. The reactor that counts moles gets
+        # one kmol, so that its atol applies to mole fractions.
         self.reactor.volume = self.gas.volume_mole if self.in_moles else 1.0
         self.reactor.syncState()
         self.network.initial_time = 0.0

@@ -20,7 +20,7 @@ _RISING = ("t", "t^2", "t^3", "t^4", "t^5")
 
 
 class Temperature:
-    """t = T / T0, and the functions of it that rates and polynomials are linear in."""
+    """The scaled temperature t = T / T0, and the functions of it in which log rates and polynomials are linear."""
 
     def __init__(self, t: Value) -> None:
         self.graph, self.t = t.graph, t
@@ -30,7 +30,7 @@ class Temperature:
         self.powers += [t, square, square * t, square * square, square * square * t]
 
     def piecewise(self, starts: Sequence[float], weights: Sequence[Iterable[Operand]]) -> Value:
-        """Each piece's weights hold above its start, in kelvin, and the first piece's below that too."""
+        """Evaluate a piecewise polynomial. Each piece holds above its start in kelvin, and the first one below too."""
         pieces = []
         for own in weights:
             terms = (power * weight for weight, power in zip(own, self.powers, strict=True))
@@ -41,7 +41,7 @@ class Temperature:
         return value
 
     def slope(self, value: Value) -> Value:
-        """By t. That of h / (R T0) is c_p / R."""
+        """Return a value's derivative with respect to t. The derivative of h / (R T0) is c_p / R."""
         return gradients(self.graph, [value], [self.t])[0].get(0, self.graph.value(0))
 
 
@@ -50,16 +50,16 @@ def _weights(terms: dict[str, float]) -> np.ndarray:
 
 
 def enthalpy_weights(piece: Piece) -> np.ndarray:
-    """h / (R T0), where h / R = -a_0 / T + a_1 log(T) + a_2 T + a_3 T^2 / 2 + ... + a_6 T^5 / 5 + a_7."""
+    """Return the weights of h / (R T0), where h / R = -a_0 / T + a_1 log(T) + a_2 T + ... + a_6 T^5 / 5 + a_7."""
     a = piece.coefficients
     rising = {_RISING[n]: a[2 + n] * T0**n / (n + 1) for n in range(5)}
     return _weights({"1/t": -a[0] / T0**2, "log(t)": a[1] / T0, "1": (a[7] + a[1] * np.log(T0)) / T0} | rising)
 
 
 def gibbs_weights(piece: Piece) -> np.ndarray:
-    """g / (R T) = h / (R T) - s / R,
+    """Return the weights of the Gibbs energy g / (R T) = h / (R T) - s / R.
 
-    where s / R = -a_0 / (2 T^2) - a_1 / T + a_2 log(T) + a_3 T + a_4 T^2 / 2 + ... + a_6 T^4 / 4 + a_8.
+    The entropy is s / R = -a_0 / (2 T^2) - a_1 / T + a_2 log(T) + a_3 T + a_4 T^2 / 2 + ... + a_6 T^4 / 4 + a_8.
     """
     a = piece.coefficients
     terms = {
@@ -77,42 +77,40 @@ def starts_of(species: Species) -> tuple[float, ...]:
 
 
 def enthalpy(species: Species, at: Temperature) -> Value:
-    """h / (R T0)"""
+    """Return a species' molar enthalpy h / (R T0)."""
     return at.piecewise(starts_of(species), [enthalpy_weights(piece) for piece in species.thermo])
 
 
 def potential(species: Species, at: Temperature) -> Value:
-    """The chemical potential over R T at the concentration C0, whose pressure is P0 t."""
+    """Return a species' chemical potential over R T at the concentration C0, at which its pressure is P0 t."""
     to_c0 = _weights({"1": np.log(P0 / species.reference_pressure), "log(t)": 1})
     return at.piecewise(starts_of(species), [gibbs_weights(piece) + to_c0 for piece in species.thermo])
 
 
 class Mixture:
-    """The sums of the species' weights over given amounts, which are then cheap to take at any temperature."""
+    """A mixture's enthalpy polynomial, summed over the species once so that it is cheap at any temperature."""
 
     def __init__(self, gas: Gas, amounts: Sequence[Value], moles_per_amount: np.ndarray | None = None) -> None:
         self.graph, self.gas, self.amounts = amounts[0].graph, gas, amounts
         self.moles_per_amount = np.ones(len(amounts)) if moles_per_amount is None else moles_per_amount
-        self.groups: dict[tuple[float, ...], list[int]] = defaultdict(
-            list
-        )  # the species that share their pieces' starts
+        self.groups: dict[tuple[float, ...], list[int]] = defaultdict(list)  # Species are grouped by temperature range.
         for index, species in enumerate(gas.species):
             self.groups[starts_of(species)].append(index)
 
     def enthalpy(self, at: Temperature, continuous: bool = False) -> Value:
-        """H / (R T0). Published pieces jump a little where they meet; `continuous` shifts each to meet the last."""
+        """Return H / (R T0). Published pieces jump a little where they meet, and `continuous` removes those jumps."""
         return self.graph.total(at.piecewise(starts, self._summed(starts, continuous)) for starts in self.groups)
 
     def sums(self) -> list[Value]:
-        """All that `enthalpy` takes from the amounts."""
+        """Return the sums over the amounts through which alone `enthalpy` depends on them."""
         pieces = [piece for starts in self.groups for piece in self._summed(starts, continuous=False)]
         weights = [weight for piece in pieces for weight in piece]
-        # The graph moves a minus sign outwards, so what is used of a negated sum is the sum itself.
+        # The graph moves minus signs outwards, so later nodes use the sum itself and not its negation.
         unsigned = [-weight if weight.node.operation == "negate" else weight for weight in weights]
         return list({value.number: value for value in unsigned if value.constant is None}.values())
 
     def _summed(self, starts: tuple[float, ...], continuous: bool) -> list[list[Value]]:
-        """For each piece of the species whose pieces have these starts, the weight of each power."""
+        """Return the weight of each power in each piece, summed over the species whose pieces have these starts."""
         members = self.groups[starts]
         weights = np.array([[enthalpy_weights(piece) for piece in self.gas.species[index].thermo] for index in members])
         if continuous:

@@ -1,1 +1,1 @@
-"""From Python to C: the expression graph, the tracer, the vector library and the compiler."""
+"""Code generation from Python to C: the expression graph, the tracer, the SIMD library and the compiler."""

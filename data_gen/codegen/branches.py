@@ -1,4 +1,4 @@
-"""The work in a graph that only one side of a comparison needs. Where no lane takes that side, it can be skipped."""
+"""Finding the operations that only one side of a comparison needs, which can be skipped if no lane takes that side."""
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
@@ -6,22 +6,22 @@ from dataclasses import dataclass
 
 from data_gen.codegen.graph import Graph, Value
 
-LEAST_SKIPPED = 30  # operations: fewer cost less than asking whether they are needed
-Side = tuple[int, int, bool]  # the nodes a and b, and whether a < b
+MIN_BRANCH_OPERATIONS = 30  # A branch needs this many operations. Fewer cost less than the test that would skip them.
+Side = tuple[int, int, bool]  # A side of a comparison is the nodes a and b, and whether a < b there.
 
 
 @dataclass(frozen=True)
 class Branch:
     side: Side
-    nodes: list[int]  # each after its arguments
+    nodes: list[int]  # They are in topological order.
 
 
 def long_branches(graph: Graph, outputs: Sequence[Value], known: Container[int]) -> list[Branch]:
-    """Those of sums and products alone, which can be worked out before any choice among the outputs' nodes."""
+    """Return the long branches that consist of sums and products, and that depend on no other comparison's result."""
     needed = [number for number in graph.needed(outputs, known) if number not in known]
     choices = [graph.at(number) for number in needed if graph.nodes[number].operation == "if_less"]
     chosen = graph.depending_on(choices)
-    # For each node, the sides for which it is used. None stands for a use that every lane makes.
+    # This maps each node to the sides that use it. None stands for a use that every lane makes.
     uses: dict[int, set[Side | None]] = defaultdict(set, {output.number: {None} for output in outputs})
     branches: dict[Side, list[int]] = defaultdict(list)
     for number in reversed(needed):
@@ -35,4 +35,4 @@ def long_branches(graph: Graph, outputs: Sequence[Value], known: Container[int])
             sides[2:] = [(arguments[0], arguments[1], is_less) for is_less in (True, False)]
         for argument, own in zip(arguments, sides, strict=True):
             uses[argument].add(own)
-    return [Branch(side, nodes[::-1]) for side, nodes in branches.items() if len(nodes) >= LEAST_SKIPPED]
+    return [Branch(side, nodes[::-1]) for side, nodes in branches.items() if len(nodes) >= MIN_BRANCH_OPERATIONS]

@@ -18,7 +18,7 @@ from data_gen.base.errors import first_line
 from data_gen.base.files import write_file
 from data_gen.base.locks import locked
 
-TIMEOUT_SECONDS = 600
+TIMEOUT_SECONDS = 600  # A compiler that takes longer is taken to hang. The largest solvers need some minutes.
 # These undo a -ffast-math in $CC, with which the library would also change the rounding of the whole process.
 EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno")
 VECTOR_LIBRARY = Path(__file__).with_name("vector.c")
@@ -26,13 +26,13 @@ VECTOR_MATH = VECTOR_LIBRARY.with_name("vector_math.c")
 
 
 class NativeUnavailable(Exception):
-    """There is no native code for this case. The message is a clause that says why."""
+    """The error that no compiled code can be made for this case. The message is a clause that says why."""
 
 
 def load_library(
     identity: str, source: Callable[[], str], flags: Sequence[str] = ("-O2",), gcc_flags: Sequence[str] = ()
 ) -> ctypes.CDLL:
-    """The library compiled from `source()`, which is called only if none of this `identity` is cached.
+    """Load the shared library of this `identity` from the cache, compiling `source()` first if it is missing.
 
     Only GCC gets the `gcc_flags`.
     """
@@ -41,13 +41,13 @@ def load_library(
     key = hashlib.sha256("\0".join([identity, *flags, processor(), os.environ.get("CC", "")]).encode()).hexdigest()[:32]
     try:
         library, checksum = (_cache() / f"{key}.{suffix}" for suffix in ("so", "sha256"))
-        with locked(library.with_suffix(".lock")):  # processes that start together share one compilation
+        with locked(library.with_suffix(".lock")):  # Processes that start together share one compilation.
             if not _is_intact(library, checksum):
                 binary = _compile(source, flags, gcc_flags)
                 write_file(library, binary)
                 write_file(checksum, _sha256(binary))
             return ctypes.CDLL(str(library))
-    except OSError:  # no usable cache: compile for this process alone
+    except OSError:  # There is no usable cache, so the library is compiled for this process alone.
         binary = _compile(source, flags, gcc_flags)
     try:
         with tempfile.TemporaryDirectory() as scratch:
@@ -58,14 +58,13 @@ def load_library(
 
 
 def processor() -> str:
-    """The model and its instruction sets. Nodes of a cluster that share a home folder may differ in these."""
+    """Return the processor's model and instruction sets, which may differ between nodes that share one cache."""
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:
         first = []
-    found = [
-        line.partition(": ")[2] for line in first if line.startswith(("model name", "flags", "Features", "CPU part"))
-    ]
+    keys = ("model name", "flags", "Features", "CPU part")
+    found = [line.partition(": ")[2] for line in first if line.startswith(keys)]
     return "\n".join([*(found or [platform.processor(), platform.node()]), platform.machine()])
 
 

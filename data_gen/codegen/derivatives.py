@@ -1,4 +1,4 @@
-"""Exact derivatives of a graph's values, as further values of that graph."""
+"""Forward-mode automatic differentiation of an expression graph, whose results are further nodes of that graph."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from data_gen.codegen.graph import Graph, Operand, Value, choice, exp, if_less, log
 from data_gen.codegen.operations import CHOICES, STAIRS
 
-Gradient = dict[int, Value]  # by the variable's position; those that are zero are absent
+Gradient = dict[int, Value]  # The nonzero partial derivatives, keyed by the variable's position.
 
 
 def gradients(graph: Graph, outputs: Sequence[Value], variables: Sequence[Value]) -> list[Gradient]:
-    """By forward differentiation. A variable may be any node, and counts as independent of the others."""
+    """Return each output's sparse gradient. A variable may be any node, and counts as independent of the others."""
     found: dict[int, Gradient] = {}
     for position, variable in enumerate(variables):
         found[variable.number] = {position: graph.value(1)}
@@ -30,8 +30,8 @@ def _chain_rule(result: Value, of_arguments: list[Gradient]) -> Gradient:
     if operation in CHOICES:
         return _choice(operation, arguments[0], arguments[1], of_arguments[2], of_arguments[3])
     gradient: Gradient = {}
-    for slope, of_argument in zip(_SLOPES[operation](result, *arguments), of_arguments, strict=True):
-        if slope == 1 and not gradient:  # the head of a long sum, whose every term would else be visited again
+    for slope, of_argument in zip(_PARTIALS[operation](result, *arguments), of_arguments, strict=True):
+        if slope == 1 and not gradient:  # Copying avoids revisiting every term at each addition of a long sum.
             gradient = dict(of_argument)
         elif slope != 0:
             for key, inner in of_argument.items():
@@ -41,7 +41,7 @@ def _chain_rule(result: Value, of_arguments: list[Gradient]) -> Gradient:
 
 
 def _times(slope: Operand, inner: Value) -> Value:
-    """Where a branch makes the inner derivative zero, the product is zero even if the outer one is infinite."""
+    """Multiply by the chain rule, giving zero where a branch zeroes the inner derivative, even against an infinity."""
     if inner.node.operation in CHOICES:
         a, b, then, otherwise = inner.arguments
         if then.constant == 0 or otherwise.constant == 0:
@@ -54,12 +54,12 @@ def _choice(operation: str, a: Value, b: Value, then: Gradient, otherwise: Gradi
 
 
 def _at_positive(x: Value, slope: Value) -> Value:
-    """A root's slope is infinite at zero, where many states start. Any finite one lets the solver leave that point."""
+    """Replace a root's infinite slope at zero by 0. Many states start there, and the solver needs a finite Jacobian."""
     return if_less(0, abs(x), slope, 0)
 
 
-# For each operation: from its result and its arguments, its derivative by each argument.
-_SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
+# Each rule maps an operation's result and arguments to its partial derivative with respect to each argument.
+_PARTIALS: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "add": lambda result, a, b: (1, 1),
     "subtract": lambda result, a, b: (1, -1),
     "multiply": lambda result, a, b: (b, a),

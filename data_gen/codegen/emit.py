@@ -1,4 +1,4 @@
-"""A graph as straight-line C on vectors, with a cell in each lane.
+"""Emission of an expression graph as straight-line C on SIMD vectors, with one cell in each lane.
 
 Three things keep that C quick to compile and to run. A long routine is cut into short functions, which pass values on
 through a scratch array. Calls of a costly function such as exp are gathered into loops over that array. And a long
@@ -14,29 +14,31 @@ from data_gen.codegen.branches import Branch, long_branches
 from data_gen.codegen.graph import Graph, Value
 from data_gen.codegen.operations import LIBM_FUNCTIONS
 
-STATEMENTS = 250  # in one function; the time to compile one grows faster than its length
-INLINED = 250  # a routine of fewer statements is inlined where it is called
-LEAST_GATHERED = 6
+MAX_STATEMENTS = 250  # The length limit of one C function, since compile time grows faster than a function's length.
+MAX_INLINED = 250  # A routine of fewer statements is inlined. That saves a call, but copies its code to each caller.
+# This many independent calls of a GATHERED function become a loop, which saves code but uses memory.
+MIN_GATHERED = 6
 GATHERED = ("exp", "log", "exp1")
 _GUARDS = {True: "if (!any((lvec)({} < {}))) return;", False: "if (!any(~(lvec)({} < {}))) return;"}
-_REDONE = ("multiply", "negate")
+_RECOMPUTED = ("multiply", "negate")
 _OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}"}
 
 
 @dataclass(frozen=True)
 class Precision:
-    """The names that vector.c and vector_math.c have for one type of number."""
+    """The C type, literal suffix and expression templates of one floating-point precision."""
 
     vector: str
-    suffix: str  # of a literal
+    suffix: str
     forms: Mapping[str, str]
 
     def literal(self, number: float) -> str:
+        """Write a number as a C literal. In single precision, magnitudes beyond a float's range are clipped."""
         if math.isnan(number):
             text = "NAN"
         elif math.isinf(number):
             text = "INFINITY" if number > 0 else "-INFINITY"
-        elif self.suffix and abs(number) <= 1e-37:  # too small for a float
+        elif self.suffix and abs(number) <= 1e-37:  # This is too small for a float.
             text = "0.0f"
         elif self.suffix and abs(number) >= 1e38:
             text = f"{math.copysign(1e38, number)!r}f"
@@ -76,22 +78,22 @@ DOUBLE = Precision(
         **{name: f"each_pair({name}, {{}}, {{}})" for name in ("pow", "atan2", "fmod", "hypot")},
     },
 )
-# With no fused multiply-add, so that a tie such as floor(10 * p - 3) falls as it does in Python.
+# This precision has no fused multiply-add, so that a tie such as floor(10 * p - 3) falls as it does in Python.
 AS_WRITTEN = Precision(vector="dvec", suffix="", forms={**DOUBLE.forms, "multiply": "rounded({} * {})"})
 
 
 @dataclass(frozen=True)
 class Routine:
     name: str
-    outputs: Mapping[str, Value]  # by the member of the struct that each is written to
-    precision: Precision | None = None  # in place of the program's
+    outputs: Mapping[str, Value]  # Each is keyed by the member of the struct that it is written to.
+    precision: Precision | None = None  # It overrides the program's precision.
 
 
 @dataclass(frozen=True)
 class _Statement:
-    """It computes one node, or writes one to `target`, or applies one function to many in a loop.
+    """One line of C, which computes a node, stores a node to `target`, or applies one function to many in a loop.
 
-    With a `guard`, it is that line about two nodes, which ends its function.
+    With a `guard`, it is instead a comparison of two nodes that may return from the function.
     """
 
     nodes: tuple[int, ...]
@@ -101,7 +103,7 @@ class _Statement:
 
 
 class Program:
-    """Routines that each take a pointer to one struct, which has a member `scratch[scratch_size]`.
+    """The C text of routines that each take a pointer to one struct, which has a member `scratch[scratch_size]`.
 
     A leaf's name is the member that holds it, and `members` names further nodes that the struct holds. A routine may
     use what an earlier one has computed, so the earlier one must have run on the same values of the leaves.
@@ -116,7 +118,7 @@ class Program:
         members: Mapping[int, str] | None = None,
     ) -> None:
         self.graph, self.struct = graph, struct
-        self.usual_precision = self.precision = precision  # the second is that of the routine that is being written
+        self.usual_precision = self.precision = precision  # `precision` follows the routine being written.
         self.places = {number: node.data for number, node in enumerate(graph.nodes) if node.operation == "leaf"}
         self.places |= members or {}
         self.scratch_size = 0
@@ -126,7 +128,7 @@ class Program:
         self.text = "\n\n".join(map(self._routine, routines, plans, self._last_uses(plans)))
 
     def _last_uses(self, plans: list[list[list[_Statement]]]) -> list[dict[int, int]]:
-        """For each routine, the last of its functions that uses a node. A later routine's nodes last to the end."""
+        """Find each node's last using function in each routine. A node that a later routine needs lives to the end."""
         last_uses: list[dict[int, int]] = []
         taken_over: set[int] = set()
         for functions in reversed(plans):
@@ -137,7 +139,7 @@ class Program:
         return last_uses
 
     def _plan(self, routine: Routine) -> list[list[_Statement]]:
-        """The statements of each of the routine's functions."""
+        """Schedule a routine's statements, and divide them among C functions."""
         outputs = list(routine.outputs.values())
         branches = long_branches(self.graph, outputs, self._computed)
         functions = self._plan_branches(branches)
@@ -153,12 +155,12 @@ class Program:
         # A later routine multiplies again, which is cheaper than storing each product for it. A change of sign is
         # written where it is used, so it is forgotten with the product that it may stand on.
         kept = {*self.places, *(value.number for value in routine.outputs.values() if not self._is_free(value.number))}
-        self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation not in _REDONE}
-        self._computed -= {number for branch in branches for number in branch.nodes}  # they may have been skipped
+        self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation not in _RECOMPUTED}
+        self._computed -= {number for branch in branches for number in branch.nodes}  # These may have been skipped.
         return functions + _cut(statements) or [[]]
 
     def _plan_branches(self, branches: list[Branch]) -> list[list[_Statement]]:
-        """First what the branches and their comparisons take from outside, and then the functions of each."""
+        """Schedule what the branches and their comparisons need, and then each branch's guarded functions."""
         inside = {number for branch in branches for number in branch.nodes}
         taken = [argument for number in sorted(inside) for argument in self.graph.nodes[number].arguments]
         taken += [number for branch in branches for number in branch.side[:2]]
@@ -171,7 +173,7 @@ class Program:
         return functions
 
     def _loops(self, outputs: list[Value]) -> list[list[int]]:
-        """The calls of one costly function that lie behind equally many others, in the order in which they can run."""
+        """Group the calls of each costly function by how many such calls precede them, in an order that can run."""
         depth: dict[int, int] = {}
         groups = defaultdict(list)
         for number in self.graph.needed(outputs, self._computed):
@@ -183,7 +185,7 @@ class Program:
             if node.operation in GATHERED:
                 depth[number] += 1
                 groups[depth[number], node.operation].append(number)
-        return [groups[key] for key in sorted(groups) if len(groups[key]) >= LEAST_GATHERED]
+        return [groups[key] for key in sorted(groups) if len(groups[key]) >= MIN_GATHERED]
 
     def _computing(self, value: Value) -> list[_Statement]:
         missing = [number for number in self.graph.needed([value], self._computed) if number not in self._computed]
@@ -191,7 +193,7 @@ class Program:
         return [_Statement((number,)) for number in missing if not self._is_free(number)]
 
     def _is_free(self, number: int) -> bool:
-        """A constant or a change of sign is written wherever it is used, and costs no instruction there."""
+        """Return whether a node is a constant or a negation, which is written at each use and costs no instruction."""
         return self.graph.nodes[number].operation in ("constant", "negate") and number not in self.places
 
     def _made_by(self, function: list[_Statement]) -> list[int]:
@@ -219,18 +221,16 @@ class Program:
                 self._free.append(self.places.pop(number))
                 del temporary[number]
 
-        def definition(kind: str, name: str, lines: list[str]) -> str:
-            return "\n    ".join([f"{kind} void {name}({self.struct} *restrict s) {{", *lines]) + "\n}"
-
+        argument = f"{self.struct} *restrict s"
         if len(bodies) == 1:
-            kind = "INLINE" if len(functions[0]) < INLINED else "OUTLINE"
-            return definition(kind, routine.name, bodies[0] or ["(void)s;"])
+            kind = "INLINE" if len(functions[0]) < MAX_INLINED else "OUTLINE"
+            return c_function(routine.name, argument, bodies[0] or ["(void)s;"], kind)
         names = [f"{routine.name}_part_{number}" for number in range(len(bodies))]
-        parts = [definition("OUTLINE", name, body) for name, body in zip(names, bodies, strict=True)]
-        return "\n\n".join([*parts, definition("OUTLINE", routine.name, [f"{name}(s);" for name in names])])
+        parts = [c_function(name, argument, body) for name, body in zip(names, bodies, strict=True)]
+        return "\n\n".join([*parts, c_function(routine.name, argument, [f"{name}(s);" for name in names])])
 
     def _reserve_loops(self, functions: list[list[_Statement]]) -> dict[int, None]:
-        """Each loop works in place, on neighbouring places of the scratch array. Returns the nodes that they hold."""
+        """Give each loop consecutive slots of the scratch array to work in, and return the nodes that they hold."""
         loops = [statement for function in functions for statement in function if statement.is_loop]
         numbers = [number for loop in loops for number in loop.nodes]
         for number in numbers:
@@ -244,7 +244,7 @@ class Program:
     def _body(
         self, function: list[_Statement], outlasting: set[int], output_of: dict[int, str], temporary: dict[int, None]
     ) -> list[str]:
-        """The lines of one function. The `outlasting` nodes get a place in the struct, and are added to `temporary`."""
+        """Write the lines of one function. The `outlasting` nodes are stored in the struct and added to `temporary`."""
         local: set[int] = set()
 
         def name(number: int, as_vector: bool = True) -> str:
@@ -297,11 +297,15 @@ class Program:
 
 
 def _cut(statements: list[_Statement]) -> list[list[_Statement]]:
-    return [statements[first : first + STATEMENTS] for first in range(0, len(statements), STATEMENTS)]
+    return [statements[first : first + MAX_STATEMENTS] for first in range(0, len(statements), MAX_STATEMENTS)]
 
 
 def members(array: str, values: Sequence[Value]) -> dict[str, Value]:
     return {f"{array}[{index}]": value for index, value in enumerate(values)}
+
+
+def c_function(name: str, arguments: str, lines: list[str], kind: str = "OUTLINE") -> str:
+    return "\n    ".join([f"{kind} void {name}({arguments}) {{", *lines]) + "\n}"
 
 
 def c_array(declaration: str, values: Sequence[float | str]) -> str:
@@ -310,7 +314,7 @@ def c_array(declaration: str, values: Sequence[float | str]) -> str:
 
 
 def c_tables(graph: Graph) -> list[str]:
-    """The definitions that a program's look-ups refer to."""
+    """Return the C definitions of the graph's look-up tables."""
     return [
         c_array(f"double TABLE_{number}", list(map(DOUBLE.literal, table))) for number, table in enumerate(graph.tables)
     ]

@@ -1,4 +1,4 @@
-"""A graph's values in NumPy, for many cells at once."""
+"""Evaluation of an expression graph in NumPy, for many cells at once."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,11 +18,11 @@ class _Step(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[int, ...]
     rounds: bool
-    spent: set[int]  # the arrays that are then no longer needed, so that memory does not grow with the graph
+    spent: set[int]  # These arrays are freed after the step, so that memory does not grow with the graph.
 
 
 class Evaluator:
-    """Gives the outputs (output, cell), where the leaves have the values of given columns (leaf, cell)."""
+    """A function that maps the values of a graph's leaves (leaf, cell) to those of its outputs (output, cell)."""
 
     def __init__(self, graph: Graph, outputs: Sequence[Value], leaves: Sequence[Value]) -> None:
         self.outputs, self.leaves = [output.number for output in outputs], [leaf.number for leaf in leaves]
@@ -34,16 +34,15 @@ class Evaluator:
         self.steps = []
         for number, node in computed.items():
             spent = {argument for argument in node.arguments if last_user[argument] == number}
-            self.steps.append(
-                _Step(number, _function(graph, node), node.arguments, node.operation not in _EXACT, spent)
-            )
+            rounds = node.operation not in _EXACT
+            self.steps.append(_Step(number, _function(graph, node), node.arguments, rounds, spent))
 
     def __call__(self, columns: ArrayLike, jitter: float = 0.0, seed: int = 0) -> np.ndarray:
-        """With a `jitter`, each operation errs at random by that share, which shows what rounding can do."""
+        """Evaluate the outputs. A `jitter` gives each operation a random relative error, to imitate rounding."""
         columns = np.ascontiguousarray(columns, float)
         rng = np.random.default_rng(seed) if jitter else None
         values: dict[int, Any] = self.constants | dict(zip(self.leaves, columns, strict=True))
-        with np.errstate(all="ignore"):  # the side of a branch that is not taken may be undefined
+        with np.errstate(all="ignore"):  # The side of a branch that is not taken may be undefined.
             for number, function, arguments, rounds, spent in self.steps:
                 values[number] = function(*[values[argument] for argument in arguments])
                 if rng and rounds:

@@ -1,6 +1,6 @@
-"""NumPy's and SciPy's functions of numbers, as values of a graph. Each is NaN where its original is.
+"""NumPy's and SciPy's scalar functions as expression graphs. Each gives NaN where its original does.
 
-A truth is a value too: 1 where it holds and 0 where it does not.
+A Boolean is a number too: 1 for true and 0 for false.
 """
 
 import math
@@ -14,12 +14,12 @@ from data_gen.codegen.graph import Value, choice, exp, if_at_most, if_less
 from data_gen.codegen.operations import CHOICES, LIBM_FUNCTIONS
 from data_gen.codegen.paths import refuse
 
-MAX_EXPN_ORDER = 3  # beyond which the recurrence loses too many digits
+MAX_EXPN_ORDER = 3  # Above this order, the upward recurrence for E_n loses too many digits.
 Formula = Callable[..., Value]
 
 
 def where(condition: Value, then: Value | float, otherwise: Value | float) -> Value:
-    """Any condition but zero holds, and so does NaN."""
+    """Select as np.where does: any condition other than zero is true, and so is NaN."""
     if condition.node.operation in CHOICES:
         a, b, if_so, if_not = condition.arguments
         if if_so.constant is not None and if_not.constant is not None:
@@ -34,7 +34,7 @@ def _unless_nan(x: Value, then: Value | float, otherwise: Value | float) -> Valu
 
 
 def _extreme(operation: str, a: Value, b: Value) -> Value:
-    """The C gives its second argument where either is NaN."""
+    """Return a maximum or minimum that propagates NaN, which the C function does only for its second argument."""
     if b.constant is not None:
         a, b = b, a
     return _unless_nan(a, a.apply(operation, b), a)
@@ -49,12 +49,12 @@ def _equal(a: Value, b: Value) -> Value:
 
 
 def _expit(x: Value) -> Value:
-    small = exp(-abs(x))  # which cannot overflow
+    small = exp(-abs(x))  # This form cannot overflow.
     return if_less(x, 0, small, 1) / (1 + small)
 
 
 def _exponential_integral(order: Value, x: Value) -> Value:
-    """E_n, by the recurrence n E_(n+1) = exp(-x) - x E_n."""
+    """Return the exponential integral E_n(x), by the recurrence n E_(n+1) = exp(-x) - x E_n."""
     if order.constant is None or order.constant not in range(MAX_EXPN_ORDER + 1):
         refuse(f"it calls expn with another order than 0 to {MAX_EXPN_ORDER}")
     if order.constant == 0:
@@ -66,7 +66,7 @@ def _exponential_integral(order: Value, x: Value) -> Value:
 
 
 def _remainder(fmod: Formula, x: Value, y: Value) -> Value:
-    """It has the sign of y, where C's has that of x."""
+    """Return Python's x % y, which has the sign of y, from C's fmod, which has the sign of x."""
     rest = fmod(x, y)
     return if_less(rest * y, 0, rest + y, rest)
 
@@ -76,7 +76,7 @@ def _floor_divide(fmod: Formula, x: Value, y: Value) -> Value:
 
 
 def formulas(as_written: bool) -> dict[str, Formula]:
-    """By the names of the ufuncs. `Graph.apply` says what `as_written` means."""
+    """Return the formula of each supported ufunc, by its name. `Graph.apply` says what `as_written` means."""
 
     def operation(name: str) -> Formula:
         return lambda *values: values[0].graph.apply(name, *values, as_written=as_written)
@@ -126,7 +126,7 @@ TRUTHS: dict[str, Formula] = {
 
 
 def interpolated(x: Value, knots: Sequence[Value], heights: Sequence[Value], left: Value, right: Value) -> Value:
-    """np.interp. Knots that are out of order give NaN, where NumPy's result has no meaning."""
+    """Return np.interp of x. Knots that are out of order give NaN, where NumPy's result has no meaning."""
     fixed_knots, fixed_heights = ([value.constant for value in values] for values in (knots, heights))
     if None in fixed_knots or None in fixed_heights:
         inside = _through_knots(x, knots, heights)
@@ -146,7 +146,7 @@ def _from_table(x: Value, knots: np.ndarray, heights: np.ndarray) -> Value:
 
 
 def _through_knots(x: Value, knots: Sequence[Value], heights: Sequence[Value]) -> Value:
-    """Each segment's line takes over from its first knot on."""
+    """Interpolate in a table that is not constant, by a chain of comparisons with one for each knot."""
     value = x.graph.value(math.nan)
     for start, end, first, last in zip(knots, knots[1:], heights, heights[1:], strict=False):
         value = if_at_most(start, x, first + (last - first) / (end - start) * (x - start), value)

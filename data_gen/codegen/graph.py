@@ -1,26 +1,27 @@
-"""A calculation as a graph of operations, which Python's arithmetic builds and from which C is written."""
+"""The expression graph, which Python's operators build, and which is then differentiated and written as C."""
 
 import hashlib
 import math
+import operator
 from collections.abc import Callable, Container, Iterable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from data_gen.codegen.operations import CHOICES, COMMUTATIVE, NUMPY_FUNCTIONS
 
-MAX_WHOLE_POWER = 16  # up to which a power is written as products
+MAX_WHOLE_POWER = 16  # A power up to this exponent is multiplied out, since libm's pow takes one lane at a time.
 
 
 class Node(NamedTuple):
     operation: str  # "constant", "leaf", "segment", "entry", or a key of NUMPY_FUNCTIONS
-    arguments: tuple[int, ...] = ()  # the numbers of earlier nodes
-    data: Any = None  # a constant's value, a leaf's name, or a table's number
+    arguments: tuple[int, ...] = ()  # These are the numbers of earlier nodes.
+    data: Any = None  # This is a constant's value, a leaf's name, or a table's number.
 
 
 class Graph:
-    """Each distinct operation is stored once, so a formula that is built twice is computed once."""
+    """A directed acyclic graph of operations, which stores each distinct one once to share common subexpressions."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -36,19 +37,19 @@ class Graph:
     def value(self, given: "Operand") -> "Value":
         if isinstance(given, Value):
             return given
-        number = float(given) + 0.0  # which makes -0 into 0
+        number = float(given) + 0.0  # Adding zero turns -0 into 0.
         if math.isnan(number):
-            number = math.nan  # the one NaN that equals itself as a key
+            number = math.nan  # Only one and the same NaN object equals itself as a key.
         return self._store(Node("constant", data=number))
 
     def apply(self, operation: str, *operands: "Operand", as_written: bool = False) -> "Value":
-        """Unless it is wanted `as_written`, an operation may take a quicker form, which rounds differently."""
+        """Add an operation, which unless it is `as_written` may take a faster form that rounds differently."""
         values = [self.value(operand) for operand in operands]
         constants = [value.constant for value in values]
         if None not in constants:
             with np.errstate(all="ignore"):
                 return self.value(NUMPY_FUNCTIONS[operation](*constants))
-        if operation in COMMUTATIVE:  # a constant comes first, and otherwise the earlier node
+        if operation in COMMUTATIVE:  # The canonical order has a constant first, and else the earlier node.
             values.sort(key=lambda value: (value.constant is None, value.number))
         rule = (_EXACT_RULES if as_written else _RULES).get(operation)
         simpler = None if rule is None else rule(*values)
@@ -57,14 +58,14 @@ class Graph:
         return self._store(Node(operation, tuple([value.number for value in values])))
 
     def look_up(self, operation: str, table: Iterable[float], at: "Value") -> "Value":
-        """A "segment" is the number of the last entry that is at most `at`, or 0. An "entry" is table[at]."""
+        """Add a table look-up: "entry" is table[at], and "segment" is the index of the last entry <= `at`, or 0."""
         entries = tuple(map(float, table))
         if entries not in self.tables:
             self.tables.append(entries)
         return self._store(Node(operation, (at.number,), self.tables.index(entries)))
 
     def total(self, terms: Iterable["Operand"]) -> "Value":
-        """A long sum is split into up to four chains, whose additions overlap in time."""
+        """Sum the terms, splitting a long sum into up to four independent chains that the processor can overlap."""
         parts = [part for part in map(self.value, terms) if part.constant != 0]
         count = min(4, 1 + len(parts) // 6)
         chains = [sum(parts[first::count], self.value(0)) for first in range(count)]
@@ -74,7 +75,7 @@ class Graph:
         return self.total(self.value(factor) * value for factor, value in zip(factors, values, strict=True))
 
     def needed(self, roots: Iterable["Value"], known: Container[int] = ()) -> list[int]:
-        """The nodes that the roots are made from, each after its arguments. It does not look behind `known` ones."""
+        """Return the roots and the nodes that they depend on in topological order, not looking behind `known` nodes."""
         found: dict[int, None] = {}
         for root in roots:
             waiting = [root.number]
@@ -108,11 +109,16 @@ class Graph:
         return Value(self, number)
 
 
+def _operators(name: str) -> tuple["Operator", "Operator"]:
+    """Return the method of a binary operator, and its reflected method."""
+    return (lambda a, b: a.graph.apply(name, a, b)), (lambda a, b: a.graph.apply(name, b, a))
+
+
 class Value:
     """One node of a graph, which takes part in arithmetic as a float does."""
 
     __slots__ = ("constant", "graph", "node", "number")
-    __array_ufunc__: Any = None  # so that a NumPy number on the left leaves the operation to us
+    __array_ufunc__: Any = None  # This makes a NumPy number on the left defer to our operators.
 
     def __init__(self, graph: Graph, number: int) -> None:
         self.graph, self.number, self.node = graph, number, graph.nodes[number]
@@ -125,35 +131,11 @@ class Value:
     def apply(self, operation: str, *others: "Operand") -> "Value":
         return self.graph.apply(operation, self, *others)
 
-    def __add__(self, other: "Operand") -> "Value":
-        return self.graph.apply("add", self, other)
-
-    def __radd__(self, other: float) -> "Value":
-        return self.graph.apply("add", other, self)
-
-    def __sub__(self, other: "Operand") -> "Value":
-        return self.graph.apply("subtract", self, other)
-
-    def __rsub__(self, other: float) -> "Value":
-        return self.graph.apply("subtract", other, self)
-
-    def __mul__(self, other: "Operand") -> "Value":
-        return self.graph.apply("multiply", self, other)
-
-    def __rmul__(self, other: float) -> "Value":
-        return self.graph.apply("multiply", other, self)
-
-    def __truediv__(self, other: "Operand") -> "Value":
-        return self.graph.apply("divide", self, other)
-
-    def __rtruediv__(self, other: float) -> "Value":
-        return self.graph.apply("divide", other, self)
-
-    def __pow__(self, other: "Operand") -> "Value":
-        return self.graph.apply("pow", self, other)
-
-    def __rpow__(self, other: float) -> "Value":
-        return self.graph.apply("pow", other, self)
+    __add__, __radd__ = _operators("add")
+    __sub__, __rsub__ = _operators("subtract")
+    __mul__, __rmul__ = _operators("multiply")
+    __truediv__, __rtruediv__ = _operators("divide")
+    __pow__, __rpow__ = _operators("pow")
 
     def __neg__(self) -> "Value":
         return self.apply("negate")
@@ -163,6 +145,7 @@ class Value:
 
 
 Operand = Value | float
+Operator = Callable[[Value, Operand], Value]
 
 
 def exp(x: Value) -> Value:
@@ -182,7 +165,7 @@ def smaller(a: Value, b: Operand) -> Value:
 
 
 def choice(operation: str, *operands: Operand) -> Value:
-    """One of the CHOICES. Any one of its operands is a value."""
+    """Apply one of the CHOICES. At least one operand must be a `Value`, which supplies the graph."""
     graph = next(operand.graph for operand in operands if isinstance(operand, Value))
     return graph.apply(operation, *operands)
 
@@ -192,17 +175,15 @@ def if_less(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Value:
 
 
 def if_at_most(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Value:
-    """Where a or b is NaN this gives `otherwise`, as `if_less` does, so neither can stand for the other."""
+    """Return `then` where a <= b. A NaN gives `otherwise` here and in `if_less`, so neither can replace the other."""
     return choice("if_at_most", a, b, then, otherwise)
 
 
 def product(first: Value, factors: Sequence[Value]) -> Value:
-    for factor in factors:
-        first = first * factor
-    return first
+    return reduce(operator.mul, factors, first)
 
 
-# Each rule gives a simpler form of an operation, or None. Signs move outwards, where a sum absorbs them.
+# Each rewrite rule returns a simpler form of an operation, or None. Signs move outwards, where a sum absorbs them.
 def _is_negated(x: Value) -> bool:
     return x.node.operation == "negate"
 
@@ -251,7 +232,7 @@ def _pow(base: Value, exponent: Value) -> Value | None:
         return exp(log(base) * exponent)
     if power is None or not abs(power) <= MAX_WHOLE_POWER:
         return None
-    if (2 * power) % 1 != 0:  # neither whole nor half of a whole number
+    if (2 * power) % 1 != 0:  # The exponent is no multiple of one half.
         return None
     if power < 0:
         return 1 / base ** (-power)
@@ -279,7 +260,7 @@ _RULES: dict[str, Callable[..., Value | None]] = {
     **_EXACT_RULES,
     "divide": _divide,
     "pow": _pow,
-    # libm is called for one lane at a time, and exp and log for all at once.
+    # These avoid libm, which is called for one lane at a time, where exp, log and sqrt are vectorised.
     "exp2": lambda x: exp(math.log(2) * x),
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),

@@ -9,7 +9,7 @@ import numpy as np
 
 def _special(name: str) -> Callable[[Any], Any]:
     def function(x: Any) -> Any:
-        import scipy.special  # slow to import, and few equations need it
+        import scipy.special  # It is slow to import, and few equations need it.
 
         return getattr(scipy.special, name)(x)
 
@@ -42,6 +42,6 @@ NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **LIBM_FUNCTIONS,
 }
 COMMUTATIVE = ("add", "multiply")
-CHOICES = ("if_less", "if_at_most")  # of their last two arguments, by a comparison of the first two
-STAIRS = ("floor", "ceil", "rint", "trunc", "segment")  # constant between their jumps
-SWITCHES = (*CHOICES, *STAIRS, "max", "min", "abs")  # all that has a jump or a kink
+CHOICES = ("if_less", "if_at_most")  # These compare their first two arguments to select one of the last two.
+STAIRS = ("floor", "ceil", "rint", "trunc", "segment")  # These are piecewise constant.
+SWITCHES = (*CHOICES, *STAIRS, "max", "min", "abs")  # These have a jump or a kink.

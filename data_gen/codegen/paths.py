@@ -1,4 +1,4 @@
-"""One call of a function on symbols: the turns that it takes at its branches, and whatever ends the trace."""
+"""The state of one traced call of a function: the decisions at its branches, and any reason to end the trace."""
 
 import sys
 from collections.abc import Callable
@@ -9,23 +9,23 @@ from typing import Any, NoReturn
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.graph import Graph, Value
 
-MAX_OPERATIONS = 100_000  # that are distinct: a minute's compiling
-MAX_REPEATS = 3  # times as many may be carried out, on all paths together
-MAX_TURNS = 200  # on one path
+MAX_OPERATIONS = 100_000  # The limit on a graph's distinct operations. That many take about a minute to compile.
+MAX_REPEATS = 3  # All paths together may execute this many times MAX_OPERATIONS, which bounds the time of a trace.
+MAX_DECISIONS = 200  # The limit on the branches along one path. It ends a loop on a symbol, which would never stop.
 
 
 class Untraceable(NativeUnavailable):
-    """The message is a clause that says why a function cannot be compiled."""
+    """The error that a function cannot be traced into a graph. The message is a clause that says why."""
 
 
 class Path:
-    """One way through a function's branches. It takes the `planned` turns first, and then each "yes"."""
+    """One execution path through a function, which follows the `planned` decisions and then takes every True branch."""
 
     def __init__(self, graph: Graph, planned: list[bool], operations: int) -> None:
         self.graph, self.planned = graph, planned
-        self.operations = operations  # carried out so far, on earlier paths too
-        self.turns: dict[int, bool] = {}  # by the node of each condition, in the order met
-        self.refusal = ""  # it stands, whether or not the function catches the exception
+        self.operations = operations  # The count of executed operations includes earlier paths.
+        self.decisions: dict[int, bool] = {}  # The decision at each condition's node, in the order of execution.
+        self.refusal = ""  # A refusal is kept here, in case the function catches the exception.
 
     def count_operation(self) -> None:
         self.operations += 1
@@ -33,12 +33,12 @@ class Path:
             refuse(f"it takes more than {MAX_OPERATIONS:,} operations")
 
     def decide(self, condition: Value) -> bool:
-        count = len(self.turns)
-        if count > MAX_TURNS:
+        count = len(self.decisions)
+        if count > MAX_DECISIONS:
             refuse("it loops on a value, or has too many branches")
-        if condition.number not in self.turns:
-            self.turns[condition.number] = self.planned[count] if count < len(self.planned) else True
-        return self.turns[condition.number]
+        if condition.number not in self.decisions:
+            self.decisions[condition.number] = self.planned[count] if count < len(self.planned) else True
+        return self.decisions[condition.number]
 
 
 current_path: ContextVar[Path | None] = ContextVar("current_path", default=None)
@@ -52,14 +52,14 @@ def this_path() -> Path:
 
 
 def refuse(reason: str) -> NoReturn:
-    """Ends the trace. The `reason` is a clause, whose subject is the function."""
+    """End the trace by raising `Untraceable`. The `reason` is a clause whose subject is the traced function."""
     path = this_path()
     path.refusal = path.refusal or reason
     raise Untraceable(path.refusal)
 
 
 def unwatched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The watch for exceptions triples the time of any code, and is only for the user's own."""
+    """Suspend the tracer's exception hook within a function of ours, because the hook triples the time of any code."""
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:

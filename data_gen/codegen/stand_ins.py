@@ -1,4 +1,4 @@
-"""Copies of a user's functions, and of all that they reach, in which `math` and `numpy` take symbols.
+"""Copies of a user's functions, and of all the objects that they reach, in which `math` and `numpy` accept symbols.
 
 The trace runs on these copies, so that it leaves no symbol behind in the user's own objects.
 """
@@ -21,7 +21,7 @@ from data_gen.codegen.paths import refuse
 from data_gen.codegen.traced_numpy import CONSTRUCTORS
 from data_gen.codegen.traced_values import FORMULAS, Traced, as_number, calculate, python_extreme
 
-MOST_COPIED = 10_000  # entries of a list or a dict. A longer one is taken for data
+MAX_COPIED = 10_000  # A container with more entries is taken for plain data, which would only be slow to copy.
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 
 
@@ -31,9 +31,9 @@ class _AnyFloat(type):
 
 
 class _Float(float, metaclass=_AnyFloat):
-    """Python's float, which lets a symbol through."""
+    """A replacement for Python's `float` that lets a symbol through."""
 
-    dtype = np.dtype(float)  # for dtype=float
+    dtype = np.dtype(float)  # NumPy reads this attribute when it is given dtype=float.
 
     def __new__(cls, value: Any = 0.0) -> Any:
         return as_number(value).item() if isinstance(value, Traced) else float(value)
@@ -45,7 +45,7 @@ class _Float64(_Float):
 
 
 def _extreme(builtin: Callable[..., Any]) -> Callable[..., Any]:
-    """Python's max or min, which needs no branch."""
+    """Wrap Python's max or min, so that on symbols it records a selection and not a branch."""
 
     def function(*given: Any, **options: Any) -> Any:
         values = list(given if len(given) > 1 else given[0])
@@ -68,7 +68,7 @@ def _from_math(name: str) -> Callable[..., Any]:
 
 
 class _Random:
-    """In place of a module, a generator or a function of random numbers."""
+    """A replacement for a random module, generator or function, which ends the trace when it is called."""
 
     def __getattr__(self, name: str) -> "_Random":
         return self
@@ -96,13 +96,15 @@ _REPLACED: dict[int, Any] = {
 
 
 class StandIns:
+    """A deep copier of the user's functions, classes and objects, which swaps in replacements that accept symbols."""
+
     def __init__(self) -> None:
         self.known = dict(_REPLACED)
-        self.originals: list[Any] = []  # keeping them keeps their ids unique
+        self.originals: list[Any] = []  # Holding them keeps their ids from being reused.
         self.namespaces: dict[int, dict[str, Any]] = {}
 
     def of(self, item: Any) -> Any:
-        """The item itself, if it is a constant or belongs to a library."""
+        """Return the traceable copy of an item, or the item itself if it is a constant or belongs to a library."""
         if id(item) in self.known:
             return self.known[id(item)]
         if isinstance(item, _GENERATORS) or isinstance(getattr(item, "__self__", None), _GENERATORS):
@@ -113,9 +115,9 @@ class StandIns:
             return item if is_installed(item.__name__) else self._module(item)
         if isinstance(item, type):
             return self._class(item)
-        if type(item) in (list, dict) and len(item) <= MOST_COPIED:
+        if type(item) in (list, dict) and len(item) <= MAX_COPIED:
             return self._container(item)
-        if type(item) is tuple and len(item) <= MOST_COPIED:
+        if type(item) is tuple and len(item) <= MAX_COPIED:
             return tuple(map(self.of, item))
         if isinstance(item, MethodType):
             return MethodType(self.of(item.__func__), self.of(item.__self__))
@@ -125,12 +127,12 @@ class StandIns:
             return type(item)(self.of(item.__func__))
         if isinstance(item, property):
             return property(self.of(item.fget), self.of(item.fset))
-        if type(item).__name__ in ("_lru_cache_wrapper", "CPUDispatcher"):  # of functools.cache, and of numba.njit
+        if type(item).__name__ in ("_lru_cache_wrapper", "CPUDispatcher"):  # functools.cache and numba.njit make these.
             return self.of(item.__wrapped__)
         return self._instance(item)
 
     def _note(self, original: Any, other: Any) -> Any:
-        """Before the parts of the original are copied, since they may lead back to it."""
+        """Register a copy. This must precede copying the original's parts, since they may refer back to it."""
         self.originals.append(original)
         self.known[id(original)] = other
         return other
@@ -145,7 +147,7 @@ class StandIns:
         other.__defaults__, other.__kwdefaults__ = self.of(function.__defaults__), self.of(function.__kwdefaults__)
         vars(other).update(self.of(vars(function)))
         for name, cell, original in zip(function.__code__.co_freevars, closure, cells, strict=True):
-            if original != CellType():  # which is empty
+            if original != CellType():  # An empty cell has no contents to copy.
                 contents = original.cell_contents
                 cell.cell_contents = contents if name == "__class__" else self.of(contents)
         for name in _names_in(function.__code__) & own.keys():
@@ -154,7 +156,7 @@ class StandIns:
         return other
 
     def _import(self, *arguments: Any, **options: Any) -> ModuleType:
-        """For an import inside a function."""
+        """Replace `__import__`, so that an import inside a traced function also gives a traceable module."""
         return self.of(__import__(*arguments, **options))
 
     def _module(self, module: ModuleType) -> ModuleType:
@@ -169,7 +171,7 @@ class StandIns:
         return other
 
     def _class(self, original: type) -> type:
-        """A subclass, whose methods are stand-ins."""
+        """Return a subclass whose methods are traceable copies, or the class itself if subclassing it is unsafe."""
         own = [base for base in original.__mro__ if not is_installed(base.__module__)]
         has_hooks = type(original) not in (type, abc.ABCMeta) or any("__init_subclass__" in vars(base) for base in own)
         if original not in own or has_hooks or issubclass(original, BaseException):
@@ -192,7 +194,7 @@ class StandIns:
             other = copy.copy(item)
             if kind is not SimpleNamespace:
                 object.__setattr__(other, "__class__", kind)
-        except Exception:  # a user's class may forbid that in any way
+        except Exception:  # A user's class may forbid copying with any exception.
             return item
         self._note(item, other)
         vars(other).update({name: self.of(value) for name, value in vars(item).items()})

@@ -1,4 +1,4 @@
-"""NumPy's functions of whole arrays, on symbols. Only those that are listed here may be called."""
+"""NumPy's array functions on symbols. A function that is not listed here may only be called on constants."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,9 @@ from data_gen.codegen.traced_values import (
     objects,
 )
 
-MOST_FILLED = 1000  # entries of an np.array of numbers, into which symbols may then be written. A larger one is data
+# An np.array of up to this many numbers becomes an object array, so that symbols can be written into it. A larger one
+# is taken for data, on which object arithmetic would be slow.
+MAX_FILLED = 1000
 # These only move entries, or call ufuncs and operators on them, so NumPy's own code serves.
 _AS_THEY_ARE = """
     append array_split atleast_1d atleast_2d block broadcast_arrays broadcast_to column_stack concatenate copy delete
@@ -34,13 +36,14 @@ _OWN_CODE = {getattr(np, name) for name in _AS_THEY_ARE.split()}
 
 
 def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Call a NumPy function on symbols, through our rewritten version or else through NumPy's own implementation."""
     if function in _REWRITTEN:
         return _REWRITTEN[function](*arguments, **options)
     if function in _OWN_CODE:
         if options.get("dtype") is not None and np.dtype(options["dtype"]) == float:
             del options["dtype"]
         return as_traced(function._implementation(*arguments, **options))
-    # Any other takes constants, such as an array that np.zeros made.
+    # Any other function may only take constants, such as an array that np.zeros made.
     numbers = partial(_constants, function.__name__)
     return function(*numbers(arguments), **{name: numbers(option) for name, option in options.items()})
 
@@ -54,7 +57,7 @@ def _constants(name: str, given: Any) -> Any:
     if any(isinstance(entry, Traced) and entry.value.constant is None for entry in entries.flat):
         refuse(f"it calls {name}, which lilan cannot write as C")
     constants = entries.astype(bool if any(map(is_truth, entries.flat)) else float)
-    constants.flags.writeable = False  # what a function writes into this copy would be lost
+    constants.flags.writeable = False  # Anything written into this copy would be lost.
     return constants
 
 
@@ -87,7 +90,7 @@ def _norm(x: Any, *, axis: int | None = None) -> Any:
 
 
 def _full(shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
-    """An array of float64 must be able to hold symbols. One of another type refuses them."""
+    """Imitate np.full. An array of float64 is made able to hold symbols, and one of any other type refuses them."""
     if _type_of(fill_value, dtype) != np.float64:
         return np.full(shape, fill_value, _type_of(fill_value, dtype), order)  # type: ignore[call-overload]
     array = np.empty(shape, object, order)  # type: ignore[call-overload]
@@ -108,7 +111,7 @@ def _filled_like(fill: float, like: Any, dtype: Any = None, *, shape: Any = None
 
 
 def _type_of(values: Any, dtype: Any) -> np.dtype:
-    """The `dtype` if there is one, or else the type that the values would have as numbers."""
+    """Return `dtype` if it is given, or else the type that the values would have as numbers."""
     found = np.asarray(values).dtype if dtype is None else np.dtype(dtype)
     if found.kind != "O":
         return found
@@ -119,7 +122,7 @@ def _array(function: Callable[..., np.ndarray], values: Any, dtype: Any = None, 
     array = function(values, **options)
     if not (array.dtype == object and (isinstance(values, TracedArray) or any(type(x) is Traced for x in array.flat))):
         numbers = function(values, dtype, **options)
-        may_be_filled = function is np.array and numbers.dtype == np.float64 and 0 < numbers.size <= MOST_FILLED
+        may_be_filled = function is np.array and numbers.dtype == np.float64 and 0 < numbers.size <= MAX_FILLED
         return for_each(as_number, numbers) if may_be_filled and numbers.ndim else numbers
     if not isinstance(values, np.ndarray):
         array = objects(for_each(as_truth if all(map(is_truth, array.flat)) else as_number, array))
@@ -128,7 +131,7 @@ def _array(function: Callable[..., np.ndarray], values: Any, dtype: Any = None, 
 
 
 _FILLS = {"zeros": 0.0, "empty": 0.0, "ones": 1.0}
-# NumPy asks no symbol about these, or not always, so the user's function gets them in place of NumPy's own.
+# NumPy does not always dispatch these through __array_function__, so the user's function gets them in place of NumPy's.
 CONSTRUCTORS: dict[str, Callable[..., Any]] = {
     **{name: partial(_filled, fill) for name, fill in _FILLS.items()},
     **{f"{name}_like": partial(_filled_like, fill) for name, fill in _FILLS.items()},

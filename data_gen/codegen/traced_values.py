@@ -1,6 +1,6 @@
-"""The symbols and arrays that a user's function is called on, so that its arithmetic and its branches are recorded.
+"""The symbols and arrays that a user's function is called on, which record its arithmetic by operator overloading.
 
-A symbol does exactly what the number would that it stands for, or else ends the trace.
+A symbol behaves exactly like the number that it stands for, or else it ends the trace.
 """
 
 import numbers
@@ -14,11 +14,12 @@ from data_gen.codegen.formulas import TRUTHS, Formula, formulas, interpolated, w
 from data_gen.codegen.graph import Value, if_less
 from data_gen.codegen.paths import refuse, this_path, unwatched
 
-# What does not move is worked out once for each cell. It is kept as written, since a tie in it lasts for ever.
+# A value that depends on neither time nor state is computed once for each cell. It must round as it does in Python,
+# since a comparison that ties in it would fall the wrong way for the whole solve.
 FORMULAS = formulas(as_written=False)
 _FIXED_FORMULAS = formulas(as_written=True)
 _BITWISE = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")} | {"invert": "logical_not"}
-# What NumPy does where all the arguments are truths. Most other functions would give float16 or int8.
+# NumPy gives the ufuncs these meanings if all arguments are Booleans. Most other ufuncs would give float16 or int8.
 _OF_TRUTHS = {
     **_BITWISE,
     **dict.fromkeys(("add", "maximum", "fmax"), "logical_or"),
@@ -32,15 +33,15 @@ class _RecordsNumPy:
         return _call_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        from data_gen.codegen.traced_numpy import call_function  # which is built on this module
+        from data_gen.codegen.traced_numpy import call_function  # That module imports this one.
 
         return call_function(function, arguments, options)
 
 
 class Traced(_RecordsNumPy):
-    """A number that `moves` if it depends on the time or the states.
+    """A symbol that stands for one number, and that `moves` if it depends on the time or the states.
 
-    One that `is_truth` stands for a bool. One that `is_python` stands for Python's own float or bool, and not NumPy's:
+    With `is_truth` it stands for a bool. With `is_python` it stands for Python's own float or bool, and not NumPy's:
     True + True is 2 in Python, but True in NumPy.
     """
 
@@ -79,7 +80,7 @@ class Traced(_RecordsNumPy):
         return self
 
     def __getattr__(self, name: str) -> Any:
-        """On a plain array of objects, np.exp calls each one's method `exp`."""
+        """Offer each ufunc as a method, because np.exp on a plain object array calls each entry's method `exp`."""
         if name not in FORMULAS:
             raise AttributeError(name)
         return partial(calculate, name, self)
@@ -93,7 +94,7 @@ class Traced(_RecordsNumPy):
 
 
 numbers.Real.register(Traced)
-_NUMBERS = (Traced, float, int, np.bool_, numbers.Number)  # the usual ones first, which are quick to test for
+_NUMBERS = (Traced, float, int, np.bool_, numbers.Number)  # The usual types come first, for speed.
 
 
 def _refuse_whole_number() -> NoReturn:
@@ -101,8 +102,9 @@ def _refuse_whole_number() -> NoReturn:
 
 
 def value_of(number: Any) -> Value:
+    """Return the graph node of a symbol or a real number, and end the trace for anything else."""
     graph = this_path().graph
-    if isinstance(number, np.ndarray) and number.ndim == 0:  # as np.where gives for single numbers
+    if isinstance(number, np.ndarray) and number.ndim == 0:  # np.where returns such an array for scalars.
         number = objects(number)[()]
     if type(number) is Traced:
         if number.value.graph is not graph:
@@ -131,7 +133,7 @@ def recorded(formula: Formula, *operands: Any, is_truth: bool = False, is_python
 
 
 def calculate(name: str, *operands: Any, is_python: bool = False) -> Traced:
-    """The ufunc of this name, on single numbers."""
+    """Record the ufunc of this name on scalar operands, following NumPy's or Python's rules for Booleans."""
     if all(map(is_truth, operands)):
         if is_python and name == "invert":
             return calculate("subtract", -1, *operands, is_python=True)
@@ -146,7 +148,7 @@ def calculate(name: str, *operands: Any, is_python: bool = False) -> Traced:
 
 
 def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
-    """With an array on the other side, NumPy takes over and calls back for each entry."""
+    """Build an operator method of `Traced`. For an array operand it defers to NumPy, which calls back per entry."""
     ufunc = getattr(np, name)
 
     @unwatched
@@ -161,11 +163,8 @@ def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
 
 
 _ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
-_ARITHMETIC |= {
-    "mod": "remainder",
-    "floordiv": "floor_divide",
-    **{name: f"bitwise_{name}" for name in ("and", "or", "xor")},
-}
+_ARITHMETIC |= {"mod": "remainder", "floordiv": "floor_divide"}
+_ARITHMETIC |= {name: f"bitwise_{name}" for name in ("and", "or", "xor")}
 _ONE_SIDED = {"lt": "less", "gt": "greater", "le": "less_equal", "ge": "greater_equal", "eq": "equal"}
 _ONE_SIDED |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"}
 for _method, _name in (_ARITHMETIC | _ONE_SIDED).items():
@@ -175,9 +174,9 @@ for _method, _name in _ARITHMETIC.items():
 
 
 class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
-    """It holds objects, and stands for an array of float64, or of bool if its entries are truths."""
+    """An object array of symbols that stands for an array of float64, or of bool if its entries are Booleans."""
 
-    __array_priority__ = 1.0  # so that matrix.dot(y), which asks no symbol, gives one of these
+    __array_priority__ = 1.0  # This makes matrix.dot(y), which does not dispatch, return a TracedArray.
 
     def __getitem__(self, key: Any) -> Any:
         entry = super().__getitem__(_decided(key))
@@ -188,14 +187,15 @@ class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
 
     def __setitem__(self, key: Any, value: Any) -> None:
         first = self.flat[0] if self.size else None
-        if first is not None:  # NumPy's own functions fill arrays that are empty, and have no type yet
+        if first is not None:  # NumPy's own functions fill empty arrays, which have no type yet.
             value = for_each(as_truth if is_truth(first) else as_number, value)
         is_mask = isinstance(key, TracedArray) and key.shape == self.shape and all(map(is_truth, key.flat))
-        if is_mask and np.size(value) == 1:  # as in y[y < 0] = 0, which needs no branch
+        if is_mask and np.size(value) == 1:  # An assignment such as y[y < 0] = 0 needs no branch.
             key, value = ..., for_each(chosen, key, np.ravel(objects(value))[0], self)
         super().__setitem__(_decided(key), value)
 
     def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:  # type: ignore[override]
+        """Cast as ndarray.astype does, and end the trace at a cast that a symbol cannot represent exactly."""
         dtype, has_truths = np.dtype(dtype), any(map(is_truth, self.flat))
         if dtype.kind in "iub" and not any(type(entry) is Traced for entry in self.flat):
             return objects(self).astype(float).astype(dtype)
@@ -215,7 +215,7 @@ class TracedArray(_RecordsNumPy, np.ndarray):  # type: ignore[misc]
 
 
 def _decided(key: Any) -> Any:
-    """An index, in which each entry of a mask has become a branch."""
+    """Return an index in which each symbolic mask is made concrete, by branching on each of its entries."""
     if isinstance(key, tuple):
         return tuple(map(_decided, key))
     if not isinstance(key, TracedArray):
@@ -226,14 +226,14 @@ def _decided(key: Any) -> Any:
 
 
 def as_number(entry: Any) -> Any:
-    """An entry as an array of float64 holds it."""
+    """Convert an entry as an array of float64 would on storing it."""
     if type(entry) is Traced:
         return Traced(entry.value, entry.moves) if entry.is_truth or entry.is_python else entry
     return np.float64(value_of(entry).constant)
 
 
 def as_truth(entry: Any) -> Any:
-    """An entry as an array of bool holds it."""
+    """Convert an entry as an array of bool would on storing it."""
     if type(entry) is not Traced:
         return np.bool_(entry)
     truth = entry.value if entry.is_truth else where(entry.value, 1, 0)
@@ -241,12 +241,12 @@ def as_truth(entry: Any) -> Any:
 
 
 def chosen(condition: Any, then: Any, otherwise: Any) -> Any:
-    """np.where, on single numbers."""
+    """Record np.where on scalar operands."""
     return recorded(where, condition, then, otherwise, is_truth=is_truth(then) and is_truth(otherwise))
 
 
 def python_extreme(name: str, first: Any, other: Any) -> Traced:
-    """Python's max or min, which keeps the first unless the other is beyond it."""
+    """Record Python's max or min, which keeps the first operand unless the other is strictly beyond it."""
 
     def formula(a: Value, b: Value) -> Value:
         return if_less(a, b, b, a) if name == "max" else if_less(b, a, b, a)
@@ -255,7 +255,7 @@ def python_extreme(name: str, first: Any, other: Any) -> Traced:
 
 
 def interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    """np.interp"""
+    """Record np.interp, whose points and table may both hold symbols."""
     xp, fp = objects(xp), objects(fp)
     if period is not None or xp.ndim != 1 or xp.shape != fp.shape or len(xp) < 2:
         refuse("it gives np.interp a period, or no table of two or more rows")
@@ -271,7 +271,7 @@ def interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, p
 
 
 def objects(given: Any) -> np.ndarray:
-    """A plain array of objects, on which NumPy does not call back."""
+    """Convert to a plain object array, on which NumPy does not dispatch back to this module."""
     if type(given) is Traced:
         holder = np.empty((), object)
         holder[()] = given
@@ -282,7 +282,7 @@ def objects(given: Any) -> np.ndarray:
 
 
 def as_traced(result: Any) -> Any:
-    """What NumPy has made of objects, as a user's function may have it. An array's entries are of one type."""
+    """Wrap the object arrays in a result of NumPy's as `TracedArray`s, each with entries of a single type."""
     if isinstance(result, list | tuple):
         return type(result)(map(as_traced, result))
     if not isinstance(result, np.ndarray) or result.dtype != object:
@@ -329,7 +329,7 @@ def _call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
 
 
 def _cast(entries: np.ndarray, name: str, dtype: Any) -> np.ndarray:
-    """To the type in which a ufunc works. A sum or a product of truths counts them."""
+    """Cast entries to the type in which a ufunc works. A sum or a product treats Booleans as numbers."""
     if name in TRUTHS:
         return objects(for_each(as_truth, entries)) if name.startswith("logical") else entries
     if dtype is not None and np.dtype(dtype) not in (float, object):

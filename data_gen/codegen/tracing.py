@@ -1,6 +1,6 @@
-"""A Python function as a graph, by calling it on symbols that record what is done to them.
+"""Tracing a Python function into an expression graph, by calling it on symbols that record what is done to them.
 
-A function that branches on a symbol is called once for each way through it, and the results are merged.
+A function that branches on a symbol is called once for each execution path, and the results are merged.
 """
 
 import dis
@@ -21,8 +21,8 @@ from data_gen.codegen.paths import Path, Untraceable, current_path
 from data_gen.codegen.stand_ins import StandIns
 from data_gen.codegen.traced_values import Traced, TracedArray, value_of
 
-MAX_PATHS = 1024
-# No symbol causes these, so numbers meet them at the same place.
+MAX_PATHS = 1024  # The limit on execution paths. It admits ten independent `if`s, each of which doubles the calls.
+# A symbol never causes these exceptions, so a call on numbers would raise them at the same place.
 _ON_NUMBERS_TOO = (NameError, KeyError, ZeroDivisionError, ImportError, StopIteration, GeneratorExit)
 _NOT_WATCHED = {"numpy", "scipy", *sys.stdlib_module_names}
 
@@ -34,7 +34,7 @@ def symbols(values: Sequence[Value], moves: bool) -> np.ndarray:
 
 
 def trace(graph: Graph, function: Callable[..., Any], arguments: Callable[[], Sequence[Any]]) -> list[Value]:
-    """What `function(*arguments())` returns, as a flat list. Where it raises on one side of a branch, that is NaN."""
+    """Return the flattened result of `function(*arguments())` as graph nodes. A path that raises gives NaN."""
     try:
         accepting = StandIns().of(function)
     except RecursionError:
@@ -42,7 +42,7 @@ def trace(graph: Graph, function: Callable[..., Any], arguments: Callable[[], Se
     paths, operations, errors = 0, 0, []
 
     def explore(planned: list[bool]) -> list[Value] | None:
-        """The result for all the ways that begin with the planned turns."""
+        """Return the merged result of all the paths that begin with the planned decisions."""
         nonlocal paths, operations
         paths += 1
         if paths > MAX_PATHS:
@@ -51,18 +51,18 @@ def trace(graph: Graph, function: Callable[..., Any], arguments: Callable[[], Se
         try:
             with _following(path):
                 result = [value_of(entry) for entry in np.array(accepting(*arguments()), object).ravel()]
-        except Exception as error:  # a user's function may raise anything
+        except Exception as error:  # A user's function may raise anything.
             _note_error(path, error, error.__traceback__)
             errors.append(error)
         if path.refusal:
             raise Untraceable(path.refusal)
         operations = path.operations
-        conditions, turns = list(path.turns), list(path.turns.values())
-        for depth in reversed(range(len(planned), len(turns))):
-            result = _merged(graph.at(conditions[depth]), result, explore([*turns[:depth], False]))
+        conditions, decisions = list(path.decisions), list(path.decisions.values())
+        for depth in reversed(range(len(planned), len(decisions))):
+            result = _merged(graph.at(conditions[depth]), result, explore([*decisions[:depth], False]))
         return result
 
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # a branch may warn that is never taken
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # A branch that is never taken may warn.
         found = explore([])
     if found is None:
         raise Untraceable(_described(errors[0]))
@@ -71,7 +71,7 @@ def trace(graph: Graph, function: Callable[..., Any], arguments: Callable[[], Se
 
 @contextmanager
 def _following(path: Path) -> Iterator[None]:
-    """Watches for exceptions in the user's code, since one that it catches would hide what it does with numbers."""
+    """Make `path` current, and note every exception in the user's code, since a caught one could falsify the trace."""
 
     def on_call(frame: FrameType, event: str, argument: Any) -> Any:
         if not _is_watched(frame):
@@ -99,7 +99,7 @@ def _is_watched(frame: FrameType) -> bool:
 
 
 def _note_error(path: Path, error: BaseException, traceback: TracebackType | None) -> None:
-    """It ends the trace, unless numbers on this path would meet it too, as they do the user's own `raise`."""
+    """End the trace at an exception, unless numbers would raise it on this path too, as at the user's own `raise`."""
     while traceback and traceback.tb_next:
         traceback = traceback.tb_next
     is_own = False

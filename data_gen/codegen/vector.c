@@ -47,17 +47,17 @@ typedef double dvec __attribute__((vector_size(8 * HALF)));
 typedef int64_t lvec __attribute__((vector_size(8 * HALF)));
 typedef uint64_t ulvec __attribute__((vector_size(8 * HALF)));
 
-/* How many of `left` things go into the next group of at most `most`. */
+/* Returns the size of the next group of at most `most` items, when `left` items remain. */
 INLINE int at_most(size_t left, int most) { return left < (size_t)most ? (int)left : most; }
 
 /* A mask is TRUE_LANE in the lanes where it holds, and 0 in the others, as a comparison of vectors gives it. */
 #define TRUE_LANE (-1)
 INLINE ivec splat_mask(int holds) { return (holds ? TRUE_LANE : 0) - (ivec){0}; }
 
-/* The same number in every lane. */
+/* Broadcasts a number to every lane. */
 INLINE vec splat(float x) { return x - (vec){0}; }
 
-/* a where the mask holds, and b elsewhere. */
+/* Selects a where the mask holds, and b elsewhere. */
 #if defined(WITH_AVX)
 INLINE vec pick(ivec mask, vec a, vec b) { return __builtin_ia32_blendvps256(b, a, (vec)mask); }
 #else
@@ -79,7 +79,7 @@ INLINE vec larger(vec a, vec b) { return pick(a > b, a, b); }
 
 INLINE vec bounded(vec x, float limit) { return larger(smaller(x, splat(limit)), splat(-limit)); }
 
-/* One half of a vector's lanes, in double precision. The halves are counted on through an array of vectors. */
+/* Converts one half of a vector's lanes to double precision. `half` may count on through an array of vectors. */
 INLINE dvec widen(const vec *x, int half) {
 #if defined(WITH_AVX)
     const vec whole = x[half / 2];
@@ -106,8 +106,8 @@ INLINE vec exponential(vec x) {
     return (vec)((uvec)p + ((uvec)shifted << 23));
 }
 
-/* exp(x) in place, to a relative 4e-6, which is the rounding of a rate constant's logarithm. Up to four vectors take
- * turns, since each operation of one would wait for the one before. */
+/* exp(x) in place, to a relative 4e-6, which is the rounding of a rate constant's logarithm. Up to four vectors are
+ * interleaved, since each operation of one would wait for the one before. */
 INLINE void rough_exponential_tile(vec *x, const int count) {
     vec shifted[4], r[4], p[4];
     UNROLL for (int i = 0; i < count; i++) r[i] = bounded(x[i], 80.0f);
@@ -154,7 +154,7 @@ INLINE vec hyperbolic_tangent(vec x) {
     return x * p / q;
 }
 
-/* `count` outputs of a layer, at most 16. Each loop runs to 16, so that it can be unrolled before `count` is known. */
+/* Computes `count` <= 16 outputs of a layer. Each loop runs to 16, so that it can be unrolled before `count` is known. */
 INLINE void dense_tile(int n_in, int count, const float *w, const float *b, const vec *x, vec *y, int squash) {
     vec sum[16];
     UNROLL for (int o = 0; o < 16; o++) sum[o] = splat(o < count ? b[o] : 0.0f);
@@ -169,15 +169,16 @@ INLINE void dense_tile(int n_in, int count, const float *w, const float *b, cons
     }
 }
 
-/* y = b + x w, or its tanh. The sizes are constants at every call, so the sums of a tile of outputs stay in registers.
- * w is stored tile by tile, in the order in which it is read. */
+/* Computes a dense layer, y = b + x w or its tanh. The sizes are constants at every call, so the sums of a tile of
+ * outputs stay in registers. w is stored tile by tile, in the order in which it is read. */
 INLINE void dense(int n_in, int n_out, int tile, const float *w, const float *b, const vec *x, vec *y, int squash) {
     const int rest = n_out % tile, whole = n_out - rest;
     for (int o = 0; o < whole; o += tile) dense_tile(n_in, tile, w + o * n_in, b + o, x, y + o, squash);
     if (rest) dense_tile(n_in, rest, w + whole * n_in, b + whole, x, y + whole, squash);
 }
 
-/* The lanes whose x lies in none of `count` ellipsoids |A (x - centre)| <= 1. `axes` holds the lower triangle of each A. */
+/* Returns the lanes that are out of distribution, because x lies in none of `count` ellipsoids |A (x - centre)| <= 1.
+ * `axes` holds the lower triangle of each A. */
 INLINE ivec unfamiliar(int count, int dimensions, const float *centres, const float *axes, const vec *x) {
     ivec outside = ~(ivec){0};
     for (int k = 0; k < count; k++) {
@@ -233,7 +234,7 @@ INLINE vec gather(vec x, ivec lanes) {
 #endif
 }
 
-/* Transpose HALF vectors, by interleaving them log2(HALF) times. */
+/* Transposes HALF vectors of doubles, by interleaving them log2(HALF) times. */
 INLINE void transpose(dvec *square) {
     dvec zipped[HALF];
     UNROLL for (int pass = 0; pass < LOG2_LANES - 1; pass++) {
@@ -245,7 +246,7 @@ INLINE void transpose(dvec *square) {
     }
 }
 
-/* The same for LANES vectors of floats. */
+/* Transposes LANES vectors of floats in the same way. */
 INLINE void transpose_floats(vec *square) {
     vec zipped[LANES];
     UNROLL for (int pass = 0; pass < LOG2_LANES; pass++) {
@@ -284,7 +285,7 @@ INLINE int any(lvec mask) {
 #endif
 }
 
-/* Both halves of the lanes, in single precision. */
+/* Joins two vectors of doubles into one vector of floats. */
 INLINE vec narrow(dvec low, dvec high) {
 #if defined(WITH_AVX) /* through memory, the load would stall */
     const vec lower = __builtin_ia32_ps256_ps(__builtin_ia32_cvtpd2ps256(low));

@@ -11,7 +11,7 @@ INLINE dvec sqrt_of_doubles(dvec x) {
 #endif
 }
 
-/* To a relative 3e-16. With x = n log(2) + r, it is 2^n times Taylor's series of exp(r). */
+/* Returns exp(x) to a relative 3e-16. With x = n log(2) + r, it is 2^n times the Taylor series of exp(r). */
 INLINE dvec exp_of_doubles(dvec x) {
     const double round_off = 6755399441055744.0; /* adding 1.5 * 2^52 leaves the nearest whole number in the low bits */
     const dvec shifted = x * 1.4426950408889634 + round_off;
@@ -25,7 +25,7 @@ INLINE dvec exp_of_doubles(dvec x) {
     return choose((lvec)(x > 709.4), spread(INFINITY), (dvec)((lvec)result & ~(lvec)(x < -708.0)));
 }
 
-/* With x = 2^n m and s = (m - 1) / (m + 1), it is n log(2) plus the series of 2 atanh(s). */
+/* Returns log(x). With x = 2^n m and s = (m - 1) / (m + 1), it is n log(2) plus the series of 2 atanh(s). */
 INLINE dvec log_of_doubles(dvec x) {
     const ulvec exponent = ((ulvec)x + 0x00095f619980c433) >> 52; /* so that m lies between sqrt(1/2) and sqrt(2) */
     const dvec m = (dvec)((ulvec)x - ((exponent - 1023) << 52));
@@ -65,7 +65,7 @@ INLINE dvec exp1_of_doubles(dvec x) {
     return choose(is_small, small, large);
 }
 
-/* A product that the compiler cannot fuse with the sum that follows. */
+/* Rounds a product, so that the compiler cannot fuse it with the sum that follows. */
 INLINE dvec rounded(dvec product) {
     volatile dvec stored = product;
     return stored;
@@ -81,7 +81,7 @@ OUTLINE dvec each_pair(double (*function)(double, double), dvec x, dvec y) {
     return x;
 }
 
-/* The number of the last of an increasing table's entries that is at most x, or 0. */
+/* Returns the index of the last entry of an increasing table that is at most x, or 0, by bisection. */
 OUTLINE dvec table_segment(const double *table, int count, dvec x) {
     for (int lane = 0; lane < HALF; lane++) {
         int first = 0;

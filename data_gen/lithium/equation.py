@@ -1,4 +1,4 @@
-"""Lithium as an equation for the solver, with its rates traced from rates.py."""
+"""The lithium model as an equation for the compiled solver, with its rate coefficients traced from rates.py."""
 
 from collections import defaultdict
 from functools import reduce
@@ -14,10 +14,10 @@ from data_gen.solvers.equation import Equation
 
 
 class LithiumEquation(Equation):
-    """A cell is the levels' densities n, and its inputs are T_e, n_A and n_per.
+    """The rate equations of a cell that holds the levels' densities n, and whose inputs are T_e, n_A and n_per.
 
-    The variables are the fractions n / n_A, and the mean charge Z, which is algebraic. Rates of 5e14 /s meet steps of a
-    second, which float32 cannot resolve.
+    The variables are the fractions n / n_A, and the mean charge Z, which is algebraic. It is solved in float64 only,
+    because float32 cannot resolve rates of 5e14 /s over steps of a second.
     """
 
     def __init__(self) -> None:
@@ -30,9 +30,9 @@ class LithiumEquation(Equation):
         self.invariants, self.nonnegative = np.ones((1, COUNT)), list(range(COUNT))
         self.sign_guard = reduce(smaller, self.cell_states)
 
-        # For each pair of levels, the flows from the first to the second, by their power of Z.
+        # `flows` holds the net flow from the first to the second level of each pair, by its power of Z.
         powers, targets, sources = transitions(1.0)[0]
-        # A symbol that moves gets the quick forms of functions, which round a little differently.
+        # Marking T as moving selects the fast forms of the functions, which round a little differently.
         rates = trace(graph, lambda T: transitions(T)[1], lambda: [Traced(temperature, moves=True)])
         flows: dict[tuple[int, int], list[Value]] = defaultdict(lambda: [graph.value(0)] * 3)
         for power, target, source, rate in zip(powers.tolist(), targets.tolist(), sources.tolist(), rates, strict=True):

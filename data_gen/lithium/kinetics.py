@@ -1,4 +1,4 @@
-"""The lithium equation in fractions y = n / n_A, at one temperature and total density."""
+"""The lithium rate equations in NumPy, for the fractions y = n / n_A at one temperature and total density."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from data_gen.lithium.rates import rate_matrices
 
 
 class Kinetics:
-    """dy/dt = (A + n_e B + n_e^2 C) y, with n_e = n_A Z and Z the mean charge."""
+    """The system dy/dt = (A + n_e B + n_e^2 C) y, where n_e = n_A Z and Z is the mean charge."""
 
     def __init__(self, temperature: float, density: float, radiation: bool = True) -> None:
         rates = rate_matrices(temperature, radiation) * density ** np.arange(3.0)[:, None, None]  # by power of Z

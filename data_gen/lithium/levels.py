@@ -2,16 +2,17 @@
 
 import numpy as np
 
-RYDBERG = 13.605693
-IONISATION_ENERGY = np.array([5.39172, 75.6401, 122.4544])
-COUNT = 94
-GROUND = np.array([0, 31, 62, 93])  # of each charge state
+RYDBERG = 13.605693  # The Rydberg energy, in eV.
+IONISATION_ENERGY = np.array([5.39172, 75.6401, 122.4544])  # Those of Li0, Li+ and Li2+, in eV.
+COUNT = 94  # The number of levels, including the bare nucleus, as in the LiLaN paper.
+GROUND = np.array([0, 31, 62, 93])  # The index of each charge state's ground level.
+# The indices of the four ladders of levels: Li0, the singlets and triplets of Li+, and Li2+.
 NEUTRAL, SINGLET, TRIPLET, HYDROGENIC = np.arange(31), np.arange(31, 47), np.arange(47, 62), np.arange(62, 93)
-BOUND = np.arange(93)
+BOUND = np.arange(93)  # The levels that have a bound electron, which are all but the bare nucleus.
 
 
 def _table() -> np.ndarray:
-    """For each level: its charge, principal number, statistical weight and binding energy."""
+    """Return the charge, principal quantum number, statistical weight and binding energy of every level."""
     rows = [(0, 2, 2, IONISATION_ENERGY[0]), (0, 2, 6, 3.54387)]
     rows += [(0, n, 2 * n**2, RYDBERG / n**2) for n in range(3, 32)]
     rows += [(1, 1, 1, IONISATION_ENERGY[1])]
@@ -22,8 +23,8 @@ def _table() -> np.ndarray:
 
 
 CHARGE, PRINCIPAL, WEIGHT, BINDING = _table()
-OUTER_ELECTRONS = np.where(GROUND[1] == BOUND, 2, 1)
-PARENT = GROUND[CHARGE[BOUND].astype(int) + 1]
+OUTER_ELECTRONS = np.where(GROUND[1] == BOUND, 2, 1)  # Only the 1s^2 of Li+ has two equivalent ones.
+PARENT = GROUND[CHARGE[BOUND].astype(int) + 1]  # The level that ionisation leaves behind.
 
 
 def gaunt_coefficients(n: np.ndarray) -> np.ndarray:
@@ -38,7 +39,7 @@ def gaunt_coefficients(n: np.ndarray) -> np.ndarray:
 
 
 def _hydrogenic_strength(n: float, m: float) -> float:
-    """Johnson's f = 32 / (3 sqrt(3) pi) n / (m x)^3 (G0 + G1 / x + G2 / x^2), where x = 1 - (n / m)^2."""
+    """Return Johnson's f = 32 / (3 sqrt(3) pi) n / (m x)^3 (G0 + G1 / x + G2 / x^2), where x = 1 - (n / m)^2."""
     x = 1 - (n / m) ** 2
     g0, g1, g2 = gaunt_coefficients(np.array([n]))[:, 0]
     return 1.96028 * n / (m * x) ** 3 * (g0 + g1 / x + g2 / x**2)

@@ -24,8 +24,8 @@ from data_gen.lithium.levels import (
     gaunt_coefficients,
 )
 
-SAHA = 6.0371e21  # 2 (2 pi m_e eV / h^2)^1.5, in cm^-3
-KELVIN_PER_EV = 11604.518
+SAHA = 6.0371e21  # The constant 2 (2 pi m_e eV / h^2)^1.5 of the Saha equation, in cm^-3.
+KELVIN_PER_EV = 11604.518  # Badnell's fits take their temperatures in kelvin.
 
 
 def rate_matrices(temperature: float, radiation: bool = True) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A system whose cells are solved: by the compiled solver where there is one, and else by SciPy or Cantera."""
+"""The interface for advancing a system's cells, by the compiled solver if possible, and else by SciPy or Cantera."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -15,52 +15,52 @@ _said: set[str] = set()
 
 
 class Cells(ABC):
-    """A cell is a row of `state_names`, with a row of `input_names` that stay as they are."""
+    """A system that is solved for many independent cells, each a row of states with a row of constant inputs."""
 
-    library: str  # that stands in for the compiled solver
+    library: str  # The name of the fallback for the compiled solver.
     is_gas = False
 
     def __init__(self, name: str, state_names: list[str], input_names: list[str]) -> None:
         self.name, self.state_names, self.input_names = name, state_names, input_names
-        self.usual_inputs: dict[str, float] = {}  # those that a caller may leave out
-        self.obstacle = ""  # why there is no compiled solver
+        self.usual_inputs: dict[str, float] = {}  # The defaults of the inputs that a caller may leave out.
+        self.obstacle = ""  # The reason why there is no compiled solver, if there is none.
         self._has_handed_over = False
 
     @abstractmethod
     def equation(self) -> Equation:
-        """Raises `NativeUnavailable` with the reason, if there can be none."""
+        """Build the compiled solver's equation, or raise `NativeUnavailable` with the reason why there can be none."""
 
     @abstractmethod
     def control(self, rtol: float | None = None, atol: float | np.ndarray | None = None) -> Control:
-        """For a step, with the default in place of a tolerance that is None."""
+        """Return the error control of a step, with the default in place of a tolerance that is None."""
 
     @abstractmethod
     def by_library(self, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
-        """Each cell's states after its own `dt`, or NaN."""
+        """Return each cell's states after its own `dt` by SciPy or Cantera, or NaN where the solve fails."""
 
     def control_for_sizes(self, rtol: float, sizes: np.ndarray) -> Control:
-        """For cells whose states reach these sizes, and whose errors count down to a thousandth of them."""
+        """Return the error control for states that reach these sizes, and that matter down to a thousandth of them."""
         return self.control(rtol, 1e-4 * rtol * sizes)
 
     @abstractmethod
     def check_atol(self, atol: np.ndarray, states: np.ndarray | None = None) -> None:
-        """Refuses an atol that is larger than the system's states, and than these cells' too."""
+        """Refuse an atol that is larger than both the system's usual states and the given `states`."""
 
     def confirm(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> bool:
-        """Whether the compiled equation is the user's along these trajectories (N, T, n_x). If not, it is given up."""
+        """Check the compiled equation against the user's along trajectories (N, T, n_x), and drop it if they differ."""
         return True
 
     def check_autonomous(self) -> None:
-        """Refuses an equation whose slopes depend on the time, which a step does not know."""
+        """Refuse an equation that depends on the time, which a caller of `step` does not give."""
         return
 
     def check_library(self) -> None:
-        """Refuses a system that the library cannot solve either."""
+        """Refuse a system that the fallback library cannot solve either."""
         return
 
     @cached_property
     def method(self) -> Rosenbrock | None:
-        """The solver, which is not compiled yet."""
+        """The Rosenbrock solver, which need not be compiled yet, or None if the equation cannot be generated."""
         try:
             return self._new_method()
         except NativeUnavailable as obstacle:
@@ -74,7 +74,7 @@ class Cells(ABC):
         return self.method is not None and not self.obstacle and has_compiler()
 
     def compiled(self, control: Control) -> Rosenbrock | None:
-        """The solver, ready for such a call. Where there is none, this says so once."""
+        """Return the solver, compiled for this error control. If there is none, warn once and return None."""
         if self.method and not self.obstacle:
             try:
                 self.method.entry(self.method.precisions(control)[0])
@@ -86,7 +86,7 @@ class Cells(ABC):
         return None
 
     def _examine(self, method: Rosenbrock) -> None:
-        """Raises `NativeUnavailable` if the solver, now that it runs, proves not to solve this system."""
+        """Raise `NativeUnavailable` if a trial shows that the compiled solver does not solve this system."""
         return
 
     def _say_why_not(self) -> None:
@@ -96,7 +96,7 @@ class Cells(ABC):
             warnings.warn(message, stacklevel=5)
 
     def say_handed_over(self, count: int, total: int, first: str) -> None:
-        """Says once that single trajectories go to the library. `first` describes the first of them."""
+        """Warn once that some trajectories fall back to the library. `first` describes the first of them."""
         if not self.obstacle and not self._has_handed_over:
             self._has_handed_over = True
             warnings.warn(
@@ -115,9 +115,9 @@ class Cells(ABC):
         out: np.ndarray,
         threads: int | None = 1,
     ) -> np.ndarray:
-        """Writes the states after `dt`, () or (N,), to `out`, which is one block of float64 and may be `states`.
+        """Write the states after `dt`, of shape () or (N,), to `out`, and return each cell's flags.
 
-        Returns each cell's flags. A cell that has any is left as it was.
+        `out` is a contiguous float64 array, and may be `states`. A cell with any flag is left as it was.
         """
         method = self.compiled(control)
         if method and self.confirm(np.zeros(1), states[:, None], inputs):
@@ -136,7 +136,7 @@ class Cells(ABC):
         return flags
 
     def advance(self, cells: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
-        """The states of rows of states and inputs, each after its own `dt`; NaN where the solver fails."""
+        """Return the states after each cell's own `dt`, for rows of states and inputs, or NaN where the solve fails."""
         states, inputs = np.hsplit(cells, [len(self.state_names)])
         after = np.empty(states.shape)
         after[self.step(states, inputs, dt, control, after) != 0] = np.nan

@@ -1,4 +1,4 @@
-"""The last touch to a solver's result, in float64: no amount is negative, and each total is what it was."""
+"""Projection of the solver's results, in float64, onto the linear invariants and the nonnegative states."""
 
 from functools import reduce
 
@@ -7,15 +7,17 @@ import numpy as np
 from data_gen.codegen.graph import Graph, Value, if_less, larger
 from data_gen.solvers.equation import Equation
 
-DAMPING = 1e-14  # of the normal equations, which are singular where one species holds two elements alone
-TRACE = 1e-9  # of the largest total: a smaller one is not worth a second solve
+# The relative Tikhonov damping of the normal equations, which are singular where one species alone holds two elements.
+# It lies just above float64's rounding, so that it hardly changes a regular solution.
+DAMPING = 1e-14
+NEGLIGIBLE = 1e-9  # An invariant below this fraction of the largest is negligible, and not worth a solve in float64.
 
 
 def conserved(equation: Equation, reached: list[Value]) -> tuple[list[Value], list[Value]]:
-    """The differential variables with their totals restored, and by how much each total is then still off.
+    """Project the differential variables onto the invariants, and return them with each invariant's remaining error.
 
-    With A the totals' weights and W the sizes of the amounts on a diagonal, the smallest change in proportion to those
-    sizes is -W A' m, where the multipliers m solve (A W A') m = A (reached - start).
+    With A the invariants' weights and W = diag(|reached|), the smallest correction in the norm of W^-1 is -W A' m,
+    where the Lagrange multipliers m solve (A W A') m = A (reached - start).
     """
     graph, invariants = equation.graph, equation.invariants
     start = equation.start[: equation.n_differential]
@@ -34,21 +36,21 @@ def conserved(equation: Equation, reached: list[Value]) -> tuple[list[Value], li
 
 
 def drift(equation: Equation, changes: list[Value], remainders: list[Value]) -> Value:
-    """How far a float32 solve moved the totals, as a share of each; infinite if they cannot be restored."""
+    """Return the summed relative drift of the invariants in a float32 solve, or infinity if the projection failed."""
     graph = equation.graph
     start = [abs(first) for first in equation.start[: equation.n_differential]]
     sizes = [graph.dot(np.abs(row), start) for row in equation.invariants]
-    least = TRACE * reduce(larger, sizes, graph.value(1e-290))
-    shares = [
+    least = NEGLIGIBLE * reduce(larger, sizes, graph.value(1e-290))
+    drifts = [
         abs(graph.dot(row, changes)) * (1 / (size + least))
         for row, size in zip(equation.invariants, sizes, strict=True)
     ]
     unrestored = graph.total(abs(remainder) for remainder in remainders)
-    return if_less(1e-7 * least, unrestored, np.inf, graph.total(shares))
+    return if_less(1e-7 * least, unrestored, np.inf, graph.total(drifts))
 
 
 def floor_of(equation: Equation) -> Value:
-    """Below which a cell's nonnegative variables cannot fall: zero, or minus infinity if that cell has no such law."""
+    """Return the lower limit of a cell's nonnegative variables: zero, or minus infinity where the sign proof fails."""
     return if_less(equation.sign_guard, 0, -np.inf, 0)
 
 
@@ -58,7 +60,7 @@ def _clipped(equation: Equation, amounts: list[Value]) -> list[Value]:
 
 
 def _solve(graph: Graph, matrix: list[list[Value]], right: list[Value]) -> list[Value]:
-    """Gaussian elimination on the lower triangle of a symmetric matrix with no negative eigenvalue."""
+    """Solve a symmetric positive semidefinite system by damped Gaussian elimination on its lower triangle."""
     size = len(right)
     damping = [DAMPING * matrix[k][k] + 1e-290 for k in range(size)]
     inverse = []

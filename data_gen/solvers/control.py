@@ -1,4 +1,4 @@
-"""How closely a solver of ODEs must follow the solution."""
+"""The error control that all the ODE solvers take."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,14 +8,17 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Control:
-    """Times count from the start. No step passes a stop, and at a switch, which is a stop too, a solver starts anew."""
+    """The tolerances and step limits of a solve, with times counted from its start.
+
+    No step passes one of the `stops`. The `switches` are the stops at which SciPy's solvers also restart.
+    """
 
     rtol: float
     atol: float | np.ndarray
     stops: np.ndarray = field(default_factory=lambda: np.empty(0))
     switches: np.ndarray = field(default_factory=lambda: np.empty(0))
     max_step: float = math.inf
-    looser: tuple[np.ndarray, ...] = ()  # values of atol to try in turn, where a solve fails
-    start: float = 0.0  # the time that the compiled solver gives a forced equation at the start
-    allows_single: bool = True  # whether that solver may begin in float32
-    change_share: float = 0.0  # of rtol times the largest change in a step of a gas, which is added to atol
+    looser: tuple[np.ndarray, ...] = ()  # These values of atol are tried in turn if a solve fails.
+    start: float = 0.0  # The time at the start, which the compiled solver passes to a forced equation.
+    allows_single: bool = True  # The compiled solver may try float32 first.
+    change_share: float = 0.0  # A gas's atol grows by this fraction of rtol times the step's largest change.

@@ -1,4 +1,4 @@
-"""What the solver needs to know of an equation."""
+"""The description of an equation from which the Rosenbrock solver is generated."""
 
 import math
 import sys
@@ -13,32 +13,31 @@ from data_gen.codegen.graph import Graph, Value
 
 
 class Equation(ABC):
-    """How one cell changes. A cell is a row of states, and a row of inputs that stay as they are.
+    """The differential-algebraic system of one cell, which is a row of states with a row of constant inputs.
 
-    The solver works on `variables`, which `start` gives from the cell and `states` turns back. The first
-    `n_differential` follow y' = slope. Each of the others follows 0 = slope, which must fall as that variable rises.
-    A sum over all states, such as a temperature or a mean charge, is best made such a variable: the Jacobian then has
-    one full row and column where it would be full throughout.
+    The solver works on `variables`, which `start` computes from the cell and `states` converts back. The first
+    `n_differential` follow y' = slope. Each of the others follows 0 = slope, which must fall as that variable rises. A
+    sum over all states, such as a temperature or a mean charge, is best made such an algebraic variable: the Jacobian
+    then has one dense row and column, where it would otherwise be dense throughout.
     """
 
     start: list[Value]
     slopes: list[Value]
-    validity: Value  # above zero, for a cell that can be solved at all
-    invariants: np.ndarray  # (total, differential variable): the weights of each sum that never changes
-    nonnegative: list[int]  # the variables that stay at or above zero, in a cell whose `sign_guard` is not negative
+    validity: Value  # It is positive for a cell that is a valid state.
+    invariants: np.ndarray  # The weights (invariant, differential variable) of the sums that stay constant.
+    nonnegative: list[int]  # These variables are clipped at zero, in a cell whose `sign_guard` is not negative.
     sign_guard: Value
-    single_guard: Value  # not negative, for a cell whose result in float32 may stand
-    # For each differential variable: the state whose atol it takes, and a factor on that atol.
-    tolerance_units: list[tuple[int, float]]
-    poles: Sequence[Value] = ()  # denominators, whose sign no step may change
-    jumps: Sequence[Value] = ()  # whole numbers, which change where a slope jumps
-    next_switch: Value | None = None  # the first time after `time` at which a forcing is known to switch
-    most_averaged = sys.maxsize  # variables, over which the squares of a step's errors are averaged and not summed
-    hides_pulses = False  # whether a step could pass over something that the times of the results resolve
-    calm_span = math.inf  # the time in which no lasting oscillation turns by more than a radian
-    is_mass_action = False  # no variable is ever negative, and no step may outrun a growing group of them
-    is_as_written = False  # whether what depends on the cell alone must round as it does in Python
-    allows_single = False  # whether its formulas are fit for float32
+    single_guard: Value  # It is negative for a cell whose result in float32 must not be used.
+    tolerance_units: list[tuple[int, float]]  # Each differential variable takes one state's atol, times a factor.
+    poles: Sequence[Value] = ()  # No step may change the sign of these denominators.
+    jumps: Sequence[Value] = ()  # One of these integers changes wherever a slope is discontinuous.
+    next_switch: Value | None = None  # The first time after `time` at which a forcing is known to switch.
+    max_averaged = sys.maxsize  # The error norm divides its sum of squares by at most this many variables.
+    hides_pulses = False  # If true, a step could skip a pulse, so steps must end on each output time.
+    calm_span = math.inf  # Within this time, no weakly damped oscillation turns by more than a radian.
+    is_mass_action = False  # If true, no variable is ever negative, and a negative pivot always rejects a step.
+    is_as_written = False  # If true, the values that depend on the cell alone must round as they do in Python.
+    allows_single = False  # If true, the formulas are safe in float32.
 
     def __init__(self, graph: Graph, n_states: int, n_inputs: int, n_differential: int, n_algebraic: int = 0) -> None:
         self.graph, self.n_states, self.n_inputs, self.n_differential = graph, n_states, n_inputs, n_differential
@@ -51,13 +50,13 @@ class Equation(ABC):
 
     @abstractmethod
     def states(self, variables: list[Value]) -> list[Value]:
-        """The cell's states, where the variables have reached these values."""
+        """Convert values of the solver's variables back to the cell's states."""
 
     def jacobian(self) -> list[Gradient]:
         return gradients(self.graph, self.slopes, self.variables)
 
     def slopes_near(self, near: list[Value], lagged: list[Value]) -> list[Value] | None:
-        """The slopes at a state close to `variables`, if they can reuse much of the work for those; or else None.
+        """Return cheap approximate slopes at a state close to `variables`, or None if the equation has no such form.
 
         `lagged` is the last column of the Jacobian, as it was at the start of the step.
         """
@@ -65,5 +64,5 @@ class Equation(ABC):
 
     @cached_property
     def is_forced(self) -> bool:
-        """Whether a slope depends on the time."""
+        """True if the system is not autonomous, which means that a slope depends on the time."""
         return self.time.number in self.graph.needed(self.slopes)

@@ -7,21 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
-CONTOUR_POINTS = 32
+CONTOUR_POINTS = 32  # The trapezoidal rule on a circle converges exponentially, so this many points reach rounding.
 
 
 @dataclass(frozen=True)
 class Semilinear:
-    """`linear` and `derivative` are L and D at the wave numbers of a real FFT, for all fields or for each."""
+    """The equation u_t = L u + D N(u), with L and D given at the wave numbers of a real FFT, for all fields or each."""
 
     linear: np.ndarray
     derivative: np.ndarray
     nonlinear: Callable[[np.ndarray], np.ndarray]
-    coefficients: dict[float, list[np.ndarray]] = field(default_factory=dict)  # of the last step length
+    coefficients: dict[float, list[np.ndarray]] = field(default_factory=dict)  # It caches the last step length's.
 
 
 def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_step: float) -> np.ndarray:
-    """Fields (N, T, points) from `initial` (N, points) at times[0], in the precision of `initial`.
+    """Integrate `initial` (N, points) from times[0], and return the fields (N, T, points) in the same precision.
 
     Each interval between two times is cut into equal steps no longer than `max_step`.
     """
@@ -29,7 +29,7 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
     spectrum = fft.rfft(initial)
     fields = np.empty((len(initial), len(times), points), initial.dtype)
     fields[:, 0] = initial
-    u = initial.copy()  # `nonlinear` may change what it is given
+    u = initial.copy()  # `nonlinear` may modify its argument.
 
     def forcing(stage: np.ndarray) -> np.ndarray:
         return fft.rfft(equation.nonlinear(fft.irfft(stage, points)))
@@ -59,7 +59,7 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
 
 
 def _coefficients(equation: Semilinear, step: float) -> list[np.ndarray]:
-    """E, E^(1/2), q, f1, f2 and f3. Means over a circle around h L avoid cancellation (Kassam and Trefethen 2005)."""
+    """Return E, E^(1/2), q, f1, f2 and f3, by contour integrals that avoid cancellation (Kassam and Trefethen 2005)."""
     exponent = step * equation.linear
     z = exponent[..., None] + np.exp(2j * np.pi * (np.arange(CONTOUR_POINTS) + 0.5) / CONTOUR_POINTS)
     growth = np.exp(z)

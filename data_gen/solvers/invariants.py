@@ -1,20 +1,20 @@
-"""The weighted sums of an ODE's states that its right-hand side leaves unchanged."""
+"""The linear invariants of an ODE, which are the weighted sums of its states that stay constant."""
 
 from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
 
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # A singular value below this fraction of the largest counts as zero. It allows for summed rounding.
 
 
 def linear_invariants(slopes: np.ndarray) -> np.ndarray:
-    """Weights (total, state) that give zero with every row of `slopes`, which are taken at varied states."""
+    """Return a sparse basis (invariant, state) of the null space of `slopes`, whose rows come from varied states."""
     slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
     if len(slopes) < slopes.shape[1]:
         return np.empty((0, slopes.shape[1]))
     unit = np.ones(slopes.shape[1])
-    for _ in range(8):  # so that neither a fast state nor a state in large units hides the others
+    for _ in range(8):  # Equilibrate rows and columns, so that no fast or large state hides the others.
         scaled = slopes / unit
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
         size = np.sqrt((scaled**2).mean(axis=0))
@@ -31,6 +31,6 @@ def linear_invariants(slopes: np.ndarray) -> np.ndarray:
 
 
 def _snapped(weight: float) -> float:
-    """A simple fraction where the weight is one but for rounding, as in a count of atoms."""
+    """Round a weight to a simple fraction, such as a ratio of atom counts, if it differs from one only by rounding."""
     simple = float(Fraction(weight).limit_denominator(24))
     return simple if abs(simple - weight) < 1e-6 * abs(weight) and abs(simple) < 100 else weight

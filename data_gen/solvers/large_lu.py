@@ -1,34 +1,31 @@
-"""C that factorises a matrix which is too large to have every operation written out.
+"""Generated C for the LU factorisation of a matrix that is too large to have every operation written out.
 
-Each row has earlier rows subtracted from it, and a sparse one is unpacked for that. Subtracting a few neighbouring rows
-is a function of its own, which all later rows share. So the code grows with the entries and not with the operations,
-and has no loop whose end the processor could guess wrongly.
+Multiples of earlier rows are subtracted from each row, which is first scattered to a dense array if it is sparse.
+Subtracting a few neighbouring rows is a function of its own, which all later rows share. So the code grows with the
+entries and not with the operations, and it has no loop whose end the processor could mispredict.
 """
 
 from itertools import groupby
 
+from data_gen.codegen.emit import c_function
 from data_gen.solvers.sparse_lu import SparseLU
 
-BLOCK = 4  # neighbouring rows. More would be subtracted more quickly, but each choice among them is a function
+BLOCK = 4  # The pivot rows per block. More would run faster, but each subset of a block that occurs is a function.
 ARGUMENTS = "real *restrict factors, real *restrict row"
 
 
 def factorisation(lu: SparseLU) -> str:
-    """Defines `factorise`, which works in place."""
+    """Return the C that defines `factorise`, which overwrites the matrix with its factors."""
     rows = range(len(lu.rows))
     groups = sorted({group for row in rows for group in _groups(lu, row)})
-    functions = [_function(_name(group), _subtraction(lu, group)) for group in groups]
-    functions += [_function(f"factorise_row_{row}", _row(lu, row)) for row in rows]
+    functions = [c_function(_name(group), ARGUMENTS, _subtraction(lu, group)) for group in groups]
+    functions += [c_function(f"factorise_row_{row}", ARGUMENTS, _row(lu, row)) for row in rows]
     calls = ["real row[N];", *(f"factorise_row_{row}(factors, row);" for row in rows)]
-    return "\n\n".join([*functions, _function("factorise", calls, "real *restrict factors")])
-
-
-def _function(name: str, lines: list[str], arguments: str = ARGUMENTS) -> str:
-    return "\n    ".join([f"OUTLINE void {name}({arguments}) {{", *lines]) + "\n}"
+    return "\n\n".join([*functions, c_function("factorise", "real *restrict factors", calls)])
 
 
 def _groups(lu: SparseLU, row: int) -> list[tuple[int, ...]]:
-    """The earlier rows that are subtracted from this one, by their blocks."""
+    """Return the pivot rows that are subtracted from this row, grouped by their blocks."""
     return [tuple(group) for _, group in groupby(lu.lower(row), lambda pivot: pivot // BLOCK)]
 
 
@@ -37,7 +34,7 @@ def _name(pivots: tuple[int, ...]) -> str:
 
 
 def _subtraction(lu: SparseLU, pivots: tuple[int, ...]) -> list[str]:
-    """Each entry of the row is loaded and stored once for all the pivots."""
+    """Return the C lines that eliminate these pivots from a row, loading and storing each entry only once."""
 
     def remainder(column: int) -> str:
         reaching = [pivot for pivot in pivots if pivot < column and (pivot, column) in lu.position]
@@ -57,11 +54,8 @@ def _row(lu: SparseLU, row: int) -> list[str]:
     inversion = f"factors[{places[row]}] = (scalar)1 / factors[{places[row]}];"
     if row in lu.unpacked or not lu.lower(row):
         start = places[row] - row
-        return [
-            "(void)row;",
-            *(f"{_name(group)}(factors, factors + {start});" for group in _groups(lu, row)),
-            inversion,
-        ]
+        calls = [f"{_name(group)}(factors, factors + {start});" for group in _groups(lu, row)]
+        return ["(void)row;", *calls, inversion]
     return [
         *(f"row[{column}] = factors[{place}];" for column, place in places.items()),
         *(f"{_name(group)}(factors, row);" for group in _groups(lu, row)),

@@ -1,4 +1,4 @@
-"""An equation's slopes multiplied out, and the totals that this proves."""
+"""Expansion of an equation's right-hand side into monomials, from which its linear invariants are proved."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ import numpy as np
 
 from data_gen.codegen.graph import Graph, Value
 
-MAX_TERMS = 256  # of a product that is multiplied out
-Polynomial = dict[tuple[int, ...], float]  # each term's factors, as sorted nodes, and its coefficient
+MAX_TERMS = 256  # A product with more terms is left unexpanded, since nested products grow exponentially.
+Polynomial = dict[tuple[int, ...], float]  # It maps each monomial's factors, as sorted nodes, to its coefficient.
 
 
 def multiplied_out(graph: Graph, values: Sequence[Value]) -> list[Polynomial]:
-    """Sums of products of the leaves, and of the nodes that are no sum or product."""
+    """Expand each value into a polynomial in the leaves and in the nodes that are neither sums nor products."""
     found: dict[int, Polynomial] = {}
     for number in graph.needed(values):
         node = graph.nodes[number]
@@ -33,7 +33,7 @@ def multiplied_out(graph: Graph, values: Sequence[Value]) -> list[Polynomial]:
 
 
 def _sum(first: Polynomial, second: Polynomial, weight: float) -> Polynomial:
-    """The first, plus the weight times the second."""
+    """Return the polynomial `first + weight * second`, without the terms that cancel."""
     terms = dict(first)
     for factors, coefficient in second.items():
         terms[factors] = terms.get(factors, 0.0) + weight * coefficient
@@ -51,8 +51,8 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
 
 
 def invariants_of(slopes: list[Polynomial]) -> np.ndarray:
-    """Weights (total, state) under which every term cancels."""
-    from data_gen.solvers.invariants import linear_invariants  # SciPy is slow to import
+    """Return the weights (invariant, state) of the sums of slopes in which every monomial cancels."""
+    from data_gen.solvers.invariants import linear_invariants  # It needs SciPy, which is slow to import.
 
     terms = list(dict.fromkeys(factors for slope in slopes for factors in slope))
     coefficients = np.array([[slope.get(factors, 0.0) for slope in slopes] for factors in terms])

@@ -1,7 +1,7 @@
-"""The states of an equation that provably cannot fall below zero. The solver holds those, and no others, at zero.
+"""A symbolic proof of which states cannot become negative. The solver clips those states, and no others, at zero.
 
-A state cannot if its slope is at least zero wherever it is zero itself, and the other such states are not negative.
-Each term of the slope must then vanish with the state, or be a product of factors that are not negative.
+The condition is quasi-positivity: a state's slope is at least zero wherever that state is zero and the other such
+states are not negative. It holds if each term of the slope vanishes with the state, or has only nonnegative factors.
 """
 
 from collections.abc import Sequence
@@ -11,22 +11,22 @@ from data_gen.codegen.graph import Graph, Value, if_less, smaller
 from data_gen.codegen.operations import CHOICES
 from data_gen.solvers.polynomials import Polynomial, multiplied_out
 
-DEEPEST = 40  # functions within each other that are looked into
+MAX_DEPTH = 40  # A proof gives up at this depth of nested functions, well before Python's recursion limit.
 _NEVER_NEGATIVE = ("exp", "exp2", "abs", "sqrt", "hypot", "cosh", "erfc")
 _KEEPING_SIGN = ("cbrt", "tanh", "atan", "sinh", "asinh", "erf", "expm1", "log1p")
 _SINGULAR = ("log", "log2", "log10", "exp1", "tan", "atanh")
-# What a proof assumes of the values that do not move: (node, whether it must be above zero and not only at least zero).
-Needs = frozenset[tuple[int, bool]]
-Proof = Needs | None
-GIVEN: Needs = frozenset()
+# A proof is its assumptions on the cell's constants, as pairs (node, whether it must be > 0 rather than >= 0).
+Assumptions = frozenset[tuple[int, bool]]
+Proof = Assumptions | None  # None means that no proof was found.
+PROVED: Assumptions = frozenset()
 
 
 def staying_nonnegative(
     graph: Graph, slopes: Sequence[Value], states: Sequence[Value], start: Sequence[Value], moving: set[int]
 ) -> tuple[list[int], Value]:
-    """Their positions, and a value that is negative in a cell for which the proof does not hold.
+    """Return the indices of the provably nonnegative states, and a guard that is negative in cells that void the proof.
 
-    `moving` are the nodes that change with the states or the time.
+    `moving` holds the nodes that depend on the states or the time.
     """
     signs = _Signs(graph, slopes, states, moving)
     while True:
@@ -41,7 +41,7 @@ def staying_nonnegative(
 
 
 def _all(proofs: Sequence[Proof]) -> Proof:
-    return None if None in proofs else GIVEN.union(*proofs)  # type: ignore[arg-type]
+    return None if None in proofs else PROVED.union(*proofs)  # type: ignore[arg-type]
 
 
 def _any(proofs: Sequence[Proof]) -> Proof:
@@ -58,7 +58,7 @@ class _Signs:
         self.keep(range(len(states)))
 
     def keep(self, positions: Sequence[int]) -> None:
-        """These are the states that are taken not to be negative."""
+        """Assume that exactly these states are nonnegative, and forget the proofs made under earlier assumptions."""
         self.kept = {self.states[position].number: position for position in positions}
         self.known: dict[tuple[object, ...], Proof] = {}
 
@@ -70,16 +70,16 @@ class _Signs:
         return _all(proofs)
 
     def _ask(self, question: str, number: int, detail: int) -> Proof:
-        """The answer of one of the methods for a single factor, which is remembered."""
+        """Call the method named `question` on one factor, caching its answer and limiting the depth of recursion."""
         key = (question, number, detail)
         if key not in self.known:
             self.depth += 1
-            self.known[key] = getattr(self, question)(number, detail) if self.depth < DEEPEST else None
+            self.known[key] = getattr(self, question)(number, detail) if self.depth < MAX_DEPTH else None
             self.depth -= 1
         return self.known[key]
 
     def _is_positive(self, number: int, is_strict: bool = False) -> Proof:
-        """Whether a node is at least zero, or above it if `is_strict`."""
+        """Try to prove that a node is at least zero, or above zero if `is_strict`."""
         terms: Polynomial = self.polynomials[number]
         if number not in self.moving and list(terms) not in ([], [()]):
             return frozenset({(number, is_strict)})
@@ -100,23 +100,24 @@ class _Signs:
         if operation in ("exp", "exp2", "cosh") or (
             not is_strict and (operation in _NEVER_NEGATIVE or number in self.kept)
         ):
-            return GIVEN
+            return PROVED
         if operation in ("divide", "multiply", "min", *_KEEPING_SIGN):
             return _all([self._is_positive(argument, is_strict) for argument in arguments])
         if operation == "pow":
             return self._is_positive(arguments[0], is_strict)
-        if operation == "max" or (operation == "if_less" and arguments[:2] == arguments[:1:-1]):  # Python's max
+        is_max = operation == "if_less" and arguments[:2] == arguments[:1:-1]  # Python's max is recorded so.
+        if operation == "max" or is_max:
             return _any([self._is_positive(argument, is_strict) for argument in arguments[:2]])
         if operation in CHOICES:
             return _all([self._is_positive(argument, is_strict) for argument in arguments[2:]])
         return None
 
     def _vanishes(self, number: int, position: int) -> Proof:
-        """Whether a node goes to zero with the state at this position."""
+        """Try to prove that a node goes to zero with the state at this position."""
         return _all([self._is_vanishing_term(factors, position) for factors in self.polynomials[number]])
 
     def _is_vanishing_term(self, factors: tuple[int, ...], position: int) -> Proof:
-        """One factor vanishes, and no other makes up for it, as 1 / y does in y * (1 / y)."""
+        """Try to prove that one factor vanishes and that no other cancels it, as 1 / y does in y * (1 / y)."""
         own = [factor for factor in factors if self.states_in[factor] >> position & 1]
         vanishes = _any([self._ask("_is_vanishing_factor", factor, position) for factor in own])
         return _all([vanishes, *(self._ask("_is_bounded", factor, position) for factor in own)])
@@ -124,9 +125,9 @@ class _Signs:
     def _is_vanishing_factor(self, number: int, position: int) -> Proof:
         operation, arguments, _ = self.graph.nodes[number]
         if operation == "leaf":
-            return GIVEN
-        if operation in ("divide", "pow", "abs", "sqrt", *_KEEPING_SIGN):  # `_is_bounded` sees to their second argument
-            has_exponent = self._is_positive(arguments[1], True) if operation == "pow" else GIVEN
+            return PROVED
+        if operation in ("divide", "pow", "abs", "sqrt", *_KEEPING_SIGN):  # `_is_bounded` checks a second argument.
+            has_exponent = self._is_positive(arguments[1], True) if operation == "pow" else PROVED
             return _all([has_exponent, self._vanishes(arguments[0], position)])
         if operation == "multiply":
             return _any([self._vanishes(argument, position) for argument in arguments])
@@ -135,10 +136,10 @@ class _Signs:
         return None
 
     def _is_bounded(self, number: int, position: int) -> Proof:
-        """Whether a node has no pole where the state at this position is zero."""
+        """Try to prove that a node has no pole where the state at this position is zero."""
         operation, arguments, _ = self.graph.nodes[number]
         if not self.states_in[number] >> position & 1:
-            return GIVEN
+            return PROVED
         factors = {factor for argument in arguments for term in self.polynomials[argument] for factor in term}
         proofs = [self._ask("_is_bounded", factor, position) for factor in factors]
         if operation == "divide" and self.states_in[arguments[1]] >> position & 1:
@@ -151,7 +152,7 @@ class _Signs:
 
 
 def states_behind(graph: Graph, numbers: Sequence[int], states: Sequence[Value]) -> dict[int, int]:
-    """For each of the nodes, which come after their arguments, a bit for each state that it depends on."""
+    """Return a bit mask of the states that each node depends on, for nodes given in topological order."""
     bits = {state.number: 1 << position for position, state in enumerate(states)}
     for number in numbers:
         for argument in graph.nodes[number].arguments:

@@ -1,4 +1,4 @@
-"""The solver of one equation as C: the equation's part is generated, and the method's is in the folder c/."""
+"""Assembly of a solver's C source, from routines generated for the equation and the method's files in c/."""
 
 import math
 import re
@@ -15,22 +15,24 @@ from data_gen.solvers.large_lu import factorisation
 from data_gen.solvers.sparse_lu import SparseLU
 
 METHOD = Path(__file__).with_name("c")
-METHOD_FILES = ("step.c", "errors.c", "lanes.c", "results.c", "control.c")  # each builds on those before it
+METHOD_FILES = ("step.c", "errors.c", "lanes.c", "results.c", "control.c")  # Each builds on those before it.
 HEADERS = "".join(f"#include <{name}.h>\n" for name in ("math", "stddef", "stdint", "string"))
-WIDEST_VECTOR_BYTES = 64
-MAX_STACK_BYTES = 7_000_000
+WIDEST_VECTOR_BYTES = 64  # The size of an AVX-512 vector, so that the stack estimate holds on any processor.
+MAX_STACK_BYTES = 7_000_000  # The solver keeps its work on the stack, of which a thread usually has 8 MiB.
 _DEFINED_NAME = re.compile(r"^(?:INLINE|OUTLINE) \w+(?: \w+)* \*?(\w+)\(|^typedef \w+ (\w+);|^\} (\w+);", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Variant:
-    """The solver in one precision. Its entry is `solve_cells_single` or `solve_cells_double`."""
+    """The solver's source in one precision, whose entry point is `solve_cells_single` or `solve_cells_double`."""
 
     text: str
     stack_bytes: int
 
 
 class SolverSource:
+    """The generator of one equation's C: its right-hand side, Jacobian, sparse LU and projection of results."""
+
     def __init__(self, equation: Equation) -> None:
         self.equation, graph = equation, equation.graph
         jacobian = equation.jacobian()
@@ -58,20 +60,18 @@ class SolverSource:
             Routine("evaluate_matrix", of_matrix),
             Routine("substitute", {f"solution[{variable}]": value for variable, value in solution.items()}),
         ]
-        # These two run between steps, so neither may count on what another routine has left.
+        # These two routines run between steps, so neither may reuse values that another routine has computed.
         sides = [*(if_less(0, pole, 0.5, if_less(pole, 0, -0.5, 0)) for pole in equation.poles), *equation.jumps]
         switch = {"next_switch": equation.next_switch} if equation.next_switch else {}
         self.lone_routines = [Routine("evaluate_sides", members("side", sides)), Routine("find_switch", switch)]
-        self.constants = cell_constants(
-            equation, [*equation.slopes, *self.near, *of_matrix.values(), *sides, *switch.values()]
-        )
+        outputs = [*equation.slopes, *self.near, *of_matrix.values(), *sides, *switch.values()]
+        self.constants = cell_constants(equation, outputs)
 
     def shared(self) -> str:
-        """What both precisions use. It follows HEADERS and the vector library."""
+        """Return the C that both precisions use, which must follow HEADERS and the vector library."""
         equation, lu = self.equation, self.lu
-        tables = {"DIAGONAL": [lu.position[row, row] for row in range(len(lu.rows))]}
         variables, nonnegative = range(len(lu.rows)), set(equation.nonnegative)
-        tables["PIVOT"] = [tables["DIAGONAL"][lu.order.index(variable)] for variable in variables]
+        tables = {"PIVOT": [lu.position[row, row] for row in map(lu.order.index, variables)]}
         tables["NONNEGATIVE"] = [int(variable in nonnegative) for variable in variables]
         tables["ATOL_STATE"] = [state for state, _ in equation.tolerance_units]
         parts = [
@@ -84,7 +84,7 @@ class SolverSource:
         return "\n".join(parts) + "\n"
 
     def variant(self, is_single: bool) -> Variant:
-        """Its names end in _single or _double, and it leaves no macro behind, so one file can hold both."""
+        """Return the C of one precision. Its names have a suffix and it leaves no macro, so one file can hold both."""
         equation, graph = self.equation, self.equation.graph
         held = {value.number: member for member, value in members("constant", self.constants).items()}
         groups = [self.step_routines, *([routine] for routine in self.lone_routines)]
@@ -105,7 +105,7 @@ class SolverSource:
             "HAS_LARGE_LU": self.lu.is_large,
             "N": size,
             "N_DIFFERENTIAL": equation.n_differential,
-            "N_AVERAGED": min(equation.n_differential, equation.most_averaged),
+            "N_AVERAGED": min(equation.n_differential, equation.max_averaged),
             "N_STATES": equation.n_states,
             "N_INPUTS": equation.n_inputs,
             "N_CONSTANTS": len(self.constants),
@@ -131,7 +131,7 @@ class SolverSource:
         stack_bytes = WIDEST_VECTOR_BYTES * (of_a_step + (2 if is_single else 1) * of_a_cell + 1024)
         if stack_bytes > MAX_STACK_BYTES:
             raise NativeUnavailable(f"its solver would need more than {MAX_STACK_BYTES:,} bytes of stack")
-        return Variant(_kept_apart("\n\n".join(parts), "single" if is_single else "double"), stack_bytes)
+        return Variant(_with_suffix("\n\n".join(parts), "single" if is_single else "double"), stack_bytes)
 
     def _cell_routines(self, is_single: bool) -> list[Routine]:
         equation, graph = self.equation, self.equation.graph
@@ -140,10 +140,10 @@ class SolverSource:
         begin = members("start", equation.start) | members("constant", self.constants)
         begin["floor"] = floor_of(equation)
         is_valid = if_less(0, equation.validity, 1, 0)
-        begin["validity"] = if_less(magnitude, 1e300, is_valid, 0)  # which is 0 for NaN and infinity too
+        begin["validity"] = if_less(magnitude, 1e300, is_valid, 0)  # This is 0 for NaN and infinity too.
 
         reached, changes = graph.leaves("reached", size), graph.leaves("change", size)
-        if is_single:  # of the two sums that float32 has kept, the smaller has the more digits
+        if is_single:  # Float32 has summed both the value and its change, and the smaller is the more accurate.
             triples = zip(equation.start, changes, reached, strict=True)
             reached = [if_less(abs(change), abs(value), first + change, value) for first, change, value in triples]
         amounts, remainders = conserved(equation, reached[:count])
@@ -152,7 +152,7 @@ class SolverSource:
         if is_single:
             lost = if_less(equation.single_guard, 0, float("inf"), drift(equation, changes[:count], remainders))
         lost = if_less(abs(graph.total(states)), float("inf"), lost, float("inf"))
-        # `finish` runs for every result, so `begin` works out all that it takes from the cell alone.
+        # `finish` runs for every result, so `begin` precomputes the parts of it that depend on the cell alone.
         fixed = _fixed_arguments(graph, [*states, lost], [*graph.leaves("reached", size), *changes])
         written = {value.number for value in (*begin.values(), *equation.cell_states, *equation.cell_inputs)}
         kept = [value for value in fixed if value.number not in written]
@@ -165,14 +165,14 @@ class SolverSource:
 
 
 def cell_constants(equation: Equation, outputs: list[Value]) -> list[Value]:
-    """What the outputs take from the cell alone. It is worked out once for each cell, and in float64."""
+    """Return the subexpressions of the outputs that depend on the cell alone, to be computed once in float64."""
     graph = equation.graph
     of_near_slope = [leaf for name in ("near", "lagged") for leaf in graph.leaves(name, len(equation.variables))]
     return _fixed_arguments(graph, outputs, [equation.time, graph.leaf("shift"), *equation.variables, *of_near_slope])
 
 
 def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) -> list[Value]:
-    """The values that do not depend on the `changing` ones, and that the rest of the outputs' calculation uses."""
+    """Return the loop invariants of the outputs: the values that they use and that do not depend on `changing`."""
     moving = graph.depending_on(changing)
     needed = [number for number in graph.needed(outputs) if number in moving]
     used = [argument for number in needed for argument in graph.nodes[number].arguments]
@@ -181,8 +181,8 @@ def _fixed_arguments(graph: Graph, outputs: list[Value], changing: list[Value]) 
     return [value for value in fixed if value.constant is None]
 
 
-def _kept_apart(text: str, suffix: str) -> str:
-    """C in which every function and type gets the suffix, and whose macros end with it."""
+def _with_suffix(text: str, suffix: str) -> str:
+    """Add the suffix to every function and type that the C defines, and undefine its macros at the end."""
     names = dict.fromkeys("".join(groups) for groups in _DEFINED_NAME.findall(text))
     macros = dict.fromkeys(re.findall(r"^#define (\w+)", text, re.MULTILINE))
     renamed = [f"#define {name} {name}_{suffix}" for name in names]

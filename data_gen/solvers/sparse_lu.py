@@ -1,26 +1,27 @@
-"""The LU factors of a sparse matrix, in an order that is fixed when the solver is generated. There is no pivoting."""
+"""A symbolic sparse LU factorisation, with a Markowitz ordering fixed at generation and no numerical pivoting."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 from data_gen.codegen.graph import Graph, Value
 
-WRITTEN_OUT = 1500  # multiply-adds, up to which a factorisation is straight-line code
-DENSE_SHARE = 0.95  # of what is left to eliminate, from which it counts as full
+MAX_UNROLLED = 1500  # Up to this many multiply-adds are straight-line code, which is fastest but slow to compile.
+DENSE_FRACTION = 0.95  # A remaining submatrix this full is treated as dense, since ordering it saves little.
 
 
 class SparseLU:
-    """Rows and columns are numbered in the order of elimination: row r is that of the variable `order[r]`.
+    """The sparsity pattern and storage layout of a matrix's LU factors.
 
-    The factors are stored row by row, L's part first. The diagonal holds the reciprocal of each pivot. In a large
-    matrix, a row that is at least half full is `unpacked`: it has a place for every column.
+    Rows and columns are numbered in the order of elimination, so row r belongs to the variable `order[r]`. The factors
+    are stored row by row, L's part first, and the diagonal holds the reciprocal of each pivot. In a large matrix, a row
+    that is at least half full is `unpacked`, which means that it is stored densely.
     """
 
     def __init__(self, pattern: Sequence[Iterable[int]], n_first: int) -> None:
-        """`pattern` has the columns of each row. The variables from `n_first` on are eliminated last."""
+        """Analyse a `pattern` of each row's nonzero columns. The variables from `n_first` on are eliminated last."""
         self.order, filled = _markowitz([{index, *columns} for index, columns in enumerate(pattern)], n_first)
         rank = {variable: row for row, variable in enumerate(self.order)}
         self.rows = [sorted(rank[variable] for variable in filled[own]) for own in self.order]
-        self.is_large = self.operations > WRITTEN_OUT
+        self.is_large = self.operations > MAX_UNROLLED
         size = len(self.rows)
         self.unpacked = {row for row in range(size) if self.is_large and 2 * len(self.rows[row]) >= size}
         self.position: dict[tuple[int, int], int] = {}
@@ -38,17 +39,17 @@ class SparseLU:
 
     @property
     def operations(self) -> int:
-        """The multiply-adds of one factorisation."""
+        """The number of multiply-adds in one factorisation."""
         lengths = [len(self.upper(row)) for row in range(len(self.rows))]
         return sum(lengths[column] for row in range(len(self.rows)) for column in self.lower(row))
 
     def arranged(self, graph: Graph, matrix: Sequence[Mapping[int, Value]]) -> dict[int, Value]:
-        """A matrix's entries by their places, with zeros where the factors fill in."""
+        """Return a matrix's entries by their storage positions, with zeros where the factors fill in."""
         zero, places = graph.value(0), self.position.items()
         return {place: matrix[self.order[row]].get(self.order[column], zero) for (row, column), place in places}
 
     def factors(self, entries: dict[int, Value]) -> dict[int, Value]:
-        """Doolittle's method, written out."""
+        """Factorise by Doolittle's method, with every operation written out in the graph."""
         stored, at = dict(entries), self.position
         for row in range(len(self.rows)):
             for pivot in self.lower(row):
@@ -60,11 +61,11 @@ class SparseLU:
         return stored
 
     def solution(self, graph: Graph, factors: list[Value], right: list[Value]) -> dict[int, Value]:
-        """By variable, in the order in which substitution finds them."""
+        """Solve by forward and back substitution, and return the unknowns by variable in the order they are found."""
         x = [right[variable] for variable in self.order]
 
         def remainder(row: int, columns: list[int]) -> Value:
-            """The last column's unknown is the one that is found latest, so the others do not wait for it."""
+            """Subtract the known terms from a row, with the newest unknown last so that the others need not wait."""
             terms = [-(factors[self.position[row, column]] * x[column]) for column in columns]
             return sum(terms[-1:], graph.total([x[row], *terms[:-1]]))
 
@@ -76,16 +77,16 @@ class SparseLU:
 
 
 def _markowitz(rows: list[set[int]], n_first: int) -> tuple[list[int], list[set[int]]]:
-    """Each pivot in turn is the one with the least product of entries in its row and column.
+    """Return an elimination order by the Markowitz criterion, and `rows` with the fill-in added in place.
 
-    Adds the fill to `rows`.
+    Each pivot is the diagonal entry with the least product of other entries in its remaining row and column.
     """
     size = len(rows)
     columns = [{row for row in range(size) if column in rows[row]} for column in range(size)]
     left = set(range(size))
     order: list[int] = []
     while left:
-        if sum(len(rows[row] & left) for row in left) >= DENSE_SHARE * len(left) ** 2:
+        if sum(len(rows[row] & left) for row in left) >= DENSE_FRACTION * len(left) ** 2:
             for row in left:
                 rows[row] |= left
             return order + sorted(left), rows

@@ -1,4 +1,4 @@
-"""One stiff initial value problem, solved by SciPy."""
+"""The solution of one stiff initial value problem by SciPy's LSODA, BDF or Radau."""
 
 import warnings
 from collections.abc import Callable
@@ -12,14 +12,14 @@ from data_gen.base.processes import check_cancelled
 from data_gen.solvers.control import Control
 
 Function = Callable[[float, np.ndarray], np.ndarray]
-PATIENCE = 500_000
-LIBRARY_RTOL_SHARE = 1e-2  # SciPy's errors lie so much further above its rtol than the compiled solver's
-JUMP_WIDTH = 1e-12  # of the time, by which a jump may be moved
+PATIENCE = 500_000  # BDF and Radau give up after this many evaluations of the right-hand side, so a stalled solve ends.
+LIBRARY_RTOL_SHARE = 1e-2  # SciPy gets this fraction of rtol, as its errors exceed it by more than our solver's do.
+JUMP_WIDTH = 1e-12  # A restart may move a jump by this fraction of the time, which float64 still resolves.
 
 
 @dataclass(frozen=True)
 class System:
-    """y' = rhs(t - start, y), with y = `initial` at t = `start`. The physical state is `scale` * y.
+    """The problem y' = rhs(t - start, y) with y = `initial` at t = `start`, whose physical state is `scale` * y.
 
     The solvers count time from the start, since their first steps can be shorter than the rounding of `start`.
     """
@@ -44,10 +44,10 @@ def solve_stiff(
     steps: list[float] | None = None,
     turns_to_bdf: bool = True,
 ) -> np.ndarray:
-    """States (T, n_x) at increasing `times`, by "lsoda", "bdf" or "radau". A sparse Jacobian takes BDF for LSODA.
+    """Return the states (T, n_x) at increasing `times`, by the method "lsoda", "bdf" or "radau".
 
-    BDF and Radau give up after `patience` evaluations of the right-hand side. The times since the start at which the
-    solver looked are added to `steps`.
+    BDF replaces LSODA if the Jacobian is sparse. BDF and Radau give up after `patience` evaluations of the right-hand
+    side. The times since the start at which the solver evaluated the system are appended to `steps`.
     """
     elapsed = times - system.start
     states, state = np.tile(system.initial, (len(times), 1)), system.initial
@@ -76,7 +76,7 @@ def solve_stiff(
 def _piece(
     system: System, initial: np.ndarray, first: float, last: float, switched: bool, steps: list[float] | None
 ) -> System:
-    """The system between two switches, counting from the first. At its ends it takes the values from inside."""
+    """Restrict the system to the interval between two switches, timed from the first, with one-sided end values."""
     if not switched and steps is None:
         return system
     margin = 4 * np.spacing(abs(system.start) + last) if switched else 0.0
@@ -93,7 +93,7 @@ def _piece(
 
 
 def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | None:
-    from scipy.integrate import ODEintWarning, odeint  # slow to import, and prediction does not need it
+    from scipy.integrate import ODEintWarning, odeint  # It is slow to import, and prediction does not need it.
 
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
@@ -113,16 +113,16 @@ def _lsoda(system: System, times: np.ndarray, control: Control) -> np.ndarray | 
             )
         except ODEintWarning:
             return None
-    has_arrived = np.all(report["tcur"] >= times * (1 - 1e-12))  # it also reports success where it stalls at a blow-up
+    has_arrived = np.all(report["tcur"] >= times * (1 - 1e-12))  # odeint also reports success if it stalls.
     return states[1:] if has_arrived and np.isfinite(states).all() else None
 
 
 def _stepwise(system: System, times: np.ndarray, control: Control, patience: int, method: str) -> np.ndarray:
-    """By one of SciPy's classes. Where a forcing jumps, and no step is short enough, it starts anew beyond the jump."""
+    """Step through the times with SciPy's BDF or Radau, restarting beyond any jump that no step can resolve."""
     import scipy.integrate
 
-    evaluations, origin = 0, 0.0  # the solver counts its time from the origin
-    patience += 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))  # for the forced steps
+    evaluations, origin = 0, 0.0  # The solver counts its time from the origin.
+    patience += 10 * len(control.stops) + int(min(10 * times[-1] / control.max_step, 1e8))  # Forced steps are extra.
 
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
@@ -137,14 +137,11 @@ def _stepwise(system: System, times: np.ndarray, control: Control, patience: int
 
     def started(initial: np.ndarray) -> scipy.integrate.OdeSolver:
         jacobian = system.jacobian
-        options = {
-            "rtol": control.rtol,
-            "atol": control.atol,
-            "jac": jacobian and (lambda t, y: jacobian(origin + t, y)),
-        }
-        return getattr(scipy.integrate, method)(rhs, 0, initial, times[-1] - origin, max_step=gaps[0], **options)
+        shifted = jacobian and (lambda t, y: jacobian(origin + t, y))
+        options = {"rtol": control.rtol, "atol": control.atol, "jac": shifted, "max_step": gaps[0]}
+        return getattr(scipy.integrate, method)(rhs, 0, initial, times[-1] - origin, **options)
 
-    # BDF changes its step badly, so it is not stopped: each step is held to the width of the gap that it starts in.
+    # BDF copes badly with abrupt changes of step, so it does not end on the stops. Their local gap limits each step.
     edges = np.append(0, control.stops)
     gaps = np.minimum(np.diff(edges), control.max_step)
     solver, states, done = started(system.initial), np.empty((len(times), len(system.initial))), 0
@@ -171,6 +168,6 @@ def _stepwise(system: System, times: np.ndarray, control: Control, patience: int
 
 
 def _jumps(rhs: Function, time: float, width: float, y: np.ndarray) -> bool:
-    """Whether the slopes change within the width of the time, and hardly on either side of it, as they do at a pole."""
-    early, before, after, late = (np.asarray(rhs(time + share * width, y)) for share in (-10, -1, 1, 10))
+    """Return whether the slopes jump within `width` of the time. Unlike at a pole, they hardly change beside it."""
+    early, before, after, late = (np.asarray(rhs(time + multiple * width, y)) for multiple in (-10, -1, 1, 10))
     return bool(np.any(np.abs(after - before) > 1e3 * (np.abs(before - early) + np.abs(late - after))))

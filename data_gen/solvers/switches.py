@@ -1,4 +1,4 @@
-"""Where an equation is not smooth: its poles, its jumps, and the times at which its forcing switches."""
+"""Finding where an equation is not smooth: its poles, its jumps, and the times at which its forcing switches."""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +8,15 @@ from data_gen.codegen.derivatives import gradients
 from data_gen.codegen.graph import Graph, Value, choice, if_less, smaller
 from data_gen.codegen.operations import CHOICES, STAIRS, SWITCHES
 
-CURVED = 2  # the degree in time of all that is not made of straight pieces
+CURVED = 2  # The degree in time that stands for anything that is not piecewise linear.
 _POLYNOMIAL = ("leaf", "add", "subtract", "multiply", "negate")
 
 
 def poles_of(graph: Graph, slopes: Sequence[Value], moving: set[int]) -> list[Value]:
-    """Polynomials that a slope is divided by. No solution crosses a zero of one, though a long step would.
+    """Return the polynomial denominators of the slopes. No solution crosses a zero of one, though a long step would.
 
-    A division within a branch may be guarded by it. And where the numerator is zero too, as in sin(y) / y or in the
-    x / (1 - exp(-x)) of a nerve's gates, there is no pole.
+    A division inside a branch is left out, since the branch may guard it. So is a removable singularity, where the
+    numerator is zero too, as in sin(y) / y or in the x / (1 - exp(-x)) of Hodgkin and Huxley's gating rates.
     """
     needed = graph.needed(slopes)
     branches = {number for number in needed if graph.nodes[number].operation in (*CHOICES, "max", "min")}
@@ -38,7 +38,7 @@ def poles_of(graph: Graph, slopes: Sequence[Value], moving: set[int]) -> list[Va
 
 
 def _where_zero(value: Value, zero: Value) -> Value:
-    """The value, with 0 in the place of one of the nodes that it is made from."""
+    """Rebuild `value` with the constant 0 substituted for the node `zero`."""
     graph = value.graph
     changed = {zero.number: graph.value(0)}
     for number in graph.needed([value], changed):
@@ -49,7 +49,7 @@ def _where_zero(value: Value, zero: Value) -> Value:
 
 
 def jumps_of(graph: Graph, slopes: Sequence[Value], moving: set[int]) -> list[Value]:
-    """Whole numbers, one of which changes wherever a slope may jump."""
+    """Return integer-valued indicators, at least one of which changes wherever a slope may be discontinuous."""
     jumps = {}
     for value in map(graph.at, moving.intersection(graph.needed(slopes))):
         operation, arguments = value.node.operation, value.node.arguments
@@ -62,13 +62,13 @@ def jumps_of(graph: Graph, slopes: Sequence[Value], moving: set[int]) -> list[Va
 
 
 def next_switch(graph: Graph, slopes: Sequence[Value], time: Value, states: Sequence[Value]) -> Value | None:
-    """The first time after `time` of a jump or a kink that depends on a straight piece of the time alone.
+    """Return the first time after `time` of a jump or kink whose condition is piecewise linear in the time alone.
 
-    Those are the t < dose, t % period and np.interp(t, ...) of a forcing. None if the equation has no such switch.
+    Examples are t < dose, t % period and np.interp(t, ...). The result is None if the equation has no such switch.
     """
     needed, of_states = graph.needed(slopes), graph.depending_on(states)
     degrees = _degrees_in_time(graph, needed, time, of_states)
-    distances = []  # each reaches zero at a switch
+    distances = []  # Each reaches zero at a switch.
     for value in map(graph.at, needed):
         deciding = [degrees[argument] for argument in value.node.arguments[:2]]
         if value.node.operation in SWITCHES and max(deciding) == 1:
@@ -82,7 +82,7 @@ def next_switch(graph: Graph, slopes: Sequence[Value], time: Value, states: Sequ
 
 
 def _degrees_in_time(graph: Graph, numbers: list[int], time: Value, of_states: set[int]) -> dict[int, int]:
-    """Between its switches, each node is constant (0), a straight line (1), or CURVED."""
+    """Classify each node's dependence on time between switches as constant (0), linear (1) or CURVED."""
     degrees: dict[int, int] = {}
     for number in numbers:
         operation, arguments, _ = graph.nodes[number]
@@ -104,7 +104,7 @@ def _degrees_in_time(graph: Graph, numbers: list[int], time: Value, of_states: s
 
 
 def _distances(switch: Value) -> list[Value]:
-    """From what decides a switch to each of the nearest levels at which it happens."""
+    """Return the signed distances from a switch's argument to each of the nearest levels at which it switches."""
     graph, (operation, _, table) = switch.graph, switch.node
     x, *others = switch.arguments
     if operation == "abs":

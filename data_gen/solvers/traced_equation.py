@@ -1,4 +1,4 @@
-"""A user's right-hand side as an equation for the solver."""
+"""A user's right-hand side, traced and analysed into an equation for the compiled solver."""
 
 from collections.abc import Callable
 from functools import cached_property, reduce
@@ -19,15 +19,15 @@ from data_gen.solvers.signs import states_behind, staying_nonnegative
 from data_gen.solvers.sparse_lu import SparseLU
 from data_gen.solvers.switches import jumps_of, next_switch, poles_of
 
-MAX_STATES = 400
-SINGLE_RANGE = (1e-30, 1e30)  # of the constants of an equation that may run in float32
+MAX_STATES = 400  # A larger ODE goes to SciPy, since the generated C and its compile time grow with the states.
+SINGLE_RANGE = (1e-30, 1e30)  # Float32 needs coefficients in this range, eight decades inside its own limits.
 
 
 class TracedEquation(Equation):
-    """y' = rhs(t, y, as_p(inputs)). Raises `Untraceable` with the reason if `rhs` cannot be followed."""
+    """The ODE y' = rhs(t, y, as_p(inputs)). Building it raises `Untraceable` if `rhs` cannot be traced."""
 
     is_as_written = True
-    most_averaged = 20  # so that one state cannot hide among hundreds
+    max_averaged = 20  # With a plain mean, one state's error could hide among hundreds.
 
     def __init__(
         self, rhs: Callable[..., Any], n_states: int, n_inputs: int, as_p: Callable[[np.ndarray], Any]
@@ -54,7 +54,7 @@ class TracedEquation(Equation):
         self.poles, self.jumps = poles_of(graph, self.slopes, moving), jumps_of(graph, self.slopes, moving)
         self.next_switch = next_switch(graph, self.slopes, self.time, self.variables)
 
-        # float32 is only for a polynomial in amounts: it has no function to overflow, and all its totals are known.
+        # Float32 is only for a polynomial in nonnegative states: no function overflows, and all invariants are known.
         factors = {factor for polynomial in polynomials for term in polynomial for factor in term}
         sizes = [abs(size) for polynomial in polynomials for size in polynomial.values()]
         is_polynomial = operations <= {"leaf", "add", "subtract", "multiply", "negate"} and not self.is_forced
@@ -64,20 +64,20 @@ class TracedEquation(Equation):
             and factors & moving <= {variable.number for variable in self.variables}
             and all(SINGLE_RANGE[0] < size < SINGLE_RANGE[1] for size in sizes)
         )
-        # A state whose slope does not move is a clock, and may stand for the time in a forcing.
+        # A state with a constant slope is a clock, and may stand for the time in a forcing.
         has_clock = any(slope.number not in moving and slope.constant != 0 for slope in self.slopes)
         has_switches = not operations.isdisjoint(SWITCHES)
         self.hides_pulses = self.is_forced or has_switches or (has_clock and not is_polynomial)
 
     def keep_single_within(self, low: np.ndarray, high: np.ndarray) -> None:
-        """Leaves to float64 each cell whose inputs lie outside this box, or whose states may change their sign."""
+        """Restrict float32 to the cells whose inputs lie in this box and whose states provably stay nonnegative."""
         slack = 1e-6 * np.maximum(np.abs(low), np.abs(high))
         bounds = zip(self.cell_inputs, (low - slack).tolist(), (high + slack).tolist(), strict=True)
         margins = [smaller(value - least, most - value) for value, least, most in bounds]
         self.single_guard = reduce(smaller, margins, self.sign_guard)
 
     def _check_size(self) -> None:
-        """Before the Jacobian is built, which can take many times as long as the trace."""
+        """Refuse too large an equation by an estimate, since building its Jacobian takes far longer than the trace."""
         graph, needed = self.graph, self.graph.needed(self.slopes)
         behind = states_behind(graph, needed, self.variables)
         count = len(needed)
@@ -113,11 +113,11 @@ class TracedEquation(Equation):
     def slopes_at(
         self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray, jitter: float = 0.0, seed: int = 0
     ) -> np.ndarray:
-        """(N, n_states), in NumPy. `Evaluator` says what a `jitter` is."""
+        """Evaluate the slopes (N, n_states) in NumPy. `Evaluator.__call__` says what a `jitter` is."""
         return self._slopes(np.column_stack([times, states, inputs]).T, jitter, seed).T
 
     def jacobians_at(self, times: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """(N, n_states, n_states), in NumPy."""
+        """Evaluate the Jacobians (N, n_states, n_states) in NumPy."""
         entries = {(i, j): entry for i, row in enumerate(self.jacobian()) for j, entry in row.items()}
         evaluate = Evaluator(self.graph, list(entries.values()), [self.time, *self.variables, *self.cell_inputs])
         matrices = np.zeros((len(times), self.n_states, self.n_states))

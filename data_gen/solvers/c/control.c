@@ -1,16 +1,16 @@
-/* The length of each lane's steps, and the loop that takes them. */
-#define MAX_SHRINKING 0.1
-#define PATIENCE 6 /* an idle lane waits one try for so many that it has worked */
-#define SAFETY 0.9
-#define STOP_TRIES 0.01 /* that a step counts for which ends where it must */
+/* Step-size control for each lane, and the main loop. A "try" is one attempted step. */
+#define MAX_SHRINKING 0.1 /* A step is at least this fraction of the last, so that one bad estimate costs little. */
+#define PATIENCE 6 /* An idle lane waits one try for this many that it has worked, which bounds the time lost. */
+#define SAFETY 0.9 /* The usual factor on the optimal step, which makes the next one likely to be accepted. */
+#define STOP_TRIES 0.01 /* A step that ends on a stop counts as this much of a try, since the solver did not choose it. */
 
-/* The next step's length over this one's: SAFETY error^(-1 / order). It also follows the trend of the last two accepted
- * steps, as Gustafsson's controller does, which saves rejections on the way into a front. */
+/* Returns the next step size over this one, SAFETY error^(-1 / order). Like Gustafsson's predictive controller, it also
+ * follows the trend of the last two accepted steps, which saves rejections on the way into a front. */
 INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_mask accepted) {
-    const float power = -0.5f / (float)method->order; /* the error is a square */
+    const float power = -0.5f / (float)method->order; /* `error` is the square of the norm. */
     real ratio = (scalar)SAFETY * rough_power(maximum(error, everywhere(1e-12)), power);
     const real trend = all->step.h * ratio / all->last_offer;
-    const real most_believed = (scalar)SAFETY * rough_power(everywhere(1e-4), power); /* a tiny error may be luck */
+    const real most_believed = (scalar)SAFETY * rough_power(everywhere(1e-4), power); /* A tiny error may be luck. */
     const real offer = all->step.h * minimum(ratio, most_believed);
     all->last_offer = either(accepted, offer, all->last_offer);
     ratio *= either(accepted, minimum(trend, everywhere(1)), everywhere(1));
@@ -25,8 +25,8 @@ INLINE real step_ratio(const tableau *method, all_lanes *all, real error, lane_m
     return either(fails_again, minimum(ratio, everywhere(0.5)) * ratio, ratio);
 }
 
-/* A step stops at its goal, and one that would stop just short of it goes half the way. A result may lie inside a step
- * only if that is short enough, but a step of any length may end on one. */
+/* Chooses each lane's step. It stops at its goal, or goes half the way if it would end just short of it. An output time
+ * may lie inside a step only if that is short enough for dense output, but a step of any length may end on one. */
 INLINE void choose_step(const tableau *method, const solver_job *job, all_lanes *all, int is_dense) {
     trial *step = &all->step;
     all->wished = minimum(step->h, everywhere(job->max_step));
@@ -46,7 +46,7 @@ INLINE void choose_step(const tableau *method, const solver_job *job, all_lanes 
     all->work.shift = (scalar)(1 / method->gamma) / step->h;
 }
 
-/* Returns the lanes whose step is too long for what is wanted of its inside. */
+/* Updates the step limit for dense output, and returns the lanes whose step is too long to be interpolated. */
 INLINE lane_mask judge_inside(const solver_job *job, all_lanes *all, real error) {
     const lane_mask is_limited = (lane_mask)(all->longest_inside < (scalar)INFINITY);
     const lane_mask is_good = (lane_mask)(error <= (scalar)1);
@@ -90,7 +90,7 @@ INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all
     all->tries += (scalar)1;
     const lane_mask has_arrived = accepted & all->arrives;
     if (all->busy & lane_bits(has_arrived)) {
-        /* A step that was cut short says nothing against the one that was wished for. */
+        /* After a step that was shortened to reach its goal, the size that the controller proposed is still valid. */
         step->h = either(has_arrived & (lane_mask)(ratio > (scalar)1), maximum(step->h, all->wished), step->h);
         all->last_offer = either(has_arrived, everywhere(0), all->last_offer);
         all->tries -= either(has_arrived, everywhere(1 - STOP_TRIES), everywhere(0));
@@ -103,8 +103,8 @@ INLINE void conclude_step(const tableau *method, solver_job *job, all_lanes *all
     all->busy &= lane_bits(moves_on & (lane_mask)(all->tries < (scalar)job->max_tries));
 }
 
-/* Like trajectories that start together reach their times together, and then share the work of writing each result. So
- * a lane that has finished one waits a few tries for the others. */
+/* Refills the idle lanes. Similar trajectories that start together reach their output times together, and then share
+ * the work of writing each result. So a lane that has finished waits a few tries for the others. */
 INLINE void fill_if_due(solver_job *job, all_lanes *all) {
     if (all->busy == ALL_LANES) return;
     if (all->busy && job->n_times > 1 && PATIENCE * all->waited < all->since_filling) {
@@ -116,8 +116,8 @@ INLINE void fill_if_due(solver_job *job, all_lanes *all) {
     all->waited = 0;
 }
 
-/* In a tiny system each operation waits for the one before it, so the stages of two groups of lanes take turns.
- * Unless it `is_dense`, nothing is asked of a step but its end. Returns whether it has paused. */
+/* Runs the main loop, and returns whether it has paused. Unless it `is_dense`, only the ends of the steps are needed.
+ * A tiny system is limited by instruction latency, so the stages of two groups of lanes are interleaved. */
 INLINE int solve_all(const tableau *method, solver_job *job, all_lanes groups[GROUPS], const int is_dense) {
     const size_t pause_at = job->paused_lanes ? job->tries + job->pause_tries : SIZE_MAX;
     while (job->tries < pause_at) {
@@ -154,7 +154,7 @@ OUTLINE void pass_over_cells(solver_job *job) {
     const int is_dense = job->follows_closely || job->n_times > 1 || job->event_times;
     if (job->order == 3 && !is_dense) {
         job->is_paused = (size_t)solve_all(&RODAS3, job, groups, 0);
-    } else if (N < FEW_VARIABLES && !is_dense) { /* only a tiny system gains by a copy of the code for this case */
+    } else if (N < FEW_VARIABLES && !is_dense) { /* Only a tiny system gains from code of its own for this case. */
         job->is_paused = (size_t)solve_all(&RODAS4, job, groups, 0);
     } else {
         job->is_paused = (size_t)solve_all(&RODAS4, job, groups, N < FEW_VARIABLES || is_dense);
@@ -163,8 +163,8 @@ OUTLINE void pass_over_cells(solver_job *job) {
     leave_mode(mode);
 }
 
-/* A step that is many periods long damps an oscillation that should last or grow, and its error estimate does not see
- * that. So the cells that have time for one get a second pass, in which every step must be right between its ends. */
+/* Solves a job. A step of many periods damps an oscillation that should last or grow, unseen by its error estimate. So
+ * cells whose span is long enough for one are left to a second pass, which tests the dense output of every step. */
 OUTLINE void solve_cells(solver_job *job) {
     if (!job->is_paused) job->follows_closely = job->looks != NULL;
     pass_over_cells(job);

@@ -1,17 +1,17 @@
-/* Judging a step: its error at its end and between its ends, and what an estimate of the error cannot see. */
-#define INSIDE_SHARE 0.1    /* of the kink between two steps' curves, which is taken for the error inside the second */
-#define GROWING 1.03        /* 1 / (gamma h) over a pivot, from which a mode grows by an eighth or more in the step */
-#define GROWTH_PATIENCE 1000 /* tries, in which any mode that really grows has stopped growing */
-#define JUMP_STEP 1e-12     /* of the time: so short a step may cross a jump whatever its error */
+/* Error estimates for a step's end and its dense output, and tests for the failures that those estimates miss. */
+#define INSIDE_SHARE 0.1     /* This fraction of the kink between two steps' interpolants estimates the second's error. */
+#define GROWING 1.03         /* A mode grows by an eighth or more in a step if 1 / (gamma h) over its pivot exceeds this. */
+#define GROWTH_PATIENCE 1000 /* Within this many tries, any mode that really grows has saturated. */
+#define JUMP_STEP 1e-12      /* A step below this fraction of the time may cross a jump whatever its error. */
 
-/* Each is a mean square of errors over their tolerances. */
+/* The squared weighted RMS norms of a step's errors. A value of at most 1 is acceptable. */
 typedef struct {
-    real at_end; /* NaN for a step that is of no use */
-    real inside; /* of the values between its ends, in the lanes where they matter */
+    real at_end; /* It is NaN for a step that must be rejected outright. */
+    real inside; /* The error of the dense output, in the lanes that need it. */
 } step_errors;
 
-/* A stiff variable is nearly exact at the end of a step, however long that is, so the error at the end says nothing of
- * the curve before it. Where that curve is wrong, it leaves the last step's at an angle. */
+/* Returns both error norms. A stiff variable is nearly exact at the end of any step, so the embedded estimate says
+ * nothing of the interpolant. A wrong interpolant shows as a kink where it joins that of the previous step. */
 INLINE step_errors errors_of(const solver_job *job, const trial *step, const real *estimate, const real *atol, int is_watched) {
     real largest_change = everywhere(0);
     FOR_EACH_VARIABLE(i) {
@@ -36,12 +36,12 @@ INLINE step_errors errors_of(const solver_job *job, const trial *step, const rea
 }
 
 /* An L-stable method damps a growing mode as it does a decaying one, and its error estimate does not see that: a step
- * that is too long skips an ignition. Each pivot speaks for a group of variables that could grow while the rest stands
- * still. It is below 1 / (gamma h) where they grow, and negative where they grow faster than that.
+ * that is too long skips an ignition. Each pivot stands for a group of variables that could grow while the others are
+ * fixed. It is below 1 / (gamma h) where they grow, and negative where they grow faster than that.
  *
  * Returns the lanes with a negative pivot. For an ODE, it adds those where anything grows. */
 INLINE lane_mask shows_growth(const step_work *work) {
-    real lowest = work->factors[PIVOT[0]], highest = lowest; /* of the pivots' reciprocals */
+    real lowest = work->factors[PIVOT[0]], highest = lowest; /* The factors hold the pivots' reciprocals. */
     FOR_EACH_VARIABLE(i) {
         if (i == 0) continue;
         lowest = minimum(lowest, work->factors[PIVOT[i]]);
@@ -51,18 +51,18 @@ INLINE lane_mask shows_growth(const step_work *work) {
     return IS_MASS_ACTION ? is_negative : is_negative | (lane_mask)(highest * work->shift > (scalar)GROWING);
 }
 
-/* For the `growing` lanes of an ODE. An error in a seed grows with it, so a variable that feeds on itself has no
- * absolute tolerance.
+/* Tightens the error test in the `growing` lanes of an ODE. An error in a small seed is amplified with it, so an
+ * autocatalytic variable gets no absolute tolerance.
  *
- * The rest of the ODE may also hold such a group in check. A lane whose growth goes on for ever is taken to be such a
- * one, and is then asked only for the sign of the determinant, which an odd number of real modes turns. */
+ * The rest of the ODE may keep such a group stable. A lane whose apparent growth never ends is taken for that case, and
+ * is then only tested for a negative determinant, which shows an odd number of real modes that outrun the step. */
 OUTLINE void judge_growth(const solver_job *job, const step_work *work, trial *step, const real *estimate, lane_mask growing, step_errors *errors) {
     const lane_mask is_believed = (lane_mask)(step->growing_tries < (scalar)GROWTH_PATIENCE);
     lane_mask any_pivot = {0}, determinant = {0}, any_growth = {0};
     real atol[N];
     FOR_EACH_VARIABLE(i) {
         const real inverse = work->factors[PIVOT[i]];
-        const lane_mask moves = (lane_mask)(step->advance[i] != (scalar)0); /* a species that is absent cannot grow */
+        const lane_mask moves = (lane_mask)(step->advance[i] != (scalar)0); /* An absent species cannot grow. */
         const lane_mask is_negative = moves & (lane_mask)(inverse < (scalar)0);
         const lane_mask grows = (lane_mask)(inverse * work->shift > (scalar)GROWING);
         any_pivot |= is_negative;
@@ -70,14 +70,14 @@ OUTLINE void judge_growth(const solver_job *job, const step_work *work, trial *s
         any_growth |= moves & grows;
         atol[i] = either(grows & is_believed & (lane_mask)(step->y[i] != (scalar)0), everywhere(0), step->atol[i]);
     }
-    step->growing_tries += either(any_growth | any_pivot, everywhere(2), everywhere(0)); /* `end_step` takes one off */
+    step->growing_tries += either(any_growth | any_pivot, everywhere(2), everywhere(0)); /* `end_step` subtracts one. */
     const step_errors strict = errors_of(job, step, estimate, atol, 1);
     const lane_mask outruns = determinant | (any_pivot & is_believed);
     errors->at_end = either(growing, either(outruns, everywhere(NAN), strict.at_end), errors->at_end);
     errors->inside = either(growing, strict.inside, errors->inside);
 }
 
-/* The lanes in which any of `count` of the equation's sides, from `first` on, differs between the step's ends. */
+/* Returns the lanes in which any of `count` indicators of poles or jumps, from `first` on, changes across the step. */
 INLINE lane_mask changes_side(const solver_job *job, step_work *work, const trial *step, int first, int count) {
     real before[N_POLES + N_JUMPS + 1];
     FOR_EACH_VARIABLE(i) work->stage[i] = step->y[i];
@@ -92,8 +92,8 @@ INLINE lane_mask changes_side(const solver_job *job, step_work *work, const tria
     return changes;
 }
 
-/* Where a slope jumps, no step that the time can still resolve may meet a tight tolerance. One that short is taken as
- * it is, since it only moves the jump by its own length. So is the first one after a stop. */
+/* Accepts a very short step across a jump, or just after a stop, whatever its error. At a jump, no step that the time
+ * can resolve may meet a tight tolerance, and a short one only moves the jump by its own length. */
 OUTLINE void excuse_jumps(const solver_job *job, step_work *work, const trial *step, lane_mask is_short, step_errors *errors) {
     const lane_mask is_at_stop = (lane_mask)(time_at(step, job->start_time, 0) == step->earliest);
     const lane_mask jumps = changes_side(job, work, step, N_POLES, N_JUMPS) | is_at_stop;
@@ -103,7 +103,7 @@ OUTLINE void excuse_jumps(const solver_job *job, step_work *work, const trial *s
     errors->inside = either(is_excused, everywhere(0), errors->inside);
 }
 
-/* After all stages. */
+/* Completes a step once all its stages are solved, and returns its errors. */
 INLINE step_errors end_step(const tableau *method, const solver_job *job, step_work *work, trial *step, int is_dense, int is_watched) {
     const real *estimate = step->k[method->stages - 1];
     FOR_EACH_VARIABLE(i) step->advance[i] += estimate[i];

@@ -1,5 +1,5 @@
-/* A cell in each lane, with a time and a step of its own. A lane that finishes takes the next cell, so a hard cell holds
- * up no other. No lane reads another's numbers, so a cell's result does not depend on its neighbours. */
+/* The assignment of cells to SIMD lanes, each with its own time and step size. A lane that finishes takes the next cell,
+ * so a hard cell delays no other. No lane reads another's numbers, so a result does not depend on the other cells. */
 
 /* Takes the lowest set bit out of `bits`, and gives its number as `lane`. Returns 0 if there was none. */
 INLINE int take_lowest(unsigned *bits, unsigned *lane) {
@@ -10,15 +10,15 @@ INLINE int take_lowest(unsigned *bits, unsigned *lane) {
 }
 
 #define FOR_EACH_LANE(lane, bits) for (unsigned left = (bits), lane = 0; take_lowest(&left, &lane);)
-#define MAX_GROWTH 10.0 /* of a step over the one before */
-#define FEW_VARIABLES 8 /* below which working on idle lanes costs less than asking whether they are idle */
+#define MAX_GROWTH 10.0 /* A step is at most this many times the last, since a tiny error estimate is unreliable. */
+#define FEW_VARIABLES 8 /* With fewer variables, computing idle lanes costs less than testing for them. */
 #define ALL_LANES ((1u << WIDTH) - 1)
 #define GROUPS (N < FEW_VARIABLES ? 2 : 1)
 
 typedef struct {
     size_t cell, next_stop, looks;
-    const double *time, *last_time; /* of the next result, and of the last */
-    double *row;                    /* of the next result */
+    const double *time, *last_time; /* The next output time and the last one. */
+    double *row;                    /* The place where the next result is written. */
 } lane_place;
 
 typedef struct {
@@ -26,22 +26,22 @@ typedef struct {
     step_work work;
     trial step;
     lane_place place[WIDTH];
-    real due;   /* the next time at which a result is wanted */
+    real due;   /* The next output time. */
     real last_due;
-    real limit; /* the next stop, or the last time */
-    real goal;  /* beyond which this step may not go: the limit, or the time that is due */
-    real wished; /* the length of this step, had the goal not been near */
-    real longest_inside; /* the longest step whose values between its ends can be trusted */
-    real end;             /* of this step */
-    lane_mask arrives;    /* whether that is the goal */
-    lane_mask is_watched; /* whether the values between its ends matter */
+    real limit; /* The next stop, or else the last output time. */
+    real goal;  /* This step may not pass its goal, which is `limit` or `due`. */
+    real wished; /* The step size that the controller proposed, before the goal shortened it. */
+    real longest_inside; /* The longest step whose dense output can be trusted. */
+    real end;             /* The time at which this step ends. */
+    lane_mask arrives;    /* It holds if the step ends on its goal. */
+    lane_mask is_watched; /* It holds if the step's dense output must be tested. */
     real tries, most_growth;
-    real last_offer; /* the length that the last accepted step's error asked for, or zero */
-    unsigned busy; /* a bit for each lane that has a cell */
-    size_t since_filling, waited; /* tries since lanes were last filled, and since the first of them fell idle */
+    real last_offer; /* The step size that the last accepted step's error suggested, or zero. */
+    unsigned busy; /* A bit is set for each lane that has a cell. */
+    size_t since_filling, waited; /* The tries since lanes were last filled, and since the first fell idle. */
 } all_lanes;
 
-/* The lane is at time `from`. Its slope is taken just inside the stops on either side. */
+/* Sets the limit of a lane at time `from`. Its slope will be evaluated just inside the stops on either side. */
 INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned lane, double from) {
     lane_place *place = all->place + lane;
     double limit = ENDS_AT_RESULTS ? *place->time : *place->last_time;
@@ -55,7 +55,7 @@ INLINE void head_for_next_stop(const solver_job *job, all_lanes *all, unsigned l
     }
 }
 
-/* The equation knows where its own forcing switches, and each such time is a stop too. */
+/* Lowers the limit to the next time at which the equation's own forcing switches, if that comes first. */
 OUTLINE void stop_at_switches(const solver_job *job, all_lanes *all, unsigned bits) {
     trial *step = &all->step;
     all->work.time = step->earliest;
@@ -66,7 +66,7 @@ OUTLINE void stop_at_switches(const solver_job *job, all_lanes *all, unsigned bi
     step->latest = either(is_sooner, next - (scalar)(4 * ROUNDING) * ((scalar)fabs(job->start_time) + since_start), step->latest);
 }
 
-/* Gives the lane the next cell that has somewhere to go. Returns 0 if there is none. */
+/* Gives the lane the next cell that needs integrating. Returns 0 if there is none. */
 INLINE int take_cell(solver_job *job, all_lanes *all, unsigned lane) {
     while (job->next_cell < job->n_cells) {
         const size_t cell = job->next_cell++;
@@ -120,7 +120,7 @@ INLINE unsigned fill_idle_lanes(solver_job *job, all_lanes *all) {
     }
     for (int i = 0; i < N_CONSTANTS; i++) all->work.constant[i] = joined(low->constant[i], high->constant[i]);
     step->t = either(fresh, everywhere(0), step->t);
-    step->h = either(fresh, all->due, step->h); /* a flow's cell mostly needs one step */
+    step->h = either(fresh, all->due, step->h); /* A flow's cell mostly needs only one step. */
     if (!IS_MASS_ACTION) {
         step->floor = joined(low->floor, high->floor);
         step->growing_tries = either(fresh, everywhere(0), step->growing_tries);

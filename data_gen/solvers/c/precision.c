@@ -37,7 +37,7 @@ INLINE dvec part_of(real x, __attribute__((unused)) int part) { return x; }
 #define FOR_EACH_VARIABLE(i) _Pragma("GCC unroll 2") for (int i = 0; i < N; i++)
 #endif
 
-/* One bit for each lane of a mask. */
+/* Packs a mask into an integer, with one bit for each lane. */
 INLINE unsigned lane_bits(lane_mask mask) {
 #if defined(WITH_AVX) && IS_SINGLE
     return (unsigned)__builtin_ia32_movmskps256((vec)mask);
@@ -56,7 +56,7 @@ INLINE lane_mask mask_of(unsigned bits) {
     return (lane_mask)((own_bit & (int)bits) != 0);
 }
 
-/* x^power within 6 %, for a positive x. The bits of a float, read as an integer, are nearly its logarithm. */
+/* Returns x^power within 6 %, for a positive x. The bits of a float, read as an integer, are nearly its logarithm. */
 INLINE real rough_power(real x, float power) {
     typedef float floats __attribute__((vector_size(4 * WIDTH)));
     typedef int32_t integers __attribute__((vector_size(4 * WIDTH)));
@@ -66,27 +66,27 @@ INLINE real rough_power(real x, float power) {
     return __builtin_convertvector((floats)result, real);
 }
 
-/* What the generated `begin` and `finish` work on. They turn cells into the solver's variables, and back. */
+/* The workspace of the generated `begin` and `finish`, which turn cells into the solver's variables, and back. */
 typedef struct {
     dvec cell[N_STATES + N_INPUTS];
     dvec start[N], constant[N_CONSTANTS + 1], validity; /* from `begin`; a constant depends on the cell alone */
-    dvec floor;                                         /* from it too: see `trial` */
-    dvec kept[N_KEPT + 1];                              /* from it too, for `finish` */
+    dvec floor;                                         /* from `begin`; see `trial` */
+    dvec kept[N_KEPT + 1];                              /* from `begin`, for `finish` */
     dvec reached[N], change[N];
     dvec result[N_STATES]; /* from `finish` */
-    dvec drift;            /* from `measure_drift`, which must follow it */
+    dvec drift;            /* from `measure_drift`, which must follow `finish` */
     dvec scratch[N_CELL_SCRATCH + 1];
 } cell_work;
 
-/* What the generated routines of a step work on. */
+/* The workspace of the generated routines of a step. */
 typedef struct {
     real stage[N], time, constant[N_CONSTANTS + 1];
     real slope[N];                     /* from `evaluate_slope` */
     real shift;                        /* 1 / (gamma h) */
     real factors[N_FACTORS];           /* from `evaluate_matrix`, which must follow `evaluate_slope` */
-    real by_time[N];                   /* from it too */
+    real by_time[N];                   /* df/dt, from `evaluate_matrix` */
     real near[N], lagged[N];           /* for `evaluate_near_slope`, which must follow `evaluate_slope` */
-    real right[N], solution[N];        /* of `substitute` */
+    real right[N], solution[N];        /* the input and output of `substitute` */
     real side[N_POLES + N_JUMPS + 1];  /* from `evaluate_sides`: whole numbers, which change at a pole or a jump */
     real next_switch;                  /* from `find_switch`: the first time after `time` at which a forcing switches */
     real scratch[N_STEP_SCRATCH + 1];

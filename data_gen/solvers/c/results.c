@@ -1,10 +1,10 @@
-/* From an accepted step to what the caller gets: states at its times, looks within the step, and events. */
-#define MAX_DRIFT 0.1 /* of the totals in float32, as a share of rtol */
+/* The output of accepted steps: states at the output times, samples within each step, and events. */
+#define MAX_DRIFT 0.1 /* A float32 solve whose invariants drift by more than this fraction of rtol is redone in float64. */
 
-/* Not inlined, so that this rare event stays a branch, whose outcome the code after it need not wait for. */
+/* Drops lanes unsolved. It is not inlined, so that this rare case stays a predicted branch and delays no later code. */
 OUTLINE void give_up(all_lanes *all, unsigned bits) { all->busy &= ~bits; }
 
-/* Works out the states at the `share` of the step, for the lanes in `bits`. */
+/* Computes the states at the fraction `share` of the step, for the lanes in `bits`. */
 INLINE void finish_lanes(const tableau *method, all_lanes *all, unsigned bits, real share) {
     const trial *step = &all->step;
     FOR_EACH_VARIABLE(i) {
@@ -24,8 +24,8 @@ INLINE void write_states(const all_lanes *all, unsigned lane, double *row) {
     _Pragma("GCC unroll 24") for (int i = 0; i < N_STATES; i++) row[i] = columns[i][lane % HALF];
 }
 
-/* After `finish_lanes`, for the lanes that are at their cell's last time. Its totals have then drifted furthest, so a
- * cell that is sound now was sound throughout. */
+/* Ends the cells that are at their last output time, after `finish_lanes`. Their invariants have then drifted furthest,
+ * so a cell that passes the test of drift now would have passed it throughout. */
 INLINE void end_cells(solver_job *job, all_lanes *all, unsigned bits) {
     UNROLL for (int part = 0; part < PARTS; part++) {
         if (is_in_part(bits, part)) measure_drift(all->cells + part);
@@ -57,7 +57,7 @@ INLINE void write_results(const tableau *method, solver_job *job, all_lanes *all
     if (last) end_cells(job, all, last);
 }
 
-/* Writes "looks": the states at even parts of the step, for a caller who wants to see where the solution changes. */
+/* Writes "looks": the states at equal fractions of the step, for a caller who wants to see where the solution changes. */
 OUTLINE void write_looks(solver_job *job, all_lanes *all, unsigned bits) {
     for (size_t look = 1; look <= job->looks_per_step; look++) {
         const double share = (double)look / (double)job->looks_per_step;

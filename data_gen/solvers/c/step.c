@@ -1,32 +1,32 @@
-/* One try of a Rosenbrock step in every lane, each with its own length. */
+/* One attempted Rosenbrock step in every lane, each with its own step size. */
 typedef struct {
-    real y[N];       /* at the start of the step */
-    real change[N];  /* the sum of all steps so far. In float32 it keeps the digits that a large y rounds away */
+    real y[N];       /* The variables at the start of the step. */
+    real change[N];  /* The sum of all steps so far. In float32 it keeps the digits that a large y rounds away. */
     real k[6][N];
-    real advance[N]; /* over this step */
-    real quadratic[N], cubic[N]; /* the terms of the curve between its ends */
-    real last_rise[N];           /* that curve's slope at the end, times h */
-    real known_slope[N];         /* at the start: that of the last step's curve, or the equation's in the first step */
+    real advance[N]; /* The change of y over this step. */
+    real quadratic[N], cubic[N]; /* The coefficients of the dense output's interpolant. */
+    real last_rise[N];           /* The interpolant's slope at the end of the step, times h. */
+    real known_slope[N];         /* The last interpolant's final slope, or the equation's in the first step. */
     real atol[N];
-    real floor;                  /* of the NONNEGATIVE variables: zero, or minus infinity where they may fall below */
-    real growing_tries;          /* how many more have met a growing mode than have not */
+    real floor;                  /* The NONNEGATIVE variables' limit: zero, or minus infinity if unproved. */
+    real growing_tries;          /* The tries that met a growing mode, minus those that did not. */
     real t, h;
-    real earliest, latest; /* the times between which the slope has no jump */
+    real earliest, latest; /* The slope has no jump between these times. */
 } trial;
 
-/* The time that the equation is given at the `share` of the step. */
+/* Returns the time at the fraction `share` of the step, kept strictly between the neighbouring stops. */
 INLINE real time_at(const trial *step, double start_time, double share) {
     const real time = (scalar)start_time + (step->t + (scalar)share * step->h);
     return minimum(maximum(time, step->earliest), step->latest);
 }
 
-/* One stage of the formula in tableaux.c. Stage 0 also builds and factorises the matrix. */
+/* Solves one stage of the formula in tableaux.c. Stage 0 also builds and factorises the matrix. */
 INLINE void solve_stage(const tableau *method, const int stage, double start_time, step_work *work, trial *step) {
     const real per_h = work->shift * (scalar)method->gamma;
     /* The last stage of RODAS3 lies within O(h^2) of the one before, so a slope that is linear in that gap will do. */
     const int is_near = HAS_NEAR_SLOPE && method->order == 3 && stage == 3;
     real *const state = is_near ? work->near : work->stage;
-    if (stage == 0 || method->node[stage] != 0) { /* or else the stage before has left the same slope */
+    if (stage == 0 || method->node[stage] != 0) { /* Otherwise the previous stage's slope is reused. */
         FOR_EACH_VARIABLE(i) {
             real moved = everywhere(0);
             UNROLL for (int r = 0; r < stage; r++) {
@@ -63,7 +63,7 @@ INLINE void solve_stage(const tableau *method, const int stage, double start_tim
     FOR_EACH_VARIABLE(i) step->k[stage][i] = work->solution[i];
 }
 
-/* Where variable i ends, before it is held at its floor. */
+/* Returns variable i at the end of the step, before it is clipped at its floor. */
 INLINE real end_of(const trial *step, int i) { return step->y[i] + step->advance[i]; }
 
 INLINE real held_at_floor(const trial *step, int i, real value) {
@@ -71,13 +71,13 @@ INLINE real held_at_floor(const trial *step, int i, real value) {
     return NONNEGATIVE[i] ? maximum(value, step->floor) : value;
 }
 
-/* By how much that would raise it. For a value above its floor, this is not positive. */
+/* Returns how far a value lies below its floor. For a value above its floor, this is not positive. */
 INLINE real below_floor(const trial *step, int i, real value) {
     if (IS_MASS_ACTION) return -value;
     return NONNEGATIVE[i] ? step->floor - value : everywhere(0);
 }
 
-/* After the step's `advance` is complete. */
+/* Computes `last_rise`, once the step's `advance` is complete. */
 INLINE void find_last_rise(const tableau *method, trial *step) {
     FOR_EACH_VARIABLE(i) {
         real rise = step->advance[i];
@@ -86,7 +86,7 @@ INLINE void find_last_rise(const tableau *method, trial *step) {
     }
 }
 
-/* After that. */
+/* Computes the interpolant's coefficients, after `find_last_rise`. */
 INLINE void prepare_interpolation(const tableau *method, trial *step) {
     FOR_EACH_VARIABLE(i) {
         real quadratic = everywhere(0);
@@ -96,7 +96,7 @@ INLINE void prepare_interpolation(const tableau *method, trial *step) {
     }
 }
 
-/* How far variable i has moved at the `share` of the step. */
+/* Returns the dense output's change of variable i at the fraction `share` of the step. */
 INLINE real advance_at(const tableau *method, const trial *step, int i, real share) {
     if (method->order == 3) return step->advance[i];
     return share * (step->advance[i] + ((scalar)1 - share) * (step->quadratic[i] + share * step->cubic[i]));

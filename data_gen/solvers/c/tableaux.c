@@ -9,10 +9,10 @@ typedef struct {
     double gamma;
     double node[6], by_time[6];
     double a[6][5], c[6][5];
-    double dense[2][5]; /* the weights of the k in the quadratic and the cubic term between a step's ends */
+    double dense[2][5]; /* The weights of the stages k in the quadratic and the cubic term of the dense output. */
 } tableau;
 
-/* Sandu et al. (1997). Its second stage takes the first one's slope. */
+/* RODAS3 is the method of order 3(2) of Sandu et al. (1997). Its second stage reuses the first one's slope. */
 static const tableau RODAS3 = {
     .order = 3,
     .stages = 4,
@@ -24,6 +24,7 @@ static const tableau RODAS3 = {
     .dense = {{0}},
 };
 
+/* RODAS4 is Hairer and Wanner's RODAS, of order 4(3). */
 static const tableau RODAS4 = {
     .order = 4,
     .stages = 6,
