@@ -24,11 +24,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from data_gen.base.errors import InputError, first_line
+from lilan.jobs.applicability import check_keys
 from lilan.jobs.search_path import SearchPath, is_flag
 from lilan.jobs.settings import Settings, Step, flatten, parse_settings
 
+_FILE_KEYS = {"source", "file", "thermo", "transport"}
 PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
-PATHS |= {f"problem.{key}" for key in ("source", "file", "thermo", "transport")}
+PATHS |= {f"problem.{key}" for key in _FILE_KEYS}
 BUDGET_KEYS = ("hparams.steps", "hparams.epochs")
 # Keys that an earlier lilan did not have, with the values that do as it did.
 IN_EARLIER_RUNS = {
@@ -90,13 +92,9 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
         config = hydra.compose_config(path.name, normalised(overrides), RunMode.RUN, from_shell=False)
         if "hparams" not in config:
             raise InputError(f"{path.name}.yaml lacks lilan's keys. Start it with `defaults: [train, _self_]`.")
-        if "hydra.run.dir" in (line.partition("=")[0] for line in overrides):
+        if "hydra.run.dir" in _keys_of(overrides):
             config.run_dir = config.run_dir or config.hydra.run.dir or None
-        settings = to_settings(config, path)
-    for key in (override.partition("=")[0] for override in overrides):
-        if reason := settings.ignores(key):
-            raise InputError(f"{key} means nothing here, since {reason}. Leave it out.")
-    return settings.model_copy(update={"given": frozenset(line.partition("=")[0] for line in overrides)})
+        return to_settings(config, path, _keys_of(overrides))
 
 
 def show_info(overrides: Sequence[str], topic: str) -> None:
@@ -116,16 +114,20 @@ def parse_overrides(overrides: Sequence[str]) -> list[Override]:
         return OverridesParser.create(hydra.config_loader).parse_overrides(lines)
 
 
-def to_settings(config: DictConfig, path: SearchPath) -> Settings:
+def to_settings(config: DictConfig, path: SearchPath, given: frozenset[str] = frozenset()) -> Settings:
     plain = _plain(config)
     for group in ("problem", "baseline"):
-        for key in {"source", "file", "thermo", "transport"} & set(
-            plain[group] if isinstance(plain.get(group), dict) else ()
-        ):
+        for key in _FILE_KEYS.intersection(plain[group] if isinstance(plain.get(group), dict) else ()):
             plain[group][key] = _beside_configs(plain[group][key], path)
     tuned = [(group, key) for group in ("data", "hparams") for key in config.get(group, ())]
     plain["defaulted"] = [f"{group}.{key}" for group, key in tuned if OmegaConf.is_interpolation(config[group], key)]
-    return parse_settings(plain)
+    settings = parse_settings(plain | {"given": given})
+    check_keys(settings)
+    return settings
+
+
+def _keys_of(overrides: Sequence[str]) -> frozenset[str]:
+    return frozenset(line.partition("=")[0] for line in overrides)
 
 
 def _plain(config: DictConfig) -> dict[Any, Any]:
@@ -150,10 +152,9 @@ def _for_a_saved_run(path: SearchPath) -> list[str]:
     if (saved := path.saved_run()) is None:
         return []
     task = saved.get("task", {}).get("name", "trajectory")
-    current = compose_settings(["problem=custom", f"task={task}"]).model_dump(
-        mode="json", exclude={"problem", "baseline"}
-    )
-    missing = {key: value for key, value in flatten(current).items() if key not in flatten(saved) and value != {}}
+    defaults = compose_settings(["problem=custom", f"task={task}"])
+    current = flatten(defaults.model_dump(mode="json", exclude={"problem", "baseline"}))
+    missing = {key: value for key, value in current.items() if key not in flatten(saved) and value != {}}
     missing |= {key: off for key, off in IN_EARLIER_RUNS.items() if key in missing}
     added = [f"++{key}={json.dumps(value)}" for key, value in missing.items() if not key.startswith("sweep.")]
     return ["run_dir=null", "resume=false", "overwrite=false", "sweep.name=grid", *added]
@@ -174,7 +175,7 @@ def normalised(overrides: Sequence[str]) -> list[str]:
     """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
     lines = _for_a_saved_run(SearchPath.of(overrides))
     lines += [_with_quoted_path(line) for line in overrides if not is_flag(line)]
-    given = {override.partition("=")[0] for override in overrides}
+    given = _keys_of(overrides)
     if given.intersection(BUDGET_KEYS):
         lines += [f"{key}=null" for key in BUDGET_KEYS if key not in given]
     return lines
@@ -183,9 +184,8 @@ def normalised(overrides: Sequence[str]) -> list[str]:
 def _with_quoted_path(override: str) -> str:
     """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
     key, _, value = override.partition("=")
-    is_path = key in PATHS
     as_it_is = re.fullmatch(r"""null|[\w.:-]*/[\w./:-]*|['"].*|.*\$\{.*""", value, re.ASCII)
-    return path_override(key, value) if is_path and not as_it_is else override
+    return path_override(key, value) if key in PATHS and not as_it_is else override
 
 
 def _explain(error: Exception) -> str:
@@ -202,20 +202,21 @@ def _explain(error: Exception) -> str:
             return f"a mixture with commas needs quotes. Write \"{mixture[1]}='{mixture[2]}'\"."
         return f"{text}: a list of values is a sweep. Add -m."
     if unknown := re.match(r"Could not override '([^']*)'", text):
-        if unknown[1].startswith("step."):
-            keys = ", ".join(Step.model_fields)
-            return f"there is no key '{unknown[1]}' here. With task=step, the step has the keys {keys}."
-        if unknown[1].startswith(("trainer.", "callbacks.", "logger.")) and not difflib.get_close_matches(
-            unknown[1], _keys(), cutoff=0.85
-        ):
-            return f"there is no key '{unknown[1]}'. To add one for Lightning, write +{unknown[1]}=VALUE."
-        close = difflib.get_close_matches(unknown[1], _keys(), n=1, cutoff=0.5)
+        key = unknown[1]
+        if key.startswith("step."):
+            return (
+                f"there is no key '{key}' here. With task=step, the step has the keys {', '.join(Step.model_fields)}."
+            )
+        is_misspelt = difflib.get_close_matches(key, _known_keys(), cutoff=0.85)
+        if key.startswith(("trainer.", "callbacks.", "logger.")) and not is_misspelt:
+            return f"there is no key '{key}'. To add one for Lightning, write +{key}=VALUE."
+        close = difflib.get_close_matches(key, _known_keys(), n=1, cutoff=0.5)
         hint = f"Did you mean {close[0]}? " if close else ""
-        return f"there is no key '{unknown[1]}' for this problem and method. {hint}--cfg job lists the keys."
+        return f"there is no key '{key}' for this problem and method. {hint}--cfg job lists the keys."
     return f"{text.rstrip('.')}. Check the overrides."
 
 
-def _keys() -> list[str]:
+def _known_keys() -> list[str]:
     config = compose_settings([]).model_dump()
     nested = [f"{group}.{key}" for group, value in config.items() if isinstance(value, dict) for key in value]
     return [key for key in [*config, *nested] if key != "problem.source" and not key.startswith("baseline.")]

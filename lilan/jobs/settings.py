@@ -21,16 +21,11 @@ from data_gen.base.errors import InputError
 from data_gen.base.record import Record, explain
 from data_gen.sets.sampling import Sampling
 from data_gen.signals.draws import Pace
-from lilan.nets.architecture import GAUSSIAN_PROCESS, Variant
+from lilan.nets.architecture import Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.settings import Baseline, FitConfig, Hparams, Symmetry, TrainerConfig
 
 Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
-FOR_TRAJECTORIES = re.compile(
-    r"scaling\.|symmetry\.|data\.(solver|own_times|runs|folds)"
-    r"|hparams\.(times_per_trajectory|loss|norm_weight|spread_weight|time_stride|skip_times|validation_trajectories)"
-    r"|hparams\.(corner_share|front_|interpolate|target_|fold_share|penalty|teacher|smooth_)"
-)
 
 
 class ProblemChoice(Record):
@@ -208,55 +203,15 @@ class Settings(Record):
             start=Path(self.step.start).expanduser() if self.step and self.step.start else None,
         )
 
-    def ignores(self, key: str) -> str | None:
-        """Why setting `key` would have no effect, if it would have none."""
-        if self.problem.name == "data" and re.fullmatch(
-            r"data\.(sampling|train|val|test|calibration|runs|seed|own_times|audit)", key
-        ):
-            return "problem=data samples nothing (hparams.trajectories trains on fewer)"
-        if self.step and FOR_TRAJECTORIES.match(key):
-            return "task=step learns single steps, with a scaling and a loss of its own"
-        if key == "hparams.exponential_clock" and (self.baseline.name != "none" or not self.hparams.clock):
-            return "this network has no clock"
-        return None
-
     def flat(self) -> dict[str, Any]:
         return flatten(self.model_dump(mode="json"))
 
     @model_validator(mode="after")
-    def _means_something(self) -> Self:
-        baseline = self.baseline.name
-        if baseline != "none" and self.variant.chosen:
-            raise ValueError(f"variant={self.variant.name} is a form of LiLaN, not of baseline={baseline}: give one")
-        if baseline != "none" and not self.hparams.clock:
-            raise ValueError(f"baseline={baseline} has no clock to remove: leave out hparams.clock")
-        if self.baseline.network == "node" and self.trainer.compile:
-            raise ValueError("a neural ODE's iterations cannot be compiled: leave out trainer.compile")
-        if self.step and self.baseline.network == "node":
-            raise ValueError(
-                "a neural ODE would integrate within every step, as a solver does: choose another baseline"
-            )
-        if self.baseline.network == GAUSSIAN_PROCESS and (
-            self.step or self.trainer.ranks > 1 or self.hparams.target_error
-        ):
-            raise ValueError(
-                "a Gaussian process is fitted to whole trajectories, at once and on one device: leave out task=step, "
-                "trainer=ddp and hparams.target_error"
-            )
-        if self.step and self.hparams.name == "paper":
-            raise ValueError("the paper has no settings for task=step: choose another preset of hparams")
-        if self.step and self.problem.name == "data":
-            raise ValueError("task=step solves states of its own, so it needs an equation: name a problem that has one")
-        if self.problem.name == "data" and self.hparams.rounds:
-            raise ValueError("problem=data has no equation with which to add solves: leave out hparams.rounds")
-        if self.hparams.target_error and (self.step or self.trainer.ranks > 1):
-            raise ValueError("hparams.target_error is for whole trajectories on one device: leave it out")
+    def _is_consistent(self) -> Self:
         if self.resume and self.overwrite:
             raise ValueError("resume=true and overwrite=true contradict each other: give one")
         if self.problem.name == "data" and self.data.path is None:
             raise ValueError("problem=data needs a data set: add data.path=FILE")
-        if self.problem.name == "data" and (self.data.solver or self.data.shard):
-            raise ValueError("problem=data solves nothing: leave out data.solver and data.shard")
         return self
 
 

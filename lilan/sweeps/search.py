@@ -13,6 +13,7 @@ from sqlalchemy import URL
 from sqlalchemy.exc import SQLAlchemyError
 
 from data_gen.base.errors import InputError, first_line
+from lilan.jobs.applicability import is_refused
 from lilan.jobs.config import parse_overrides
 from lilan.jobs.settings import Settings
 from lilan.sweeps.launch import Launcher, Outcome, read_outcome
@@ -21,8 +22,8 @@ from lilan.sweeps.launch import Launcher, Outcome, read_outcome
 def search(launcher: Launcher, settings: Settings, fixed: list[str], swept: list[Override]) -> list[Outcome]:
     """Run trials until the study has `sweep.trials` of them. Those that a kill left running are resumed first."""
     given = {line.partition("=")[0] for line in fixed}
-    defaults = {key: own for key, own in settings.sweep.space.items() if key not in given and not settings.ignores(key)}
-    ready_made = parse_overrides([f"{key}={values}" for key, values in defaults.items()])
+    usable = [key for key in settings.sweep.space if key not in given and not is_refused(settings, key)]
+    ready_made = parse_overrides([f"{key}={settings.sweep.space[key]}" for key in usable])
     space = {override.get_key_element(): _distribution(override) for override in [*ready_made, *swept]}
     study = _open_study(launcher, settings)
 
