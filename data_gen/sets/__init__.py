@@ -1,1 +1,1 @@
-"""Data sets: their file, and how they are sampled, generated, audited and cached."""
+"""Data sets: their file, the interface of their sources, and the source that solves an equation."""

@@ -1,6 +1,6 @@
-"""Solving a few stored trajectories again, by another method, before anything learns from them."""
+"""The audit, which solves a few stored trajectories again by another method before anything learns from them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -9,46 +9,44 @@ import numpy as np
 from data_gen.base.errors import InputError, SolveError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import Trajectories
+from data_gen.sets.parts import run_now
 
-USUAL_QUANTILE, USUAL_ROWS = 0.9, 1024  # a state's usual size is this quantile of its peaks in so many trajectories
-OF_USUAL, OF_LARGEST = 1e-8, 1e-40  # shares of its own usual size and of the largest, below which a state is noise
+# A state's usual size is this quantile of its peaks, which ignores outliers, over this many trajectories at least.
+USUAL_QUANTILE, USUAL_ROWS = 0.9, 1024
+# A state is noise below these fractions of its own usual size and of the largest, where no solver controls its error.
+NOISE_OF_USUAL, NOISE_OF_LARGEST = 1e-8, 1e-40
+REPRODUCED = 1e-6  # Two solves by one method agree within this relative difference, which allows for other rounding.
 
 
 def noise_floors(blocks: Iterable[Trajectories]) -> np.ndarray:
-    """For each state, the size below which two solvers need not agree, since it is as good as zero in this data."""
+    """Return each state's size below which two solvers need not agree, since it is as good as zero in this data."""
     peaks: list[np.ndarray] = []
     for block in blocks:
         peaks.extend(np.nanmax(np.abs(block.states), axis=1))
         if len(peaks) >= USUAL_ROWS:
             break
     usual = np.quantile(peaks, USUAL_QUANTILE, axis=0)
-    return OF_USUAL * usual + OF_LARGEST * usual.max()
+    return NOISE_OF_USUAL * usual + NOISE_OF_LARGEST * usual.max()
 
 
 def audited_rows(problem: Problem, blocks: Iterable[Trajectories], count: int) -> list[Trajectories]:
-    """The one most in doubt, those at the lowest and the highest inputs, and then others, each as a block of one."""
+    """Choose `count` trajectories: the roughest, those at the lowest and the highest inputs, and then random ones."""
     low, high = problem.corners
     best: dict[int, tuple[float, Trajectories]] = {}
     rng = np.random.default_rng(0)
     for block in blocks:
         place = ((block.inputs[:, : len(low)] - low) / np.where(high > low, high - low, 1)).sum(axis=1)
-        tie_breakers = 1e-12 * rng.random((count + 3, len(block)))
-        # A row of scores for each trajectory that is wanted. After the first three, chance alone decides.
-        most_in_doubt, lowest_inputs, highest_inputs = problem.roughness(block.states), -place, place
-        scores = tie_breakers.copy()
-        scores[:3] += [most_in_doubt, lowest_inputs, highest_inputs]
+        # Each wanted trajectory has a row of scores. After the first three, chance alone decides.
+        scores = 1e-12 * rng.random((count + 3, len(block)))
+        scores[:3] += [problem.roughness(block.states), -place, place]
         for kind, score in enumerate(scores[:count]):
             if kind not in best or score.max() > best[kind][0]:
                 best[kind] = (score.max(), block[np.array([score.argmax()])])
     return [one for _, one in best.values()]
 
 
-def audit_work(problem: Problem, one: Trajectories, solver: str, floors: np.ndarray) -> Callable[[], dict[str, Any]]:
-    return partial(_compare, problem, one, solver, floors)
-
-
 def _compare(problem: Problem, one: Trajectories, solver: str, floors: np.ndarray) -> dict[str, Any]:
-    """At the problem's own times: inside a front, the least shift in time would count as a large difference."""
+    """Compare the two methods at the problem's times only, since inside a front a tiny shift in time looks large."""
     given = np.isin(one.times, problem.times)
     try:
         truth, method = problem.solve_again(one.inputs[0], one.times[given], solver)
@@ -59,10 +57,12 @@ def _compare(problem: Problem, one: Trajectories, solver: str, floors: np.ndarra
     return {"differences": [problem.disagreement(found, truth, floors)], "methods": [method], "states": [worst_state]}
 
 
-def verdict(
-    problem: Problem, rows: list[Trajectories], differences: np.ndarray, methods: np.ndarray, states: np.ndarray
+def audit_trajectories(
+    problem: Problem, rows: list[Trajectories], solver: str, floors: np.ndarray, workers: int
 ) -> dict[str, Any]:
-    """What the data set stores. Data on which the two methods disagree is refused."""
+    """Solve `rows` by a second method, and return the audit's record. Refuse data on which the two disagree."""
+    found = run_now([partial(_compare, problem, one, solver, floors) for one in rows], workers)
+    differences, methods, states = found["differences"], found["methods"], found["states"]
     if np.isnan(differences).all():
         return {"trajectories": 0, "method": str(methods[0])}
     worst = int(np.nanargmax(differences))

@@ -1,4 +1,4 @@
-"""The data set file. docs/formats.md describes the layout."""
+"""The data set's HDF5 file. docs/formats.md describes the layout."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,53 +21,58 @@ from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 # that end early or fail, and empty splits. Version 5 adds signals, version 6 the front's definition, and version 7
 # failed runs and empty splits in a file with signals. A file is written as the lowest version that holds it.
 FORMAT_VERSION = 7
-MOST_POOLED = 1024  # runs, up to which none is held back
+# Up to this many runs are cross-validated. With more, a held-out tenth is large enough, and folds would cost too much.
+MOST_POOLED = 1024
 SPLITS = ("train", "val", "test")
-LONGER = "longer"  # a further split that data with signals may have: runs that outlast all others
-BLOCK_VALUES = 2_000_000
+LONGER = "longer"  # Data with signals may have this further split, of test runs that outlast all others.
+BLOCK_VALUES = 2_000_000  # This many states are read or written at once, which takes 16 MB and keeps HDF5's calls few.
 T = TypeVar("T", bound="Trajectories")
 
 
 @dataclass(frozen=True)
 class Header:
-    """All of a data set but its trajectories."""
+    """Everything in a data set except its trajectories."""
 
     times: np.ndarray
     input_names: list[str]
     state_names: list[str]
-    units: dict[str, str] = field(default_factory=dict)  # by input or state name, and "time"
+    units: dict[str, str] = field(default_factory=dict)  # Its keys are input and state names, and "time".
     input_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     grid: Grid | None = None
     origin: dict[str, Any] = field(default_factory=dict)
-    step: dict[str, Any] | None = None  # the `StepLaw` of a set of single steps
+    step: dict[str, Any] | None = None  # A set of single steps holds its `StepLaw` here.
     choices: Choices = field(default_factory=dict)
-    shapes: Shapes = field(default_factory=dict)  # of every output, if any is a field
-    ends_early: bool = False  # whether a trajectory that stops before the last time has ended there
-    failed: list[list[float]] = field(default_factory=list)  # the inputs of the runs that failed
-    signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too
-    front: Front | None = None  # where it is not left to be chosen from the data
+    shapes: Shapes = field(default_factory=dict)  # If any output is a field, this has the shapes of all.
+    ends_early: bool = False  # If true, a trajectory that stops before the last time has ended there.
+    failed: list[list[float]] = field(default_factory=list)  # These are the inputs of the runs that failed.
+    signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too.
+    front: Front | None = None  # If it is None, the front is chosen from the data.
 
     @classmethod
-    def with_signals(cls, problem: Problem, state_names: list[str], origin: dict[str, Any]) -> Self:
+    def of_problem(cls, problem: Problem, state_names: list[str], origin: dict[str, Any], **others: Any) -> Self:
+        """Return the header of a problem's runs. `others` are the fields that the problem alone does not decide."""
         return cls(
             times=problem.times,
             input_names=problem.constant_names,
             state_names=state_names,
             units=problem.units,
             input_bounds=problem.bounds,
+            grid=problem.grid,
             origin=origin,
             choices=problem.choices,
             signal_names=list(problem.signals),
+            **others,
         )
 
     @property
     def outputs(self) -> Shapes:
+        """The shape of each output at one time, by its name."""
         return self.shapes or dict.fromkeys(self.state_names, ())
 
 
 @dataclass(frozen=True)
 class Trajectories:
-    """Inputs (N, n_in), times (N, T) and states (N, T, n_x). NaN pads the times and states of short ones."""
+    """A block of runs: inputs (N, n_in), times (N, T) and states (N, T, n_x). NaN pads the times and states."""
 
     inputs: np.ndarray
     times: np.ndarray
@@ -84,6 +89,7 @@ class Trajectories:
 
     @property
     def present(self) -> np.ndarray:
+        """The mask (N, T) of the times that are not padding."""
         return ~np.isnan(self.times)
 
     @property
@@ -94,7 +100,7 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Histories(Trajectories):
-    """With signals (N, T, n_signals), padded alike. The value at index k holds from times[k] to times[k + 1]."""
+    """A block of runs with padded signals (N, T, n_signals). The value at k holds from times[k] to times[k + 1]."""
 
     signals: np.ndarray
 
@@ -144,15 +150,8 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
         file.attrs["format_version"] = version
 
 
-def _stored_front(text: str | None) -> Front | None:
-    if text is None:
-        return None
-    fields = json.loads(text)
-    return Front(**fields | {"moles": tuple(fields["moles"])})
-
-
 def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
-    """A copy at `path`, or the data set itself if there is no path."""
+    """Return a copy of the data set at `path`, or the data set itself if there is no path."""
     if path is None or path.resolve() == data.path.resolve():
         return data
     make_folder(path.parent, "data.path=FILE")
@@ -161,7 +160,7 @@ def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
 
 
 def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times: np.ndarray) -> None:
-    """A split gets times of its own with the first block that needs them."""
+    """Append a block to a split. The split gets times of its own with the first block that needs them."""
     has_shared_times = block.times.shape[1] == len(shared_times) and np.all(block.times == shared_times)
     if f"{split}/times" in file or not has_shared_times:
         if split in file and f"{split}/times" not in file:
@@ -175,12 +174,12 @@ def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times
 
 def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
-    if 0 in shape:  # signals need no inputs beside them, and HDF5 has no chunks of nothing
+    if 0 in shape:  # Runs under signals may have no constant inputs, and HDF5 has no empty chunks.
         earlier = file.pop(name, ())
         file[name] = np.empty((len(earlier) + len(rows), *shape))
         return
     if name not in file:
-        has_many_rows = shape[0] == 1 or len(rows) > 4096  # as a set of single steps has
+        has_many_rows = shape[0] == 1 or len(rows) > 4096  # This is true of a set of single steps.
         rows_per_chunk = int(np.clip(8192 // rows[0].size, 1, 1024 if has_many_rows else 64))
         chunk = (rows_per_chunk, *shape)
         file.create_dataset(name, (0, *shape), "f8", maxshape=(None, *shape), chunks=chunk, fletcher32=True)
@@ -192,13 +191,15 @@ def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
 class DataSet:
     """A data set on disk. The file is open only during a read, so this can be passed to other processes."""
 
+    _remedy = "Restore it, or delete it and generate or import it again."
+
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_hdf5(path, self._remedy) as file:
             arrays = local_arrays(file)
             self._check_version(file.attrs.get("format_version"))
             check_size(arrays["times"].shape, f"{path}:/times", BLOCK_VALUES)
-            grid = json.loads(file.attrs.get("grid", "null"))
+            grid, front = (json.loads(file.attrs.get(key, "null")) for key in ("grid", "front"))
             signal_names = _names(file, "signal_names", "signal", 0)
             splits = [*SPLITS, LONGER] if signal_names and LONGER in file else SPLITS
             self.shapes = {split: arrays[f"{split}/states"].shape for split in splits}
@@ -207,10 +208,14 @@ class DataSet:
                 check_size(arrays[f"{split}/inputs"].shape, f"{path}:/{split}/inputs")
             shapes = {name: tuple(shape) for name, shape in json.loads(file.attrs.get("shapes", "{}")).items()}
             check_size((count_states(shapes),), f"{path}: its fields", MOST_STATES)
+            n_states = self.shapes["train"][-1]
+            if shapes and count_states(shapes) != n_states:
+                raise ValueError("its shapes do not fit its states")
+            is_named = "state_names" in file.attrs or not shapes
             self.header = Header(
                 times=arrays["times"][:].astype(float),
                 input_names=_names(file, "input_names", "input", arrays["train/inputs"].shape[-1]),
-                state_names=_state_names(file, shapes, self.shapes["train"][-1]),
+                state_names=_names(file, "state_names", "state", n_states) if is_named else state_names_of(shapes),
                 units=json.loads(file.attrs.get("units", "{}")),
                 input_bounds=json.loads(file.attrs.get("input_bounds", "{}")),
                 grid=grid and Grid(grid["points"], tuple(grid["domain"]), tuple(grid["symmetries"]), grid["is_input"]),
@@ -221,12 +226,10 @@ class DataSet:
                 ends_early=json.loads(file.attrs.get("ends_early", "false")),
                 failed=arrays["failed/inputs"][:].tolist() if "failed/inputs" in arrays else [],
                 signal_names=signal_names,
-                front=_stored_front(file.attrs.get("front")),
+                front=front and Front(**front | {"moles": tuple(front["moles"])}),
             )
             for split in splits:
                 self._check_shapes(split, arrays)
-
-    _remedy = "Restore it, or delete it and generate or import it again."
 
     def count(self, split: str) -> int:
         return self.shapes[split][0]
@@ -239,7 +242,7 @@ class DataSet:
         return inputs
 
     def read(self, split: str, rows: slice | np.ndarray = slice(None)) -> Trajectories:
-        """Trajectories by a slice or by increasing row numbers."""
+        """Read trajectories by a slice or by increasing row numbers, and check that they are finite and in order."""
         with open_hdf5(self.path, self._remedy) as file:
             group = file[split]
             states = np.asarray(group["states"][rows], float)
@@ -262,13 +265,13 @@ class DataSet:
         return block
 
     def histories(self, split: str, rows: slice | np.ndarray = slice(None)) -> Histories:
-        """`read`, of data with signals."""
+        """Read runs as `read` does, from a data set that has signals."""
         block = self.read(split, rows)
         assert isinstance(block, Histories)
         return block
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
-        """The split, or the given increasing rows of it, in blocks of a bounded size."""
+        """Yield the split, or the given increasing rows of it, in blocks of a bounded size."""
         count, times, states = self.shapes[split]
         size = max(1, BLOCK_VALUES // (times * states))
         for start in range(0, count if rows is None else len(rows), size):
@@ -287,26 +290,16 @@ class DataSet:
     def _check_shapes(self, split: str, arrays: dict[str, h5py.Dataset]) -> None:
         count, length, states = self.shapes[split]
         times = arrays.get(f"{split}/times", arrays["times"])
-        is_pooled = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
+        is_cross_validated = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
         n_signals = len(self.header.signal_names)
         if (
             (n_signals and arrays[f"{split}/signals"].shape != (count, length, n_signals))
-            or (count == 0 and (split in ("train", LONGER) or not is_pooled))
+            or (count == 0 and (split in ("train", LONGER) or not is_cross_validated))
             or arrays[f"{split}/inputs"].shape != (count, len(self.header.input_names))
             or states != len(self.header.state_names)
             or times.shape not in ((length,), (count, length))
         ):
             raise InputError(f"{self.path}: /{split} is empty, or its shapes and names do not agree. {self._remedy}")
-
-
-def _state_names(file: h5py.File, shapes: Shapes, count: int) -> list[str]:
-    if shapes and count_states(shapes) != count:
-        raise ValueError("its shapes do not fit its states")
-    return (
-        state_names_of(shapes)
-        if shapes and "state_names" not in file.attrs
-        else _names(file, "state_names", "state", count)
-    )
 
 
 def _names(file: h5py.File, key: str, stem: str, count: int) -> list[str]:

@@ -82,7 +82,7 @@ def _near_duplicates(points: np.ndarray) -> np.ndarray | None:
         sizes = _duplicate_counts(distances, ratio)
         # Two near-duplicates show the same gap, so each run counts as half a trial.
         gaps, trials, chance = np.count_nonzero(sizes) / 2, len(tested) / 2, 1 / (float(ratio) ** dimensions - 1)
-        if gaps and special.betainc(gaps, trials - gaps + 1, chance) < SIGNIFICANCE:  # the binomial's upper tail
+        if gaps and special.betainc(gaps, trials - gaps + 1, chance) < SIGNIFICANCE:  # This is the binomial's tail.
             candidates.append((gaps - chance * trials, ratio, int(sizes.max())))
     for _, ratio, largest in sorted(candidates, reverse=True):
         groups = _linked(tree, ratio, largest)

@@ -1,4 +1,4 @@
-"""Opening HDF5 files that may be damaged, huge or linked to other files, on disks that may fill."""
+"""Safe access to HDF5 files that may be damaged, huge or linked to other files, on disks that may fill."""
 
 import io
 import math
@@ -11,7 +11,7 @@ import h5py
 
 from data_gen.base.errors import InputError, first_line
 
-MAX_VALUES = 2_000_000_000
+MAX_VALUES = 2_000_000_000  # An array of more values, which would take over 16 GB, is refused before it is read.
 
 
 def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> None:
@@ -24,7 +24,7 @@ def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> 
 
 @contextmanager
 def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Iterator[h5py.File]:
-    """Open for reading. No lock is taken: locks fail on network disks, and finished files never change."""
+    """Open a file for reading. No lock is taken, since locks fail on network disks and finished files never change."""
     if not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
     try:
@@ -41,7 +41,7 @@ def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Itera
 
 
 class _Sink(io.FileIO):
-    """Holds a write error back from HDF5, which cannot close a file after one and may crash."""
+    """A file that holds a write error back from HDF5, which cannot close a file after one and may crash."""
 
     failure: OSError | None = None
 
@@ -78,7 +78,7 @@ def create_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def local_arrays(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """Every array of the file by its path, none of them read. A file that points to other files is refused."""
+    """Return every array of the file by its path, without reading it. A file that links to other files is refused."""
     links: dict[str, object] = {}
     file.visititems_links(links.__setitem__)
     outside = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]

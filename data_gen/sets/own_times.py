@@ -1,4 +1,4 @@
-"""Times that follow each trajectory, where the problem's own do not resolve it."""
+"""Adaptive times for each trajectory, which are used where the problem's own times do not resolve it."""
 
 from collections.abc import Iterator
 
@@ -6,22 +6,23 @@ import numpy as np
 
 from data_gen.problems.base import Problem
 
-EXTRA = 256  # times of its own that a trajectory gets
-UNRESOLVED = 0.02  # of a state's largest size: an error of interpolation that calls for them
-HIDDEN_START = 1e-4  # of the span: a first gap this short is one that the user chose not to resolve
-KNEE = 1e-8  # of a state's largest size, above which it counts in decades too
+EXTRA_TIMES = 256  # A trajectory gets this many times of its own. More resolve sharper fronts, and take more memory.
+# Interpolation may miss by this fraction of a state's largest size. A larger miss would limit the surrogate's accuracy.
+MAX_INTERPOLATION_ERROR = 0.02
+SKIPPED_START = 1e-4  # A first interval below this fraction of the span is one that the user chose not to resolve.
+KNEE = 1e-8  # A state's decades count above this fraction of its largest size. Below it they are solver noise.
 
 
 def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
-    """From 0 to 1 along one trajectory (T, n_x). It counts the `clock`, the states, and the states in decades.
+    """Return the arc length from 0 to 1 along a trajectory (T, n_x), in its `clock`, states and states' decades.
 
-    `sizes` are the states' largest in any trajectory, by default in this one.
+    `sizes` are the states' largest values in any trajectory, and by default in this one.
     """
     own = np.abs(states).max(axis=0)
     sizes = own if sizes is None else sizes
     ranges = np.maximum.reduce([np.ptp(states, axis=0), 1e-3 * own, 1e-4 * sizes])
     linear = states / ranges.clip(1e-300)
-    signed = states.min(axis=0) < -1e-3 * own  # passing through zero is no event
+    signed = states.min(axis=0) < -1e-3 * own  # Passing through zero is no event.
     knees = np.where(signed, 1e-2, KNEE) * sizes
     decades = np.arcsinh(states / knees.clip(1e-300)) / 20
     state_moves = (np.diff(linear, axis=0) ** 2 + np.diff(decades, axis=0) ** 2).mean(axis=1)
@@ -31,17 +32,18 @@ def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None =
 
 
 def solve_with_own_times(
-    problem: Problem, inputs: np.ndarray, solver: str, most: int | None = None
+    problem: Problem, inputs: np.ndarray, solver: str, max_times: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the problem's times and up to EXTRA more, even in arc length, and the states. NaN pads both.
+    """Solve each row at the problem's times and up to EXTRA_TIMES more, spaced evenly in arc length.
 
-    With room for only the `most` times, the problem's own get a sixth of it. The few that time a front are kept.
+    NaN pads the returned times and states. If there is room for only `max_times`, the problem's own get a sixth of it.
+    The few times that locate a front are always kept.
     """
-    given, extra, per_step = problem.times, EXTRA, 3
-    if most:
-        given = given[np.unique(np.linspace(1, len(given) - 1, most // 6).round().astype(int))]
+    given, extra, per_step = problem.times, EXTRA_TIMES, 3
+    if max_times:
+        given = given[np.unique(np.linspace(1, len(given) - 1, max_times // 6).round().astype(int))]
         given = np.append(problem.times[0], given)
-        extra, per_step = most - len(given), 2
+        extra, per_step = max_times - len(given), 2
     all_times = np.full((len(inputs), len(given) + extra), np.nan)
     all_states = np.full((*all_times.shape, len(problem.state_names)), np.nan)
     for row, (times, states) in enumerate(_solved_densely(problem, inputs, solver, per_step)):
@@ -56,7 +58,7 @@ def solve_with_own_times(
 
 
 def solve_at_some_times(problem: Problem, inputs: np.ndarray, solver: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row keeps the first two times and the last, and one drawn from each of equal parts of the others."""
+    """Solve each row, and keep `count` times: the first two, the last, and a stratified sample of the others."""
     rng = np.random.default_rng(list(inputs[0].tobytes()))
     edges = np.linspace(2, len(problem.times) - 1, count - 2).astype(int)
     drawn = rng.integers(edges[:-1], edges[1:], (len(inputs), count - 3))
@@ -66,7 +68,7 @@ def solve_at_some_times(problem: Problem, inputs: np.ndarray, solver: str, count
 
 
 def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
-    """Whether a smooth curve through the problem's times misses any of these trajectories."""
+    """Return whether a monotone cubic through the problem's times misses any of these trajectories."""
     from scipy.interpolate import PchipInterpolator
 
     for times, states in _solved_densely(problem, inputs, solver):
@@ -76,7 +78,7 @@ def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
         sizes = np.where(changes, np.maximum(sizes, 1e-12 * sizes.max()), sizes).clip(1e-300)
         clocks = (elapsed, np.log(elapsed + elapsed[given][1]))
         misses = [np.abs(PchipInterpolator(clock[given], states[given])(clock) - states) / sizes for clock in clocks]
-        if min(miss.max() for miss in misses) > UNRESOLVED:
+        if min(miss.max() for miss in misses) > MAX_INTERPOLATION_ERROR:
             return True
     return False
 
@@ -84,10 +86,10 @@ def needs_own_times(problem: Problem, inputs: np.ndarray, solver: str) -> bool:
 def _solved_densely(
     problem: Problem, inputs: np.ndarray, solver: str, per_step: int = 3
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Without the earliest of the solver's own times, at which nothing has happened that the user asked to see."""
+    """Yield dense solutions without the solver's earliest steps, which come before anything that the user asked for."""
     given = problem.times
     span, gap = given[-1] - given[0], given[1] - given[0]
-    earliest = given[1] if gap < HIDDEN_START * span else given[0] + 1e-6 * gap
+    earliest = given[1] if gap < SKIPPED_START * span else given[0] + 1e-6 * gap
     for times, states in problem.solve_densely(inputs, solver, per_step):
         kept = (times >= earliest) | (times == given[0])
         yield times[kept], states[kept]

@@ -1,4 +1,4 @@
-"""Work in parts that run on every core, and that are kept on disk so that an interrupted run loses few of them."""
+"""Parallel work in parts that are kept on disk, so that an interrupted job loses few of them."""
 
 import io
 import logging
@@ -26,17 +26,20 @@ from data_gen.base.watchdog import end_with
 
 @dataclass(frozen=True)
 class Part:
+    """A unit of work, and the file that holds its result."""
+
     file: Path
-    work: Callable[[], dict[str, Any]]  # gives arrays by name, to which "seconds" is added
-    size: int = 1  # on the progress bar
+    work: Callable[[], dict[str, Any]]  # It returns arrays by name, to which "seconds" is added.
+    size: int = 1  # The progress bar advances by this much.
 
     def read(self, name: str) -> np.ndarray:
-        return self.read_all(name)[0]
+        return self.results(name)[name]
 
-    def read_all(self, *names: str) -> list[np.ndarray]:
+    def results(self, *names: str) -> dict[str, np.ndarray]:
+        """Return the named arrays of a finished part, or else all that its work returned."""
         try:
             with np.load(self.file) as arrays:
-                return [arrays[name] for name in names]
+                return {name: arrays[name] for name in names or set(arrays) - {"seconds"}}
         except Exception:
             raise InputError(
                 f"the unfinished data in {self.file} is corrupt. Delete that file and run again."
@@ -44,16 +47,15 @@ class Part:
 
 
 def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bool = False) -> None:
-    """Do the parts that are not on disk yet. A `title` brings a progress bar. Compiled work can use `threads`."""
+    """Do the parts that are not on disk yet. A `title` adds a progress bar. Compiled work can use `threads`."""
     missing = [part for part in parts if not part.file.exists()]
     if not missing:
         return
     make_folder(missing[0].file.parent, "data_dir=DIR")
     total = sum(part.size for part in parts)
-    done = total - sum(part.size for part in missing)
-    bar = progress_bar(title, total, done)
-    with bar, warnings.catch_warnings(), threadpool_limits(1):  # one BLAS thread: faster, and the same digits anywhere
-        warnings.filterwarnings("ignore", module="joblib")  # that an error left tasks unfinished
+    bar = progress_bar(title, total, total - sum(part.size for part in missing))
+    with bar, warnings.catch_warnings(), threadpool_limits(1):  # One BLAS thread is faster, and rounds alike anywhere.
+        warnings.filterwarnings("ignore", module="joblib")  # It warns that an error left tasks unfinished.
         with closing(_results(missing, min(workers, len(missing)), threads)) as results:
             for part in missing:
                 # A part that failed in a worker is done again here, where its exception arrives whole.
@@ -62,7 +64,7 @@ def complete(parts: Sequence[Part], workers: int, title: str | None, threads: bo
 
 
 def _results(parts: Sequence[Part], workers: int, threads: bool) -> Generator[bytes | None, None, None]:
-    """This ends early where workers cannot have the parts, as when a function cannot be pickled."""
+    """Yield each part's result from a pool. Stop early if workers cannot take the parts, as when one is unpicklable."""
     if workers == 1:
         return
     try:
@@ -81,11 +83,12 @@ def _results(parts: Sequence[Part], workers: int, threads: bool) -> Generator[by
 def run_now(
     works: Sequence[Callable[[], dict[str, Any]]], workers: int, *names: str, threads: bool = False
 ) -> dict[str, np.ndarray]:
-    """Work that need not outlive an interruption. Returns the named arrays of all its parts, joined."""
+    """Do work that need not survive an interruption, and return its named arrays, or all of them, concatenated."""
     with tempfile.TemporaryDirectory() as scratch:
         parts = [Part(Path(scratch, f"{index}.npz"), work) for index, work in enumerate(works)]
         complete(parts, workers, None, threads)
-        return {name: np.concatenate([part.read(name) for part in parts]) for name in names}
+        results = [part.results(*names) for part in parts]
+    return {name: np.concatenate([one[name] for one in results]) for name in names or results[0]}
 
 
 def seconds_of(parts: Sequence[Part]) -> float:

@@ -1,4 +1,4 @@
-"""Where in the input box the trajectories of each split start."""
+"""The design of experiments, which places the inputs of each split's trajectories in the input box."""
 
 import itertools
 import warnings
@@ -16,7 +16,7 @@ GRID_EXTENT = {"train": 1.0, "val": 0.78, "test": 0.80}
 
 @dataclass(frozen=True)
 class Sampling:
-    """How many trajectories each split has, and how their inputs are chosen: grid, sobol or random."""
+    """The number of trajectories in each split, and the method that chooses their inputs: grid, sobol or random."""
 
     train: int
     val: int
@@ -25,11 +25,11 @@ class Sampling:
     seed: int = 0
 
     def of(self, count: int) -> "Sampling":
-        """The same sampling, with `count` trajectories in every split."""
+        """Return the same sampling with `count` trajectories in every split."""
         return replace(self, train=count, val=count, test=count)
 
     def unseen(self, count: int, stream: int = 0) -> "Sampling":
-        """Whose test split is `count` independent inputs that none of these splits has."""
+        """Return a sampling whose test split has `count` random inputs that are independent of all of these splits."""
         seed = int(np.random.SeedSequence([self.seed, 1 + stream]).generate_state(1)[0])
         return replace(self, test=count, method="random", seed=seed)
 
@@ -40,7 +40,7 @@ class Sampling:
         return np.random.default_rng([self.seed, SPLITS.index(split), stream])
 
     def box(self, split: str, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Inputs (N, n_in) for one split. Off a grid, ranges of a decade or more are sampled in the logarithm."""
+        """Return the inputs (N, n_in) of one split. Except on a grid, a range of a decade or more is log-uniform."""
         if len(low) == 0:
             return np.empty((self.count(split), 0))
         if self.method == "grid":
@@ -65,11 +65,8 @@ class Sampling:
         )
 
     def _sobol(self, split: str, dimensions: int) -> np.ndarray:
-        from scipy.stats import qmc  # slow to import, and a cached data set does not need it
-
         count = self.count(split)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # counts need not be powers of two
-            unit = qmc.Sobol(dimensions, rng=self.generator(split)).random(count)
+        unit = sobol_points(count, dimensions, self.generator(split))
         if split == "train":
             unit = towards_faces(unit)
             if 2**dimensions <= count // 8:
@@ -77,6 +74,14 @@ class Sampling:
         return unit
 
 
-def towards_faces(shares: np.ndarray) -> np.ndarray:
-    """A fit is worst at the edge of its data, so the faces of the box get twice the density."""
-    return shares - np.sin(2 * np.pi * shares) / (4 * np.pi)
+def sobol_points(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the first points of a scrambled Sobol sequence in the unit cube."""
+    from scipy.stats import qmc  # It is slow to import, and cached data does not need it.
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Counts need not be powers of two.
+        return qmc.Sobol(dimensions, rng=rng).random(count)
+
+
+def towards_faces(fractions: np.ndarray) -> np.ndarray:
+    """Warp points in the unit cube so that its faces get twice the density, since a fit is worst at its edges."""
+    return fractions - np.sin(2 * np.pi * fractions) / (4 * np.pi)

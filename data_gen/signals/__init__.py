@@ -1,1 +1,1 @@
-"""Conditions that change in time: drawing their histories, solving an equation under them, and their data set."""
+"""Signals, which are conditions that change in time: their random histories, and solutions under them."""

@@ -1,4 +1,4 @@
-"""An equation under signals. They hold over each interval, so the solver starts anew at each of the times."""
+"""The solution of an equation under piecewise constant signals. The solver restarts at each of the times."""
 
 from dataclasses import replace
 
@@ -10,7 +10,8 @@ from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.stiff import LIBRARY_RTOL_SHARE, solve_stiff
 
-COMPARED_POINTS = 64  # at which the compiled equation is compared with the user's function
+# The compiled equation is compared with the user's function at this many points. Each costs a call of that function.
+COMPARED_POINTS = 64
 
 
 def solve_histories(
@@ -24,10 +25,10 @@ def solve_histories(
     solver: str = "auto",
     hands_over: bool = True,
 ) -> dict[int, str]:
-    """Fills `states` (N, T, n_x), for constant inputs (N, n_in), times (T,) or (N, T) and signals (N, T, n_signals).
+    """Fill `states` (N, T, n_x) for constant inputs (N, n_in), times (T,) or (N, T) and signals (N, T, n_signals).
 
-    Returns the rows that failed, with their reasons. They are NaN from then on. SciPy takes the intervals at which the
-    compiled solver fails, if this `hands_over`.
+    Return the rows that failed, with their reasons. Those rows are NaN from the failure on. With `hands_over`, SciPy
+    solves the intervals on which the compiled solver fails.
     """
     control = control or problem.compiled_control
     is_compiled = solver in ("auto", "rosenbrock") and problem.cells.compiled(control) is not None
@@ -42,13 +43,13 @@ def solve_histories(
         after, is_left = present.copy(), dt > 0
         is_left[list(failures)] = False
         if is_compiled:
-            is_left &= _by_compiled(problem, present, cells, starts, dt * is_left, control, after, threads)
+            is_left &= _step_compiled(problem, present, cells, starts, dt * is_left, control, after, threads)
             if is_left.any() and not hands_over:
                 return dict.fromkeys(np.flatnonzero(is_left).tolist(), "the compiled solver gave up.")
             handed_over |= is_left
         for row in np.flatnonzero(is_left).tolist():
             try:
-                after[row] = by_library(problem, present[row], cells[row], starts[row], dt[row], control, library)
+                after[row] = step_with_scipy(problem, present[row], cells[row], starts[row], dt[row], control, library)
             except SolveError as error:
                 where = f"{problem.describe(cells[row])} failed after t = {starts[row]:g}"
                 failures[row] = (
@@ -62,7 +63,7 @@ def solve_histories(
     return failures
 
 
-def _by_compiled(
+def _step_compiled(
     problem: ODEProblem,
     states: np.ndarray,
     cells: np.ndarray,
@@ -72,7 +73,7 @@ def _by_compiled(
     after: np.ndarray,
     threads: int | None,
 ) -> np.ndarray:
-    """Writes the states after one interval. Returns for each row whether the solver failed on it."""
+    """Write the states after one interval to `after`, and return for each row whether the solver failed on it."""
     method = problem.cells.method
     assert method is not None
     if not method.equation.is_forced:
@@ -81,24 +82,24 @@ def _by_compiled(
     has_failed = np.zeros(len(states), bool)
     for start in np.unique(starts):
         rows = np.flatnonzero(starts == start)
-        own = _from(problem, control, start, dt[rows].max())
+        own = _interval_control(problem, control, start, dt[rows].max())
         solved = method.solve(states[rows], cells[rows], dt[rows, None], own, threads=threads)
         after[rows], has_failed[rows] = solved.states[:, 0], solved.flags != 0
     return has_failed
 
 
-def _from(problem: ODEProblem, control: Control, start: float, dt: float) -> Control:
-    """For an interval of a forced equation, whose stops count from that interval's start."""
+def _interval_control(problem: ODEProblem, control: Control, start: float, dt: float) -> Control:
+    """Return the control for one interval of a forced equation, whose stops count from that interval's start."""
     stops, switches = (times - (start - problem.start) for times in (control.stops, control.switches))
     stops, switches = (times[(times > 1e-9 * dt) & (times < dt)] for times in (stops, switches))
     return replace(control, start=float(start), stops=stops, switches=switches)
 
 
-def by_library(
+def step_with_scipy(
     problem: ODEProblem, state: np.ndarray, cell: np.ndarray, start: float, dt: float, control: Control, method: str
 ) -> np.ndarray:
-    """One interval by SciPy. `cell` holds the inputs and the signals."""
-    control = _from(problem, control, start, dt)
+    """Return the state after one interval, as SciPy solves it. `cell` holds the inputs and the signals."""
+    control = _interval_control(problem, control, start, dt)
     control = replace(control, rtol=max(LIBRARY_RTOL_SHARE * control.rtol, LEAST_RTOL))
     with user_code(problem.describe(cell)), np.errstate(all="ignore"):
         whole = problem.system(cell)

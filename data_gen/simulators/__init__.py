@@ -1,1 +1,1 @@
-"""Other people's simulators: running them in workers, and keeping their runs."""
+"""The user's simulators: the workers that run them, the store of their runs, and their source."""

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.errors import first_line
-from data_gen.simulators.results import Nonsense, Result, checked_result
+from data_gen.simulators.results import BadResult, Result, checked_result
 
 
 @dataclass(frozen=True)
 class Call:
     """The arguments of one run."""
 
-    values: dict[str, Any]  # the `p` that the function gets
+    values: dict[str, Any]  # This is the `p` that the function gets.
     times: np.ndarray
     state_names: list[str] | None
     signals: dict[str, np.ndarray] | None = None
@@ -29,20 +29,22 @@ class Call:
 
 @dataclass(frozen=True)
 class Failure:
-    kind: str  # raised, nonsense, crashed or timed out
-    reason: str  # a clause
+    """The reason why a run has no result."""
+
+    kind: str  # It is "raised", "nonsense", "crashed" or "timed out".
+    reason: str  # It is a clause that can follow "the run failed, since".
     traceback: str = ""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one run ended: with a result, or with a failure. It carries its call, so it cannot be taken for another's."""
+    """The result or the failure of one run. It carries its call, so it cannot be taken for another run's."""
 
     call: Call
     seconds: float
     result: Result | None = None
     failure: Failure | None = None
-    program_status: int | None = None  # the exit status of an external program whose failure the function raised
+    program_status: int | None = None  # If the function raised an external program's failure, this is its exit status.
 
     def check_is_of(self, call: Call) -> None:
         if not self.call.has_same_arguments(call):
@@ -57,8 +59,8 @@ def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
     started = time.monotonic()
     try:
         returned = simulate(*arguments)
-    except BaseException as error:  # sys.exit too
-        frames = error.__traceback__.tb_next if error.__traceback__ else None  # from the user's function on
+    except BaseException as error:  # This includes sys.exit.
+        frames = error.__traceback__.tb_next if error.__traceback__ else None  # Start at the user's function.
         text = "".join(traceback.format_exception(type(error), error, frames))
         failure = Failure("raised", f"it raised {type(error).__name__}: {first_line(error)[:200]}", text)
         return Outcome(call, time.monotonic() - started, failure=failure, program_status=_program_status(error))
@@ -68,9 +70,9 @@ def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
         if call.signals:
             result = result.under(call.times, np.column_stack(list(call.signals.values())))
         return Outcome(call, seconds, result)
-    except Nonsense as fault:
+    except BadResult as fault:
         reason = str(fault)
-    except Exception as error:  # an object of the user's may raise anything when it is read
+    except Exception as error:  # An object of the user's may raise anything when it is read.
         reason = f"its result cannot be read ({first_line(error)[:200]})"
     return Outcome(call, seconds, failure=Failure("nonsense", reason))
 

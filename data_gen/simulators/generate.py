@@ -1,65 +1,59 @@
-"""Simulator -> data set: a budget of runs, each stored as it finishes."""
+"""The source for simulators. It makes a budget of runs, and stores each as it finishes."""
 
 import functools
 import logging
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from data_gen.base.errors import InputError, SimulatorFailed, listing
+from data_gen.base.errors import InputError, SimulatorFailed, SolveError, listing
 from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
 from data_gen.base.progress import progress_bar
-from data_gen.base.shapes import Shapes, count_states, has_fields, state_names_of
-from data_gen.sets.dataset import (
-    BLOCK_VALUES,
-    MOST_POOLED,
-    SPLITS,
-    DataSet,
-    Header,
-    Trajectories,
-    copy_dataset,
-    write_dataset,
-)
+from data_gen.base.shapes import count_states
+from data_gen.sets.dataset import MOST_POOLED, DataSet, Trajectories, copy_dataset
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
-from data_gen.sets.sampling import towards_faces
+from data_gen.sets.sampling import sobol_points, towards_faces
+from data_gen.sets.source import Source
+from data_gen.signals.draws import HistorySampler, Pace
 from data_gen.simulators.calls import Call, Failure
+from data_gen.simulators.dataset import is_longer, padded, screened_runs, write_runs
 from data_gen.simulators.resolution import ADDED_TIMES, refined_times, roughness, worst_miss
-from data_gen.simulators.results import describe_shapes
 from data_gen.simulators.reuse import StoreChooser, check_dataset
 from data_gen.simulators.running import run_all, stop_idle_workers
 from data_gen.simulators.simulator import Simulator
 from data_gen.simulators.store import RunStore, Summary
 
 log = logging.getLogger("lilan")
-FIRST_RUNS = 8  # whose cost decides the default budget. If they all fail, no more are made
-DEFAULT_SECONDS, DEFAULT_VALUES = 240, 120_000_000  # that the default budget takes at most, on one core
-FEWEST, MOST = 32, 1024  # runs in a default budget
-FEW_RANGES = 3  # up to which the faces of the box get more runs. With more, nearly every run is near a face anyway
-LEAST_GOOD = 4
-ABSURD = 1e9  # times the size that nine runs in ten keep below
-LOGGED_FAILURES = 20
-VAL_SHARE, TEST_SHARE = 0.1, 0.1
+FIRST_RUNS = 8  # The cost of this many runs sets the default budget. If they all fail, the job stops early.
+# The default budget takes at most this many seconds of one core and this many values, so that a first job ends soon and
+# fits in memory. It has at least enough runs to learn from, and at most as many as are cross-validated.
+DEFAULT_SECONDS, DEFAULT_VALUES, MIN_DEFAULT_RUNS, MAX_DEFAULT_RUNS = 240, 120_000_000, 32, MOST_POOLED
+FEW_RANGES = 3  # With up to this many ranges, the box's faces get more runs. With more, most runs lie near a face.
+LOGGED_FAILURES = 20  # This many failures are logged one by one. More would bury the rest of the log.
 ROUGHNESS_SAMPLE = 32  # The times are checked on the roughest of this many runs. Reading more would be slow.
-UNRESOLVED = "unresolved_times"  # the key of that check's warning, in a store's notes and in a data set's origin
+UNRESOLVED = "unresolved_times"  # A store's notes and a data set's origin hold that check's warning under this key.
+SIGNALS_RECIPE = 1  # This enters the name of the store. Raise it when the same settings would draw other histories.
+LONGER_FACTOR = 4  # A longer run under signals lasts this many times as long, which shows drift at a bearable cost.
 
 
-class RunMaker:
-    """Makes the data set of a simulator's first `runs` runs, and reuses those that are stored.
+class SimulatorSource(Source):
+    """The source of the data set of a simulator's first `runs` runs. It reuses those that are stored.
 
-    With `pools`, few runs are not split. With `checks`, a stored run is repeated before any is reused, and one further
-    run checks that the times resolve the outputs.
+    Run number i has the same inputs and signals whatever the budget. With `has_folds`, up to MOST_POOLED runs are all
+    training runs. With `checks`, a stored run is repeated before any is reused, and one further run checks that the
+    times resolve the outputs. If the simulator has signals, the optional part `draws` samples them at the given `pace`.
     """
 
+    problem: Simulator
     store: RunStore  # It is chosen when runs are first needed, since that may cost a run.
 
     def __init__(
@@ -68,10 +62,12 @@ class RunMaker:
         runs: int | None,
         method: str,
         seed: int,
-        pools: bool,
+        has_folds: bool,
         data_dir: Path,
         checks: bool = True,
+        pace: Pace | None = None,
     ) -> None:
+        self.draws = HistorySampler(problem, pace or Pace()) if problem.signals else None
         if not problem.ranges:
             raise InputError(
                 f"no input of {problem.name} has a range, so there is nothing between its runs to learn. "
@@ -79,36 +75,36 @@ class RunMaker:
             )
         if method == "grid":
             raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
-        self.problem, self.given_runs, self.method, self.seed, self.pools = problem, runs, method, seed, pools
-        self.equation, self.data_dir, self.checks = problem.fingerprint(), data_dir, checks
+        self.problem, self.given_runs, self.method, self.seed = problem, runs, method, seed
+        self.has_folds, self.data_dir, self.checks, self.equation = has_folds, data_dir, checks, problem.fingerprint()
         name = re.sub(r"[^A-Za-z0-9_]", "_", problem.name)[:40]
-        self.stem = data_dir / f"{name}-{fingerprint(*self._deciding())[:16]}"
+        of_signals = [SIGNALS_RECIPE, asdict(self.draws.pace)] if self.draws else []
+        self.stem = data_dir / f"{name}-{fingerprint(self.equation, method, seed, *of_signals)[:16]}"
         # The function is captured once, so that all runs of the job come from the same code.
         self.program = functools.cache(functools.partial(problem.program, reuse_workers=False))
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
-        """Return the data set, made now if need be, and copied to `path` if one is given."""
+        """Make the runs that are missing, and return their data set. It is copied to `path` if one is given."""
         with in_turn(self._first_folder() / "lock", f"running {self.problem.name}"), _workers_stopped_afterwards():
             self._open_store(is_shard=False)
             runs = self.given_runs or self._default_runs(workers)
             self._complete(range(runs), workers)
-            summaries, shapes = self._summaries(runs)
+            summaries, shapes = screened_runs(self.problem, self.store, runs)
             failed = [number for number, one in enumerate(summaries) if one.failure]
-            pools = self.pools and runs <= MOST_POOLED
-            key = fingerprint(self.store.folder.name, runs, failed, pools, self.problem.units)[:16]
+            is_cross_validated = self.has_folds and runs <= MOST_POOLED
+            key = fingerprint(self.store.folder.name, runs, failed, is_cross_validated, self.problem.units)[:16]
             origin = self._origin(key, summaries)
             if warning := self._unresolved_times(summaries):
                 origin[UNRESOLVED] = warning
             stop_idle_workers()  # Writing needs their memory.
             # Before format 7, a file with signals omitted the failed runs. Such a file must not be found in the cache.
-            tags = "-unresolved" * bool(warning) + "-failed" * bool(failed and self.problem.signals)
+            tags = "-unresolved" * bool(warning) + "-failed" * bool(failed and self.draws)
             file = self.store.folder.with_suffix(f".{runs}-{key[:8]}{tags}.h5")
             if not file.exists():
                 remove_leftovers(file)
-                self._write(file, origin, summaries, shapes, pools)
+                write_runs(file, self.problem, self.store, summaries, shapes, origin, is_cross_validated)
         if failed:
-            kinds = Counter(one.failure.kind for one in summaries if one.failure)
-            counts = listing(f"{count} {kind}" for kind, count in kinds.items())
+            counts = listing(f"{count} {kind}" for kind, count in origin["failures"].items())
             remedy = f"{self.store.folder}/failed-*.json say why; delete one to have it tried again"
             log.warning("%d of %d runs failed and are skipped (%s). %s.", len(failed), runs, counts, remedy)
         return copy_dataset(DataSet(file), path)
@@ -131,12 +127,32 @@ class RunMaker:
                 check_dataset(self.problem, self.program, data)
         return True
 
-    def _deciding(self) -> list[Any]:
-        """All that decides the runs."""
-        return [self.equation, self.method, self.seed]
+    def check_usable(self, data: DataSet) -> None:
+        if not self.has_made(data):
+            raise InputError(
+                f"{data.path} holds the runs of another function or another budget. Choose another data.path, or "
+                "train on it with problem=data."
+            )
 
-    def _call(self, number: int, inputs: np.ndarray) -> Call:
-        return self.problem.call(inputs, self.problem.times)
+    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
+        """Make further runs without storing them. Those that fail are left out, as they are from the data set."""
+        calls = {row: self._call(row, one, is_added=True) for row, one in enumerate(inputs)}
+        with _workers_stopped_afterwards():
+            outcomes = dict(self.problem.outcomes(calls, workers, self.program()))
+        results = {row: result for row in calls if (result := outcomes[row].result)}
+        if not results:
+            raise SolveError(f"none of {len(calls)} further runs of {self.problem.name} succeeded.")
+        arranged = [result.arranged(results[min(results)].shapes) for result in results.values()]
+        return padded(inputs[list(results)], arranged, max(len(result.times) for result in arranged))
+
+    def _call(self, number: int, inputs: np.ndarray, is_added: bool = False) -> Call:
+        """Return the arguments of a run. One that `is_added` to the budget draws its signals from another stream."""
+        if self.draws is None:
+            return self.problem.call(inputs, self.problem.times)
+        rng = np.random.default_rng([self.seed, number, 1] if is_added else [self.seed, number])
+        if is_longer(self.problem, number) and not is_added:
+            return self.problem.call(inputs, *self.draws.longer_history(rng, LONGER_FACTOR))
+        return self.problem.call(inputs, *self.draws.history(rng))
 
     def _first_folder(self) -> Path:
         """Create the first store's folder, which also holds the lock of all stores with this stem."""
@@ -180,14 +196,14 @@ class RunMaker:
         return warning
 
     def _default_runs(self, workers: int) -> int:
-        """A power of two. It follows from the stored runs alone, so every later job chooses the same."""
+        """Choose a budget that is a power of two. Only the stored runs decide it, so later jobs choose the same."""
         self._complete(range(FIRST_RUNS), workers)
         first = [self.store.summary(number) for number in range(FIRST_RUNS)]
         good = [one for one in first if one.shapes]
-        seconds = float(np.quantile([one.seconds for one in good], 0.25))  # a worker's first run builds the model
+        seconds = float(np.quantile([one.seconds for one in good], 0.25))  # A worker's first run builds the model.
         values = len(self.problem.times) * count_states(good[0].shapes or {})
         affordable = min(DEFAULT_SECONDS / max(seconds, 1e-9), DEFAULT_VALUES / values)
-        runs = int(np.clip(2 ** np.floor(np.log2(affordable)), FEWEST, MOST))
+        runs = int(np.clip(2 ** np.floor(np.log2(affordable)), MIN_DEFAULT_RUNS, MAX_DEFAULT_RUNS))
         runs = max(FIRST_RUNS, min(runs, MAX_VALUES // values))
         cost = tqdm.format_interval(runs * seconds)
         log.info(
@@ -196,30 +212,28 @@ class RunMaker:
         return runs
 
     def _inputs(self, count: int) -> np.ndarray:
-        """The first `count` of a sequence that is the same however long it gets."""
-        from scipy.stats import qmc  # slow to import, and stored runs do not need it
-
+        """Return the first `count` constant inputs of a sequence that does not depend on `count`."""
         problem, rng = self.problem, np.random.default_rng(self.seed)
         varies = np.ptp(problem.corners, axis=0) > 0
-        shares = np.zeros((count, len(varies)))
+        fractions = np.zeros((count, len(varies)))
         if self.method == "random":
-            shares[:, varies] = rng.random((count, varies.sum()))
+            fractions[:, varies] = rng.random((count, varies.sum()))
         else:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # counts need not be powers of two
-                shares[:, varies] = qmc.Sobol(int(varies.sum()), rng=rng).random(count)
+            fractions[:, varies] = sobol_points(count, int(varies.sum()), rng)
             if len(problem.ranges) <= FEW_RANGES:
                 is_range = [name in problem.ranges for name in problem.input_names]
-                shares[:, is_range] = towards_faces(shares[:, is_range])
-        return problem.without_signals(problem.at_fractions(shares))
+                fractions[:, is_range] = towards_faces(fractions[:, is_range])
+        return problem.without_signals(problem.at_fractions(fractions))
 
     def _complete(self, numbers: Sequence[int], workers: int) -> None:
+        """Make and store those of these runs that are not stored yet."""
         stored = {number: self.store.summary(number) for number in numbers if self.store.has(number)}
         failures = {number: one.failure for number, one in stored.items() if one.failure}
         has_succeeded = len(failures) < len(stored)
         missing = [number for number in numbers if number not in stored or not has_succeeded]
         if not missing:
             return
-        if not has_succeeded:  # they may have failed for a reason that is gone, such as a missing program
+        if not has_succeeded:  # They may have failed for a reason that is gone, such as a missing program.
             failures = {}
         problem, inputs = self.problem, self._inputs(max(missing) + 1)
         calls = {number: self._call(number, inputs[number]) for number in missing}
@@ -252,51 +266,6 @@ class RunMaker:
             raise SimulatorFailed(f"{summary} raised this:\n\n{failure.traceback.rstrip()}")
         raise InputError(f"{summary} failed since {failure.reason}.")
 
-    def _summaries(self, runs: int) -> tuple[list[Summary], Shapes]:
-        """With the shapes that most runs have. A run that is unlike the others has failed too."""
-        summaries = [self.store.summary(number) for number in range(runs)]
-        good = [one for one in summaries if one.shapes]
-        ((common, _),) = Counter(frozenset((one.shapes or {}).items()) for one in good).most_common(1)
-        shapes = next(one.shapes for one in good if one.shapes and set(one.shapes.items()) == common)
-        usual = float(np.quantile([one.largest for one in good], 0.9, method="lower"))
-        for number, one in enumerate(summaries):
-            reason = None
-            if one.shapes and one.shapes != shapes:
-                reason = f"it returned {describe_shapes(one.shapes)}, and most runs {describe_shapes(shapes)}"
-            elif one.largest > ABSURD * usual > 0:
-                reason = f"it reaches {one.largest:.3g}, and nine runs in ten stay below {usual:.3g}"
-            if reason:
-                summaries[number] = replace(one, failure=Failure("nonsense", reason))
-                log.warning("run %d is skipped %s: %s.", number, self.problem.describe(one.inputs), reason)
-        if (count := sum(not one.failure for one in summaries)) < LEAST_GOOD:
-            raise InputError(
-                f"only {count} of {runs} runs succeeded, and training needs {LEAST_GOOD}. Raise data.runs, or narrow "
-                f"the inputs. The failures are in {self.store.folder}."
-            )
-        return summaries, shapes
-
-    def _write(self, file: Path, origin: dict[str, Any], summaries: list[Summary], shapes: Shapes, pools: bool) -> None:
-        problem = self.problem
-        good = {number: one for number, one in enumerate(summaries) if not one.failure}
-        own_times = [one.times for one in good.values() if one.times is not None]
-        header = Header(
-            times=problem.times,
-            input_names=problem.input_names,
-            state_names=state_names_of(shapes),
-            units=problem.units,
-            input_bounds=problem.bounds,
-            origin=origin | {"logarithmic": problem.logarithmic.tolist()},
-            choices=problem.choices,
-            shapes=shapes if has_fields(shapes) else {},
-            ends_early=any(times[-1] < problem.times[-1] for times in own_times),
-            failed=[one.inputs.tolist() for one in summaries if one.failure],
-        )
-        n_val, n_test = (0 if pools else max(1, round(share * len(good))) for share in (VAL_SHARE, TEST_SHARE))
-        splits = np.split(list(good), [len(good) - n_val - n_test, len(good) - n_test])
-        length = max(len(problem.times), *map(len, own_times))
-        blocks = (self._padded(numbers, length, shapes) for numbers in splits)
-        write_dataset(file, header, dict(zip(SPLITS, blocks, strict=True)))
-
     def _origin(self, key: str, summaries: list[Summary]) -> dict[str, Any]:
         return {
             "problem": self.problem.name,
@@ -307,19 +276,6 @@ class RunMaker:
             "sampling": {"method": self.method, "seed": self.seed},
             "solve_seconds": sum(one.seconds for one in summaries),
         }
-
-    def _padded(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Iterator[Trajectories]:
-        size = max(1, BLOCK_VALUES // (length * count_states(shapes)))
-        for first in range(0, len(numbers), size):
-            yield self._block(numbers[first : first + size], length, shapes)
-
-    def _block(self, numbers: np.ndarray, length: int, shapes: Shapes) -> Trajectories:
-        times = np.full((len(numbers), length), np.nan)
-        states = np.full((*times.shape, count_states(shapes)), np.nan)
-        for row, number in enumerate(numbers):
-            result = self.store.result(number).arranged(shapes)
-            times[row, : len(result.times)], states[row, : len(result.times)] = result.times, result.states
-        return Trajectories(np.array([self.store.summary(number).inputs for number in numbers]), times, states)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import dis
 import hashlib
 import random
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -21,7 +21,7 @@ import numpy as np
 from data_gen.base.errors import LIBRARIES
 from data_gen.base.fingerprint import fingerprint
 
-Variable = tuple[str, str]  # the name of a module, and a name in it
+Variable = tuple[str, str]  # It holds the name of a module, and a name in it.
 SCALARS = (type(None), str, bytes, int, float, complex, np.generic, PurePath, range, slice)
 RANDOM_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 MAX_PLAIN_DEPTH = 8  # Containers that are nested more deeply are not plain data. This also ends a cycle.
@@ -106,8 +106,8 @@ def _parts(item: Any, is_picklable: bool) -> tuple[list[Any], bool]:
     """Return the values that make up an object, and whether they are known to be picklable."""
     if (parts := _parts_of_builtin(item)) is not None:
         return parts, is_picklable
-    attributes = _attributes(item)
-    if "__wrapped__" in attributes:  # a cached or just-in-time compiled function
+    attributes = getattr(item, "__dict__", {})
+    if "__wrapped__" in attributes:  # It is a cached or just-in-time compiled function.
         return [attributes["__wrapped__"]], False
     if (torch := sys.modules.get("torch")) and torch.is_tensor(item):  # Its pickle holds a memory address.
         with suppress(RuntimeError, TypeError):
@@ -154,13 +154,6 @@ def _parts_of_builtin(item: Any) -> list[Any] | None:
         members = vars(item).items()
         return [item.__bases__, {name: value for name, value in members if not _is_special(name) or callable(value)}]
     return None
-
-
-def _attributes(item: Any) -> Mapping[str, Any]:
-    try:
-        return vars(item)
-    except TypeError:
-        return {}
 
 
 def _closure(function: FunctionType) -> Iterator[Any]:

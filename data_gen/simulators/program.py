@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from data_gen.simulators.inspection import SCALARS, Variable, digest, is_importable
-from data_gen.simulators.sources import Source, SourceFinder
+from data_gen.simulators.module_sources import ModuleSource, SourceFinder
 
 _CACHED_FUNCTION = type(functools.cache(len))
 
@@ -52,7 +52,7 @@ class Program:
 
     key: str
     pickled: bytes
-    sources: Mapping[str, Source]
+    sources: Mapping[str, ModuleSource]
     digests: Mapping[Variable, str]
     environment: Mapping[str, str | None]
     search_path: tuple[str, ...]
@@ -108,7 +108,7 @@ class _Pickler(cloudpickle.Pickler):
         return None if isinstance(item, (*SCALARS, tuple, type)) else self.shared.get(id(item))
 
     def reducer_override(self, item: Any) -> Any:
-        """A cached function is always pickled by its name, which a worker cannot look up in a script or a notebook."""
+        """Pickle a cached function of a script or a notebook by value, since a worker cannot look up its name."""
         if isinstance(item, _CACHED_FUNCTION) and not is_importable(item):
             return _cached, (item.__wrapped__, item.cache_parameters())
         return super().reducer_override(item)

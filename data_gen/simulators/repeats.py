@@ -46,7 +46,7 @@ class Finding:
 
 
 class RepeatCheck:
-    """Repeats stored runs with the present function. It keeps the repeats, so several stores share their cost."""
+    """The check that repeats stored runs with the present function. Several stores share the cost of its repeats."""
 
     def __init__(self, problem: Simulator, program: Callable[[], Program]) -> None:
         self.problem, self.program = problem, program
@@ -55,7 +55,7 @@ class RepeatCheck:
     def compare(self, runs: Iterable[StoredRun]) -> Finding:
         """Repeat the first of `runs`. Further ones are only used if that fails, or if the simulator is random."""
         finding = Finding("unchecked", "none of them succeeded")
-        suspects: set[str] | None = None  # the outputs that were beyond the noise in every run so far
+        suspects: set[str] | None = None  # These outputs were beyond the noise in every run so far.
         for run in itertools.islice(runs, MAX_CHECKED_RUNS):
             try:
                 (first, *_) = self._outcomes(run, 1)
@@ -80,7 +80,7 @@ class RepeatCheck:
         return finding
 
     def _outcomes(self, run: StoredRun, count: int) -> list[Outcome]:
-        """Further repeats share one worker, since fresh workers may all begin with the same random state."""
+        """Return `count` repeats. They share a worker, since fresh workers may all begin in one random state."""
         known = self.repeats.setdefault(run.number, [])
         if missing := max(0, count - len(known)):
             problem = self.problem

@@ -11,7 +11,7 @@ from data_gen.base.shapes import places_of
 from data_gen.simulators.results import Result
 
 ADDED_TIMES = 3  # The check adds this many times to each interval, and so may cost four times as much as a usual run.
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # Its multiples modulo 1 spread evenly, and never repeat.
 # These are fractions of an output's range. The times do not resolve an output if it leaves the span of its two
 # neighbouring stored values by the first, or if interpolation misses it by the second on average or by the third
 # anywhere. A small jump between two stored times, as when a current is switched, stays below all three.

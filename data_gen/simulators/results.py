@@ -1,4 +1,4 @@
-"""What a simulator returns, as a checked trajectory."""
+"""The conversion of whatever a simulator returns into a checked trajectory."""
 
 import math
 from collections.abc import Mapping
@@ -11,17 +11,17 @@ from data_gen.base.durations import holds_clock_values
 from data_gen.base.errors import listing
 from data_gen.base.shapes import MOST_STATES, Shapes, count_states, places_of, shapes_of_array
 
-PRINTED = 1e-5  # the relative rounding of a time that went through a text file
+TEXT_ROUNDING = 1e-5  # A time that went through a text file with six digits is off by less than this fraction.
 FORMS = "Return an array (T, n_x), a dict of arrays (T, ...), or a pair of your own times and one of those"
 
 
-class Nonsense(Exception):
-    """The message is a clause that says what is wrong with a result."""
+class BadResult(Exception):
+    """The error for an unusable result. Its message is a clause that says what is wrong."""
 
 
 @dataclass(frozen=True)
 class Result:
-    """Times (T,) and states (T, n_x), all finite. The times stop short if the run ended early."""
+    """One run's finite times (T,) and states (T, n_x). The times stop short if the run ended early."""
 
     times: np.ndarray
     states: np.ndarray
@@ -29,29 +29,29 @@ class Result:
     signals: np.ndarray | None = None  # (T, n_signals)
 
     def under(self, times: np.ndarray, signals: np.ndarray) -> "Result":
-        """At the times between which its signals held, as far as it got."""
+        """Return the result with its signals, at those of the signals' times that the run reached."""
         count = int(np.sum(times <= self.times[-1]))
         if count < 2:
-            raise Nonsense(f"it ended at t = {self.times[-1]:g}, within its first step")
+            raise BadResult(f"it ended at t = {self.times[-1]:g}, within its first step")
         return Result(times[:count], self.at(times[:count]), self.shapes, signals[:count])
 
     def arranged(self, shapes: Shapes) -> "Result":
-        """With its outputs in the order of `shapes`, which must be its own."""
+        """Return the result with its outputs in the order of `shapes`, which must name the same outputs."""
         if dict(shapes) != dict(self.shapes):
-            raise Nonsense(f"it returned {describe_shapes(self.shapes)}, and others {describe_shapes(shapes)}")
+            raise BadResult(f"it returned {describe_shapes(self.shapes)}, and others {describe_shapes(shapes)}")
         if list(shapes) == list(self.shapes):
             return self
         places = places_of(self.shapes)
         return replace(self, states=np.hstack([self.states[:, places[name]] for name in shapes]), shapes=shapes)
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """The states at any times from the first on. They are NaN after the last, and cubic between two."""
+        """Return the states at any times from the first on, by a monotone cubic. After the last they are NaN."""
         states = np.full((len(times), self.states.shape[1]), np.nan)
         is_own = np.isin(times, self.times)
         states[is_own] = self.states[np.searchsorted(self.times, times[is_own])]
         is_between = ~is_own & (times < self.times[-1])
         if is_between.any():
-            from scipy.interpolate import PchipInterpolator  # slow to import, and few workers need it
+            from scipy.interpolate import PchipInterpolator  # It is slow to import, and few workers need it.
 
             with np.errstate(all="ignore"):
                 states[is_between] = PchipInterpolator(self.times, self.states)(times[is_between])
@@ -63,19 +63,19 @@ def describe_shapes(shapes: Shapes) -> str:
 
 
 def checked_result(returned: Any, times: np.ndarray, names: list[str] | None) -> Result:
-    """Of what `simulate(p, times)` returned. `names` are the user's state_names."""
+    """Check what `simulate(p, times)` returned, and convert it. `names` are the user's state_names."""
     own_times = times
     if _is_pair(returned):
         own_times, returned = _numbers(returned[0], "its times"), returned[1]
         if own_times.ndim != 1:
-            raise Nonsense(f"its times have the shape {own_times.shape}. {FORMS}")
+            raise BadResult(f"its times have the shape {own_times.shape}. {FORMS}")
     if isinstance(returned, Mapping) or hasattr(returned, "columns"):
         shapes, states = _of_table(returned, len(own_times), names)
     else:
-        shapes, states = _of_array(_series(returned, "the states", len(own_times)), names)
+        shapes, states = _of_array(_time_series(returned, "the states", len(own_times)), names)
     if not 0 < count_states(shapes) <= MOST_STATES:
-        raise Nonsense(f"it returned {count_states(shapes):,} values for each time. Return 1 to {MOST_STATES:,}")
-    result = _until_its_end(Result(own_times, states, shapes))
+        raise BadResult(f"it returned {count_states(shapes):,} values for each time. Return 1 to {MOST_STATES:,}")
+    result = _without_trailing_nan(Result(own_times, states, shapes))
     return result if own_times is times else _within(result, times)
 
 
@@ -87,7 +87,7 @@ def _is_pair(returned: Any) -> bool:
 
 def _numbers(values: Any, what: str) -> np.ndarray:
     if holds_clock_values(values):
-        raise Nonsense(f"it returned durations or dates for {what}. Return plain numbers, in the problem's own units")
+        raise BadResult(f"it returned durations or dates for {what}. Return plain numbers, in the problem's own units")
     try:
         array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if values is None or array.dtype.kind not in "fiubO":
@@ -95,24 +95,24 @@ def _numbers(values: Any, what: str) -> np.ndarray:
         return array.astype(float)
     except (TypeError, ValueError, RuntimeError):
         shown = " ".join(repr(values).split())[:60]
-        raise Nonsense(f"it returned {shown} for {what}, which is no array of real numbers. {FORMS}") from None
+        raise BadResult(f"it returned {shown} for {what}, which is no array of real numbers. {FORMS}") from None
 
 
-def _series(values: Any, what: str, n_times: int) -> np.ndarray:
+def _time_series(values: Any, what: str, n_times: int) -> np.ndarray:
     array = _numbers(values, what)
     if array.shape[:1] == (n_times,):
         return array
     remedy = "To end early, fill the rest with NaN or return your own times too"
     if array.shape[-1:] == (n_times,):
         remedy = "Put time on the first axis, as .T does"
-    raise Nonsense(f"it returned the shape {array.shape} for {what}, at {n_times} times. {remedy}")
+    raise BadResult(f"it returned the shape {array.shape} for {what}, at {n_times} times. {remedy}")
 
 
 def _of_table(table: Any, n_times: int, names: list[str] | None) -> tuple[Shapes, np.ndarray]:
     keys = {str(key): key for key in (table if isinstance(table, Mapping) else table.columns)}
     if not keys or set(names or ()) - set(keys):
-        raise Nonsense(f"it returned {listing(keys) or 'nothing'}, and state_names are {listing(names or ['none'])}")
-    arrays = {name: _series(table[keys[name]], f"'{name}'", n_times) for name in names or keys}
+        raise BadResult(f"it returned {listing(keys) or 'nothing'}, and state_names are {listing(names or ['none'])}")
+    arrays = {name: _time_series(table[keys[name]], f"'{name}'", n_times) for name in names or keys}
     shapes = {name: () if array.shape[1:] == (1,) else array.shape[1:] for name, array in arrays.items()}
     return shapes, np.hstack([array.reshape(n_times, math.prod(shapes[name])) for name, array in arrays.items()])
 
@@ -120,36 +120,36 @@ def _of_table(table: Any, n_times: int, names: list[str] | None) -> tuple[Shapes
 def _of_array(array: np.ndarray, names: list[str] | None) -> tuple[Shapes, np.ndarray]:
     shapes = shapes_of_array(array.shape[1:], names)
     if shapes is None:
-        raise Nonsense(f"it returned the shape {array.shape}, which does not fit {len(names or ())} state_names")
+        raise BadResult(f"it returned the shape {array.shape}, which does not fit {len(names or ())} state_names")
     return shapes, array.reshape(len(array), count_states(shapes))
 
 
-def _until_its_end(result: Result) -> Result:
-    """Without the trailing rows that hold NaN."""
+def _without_trailing_nan(result: Result) -> Result:
+    """Drop the trailing rows of NaN, which mean that the run has ended. Refuse any other NaN or infinity."""
     is_gap = np.isnan(result.states).any(axis=1) | np.isnan(result.times)
     length = int(is_gap.argmax()) if is_gap.any() else len(is_gap)
     if not is_gap[length:].all():
-        raise Nonsense(f"it has NaN at t = {result.times[length]:g}, and numbers again after it")
+        raise BadResult(f"it has NaN at t = {result.times[length]:g}, and numbers again after it")
     if length < 2:
-        raise Nonsense("it has numbers at fewer than two times")
+        raise BadResult("it has numbers at fewer than two times")
     times, states = result.times[:length], result.states[:length]
     if np.isinf(states).any() or np.isinf(times).any():
-        raise Nonsense(f"it is infinite at t = {times[np.isinf(states).any(axis=1).argmax()]:g}")
+        raise BadResult(f"it is infinite at t = {times[np.isinf(states).any(axis=1).argmax()]:g}")
     return replace(result, times=times, states=states)
 
 
 def _within(result: Result, asked: np.ndarray) -> Result:
-    """A run's own times, from the first that was asked for to no later than the last."""
+    """Restrict a run's own times to the span of those that were asked for, and thin them if they are many."""
     times = _snapped(result.times, asked)
     if np.any(np.diff(times) < 0):
-        raise Nonsense("its times go back. Return them in order")
+        raise BadResult("its times go back. Return them in order")
     if not times[0] <= asked[0] < times[-1]:
-        raise Nonsense(f"its times run from {times[0]:g} to {times[-1]:g}. They must start by {asked[0]:g} and go on")
+        raise BadResult(f"its times run from {times[0]:g} to {times[-1]:g}. They must start by {asked[0]:g} and go on")
     is_first = np.append(True, np.diff(times) > 0)
     result = replace(result, times=times[is_first], states=result.states[is_first])
     end = min(times[-1], asked[-1])
     kept = result.times[(result.times > asked[0]) & (result.times < end)]
-    if len(kept) > 2 * len(asked):  # a solver's every step: as many of those as were asked for, and the latter too
+    if len(kept) > 2 * len(asked):  # Of a solver's every step, keep as many as were asked for, and the asked times.
         spread = np.linspace(0, len(kept) - 1, len(asked)).round().astype(int)
         kept = np.union1d(kept[spread], asked[asked < end])
     kept = np.union1d(kept, [asked[0], end])
@@ -157,7 +157,7 @@ def _within(result: Result, asked: np.ndarray) -> Result:
 
 
 def _snapped(times: np.ndarray, asked: np.ndarray) -> np.ndarray:
-    """Those that differ from an asked time only by rounding become that time."""
+    """Replace each time that differs from an asked time only by rounding with that asked time."""
     places = np.interp(times, asked, np.arange(len(asked))).round().astype(int)
-    slack = np.minimum(PRINTED * np.abs(asked), 1e-2 * np.gradient(asked))
+    slack = np.minimum(TEXT_ROUNDING * np.abs(asked), 1e-2 * np.gradient(asked))
     return np.where(np.abs(times - asked[places]) <= slack[places], asked[places], times)

@@ -28,7 +28,7 @@ NEW_VERSION = "give the Simulator a new version= to have them made again"
 
 
 class StoreChooser:
-    """Finds the store for one job. `call_of(number, inputs)` gives the arguments of a run."""
+    """The search for one job's store. `call_of(number, inputs)` gives the arguments of a run."""
 
     def __init__(
         self, problem: Simulator, stem: Path, program: Callable[[], Program], call_of: Callable[[int, np.ndarray], Call]
@@ -36,7 +36,7 @@ class StoreChooser:
         self.problem, self.stem, self.program, self.call_of = problem, stem, program, call_of
 
     def choose(self, checks: bool, is_shard: bool) -> RunStore:
-        """Return the store to use. Unless it `checks`, that is the one that was used last."""
+        """Return the store to use. Without `checks`, that is the one that was used last."""
         filled = {index: store for index, store in self._existing().items() if store.successes()}
         stores = sorted(filled.values(), key=lambda store: -store.notes().get("last_used", 0))
         if stores and not checks:
@@ -76,7 +76,7 @@ class StoreChooser:
         return RunStore(self.stem.with_name(f"{name}.runs"), self.problem.timeout)
 
     def _new_store(self, index: int, is_shard: bool) -> RunStore:
-        """Shards hold no lock, so another one may be making its first runs for an empty store, from other code."""
+        """Create a store. Shards hold no lock, so a shard skips an empty one that other code has begun to fill."""
         code = self._code()
         while is_shard and self._store(index).notes().get("code", code) != code:
             index += 1
@@ -86,7 +86,7 @@ class StoreChooser:
         return store
 
     def _stored_runs(self, store: RunStore) -> Iterator[StoredRun]:
-        """Yield them from the first, which was a fresh worker's first run just as its repeat is."""
+        """Yield the good runs from the first on, which was a fresh worker's first run just as its repeat is."""
         for number in store.successes():
             yield StoredRun(number, self.call_of(number, store.summary(number).inputs), store.result(number))
 

@@ -1,4 +1,4 @@
-"""Many runs at once, on this machine's cores or on a user's executor.
+"""Parallel runs of a simulator, on this machine's cores or on a user's executor.
 
 Either way each run is made in a worker of ours, so a crash or a time-out never costs the executor a process.
 """
@@ -21,7 +21,7 @@ from data_gen.simulators.inspection import Variable
 from data_gen.simulators.program import Program, this_machine
 from data_gen.simulators.worker import Signalled, Worker
 
-IDLE_SECONDS = 60  # A worker, and the model that it has built, waits this long for another run.
+IDLE_SECONDS = 60  # An idle worker waits this long, so that the next run can reuse the model that it has built.
 # A run that a signal ends is made again, and fails only after this many attempts. A scheduler warns a job up to three
 # times but sends SIGKILL only once, so a second SIGKILL means that the run itself exhausts the memory.
 MAX_ATTEMPTS, MAX_ATTEMPTS_AFTER_SIGKILL = 4, 2
@@ -33,7 +33,7 @@ class _Workers:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.idle: dict[Worker, tuple[str, threading.Timer]] = {}
-        self.busy: dict[Worker, str] = {}  # with the batch that each works for
+        self.busy: dict[Worker, str] = {}  # Each has the batch that it works for.
         self.abandoned: set[str] = set()
 
     def take(self, program: Program, batch: str) -> Worker:
@@ -43,7 +43,7 @@ class _Workers:
             worker = next((one for one, (key, _) in reversed(self.idle.items()) if key == program.key), None)
             if worker:
                 self.idle.pop(worker)[1].cancel()
-            if worker and not worker.is_alive:  # it died between two runs, which is no fault of the next
+            if worker and not worker.is_alive:  # It died between two runs, which is no fault of the next.
                 worker.stop()
                 worker = None
             worker = worker or Worker(program)

@@ -21,7 +21,7 @@ from data_gen.problems.base import Bounds, Problem, RandomSignals, SignalRanges
 from data_gen.problems.inputs import is_of_booleans, named_values, warn_of_whole_numbers
 from data_gen.simulators.calls import Call, Outcome
 from data_gen.simulators.program import Program
-from data_gen.simulators.results import Nonsense
+from data_gen.simulators.results import BadResult
 from data_gen.simulators.running import run_all
 from data_gen.simulators.snapshot import program_of
 
@@ -90,18 +90,19 @@ class Simulator(Problem):
             raise InputError(f"state_names is {state_names!r}. Give a list of different names.")
         self.simulate, self.timeout, self.version = simulate, timeout, version
         self.tolerances, self.state_names = {}, list(self.given_names or ())
-        self.shapes: Shapes = {}  # which only a run can tell
+        self.shapes: Shapes = {}  # Only a run can tell these.
         self.executor: Executor | None = None
         for key in _cast_to_integers(simulate) & set(self.ranges):
             warn_of_whole_numbers(key, *self.bounds[key])
 
     def giving(self, shapes: Shapes) -> Self:
-        """A copy that expects these outputs, as those of a trained surrogate."""
+        """Return a copy that expects these outputs, such as those of a trained surrogate."""
         other = copy.copy(self)
         other.shapes, other.state_names = shapes, state_names_of(shapes)
         return other
 
     def on(self, executor: Executor | None) -> Self:
+        """Return a copy whose runs are made on `executor`, or on this machine if that is None."""
         other = copy.copy(self)
         other.executor = executor
         return other
@@ -110,12 +111,12 @@ class Simulator(Problem):
         return [self.simulate, self.given_names, self.version]
 
     def fingerprint(self) -> str:
-        """Without the units and the time-out, for which no run is made again."""
+        """Hash what decides the runs. The units and the time-out are left out, so changing them repeats no run."""
         of_signals = [self.signals, self.random_signals] if self.signals else []
         return fingerprint(self.times, self.bounds, self.choices, self.logarithmic, self.definition(), *of_signals)
 
     def call(self, inputs: np.ndarray, times: np.ndarray, signals: np.ndarray | None = None) -> Call:
-        """Of one run, from its constant inputs and any signals (T, n_signals)."""
+        """Return the arguments of one run, from its constant inputs and any signals (T, n_signals)."""
         by_name = None if signals is None else dict(zip(self.signals, signals.T, strict=True))
         return Call(named_values(self.constant_names, inputs, self.choices), times, self.given_names, by_name)
 
@@ -135,7 +136,7 @@ class Simulator(Problem):
     def solve_into(
         self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray, cores: int, signals: np.ndarray | None = None
     ) -> dict[int, str]:
-        """Fills `states` at times (T,) or (N, T). Returns the rows that failed, with their reasons.
+        """Fill `states` at times (T,) or (N, T), and return the rows that failed, with their reasons.
 
         Without `signals` (N, T, n_signals), the times may be in any order, and the function gets the problem's own
         times too, since its steps may depend on them.
@@ -146,7 +147,7 @@ class Simulator(Problem):
             if signals is None:
                 calls[row] = self.call(inputs[row], np.union1d(self.times, own))
             else:
-                lasts = np.append(np.diff(own) > 0, True)  # a value that holds for no time has no effect
+                lasts = np.append(np.diff(own) > 0, True)  # A value that holds for no time has no effect.
                 calls[row] = self.call(inputs[row], own[lasts], signals[row, lasts])
         failures = {}
         with closing(self.outcomes(calls, cores)) as outcomes:
@@ -154,7 +155,7 @@ class Simulator(Problem):
                 reason = outcome.failure.reason if outcome.failure else ""
                 try:
                     states[row] = outcome.result.arranged(self.shapes).at(wanted[row]) if outcome.result else np.nan
-                except Nonsense as fault:
+                except BadResult as fault:
                     raise InputError(f"{self.name} does not fit the surrogate: {fault}. Check the problem.") from None
                 if reason:
                     failures[row] = f"the run of {self.name} {self.describe(inputs[row])} failed: {reason}."
@@ -171,7 +172,7 @@ class Simulator(Problem):
 
 
 def _cast_to_integers(function: Callable[..., Any]) -> set[str]:
-    """The names in `int(p["name"])` and `round(p["name"])`. The code is read, since a run may be costly."""
+    """Find the names in `int(p["name"])` and `round(p["name"])` by reading the code, since a run may be costly."""
     if not hasattr(function, "__code__"):
         return set()
     steps = [step for step in dis.get_instructions(function) if step.opname not in ("PRECALL", "PUSH_NULL")]

@@ -28,14 +28,14 @@ from data_gen.simulators.inspection import (
     is_library_module,
     is_plain,
 )
+from data_gen.simulators.module_sources import ModuleSource, read_sources
 from data_gen.simulators.program import Program, pickled, value_of
 from data_gen.simulators.running import trial_import
-from data_gen.simulators.sources import Source, read_sources
 
 BUILD_INSIDE = "Build that object inside a function with @functools.cache, which each worker then calls once."
 MAX_CACHED_PROGRAMS = 4  # The trial import is not repeated for this many simulators that are called in turn.
 _programs: dict[str, Program] = {}
-_needs_fork: set[str] = set()  # the hashes of the pickled functions for which a trial import has shown that
+_needs_fork: set[str] = set()  # A trial import has shown that the pickled functions with these hashes need a fork.
 
 
 def program_of(function: Callable[..., Any], is_remote: bool, reuse_workers: bool = True) -> Program:
@@ -83,7 +83,7 @@ def _survives_fork() -> bool:
     return "jax" not in sys.modules and not (torch and torch.cuda.is_initialized())
 
 
-def _sources_for(reach: Reach) -> dict[str, Source]:
+def _sources_for(reach: Reach) -> dict[str, ModuleSource]:
     """Read the modules that the function needs. One that only the workers import may use others that the caller has."""
     included: set[str] = set()
     while True:

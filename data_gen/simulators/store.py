@@ -27,15 +27,15 @@ class Summary:
     failure: Failure | None = None
     times: np.ndarray | None = None
     shapes: Shapes | None = None
-    largest: float = 0.0  # of its states' sizes
+    largest: float = 0.0  # This is the largest magnitude of any state.
 
 
 class RunStore:
-    """The folder of one function's runs. `timeout` is the present job's."""
+    """The folder of one function's runs. `timeout` is the present job's limit on a run, in seconds."""
 
     def __init__(self, folder: Path, timeout: float | None) -> None:
         self.folder, self.timeout = folder, timeout
-        self._written: dict[int, Summary] = {}  # the good runs that need not be read again
+        self._written: dict[int, Summary] = {}  # These good runs need not be read again.
 
     def has(self, number: int) -> bool:
         """Return whether a run need not be made. One that timed out is made again once it may take longer."""
@@ -89,17 +89,14 @@ class RunStore:
         return Summary(inputs, float(seconds), None, times, _shapes(shapes), float(largest))
 
     def result(self, number: int) -> Result:
-        times, states, shapes = self._read(number, "times", "states", "shapes")
-        return Result(times, states, _shapes(shapes))
+        times, states, shapes, *signals = self._read(number, "times", "states", "shapes", optional="signals")
+        return Result(times, states, _shapes(shapes), *signals)
 
-    def signals(self, number: int) -> np.ndarray:
-        return self._read(number, "signals")[0]
-
-    def _read(self, number: int, *names: str) -> list[np.ndarray]:
+    def _read(self, number: int, *names: str, optional: str = "") -> list[np.ndarray]:
         file = self._result_file(number)
         try:
             with np.load(file) as arrays:
-                return [arrays[name] for name in names]
+                return [arrays[name] for name in names] + ([arrays[optional]] if optional in arrays else [])
         except MemoryError:
             raise
         except Exception:

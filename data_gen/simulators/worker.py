@@ -34,7 +34,7 @@ OUTSIDE_SIGNALS = ("SIGTERM", "SIGKILL", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2
 
 
 class Signalled(Exception):
-    """A signal from outside ended the run, which therefore says nothing about its inputs."""
+    """The exception for a run that an outside signal ended, which therefore says nothing about its inputs."""
 
     def __init__(self, name: str, seconds: float) -> None:
         super().__init__(name, seconds)
@@ -94,9 +94,8 @@ class Worker:
                 outcome = Outcome(call, time.monotonic() - started, failure=failure)
             except (EOFError, OSError):
                 seconds = time.monotonic() - started
-                outcome = Outcome(
-                    call, seconds, failure=Failure("crashed", f"its process ended {self._ending(seconds)}")
-                )
+                failure = Failure("crashed", f"its process ended {self._ending(seconds)}")
+                outcome = Outcome(call, seconds, failure=failure)
             outcome.check_is_of(call)
         return outcome
 
@@ -119,7 +118,7 @@ class Worker:
 
     @contextmanager
     def _stopped_on_error(self) -> Iterator[None]:
-        """An interrupted worker would give the answer to this call in reply to the next one."""
+        """Stop the worker on any exception, since it would otherwise give this call's answer in reply to the next."""
         try:
             yield
         except BaseException:
@@ -127,7 +126,7 @@ class Worker:
             raise
 
     def _check_for_signal(self, outcome: Outcome) -> None:
-        """A run also fails when a scheduler ends a program that it has started, just before ending the worker."""
+        """Raise Signalled if a run failed because a scheduler ended its program, just before ending the worker."""
         if name := _outside_signal(outcome.program_status):
             raise Signalled(name, outcome.seconds)
         if self.connection.poll(SIGNAL_SECONDS):  # The pipe has closed.

@@ -14,7 +14,7 @@ import numpy as np
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
-from data_gen.sets.cache import CachedData
+from data_gen.sets.cache import CachedSource
 from data_gen.sets.dataset import SPLITS, DataSet, Header, Trajectories, write_dataset
 from data_gen.sets.hdf5 import check_size
 from data_gen.sets.parts import Part, complete, run_now, seconds_of
@@ -50,10 +50,12 @@ class Routes:
     flames: list[Part]
 
 
-class StepGenerator(CachedData):
+class StepSource(CachedSource):
+    """The source of a stepper's data set of single steps."""
+
     def __init__(self, system: StepSystem, sampling: Sampling, sources: Sources, data_dir: Path, audit: int) -> None:
         self.system, self.sampling, self.sources, self.audit = system, sampling, sources, audit
-        self.problem, self.names = system.problem, ([*system.state_names, *system.input_names], system.state_names)
+        self.problem, self.names = system.problem, ([*system.state_names, *system.input_names], system.state_names, [])
         for split in SPLITS:
             check_size((sampling.count(split), len(self.names[0])), f"data.{split}", 200_000_000)
         self.equation = system.problem.fingerprint()
@@ -64,6 +66,11 @@ class StepGenerator(CachedData):
         if not self.cached.exists():
             chunks = [chunk for of_split in self._chunks(workers)[0].values() for chunk in of_split]
             complete(chunks[index::count], workers, "Labelling states", self.system.is_compiled)
+
+    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
+        """Advance each cell by a random time step. Those on which the solver fails are left out."""
+        dt = draw_dt(self.system.law, len(inputs), np.random.default_rng(self.sampling.seed))
+        return Steps(inputs, dt, self.system.advance(inputs, dt)).solved().to_store()
 
     def solves(self, data: DataSet) -> bool:
         return self._gives(Steps.stored_as(data.read("train", slice(RECHECKED))))
@@ -239,7 +246,7 @@ def label_cells(system: StepSystem, cells: np.ndarray, rng: np.random.Generator)
 
 
 def read_steps(part: Part) -> Steps:
-    return Steps(*part.read_all("cells", "dt", "after"))
+    return Steps(**part.results("cells", "dt", "after"))
 
 
 def _stored(chunks: list[Part]) -> Iterator[Trajectories]:

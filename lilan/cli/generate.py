@@ -22,24 +22,24 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Generate the data set or one shard of it, and say what it holds."""
     from lilan.jobs.data import source_of
     from lilan.jobs.definition import define_job  # It imports torch, which --help should not wait for.
 
     job = define_job(compose_settings(overrides_of(options)))
-    settings, problem = job.settings, job.problem
-    maker = source_of(settings, problem)
+    settings, source = job.settings, source_of(job.settings, job.problem)
     if settings.data.shard:
         index, count = map(int, settings.data.shard.split("/"))
-        maker.generate_shard(index, count, available_cores())
+        source.generate_shard(index, count, available_cores())
         print(f"Shard {index}/{count} is done. When all are, run the same command without data.shard to merge them.")
         return
     path = None if settings.data.path is None else Path(settings.data.path).expanduser()
     if path and path.exists() and not settings.overwrite:
         data = DataSet(path)
-        if not maker.has_made(data):
+        if not source.has_made(data):
             raise InputError(f"{path} holds other data. Choose another data.path, or pass overwrite=true.")
     else:
-        data = maker.generate(available_cores(), path)
+        data = source.generate(available_cores(), path)
     if audit := data.header.origin.get("audit"):
         print(describe_audit(audit))
     if warning := data.header.origin.get(UNRESOLVED):

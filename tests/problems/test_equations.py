@@ -13,7 +13,7 @@ from toys import chain_solution
 import lilan
 from data_gen.sets.audit import noise_floors
 from data_gen.sets.dataset import DataSet
-from data_gen.sets.generate import Generator
+from data_gen.sets.generate import EquationSource
 from data_gen.sets.sampling import Sampling
 from lilan.tables import percent
 
@@ -22,7 +22,7 @@ SOLVERS = ["auto", "lsoda", "bdf"]
 
 
 def generate(problem, audit=4, workers=1):
-    return Generator(problem, Sampling(6, 2, 2), None, Path("data"), False, audit).generate(workers)
+    return EquationSource(problem, Sampling(6, 2, 2), None, Path("data"), False, audit).generate(workers)
 
 
 def solved(problem, solver="auto"):

@@ -9,7 +9,7 @@ import pytest
 
 import lilan
 from data_gen.base.units import Conversions, converted
-from data_gen.simulators.results import Nonsense, checked_result
+from data_gen.simulators.results import BadResult, checked_result
 from lilan.analysis.columns import read_columns
 
 SECONDS = np.array([0.0, 60, 120, 600])
@@ -121,7 +121,7 @@ def test_durations_are_refused_where_a_call_takes_only_numbers():
         ]:
             with pytest.raises(lilan.InputError, match="durations or dates came"):
                 call(*arguments)
-        with pytest.raises(Nonsense, match="durations"):
+        with pytest.raises(BadResult, match="durations"):
             checked_result((durations, np.ones(4)), SECONDS, None)
 
 

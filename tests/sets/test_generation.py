@@ -11,12 +11,12 @@ from toys import chain, chain_solution
 import lilan
 from data_gen.problems import builtin_problem, load_problem
 from data_gen.sets.dataset import SPLITS, DataSet
-from data_gen.sets.generate import Generator
+from data_gen.sets.generate import EquationSource
 from data_gen.sets.sampling import Sampling
 
 
 def generate(problem, workers=1, counts=(40, 4, 4), folder="data", solver=None):
-    return Generator(problem, Sampling(*counts), solver, Path(folder)).generate(workers)
+    return EquationSource(problem, Sampling(*counts), solver, Path(folder)).generate(workers)
 
 
 def assert_same(one, other):

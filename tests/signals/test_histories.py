@@ -10,15 +10,15 @@ from toy_signals import exchange, exchange_rhs, exchange_solution, histories, ta
 
 import lilan
 from data_gen.sets.dataset import LONGER, DataSet
+from data_gen.sets.generate import EquationSource
 from data_gen.sets.sampling import Sampling
-from data_gen.signals.draws import Draws, Pace
-from data_gen.signals.generate import HistoryGenerator
-from data_gen.signals.runs import HistoryRunMaker
+from data_gen.signals.draws import HistorySampler, Pace
 from data_gen.signals.settling import longest_pause
+from data_gen.simulators.generate import SimulatorSource
 
 
 def drawn(problem, pace, count=300):
-    draws = Draws(problem, pace)
+    draws = HistorySampler(problem, pace)
     return map(np.array, zip(*(draws.history(np.random.default_rng(seed)) for seed in range(count)), strict=True))
 
 
@@ -101,24 +101,24 @@ def test_a_row_that_blows_up_is_nan_from_then_on_and_gets_no_pauses():
 
 
 def test_a_generated_set_is_exact_and_shards_give_the_same():
-    def maker(folder):
-        return HistoryGenerator(exchange, Sampling(40, 4, 16), None, Pace(), 2, Path(folder))
+    def source(folder):
+        return EquationSource(exchange, Sampling(40, 4, 16), None, Path(folder), audit=2)
 
-    data = maker("whole").generate(1)
+    data = source("whole").generate(1)
     assert (data.header.input_names, data.header.signal_names) == (["k", "total"], ["u"])
     assert data.shapes[LONGER] == (1, 16 * 24 + 1, 2) and data.header.origin["audit"]["difference"] < 1e-5
     for runs in map(data.histories, data.shapes):
         np.testing.assert_allclose(
             runs.states, exchange_solution(runs.inputs, runs.times, runs.signals[..., 0]), atol=1e-6
         )
-    maker("shards").generate_shard(1, 2, 1)
-    assert np.array_equal(maker("shards").generate(1).read("train").states, data.read("train").states)
+    source("shards").generate_shard(1, 2, 1)
+    assert np.array_equal(source("shards").generate(1).read("train").states, data.read("train").states)
     with h5py.File(data.path) as file:
         assert file.attrs["format_version"] == 5
 
 
 def test_a_simulators_runs_end_early_and_a_larger_budget_keeps_them():
-    small, large = (HistoryRunMaker(tank, runs, "sobol", 0, False, Pace(), Path()).generate(1) for runs in (12, 64))
+    small, large = (SimulatorSource(tank, runs, "sobol", 0, False, Path()).generate(1) for runs in (12, 64))
     assert sum(map(large.count, large.shapes)) == 64 and large.count(LONGER) == 1
     runs = large.histories("train")
     assert not runs.present.all() and np.nanmin(runs.states[..., 0]) >= 0.5
@@ -135,8 +135,8 @@ def doubled(p, times, signals):
 @pytest.mark.parametrize("is_cross_validated", [True, False])
 def test_a_simulator_under_signals_stores_its_failures_and_may_hold_no_runs_out(is_cross_validated):
     problem = lilan.Simulator(doubled, {"k": (0, 1)}, np.linspace(0, 1, 9), signals={"u": (0, 1)})
-    maker = HistoryRunMaker(problem, 16, "sobol", 0, is_cross_validated, Pace(), Path(), checks=False)
-    data = maker.generate(1, Path("copy.h5"))
+    source = SimulatorSource(problem, 16, "sobol", 0, is_cross_validated, Path(), checks=False)
+    data = source.generate(1, Path("copy.h5"))
     failed = np.array(data.header.failed)
     assert failed.shape[1] == 1 and failed.min() > 0.8 and sum(map(data.count, data.shapes)) + len(failed) == 16
     assert [len(data.histories(split)) == 0 for split in ("val", "test")] == [is_cross_validated] * 2

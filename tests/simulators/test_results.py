@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data_gen.simulators.results import Nonsense, checked_result
+from data_gen.simulators.results import BadResult, checked_result
 
 TIMES = np.linspace(0, 1, 6)
 A, B = np.exp(-TIMES), 1 + TIMES
@@ -65,5 +65,5 @@ def test_a_solvers_own_steps_are_cut_to_the_span_and_thinned():
     ],
 )
 def test_nonsense_is_named(returned, words):
-    with pytest.raises(Nonsense, match=words):
+    with pytest.raises(BadResult, match=words):
         checked_result(returned, TIMES, None)

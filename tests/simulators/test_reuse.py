@@ -11,7 +11,7 @@ from helpers import FIXTURES
 
 import lilan
 from data_gen.simulators.calls import Outcome, outcome_of
-from data_gen.simulators.generate import UNRESOLVED, RunMaker
+from data_gen.simulators.generate import UNRESOLVED, SimulatorSource
 from data_gen.simulators.repeats import RepeatCheck, StoredRun
 from data_gen.simulators.resolution import refined_times, worst_miss
 
@@ -30,14 +30,14 @@ def simulator():
     return lilan.Simulator(simulate, {"k": (0.5, 2)}, TIMES)
 
 
-def maker_with(gain, runs=4, checks=True):
+def source_with(gain, runs=4, checks=True):
     Path("gain").write_text(str(gain))
     Path("calls").write_text("")
-    return RunMaker(simulator(), runs, "sobol", 0, True, Path("data"), checks)
+    return SimulatorSource(simulator(), runs, "sobol", 0, True, Path("data"), checks)
 
 
 def gains_and_calls(gain, **options):
-    data = maker_with(gain, **options).generate(1)
+    data = source_with(gain, **options).generate(1)
     return set(data.read("train").states[:, 0, 0]), len(Path("calls").read_text())
 
 
@@ -56,12 +56,12 @@ def test_an_unseen_edit_makes_new_runs_and_undoing_it_finds_the_old_ones(caplog)
 
 
 def test_shards_and_a_file_at_data_path_are_checked_too(caplog):
-    data = maker_with(2).generate(1, Path("all.h5"))
-    assert maker_with(2).has_made(data)
+    data = source_with(2).generate(1, Path("all.h5"))
+    assert source_with(2).has_made(data)
     with pytest.raises(lilan.InputError, match=r"has changed since all\.h5 was made"):
-        maker_with(3).has_made(data)
+        source_with(3).has_made(data)
     for shard in range(2):
-        maker_with(3).generate_shard(shard, 2, 1)
+        source_with(3).generate_shard(shard, 2, 1)
     assert gains_and_calls(3) == ({3}, 1 + 1)
     assert gains_and_calls("no number")[0] == {3}
     assert "could not be checked: a repeat failed, since it raised ValueError" in caplog.text
@@ -78,18 +78,18 @@ def test_an_edited_module_is_named_even_if_the_repeated_run_agrees(monkeypatch, 
     for text in ("def gain(k):\n    return k\n", "def gain(k):\n    return min(k, 1.999)\n"):
         assert "edited" not in caplog.text
         Path("law.py").write_text(text)
-        RunMaker(problem, 4, "sobol", 0, True, Path("data")).generate(1)
+        SimulatorSource(problem, 4, "sobol", 0, True, Path("data")).generate(1)
     assert "the module law was edited" in caplog.text
 
 
 def test_the_runs_that_version_0_4_stored_are_reused_and_its_preempted_run_is_made_again():
-    maker = maker_with(2, runs=6)
+    source = source_with(2, runs=6)
     if sys.version_info[:2] == (3, 11):  # The name depends on Python's byte code.
-        assert maker.stem.name == "simulator-a46735ef8a890ae4"
-    folder = shutil.copytree(FIXTURES / "v6" / "simulator.runs", maker.stem.with_suffix(".runs"))
+        assert source.stem.name == "simulator-a46735ef8a890ae4"
+    folder = shutil.copytree(FIXTURES / "v6" / "simulator.runs", source.stem.with_suffix(".runs"))
     before = {file: file.read_bytes() for file in folder.glob("run-*")}
     assert json.loads((folder / "failed-000004.json").read_text())["failure"]["kind"] == "crashed"
-    assert len(maker.generate(1).read("train")) == 6
+    assert len(source.generate(1).read("train")) == 6
     assert len(Path("calls").read_text()) == 1 + 1 + 1  # the repeat, the preempted run, and the check of the times
     assert len(before) == 5
     assert all(file.read_bytes() == content for file, content in before.items())
@@ -98,10 +98,10 @@ def test_the_runs_that_version_0_4_stored_are_reused_and_its_preempted_run_is_ma
 def test_a_random_simulator_is_reused_with_a_warning(caplog):
     rng = np.random.default_rng(0)  # Every worker gets a copy, so all begin with the same state.
     problem = lilan.Simulator(lambda p, t: p["k"] * t + rng.normal(0, 0.1, len(t)), {"k": (0.5, 2)}, TIMES)
-    makers = [RunMaker(problem, 5, "sobol", 0, True, Path("data")) for _ in range(2)]
-    first = makers[0].generate(1)
-    (makers[0].store.folder / "run-000000.npz").unlink()  # It alone has the noise of a fresh worker.
-    assert makers[1].generate(1).path == first.path
+    sources = [SimulatorSource(problem, 5, "sobol", 0, True, Path("data")) for _ in range(2)]
+    first = sources[0].generate(1)
+    (sources[0].store.folder / "run-000000.npz").unlink()  # It alone has the noise of a fresh worker.
+    assert sources[1].generate(1).path == first.path
     assert "the simulator is random" in caplog.text
     assert UNRESOLVED not in first.header.origin
 

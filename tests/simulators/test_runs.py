@@ -19,7 +19,7 @@ from toy_simulators import TIMES, decay, decays, unreliable
 import lilan
 from data_gen.base.errors import SimulatorFailed
 from data_gen.sets.dataset import DataSet
-from data_gen.simulators.generate import RunMaker
+from data_gen.simulators.generate import SimulatorSource
 from data_gen.simulators.running import executor_of
 
 DECAYS = ["problem=custom", f"problem.source={toy_simulators.__file__}:decays"]
@@ -27,7 +27,7 @@ DECAYS = ["problem=custom", f"problem.source={toy_simulators.__file__}:decays"]
 
 def made(problem, runs, workers=2):
     """The checks of stored runs are left out, so that each call is a run of the budget."""
-    return RunMaker(problem, runs, "sobol", 0, True, Path("data"), checks=False).generate(workers)
+    return SimulatorSource(problem, runs, "sobol", 0, True, Path("data"), checks=False).generate(workers)
 
 
 def calls():
@@ -126,7 +126,7 @@ import functools, os, sys, time
 from pathlib import Path
 import numpy as np
 import lilan
-from data_gen.simulators.generate import RunMaker
+from data_gen.simulators.generate import SimulatorSource
 
 @functools.cache
 def rate():
@@ -139,7 +139,7 @@ def simulate(p, times):
     return np.exp(-rate() * p["k"] * times)
 
 problem = lilan.Simulator(simulate, {{"k": (0.5, 2)}}, {TIMES.tolist()})
-RunMaker(problem, 24, "sobol", 0, True, Path("data"), checks=False).generate(2, Path("all.h5"))
+SimulatorSource(problem, 24, "sobol", 0, True, Path("data"), checks=False).generate(2, Path("all.h5"))
 """)
     process = subprocess.Popen([sys.executable, "script.py"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     wait_for(lambda: len(list(Path().glob("data/*/run-*"))) >= 6, process)

@@ -1,46 +1,48 @@
-"""Random courses of one signal, as shares from 0 to 1 of its range. Their time scales are counted in steps."""
+"""Random waveforms of one signal, as fractions from 0 to 1 of its range. Their time scales are counted in steps."""
 
 import numpy as np
 
-OVERSHOOT = 1.15  # of the range, by which a course is clipped, so that the ends themselves are visited
-TWO_SCALES, RESTING = 0.3, 0.35  # the shares of the courses that carry a second, smaller one, and that pause
+OVERSHOOT = 1.15  # A waveform is stretched by this factor and then clipped, so that it visits the range's very ends.
+# A waveform carries a second, smaller one, and has rests, with these probabilities. Both are common in real signals,
+# but most waveforms stay simple.
+P_TWO_SCALES, P_RESTS = 0.3, 0.35
 
 
-def draw_course(count: int, rng: np.random.Generator, rest: float | None = None) -> np.ndarray:
-    """`count` values of steps, ramps or swings, with rests. Half of those are at the share `rest`, if there is one."""
+def draw_waveform(count: int, rng: np.random.Generator, rest: float | None = None) -> np.ndarray:
+    """Draw `count` values of steps, ramps or a sine, with rests. Half of the rests are at `rest`, if that is given."""
     amplitude = min(1.0, rng.uniform(0.1, 1.5))
     centre = 0.5 + (1 - amplitude) * rng.uniform(-0.5, 0.5)
     wave = _wave(count, rng)
-    if rng.random() < TWO_SCALES:
+    if rng.random() < P_TWO_SCALES:
         part = rng.uniform(0.1, 0.6)
         wave = (1 - part / 2) * wave + part * _wave(count, rng)
-    course = (centre + OVERSHOOT * amplitude * wave / 2).clip(0, 1)
-    if rng.random() < RESTING:
+    waveform = (centre + OVERSHOOT * amplitude * wave / 2).clip(0, 1)
+    if rng.random() < P_RESTS:
         for _ in range(rng.integers(1, 3)):
             first, length = rng.integers(count), round(log_uniform(max(1, count / 16), count, rng))
             is_idle = rest is not None and rng.random() < 0.5
-            course[first : first + length] = rest if is_idle else course[first]
-    return course
+            waveform[first : first + length] = rest if is_idle else waveform[first]
+    return waveform
 
 
 def _wave(count: int, rng: np.random.Generator) -> np.ndarray:
-    """A random periodic signal, with values from -1 to 1."""
+    """Draw random steps, ramps or a sine, with values from -1 to 1."""
     places, kind = np.arange(count), rng.choice(["steps", "ramps", "swings"], p=[0.5, 0.3, 0.2])
     if kind == "swings":
         period = log_uniform(2, 2 * count, rng)
         return np.sin(2 * np.pi * (places / period + rng.random()))
     knots = draw_knots(count, round(log_uniform(1, count, rng)), rng)
     if kind == "steps":
-        return held(knots, rng.uniform(-1, 1, len(knots)), count)
+        return piecewise_constant(knots, rng.uniform(-1, 1, len(knots)), count)
     return np.interp(places, np.append(knots, count), rng.uniform(-1, 1, len(knots) + 1))
 
 
 def draw_knots(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
-    """Up to `wanted` increasing places among `count`, of which the first is 0."""
+    """Draw up to `wanted` increasing indices below `count`, of which the first is 0."""
     return np.union1d(0, rng.choice(count, min(wanted, count) - 1, replace=False))
 
 
-def held(knots: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def piecewise_constant(knots: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return np.repeat(values, np.diff(knots, append=count))
 
 

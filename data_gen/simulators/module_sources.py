@@ -16,7 +16,7 @@ from data_gen.simulators.inspection import imported_names, is_library
 
 
 @dataclass(frozen=True)
-class Source:
+class ModuleSource:
     """The text of one of the user's modules, and whether the caller had imported that module."""
 
     name: str
@@ -47,7 +47,7 @@ def _compiled(text: bytes, file: str, package: str = "") -> tuple[CodeType, froz
     return code, frozenset(imported_names(code, package))
 
 
-def read_sources(names: Iterable[str]) -> dict[str, Source]:
+def read_sources(names: Iterable[str]) -> dict[str, ModuleSource]:
     """Read the user's modules among `names`, and all of the user's modules that those import. None is executed."""
     sources, pending, tried = {}, list(names), {"", "__main__"}
     while pending:
@@ -57,7 +57,9 @@ def read_sources(names: Iterable[str]) -> dict[str, Source]:
         pending.append(name.rpartition(".")[0])
         spec = _users_spec(name)
         if spec and spec.origin and spec.origin.endswith(".py") and Path(spec.origin).is_file():
-            source = sources[name] = Source(name, spec.origin, Path(spec.origin).read_bytes(), name in sys.modules)
+            source = sources[name] = ModuleSource(
+                name, spec.origin, Path(spec.origin).read_bytes(), name in sys.modules
+            )
             pending += _compiled(source.text, source.file, source.package)[1]
     return sources
 
@@ -81,10 +83,11 @@ def _users_spec(name: str) -> ModuleSpec | None:
 class SourceFinder:
     """An import hook that executes the given text of a module in the place of its file's present content."""
 
-    def __init__(self, sources: Mapping[str, Source]) -> None:
+    def __init__(self, sources: Mapping[str, ModuleSource]) -> None:
         self.sources = sources
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        """Return a spec that loads the captured text, or None to leave the module to the usual import."""
         source = self.sources.get(name)
         if source is None or target is not None:  # An explicit reload asks for the file.
             return None
