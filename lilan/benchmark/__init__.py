@@ -1,1 +1,1 @@
-"""A surrogate against solvers at equal error. docs/benchmark.md states the method."""
+"""The benchmark of a surrogate against reference solvers at equal error. docs/benchmark.md states the method."""

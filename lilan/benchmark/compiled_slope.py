@@ -1,4 +1,4 @@
-"""An equation's slope and full Jacobian in C, for the peers that solve one cell at a time."""
+"""An equation's right-hand side and dense Jacobian in C, for the reference solvers that take one cell at a time."""
 
 import ctypes
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from data_gen.solvers.equation import Equation
 from data_gen.solvers.rosenbrock import GCC_FLAGS
 from data_gen.solvers.source import HEADERS, cell_constants
 
-Function = Callable[[float, np.ndarray], np.ndarray]  # gives the same array each time, filled again
+Function = Callable[[float, np.ndarray], np.ndarray]  # It refills and returns the same array on every call.
 # The narrowest vector costs no more than a scalar. Only its first lane is read.
 SOURCE = """
 typedef struct {{
@@ -57,7 +57,10 @@ void call_jacobian(const double *point, double *out) {{
 
 
 class CompiledSlope:
-    """Of an equation with at most one algebraic variable. It holds one cell's constants, so it is for one thread."""
+    """The compiled functions of an equation that has at most one algebraic variable.
+
+    They hold the constants of one cell at a time, so only one thread may use them.
+    """
 
     def __init__(self, equation: Equation, start: float) -> None:
         self.equation, self.start, self.size = equation, start, equation.n_differential
@@ -88,7 +91,7 @@ class CompiledSlope:
         self.jacobian = self._function(self.library.call_jacobian, np.empty((size, size)))
 
     def constants_of(self, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """A row for each cell, which `use` takes."""
+        """Return a row of constants for each cell, to be passed to `use`."""
         leaves = [*self.equation.cell_states, *self.equation.cell_inputs]
         evaluate = Evaluator(self.equation.graph, self.constants, leaves)
         by_constant = evaluate(np.hstack([states, inputs]).T)

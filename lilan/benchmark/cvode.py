@@ -1,4 +1,4 @@
-"""SUNDIALS' CVODE as a peer, through the optional scikit-sundae."""
+"""SUNDIALS' CVODE as a reference solver, through the optional package scikit-sundae."""
 
 import contextlib
 import io
@@ -16,10 +16,10 @@ from lilan.benchmark.compiled_slope import CompiledSlope
 def cvode(
     problem: ODEProblem, compiled: CompiledSlope, inputs: np.ndarray, times: np.ndarray, control: Control
 ) -> Callable[[], np.ndarray]:
-    """One solver serves all rows. scikit-sundae calls the compiled slope and Jacobian through Python."""
+    """Set up one CVODE solver for all rows. scikit-sundae calls the compiled functions through Python."""
     from sksundae.cvode import CVODE
 
-    os.environ.setdefault("SUNLOGGER_WARNING_FILENAME", os.devnull)  # loose settings would fill the screen
+    os.environ.setdefault("SUNLOGGER_WARNING_FILENAME", os.devnull)  # Loose settings would fill the screen.
     systems, constants = [problem.system(row) for row in inputs], compiled.constants_of(*problem.initial_cells(inputs))
     states = np.empty((len(inputs), len(times), compiled.size))
 
@@ -35,7 +35,7 @@ def cvode(
     def solve_one(initial: np.ndarray) -> np.ndarray:
         if len(grid) > 2:
             result = solver.solve(grid, initial)
-        else:  # given two times, `solve` would keep every step between them
+        else:  # Given two times, `solve` would keep every step between them.
             solver.init_step(0.0, initial)
             result = solver.step(grid[-1])
         if not result.success:
@@ -43,7 +43,7 @@ def cvode(
         return np.vstack([initial, result.y])[-len(times) :]
 
     def solve() -> np.ndarray:
-        with contextlib.redirect_stdout(io.StringIO()):  # its account of each failure at a loose setting
+        with contextlib.redirect_stdout(io.StringIO()):  # CVODE prints each failure at a loose setting.
             for row, system in enumerate(systems):
                 compiled.use(constants[row])
                 states[row] = system.scale * solve_one(system.initial)

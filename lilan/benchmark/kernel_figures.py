@@ -1,4 +1,4 @@
-"""How well the native kernel uses the machine."""
+"""Measurements of how well the native kernel uses the machine."""
 
 import ctypes
 from functools import partial
@@ -13,13 +13,13 @@ from lilan.benchmark.timing import medians
 from lilan.native.trajectories.kernel import Kernel
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
-MATRIX = 1024
-BATCHES = (1_000, 10_000, 100_000, 1_000_000)
-MAX_VALUES = 250_000_000  # in the inputs or the states of one batch
+MATRIX_SIZE = 1024  # A product of square matrices of this size is large enough to reach a core's peak rate.
+BATCHES = (1_000, 10_000, 100_000, 1_000_000)  # End states are timed at these batch sizes, to show the caches' effect.
+MAX_VALUES = 250_000_000  # The inputs or the states of a batch have at most this many values, which take 2 GB.
 
 
 def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> dict[str, Any]:
-    """Call with NumPy and torch held to one thread."""
+    """Measure the kernel's rate, its scaling and its overhead. NumPy and torch must be limited to one thread."""
     times, end = surrogate.times, surrogate.times[-1:]
     predict = partial(surrogate.predict, out_of_range="ignore", threads=1)
 
@@ -29,20 +29,20 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     knots = metadata_of(surrogate).knots
     with FlopCounterMode(display=False) as counter:
         surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times[: len(knots.times) if knots else None]))
-    matrix = np.ones((MATRIX, MATRIX), np.float32)
+    matrix = np.ones((MATRIX_SIZE, MATRIX_SIZE), np.float32)
     tensor = torch.from_numpy(matrix)
-    # Filled again, so that the system's clearing of new pages is not counted.
+    # The results are written into used memory, so that the system's clearing of new pages is not counted.
     refills = [partial(predict, inputs, times, out=predict(inputs, times, dtype=dtype)) for dtype in ("f8", "f4")]
-    whole, single, *products = medians([*refills, lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
+    double, single, *products = medians([*refills, lambda: matrix @ matrix, lambda: tensor @ tensor], 9)
     figures: dict[str, Any] = {
-        "out_seconds": whole,
+        "out_seconds": double,
         "out_float32_seconds": single,
-        "kernel_gflops": counter.get_total_flops() * len(inputs) / whole / 1e9,
-        "matmul_gflops": 2 * MATRIX**3 / min(products) / 1e9,
+        "kernel_gflops": counter.get_total_flops() * len(inputs) / double / 1e9,
+        "matmul_gflops": 2 * MATRIX_SIZE**3 / min(products) / 1e9,
     }
 
     if available_cores() > 1:
-        count = min(int(len(inputs) * 0.2 / whole), MAX_VALUES // (len(times) * len(surrogate.state_names)))
+        count = min(int(len(inputs) * 0.2 / double), MAX_VALUES // (len(times) * len(surrogate.state_names)))
         large = batch(max(count, 32))
         one, two = medians([partial(predict, large, times, threads=threads) for threads in (1, 2)], 7)
         figures["two_threads"] = one / two

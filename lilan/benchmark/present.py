@@ -5,6 +5,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
+from lilan.benchmark.driver import NETWORK_KINDS
+from lilan.benchmark.reference_solver import REFERENCE_KIND
 from lilan.tables import markdown
 
 
@@ -12,7 +14,7 @@ def duration(seconds: float) -> str:
     if seconds >= 999:
         return f"{seconds:,.0f} s"
     for unit, name in ((1, "s"), (1e-3, "ms"), (1e-6, "us")):
-        if seconds >= 0.9995 * unit:  # which rounds to 1
+        if seconds >= 0.9995 * unit:  # Such a value rounds to at least 1.
             return f"{seconds / unit:.3g} {name}"
     return f"{seconds / 1e-9:.3g} ns"
 
@@ -22,6 +24,7 @@ def ratio_text(ratio: float) -> str:
 
 
 def describe(result: dict[str, Any]) -> str:
+    """Return the result as text, with a table and a verdict for each job."""
     count, parts = result["count"], [f"{result['processor']}; threads: {result['threads']}"]
     titles = {
         "trajectories": f"{count} whole trajectories",
@@ -37,11 +40,7 @@ def describe(result: dict[str, Any]) -> str:
             continue
         table = [
             {"method": row["name"], "setting": row["setting"], "relative error": row["error"]}
-            | {
-                "median": duration(row["seconds"]),
-                "ratio": ratio_text(row["ratio"]),
-                "timed on": row["timed_on"],
-            }
+            | {"median": duration(row["seconds"]), "ratio": ratio_text(row["ratio"]), "timed on": row["timed_on"]}
             for row in rows
         ]
         writing = f"Only writing the result takes {duration(result['writing_seconds'][job])}."
@@ -53,27 +52,27 @@ def describe(result: dict[str, Any]) -> str:
 
 
 def _verdict(rows: list[dict[str, Any]], result: dict[str, Any] | None) -> list[str]:
-    peer = min(
-        (row for row in rows if row["kind"] in ("peer", "simulator")), key=lambda row: row["seconds"], default=None
-    )
-    if peer is None:
+    """Compare the surrogate with the fastest baseline. Given the whole `result`, also say when training is repaid."""
+    baselines = [row for row in rows if row["kind"] in (REFERENCE_KIND, "simulator")]
+    best = min(baselines, key=lambda row: row["seconds"], default=None)
+    if best is None:
         return []
-    if peer["ratio"] <= 1:
+    if best["ratio"] <= 1:
         return [
-            f"At equal error, {peer['name']} is {1 / peer['ratio']:.3g} times as fast as the surrogate, whose cost "
+            f"At equal error, {best['name']} is {1 / best['ratio']:.3g} times as fast as the surrogate, whose cost "
             "is never repaid."
         ]
     lines = [
-        f"At equal error, the surrogate is {ratio_text(peer['ratio'])} times as fast as the fastest reference solver, "
-        f"{peer['name']}."
+        f"At equal error, the surrogate is {ratio_text(best['ratio'])} times as fast as the fastest reference solver, "
+        f"{best['name']}."
     ]
-    if peer["kind"] == "simulator":
-        lines = [f"The surrogate is {ratio_text(peer['ratio'])} times as fast as the simulator."]
+    if best["kind"] == "simulator":
+        lines = [f"The surrogate is {ratio_text(best['ratio'])} times as fast as the simulator."]
     if result:
-        repaid = result["cost_seconds"] * result["count"] / (peer["seconds"] - rows[0]["seconds"])
+        repaid = result["cost_seconds"] * result["count"] / (best["seconds"] - rows[0]["seconds"])
         lines.append(
             f"Its data and training took {result['cost_seconds']:.0f} s, which is repaid after {repaid:,.0f} "
-            f"{peer['job']}."
+            f"{best['job']}."
         )
     return lines
 
@@ -97,8 +96,11 @@ def _kernel_lines(kernel: dict[str, Any]) -> list[str]:
     return lines
 
 
-def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
-    """One panel for each named result. Small dots are the peers' other settings, timed once on a few trajectories."""
+def error_against_time(results: dict[str, dict[str, Any]], **labels: str) -> Figure:
+    """Draw a work-precision diagram for each named result. `labels` may replace its `xlabel` and `ylabel`.
+
+    Small dots are the solvers' other settings, which were timed once on a few rows.
+    """
     columns = min(3, len(results))
     rows = divide_up(len(results), columns)
     figure = Figure(figsize=(2.6 + 4.2 * columns, 3.8 * rows), layout="constrained")
@@ -106,19 +108,19 @@ def error_against_time(results: dict[str, dict[str, Any]]) -> Figure:
     handles = {}
     for index, (title, result) in enumerate(results.items(), start=1):
         axes = figure.add_subplot(rows, columns, index, title=title)
-        for row in (row for row in result["rows"] if row["job"] == "trajectories"):
+        for row in (row for row in result["rows"] if row.get("job", "trajectories") == "trajectories"):
             colour = colours.setdefault(row["name"], f"C{len(colours)}")
             if row["error"]:
-                marker = "*" if row["kind"] == "surrogate" else "o"
+                marker = "*" if row.get("kind", row.get("family")) in NETWORK_KINDS else "o"
                 (handles[row["name"]],) = axes.plot(row["seconds"], row["error"], marker, color=colour, markersize=11)
-            else:  # the generating solver is the truth itself
+            else:  # This method has no measured error, or is the truth itself.
                 handles[row["name"]] = axes.axvline(row["seconds"], color=colour, linestyle=":")
             others = [
                 (p["seconds"], p["error"]) for p in result["curves"] if p["name"] == row["name"] and p["error"] < 1
             ]
             axes.plot(*zip(*others, strict=True), ".", color=colour, alpha=0.5)
         axes.set(xlabel=f"seconds for {result['count']} trajectories", ylabel="relative error")
-        axes.set(xscale="log", yscale="log")
+        axes.set(xscale="log", yscale="log", **labels)
         axes.grid(alpha=0.3)
     figure.legend(handles.values(), handles.keys(), loc="outside right center", fontsize="small")
     return figure

@@ -1,59 +1,59 @@
-"""The benchmark of a simulator's surrogate. A simulator has one setting and no peers, and only a few runs are made."""
+"""The benchmark of a simulator's surrogate. A simulator has one setting, and is run only a few times."""
 
 import logging
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from data_gen.base.errors import InputError
-from data_gen.codegen.compiler import processor
-from data_gen.sets.sampling import Sampling
 from data_gen.simulators.running import stop_idle_workers
 from data_gen.simulators.simulator import Simulator
-from lilan.benchmark.timing import SEED, medians
+from lilan.benchmark.driver import Measurement, Row, benchmark_result, new_inputs, resized, writing_seconds
+from lilan.benchmark.reference_solver import prepare_prediction
+from lilan.benchmark.timing import medians
 from lilan.scaling.error_measure import relative_errors
-from lilan.surrogate.surrogate import Surrogate, metadata_of
+from lilan.surrogate.calls import Arrays
+from lilan.surrogate.surrogate import Surrogate
 
-RUNS = 9  # of which the first, which builds the model, is not timed
+RUNS = 9  # The simulator runs this often, since runs are costly. The first run builds its model, and is not timed.
 
 
 def measure_simulator(surrogate: Surrogate, problem: Simulator, count: int, threads: int) -> dict[str, Any]:
-    """As `measure` gives it. Runs and predictions take turns, and the simulator is credited with perfect scaling."""
-    inputs = problem.sample(Sampling(train=1, val=1, test=count + 8 * RUNS, method="random", seed=SEED), "test")
-    inputs = np.resize(
-        inputs[np.argsort(surrogate.out_of_range(inputs), kind="stable")], (max(count, RUNS), inputs.shape[1])
-    )
-    out = np.empty((count, len(surrogate.times), len(surrogate.state_names)))
-    predict = partial(surrogate.predict, inputs[:count], threads=threads, out_of_range="ignore", out=out)
-    predict()  # compiles its kernel
+    """Time a simulator without signals against its surrogate, preferably on inputs at which it does not fail."""
+    inputs = new_inputs(problem, count + 8 * RUNS)
+    inputs = inputs[np.argsort(surrogate.out_of_range(inputs), kind="stable")]
+    rows = against_simulator(surrogate, problem, (inputs, surrogate.times), count, threads)
+    writing = writing_seconds((count, len(surrogate.times), len(surrogate.state_names)))
+    return benchmark_result(count, threads, rows, [], writing_seconds={"trajectories": writing})
+
+
+def against_simulator(surrogate: Surrogate, problem: Simulator, arrays: Arrays, count: int, threads: int) -> list[Row]:
+    """Time runs and predictions in turns. The simulator is credited with perfect scaling to several threads."""
     logging.getLogger("lilan").info("Timing %d runs of %s", RUNS, problem.name)
-    theirs, ours, errors = [], [], []
-    for row in inputs[:RUNS]:
-        with closing(problem.outcomes({0: problem.call(row, problem.times)}, cores=1)) as outcomes:
+    predict_batch = prepare_prediction(surrogate, *resized(arrays, count), threads=threads)
+    run_seconds, predict_seconds, errors = [], [], []
+    for row in range(RUNS):
+        inputs, times, *signals = (array if array.ndim == 1 else array[row] for array in arrays)
+        call = problem.call(inputs, times if signals else problem.times, *signals)
+        with closing(problem.outcomes({0: call}, cores=1)) as outcomes:
             ((_, outcome),) = outcomes
         if outcome.result:
-            theirs.append(outcome.seconds)
-            ours += medians([predict], 1)
-            truth = outcome.result.arranged(problem.shapes).at(surrogate.times)
-            errors.append(np.nanmean(relative_errors(surrogate.predict(row[None], out_of_range="ignore")[0], truth)))
+            predict_one = prepare_prediction(surrogate, inputs[None], times, *signals)
+            run_seconds.append(outcome.seconds)
+            predict_seconds.append(medians([predict_batch, predict_one], rounds=1))
+            truth = outcome.result.arranged(problem.shapes).at(times)
+            errors.append(np.nanmean(relative_errors(predict_one()[0], truth)))
     stop_idle_workers()
-    if len(theirs) < 2:
-        raise InputError(f"only {len(theirs)} of {RUNS} runs of {problem.name} succeeded. Check the problem.")
-    seconds, simulated = float(np.median(ours)), float(np.median(theirs[1:])) * count / min(threads, count)
-    contenders = [
-        ("surrogate", "surrogate", float(np.mean(errors)), seconds, count),
-        (problem.name, "simulator", None, simulated, len(theirs) - 1),
-    ]
-    keys, origin = ("name", "kind", "error", "seconds", "timed_on"), metadata_of(surrogate).origin
-    rows: list[dict[str, Any]] = [dict(zip(keys, one, strict=True)) for one in contenders]
-    return {
-        "processor": processor().splitlines()[0],
-        "threads": threads,
-        "count": count,
-        "rows": [row | {"job": "trajectories", "setting": "", "ratio": row["seconds"] / seconds} for row in rows],
-        "curves": [],
-        "writing_seconds": {"trajectories": medians([partial(out.fill, 1.0)])[0]},
-        "cost_seconds": origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0),
-    }
+    if len(run_seconds) < 2:
+        raise InputError(f"only {len(run_seconds)} of {RUNS} runs of {problem.name} succeeded. Check the problem.")
+
+    batch, single = np.median(predict_seconds, axis=0).tolist()
+    run = float(np.mean(run_seconds[1:]) if surrogate.signal_names else np.median(run_seconds[1:]))
+    jobs = [("trajectories", count, batch), *([("one history", 1, single)] if surrogate.signal_names else [])]
+    rows = []
+    for job, size, seconds in jobs:
+        ours = Measurement("surrogate", "surrogate", "", float(np.mean(errors)), seconds / size, size)
+        theirs = Measurement(problem.name, "simulator", "", None, run / min(threads, size), len(run_seconds) - 1)
+        rows += [ours.row(job, size), theirs.row(job, size)]
+    return rows

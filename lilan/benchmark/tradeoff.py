@@ -1,6 +1,6 @@
-"""Error against time, for several surrogates of one problem and for its solver at each tolerance."""
+"""The error and the time of several surrogates of one problem, and of its solver at each tolerance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,99 +8,57 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import DataSet, Trajectories
-from lilan.benchmark.measure import peers_of
-from lilan.benchmark.peers import Peer, Prepare
-from lilan.benchmark.race import HOPELESS_SECONDS, Entrant, Reference, race
-from lilan.benchmark.solver_peer import NAME as OWN_SOLVER
+from data_gen.sets.dataset import DataSet
+from lilan.benchmark.driver import Cases, tighten, time_in_turns
+from lilan.benchmark.reference_solver import OWN_SOLVER, prepare_prediction
+from lilan.benchmark.trajectories import reference_solvers
 from lilan.nets.model import torch_threads
 from lilan.surrogate.surrogate import Surrogate
 
-MOST_ROWS, MOST_VALUES = 1024, 20_000_000  # of the test split that are used
-TIMED_VALUES, LEAST_TIMED = 2_000_000, 64  # every contender holds a result of this size while they take turns
-BEYOND = 3  # a solver's tolerances tighten until its error is so many times below the best surrogate's
+# Errors are measured on at most this many trajectories and values of the test split, to limit the time and memory.
+MAX_ROWS, MAX_VALUES = 1024, 20_000_000
+# Times are taken on a result of about this many values, since every method holds one while they take turns. It has at
+# least MIN_TIMED_ROWS trajectories, so that a batched method reaches its speed.
+TIMED_VALUES, MIN_TIMED_ROWS = 2_000_000, 64
+ERROR_MARGIN = 3  # The solver's curve continues until its error is this many times below the best surrogate's.
 
 
 @dataclass(frozen=True)
 class Point:
+    """One method at one setting, as a point of a work-precision diagram."""
+
     name: str
     setting: str
-    error: float  # R2 on the test split
-    seconds: float  # for one trajectory, on one thread
+    error: float  # The relative error on the test split.
+    seconds: float  # The time for one trajectory on one thread.
 
 
 def tradeoff(
     surrogates: Mapping[str, Surrogate], problem: Problem | None, data: DataSet, skip_times: int
 ) -> tuple[dict[str, Point], list[Point]]:
-    """A point for each surrogate, and those of the solver that no other of its settings beats in both ways."""
+    """Return a point for each surrogate, and the Pareto front of the solver's settings, from the quickest onwards."""
     _, n_times, n_states = data.shapes["test"]
-    rows = int(np.clip(MOST_VALUES // (n_times * n_states), 1, MOST_ROWS))
-    reference = _reference(data.read("test", slice(rows)).without_first(skip_times))
+    rows = int(np.clip(MAX_VALUES // (n_times * n_states), 1, MAX_ROWS))
+    test = data.read("test", slice(rows)).without_first(skip_times)
+    times = test.filled_times[0] if (test.filled_times == test.filled_times[0]).all() else test.filled_times
+    cases = Cases((test.inputs, times), np.nan_to_num(test.states))  # The padding becomes zeros, which are not scored.
     with threadpool_limits(1), torch_threads(1):
-        networks = []
-        for name, surrogate in surrogates.items():
-            prepare = partial(_prepare_prediction, surrogate)
-            prepare(reference.inputs[:1], surrogate.times)()  # compiles its kernel
-            networks.append(reference.enter(name, "surrogate", prepare))
-        target = min(entrant.error or 0 for entrant in networks) / BEYOND
-        solvers = [entrant for peer in _solvers(problem, reference) for entrant in _settings(peer, reference, target)]
+        trials = [
+            cases.attempt(name, "surrogate", partial(prepare_prediction, surrogate, threads=1))
+            for name, surrogate in surrogates.items()
+        ]
+        target = min(trial.error or 0 for trial in trials) / ERROR_MARGIN
+        # lilan's own solver is used if it takes the problem. The others need all trajectories to share their times.
+        solvers = reference_solvers(problem)
+        solvers = [solver for solver in solvers if solver.name == OWN_SOLVER] or (solvers if times.ndim == 1 else [])
+        trials += [trial for solver in solvers for trial in tighten(solver, cases, target) if (trial.error or 0) < 1]
 
-        timed = reference.inputs[: max(LEAST_TIMED, TIMED_VALUES // (n_times * n_states))]
-        timings = race([*networks, *solvers], timed, reference.times, least=LEAST_TIMED)
-    points = [
-        Point(entrant.name, entrant.setting, entrant.error or 0, seconds / len(timed))
-        for entrant, (seconds, _) in zip([*networks, *solvers], timings, strict=True)
-    ]
-    return {point.name: point for point in points[: len(networks)]}, _unbeaten(points[len(networks) :])
-
-
-def _reference(test: Trajectories) -> Reference:
-    times = test.filled_times
-    share_times = (times == times[0]).all()
-    truth = np.nan_to_num(test.states)  # a state of zeros, as the padding then is, has no error
-    return Reference(test.inputs, times[0] if share_times else times, truth)
-
-
-def _prepare_prediction(surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray) -> Callable[[], np.ndarray]:
-    out = np.empty((len(inputs), times.shape[-1], len(surrogate.state_names)))
-    return partial(surrogate.predict, inputs, times, threads=1, out_of_range="ignore", out=out)
-
-
-def _solvers(problem: Problem | None, reference: Reference) -> list[Peer]:
-    """lilan's own solver where it can take the problem, and else the others that can take the test split's times."""
-    if problem is None:
-        return []
-    peers = peers_of(problem)
-    if own := [peer for peer in peers if peer.name == OWN_SOLVER]:
-        return own
-    return peers if reference.times.ndim == 1 else []
-
-
-def _settings(peer: Peer, reference: Reference, target: float) -> list[Entrant]:
-    """Those that work, from each ladder's loosest to the first whose error is below `target`."""
-    entrants = []
-    for ladder in peer.ladders:
-        errors: list[float] = []
-        for setting, prepare in ladder.items():
-            entrant = _enter_warm(peer.name, setting, prepare, reference)
-            errors.append(entrant.error or 0)
-            if errors[-1] < 1:
-                entrants.append(entrant)
-            if errors[-1] <= target or peer.has_levelled_off(errors) or entrant.seconds_each > HOPELESS_SECONDS:
-                break
-    return entrants
-
-
-def _enter_warm(name: str, setting: str, prepare: Prepare, reference: Reference) -> Entrant:
-    first_time = reference.times if reference.times.ndim == 1 else reference.times[:1]
-    Reference(reference.inputs[:1], first_time, None).enter(name, "peer", prepare)  # which may compile it
-    return reference.enter(name, "peer", prepare, setting)
-
-
-def _unbeaten(points: list[Point]) -> list[Point]:
-    """The points that no other beats in both time and error, from the quickest to the most accurate."""
-    kept: list[Point] = []
-    for point in sorted(points, key=lambda point: point.seconds):
-        if not kept or point.error < kept[-1].error:
-            kept.append(point)
-    return kept
+        count = min(len(test.inputs), max(MIN_TIMED_ROWS, TIMED_VALUES // (n_times * n_states)))
+        counts = [count, *(max(min(MIN_TIMED_ROWS, count), trial.sample_size(count)) for trial in trials[1:])]
+        trials = time_in_turns(trials, cases.arrays, counts)
+    points = [Point(trial.name, trial.setting, trial.error or 0, trial.seconds_each) for trial in trials]
+    front: list[Point] = []
+    for point in sorted(points[len(surrogates) :], key=lambda point: point.seconds):
+        if not front or point.error < front[-1].error:
+            front.append(point)
+    return {point.name: point for point in points[: len(surrogates)]}, front

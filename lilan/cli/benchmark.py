@@ -22,10 +22,11 @@ from lilan.steppers.surrogate.stepper import Stepper, contents_of
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.surrogate import metadata_of
 
-MAX_VALUES = 500_000_000
+MAX_VALUES = 500_000_000  # A timed result may have this many values, which take 4 GB.
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the options of `lilan benchmark`."""
     add = parser.add_argument
     add_surrogate(parser)
     add(
@@ -40,23 +41,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Benchmark a surrogate or a stepper, print the result, and write its files."""
     if min(options.trajectories, options.cells, options.threads) < 1:
         raise InputError("--trajectories, --cells and --threads must be at least 1.")
     surrogate = open_surrogate(options)
-    if isinstance(surrogate, Stepper):
-        check_size((options.cells, len(surrogate.state_names)), "--cells", MAX_VALUES)
-    else:
-        check_size(
-            (options.trajectories, len(surrogate.times), len(surrogate.state_names)), "--trajectories", MAX_VALUES
-        )
-    folder = make_folder(options.output or surrogate_folder(options), "-o DIR")
     metadata: Any
     its_problem: Callable[..., Problem]
     measure: Callable[..., tuple[Any, str, Figure]]
+    n_states = len(surrogate.state_names)
     if isinstance(surrogate, Stepper):
-        metadata, its_problem, measure = contents_of(surrogate)[0], stepped_problem, _of_steps
+        check_size((options.cells, n_states), "--cells", MAX_VALUES)
+        metadata, its_problem, measure = contents_of(surrogate)[0], stepped_problem, _measure_stepper
     else:
-        metadata, its_problem, measure = metadata_of(surrogate), problem_of, _of_trajectories
+        check_size((options.trajectories, len(surrogate.times), n_states), "--trajectories", MAX_VALUES)
+        metadata, its_problem, measure = metadata_of(surrogate), problem_of, _measure_surrogate
+    folder = make_folder(options.output or surrogate_folder(options), "-o DIR")
     problem = None
     if options.problem or metadata.origin.get("builtin_problem"):
         given = load_problem(options.problem) if options.problem else None
@@ -69,22 +68,24 @@ def run(options: Namespace) -> None:
     print(f"{text}\nFiles in {folder}: benchmark.json, benchmark.png")
 
 
-def _of_trajectories(surrogate: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
-    from lilan.benchmark.measure import measure
+def _measure_surrogate(surrogate: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from lilan.benchmark.present import describe, error_against_time
     from lilan.benchmark.signals import measure_signals
     from lilan.benchmark.simulator import measure_simulator
+    from lilan.benchmark.trajectories import measure_trajectories
 
     if surrogate.signal_names:
         result = measure_signals(surrogate, problem, options.trajectories, options.threads)
     elif isinstance(problem, Simulator):
         result = measure_simulator(surrogate, problem, options.trajectories, options.threads)
     else:
-        result = measure(surrogate, problem, options.trajectories, options.threads)
+        result = measure_trajectories(surrogate, problem, options.trajectories, options.threads)
+    origin = metadata_of(surrogate).origin
+    result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
     return result, describe(result), error_against_time({plain(problem.name if problem else "surrogate"): result})
 
 
-def _of_steps(stepper: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
+def _measure_stepper(stepper: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:
     from data_gen.steps.systems import step_system
     from lilan.steppers.benchmark.measure import describe_steps, measure_steps, steps_figure
 

@@ -1,1 +1,1 @@
-"""A saved model in use: prediction, steps, the valid range and the fallback. Only `torch_backend` imports torch."""
+"""Using a saved surrogate or the solver: prediction, range checks, and the fallback from the one to the other."""

@@ -1,4 +1,4 @@
-"""What the calls of a network and of the solver share: checking options, and choosing the back end."""
+"""The argument checks and the choice of back end that the calls of surrogates, steppers and the solver share."""
 
 import threading
 import warnings
@@ -15,35 +15,39 @@ from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.importers.headers import name_and_unit
 from data_gen.problems.inputs import Choices, positions
-from lilan.scaling.error_measure import ErrorEstimate
 
-if TYPE_CHECKING:  # a solver needs neither it nor the libraries behind it, which are slow to import
-    pass
+if TYPE_CHECKING:  # The solver needs no error estimate, and the libraries behind it are slow to import.
+    from lilan.scaling.error_measure import ErrorEstimate
 
 K = TypeVar("K")
 Backend = Literal["auto", "native", "torch"]
+Policy = Literal["warn", "raise", "ignore"]  # What to do about rows out of range, in a call that cannot solve them.
+Arrays = tuple[np.ndarray, ...]  # The checked inputs and times of a call, followed by its signals if it has any.
 NO_ROWS = np.empty(0, int)
-_said: set[str] = set()
+_reported_reasons: set[str] = set()
 _building = threading.Lock()
 
 
 class OutOfRangeWarning(UserWarning):
-    """Some rows lie outside what was trained on.
+    """The warning that some rows lie outside the trained range.
 
     Attributes
     ----------
     rows : array of int
-        Their numbers.
+        The indices of those rows.
     """
 
     rows = NO_ROWS
 
 
-def check_options(out_of_range: str, threads: int | None) -> None:
+def check_options(out_of_range: str, threads: int | None, no_solver: str = "") -> None:
+    """Refuse an unknown policy or number of threads. `no_solver` is the reason why a call cannot offer "solve"."""
     if out_of_range not in ("warn", "raise", "ignore", "solve"):
         raise InputError(f"out_of_range={out_of_range!r} is unknown. Use 'warn', 'raise', 'ignore' or 'solve'.")
     if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
         raise InputError(f"threads={threads!r} is impossible. Give a positive whole number, or None.")
+    if no_solver and out_of_range == "solve":
+        raise InputError(f"{no_solver}. Use out_of_range='warn', 'raise' or 'ignore'.")
 
 
 def check_no_signals(signals: Any) -> None:
@@ -51,8 +55,8 @@ def check_no_signals(signals: Any) -> None:
         raise InputError("signals were given, but the problem has none. Leave them out, or declare them in it.")
 
 
-def check_error_estimate(error_estimate: ErrorEstimate | None, tolerance: float | None = None) -> None:
-    """Before a call that needs the bound."""
+def check_error_estimate(error_estimate: "ErrorEstimate | None", tolerance: float | None = None) -> None:
+    """Refuse a call that needs an error estimate if there is none, and warn if the estimate is not calibrated."""
     if tolerance is not None and not (isinstance(tolerance, int | float | np.number) and tolerance >= 0):
         raise InputError(f"tolerance={tolerance!r} is impossible. Give the largest relative error to accept, as 0.01.")
     if error_estimate is None:
@@ -65,13 +69,13 @@ def check_error_estimate(error_estimate: ErrorEstimate | None, tolerance: float 
 
 
 class HandedOver(threading.local):
-    """The rows that were singled out in each thread's last call."""
+    """The rows that each thread's last call handed to the solver, or could not solve."""
 
     rows = NO_ROWS
 
 
 def real_array(values: ArrayLike, what: str) -> np.ndarray:
-    """Real numbers of any type stay as they are, so that a large array is not copied."""
+    """Return an array of real numbers. One of any real type is returned as it is, so that it is not copied."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "fiu":
@@ -84,9 +88,9 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
         raise InputError(f"{what} must be rectangular arrays of real numbers.") from None
 
 
-def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.ndarray, ...]) -> np.ndarray:
-    """`out` once it is checked, or else a new array. It must share no memory with the `given` arrays."""
-    if out is None and dtype is None:  # the usual call, which may take only microseconds in all
+def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: Arrays) -> np.ndarray:
+    """Return `out` after checking it, or else a new array. `out` must share no memory with the `given` arrays."""
+    if out is None and dtype is None:  # This is the usual call, which may take only microseconds in all.
         return np.empty(shape)
     try:
         wanted = np.dtype(getattr(out, "dtype", float) if dtype is None else dtype)
@@ -111,7 +115,7 @@ def result_array(shape: tuple[int, ...], out: Any, dtype: Any, given: tuple[np.n
 
 
 def is_table(given: Any) -> bool:
-    """A dict of columns, or a data frame."""
+    """Tell whether something is a dict of columns or a data frame."""
     return type(given) is not np.ndarray and (isinstance(given, Mapping) or hasattr(given, "columns"))
 
 
@@ -120,7 +124,7 @@ def column_keys(table: Any) -> list[Any]:
 
 
 def _is_named_row(given: Any, names: Sequence[str]) -> bool:
-    """As `frame.iloc[0]` is: a pandas Series, some of whose labels are among the names."""
+    """Tell whether something is a pandas Series, such as `frame.iloc[0]`, with some of the `names` as labels."""
     if type(given) is np.ndarray or not (hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1):
         return False
     return not {folded(str(label)) for label in given.index}.isdisjoint(map(folded, names))
@@ -143,9 +147,9 @@ def _without_units(headers: list[str], wanted: list[str], what: str) -> list[str
 
 
 def by_name(table: Any, names: list[str], what: str, choices: Choices | None = None) -> Any:
-    """A dict or a data frame as rows in the order of `names`, with the positions of its `choices`.
+    """Turn a dict or a data frame into rows in the order of `names`, with each choice replaced by its position.
 
-    A frame goes on by position if it has none of the names, or only some, each in its own place.
+    A frame is read by position if it has none of the names, or only some of them, each in its proper place.
     """
     if _is_named_row(table, names):
         table = table.to_dict()
@@ -181,7 +185,7 @@ def by_name(table: Any, names: list[str], what: str, choices: Choices | None = N
 
 
 def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, float]) -> Any:
-    """The caller's inputs, with each of the `fixed` ones that they leave out filled in."""
+    """Return the caller's inputs, completed by those of the `fixed` inputs that they leave out."""
     if inputs is None:
         return np.array([[fixed[name] for name in names]]) if len(fixed) == len(names) else None
     if not fixed:
@@ -197,9 +201,9 @@ def with_fixed_inputs(inputs: Any, names: Sequence[str], fixed: Mapping[str, flo
     array, varying = real_array(inputs, "inputs"), [name not in fixed for name in names]
     if array.ndim not in (1, 2) or array.shape[-1] != sum(varying):
         return array
-    whole = np.tile(np.array([fixed.get(name, 0.0) for name in names]), (*array.shape[:-1], 1))
-    whole[..., varying] = array
-    return whole
+    complete = np.tile(np.array([fixed.get(name, 0.0) for name in names]), (*array.shape[:-1], 1))
+    complete[..., varying] = array
+    return complete
 
 
 def check_finite(inputs: np.ndarray, times: np.ndarray, input_names: Sequence[str], first_row: int = 0) -> None:
@@ -214,7 +218,9 @@ def check_finite(inputs: np.ndarray, times: np.ndarray, input_names: Sequence[st
 def trajectory_arrays(
     inputs: Any, times: ArrayLike, input_names: list[str], choices: Choices | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Inputs (N, n_in), and times (T,) or (N, T). One row and one time get their axes."""
+    """Return the inputs as (N, n_in), and the times as (T,) or (N, T). A single row or time gets its missing axis."""
+    if inputs is None:
+        raise InputError(f"the inputs are missing. Give one row of ({listing(input_names)}) for each trajectory.")
     inputs = by_name(inputs, input_names, "inputs", choices)
     if (
         choices
@@ -239,14 +245,14 @@ def trajectory_arrays(
 
 
 class LazyKernel(Generic[K]):
-    """Compiled on first use."""
+    """A native kernel that is compiled on first use."""
 
     def __init__(self, build: Callable[[], K]) -> None:
-        self.build, self.reason = build, ""  # why there is none
+        self.build, self.reason = build, ""  # The reason says why no kernel could be built.
         self.kernel: K | None = None
 
     def choose(self, backend: str) -> K | None:
-        """The compiled kernel, or None if PyTorch is to predict."""
+        """Return the compiled kernel for this back end, or None if PyTorch is to predict."""
         if backend == "torch":
             return None
         if backend not in ("auto", "native"):
@@ -259,7 +265,7 @@ class LazyKernel(Generic[K]):
                     self.reason = str(reason)
         if self.kernel is None and backend == "native":
             raise InputError(f"{self.reason}. Use backend='torch'.")
-        if self.kernel is None and self.reason not in _said:
-            _said.add(self.reason)
+        if self.kernel is None and self.reason not in _reported_reasons:
+            _reported_reasons.add(self.reason)
             warnings.warn(f"{self.reason}, so lilan predicts with PyTorch, which is slower.", stacklevel=3)
         return self.kernel

@@ -1,4 +1,4 @@
-"""The cells that a stepper or a solver is given: their shapes, and what is wrong with them, in words."""
+"""Checks of the cells that a stepper or the solver is asked to advance."""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +14,12 @@ from data_gen.base.errors import InputError, listing
 from data_gen.chemistry.units import Extremes, doubts_of_extremes, extremes, unit_doubts
 from lilan.surrogate.calls import by_name, real_array
 
-CHUNK_ROWS = 2048  # that are checked at once, so that a check takes no memory to speak of
+CHUNK_ROWS = 2048  # This many cells are checked at once, so that a check needs little memory.
 
 
 @dataclass(frozen=True)
 class Columns:
-    """A gas's states are T, p and the mass fractions."""
+    """The names of a cell's states and inputs. The states of a gas are T, p and the mass fractions."""
 
     state_names: Sequence[str]
     input_names: Sequence[str]
@@ -28,7 +28,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class GivenCells:
-    """States (N, n), inputs (N, n_in), and dt, which is () or (N,)."""
+    """The arguments of a step: states (N, n), inputs (N, n_in), and dt of shape () or (N,)."""
 
     columns: Columns
     states: np.ndarray
@@ -36,13 +36,13 @@ class GivenCells:
     dt: np.ndarray
 
     def check(self, longest_dt: float = np.finfo(float).max) -> None:
-        """Refuses what cannot be stepped. A cell with dt = 0 may hold anything."""
+        """Refuse cells that cannot be stepped. A cell with dt = 0 may hold anything."""
         shortest, longest = self._dt_range
         if not 0 <= shortest <= longest <= longest_dt:
             value = longest if shortest >= 0 else shortest
             wanted = f"from 0 to {longest_dt:g}" if longest_dt < 1e300 else "that is finite, and not negative"
             raise InputError(f"dt = {value:g} is impossible. Give one {wanted}.")
-        for chunk in self._chunks():  # sums show quickly that all is well; only a doubt is looked into
+        for chunk in self._chunks():  # Sums show quickly that all is well. Only a suspect chunk is searched.
             is_sound = self.inputs.size == 0 or _has_finite_sum(self.inputs[chunk])
             if self.columns.is_gas:
                 (T, p, mass), largest = self._extremes[chunk.start]
@@ -53,7 +53,7 @@ class GivenCells:
                 self._refuse_first_fault(chunk)
 
     def doubts(self, usual_pressures: tuple[float, float] | None = None) -> str:
-        """Signs of wrong units in a gas, which no solver can mend. Empty if there are none."""
+        """Describe any signs that a gas is in the wrong units, which no solver can mend. The text is empty if none."""
         if self.columns.is_gas:
             for chunk in self._chunks():
                 if self._dt_range[0] > 0:
@@ -72,7 +72,7 @@ class GivenCells:
 
     @cached_property
     def _extremes(self) -> dict[int, Extremes]:
-        """Of a gas, by the first row of each chunk."""
+        """A gas's extreme values in each chunk, keyed by the chunk's first row."""
         return {chunk.start: extremes(self.states[chunk]) for chunk in self._chunks()}
 
     def _chunks(self) -> list[slice]:
@@ -108,6 +108,7 @@ def _has_finite_sum(values: np.ndarray) -> bool:
 
 
 def given_cells(columns: Columns, states: ArrayLike, dt: ArrayLike, inputs: ArrayLike | None) -> GivenCells:
+    """Check the shapes of a step's arguments, and return them as arrays."""
     state_names, input_names = list(columns.state_names), list(columns.input_names)
     states, inputs = by_name(states, state_names, "states"), by_name(inputs, input_names, "inputs")
     states, dt = real_array(states, "states and dt"), real_array(dt, "states and dt")

@@ -1,4 +1,4 @@
-"""The front of a surrogate that has no perceptron for its time, read off its predicted trajectories."""
+"""Front times that are read off predicted trajectories, for a surrogate that has no network for them."""
 
 from collections.abc import Callable
 
@@ -10,12 +10,12 @@ from lilan.saved.file import Metadata
 from lilan.scaling.fields import example_inputs
 from lilan.scaling.fronts import choose_front, is_gas
 
-BLOCK_VALUES = 4_000_000
-Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of inputs and times
+BLOCK_VALUES = 4_000_000  # About this many states are predicted at once, which limits their memory to 32 MB.
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # It maps inputs and times to states.
 
 
 def front_in_the_middle(metadata: Metadata, predict: Predict) -> Front:
-    """For a file from before version 6 that stores none: that of the trajectory in the middle of the trained range."""
+    """Choose a front from the trajectory in the middle of the trained range. Files before version 6 store none."""
     inputs, times = example_inputs(metadata.scaling), np.array(metadata.times)
     states = predict(inputs, times)
     block = Trajectories(inputs, np.where(np.isnan(states[:, :, 0]), np.nan, times), states)
@@ -25,7 +25,7 @@ def front_in_the_middle(metadata: Metadata, predict: Predict) -> Front:
 def predicted_fronts(
     front: Front, metadata: Metadata, predict: Predict, times_of: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray
 ) -> np.ndarray:
-    """`times_of` gives the times at which to look at the trajectory of one row."""
+    """Return each row's front time. `times_of` gives the times at which to predict the trajectory of one row."""
     fronts: list[float] = []
     size = max(1, BLOCK_VALUES // (8 * len(metadata.times) * len(metadata.predicted_names)))
     for block in (inputs[first : first + size] for first in range(0, len(inputs), size)):

@@ -25,6 +25,9 @@ def as_dataset(
     def attributes(name: str) -> dict[str, str]:
         return {"units": metadata.units[name]} if name in metadata.units else {}
 
+    if signals is not None:  # A history may have one row of times or of signals for all runs.
+        times = times[0] if times.ndim == 2 and len(times) == 1 else times
+        signals = np.broadcast_to(signals, (*states.shape[:2], signals.shape[2]))
     shapes = metadata.outputs if metadata.domain is None else {"u": (states.shape[2],)}
     input_names = metadata.input_names[: metadata.scaling.n_parameters]
     signal_names = [] if signals is None else metadata.scaling.driven.names

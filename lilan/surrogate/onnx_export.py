@@ -15,11 +15,16 @@ from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 from lilan.surrogate.torch_backend import users_module
 
-MAX_DIFFERENCE = 1e-3  # from PyTorch, over each state's largest value
+# ONNX Runtime may differ from PyTorch by this fraction of each state's largest value. That allows for rounding in
+# float32, but not for a wrong graph.
+MAX_DIFFERENCE = 1e-3
 
 
 def onnx_model(surrogate: Surrogate) -> bytes:
-    """Takes `inputs` (batch, n_in) and `times` (time), and gives `states`, all in float64. It is checked first."""
+    """Export a surrogate to ONNX, and check the result against PyTorch.
+
+    The model takes `inputs` (batch, n_in) and `times` (time), and returns `states`, all in float64.
+    """
     metadata = metadata_of(surrogate)
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
@@ -33,17 +38,17 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     with warnings.catch_warnings(action="ignore"):
         program: Any = torch.onnx.export(
             users_module(metadata, {name: array.astype(np.float32) for name, array in weights_of(surrogate).items()}),
-            example,  # an axis of length one would be frozen
+            example,  # It has several rows and times, because an axis of length one would be frozen.
             input_names=["inputs", "times"],
             output_names=["states"],
             dynamic_shapes=({0: "batch"}, {0: "time"}),
             dynamo=True,
-            optimize=False,  # the optimiser takes constants below 1e-8 for zero
+            optimize=False,  # The optimiser treats constants below 1e-8 as zero.
             verbose=False,
         )
     model = program.model_proto
     for node in model.graph.node:
-        del node.metadata_props[:]  # stack traces, with the paths of this machine
+        del node.metadata_props[:]  # These are stack traces, which hold local paths.
     for key in ("input_names", "state_names"):
         model.metadata_props.add(key=key, value=json.dumps(getattr(surrogate, key)))
     content = model.SerializeToString()

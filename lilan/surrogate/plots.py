@@ -14,24 +14,27 @@ from data_gen.problems.inputs import named_values
 from lilan.figures import ShownFigure, plain, time_axis, with_unit
 from lilan.saved.file import Metadata
 
-MOST_PANELS, MOST_RUNS, MOST_LABELS, COLUMNS = 12, 200, 8, 3
-DECADES = 8  # that a logarithmic axis shows at most
+MAX_PANELS, COLUMNS = 12, 3  # A figure of this many panels, in this many columns, still fits a page.
+MAX_RUNS = 200  # More curves than this in one panel would hide each other, and be slow to draw.
+MAX_LABELS = 8  # A legend of more curves than this would crowd the figure, and is left out.
+MAX_DECADES = 8  # A logarithmic axis spans at most this many decades, so that traces do not flatten the other curves.
 
 
 def chosen_outputs(metadata: Metadata, wanted: str | Sequence[str] | None) -> list[str]:
+    """Return the names of the outputs to draw: the `wanted` ones, or else an evenly spread selection."""
     names = list(_shapes(metadata))
     if wanted is None:
-        return [names[index] for index in np.unique(np.linspace(0, len(names) - 1, MOST_PANELS).round().astype(int))]
+        return [names[index] for index in np.unique(np.linspace(0, len(names) - 1, MAX_PANELS).round().astype(int))]
     found = [matching(name, names) for name in ([wanted] if isinstance(wanted, str) else wanted)]
-    if None in found or not 0 < len(found) <= MOST_PANELS:
-        raise InputError(f"states={wanted!r} cannot be drawn. Give 1 to {MOST_PANELS} of {listing(names, 16)}.")
+    if None in found or not 0 < len(found) <= MAX_PANELS:
+        raise InputError(f"states={wanted!r} cannot be drawn. Give 1 to {MAX_PANELS} of {listing(names, 16)}.")
     return [name for name in found if name]
 
 
 def prediction_figure(
     metadata: Metadata, names: list[str], inputs: np.ndarray, times: np.ndarray, states: np.ndarray
 ) -> Figure:
-    """A panel for each of the named outputs, with a curve for each row. A field is drawn for the first row."""
+    """Draw a panel for each named output, with a curve for each row. A field is drawn for the first row only."""
     shapes, places = _shapes(metadata), places_of(_shapes(metadata))
     times = np.broadcast_to(times, states.shape[:2])
     order = np.argsort(times, axis=1)
@@ -50,9 +53,9 @@ def prediction_figure(
         _time_axis(axes, times, metadata)
         positive = values[values > 0]
         if len(positive) and not np.any(values < 0) and np.quantile(positive, 0.25) < 1e-3 * positive.max():
-            axes.set(yscale="log", ylim=(max(positive.min() / 2, positive.max() / 10**DECADES), 2 * positive.max()))
+            axes.set(yscale="log", ylim=(max(positive.min() / 2, positive.max() / 10**MAX_DECADES), 2 * positive.max()))
         axes.grid(alpha=0.3)
-    if curves and any(labels) and len(labels) <= MOST_LABELS:
+    if curves and any(labels) and len(labels) <= MAX_LABELS:
         figure.legend(curves, labels, loc="outside lower center", ncols=min(3, len(labels)), fontsize="small")
     if names != list(shapes):
         figure.suptitle(f"{len(names)} of {len(shapes)} states", fontsize="medium")
@@ -64,7 +67,7 @@ def _shapes(metadata: Metadata) -> Shapes:
 
 
 def _labels(metadata: Metadata, inputs: np.ndarray) -> list[str]:
-    """Of several rows, by the inputs in which they differ."""
+    """Return a label for each row, which gives the inputs in which the rows differ."""
     names = metadata.input_names[: metadata.scaling.n_parameters]
     shown = [name for name, column in zip(names, inputs.T, strict=False) if len(inputs) == 1 or np.ptp(column) > 0]
 
@@ -75,14 +78,14 @@ def _labels(metadata: Metadata, inputs: np.ndarray) -> list[str]:
 
 
 def _time_axis(axes: Axes, times: np.ndarray, metadata: Metadata) -> None:
-    if metadata.signal_names or np.ptp(times) == 0:  # a history may start and end anywhere
+    if metadata.signal_names or np.ptp(times) == 0:  # A history may start and end at any time.
         axes.set_xlabel(plain(with_unit("time", metadata.units.get("time"))))
     else:
         time_axis(axes, metadata.scaling.time, metadata.units, (times.min(), times.max()))
 
 
 def _draw_field(axes: Axes, times: np.ndarray, field: np.ndarray, metadata: Metadata) -> None:
-    """Over time if it has one axis. Else at the run's last time, cut through the middle of any further axes."""
+    """Draw a one-dimensional field over time, and any other at its last time, cut through the middle to a plane."""
     if field.ndim == 2:
         places = np.linspace(*metadata.domain, field.shape[1]) if metadata.domain else np.arange(field.shape[1])
         mesh = axes.pcolormesh(times, places, field.T)

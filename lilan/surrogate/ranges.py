@@ -1,4 +1,4 @@
-"""Which inputs and times lie outside what a surrogate was trained on. The native kernel makes the same checks."""
+"""The check for inputs and times outside a surrogate's trained range. The native kernel makes the same check."""
 
 import warnings
 
@@ -14,11 +14,11 @@ from lilan.scaling.in_distribution import out_of_distribution_rows
 from lilan.scaling.spec import input_features
 from lilan.surrogate.calls import OutOfRangeWarning, check_finite
 
-BLOCK_VALUES = 100_000
+BLOCK_VALUES = 100_000  # About this many inputs or times are checked at once, so that a check needs little memory.
 
 
 def warn_of_rows(message: str, rows: np.ndarray, stacklevel: int) -> None:
-    """`stacklevel` counts from the caller, as for `warnings.warn`."""
+    """Issue an `OutOfRangeWarning` for these rows. `stacklevel` counts from the caller, as for `warnings.warn`."""
     warning = OutOfRangeWarning(message)
     warning.rows = rows
     warnings.warn(warning, stacklevel=stacklevel + 1)
@@ -31,7 +31,7 @@ def warn_between_levels(metadata: Metadata, inputs: np.ndarray) -> None:
 
 
 def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
-    """A mask of the rows that are out of range, and the reasons in words. NaN or infinity is an error."""
+    """Return a mask of the rows that are out of range, and the reasons in words. NaN or infinity is refused."""
     scaling, names = metadata.scaling, metadata.input_names
     count = scaling.n_parameters
     low, high = np.reshape([(scale.low, scale.high) for scale in scaling.inputs[:count]], (-1, 2)).T
@@ -58,15 +58,13 @@ def find_out_of_range(metadata: Metadata, inputs: np.ndarray, times: np.ndarray)
             mask[rows] |= broken.any(axis=1)
             constraint = describe_constraint(scaling.constraints, int(broken.any(axis=0).argmax()), names)
             reasons.setdefault("constraint", f"the inputs are each in range, but all training runs had {constraint}")
-        if scaling.field and (strange := out_of_distribution(scaling.field, block)).any():
-            mask[rows] |= strange
+        if scaling.field and (unusual := out_of_distribution(scaling.field, block)).any():
+            mask[rows] |= unusual
             reasons["field"] = "the initial field is unlike the training fields in its wave numbers or amplitudes"
         if scaling.in_distribution:
-            strange = (
-                out_of_distribution_rows(scaling.in_distribution, input_features(scaling.inputs, block)) & ~mask[rows]
-            )
-            if strange.any():
-                mask[rows] |= strange
+            unusual = out_of_distribution_rows(scaling.in_distribution, input_features(scaling.inputs, block))
+            if (unusual & ~mask[rows]).any():
+                mask[rows] |= unusual
                 reasons["together"] = "the inputs are each in range, but no training inputs lie together as they do"
         if scaling.failures:
             fails = (scaling.failures(input_features(scaling.inputs, block)) > 0) & ~mask[rows]

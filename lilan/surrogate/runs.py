@@ -11,14 +11,14 @@ from lilan.saved.file import FILE_NAME, Metadata, Weights, digest, read_surrogat
 
 
 def run_folder_of(path: Path) -> Path | None:
-    """Of a file, or of the folder itself."""
+    """Return the folder of the run to which a surrogate's file or folder belongs, or None if there is none."""
     folder = path if path.is_dir() else path.parent
     is_its_file = path.is_dir() or path.name == FILE_NAME
     return folder.absolute() if is_its_file and (folder / "config.yaml").is_file() else None
 
 
 def metrics_of(metadata: Metadata, run_dir: Path | None) -> dict[str, float]:
-    """Those that the file holds, and those of its run's metrics.json, if that is of the same training."""
+    """Return the metrics in the file, and those in its run's metrics.json if that is from the same training."""
     metrics = metadata.test_error | {
         key: metadata.origin[key] for key in ("parameters", "steps", "train_seconds") if key in metadata.origin
     }
@@ -31,6 +31,7 @@ def metrics_of(metadata: Metadata, run_dir: Path | None) -> dict[str, float]:
 
 
 def save_copy(metadata: Metadata, weights: Weights, path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Write a surrogate to a file or into a folder. A different one is replaced only with `overwrite`."""
     file = Path(path).expanduser()
     if file.suffix != ".safetensors":
         if file.is_file():

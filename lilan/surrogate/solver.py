@@ -1,4 +1,4 @@
-"""The solver, as its users call it. Nothing is trained."""
+"""The public interface of the compiled solver, which needs no training."""
 
 import os
 import warnings
@@ -17,6 +17,7 @@ from data_gen.solvers.cells import Cells
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from lilan.surrogate.calls import (
+    Arrays,
     HandedOver,
     OutOfRangeWarning,
     by_name,
@@ -28,9 +29,8 @@ from lilan.surrogate.calls import (
 )
 from lilan.surrogate.cell_checks import Columns, check_out, given_cells
 from lilan.surrogate.signals.arguments import given_history
-from lilan.surrogate.signals.solved import solve_history
 from lilan.surrogate.solver_systems import system_of
-from lilan.surrogate.solver_trajectories import solve_trajectories
+from lilan.surrogate.solver_trajectories import solve_arrays
 
 STEP_REMEDY = (
     "The solution may end before dt, at a pole or a blow-up. If not, take a shorter dt, or a larger rtol or atol."
@@ -38,23 +38,23 @@ STEP_REMEDY = (
 
 
 class Solver(Displayed):
-    """A stiff solver with a cell or a trajectory in each vector lane, generated as C from the equation.
+    """A stiff solver that is generated as C from the equation, and solves one cell or trajectory in each SIMD lane.
 
     Parameters
     ----------
     problem : ODEProblem, PDEProblem, Mechanism, a mechanism's file or a built-in problem's name
         The system to solve.
     reactor : "constant_pressure" or "constant_volume", optional
-        Of a gas. By default the Mechanism's, or the first.
+        The reactor of a gas. By default it is the Mechanism's own, or else one at constant pressure.
 
     Attributes
     ----------
     state_names : list of str
         The columns of a cell, which for a gas are T (K), p (Pa) and the mass fractions.
     input_names, signal_names, predicted_names : list of str
-        What `predict` takes and gives.
+        The names of the inputs and signals that `predict` takes, and of the states that it returns.
     times : array (T,)
-        The problem's own, which are the default ones.
+        The problem's own times, at which `predict` gives the states by default.
     """
 
     def __init__(self, problem: Problem | str | os.PathLike[str], reactor: str | None = None) -> None:
@@ -94,24 +94,24 @@ class Solver(Displayed):
         out: np.ndarray | None = None,
         threads: int | None = None,
     ) -> np.ndarray:
-        """Advance cells by one time step. One that cannot be solved is left as it was, and `unsolved` lists it.
+        """Advance cells by one time step. A cell that cannot be solved is left as it was, and `unsolved` lists it.
 
         Parameters
         ----------
         states : array (N, n), dict or data frame
             The cells, in the order of `state_names`.
         dt : float or array (N,)
-            A cell with dt = 0 is left alone.
+            The time step. A cell with dt = 0 is left alone.
         rtol : float, optional
             The relative tolerance: by default 1e-3 for a gas, and for an ODE its own or 1e-6.
         atol : float or array (n,), optional
-            In the states' units.
+            The absolute tolerance, in the states' units.
         inputs : array (N, n_in) or (n_in,), optional
-            An ODE's, with the present values of any signals, or a mechanism's multipliers.
+            An ODE's inputs with the present values of any signals, or a mechanism's rate multipliers.
         out : array (N, n) of float64, optional
-            For the result. It may be `states` itself.
+            An array for the result. It may be `states` itself.
         threads : int, optional
-            By default every core, on a large batch.
+            The number of threads. By default, a large batch uses every core.
 
         Returns
         -------
@@ -156,7 +156,7 @@ class Solver(Displayed):
         out: np.ndarray | None = None,
         threads: int | None = None,
     ) -> np.ndarray:
-        """Solve whole trajectories. One that cannot be solved is NaN, and `unsolved` lists it.
+        """Solve whole trajectories. A trajectory that cannot be solved is NaN, and `unsolved` lists it.
 
         Parameters
         ----------
@@ -165,7 +165,7 @@ class Solver(Displayed):
         rtol : float, optional
             The relative tolerance.
         atol : float or array (n,), optional
-            Both are by default those of the problem's training data.
+            The absolute tolerance. Both tolerances are by default those of the problem's training data.
 
         Returns
         -------
@@ -177,17 +177,13 @@ class Solver(Displayed):
         inputs = with_fixed_inputs(inputs, self.input_names, problem.fixed_inputs)
         times = self.times if times is None else times
         if problem.signals:
-            history = given_history(inputs, times, signals, self.input_names, self.signal_names, problem.choices)
-            shape = (len(history.inputs), history.times.shape[1], len(self.predicted_names))
-            states = result_array(shape, out, None, history)
-            control = self._trajectory_control(rtol, atol, problem.centre[None])
-            failures = solve_history(problem, history, control, states, threads)
+            arrays: Arrays = given_history(inputs, times, signals, self.input_names, self.signal_names, problem.choices)
         else:
             check_no_signals(signals)
-            inputs, times = trajectory_arrays(inputs, times, self.input_names, problem.choices)
-            states = result_array((len(inputs), times.shape[-1], len(self.predicted_names)), out, None, (inputs, times))
-            control = self._trajectory_control(rtol, atol, inputs)
-            failures = solve_trajectories(problem, inputs, times, control, states, threads)
+            arrays = trajectory_arrays(inputs, times, self.input_names, problem.choices)
+        states = result_array((len(arrays[0]), arrays[1].shape[-1], len(self.predicted_names)), out, None, arrays)
+        control = self._trajectory_control(rtol, atol, problem.centre[None] if problem.signals else arrays[0])
+        failures = solve_arrays(problem, arrays, control, states, threads)
         reason = f"For one, {next(iter(failures.values()), '')}"
         self._report(np.array(list(failures), int), "some trajectories could not be solved, and are NaN", reason)
         return states
@@ -205,6 +201,7 @@ class Solver(Displayed):
         return problem.cells
 
     def _trajectory_control(self, rtol: float | None, atol: ArrayLike | None, inputs: np.ndarray) -> Control | None:
+        """Return the step control for these tolerances, or None for that of the problem's training data."""
         if rtol is None and atol is None:
             return None
         problem = self._problem.solved_problem
@@ -239,7 +236,7 @@ class Solver(Displayed):
 
 
 def equation_of(solver: Solver) -> Problem:
-    """The problem that a solver solves. As an attribute, it would be part of the public interface."""
+    """Return the problem that a solver solves. As an attribute, it would be part of the public interface."""
     return solver._problem
 
 

@@ -1,4 +1,4 @@
-"""What a solver can be made from."""
+"""The ways to name the problem from which a `Solver` is built."""
 
 import os
 from pathlib import Path
@@ -10,10 +10,10 @@ from data_gen.problems.base import Problem
 
 
 def system_of(given: Any, reactor: str | None = None) -> Problem:
-    """From a problem, a built-in one's name, FILE.py:NAME or a mechanism's file."""
+    """Return the problem for a problem object, a built-in name, FILE.py:NAME or a mechanism's file."""
     if isinstance(given, Problem) and reactor is None:
         return given
-    from data_gen.problems.mechanism import AnyMixture, Mechanism  # slow to import, and an ODE does not need it
+    from data_gen.problems.mechanism import AnyMixture, Mechanism  # It is slow to import, and ODEs do not need it.
 
     if isinstance(given, Problem):
         problem = given

@@ -1,4 +1,4 @@
-"""Solving many trajectories at the times that a caller gives: in any order, and each row at its own."""
+"""The solution of many trajectories or histories, at times that may differ between the rows."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
@@ -11,16 +11,36 @@ from data_gen.base.processes import available_cores, share_out
 from data_gen.problems.base import Problem, Summed
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.inputs import check_positions
+from data_gen.problems.ode import ODEProblem
+from data_gen.signals.solve import solve_histories
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.stiff import LIBRARY_RTOL_SHARE
-from lilan.surrogate.calls import check_finite
+from lilan.surrogate.calls import Arrays, check_finite
+from lilan.surrogate.signals.arguments import History
 
-if TYPE_CHECKING:  # its workers are slow to import, and a solver needs none
+if TYPE_CHECKING:  # A simulator's workers are slow to import, and a solver needs none.
     from data_gen.simulators.simulator import Simulator
 
-CHUNK_VALUES = 1_000_000  # of the cells' states, where they must be rearranged into the result
-LEAST_CHUNK = 48  # rows, so that few lanes idle
+CHUNK_VALUES = 1_000_000  # States that must be rearranged are solved this many at a time, which takes 8 MB.
+MIN_CHUNK_ROWS = 48  # A chunk has at least this many rows, so that few of the solver's SIMD lanes are idle.
+
+
+def solve_arrays(
+    problem: Problem, arrays: Arrays, control: Control | None, states: np.ndarray, threads: int | None
+) -> dict[int, str]:
+    """Solve as `solve_trajectories` does, with or without signals. A history is NaN from its failure onwards."""
+    if not isinstance(arrays, History):
+        return solve_trajectories(problem, arrays[0], arrays[1], control, states, threads)
+    if states.size == 0:
+        return {}
+    inputs, times, signals = arrays.rows(np.arange(len(states)))
+    check_positions(problem.constant_names, inputs, problem.choices)
+    if isinstance(problem, ODEProblem):
+        return solve_histories(problem, inputs, times, signals, states, control, threads)
+    if np.any(times[:, 0] == times[:, -1]):
+        raise InputError("a simulator's run needs two different times. Give a later one too.")
+    return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores(), signals)
 
 
 def solve_trajectories(
@@ -31,25 +51,32 @@ def solve_trajectories(
     states: np.ndarray,
     threads: int | None,
 ) -> dict[int, str]:
-    """Fills `states`, at the data's tolerances if there is no `control`.
+    """Fill `states` at times in any order, and return the reason for each row that failed and is therefore NaN.
 
-    Returns the rows that failed, which are NaN, each with the reason.
+    Without a `control`, the tolerances are those of the training data. Rows on which the compiled solver fails are
+    solved again by the library solver.
     """
     if states.size == 0:
         return {}
     inputs, times = np.asarray(inputs, float), np.asarray(times, float)
-    _check(problem, inputs, times)
+    check_finite(inputs, times, problem.input_names)
+    if times.min() < problem.start:
+        raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
+    check_positions(problem.input_names, inputs, problem.choices)
+    problem.check_inputs(inputs)
     if problem.is_simulator:
         return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores())
     equation = problem.solved_problem
-    is_left = np.ones(len(inputs), bool)
+    needs_library = np.ones(len(inputs), bool)
     if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
-        is_left = _by_compiled(problem, equation, inputs, times, control or equation.compiled_control, states, threads)
-        if is_left.any() and not equation.cells.is_gas:
+        needs_library = _solve_compiled(
+            problem, equation, inputs, times, control or equation.compiled_control, states, threads
+        )
+        if needs_library.any() and not equation.cells.is_gas:
             control = control or equation.compiled_control
             control = replace(control, rtol=max(LIBRARY_RTOL_SHARE * control.rtol, LEAST_RTOL))
     failures = {}
-    for row in np.flatnonzero(is_left).tolist():
+    for row in np.flatnonzero(needs_library).tolist():
         distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)
         try:
             if isinstance(equation, CellProblem):
@@ -57,17 +84,17 @@ def solve_trajectories(
             else:
                 found = equation.solve(inputs[row : row + 1], distinct)[0]
         except SolveError as error:
-            states[row], failures[row], is_left[row] = np.nan, str(error), False
+            states[row], failures[row], needs_library[row] = np.nan, str(error), False
             continue
         if isinstance(problem, Summed):
             found = problem.sum(found)
         states[row] = found[order]
     if isinstance(equation, CellProblem):
-        equation.say_handed_over(inputs, is_left)
+        equation.say_handed_over(inputs, needs_library)
     return failures
 
 
-def _by_compiled(
+def _solve_compiled(
     problem: Problem,
     equation: CellProblem,
     inputs: np.ndarray,
@@ -76,7 +103,7 @@ def _by_compiled(
     states: np.ndarray,
     threads: int | None,
 ) -> np.ndarray:
-    """Returns for each row whether the solver failed on it."""
+    """Fill `states` by the compiled solver, and return a mask of the rows on which it failed."""
     is_sorted = bool(np.all(times[..., 1:] >= times[..., :-1]))
     is_as_solved = problem.state_names == equation.cells.state_names and states.dtype == float
     if is_sorted and is_as_solved:
@@ -96,15 +123,7 @@ def _by_compiled(
             states[chunk][np.arange(len(found))[:, None], order] = found
         return 0
 
-    workers = min(threads or available_cores(), 1 + len(inputs) // LEAST_CHUNK)
+    workers = min(threads or available_cores(), 1 + len(inputs) // MIN_CHUNK_ROWS)
     rows = min(CHUNK_VALUES // (times.shape[-1] * len(equation.cells.state_names)), divide_up(len(inputs), workers))
-    share_out(solve_chunk, len(inputs), max(rows, LEAST_CHUNK), workers)
+    share_out(solve_chunk, len(inputs), max(rows, MIN_CHUNK_ROWS), workers)
     return has_failed
-
-
-def _check(problem: Problem, inputs: np.ndarray, times: np.ndarray) -> None:
-    check_finite(inputs, times, problem.input_names)
-    if times.min() < problem.start:
-        raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
-    check_positions(problem.input_names, inputs, problem.choices)
-    problem.check_inputs(inputs)

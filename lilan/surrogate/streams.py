@@ -1,4 +1,4 @@
-"""Writing predictions block by block, as CSV, NPZ or HDF5."""
+"""Writers that save predictions block by block, as CSV, NPZ or HDF5."""
 
 import csv
 import io
@@ -17,20 +17,20 @@ from numpy.lib import format as npy
 from data_gen.sets.hdf5 import create_hdf5
 from lilan.tables import inert
 
-BOUND = "error_bound"
+ESTIMATE_KEY = "error_bound"  # The name of the error estimates in every format.
 PADDED_VALUES = 1_000_000  # Short histories are padded in blocks of this many values, which take 8 MB.
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """States that arrive block by block. The trajectories of a block have one length, but the blocks may differ."""
+    """Predicted states that arrive in blocks. The trajectories of one block have the same length."""
 
     state_names: list[str]
-    times: np.ndarray | list[np.ndarray]  # (T,), or those of each trajectory
-    count: int  # of trajectories
-    blocks: Iterable[np.ndarray]  # of states (rows, T, n_x), in order; with bounds, those are one more state
-    with_bounds: bool = False
-    labels: list[str] | None = None  # of the trajectories in a table, which are else their numbers
+    times: np.ndarray | list[np.ndarray]  # The shared times (T,), or a list of those of each trajectory.
+    count: int  # The number of trajectories.
+    blocks: Iterable[np.ndarray]  # The states (rows, T, n_x), in the order of the trajectories.
+    with_bounds: bool = False  # Each block has the error estimates as one more state.
+    labels: list[str] | None = None  # The trajectories' labels in a table. By default they are numbered.
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -51,10 +51,10 @@ class Predictions:
 
 
 def write_table(path: Path, predictions: Predictions) -> None:
-    """One line for each trajectory and time. Twelve digits are more than a surrogate has."""
+    """Write a CSV file with a line for each trajectory and time. Its twelve digits exceed any surrogate's accuracy."""
     names = [inert(name) for name in predictions.state_names]
     if predictions.with_bounds:
-        names.append(BOUND)
+        names.append(ESTIMATE_KEY)
     line = "%s,%r," + ",".join(["%.12g"] * len(names)) + "\n"
     with open(path, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(["trajectory", "time", *names])
@@ -73,8 +73,9 @@ def _as_cell(text: str) -> str:
 
 
 def write_npz(path: Path, predictions: Predictions) -> None:
+    """Write an NPZ file. The error estimates wait in a temporary file, as a ZIP archive takes one member at a time."""
     n_states = len(predictions.state_names)
-    with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as bounds:
+    with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as estimates:
         if isinstance(predictions.times, list):
             with _array_in(archive, "times", predictions.shape[:2]) as member:
                 for row in predictions.padded(times[None] for times in predictions.times):
@@ -87,11 +88,11 @@ def write_npz(path: Path, predictions: Predictions) -> None:
         with _array_in(archive, "states", predictions.shape) as member:
             for block in predictions.padded(predictions.blocks):
                 member.write(np.ascontiguousarray(block[..., :n_states], "<f8").data.cast("B"))
-                bounds.write(block[..., n_states:].astype("<f8").tobytes())
+                estimates.write(block[..., n_states:].astype("<f8").tobytes())
         if predictions.with_bounds:
-            with _array_in(archive, BOUND, predictions.shape[:2]) as member:
-                bounds.seek(0)
-                shutil.copyfileobj(bounds, member)
+            with _array_in(archive, ESTIMATE_KEY, predictions.shape[:2]) as member:
+                estimates.seek(0)
+                shutil.copyfileobj(estimates, member)
 
 
 def _array_in(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> IO[bytes]:
@@ -101,6 +102,7 @@ def _array_in(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> IO
 
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
+    """Write an HDF5 file with the times, the states and any error estimates."""
     with create_hdf5(path) as file:
         if isinstance(predictions.times, list):
             all_times = file.create_dataset("times", predictions.shape[:2], "f8")
@@ -112,11 +114,11 @@ def write_hdf5(path: Path, predictions: Predictions) -> None:
         states = file.create_dataset("states", predictions.shape, "f8")
         done = 0
         if predictions.with_bounds:
-            file.create_dataset(BOUND, predictions.shape[:2], "f8")
+            file.create_dataset(ESTIMATE_KEY, predictions.shape[:2], "f8")
         for block in predictions.padded(predictions.blocks):
             states[done : done + len(block)] = block[..., : states.shape[2]]
             if predictions.with_bounds:
-                file[BOUND][done : done + len(block)] = block[..., -1]
+                file[ESTIMATE_KEY][done : done + len(block)] = block[..., -1]
             done += len(block)
 
 

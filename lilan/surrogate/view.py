@@ -1,4 +1,4 @@
-"""How a surrogate shows itself in a notebook: its inputs, their ranges, and its errors."""
+"""The summary of a surrogate that a notebook shows."""
 
 from collections.abc import Mapping
 
@@ -19,6 +19,7 @@ ERRORS = {
 
 
 def surrogate_view(metadata: Metadata, metrics: Mapping[str, float]) -> View:
+    """Summarise a surrogate's inputs with their trained ranges, its outputs and its test errors."""
     scaling, origin = metadata.scaling, metadata.origin
     names = metadata.input_names[: scaling.n_parameters]
     scales = dict(zip([*names, *metadata.signal_names], [*scaling.inputs[: len(names)], *scaling.signals], strict=True))

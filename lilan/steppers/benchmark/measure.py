@@ -1,117 +1,55 @@
 """A stepper against solvers at equal error, on one thread, as plain data, as text and as a figure."""
 
-import statistics
 import tracemalloc
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from data_gen.codegen.compiler import processor
 from data_gen.sets.sampling import Sampling
 from data_gen.steps.law import Steps
 from data_gen.steps.seeds import seeds_of, varied_cells
 from data_gen.steps.system import StepSystem
-from lilan.benchmark.present import duration, ratio_text
-from lilan.benchmark.timing import ROUNDS, SEED
+from lilan.benchmark.driver import SEED, Cases, Row, Trial, benchmark_result, fastest_settings, tighten, time_in_turns
+from lilan.benchmark.present import duration, error_against_time, ratio_text
 from lilan.scaling.error_measure import state_errors
-from lilan.steppers.benchmark.solvers import StepPeer, Timed, step_peers, timed
+from lilan.steppers.benchmark.solvers import prepare_step, step_solvers
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
 from lilan.tables import markdown
 
 CELLS = 300  # on which errors are measured and the solvers are timed
-N_DT = 4  # values of dt, since some peers take one for all cells of a call
+N_DT = 4  # values of dt, since some solvers take one for all cells of a call
 MEMORY_VALUES = 60_000_000
-STEPPER = StepPeer("stepper", "stepper", ladders=[], is_batched=True)
-
-
-@dataclass
-class Trial:
-    """A contender at one setting."""
-
-    peer: StepPeer
-    setting: str
-    call: Timed
-    error: float
-    seconds: float  # for one cell
-
-    def row(self) -> dict[str, Any]:
-        names = {"name": self.peer.name, "family": self.peer.family, "setting": self.setting}
-        return names | {"error": self.error, "seconds": self.seconds}
 
 
 def measure_steps(stepper: Stepper, system: StepSystem | None, count: int, threads: int) -> dict[str, Any]:
-    """The stepper is timed on those cells repeated to `count`. Without a system, it is timed alone."""
+    """Time the stepper on its cells repeated to `count`, and the solvers at equal error if there is a system."""
     scaling = contents_of(stepper)[0].scaling
-    n_states = len(stepper.state_names)
-
-    def advance(cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-        inputs = cells[:, n_states:] if stepper.input_names else None
-        return stepper.step(cells[:, :n_states], dt, inputs=inputs, threads=threads, out_of_range="ignore")
-
     with threadpool_limits(1):
         if system:
-            steps = _cells(system)
-            peers = step_peers(system)
+            steps, solvers = _cells(system), step_solvers(system)
         else:  # with no equation, the stepper is only timed, on its example cell
-            steps = Steps(cells=np.array([scaling.example]), dt=np.array(scaling.law.dt[1:]), after=np.zeros(1))
-            peers = []
-        ours = _try(STEPPER, "", timed(advance), steps, scaling.sizes)
-        tried = [trial for peer in peers for trial in _climb(peer, ours.error, steps, scaling.sizes)]
-        as_accurate = [trial for trial in tried if trial.error <= ours.error]
-        _time_in_turns([ours, *as_accurate], steps, count)
-
-    fastest = {STEPPER.name: ours}
-    for trial in as_accurate:
-        trial.seconds /= threads  # a solver runs on one thread, and is credited with perfect scaling
-        if trial.peer.name not in fastest or trial.seconds <= fastest[trial.peer.name].seconds:
-            fastest[trial.peer.name] = trial
-    rows = [trial.row() | {"ratio": trial.seconds / ours.seconds} for trial in fastest.values()]
-    if not system:
-        rows[0]["error"] = None
-    return {
-        "processor": processor().splitlines()[0],
-        "threads": threads,
-        "count": count,
-        "rows": rows,
-        "curves": [trial.row() for trial in tried if np.isfinite(trial.error)],
-        "memory": _memory(stepper, steps),
-    }
+            steps, solvers = Steps(np.array([scaling.example]), np.array(scaling.law.dt[1:]), np.zeros(1)), []
+        arrays, truth = (steps.cells, steps.dt[:, None]), steps.after if system else None
+        cases = Cases(arrays, truth, lambda found, true: state_errors(found, true, scaling.sizes).max(axis=1))
+        ours = cases.attempt(
+            "stepper", "stepper", partial(prepare_step, stepper, threads=threads, out_of_range="ignore")
+        )
+        target = ours.error or 0
+        tried = [trial for solver in solvers for trial in tighten(solver, cases, target)]
+        trials = [ours, *(trial for trial in tried if (trial.error or 0) <= target)]
+        batched = [ours.name, *(solver.name for solver in solvers if solver.is_batched)]
+        trials = time_in_turns(trials, arrays, [count if trial.name in batched else len(steps) for trial in trials])
+    rows = [_row(trial) for trial in fastest_settings(trials, threads)]
+    curves = [_row(trial) | {"seconds": trial.seconds_each / threads} for trial in tried]
+    return benchmark_result(count, threads, rows, curves, memory=_memory(stepper, steps))
 
 
-def _try(peer: StepPeer, setting: str, call: Timed, steps: Steps, sizes: Any) -> Trial:
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # loose settings may fail
-        states, seconds = call(steps.cells, steps.dt)
-        errors = state_errors(states, steps.after, sizes).max(axis=1)
-        error = float(np.nan_to_num(errors, nan=np.inf).mean())
-    return Trial(peer, setting, call, error, seconds / len(steps))
-
-
-def _climb(peer: StepPeer, target: float, steps: Steps, sizes: Any) -> Iterator[Trial]:
-    """Each ladder's settings, from the loosest to the first whose error is within `target`."""
-    for ladder in peer.ladders:
-        for setting, call in ladder.items():
-            trial = _try(peer, setting, call, steps, sizes)
-            yield trial
-            if trial.error <= target:
-                break
-
-
-def _time_in_turns(trials: list[Trial], steps: Steps, count: int) -> None:
-    """Sets their seconds. They take turns, so that a change in the machine's speed falls on all alike."""
-    repeated = steps[np.arange(count) % len(steps)]
-    samples: list[list[float]] = [[] for _ in trials]
-    for _ in range(ROUNDS):
-        for trial, own in zip(trials, samples, strict=True):
-            batch = repeated if trial.peer.is_batched else steps
-            _, seconds = trial.call(batch.cells, batch.dt)
-            own.append(seconds / len(batch))
-    for trial, own in zip(trials, samples, strict=True):
-        trial.seconds = statistics.median(own)
+def _row(trial: Trial) -> Row:
+    names = {"name": trial.name, "family": trial.kind, "setting": trial.setting}
+    return names | {"error": trial.error, "seconds": trial.seconds_each}
 
 
 def _cells(system: StepSystem) -> Steps:
@@ -162,14 +100,4 @@ def describe_steps(result: dict[str, Any]) -> str:
 
 
 def steps_figure(result: dict[str, Any]) -> Figure:
-    """Small dots are the solvers' other settings, timed once."""
-    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds for one cell", ylabel="error of one step")
-    for index, row in enumerate(result["rows"]):
-        marker = "o" if index else "*"
-        axes.plot(row["seconds"], row["error"] or 1, marker, color=f"C{index}", markersize=11, label=row["name"])
-        others = [(other["seconds"], other["error"]) for other in result["curves"] if other["name"] == row["name"]]
-        axes.plot(*zip(*others, strict=True), ".", color=f"C{index}", alpha=0.5)
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", fontsize="small")
-    return figure
+    return error_against_time({"": result}, xlabel="seconds for one cell", ylabel="error of one step")

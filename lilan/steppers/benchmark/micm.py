@@ -1,4 +1,4 @@
-"""NCAR's MICM as a peer for the steps of a mass-action ODE, through the optional package musica."""
+"""NCAR's MICM as a reference solver for the steps of a mass-action ODE, through the optional package musica."""
 
 import time
 from collections import Counter
@@ -54,7 +54,7 @@ class Micm:
             configuration.Arrhenius(A=constant, reactants=side(used), products=side(made), gas_phase=gas)
             for constant, used, made in reactions
         ]
-        mechanism = configuration.Mechanism(name="peer", species=species, phases=[gas], reactions=arrhenius)
+        mechanism = configuration.Mechanism(name="reference", species=species, phases=[gas], reactions=arrhenius)
         self.solver = musica.MICM(mechanism=mechanism, solver_type=getattr(musica.SolverType, method))
 
     def advance(self, rtol: float, atol: float, cells: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,11 +1,9 @@
-"""The solvers that a stepper races, each as ladders of settings from loose to tight."""
+"""The reference solvers of a stepper. Their `kind` is a family, for each of which the verdict gives a ratio."""
 
 import logging
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -13,80 +11,61 @@ from data_gen.solvers.control import Control
 from data_gen.steps.chemistry import ChemistrySteps
 from data_gen.steps.ode import ODESteps
 from data_gen.steps.system import StepSystem
-from lilan.benchmark.solver_peer import NAME
+from lilan.benchmark.reference_solver import OWN_SOLVER, Call, Ladder, Prepare, ReferenceSolver, tolerance_ladders
+from lilan.benchmark.timing import SelfTimed
 from lilan.steppers.benchmark.micm import Micm, mass_action_reactions
+from lilan.steppers.surrogate.stepper import Stepper
 from lilan.surrogate.solver import Solver
 
-Timed = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]  # cells and dt -> states, and the seconds taken
 RTOLS = 10.0 ** np.arange(-0.5, -9.1, -0.5)
-ATOL_SHARES = (1e-3, 1e-5, 1e-7)  # of rtol, times the largest amount
+ATOL_FRACTIONS = (1e-3, 1e-5, 1e-7)  # The atol is such a fraction of rtol times the largest amount.
 MICM_METHODS = ("rosenbrock", "rosenbrock_dae4", "rosenbrock_dae6")
+_step_solver = partial(ReferenceSolver, takes_own_times=True)  # Its arrays are cells (N, n + n_in) and dt (N, 1).
 
 
-@dataclass(frozen=True)
-class StepPeer:
-    name: str
-    family: str  # the verdict gives a ratio for each
-    ladders: list[dict[str, Timed]]
-    is_batched: bool = False  # it is timed on as many cells as the stepper is
+def prepare_step(model: Stepper | Solver, cells: np.ndarray, dt: np.ndarray, **options: Any) -> Call:
+    states, inputs = np.hsplit(cells, [len(model.state_names)])
+    return partial(model.step, states, dt[:, 0], inputs=inputs if inputs.size else None, **options)
 
 
-def timed(advance: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Timed:
-    def call(cells: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, float]:
-        started = time.perf_counter()
-        return advance(cells, dt), time.perf_counter() - started
-
-    return call
-
-
-def step_peers(system: StepSystem) -> list[StepPeer]:
+def step_solvers(system: StepSystem) -> list[ReferenceSolver]:
+    """Return the reference solvers that can step this system."""
     if isinstance(system, ChemistrySteps):
-        peers, size = _cantera(system), 1.0
+        solvers, size = _cantera(system), 1.0
     else:
         assert isinstance(system, ODESteps)
         size = float(system.problem.sizes.max())
-        peers = [_lsoda(system, size), *_micm(system, size)]
-    return [*peers, _solver(system, size)] if system.is_compiled else peers
+        solvers = [_lsoda(system, size), *_micm(system, size)]
+    if system.is_compiled:
+        step = partial(prepare_step, Solver(system.problem), threads=1)
+        ladders = _ladders(lambda rtol, atol, cells, dt: step(cells, dt, rtol=rtol, atol=atol), size)
+        solvers.append(_step_solver(OWN_SOLVER, ladders, OWN_SOLVER, is_batched=True))
+    return solvers
 
 
-def _solver(system: StepSystem, size: float) -> StepPeer:
-    solver, n_states = Solver(system.problem), system.law.n_states
-
-    def setting(rtol: float, atol: float) -> Timed:
-        def advance(cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-            return solver.step(cells[:, :n_states], dt, inputs=cells[:, n_states:], rtol=rtol, atol=atol, threads=1)
-
-        return timed(advance)
-
-    return StepPeer(NAME, NAME, _ladders(setting, size), is_batched=True)
-
-
-def _cantera(system: ChemistrySteps) -> list[StepPeer]:
-    def cvode(preconditioned: bool, rtol: float, atol: float) -> Timed:
-        def call(cells: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, float]:
+def _cantera(system: ChemistrySteps) -> list[ReferenceSolver]:
+    def prepare(preconditioned: bool, rtol: float, atol: float, cells: np.ndarray, dt: np.ndarray) -> Call:
+        def run() -> tuple[np.ndarray, float]:
             reactor = system.problem.cells.reactor(rtol, atol, preconditioned)
-            return reactor.advance(cells, dt), reactor.seconds
+            return reactor.advance(cells, dt[:, 0]), reactor.seconds
 
-        return call
+        return SelfTimed(run)
 
     return [
-        StepPeer(f"Cantera's CVODE, {name}", "CVODE", _ladders(partial(cvode, preconditioned), size=1.0))
-        for name, preconditioned in (("dense", False), ("preconditioned", True))
+        _step_solver(f"Cantera's CVODE, {name}", _ladders(partial(prepare, name != "dense"), size=1.0), "CVODE")
+        for name in ("dense", "preconditioned")
     ]
 
 
-def _lsoda(system: ODESteps, size: float) -> StepPeer:
-    def setting(rtol: float, atol: float) -> Timed:
-        def advance(cells: np.ndarray, dt: np.ndarray) -> np.ndarray:
-            states, inputs = np.hsplit(cells, [system.law.n_states])
-            return system.problem.cells.by_library(states, inputs, dt, Control(rtol, atol))
+def _lsoda(system: ODESteps, size: float) -> ReferenceSolver:
+    def prepare(rtol: float, atol: float, cells: np.ndarray, dt: np.ndarray) -> Call:
+        states, inputs = np.hsplit(cells, [system.law.n_states])
+        return partial(system.problem.cells.by_library, states, inputs, dt[:, 0], Control(rtol, atol))
 
-        return timed(advance)
-
-    return StepPeer("SciPy LSODA, Python slope", "LSODA", _ladders(setting, size))
+    return _step_solver("SciPy LSODA, Python slope", _ladders(prepare, size), "LSODA")
 
 
-def _micm(system: ODESteps, size: float) -> list[StepPeer]:
+def _micm(system: ODESteps, size: float) -> list[ReferenceSolver]:
     method = system.problem.cells.method
     reactions = mass_action_reactions(method.equation) if method else None
     if not reactions:
@@ -95,18 +74,14 @@ def _micm(system: ODESteps, size: float) -> list[StepPeer]:
         logging.getLogger("lilan").info("MICM is left out. To time it too: pip install musica")
         return []
 
-    def ladders(name: str) -> list[dict[str, Timed]]:
-        micm = Micm(reactions, system.law.n_states, name)
-        own = _ladders(lambda rtol, atol: partial(micm.advance, rtol, atol), size)
-        return [{f"{name}, {setting}": call for setting, call in ladder.items()} for ladder in own]
+    def prepare(micm: Micm, rtol: float, atol: float, cells: np.ndarray, dt: np.ndarray) -> Call:
+        return SelfTimed(partial(micm.advance, rtol, atol, cells, dt[:, 0]))
 
-    return [StepPeer("MICM", "MICM", [ladder for name in MICM_METHODS for ladder in ladders(name)])]
-
-
-def _ladders(setting: Callable[[float, float], Timed], size: float) -> list[dict[str, Timed]]:
-    """One for each choice of atol. `setting` takes rtol and atol, and `size` is that of the largest amount."""
     ladders = []
-    for share in ATOL_SHARES:
-        pairs = [(rtol, share * rtol * size) for rtol in RTOLS]
-        ladders.append({f"rtol {rtol:.0e}, atol {atol:.0e}": setting(rtol, atol) for rtol, atol in pairs})
-    return ladders
+    for name in MICM_METHODS:
+        ladders += _ladders(partial(prepare, Micm(reactions, system.law.n_states, name)), size, f"{name}, ")
+    return [_step_solver("MICM", ladders, "MICM")]
+
+
+def _ladders(prepare: Prepare, size: float, prefix: str = "") -> list[Ladder]:
+    return tolerance_ladders(RTOLS, [fraction * size for fraction in ATOL_FRACTIONS], prepare, prefix)

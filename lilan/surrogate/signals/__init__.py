@@ -1,1 +1,1 @@
-"""Predicting under signals: whole histories, or step by step."""
+"""Prediction under signals, for whole histories or step by step."""

@@ -1,4 +1,4 @@
-"""Checking the inputs, times and signals of a call. A surrogate and the solver take the same."""
+"""Checks of the inputs, times and signals of a call, which are the same for a surrogate and for the solver."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,25 +14,23 @@ _NO_TIMES = np.empty(0)
 
 
 class History(NamedTuple):
-    """Blocks of float64. The times and the signals have one row, or one for each row of the inputs."""
+    """The arguments of a call in contiguous float64. The times and the signals may have one row for all inputs."""
 
     inputs: np.ndarray  # (N, n_in)
     times: np.ndarray  # (1 or N, T)
     signals: np.ndarray  # (1 or N, T, n_signals)
 
     def rows(self, rows: np.ndarray) -> "History":
-        """The history of these rows, with a row of every array for each."""
+        """Select some rows. In the result, every array has a row for each of them."""
         return History(*(array[rows if len(array) > 1 else 0 * rows] for array in self))
 
 
 def given_inputs(inputs: Any, names: list[str], choices: Choices) -> np.ndarray:
-    """(N, n_in). Where there are no inputs, None stands for one cell."""
+    """Return the checked inputs as (N, n_in). If the problem has no inputs, None stands for one cell."""
     if not names and (inputs is None or isinstance(inputs, Mapping) or np.shape(inputs) == (0,)):
         if isinstance(inputs, Mapping) and inputs:
             raise InputError(f"there are no inputs, but {listing(inputs)} came. Give None, and signals as signals=.")
         return np.empty((1, 0))
-    if inputs is None:
-        raise InputError(f"the inputs are missing. Give one row of ({listing(names)}) for each cell.")
     array = np.ascontiguousarray(trajectory_arrays(inputs, _NO_TIMES, names, choices)[0], float)
     check_finite(array, _NO_TIMES, names)
     return array
@@ -41,6 +39,7 @@ def given_inputs(inputs: Any, names: list[str], choices: Choices) -> np.ndarray:
 def given_history(
     inputs: Any, times: Any, signals: Any, input_names: list[str], signal_names: Sequence[str], choices: Choices
 ) -> History:
+    """Check that the inputs, times and signals are finite and fit together, and that the times never decrease."""
     inputs, times = given_inputs(inputs, input_names, choices), np.atleast_1d(real_array(times, "times"))
     if times.ndim not in (1, 2):
         raise InputError(f"times has shape {times.shape}, but must be (T,) or (N, T).")
@@ -70,8 +69,8 @@ def given_history(
 
 
 def signal_columns(signals: Any, names: Sequence[str]) -> list[np.ndarray]:
-    """In the order of `names`. A data frame may have other columns too."""
-    if type(signals) is dict and list(signals) == names:  # the usual call, which may take only microseconds in all
+    """Return the signals' arrays in the order of `names`. A data frame may have other columns too."""
+    if type(signals) is dict and list(signals) == names:  # This is the usual call, which must be quick.
         return [real_array(values, "signals") for values in signals.values()]
     example = f"as in signals={{{names[0]!r}: values}}"
     if signals is None or not is_table(signals):
@@ -86,7 +85,7 @@ def signal_columns(signals: Any, names: Sequence[str]) -> list[np.ndarray]:
 
 
 def stacked(columns: list[np.ndarray], names: Sequence[str], shape: tuple[int, ...]) -> np.ndarray:
-    """(*shape, n_signals), once they are known to be finite."""
+    """Broadcast the signals into one array (*shape, n_signals), and refuse values that are not finite."""
     values = np.empty((*shape, len(columns)))
     for index, column in enumerate(columns):
         values[..., index] = column

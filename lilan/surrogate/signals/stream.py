@@ -1,8 +1,8 @@
-"""Cells that are advanced step by step."""
+"""A stream of cells, which a surrogate advances step by step under signals."""
 
 import threading
 from collections.abc import Callable
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError
 from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE
 from lilan.saved.file import Metadata
-from lilan.surrogate.calls import NO_ROWS, check_error_estimate, check_options, real_array, result_array
+from lilan.surrogate.calls import NO_ROWS, Policy, check_error_estimate, check_options, real_array, result_array
 from lilan.surrogate.ranges import warn_of_rows
 from lilan.surrogate.signals.arguments import signal_columns, stacked
 from lilan.surrogate.signals.flags import explained
 
-Policy = Literal["warn", "raise", "ignore"]
+NO_SOLVER = "a latent cannot be handed to the solver"
 
 
 class Engine(Protocol):
-    """The compiled kernel, or PyTorch in its place."""
+    """The interface that the compiled kernel and its PyTorch counterpart share."""
 
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]: ...
 
@@ -29,27 +29,21 @@ class Engine(Protocol):
         dt: np.ndarray,
         signals: np.ndarray,
         states: np.ndarray | None,
-        bounds: np.ndarray | None,
+        estimates: np.ndarray | None,
         threads: int | None,
     ) -> np.ndarray: ...
 
 
-def check_policy(out_of_range: str, threads: int | None) -> None:
-    check_options(out_of_range, threads)
-    if out_of_range == "solve":
-        raise InputError("a latent cannot be handed to the solver. Use out_of_range='warn', 'raise' or 'ignore'.")
-
-
 class Stream:
-    """Cells under signals, each with its own latent. `Surrogate.start` returns one.
+    """A batch of cells that are advanced under signals, each with its own latent state. `Surrogate.start` makes one.
 
     A copy of a stream, whether by `copy` or by `pickle`, has its own cells. Calls from several threads take turns.
 
     Attributes
     ----------
     latent : array (N, m)
-        All that the cells are, their inputs too. Reading it gives a copy. Set it to restore cells, or to take over any
-        number of them from another stream of the same surrogate.
+        The complete state of the cells, including their inputs. Reading it gives a copy. Set it to restore cells, or to
+        take over any number of them from another stream of the same surrogate.
     flagged : array of int
         The cells that were out of range in the last step.
     """
@@ -105,25 +99,27 @@ class Stream:
         Parameters
         ----------
         dt : float or array (N,)
-            In the unit of the surrogate's `times`. With 0, a cell gives its present states.
+            The time step, in the unit of the surrogate's `times`. With 0, a cell gives its present states.
         signals : dict
             For each signal, the number or the array (N,) that holds during this step.
         out : array (N, n_x), optional
-            For the result, in float64 or float32.
+            An array for the result, in float64 or float32.
         errors : array (N,) of float64, optional
-            Gets each cell's error estimate, as `Surrogate.error` gives it.
+            An array that receives each cell's error estimate, as `Surrogate.error` gives it.
         threads : int, optional
-            By default every core, if the cells are many.
+            The number of threads. By default, a large batch uses every core.
         out_of_range : "warn", "raise" or "ignore", optional
-            By default as `start` got it.
+            What to do about cells outside the trained range. The default is what `start` was given.
 
         Returns
         -------
         array (N, n_x)
             The states at the end of the step.
         """
+        policy = out_of_range or self._policy
+        check_options(policy, threads, NO_SOLVER)
         with self._lock:
-            return self._advance(dt, signals, out, errors, threads, out_of_range or self._policy)
+            return self._advance(dt, signals, out, errors, threads, policy)
 
     def _advance(
         self,
@@ -135,7 +131,6 @@ class Stream:
         policy: Policy,
     ) -> np.ndarray:
         count = len(self._rows)
-        check_policy(policy, threads)
         steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
         for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
             if array.shape not in ((), (1,), (count,)):
@@ -151,28 +146,25 @@ class Stream:
         if count == 0:
             return states
 
-        rows, found, bounds = self._rows, states, errors
-        if policy == "raise":  # which must leave everything as it was
-            rows, found, bounds = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
-        flags = self._engine().follow(rows, steps, values[:, None], found[:, None], _column(bounds), threads)
+        rows, found, estimates = self._rows, states, errors
+        if policy == "raise":  # A refused step must leave everything as it was.
+            rows, found, estimates = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
+        column = None if estimates is None else estimates[:, None]
+        flags = self._engine().follow(rows, steps, values[:, None], found[:, None], column, threads)
         self.flagged = flags.nonzero()[0]
         if policy == "raise":
             if len(self.flagged):
                 raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
             self._rows, states[...] = rows, found
             if errors is not None:
-                errors[...] = bounds
+                errors[...] = estimates
         if len(self.flagged) and policy == "warn":
-            # Python keeps each text that it has shown, so one with numbers in it would grow with the stream.
-            warn_of_rows(_in_general(flags), self.flagged, stacklevel=3)
+            warn_of_rows(_warning_text(flags), self.flagged, stacklevel=3)
         return states
 
 
-def _column(array: np.ndarray | None) -> np.ndarray | None:
-    return None if array is None else array[:, None]
-
-
-def _in_general(flags: np.ndarray) -> str:
+def _warning_text(flags: np.ndarray) -> str:
+    """Describe the flags without numbers. Python remembers each distinct warning, which would fill the memory."""
     reason = "their history has taken the latent where no training run went"
     if np.any(flags & SIGNAL_OUT_OF_RANGE):
         reason = "a signal is outside its range"

@@ -1,6 +1,5 @@
-"""Batched ETDRK4, with its step as long, and its grid as coarse, as the error allows."""
+"""The reference solvers for PDEs: batched ETDRK4, with as long a step and as coarse a grid as the error allows."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,29 +9,30 @@ from scipy.interpolate import make_interp_spline
 from data_gen.base.errors import SolveError
 from data_gen.problems.pde import PDEProblem, closed
 from data_gen.solvers.etdrk4 import etdrk4
-from lilan.benchmark.peers import Peer, Prepare
+from lilan.benchmark.reference_solver import Call, Ladder, ReferenceSolver
 
-BATCH = 128  # fields at once, which stay in the cache
+BATCH = 128  # This many fields are solved at once, so that they stay in the cache.
+# The numbers of steps grow by 20 %, so that the solver takes few more steps than the error requires.
 STEP_COUNTS = np.unique(np.round(2 * 1.2 ** np.arange(50)).astype(int)).tolist()
-GRID_SHARES = 0.85 ** np.arange(1, 15)
+GRID_FRACTIONS = 0.85 ** np.arange(1, 15)  # The coarser grids have these fractions of the points, down to a tenth.
 
 
-def pde_peers(problem: PDEProblem) -> list[Peer]:
-    def ladder(dtype: str, points: int) -> dict[str, Prepare]:
+def pde_solvers(problem: PDEProblem) -> list[ReferenceSolver]:
+    """Return ETDRK4 in float32 and float64 on the problem's grid, and in float32 on coarser grids."""
+
+    def ladder(dtype: str, points: int) -> Ladder:
         grid = f", {points} points" if points < len(problem.x) else ""
         return {f"{steps} steps{grid}": partial(_prepare, problem, dtype, points, steps) for steps in STEP_COUNTS}
 
-    sizes = {fft.next_fast_len(max(4, int(share * len(problem.x))), real=True) for share in GRID_SHARES}
+    sizes = {fft.next_fast_len(max(4, int(fraction * len(problem.x))), real=True) for fraction in GRID_FRACTIONS}
     coarser = [ladder("float32", points) for points in sorted(sizes) if points < len(problem.x)]
     ladders = {f"ETDRK4 in {dtype}": [ladder(dtype, len(problem.x))] for dtype in ("float32", "float64")}
     ladders["ETDRK4 in float32, coarser grid"] = coarser
-    return [Peer(name, own, levels_off=True, is_batched=True) for name, own in ladders.items()]
+    return [ReferenceSolver(name, own, levels_off=True, is_batched=True) for name, own in ladders.items()]
 
 
-def _prepare(
-    problem: PDEProblem, dtype: str, points: int, steps: int, inputs: np.ndarray, times: np.ndarray
-) -> Callable[[], np.ndarray]:
-    """So many `steps` cover all of the problem's times. With fewer steps than times, a cubic spline fills those in."""
+def _prepare(problem: PDEProblem, dtype: str, points: int, steps: int, inputs: np.ndarray, times: np.ndarray) -> Call:
+    """Set up ETDRK4 with `steps` steps over the problem's span. A cubic spline fills in times between longer steps."""
     step, span = (problem.times[-1] - problem.start) / steps, times[-1] - problem.start
     steps = max(1, int(np.ceil(span / step - 1e-9)))
     grid, spline = np.union1d([problem.start], times), None
@@ -40,16 +40,16 @@ def _prepare(
         grid = np.linspace(problem.start, times[-1], steps + 1)
         spline = make_interp_spline(grid, np.eye(steps + 1), min(3, steps))(times).astype(dtype)
     initial, coarse = problem.initial_fields(inputs), problem.on_grid(points)
-    refine = None  # the matrix from the coarse grid back to the problem's
+    refine = None  # This matrix interpolates from the coarse grid back to the problem's.
     batches = [slice(start, start + BATCH) for start in range(0, len(inputs), BATCH)]
     if points < len(problem.x):
         initial = signal.resample(initial, points, axis=1)
         refine = closed(signal.resample(np.eye(points), len(problem.x), axis=1)).astype(dtype)
         try:
             coarse.terms(inputs[:1], initial[:1])
-        except Exception:  # a user's function may hold an array of the grid's size
+        except Exception:  # A user's function may hold an array of the grid's size.
             raise SolveError("the grid cannot be changed") from None
-    equations = [coarse.equation(inputs[rows]) for rows in batches]  # each keeps its coefficients after the first call
+    equations = [coarse.equation(inputs[rows]) for rows in batches]  # Each caches its coefficients.
     initial = initial.astype(dtype)
     states = np.empty((len(inputs), len(times), len(problem.state_names)), dtype)
 
