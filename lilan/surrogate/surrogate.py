@@ -416,18 +416,6 @@ def torch_backend_of(surrogate: Surrogate) -> Any:
     return surrogate._trajectory_predictor().torch
 
 
-def with_torch_backend(metadata: Metadata, weights: Weights, backend: Any) -> Surrogate:
-    """Return a surrogate whose PyTorch predictions come from another model, such as a cross-validation's folds."""
-    surrogate = Surrogate(metadata, weights)
-    surrogate._trajectory_predictor().torch = backend
-    return surrogate
-
-
-def error_estimates(surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return what `error` does, for checked arrays and without its warnings."""
-    return surrogate._predictor.error_estimates((inputs, times), "auto", None)
-
-
 def states_and_estimates(
     surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray, threads: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
