@@ -36,7 +36,14 @@ MODELS = {
     "Gaussian process": ["baseline=gaussian_process"],
     "own network": ["baseline=custom", f"baseline.source={OWN_NETWORK}"],
 }
-TINY = [*QUICK, "hparams.steps=4", "hparams.validations=1", "hparams.width=8", "hparams.latent=4", "trainer.fused=false"]
+TINY = [
+    *QUICK,
+    "hparams.steps=4",
+    "hparams.validations=1",
+    "hparams.width=8",
+    "hparams.latent=4",
+    "trainer.fused=false",
+]
 FEW_SOLVES = ["data.train=16", "data.val=4", "data.test=4", "data.audit=0"]
 N_STEPS = 10  # The exported examples take this many steps under signals.
 
@@ -151,7 +158,9 @@ def check_export(surrogate, model, form):
     # examples are changed to go on whatever the status, and to ask for an early time.
     example = Path("example.c" if form == "C" else "example.f90")
     text = example.read_text().replace("return status;", "return 0;").replace('error stop "out of range"', "continue")
-    example.write_text(re.sub("(?i)lilan_last_time", f"{times[1]:.17e}".replace("e", "e" if form == "C" else "d"), text))
+    example.write_text(
+        re.sub("(?i)lilan_last_time", f"{times[1]:.17e}".replace("e", "e" if form == "C" else "d"), text)
+    )
     run(*(["cc"] if form == "C" else ["gfortran", "surrogate.f90"]), example, kernel, "-lm", "-o", "example")
     return assert_close(np.array(run("./example").split(), float), expected[0, -1 if signals else 1], expected)
 
