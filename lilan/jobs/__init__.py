@@ -1,1 +1,1 @@
-"""Hydra's config in, one finished run out."""
+"""A training job, which turns Hydra's config into one finished run."""

@@ -1,4 +1,4 @@
-"""Composing the config with Hydra. Hydra's objects go no further than this module and `sweeps.launch`."""
+"""Compose the config with Hydra. Hydra's objects go no further than this module and `sweeps.launch`."""
 
 import difflib
 import json
@@ -32,7 +32,7 @@ _FILE_KEYS = {"source", "file", "thermo", "transport"}
 PATHS = {"run_dir", "data_dir", "data.path", "step.states", "step.start", "baseline.source"}
 PATHS |= {f"problem.{key}" for key in _FILE_KEYS}
 BUDGET_KEYS = ("hparams.steps", "hparams.epochs")
-# Keys that an earlier lilan did not have, with the values that do as it did.
+# An earlier lilan did not have these keys. The values reproduce its behaviour.
 IN_EARLIER_RUNS = {
     "hparams.front_clock": False,
     "hparams.front_time_width": 0,
@@ -48,7 +48,7 @@ _hydra_lock = threading.RLock()  # Hydra keeps its state in singletons, which al
 
 
 def _tuned(fallback: Any, *, _node_: Any, _root_: DictConfig) -> Any:
-    """${tuned:X}: this key's value in the most specific `tuned` section that has it, or else X."""
+    """Resolve ${tuned:X} to the key's value in the most specific `tuned` section that has it, or else to X."""
     key, preset = _node_._get_full_key(None), _root_.hparams.name
     sections = [("problem", preset), ("problem", "any")]
     if _root_.task.name == "step":
@@ -69,7 +69,7 @@ def register_resolvers() -> None:
 
 @contextmanager
 def hydra_context(path: SearchPath | None = None) -> Iterator[Hydra]:
-    """Hydra, set to our configs, with its errors as one line. A caller's own Hydra is put back afterwards."""
+    """Set Hydra up with our configs, and shorten its errors to one line. Restore the caller's Hydra afterwards."""
     with _hydra_lock:
         register_resolvers()
         callers, (first, *others) = GlobalHydra.instance().hydra, (path or SearchPath()).folders
@@ -98,7 +98,7 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
 
 
 def show_info(overrides: Sequence[str], topic: str) -> None:
-    """Hydra's --info."""
+    """Print what Hydra's --info prints about this topic."""
     path, root = SearchPath.of(overrides), logging.getLogger()
     level, handlers = root.level, list(root.handlers)
     with hydra_context(path) as hydra:
@@ -115,6 +115,7 @@ def parse_overrides(overrides: Sequence[str]) -> list[Override]:
 
 
 def to_settings(config: DictConfig, path: SearchPath, given: frozenset[str] = frozenset()) -> Settings:
+    """Turn a composed config into checked settings. `given` holds the keys of the command's own overrides."""
     plain = _plain(config)
     for group in ("problem", "baseline"):
         for key in _FILE_KEYS.intersection(plain[group] if isinstance(plain.get(group), dict) else ()):
@@ -141,14 +142,14 @@ def _plain(config: DictConfig) -> dict[Any, Any]:
 
 
 def _beside_configs(named: Any, path: SearchPath) -> Any:
-    """A file that is not in the working folder may lie in a user's folder of configs."""
+    """Look for a file in the user's folders of configs, if it is not in the working folder."""
     file = str(named).rpartition(":")[0] or str(named)
     found = None if Path(file).exists() else path.find(file)
     return f"{found}{str(named)[len(file) :]}" if found else named
 
 
 def _for_a_saved_run(path: SearchPath) -> list[str]:
-    """It trains anew, in a folder of its own, and gets the keys that an earlier lilan did not have."""
+    """Return the overrides that train a saved config anew, with the keys that an earlier lilan did not have."""
     if (saved := path.saved_run()) is None:
         return []
     task = saved.get("task", {}).get("name", "trajectory")
@@ -161,18 +162,18 @@ def _for_a_saved_run(path: SearchPath) -> list[str]:
 
 
 def quoted(text: str) -> str:
-    """Any text as a value in Hydra's grammar."""
+    """Quote any text as a value in Hydra's grammar."""
     escaped = re.sub(r"(\\*)('|\$\{|\Z)", lambda m: m[1] * 2 + ("\\" + m[2] if m[2] else ""), text)
     return f"'{escaped}'"
 
 
 def path_override(key: str, path: Any) -> str:
-    """An override that carries any path as text."""
+    """Return an override that carries any path as text."""
     return f"{key}={quoted(str(path))}"
 
 
 def normalised(overrides: Sequence[str]) -> list[str]:
-    """The overrides as Hydra should get them. A budget in steps or in epochs replaces the preset's other one."""
+    """Prepare the overrides for Hydra. A budget in steps replaces the preset's budget in epochs, and the reverse."""
     lines = _for_a_saved_run(SearchPath.of(overrides))
     lines += [_with_quoted_path(line) for line in overrides if not is_flag(line)]
     given = _keys_of(overrides)
@@ -182,7 +183,7 @@ def normalised(overrides: Sequence[str]) -> list[str]:
 
 
 def _with_quoted_path(override: str) -> str:
-    """Paths may hold spaces, accents or digits alone, which Hydra's grammar would refuse or take for a number."""
+    """Quote a path, since Hydra's grammar refuses spaces and accents, and takes digits alone for a number."""
     key, _, value = override.partition("=")
     as_it_is = re.fullmatch(r"""null|[\w.:-]*/[\w./:-]*|['"].*|.*\$\{.*""", value, re.ASCII)
     return path_override(key, value) if key in PATHS and not as_it_is else override

@@ -1,4 +1,4 @@
-"""Progress messages."""
+"""Print the progress messages of a job."""
 
 import logging
 import sys

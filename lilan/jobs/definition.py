@@ -29,7 +29,7 @@ def define_job(settings: Settings, given: Problem | None = None) -> Job:
         problem.refresh()
     data = _existing_data(settings, problem)
     kind = decide_kind(settings, problem, data)
-    check_keys(settings, kind)
+    check_keys(settings, kind, problem or (data.header if data else None))
     if kind.has_signals and problem:
         n_runs = (settings.data.runs or 0) if kind.source == "simulator" else settings.data.train
         settings = sized_for_signals(settings, len(problem.times), n_runs)

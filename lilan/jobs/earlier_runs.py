@@ -6,7 +6,7 @@ from data_gen.base.errors import InputError
 from lilan.jobs.config import BUDGET_KEYS, IN_EARLIER_RUNS, compose_settings
 from lilan.jobs.settings import Settings, parse_settings
 
-NEWEST_KEY = "test"  # a run whose config lacks it was begun by an earlier lilan
+NEWEST_KEY = "test"  # A run whose config lacks this key was begun by an earlier lilan.
 CHOICES = ("problem.name", "hparams.name", "baseline.name")
 RETUNED = ("hparams.", "data.", "symmetry.")
 
@@ -17,7 +17,7 @@ def with_earlier_defaults(settings: Settings, stored: dict[str, Any]) -> Setting
     if settings.step or any(flat[key] != stored.get(key) for key in CHOICES):
         return settings
     at_default = _keys_at_default(settings)
-    if not at_default.issuperset(BUDGET_KEYS):  # a budget that the user gives replaces both
+    if not at_default.issuperset(BUDGET_KEYS):  # A budget that the user gives replaces both keys.
         at_default -= set(BUDGET_KEYS)
     config = settings.model_dump(mode="json")
     for key, value in (IN_EARLIER_RUNS | stored).items():
@@ -36,6 +36,6 @@ def _keys_at_default(settings: Settings) -> set[str]:
         choices.append("data.path=unknown")
     try:
         defaults = compose_settings(choices).flat()
-    except InputError:  # one of the choices is a config of the user's own
+    except InputError:  # One of the choices is a config of the user's own.
         return set(settings.defaulted)
     return {key for key in flat if key in defaults and flat[key] == defaults[key]}

@@ -1,4 +1,4 @@
-"""Letting the training jobs of one Python process take turns."""
+"""Let the training jobs of one Python process take turns."""
 
 import logging
 import os

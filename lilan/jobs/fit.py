@@ -1,4 +1,4 @@
-"""Training from Python."""
+"""Train from Python."""
 
 import logging
 import os
@@ -48,15 +48,15 @@ def fit(
     problem : ODEProblem, PDEProblem, Mechanism, Simulator, a built-in problem's name or a data set's path
         What to learn. Leave it out to learn from `states`.
     overrides : list of str, or dict
-        Those of the command line, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
+        The command line's overrides, as ["hparams=smoke", "seed=1"] or {"hparams": "smoke", "seed": 1}.
     states : array (N, T, n_x) or (N, T, ...) of a field, or a dict by name of arrays (N, T, ...)
-        In the place of a problem. A run that ends early has trailing NaN.
+        The runs to learn from, in the place of a problem. A run that ends early has trailing NaN.
     times : array (T,) or (N, T)
         The times of `states`. Durations become seconds.
     inputs : array (N, n_in), dict or data frame, optional
-        By default the initial values that vary.
+        The constant inputs of each run. By default they are the initial values that vary.
     input_names, state_names : list of str, optional
-        For the columns of `inputs` and of `states`.
+        The names of the columns of `inputs` and of `states`.
     signals : dict of arrays (N, T), optional
         Conditions that change in time, by name. The value at index k holds from times[k] to times[k + 1].
     executor : concurrent.futures.Executor or a Dask client, optional
@@ -99,6 +99,7 @@ def _signal_arrays(signals: Any) -> dict[str, np.ndarray]:
 
 
 def choice_of(problem: Named) -> list[str]:
+    """Return the overrides that select this problem, name or data set."""
     if isinstance(problem, Problem):
         return ["problem=mechanism" if isinstance(problem, Mechanism) else "problem=custom"]
     if isinstance(problem, str) and problem.isidentifier() and not Path(problem).is_file():
@@ -114,7 +115,7 @@ def train_and_load(problem: Named, overrides: Sequence[str]) -> Any:
     with exclusive_job():
         settings = compose_settings(overrides)
         folder = run_job(settings, problem if isinstance(problem, Problem) else None)
-        if folder is None:  # a further rank under torchrun or srun: the first one goes on with the script
+        if folder is None:  # Under torchrun or srun, only the first rank goes on with the script.
             raise SystemExit(0)
         logging.getLogger("lilan").info(summary(settings, folder))
         return load(folder.path, settings.baseline.own_network)

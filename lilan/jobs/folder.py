@@ -13,7 +13,7 @@ import yaml
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, remove_leftovers, write_file
 from data_gen.base.locks import Busy, locked
-from lilan.jobs.config import BUDGET_KEYS
+from lilan.jobs.config import BUDGET_KEYS, PATHS
 from lilan.jobs.earlier_runs import NEWEST_KEY, with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
 from lilan.saved.file import FILE_NAME, BaseMetadata, read_surrogate
@@ -24,16 +24,7 @@ BEGUN_EARLIER = "# An earlier lilan began this run, which keeps that lilan's def
 # A resumed run may change the UNLISTED keys silently, and the HARMLESS ones and its BUDGET with a remark. Files may
 # move, since the data itself is compared by content.
 UNLISTED = ("run_dir", "resume", "overwrite", "test", "variant.chosen", "sweep.")
-SOURCES = (
-    "data.path",
-    "problem.source",
-    "problem.file",
-    "problem.thermo",
-    "problem.transport",
-    "step.states",
-    "step.start",
-    "baseline.source",
-)
+SOURCES = tuple(PATHS - {"run_dir", "data_dir"})
 HARMLESS = ("data_dir", "data.audit", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
 # Studies name their folders by the deciding values. These came later, so they must not rename the finished runs.
@@ -48,8 +39,8 @@ class RunFolder:
         self.config, self.checkpoint = path / "config.yaml", path / "checkpoints" / "last.ckpt"
         self.surrogate, self.report, self.history = path / FILE_NAME, path / "report.html", path / "history.csv"
         self.error_over_time, self.failure = path / "error_over_time.csv", path / "failure.txt"
-        self.scratch = path / "folds"  # of the cross-validation of few runs
-        self.metrics = path / "metrics.json"  # written last, so it marks a finished run
+        self.scratch = path / "folds"  # It holds the fold networks of a cross-validation.
+        self.metrics = path / "metrics.json"  # It is written last, so it marks a finished run.
         self.files = [self.metrics, self.surrogate, self.report, self.error_over_time, self.checkpoint, self.history]
 
     def attempt(self, steps: int, number: int) -> Path:
@@ -58,7 +49,7 @@ class RunFolder:
 
     @classmethod
     def choose(cls, settings: Settings) -> "RunFolder":
-        """Return `run_dir`, or else a new numbered folder, or for a resume the latest one that fits the command best."""
+        """Return `run_dir` or a new numbered folder. A resume takes the latest one that fits the command best."""
         if settings.run_dir is not None:
             return cls(Path(settings.run_dir).expanduser())
         stem = f"{settings.label}-seed{settings.seed}-"
@@ -149,12 +140,12 @@ class RunFolder:
 
     def as_begun(self, settings: Settings) -> Settings:
         """Return the settings with the folds, the PCA and the defaults that a resumed run was begun with."""
-        if settings.resume and any(file.exists() for file in self.files) and self._stored().get("data.folds") is None:
-            settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
-        if settings.resume and any(file.exists() for file in self.files) and self._stored().get("scaling.pca") is False:
-            settings = settings.model_copy(update={"scaling": settings.scaling.model_copy(update={"pca": False})})
-        is_earlier = settings.resume and self._was_begun_earlier()
-        return with_earlier_defaults(settings, self._stored()) if is_earlier else settings
+        if not (settings.resume and any(file.exists() for file in self.files)):
+            return settings
+        stored = self._stored()
+        switched_off = {"data.folds": None, "scaling.pca": False}
+        settings = settings.changed({key: off for key, off in switched_off.items() if stored.get(key) is off})
+        return with_earlier_defaults(settings, stored) if self._was_begun_earlier() else settings
 
     def _was_begun_earlier(self) -> bool:
         if not (self.config.exists() and any(file.exists() for file in self.files)):

@@ -126,7 +126,7 @@ class _Runner:
     def run(self) -> None:
         settings, best, effort = self.job.settings, 0, {}
         if target := settings.hparams.target_error:
-            attempts = seek(settings, self._attempt, has_all_its_runs=self.job.kind.is_transformed)
+            attempts = seek(settings, self._attempt, has_fixed_runs=self.job.kind.is_transformed)
             best = min(range(len(attempts)), key=lambda index: attempts[index].error)
             effort = {"target_error": target, "attempts": len(attempts)}
         else:
@@ -147,12 +147,9 @@ class _Runner:
 
     def _fit(self, settings: Settings, data: DataSet, checkpoint: Path) -> tuple[Task, FitResult]:
         earlier = self.fits[0][0] if self.fits else None
-        task = task_class(settings)(
-            replace(self.job, settings=settings), data, checkpoint, self.folder.scratch, earlier
-        )
-        options = build_lightning_options(
-            settings, self.folder.path
-        )  # Callbacks keep a state, so each fit has its own.
+        job = replace(self.job, settings=settings)
+        task = task_class(settings)(job, data, checkpoint, self.folder.scratch, earlier)
+        options = build_lightning_options(settings, self.folder.path)  # Each fit needs callbacks with a fresh state.
         fitted = task.estimator.fit(partial(self._train, task, options))
         if task.estimator.training is None:
             for board in self._begin(task, options):

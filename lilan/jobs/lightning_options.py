@@ -1,4 +1,4 @@
-"""Building the callbacks, loggers and dashboards that a job's settings name."""
+"""Build the callbacks, loggers and dashboards that a job's settings name."""
 
 import inspect
 import logging
@@ -37,7 +37,7 @@ def build_lightning_options(settings: Settings, folder: Path) -> LightningOption
 
 
 def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
-    """A logger that is given no `save_dir` writes into the run's folder."""
+    """Instantiate a config entry of this `kind`. A logger that is given no `save_dir` writes into the run's folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     target = spec.get("_target_")
@@ -56,6 +56,7 @@ def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
 
 @contextmanager
 def open_dashboards(settings: Settings, folder: Path, lightning_options: LightningOptions) -> Iterator[list[Dashboard]]:
+    """Open the job's dashboards. One that cannot be opened is left out with a warning."""
     logger, folder = settings.logger, folder.resolve()
     boards: list[Dashboard] = []
     with ExitStack() as stack:

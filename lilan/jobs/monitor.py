@@ -22,11 +22,9 @@ class Monitor:
     """The callback that a training calls after each validation."""
 
     def __init__(self, task: Task, folder: RunFolder, boards: list[Dashboard], earlier_steps: int = 0) -> None:
-        """The dashboards' steps count on from the `earlier_steps` of other attempts."""
-        self.task, self.folder, self.boards, self.earlier_steps = task, folder, boards, earlier_steps
-        training = task.training
-        self.training = training
-        self.step = training.progress.global_step
+        self.task, self.folder, self.boards, self.training = task, folder, boards, task.training
+        self.earlier_steps = earlier_steps  # The dashboards' steps count on from those of earlier attempts.
+        self.step = self.training.progress.global_step
 
     @cached_property
     def bar(self) -> tqdm:

@@ -1,4 +1,4 @@
-"""Overrides as a caller gives them in Python, turned into those of the command line."""
+"""Turn the overrides that a caller gives in Python into those of the command line."""
 
 import os
 import re
@@ -15,7 +15,7 @@ _PLAIN = re.compile(r"[\w./:+-]+", re.ASCII)
 
 
 def listed(overrides: Overrides) -> list[str]:
-    """A dict under a group's name, as in {"hparams": {"steps": 100}}, holds keys of that group."""
+    """Return the overrides as lines. A nested dict, as in {"hparams": {"steps": 100}}, holds the keys of a group."""
     if isinstance(overrides, str):
         raise InputError(f"overrides is one string. Give a list, such as {overrides.split()!r}, or a dict.")
     if not isinstance(overrides, Mapping):

@@ -40,7 +40,7 @@ class SurrogateDataModule(BatchModule):
     Parameters
     ----------
     problem, overrides
-        As for `fit`.
+        They mean what they mean to `fit`.
     """
 
     @exclusive_job()
@@ -50,7 +50,7 @@ class SurrogateDataModule(BatchModule):
         if settings.hparams.target_error:
             raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
         # The caller's Trainer validates and tests, so runs are held back for that.
-        settings = settings.model_copy(update={"data": settings.data.model_copy(update={"folds": None})})
+        settings = settings.changed({"data.folds": None})
         job = define_job(settings, problem if isinstance(problem, Problem) else None)
         settings = job.settings
         if settings.baseline.is_fitted_directly:
@@ -58,8 +58,7 @@ class SurrogateDataModule(BatchModule):
                 "a Gaussian process or closed-form model takes no steps, and so no Trainer. Use lilan.fit."
             )
         self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
-        unfused = settings.trainer.model_copy(update={"fused": False})
-        plain = replace(job, settings=settings.model_copy(update={"trainer": unfused, "resume": False}))
+        plain = replace(job, settings=settings.changed({"trainer.fused": False, "resume": False}))
         data = prepare_data(settings, job.problem)
         self._task = task_class(settings)(plain, data, Path("unused"), Path(self._scratch.name))
         assert isinstance(self._task.estimator, NetworkEstimator)
@@ -110,7 +109,7 @@ class SurrogateModule(LearningModule):
         Parameters
         ----------
         inputs, times, signals
-            As for `Surrogate.predict`, as tensors.
+            The arguments of `Surrogate.predict`, as tensors.
 
         Returns
         -------
@@ -142,7 +141,7 @@ class SurrogateModule(LearningModule):
         Returns
         -------
         Surrogate
-            As `load` gives it.
+            The saved surrogate, as `load` returns it.
         """
         data, file = self._data, Path(path).expanduser()
         file = file if file.suffix == ".safetensors" else file / FILE_NAME

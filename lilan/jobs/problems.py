@@ -1,4 +1,4 @@
-"""The problem that a job's settings name."""
+"""Find the problem that a job's settings name."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from lilan.jobs.settings import Settings
 
 
 def find_problem(settings: Settings) -> Problem:
+    """Return the built-in problem, the mechanism or the user's problem that the settings name."""
     name, source = settings.problem.name, settings.problem.source
     given = settings.problem.model_dump(exclude={"name", "source"}, exclude_none=True)
     if name == "mechanism" or "file" in given:
@@ -25,10 +26,10 @@ def find_problem(settings: Settings) -> Problem:
 
 
 def mechanism_of(choice: dict[str, Any]) -> Mechanism:
-    """The Mechanism that the keys of problem=mechanism describe."""
+    """Build the Mechanism that the keys of problem=mechanism describe."""
     given = {key: value for key, value in choice.items() if value is not None and key not in ("name", "source")}
     if "file" not in given or not {"fuel", "mixture"} & set(given):
         raise InputError("problem=mechanism needs a file and a fuel. Add problem.file=mech.yaml problem.fuel=CH4.")
-    if "mixture" in given and given.get("oxidizer") == AIR:  # the default of the config
+    if "mixture" in given and given.get("oxidizer") == AIR:  # This is only the config's default.
         del given["oxidizer"]
     return Mechanism(**given)

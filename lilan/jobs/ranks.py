@@ -45,13 +45,8 @@ def other_ranks(job: Job, data: DataSet, folder: RunFolder) -> Iterator[Callable
             os.environ["LOCAL_RANK"] = "0"
             if config.num_nodes == 1:
                 os.environ.update(_loopback())
-            arguments = [
-                job.settings.model_dump_json(),
-                json.dumps(asdict(job.kind)),
-                str(data.path),
-                str(folder.path),
-                str(os.getpid()),
-            ]
+            arguments = [job.settings.model_dump_json(), json.dumps(asdict(job.kind))]
+            arguments += map(str, (data.path, folder.path, os.getpid()))
             for rank in range(1, config.per_node):
                 own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
                 children[rank] = subprocess.Popen([sys.executable, "-m", __name__, *arguments], env=os.environ | own)
@@ -59,9 +54,9 @@ def other_ranks(job: Job, data: DataSet, folder: RunFolder) -> Iterator[Callable
         for child in children.values():
             with suppress(subprocess.TimeoutExpired):
                 child.wait(PARTING_SECONDS)
-    except RuntimeError:  # how torch tells of a lost connection
+    except RuntimeError:  # This is how torch reports a lost connection.
         if children:
-            time.sleep(0.5)  # for the one that died to be seen as dead
+            time.sleep(0.5)  # The rank that died needs a moment to be seen as dead.
         check()
         raise
     finally:
@@ -93,7 +88,7 @@ if __name__ == "__main__":
     try:
         own_job = Job(Settings(**json.loads(settings_json)), None, JobKind(**json.loads(kind_json)))
         follow(own_job, DataSet(Path(data_file)), RunFolder(Path(run_dir)))
-    except (Diverged, RanksFailed, Stopped, KeyboardInterrupt):  # the first rank meets these too, and reports them
+    except (Diverged, RanksFailed, Stopped, KeyboardInterrupt):  # The first rank meets these too, and reports them.
         sys.exit(1)
     except InputError as error:
         sys.exit(f"error in rank {os.environ['LOCAL_RANK']}: {error}")

@@ -1,4 +1,4 @@
-"""Once a network is trained, no figure about it may cost the user that network."""
+"""Keep a trained model from being lost to a failure in its calibration, its test or its report."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ log = logging.getLogger("lilan")
 
 @contextmanager
 def done_without(part: str) -> Iterator[None]:
-    """If this part of a run's end fails, the run says why and goes on. A signal or a full disk still stops it."""
+    """Log a failure of this part of a job, and go on without it. A signal or a full disk still stops the job."""
     try:
         yield
     except (Stopped, OSError):
@@ -24,7 +24,7 @@ def done_without(part: str) -> Iterator[None]:
 
 
 def finite_metrics(metrics: Mapping[str, float]) -> dict[str, float]:
-    """JSON has no NaN and no infinity, so those become the largest error that lilan counts."""
+    """Replace NaN and infinity, which JSON lacks, by the largest error that lilan counts."""
     faulty = [name for name, value in metrics.items() if not math.isfinite(value)]
     if faulty:
         log.warning("these are not finite, and are stored as %g: %s.", MAX_RELATIVE, listing(faulty))

@@ -1,4 +1,4 @@
-"""Where configs are looked for. Hydra's flags for that travel among a job's overrides, as --config-dir=DIR."""
+"""The folders in which configs are looked for. They travel among a job's overrides, as --config-dir=DIR."""
 
 import sys
 from collections.abc import Sequence
@@ -21,11 +21,14 @@ def is_flag(line: str) -> bool:
 
 @dataclass(frozen=True)
 class SearchPath:
-    folders: tuple[Path, ...] = (CONF,)  # a user's come first
-    name: str = "train"  # of the primary config
+    """The folders of configs, with the user's first, and the name of the primary config."""
+
+    folders: tuple[Path, ...] = (CONF,)
+    name: str = "train"
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "SearchPath":
+        """Read --config-dir and --config-name from a job's overrides."""
         folders = [Path(line.removeprefix(DIR)).expanduser() for line in lines if line.startswith(DIR)]
         name = Path(next((line.removeprefix(NAME) for line in lines if line.startswith(NAME)), "train")).expanduser()
         if name.is_file() and name.suffix == ".yaml" and not folders:
@@ -33,7 +36,7 @@ class SearchPath:
         for folder in folders:
             if not folder.is_dir():
                 raise InputError(f"there is no folder {folder}. Give --config-dir a folder of configs.")
-            if str(folder.resolve()) not in sys.path:  # for the classes that its configs name
+            if str(folder.resolve()) not in sys.path:  # Its configs may name classes that lie beside them.
                 sys.path.append(str(folder.resolve()))
         path = cls((*(folder.resolve() for folder in folders), CONF), str(name).removesuffix(".yaml"))
         if path.find(f"{path.name}.yaml") is None:
@@ -44,7 +47,7 @@ class SearchPath:
         return next((folder / relative for folder in self.folders if (folder / relative).is_file()), None)
 
     def saved_run(self) -> dict[str, Any] | None:
-        """The primary config, if it is one that a run wrote."""
+        """Return the content of the primary config, if a run wrote it."""
         try:
             file = self.find(f"{self.name}.yaml") or Path()
             content = None if self.name == "train" else yaml.safe_load(file.read_bytes())

@@ -1,7 +1,7 @@
-"""A job's whole config as typed values, and the combinations that are refused."""
+"""A job's whole config as typed values. docs/configuration.md describes each key."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -29,9 +29,11 @@ Range = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 
 
 class ProblemChoice(Record):
+    """The `problem` group: a problem's name or source, and the arguments of a Mechanism."""
+
     name: str
     source: str | None = None
-    # The arguments of a Mechanism. None stands for its default.
+    # In the arguments of a Mechanism, None stands for its default.
     file: str | None = None
     fuel: str | None = None
     oxidizer: str | None = None
@@ -61,6 +63,8 @@ class TaskChoice(Record):
 
 
 class Step(Record):
+    """The `step` group, which only task=step has."""
+
     dt: Range | None
     states: str | None
     start: str | None
@@ -82,10 +86,12 @@ class Step(Record):
 
 class VariantChoice(Record):
     name: Variant
-    chosen: bool  # by the user rather than by the problem
+    chosen: bool  # It is true if the user chose the variant, and false if the problem did.
 
 
 class Data(Record):
+    """The `data` group, which says which runs are made and how they are split."""
+
     path: str | None
     sampling: Literal["grid", "sobol", "random"]
     train: int = Field(gt=1)
@@ -118,7 +124,7 @@ class Data(Record):
 
 
 def _by_target(group: Any) -> dict[str, Any]:
-    """Entries that each have a _target_, from a group that holds them by name, in a list, or is one itself."""
+    """Return the entries with a _target_ from a group that holds them by name or in a list, or that is one itself."""
     if isinstance(group, list):
         group = {str(index): entry for index, entry in enumerate(group)}
     if not isinstance(group, dict):
@@ -133,12 +139,14 @@ def _by_target(group: Any) -> dict[str, Any]:
 
 
 class Logger(Record):
+    """The `logger` group: lilan's own dashboards, and any loggers of Lightning."""
+
     wandb: bool = False
     tensorboard: bool = False
     report: bool = True
     project: str = Field("lilan", pattern=r"^[^/\\#?%:]{1,128}$")
     group: str | None = None
-    lightning: dict[str, dict[str, Any]] = {}  # the group's other keys
+    lightning: dict[str, dict[str, Any]] = {}  # It collects the group's other keys.
 
     @model_validator(mode="before")
     @classmethod
@@ -158,6 +166,8 @@ class Sweep(Record):
 
 
 class Settings(Record):
+    """The checked config of one job."""
+
     seed: int = Field(ge=0, lt=2**63)
     run_dir: str | None
     data_dir: str
@@ -177,8 +187,8 @@ class Settings(Record):
     task: TaskChoice
     step: Step | None = None
     callbacks: Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_target)] = {}
-    defaulted: frozenset[str] = Field(frozenset(), exclude=True)  # the keys that neither the user nor a preset fixed
-    given: frozenset[str] = Field(frozenset(), exclude=True)  # the keys of the command's own overrides
+    defaulted: frozenset[str] = Field(frozenset(), exclude=True)  # Neither the user nor a preset fixed these keys.
+    given: frozenset[str] = Field(frozenset(), exclude=True)  # The command's own overrides hold these keys.
 
     @property
     def method(self) -> str:
@@ -190,6 +200,7 @@ class Settings(Record):
 
     @property
     def fit_config(self) -> FitConfig:
+        """The part of the settings that a model's fit needs."""
         substeps = self.step.substeps if self.step and self.step.rates else 0
         return FitConfig(
             hparams=self.hparams,
@@ -205,6 +216,14 @@ class Settings(Record):
 
     def flat(self) -> dict[str, Any]:
         return flatten(self.model_dump(mode="json"))
+
+    def changed(self, values: Mapping[str, Any]) -> Self:
+        """Return a copy with these values, whose keys are written as in `flat`. They are not validated."""
+        update: dict[str, Any] = {}
+        for key, value in values.items():
+            group, _, name = key.partition(".")
+            update[group] = update.get(group, getattr(self, group)).model_copy(update={name: value}) if name else value
+        return self.model_copy(update=update)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -1,4 +1,4 @@
-"""hparams.target_error: attempts that grow until one meets it on validation data, or the budget is spent."""
+"""Reach hparams.target_error by attempts that grow, until one meets it on validation data or the time is spent."""
 
 import logging
 import math
@@ -8,21 +8,24 @@ from dataclasses import dataclass
 from lilan.jobs.settings import Settings
 
 log = logging.getLogger("lilan")
-# A level is a size of run. Level 0 is the configured one, and each further level multiplies by these:
-WIDTH, STEPS, COST, GAIN = 1.3, 2.3, 3.0, 2.8  # the last two are what we expect, of the time and of the accuracy
-FIRST_LEVEL, LAST_LEVEL = -2.0, 6.0
-LEAST_RISE, MOST_RISE = 0.5, 2.5
-MARGIN = 0.9  # of the target, since validation data is only a sample
-LEAST_GAIN = 0.9
-OVERFIT = 1.2  # validation loss over training loss, from which more trajectories help
+# Level 0 is the configured size of run. Each further level multiplies the width and the steps by the first two
+# factors, and is expected to multiply the time and the accuracy by the last two.
+WIDTH, STEPS, COST, GAIN = 1.3, 2.3, 3.0, 2.8
+FIRST_LEVEL, LAST_LEVEL = -2.0, 6.0  # The first attempt costs a ninth of the configured run, so it is a cheap probe.
+MIN_RISE, MAX_RISE = 0.5, 2.5  # In levels. A smaller rise gains too little, and a larger one trusts GAIN too far.
+MARGIN = 0.9  # An attempt must reach this fraction of the target, since the validation data is only a sample.
+STALL_RATIO = 0.9  # An attempt whose error exceeds this fraction of the previous one's has gained nothing.
+OVERFIT = 1.2  # More trajectories help once the validation loss exceeds the training loss by this factor.
 
 
 @dataclass(frozen=True)
 class Attempt:
+    """The outcome of one attempt at a target error."""
+
     last_validation: Mapping[str, float]
-    error: float  # on validation data
+    error: float  # This is the relative error on validation data.
     seconds: float
-    stopped: bool  # before its last step, by a callback or by trainer.max_time
+    stopped: bool  # A callback or trainer.max_time stopped it before its last step.
 
     @property
     def overfits(self) -> bool:
@@ -30,13 +33,13 @@ class Attempt:
         return last["val/loss"] > OVERFIT * last.get("train/loss", math.inf)
 
 
-def seek(settings: Settings, attempt: Callable[[Settings], Attempt], has_all_its_runs: bool = False) -> list[Attempt]:
-    """`attempt` trains the given settings. A resume repeats the same calls.
+def seek(settings: Settings, attempt: Callable[[Settings], Attempt], has_fixed_runs: bool = False) -> list[Attempt]:
+    """Call `attempt` with growing settings, and return the outcomes. A resumed job repeats the same calls.
 
-    A job that `has_all_its_runs` makes no more, and gives up once a larger network no longer helps.
+    A job that `has_fixed_runs` cannot make more of them, so it gives up once a larger network no longer helps.
     """
     target, budget = settings.hparams.target_error or 0.0, 60 * settings.hparams.target_minutes
-    can_solve = settings.problem.name != "data" and settings.data.path is None and not has_all_its_runs
+    can_solve = settings.problem.name != "data" and settings.data.path is None and not has_fixed_runs
     level, trajectories = FIRST_LEVEL, settings.data.train
     attempts: list[Attempt] = []
     while True:
@@ -45,13 +48,13 @@ def seek(settings: Settings, attempt: Callable[[Settings], Attempt], has_all_its
         log.info("Attempt %d: validation error %.2e, for a target of %.2e.", len(attempts), last.error, target)
         if last.error <= MARGIN * target or last.stopped:
             return attempts
-        if has_all_its_runs and len(attempts) > 1 and last.error > LEAST_GAIN * attempts[-2].error:
+        if has_fixed_runs and len(attempts) > 1 and last.error > STALL_RATIO * attempts[-2].error:
             return attempts
         left = budget - sum(one.seconds for one in attempts)
-        needed = math.log(last.error / (0.8 * MARGIN * target), GAIN) if math.isfinite(last.error) else MOST_RISE
+        needed = math.log(last.error / (0.8 * MARGIN * target), GAIN) if math.isfinite(last.error) else MAX_RISE
         affordable = math.log(max(left, 1e-9) / max(last.seconds, 1e-3), COST)
-        rise = min(max(needed, LEAST_RISE), MOST_RISE, affordable, LAST_LEVEL - level)
-        if rise < LEAST_RISE:
+        rise = min(max(needed, MIN_RISE), MAX_RISE, affordable, LAST_LEVEL - level)
+        if rise < MIN_RISE:
             return attempts
         level += math.floor(4 * rise) / 4
         if can_solve and last.overfits:
@@ -67,17 +70,14 @@ def _grown(settings: Settings, level: float, trajectories: int) -> Settings:
     sizes |= {name: scaled(getattr(hparams, name), STEPS, 1) for name in ("steps", "epochs")}
     sizes["parameters"] = scaled(hparams.parameters, WIDTH**2, 100)
     sizes["validations"] = min(hparams.validations, scaled(hparams.validations, STEPS, 3) or 1)
-    rate = hparams.learning_rate * 0.8**level  # a longer run does better at a lower rate
-    return settings.model_copy(
-        update={
-            "hparams": hparams.model_copy(update=sizes | {"learning_rate": rate}),
-            "baseline": baseline.model_copy(update={"width": scaled(baseline.width, WIDTH, 4)}),
-            "data": settings.data.model_copy(update={"train": trajectories}),
-        }
-    )
+    rate = hparams.learning_rate * 0.8**level  # A longer run does better at a lower rate.
+    others = {"hparams.learning_rate": rate, "baseline.width": scaled(baseline.width, WIDTH, 4)}
+    others["data.train"] = trajectories
+    return settings.changed({f"hparams.{name}": value for name, value in sizes.items()} | others)
 
 
 def verdict(metrics: Mapping[str, float]) -> str:
+    """Return a sentence that says whether the target error was met."""
     error, target = metrics["val/relative_error"], metrics["target_error"]
     found = f"{metrics['parameters']:,.0f} parameters reach {error:.2e} on validation data"
     if error <= target:

@@ -54,7 +54,7 @@ class Task(ABC):
     preparation_seconds = 0.0  # This is the time that the task spent on its data before the fit.
 
     def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
-        """An `earlier` task of the same job may lend what does not depend on the model's size."""
+        """Prepare the fit. An `earlier` task of the job may lend what does not depend on the model's size."""
         self.job, self.settings, self.dataset = job, job.settings, dataset
         self.context = FitContext(
             job.settings.fit_config, job.settings.trainer, checkpoint, scratch, job.settings.resume
