@@ -12,9 +12,7 @@ from lilan.nets.error_network import trajectory_error_features
 from lilan.validation.calibration import Calibrator
 
 ADDED_FRACTION = 0.125  # Each round adds this fraction of the training trajectories, so that their solves stay cheap.
-CANDIDATES = (
-    32  # This many inputs are estimated for each that is solved, since an estimate costs far less than a solve.
-)
+CANDIDATES = 32  # This many inputs are estimated for each that is solved, since an estimate costs far less.
 GREED = 3  # A candidate's odds grow as this power of its estimate. Taking only the largest would crowd one spot.
 
 

@@ -22,9 +22,7 @@ from lilan.validation.held_out import history_predictor
 
 MAX_CALIBRATION_RUNS = 2048  # More runs would hardly sharpen a 95 % quantile, and would take time.
 MAX_CROSS_FIT_STEPS = 400  # An error network that is fitted to few runs would learn them by heart in more steps.
-CROSS_FIT_PENALTY = (
-    0.3  # Over the number of runs, this penalises the weights that read the inputs, for the same reason.
-)
+CROSS_FIT_PENALTY = 0.3  # For the same reason, this over the number of runs penalises the weights of the inputs.
 OVERFITTED_RUNS = 128  # With far fewer runs than this, the factor that a network's own runs ask for counts for little.
 
 

@@ -37,7 +37,7 @@ def test_a_source_merges_its_shards_and_knows_its_own_data(problem, keys):
     assert data.path == Path("own.h5") and source_of(settings, problem).has_made(data)
     other = tank if problem is decays else decays
     assert not source_of(compose_settings(SMALL), other).has_made(data)
-    with pytest.raises(lilan.InputError, match="another function|single steps"):
+    with pytest.raises(lilan.InputError, match=r"another function|single steps"):
         prepare_data(compose_settings([*SMALL, "data.path=own.h5"]), other)
 
 
