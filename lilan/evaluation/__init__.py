@@ -1,1 +1,1 @@
-"""Scoring, drawing and timing a surrogate. Computing and plotting are separate modules."""
+"""The metrics of a surrogate, and its report. Computing errors and plotting them are separate modules."""

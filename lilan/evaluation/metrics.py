@@ -1,4 +1,4 @@
-"""Errors in physical units, gathered block by block so that memory does not grow with the data."""
+"""Compute errors in physical units, block by block, so that memory does not grow with the data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,13 +10,14 @@ from lilan.scaling.error_measure import MAX_RELATIVE, relative_errors
 from lilan.scaling.spec import Invariant
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
-LEAST_SPREAD = 0.01  # of a point of a field, over the largest of any
-BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400  # of the histogram behind the percentiles
+MIN_SPREAD = 0.01  # The spread at a point of a field counts as at least this fraction of the field's largest.
+# Percentiles come from a histogram of log10 errors, with these bins from 1e-12 to 1e12.
+BINS_PER_DECADE, LOWEST_DECADE, BINS = 100, -12, 2400
 
 
 @dataclass(frozen=True)
 class Case:
-    """One trajectory beside its prediction."""
+    """One true trajectory with its prediction and its mean relative error."""
 
     inputs: np.ndarray
     times: np.ndarray
@@ -28,11 +29,13 @@ class Case:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The errors on one split: its metrics, its errors by time and by component, and two of its cases."""
+
     metrics: dict[str, float]
     times: np.ndarray
-    error_over_time: np.ndarray  # R1
-    by_component: dict[str, np.ndarray]  # mean, p99 and max of the relative error, and the error over the spread
-    cases: dict[str, Case]  # median and worst
+    error_over_time: np.ndarray
+    by_component: dict[str, np.ndarray]  # Its keys are "mean", "p99", "max" and "spread".
+    cases: dict[str, Case]  # Its keys are "median" and "worst".
 
 
 def evaluate(
@@ -49,31 +52,30 @@ def evaluate(
     `groups` gives each state its component, counted from 0 in their order. The values of a field share one.
     """
     groups = np.arange(len(data.header.state_names)) if groups is None else groups
-    tally = _Tally(data.header.times[skip:], groups, invariants, knees)
+    sums = _ErrorSums(data.header.times[skip:], groups, invariants, knees)
 
     def predicted(block: Trajectories) -> tuple[Trajectories, np.ndarray]:
         block = block.without_first(skip)
         return block, predict(block)
 
     for block in data.blocks(split):
-        tally.add(*predicted(block))
+        sums.add(*predicted(block))
 
-    errors = np.concatenate(tally.by_trajectory)
+    errors = np.concatenate(sums.by_trajectory)
     cases = {}
     for name, row in zip(("median", "worst"), np.argsort(errors)[[len(errors) // 2, -1]], strict=True):
         one, states = predicted(data.read(split, slice(row, row + 1)))
+        present = one.present
+        signals = one.signals[present] if isinstance(one, Histories) else None
         cases[name] = Case(
-            inputs=one.inputs[0],
-            times=one.times[one.present],
-            truth=one.states[one.present],
-            predicted=states[one.present],
-            error=errors[row],
-            signals=one.signals[one.present] if isinstance(one, Histories) else None,
+            one.inputs[0], one.times[present], one.states[present], states[present], errors[row], signals
         )
-    return tally.result(split, cases)
+    return sums.result(split, cases)
 
 
-class _Tally:
+class _ErrorSums:
+    """The running sums and histograms from which an `Evaluation` follows."""
+
     def __init__(
         self, times: np.ndarray, groups: np.ndarray, invariants: Sequence[Invariant], knees: np.ndarray | float
     ) -> None:
@@ -81,18 +83,18 @@ class _Tally:
         self.by_trajectory: list[np.ndarray] = []
         self.time_sums, self.time_counts = np.zeros((2, len(times)))
         self.groups, n_states = groups, len(groups)
-        self.firsts = np.flatnonzero(np.diff(groups, prepend=-1))  # of each group's states
+        self.firsts = np.flatnonzero(np.diff(groups, prepend=-1))  # This is the first state of each group.
         self.histogram = np.zeros((len(self.firsts), BINS), int)
         self.relative, self.largest, self.absolute, self.first_moment, self.second_moment = np.zeros((5, n_states))
         self.points, self.drift = 0, 0.0
-        self.origin: np.ndarray | None = None  # moments are taken about a state, which avoids cancellation
+        self.origin: np.ndarray | None = None  # Moments are taken about one state, which avoids cancellation.
 
     def add(self, block: Trajectories, predicted: np.ndarray) -> None:
         errors = relative_errors(predicted, block.states)
         counted = ~np.isnan(block.states[..., 0]) & block.states.any(axis=2)
         self.by_trajectory.append(np.where(counted, errors, 0).sum(axis=1) / counted.sum(axis=1).clip(1))
         times = block.times
-        if isinstance(block, Histories):  # which may each start at a time of their own
+        if isinstance(block, Histories):  # Each history may start at a time of its own.
             times = times - times[:, :1] + self.times[0]
         nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times[counted])
         self.time_sums += np.bincount(nearest, errors[counted], len(self.times))
@@ -107,7 +109,7 @@ class _Tally:
         self.first_moment += ((truth - self.origin) / self.unit).sum(axis=0)
         self.second_moment += (((truth - self.origin) / self.unit) ** 2).sum(axis=0)
 
-        nonzero = np.abs(truth) > 1e-250  # an exact zero has no relative error
+        nonzero = np.abs(truth) > 1e-250  # An exact zero has no relative error.
         relative = np.divide(difference, np.maximum(np.abs(truth), self.knees), out=np.zeros_like(truth), where=nonzero)
         relative = relative.clip(max=MAX_RELATIVE)
         self.relative += relative.sum(axis=0)
@@ -116,18 +118,18 @@ class _Tally:
         bins = (decades * BINS_PER_DECADE).clip(0, BINS - 1).astype(int) + BINS * self.groups
         self.histogram += np.bincount(bins[nonzero], minlength=self.histogram.size).reshape(-1, BINS)
 
-        for total in self.invariants:
-            wanted = (block.inputs @ total.slopes + total.constant)[:, None]
-            size = np.maximum(np.abs(predicted) @ np.abs(total.weights), np.abs(wanted))
-            drift = np.abs(predicted @ total.weights - wanted) / size.clip(1e-300)
-            self.drift = float(np.maximum(self.drift, drift.max()))  # which keeps a NaN
+        for invariant in self.invariants:
+            wanted = (block.inputs @ invariant.slopes + invariant.constant)[:, None]
+            size = np.maximum(np.abs(predicted) @ np.abs(invariant.weights), np.abs(wanted))
+            drift = np.abs(predicted @ invariant.weights - wanted) / size.clip(1e-300)
+            self.drift = float(np.maximum(self.drift, drift.max()))  # Unlike max, this keeps a NaN.
 
     def result(self, split: str, cases: dict[str, Case]) -> Evaluation:
         counts = self.histogram.sum(axis=1)
         variance = self.second_moment / self.points - (self.first_moment / self.points) ** 2
         spread = self.unit * np.sqrt(variance.clip(0))
         varies = spread > 1e-12 * np.abs(self.origin if self.origin is not None else 0)
-        spread = np.maximum(spread, LEAST_SPREAD * np.maximum.reduceat(spread, self.firsts)[self.groups])
+        spread = np.maximum(spread, MIN_SPREAD * np.maximum.reduceat(spread, self.firsts)[self.groups])
         over_spread = self.absolute / self.points / np.where(varies, spread, np.nan)
         largest, n_varying = np.maximum.reduceat(self.largest, self.firsts), np.bincount(self.groups, varies)
         of_groups = np.bincount(self.groups, np.nan_to_num(over_spread)) / np.where(n_varying, n_varying, np.nan)
@@ -157,7 +159,12 @@ class _Tally:
         )
 
 
+def mean_and_max(name: str, errors: np.ndarray) -> dict[str, float]:
+    """Return the metrics `name` and `name`_max, or none if there are no errors."""
+    return {name: float(errors.mean()), f"{name}_max": float(errors.max())} if len(errors) else {}
+
+
 def _percentile_99(histogram: np.ndarray) -> float:
-    """The upper edge of its bin, so at most 2.3 % too high."""
+    """Return the upper edge of the bin that holds the 99th percentile, which is at most 2.3 % too high."""
     index = int(np.searchsorted(histogram.cumsum(), 0.99 * histogram.sum()))
     return 10 ** ((index + 1) / BINS_PER_DECADE + LOWEST_DECADE)

@@ -1,4 +1,4 @@
-"""report.html: one self-contained page."""
+"""Write report.html, which is one self-contained page."""
 
 import base64
 from collections.abc import Mapping, Sequence
@@ -16,33 +16,26 @@ from lilan.evaluation.verdict import Verdict
 from lilan.figures import png
 from lilan.tables import percent
 
-NO_SHARES = ("bound_ratio", "run_temperature_error", "drift_temperature_error")
-COLUMNS = {
-    "mean": "Mean",
-    "p99": "99th percentile",
-    "max": "Largest",
-    "spread": "Mean absolute, over the spread",
-    "peak": "Of the peak, mean",
-}
+NOT_PERCENTAGES = ("bound_ratio", "run_temperature_error", "drift_temperature_error")
 
 
 @dataclass
 class Page:
-    """The first of its `figures` stands at the top, under the verdict."""
+    """The contents of a report. The first of its `figures` stands at the top, under the verdict."""
 
     verdict: Verdict
     metrics: Mapping[str, float]
-    labels: Mapping[str, str]  # of the metrics, without their split
+    labels: Mapping[str, str]  # Its keys are the names of the metrics, without their split.
     origin: Mapping[str, Any]
     figures: dict[str, Figure]
     scaling: list[str]
     state_names: list[str]
-    by_state: Mapping[str, np.ndarray]  # under the keys of COLUMNS
+    by_state: Mapping[str, np.ndarray]  # Its keys are among those of plots.COLUMNS.
     captions: dict[str, str] = field(default_factory=dict)
     check: coverage.CoverageCheck | None = None
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
-        """Returns the page's pictures by heading."""
+        """Write the page with the loss curves of a training `history`, and return its PNG pictures by heading."""
         figures = self.figures | {"Error by component": plots.error_by_component(self.by_state, self.state_names)}
         captions = dict(self.captions)
         if len(history) > 1:
@@ -58,7 +51,7 @@ class Page:
             summary=self._summary(),
             figures=[(name, captions.get(name), base64.b64encode(image).decode()) for name, image in pictures.items()],
             scaling=self.scaling,
-            columns=[COLUMNS[key] for key in self.by_state],
+            columns=[plots.COLUMNS[key] for key in self.by_state],
             components=[
                 (name, ["" if np.isnan(value) else percent(value) for value in row])
                 for name, row in zip(self.state_names, rows, strict=True)
@@ -72,12 +65,10 @@ class Page:
         rows: list[tuple[str, Any]] = []
         for key, value in self.metrics.items():
             split, _, name = key.partition("/")
-            rows.append(
-                (f"{split.replace('_', ' ')} {labels[name]}", f"{value:.2g}" if name in NO_SHARES else percent(value))
-            )
+            text = f"{value:.2g}" if name in NOT_PERCENTAGES else percent(value)
+            rows.append((f"{split.replace('_', ' ')} {labels[name]}", text))
         audit = self.origin.get("data", {}).get("audit", {})
         if "difference" in audit:
             rows.append((f"error of the training data, against {audit['method']}", percent(audit["difference"])))
-        return rows + [
-            (key, self.origin[key]) for key in ("method", "parameters", "steps", "seed") if key in self.origin
-        ]
+        keys = ("method", "parameters", "steps", "seed")
+        return rows + [(key, self.origin[key]) for key in keys if key in self.origin]

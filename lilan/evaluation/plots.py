@@ -1,35 +1,35 @@
-"""The figures of a report. Nothing here computes an error."""
+"""The figures of a report that sum up all of its trajectories. Nothing here computes an error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from data_gen.base.arrays import divide_up
-from lilan.evaluation.metrics import Case, Evaluation
+from data_gen.sets.dataset import Header
+from lilan.evaluation.metrics import Evaluation
 from lilan.figures import plain, time_axis
 from lilan.saved.file import Metadata
-from lilan.tables import percent
 
-MOST_CURVES = 10
-
-
-def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
-    figure = Figure(figsize=(11, 3.8), layout="constrained")
-    figure.suptitle(f"{title}: {percent(case.error)} off")
-    if metadata.domain:
-        _draw_field(figure, case, metadata)
-    else:
-        _draw_curves(figure, case, metadata)
-    return figure
+MAX_INPUTS, MAX_DOTS = 12, 4000  # The figure of failures draws at most so many inputs and runs, to stay legible.
+UNIFORM_DEVIATION = 0.29  # This is the standard deviation of ranks that are uniform between 0 and 1.
+COLUMNS = {
+    "max": "Largest",
+    "p99": "99th percentile",
+    "mean": "Mean",
+    "spread": "Mean absolute, over the spread",
+    "peak": "Of the peak, mean",
+}
 
 
 def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
+    """Draw the mean relative error at each time."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots()
     axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
     time_axis(axes, metadata.scaling.time, metadata.units)
-    if metadata.signal_names:  # whose scaled time counts from each history's start
+    if metadata.signal_names:  # Under signals, the scaled time counts from each history's start.
         axes.set_xlim(metadata.times[0], metadata.times[-1])
     axes.set(ylabel="relative error", title="Mean relative error over time")
     axes.grid(alpha=0.3)
@@ -37,14 +37,13 @@ def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
 
 
 def error_by_component(errors: Mapping[str, np.ndarray], names: list[str]) -> Figure:
+    """Draw each component's `errors`, whose keys are among those of COLUMNS."""
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     axes = figure.subplots()
-    labels = {"max": "largest", "p99": "99th percentile", "mean": "mean", "spread": "mean absolute, over the spread"}
-    labels["peak"] = "of the peak, mean"
-    for (key, label), marker in zip(labels.items(), "^sox*", strict=True):
+    for (key, label), marker in zip(COLUMNS.items(), "^sox*", strict=True):
         if key in errors:
             shown = np.where(errors[key] > 0, errors[key], np.nan)
-            axes.semilogy(shown, marker, markersize=4 if len(names) > 40 else 6, label=label)
+            axes.semilogy(shown, marker, markersize=4 if len(names) > 40 else 6, label=label.lower())
     ticks = range(0, len(names), divide_up(len(names), 56))
     axes.set_xticks(ticks, [plain(names[index]) for index in ticks], rotation=60 if len(names) > 8 else 0)
     axes.set(ylabel="error", title="Relative error by component")
@@ -54,6 +53,7 @@ def error_by_component(errors: Mapping[str, np.ndarray], names: list[str]) -> Fi
 
 
 def loss_curves(history: Sequence[Mapping[str, float]]) -> Figure:
+    """Draw the losses and the validation error against the training step."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots()
     for key in ("train/loss", "val/loss", "val/relative_error"):
@@ -65,54 +65,38 @@ def loss_curves(history: Sequence[Mapping[str, float]]) -> Figure:
     return figure
 
 
-def curve_errors(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
-    """Each state's error (time, state) as its figure draws it, and whether that figure is logarithmic.
+def failures_figure(header: Header, succeeded: np.ndarray, metadata: Metadata) -> Figure:
+    """Draw histograms of the failed and successful runs' inputs, and a scatter plot of the two that differ most."""
+    failed = np.array(header.failed)
+    every = np.vstack([succeeded, failed])
+    ranks = every.argsort(axis=0).argsort(axis=0) / len(every)
+    of_failed = ranks[len(succeeded) :]
+    gaps = np.abs(of_failed.mean(axis=0) - 0.5) + np.abs(of_failed.std(axis=0) - UNIFORM_DEVIATION)
+    order = [index for index in np.argsort(-gaps) if np.ptp(every[:, index]) > 0][:MAX_INPUTS]
+    count = len(order) + (len(order) > 1)
+    figure = Figure(figsize=(11, 2.7 * divide_up(count, 4)), layout="constrained")
+    panels = (figure.add_subplot(divide_up(count, 4), min(count, 4), place + 1) for place in range(count))
+    is_log = [scale.log and scale.high > 9 * scale.low for scale in metadata.scaling.inputs]
 
-    The error is then relative, and else over the state's largest value.
-    """
-    scales = [metadata.scaling.states[index] for index in _shown(case)]
-    logarithmic = bool(case.truth.min() >= 0 and any(scale.kind == "log" for scale in scales))
-    differences = np.abs(case.predicted - case.truth)
-    if not logarithmic:
-        return differences / np.abs(case.truth).max(axis=0).clip(1e-300), False
-    counts = (case.truth > 0) & (case.predicted > 0)
-    return np.divide(differences, case.truth, out=np.zeros(counts.shape), where=counts).clip(max=1e6), True
+    def label(axes: Axes, index: int, side: str) -> None:
+        name, set_ticks = header.input_names[index], getattr(axes, f"set_{side}ticks")
+        axes.set(**{f"{side}label": plain(name), f"{side}scale": "log" if is_log[index] else "linear"})
+        if options := header.choices.get(name):
+            set_ticks(range(len(options)), [plain(str(option)) for option in options])
 
-
-def _shown(case: Case) -> np.ndarray:
-    return np.unique(np.linspace(0, case.truth.shape[1] - 1, MOST_CURVES).round().astype(int))
-
-
-def _draw_curves(figure: Figure, case: Case, metadata: Metadata) -> None:
-    states, errors = figure.subplots(1, 2)
-    shown, (drawn_errors, logarithmic) = _shown(case), curve_errors(case, metadata)
-    size = np.abs(case.truth).max(axis=0).clip(1e-300)
-    # On a linear axis, states in different units need a scale each.
-    unit = np.ones_like(size) if logarithmic else size
-    marks = slice(None, None, max(1, len(case.times) // 50))
-    for index in shown:
-        truth, predicted = (
-            np.where(logarithmic & (a <= 0), np.nan, a) / unit[index]
-            for a in (case.truth[:, index], case.predicted[:, index])
-        )
-        (line,) = states.plot(case.times, truth, label=plain(metadata.state_names[index]))
-        states.plot(case.times[marks], predicted[marks], "o", markersize=3, color=line.get_color())
-        error = drawn_errors[:, index]
-        errors.semilogy(case.times, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
-    some = "" if len(shown) == len(size) else f", {len(shown)} of {len(size)} states"
-    states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
-    states.set_ylabel("state" if logarithmic else "state over its largest value")
-    errors.set_title("Relative error" if logarithmic else "Error over the largest value")
-    for axes in (states, errors):
-        time_axis(axes, metadata.scaling.time, metadata.units)
-    figure.legend(loc="outside right center", fontsize="small")
-
-
-def _draw_field(figure: Figure, case: Case, metadata: Metadata) -> None:
-    x = np.linspace(*(metadata.domain or (0, 1)), case.truth.shape[1])  # type: ignore[call-overload]
-    pictures = {"Truth": case.truth, "Prediction": case.predicted, "Error": case.predicted - case.truth}
-    for axes, (title, values) in zip(figure.subplots(1, 3, sharey=True), pictures.items(), strict=True):
-        limit = np.abs(values if title == "Error" else case.truth).max()
-        mesh = axes.pcolormesh(case.times, x, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        figure.colorbar(mesh, ax=axes)
-        axes.set(title=title, xlabel="time", ylabel="x" if title == "Truth" else None)
+    if len(order) > 1:
+        axes = next(panels)
+        axes.plot(*succeeded[:MAX_DOTS, order[:2]].T, ".", color="tab:gray", markersize=3)
+        axes.plot(*failed[:MAX_DOTS, order[:2]].T, "x", color="tab:red", markersize=5)
+        label(axes, order[0], "x")
+        label(axes, order[1], "y")
+    for axes, index in zip(panels, order, strict=True):
+        spaced: Callable[..., np.ndarray] = np.geomspace if is_log[index] else np.linspace
+        options = header.choices.get(header.input_names[index])
+        low, high = every[:, index].min(), every[:, index].max()
+        edges = np.arange(len(options) + 1) - 0.5 if options else spaced(low, high, 13)
+        columns = [failed[:, index], succeeded[:, index]]
+        axes.hist(columns, list(edges), stacked=True, color=["tab:red", "lightgray"], label=["failed", "succeeded"])
+        label(axes, index, "x")
+    axes.legend(fontsize="small")
+    return figure

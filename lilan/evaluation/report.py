@@ -1,21 +1,21 @@
-"""Score a surrogate of trajectories on a split, and assemble its report."""
+"""Score a surrogate on a split, and assemble its report."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from data_gen.base.errors import listing, sentence
 from data_gen.problems.inputs import named_values
 from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.evaluation import plots, verdict
+from lilan.evaluation.case_plots import case_figure, curve_errors
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.features import Features, feature_errors
-from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate
+from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate, mean_and_max
 from lilan.evaluation.page import Page
-from lilan.evaluation.run_plots import outputs_figure
+from lilan.evaluation.summary import SUBSTEPS, beyond_training
 from lilan.saved.file import DELAY_DOUBT, Metadata
 from lilan.scaling.describe import describe, describe_front
 from lilan.scaling.error_measure import FLOOR, state_errors
@@ -46,6 +46,11 @@ LABELS = {
     "direct_front_error_max": "relative error of front_time, largest",
     "end_time_error": "relative error of a run's duration, mean",
     "end_time_error_max": "relative error of a run's duration, largest",
+    "finer_error": f"relative error in steps that are {SUBSTEPS} times finer",
+    "finer_spread_error": f"error over the spread in steps that are {SUBSTEPS} times finer",
+    "longer_error": "relative error of the longer runs",
+    "longer_spread_error": "error over the spread of the longer runs",
+    "longer_out_of_range": "fraction of the longer runs that are flagged",
 }
 
 
@@ -56,18 +61,19 @@ class Scores:
     metadata: Metadata
     split: str
     evaluation: Evaluation
-    features: Features | None  # a field has none
     check: CoverageCheck | None
-    end_errors: np.ndarray | None = None  # of each run's duration
+    further: dict[str, float]  # These are the metrics of only some jobs, named without the split.
+    features: Features | None = None  # Fields and histories have none.
+    longer: Case | None = None  # Under signals, this is the median of the longer runs.
 
     @property
     def metrics(self) -> dict[str, float]:
-        parts = (part.metrics(self.split) for part in (self.features, self.check) if part)
-        metrics = self.evaluation.metrics | {name: value for part in parts for name, value in part.items()}
-        if self.end_errors is not None and len(self.end_errors):
-            metrics[f"{self.split}/end_time_error"] = float(self.end_errors.mean())
-            metrics[f"{self.split}/end_time_error_max"] = float(self.end_errors.max())
-        return metrics
+        def named(metrics: dict[str, float]) -> dict[str, float]:
+            return {f"{self.split}/{name}": value for name, value in metrics.items()}
+
+        features = named(self.features.metrics) if self.features else {}
+        coverage = self.check.metrics(self.split) if self.check else {}
+        return self.evaluation.metrics | features | coverage | named(self.further)
 
     @property
     def over_time(self) -> Rows:
@@ -88,9 +94,9 @@ class Scores:
             if np.nan_to_num(errors).max() > limit:
                 worst = int(np.nanargmax(errors))
                 hidden.append(f"{names[worst]} is {errors[worst]:.0%} off in its {what}")
-        return (
-            f"The mean error is small only because large states hide others: {'; '.join(hidden)}." if hidden else None
-        )
+        if not hidden:
+            return None
+        return f"The mean error is small only because large states hide others: {'; '.join(hidden)}."
 
     @property
     def worst_state(self) -> tuple[str, float] | None:
@@ -98,26 +104,24 @@ class Scores:
         metadata = self.metadata
         if metadata.domain or metadata.signal_names or any(metadata.outputs.values()):
             return None
-        by_case = [np.nanmax(plots.curve_errors(case, metadata)[0], axis=0) for case in self.evaluation.cases.values()]
+        by_case = [np.nanmax(curve_errors(case, metadata), axis=0) for case in self.evaluation.cases.values()]
         largest = np.max(by_case, axis=0)
         return metadata.state_names[int(largest.argmax())], float(largest.max())
-
-    def case_figure(self, case: Case, title: str) -> Figure:
-        layout = self.metadata.layout
-        if layout and any(layout.shapes.values()):
-            return outputs_figure(case, title, self.metadata, layout)
-        return plots.case_figure(case, title, self.metadata)
 
     def page(self) -> Page:
         """Assemble the report's verdict, figures and tables."""
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
-        figures = {heading: self.case_figure(case, heading) for heading, case in cases.items()}
+        figures = {heading: case_figure(case, heading, metadata) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
+        if self.longer:
+            figures["A longer run"] = case_figure(self.longer, "Median of the longer runs", metadata)
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         front = [describe_front(self.features.front, metadata.predicted_names)] if self.features else []
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
         judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs, self.worst_state)
+        if metadata.signal_names:
+            judged.remarks.insert(0, beyond_training(self.metrics, self.split))
         if doubt := metadata.origin.get(DELAY_DOUBT):
             judged.remarks.append(sentence(doubt))
         if metadata.input_design:
@@ -146,27 +150,23 @@ def score(
     predictor: TorchSurrogate | None = None,
 ) -> Scores:
     """Score a surrogate on a split. Cross-validation gives its out-of-fold `predictor` and its own coverage `check`."""
-    metadata, layout = metadata_of(surrogate), metadata_of(surrogate).layout
-    predictor = predictor or torch_backend_of(surrogate)
-    evaluation, features, end_errors = evaluated(metadata, predictor, data, split, skip, threads), None, None
+    metadata, predictor = metadata_of(surrogate), predictor or torch_backend_of(surrogate)
+    evaluation, features, further = evaluated(metadata, predictor, data, split, skip, threads), None, {}
     if not metadata.has_fields:
         count = int(np.clip(MAX_VALUES // np.prod(data.shapes[split][1:]), 1, MAX_TRAJECTORIES))
-        own_times = predictor.own_times if metadata.architecture.front_marks else None
         block, predict = data.read(split, slice(count)).without_first(skip), _predict(metadata, predictor, threads)
-        features = feature_errors(predict, own_times, block, data.header, front_of(surrogate))
-        if metadata.architecture.learns_front_time:
-            features = replace(features, direct_fronts=predictor.front_times(block.inputs))
-    if metadata.error_estimate and check is None:
-        sizes = error_sizes(metadata)
-        pairs = []
-        for block in (block.without_first(skip) for block in itertools.islice(data.blocks(split), MAX_BLOCKS)):
-            states, bounds = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
-            errors, counts = state_errors(states, block.states, sizes).max(axis=2), block.present & ~np.isnan(bounds)
-            pairs.append((errors[counts], bounds[counts]))
-        check = CoverageCheck(*map(np.concatenate, zip(*pairs, strict=True)))
-    if layout and layout.end_time_network:
-        end_errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
-    return Scores(metadata, split, evaluation, features, check, end_errors)
+        own_times = predictor.own_times if metadata.architecture.front_marks else None
+        direct = predictor.front_times(block.inputs) if metadata.architecture.learns_front_time else None
+        features = feature_errors(predict, own_times, block, data.header, front_of(surrogate), direct)
+    check = check or check_coverage(
+        lambda block: states_and_estimates(surrogate, block.inputs, block.filled_times, threads),
+        metadata,
+        (block.without_first(skip) for block in data.blocks(split)),
+    )
+    if metadata.layout and metadata.layout.end_time_network:
+        errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
+        further = mean_and_max("end_time_error", errors)
+    return Scores(metadata, split, evaluation, check, further, features)
 
 
 def evaluated(
@@ -187,11 +187,19 @@ def evaluate_with(
     return evaluate(predict, data, split, invariants, skip, knees, _components(metadata)[1])
 
 
-def error_sizes(metadata: Metadata) -> np.ndarray:
-    """Return the size of each of the user's states, against which the error estimate measures its errors."""
-    assert metadata.error_estimate
-    sizes = np.array(metadata.error_estimate.sizes)
-    return metadata.layout.sizes(sizes) if metadata.layout else sizes
+def check_coverage(
+    predict: Callable[[Trajectories], tuple[np.ndarray, np.ndarray]], metadata: Metadata, blocks: Iterable[Trajectories]
+) -> CoverageCheck | None:
+    """Pair the errors with their estimates, if the surrogate has any. `predict` returns states and estimates."""
+    if not metadata.error_estimate:
+        return None
+    sizes, pairs = np.array(metadata.error_estimate.sizes), []
+    sizes = metadata.layout.sizes(sizes) if metadata.layout else sizes
+    for block in itertools.islice(blocks, MAX_BLOCKS):
+        states, estimates = predict(block)
+        is_counted = block.present & ~np.isnan(estimates)
+        pairs.append((state_errors(states, block.states, sizes).max(axis=2)[is_counted], estimates[is_counted]))
+    return CoverageCheck(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
 def _predict(metadata: Metadata, predictor: TorchSurrogate, threads: int | None) -> Predict:

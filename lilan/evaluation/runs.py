@@ -7,7 +7,7 @@ from data_gen.base.errors import listing, sentence
 from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.evaluation.page import Page
-from lilan.evaluation.run_plots import failures_figure
+from lilan.evaluation.plots import failures_figure
 from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.saved.file import Metadata
 from lilan.tables import percent

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 from lilan.evaluation.runs import how_tested
-from lilan.evaluation.signals import beyond_training
+from lilan.tables import percent
 
 OVERFIT = 1.5  # More data is advised from this ratio of the errors on new and on training inputs, well above noise.
+SUBSTEPS = 8  # The finer runs cut each step into this many, enough to show an error that depends on the step's length.
 
 
 def summary_lines(metrics: Mapping[str, float]) -> list[str]:
@@ -33,3 +34,14 @@ def summary_lines(metrics: Mapping[str, float]) -> list[str]:
         )
     lines += how_tested(metrics)
     return [*lines, beyond_training(metrics)] if "test/finer_error" in metrics else lines
+
+
+def beyond_training(metrics: Mapping[str, float], split: str = "test") -> str:
+    """Describe the errors under signals in finer steps and on longer runs than those of training."""
+    line = f"In steps that are {SUBSTEPS} times finer it is {percent(metrics[f'{split}/finer_error'])} off"
+    if f"{split}/longer_error" not in metrics:
+        return f"{line}. The data holds no longer runs to score."
+    line += f", and in runs that are longer than the trained ones {percent(metrics[f'{split}/longer_error'])}"
+    if flagged := metrics[f"{split}/longer_out_of_range"]:
+        line += f"; {percent(flagged)} of those are flagged as out of range"
+    return f"{line}."

@@ -1,19 +1,21 @@
-"""What a report opens with: whether the run is good, and its main figures."""
+"""The verdict that opens a report: whether the run is good, and its main figures."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lilan.tables import percent
 
-GOOD, POOR = 0.01, 0.05  # a mean relative error of trajectories
+GOOD, POOR = 0.01, 0.05  # These mean relative errors separate good, rough and poor runs. They are a convention.
 SCALE = f"lilan calls a mean error below {100 * GOOD:g} % good, and one above {100 * POOR:g} % poor."
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """A judgement of a run with its reason, the main figures by their labels, and further remarks."""
+
     judgement: str
     reason: str
-    figures: dict[str, str]  # by their labels
+    figures: dict[str, str]
     remarks: list[str] = field(default_factory=list)
 
 
@@ -24,7 +26,7 @@ def of_trajectories(
     has_few_runs: bool = False,
     worst_state: tuple[str, float] | None = None,
 ) -> Verdict:
-    """`caution` names the states that are far off although the whole is not."""
+    """Judge a surrogate by its mean relative error. `caution` names states whose large errors that mean hides."""
     own = {key.removeprefix(f"{split}/"): value for key, value in metrics.items()}
     error = own["relative_error"]
     reason = f"On the {split} trajectories, its predictions are {percent(error)} off on average."
@@ -55,6 +57,7 @@ def of_trajectories(
 
 
 def coverage_tile(metrics: Mapping[str, float]) -> dict[str, str]:
+    """Return the coverage of the error estimate as one of a verdict's figures, if it was measured."""
     if "bound_coverage" not in metrics:
         return {}
     return {"of the errors lie within their estimate (95 %)": percent(metrics["bound_coverage"])}

@@ -9,6 +9,7 @@ from helpers import metrics
 
 import lilan
 from data_gen.sets.dataset import DataSet
+from lilan.evaluation.case_plots import case_figure
 from lilan.evaluation.report import score
 from lilan.evaluation.verdict import of_trajectories
 from lilan.tables import percent
@@ -53,7 +54,8 @@ def test_a_report_opens_with_a_verdict_its_main_figures_and_a_picture(run, reque
 def test_the_tile_of_the_worst_state_is_the_top_of_the_curves_below_it(robertson_run, quick, cli):
     cli("generate", "problem=robertson", *quick, "data.path=data.h5")
     scores = score(lilan.load(robertson_run), DataSet(Path("data.h5")), "test")
-    curves = [line for case in scores.evaluation.cases.values() for line in scores.case_figure(case, "").axes[1].lines]
+    figures = [case_figure(case, "", scores.metadata) for case in scores.evaluation.cases.values()]
+    curves = [line for figure in figures for line in figure.axes[1].lines]
     top = max(np.nanmax(line.get_ydata()) for line in curves)
     (tile,) = [value for label, value in scores.page().verdict.figures.items() if "one state" in label]
     assert tile == percent(top)

@@ -14,12 +14,11 @@ from data_gen.base.errors import InputError
 from data_gen.base.processes import available_cores
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Histories, Trajectories
+from lilan.evaluation.case_plots import case_figure
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.metrics import Case
-from lilan.evaluation.plots import case_figure
 from lilan.evaluation.report import Scores, evaluated, score
 from lilan.evaluation.runs import with_runs
-from lilan.evaluation.signal_plots import history_figure
 from lilan.evaluation.signals import score_histories
 from lilan.evaluation.summary import summary_lines
 from lilan.jobs.definition import Job
@@ -95,7 +94,7 @@ class SurrogateTask(Task):
         error = float(np.nanmean(relative_errors(predicted, truth)))
         case = Case(run.inputs[0], run.times[run.present], truth, predicted, error, signals)
         inner = self.metadata.model_copy(update={"layout": None})
-        return (history_figure if self.kind.has_signals else case_figure)(case, f"Step {step}", inner)
+        return case_figure(case, f"Step {step}", inner)
 
     def explore(self, step: int) -> Trajectories:
         if self.kind.is_transformed:
