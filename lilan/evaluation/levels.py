@@ -9,7 +9,7 @@ import torch
 from data_gen.base.arrays import numbered_in_order
 from data_gen.sets.dataset import Trajectories
 from data_gen.sets.duplicates import unit_coordinates
-from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.gp.kernels import MAX_KERNEL_RUNS, Posterior, choose_kernel
 
 MAX_LEVELS = 12  # An input with more values than this is treated as continuous.
 ALWAYS_TOO_FEW = 3  # Up to this many levels, no test on the runs can show what happens between them.
@@ -17,7 +17,7 @@ MAX_JITTER = 0.02  # Neighbouring values belong to one level if they are within 
 # More levels are too few if leaving out a whole one gives this error, as a fraction of the states' spread, and this
 # many times the error of ordinary folds. That doubles a gap, so the error in a real gap is some 4 to 16 times smaller.
 MAX_ERROR, MAX_ERROR_RATIO = 0.05, 3.0
-TIMES, STATES, FOLDS = 16, 256, 4  # The size of the Gaussian process that measures those errors.
+TIMES, STATES, FOLDS = 16, 256, 4  # The Gaussian process that measures them is kept this small, to be quick.
 
 
 def shared_levels(values: np.ndarray, groups: np.ndarray) -> list[float]:
@@ -45,7 +45,7 @@ def too_coarse(runs: Trajectories, levels: dict[int, list[float]]) -> list[int]:
     coarse = [column for column, own in levels.items() if len(own) <= ALWAYS_TOO_FEW]
     if len(coarse) == len(levels):
         return coarse
-    runs = runs[np.random.default_rng(0).permutation(len(runs))[:MOST_RUNS]]
+    runs = runs[np.random.default_rng(0).permutation(len(runs))[:MAX_KERNEL_RUNS]]
     features, values = torch.from_numpy(2 * unit_coordinates(runs.inputs) - 1), torch.from_numpy(_standardised(runs))
     if not values.any():  # The sampled states are the same in every run.
         return coarse

@@ -63,7 +63,7 @@ class SurrogateDataModule(BatchModule):
         self._task = task_class(settings)(plain, data, Path("unused"), Path(self._scratch.name))
         assert isinstance(self._task.estimator, NetworkEstimator)
         self._task.settings, self._training = settings, self._task.estimator.prepare()
-        self._training.data.pieces = 1
+        self._training.data.accumulation = 1
         super().__init__(self._training.data, self._training.dataset)
 
 

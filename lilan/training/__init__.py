@@ -1,1 +1,1 @@
-"""Data set in, trained weights out."""
+"""The training of a network under Lightning, and the fit of a Gaussian process."""

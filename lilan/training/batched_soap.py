@@ -8,17 +8,24 @@ import torch
 from torch import Tensor
 
 from lilan.training.fused.soap import Options
-from lilan.training.soap_steps import MAX_SIDE, direction_of, refresh_bases, stacked, step_size, track_moments
+from lilan.training.soap_steps import (
+    MAX_SIDE,
+    direction_of,
+    gradient_of,
+    refresh_bases,
+    stacked,
+    step_size,
+    track_moments,
+)
 
-SMALL_SIDE = 128  # up to which padding costs less than a further launch
+SMALL_SIDE = 128  # Up to this many entries along a side, padding costs less than a further kernel launch.
 SIDES = {"left": 1, "right": 2}
 
 
 class BatchedUpdate:
-    """The blocks' own states become views of its arrays, so a checkpoint opens on any device."""
+    """SOAP's update of padded groups. Each block's state becomes a view of them, so a checkpoint opens anywhere."""
 
     def __init__(self, blocks: Sequence[Sequence[Tensor]], states: Sequence[dict[str, Any]]) -> None:
-        self.places = [parameter.data_ptr() for block in blocks for parameter in block]
         alike = defaultdict(list)
         for block, state in zip(blocks, states, strict=True):
             _, rows, columns = state["mean"].shape
@@ -39,7 +46,7 @@ def _size_class(side: int) -> int:
 
 
 class _Group:
-    """A padded side has a unit basis and no gradient, so it takes no part in the update of the real one."""
+    """Blocks of one size class. Their padding has a unit basis and no gradient, so it does not affect the update."""
 
     def __init__(self, blocks: Sequence[Sequence[Tensor]], states: Sequence[dict[str, Any]]) -> None:
         self.states, self.decayed = states, [block[0] for block in blocks]
@@ -62,12 +69,12 @@ class _Group:
                 state[name] = self.state[name][members, :height, :width].copy_(state[name])
             parts = numbers[members, :rows, :columns].split([stacked(one).shape[1] for one in block], dim=1)
             places += [part.flatten() for part in parts]
-        self.places = torch.cat(places).to(like.device)  # of the parameters' values, in the padded arrays
+        self.places = torch.cat(places).to(like.device)  # These index the parameters' values in the padded arrays.
         self.gradient = like.new_zeros(shape)
 
     def update(self, options: Options) -> None:
-        gradients = [torch.zeros_like(one) if one.grad is None else one.grad for one in self.parameters]
-        self.gradient.view(-1).index_copy_(0, self.places, torch.cat([one.reshape(-1) for one in gradients]))
+        gradients = torch.cat([gradient_of(one).reshape(-1) for one in self.parameters])
+        self.gradient.view(-1).index_copy_(0, self.places, gradients)
         direction = direction_of(self.gradient, self.state, options).view(-1).index_select(0, self.places)
         parts = direction.split([one.numel() for one in self.parameters])
         steps = [part.view_as(one) for part, one in zip(parts, self.parameters, strict=True)]

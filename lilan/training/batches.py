@@ -1,4 +1,4 @@
-"""Batches, indexed from arrays in memory. A batch is a function of the seed and the step alone."""
+"""Batches that are indexed from arrays in memory. A batch is a function of the seed and the step alone."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -11,41 +11,45 @@ from torch import Tensor
 from data_gen.base.arrays import divide_up
 from data_gen.sets.dataset import DataSet, Trajectories
 
-LAG = 2  # steps before added examples are drawn: Lightning may have fetched the next batch
+LAG = 2  # Added examples are drawn after this many steps, since Lightning may have fetched the next batch.
 Draw = Callable[[int, slice], tuple[Tensor, ...]]
 
 
-class Piece:
-    """No dataclass or tuple, since Lightning would search those for tensors at every step."""
+class MicroBatch:
+    """One rank's part of a step. As a dataclass or tuple, Lightning would search it for tensors at every step."""
 
-    def __init__(self, tensors: tuple[Tensor, ...], share: float = 1.0, split: Any = None) -> None:
+    def __init__(self, tensors: tuple[Tensor, ...], weight: float = 1.0, split: Any = None) -> None:
         self.tensors = tensors
-        self.share = share  # of the step's loss
-        self.split = split  # in validation, all that is scored
+        self.weight = weight  # It multiplies the micro-batch's loss.
+        self.split = split  # In validation, this holds all that is scored.
 
 
 class Batches(ABC):
-    """Every rank draws the same global batch and takes its own rows of it, in `pieces` that each fit in memory."""
+    """The source of a run's batches.
 
-    val: Any  # what the task's objective scores
+    Every rank draws the same global batch and takes its own rows of it, in `accumulation` micro-batches that each fit
+    in memory.
+    """
+
+    val: Any  # The task's objective scores this split.
 
     def __init__(self, count: int, batch_size: int, seed: int) -> None:
         self.batch_size, self.seed = batch_size, seed
-        self.first_step, self.pieces = 0, 1
-        self.interval, self.total_steps = 1, 0  # without the second, every epoch has the whole interval
-        self._counts = {0: count}  # of examples, by the step from which they are drawn
+        self.first_step, self.accumulation = 0, 1
+        self.interval, self.total_steps = 1, 0  # Without total_steps, every epoch has the whole interval.
+        self._counts = {0: count}  # It maps a step to the number of examples from then on.
         self._order = ((-1, 0), np.empty(0, int))
 
     @abstractmethod
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
-        """Some rows of the global batch of `step`."""
+        """Return some rows of the global batch of `step`."""
 
     def tables(self) -> list[tuple[np.ndarray, int]]:
-        """If each tensor of a batch is just rows of an array: that array, and which of the `indices` picks them."""
+        """Return the arrays whose rows make up a batch, if any do, each with which of the `indices` picks them."""
         return []
 
     def indices(self, step: int, part: slice) -> tuple[Tensor, ...]:
-        """Into the `tables`, in the place of `draw`."""
+        """Return the indices into the `tables` that give the same batch as `draw`."""
         return ()
 
     @property
@@ -54,27 +58,27 @@ class Batches(ABC):
 
     @abstractmethod
     def held_out(self, dataset: DataSet) -> Any:
-        """The test split, in the form of `val`."""
+        """Return the test split in the form of `val`."""
 
     @abstractmethod
     def _append(self, examples: Trajectories) -> int:
-        """Returns how many training examples there now are."""
+        """Append training examples, and return how many there now are."""
 
     def add(self, examples: Trajectories, step: int) -> None:
-        """Train on these too, which were found after `step`."""
+        """Add training examples that were found after `step`."""
         self._counts[step + LAG] = self._append(examples)
 
-    def batches(self, first_step: int, rank: int, ranks: int, draw: Draw | None = None) -> Iterator[Piece]:
-        count, draw = ranks * self.pieces, draw or self.draw
-        edges = [self.batch_size * piece // count for piece in range(count + 1)]
+    def batches(self, first_step: int, rank: int, ranks: int, draw: Draw | None = None) -> Iterator[MicroBatch]:
+        count, draw = ranks * self.accumulation, draw or self.draw
+        edges = [self.batch_size * part // count for part in range(count + 1)]
         for step in itertools.count(first_step):
-            for piece in range(rank * self.pieces, (rank + 1) * self.pieces):
-                rows = slice(edges[piece], edges[piece + 1])
-                # Lightning takes the mean over pieces and ranks, which may differ in size by a row.
-                yield Piece(draw(step, rows), share=(rows.stop - rows.start) * count / self.batch_size)
+            for part in range(rank * self.accumulation, (rank + 1) * self.accumulation):
+                rows = slice(edges[part], edges[part + 1])
+                # Lightning takes the mean over micro-batches and ranks, which may differ in size by a row.
+                yield MicroBatch(draw(step, rows), weight=(rows.stop - rows.start) * count / self.batch_size)
 
     def _rows(self, step: int) -> np.ndarray:
-        """An epoch is a shuffle of the examples, cut into whole batches."""
+        """Return a step's examples. An epoch is a shuffle of all examples, cut into whole batches."""
         count, size = max(count for first, count in self._counts.items() if first <= step), self.batch_size
         epoch, index = divmod(step, max(1, count // size))
         if self._order[0] != (epoch, count):

@@ -17,7 +17,7 @@ from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 
 # Version 2 adds a stepper's scaling, callbacks' states, and examples in files beside it. Version 3 adds the front's
-# time, and more kinds of reaction. Version 4 adds totals of states that the network gives as roots, choices, and
+# time, and more kinds of reaction. Version 4 adds invariants of states that the network gives as roots, choices, and
 # the region in which runs fail. Version 5 adds signals, version 6 more kinds of front, and version 7 the linear
 # constraints of the inputs.
 FORMAT_VERSION = 7
@@ -25,25 +25,25 @@ FORMAT_VERSION = 7
 
 @dataclass
 class Progress:
-    """All that a run needs to go on. Batches and the learning rate follow from `global_step`."""
+    """The contents of a checkpoint. The batches and the learning rate follow from `global_step`."""
 
     architecture: dict[str, Any]
     scaling: dict[str, Any]
     data_digest: str
     global_step: int = 0
     seconds: float = 0.0
-    rate_share: float = 1.0  # of the scheduled rate: lowered each time a step is not finite
+    rate_share: float = 1.0  # This stored factor on the learning rate is lowered whenever a step is not finite.
     state_dict: dict[str, Tensor] = field(default_factory=dict)
     optimizer_state: dict[str, Any] = field(default_factory=dict)
     best_state_dict: dict[str, Tensor] = field(default_factory=dict)
-    best: dict[str, float] = field(default_factory=dict)  # the row of `history` with the lowest validation loss
+    best: dict[str, float] = field(default_factory=dict)  # It is the row of `history` with the lowest val/loss.
     history: list[dict[str, float]] = field(default_factory=list)
-    recent_losses: list[float] = field(default_factory=list)  # since the last row of `history`
+    recent_losses: list[float] = field(default_factory=list)  # They follow the last row of `history`.
     callback_states: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def callback_states(callbacks: Iterable[Callback]) -> dict[str, dict[str, Any]]:
-    """Those that are plain data. The Timer's is left out, so that each resume has the whole `max_time`."""
+    """Return the callbacks' states that are plain data. Without the Timer's, each resume has the whole `max_time`."""
     states = {}
     for callback in callbacks:
         if not isinstance(callback, Timer) and (state := callback.state_dict()):
@@ -56,13 +56,14 @@ def callback_states(callbacks: Iterable[Callback]) -> dict[str, dict[str, Any]]:
 
 def save_checkpoint(progress: Progress, path: Path) -> None:
     buffer = io.BytesIO()
-    content = move_data_to_device(vars(progress), torch.device("cpu"))  # so that it opens on a machine without a GPU
+    content = move_data_to_device(vars(progress), torch.device("cpu"))  # It must open without a GPU.
     torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
     path.parent.mkdir(exist_ok=True)
     write_file(path, buffer.getvalue())
 
 
 def load_checkpoint(path: Path) -> Progress:
+    """Read a checkpoint, and refuse one that is corrupt or of a later format."""
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():

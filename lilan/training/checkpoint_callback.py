@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,45 +15,42 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from data_gen.base.errors import InputError, Stopped
-from lilan.training.batches import Batches
+from lilan.training.added_examples import AddedExamples, Explore
 from lilan.training.checkpoint import Progress, callback_states, save_checkpoint
-from lilan.training.growth import Explore, Growth
 from lilan.training.module import LearningModule
 from lilan.training.recovery import RATE_CUT, TRIES, Recovery
 
-CHECK_STEPS, CHECK_SECONDS = 50, 10  # after either of which a run on a GPU reads its losses and looks for a signal
+# A run on a GPU waits for its losses and looks for a signal only after so many steps or seconds.
+CHECK_STEPS, CHECK_SECONDS = 50, 10
 
 
 class Diverged(InputError):
     """The loss, a gradient or the validation error is not finite."""
 
 
+@dataclass(eq=False)
 class CheckpointCallback(Callback):
-    """Stands in for Lightning's checkpoints, whose `last.ckpt` lags and whose resumed schedules keep their old end."""
+    """The callback that records validations, writes checkpoints, stops at a signal, and rolls back a diverged run.
 
-    def __init__(
-        self,
-        module: LearningModule,
-        data: Batches,
-        progress: Progress,
-        total_steps: int,
-        checkpoint: Path,
-        checkpoint_seconds: float,
-        on_validation: Callable[[Progress], None],
-        growth: Growth,
-        explore: Explore | None,
-    ) -> None:
-        self.growth, self.explore = growth, explore
-        self.module, self.data, self.progress, self.total_steps = module, data, progress, total_steps
-        self.checkpoint, self.checkpoint_seconds, self.on_validation = checkpoint, checkpoint_seconds, on_validation
-        self.received = 0  # the number of a signal to this process
-        self.agreed_signal = 0  # and of one that all ranks know of
+    It replaces Lightning's checkpoints, whose `last.ckpt` lags and whose resumed schedules keep their old end.
+    """
+
+    module: LearningModule
+    added: AddedExamples
+    progress: Progress
+    checkpoint: Path
+    checkpoint_seconds: float
+    on_validation: Callable[[Progress], None]
+    explore: Explore | None
+
+    def __post_init__(self) -> None:
+        self.data, self.recovery = self.added.data, Recovery()
+        self.received, self.agreed_signal = 0, 0  # These signals have reached this rank, and are known to all ranks.
         self.earlier_sigterm: Any = signal.getsignal(signal.SIGTERM)
-        self.must_save = False
-        self.is_checked, self.next_check, self.checked_at = True, 0, time.monotonic()
-        self.recovery = Recovery()
+        self.must_save, self.is_checked, self.next_check, self.checked_at = False, True, 0, time.monotonic()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Restore the optimiser and the callbacks, catch signals, and validate an untrained network."""
         if self.progress.optimizer_state:
             trainer.optimizers[0].load_state_dict(self.progress.optimizer_state)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
@@ -66,11 +64,12 @@ class CheckpointCallback(Callback):
         self.module.recent_losses = list(self.progress.recent_losses)
         if trainer.is_global_zero and not self.progress.history:
             scores = self.module.score_validation(self.data.val)
-            if _are_finite(scores):  # untrained weights may overflow
+            if _are_finite(scores):  # Untrained weights may overflow.
                 self._record(scores)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
-        step, share = self.progress.global_step, self.progress.rate_share
+        """Roll back and skip this step if its loss or its gradient is not finite."""
+        step, factor = self.progress.global_step, self.progress.rate_share
         self.is_checked = self._must_check(trainer, step)
         if self.is_checked:
             loss, norm = self._read(trainer, optimizer)
@@ -78,19 +77,19 @@ class CheckpointCallback(Callback):
                 self.recovery.note(step, optimizer)
             else:
                 cause = "gradient" if math.isfinite(loss) else "loss"
-                self._go_back(optimizer, f"the {cause} is not finite at step {step + 1}", trainer.is_global_zero)
-                share = 0.0
-        if share != self.module.rate_share:
-            self.module.rate_share = share
+                self._roll_back(optimizer, f"the {cause} is not finite at step {step + 1}", trainer.is_global_zero)
+                factor = 0.0
+        if factor != self.module.rate_factor:
+            self.module.rate_factor = factor
 
     def _must_check(self, trainer: Trainer, step: int) -> bool:
-        """A GPU is waited for only now and then. Weights that are not finite stay so, and show at the next check."""
+        """Say whether to read the loss, which waits for a GPU. Weights that are not finite stay so until then."""
         if self.module.device.type == "cpu" or step >= self.next_check or (self.received and trainer.world_size == 1):
             return True
-        return (step + 1) % self.data.interval == 0 or step + 1 in (self.total_steps, *self.growth.steps)
+        return (step + 1) % self.data.interval == 0 or step + 1 in (self.data.total_steps, *self.added.steps)
 
     def _read(self, trainer: Trainer, optimizer: Any) -> tuple[float, float]:
-        """This step's loss and the norm of its gradient. All ranks get the same, and so take the same decisions."""
+        """Return this step's loss and gradient norm. All ranks get the same, and so take the same decisions."""
         module, step, now = self.module, self.progress.global_step, time.monotonic()
         gradients = [weight.grad for weight in optimizer.param_groups[0]["params"] if weight.grad is not None]
         norm = torch.stack(torch._foreach_norm(gradients)).sum()
@@ -102,9 +101,8 @@ class CheckpointCallback(Callback):
         losses = [*module.unread_losses, torch.as_tensor(module.step_loss)]
         values = torch.stack([norm, *losses]).double()
         if trainer.world_size > 1:
-            values = trainer.strategy.reduce(
-                torch.cat([values, torch.tensor(known).to(values, non_blocking=True)]), reduce_op="mean"
-            )
+            values = torch.cat([values, torch.tensor(known).to(values, non_blocking=True)])
+            values = trainer.strategy.reduce(values, reduce_op="mean")
         *numbers, interrupted, terminated, pace = values.tolist() + (known if trainer.world_size == 1 else [])
         module.unread_losses.clear()
         module.note_losses(numbers[1:-1])
@@ -115,34 +113,33 @@ class CheckpointCallback(Callback):
         return numbers[-1], numbers[0]
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        """Count the step, add examples if a round is due, and save or stop unless a validation will do so."""
         progress = self.progress
         step = self.data.first_step + trainer.global_step
-        if step == progress.global_step:  # gradients are still being accumulated
+        if step == progress.global_step:  # Gradients are still being accumulated.
             return
         progress.global_step = step
-        if step in self.growth.steps and step < self.total_steps:
+        if step in self.added.steps and step < self.data.total_steps:
             if trainer.is_global_zero and self.explore:
-                self.growth.save(step, self.explore(step))
+                self.added.save(step, self.explore(step))
             trainer.strategy.barrier()
-            self.growth.load(step)
-        is_validated = step % self.data.interval == 0 or step == self.total_steps  # and then saved after that
+            self.added.load(step)
+        is_validated = step % self.data.interval == 0 or step == self.data.total_steps
         if self.is_checked and not is_validated:
             self._save_and_stop(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not _are_finite(self.module.scores):  # every rank has scored the same split with the same weights
+        if not _are_finite(self.module.scores):  # Every rank has scored the same split with the same weights.
             fault = f"the validation error is not finite at step {self.progress.global_step}"
-            self._go_back(trainer.optimizers[0], fault, trainer.is_global_zero)
+            self._roll_back(trainer.optimizers[0], fault, trainer.is_global_zero)
         elif trainer.is_global_zero:
             self._record(self.module.scores)
         self._save_and_stop(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and not self.progress.best:
+            raise Diverged("the validation error was never finite. Check the data, or try trainer.precision=float64.")
         if trainer.is_global_zero:
-            if not self.progress.best:
-                raise Diverged(
-                    "the validation error was never finite. Check the data, or try trainer.precision=float64."
-                )
             self._save(trainer)
 
     def _save_and_stop(self, trainer: Trainer) -> None:
@@ -156,7 +153,7 @@ class CheckpointCallback(Callback):
             message = f"stopped by {name} and saved at step {step}. Run the same command with resume=true to go on."
             raise Stopped(message, int(self.agreed_signal))
 
-    def _go_back(self, optimizer: Any, fault: str, speaks: bool) -> None:
+    def _roll_back(self, optimizer: Any, fault: str, logs: bool) -> None:
         progress = self.progress
         if progress.global_step == 0:
             raise Diverged(f"{fault}, before anything was learnt. Check the data, or try trainer.precision=float64.")
@@ -164,12 +161,12 @@ class CheckpointCallback(Callback):
             raise Diverged(f"{fault}, even at {progress.rate_share:.3g} of the rate. Lower hparams.learning_rate.")
         progress.rate_share *= RATE_CUT
         step = self.recovery.restore(optimizer)
-        if speaks:
+        if logs:
             remedy = f"Going on from the weights of step {step}, at {progress.rate_share:.3g} of the rate."
             logging.getLogger("lilan").warning("%s. %s", fault, remedy)
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        """Under submitit, SIGTERM comes before its own signal to requeue the job, which must then be alive."""
+        """Note a signal. Under submitit, SIGTERM only saves, since the job must live until it is requeued."""
         is_submitits = str(getattr(self.earlier_sigterm, "__module__", "")).startswith("submitit")
         if number == signal.SIGTERM and (is_submitits or "SUBMITIT_EXECUTOR" in os.environ):
             self.must_save = True

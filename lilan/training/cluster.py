@@ -1,4 +1,4 @@
-"""Who started a run's ranks, and how they meet and part."""
+"""Find out what launched a run's ranks, and form and end their process group."""
 
 import itertools
 import json
@@ -19,10 +19,10 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
 from lilan.training.devices import Placement, without_gpu
 from lilan.training.settings import TrainerConfig
-from lilan.training.watch import Watch, connected
+from lilan.training.watch import RankWatch, connected
 
 Environment = LightningEnvironment | SLURMEnvironment | TorchElasticEnvironment
-COLLECTIVE_TIMEOUT = timedelta(hours=2)  # the others wait while the first rank solves new examples
+COLLECTIVE_TIMEOUT = timedelta(hours=2)  # It is long, since the ranks wait while the first solves new examples.
 # Under srun, the ranks meet at a port in Lightning's range. The stride between two steps of a job is a prime that
 # is large enough to pass the jobs that were submitted just after it, whose numbers give the neighbouring ports.
 SRUN_PORTS, STEP_PORT_STRIDE = range(15_000, 25_000), 1009
@@ -30,7 +30,7 @@ _groups = itertools.count()
 
 
 class RanksFailed(InputError):
-    """Every rank that is left meets this."""
+    """A failure of one rank, which every surviving rank raises."""
 
 
 class _Srun(SLURMEnvironment):
@@ -47,7 +47,7 @@ class _Srun(SLURMEnvironment):
 
     @property
     def main_port(self) -> int:
-        """Two steps of one job may run at once on one node, so each has its own port."""
+        """The port of this job step. Two steps of one job may run at once on one node, so each has its own."""
         job, step = (int(os.environ.get(name, 0)) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
         return int(os.environ.get("MASTER_PORT") or SRUN_PORTS[(job + STEP_PORT_STRIDE * step) % len(SRUN_PORTS)])
 
@@ -63,7 +63,7 @@ class _Srun(SLURMEnvironment):
 
 
 def outside_launcher(config: TrainerConfig) -> Literal["torchrun", "srun"] | None:
-    """What has started a process for every device, if anything has."""
+    """Return the launcher that has started a process for every device, or None if lilan must start them."""
     by_torchrun = "LOCAL_RANK" in os.environ
     tasks = int(os.environ.get("WORLD_SIZE" if by_torchrun else "SLURM_STEP_NUM_TASKS", "1"))
     if tasks > 1 and tasks != config.ranks and (by_torchrun or config.ranks > 1):
@@ -111,17 +111,17 @@ def environment(config: TrainerConfig) -> Environment:
 
 @contextmanager
 def process_group(config: TrainerConfig, own: Placement, check: Callable[[], None]) -> Iterator[Placement]:
-    """Yields the placement on which all ranks agree. They end the group together, as NCCL requires, or abort it."""
+    """Form the group, and yield the placement on which all ranks agree. They end it together, as NCCL requires."""
     if config.ranks == 1:
         yield own
         return
     rank, store = global_rank(config), _store(config, check)
     # torchrun ends every rank when one dies.
-    peers = {}
+    connections = {}
     if not TorchElasticEnvironment.detect():
-        peers = connected(store, environment(config).main_address, rank, config.ranks, config.start_seconds)
+        connections = connected(store, environment(config).main_address, rank, config.ranks, config.start_seconds)
     abort = partial(_abort, own)
-    with closing(Watch(peers, abort, speaks=not is_our_child(config))) as watch:
+    with closing(RankWatch(connections, abort, prints_fault=not is_our_child(config))) as watch:
         try:
             placement = _agreed(store, config, own)
             backend = "nccl" if placement.gpus else "gloo"
@@ -131,9 +131,9 @@ def process_group(config: TrainerConfig, own: Placement, check: Callable[[], Non
             yield placement
             distributed.barrier()
         except BaseException as error:
-            is_lost_connection = isinstance(error, RuntimeError)  # which is how torch tells of one
+            is_lost_connection = isinstance(error, RuntimeError)  # Torch has no narrower exception for it.
             if is_lost_connection:
-                time.sleep(0.3)  # for the watch to see it too
+                time.sleep(0.3)  # This lets the RankWatch notice it too.
             fault = watch.fault
             abort()
             if is_lost_connection and fault:
@@ -151,17 +151,17 @@ def _abort(own: Placement) -> None:
 
 
 def is_our_child(config: TrainerConfig) -> bool:
-    """Whether this rank was started by its node's first, which speaks for it."""
+    """Return whether this rank was started by its node's first rank, which reports errors for it."""
     return not outside_launcher(config) and os.environ.get("LOCAL_RANK", "0") != "0"
 
 
 def _agreed(store: distributed.Store, config: TrainerConfig, own: Placement) -> Placement:
-    """All ranks take their GPUs, or all the CPU if none has one that works. Anything else stops them."""
+    """Agree that all ranks take their GPUs, or all take the CPU if no GPU works. Any mixture stops them."""
     rank, ranks = global_rank(config), range(config.ranks)
     store.set(f"placement {rank}", json.dumps([bool(own.gpus), own.fault]))
     views = [json.loads(store.get(f"placement {other}")) for other in ranks]
     store.set(f"has read {rank}", "yes")
-    if rank == 0:  # whose store ends with it
+    if rank == 0:  # The store ends with the first rank.
         store.wait([f"has read {other}" for other in ranks])
     unable = {other: fault or "it has no GPU" for other, (has_gpu, fault) in enumerate(views) if fault or not has_gpu}
     if not unable or not any(has_gpu for has_gpu, _ in views):
@@ -175,7 +175,7 @@ def _agreed(store: distributed.Store, config: TrainerConfig, own: Placement) -> 
 
 
 def _store(config: TrainerConfig, check: Callable[[], None]) -> distributed.Store:
-    """torchrun has one of its own, which outlives a job and a restart."""
+    """Return the ranks' key-value store. torchrun's own outlives a job and a restart, so its keys get a prefix."""
     if not TorchElasticEnvironment.detect():
         return _meet(config, global_rank(config), check)
     store, _, _ = next(distributed.rendezvous("env://", timeout=COLLECTIVE_TIMEOUT))

@@ -1,4 +1,4 @@
-"""Which devices a run trains on."""
+"""Choose the devices that a run trains on."""
 
 import itertools
 import logging
@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,15 +18,17 @@ from data_gen.base.errors import InputError, first_line, listing
 from data_gen.base.locks import Busy, locked
 from lilan.training.settings import TrainerConfig
 
-LOCKS = "LILAN_GPU_LOCKS"  # names the folder in which a sweep's parallel jobs claim their GPUs
+LOCKS = "LILAN_GPU_LOCKS"  # This variable names the folder in which a sweep's parallel jobs claim their GPUs.
 SMALL = "This network is small, and its fused step runs on the CPU. trainer.accelerator=cuda takes the GPU instead."
 
 
 @dataclass(frozen=True)
 class Placement:
-    gpus: tuple[int, ...] = ()  # one for each rank of this node, or none for the CPU
-    note: str | None = None  # why a GPU that is there is not used
-    fault: str | None = None  # why this rank cannot use its GPU
+    """The GPUs of this node's ranks, or none for the CPU."""
+
+    gpus: tuple[int, ...] = ()
+    note: str | None = None  # It says why an available GPU is not used.
+    fault: str | None = None  # It says why this rank cannot use its GPU.
 
     @property
     def accelerator(self) -> str:
@@ -34,7 +36,7 @@ class Placement:
 
 
 def wanted_gpus(config: TrainerConfig) -> tuple[int, ...]:
-    """By the settings and the count of GPUs alone. Apple's MPS is none, since scaling needs float64."""
+    """Return the GPUs that the settings ask for, without trying them. Apple's MPS lacks the scaling's float64."""
     named, found = config.named_devices, config.gpu_count
     if config.accelerator == "cpu" or (found == 0 and not config.insists_on_gpu):
         if named:
@@ -58,7 +60,7 @@ def wanted_gpus(config: TrainerConfig) -> tuple[int, ...]:
 
 @contextmanager
 def placed(config: TrainerConfig, is_small: bool) -> Iterator[Placement]:
-    """This rank's own view. Several ranks compare theirs when they meet, and only then is a fault raised."""
+    """Yield this rank's own placement. Several ranks compare theirs when they meet, and only then raise a fault."""
     gpus = wanted_gpus(config)
     if not gpus:
         yield Placement()
@@ -96,7 +98,7 @@ def check_early(config: TrainerConfig) -> None:
 
 @contextmanager
 def claimed(config: TrainerConfig) -> Iterator[tuple[int, ...]]:
-    """The job's GPUs. In a sweep, they are the first that no other job holds, for which it may have to wait."""
+    """Yield the job's GPUs. In a sweep, wait for the first ones that no other job holds, and lock them."""
     wanted = wanted_gpus(config)
     if LOCKS not in os.environ or not wanted:
         yield wanted
@@ -104,7 +106,7 @@ def claimed(config: TrainerConfig) -> Iterator[tuple[int, ...]]:
     candidates, unusable = config.named_devices or range(config.gpu_count), set[int]()
     for attempt in itertools.count():
         usable = [gpu for gpu in candidates if gpu not in unusable]
-        if len(usable) < len(wanted):  # whose fault the caller then meets
+        if len(usable) < len(wanted):  # The caller then meets their fault.
             yield wanted
             return
         with ExitStack() as stack:
@@ -115,23 +117,22 @@ def claimed(config: TrainerConfig) -> Iterator[tuple[int, ...]]:
                 return
         if attempt == 0 and len(held) < len(wanted):
             logging.getLogger("lilan").info("Waiting for another job to free GPU %s", listing(usable))
-        time.sleep(0.2 + os.getpid() % 10 / 50)  # so that two jobs do not keep taking one GPU each of the two they need
+        # The delays differ, so that two jobs do not keep taking one each of the two GPUs that they both need.
+        time.sleep(0.2 + os.getpid() % 10 / 50)
 
 
 def _held(gpus: Sequence[int], most: int, stack: ExitStack) -> tuple[int, ...]:
     held: list[int] = []
     for gpu in gpus:
         if len(held) < most:
-            try:
+            with suppress(Busy):
                 stack.enter_context(locked(Path(os.environ[LOCKS], f".gpu-{gpu}.lock"), timeout=0))
-            except Busy:
-                continue
-            held.append(gpu)
+                held.append(gpu)
     return tuple(held)
 
 
 def _fault(gpu: int) -> str | None:
-    """A GPU is counted even if it is full, if the driver is too old, or if this torch has no kernels for it."""
+    """Try a GPU, since torch also counts one that is full, has too old a driver, or lacks compiled kernels."""
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.ones(2, device=f"cuda:{gpu}").exp().sum().item()

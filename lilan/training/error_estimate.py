@@ -62,7 +62,7 @@ def fit_error_network(
                 )
             features, times, wanted = map(torch.cat, zip(*parts, strict=True))
             excess = wanted - network.log_factor(features, times[:, None])[:, 0]
-            loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()  # the pinball loss
+            loss = torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess).mean()  # This is the pinball loss.
             if penalty:
                 loss = loss + penalty * network.perceptron.layers[0].weight[:, :-1].square().sum()
             return loss

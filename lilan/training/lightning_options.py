@@ -24,6 +24,8 @@ FEATURES = {
 
 @dataclass(frozen=True)
 class LightningOptions:
+    """The callbacks, loggers and Trainer options that a user adds to a run."""
+
     callbacks: list[Any] = field(default_factory=list)
     loggers: list[Logger] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
@@ -35,7 +37,7 @@ class LightningOptions:
                 raise InputError(f"a callback monitors '{callback.monitor}', but a run logs {', '.join(LOGGED)}.")
 
     def arguments(self, folder: Path, ours: list[Any]) -> dict[str, Any]:
-        """Lightning's own files go to `folder`."""
+        """Return the Trainer's arguments, with `ours` as its first callbacks and Lightning's own files in `folder`."""
         wanted = {key: any(isinstance(one, kind) for one in self.callbacks) for key, kind in FEATURES.items()}
         arguments = wanted | {"default_root_dir": folder} | self.options
         if isinstance(name := arguments.get("profiler"), str) and name in PROFILERS:

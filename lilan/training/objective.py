@@ -10,7 +10,7 @@ from lilan.training.fused.perceptron import fuse_perceptrons
 
 
 class Objective(nn.Module, ABC):
-    """Only `model.network` has weights."""
+    """A model with its training loss and its validation score. Only `model.network` has weights."""
 
     def __init__(self, model: Any) -> None:
         super().__init__()
@@ -21,7 +21,7 @@ class Objective(nn.Module, ABC):
 
     @abstractmethod
     def score(self, split: Any) -> tuple[float, float]:
-        """The loss and the error."""
+        """Return the loss and the relative error on a whole split."""
 
     @property
     def device(self) -> torch.device:
@@ -33,7 +33,7 @@ class Objective(nn.Module, ABC):
         fuse_perceptrons(self.model.network)
 
     def saved_bytes(self, *tensors: Tensor) -> int:
-        """The memory that a batch holds for its backward pass, beside the weights."""
+        """Measure the memory that a batch holds for its backward pass, apart from the weights."""
         sizes: dict[int, int] = {}
 
         def note(tensor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which options of Lightning's Trainer a run passes on, and why not the others."""
+"""The options of Lightning's Trainer that a run passes on, and the reasons for refusing the others."""
 
 PASSED = (
     "gradient_clip_val",

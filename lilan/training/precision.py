@@ -1,4 +1,4 @@
-"""Keeping float32 arithmetic at its full precision, whatever the calling program has asked of torch."""
+"""Keep float32 arithmetic at its full precision, whatever the calling program has asked of torch."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

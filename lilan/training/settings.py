@@ -23,7 +23,7 @@ from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option
 
 # Lightning takes -1 for all devices. A count above the second value is taken for a typing error.
-ALL_DEVICES, MOST_DEVICES = -1, 64
+ALL_DEVICES, MAX_DEVICES = -1, 64
 
 
 class Hparams(Record):
@@ -114,12 +114,14 @@ class Baseline(Record):
 
     @property
     def own_network(self) -> type | None:
-        from lilan.nets.own import load_network  # settings are checked before torch is imported
+        from lilan.nets.own import load_network  # Settings are checked before torch is imported.
 
         return load_network(self.source) if self.source else None
 
 
 class Symmetry(Record):
+    """The config group `symmetry`: how training uses the symmetries of a field."""
+
     shift: Literal["auto", "none", "augment", "phase", "patches"]
     patch: PositiveInt
     mirror: Literal["auto"] | bool
@@ -132,7 +134,7 @@ class TrainerConfig(Record):
     model_config = ConfigDict(extra="allow")
 
     accelerator: Literal["auto", "cpu", "cuda", "gpu"]
-    devices: int | list[int]  # how many each node has, or which GPUs
+    devices: int | list[int]  # It says how many devices each node has, or which GPUs.
     num_nodes: PositiveInt
     precision: Literal["float32", "float64"]
     threads: int | None = Field(gt=0, le=1024)
@@ -157,7 +159,7 @@ class TrainerConfig(Record):
 
     @property
     def gpu_count(self) -> int:
-        import torch  # settings are checked before it is imported
+        import torch  # Settings are checked before torch is imported.
 
         with warnings.catch_warnings(action="ignore"):
             return 0 if self.accelerator == "cpu" else torch.cuda.device_count()
@@ -175,12 +177,12 @@ class TrainerConfig(Record):
                 given = [int(part) for part in given.split(",") if part.strip()] if "," in given else int(given)
         if isinstance(given, list | tuple):
             are_gpus = all(type(one) is int and one >= 0 for one in given) and len(set(given)) == len(given)
-            if are_gpus and 0 < len(given) <= MOST_DEVICES:
+            if are_gpus and 0 < len(given) <= MAX_DEVICES:
                 return list(given)
-        elif type(given) is int and (given == ALL_DEVICES or 0 < given <= MOST_DEVICES):
+        elif type(given) is int and (given == ALL_DEVICES or 0 < given <= MAX_DEVICES):
             return given
         raise ValueError(
-            f"must be a count up to {MOST_DEVICES}, a list of different GPUs such as [0,2], or auto for all"
+            f"must be a count up to {MAX_DEVICES}, a list of different GPUs such as [0,2], or auto for all"
         )
 
     @model_validator(mode="after")
@@ -200,9 +202,9 @@ class FitConfig:
     scaling: ScalingChoices
     symmetry: Symmetry
     seed: int
-    start: Path | None  # a saved stepper, whose weights the run starts from
-    substeps: int  # of a stepper's estimate from a mechanism's rates; 0 for none
-    folds: int | None = None  # of the cross-validation of few runs
+    start: Path | None  # The run starts from the weights of this saved stepper.
+    substeps: int  # A stepper's estimate from a mechanism's rates takes this many steps, and 0 turns it off.
+    folds: int | None = None  # Few runs are cross-validated in this many folds.
 
     def with_hparams(self, **changes: Any) -> Self:
         return replace(self, hparams=self.hparams.model_copy(update=changes))

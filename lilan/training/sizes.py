@@ -1,4 +1,4 @@
-"""From settings to the sizes of a network."""
+"""Choose the sizes of a network from the settings."""
 
 from typing import Any
 
@@ -8,13 +8,16 @@ from lilan.nets.build import count_parameters, match_parameters
 from lilan.nets.own import check_own
 from lilan.training.settings import Baseline, Hparams
 
-MAX_PARAMETERS = 100_000_000
+MAX_PARAMETERS = 100_000_000  # A larger network is taken for a typing error, and refused before it is allocated.
 
 
 def design_architecture(
     n_features: int, n_outputs: int, n_states: int, hparams: Hparams, variant: Variant, baseline: Baseline, **own: Any
 ) -> Architecture:
-    """A baseline without a width of its own gets the one that matches LiLaN's parameter count, and also `own`."""
+    """Return the architecture of LiLaN, or of a baseline with its `own` further fields.
+
+    A baseline that names no width gets the one that matches LiLaN's number of parameters.
+    """
     architecture = Architecture(
         method="lilan",
         n_features=n_features,

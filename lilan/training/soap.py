@@ -8,14 +8,15 @@ from torch import Tensor
 
 from lilan.training.batched_soap import BatchedUpdate
 from lilan.training.fused.soap import FusedUpdate, Options, can_fuse
-from lilan.training.soap_steps import begin, direction_of, refresh_bases, stacked, step_size, track_moments
+from lilan.training.soap_steps import begin, direction_of, gradient_of, refresh_bases, stacked, step_size, track_moments
 
 
 class SOAP(torch.optim.Optimizer):
-    """Each block is a list of parameters (stack, rows, columns) that is joined by rows, such as a weight and its bias.
+    """The SOAP optimiser, which preconditions each block of parameters as one matrix.
 
-    The members of a stack are independent networks, so nothing is preconditioned along that axis. A parameter of
-    another shape is a block of its own, and counts as one matrix.
+    A block is a list of parameters (stack, rows, columns) that are joined by rows, such as a weight and its bias. The
+    members of a stack are independent networks, so nothing is preconditioned along that axis. A parameter of another
+    shape is a block of its own.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class SOAP(torch.optim.Optimizer):
         self.blocks, self.fused = [list(block) for block in blocks], fused
         self._compiled: FusedUpdate | None = None
         self._batched: BatchedUpdate | None = None
+        self._places: list[int] = []
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "refresh": refresh, "eps": eps}
         super().__init__([parameter for block in self.blocks for parameter in block], defaults)
 
@@ -39,40 +41,35 @@ class SOAP(torch.optim.Optimizer):
         self._compiled, self._batched = None, None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the parameters, and refresh the eigenbases at every `refresh`-th step."""
         loss = closure() if closure else None
         group, states = self.param_groups[0], [self.state[block[0]] for block in self.blocks]
-        first_beta, second_beta = group["betas"]
-        options = Options(
-            rate=group["lr"],
-            first_beta=first_beta,
-            second_beta=second_beta,
-            weight_decay=group["weight_decay"],
-            eps=group["eps"],
-        )
+        options = Options(group["lr"], *group["betas"], group["weight_decay"], group["eps"])
         with torch.no_grad():
-            if not states[0]:  # the first gradient only sets the bases
+            if not states[0]:  # The first gradient only sets the bases.
                 for block, state in zip(self.blocks, states, strict=True):
-                    begin(_gradient(block), state, second_beta)
+                    begin(_gradient(block), state, options.second_beta)
                 return loss
             for state in states:
                 state["count"] += 1
             refreshes = states[0]["count"] % group["refresh"] == 0
             places = [parameter.data_ptr() for parameter in group["params"]]
+            if places != self._places:  # Both fast updates hold the parameters' addresses.
+                self._places, self._compiled, self._batched = places, None, None
             if group["params"][0].is_cpu:
-                self._step_on_cpu(states, places, options, refreshes)
+                self._step_on_cpu(states, options, refreshes)
             else:
-                if not (self._batched and self._batched.places == places):
-                    self._batched = BatchedUpdate(self.blocks, states)
+                self._batched = self._batched or BatchedUpdate(self.blocks, states)
                 self._batched(options, refreshes)
         return loss
 
-    def _step_on_cpu(self, states: list[dict[str, Any]], places: list[int], options: Options, refreshes: bool) -> None:
-        if self.fused and not (self._compiled and self._compiled.places == places):
+    def _step_on_cpu(self, states: list[dict[str, Any]], options: Options, refreshes: bool) -> None:
+        if self.fused and not self._compiled:
             stacks = [[stacked(parameter) for parameter in block] for block in self.blocks]
             self.fused = can_fuse(stacks)
             self._compiled = FusedUpdate(stacks, states) if self.fused else None
         if self._compiled:
-            self._compiled([_gradient_of(parameter) for parameter in self.param_groups[0]["params"]], options)
+            self._compiled([gradient_of(parameter) for parameter in self.param_groups[0]["params"]], options)
         for block, state in zip(self.blocks, states, strict=True):
             if not self._compiled:
                 _update(block, state, options)
@@ -80,12 +77,8 @@ class SOAP(torch.optim.Optimizer):
                 refresh_bases(state)
 
 
-def _gradient_of(parameter: Tensor) -> Tensor:
-    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-
-
 def _gradient(block: list[Tensor]) -> Tensor:
-    return torch.cat([stacked(_gradient_of(parameter)) for parameter in block], dim=1)
+    return torch.cat([stacked(gradient_of(parameter)) for parameter in block], dim=1)
 
 
 def _update(block: list[Tensor], state: dict[str, Any], options: Options) -> None:

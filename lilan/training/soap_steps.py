@@ -1,4 +1,4 @@
-"""The parts of SOAP's update, on one stack of matrices (stack, rows, columns) and its state."""
+"""The parts of SOAP's update, on one stack of matrices (stack, rows, columns) and its optimiser state."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lilan.training.fused.soap import Options
 
-MAX_SIDE = 512  # a longer side is not rotated
+MAX_SIDE = 512  # A side with more entries is not preconditioned, since its basis costs their cube.
 State = dict[str, Any]
 
 
@@ -16,6 +16,10 @@ def stacked(tensor: Tensor) -> Tensor:
         return tensor
     rows = len(tensor) if tensor.ndim > 1 else 1
     return tensor.view(1, rows, -1)
+
+
+def gradient_of(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
 
 
 def begin(gradient: Tensor, state: State, second_beta: float) -> None:
@@ -28,7 +32,7 @@ def begin(gradient: Tensor, state: State, second_beta: float) -> None:
 
 
 def direction_of(gradient: Tensor, state: State, options: Options) -> Tensor:
-    """Adam on left' G right. The bases are the eigenvectors of the running means of G G' and of G' G."""
+    """Return Adam's direction for left' G right, rotated back. The bases are the eigenvectors of G G' and G' G."""
     rotated = _rotate(gradient, state)
     state["mean"].lerp_(rotated, 1 - options.first_beta)
     state["square"].lerp_(rotated.square(), 1 - options.second_beta)
@@ -46,12 +50,12 @@ def track_moments(gradient: Tensor, state: State, options: Options) -> None:
 
 
 def refresh_bases(state: State) -> None:
-    """One step of power iteration, with the directions, and Adam's second moments, sorted by eigenvalue."""
+    """Take one step of power iteration, and sort the directions and Adam's second moments by eigenvalue."""
     mean = _rotate_back(state["mean"], state)
     for side, axis in (("left", 1), ("right", 2)):
         if side in state:
             moment = state[f"{side}_moment"]
-            if f"{side}_padding" in state:  # whose eigenvalue of -1 keeps it behind every real direction
+            if f"{side}_padding" in state:  # The padding's eigenvalue of -1 keeps it behind every real direction.
                 moment = moment - state[f"{side}_padding"]
             image = moment @ state[side]
             order = (state[side] * image).sum(dim=1).argsort(dim=1, descending=True, stable=True)

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.callbacks import LambdaCallback, Timer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -19,30 +19,29 @@ from data_gen.base.errors import InputError, first_line
 from data_gen.base.processes import keep_freed_memory
 from lilan.nets.architecture import CUSTOM, Architecture
 from lilan.nets.model import torch_threads
-from lilan.training.batches import Batches
+from lilan.training.added_examples import AddedExamples, Explore
 from lilan.training.checkpoint import Progress, load_checkpoint
 from lilan.training.checkpoint_callback import CheckpointCallback
 from lilan.training.cluster import cores_per_rank, environment, process_group
 from lilan.training.datamodule import BatchModule
 from lilan.training.devices import SMALL, Placement, placed
-from lilan.training.growth import Explore, Growth
 from lilan.training.lightning_options import LightningOptions
 from lilan.training.module import LearningModule
 from lilan.training.precision import full_float32_precision
 from lilan.training.settings import TrainerConfig
 from lilan.training.training_setup import TrainingSetup
 
-MAX_SAVED_BYTES = 1_000_000_000  # A batch that would hold more bytes for its backward pass is accumulated in pieces.
+MAX_SAVED_BYTES = 1_000_000_000  # A batch whose backward pass would hold more bytes is split into micro-batches.
 # A step gets one thread for each of these, since on smaller steps a thread gains nothing.
 BYTES_PER_THREAD = 32_000_000
 # A network counts as fused if fused C holds this fraction of its parameters, and so most of its work.
-FUSED_SHARE = 0.9
+FUSED_FRACTION = 0.9
 
 
 class Training:
     """The training of one network under Lightning. With `resume`, it goes on from `checkpoint` if that exists."""
 
-    data: Any  # the task's `Batches`
+    data: Any  # It is the task's own subclass of `Batches`.
 
     def __init__(self, setup: TrainingSetup, trainer_config: TrainerConfig, checkpoint: Path, resume: bool) -> None:
         self.dataset, self.trainer_config, self.checkpoint = setup.dataset, trainer_config, checkpoint
@@ -61,7 +60,7 @@ class Training:
         self.model, self.module = self.objective.model, LearningModule(self.objective, config.hparams)
         if self.progress.state_dict:
             self.model.network.load_state_dict(self.progress.state_dict)
-        self.growth = Growth(checkpoint.parent, config.hparams.rounds, self.total_steps, self.data)
+        self.added = AddedExamples(checkpoint.parent, config.hparams.rounds, self.total_steps, self.data)
         self.data.interval = max(1, self.total_steps // config.hparams.validations)
         self._size_steps()
         if trainer_config.fused and not trainer_config.compile:
@@ -80,23 +79,16 @@ class Training:
             return
         for part in (data, module):
             part.first_step, part.total_steps = progress.global_step, self.total_steps
-        checkpoint_callback = CheckpointCallback(
-            module,
-            data,
-            progress,
-            total_steps=self.total_steps,
-            checkpoint=self.checkpoint,
-            checkpoint_seconds=trainer_config.checkpoint_seconds,
-            on_validation=on_validation,
-            growth=self.growth,
-            explore=explore,
-        )
-        ours = [checkpoint_callback, _Compile(data)] if trainer_config.compile else [checkpoint_callback]
+        seconds = trainer_config.checkpoint_seconds
+        ours: list[Callback] = [
+            CheckpointCallback(module, self.added, progress, self.checkpoint, seconds, on_validation, explore)
+        ]
+        if trainer_config.compile:  # The module is on its device only once training starts.
+            ours.append(LambdaCallback(on_train_start=lambda *_: module.compile_steps(data)))
         with _own_process_state(), torch_threads(self.threads):
-            self.growth.restore(progress.global_step, tidy=explore is not None)
-            arguments = (lightning_options or LightningOptions()).arguments(
-                self.checkpoint.parent.parent / "lightning", ours
-            )
+            self.added.restore(progress.global_step, tidy=explore is not None)
+            folder = self.checkpoint.parent.parent / "lightning"
+            arguments = (lightning_options or LightningOptions()).arguments(folder, ours)
             try:
                 with (
                     placed(trainer_config, self.is_small) as own,
@@ -119,13 +111,13 @@ class Training:
         network = self.model.network
         fused = {id(one) for part in network.modules() if getattr(part, "shortcut", None) for one in part.parameters()}
         count = sum(one.numel() for one in network.parameters())
-        is_fused = sum(one.numel() for one in network.parameters() if id(one) in fused) > FUSED_SHARE * count
+        is_fused = sum(one.numel() for one in network.parameters() if id(one) in fused) > FUSED_FRACTION * count
         return is_fused and self.trainer_config.precision == "float32" and self.saved_bytes < BYTES_PER_THREAD
 
     def _trainer(self, placement: Placement, arguments: dict[str, Any]) -> Trainer:
         trainer_config, gpus = self.trainer_config, list(placement.gpus)
         are_the_first = gpus == list(range(len(gpus)))
-        is_ours = self.model.architecture.method != CUSTOM  # a user's network may leave parameters unused
+        is_ours = self.model.architecture.method != CUSTOM  # A user's network may leave parameters unused.
         strategy = DDPStrategy(broadcast_buffers=not is_ours, find_unused_parameters=not is_ours)
         try:
             return Trainer(
@@ -135,7 +127,7 @@ class Training:
                 strategy=strategy if trainer_config.ranks > 1 else "auto",
                 plugins=[environment(trainer_config)],
                 max_steps=self.total_steps - self.progress.global_step,
-                accumulate_grad_batches=self.data.pieces,
+                accumulate_grad_batches=self.data.accumulation,
                 num_sanity_val_steps=0,
                 inference_mode=False,
                 use_distributed_sampler=False,
@@ -146,7 +138,7 @@ class Training:
             raise InputError(f"Lightning refuses the trainer's options: {first_line(error)}") from None
 
     def _size_steps(self) -> None:
-        """Choose how many pieces a step is accumulated from, and how many threads it can use."""
+        """Choose how many micro-batches a step is accumulated from, and how many threads it can use."""
         trainer_config, data = self.trainer_config, self.data
         per_rank = data.batch_size // trainer_config.ranks
         if per_rank == 0:
@@ -155,7 +147,7 @@ class Training:
             )
         with torch_threads(1):
             saved = per_rank * self.objective.saved_bytes(*data.draw(0, slice(2))) // min(2, data.batch_size)
-        data.pieces = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
+        data.accumulation = min(per_rank, 1 + saved // MAX_SAVED_BYTES)
         self.saved_bytes = saved
         self.threads = trainer_config.threads or min(cores_per_rank(trainer_config), 1 + saved // BYTES_PER_THREAD)
 
@@ -169,16 +161,6 @@ class Training:
                 "Raise hparams.steps."
             )
         return progress
-
-
-class _Compile(Callback):
-    """A callback that compiles the training step once the module is on its device."""
-
-    def __init__(self, data: Batches) -> None:
-        self.data = data
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.compile_steps(next(self.data.batches(0, trainer.global_rank, trainer.world_size)))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Noticing that a rank has died. NCCL does not within a host, and would wait for it until its time-out.
+"""Notice that a rank has died. NCCL does not within a host, and would wait for it until its time-out.
 
 Each rank holds a connection to the first, which the system closes when a process ends in any way.
 """
@@ -16,36 +16,36 @@ import torch.distributed as distributed
 
 from data_gen.base.errors import InputError
 
-PARTING_SECONDS = 3  # in which a rank may be leaving too, as all do at the end
-ABORT_SECONDS = 3  # in which an aborted collective may still raise
-KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}  # a silent host counts as dead after 30 s
-RANK_BYTES = 4
+PARTING_SECONDS = 3  # This rank gets so long to leave by itself, as all do at the end of a run.
+ABORT_SECONDS = 3  # An aborted collective operation gets so long to raise.
+KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}  # A silent host counts as dead after 30 s.
+RANK_BYTES = 4  # A rank introduces itself by its number, in this many bytes.
 
 
-class Watch:
-    """`fault` is set as soon as a peer is gone. A process that then stays stuck is ended, with that one line."""
+class RankWatch:
+    """A thread that sets `fault` once another rank is gone, and ends this process if it then stays stuck."""
 
-    def __init__(self, peers: dict[socket.socket, int], abort: Callable[[], None], speaks: bool) -> None:
-        self.peers, self.abort, self.speaks = peers, abort, speaks
+    def __init__(self, connections: dict[socket.socket, int], abort: Callable[[], None], prints_fault: bool) -> None:
+        self.connections, self.abort, self.prints_fault = connections, abort, prints_fault
         self.fault: str | None = None
         self.left = threading.Event()
-        for peer in peers:
-            peer.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for connection in connections:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for name in filter(lambda name: hasattr(socket, name), KEEPALIVE):
-                peer.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), KEEPALIVE[name])
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), KEEPALIVE[name])
         self.thread = threading.Thread(target=self._watch, daemon=True)
         self.thread.start()
 
     def close(self) -> None:
         self.left.set()
         self.thread.join()
-        for peer in self.peers:
-            peer.close()
+        for connection in self.connections:
+            connection.close()
 
     def _watch(self) -> None:
         with selectors.DefaultSelector() as selector:
-            for peer, rank in self.peers.items():
-                selector.register(peer, selectors.EVENT_READ, rank)
+            for connection, rank in self.connections.items():
+                selector.register(connection, selectors.EVENT_READ, rank)
             while not (closed := selector.select(0.05)):
                 if self.left.is_set():
                     return
@@ -55,18 +55,19 @@ class Watch:
         )
         if self.left.wait(PARTING_SECONDS):
             return
-        threading.Thread(target=self.abort, daemon=True).start()  # which may hang too
+        threading.Thread(target=self.abort, daemon=True).start()  # The abort may hang too.
         if self.left.wait(ABORT_SECONDS):
             return
-        if self.speaks:
+        if self.prints_fault:
             print(f"\nerror: {self.fault}", file=sys.stderr, flush=True)
-        os._exit(1)  # no exception can reach a thread that waits in a library. Every file is written by a rename
+        # No exception can reach a thread that waits in a library. Files are safe, as each is written by a rename.
+        os._exit(1)
 
 
 def connected(
     store: distributed.Store, address: str, rank: int, ranks: int, seconds: float
 ) -> dict[socket.socket, int]:
-    """This rank's connections, each with the rank at its other end."""
+    """Connect every rank to the first, and return this rank's connections with the rank at each other end."""
     try:
         if rank > 0:
             first = socket.create_connection((address, int(store.get("watch"))), seconds)
@@ -88,16 +89,16 @@ def _listener(address: str) -> socket.socket:
 
 
 def _accepted(listener: socket.socket, ranks: int, deadline: float) -> dict[socket.socket, int]:
-    """Whatever connects without naming a missing rank is dropped."""
-    peers: dict[socket.socket, int] = {}
-    while missing := set(range(1, ranks)) - set(peers.values()):
+    """Accept a connection from each other rank, and drop any that does not name a missing rank."""
+    connections: dict[socket.socket, int] = {}
+    while missing := set(range(1, ranks)) - set(connections.values()):
         listener.settimeout(max(deadline - time.monotonic(), 1e-3))
-        peer, rank = listener.accept()[0], 0
+        connection, rank = listener.accept()[0], 0
         with suppress(OSError):
-            peer.settimeout(5)
-            rank = int.from_bytes(peer.recv(RANK_BYTES))
+            connection.settimeout(5)
+            rank = int.from_bytes(connection.recv(RANK_BYTES))
         if rank in missing:
-            peers[peer] = rank
+            connections[connection] = rank
         else:
-            peer.close()
-    return peers
+            connection.close()
+    return connections

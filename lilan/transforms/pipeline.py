@@ -17,7 +17,7 @@ from data_gen.sets.dataset import DataSet, Header, Histories, Trajectories, join
 from lilan.saved.file import Weights
 from lilan.scaling.choose import ScalingChoices
 from lilan.scaling.layout import Layout
-from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.gp.kernels import MAX_KERNEL_RUNS, Posterior, choose_kernel
 from lilan.training.trajectories.losses import LossWeights
 from lilan.training.trajectories.selection import Selection
 from lilan.transforms.domain import Domain
@@ -98,7 +98,7 @@ class Pipeline:
             if basis := self.pca.get(part.name):
                 tolerance = SIGNAL_TOLERANCE
                 if not isinstance(runs, Histories):
-                    few = runs[:MOST_RUNS]
+                    few = runs[:MAX_KERNEL_RUNS]
                     scores = replace(few, states=few.states[:, :, part.inner] / basis.units)
                     error = _leave_one_out_error(scores, domain.features(few.inputs))
                     tolerance = max(TOLERANCE, TRUNCATION_FRACTION * error * len(few) / count)

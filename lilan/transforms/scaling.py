@@ -12,7 +12,7 @@ from lilan.scaling.spec import Scaling, StateScale
 from lilan.training.gp.scales import free_states, with_best_scales
 from lilan.training.settings import FitConfig
 from lilan.training.signals.design import signal_scaling
-from lilan.training.trajectories.design import Uses, follows_fronts, usual_scaling
+from lilan.training.trajectories.design import SymmetryUse, follows_fronts, usual_scaling
 from lilan.training.trajectories.selection import Selection
 from lilan.transforms.pipeline import Pipeline
 
@@ -29,7 +29,7 @@ def trajectory_scaling(
             raise InputError("hparams.front_clock is not for fields, or for runs that end early. Leave it out.")
         has_fronts = pipeline.layout.is_plain and follows_fronts(selection, config)
     choices = _inner_choices(config.scaling, names, pipeline)
-    scaling = _with_coefficient_scales(usual_scaling(selection, choices, Uses(), has_fronts), pipeline)
+    scaling = _with_coefficient_scales(usual_scaling(selection, choices, SymmetryUse(), has_fronts), pipeline)
     if is_cross_validated and not has_fronts:
         runs, is_free = selection.sample, free_states(scaling, choices, names)
         scaling = with_best_scales(scaling, runs, features_of(scaling, runs.inputs), pipeline.times, is_free)

@@ -72,13 +72,13 @@ def test_the_batched_update_is_soaps_own():
 
 @pytest.mark.parametrize(("problem", "resident"), [(CHAIN, True), (CHAIN, False), (WAVE, True)])
 def test_staged_batches_are_the_drawn_ones(problem, resident, quick, monkeypatch):
-    monkeypatch.setattr(staging, "MOST_PIECES", 4)
+    monkeypatch.setattr(staging, "MAX_STAGED", 4)
     monkeypatch.setattr(staging, "RESIDENT_BYTES", 10**9 * resident)
     data = training([*problem, *quick, "hparams.batch_size=23"]).data
-    data.pieces = 3
+    data.accumulation = 3
     staged = staging.Staging(data, torch.device("cpu")).batches(5, 1, 2, 20)
     for number, (found, drawn) in enumerate(zip(staged, itertools.islice(data.batches(5, 1, 2), 20), strict=True)):
-        assert found.share == drawn.share and all(map(torch.equal, found.tensors, drawn.tensors))
+        assert found.weight == drawn.weight and all(map(torch.equal, found.tensors, drawn.tensors))
         if number == 4:
             data.add(data.selection.sample[:9], 5)
 

@@ -89,7 +89,7 @@ def test_ranks_share_out_one_global_batch(quick):
     for joined, *parts in zip(whole.tensors, first.tensors, second.tensors, strict=True):
         assert torch.equal(torch.cat(parts), joined)
     assert len(whole.tensors[0].unique(dim=0)) == 33
-    assert first.share + second.share == pytest.approx(2)
+    assert first.weight + second.weight == pytest.approx(2)
 
 
 def test_two_processes_write_one_run_with_the_result_of_one(cli, quick):

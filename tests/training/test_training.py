@@ -98,7 +98,7 @@ def test_accumulating_a_batch_in_pieces_gives_the_same_step(quick, monkeypatch):
     whole, _ = trained(overrides)
     monkeypatch.setattr("lilan.training.trainer.MAX_SAVED_BYTES", 20_000)
     pieces, _ = trained(overrides)
-    assert (whole.data.pieces, pieces.data.pieces > 2) == (1, True)
+    assert (whole.data.accumulation, pieces.data.accumulation > 2) == (1, True)
     torch.testing.assert_close(whole.model.state_dict(), pieces.model.state_dict())
 
 

@@ -39,7 +39,7 @@ from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
 from lilan.training.signals.free_run import followed, visited_by
-from lilan.training.trajectories.knots import MOST_INPUTS, choose_knots
+from lilan.training.trajectories.knots import MAX_SEARCHED, choose_knots
 from lilan.transforms.training_data import TrainingData, TransformedData
 from lilan.validation.adaptive_sampling import solve_where_uncertain
 from lilan.validation.calibration import Calibrator
@@ -207,7 +207,7 @@ class SurrogateTask(Task):
         val, train = (data.dataset.inputs(split)[data.selection.rows[split]] for split in ("val", "train"))
         train = training.data.train.inputs if training else train  # Those of a training include the added ones.
         return choose_knots(
-            decoded.inner, data.first_validation_block(), np.vstack([val, train[:MOST_INPUTS]]), data.sizes
+            decoded.inner, data.first_validation_block(), np.vstack([val, train[:MAX_SEARCHED]]), data.sizes
         )
 
     def _score(self, metadata: Metadata, weights: Weights, split: str) -> Scores:

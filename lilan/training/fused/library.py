@@ -1,4 +1,4 @@
-"""The compiled library."""
+"""Compile the fused C, and pass tensors to it."""
 
 import ctypes
 import functools
@@ -14,12 +14,15 @@ from lilan.nets.architecture import RELAX_LIBRARY
 
 HERE = Path(__file__).parent
 FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing")
-MAX_SIDE = 512  # of a layer, or of a state: the kernels keep blocks of them on the stack
+# A layer or an optimiser state has at most this many entries along a side, since the kernels keep blocks of them on the
+# stack.
+MAX_SIDE = 512
 _POINTER, _INT, _LONG, _REAL = ctypes.c_void_p, ctypes.c_int, ctypes.c_long, ctypes.c_double
 
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
+    """Compile and load the fused C once. Without a compiler, warn and return None."""
     ours = [HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss", "recurrence")]
     files = [VECTOR_LIBRARY, RELAX_LIBRARY, *ours]
     headers = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
@@ -50,6 +53,6 @@ def address(tensor: Tensor, dtype: torch.dtype = torch.float32) -> int:
 
 
 def addresses(tensors: Iterable[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
-    """The C takes each for a block of float32 on the CPU, and would read or write past any other."""
+    """Return the tensors' addresses, after checking that the C will not read or write past any of them."""
     found = [address(tensor) for tensor in tensors]
     return (_POINTER * len(found))(*found)

@@ -6,12 +6,12 @@
  */
 
 enum { LINEAR, LOG, ASINH };
-#define SMALLEST 1e-35f   /* of a state under a logarithm */
-#define MAX_EXPONENT 80.0f /* beyond which `exponential` is constant */
+#define SMALLEST 1e-35f   /* A state under a logarithm is at least this. */
+#define MAX_EXPONENT 80.0f /* Beyond this, `exponential` is constant. */
 
 /* The columns of `FusedLoss.scales`. */
 typedef struct {
-    float kind, order, mean, spread, share, unit, per_spread, weight; /* `share` of a softmax's total */
+    float kind, order, mean, spread, in_sum, unit, per_spread, weight; /* `in_sum` is the state's weight in a softmax's invariant */
 } state_scale;
 
 /* `_Terms` in loss.py mirrors it. */
@@ -24,14 +24,14 @@ typedef struct {
 
 /* LANES points. Their outputs and truths are columns that lie GROUP vectors apart. */
 typedef struct {
-    vec *outputs; /* which become the gradient */
+    vec *outputs; /* The gradient overwrites them. */
     const vec *truths;
-    vec ramp, total, norm, weight;
+    vec ramp, invariant, norm, weight;
 } points;
 
 INLINE vec sign(vec x) { return pick(x > 0.0f, splat(1.0f), pick(x < 0.0f, splat(-1.0f), x)); }
 
-/* A state from its value before any exp or sinh. */
+/* Returns a state from its value before any exp or sinh. */
 INLINE vec unflattened(state_scale scale, vec value, vec ramp) {
     vec x = value;
     if (scale.kind == LOG) x = exponential(value);
@@ -40,13 +40,13 @@ INLINE vec unflattened(state_scale scale, vec value, vec ramp) {
     return x;
 }
 
-/* log(x / truth), or 0 where the truth is 0. */
+/* Returns log(x / truth), or 0 where the truth is 0. */
 INLINE vec log_miss(vec x, vec truth) {
     const vec ratio = larger(x, splat(SMALLEST)) / larger(truth, splat(SMALLEST));
     return pick(truth > 0.0f, logarithm(larger(smaller(ratio, splat(1e37f)), splat(1e-37f))), splat(0.0f));
 }
 
-/* value - asinh(truth) */
+/* Returns value - asinh(truth). */
 INLINE vec asinh_miss(vec value, vec truth) {
     const vec size = absolute(truth);
     const vec hypotenuse = pick(size > 1e9f, size, square_root(size * size + 1.0f));
@@ -55,16 +55,16 @@ INLINE vec asinh_miss(vec value, vec truth) {
 
 /* Returns each point's loss times its weight. */
 INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, points at) {
-    /* Forwards, to the states and the norm of their misses. */
+    /* The forward pass gives the states and the norm of their errors. */
     vec states[n], sum = {0}, squares = {0};
     for (int i = 0; i < n; i++) {
         at.outputs[i * GROUP] = scales[i].mean + scales[i].spread * at.outputs[i * GROUP];
         states[i] = unflattened(scales[i], at.outputs[i * GROUP], at.ramp);
-        sum += scales[i].share * states[i];
+        sum += scales[i].in_sum * states[i];
     }
-    const vec to_total = terms.is_softmax ? at.total / larger(sum, splat(SMALLEST)) : splat(1.0f);
+    const vec to_invariant = terms.is_softmax ? at.invariant / larger(sum, splat(SMALLEST)) : splat(1.0f);
     for (int i = 0; i < n; i++) {
-        states[i] *= to_total;
+        states[i] *= to_invariant;
         const vec miss = (states[i] - at.truths[i * GROUP]) * scales[i].unit;
         squares += miss * miss;
     }
@@ -72,7 +72,7 @@ INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, poin
     const vec per_norm = terms.norm * terms.norm_gain / larger(at.norm, splat(terms.least_norm));
     const vec per_length = pick(length > 0.0f, per_norm / length, splat(0.0f));
 
-    /* The other two terms, and the slope of all three by each value before its exp or sinh. */
+    /* This adds the other two terms, and finds the slope of all three by each value before its exp or sinh. */
     vec loss = {0}, sum_of_slopes = {0};
     for (int i = 0; i < n; i++) {
         const state_scale scale = scales[i];
@@ -98,19 +98,19 @@ INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, poin
         at.outputs[i * GROUP] = slope;
     }
 
-    /* In a softmax, raising one value lowers every state by that one's share of the total. */
-    const vec per_total = terms.is_softmax ? pick(sum >= SMALLEST, sum_of_slopes / at.total, splat(0.0f)) : splat(0.0f);
+    /* In a softmax, raising one value lowers every state by that one's fraction of the invariant. */
+    const vec per_invariant = terms.is_softmax ? pick(sum >= SMALLEST, sum_of_slopes / at.invariant, splat(0.0f)) : splat(0.0f);
     for (int i = 0; i < n; i++) {
         vec slope = at.outputs[i * GROUP];
-        if (terms.is_softmax) slope -= per_total * (states[i] * scales[i].share);
+        if (terms.is_softmax) slope -= per_invariant * (states[i] * scales[i].in_sum);
         at.outputs[i * GROUP] = slope * (at.weight * scales[i].spread);
     }
     return pick(at.weight > 0.0f, at.weight * (loss + length * per_norm), splat(0.0f));
 }
 
-/* The mean loss. Arrays are (count, n) or (count), but for `totals`, which has one for every `n_times` points. */
+/* Returns the mean loss. Arrays are (count, n) or (count), but `invariants` has one for every `n_times` points. */
 double mixed_loss(int n, const state_scale *scales, const loss_terms *terms, long count, long n_times, const float *outputs,
-                  const float *truths, const float *ramps, const double *totals, const float *norms, float *gradient) {
+                  const float *truths, const float *ramps, const float *norms, const double *invariants, float *gradient) {
     const unsigned mode = enter_mode();
     vec found[n * GROUP], wanted[n * GROUP], spare[n * GROUP + 1];
     double loss = 0;
@@ -120,12 +120,12 @@ double mixed_loss(int n, const state_scale *scales, const loss_terms *terms, lon
         vec sum = {0};
         for (int g = 0; g < GROUP; g++) {
             points at = {.outputs = found + g, .truths = wanted + g};
-            for (int lane = 0; lane < LANES; lane++) { /* lanes past the end repeat the last point, with no weight */
+            for (int lane = 0; lane < LANES; lane++) { /* Lanes past the end repeat the last point, with no weight. */
                 const long place = first + g * LANES + lane;
                 const long point = LEAST(place, count - 1);
                 at.ramp[lane] = ramps[point];
                 at.norm[lane] = norms[point];
-                at.total[lane] = terms->is_softmax ? totals[point / n_times] : 1;
+                at.invariant[lane] = terms->is_softmax ? invariants[point / n_times] : 1;
                 at.weight[lane] = place < count ? 1.0f / count : 0.0f;
             }
             sum += point_losses(n, scales, *terms, at);

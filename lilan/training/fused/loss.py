@@ -1,4 +1,4 @@
-"""The mixed loss of a network's outputs as one operation."""
+"""The mixed loss of a network's outputs as one autograd operation in C."""
 
 import ctypes
 from typing import Any
@@ -11,11 +11,11 @@ from lilan.training.fused.library import address, library
 from lilan.training.trajectories.losses import Batch, Loss
 
 KINDS = ("linear", "log", "asinh")
-MAX_STATES = 1024
+MAX_STATES = 1024  # The C keeps several vectors for each state on the stack, so more states take the torch code.
 
 
 class _Terms(ctypes.Structure):
-    """`loss_terms` in loss.c."""
+    """The mirror of `loss_terms` in loss.c."""
 
     _fields_ = (
         *((name, ctypes.c_float) for name in ("scaled", "norm", "spread", "norm_gain", "least_norm")),
@@ -24,14 +24,15 @@ class _Terms(ctypes.Structure):
 
 
 class FusedLoss:
-    """Equals `loss(model.states_of(outputs, ...), batch)` in training."""
+    """The mixed loss in C, which equals `loss(model.states_of(outputs, ...), batch)` in training."""
 
     def __init__(self, model: Model, loss: Loss) -> None:
         scaler = model.states
         kinds = torch.tensor([KINDS.index(scale.kind) for scale in model.scaling.states])
-        shares = scaler.weights[0] if scaler.is_softmax else torch.zeros_like(kinds)
-        columns = (kinds, scaler.order, scaler.mean, scaler.spread, shares, loss.unit, loss.per_spread, loss.weights)
-        self.scales = torch.stack([column.float() for column in columns], dim=1)  # `state_scale` in loss.c
+        in_sum = scaler.weights[0] if scaler.is_softmax else torch.zeros_like(kinds)
+        columns = (kinds, scaler.order, scaler.mean, scaler.spread, in_sum, loss.unit, loss.per_spread, loss.weights)
+        # Each row is a `state_scale` of loss.c.
+        self.scales = torch.stack([column.float() for column in columns], dim=1)
         if loss.is_field:
             self.terms = _Terms(scaled=0, norm=1, spread=0)
         else:
@@ -55,22 +56,12 @@ class _Mixed(torch.autograd.Function):
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         rows, n_times, n_outputs = outputs.shape
         own.terms.norm_gain = (len(own.scales) / n_outputs) ** 0.5
-        truths, ramps = batch.states.contiguous(), batch.ramp.contiguous()
-        invariants, norms = batch.invariants.contiguous(), batch.norms.contiguous()
         ctx.gradient = torch.empty_like(outputs)
-        loss = compiled.mixed_loss(
-            n_outputs,
-            address(own.scales),
-            ctypes.byref(own.terms),
-            rows * n_times,
-            n_times,
-            address(outputs),
-            address(truths),
-            address(ramps),
-            address(invariants, torch.float64),
-            address(norms),
-            address(ctx.gradient),
-        )
+        truth = [tensor.contiguous() for tensor in (batch.states, batch.ramp, batch.norms)]
+        invariants = batch.invariants.contiguous()
+        arrays = [*map(address, (outputs, *truth)), address(invariants, torch.float64), address(ctx.gradient)]
+        terms = ctypes.byref(own.terms)
+        loss = compiled.mixed_loss(n_outputs, address(own.scales), terms, rows * n_times, n_times, *arrays)
         return outputs.new_tensor(loss)
 
     @staticmethod

@@ -1,12 +1,12 @@
 /* Products and transposes of small matrices. A block is ROWS rows of a batch, stored column by column. */
 
 #if LANES == 16
-#define GROUP 4 /* vectors side by side in a product, as the registers allow */
+#define GROUP 4 /* A product holds this many vectors side by side, as the registers allow. */
 #else
 #define GROUP 2
 #endif
 #define ROWS (GROUP * LANES)
-#define TALLEST 6 /* rows of a tile */
+#define TALLEST 6 /* A tile has at most this many rows. */
 #define VECTORS(count) (((count) + LANES - 1) / LANES)
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 
@@ -18,13 +18,13 @@ typedef struct {
     long down, across;
 } matrix;
 
-/* Of floats whose rows lie `stride` apart. */
+/* Views floats as a matrix whose rows lie `stride` apart. */
 INLINE matrix by_rows(const float *at, long stride) { return (matrix){.at = at, .down = stride, .across = 1}; }
 INLINE matrix transposed(matrix a) { return (matrix){.at = a.at, .down = a.across, .across = a.down}; }
 
 typedef enum { REPLACE, ADD } product_mode;
 
-/* `height` rows and `width` vectors of a product, with its sums in registers. Only the first m rows exist. */
+/* Computes `height` rows and `width` vectors of a product, with its sums in registers. Only the first m rows exist. */
 INLINE void tile(int height, int width, int m, int k, matrix a, const vec *b, vec *c, int stride, product_mode mode) {
     vec sum[TALLEST][GROUP];
     const float *row[TALLEST];
@@ -46,7 +46,7 @@ INLINE void tile(int height, int width, int m, int k, matrix a, const vec *b, ve
     }
 }
 
-/* All m rows of `width` vectors. */
+/* Computes all m rows of `width` vectors. */
 INLINE void strip(int width, int m, int k, matrix a, const vec *b, vec *c, int stride, product_mode mode) {
     while (m > 4) {
         tile(TALLEST, width, m, k, a, b, c, stride, mode);
@@ -72,9 +72,9 @@ static __attribute__((noinline)) void product(int m, int k, int n, matrix a, con
     }
 }
 
-/* A block of n columns as rows that are `stride` floats apart. It writes up to LANES floats past the last one. */
+/* Writes a block of n columns as rows that are `stride` floats apart. It writes up to LANES floats past the last one. */
 static void to_rows(const vec *block, int n, float *rows, int stride) {
-    for (int first = (n - 1) / LANES * LANES; first >= 0; first -= LANES) { /* backwards, so what spills is overwritten */
+    for (int first = (n - 1) / LANES * LANES; first >= 0; first -= LANES) { /* Going backwards overwrites what spills. */
         for (int g = 0; g < GROUP; g++) {
             vec square[LANES];
             UNROLL for (int i = 0; i < LANES; i++) square[i] = block[LEAST(first + i, n - 1) * GROUP + g];
@@ -84,9 +84,9 @@ static void to_rows(const vec *block, int n, float *rows, int stride) {
     }
 }
 
-/* Up to ROWS of the `count` rows into a block, with zeros for the missing ones. `spare` holds n * GROUP + 1 vectors. */
+/* Reads up to ROWS of the `count` rows into a block, padded with zeros. `spare` holds n * GROUP + 1 vectors. */
 static void read_block(const float *rows, long count, int n, vec *block, vec *spare) {
-    if (count < ROWS + LANES) { /* a read past a row's end might leave the array */
+    if (count < ROWS + LANES) { /* A read past a row's end might leave the array. */
         memset(spare, 0, (n * GROUP + 1) * sizeof(vec));
         memcpy(spare, rows, LEAST(count, ROWS) * n * sizeof(float));
         rows = (const float *)spare;

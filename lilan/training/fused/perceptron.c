@@ -4,7 +4,7 @@
 /* `_Shape` in perceptron.py mirrors it. */
 typedef struct {
     int layers, stack, widest;
-    int all_inputs; /* the sum of all sizes but the last */
+    int all_inputs; /* This is the sum of all sizes but the last. */
     int sizes[MAX_SIZES];
 } shape;
 
@@ -24,7 +24,7 @@ INLINE layer layer_of(const shape *net, float *const *tensors, int index, long m
     };
 }
 
-/* The block y = x weight + bias. */
+/* Computes the block y = x weight + bias. */
 INLINE void apply_layer(layer own, const vec *x, vec *y) {
     for (int o = 0; o < own.n_out; o++) {
         UNROLL for (int g = 0; g < GROUP; g++) y[o * GROUP + g] = splat(own.bias[o]);
@@ -87,7 +87,7 @@ void perceptron_backward(const shape *net, float *const *tensors, const vec *sav
     const unsigned mode = enter_mode();
     const int n_in = net->sizes[0], n_out = net->sizes[net->layers];
     vec one[net->widest * GROUP], other[net->widest * GROUP], by_row[ROWS * VECTORS(net->widest) + 1];
-    vec *sums[MAX_SIZES] = {room}; /* of each layer */
+    vec *sums[MAX_SIZES] = {room}; /* Each layer has its own. */
     for (int index = 0; index < net->layers; index++) {
         sums[index + 1] = sums[index] + (net->sizes[index] + 1) * VECTORS(net->sizes[index + 1]);
     }
@@ -95,7 +95,7 @@ void perceptron_backward(const shape *net, float *const *tensors, const vec *sav
         memset(room, 0, (sums[net->layers] - room) * sizeof(vec));
         for (long first = 0; first < rows; first += ROWS) {
             saved += net->all_inputs * GROUP;
-            const vec *input = saved; /* walks back through this block's */
+            const vec *input = saved; /* It walks back through this block's saved inputs. */
             vec *delta = one, *earlier = other;
             read_block(dy + (member * rows + first) * n_out, rows - first, n_out, delta, by_row);
             for (int index = net->layers - 1; index >= 0; index--) {

@@ -6,7 +6,7 @@
 /* `_Sizes` in recurrence.py mirrors it. */
 typedef struct {
     long runs, n_steps;
-    int drives, layers, own, width; /* `own` components in each layer */
+    int drives, layers, own, width; /* Each layer has `own` latent components. */
 } recurrence;
 
 /* What the forward pass keeps of one block, each column in GROUP vectors. */
@@ -29,7 +29,7 @@ INLINE kept kept_at(recurrence net, vec *at) {
     return block;
 }
 
-/* The floats that the forward pass keeps, for its caller to provide. */
+/* Returns how many floats the forward pass keeps, which its caller provides. */
 long recurrence_floats(const recurrence *net) {
     return VECTORS(net->runs) * ((net->n_steps + GROUP - 1) / GROUP) * kept_vectors(*net) * LANES;
 }
@@ -45,7 +45,7 @@ INLINE layer dense_of(recurrence net, float *const *tensors, int number) {
     };
 }
 
-/* The n columns of the block that begins at this run and step, from an array (runs, n_steps, n). Beyond it they are 0. */
+/* Reads the block that begins at this run and step from an array (runs, n_steps, n). Beyond the array it is 0. */
 static void gather_block(recurrence net, const float *array, int n, long run, long step, vec *block) {
     memset(block, 0, n * GROUP * sizeof(vec));
     for (int lane = 0; lane < LEAST(LANES, net.runs - run); lane++) {
@@ -65,7 +65,7 @@ static void scatter_block(recurrence net, const vec *block, int n, long run, lon
     }
 }
 
-/* Of one layer in one block. Short passes let the processor overlap the components. */
+/* Advances one layer in one block. Short passes let the processor overlap the components. */
 INLINE void intervals_of(int own, const vec *outputs, const vec *steps, interval *intervals) {
     vec rates[own * GROUP], left[own * GROUP];
     for (int i = 0; i < own * GROUP; i++) rates[i] = rate_of(outputs[i]);

@@ -1,4 +1,4 @@
-"""All layers of LiLaN's recurrence over whole runs as one operation."""
+"""All layers of LiLaN's recurrence over whole runs, as one autograd operation in C."""
 
 import ctypes
 from typing import Any
@@ -13,7 +13,7 @@ from lilan.training.fused.library import MAX_SIDE, address, addresses, library, 
 
 
 class _Sizes(ctypes.Structure):
-    """`recurrence` in recurrence.c."""
+    """The mirror of `recurrence` in recurrence.c."""
 
     _fields_ = (
         *((name, ctypes.c_long) for name in ("runs", "n_steps")),
@@ -27,6 +27,8 @@ def fuse_recurrence(network: Network, size: Architecture) -> None:
 
 
 class Shortcut:
+    """The C that a driven network calls instead of its torch recurrence, wherever it `applies`."""
+
     def __init__(self, network: Network, size: Architecture) -> None:
         self.size = size
         self.dense = [module for module in network.layers.modules() if isinstance(module, Dense)]
@@ -34,7 +36,7 @@ class Shortcut:
         self.sums = torch.empty(room, dtype=torch.float32)
 
     def applies(self, latent: Tensor, drive: Tensor, steps: Tensor) -> bool:
-        """It has no gradient by the drive or the steps."""
+        """Return whether the C suits these tensors. It gives no gradient by the drive or the steps."""
         tensors = (latent, drive, steps, self.dense[0].weight)
         return all(map(suits, tensors)) and not (drive.requires_grad or steps.requires_grad) and steps.numel() > 0
 
@@ -64,13 +66,6 @@ class _Recurrence(torch.autograd.Function):
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         (saved, *tensors), d_ends = ctx.saved_tensors, d_ends.contiguous()
         gradients, d_start = [torch.empty_like(tensor) for tensor in tensors], d_ends.new_empty(d_ends[:, 0].shape)
-        compiled.recurrence_backward(
-            ctypes.byref(ctx.sizes),
-            ctx.weights,
-            address(saved),
-            address(d_ends),
-            addresses(gradients),
-            address(d_start),
-            address(ctx.own.sums),
-        )
+        given = ctypes.byref(ctx.sizes), ctx.weights, address(saved), address(d_ends)
+        compiled.recurrence_backward(*given, addresses(gradients), address(d_start), address(ctx.own.sums))
         return None, d_start, None, None, *gradients

@@ -3,10 +3,10 @@
 /* `_Block` in soap.py mirrors it. Its one or two parameters are joined by rows, as a weight and its bias. */
 typedef struct {
     int stack, rows, columns, parts, part_rows[2], count;
-    float *parameters[2], *mean, *square, *left, *right, *left_moment, *right_moment; /* a side may be NULL */
+    float *parameters[2], *mean, *square, *left, *right, *left_moment, *right_moment; /* A side may be NULL. */
 } soap_block;
 
-/* And `Options` this. */
+/* `Options` in soap.py mirrors it. */
 typedef struct {
     double rate, first_beta, second_beta, weight_decay, eps;
 } soap_options;
@@ -18,7 +18,7 @@ typedef struct {
 
 typedef enum { INTO_BASES, OUT_OF_BASES } direction;
 
-/* Pads with zeros. */
+/* Copies a matrix into rows of whole vectors, padded with zeros. */
 static void pack(int m, int n, matrix a, vec *packed) {
     for (int i = 0; i < m; i++) {
         float *row = (float *)(packed + i * VECTORS(n));
@@ -79,26 +79,26 @@ INLINE void take_step(const soap_block *block, long member, const soap_options *
     }
 }
 
-/* Moves an (n, n) moment by a `share` of the way to a packed one. */
-static void blend(int n, const vec *towards, float share, float *restrict moment) {
+/* Augmentation an (n, n) moment by a `fraction` of the way to a packed one. */
+static void blend(int n, const vec *towards, float fraction, float *restrict moment) {
     for (int i = 0; i < n; i++) {
         const float *restrict row = (const float *)(towards + i * VECTORS(n));
-        for (int j = 0; j < n; j++) moment[i * n + j] += share * (row[j] - moment[i * n + j]);
+        for (int j = 0; j < n; j++) moment[i * n + j] += fraction * (row[j] - moment[i * n + j]);
     }
 }
 
-/* The running means of G G' and G' G, whose eigenvectors are the bases. */
-INLINE void update_moments(const soap_block *block, long member, float share, workspace work) {
+/* Updates the running means of G G' and G' G, whose eigenvectors are the bases. */
+INLINE void update_moments(const soap_block *block, long member, float fraction, workspace work) {
     const int m = block->rows, n = block->columns, width = VECTORS(n);
     const matrix gradient = by_rows((float *)work.gradient, width * LANES);
     if (block->left) {
         pack(n, m, transposed(gradient), work.packed);
         product(m, n, VECTORS(m), gradient, work.packed, work.spare, REPLACE);
-        blend(m, work.spare, share, block->left_moment + member * m * m);
+        blend(m, work.spare, fraction, block->left_moment + member * m * m);
     }
     if (block->right) {
         product(n, m, width, transposed(gradient), work.gradient, work.spare, REPLACE);
-        blend(n, work.spare, share, block->right_moment + member * n * n);
+        blend(n, work.spare, fraction, block->right_moment + member * n * n);
     }
 }
 

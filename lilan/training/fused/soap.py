@@ -1,4 +1,4 @@
-"""SOAP's update of all blocks in one call."""
+"""SOAP's update of all blocks in one call to C."""
 
 import ctypes
 from collections.abc import Sequence
@@ -33,26 +33,24 @@ def can_fuse(blocks: Sequence[Sequence[Tensor]]) -> bool:
 
 
 class FusedUpdate:
-    """It holds the addresses of the parameters and of the states' arrays, so those must change in place."""
+    """SOAP's update in C. It holds the addresses of the parameters and the states, so those must change in place."""
 
     def __init__(self, blocks: Sequence[Sequence[Tensor]], states: Sequence[dict[str, Any]]) -> None:
         self.blocks = (_Block * len(blocks))()
         for own, block, state in zip(self.blocks, blocks, states, strict=True):
             own.stack, own.rows, own.columns = state["mean"].shape
-            own.parts, own.count = len(block), state["count"] - 1  # which the C raises before each update
+            own.parts, own.count = len(block), state["count"] - 1  # The C raises it before each update.
             for index, part in enumerate(block):
                 own.part_rows[index], own.parameters[index] = part.shape[1], address(part)
             for name in state.keys() & ARRAYS:
                 state[name] = state[name].contiguous()
                 setattr(own, name, address(state[name]))
-        self.places = [part.data_ptr() for block in blocks for part in block]
-        self.kept = [dict(state) for state in states]  # so that the addresses stay valid
+        self.kept = [dict(state) for state in states]  # These references keep the addresses valid.
         side = max(max(own.rows, own.columns) for own in self.blocks)
         self.room = torch.empty(4 * side * (side + 16), dtype=torch.float32)
 
     def __call__(self, gradients: Sequence[Tensor], options: Options) -> None:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         gradients = [gradient.contiguous() for gradient in gradients]
-        compiled.soap_update(
-            self.blocks, len(self.blocks), addresses(gradients), ctypes.byref(options), address(self.room)
-        )
+        blocks, room = self.blocks, address(self.room)
+        compiled.soap_update(blocks, len(blocks), addresses(gradients), ctypes.byref(options), room)

@@ -16,7 +16,7 @@ from torch import Tensor
 from lilan.nets.architecture import Correlation
 from lilan.nets.gaussian_process import correlation, covariance, squared_distances
 
-MOST_RUNS = 320  # A kernel is chosen on at most this many runs, since each evaluation costs the cube of their number.
+MAX_KERNEL_RUNS = 320  # A kernel is chosen on at most this many runs, since its cost is cubic in them.
 # These bound the logarithms. Features run from -1 to 1, and the correlated part has a variance of 1.
 GAIN_LIMITS, TREND_LIMITS, NOISE_LIMITS = (-7.0, 3.0), (-14.0, 7.0), (-30.0, 2.0)
 # The prior on a gain's logarithm has these standard deviations: wide about 1 / sqrt(d), and narrow about the gain of a
@@ -30,7 +30,7 @@ class Kernel:
     """A covariance function: a stationary correlation with one length scale for each feature, a trend and noise."""
 
     kind: Correlation
-    logs: np.ndarray  # of each feature's gain, of the trend's variance and of the noise's
+    logs: np.ndarray  # These are the logarithms of each feature's gain, the trend's variance and the noise's.
 
     @property
     def gains(self) -> Tensor:
@@ -58,10 +58,10 @@ class Posterior:
     def __init__(self, kernel: Kernel, features: Tensor, values: Tensor) -> None:
         self.kernel, self.features, self.values = kernel, features, values
         self.factor = _factor(kernel.between(features, features), kernel.noise)
-        self.loads = torch.cholesky_solve(values, self.factor)
+        self.coefficients = torch.cholesky_solve(values, self.factor)
 
     def __call__(self, features: Tensor) -> Tensor:
-        return self.kernel.between(features, self.features) @ self.loads
+        return self.kernel.between(features, self.features) @ self.coefficients
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -70,24 +70,24 @@ class Posterior:
     def held_out(self, folds: np.ndarray | None = None) -> Tensor:
         """Predict each row without its fold, or by default without itself alone. The kernel is not chosen again."""
         if folds is None:
-            return self.values - self.loads / self.inverse.diagonal()[:, None]
+            return self.values - self.coefficients / self.inverse.diagonal()[:, None]
         predicted = self.values.clone()
         for fold in np.unique(folds):
             rows = torch.from_numpy(np.flatnonzero(folds == fold))
-            predicted[rows] -= torch.linalg.solve(self.inverse[rows][:, rows], self.loads[rows])
+            predicted[rows] -= torch.linalg.solve(self.inverse[rows][:, rows], self.coefficients[rows])
         return predicted
 
     def held_out_deviations(self) -> Tensor:
         """Return the standard deviation (N,) of each leave-one-out prediction, without the noise."""
-        amplitude = (self.values * self.loads).mean()
+        amplitude = (self.values * self.coefficients).mean()
         variances = 1 / self.inverse.diagonal()
         return (amplitude * (variances - self.kernel.noise).clamp_min(0.05 * variances)).sqrt()
 
 
 def choose_kernel(features: Tensor, values: Tensor, near: Kernel | None = None) -> Kernel:
     """Return the kernel with the highest marginal likelihood. With `near`, its gains keep close to that kernel's."""
-    features, values = features[:MOST_RUNS], values[:MOST_RUNS]
-    if values.shape[1] > len(values):  # the likelihood sees only the rows' products with each other
+    features, values = features[:MAX_KERNEL_RUNS], values[:MAX_KERNEL_RUNS]
+    if values.shape[1] > len(values):  # The likelihood sees only the rows' products with each other.
         values = torch.linalg.qr(values.T, mode="r")[1].T
     values = values / values.abs().max().clamp_min(1e-300)
     n_features = features.shape[1]
@@ -100,7 +100,7 @@ def choose_kernel(features: Tensor, values: Tensor, near: Kernel | None = None) 
         best = minimize(_cost, start, arguments, method="L-BFGS-B", jac=True, bounds=limits, options=options)
         found.append((best.fun, Kernel(kind, best.x)))
         start = best.x
-        if len(found) == 2 and found[1][0] > found[0][0]:  # the kinds are in the order of their smoothness
+        if len(found) == 2 and found[1][0] > found[0][0]:  # The kinds are in the order of their smoothness.
             break
     return min(found, key=lambda pair: pair[0])[1]
 
@@ -116,11 +116,11 @@ def _cost(
         correlations = correlation(kind, squares)
     trend = kernel.trend * (1 + features @ features.T)
     factor = _factor(correlations.detach() + trend, kernel.noise)
-    loads = torch.cholesky_solve(values, factor)
-    misfit = (values * loads).sum().clamp_min(1e-300)
+    coefficients = torch.cholesky_solve(values, factor)
+    misfit = (values * coefficients).sum().clamp_min(1e-300)
     cost = 0.5 * count * misfit.log() + factor.diagonal().log().sum()
 
-    by_covariance = 0.5 * (torch.cholesky_inverse(factor) - count / misfit * loads @ loads.T)
+    by_covariance = 0.5 * (torch.cholesky_inverse(factor) - count / misfit * coefficients @ coefficients.T)
     (by_squares,) = torch.autograd.grad(correlations, squares, by_covariance)
     by_squares.fill_diagonal_(0)
     by_gains = 4 * (by_squares.sum(dim=1) @ stretched**2 - (stretched * (by_squares @ stretched)).sum(dim=0))

@@ -96,7 +96,7 @@ class GaussianProcess:
             "runs": self.features,
             "gains": torch.stack([kernel.gains for kernel in kernels]),
             "trends": torch.tensor([kernel.trend for kernel in kernels], dtype=torch.float64),
-            "loads": torch.cat([one.loads for one in posteriors], dim=1),
+            "loads": torch.cat([one.coefficients for one in posteriors], dim=1),
             "basis": torch.cat(bases),
             "grid": torch.from_numpy(knots),
             "spline": torch.from_numpy(CubicSpline(knots, np.eye(len(knots))).c.copy()),
@@ -133,10 +133,10 @@ class GaussianProcess:
 
 def _on_components(kernel: Kernel, features: Tensor, values: Tensor) -> tuple[Posterior, Tensor]:
     """Return the posterior of the scores of the principal components that matter, and their directions."""
-    orthonormal, triangle = torch.linalg.qr(values.T)  # quicker for long rows than an SVD, and as exact
+    orthonormal, triangle = torch.linalg.qr(values.T)  # For long rows, this is quicker than an SVD and as exact.
     turn, singular, _ = torch.linalg.svd(triangle, full_matrices=False)
     scores = triangle.T @ turn
     errors = Posterior(kernel, features, scores).held_out() - scores
-    residuals = singular.square().flip(0).cumsum(0).flip(0)  # of the components from each one on
+    residuals = singular.square().flip(0).cumsum(0).flip(0)  # Each sums the components from that one on.
     count = max(1, int((residuals > NEGLIGIBLE**2 * errors.square().sum()).sum()))
     return Posterior(kernel, features, scores[:, :count]), (orthonormal @ turn[:, :count]).T

@@ -9,7 +9,7 @@ from lilan.nets.scaling import StateScaler
 from lilan.scaling.choose import ScalingChoices, state_scale_of_kind
 from lilan.scaling.error_measure import FLOOR
 from lilan.scaling.spec import Scaling, StateScale
-from lilan.training.gp.kernels import MOST_RUNS, Posterior, choose_kernel
+from lilan.training.gp.kernels import MAX_KERNEL_RUNS, Posterior, choose_kernel
 from lilan.training.gp.targets import on_grid, thinned_grid
 
 # An asinh scale may bend at these fractions of a state's largest size, from nearly log to nearly linear.
@@ -38,7 +38,7 @@ def with_best_scales(
         return scaling
     offered = [scaling.states, *(_offers(scaling, runs, is_free, knee) for knee in (*KNEES, None))]
     candidates = [scaling.model_copy(update={"states": states, "invariants": []}) for states in offered]
-    runs, features, grid = runs[:MOST_RUNS], features[:MOST_RUNS], thinned_grid(times, TIMES)
+    runs, features, grid = runs[:MAX_KERNEL_RUNS], features[:MAX_KERNEL_RUNS], thinned_grid(times, TIMES)
     targets = [on_grid(candidate, runs, grid) for candidate in candidates]
     kernel = choose_kernel(features, _centred(targets[2]))
     truth = _states(candidates[-1], targets[-1], grid)
@@ -64,9 +64,8 @@ def _are_traced(scaling: Scaling, features: Tensor, targets: Tensor, is_trace: T
         values = _centred(targets[:, :, are_traced])
         errors_of_runs = Posterior(choose_kernel(features, values), features, values).held_out() - values
         to_logs = torch.tensor([scale.spread * scale.power for scale in scaling.states])[are_traced]
-        are_traced[are_traced.clone()] = (errors_of_runs.view(-1, len(to_logs)).abs() * to_logs).quantile(
-            0.9, dim=0
-        ) < TRACED
+        log_errors = errors_of_runs.view(-1, len(to_logs)).abs() * to_logs
+        are_traced[are_traced.clone()] = log_errors.quantile(0.9, dim=0) < TRACED
     return are_traced
 
 

@@ -32,7 +32,7 @@ def on_grid(scaling: Scaling, block: Trajectories, grid: np.ndarray) -> Tensor:
     outputs = resampled(outputs_for(scaling, block), scaling, block, grid)
     if scaling.field is None or scaling.field.shift == "none":
         return outputs
-    frames = FieldFrames(scaling.field, torch.float64)  # in which the outputs are a field's Fourier modes
+    frames = FieldFrames(scaling.field, torch.float64)  # In these, the outputs are a field's Fourier modes.
     _, angles = frames(frames.coefficients(torch.tensor(block.inputs)), False)
     return torch.stack([frames.disassemble(fields, angles) for fields in outputs.unbind(dim=1)], dim=1)
 

@@ -14,7 +14,7 @@ from lilan.training.batches import Batches
 from lilan.training.trajectories.losses import Loss
 from lilan.training.trajectories.selection import Selection
 
-# This fraction of a batch's runs has steps under constant signals joined, which teaches long steps.
+# This fraction of a batch's runs has steps under constant signals joined, so that the network learns long steps.
 MERGED_FRACTION = 0.25
 MAX_MERGED = 16  # On average at most this many steps become one, so that a run keeps enough times to learn from.
 
@@ -26,16 +26,18 @@ class ScaledRuns(NamedTuple):
     steps: np.ndarray  # (run, time - 1)
     invariants: np.ndarray
     ramp: np.ndarray  # (run, time)
-    states: np.ndarray  # reduced
+    states: np.ndarray  # These are the reduced states.
     norms: np.ndarray
     lengths: np.ndarray
 
 
 class SignalBatch(NamedTuple):
+    """Whole runs under signals, with the truth at the times that are decoded."""
+
     drive: Tensor
     steps: Tensor
     invariants: Tensor
-    places: Tensor  # among all times of all runs, those that are decoded, and to which the last three belong
+    places: Tensor  # It indexes the decoded times among all runs' times. The fields below belong to those.
     ramp: Tensor
     states: Tensor
     norms: Tensor
@@ -66,7 +68,7 @@ class SignalData(Batches):
     def __init__(self, selection: Selection, model: DrivenModel, loss: Loss, seed: int) -> None:
         super().__init__(len(selection.rows["train"]), selection.hparams.batch_size, seed)
         self.selection, self.n_times = selection, selection.hparams.times_per_trajectory
-        self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
+        self.model, self.loss = copy.deepcopy((model, loss))  # Their scaling is needed on the CPU.
         self.train, self.val = self._load(selection.blocks("train")), self._load(selection.blocks("val"))
 
     def _load(self, blocks: Iterable[Trajectories]) -> ScaledRuns:
@@ -97,14 +99,14 @@ class SignalData(Batches):
         """Draw a batch of runs, join some of their steps at random, and choose the times that are decoded."""
         runs, rng, rows = self.train, np.random.default_rng([self.seed, 0, step]), self._rows(step)
         drive, steps, lengths = runs.drive[rows], runs.steps[rows], runs.lengths[rows]
-        sources = np.tile(np.arange(drive.shape[1]), (len(rows), 1))  # the stored time of each of the batch's
+        sources = np.tile(np.arange(drive.shape[1]), (len(rows), 1))  # These are the stored times of the batch's times.
         for row in np.flatnonzero(rng.random(len(rows)) < MERGED_FRACTION):
             kept = _kept_times(drive[row, : lengths[row]], rng)
             joined = np.add.reduceat(steps[row], kept[:-1])
             lengths[row], sources[row, : len(kept)], drive[row, : len(kept)] = len(kept), kept, drive[row, kept]
             steps[row] = 0
             steps[row, : len(joined)] = joined
-        # One time from each of as many equal stretches of a run.
+        # A run is cut into equal stretches, and one time is drawn from each.
         count = self.n_times or drive.shape[1]
         fractions = (np.arange(count) + rng.random((len(rows), count))) / count
         columns = np.minimum(fractions * lengths[:, None], lengths[:, None] - 1).astype(int)
@@ -126,16 +128,8 @@ def batch_of(
     points = rows[:, None] * runs.drive.shape[1] + np.take_along_axis(sources, columns, axis=1)
     states = runs.states.reshape(-1, runs.states.shape[2]).take(points, axis=0)
     places = np.arange(len(rows))[:, None] * drive.shape[1] + columns
-    arrays = (
-        drive,
-        steps,
-        runs.invariants[rows],
-        places.ravel(),
-        runs.ramp.take(points),
-        states,
-        runs.norms.take(points),
-    )
-    return SignalBatch(*map(torch.from_numpy, arrays))
+    truth = runs.ramp.take(points), states, runs.norms.take(points)
+    return SignalBatch(*map(torch.from_numpy, (drive, steps, runs.invariants[rows], places.ravel(), *truth)))
 
 
 def whole_runs(runs: ScaledRuns, rows: np.ndarray) -> SignalBatch:

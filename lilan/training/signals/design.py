@@ -55,18 +55,10 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
         is_forced=header.origin.get("is_forced", False),
     )
     from_zero = type(sample)(**vars(sample) | {"times": sample.times - sample.times[:, :1]})
-    scaling = choose_scaling(
-        header,
-        inputs,
-        from_zero,
-        (0.0, min(np.ptp(header.times), driven.duration)),
-        own,
-        signals=signals,
-        of_signals=driven,
-    )
-    states = _without_deep_logarithms(
-        scaling, from_zero, kinds_by_name(own.states, header.state_names, "scaling.states")
-    )
+    span = 0.0, min(np.ptp(header.times), driven.duration)
+    scaling = choose_scaling(header, inputs, from_zero, span, own, signals=signals, of_signals=driven)
+    state_kinds = kinds_by_name(own.states, header.state_names, "scaling.states")
+    states = _without_deep_logarithms(scaling, from_zero, state_kinds)
     return scaling.model_copy(update={"states": states})
 
 

@@ -22,15 +22,17 @@ HOLDS = 4.0 ** np.arange(-8, 2)  # The holds last these multiples of the longest
 # A system forgets if at most the first fraction of a difference outlasts one run. The difference is gone once it is
 # below the second fraction of a state's spread.
 SEEN_TO_FADE, FADED = 0.3, 0.01
-AT_REST = 0.25  # With a memory below this fraction of a run, the runs have shown the steady states.
-# The ways to steady states are followed at this many levels of the signals, in this many growing steps.
-REST_LEVELS, REST_STEPS = 17, 64
+SETTLED = 0.25  # With a memory below this fraction of a run, the runs have shown the steady states.
+# The paths to steady states are followed at this many levels of the signals, in this many growing steps.
+STEADY_LEVELS, STEADY_STEPS = 17, 64
 
 
 class Followed(NamedTuple):
-    runs: Histories  # as they are stored
+    """Stored runs with the network's free-running latents and states, and the step before each time."""
+
+    runs: Histories
     points: Points
-    steps: Tensor  # before each time
+    steps: Tensor
     states: Tensor
 
 
@@ -50,12 +52,12 @@ def followed(model: DrivenModel, blocks: Iterable[Trajectories], points_at_once:
 
 @torch.no_grad()
 def visited_by(model: DrivenModel, blocks: Iterable[Trajectories], sample: Histories) -> Visited:
-    """Return the latent's range in training. Where runs came to rest, the way to any steady state counts too."""
+    """Return the latent's range in training. Where runs settled, the path to any steady state counts too."""
     probe = _Probe(model, sample)
     memory = probe.memory()
     latents: Iterable[Tensor] = (one.points.latents for one in followed(model, blocks))
-    if memory and memory <= AT_REST:
-        latents = itertools.chain(latents, probe.ways_to_rest())
+    if memory and memory <= SETTLED:
+        latents = itertools.chain(latents, probe.paths_to_steady_states())
     extremes = np.array([[own.amin(dim=(0, 1)).numpy(), own.amax(dim=(0, 1)).numpy()] for own in latents])
     low, high = extremes.min(axis=(0, 1)), extremes.max(axis=(0, 1))
     margin = MARGIN * (high - low) + 1e-4 * np.maximum(np.abs(low), np.abs(high)) + 1e-6
@@ -75,6 +77,7 @@ class _Probe:
         self.second = model.history(self.start, *others).latents[:, -1]
 
     def memory(self) -> float | None:
+        """Return the time in which the pairs converge, as a multiple of the longest run, or None if they do not."""
         if self._difference(1.0) > max(SEEN_TO_FADE * self._difference(0.0), FADED):
             return None
         return float(next((hold for hold in HOLDS if self._difference(hold) <= FADED), HOLDS[-1]))
@@ -87,14 +90,16 @@ class _Probe:
         one, other = map(model.outputs_at, ends)
         return float(((one - other).abs().mean(dim=(0, 1)) * (model.states.spread != 0)).max())
 
-    def ways_to_rest(self) -> Iterator[Tensor]:
+    def paths_to_steady_states(self) -> Iterator[Tensor]:
         """Yield the latents on the way to steady states, from the start and from the runs' ends."""
-        steps = torch.logspace(math.log10(self.model.spec.steps[0] / self.model.spec.duration), 2, REST_STEPS).double()
+        steps = torch.logspace(
+            math.log10(self.model.spec.steps[0] / self.model.spec.duration), 2, STEADY_STEPS
+        ).double()
         own = slice(self.model.scaling.n_features, None)
         values = self.drives[:, :, own].flatten(0, 1)
         ordered = values[values.sum(dim=1).argsort()]
-        for place in torch.linspace(0, len(ordered) - 1, REST_LEVELS).round().long():
-            held = self.drives[:, :1].repeat(1, REST_STEPS, 1)
+        for place in torch.linspace(0, len(ordered) - 1, STEADY_LEVELS).round().long():
+            held = self.drives[:, :1].repeat(1, STEADY_STEPS, 1)
             held[:, :, own] = ordered[place]
             for latent in (self.start, self.first):
                 yield self.model.network(latent, held, steps.expand(len(held), -1))

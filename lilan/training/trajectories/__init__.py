@@ -1,1 +1,1 @@
-"""Learning whole trajectories."""
+"""The batches, the design and the loss of training on whole trajectories."""

@@ -1,4 +1,4 @@
-"""Trajectories in memory, and batches of their times, moved by the problem's symmetries."""
+"""Trajectories in memory, and batches of their times, augmented by the problem's symmetries."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -13,12 +13,12 @@ from data_gen.sets.dataset import DataSet, Trajectories
 from lilan.nets.model import Model
 from lilan.scaling.fronts import along_arcs
 from lilan.training.batches import Batches
-from lilan.training.trajectories.design import Uses
+from lilan.training.trajectories.augmentation import Augmentation
+from lilan.training.trajectories.design import SymmetryUse
 from lilan.training.trajectories.losses import Batch, Loss
-from lilan.training.trajectories.moves import Moves
 from lilan.training.trajectories.selection import Selection
 
-OF_POINTS = ("times", "ramp", "states", "norms")  # the parts of a batch that have a value at each time
+OF_POINTS = ("times", "ramp", "states", "norms")  # These parts of a batch have a value at each time.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Split:
     inputs: np.ndarray
     times: np.ndarray
     lengths: np.ndarray
-    parts: Any  # a `Batch` of arrays, with every time
+    parts: Any  # It is a `Batch` of arrays that holds every time.
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -45,77 +45,71 @@ class Split:
         return cls(arrays[0], arrays[1], arrays[2], Batch(*arrays[3:]))
 
 
-def load_split(
-    blocks: Iterable[Trajectories], count: int, model: Model, loss: Loss, sizes: np.ndarray, first_patch: bool
-) -> Split:
-    done = 0
-    whole: list[np.ndarray] = []
-    for block in blocks:
-        lengths, times = block.present.sum(axis=1), block.filled_times
-        columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
-        filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
-        states = model.states.reduce(torch.from_numpy(filled)).to(model.dtype)
-        shares, marks = _arcs(block, model, sizes)
-        scaled = model.scale(torch.from_numpy(block.inputs), torch.from_numpy(times), first_patch, torch.tensor(shares))
-        parts = (block.inputs, times, lengths, *(part.numpy() for part in (*scaled, states, loss.norms(states))), marks)
-        if not whole:
-            whole = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
-        for array, part in zip(whole, parts, strict=True):
-            array[done : done + len(block)] = part
-        done += len(block)
-    return Split.of(whole)
-
-
-def _arcs(block: Trajectories, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if not model.architecture.front_marks:
-        return np.empty((len(block), 0)), np.empty((len(block), 0))
-    shares, marks = along_arcs(block, model.scaling, sizes, model.architecture.front_marks)
-    first, last = model.scaling.time.span
-    return shares, (marks - first) / (last - first)
-
-
 class TrajectoryData(Batches):
-    def __init__(self, selection: Selection, model: Model, loss: Loss, uses: Uses, seed: int) -> None:
-        self._pool = selection.pool
-        super().__init__(len(self._pool), selection.hparams.batch_size, seed)
+    """The batches of training on trajectories. Each holds some trajectories at randomly drawn times."""
+
+    def __init__(self, selection: Selection, model: Model, loss: Loss, uses: SymmetryUse, seed: int) -> None:
+        self._epoch_rows = selection.epoch_rows
+        super().__init__(len(self._epoch_rows), selection.hparams.batch_size, seed)
         self.selection, self.uses, self.by_patch = selection, uses, uses.shift == "patches"
-        self.model, self.loss = copy.deepcopy((model, loss))  # for their scaling, which stays on the CPU
-        self.sizes = selection.sizes if model.architecture.front_marks else np.empty(0)
+        self.is_augmented = uses != SymmetryUse(patch=uses.patch)
+        self.model, self.loss = copy.deepcopy((model, loss))  # Their scaling is needed on the CPU.
         self.train = self._load(selection.blocks("train"), len(selection.rows["train"]), self.by_patch)
         self.val = self._load(selection.blocks("val"), len(selection.rows["val"]), first_patch=False)
         self.n_times = selection.hparams.times_per_trajectory
-        self._modes = np.empty(0)  # of the training fields
-        if self.n_times is None and not self.by_patch:  # whole trajectories: a second copy would add nothing
+        self._modes = np.empty(0)  # These are the Fourier coefficients of the training fields.
+        if self.n_times is None and not self.by_patch:  # A second copy of a whole trajectory would add nothing.
             self.batch_size = min(self.batch_size, len(self.train))
 
     def _load(self, blocks: Iterable[Trajectories], count: int, first_patch: bool) -> Split:
-        return load_split(blocks, count, self.model, self.loss, self.sizes, first_patch)
+        """Scale `count` trajectories into preallocated arrays, since joining blocks would double the memory."""
+        model, done, arrays = self.model, 0, list[np.ndarray]()
+        for block in blocks:
+            lengths, times = block.present.sum(axis=1), block.filled_times
+            columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
+            filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
+            states = model.states.reduce(torch.from_numpy(filled)).to(model.dtype)
+            arc_fractions = marks = np.empty((len(block), 0))
+            if model.architecture.front_marks:
+                arc_fractions, marks = along_arcs(
+                    block, model.scaling, self.selection.sizes, model.architecture.front_marks
+                )
+                first, last = model.scaling.time.span
+                marks = (marks - first) / (last - first)
+            scaled = model.scale(
+                *map(torch.from_numpy, (block.inputs, times)), first_patch, torch.tensor(arc_fractions)
+            )
+            tensors = (*scaled, states, self.loss.norms(states))
+            parts = (block.inputs, times, lengths, *(tensor.numpy() for tensor in tensors), marks)
+            arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            for array, part in zip(arrays, parts, strict=True):
+                array[done : done + len(block)] = part
+            done += len(block)
+        return Split.of(arrays)
 
     def held_out(self, dataset: DataSet) -> Split:
         return self._load(map(self.selection.thinned, dataset.blocks("test")), dataset.count("test"), first_patch=False)
 
     def _append(self, examples: Trajectories) -> int:
         more = self._load([self.selection.thinned(examples)], len(examples), self.by_patch)
-        self._pool = np.append(self._pool, len(self.train) + np.arange(len(more)))
+        self._epoch_rows = np.append(self._epoch_rows, len(self.train) + np.arange(len(more)))
         self.train = Split.of([np.concatenate(pair) for pair in zip(self.train.arrays, more.arrays, strict=True)])
-        return len(self._pool)
+        return len(self._epoch_rows)
 
     def tables(self) -> list[tuple[np.ndarray, int]]:
-        if self.uses != Uses(patch=self.uses.patch):  # a symmetry moves each batch
+        if self.is_augmented:  # a symmetry augmentation each batch
             return []
-        by_point = {
-            name: array.reshape(-1, *array.shape[2:])
+        return [
+            (array.reshape(-1, *array.shape[2:]), 1) if name in OF_POINTS else (array, 0)
             for name, array in self.train.parts._asdict().items()
-            if name in OF_POINTS
-        }
-        return [(by_point.get(name, array), name in by_point) for name, array in self.train.parts._asdict().items()]
+        ]
 
     def indices(self, step: int, part: slice) -> tuple[Tensor, ...]:
         return tuple(map(torch.from_numpy, self._places(step, part, np.random.default_rng([self.seed, 0, step]))))
 
     def _places(self, step: int, part: slice, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The trajectories (batch,), and the points (batch, time) among those of all trajectories."""
-        rows, length = self._pool[self._rows(step)[part]], self.train.times.shape[1]
+        """Return a batch's trajectories (batch,), and its points (batch, time) among those of all trajectories."""
+        rows, length = self._epoch_rows[self._rows(step)[part]], self.train.times.shape[1]
         if self.n_times is None:
             columns = np.arange(length)[None]
         else:
@@ -123,16 +117,17 @@ class TrajectoryData(Batches):
         return rows, rows[:, None] * length + columns
 
     def draw(self, step: int, part: slice) -> tuple[Tensor, ...]:
+        """Draw trajectories and times, and transform them at random by the problem's symmetries."""
         data, size, rng = self.train.parts, self.batch_size, np.random.default_rng([self.seed, 0, step])
         rows, points = self._places(step, part, rng)
         every_state = data.states.reshape(-1, data.states.shape[2])
-        if self.uses == Uses(patch=self.uses.patch):  # no symmetry is used
+        if not self.is_augmented:
             features, angles = (torch.from_numpy(array.take(rows, axis=0)) for array in (data.features, data.angles))
             states = every_state.take(points, axis=0)
         else:
-            moves = Moves.drawn(self.uses, every_state.shape[1] - 1, rng.random((3, size))[:, part])
-            features, angles = self._moved_features(moves, rows)
-            states = moves.of_states(every_state, points, self.uses.patch if self.by_patch else None)
+            augmentation = Augmentation.drawn(self.uses, every_state.shape[1] - 1, rng.random((3, size))[:, part])
+            features, angles = self._augmented_features(augmentation, rows)
+            states = augmentation.of_states(every_state, points, self.uses.patch if self.by_patch else None)
         return Batch(
             features=features,
             angles=angles,
@@ -144,12 +139,12 @@ class TrajectoryData(Batches):
             marks=torch.from_numpy(data.marks.take(rows, axis=0)),
         )
 
-    def _moved_features(self, moves: Moves, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+    def _augmented_features(self, augmentation: Augmentation, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         inputs, frames = self.train.inputs, self.model.frames
         if frames is None:
-            return self.model.features(torch.from_numpy(moves.of_inputs(inputs[rows])), self.by_patch)
+            return self.model.features(torch.from_numpy(augmentation.of_inputs(inputs[rows])), self.by_patch)
         if len(self._modes) != len(inputs):
             self._modes = frames.coefficients(torch.from_numpy(inputs)).numpy()
-        modes = moves.of_modes(self._modes.take(rows, axis=0), frames.modes.numpy().astype(int))
+        modes = augmentation.of_modes(self._modes.take(rows, axis=0), frames.modes.numpy().astype(int))
         parameters = inputs[rows, : self.model.scaling.n_parameters]
         return self.model.features(torch.from_numpy(parameters), self.by_patch, torch.from_numpy(modes))

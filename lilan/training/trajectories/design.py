@@ -23,7 +23,7 @@ LILAN = Baseline(name="none", network="lilan")
 
 
 @dataclass(frozen=True)
-class Uses:
+class SymmetryUse:
     """The ways in which a training uses the problem's symmetries."""
 
     shift: Shift = "none"
@@ -32,7 +32,7 @@ class Uses:
     sign: bool = False
 
 
-def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Uses:
+def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> SymmetryUse:
     """Decide how the model uses the declared symmetries, and refuse those that the problem or the model lacks."""
     declared = grid.symmetries if grid else ()
     for name in ("shift", "mirror", "sign"):
@@ -41,7 +41,7 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
                 f"symmetry.{name}={getattr(wanted, name)}: this problem has no {name} symmetry. Remove it."
             )
     if baseline.is_fitted_directly:  # Such a model draws no batches, and sees whole fields.
-        return Uses(shift="phase" if "shift" in declared and wanted.shift != "none" else "none")
+        return SymmetryUse(shift="phase" if "shift" in declared and wanted.shift != "none" else "none")
     whole_fields = baseline.network == "node"
     if wanted.shift == "patches" and whole_fields:
         raise InputError(
@@ -54,7 +54,7 @@ def symmetry_uses(wanted: Symmetry, grid: Grid | None, baseline: Baseline) -> Us
         shift = "augment" if whole_fields else "patches"
     else:
         shift = wanted.shift
-    return Uses(
+    return SymmetryUse(
         shift=shift,
         patch=wanted.patch,
         mirror="mirror" in declared and wanted.mirror is not False,
@@ -94,7 +94,8 @@ def follows_fronts(selection: Selection, config: FitConfig) -> bool:
         # Where the times jump over a front, its arc is unknown, and the clock does harm.
         possible = possible and not unresolved(sample, selection.header.state_names)
         front = selection.header.front
-        if possible and front and front.kind != "level":  # a predicted trajectory is too rough to read its time off
+        # A predicted trajectory is too rough to give such a front's time.
+        if possible and front and front.kind != "level":
             return True
         return possible and has_moving_fronts(sample, choose_time_scale(sample, _span(selection), config.scaling))
     if wanted and not possible:
@@ -130,7 +131,7 @@ def trajectory_architecture(
     )
 
 
-def usual_scaling(selection: Selection, choices: ScalingChoices, uses: Uses, has_fronts: bool) -> Scaling:
+def usual_scaling(selection: Selection, choices: ScalingChoices, uses: SymmetryUse, has_fronts: bool) -> Scaling:
     inputs, sample = selection.data.inputs("train")[selection.rows["train"]], selection.sample
     shift = "none" if uses.shift == "augment" else uses.shift
     return choose_scaling(selection.header, inputs, sample, _span(selection), choices, shift, uses.patch, has_fronts)

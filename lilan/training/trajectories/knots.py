@@ -1,4 +1,4 @@
-"""Placing a trained network's knots, on validation data.
+"""Place a trained network's knots, using validation data.
 
 Knots are the times at which the kernel evaluates the network. It interpolates between them for all other times.
 """
@@ -14,29 +14,29 @@ from lilan.nets.model import Model, Scaled
 from lilan.scaling.error_measure import relative_errors, state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
 
-SHARE = 0.1  # of the surrogate's mean error: the most by which interpolation may change a prediction
-AIM = 0.7  # of that allowance, when knots are moved
-TYPICAL, HARDEST = 32, 48  # trajectories of each kind, on which knots are tried
-ROUNDS = 16
-FREE_ROUNDS = 7  # after these, knots are only added
-PLACES = np.array([0.15, 0.5, 0.85])  # in a gap between two knots, where it is checked
-MOST_INPUTS, MOST_VALUES = 1024, 400_000  # that are searched for the hardest; and those times their states
+ALLOWANCE = 0.1  # Interpolation may change a prediction by this fraction of the mean error, which hardly adds to it.
+AIM = 0.7  # Moved knots aim at this fraction of the allowance, so that the next round is likely to pass.
+TYPICAL, HARDEST = 32, 48  # Knots are tried on so many trajectories of each kind, which keeps a round quick.
+ROUNDS, FREE_ROUNDS = 16, 7  # Knots are moved so often at most. After the free rounds they are only added, to converge.
+PLACES = np.array([0.15, 0.5, 0.85])  # Interpolation is checked at these fractions of each gap between two knots.
+MAX_SEARCHED, MAX_VALUES = 1024, 400_000  # These limit the inputs, and inputs times states, searched for the hardest.
 
 
 def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.ndarray) -> Knots | None:
-    """The cheapest that change a prediction by less than a tenth of its error, both as R2 and as the bound has it.
+    """Return the cheapest knots that change a prediction by less than a tenth of its error on `val`.
 
-    That error comes from `val`. A few trajectories can be far steeper than the rest, so many `inputs` are searched.
+    That must hold in both measures of `_errors`. A few trajectories can be far steeper than the others, so many
+    `inputs` are searched.
     """
     if model.architecture.front_marks or model.architecture.method in ("node", GAUSSIAN_PROCESS):
-        return None  # a front's clock gives each trajectory other times, and those two methods have no kernel
-    inputs = inputs[: min(MOST_INPUTS, TYPICAL + MOST_VALUES // len(sizes))]
+        return None  # A front's clock gives each trajectory other times, and those two methods have no kernel.
+    inputs = inputs[: min(MAX_SEARCHED, TYPICAL + MAX_VALUES // len(sizes))]
     val = val[: 4 * TYPICAL]
     predicted = model(torch.tensor(val.inputs), torch.tensor(val.filled_times)).numpy()
     mean_errors = np.nanmean(_errors(predicted, val.states, sizes), axis=(1, 2))
     data_times = model.time(torch.tensor(np.unique(val.filled_times)[None]))[0][0].numpy()
     typical = inputs[:TYPICAL]
-    probe = _Probe(model, typical, np.ones(len(typical)), sizes, SHARE * mean_errors.clip(1e-30), data_times)
+    probe = _Probe(model, typical, np.ones(len(typical)), sizes, ALLOWANCE * mean_errors.clip(1e-30), data_times)
     if len(inputs) > TYPICAL + HARDEST and (first_try := _place(probe, 6)):
         probe = _with_hardest(probe, inputs, first_try)
 
@@ -45,7 +45,7 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     values = val.times.shape[1] * len(sizes)
 
     def work(knots: Knots) -> int:
-        """Multiply-adds for one trajectory."""
+        """Count the multiply-adds for one trajectory."""
         return len(knots.times) * network_work + 2 * knots.points * values
 
     found = [knots for points in (4, 6, 8) if (knots := _place(probe, points))]
@@ -53,7 +53,7 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
 
 
 def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(measure, trajectory, time), where the two measures are R2's and the bound's."""
+    """Return errors (measure, trajectory, time): the relative L2 error, and the error estimate's own measure."""
     return np.stack([relative_errors(predicted, truth), state_errors(predicted, truth, sizes).max(axis=2)])
 
 
@@ -63,18 +63,18 @@ class _Probe:
 
     model: Model
     inputs: np.ndarray
-    counts: np.ndarray  # of the trajectories that each stands for
+    counts: np.ndarray  # Each input stands for this many trajectories.
     sizes: np.ndarray
-    allowed: np.ndarray  # for each of the two measures
-    data_times: np.ndarray  # scaled
+    allowed: np.ndarray  # It holds the allowed change in each of the two measures.
+    data_times: np.ndarray  # These are scaled.
 
     def gap_excess(self, knots: Knots) -> np.ndarray:
-        """For each gap, at its worst place, in the mean over trajectories."""
+        """Return each gap's mean excess over the trajectories, at its worst place."""
         means = np.average(self.excesses(knots), axis=1, weights=self.counts).max(axis=0)
         return means.reshape(-1, len(PLACES)).max(axis=1)
 
     def excesses(self, knots: Knots) -> np.ndarray:
-        """(measure, trajectory, place)"""
+        """Return the excesses (measure, trajectory, place)."""
         model, times = self.model, np.array(knots.times)
         places = (times[:-1, None] + np.diff(times)[:, None] * PLACES).ravel()
         between = self._scaled(places)
@@ -85,7 +85,7 @@ class _Probe:
         return np.nan_to_num(changes) / self.allowed[:, None, None]
 
     def finer_than_data(self, times: np.ndarray) -> np.ndarray:
-        """For each gap between knots at `times`, whether it is shorter than that of the data's times around it."""
+        """Return for each gap between knots at `times` whether it is shorter than the data's gap around it."""
         middles = (times[:-1] + times[1:]) / 2
         after = np.searchsorted(self.data_times, middles).clip(1, len(self.data_times) - 1)
         return np.diff(times) < self.data_times[after] - self.data_times[after - 1]
@@ -96,7 +96,7 @@ class _Probe:
 
 
 def _with_hardest(probe: _Probe, inputs: np.ndarray, knots: Knots) -> _Probe:
-    """A probe of those `inputs` that `knots` suit least, and of a few others that stand for all the rest."""
+    """Return a probe of the `inputs` that `knots` suit least, and of a few that stand for all others."""
     blocks = np.array_split(inputs, len(inputs) // TYPICAL)
     worst = np.concatenate([replace(probe, inputs=block).excesses(knots).max(axis=(0, 2)) for block in blocks])
     hardest = np.argsort(-worst)[:HARDEST]
@@ -106,13 +106,13 @@ def _with_hardest(probe: _Probe, inputs: np.ndarray, knots: Knots) -> _Probe:
 
 
 def _place(probe: _Probe, points: int) -> Knots | None:
-    """The fewest knots that any round finds good enough, for polynomials through so many `points`."""
-    most_knots = min(MAX_KNOTS, MAX_KNOT_VALUES // len(probe.sizes))
+    """Return the fewest knots that any round finds good enough, for polynomials through so many `points`."""
+    max_knots = min(MAX_KNOTS, MAX_KNOT_VALUES // len(probe.sizes))
     times = np.linspace(*probe.model.scaling.time.span, 32)
     fewest = None
     for done in range(ROUNDS):
-        times = times.astype(np.float32).astype(float)  # as the network sees them
-        if len(times) > most_knots or np.diff(times).min() <= 0:
+        times = times.astype(np.float32).astype(float)  # The network sees them in float32.
+        if len(times) > max_knots or np.diff(times).min() <= 0:
             break
         knots = Knots(times=times.tolist(), points=points)  # type: ignore[arg-type]
         excess = probe.gap_excess(knots)
@@ -129,8 +129,8 @@ def _place(probe: _Probe, points: int) -> Knots | None:
 
 
 def _spread(times: np.ndarray, excess: np.ndarray, points: int, only_add: bool) -> np.ndarray:
-    """New knots, between which every excess should be AIM. A gap's excess grows as its length to the power `points`."""
-    needed = (excess / AIM) ** (1 / points)  # the pieces that each gap should be cut into
+    """Return knots between which every excess should be AIM. An excess grows as its gap to the power `points`."""
+    needed = (excess / AIM) ** (1 / points)  # Each gap should be cut into this many pieces.
     limited = np.pad(needed.clip(0.6, 2), 1, mode="edge")
     pieces = np.convolve(limited, [0.25, 0.5, 0.25], "valid")
     if only_add:

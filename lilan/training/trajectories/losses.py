@@ -30,14 +30,14 @@ LARGE_FRONT_ERROR = 2e-4
 class Batch(NamedTuple):
     """Scaled inputs and times, with the true states at those times."""
 
-    features: Tensor  # The first five fields are the model's `Scaled`
+    features: Tensor  # The first five fields are the model's `Scaled`.
     angles: Tensor
     invariants: Tensor
     times: Tensor
     ramp: Tensor
-    states: Tensor  # reduced; for a field that is trained by patches, only its first patch
-    norms: Tensor  # of the true states, as `Loss.norms` gives them
-    marks: Tensor  # with a front's clock, the shares of the scaled time at even shares of the arc; else no columns
+    states: Tensor  # They are reduced. A field that is trained by patches has only its first patch.
+    norms: Tensor  # These are the true states' norms, as `Loss.norms` gives them.
+    marks: Tensor  # These fractions of the scaled time cut the arc evenly. Without a front's clock there are none.
 
     @property
     def scaled(self) -> Scaled:
@@ -72,8 +72,8 @@ class Loss(Constants):
         """Take the states' spreads and sizes from `sample`, which holds reduced training states (point, state)."""
         super().__init__()
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
-        spread = sample.double().std(dim=0, correction=0)  # the squares may not fit float32
-        largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # of any physical state
+        spread = sample.double().std(dim=0, correction=0)  # The squares may not fit float32.
+        largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # It is the largest physical state.
         weights, self.norm_weight = torch.ones_like(spread), hparams.norm_weight
         if loss_weights:
             weights = torch.tensor(loss_weights.states)
@@ -86,8 +86,8 @@ class Loss(Constants):
             weights=weights.tolist(),
         )
         is_log = scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread)
-        self.keep(sample.dtype, uncounted=[0 if own else -math.inf for own in is_log])  # zero has no logarithm
-        self.least_norm = 1e-3 * float(self.norms(sample).mean())  # states may pass through zero
+        self.keep(sample.dtype, uncounted=[0 if own else -math.inf for own in is_log])  # Zero has no logarithm.
+        self.least_norm = 1e-3 * float(self.norms(sample).mean())  # States may pass through zero.
 
     def norms(self, states: Tensor) -> Tensor:
         """Return Euclidean norms in physical proportions. A patch counts as if the whole field were like it."""

@@ -39,6 +39,7 @@ class Selection:
         self.held_back = np.setdiff1d(np.arange(data.count("val")), self.rows["val"])
 
     def blocks(self, split: str, rows: np.ndarray | None = None) -> Iterator[Trajectories]:
+        """Yield a split's selected or given rows, at the selected times."""
         for block in self.data.blocks(split, self.rows[split] if rows is None else rows):
             yield self.thinned(block)
 
@@ -65,13 +66,13 @@ class Selection:
         return np.where(largest > 1e-280, largest, 1.0)
 
     @property
-    def pool(self) -> np.ndarray:
+    def epoch_rows(self) -> np.ndarray:
         """The training trajectories of an epoch. Errors are largest at the corners of the box, so those repeat."""
-        rows, bounds = np.arange(len(self.rows["train"])), np.reshape(list(self.header.input_bounds.values()), (-1, 2))
-        if not (self.hparams.corner_share and 0 < len(bounds) == len(self.header.input_names)):
+        rows, ranges = np.arange(len(self.rows["train"])), np.reshape(list(self.header.input_bounds.values()), (-1, 2))
+        if not (self.hparams.corner_share and 0 < len(ranges) == len(self.header.input_names)):
             return rows
         inputs = self.data.inputs("train")[self.rows["train"]]
-        on_a_face = np.isclose(inputs[:, :, None], bounds, rtol=1e-9, atol=0).sum(axis=2) > 0
+        on_a_face = np.isclose(inputs[:, :, None], ranges, rtol=1e-9, atol=0).sum(axis=2) > 0
         corners = rows[on_a_face.all(axis=1)]
         repeats = int(np.ceil(self.hparams.corner_share * len(rows) / max(len(corners), 1)))
         return np.append(rows, np.tile(corners, repeats))
@@ -95,7 +96,7 @@ class Selection:
             raise InputError(f"hparams.skip_times={skip} leaves fewer than two times of a trajectory. Lower it.")
         columns = np.arange(skip, block.times.shape[1] - 1 + stride, stride)
         rows, taken = np.arange(len(block))[:, None], np.minimum(columns, last)
-        padding = columns - stride >= last  # the column before has already reached the last time
+        padding = columns - stride >= last  # The column before has already reached the last time.
         times, states = block.times[rows, taken], block.states[rows, taken]
         times[padding], states[padding] = np.nan, np.nan
         return Trajectories(block.inputs, times, states)

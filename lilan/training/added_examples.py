@@ -1,4 +1,4 @@
-"""Examples that a run finds as it trains. They are kept beside the checkpoint, for a resume and for other ranks."""
+"""The examples that adaptive sampling adds during training."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,14 +7,16 @@ from data_gen.base.files import read_arrays, write_arrays
 from data_gen.sets.dataset import Trajectories
 from lilan.training.batches import Batches
 
-LAST = 0.6  # of the run: the last examples are added here, while the rate is still high enough to learn them
-Explore = Callable[[int], Trajectories]  # from the step that training has reached
+LAST_ROUND = 0.6  # The last examples come at this fraction of the run, while the rate is high enough to learn them.
+Explore = Callable[[int], Trajectories]  # It takes the step that training has reached.
 
 
-class Growth:
+class AddedExamples:
+    """The `steps` at which examples are added, and their files, from which a resumed run and other ranks read them."""
+
     def __init__(self, folder: Path, rounds: int, total_steps: int, data: Batches) -> None:
         self.folder, self.data = folder, data
-        self.steps = {max(1, round(LAST * total_steps * (index + 1) / rounds)) for index in range(rounds)}
+        self.steps = {max(1, round(LAST_ROUND * total_steps * (index + 1) / rounds)) for index in range(rounds)}
 
     def restore(self, step: int, tidy: bool) -> None:
         """Add what was found up to `step`. With `tidy`, delete what a killed or replaced run found later."""
