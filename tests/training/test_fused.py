@@ -22,7 +22,7 @@ def test_a_perceptron_and_its_gradients(sizes, stack, members, rows):
     fuse_perceptrons(ours)
     x, pull = torch.randn(members, rows, sizes[0], requires_grad=True), torch.randn(stack, rows, sizes[-1])
     found, expected = ours(x), exact(x.double()).float()
-    assert "_Whole" in found.grad_fn.name()
+    assert "_FusedPerceptron" in found.grad_fn.name()
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-5)
     gradients = [torch.autograd.grad(y, [x, *net.parameters()], pull) for y, net in ((found, ours), (expected, exact))]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4, check_dtype=False)

@@ -65,7 +65,7 @@ static void scatter_block(recurrence net, const vec *block, int n, long run, lon
     }
 }
 
-/* Advances one layer in one block. Short passes let the processor overlap the components. */
+/* Computes the intervals of one layer in one block. Short passes let the processor overlap the components. */
 INLINE void intervals_of(int own, const vec *outputs, const vec *steps, interval *intervals) {
     vec rates[own * GROUP], left[own * GROUP];
     for (int i = 0; i < own * GROUP; i++) rates[i] = rate_of(outputs[i]);
