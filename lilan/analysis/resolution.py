@@ -9,7 +9,7 @@ import numpy as np
 
 from lilan.analysis.forward import FRONT_TIME, SurrogateModel
 from lilan.analysis.observables import BLOCK_VALUES, Observables
-from lilan.scaling.error_measure import FLOOR, LEAST_GUESS
+from lilan.scaling.error_measure import FLOOR, MIN_GUESS
 from lilan.surrogate.surrogate import error_estimates
 
 ESTIMATE_OVER_RMS = 2  # The error estimate covers 95 % of errors, which is about twice their root mean square.
@@ -81,4 +81,4 @@ def _fractions_of_the_worst(model: SurrogateModel, states: np.ndarray) -> np.nda
     reduced = (np.abs(states) / units) ** (1 / powers)
     floors = (FLOOR * np.array(error_estimate.sizes) / units) ** (1 / powers)
     typical = (error_estimate.steady + error_estimate.growing * reduced) / (reduced + floors)
-    return typical / (typical.max(axis=2, keepdims=True) + LEAST_GUESS)
+    return typical / (typical.max(axis=2, keepdims=True) + MIN_GUESS)

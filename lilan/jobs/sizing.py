@@ -9,7 +9,7 @@ from data_gen.problems.base import Problem
 from data_gen.sets.generate import FEW_INPUTS
 from lilan.jobs.settings import Settings
 from lilan.nets.architecture import GRU
-from lilan.scaling.error_measure import LEAST_TRAJECTORIES
+from lilan.scaling.error_measure import MIN_TRAJECTORIES
 
 GROWTH_POWER = 2.6  # The number of training trajectories grows as this power of the number of inputs.
 MAX_TRAJECTORIES = 32_768  # It stops growing here, which limits the time and memory that the data takes.
@@ -68,7 +68,7 @@ def sized_for_signals(settings: Settings, n_times: int, n_runs: int) -> Settings
         fraction *= GRU_FRACTION if settings.baseline.network == GRU else 1
         wanted |= FOR_SIGNALS | {"steps": round(fraction * SIGNAL_STEPS[preset])}
     elif preset == "smoke":  # All validation runs calibrate the error estimate, so there must be enough of them.
-        smoke = {"hparams.batch_size": batch_size, "data.val": max(settings.data.val, LEAST_TRAJECTORIES)}
+        smoke = {"hparams.batch_size": batch_size, "data.val": max(settings.data.val, MIN_TRAJECTORIES)}
         settings = settings.changed({key: value for key, value in smoke.items() if key not in settings.given})
     return _with_defaults(settings, wanted)
 

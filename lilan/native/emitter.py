@@ -1,5 +1,6 @@
 """Numbers as C tables, and perceptrons as C statements. No text from a surrogate's file passes through here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
 from lilan.saved.file import Weights
+from lilan.scaling.in_distribution import Ellipsoid
 from lilan.scaling.small_network import SmallNetwork
 
+LANES = 16  # The widest vector, that of AVX-512, holds this many floats. Tables are padded to multiples of it.
 MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers
 _TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}
 
@@ -101,6 +104,15 @@ def apply_with_time(layers: list[Layer], source: str, target: str, member: str =
     of_time = f"{first.of_time}[{member} * {first.n_out} + i]"
     start = each(first.n_out, f"timed[i] = hyperbolic_tangent(({source})[i] + time * {of_time});")
     return block([f"vec timed[{first.n_out}];", start, *apply(layers[1:], "timed", target, member)])
+
+
+def distribution_check(ellipsoids: Sequence[Ellipsoid], emitter: Emitter) -> str:
+    """Return a C expression for the mask of the lanes whose `traits` lie outside all the ellipsoids."""
+    if not ellipsoids:
+        return "(ivec){0}"
+    centres = emitter.table([one.centre for one in ellipsoids])
+    axes = emitter.table(np.concatenate([row for one in ellipsoids for row in one.axes]))
+    return f"unfamiliar({len(ellipsoids)}, {len(ellipsoids[0].centre)}, {centres}, {axes}, traits)"
 
 
 def each(count: int, statement: str) -> str:

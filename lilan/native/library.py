@@ -5,13 +5,16 @@ import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
+from lilan.native.emitter import LANES
 from lilan.nets.architecture import RELAX_LIBRARY
-from lilan.saved.file import BaseMetadata, Weights, digest
+from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest
 
 THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
-LANES = 16  # of the widest vector
+CHUNK_WORK = 300_000_000  # A call of a kernel does about this many multiply-adds at most, so that Python hears Ctrl-C.
 NOT_FINITE = 4  # a flag of the kernel's status
 
 
@@ -29,6 +32,22 @@ def cached_library(
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
     network = metadata.model_dump_json(include={"architecture", "scaling", "error_estimate", "knots", "layout"})
     return load_library(generator + network + digest(weights), source)
+
+
+class CompiledSurrogate:
+    """The compiled library of a surrogate, with the PCA bases that each call passes to it."""
+
+    def __init__(self, metadata: Metadata, weights: Weights) -> None:
+        def source() -> str:
+            from lilan.native.generate import generate_source  # A cached kernel does not need to import Jinja.
+
+            return generate_source(metadata, weights).text
+
+        self.library = cached_library(metadata, weights, source)
+        self.bases = metadata.layout.tiled_bases(weights, LANES) if metadata.layout else np.empty(0, np.float32)
+        self.bases_address = self.bases.ctypes.data
+        patches = metadata.scaling.field.patches if metadata.scaling.field else 1
+        self.point_work = patches * count_weights(weights) + self.bases.size  # This counts multiply-adds.
 
 
 def chunk_rows(count: int, workers: int, most: int) -> int:

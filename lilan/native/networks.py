@@ -1,12 +1,13 @@
 """Each network of nets/ as C, in two stages: once for each trajectory, and once for each of its times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lilan.native.emitter import Emitter, apply, apply_with_time, each, each_member
 from lilan.nets.architecture import Architecture
+from lilan.scaling.error_measure import PREFIX, ErrorEstimate
 
 
 @dataclass(frozen=True)
@@ -14,18 +15,19 @@ class Stages:
     context: int  # how many vectors pass from the first stage to the second
     encode: list[str]  # features -> context
     decode: list[str]  # context, time -> outputs
+    step: Sequence[str] = ()  # Under signals, these advance the latent `y` by `step`, and leave it in `context`.
+
+
+StageWriter = Callable[[Architecture, Emitter], Stages]
 
 
 def lilan(size: Architecture, emitter: Emitter) -> Stages:
     n_latent, stack = size.latent, size.encoders
     # A member's context is its start, its velocity, and the part of its clock's first layer that time does not touch.
     stride = 2 * n_latent + (size.width if size.clock else 0)
-    start, velocity = (
-        emitter.perceptron(name, [size.n_features, size.width, n_latent], stack) for name in ("start", "velocity")
-    )
-    decoder = emitter.perceptron(
-        "decoder", [n_latent, *size.hidden, size.n_outputs if size.variant == "full" else 1], size.decoders
-    )
+    encoder_sizes, n_outputs = [size.n_features, size.width, n_latent], size.n_outputs if size.variant == "full" else 1
+    start, velocity = (emitter.perceptron(name, encoder_sizes, stack) for name in ("start", "velocity"))
+    decoder = emitter.perceptron("decoder", [n_latent, *size.hidden, n_outputs], size.decoders)
 
     encode = [f"vec *own = context + member * {stride};"]
     encode += apply(start, "features", "own", "member") + apply(velocity, "features", f"own + {n_latent}", "member")
@@ -48,10 +50,9 @@ def lilan(size: Architecture, emitter: Emitter) -> Stages:
 
 def sulzer_buck(size: Architecture, emitter: Emitter) -> Stages:
     n_latent = size.latent
+    velocity = emitter.perceptron("velocity", [n_latent, size.width, n_latent])
     encode = apply(emitter.perceptron("encoder", [size.n_features, size.width, n_latent]), "features", "context")
-    encode += apply(
-        emitter.perceptron("velocity", [n_latent, size.width, n_latent]), "context", f"context + {n_latent}"
-    )
+    encode += apply(velocity, "context", f"context + {n_latent}")
     decode = [f"vec latent[{n_latent}];", each(n_latent, f"latent[i] = context[i] + time * context[{n_latent} + i];")]
     decode += apply(emitter.perceptron("decoder", [n_latent, *size.hidden, size.n_outputs]), "latent", "outputs")
     return Stages(2 * n_latent, encode, decode)
@@ -61,14 +62,9 @@ def deeponet(size: Architecture, emitter: Emitter) -> Stages:
     n_latent, stack = size.latent, size.n_outputs
     branch = emitter.perceptron("branch", [size.n_features, *size.hidden, n_latent], stack)
     encode = apply(branch, "features", f"context + member * {n_latent}", "member")
-    decode = [
-        f"vec trunk[{n_latent}];",
-        *apply(emitter.perceptron("trunk", [1, *size.hidden, n_latent], stack), "&time", "trunk", "member"),
-    ]
-    decode += [
-        "outputs[member] = splat(0.0f);",
-        each(n_latent, f"outputs[member] += context[member * {n_latent} + i] * trunk[i];"),
-    ]
+    trunk = emitter.perceptron("trunk", [1, *size.hidden, n_latent], stack)
+    decode = [f"vec trunk[{n_latent}];", *apply(trunk, "&time", "trunk", "member"), "outputs[member] = splat(0.0f);"]
+    decode.append(each(n_latent, f"outputs[member] += context[member * {n_latent} + i] * trunk[i];"))
     return Stages(stack * n_latent, each_member(stack, encode), each_member(stack, decode))
 
 
@@ -77,7 +73,11 @@ def direct(size: Architecture, emitter: Emitter) -> Stages:
     return Stages(size.width, apply(net[:1], "features", "context"), apply_with_time(net, "context", "outputs"))
 
 
+def error_network_stages(error_estimate: ErrorEstimate, n_features: int, emitter: Emitter) -> Stages:
+    """Write the error network, whose second stage puts the logarithm of its factor into `factor`."""
+    net = emitter.perceptron(PREFIX.rstrip("."), [n_features + 1, *error_estimate.widths, 1], timed=True)
+    return Stages(net[0].n_out, apply(net[:1], "features", "context"), apply_with_time(net, "context", "factor"))
+
+
 # A network that is not listed, such as the neural ODE, predicts through PyTorch.
-STAGES: dict[str, Callable[[Architecture, Emitter], Stages]] = {
-    emit.__name__: emit for emit in (lilan, sulzer_buck, deeponet, direct)
-}
+STAGES: dict[str, StageWriter] = {write.__name__: write for write in (lilan, sulzer_buck, deeponet, direct)}

@@ -8,15 +8,17 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from data_gen.codegen.compiler import NativeUnavailable
-from lilan.native.emitter import Emitter, literal
-from lilan.native.networks import STAGES, Stages
+from lilan.native.emitter import LANES, Emitter, literal
+from lilan.native.networks import STAGES, Stages, StageWriter
 from lilan.nets.architecture import Architecture
-from lilan.saved.file import network_weights
+from lilan.saved.file import count_weights
+from lilan.scaling import error_measure, layout, signals, spec
 
 HERE = Path(__file__).parent
 MAX_WEIGHTS = 4_000_000
 MAX_STACK_BYTES = 4_000_000
-WIDEST_VECTOR = 16
+# Templates read the constants that C and PyTorch have in common from the modules that define them.
+CONSTANTS = {"spec": spec, "error_measure": error_measure, "end_times": layout, "signal_rules": signals}
 FOR_PYTHON = MappingProxyType({"prefix": "lilan", "declarations": "", "solver": None})  # in place of an export's values
 
 
@@ -32,15 +34,17 @@ def render(template: str, folder: Path = HERE, /, **values: Any) -> str:
         loader=FileSystemLoader([folder, HERE]), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     environment.filters["c"] = literal
+    environment.globals |= CONSTANTS
     return environment.get_template(template).render(**values)
 
 
-def network_stages(architecture: Architecture, emitter: Emitter) -> Stages:
-    if architecture.method not in STAGES:
+def network_stages(architecture: Architecture, emitter: Emitter, write: StageWriter | None = None) -> Stages:
+    write = write or STAGES.get(architecture.method)
+    if write is None:
         raise NativeUnavailable(f"there is no C kernel for the method '{architecture.method}'")
-    if sum(array.size for array in network_weights(emitter.weights).values()) > MAX_WEIGHTS:
+    if count_weights(emitter.weights) > MAX_WEIGHTS:
         raise NativeUnavailable(f"the C kernel is limited to {MAX_WEIGHTS:,} weights")
-    return STAGES[architecture.method](architecture, emitter)
+    return write(architecture, emitter)
 
 
 def stack_bytes(size: Architecture, vectors: int) -> int:
@@ -48,7 +52,7 @@ def stack_bytes(size: Architecture, vectors: int) -> int:
     vectors += 2 * (size.n_features + size.latent + (size.depth + 1) * size.width)
     if size.front_marks:
         vectors += 5 * size.front_marks + 3 * (size.front_width + size.front_time_width)
-    total = 4 * WIDEST_VECTOR * vectors + 16384
+    total = 4 * LANES * vectors + 16384
     if total > MAX_STACK_BYTES:
         raise NativeUnavailable(f"this network's C kernel would need more than {MAX_STACK_BYTES:,} bytes of stack")
     return total

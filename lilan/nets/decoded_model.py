@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lilan.nets.model import Model
 from lilan.nets.perceptron import Perceptron
-from lilan.scaling.layout import END_SLACK, LEAST_LOG_SHARE, Layout
+from lilan.scaling.layout import END_SLACK, MIN_LOG_DURATION, Layout
 from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import MAX_EXPONENT
 
@@ -29,14 +29,12 @@ class DecodedModel(nn.Module):
         n_states = layout.n_states if layout else len(inner.scaling.states)
         self.points_at_once = max(1, min(POINTS, MAX_VALUES // n_states))
         self.parts = list(layout.parts()) if layout and layout.pca else []
-        self.end_time_network = (
-            as_perceptron(layout.end_time_network).to(inner.dtype) if layout and layout.end_time_network else None
-        )
+        end_time_network = layout.end_time_network if layout else None
+        self.end_time_network = as_perceptron(end_time_network).to(inner.dtype) if end_time_network else None
         for index, part in enumerate(self.parts):
             if layout and bases and part.pca:
-                self.register_buffer(
-                    f"basis_{index}", torch.tensor(bases[layout.basis_name(part.name)]), persistent=False
-                )
+                basis = torch.tensor(bases[layout.basis_name(part.name)])
+                self.register_buffer(f"basis_{index}", basis, persistent=False)
 
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Any = None
@@ -53,7 +51,7 @@ class DecodedModel(nn.Module):
         return self.inner(inputs, inner_times)
 
     def front_fractions(self, inputs: Tensor) -> Tensor:
-        return self.inner.front_share(self._features(inputs))[:, 0]
+        return self.inner.front_fraction(self._features(inputs))[:, 0]
 
     def log_durations(self, inputs: Tensor) -> Tensor:
         """Return the logarithm of each run's duration as a fraction of the span of times."""
@@ -67,7 +65,7 @@ class DecodedModel(nn.Module):
             return times, torch.zeros_like(times, dtype=torch.bool)
         start, end = self.inner.scaling.time.start, self.inner.scaling.time.end
         log_durations = self.log_durations(inputs)[:, None]
-        elapsed = (times - start) * (-log_durations.clamp(LEAST_LOG_SHARE, 0)).exp()
+        elapsed = (times - start) * (-log_durations.clamp(MIN_LOG_DURATION, 0)).exp()
         has_end = log_durations < 0
         inner_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
         return inner_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))

@@ -1,10 +1,9 @@
 """DeepONet: each component is the dot product of its own branch(inputs) and its own trunk(t)."""
 
-from jaxtyping import Float
-from torch import Tensor, nn
+from torch import nn
 
 from lilan.nets.architecture import Architecture
-from lilan.nets.perceptron import Perceptron
+from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
@@ -13,8 +12,6 @@ class Network(nn.Module):
         self.branch = Perceptron([size.n_features, *size.hidden, size.latent], size.n_outputs)
         self.trunk = Perceptron([1, *size.hidden, size.latent], size.n_outputs)
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         trunk = self.trunk(times.reshape(1, -1, 1)).unflatten(1, times.shape)
         return (self.branch(features[None])[:, :, None] * trunk).sum(dim=3).permute(1, 2, 0)

@@ -1,10 +1,9 @@
 """One perceptron of (inputs, t)."""
 
-from jaxtyping import Float
-from torch import Tensor, nn
+from torch import nn
 
 from lilan.nets.architecture import Architecture
-from lilan.nets.perceptron import Perceptron
+from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
@@ -12,7 +11,5 @@ class Network(nn.Module):
         super().__init__()
         self.net = Perceptron([size.n_features + 1, *size.hidden, size.n_outputs])
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         return self.net.over_time(features, times)[0]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lilan.nets.architecture import Architecture
 from lilan.nets.perceptron import Perceptron
-from lilan.nets.recurrence import relax
+from lilan.nets.recurrence import Latent, Latents, Steps, relax
 
 
 class Network(nn.Module):
@@ -27,12 +27,7 @@ class Network(nn.Module):
         for index, layer in enumerate(self.layers):
             layer.get_parameter("layers.1.bias").data[0, 0, :own] = log_rates[:, index]
 
-    def forward(
-        self,
-        latent: Float[Tensor, "batch latent"],
-        drive: Float[Tensor, "batch step drive"],
-        steps: Float[Tensor, "batch step"],
-    ) -> Float[Tensor, "batch step latent"]:
+    def forward(self, latent: Latent, drive: Float[Tensor, "batch step drive"], steps: Steps) -> Latents:
         """The latent at the end of each step."""
         if self.shortcut and self.shortcut.applies(latent, drive, steps):
             return self.shortcut(latent, drive, steps)

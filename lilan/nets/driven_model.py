@@ -12,7 +12,7 @@ from data_gen.base.precision import warn_of_single_precision
 from lilan.nets.architecture import Architecture
 from lilan.nets.model import Model, Scaled
 from lilan.nets.scaling import InputScaler
-from lilan.scaling.signals import MOST_AGE, MOST_STEP
+from lilan.scaling.signals import MAX_AGE, MAX_STEP
 from lilan.scaling.spec import Scaling
 
 
@@ -70,7 +70,7 @@ class DrivenModel(Model):
         return torch.cat([features[:, None].expand(-1, own.shape[1], -1), own], dim=2)
 
     def steps(self, times: Tensor) -> Float[Tensor, "batch step"]:
-        return (times.diff(dim=1) / self.spec.duration).clamp_max(MOST_STEP)
+        return (times.diff(dim=1) / self.spec.duration).clamp_max(MAX_STEP)
 
     def history(self, latent: Tensor, drive: Float[Tensor, "batch time drive"], steps: Tensor) -> Points:
         """At every time. The first is under the first signals, and each later one under those before it."""
@@ -84,7 +84,7 @@ class DrivenModel(Model):
         return self.network.get_submodule("decoder")(seen.flatten(0, 1)[None]).view(*seen.shape[:2], -1)
 
     def ramp(self, elapsed: Tensor) -> Tensor:
-        elapsed = elapsed.clamp_max(MOST_AGE * self.spec.duration)
+        elapsed = elapsed.clamp_max(MAX_AGE * self.spec.duration)
         return (elapsed / (elapsed + self.scaling.time.delta)).to(self.dtype)
 
     def decoded(self, points: Points, invariants: Tensor, elapsed: Tensor) -> Float[Tensor, "batch time state"]:

@@ -11,7 +11,7 @@ from lilan.nets.driven_model import DrivenModel, Points
 from lilan.nets.gru import step_lengths
 from lilan.nets.model import Model
 from lilan.nets.perceptron import Perceptron
-from lilan.scaling.error_measure import FLOOR, LEAST_GUESS, ErrorEstimate
+from lilan.scaling.error_measure import FLOOR, MIN_GUESS, ErrorEstimate
 from lilan.scaling.spec import MAX_EXPONENT
 
 
@@ -36,13 +36,13 @@ class ErrorNetwork(nn.Module):
     def log_factor(self, features: Tensor, times: Tensor) -> Float[Tensor, "batch time"]:
         return self.perceptron.over_time(features.float(), times.float())[0, :, :, 0]
 
-    def forward(self, clues: ErrorFeatures) -> Float[Tensor, "batch time"]:
-        return self.log_factor(clues.features, clues.times).clamp(-MAX_EXPONENT, MAX_EXPONENT).exp() * clues.guess
+    def forward(self, given: ErrorFeatures) -> Float[Tensor, "batch time"]:
+        return self.log_factor(given.features, given.times).clamp(-MAX_EXPONENT, MAX_EXPONENT).exp() * given.guess
 
     @classmethod
-    def saved_in(cls, weights: dict[str, Tensor], n_features: int, error_estimate: ErrorEstimate) -> "ErrorNetwork":
+    def saved_in(cls, weights: dict[str, Tensor], n_features: int, estimate: ErrorEstimate) -> "ErrorNetwork":
         with torch.device("meta"):
-            network = cls(n_features, error_estimate.widths)
+            network = cls(n_features, estimate.widths)
         try:
             network.load_state_dict({name: weights[name] for name in network.state_dict()}, assign=True)
         except (KeyError, RuntimeError):
@@ -51,28 +51,24 @@ class ErrorNetwork(nn.Module):
 
 
 def trajectory_error_features(
-    model: Model, error_estimate: ErrorEstimate, inputs: Tensor, times: Tensor, states: Tensor
+    model: Model, estimate: ErrorEstimate, inputs: Tensor, times: Tensor, states: Tensor
 ) -> ErrorFeatures:
     """`states` are the predicted ones. An error counts for most where a state passes through zero."""
     features = model.features(inputs, first_patch=True)[0][:, 0]
-    return ErrorFeatures(
-        features, model.network_times(features, times.expand(len(inputs), -1))[0], _guess(model, error_estimate, states)
-    )
+    scaled_times, _ = model.network_times(features, times.expand(len(inputs), -1))
+    return ErrorFeatures(features, scaled_times, _guess(model, estimate, states))
 
 
 def signal_error_features(
-    model: DrivenModel, error_estimate: ErrorEstimate, points: Points, steps: Tensor, states: Tensor
+    model: DrivenModel, estimate: ErrorEstimate, points: Points, steps: Tensor, states: Tensor
 ) -> ErrorFeatures:
     """Each point is a row: what the decoder sees there, and in the place of a time the length of the step before it."""
     features = torch.cat([points.drive, points.latents.to(model.dtype)], dim=2).flatten(0, 1)
     lengths = step_lengths(model.architecture, steps).reshape(-1, 1)
-    return ErrorFeatures(features, lengths, _guess(model, error_estimate, states).reshape(-1, 1))
+    return ErrorFeatures(features, lengths, _guess(model, estimate, states).reshape(-1, 1))
 
 
-def _guess(model: Model, error_estimate: ErrorEstimate, states: Tensor) -> Tensor:
-    unit = model.states.unit
-    steady, growing, sizes = (
-        unit.new_tensor(values) for values in (error_estimate.steady, error_estimate.growing, error_estimate.sizes)
-    )
+def _guess(model: Model, estimate: ErrorEstimate, states: Tensor) -> Tensor:
+    steady, growing, sizes = map(model.states.unit.new_tensor, (estimate.steady, estimate.growing, estimate.sizes))
     size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
-    return ((steady + growing * size) / (size + floor)).amax(dim=2) + LEAST_GUESS
+    return ((steady + growing * size) / (size + floor)).amax(dim=2) + MIN_GUESS

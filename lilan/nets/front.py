@@ -8,17 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lilan.scaling.spec import FRONT_GAIN, FRONT_MARGIN, FRONT_TIME_GAIN, MAX_FRONT_LOG
+from lilan.nets.perceptron import Features, Times
+from lilan.scaling.spec import FRONT_GAIN, FRONT_MARGIN, MAX_FRONT_LOG
 
 
-def front_share(front_time: nn.Module, features: Float[Tensor, "batch feature"]) -> Float[Tensor, "batch 1"]:
-    """The share of the scaled time at which the front lies, in float64. Beyond 1, there is none in time."""
-    return 0.5 + FRONT_TIME_GAIN * front_time(features[None])[0].double()
-
-
-def marks(
-    front: nn.Module, features: Float[Tensor, "batch feature"], pin: Float[Tensor, "batch 1"] | None
-) -> Float[Tensor, "batch mark"]:
+def marks(front: nn.Module, features: Features, pin: Float[Tensor, "batch 1"] | None) -> Float[Tensor, "batch mark"]:
     """From 0 to 1, increasing, in float64: the shares of the scaled time at even shares of the arc.
 
     The middle mark is at `pin`, if there is one.
@@ -34,7 +28,7 @@ def marks(
     return nn.functional.pad(ends / ends[:, -1:], (1, 0))
 
 
-def arc_shares(marks: Float[Tensor, "batch mark"], elapsed: Float[Tensor, "batch time"]) -> Float[Tensor, "batch time"]:
+def arc_fractions(marks: Float[Tensor, "batch mark"], elapsed: Times) -> Times:
     """By a monotone cubic through the marks. Beyond the ends, the share runs on as the time does."""
     count, inside = marks.shape[1] - 1, elapsed.clamp(0, 1)
     if torch.compiler.is_exporting():  # ONNX has no search

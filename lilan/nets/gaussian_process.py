@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from lilan.nets.architecture import Architecture, Correlation
+from lilan.nets.perceptron import Features, Outputs, Times
 
 
 def correlation(kind: Correlation, squares: Tensor) -> Tensor:
@@ -50,9 +51,7 @@ class Network(nn.Module):
         self.grid = fitted(grid)
         self.spline = fitted(4, grid - 1, grid)  # each piece's cubic, highest power first, for each value of the grid
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         scores = nn.functional.pad(self._scores(features), (1, 0), value=1.0)
         are_few_and_shared = times.shape[1] < len(times) and not times.requires_grad and (times == times[:1]).all()
         if are_few_and_shared:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lilan.nets.architecture import Architecture
 from lilan.nets.perceptron import Perceptron
+from lilan.nets.recurrence import Latent, Latents, Steps
 
 
 class Network(nn.Module):
@@ -27,12 +28,7 @@ class Network(nn.Module):
         self.cell.train()
         return self
 
-    def forward(
-        self,
-        latent: Float[Tensor, "batch latent"],
-        drive: Float[Tensor, "batch step drive"],
-        steps: Float[Tensor, "batch step"],
-    ) -> Float[Tensor, "batch step latent"]:
+    def forward(self, latent: Latent, drive: Float[Tensor, "batch step drive"], steps: Steps) -> Latents:
         seen = torch.cat([drive, step_lengths(self.size, steps)[:, :, None].to(drive.dtype)], dim=2)
         if self.training or steps.all():  # in training, steps of no length only pad a run
             return self.cell(seen, latent[None].to(drive.dtype).contiguous())[0].to(latent.dtype)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from lilan.nets.architecture import Architecture
-from lilan.nets.perceptron import Perceptron
+from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Clock(nn.Module):
@@ -17,9 +17,7 @@ class Clock(nn.Module):
         self.scale = nn.Parameter(torch.ones(size.encoders, 1, size.latent))
         self.exponential = size.exponential_clock
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "stack batch time latent"]:
+    def forward(self, features: Features, times: Times) -> Float[Tensor, "stack batch time latent"]:
         reading = self.net.over_time(features, times)
         return (self.scale.abs() + 1e-3)[:, None] * (reading.exp() if self.exponential else reading)
 
@@ -34,9 +32,7 @@ class Network(nn.Module):
         self.decoder = Perceptron([size.latent, *size.hidden, outputs], size.decoders)
         self.shared_decoder = size.variant == "common_decoder"
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         tau = self.clock(features, times) if self.clock else times[:, :, None]
         latent = torch.addcmul(self.start(features[None])[:, :, None], tau, self.velocity(features[None])[:, :, None])
         rows = latent.flatten(1, 2)

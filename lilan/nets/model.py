@@ -13,10 +13,10 @@ from data_gen.base.errors import InputError
 from data_gen.base.precision import warn_of_single_precision
 from lilan.nets.architecture import Architecture
 from lilan.nets.build import build_network
-from lilan.nets.front import arc_shares, front_share, marks
+from lilan.nets.front import arc_fractions, marks
 from lilan.nets.scaling import InputScaler, StateScaler, TimeScaler
 from lilan.nets.symmetry import FieldFrames
-from lilan.scaling.spec import MAX_FEATURE, Scaling
+from lilan.scaling.spec import FRONT_TIME_GAIN, MAX_FEATURE, Scaling
 
 
 class Scaled(NamedTuple):
@@ -24,7 +24,7 @@ class Scaled(NamedTuple):
 
     features: Float[Tensor, "batch frame feature"]
     angles: Tensor
-    invariants: Float[Tensor, "batch total"]
+    invariants: Float[Tensor, "batch invariant"]
     times: Float[Tensor, "batch time"]
     ramp: Float[Tensor, "batch time"]
 
@@ -61,12 +61,10 @@ class Model(nn.Module):
         raised = self.states.raised(self.states(outputs, scaled.ramp).double())
         return self.states.conserve(raised, scaled.invariants) * self.states.unit
 
-    def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, shares: Tensor | None = None) -> Scaled:
-        """`shares` of the arc replace those of the front's clock."""
+    def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, arc: Tensor | None = None) -> Scaled:
+        """`arc` of the arc replace those of the front's clock."""
         features, angles = self.features(inputs, first_patch)
-        return Scaled(
-            features, angles, self.states.invariants(inputs), *self.network_times(features[:, 0], times, shares)
-        )
+        return Scaled(features, angles, self.states.invariants(inputs), *self.network_times(features[:, 0], times, arc))
 
     def outputs(self, scaled: Scaled, first_patch: bool = False) -> Tensor:
         """The network's, joined into whole fields unless only the first patch is wanted."""
@@ -99,7 +97,7 @@ class Model(nn.Module):
             features = torch.cat([features.expand(-1, seen.shape[1], -1), seen.clamp(-MAX_FEATURE, MAX_FEATURE)], 2)
         return features.to(self.dtype), angles
 
-    def network_times(self, features: Tensor, times: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def network_times(self, features: Tensor, times: Tensor, arc: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The scaled times that the network gets, and the ramp: a factor that rises from 0 at the start towards 1.
 
         With a front's clock, each time is replaced by the share of its arc that the trajectory has covered by then. The
@@ -108,19 +106,19 @@ class Model(nn.Module):
         scaled_times, ramp = self.time(times)
         if self.architecture.front_marks:
             first, last = self.scaling.time.span
-            if shares is None:
-                shares = arc_shares(self.marks(features), (scaled_times - first) / (last - first))
-            scaled_times = first + (last - first) * shares
+            if arc is None:
+                arc = arc_fractions(self.marks(features), (scaled_times - first) / (last - first))
+            scaled_times = first + (last - first) * arc
         return scaled_times.to(self.dtype), ramp.to(self.dtype)
 
     def marks(self, features: Tensor, pin: Tensor | None = None) -> Tensor:
         """Training gives the true share of the front as `pin`."""
         if pin is None and self.architecture.front_time_width:
-            pin = self.front_share(features)
+            pin = self.front_fraction(features)
         return marks(self.network.get_submodule("front"), features, pin)
 
-    def front_share(self, features: Tensor) -> Tensor:
-        return front_share(self.network.get_submodule("front_time"), features)
+    def front_fraction(self, features: Tensor) -> Tensor:
+        return 0.5 + FRONT_TIME_GAIN * self.network.get_submodule("front_time")(features[None])[0].double()
 
 
 def features_of(scaling: Scaling, inputs: np.ndarray) -> Float[Tensor, "batch feature"]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from data_gen.base.errors import SolveError
 from lilan.nets.architecture import Architecture
 from lilan.nets.implicit_euler import implicit_euler_step
-from lilan.nets.perceptron import Perceptron
+from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
@@ -36,9 +36,7 @@ class Network(nn.Module):
         terms = self._monomials(features.double())
         self.initial.copy_(torch.linalg.pinv(terms, rtol=1e-6) @ states.double())
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         steps, (start, end) = self.size.solver_steps, self.size.time_span
         path = self._integrate(features, (end - start) / steps)
         position = (times - start) / (end - start) * steps

@@ -8,6 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+# Every network of trajectories maps the inputs' features and the scaled times to scaled outputs.
+Features = Float[Tensor, "batch feature"]
+Times = Float[Tensor, "batch time"]
+Outputs = Float[Tensor, "batch time output"]
+
 
 class _SigmoidTanh(torch.autograd.Function):
     """tanh as 2 sigmoid(2 x) - 1. On AMD processors, torch's own tanh is four times slower."""
@@ -59,9 +64,7 @@ class Perceptron(nn.Module):
             x = layer(self.tanh(x))
         return x
 
-    def over_time(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "stack batch time n_out"]:
+    def over_time(self, features: Features, times: Times) -> Float[Tensor, "stack batch time n_out"]:
         """The perceptron of (features, time). The features' part of the first layer is taken once for all times."""
         repeats_little = times.shape[1] <= 4 or features.shape[1] <= 16
         if self.shortcut and repeats_little and self.shortcut.applies(features, times.numel()):

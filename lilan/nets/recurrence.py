@@ -12,11 +12,12 @@ from torch import Tensor
 
 LEAST_LOG_RATE, MOST_LOG_RATE = -14.0, 40.0
 SMALL_Z = 0.5  # below which the lag comes from its series, since its formula cancels
+Latent = Float[Tensor, "batch latent"]
+Steps = Float[Tensor, "batch step"]
+Latents = Float[Tensor, "batch step latent"]
 
 
-def relax(
-    start: Float[Tensor, "batch latent"], outputs: Float[Tensor, "batch step pair"], steps: Float[Tensor, "batch step"]
-) -> tuple[Float[Tensor, "batch step latent"], Float[Tensor, "batch step latent"]]:
+def relax(start: Latent, outputs: Float[Tensor, "batch step pair"], steps: Steps) -> tuple[Latents, Latents]:
     """The latent at each interval's end, and its mean over each. Both have the precision of `start`."""
     log_rate, push = outputs.to(start.dtype).chunk(2, dim=2)
     rate = log_rate.clamp(LEAST_LOG_RATE, MOST_LOG_RATE).exp()
@@ -27,9 +28,7 @@ def relax(
     return ends, starts + _lag(z, gain) * (target - starts)
 
 
-def scan(
-    start: Float[Tensor, "batch latent"], gain: Float[Tensor, "batch step latent"], added: Tensor
-) -> Float[Tensor, "batch step latent"]:
+def scan(start: Latent, gain: Latents, added: Latents) -> Latents:
     """y -> y - gain y + added, step after step, in log2(steps) parallel passes.
 
     Each pass joins every step's map with the one so many steps before. A tiny gain is kept, where 1 - gain would round.

@@ -69,16 +69,14 @@ class StateScaler(Constants):
         self.has_ramp = any(scale.order for scale in states)
         self.has_floor = any(scale.nonnegative or scale.from_zero for scale in states)
         self.keep(torch.bool, **{f"is_{kind}": [scale.kind == kind for scale in states] for kind in self.kinds})
-        self.keep(
-            torch.bool, **{key: [getattr(scale, key) for scale in states] for key in ("nonnegative", "from_zero")}
-        )
+        self.keep(torch.bool, nonnegative=[s.nonnegative for s in states], from_zero=[s.from_zero for s in states])
         self.keep(dtype, **{key: [getattr(scale, key) for scale in states] for key in ("mean", "spread", "order")})
         unit = np.array([scale.unit for scale in states])
-        weights = np.reshape([total.weights for total in invariants], (-1, len(unit))) * unit
+        weights = np.reshape([one.weights for one in invariants], (-1, len(unit))) * unit
         size = np.abs(weights).max(axis=1, keepdims=True)
-        law = np.reshape([[*total.slopes, total.constant] for total in invariants], (-1, scaling.n_inputs + 1)) / size
+        law = np.reshape([[*one.slopes, one.constant] for one in invariants], (-1, scaling.n_inputs + 1)) / size
         self.keep(torch.float64, unit=unit, weights=weights / size, slopes=law[:, :-1], constants=law[:, -1])
-        self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), total.adjusted) for total in invariants])
+        self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), one.adjusted) for one in invariants])
         self.is_softmax, self.has_power = scaling.is_softmax, any(scale.power > 1 for scale in states)
         self.keep(torch.float64, power=[scale.power for scale in states])
 
@@ -109,20 +107,22 @@ class StateScaler(Constants):
             states = states * ((ramp[:, :, None] > 0) | ~self.from_zero)
         return states
 
-    def invariants(self, inputs: Float[Tensor, "batch input"]) -> Float[Tensor, "batch total"]:
+    def invariants(self, inputs: Float[Tensor, "batch input"]) -> Float[Tensor, "batch invariant"]:
         return inputs @ self.slopes.T + self.constants if len(self.constants) else inputs[:, :0]
 
-    def conserve(self, states: Float[Tensor, "batch time state"], invariants: Float[Tensor, "batch total"]) -> Tensor:
-        """Rescales `raised` states to each total in turn. Where all are positive and adjusted, that is a softmax."""
+    def conserve(
+        self, states: Float[Tensor, "batch time state"], invariants: Float[Tensor, "batch invariant"]
+    ) -> Tensor:
+        """Rescales `raised` states to each sum in turn. Where all are positive and adjusted, that is a softmax."""
         for index in range(len(self.weights)):
             weights = self.weights[index].to(states.dtype)
-            total = invariants[:, index : index + 1].to(states.dtype)
+            wanted = invariants[:, index : index + 1].to(states.dtype)
             if self.is_softmax:
-                states = states * (total / (states @ weights).clamp_min(SMALLEST))[:, :, None]
+                states = states * (wanted / (states @ weights).clamp_min(SMALLEST))[:, :, None]
             else:
                 size = states.abs() * self.adjusted[index]
-                rest = states - size
-                states = rest + size * ((total - rest @ weights) / (size @ weights).clamp_min(SMALLEST))[:, :, None]
+                fixed = states - size
+                states = fixed + size * ((wanted - fixed @ weights) / (size @ weights).clamp_min(SMALLEST))[:, :, None]
         return states
 
     def flatten(self, states: Tensor) -> Tensor:

@@ -1,10 +1,9 @@
 """Sulzer and Buck's model: y0 = encoder(inputs), x(t) = decoder(y0 + t g(y0))."""
 
-from jaxtyping import Float
-from torch import Tensor, nn
+from torch import nn
 
 from lilan.nets.architecture import Architecture
-from lilan.nets.perceptron import Perceptron
+from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
@@ -14,9 +13,7 @@ class Network(nn.Module):
         self.velocity = Perceptron([size.latent, size.width, size.latent])
         self.decoder = Perceptron([size.latent, *size.hidden, size.n_outputs])
 
-    def forward(
-        self, features: Float[Tensor, "batch feature"], times: Float[Tensor, "batch time"]
-    ) -> Float[Tensor, "batch time output"]:
+    def forward(self, features: Features, times: Times) -> Outputs:
         start = self.encoder(features[None])
         latent = start[:, :, None] + times[:, :, None] * self.velocity(start)[:, :, None]
         return self.decoder(latent.flatten(1, 2))[0].unflatten(0, times.shape)

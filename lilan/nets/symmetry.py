@@ -42,7 +42,9 @@ class FieldFrames(Constants):
             cosine, sine = coefficients.chunk(2, dim=1)
             strengths = torch.where(self.modes > 0, cosine**2 + sine**2, 0)  # the mean has no phase
             strongest = strengths.argmax(dim=1, keepdim=True)
-            angles = _angle(sine.gather(1, strongest), cosine.gather(1, strongest)) / self.modes[strongest].clamp_min(1)
+            # The angle is taken in float32, the only type in which ONNX Runtime has an arc tangent.
+            phases = torch.atan2(sine.gather(1, strongest).float(), cosine.gather(1, strongest).float())
+            angles = phases.double() / self.modes[strongest].clamp_min(1)
         else:
             angles = self.patch_angles.expand(coefficients.shape[0], -1)
         return _rotate(coefficients[:, None], angles[:, :, None] * self.modes) * self.gains, angles
@@ -70,8 +72,3 @@ def _rotate(coefficients: Tensor, angles: Tensor) -> Tensor:
     a, b = coefficients.chunk(2, dim=-1)
     cosine, sine = angles.to(a.dtype).cos(), angles.to(a.dtype).sin()
     return torch.cat([a * cosine + b * sine, b * cosine - a * sine], dim=-1)
-
-
-def _angle(y: Tensor, x: Tensor) -> Tensor:
-    """In float32, the only type in which ONNX Runtime has an arc tangent."""
-    return torch.atan2(y.float(), x.float()).double()

@@ -89,10 +89,8 @@ class Metadata(BaseMetadata):
         found = (len(self.input_names), len(self.state_names), architecture.n_features, architecture.n_outputs)
         if found != (scaling.n_inputs, len(scaling.states), scaling.n_features, scaling.n_outputs):
             raise ValueError("its names, scaling and architecture do not agree")
-        error_estimate = self.error_estimate
-        if error_estimate and {len(error_estimate.sizes), len(error_estimate.steady), len(error_estimate.growing)} != {
-            len(self.state_names)
-        }:
+        estimate = self.error_estimate
+        if estimate and {len(estimate.sizes), len(estimate.steady), len(estimate.growing)} != {len(self.state_names)}:
             raise ValueError("its error estimate does not fit its states")
         if architecture.learns_front_time and scaling.front is None:
             raise ValueError("its front does not fit its architecture")
@@ -121,13 +119,15 @@ def network_weights(weights: Weights) -> Weights:
     return {name: array for name, array in weights.items() if not name.startswith(others) and name != OWN_STATES}
 
 
+def count_weights(weights: Weights) -> int:
+    return sum(array.size for array in network_weights(weights).values())
+
+
 def _check_bases(metadata: BaseMetadata, weights: Weights) -> None:
     if isinstance(metadata, Metadata) and metadata.layout:
         for part in metadata.layout.parts():
-            if part.pca:
-                shape = (part.pca.count, part.states.stop - part.states.start)
-                if weights[metadata.layout.basis_name(part.name)].shape != shape:
-                    raise ValueError("the components of a field do not fit it")
+            if part.pca and weights[metadata.layout.basis_name(part.name)].shape != (part.pca.count, part.size):
+                raise ValueError("the components of a field do not fit it")
 
 
 def digest(weights: Weights) -> str:

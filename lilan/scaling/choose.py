@@ -72,9 +72,7 @@ def choose_scaling(
             raise InputError(
                 "a PDE's field is scaled linearly and as a whole. Remove scaling.states and scaling.totals."
             )
-        unit = 1.0
-        if choices.standardise:
-            unit = float(np.sqrt(np.nanmean(sample.states**2))) or 1.0
+        unit = (float(np.sqrt(np.nanmean(sample.states**2))) or 1.0) if choices.standardise else 1.0
         states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
         invariants = []
         if header.grid.is_input:
@@ -87,9 +85,8 @@ def choose_scaling(
             invariants = declared_invariants(groups, header.state_names, sample)
         else:
             invariants = find_invariants(sample) if choices.totals == "auto" else []
-        states = _state_scales(
-            header.state_names, sample, time, choices, FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
-        )
+        widest = FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
+        states = _state_scales(header.state_names, sample, time, choices, widest)
 
     names = header.input_names[: -len(states)] if field else header.input_names
     scales = input_scales(header, inputs, choices, names, may_add_features=field is None)
@@ -105,10 +102,8 @@ def input_scales(
     header: Header, inputs: np.ndarray, choices: ScalingChoices, names: list[str], may_add_features: bool = True
 ) -> list[InputScale]:
     """The scale of each of the leading inputs, which have these `names`."""
-    scales = []
-    for index, (name, kind) in enumerate(
-        zip(names, kinds_by_name(choices.inputs, names, "scaling.inputs"), strict=True)
-    ):
+    scales, kinds = [], kinds_by_name(choices.inputs, names, "scaling.inputs")
+    for index, (name, kind) in enumerate(zip(names, kinds, strict=True)):
         if name in header.choices:
             scales.append(_choice_scale(header.choices[name], may_add_features))
         else:
@@ -211,12 +206,12 @@ def _state_scale(
     name: str, series: np.ndarray, ramp: np.ndarray, kind: str, widest: float, knee: float | None = None
 ) -> StateScale:
     """`series` and `ramp` are (N, T)."""
-    values = series[~np.isnan(series)]
+    used = ~np.isnan(series)
+    values = series[used]
     if values.min() == values.max() or np.abs(values).max() < 1e-280:
         unit = abs(float(values[0])) if abs(values[0]) > 1e-280 else 1.0
         return StateScale(kind="linear", unit=unit, mean=values[0] / unit, spread=0)
     from_zero = bool(np.all(series[:, 0] == 0) and np.all(ramp[:, 0] == 0))
-    used = ~np.isnan(series)
     if from_zero:
         used &= ramp > 0
     values = series[used]

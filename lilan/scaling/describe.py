@@ -24,18 +24,15 @@ def describe(
     for part in layout.parts() if layout else ():
         if own := part.pca:
             shown = {name: kind for name, kind in shown.items() if name not in state_names[part.inner]}
-            shown[f"{part.name} by {own.count - 1}"] = (
-                "principal components of the logarithm" if own.log else "principal components"
-            )
+            shown[f"{part.name} by {own.count - 1}"] = "principal components" + (" of the logarithm" if own.log else "")
     lines = [
         f"time: {time.kind}, from {span_text(time.start, time.end, 6)}",
         f"inputs: {_grouped(input_kinds, input_names)}",
         f"states: {_grouped(shown.values(), list(shown))}",
     ]
     if driven := scaling.of_signals:
-        lines[0] = (
-            f"time: steps from {driven.steps[0]:.3g} to {driven.steps[1]:.3g}, in runs up to {driven.duration:.3g}"
-        )
+        shortest, longest = driven.steps
+        lines[0] = f"time: steps from {shortest:.3g} to {longest:.3g}, in runs up to {driven.duration:.3g}"
         lines[1] = lines[1] if input_names else "inputs: none"
         kinds = ("log" if scale.log else "linear" for scale in scaling.signals)
         lines.insert(2, f"signals: {_grouped(kinds, driven.names)}")
@@ -48,9 +45,9 @@ def describe(
         lines.append("ends: runs end early, and each is stretched to the whole span of times")
     if scaling.failures:
         lines.append("failures: inputs at which runs fail count as out of range")
-    for total in scaling.invariants:
-        value = _sum([*total.slopes, total.constant], [*input_names, ""])
-        lines.append(f"conserved: {_sum(total.weights, state_names)} = {value}")
+    for invariant in scaling.invariants:
+        value = _sum([*invariant.slopes, invariant.constant], [*input_names, ""])
+        lines.append(f"conserved: {_sum(invariant.weights, state_names)} = {value}")
     return lines if scaling.invariants else [*lines, "conserved: nothing"]
 
 

@@ -7,9 +7,9 @@ from data_gen.base.record import Record
 
 FLOOR = 1e-3  # of a state's largest size in training: below it, an error counts as absolute
 RATE = 0.95  # of predictions that lie within their bound
-LEAST_TRAJECTORIES = 20  # for a calibration
+MIN_TRAJECTORIES = 20  # for a calibration
 PREFIX = "bound."  # of the names of its weights
-LEAST_GUESS, MAX_RELATIVE = 1e-12, 1e12
+MIN_GUESS, MAX_RELATIVE = 1e-12, 1e12
 
 
 class ErrorEstimate(Record):
@@ -26,13 +26,13 @@ class ErrorEstimate(Record):
 
     @property
     def is_calibrated(self) -> bool:
-        return self.trajectories >= LEAST_TRAJECTORIES
+        return self.trajectories >= MIN_TRAJECTORIES
 
     @property
     def caveat(self) -> str:
         return (
             f"the error estimate is only a rough guide: {self.trajectories} trajectories were left to calibrate "
-            f"it, and it needs {LEAST_TRAJECTORIES}. Give more."
+            f"it, and it needs {MIN_TRAJECTORIES}. Give more."
         )
 
 

@@ -38,7 +38,7 @@ def distances(amplitudes: np.ndarray, known: np.ndarray) -> np.ndarray:
 def out_of_distribution(field: FieldScale, inputs: np.ndarray) -> np.ndarray:
     """Which rows end with a field unlike the training fields."""
     found, rest = amplitudes(inputs[:, -field.points - 1 :], field.modes)
-    return (rest > field.max_rest) | (distances(found, np.array(field.known_amplitudes)).min(axis=1) > field.radius)
+    return (rest > field.max_residual) | (distances(found, np.array(field.known_amplitudes)).min(axis=1) > field.radius)
 
 
 def choose_field(
@@ -72,7 +72,7 @@ def choose_field(
         output_gains=output_gains,
         known_amplitudes=known.tolist(),
         radius=max(RANGE_MARGIN * gaps.min(axis=1).max(), 0.02 * typical),
-        max_rest=max(2 * rest.max(), 2e-3 * typical),
+        max_residual=max(2 * rest.max(), 2e-3 * typical),
     )
 
 

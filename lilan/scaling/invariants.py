@@ -19,13 +19,10 @@ def find_invariants(data: Trajectories) -> list[Invariant]:
     """The totals whose values follow from the inputs."""
     invariants: list[Invariant] = []
     for weights in _candidates(data):
-        invariant = _fit(weights, data, invariants, TOLERANCE)
-        if invariant:
+        if invariant := _fit(weights, data, invariants, TOLERANCE):
             invariants.append(invariant)
-            if np.any(
-                [one.weights for one in invariants], axis=0
-            ).all():  # no state is left for a further one to adjust
-                break
+            if np.any([one.weights for one in invariants], axis=0).all():
+                break  # No state is left for a further invariant to adjust.
     return invariants
 
 
@@ -33,7 +30,7 @@ def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant]) -> list
     """The weights of the conserved sums that do not follow from the `kept` ones, or from states that stay constant."""
     size = np.nanmax(np.abs(data.states), axis=(0, 1))
     varies = np.nanmax(np.abs(data.states - data.states[:, :1]), axis=(0, 1)) > 100 * TOLERANCE * size
-    known, unkept = [np.array(invariant.weights) for invariant in kept], []
+    known = [np.array(invariant.weights) for invariant in kept]
     for weights in _candidates(data):
         if np.count_nonzero(weights[varies]) > 1 and _drift(weights, data) <= TOLERANCE:
             shares, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
@@ -41,8 +38,7 @@ def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant]) -> list
             rest = shares - basis @ np.linalg.lstsq(basis, shares)[0]
             if np.abs(rest).max() > MIN_SHARE * np.abs(shares).max():
                 known.append(weights)
-                unkept.append(weights)
-    return unkept
+    return known[len(kept) :]
 
 
 def declared_invariants(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Invariant]:
@@ -78,16 +74,10 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
         null = directions[singular < threshold].T
         if null.size == 0:
             continue
+        costs, slack = null.sum(axis=0), np.full(len(null), NOISE)
         for index in np.argsort(-size[varies]):
             # Among the conserved sums null @ x with no negative share and a share of 1 for this state, the smallest.
-            lean = linprog(
-                null.sum(axis=0),
-                A_ub=-null,
-                b_ub=np.full(len(null), NOISE),
-                A_eq=null[[index]],
-                b_eq=[1],
-                bounds=(None, None),
-            )
+            lean = linprog(costs, A_ub=-null, b_ub=slack, A_eq=null[[index]], b_eq=[1], bounds=(None, None))
             if lean.success:
                 for tidy in _tidy(null @ lean.x, scaled, size[varies]):
                     weights = np.zeros(len(size))

@@ -17,7 +17,7 @@ from lilan.scaling.small_network import SmallNetwork
 
 BASIS = "basis."  # the start of the names of the fields' components among the weights
 END_SLACK = 2e-5  # of a run's duration: its predicted end itself counts as part of it, in any precision
-LEAST_LOG_SHARE = -60.0
+MIN_LOG_DURATION = -60.0
 
 
 class FieldPCA(Record):
@@ -39,6 +39,7 @@ class Part(NamedTuple):
 
     name: str
     shape: tuple[int, ...]
+    size: int
     states: slice
     inner: slice
     pca: FieldPCA | None
@@ -46,12 +47,9 @@ class Part(NamedTuple):
 
 class Layout(Record):
     shapes: dict[str, tuple[PositiveInt, ...]]  # of every output, in order
-    pca: Annotated[
-        dict[str, FieldPCA], stored_as("components")
-    ] = {}  # any other output's values are states of the network themselves
-    end_time_network: Annotated[SmallNetwork | None, stored_as("ending")] = (
-        None  # gives the logarithm of a run's share of the span; from 0 on it does not end
-    )
+    pca: Annotated[dict[str, FieldPCA], stored_as("components")] = {}  # The values of other outputs are inner states.
+    # This network gives the logarithm of a run's duration as a fraction of the span. From 0 on, the run does not end.
+    end_time_network: Annotated[SmallNetwork | None, stored_as("ending")] = None
     names: list[str] = []  # of the user's states, where they are not those that the shapes give
 
     @property
@@ -66,7 +64,7 @@ class Layout(Record):
         for name, shape in self.shapes.items():
             size, pca = math.prod(shape), self.pca.get(name)
             count = pca.count if pca else size
-            yield Part(name, shape, slice(state, state + size), slice(inner, inner + count), pca)
+            yield Part(name, shape, size, slice(state, state + size), slice(inner, inner + count), pca)
             state, inner = state + size, inner + count
 
     @property

@@ -138,7 +138,9 @@ class FieldScale(Record):
     output_gains: list[float] = []  # with shift = phase, the network gives Fourier modes 0, 1, ... over these
     known_amplitudes: list[list[float]] = Field(min_length=1)  # of training fields, by mode
     radius: PositiveFloat  # a field is in range if its amplitudes are this near to known ones,
-    max_rest: float  # and if the root mean square of what `modes` leave is no larger than this
+    max_residual: Annotated[
+        float, stored_as("max_rest")
+    ]  # and if the root mean square of what `modes` leave is no larger than this
 
     @property
     def patches(self) -> int:
@@ -155,9 +157,8 @@ class Scaling(Record):
     states: list[StateScale] = Field(min_length=1)
     invariants: Annotated[list[Invariant], stored_as("totals")] = []
     field: FieldScale | None = None
-    in_distribution: Annotated[
-        list[Ellipsoid], stored_as("familiar")
-    ] = []  # of the features of `inputs`, where those did not come from a box
+    # These ellipsoids hold the features of the training inputs, if those were not drawn from a box.
+    in_distribution: Annotated[list[Ellipsoid], stored_as("familiar")] = []
     constraints: Constraints | None = None  # the linear ones that such inputs obey
     front: Front | None = None  # if a perceptron gives its time, the clock then stands at one half
     failures: SmallNetwork | None = None  # of the features: it is positive where runs fail

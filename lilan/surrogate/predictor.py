@@ -12,7 +12,7 @@ from data_gen.base.precision import warn_of_single_precision
 from lilan.native.library import NOT_FINITE
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.layout import LEAST_LOG_SHARE
+from lilan.scaling.layout import MIN_LOG_DURATION
 from lilan.scaling.spec import input_features
 from lilan.surrogate.calls import NO_ROWS, Arrays, LazyKernel, check_no_signals, trajectory_arrays
 from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
@@ -132,5 +132,5 @@ class TrajectoryPredictor(Predictor):
         if layout is None or layout.end_time_network is None:
             return np.full(len(inputs), np.inf)
         log_fractions = layout.end_time_network(input_features(scaling.inputs, inputs.astype(float)))
-        durations = (scaling.time.end - scaling.time.start) * np.exp(log_fractions.clip(LEAST_LOG_SHARE, 0))
+        durations = (scaling.time.end - scaling.time.start) * np.exp(log_fractions.clip(MIN_LOG_DURATION, 0))
         return np.where(log_fractions < 0, scaling.time.start + durations, np.inf)

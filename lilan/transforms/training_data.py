@@ -13,7 +13,7 @@ from data_gen.sets.dataset import MOST_POOLED, DataSet, Histories, Trajectories,
 from data_gen.sets.duplicates import run_groups
 from data_gen.sets.views import InMemory, MergedSplits
 from lilan.saved.file import Weights
-from lilan.scaling.error_measure import LEAST_TRAJECTORIES
+from lilan.scaling.error_measure import MIN_TRAJECTORIES
 from lilan.scaling.layout import Layout
 from lilan.training.gp.regression import GaussianProcess, covers_the_span
 from lilan.training.settings import FitConfig
@@ -42,7 +42,7 @@ class TrainingData:
         """Select the runs. With `holds_back`, half of the validation runs are kept to calibrate the error estimate."""
         self.dataset, self.config, self.has_signals = dataset, config, bool(dataset.header.signal_names)
         if self.has_signals:  # Fewer validation runs than this are all needed for the calibration.
-            holds_back = not self.trains_on("val") and dataset.count("val") >= 2 * LEAST_TRAJECTORIES
+            holds_back = not self.trains_on("val") and dataset.count("val") >= 2 * MIN_TRAJECTORIES
         self.selection = Selection(dataset, config.hparams, holds_back)
         self.count, self.header = len(self.selection.rows["train"]), dataset.header
         self.setup_class: type[RunSetup] = SignalSetup if self.has_signals else TrajectorySetup

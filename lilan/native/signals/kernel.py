@@ -6,30 +6,21 @@ from typing import Any
 import numpy as np
 
 from data_gen.base.processes import share_out, workers_for
-from lilan.native.library import LANES, THREAD_WORK, cached_library, chunk_rows
+from lilan.native.library import CHUNK_WORK, THREAD_WORK, CompiledSurrogate, chunk_rows
 from lilan.native.signals.layout import row_of
-from lilan.saved.file import Metadata, Weights, network_weights
-
-CHUNK_WORK = 300_000_000  # multiply-adds, after which Python may hear Ctrl-C
+from lilan.saved.file import Metadata, Weights
 
 
-class SignalKernel:
+class SignalKernel(CompiledSurrogate):
     """Its arrays are checked, and each is one block in C order."""
 
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
-        def source() -> str:
-            from lilan.native.signals.source import generate_signal_source  # a cached kernel needs no templates
-
-            return generate_signal_source(metadata, weights).text
-
-        library, pointer, count = cached_library(metadata, weights, source), ctypes.c_void_p, ctypes.c_size_t
-        self._start, self._follow = library.lilan_start, library.lilan_follow
+        super().__init__(metadata, weights)
+        pointer, count = ctypes.c_void_p, ctypes.c_size_t
+        self._start, self._follow = self.library.lilan_start, self.library.lilan_follow
         self._start.argtypes = [pointer, count, pointer]
         self._follow.argtypes = [pointer, count, pointer, pointer, *[count] * 3, *[pointer] * 5]
         self.length = row_of(metadata).length
-        self.bases = metadata.layout.tiled_bases(weights, LANES) if metadata.layout else np.empty(0, np.float32)
-        self.bases_address = _address(self.bases)
-        self.step_work = sum(array.size for array in network_weights(weights).values()) + self.bases.size
 
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
         """The cells' rows, and the flags of them all."""
@@ -42,7 +33,7 @@ class SignalKernel:
         dt: np.ndarray,
         signals: np.ndarray,
         states: np.ndarray | None,
-        bounds: np.ndarray | None,
+        estimates: np.ndarray | None,
         threads: int | None,
     ) -> np.ndarray:
         """Takes the rows through steps (1 or N, S) under signals (1 or N, S, n_signals). Returns each cell's flags."""
@@ -50,8 +41,8 @@ class SignalKernel:
         flags = np.zeros(count, np.uint8)
         strides = (n_steps if len(dt) > 1 else 0, signals[0].size if len(signals) > 1 else 0)
         is_single = states is not None and states.dtype == np.float32
-        results = (None, states, bounds, flags) if is_single else (states, None, bounds, flags)
-        work = count * n_steps * self.step_work
+        results = (None, states, estimates, flags) if is_single else (states, None, estimates, flags)
+        work = count * n_steps * self.point_work
         if work < THREAD_WORK:
             given = (_address(rows), count, _address(dt), _address(signals))
             self._follow(*given, n_steps, *strides, *map(_address, results), self.bases_address)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from lilan.saved.file import Metadata
 
 INPUT_OUT_OF_RANGE, BAD_DT, NOT_FINITE, SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY = 1, 2, 4, 8, 16
-REFUSED = BAD_DT | NOT_FINITE  # after which nothing has changed
 
 
 @dataclass(frozen=True)

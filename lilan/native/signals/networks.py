@@ -1,26 +1,16 @@
 """The networks of signals as C. A context holds the inputs' features, then the signals', and then the latent."""
 
-from dataclasses import dataclass
-
-import numpy as np
-
 from lilan.native.emitter import Emitter, apply, block, each, literal
 from lilan.native.networks import Stages
 from lilan.nets.architecture import GRU, Architecture
 
 
-@dataclass(frozen=True)
-class Recurrence:
-    stages: Stages  # from the features to the first context, and from a context to the outputs
-    step: list[str]  # moves `y` on by `step`, and leaves it in the context
-
-
-def recurrence(size: Architecture, emitter: Emitter) -> Recurrence:
+def recurrence(size: Architecture, emitter: Emitter) -> Stages:
     encode = [each(size.n_features, "context[i] = features[i];")]
     encode += apply(emitter.perceptron("start", size.start_sizes), "features", f"context + {size.n_drives}")
     decode = ["(void)time;", *apply(emitter.perceptron("decoder", size.decoder_sizes), "context", "outputs")]
     step = _gru(size, emitter) if size.method == GRU else _lilan(size, emitter)
-    return Recurrence(Stages(size.n_drives + size.latent, encode, decode), step)
+    return Stages(size.n_drives + size.latent, encode, decode, step)
 
 
 def _lilan(size: Architecture, emitter: Emitter) -> list[str]:
@@ -41,7 +31,7 @@ def _gru(size: Architecture, emitter: Emitter) -> list[str]:
     def gates(kind: str, n_in: int, source: str, target: str) -> list[str]:
         weight = emitter.weight(f"cell.weight_{kind}_l0", (3 * count, n_in))
         bias = emitter.weight(f"cell.bias_{kind}_l0", (3 * count,))
-        return apply([emitter.layer(weight.T[None], np.asarray(bias))], source, target)
+        return apply([emitter.layer(weight.T[None], bias)], source, target)
 
     length = f"(logarithm(larger(step, splat({least:.8e}f))) - (float){literal(centre)}) * (float){literal(gain)}"
     update = [

@@ -1,45 +1,32 @@
 """Calling a surrogate's compiled kernel from Python."""
 
 import ctypes
-from typing import Any
 
 import numpy as np
 
 from data_gen.base.processes import share_out, workers_for
-from lilan.native.library import LANES, THREAD_WORK, cached_library, chunk_rows
-from lilan.saved.file import Metadata, Weights, network_weights
+from lilan.native.library import CHUNK_WORK, THREAD_WORK, CompiledSurrogate, chunk_rows
+from lilan.saved.file import Metadata, Weights
 
-CHUNK_WORK = 300_000_000
 CHUNK_VALUES = 250_000  # of inputs and times that may need converting at once
 DIRECT_VALUES = 4096
 _FLOAT64 = np.dtype(float)
 
 
-class Kernel:
+class Kernel(CompiledSurrogate):
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
-        def source() -> str:
-            from lilan.native.trajectories.source import generate_source  # a cached kernel needs no templates
-
-            return generate_source(metadata, weights).text
-
-        library = cached_library(metadata, weights, source)
-        request: list[Any] = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p, ctypes.c_size_t]
-        self.fill = library.lilan_fill
-        self.fill.argtypes = [*request, ctypes.c_size_t, *[ctypes.c_void_p] * 4]
-        self.bases = np.empty(0, np.float32)
+        super().__init__(metadata, weights)
+        pointer, count = ctypes.c_void_p, ctypes.c_size_t
+        self.fill = self.library.lilan_fill
+        self.fill.argtypes = [pointer, count, pointer, count, count, *[pointer] * 4]
         self.is_plain = metadata.layout is None or metadata.layout.is_plain
         if self.is_plain:
-            self.shared_times, self.own_times = library.lilan_predict, library.lilan_predict_each
-            self.shared_times.argtypes = self.own_times.argtypes = [*request, ctypes.c_void_p]
-        elif metadata.layout:
-            self.bases = metadata.layout.tiled_bases(weights, LANES)
-        self.bases_address = self.bases.ctypes.data
+            self.shared_times, self.own_times = self.library.lilan_predict, self.library.lilan_predict_each
+            self.shared_times.argtypes = self.own_times.argtypes = [pointer, count, pointer, count, pointer]
         if metadata.architecture.learns_front_time:
-            self.front_time = library.lilan_front_time
-            self.front_time.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p]
+            self.front_time = self.library.lilan_front_time
+            self.front_time.argtypes = [pointer, count, pointer]
             self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))
-        patches = metadata.scaling.field.patches if metadata.scaling.field else 1
-        self.point_work = patches * sum(array.size for array in network_weights(weights).values()) + self.bases.size
 
     def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
         """The time of each front, and the flags for what is out of range or not finite."""
@@ -59,13 +46,13 @@ class Kernel:
         inputs: np.ndarray,
         times: np.ndarray,
         threads: int | None,
-        bounds: np.ndarray | None = None,
+        estimates: np.ndarray | None = None,
     ) -> int:
         """Fill those of the arrays that are given. Returns 0, or flags for what is out of range or not finite."""
         count, n_times = len(inputs), times.shape[-1]
         work = count * n_times * self.point_work
-        small = self.is_plain and work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES
-        if small and bounds is None and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
+        small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES and estimates is None
+        if small and self.is_plain and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
             function = self.shared_times if times.ndim == 1 else self.own_times
             # Copying a few numbers is quicker than asking NumPy for their address.
             target = ctypes.byref(ctypes.c_char.from_buffer(states.data))
@@ -74,14 +61,13 @@ class Kernel:
         time_stride = n_times if times.ndim == 2 else 0
         workers = workers_for(work, THREAD_WORK, threads)
         most = min(CHUNK_WORK * count // work, CHUNK_VALUES // (inputs.shape[1] + time_stride))
-        doubles, singles = states, None
-        if states is not None and states.dtype == np.float32:
-            doubles, singles = None, states
+        is_single = states is not None and states.dtype == np.float32
+        results = (None, states, estimates) if is_single else (states, None, estimates)
 
         def predict(chunk: slice) -> int:
             rows = np.ascontiguousarray(inputs[chunk], float)
             own_times = np.ascontiguousarray(times[chunk] if time_stride else times, float)
-            targets = (None if array is None else array[chunk].ctypes.data for array in (doubles, singles, bounds))
+            targets = (None if array is None else array[chunk].ctypes.data for array in results)
             asked = (rows.ctypes.data, len(rows), own_times.ctypes.data, n_times, time_stride)
             return self.fill(*asked, *targets, self.bases_address)
 

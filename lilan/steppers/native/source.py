@@ -10,8 +10,8 @@ import numpy as np
 import lilan.scaling.error_measure as bounds
 import lilan.steppers.scaling as rules
 from data_gen.codegen.compiler import VECTOR_LIBRARY, VECTOR_MATH
-from lilan.native.checks import distribution_check, error_network_stages
-from lilan.native.emitter import Emitter, literal
+from lilan.native.emitter import Emitter, distribution_check, literal
+from lilan.native.networks import error_network_stages
 from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
 from lilan.saved.file import Weights
 from lilan.scaling.error_measure import FLOOR

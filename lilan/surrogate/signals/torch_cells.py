@@ -10,7 +10,7 @@ from lilan.nets.driven_model import DrivenModel, Points
 from lilan.nets.error_network import signal_error_features
 from lilan.nets.model import torch_threads
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.signals import LASTING, MOST_AGE, MOST_STEP
+from lilan.scaling.signals import LASTING, MAX_AGE, MAX_STEP
 from lilan.surrogate.ranges import find_out_of_range
 from lilan.surrogate.torch_backend import build_decoded_model, load_error_network
 
@@ -69,10 +69,10 @@ class TorchCells:
     ) -> np.ndarray:
         model, row, driven = self.model, self.row, self.model.spec
         drive = model.drive(torch.tensor(rows[:, row.features], dtype=model.dtype), torch.tensor(signals))
-        steps = torch.tensor(dt / driven.duration).clamp_max(MOST_STEP)
+        steps = torch.tensor(dt / driven.duration).clamp_max(MAX_STEP)
         points = Points(drive, model.network(torch.tensor(rows[:, row.latent]), drive, steps))
         passed = np.minimum(dt / driven.duration, LASTING).cumsum(axis=1)
-        ages = np.minimum(rows[:, row.age, None] + passed, MOST_AGE)
+        ages = np.minimum(rows[:, row.age, None] + passed, MAX_AGE)
         flags = self._flags(signals, points.latents.numpy(), ages)
         doubts = self._doubts(rows[:, row.doubt, None], passed, flags > 0)
         rows[:, row.latent], rows[:, row.age], rows[:, row.doubt] = points.latents[:, -1], ages[:, -1], doubts[:, -1]

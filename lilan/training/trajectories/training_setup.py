@@ -54,7 +54,7 @@ class TrajectoryObjective(Objective):
         features, pin = batch.features[:, 0], None
         if self.model.architecture.front_time_width:
             pin = batch.marks[:, (batch.marks.shape[1] - 1) // 2, None]
-            loss = loss + front_time_loss(self.model.front_share(features), pin).to(loss.dtype)
+            loss = loss + front_time_loss(self.model.front_fraction(features), pin).to(loss.dtype)
         return loss + clock_loss(self.model.marks(features, pin), batch.marks).to(loss.dtype)
 
     def score(self, split: Split) -> tuple[float, float]:

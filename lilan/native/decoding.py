@@ -1,0 +1,44 @@
+"""The values of pca.c.jinja, which decodes fields from their PCA coefficients for trajectories and signals alike."""
+
+from typing import Any
+
+from data_gen.base.arrays import divide_up
+from data_gen.codegen.compiler import NativeUnavailable
+from lilan.native.emitter import LANES, Emitter, literal, small_network
+from lilan.native.source import MAX_WEIGHTS
+from lilan.scaling.layout import Layout
+
+SCRATCH_VALUES = 16_384  # About this many inner states wait on the stack to be decoded, which is 128 KiB.
+
+
+def decoding_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dict[str, Any]:
+    """Return the template's values: where each field lies, and which spans of states are only copied.
+
+    An export embeds the bases as a table. Python passes them to each call, since a compiler is slow on large tables.
+    """
+    fields: list[dict[str, Any]] = []
+    plain: list[dict[str, int]] = []
+    offset = 0
+    for part in layout.parts():
+        if own := part.pca:
+            places = [part.size, part.states.start, own.count, part.inner.start]
+            scales = [literal(1 / own.unit), literal(own.size), int(own.log), int(own.nonnegative)]
+            fields.append({"form": ", ".join(map(str, [*places, *scales])), "offset": offset})
+            offset += own.count * LANES * divide_up(part.size, LANES)
+        elif plain and plain[-1]["first"] + plain[-1]["size"] == part.states.start:
+            plain[-1]["size"] += part.size
+        else:
+            plain.append({"size": part.size, "first": part.states.start, "first_inner": part.inner.start})
+    if embeds_bases:
+        if offset > MAX_WEIGHTS:
+            raise NativeUnavailable(f"its PCA bases have {offset:,} values, and C is limited to {MAX_WEIGHTS:,}")
+        emitter.table(layout.tiled_bases(emitter.weights, LANES), name="field_bases")
+    return {
+        "layout": layout,
+        "fields": fields,
+        "plain": plain,
+        "tile": LANES,
+        "max_components": max((own.count for own in layout.pca.values()), default=1),
+        "end_time_network": layout.end_time_network and small_network(layout.end_time_network, emitter),
+        "points": LANES * min(max(SCRATCH_VALUES // (LANES * layout.n_inner), 1), 16),
+    }
