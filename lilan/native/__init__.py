@@ -1,1 +1,1 @@
-"""C generation, compiling and the cache. `predict` and `lilan export` share one generator."""
+"""Generate, compile and cache a surrogate's C. `predict` and `lilan export` use the same generator."""

@@ -1,4 +1,4 @@
-"""The values of pca.c.jinja, which decodes fields from their PCA coefficients for trajectories and signals alike."""
+"""The values of pca.c.jinja and decoded.c.jinja, which decode the user's states from the inner states."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ SCRATCH_VALUES = 16_384  # About this many inner states wait on the stack to be 
 
 
 def decoding_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dict[str, Any]:
-    """Return the template's values: where each field lies, and which spans of states are only copied.
+    """Return the templates' values: where each field lies, which states are only copied, and when runs end.
 
     An export embeds the bases as a table. Python passes them to each call, since a compiler is slow on large tables.
     """

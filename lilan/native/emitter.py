@@ -1,4 +1,4 @@
-"""Numbers as C tables, and perceptrons as C statements. No text from a surrogate's file passes through here."""
+"""Write numbers as C tables, and perceptrons as C statements. No text from a surrogate's file passes through here."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from lilan.scaling.in_distribution import Ellipsoid
 from lilan.scaling.small_network import SmallNetwork
 
 LANES = 16  # The widest vector, that of AVX-512, holds this many floats. Tables are padded to multiples of it.
-MAX_TILE = 12  # outputs at once: enough to hide a multiply-add's latency, few enough for AVX2's 16 registers
+MAX_TILE = 12  # So many outputs at once hide a multiply-add's latency, and still fit AVX2's 16 registers.
 _TYPES = {"float": (np.float32, "{:.8e}f"), "double": (np.float64, "{!r}"), "int": (np.int32, "{:d}")}
 
 
@@ -24,19 +24,21 @@ def literal(value: float) -> str:
 
 @dataclass(frozen=True)
 class Layer:
-    weight: str  # the names of its tables
+    weight: str  # This and the next two fields are the names of C tables.
     bias: str
-    of_time: str | None  # the weights of a last input that is time, which `weight` and `n_in` then leave out
+    of_time: str | None  # If the last input is time, these are its weights, and `weight` and `n_in` leave it out.
     n_in: int
     n_out: int
 
 
 def tile_size(n_out: int) -> int:
-    """That of the fewest tiles, made as even as they can be."""
+    """Return the size that splits a layer's outputs into the fewest tiles, as evenly as possible."""
     return divide_up(n_out, divide_up(n_out, MAX_TILE))
 
 
 class Emitter:
+    """A collector of the constant tables of one C file, which checks the stored weights as it writes them."""
+
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
         self.tables: list[str] = []
@@ -60,7 +62,7 @@ class Emitter:
         return self.weights[name]
 
     def layer(self, weight: np.ndarray, bias: np.ndarray, timed: bool = False) -> Layer:
-        """The C of one linear layer, from a stack of weights (stack, n_in, n_out)."""
+        """Emit the tables of one linear layer, from a stack of weights (stack, n_in, n_out)."""
         of_time = None
         if timed:
             of_time = self.table(weight[:, -1])
@@ -71,7 +73,7 @@ class Emitter:
         return Layer(weight=self.table(tile_by_tile), bias=self.table(bias), of_time=of_time, n_in=n_in, n_out=n_out)
 
     def perceptron(self, name: str, sizes: list[int], stack: int = 1, timed: bool = False) -> list[Layer]:
-        """With `timed`, the last input is time: `apply` the first layer once, and `apply_with_time` for each time."""
+        """Emit the layers of a stored perceptron. If `timed`, its last input is time, as `apply_with_time` expects."""
         return [
             self.layer(
                 self.weight(f"{name}.layers.{index}.weight", (stack, n_in, n_out)),
@@ -83,7 +85,7 @@ class Emitter:
 
 
 def apply(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
-    """target = perceptron(source), for one member of a stack."""
+    """Return the C statements for target = perceptron(source), for one member of a stack."""
     hidden = [f"hidden{index}" for index in range(len(layers) - 1)]
     lines = [f"vec {name}[{layer.n_out}];" for name, layer in zip(hidden, layers, strict=False)]
     for layer, x, y in zip(layers, [source, *hidden], [*hidden, target], strict=True):
@@ -94,12 +96,12 @@ def apply(layers: list[Layer], source: str, target: str, member: str = "0") -> l
 
 
 def small_network(network: SmallNetwork, emitter: Emitter) -> list[str]:
-    """output = network(features)"""
+    """Return the C statements for output = network(features)."""
     return apply([emitter.layer(weight[None], bias) for weight, bias in network.layers], "features", "output")
 
 
 def apply_with_time(layers: list[Layer], source: str, target: str, member: str = "0") -> list[str]:
-    """The rest of a timed perceptron, from the features' part of its first layer."""
+    """Return the C that finishes a timed perceptron at one time, after `apply` has put its first layer in `source`."""
     first = layers[0]
     of_time = f"{first.of_time}[{member} * {first.n_out} + i]"
     start = each(first.n_out, f"timed[i] = hyperbolic_tangent(({source})[i] + time * {of_time});")

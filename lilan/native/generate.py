@@ -1,4 +1,4 @@
-"""A surrogate as one C file."""
+"""Generate a surrogate as one C file. Its tables say `bound` for the error estimate, and `total` for an invariant."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -107,7 +107,7 @@ def _point_values(metadata: Metadata, emitter: Emitter, n_error_features: int) -
 
 
 def _padded(values: ArrayLike, fill: float = 0.0) -> np.ndarray:
-    """To whole vectors, along the last axis."""
+    """Pad the last axis to a multiple of the widest vector."""
     *rows, length = np.shape(values)
     return np.concatenate([values, np.full((*rows, -length % LANES), fill)], axis=-1)
 
@@ -118,7 +118,7 @@ def _input_tables(kind: str, scales: list[InputScale], emitter: Emitter) -> None
 
 
 def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
-    """Returns which of the optional steps some state needs."""
+    """Emit the tables of the scaling, and return the names of the optional steps that some state needs."""
     inputs, states, invariants = scaling.inputs, scaling.states, scaling.invariants
     if inputs:
         _input_tables("input", inputs, emitter)
@@ -166,7 +166,7 @@ def _error_estimate_tables(error_estimate: ErrorEstimate, scaling: Scaling, emit
 
 
 def _field_tables(field: FieldScale, emitter: Emitter) -> Values:
-    """Returns what the field's template needs beside the tables."""
+    """Emit the tables of a periodic field, and return the other values that field.c.jinja needs."""
     emitter.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
     known = np.array(field.known_amplitudes) / field.radius
     known = np.pad(known, ((0, -len(known) % LANES), (0, 0)), mode="edge")

@@ -1,4 +1,4 @@
-"""The compiled library of a surrogate."""
+"""Compile a surrogate's library, cache it, and divide its work into calls."""
 
 import ctypes
 import hashlib
@@ -13,17 +13,17 @@ from lilan.native.emitter import LANES
 from lilan.nets.architecture import RELAX_LIBRARY
 from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest
 
-THREAD_WORK = 30_000_000  # multiply-adds, about a millisecond: with less, a thread costs more than it saves
+THREAD_WORK = 30_000_000  # With fewer multiply-adds, about a millisecond's worth, a thread costs more than it saves.
 CHUNK_WORK = 300_000_000  # A call of a kernel does about this many multiply-adds at most, so that Python hears Ctrl-C.
-NOT_FINITE = 4  # a flag of the kernel's status
+NOT_FINITE = 4  # This flag of a kernel's status reports a NaN or an infinity.
 
 
 def cached_library(
     metadata: BaseMetadata, weights: Weights, source: Callable[[], str], further: Sequence[Path] = ()
 ) -> ctypes.CDLL:
-    """A kernel is compiled again when the network changes, or any file of ours that its source is made from.
+    """Load a kernel, and compile it again if the network or any file that its source is made from has changed.
 
-    Those are the ones of every kernel, and any `further` ones.
+    Those files are the ones that every kernel uses, and any `further` ones.
     """
     native, codegen = Path(__file__).parent, VECTOR_LIBRARY.parent
     folders = (native, native.with_name("scaling"), codegen, codegen.with_name("chemistry"))
@@ -51,6 +51,6 @@ class CompiledSurrogate:
 
 
 def chunk_rows(count: int, workers: int, most: int) -> int:
-    """Rows in one call of a kernel: a thread's share of `count`, but no more than `most`, in whole vectors."""
+    """Return the rows for one call of a kernel: one thread's part of `count`, at most `most`, in full vectors."""
     vectors = min(divide_up(divide_up(count, workers), LANES), most // LANES)
     return LANES * max(1, vectors)

@@ -1,4 +1,4 @@
-"""Each network of nets/ as C, in two stages: once for each trajectory, and once for each of its times."""
+"""The networks of nets/ as C, in two stages: one runs once for each trajectory, and the other at each of its times."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from lilan.scaling.error_measure import PREFIX, ErrorEstimate
 
 @dataclass(frozen=True)
 class Stages:
-    context: int  # how many vectors pass from the first stage to the second
-    encode: list[str]  # features -> context
-    decode: list[str]  # context, time -> outputs
+    context: int  # This many vectors pass from the first stage to the second.
+    encode: list[str]  # These statements compute `context` from `features`.
+    decode: list[str]  # These statements compute `outputs` from `context` and `time`.
     step: Sequence[str] = ()  # Under signals, these advance the latent `y` by `step`, and leave it in `context`.
 
 
@@ -22,6 +22,7 @@ StageWriter = Callable[[Architecture, Emitter], Stages]
 
 
 def lilan(size: Architecture, emitter: Emitter) -> Stages:
+    """Write LiLaN as C, with a loop over the members of its stack of encoders."""
     n_latent, stack = size.latent, size.encoders
     # A member's context is its start, its velocity, and the part of its clock's first layer that time does not touch.
     stride = 2 * n_latent + (size.width if size.clock else 0)
@@ -59,6 +60,7 @@ def sulzer_buck(size: Architecture, emitter: Emitter) -> Stages:
 
 
 def deeponet(size: Architecture, emitter: Emitter) -> Stages:
+    """Write a DeepONet as C, with a loop over the branch and trunk of each output."""
     n_latent, stack = size.latent, size.n_outputs
     branch = emitter.perceptron("branch", [size.n_features, *size.hidden, n_latent], stack)
     encode = apply(branch, "features", f"context + member * {n_latent}", "member")

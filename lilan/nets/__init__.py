@@ -1,1 +1,1 @@
-"""Plain torch modules. `architecture` alone imports no torch."""
+"""The networks and models as plain PyTorch modules. Only `architecture` can be imported without PyTorch."""

@@ -10,10 +10,10 @@ from data_gen.base.arrays import divide_up
 from data_gen.base.record import Record, stored_as
 
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
-MAX_SIZE = 8192
-CUSTOM = "custom"  # the method of a user's own network
+MAX_SIZE = 8192  # No width or count may exceed this, so that a corrupt file cannot ask for a vast network.
+CUSTOM = "custom"  # This method stands for a user's own network.
 GAUSSIAN_PROCESS = "gaussian_process"
-DRIVEN, GRU = "driven_lilan", "gru"  # the methods that take signals
+DRIVEN, GRU = "driven_lilan", "gru"  # Only these methods take signals.
 RELAX_LIBRARY = Path(__file__).with_name("relax.c")
 Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
 
@@ -21,40 +21,42 @@ Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
 class GaussianProcessSizes(Record):
     runs: int = Field(gt=0, le=MAX_SIZE)
     times: int = Field(gt=1, le=MAX_SIZE)
-    bands: list[PositiveInt] = Field(min_length=1)  # how many components each has
+    bands: list[PositiveInt] = Field(min_length=1)  # Each band has this many principal components.
     correlations: list[Correlation]
 
 
 class Architecture(Record):
-    method: str = Field(pattern="^[a-z][a-z0-9_]*$")  # the module of lilan.nets whose `Network` this is
+    """A network's method, with the sizes and options from which it can be built again."""
+
+    method: str = Field(pattern="^[a-z][a-z0-9_]*$")  # This module of lilan.nets defines the `Network`.
     n_features: int = Field(gt=0)
     n_outputs: int = Field(gt=0)
     width: int = Field(gt=0, le=MAX_SIZE)
     latent: int = Field(gt=0, le=MAX_SIZE)
-    depth: int = Field(2, gt=0, le=16)  # hidden layers of the decoder, or of a method's only kind of perceptron
-    front_marks: int = Field(0, ge=0, le=1024)  # of a clock that follows a front; 0 for none
+    depth: int = Field(2, gt=0, le=16)  # The decoder, or a method's only perceptron, has so many hidden layers.
+    front_marks: int = Field(0, ge=0, le=1024)  # A clock that follows a front has so many marks, or else this is 0.
     front_width: int = Field(64, gt=0, le=MAX_SIZE)
-    front_time_width: int = Field(0, ge=0, le=MAX_SIZE)  # of the perceptron of the front's time; 0 for none
-    # lilan
+    front_time_width: int = Field(0, ge=0, le=MAX_SIZE)  # This is 0 if no perceptron learns the front's time.
+    # These options apply to LiLaN.
     variant: Variant = "full"
     clock: bool = True
     exponential_clock: bool = True
-    # node
+    # These options apply to the neural ODE.
     solver: str = "implicit_euler"
     solver_steps: int = Field(32, gt=0, le=100_000)
     tolerance: float = Field(1e-5, gt=0, lt=1)
     sees_inputs: bool = True
     initial_degree: int = Field(1, ge=1, le=3)
     time_span: tuple[float, float] = (0.0, 1.0)
-    # driven_lilan and gru
+    # These options apply to the networks of signals.
     n_signals: int = Field(0, ge=0, le=MAX_SIZE)
-    layers: int = Field(1, gt=0, le=16)  # which share the latent equally
+    layers: int = Field(1, gt=0, le=16)  # The latent is divided equally among the layers.
     rate_width: int = Field(1, gt=0, le=MAX_SIZE)
-    log_rates: tuple[float, float] = (0.0, 1.0)  # of the slowest and the fastest time scale in training
-    # gaussian_process
+    log_rates: tuple[float, float] = (0.0, 1.0)  # These belong to the slowest and the fastest time scale in training.
+    # These sizes apply to the Gaussian process.
     gp: Annotated[GaussianProcessSizes | None, stored_as("process")] = None
 
-    _network: type | None = PrivateAttr(None)  # a user's own class, which no file holds
+    _network: type | None = PrivateAttr(None)  # This is a user's own class, which no file holds.
 
     @property
     def own_network(self) -> type | None:
@@ -102,13 +104,13 @@ class Architecture(Record):
         return [self.n_features, self.rate_width, self.latent]
 
     def layer_sizes(self, index: int) -> list[int]:
-        """From the drive and the layers before, to a pair of outputs for each of its own components."""
+        """Return the sizes of a recurrent layer, which maps the drive and earlier layers to two outputs per latent."""
         own = self.latent // self.layers
         return [self.n_drives + index * own, self.rate_width, 2 * own]
 
     @property
     def decoder_sizes(self) -> list[int]:
-        """Many states would spend most of the work in the last layer, so the one before it is then half as wide."""
+        """The sizes of the decoder under signals, whose last hidden layer is halved to save work on many states."""
         hidden = self.hidden
         if self.n_outputs > self.width and self.depth > 1:
             hidden[-1] = divide_up(self.width, 2)
@@ -116,7 +118,7 @@ class Architecture(Record):
 
     @property
     def step_feature(self) -> tuple[float, float, float]:
-        """The least step, a centre and a gain: a step's feature is gain * (log max(step, least) - centre)."""
+        """The constants (least, centre, gain) of a step's feature, gain * (log max(step, least) - centre)."""
         slowest, fastest = self.log_rates
         return math.exp(-fastest) / 100, -(slowest + fastest) / 2, 4 / (fastest - slowest)
 

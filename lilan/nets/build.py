@@ -1,4 +1,4 @@
-"""From an architecture to a network. Every network maps (features, scaled times) to scaled outputs."""
+"""Build the network that an architecture describes, and count or match its parameters."""
 
 import bisect
 import importlib
@@ -14,7 +14,7 @@ from lilan.nets.perceptron import Perceptron
 
 
 def build_network(architecture: Architecture, device: str = "cpu") -> nn.Module:
-    """On the "meta" device, a network has shapes but takes no memory."""
+    """Build an untrained network. On the "meta" device, it has shapes but takes no memory."""
     build = build_own if architecture.method == CUSTOM else _build_ours
     network = build(architecture, device)
     if architecture.front_marks:
@@ -39,12 +39,12 @@ def count_parameters(architecture: Architecture) -> int:
 
 
 def match_parameters(architecture: Architecture, target: int) -> Architecture:
-    """The same architecture at the width that comes nearest to `target` parameters."""
+    """Return the same architecture at the width that comes nearest to `target` parameters."""
 
     def widened(width: int) -> Architecture:
         return architecture.model_copy(update={"width": width})
 
-    if count_parameters(widened(1)) == count_parameters(widened(64)):  # a user's network may have no width
+    if count_parameters(widened(1)) == count_parameters(widened(64)):  # A user's network may have no width.
         return widened(64)
     above = bisect.bisect_left(range(MAX_SIZE), target, lo=2, key=lambda width: count_parameters(widened(width)))
     return min(widened(above - 1), widened(above), key=lambda candidate: abs(count_parameters(candidate) - target))

@@ -1,4 +1,4 @@
-"""DeepONet: each component is the dot product of its own branch(inputs) and its own trunk(t)."""
+"""The DeepONet baseline."""
 
 from torch import nn
 
@@ -7,6 +7,8 @@ from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
+    """A DeepONet, in which each output is the dot product of its own branch(inputs) and its own trunk(t)."""
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         self.branch = Perceptron([size.n_features, *size.hidden, size.latent], size.n_outputs)

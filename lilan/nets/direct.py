@@ -1,4 +1,4 @@
-"""One perceptron of (inputs, t)."""
+"""The direct baseline, which is one perceptron of the inputs and the time."""
 
 from torch import nn
 

@@ -1,4 +1,4 @@
-"""LiLaN under signals: layers of y' = b - a y, whose a and b depend on the signals and on the layers before."""
+"""LiLaN under signals, made of layers y' = b - a y whose a and b depend on the signals and on earlier layers."""
 
 from typing import Any
 
@@ -12,9 +12,9 @@ from lilan.nets.recurrence import Latent, Latents, Steps, relax
 
 
 class Network(nn.Module):
-    """`drive` is the features of the inputs, and then those of the signals."""
+    """A recurrent LiLaN. Its `drive` holds the features of the inputs, and then those of the signals."""
 
-    shortcut: Any = None  # training may set a quicker form of the same function
+    shortcut: Any = None  # Training may set this to a faster implementation of the same function.
 
     def __init__(self, size: Architecture) -> None:
         super().__init__()
@@ -28,7 +28,7 @@ class Network(nn.Module):
             layer.get_parameter("layers.1.bias").data[0, 0, :own] = log_rates[:, index]
 
     def forward(self, latent: Latent, drive: Float[Tensor, "batch step drive"], steps: Steps) -> Latents:
-        """The latent at the end of each step."""
+        """Return the latent at the end of each step."""
         if self.shortcut and self.shortcut.applies(latent, drive, steps):
             return self.shortcut(latent, drive, steps)
         seen, ends = drive, []

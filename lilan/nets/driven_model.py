@@ -1,4 +1,4 @@
-"""A network of signals inside its scaling: physical inputs, times and signals in, physical states out."""
+"""The model under signals, which wraps a recurrent network in its scaling."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,13 +17,15 @@ from lilan.scaling.spec import Scaling
 
 
 class Points(NamedTuple):
-    """What the decoder sees at some times of each run."""
+    """The decoder's inputs at some times of each run."""
 
-    drive: Float[Tensor, "batch time drive"]  # of the interval that ends there
+    drive: Float[Tensor, "batch time drive"]  # This is the drive of the interval that ends at each time.
     latents: Float[Tensor, "batch time latent"]
 
 
 class DrivenModel(Model):
+    """A map from physical inputs, times and signals to physical states."""
+
     def __init__(self, architecture: Architecture, scaling: Scaling, dtype: torch.dtype = torch.float32) -> None:
         super().__init__(architecture, scaling, dtype)
         self.spec = scaling.driven
@@ -32,7 +34,7 @@ class DrivenModel(Model):
     def forward(  # type: ignore[override]
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Mapping[str, Any]
     ) -> Float[Tensor, "batch time state"]:
-        """States in float64. Each of the `signals` is (time,) or (batch, time), by its name."""
+        """Return the states in float64. `signals` maps each name to values of shape (time,) or (batch, time)."""
         self.check(inputs, times)
         for values in signals.values() if isinstance(signals, Mapping) else ():
             warn_of_single_precision(self.lost_in_float32, signals=values)
@@ -59,7 +61,7 @@ class DrivenModel(Model):
         return torch.stack(columns, dim=2)
 
     def constant_features(self, inputs: Tensor) -> Float[Tensor, "batch feature"]:
-        """Without inputs, there is one feature that is zero."""
+        """Return the features of the inputs. A model without inputs has one feature, which is zero."""
         return (self.inputs(inputs) if inputs.shape[1] else inputs.new_zeros(len(inputs), 1)).to(self.dtype)
 
     def first_latent(self, features: Tensor) -> Float[Tensor, "batch latent"]:
@@ -73,7 +75,7 @@ class DrivenModel(Model):
         return (times.diff(dim=1) / self.spec.duration).clamp_max(MAX_STEP)
 
     def history(self, latent: Tensor, drive: Float[Tensor, "batch time drive"], steps: Tensor) -> Points:
-        """At every time. The first is under the first signals, and each later one under those before it."""
+        """Run the network through all times. Each point has the signals of the time before it, or else its own."""
         latents = latent[:, None]
         if steps.shape[1]:
             latents = torch.cat([latents, self.network(latent, drive[:, :-1], steps)], dim=1)

@@ -1,4 +1,4 @@
-"""The bound on a prediction's error, in torch. The kernels in native/ do the same."""
+"""The error estimate of a prediction, in PyTorch. The kernels in native/ compute the same in C."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from lilan.scaling.spec import MAX_EXPONENT
 
 
 class ErrorFeatures(NamedTuple):
-    """What the bound is made from."""
+    """The inputs of the error network, with the first guess of the error that it corrects."""
 
     features: Float[Tensor, "batch feature"]
     times: Float[Tensor, "batch time"]
@@ -24,6 +24,8 @@ class ErrorFeatures(NamedTuple):
 
 
 class ErrorNetwork(nn.Module):
+    """A small network that estimates an error as a first guess times a learnt factor."""
+
     def __init__(self, n_features: int, widths: tuple[int, int]) -> None:
         super().__init__()
         self.bound = Perceptron([n_features + 1, *widths, 1])  # Files store its weights under this name.
@@ -53,7 +55,7 @@ class ErrorNetwork(nn.Module):
 def trajectory_error_features(
     model: Model, estimate: ErrorEstimate, inputs: Tensor, times: Tensor, states: Tensor
 ) -> ErrorFeatures:
-    """`states` are the predicted ones. An error counts for most where a state passes through zero."""
+    """Return the error network's inputs for the predicted `states` of some trajectories."""
     features = model.features(inputs, first_patch=True)[0][:, 0]
     scaled_times, _ = model.network_times(features, times.expand(len(inputs), -1))
     return ErrorFeatures(features, scaled_times, _guess(model, estimate, states))
@@ -62,13 +64,14 @@ def trajectory_error_features(
 def signal_error_features(
     model: DrivenModel, estimate: ErrorEstimate, points: Points, steps: Tensor, states: Tensor
 ) -> ErrorFeatures:
-    """Each point is a row: what the decoder sees there, and in the place of a time the length of the step before it."""
+    """Return one row for each point: the decoder's inputs, with the preceding step's length in place of a time."""
     features = torch.cat([points.drive, points.latents.to(model.dtype)], dim=2).flatten(0, 1)
     lengths = step_lengths(model.architecture, steps).reshape(-1, 1)
     return ErrorFeatures(features, lengths, _guess(model, estimate, states).reshape(-1, 1))
 
 
 def _guess(model: Model, estimate: ErrorEstimate, states: Tensor) -> Tensor:
+    """Guess the error from the predicted states. An error counts most where a state passes through zero."""
     steady, growing, sizes = map(model.states.unit.new_tensor, (estimate.steady, estimate.growing, estimate.sizes))
     size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
     return ((steady + growing * size) / (size + floor)).amax(dim=2) + MIN_GUESS

@@ -1,6 +1,6 @@
-"""The mean of a Gaussian process of whole trajectories. training/gp/ fits it.
+"""The posterior mean of a Gaussian process of trajectories, which training/gp/ fits.
 
-The trajectories are sums of principal components on a grid of times, with a cubic spline between those. Components
+The trajectories are sums of principal components on a grid of times, with a cubic spline between those. The components
 come in bands, one for each output or one for all. A band has its own kernel:
 
     correlation(|(x - x') / lengths|) + trend (1 + x . x').
@@ -15,7 +15,7 @@ from lilan.nets.perceptron import Features, Outputs, Times
 
 
 def correlation(kind: Correlation, squares: Tensor) -> Tensor:
-    """At squared distances."""
+    """Evaluate a correlation function at the squared distances `squares`."""
     if kind == "squared_exponential":
         return (-0.5 * squares).exp()
     if kind == "matern_52":
@@ -30,11 +30,13 @@ def squared_distances(a: Float[Tensor, "a feature"], b: Float[Tensor, "b feature
 
 
 def covariance(kind: Correlation, gains: Tensor, trend: Tensor | float, a: Tensor, b: Tensor) -> Tensor:
-    """`gains` are one over the lengths."""
+    """Return the kernel matrix between the rows of `a` and `b`. `gains` are the inverse length scales."""
     return correlation(kind, squared_distances(a * gains, b * gains)) + trend * (1 + a @ b.T)
 
 
 class Network(nn.Module):
+    """A fitted Gaussian process with the interface of a network. None of its parameters is trained by gradients."""
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         assert size.gp
@@ -46,10 +48,11 @@ class Network(nn.Module):
 
         self.runs = fitted(runs, size.n_features)
         self.gains, self.trends = fitted(len(self.bands), size.n_features), fitted(len(self.bands))
-        self.loads = fitted(runs, count)  # the inverse of the covariance, times the runs' scores
-        self.basis = fitted(1 + count, grid, size.n_outputs)  # the mean, and the components
+        self.loads = fitted(runs, count)  # This is the inverse covariance matrix times the runs' PCA scores.
+        self.basis = fitted(1 + count, grid, size.n_outputs)  # This holds the mean, then the principal components.
         self.grid = fitted(grid)
-        self.spline = fitted(4, grid - 1, grid)  # each piece's cubic, highest power first, for each value of the grid
+        # This maps the grid's values to each piece's cubic, highest power first.
+        self.spline = fitted(4, grid - 1, grid)
 
     def forward(self, features: Features, times: Times) -> Outputs:
         scores = nn.functional.pad(self._scores(features), (1, 0), value=1.0)
@@ -64,7 +67,7 @@ class Network(nn.Module):
         return torch.cat(scores, dim=1)
 
     def spline_weights(self, times: Tensor) -> Float[Tensor, "*shape grid"]:
-        """Of the grid's values, in the spline at each time. Beyond the grid, it stays at its ends."""
+        """Return the weight of each grid value in the spline at each time. Beyond the grid, the spline is constant."""
         times = times.clamp(self.grid[0], self.grid[-1])
         piece = torch.searchsorted(self.grid[1:-1], times.detach().contiguous(), right=True)
         offset = (times - self.grid[piece])[..., None]

@@ -1,4 +1,4 @@
-"""A gated recurrent unit (Cho et al. 2014), which reads the inputs, the signals and the logarithm of each step."""
+"""The GRU baseline for signals."""
 
 from typing import Self
 
@@ -12,6 +12,8 @@ from lilan.nets.recurrence import Latent, Latents, Steps
 
 
 class Network(nn.Module):
+    """A gated recurrent unit (Cho et al. 2014) that reads the inputs, the signals and the logarithm of each step."""
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         self.start = Perceptron(size.start_sizes)
@@ -29,8 +31,9 @@ class Network(nn.Module):
         return self
 
     def forward(self, latent: Latent, drive: Float[Tensor, "batch step drive"], steps: Steps) -> Latents:
+        """Return the latent at the end of each step. Outside training, a step of zero length leaves it unchanged."""
         seen = torch.cat([drive, step_lengths(self.size, steps)[:, :, None].to(drive.dtype)], dim=2)
-        if self.training or steps.all():  # in training, steps of no length only pad a run
+        if self.training or steps.all():  # In training, steps of zero length only pad a run.
             return self.cell(seen, latent[None].to(drive.dtype).contiguous())[0].to(latent.dtype)
         latents = []
         for one, step in zip(seen.split(1, dim=1), steps.unbind(1), strict=True):
@@ -41,6 +44,6 @@ class Network(nn.Module):
 
 
 def step_lengths(size: Architecture, steps: Tensor) -> Tensor:
-    """As a feature, from about -2 for the shortest in training to 2 for a whole run."""
+    """Scale step lengths to a feature, from about -2 for the shortest step in training to 2 for an entire run."""
     least, centre, gain = size.step_feature
     return gain * (steps.clamp_min(least).log() - centre)

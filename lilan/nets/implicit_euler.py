@@ -8,12 +8,12 @@ from torch import Tensor
 from data_gen.base.errors import SolveError
 
 Function = Callable[[Tensor], Tensor]
-MAX_ITERATIONS = 40
-MAX_HALVINGS = 6
+MAX_ITERATIONS = 40  # Newton's method gets this many iterations, after which halving the step is the cheaper remedy.
+MAX_HALVINGS = 6  # A step that still fails at 1/64 of its length is reported, since each halving can double the work.
 
 
 def implicit_euler_step(slope: Function, jacobian: Function, state: Tensor, step: float, tolerance: float) -> Tensor:
-    """The y (batch, n) with y = state + step * slope(y). `jacobian(y)` is (batch, n, n).
+    """Solve y = state + step * slope(y) for y of shape (batch, n). `jacobian(y)` has the shape (batch, n, n).
 
     The Jacobian is the caller's, since autograd's is silently zero in inference mode. Gradients come from the
     implicit function theorem, so the iterations leave no graph. A step that does not converge is halved.
@@ -43,7 +43,7 @@ def implicit_euler_step(slope: Function, jacobian: Function, state: Tensor, step
 
 
 def _newton(residual: Function, matrix: Function, y: Tensor, tolerance: float) -> Tensor | None:
-    """Simplified Newton: the matrix starts as the identity, and is renewed whenever progress is slow."""
+    """Find a root by simplified Newton steps, whose matrix starts as the identity and is renewed if they are slow."""
     factors = None
     error = residual(y)
     size = _size(error, y)
@@ -57,7 +57,7 @@ def _newton(residual: Function, matrix: Function, y: Tensor, tolerance: float) -
         trial_size = _size(trial_error, y)
         slow = ~(trial_size <= (0.25 * size).clamp_min(tolerance))
         better = (trial_size < size)[:, None]
-        if factors is not None:  # where Newton overshoots, take a part of its step
+        if factors is not None:  # Where Newton's method overshoots, only a part of its step is taken.
             y = torch.where(better, trial, y - 0.3 * change)
             error = trial_error if better.all() else residual(y)
         else:

@@ -1,4 +1,4 @@
-"""LiLaN: x(t) = d(e(inputs) + tau(t, inputs) * c(inputs)), in its four variants."""
+"""LiLaN, the network x(t) = d(e(inputs) + tau(t, inputs) * c(inputs)), in its four variants."""
 
 import torch
 from jaxtyping import Float
@@ -9,7 +9,7 @@ from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Clock(nn.Module):
-    """tau = (|a| + 1e-3) exp(perceptron(inputs, t)), one for each latent component."""
+    """The learnt time transformation tau = (|a| + 1e-3) exp(perceptron(inputs, t)) of each latent variable."""
 
     def __init__(self, size: Architecture) -> None:
         super().__init__()
@@ -23,6 +23,8 @@ class Clock(nn.Module):
 
 
 class Network(nn.Module):
+    """A LiLaN. Its variant decides whether the outputs have their own encoders and their own decoders."""
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         self.start = Perceptron([size.n_features, size.width, size.latent], size.encoders)
@@ -33,6 +35,7 @@ class Network(nn.Module):
         self.shared_decoder = size.variant == "common_decoder"
 
     def forward(self, features: Features, times: Times) -> Outputs:
+        """Move the latent along a straight line, as far as the clock says, and decode it."""
         tau = self.clock(features, times) if self.clock else times[:, :, None]
         latent = torch.addcmul(self.start(features[None])[:, :, None], tau, self.velocity(features[None])[:, :, None])
         rows = latent.flatten(1, 2)

@@ -1,4 +1,4 @@
-"""A network inside its scaling: physical inputs and times in, physical states out."""
+"""The model, which wraps a network in its scaling and its symmetry."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ from lilan.scaling.spec import FRONT_TIME_GAIN, MAX_FEATURE, Scaling
 
 
 class Scaled(NamedTuple):
-    """Inputs and times as a network and its scaling use them. Training makes these once."""
+    """Inputs and times in the form that a network and its scaling use. Training computes them once."""
 
     features: Float[Tensor, "batch frame feature"]
     angles: Tensor
@@ -30,6 +30,8 @@ class Scaled(NamedTuple):
 
 
 class Model(nn.Module):
+    """A map from physical inputs and times to physical states."""
+
     def __init__(self, architecture: Architecture, scaling: Scaling, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         self.architecture, self.scaling = architecture, scaling
@@ -47,7 +49,7 @@ class Model(nn.Module):
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"]
     ) -> Float[Tensor, "batch time state"]:
-        """States in float64, whatever the precision of the network."""
+        """Return the states in float64, whatever the precision of the network."""
         self.check(inputs, times)
         scaled = self.scale(inputs.double(), times.double().expand(inputs.shape[0], -1))
         return self.physical(self.outputs(scaled), scaled)
@@ -62,12 +64,12 @@ class Model(nn.Module):
         return self.states.conserve(raised, scaled.invariants) * self.states.unit
 
     def scale(self, inputs: Tensor, times: Tensor, first_patch: bool = False, arc: Tensor | None = None) -> Scaled:
-        """`arc` of the arc replace those of the front's clock."""
+        """Scale the inputs and times. Given fractions of the `arc` replace those that the front's clock predicts."""
         features, angles = self.features(inputs, first_patch)
         return Scaled(features, angles, self.states.invariants(inputs), *self.network_times(features[:, 0], times, arc))
 
     def outputs(self, scaled: Scaled, first_patch: bool = False) -> Tensor:
-        """The network's, joined into whole fields unless only the first patch is wanted."""
+        """Return the network's outputs, assembled into complete fields unless only the first patch is wanted."""
         features, times, frames = scaled.features, scaled.times, scaled.features.shape[1]
         if frames > 1:
             times = times[:, None].expand(-1, frames, -1).flatten(0, 1)
@@ -77,17 +79,17 @@ class Model(nn.Module):
         return outputs
 
     def states_of(self, outputs: Tensor, scaled: Scaled) -> Tensor:
-        """Reduced states, for the loss."""
+        """Convert the network's outputs to the reduced states on which the loss is measured."""
         if self.states.is_softmax:
             return self.states.conserve(self.states(outputs, scaled.ramp), scaled.invariants)
         # Trained through the rescaling, a mixed set of states learns to reach a zero by inflating the others at that
         # one time, which ruins the times next to it.
         if self.training or not self.scaling.invariants:
             return self.states(outputs, scaled.ramp)
-        return self.states.reduce(self.physical(outputs, scaled))  # float32 could overflow in the rescaling
+        return self.states.reduce(self.physical(outputs, scaled))  # The rescaling could overflow in float32.
 
     def features(self, inputs: Tensor, first_patch: bool = False, modes: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """What the network sees (batch, frame, feature), and the angles of the frames where there is a field.
+        """Return the network's inputs (batch, frame, feature), and the angles of the frames if there is a field.
 
         The Fourier coefficients `modes` may stand for the field.
         """
@@ -98,10 +100,10 @@ class Model(nn.Module):
         return features.to(self.dtype), angles
 
     def network_times(self, features: Tensor, times: Tensor, arc: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The scaled times that the network gets, and the ramp: a factor that rises from 0 at the start towards 1.
+        """Return the scaled times that the network gets, and the ramp, which rises from 0 at the start towards 1.
 
-        With a front's clock, each time is replaced by the share of its arc that the trajectory has covered by then. The
-        ramp multiplies the states that start at exactly zero.
+        With a front's clock, each time is replaced by the fraction of its arc that the trajectory has covered by then.
+        The ramp multiplies the states that start at exactly zero.
         """
         scaled_times, ramp = self.time(times)
         if self.architecture.front_marks:
@@ -112,17 +114,18 @@ class Model(nn.Module):
         return scaled_times.to(self.dtype), ramp.to(self.dtype)
 
     def marks(self, features: Tensor, pin: Tensor | None = None) -> Tensor:
-        """Training gives the true share of the front as `pin`."""
+        """Return the marks of the front's clock. Training gives the front's true fraction of the time as `pin`."""
         if pin is None and self.architecture.front_time_width:
             pin = self.front_fraction(features)
         return marks(self.network.get_submodule("front"), features, pin)
 
     def front_fraction(self, features: Tensor) -> Tensor:
+        """Return the fraction of the scaled time at which the front lies, in float64. Above 1, it comes too late."""
         return 0.5 + FRONT_TIME_GAIN * self.network.get_submodule("front_time")(features[None])[0].double()
 
 
 def features_of(scaling: Scaling, inputs: np.ndarray) -> Float[Tensor, "batch feature"]:
-    """In float64, as any model with this scaling has them for its first frame."""
+    """Return, in float64, the features that any model with this scaling computes for its first frame."""
     size = Architecture(method="direct", n_features=scaling.n_features, n_outputs=scaling.n_outputs, width=1, latent=1)
     with torch.random.fork_rng(devices=[]):
         return Model(size, scaling, torch.float64).features(torch.tensor(inputs), first_patch=True)[0][:, 0]

@@ -1,4 +1,4 @@
-"""A neural ODE: a perceptron of (state, inputs) is the right-hand side, in scaled state and scaled time."""
+"""The neural ODE baseline, whose right-hand side is a perceptron of the scaled state and the inputs."""
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement, pairwise
@@ -15,9 +15,10 @@ from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
-    """The solution is kept on `solver_steps` even steps and interpolated, so it does not depend on the times asked.
+    """A neural ODE that is solved on `solver_steps` even steps of scaled time, and interpolated between them.
 
-    A surrogate gets no initial state, so `initial` holds it as a polynomial of the features, fitted to the data.
+    The solution therefore does not depend on the times asked for. A surrogate is given no initial state, so `initial`
+    holds it as a polynomial of the features, fitted to the data.
     """
 
     initial: Tensor
@@ -28,7 +29,7 @@ class Network(nn.Module):
         n_seen = size.n_features if size.sees_inputs else 0
         self.rhs = Perceptron([size.n_outputs + n_seen, *size.hidden, size.n_outputs])
         with torch.no_grad():
-            self.rhs.layers[-1].weight.mul_(0.1)  # start slow, so that early solves converge
+            self.rhs.layers[-1].weight.mul_(0.1)  # Slow initial dynamics let the first solves converge.
         terms = self._monomials(torch.zeros(1, size.n_features)).shape[1]
         self.register_buffer("initial", torch.zeros(terms, size.n_outputs))
 
@@ -79,7 +80,7 @@ class Network(nn.Module):
             path = torchdiffeq.odeint(
                 lambda t, y: slope(y), initial, grid, method=size.solver, rtol=size.tolerance, atol=size.tolerance
             )
-        except AssertionError as error:  # torchdiffeq's way of reporting a failed solve
+        except AssertionError as error:  # This is how torchdiffeq reports a failed solve.
             cause = "its step size underflowed" if "underflow" in str(error) else "it diverged"
             raise SolveError(f"the neural ODE's {size.solver} solve failed: {cause}. {remedy}") from None
         if not path.isfinite().all():

@@ -1,4 +1,4 @@
-"""A user's own network."""
+"""Load, build and check a user's own network."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ def load_network(source: str) -> type:
 
 
 def build_own(size: Architecture, device: str) -> nn.Module:
+    """Instantiate the user's class, on the CPU if it cannot be built on the "meta" device."""
     kind: Any = size.own_network
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise InputError("this needs the class of your own network. Give baseline=custom baseline.source=FILE.py:NAME.")
@@ -24,13 +25,14 @@ def build_own(size: Architecture, device: str) -> nn.Module:
         try:
             with torch.device(device):
                 return kind(size)
-        except Exception:  # not every constructor works without values
+        except Exception:  # Not every constructor works on tensors without values.
             pass
     with user_code(f"in {kind.__name__}(size)"):
         return kind(size)
 
 
 def check_own(size: Architecture) -> None:
+    """Refuse a user's network that has no trainable parameters, or whose outputs have the wrong shape."""
     network = build_own(size, "cpu").eval()
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"{type(network).__name__} has no parameters to train. Keep its layers as attributes.")

@@ -15,7 +15,7 @@ Outputs = Float[Tensor, "batch time output"]
 
 
 class _SigmoidTanh(torch.autograd.Function):
-    """tanh as 2 sigmoid(2 x) - 1. On AMD processors, torch's own tanh is four times slower."""
+    """The function tanh, computed as 2 sigmoid(2 x) - 1. On AMD processors, PyTorch's own is four times slower."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ class _SigmoidTanh(torch.autograd.Function):
 
 
 class Dense(nn.Module):
-    """`stack` affine layers, with Glorot-normal weights."""
+    """A stack of independent affine layers, with Glorot-normal initial weights."""
 
     def __init__(self, stack: int, n_in: int, n_out: int) -> None:
         super().__init__()
@@ -41,9 +41,9 @@ class Dense(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """Tanh hidden layers and a linear last layer. `sizes` starts with the input's."""
+    """A stack of perceptrons with tanh hidden layers and a linear last layer. `sizes` starts with the input's size."""
 
-    shortcut: Any = None  # training may set a quicker form of the same function
+    shortcut: Any = None  # Training may set this to a faster implementation of the same function.
 
     def __init__(self, sizes: Sequence[int], stack: int = 1) -> None:
         super().__init__()
@@ -65,7 +65,7 @@ class Perceptron(nn.Module):
         return x
 
     def over_time(self, features: Features, times: Times) -> Float[Tensor, "stack batch time n_out"]:
-        """The perceptron of (features, time). The features' part of the first layer is taken once for all times."""
+        """Evaluate the perceptron of (features, time), with the features' part of the first layer computed once."""
         repeats_little = times.shape[1] <= 4 or features.shape[1] <= 16
         if self.shortcut and repeats_little and self.shortcut.applies(features, times.numel()):
             joined = torch.cat([features[:, None].expand(-1, times.shape[1], -1), times[:, :, None]], dim=2)

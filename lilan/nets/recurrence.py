@@ -1,24 +1,25 @@
-"""y' = b - a y, solved exactly over intervals in which a and b hold. training/fused/ and native/ do the same in C.
+"""The exact solution of y' = b - a y over intervals of constant a and b. relax.c computes the same in C.
 
 With z = a dt, one interval takes y to y + gain (b / a - y), where gain = 1 - exp(-z). Its mean over the interval is
 y + lag (b / a - y), where lag = 1 - gain / z.
 
-A perceptron gives log a and g, and b = g (1 + a). So a fast component follows g, and a slow one integrates it.
+A perceptron gives log a and g, and b = g (1 + a). So a fast latent variable follows g, and a slow one integrates it.
 """
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
-LEAST_LOG_RATE, MOST_LOG_RATE = -14.0, 40.0
-SMALL_Z = 0.5  # below which the lag comes from its series, since its formula cancels
+LEAST_LOG_RATE, MOST_LOG_RATE = -14.0, 40.0  # These limits on log a keep both a and 1 / a well within float32.
+SMALL_Z = 0.5  # Below this z, the lag comes from its series, since its formula suffers from cancellation.
 Latent = Float[Tensor, "batch latent"]
 Steps = Float[Tensor, "batch step"]
 Latents = Float[Tensor, "batch step latent"]
 
 
 def relax(start: Latent, outputs: Float[Tensor, "batch step pair"], steps: Steps) -> tuple[Latents, Latents]:
-    """The latent at each interval's end, and its mean over each. Both have the precision of `start`."""
+    """Return the latent at the end of each interval, and its mean over each, both in the precision of `start`."""
     log_rate, push = outputs.to(start.dtype).chunk(2, dim=2)
     rate = log_rate.clamp(LEAST_LOG_RATE, MOST_LOG_RATE).exp()
     target, z = push * (1 + 1 / rate), rate * steps[:, :, None].to(start.dtype)
@@ -29,21 +30,17 @@ def relax(start: Latent, outputs: Float[Tensor, "batch step pair"], steps: Steps
 
 
 def scan(start: Latent, gain: Latents, added: Latents) -> Latents:
-    """y -> y - gain y + added, step after step, in log2(steps) parallel passes.
+    """Apply y -> y - gain y + added step after step, by a parallel scan of log2(steps) passes.
 
     Each pass joins every step's map with the one so many steps before. A tiny gain is kept, where 1 - gain would round.
     """
     distance = 1
     while distance < gain.shape[1]:
-        gain_before, added_before = (_delayed(values, distance) for values in (gain, added))
+        gain_before, added_before = (pad(values[:, :-distance], (0, 0, distance, 0)) for values in (gain, added))
         added = added + added_before - gain * added_before
         gain = gain + gain_before - gain * gain_before
         distance *= 2
     return start[:, None] - gain * start[:, None] + added
-
-
-def _delayed(values: Tensor, distance: int) -> Tensor:
-    return torch.nn.functional.pad(values[:, :-distance], (0, 0, distance, 0))
 
 
 def _lag(z: Tensor, gain: Tensor) -> Tensor:

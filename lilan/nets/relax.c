@@ -1,4 +1,5 @@
-/* One interval of y' = b - a y, as recurrence.py has it. Training and prediction share this. It follows vector.c. */
+/* This file solves one interval of y' = b - a y, as recurrence.py does. Training and prediction both include it, after
+ * vector.c. */
 #define LEAST_LOG_RATE (-14.0f)
 #define MOST_LOG_RATE 40.0f
 

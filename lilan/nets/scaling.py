@@ -1,4 +1,4 @@
-"""The scaling of scaling/spec.py as torch modules. Physical values are float64; a network's are its own type."""
+"""The scaling of scaling/spec.py as PyTorch modules. Physical values are float64, whatever the network's type."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lilan.scaling.spec import MAX_EXPONENT, MAX_FEATURE, TINY, InputScale, Scaling, TimeScale, hot_options
 
-SMALLEST = 1e-35  # of a reduced state under a logarithm
+SMALLEST = 1e-35  # A reduced state is raised to this before a logarithm or a division. It is still a normal float32.
 
 
 class Constants(nn.Module):
@@ -25,6 +25,8 @@ class Constants(nn.Module):
 
 
 class InputScaler(Constants):
+    """A map from physical inputs to features, which end with the one-hot features of any choices."""
+
     def __init__(self, scales: list[InputScale]) -> None:
         super().__init__()
         self.keep(torch.bool, log=[scale.log for scale in scales])
@@ -43,13 +45,15 @@ class InputScaler(Constants):
 
 
 class TimeScaler(Constants):
+    """A map from physical times to scaled times."""
+
     def __init__(self, scale: TimeScale) -> None:
         super().__init__()
         self.kind = scale.kind
         self.keep(torch.float64, start=[scale.start], delta=[scale.delta], centre=[scale.centre], gain=[scale.gain])
 
     def forward(self, times: Float[Tensor, "batch time"]) -> tuple[Tensor, Tensor]:
-        """Scaled time, and the ramp."""
+        """Return the scaled times, and the ramp that rises from 0 at the start towards 1."""
         since = times - self.start
         elapsed = since + self.delta
         if self.kind != "linear":
@@ -60,7 +64,7 @@ class TimeScaler(Constants):
 
 
 class StateScaler(Constants):
-    """Works on reduced states, which are states over their units and so fit float32."""
+    """A map from a network's outputs to reduced states, which are states over their units and so fit float32."""
 
     def __init__(self, scaling: Scaling, dtype: torch.dtype) -> None:
         super().__init__()
@@ -81,28 +85,28 @@ class StateScaler(Constants):
         self.keep(torch.float64, power=[scale.power for scale in states])
 
     def physical(self, reduced: Tensor) -> Tensor:
-        """In float64."""
+        """Convert reduced states to physical ones, in float64."""
         return self.raised(reduced) * self.unit
 
     def raised(self, reduced: Tensor) -> Tensor:
-        """States over their units. They are the reduced states, unless one of those is a root."""
+        """Return the states over their units, by undoing the root of any reduced state that is one."""
         return reduced**self.power if self.has_power else reduced
 
     def reduce(self, states: Tensor) -> Tensor:
-        """The inverse of `physical`."""
+        """Convert physical states to reduced ones. This is the inverse of `physical`."""
         states = states / self.unit
         if self.has_power:
             return torch.where(self.power > 1, states.abs() ** (1 / self.power), states)
         return states
 
     def forward(self, outputs: Float[Tensor, "batch time state"], ramp: Float[Tensor, "batch time"]) -> Tensor:
-        """Reduced states from a network's outputs. A patch of a field has fewer outputs than there are states."""
+        """Return the reduced states. A patch of a field has fewer outputs than there are states."""
         count = outputs.shape[2]
         values = torch.addcmul(self.mean[:count], outputs, self.spread[:count])
         states = self._by_kind(values, {"log": lambda v: _bounded(v).exp(), "asinh": lambda v: _sinh(_bounded(v))})
         if self.has_ramp:
             states = states * ramp[:, :, None] ** self.order
-        if self.has_floor and not self.training:  # in training these would hide the gradient
+        if self.has_floor and not self.training:  # In training, these limits would hide the gradient.
             states = torch.where(self.nonnegative, states.clamp_min(0), states)
             states = states * ((ramp[:, :, None] > 0) | ~self.from_zero)
         return states
@@ -113,7 +117,7 @@ class StateScaler(Constants):
     def conserve(
         self, states: Float[Tensor, "batch time state"], invariants: Float[Tensor, "batch invariant"]
     ) -> Tensor:
-        """Rescales `raised` states to each sum in turn. Where all are positive and adjusted, that is a softmax."""
+        """Rescale `raised` states to each invariant in turn. If all are positive and adjusted, this is a softmax."""
         for index in range(len(self.weights)):
             weights = self.weights[index].to(states.dtype)
             wanted = invariants[:, index : index + 1].to(states.dtype)
@@ -126,7 +130,7 @@ class StateScaler(Constants):
         return states
 
     def flatten(self, states: Tensor) -> Tensor:
-        """The inverse of each state's exp or sinh: where the loss measures its error."""
+        """Invert each state's exp or sinh, which gives the values on which the loss measures the error."""
         return self._by_kind(states, {"log": lambda v: v.clamp_min(SMALLEST).log(), "asinh": torch.asinh})
 
     def _by_kind(self, values: Tensor, functions: Mapping[str, Callable[[Tensor], Tensor]]) -> Tensor:
@@ -145,4 +149,4 @@ def _bounded(exponent: Tensor) -> Tensor:
 
 
 def _sinh(values: Tensor) -> Tensor:
-    return (values.exp() - (-values).exp()) / 2  # the gradient of 1 / exp(x) would overflow from x = -44 on
+    return (values.exp() - (-values).exp()) / 2  # The gradient of 1 / exp(x) would overflow below x = -44.

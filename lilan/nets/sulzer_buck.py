@@ -1,4 +1,4 @@
-"""Sulzer and Buck's model: y0 = encoder(inputs), x(t) = decoder(y0 + t g(y0))."""
+"""Sulzer and Buck's baseline."""
 
 from torch import nn
 
@@ -7,6 +7,8 @@ from lilan.nets.perceptron import Features, Outputs, Perceptron, Times
 
 
 class Network(nn.Module):
+    """A latent that moves at a constant velocity: x(t) = decoder(y0 + t g(y0)), where y0 = encoder(inputs)."""
+
     def __init__(self, size: Architecture) -> None:
         super().__init__()
         self.encoder = Perceptron([size.n_features, size.width, size.latent])

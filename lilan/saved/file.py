@@ -1,4 +1,4 @@
-"""surrogate.safetensors: weights, and JSON metadata. Nothing in it is unpickled, imported or run."""
+"""Read and write surrogate.safetensors, which holds weights and JSON metadata. Nothing in it is unpickled or run."""
 
 import hashlib
 import json
@@ -21,27 +21,30 @@ from lilan.scaling.knots import Knots
 from lilan.scaling.layout import BASIS, Layout
 from lilan.scaling.spec import Scaling
 
-# Version 2 adds steppers, bounds, familiar inputs, fronts and knots. Version 3 adds the front's time, and more kinds of
-# reaction. Version 4 adds totals of states that the network gives as roots, choices, fields, ends, failures and
-# Gaussian processes. Version 5 adds signals. Version 6 adds more kinds of front, and stores one whether or not a
-# perceptron learns its time. Version 7 adds the linear constraints and the design of imported inputs, and allows PCA
-# and a failure region under signals. An older file is one without them.
+# Each version adds to the format, so an older file is one without the later additions.
+#   2: steppers, error estimates, the ellipsoids of in-distribution inputs, fronts and knots
+#   3: the front's time, and more kinds of reaction
+#   4: invariants of states that the network gives as roots, choices, fields, end times, failures and Gaussian processes
+#   5: signals
+#   6: more kinds of front, which are stored whether or not a perceptron learns their time
+#   7: the linear constraints and the design of imported inputs, and PCA and a failure region under signals
 FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
-OWN_STATES = "own_states"  # an array that is no weight: a sample of the user's own training data
-DELAY_DOUBT = "delay_doubt"  # in a gas's origin: why its default delay may not be an experiment's
+OWN_STATES = "own_states"  # This array holds no weights, but a sample of the user's own training data.
+DELAY_DOUBT = "delay_doubt"  # This key of a gas's origin says why its default delay may not be an experiment's.
+# A larger file is refused before it is read, since all its arrays would be loaded into memory.
 MAX_BYTES = 1_000_000_000
 Weights = dict[str, np.ndarray]
 
 
 class BaseMetadata(Record):
-    """What the file of every task holds."""
+    """The metadata that the file of every task holds."""
 
     task: str = "trajectory"
     architecture: Architecture
     scaling: Any
     input_names: list[str]
-    state_names: list[str]  # of the network's states, which without a layout are the user's
+    state_names: list[str]  # These name the inner states, which without a layout are the user's.
     units: dict[str, str] = {}
     error_estimate: Annotated[ErrorEstimate | None, stored_as("bound")] = None
     test_error: dict[str, float] = {}
@@ -52,12 +55,14 @@ M = TypeVar("M", bound=BaseMetadata)
 
 
 class Metadata(BaseMetadata):
+    """The metadata of a surrogate of trajectories, with or without signals."""
+
     task: Literal["trajectory"] = "trajectory"
-    scaling: Scaling  # holds the valid ranges too
+    scaling: Scaling  # The scaling also holds the trained ranges.
     times: list[float]
     choices: dict[str, list[bool | int | str]] = {}
     layout: Layout | None = None
-    domain: tuple[float, float] | None = None  # of a PDE
+    domain: tuple[float, float] | None = None  # Only a PDE has one.
     knots: Knots | None = None
     input_design: InputDesign | None = None  # Only imported runs have one.
 
@@ -144,7 +149,7 @@ def write_surrogate(path: Path, metadata: BaseMetadata, weights: Weights) -> Non
 
 
 def task_of(path: Path) -> str:
-    """Of a file or a run's folder. What is wrong with a file that does not say, `read_surrogate` reports."""
+    """Return the task of a file or a run's folder. A file that names none is left for `read_surrogate` to report."""
     file = path / FILE_NAME if path.is_dir() else path
     try:
         with safe_open(file, "np") as opened:
@@ -154,7 +159,7 @@ def task_of(path: Path) -> str:
 
 
 def read_surrogate(path: Path, kind: type[M]) -> tuple[M, Weights]:
-    """The metadata and the weights of a file or a run's folder. As `BaseMetadata`, that of any task opens."""
+    """Read and check the metadata and weights of a file or a run's folder. `BaseMetadata` opens that of any task."""
     if path.is_dir():
         path = path / FILE_NAME
     if not path.is_file():

@@ -1,1 +1,1 @@
-"""How physical inputs, times and states map to a network's numbers, and how that is chosen. No torch."""
+"""The maps between physical values and a network's numbers, and how they are chosen. Nothing here imports PyTorch."""

@@ -1,4 +1,4 @@
-"""Choosing the scaling from training trajectories. docs/your-system.md states the rules."""
+"""Choose the scaling from training trajectories. docs/your-system.md states the rules."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -25,24 +25,25 @@ from lilan.scaling.spec import (
     input_features,
 )
 
-LOG_RATIO = 30  # a state that spans less than this is scaled linearly
-MAX_LOG_RATIO = 1e40  # a state that spans more is scaled by asinh, unless that would hide whole trajectories
-FRONT_LOG_RATIO = 1e8  # the same where there are fronts, whose species rise from nothing and vanish
-MAX_REDUCED_LOG = 50  # of a reduced state, which must fit float32 with room to spare
-NOISE = 1e-3  # of a state's largest value: negatives smaller than this are a solver's noise
-LOWEST_KNEE = 1e-8  # of a state's largest value: asinh scaling is linear below its knee
+LOG_RATIO = 30  # A state whose values span a smaller ratio is scaled linearly, since a logarithm would gain little.
+# A state that spans a larger ratio is scaled by asinh, unless that would hide entire trajectories.
+MAX_LOG_RATIO = 1e40
+FRONT_LOG_RATIO = 1e8  # This limit applies instead if there are fronts, whose species rise from nothing and vanish.
+MAX_REDUCED_LOG = 50  # The logarithm of a reduced state stays within this, to fit float32 with room to spare.
+NOISE = 1e-3  # Negative values below this fraction of a state's largest value are taken for a solver's noise.
+LOWEST_KNEE = 1e-8  # An asinh scale is linear below its knee, which is at least this fraction of the largest value.
 InputKind = Literal["linear", "log"]
 
 
 class ScalingChoices(Record):
-    """The user's overrides. `states` and `inputs` take one kind for all, or kinds by name."""
+    """The user's overrides of the scaling. `states` and `inputs` take one kind for all, or kinds by name."""
 
     time: Literal["auto"] | TimeKind = "auto"
     inputs: Literal["auto"] | InputKind | dict[str, InputKind] = "auto"
     states: Literal["auto"] | StateKind | dict[str, StateKind] = "auto"
     totals: Literal["auto", "none"] | list[list[str] | dict[str, float]] = "auto"
     pca: bool = True  # If false, the network learns every value of a field as a state of its own.
-    standardise: bool = True  # false is the published scaling: times in [0, 1], and outputs and fields as they are
+    standardise: bool = True  # False gives the published scaling, with times in [0, 1] and unscaled outputs and fields.
 
 
 def choose_scaling(
@@ -56,9 +57,9 @@ def choose_scaling(
     has_fronts: bool = False,
     **further: Any,
 ) -> Scaling:
-    """From all the training `inputs`, a `sample` of the trajectories, and the `span` of their times.
+    """Choose a scaling from all the training `inputs`, a `sample` of the trajectories, and the `span` of their times.
 
-    `further` fields of the scaling are taken as they are.
+    Any `further` fields are passed to the scaling unchanged.
     """
     if np.array_equal(np.nanmin(sample.states, axis=(0, 1)), np.nanmax(sample.states, axis=(0, 1))):
         raise InputError(
@@ -101,7 +102,7 @@ def choose_scaling(
 def input_scales(
     header: Header, inputs: np.ndarray, choices: ScalingChoices, names: list[str], may_add_features: bool = True
 ) -> list[InputScale]:
-    """The scale of each of the leading inputs, which have these `names`."""
+    """Choose the scale of each of the leading inputs, which have these `names`."""
     scales, kinds = [], kinds_by_name(choices.inputs, names, "scaling.inputs")
     for index, (name, kind) in enumerate(zip(names, kinds, strict=True)):
         if name in header.choices:
@@ -133,6 +134,7 @@ def kinds_by_name(choice: str | Mapping[str, str], names: list[str], key: str) -
 
 
 def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: ScalingChoices) -> TimeScale:
+    """Choose linear or logarithmic time, whichever makes the stored times more even or the states less steep."""
     start, end = span
     step = float(np.nanmedian(sample.times[:, 1] - sample.times[:, 0]))
     # On a geometric grid this delta makes the logarithmic scale log t itself.
@@ -149,7 +151,7 @@ def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: 
     linear, log = scale("linear"), scale("log")
     steps = [np.diff(candidate.warp(sample.times)) * candidate.gain for candidate in (linear, log)]
     linear_widest, log_widest = (np.median(np.nanmax(step, axis=1)) for step in steps)
-    if log_widest < linear_widest:  # the times themselves are more even in the logarithm
+    if log_widest < linear_widest:  # The times themselves are more even in the logarithm.
         return log
     # Otherwise the states decide, by the integral of their squared slope in each scale.
     states = sample.states / np.nanmax(np.abs(sample.states), axis=(0, 1)).clip(1e-300)
@@ -160,15 +162,16 @@ def choose_time_scale(sample: Trajectories, span: tuple[float, float], choices: 
 
 
 def input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | None, kind: str) -> InputScale:
+    """Map an input or its logarithm to [-1, 1], from its declared `bounds` or else from its training values."""
     low, high = bounds or (float(values.min()), float(values.max()))
     if kind == "log" and low <= 0:
         raise InputError(f"input '{name}' reaches {low:g}, which has no logarithm. Set scaling.inputs=auto.")
-    # A declared range, or values that lie more evenly in the logarithm.
+    # The logarithm is considered for a declared range, or for values that lie more evenly in it.
     skewed = bounds is not None or np.median(values) < low + 0.4 * (high - low)
     log = kind == "log" or (kind == "auto" and low > 0 and high > 1.5 * low and bool(skewed))
     first, last = np.log([low, high]) if log else (low, high)
     gain = 2 / (last - first) if last > first else 0.0
-    if bounds is None:  # the range that a sample came from is a little wider than the sample
+    if bounds is None:  # The range that a sample came from is a little wider than the sample.
         margin = (last - first) * min(2 / len(values), MAX_MARGIN)
         low, high = (low / np.exp(margin), high * np.exp(margin)) if log else (low - margin, high + margin)
     extra = slack(low if log else max(abs(low), abs(high)), high - low)
@@ -176,7 +179,7 @@ def input_scale(name: str, values: np.ndarray, bounds: tuple[float, float] | Non
 
 
 def _choice_scale(options: Sequence[str | int], may_add_features: bool) -> InputScale:
-    """The position is a feature only if it says something: for two options, or for numbers in their order."""
+    """Scale a choice. Its position is a feature only if that has meaning: for two options, or for sorted numbers."""
     last = len(options) - 1
     one_hot = last > 1 and may_add_features
     numbers = [option for option in options if isinstance(option, int)]
@@ -193,19 +196,19 @@ def _state_scales(
     scales = [_state_scale(name, sample.states[..., i], ramp, kinds[i], widest) for i, name in enumerate(names)]
     if choices.standardise:
         return scales
-    unit = float(np.nanmean(np.abs(sample.states)))  # the same for all, so a conserved total makes this a softmax
+    unit = float(np.nanmean(np.abs(sample.states)))  # With one unit for all, an invariant makes this a softmax.
     return [StateScale(kind=scale.kind, unit=unit if scale.kind == "log" else scale.unit) for scale in scales]
 
 
 def state_scale_of_kind(series: np.ndarray, ramp: np.ndarray, knee: float | None) -> StateScale:
-    """By asinh, with its knee at this share of the state's largest size, or else linear."""
+    """Scale a state by asinh with its `knee` at this fraction of its largest size, or linearly without a knee."""
     return _state_scale("", series, ramp, "asinh" if knee else "linear", MAX_LOG_RATIO, knee)
 
 
 def _state_scale(
     name: str, series: np.ndarray, ramp: np.ndarray, kind: str, widest: float, knee: float | None = None
 ) -> StateScale:
-    """`series` and `ramp` are (N, T)."""
+    """Choose the scale of one state from its `series` and the `ramp` at the same times, both of shape (N, T)."""
     used = ~np.isnan(series)
     values = series[used]
     if values.min() == values.max() or np.abs(values).max() < 1e-280:
@@ -221,7 +224,7 @@ def _state_scale(
             raise InputError(f"state '{name}' reaches {values.min():g}, which has no logarithm. Scale it by asinh.")
         return _log_scale(series, ramp, used & (series > 0), from_zero)
     if chosen == "linear":
-        largest = np.abs(values).max()  # divided out first, so that the squares do not overflow
+        largest = np.abs(values).max()  # This is divided out first, so that the squares do not overflow.
         unit = float(largest * ((values / largest).std() or 1))
         scaled = values / unit
     else:
@@ -245,14 +248,14 @@ def _log_scale(series: np.ndarray, ramp: np.ndarray, used: np.ndarray, from_zero
 
 
 def _knee(values: np.ndarray) -> float:
-    """Below nearly all values that are not zero, but above the noise that negative ones betray."""
+    """Place the knee below nearly all nonzero values, but above the noise that negative values reveal."""
     sizes = np.abs(values[values != 0])
     noise = min(-30 * values.min(), NOISE * sizes.max())
     return float(max(np.quantile(sizes, 0.05), noise, LOWEST_KNEE * sizes.max()))
 
 
 def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
-    """The power of time with which a state leaves zero, from its second and third values."""
+    """Estimate the power of time with which a state leaves zero, from its second and third values."""
     early = used[:, 1:3].sum(axis=1) == 2
     if not early.any():
         return 1
@@ -262,7 +265,7 @@ def _order(series: np.ndarray, ramp: np.ndarray, used: np.ndarray) -> int:
 
 
 def _state_kind(values: np.ndarray, by_trajectory: np.ndarray, widest: float) -> StateKind:
-    """`by_trajectory` is the same values (N, T), with NaN in the gaps."""
+    """Choose a linear, log or asinh scale. `by_trajectory` holds the same values as (N, T), with NaN in the gaps."""
     low, high = values.min(), values.max()
     highs, lows = np.nanmax(by_trajectory, axis=1), np.nanmin(by_trajectory, axis=1)
     often_small = np.quantile(values, 0.1) < high / LOG_RATIO
@@ -273,5 +276,5 @@ def _state_kind(values: np.ndarray, by_trajectory: np.ndarray, widest: float) ->
     if low > 0 and fits_a_logarithm:
         spans_decades = np.median(np.log(highs) - np.log(lows)) > np.log(LOG_RATIO)
         return "log" if often_small or spans_decades else "linear"
-    # Zeros, or negatives that are only a solver's noise, beside values that are often far below the largest.
+    # Asinh suits a state that is often far below its largest value, and has zeros or a solver's negative noise.
     return "asinh" if low > -NOISE * high and often_small else "linear"

@@ -1,7 +1,7 @@
 """Linear constraints that all training inputs obey, such as fractions that sum to one.
 
 A network has seen nothing off such a plane, or beyond such a face, so a row that breaks one is out of distribution.
-The constraints hold between the physical values. The ellipsoids of familiar.py cannot stand in for them, since the
+The constraints hold between the physical values. The ellipsoids of in_distribution.py cannot replace them, since the
 logarithm of an input bends the plane.
 """
 
@@ -98,10 +98,10 @@ def _equalities(
 
 
 def _simple_combinations(inputs: np.ndarray, free: list[int]) -> np.ndarray:
-    """List the weights of the sums and differences that users bound, as in x + y <= 1 or T_cold < T_hot."""
+    """List the weights of the sums and differences that users constrain, as in x + y <= 1 or T_cold < T_hot."""
     identity, subsets = np.eye(inputs.shape[1]), [free]
-    for whole in (1, 100):  # fractions or percentages among other inputs
-        subsets.append([index for index in free if 0 <= inputs[:, index].min() <= inputs[:, index].max() <= whole])
+    for limit in (1, 100):  # Some of the inputs may be fractions or percentages.
+        subsets.append([index for index in free if 0 <= inputs[:, index].min() <= inputs[:, index].max() <= limit])
     weights = [identity[list(subset)].sum(axis=0) for subset in dict.fromkeys(map(tuple, subsets)) if len(subset) > 2]
     if len(free) <= MAX_PAIRED_INPUTS:
         pairs = itertools.combinations(free, 2)

@@ -1,4 +1,4 @@
-"""The chosen scaling in words."""
+"""Describe the chosen scaling in words."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -16,6 +16,7 @@ from lilan.scaling.spec import Scaling
 def describe(
     scaling: Scaling, input_names: list[str], state_names: list[str], layout: Layout | None = None
 ) -> list[str]:
+    """Return lines that tell the user how times, inputs and states are scaled, and what is checked and conserved."""
     time = scaling.time
     input_kinds = ["choice" if scale.options else "log" if scale.log else "linear" for scale in scaling.inputs]
     input_kinds += ["by Fourier modes"] * (len(input_names) - len(input_kinds))

@@ -1,4 +1,4 @@
-"""Periodic fields by their Fourier modes: the features of a PDE's network, and its trained range."""
+"""The Fourier modes of periodic fields, which give a PDE's network its features and its trained range."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,27 +7,27 @@ import numpy as np
 
 from lilan.scaling.spec import FieldScale, Scaling
 
-MAX_KNOWN_VALUES = 8192  # bounds the cost of the range check
-RANGE_MARGIN = 1.5
+MAX_KNOWN_VALUES = 8192  # About this many amplitudes of training fields are kept, which limits the range check's cost.
+RANGE_MARGIN = 1.5  # A new field may be this many times as far from the known fields as the farthest training field.
 
 
 def waves(points: int, modes: Sequence[int]) -> np.ndarray:
-    """(points, 2 * modes): the cosines and then the sines, each with a mean square of 1 (or 0, for sin 0)."""
+    """Return the cosines and then the sines (points, 2 * modes), each with a mean square of 1, or 0 for sin 0."""
     angles = 2 * np.pi / points * np.outer(np.arange(points), modes)
     return np.hstack([np.cos(angles), np.sin(angles)]) * np.tile(np.where(np.equal(modes, 0), 1, np.sqrt(2)), 2)
 
 
 def synthesis(field: FieldScale) -> np.ndarray:
-    """(outputs, points): from the outputs of a network that gives Fourier modes, to the field."""
+    """Return the matrix (outputs, points) that maps a network's Fourier coefficients to the field."""
     return (waves(field.points, range(len(field.output_gains))) * np.tile(field.output_gains, 2)).T
 
 
 def amplitudes(fields: np.ndarray, modes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Each mode's root mean square in fields (N, points + 1), and that of the rest, a gap between the ends included."""
+    """Return the root mean square of each mode in fields (N, points + 1), and of the residual with any periodic gap."""
     values = fields[:, :-1]
     squares = (values @ waves(values.shape[1], modes) / values.shape[1]) ** 2
-    rest = (values**2).mean(axis=1) - squares.sum(axis=1) + (fields[:, -1] - fields[:, 0]) ** 2
-    return np.sqrt(squares[:, : len(modes)] + squares[:, len(modes) :]), np.sqrt(rest.clip(0))
+    residual = (values**2).mean(axis=1) - squares.sum(axis=1) + (fields[:, -1] - fields[:, 0]) ** 2
+    return np.sqrt(squares[:, : len(modes)] + squares[:, len(modes) :]), np.sqrt(residual.clip(0))
 
 
 def distances(amplitudes: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -36,15 +36,16 @@ def distances(amplitudes: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def out_of_distribution(field: FieldScale, inputs: np.ndarray) -> np.ndarray:
-    """Which rows end with a field unlike the training fields."""
-    found, rest = amplitudes(inputs[:, -field.points - 1 :], field.modes)
-    return (rest > field.max_residual) | (distances(found, np.array(field.known_amplitudes)).min(axis=1) > field.radius)
+    """Return a mask of the rows of inputs whose initial field is unlike the training fields."""
+    found, residual = amplitudes(inputs[:, -field.points - 1 :], field.modes)
+    nearest = distances(found, np.array(field.known_amplitudes)).min(axis=1)
+    return (residual > field.max_residual) | (nearest > field.radius)
 
 
 def choose_field(
     fields: np.ndarray, states: np.ndarray, by_modes: bool, shift: Literal["none", "phase", "patches"], patch: int
 ) -> FieldScale:
-    """From the training fields (N, points + 1), and some of their later states in units of the states' size."""
+    """Choose a field's modes from the training fields (N, points + 1), and from later `states` over their unit."""
     points = fields.shape[1] - 1
     every_mode = range((points + 1) // 2)
 
@@ -53,7 +54,7 @@ def choose_field(
 
     size = sizes(fields)
     modes = np.flatnonzero(size >= 1e-5 * size.max()).tolist()
-    found, rest = amplitudes(fields, modes)
+    found, residual = amplitudes(fields, modes)
     known = found[: max(64, MAX_KNOWN_VALUES // len(modes))]
     gaps = distances(found, known)
     np.fill_diagonal(gaps, np.inf if len(found) > 1 else 0)
@@ -72,12 +73,12 @@ def choose_field(
         output_gains=output_gains,
         known_amplitudes=known.tolist(),
         radius=max(RANGE_MARGIN * gaps.min(axis=1).max(), 0.02 * typical),
-        max_residual=max(2 * rest.max(), 2e-3 * typical),
+        max_residual=max(2 * residual.max(), 2e-3 * typical),
     )
 
 
 def example_inputs(scaling: Scaling) -> np.ndarray:
-    """One row (1, n_in) that is in range."""
+    """Return one row of inputs (1, n_in) that is in range."""
     row = [0.0 if one.options else (one.low + one.high) / 2 for one in scaling.inputs[: scaling.n_parameters]]
     if scaling.constraints:
         row = list(scaling.constraints.anchor)

@@ -1,4 +1,4 @@
-"""Sharp fronts in data: whether they move, each trajectory's arc, and whether the times resolve them."""
+"""Find sharp fronts in data, parametrise trajectories by arc length, and tell whether the times resolve them."""
 
 import numpy as np
 
@@ -9,19 +9,19 @@ from data_gen.sets.dataset import Header, Trajectories
 from data_gen.sets.own_times import arc_length
 from lilan.scaling.spec import Scaling, TimeScale
 
-MOVES = 8.0  # front widths, over which a front must move between trajectories to call for a clock
-JUMP = 0.5  # of a state's range, between two times: a front that the times do not resolve
-MOST_ROWS = 256
+MOVES = 8.0  # A front needs a clock if it moves by this many of its own widths, since it is then hard to learn in time.
+JUMP = 0.5  # A state that moves by this fraction of its range between two times has a front that they do not resolve.
+MAX_ROWS = 256  # The checks loop in Python over at most this many trajectories, which keeps them quick.
 
 
 def _progress(states: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """How far the states move between each two times (T - 1, n_x), over their ranges in this trajectory."""
+    """Return how far the states move in each interval (T - 1, n_x), relative to their ranges in this trajectory."""
     return np.abs(np.diff(states, axis=0)) / np.maximum(np.ptp(states, axis=0), 1e-3 * sizes).clip(1e-300)
 
 
 def each_trajectory(sample: Trajectories) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The times and the states of the first few, without their padding."""
-    rows = zip(sample.times[:MOST_ROWS], sample.states, sample.present, strict=False)
+    """List the times and the states of the first few trajectories, without their padding."""
+    rows = zip(sample.times[:MAX_ROWS], sample.states, sample.present, strict=False)
     return [(times[present], states[present]) for times, states, present in rows]
 
 
@@ -30,14 +30,14 @@ def share_a_span(sample: Trajectories) -> bool:
 
 
 def has_moving_fronts(sample: Trajectories, time: TimeScale) -> bool:
-    """Whether the time of the steepest change differs between trajectories by many times its own length."""
+    """Tell whether the time of the steepest change differs between trajectories by many times its duration."""
     sizes = np.nanmax(np.abs(sample.states), axis=(0, 1))
     places, widths = [], []
     for times, states in each_trajectory(sample):
         clock, moved = time.scaled(times), _progress(states, sizes).sum(axis=1)
         if len(times) < 3 or not moved.any():
             continue
-        # The shortest stretch of time that holds a fifth of all the change.
+        # The front is the shortest stretch of time that holds a fifth of all the change.
         done = np.append(0, np.cumsum(moved)) / moved.sum() + 1e-12 * np.arange(len(clock))
         starts = np.linspace(0, 0.8, 81)
         first, last = np.interp(starts, done, clock), np.interp(starts + 0.2, done, clock)
@@ -52,7 +52,7 @@ def is_gas(state_names: list[str], units: dict[str, str]) -> bool:
 
 
 def choose_front(block: Trajectories, is_gas: bool) -> Front:
-    """A gas's ignition, or else the rise or fall of the state that ends furthest from its start, beside its size."""
+    """Choose a gas's ignition, or else the rise or fall of the state with the largest net relative change."""
     if is_gas and np.any(np.nanmax(block.states[..., 0], axis=1) > block.states[:, 0, 0] + IGNITION):
         return BY_HEAT
     sizes = np.nanmax(np.abs(block.states), axis=(0, 1))
@@ -62,53 +62,53 @@ def choose_front(block: Trajectories, is_gas: bool) -> Front:
 
 
 def front_of_data(header: Header, block: Trajectories) -> Front:
-    """The one that the data set names, or else the one that these of its trajectories suggest."""
+    """Return the front that the data set names, or else the one that a block of its trajectories suggests."""
     return header.front or choose_front(block, is_gas(header.state_names, header.units))
 
 
 def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's share of its trajectory's arc (N, T), and the scaled times (N, count + 1) at even shares."""
-    from scipy.interpolate import PchipInterpolator  # slow to import, and prediction does not need it
+    """Return each point's fraction of its arc (N, T), and the scaled times (N, count + 1) at even fractions."""
+    from scipy.interpolate import PchipInterpolator  # This is slow to import, and prediction does not need it.
 
-    shares, marks = np.ones(block.times.shape), np.empty((len(block), count + 1))
+    fractions, marks = np.ones(block.times.shape), np.empty((len(block), count + 1))
     even = np.linspace(0, 1, count + 1)
     for row, present in enumerate(block.present):
         times, states = block.times[row, present], block.states[row, present]
         clock = scaling.time.scaled(times)
         length = arc_length(clock, states, sizes)
-        if scaling.front:  # which is put at the middle mark. A trajectory without one ends there
+        if scaling.front:  # The front is put at the middle mark, and a trajectory without one ends there.
             at_front = scaling.time.scaled(np.minimum(times[0] + scaling.front.time(times, states), times[-1]))
             length = _centred(length, float(np.interp(at_front, clock, length)), even[count // 2])
-        shares[row, present] = length
+        fractions[row, present] = length
         distinct = np.append(True, np.diff(length) > 0)
         marks[row] = PchipInterpolator(length[distinct], clock[distinct])(np.minimum(even, length[-1]))
         if scaling.front:
             marks[row, count // 2] = at_front
-    return shares, marks
+    return fractions, marks
 
 
 def _centred(length: np.ndarray, covered: float, middle: float) -> np.ndarray:
-    """Shares of an arc, stretched so that the one `covered` at the front becomes `middle`.
+    """Stretch the fractions of an arc, so that the fraction `covered` at the front becomes `middle`.
 
     The stretch changes smoothly. A sudden change would put a kink into every state just at the front, and a network
     errs most at a kink.
     """
     from scipy.interpolate import CubicHermiteSpline
 
-    ends = [0, covered, 1 + 1e-12]  # which differ even where the front lies at the end
+    ends = [0, covered, 1 + 1e-12]  # These differ even where the front lies at the end.
     before, after = covered / middle, (ends[2] - covered) / (1 - middle)
-    slopes = [before, min(before, after), after]  # so that no peak beside the front is squeezed
-    shares = np.union1d(np.linspace(0, 1, 4097), middle)
-    return np.interp(length, CubicHermiteSpline([0, middle, 1], ends, slopes)(shares), shares)
+    slopes = [before, min(before, after), after]  # The smaller slope squeezes no peak beside the front.
+    fractions = np.union1d(np.linspace(0, 1, 4097), middle)
+    return np.interp(length, CubicHermiteSpline([0, middle, 1], ends, slopes)(fractions), fractions)
 
 
 def unresolved(sample: Trajectories, names: list[str]) -> str | None:
-    """Where the stored times do not resolve the trajectories, in words. A jump from the first time does not count."""
+    """Say where the stored times do not resolve the trajectories. A jump from the first time does not count."""
     sizes, rows = np.nanmax(np.abs(sample.states), axis=(0, 1)), each_trajectory(sample)
     found, jumpy = [], np.zeros(len(names), int)
     for times, states in rows:
         jumps = _progress(states, sizes)[1:]
-        if len(times) > 8 and jumps.max() > JUMP:  # with fewer times, any trajectory jumps
+        if len(times) > 8 and jumps.max() > JUMP:  # With fewer times, any trajectory jumps.
             at = 1 + int(jumps.max(axis=1).argmax())
             found.append(times[at : at + 2])
             jumpy += jumps.max(axis=0) > JUMP

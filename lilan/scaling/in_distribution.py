@@ -1,4 +1,4 @@
-"""Whether values lie together as they did in training: inside one of a few ellipsoids."""
+"""The out-of-distribution check, which asks whether values lie inside a few ellipsoids around the training set."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,15 @@ from pydantic import Field
 from data_gen.base.arrays import numbered_in_order
 from data_gen.base.record import Record
 
-MAX_DIMENSIONS = 256
-MAX_WORK = 20_000  # multiply-adds for one row
-FOLDS = 5
-KEPT = 0.99  # of new rows like the training ones
-LEAST_ROWS = 20
+MAX_DIMENSIONS = 256  # No ellipsoids are fitted in more dimensions, since their cost grows with the square.
+MAX_WORK = 20_000  # The check of one row may take about this many multiply-adds, so that it stays cheap.
+FOLDS = 5  # The radius is cross-validated over this many folds, so that each fit still sees most of the rows.
+KEPT = 0.99  # The radius admits at least this fraction of the held-out rows, so that false alarms are rare.
+MIN_ROWS = 20  # Fewer rows get no ellipsoids, since each fold would hold out fewer than four.
 
 
 class Ellipsoid(Record):
-    """Holds x where |axes (x - centre)| <= 1. `axes` is lower triangular, and its rows stop at the diagonal."""
+    """The set of x with |axes (x - centre)| <= 1. `axes` is lower triangular, and its rows stop at the diagonal."""
 
     centre: list[float] = Field(min_length=1, max_length=MAX_DIMENSIONS)
     axes: list[list[float]]
@@ -31,16 +31,16 @@ class Ellipsoid(Record):
 
 
 def out_of_distribution_rows(ellipsoids: Sequence[Ellipsoid], values: np.ndarray) -> np.ndarray:
-    """Whether each row is out of distribution: outside every ellipsoid. Without ellipsoids, none is."""
+    """Return a mask of the rows that lie outside every ellipsoid. Without ellipsoids, no row does."""
     outside = [(((values - one.centre) @ one.matrix().T) ** 2).sum(axis=1) > 1 for one in ellipsoids]
     return np.all(outside, axis=0) if outside else np.zeros(len(values), bool)
 
 
 class _Clusters:
-    """k-means, and then each cluster's own covariance, of which no axis is thinner than `least`."""
+    """The clusters that k-means finds, each with its own covariance, of which no axis is thinner than `least`."""
 
     def __init__(self, values: np.ndarray, count: int, least: float) -> None:
-        from scipy.cluster.vq import kmeans, vq  # slow to import, and prediction does not need it
+        from scipy.cluster.vq import kmeans, vq  # This is slow to import, and prediction does not need it.
 
         labels = vq(values, kmeans(values, count, iter=2, rng=0)[0])[0] if count > 1 else np.zeros(len(values))
         self.centres, self.axes = [], []
@@ -68,12 +68,12 @@ def choose_ellipsoids(values: np.ndarray, groups: np.ndarray | None = None) -> l
     Rows with the same number in `groups` repeat each other, and are left out together when the radius is chosen.
     """
     rng, (rows, dimensions) = np.random.default_rng(0), values.shape
-    if rows < LEAST_ROWS or not 2 <= dimensions <= MAX_DIMENSIONS:
+    if rows < MIN_ROWS or not 2 <= dimensions <= MAX_DIMENSIONS:
         return []
     order = rng.permutation(rows)[:2000]
     values = values[order]
     shuffled, folds = rng.permuted(np.resize(values, (2000, dimensions)), axis=0), np.arange(len(values)) % FOLDS
-    if groups is not None and (numbers := numbered_in_order(groups[order])).max() + 1 >= LEAST_ROWS:
+    if groups is not None and (numbers := numbered_in_order(groups[order])).max() + 1 >= MIN_ROWS:
         folds = numbers % FOLDS
     best, caught_most = [], 0.25
     for count in (1, 2, 4, 8, 16):
@@ -81,8 +81,8 @@ def choose_ellipsoids(values: np.ndarray, groups: np.ndarray | None = None) -> l
             break
         for least in (0.1, 0.02, 0.004):
             # The radius comes from rows that the clusters were not fitted to.
-            unseen = [_Clusters(values[folds != k], count, least).distances(values[folds == k]) for k in range(FOLDS)]
-            radius = 1.1 * float(np.quantile(np.concatenate(unseen), KEPT, method="higher"))
+            held_out = [_Clusters(values[folds != k], count, least).distances(values[folds == k]) for k in range(FOLDS)]
+            radius = 1.1 * float(np.quantile(np.concatenate(held_out), KEPT, method="higher"))
             clusters = _Clusters(values, count, least)
             caught = float(np.mean(clusters.distances(shuffled) > radius))
             if caught > caught_most + 0.005:
@@ -91,7 +91,7 @@ def choose_ellipsoids(values: np.ndarray, groups: np.ndarray | None = None) -> l
 
 
 def enclosing_ellipsoids(values: np.ndarray, count: int, kept: float) -> list[Ellipsoid]:
-    """Around the share `kept` of very many rows, of any units."""
+    """Fit up to `count` ellipsoids around the fraction `kept` of very many rows, which may have any units."""
     if values.shape[1] > MAX_DIMENSIONS or values.size == 0:
         return []
     size = np.abs(values).max(axis=0)

@@ -27,10 +27,11 @@ class InputDistribution(Record):
     log: bool = False
     centre: float = 0.0
     width: PositiveFloat | None = None
-    fits: bool = True  # Whether the runs are consistent with that family.
-    quantiles: list[float] = []  # The runs' own, at evenly spaced probabilities, unless a uniform family fits.
-    levels: list[float] = []  # The few values that the runs took, if nothing is known of the error between them.
-    is_discrete: bool = False  # Whether those levels are whole numbers that seem to have nothing between them.
+    fits: bool = True  # This says whether the runs are consistent with that family.
+    # These are the runs' own, at evenly spaced probabilities, unless a uniform family fits.
+    quantiles: list[float] = []
+    levels: list[float] = []  # These are the few values that the runs took, if the error between them is unknown.
+    is_discrete: bool = False  # If true, the levels are integers that seem to have nothing between them.
 
     def values(self, probabilities: np.ndarray) -> np.ndarray:
         """Evaluate the quantile function."""
@@ -50,8 +51,8 @@ class InputDesign(Record):
     """The design of the inputs of imported runs, as training found it. An input that is constant has no entry."""
 
     distributions: dict[str, InputDistribution]
-    correlated: list[tuple[str, str]] = []  # Pairs of inputs whose ranks are correlated beyond chance.
-    leaked: float = Field(0.0, ge=0, le=1)  # The fraction of the test runs that repeat a training run.
+    correlated: list[tuple[str, str]] = []  # The ranks of these pairs of inputs are correlated beyond chance.
+    leaked: float = Field(0.0, ge=0, le=1)  # This fraction of the test runs repeats a training run.
 
     @property
     def untested(self) -> list[str]:

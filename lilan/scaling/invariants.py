@@ -1,4 +1,4 @@
-"""Finding the weighted sums of states that stay constant along every training trajectory."""
+"""Find the linear invariants, which are weighted sums of states that stay constant along every training trajectory."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,14 +9,15 @@ from data_gen.base.errors import InputError, listing
 from data_gen.sets.dataset import Trajectories
 from lilan.scaling.spec import Invariant
 
-TOLERANCE = 5e-6  # admits data that was stored in float32 or with six digits
-NOISE = 1e-6  # in a state's share of a sum
-MIN_SHARE = 0.05  # of a total, that the states which it adjusts must always hold
-MAX_STATES = 128  # for the search for weighted sums
+# A sum may drift by this fraction of its terms, which admits data stored in float32 or with six digits.
+TOLERANCE = 5e-6
+NOISE = 1e-6  # A state's relative contribution to a sum is uncertain by this much, which is the data's rounding.
+MIN_FRACTION = 0.05  # The adjusted states must hold this fraction of a sum, or rescaling would magnify their errors.
+MAX_STATES = 128  # With more states, weighted sums are not sought, since each state takes a linear program.
 
 
 def find_invariants(data: Trajectories) -> list[Invariant]:
-    """The totals whose values follow from the inputs."""
+    """Find the invariants whose values are linear in the inputs, and which can therefore be enforced."""
     invariants: list[Invariant] = []
     for weights in _candidates(data):
         if invariant := _fit(weights, data, invariants, TOLERANCE):
@@ -27,21 +28,22 @@ def find_invariants(data: Trajectories) -> list[Invariant]:
 
 
 def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant]) -> list[np.ndarray]:
-    """The weights of the conserved sums that do not follow from the `kept` ones, or from states that stay constant."""
+    """Return the weights of the invariants that follow neither from the `kept` ones nor from constant states."""
     size = np.nanmax(np.abs(data.states), axis=(0, 1))
     varies = np.nanmax(np.abs(data.states - data.states[:, :1]), axis=(0, 1)) > 100 * TOLERANCE * size
     known = [np.array(invariant.weights) for invariant in kept]
     for weights in _candidates(data):
         if np.count_nonzero(weights[varies]) > 1 and _drift(weights, data) <= TOLERANCE:
-            shares, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
+            terms, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
             basis = basis / np.abs(basis).max(axis=0).clip(1e-300)
-            rest = shares - basis @ np.linalg.lstsq(basis, shares)[0]
-            if np.abs(rest).max() > MIN_SHARE * np.abs(shares).max():
+            residual = terms - basis @ np.linalg.lstsq(basis, terms)[0]
+            if np.abs(residual).max() > MIN_FRACTION * np.abs(terms).max():
                 known.append(weights)
     return known[len(kept) :]
 
 
 def declared_invariants(groups: Sequence[dict[str, float]], names: list[str], data: Trajectories) -> list[Invariant]:
+    """Fit the invariants that the user declared as weights by name, and refuse any that the data does not obey."""
     invariants: list[Invariant] = []
     for group in groups:
         if unknown := set(group) - set(names):
@@ -57,7 +59,7 @@ def declared_invariants(groups: Sequence[dict[str, float]], names: list[str], da
 
 
 def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
-    """The sum of all states that vary, then for each state the leanest conserved sum that holds it."""
+    """Yield the weights of the plain sums, and then for each state the smallest conserved sum that includes it."""
     change = (data.states - data.states[:, :1])[data.present]
     size = np.abs(data.states[data.present]).max(axis=0)
     varies = np.abs(change).max(axis=0) > 0
@@ -69,14 +71,14 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
     scaled = change[:, varies] / size[varies]
     _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
     singular /= np.sqrt(len(change))
-    # Strict first: with exact data, sums that merely change little must not pass for conserved.
+    # The strict threshold comes first, so that in exact data a sum that merely changes little does not pass.
     for threshold in (1e-10, TOLERANCE / 5):
         null = directions[singular < threshold].T
         if null.size == 0:
             continue
         costs, slack = null.sum(axis=0), np.full(len(null), NOISE)
         for index in np.argsort(-size[varies]):
-            # Among the conserved sums null @ x with no negative share and a share of 1 for this state, the smallest.
+            # Find the smallest conserved sum null @ x with no negative term, and a term of 1 for this state.
             lean = linprog(costs, A_ub=-null, b_ub=slack, A_eq=null[[index]], b_eq=[1], bounds=(None, None))
             if lean.success:
                 for tidy in _tidy(null @ lean.x, scaled, size[varies]):
@@ -85,29 +87,30 @@ def _candidates(data: Trajectories) -> Iterator[np.ndarray]:
                     yield weights
 
 
-def _tidy(shares: np.ndarray, change: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
-    """From a conserved sum of states over their sizes: whole-number weights, as in a count of atoms, then any."""
-    trace = size < 1e-3 * size[shares.argmax()]
-    weights = np.where(shares > 100 * NOISE * shares.max(), shares / size, 0) * size[shares.argmax()] / shares.max()
+def _tidy(terms: np.ndarray, change: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
+    """Turn a conserved sum of states over their sizes into weights: integers as in a count of atoms, then any."""
+    trace = size < 1e-3 * size[terms.argmax()]
+    weights = np.where(terms > 100 * NOISE * terms.max(), terms / size, 0) * size[terms.argmax()] / terms.max()
     for multiple in range(1, 7):
-        whole = np.where(trace, 0, np.round(weights * multiple))
-        if np.abs(whole - weights * multiple)[~trace].max() < 1e-3:
-            # Trace states hide in the noise of the shares, but show in what the others leave unconserved.
-            rest = np.linalg.lstsq(change[:, trace], -change @ (whole * size), rcond=1e-6)[0] / size[trace]
-            whole[trace] = np.where((np.abs(rest - rest.round()) < 0.05) & (rest > 0) & (rest < 60), rest.round(), 0)
-            yield whole
+        integers = np.where(trace, 0, np.round(weights * multiple))
+        if np.abs(integers - weights * multiple)[~trace].max() < 1e-3:
+            # Trace states hide in the noise of the terms, but show in what the others leave unconserved.
+            residual = np.linalg.lstsq(change[:, trace], -change @ (integers * size), rcond=1e-6)[0] / size[trace]
+            is_count = (np.abs(residual - residual.round()) < 0.05) & (residual > 0) & (residual < 60)
+            integers[trace] = np.where(is_count, residual.round(), 0)
+            yield integers
             break
     yield weights
 
 
 def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Invariant], tolerance: float) -> Invariant | None:
-    """The total with these weights, if it is conserved, linear in the inputs, and has states of its own to adjust."""
+    """Return the invariant with these weights, if it is conserved, linear in the inputs, and has states to adjust."""
     adjusted = weights > 0
     for invariant in earlier:
         adjusted &= np.equal(invariant.weights, 0)
     sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
-    share = (np.abs(data.states) @ (weights * adjusted) / size.clip(1e-300))[data.present]
-    if share.min() < MIN_SHARE or _drift(weights, data) > tolerance:
+    fraction = (np.abs(data.states) @ (weights * adjusted) / size.clip(1e-300))[data.present]
+    if fraction.min() < MIN_FRACTION or _drift(weights, data) > tolerance:
         return None
     factors = _linear_law(data.inputs, np.nanmean(sums, axis=1), size[:, 0], tolerance)
     if factors is None:
@@ -118,13 +121,13 @@ def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Invariant], tole
 
 
 def _drift(weights: np.ndarray, data: Trajectories) -> float:
-    """The largest change of a sum along a trajectory, over the sum of its terms' sizes."""
+    """Return the largest change of a sum along a trajectory, relative to the sum of its terms' sizes."""
     sums, size = data.states @ weights, np.abs(data.states) @ np.abs(weights)
     return float(np.nanmax(np.abs(sums - sums[:, :1]) / size.clip(1e-300)))
 
 
 def _linear_law(inputs: np.ndarray, values: np.ndarray, size: np.ndarray, tolerance: float) -> list[float] | None:
-    """A constant and slopes that give `values`: a constant alone, and round numbers, where they do as well."""
+    """Fit a constant and slopes to `values`. A constant alone, and round numbers, are preferred if they fit as well."""
     terms = np.column_stack([np.ones(len(inputs)), inputs]) / size[:, None]
     unit = np.abs(terms).max(axis=0).clip(1e-300)
     for count in (1, len(unit)):

@@ -1,4 +1,4 @@
-"""The times at which a kernel evaluates the network, when it is asked for many more than these."""
+"""The knots, which are the times at which a kernel evaluates the network if it is asked for many more times."""
 
 from itertools import pairwise
 from typing import Literal, Self
@@ -8,14 +8,14 @@ from pydantic import Field, model_validator
 
 from data_gen.base.record import Record
 
-MAX_KNOTS = 256
-MAX_KNOT_VALUES = 131_072  # knots times states, which the kernel holds on its stack
+MAX_KNOTS = 256  # A surrogate has at most this many knots, since interpolation saves work only if they are few.
+MAX_KNOT_VALUES = 131_072  # The kernel holds knots times states on its stack, so that product is limited to this.
 
 
 class Knots(Record):
-    """Between two knots, the network's outputs follow the polynomial through the `points` nearest ones."""
+    """The nodes of a piecewise Lagrange interpolation of a network's outputs, through the `points` nearest ones."""
 
-    times: list[float] = Field(max_length=MAX_KNOTS)  # scaled
+    times: list[float] = Field(max_length=MAX_KNOTS)  # These are scaled times.
     points: Literal[4, 6, 8]
 
     @model_validator(mode="after")
@@ -25,12 +25,12 @@ class Knots(Record):
         return self
 
     def denominators(self) -> np.ndarray:
-        """Of Lagrange's weights (stencil, point), for each run of `points` knots."""
+        """Return the denominators of the Lagrange weights (stencil, point), for each run of `points` knots."""
         stencils = np.lib.stride_tricks.sliding_window_view(self.times, self.points)
         return (stencils[:, :, None] - stencils[:, None, :] + np.eye(self.points)).prod(axis=2)
 
     def matrix(self, times: np.ndarray) -> np.ndarray:
-        """From values at the knots to values at scaled `times`: (time, knot)."""
+        """Return the matrix (time, knot) that interpolates values at the knots to the scaled `times`."""
         knots, points = np.array(self.times), self.points
         first = (np.searchsorted(knots, times, "right") - points // 2).clip(0, len(knots) - points)
         columns = first[:, None] + np.arange(points)

@@ -1,7 +1,7 @@
-"""How the states that a user sees follow from those of the network.
+"""The layout, which says how the user's states follow from the inner model's.
 
-The network gives a field as the coefficients of its principal components. Where runs end early, it sees each run
-stretched to the whole span of times, and a small network gives the share of that span for which the run lasts.
+The inner model gives a field as its PCA coefficients. Where runs end early, it sees each run stretched to the full span
+of times, and a small network gives the fraction of that span for which the run lasts.
 """
 
 import math
@@ -15,27 +15,28 @@ from data_gen.base.record import Record, stored_as
 from data_gen.base.shapes import MOST_STATES, count_states, state_names_of
 from lilan.scaling.small_network import SmallNetwork
 
-BASIS = "basis."  # the start of the names of the fields' components among the weights
-END_SLACK = 2e-5  # of a run's duration: its predicted end itself counts as part of it, in any precision
-MIN_LOG_DURATION = -60.0
+BASIS = "basis."  # The stored names of the fields' PCA bases begin with this.
+# A run outlasts its predicted end by this fraction, so that the end itself is inside in any precision.
+END_SLACK = 2e-5
+MIN_LOG_DURATION = -60.0  # This floor on a run's log fraction of the span keeps the stretching factor finite.
 
 
 class FieldPCA(Record):
-    """The field, or its logarithm, is a sum of `count` rows of its basis. The first row is the mean."""
+    """The PCA of a field or of its logarithm, as a weighted sum of `count` basis rows. The first row is the mean."""
 
     count: PositiveInt
-    size: PositiveFloat  # the field's largest in training
-    log: bool = False  # then the sum is log(field / size)
+    size: PositiveFloat  # This is the field's largest size in training.
+    log: bool = False  # If true, the sum is log(field / size).
     nonnegative: bool = False
 
     @property
     def unit(self) -> float:
-        """Of the coefficients, over which they fit float32."""
+        """The unit of the coefficients, in which they fit float32."""
         return 1.0 if self.log else self.size
 
 
 class Part(NamedTuple):
-    """An output, with its place among the user's states and among the network's."""
+    """An output, with its place among the user's states and among the inner states."""
 
     name: str
     shape: tuple[int, ...]
@@ -46,11 +47,13 @@ class Part(NamedTuple):
 
 
 class Layout(Record):
-    shapes: dict[str, tuple[PositiveInt, ...]]  # of every output, in order
+    """The shapes of a surrogate's outputs, with the PCA of its fields and the model of its runs' end times."""
+
+    shapes: dict[str, tuple[PositiveInt, ...]]  # Every output is listed, in order.
     pca: Annotated[dict[str, FieldPCA], stored_as("components")] = {}  # The values of other outputs are inner states.
     # This network gives the logarithm of a run's duration as a fraction of the span. From 0 on, the run does not end.
     end_time_network: Annotated[SmallNetwork | None, stored_as("ending")] = None
-    names: list[str] = []  # of the user's states, where they are not those that the shapes give
+    names: list[str] = []  # These name the user's states, if the names that the shapes give do not apply.
 
     @property
     def state_names(self) -> list[str]:
@@ -77,11 +80,11 @@ class Layout(Record):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the network's states are the user's as they are."""
+        """Whether the inner states are the user's states, with nothing to decode."""
         return not self.pca and self.end_time_network is None
 
     def sizes(self, inner_sizes: np.ndarray) -> np.ndarray:
-        """The largest of each of the user's states in training. A field's values share one."""
+        """Return the largest size in training of each of the user's states. All values of a field get the same."""
         sizes = np.empty(self.n_states)
         for part in self.parts():
             sizes[part.states] = part.pca.size if part.pca else inner_sizes[part.inner]
@@ -91,7 +94,7 @@ class Layout(Record):
         return f"{BASIS}{list(self.shapes).index(output)}"
 
     def tiled_bases(self, weights: Mapping[str, np.ndarray], tile: int) -> np.ndarray:
-        """Every field's end to end, as the C kernel reads them: all components of so many values, then of the next."""
+        """Concatenate the PCA bases as the C kernel reads them, with all components of `tile` values together."""
         bases = [np.empty(0, np.float32)]
         for part in self.parts():
             if part.pca:
@@ -109,9 +112,9 @@ class Layout(Record):
 
 
 def end_limits(last_times: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithms of the shares between which each run has ended.
+    """Return the logarithms of the fractions of the span between which each run has ended.
 
-    One that stops at one of the problem's `times` may have gone on until the next, and at the last, for any time.
+    A run that stops at one of the problem's `times` may have gone on until the next, and at the last, for any time.
     """
     following = np.append(times, np.inf)[np.searchsorted(times, last_times, side="right")]
     latest = np.where(np.isin(last_times, times), following, last_times)

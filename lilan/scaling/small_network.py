@@ -1,4 +1,4 @@
-"""A perceptron of the inputs' features that is small enough to lie in a surrogate's metadata."""
+"""A perceptron of the inputs' features that is small enough to be stored in a surrogate's metadata."""
 
 from typing import Self
 
@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 
 from data_gen.base.record import Record
 
-MOST_WIDTH = 1024
+MAX_WIDTH = 1024  # No layer may be wider, so that a corrupt file cannot overflow the C kernel's stack.
 
 
 class SmallNetwork(Record):
-    """Tanh hidden layers, and one linear output."""
+    """A perceptron with tanh hidden layers and one linear output."""
 
-    weights: list[list[list[float]]] = Field(min_length=1, max_length=8)  # (layer, n_in, n_out)
+    weights: list[list[list[float]]] = Field(min_length=1, max_length=8)  # Each layer's shape is (n_in, n_out).
     biases: list[list[float]]
 
     @property
@@ -25,7 +25,7 @@ class SmallNetwork(Record):
         return len(self.weights[0])
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        """(N,) from (N, n_features)."""
+        """Return the outputs (N,) for the features (N, n_features)."""
         (weight, bias), *later = self.layers
         values = features @ weight + bias
         for weight, bias in later:
@@ -36,7 +36,7 @@ class SmallNetwork(Record):
     def _sizes_agree(self) -> Self:
         width = self.n_features
         for weight, bias in self.layers:
-            if weight.shape != (width, len(bias)) or len(bias) > MOST_WIDTH:
+            if weight.shape != (width, len(bias)) or len(bias) > MAX_WIDTH:
                 raise ValueError("the layers of a small network do not agree")
             width = len(bias)
         if width != 1:

@@ -16,19 +16,20 @@ from lilan.scaling.small_network import SmallNetwork
 
 StateKind = Literal["linear", "log", "asinh"]
 TimeKind = Literal["linear", "log", "sqrt"]
-MAX_FEATURE = 1e4  # far outside the trained range, features and exponents are clamped so that results stay finite
-MAX_EXPONENT = 80.0
-TINY = 1e-300
+MAX_FEATURE = 1e4  # Features are clamped to this size, far outside the trained range, so that results stay finite.
+MAX_EXPONENT = 80.0  # Exponents are clamped to this size, since exp overflows float32 above 88.
+TINY = 1e-300  # A value is raised to this before its logarithm is taken. It is still a normal float64.
 MAX_MARGIN = 0.05  # The range of a sample is widened at each end by up to this fraction, for the values that it missed.
-FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0  # from the outputs of a front's clock to the logarithms of its gaps
-FRONT_MARGIN = 1e-6  # of the scaled time, which a front keeps from either end
-FRONT_TIME_GAIN = 0.25  # the front's share of the scaled time is one half, plus this times its perceptron
+# A clock's log gaps are its outputs times the gain, clamped so that none vanishes.
+FRONT_GAIN, MAX_FRONT_LOG = 2.0, 14.0
+FRONT_MARGIN = 1e-6  # A front keeps this fraction of the scaled time from either end, so that no gap is zero.
+FRONT_TIME_GAIN = 0.25  # This gain maps a perceptron's outputs in [-2, 2] to a front's fraction of the time in [0, 1].
 _WARP: dict[str, np.ufunc] = {"linear": np.positive, "log": np.log, "sqrt": np.sqrt}
 _UNWARP: dict[str, np.ufunc] = {"linear": np.positive, "log": np.exp, "sqrt": np.square}
 
 
 class TimeScale(Record):
-    """Scaled time is gain * (g(t - start + delta) - centre), where `kind` names g."""
+    """The map from time t to the scaled time gain * (g(t - start + delta) - centre), where `kind` names g."""
 
     kind: TimeKind
     start: float
@@ -60,12 +61,12 @@ class TimeScale(Record):
         return _WARP[self.kind](times - self.start + self.delta)
 
     def ramp(self, times: np.ndarray) -> np.ndarray:
-        """Rises from exactly 0 at the start towards 1."""
+        """Return a factor that rises from exactly 0 at the start towards 1."""
         return (times - self.start) / (times - self.start + self.delta)
 
 
 class InputScale(Record):
-    """A feature is gain * (x - centre), or the same of log x. The trained range is [low, high].
+    """The map from an input x, or its logarithm, to the feature gain * (x - centre). The trained range is [low, high].
 
     A choice is the position of one of its `options`. If `one_hot`, each of those has a feature that is 1 there.
     """
@@ -88,7 +89,7 @@ class InputScale(Record):
 
 
 def hot_options(scales: list[InputScale]) -> list[tuple[int, int]]:
-    """The input and the position of each feature that follows the inputs' own."""
+    """List the input and the option of each one-hot feature. These features follow the inputs' own."""
     return [(index, place) for index, scale in enumerate(scales) if scale.one_hot for place in range(scale.options)]
 
 
@@ -100,9 +101,9 @@ def input_features(scales: list[InputScale], inputs: np.ndarray) -> np.ndarray:
 
 
 class StateScale(Record):
-    """A state is unit * (ramp(t) ** order * g(mean + spread * output)) ** power, where g is identity, exp or sinh.
+    """The map from a network's output to the state unit * (ramp(t) ** order * g(mean + spread * output)) ** power.
 
-    The bracket is the reduced state, which `power` keeps within float32 however many decades the state spans.
+    Here g is the identity, exp or sinh. The bracket is the reduced state, which `power` keeps within float32.
 
     A state that always starts at zero does so exactly: a log state through `order`, the power of time with which it
     leaves zero, and any other through `from_zero`.
@@ -119,7 +120,7 @@ class StateScale(Record):
 
 
 class Invariant(Record):
-    """weights . state = constant + slopes . inputs at all times, kept by rescaling the `adjusted` states."""
+    """The law weights . state = constant + slopes . inputs, which is enforced by rescaling the `adjusted` states."""
 
     weights: list[float]
     adjusted: list[NonNegativeInt]
@@ -128,17 +129,17 @@ class Invariant(Record):
 
 
 class FieldScale(Record):
-    """The inputs end with a periodic field of `points` + 1 values, of which `modes` are the Fourier modes in use."""
+    """The scaling of a periodic field, whose `points` + 1 values are the last inputs, by its Fourier `modes`."""
 
     points: PositiveInt
     modes: list[NonNegativeInt] = Field(min_length=1)
-    gains: list[float]  # one for each mode; empty where the network reads the values themselves
+    gains: list[float]  # Each mode has one, unless the network reads the field's values themselves.
     shift: Literal["none", "phase", "patches"] = "none"
-    patch: PositiveInt = 1  # points in a patch
-    output_gains: list[float] = []  # with shift = phase, the network gives Fourier modes 0, 1, ... over these
-    known_amplitudes: list[list[float]] = Field(min_length=1)  # of training fields, by mode
-    radius: PositiveFloat  # a field is in range if its amplitudes are this near to known ones,
-    max_residual: Annotated[
+    patch: PositiveInt = 1  # A patch has this many points.
+    output_gains: list[float] = []  # With shift = phase, the network gives the Fourier modes 0, 1, ... over these.
+    known_amplitudes: list[list[float]] = Field(min_length=1)  # Each row holds the amplitudes of a training field.
+    radius: PositiveFloat  # A field is in range only if its amplitudes are this near to known ones.
+    max_residual: Annotated[  # This limits the root mean square of all other modes.
         float, stored_as("max_rest")
     ]  # and if the root mean square of what `modes` leave is no larger than this
 
@@ -152,16 +153,18 @@ class FieldScale(Record):
 
 
 class Scaling(Record):
+    """The maps between a surrogate's physical values and its network, with the ranges in which they hold."""
+
     time: TimeScale
-    inputs: list[InputScale]  # for the leading inputs; a field that is read by its modes follows them
+    inputs: list[InputScale]  # These scale the leading inputs. A field that is read by its modes follows them.
     states: list[StateScale] = Field(min_length=1)
     invariants: Annotated[list[Invariant], stored_as("totals")] = []
     field: FieldScale | None = None
     # These ellipsoids hold the features of the training inputs, if those were not drawn from a box.
     in_distribution: Annotated[list[Ellipsoid], stored_as("familiar")] = []
-    constraints: Constraints | None = None  # the linear ones that such inputs obey
-    front: Front | None = None  # if a perceptron gives its time, the clock then stands at one half
-    failures: SmallNetwork | None = None  # of the features: it is positive where runs fail
+    constraints: Constraints | None = None  # Such inputs also obey these linear constraints.
+    front: Front | None = None  # If a perceptron gives the front's time, the clock stands at one half there.
+    failures: SmallNetwork | None = None  # This function of the features is positive where runs fail.
     signals: list[InputScale] = []
     of_signals: Driven | None = None
 
@@ -186,12 +189,12 @@ class Scaling(Record):
 
     @property
     def n_parameters(self) -> int:
-        """How many inputs come before the field, if there is one."""
+        """The number of inputs that come before the field, or of all inputs if there is none."""
         return self.n_inputs - (self.field.points + 1 if self.field else 0)
 
     @property
     def n_features(self) -> int:
-        """Signals without inputs get one that is zero."""
+        """The number of the network's features. A surrogate with signals but no inputs has one, which is zero."""
         count = len(self.inputs) + len(hot_options(self.inputs)) + (2 * len(self.field.gains) if self.field else 0)
         return max(count, 1) if self.signals else count
 
@@ -203,7 +206,7 @@ class Scaling(Record):
 
     @property
     def is_softmax(self) -> bool:
-        """Whether one total adjusts every state, and keeping it is a plain division of positive reduced states."""
+        """Whether one invariant adjusts every state, and enforcing it is a plain division of positive states."""
         everything = [len(invariant.adjusted) for invariant in self.invariants] == [len(self.states)]
         return everything and all(scale.kind == "log" and scale.power == 1 for scale in self.states)
 

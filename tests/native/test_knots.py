@@ -18,7 +18,7 @@ CASES = {
     "few states": (builtin_problem("robertson"), []),
     "a field": (toys.wave, ["symmetry.patch=5"]),
     "a softmax": (toys.cascade, ["scaling.states=log"]),
-    "a total": (toys.cascade, ["scaling.states=asinh"]),
+    "an invariant": (toys.cascade, ["scaling.states=asinh"]),
 }
 
 

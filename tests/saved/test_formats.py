@@ -32,7 +32,7 @@ def test_a_version_1_surrogate_predicts_what_it_did(name, backend):
     np.testing.assert_allclose(states, stored[f"{name}_states"], rtol=1e-4, atol=1e-5)
 
 
-def test_a_version_1_data_set_opens_whole():
+def test_a_version_1_data_set_opens_completely():
     data = DataSet(V1 / "chain.h5")
     assert (data.header.state_names, data.header.input_bounds["k"], data.count("train")) == (["A", "B", "C"], [1, 2], 8)
     for split in ("train", "val", "test"):
@@ -62,7 +62,7 @@ def test_a_version_1_checkpoint_resumes(cli):
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
 @pytest.mark.parametrize("name", ["knots", "front", "ode_stepper", "gas_stepper"])
-def test_a_version_2_file_predicts_and_bounds_what_it_did(name, backend):
+def test_a_version_2_file_predicts_and_estimates_what_it_did(name, backend):
     saved, stored = lilan.load(V2 / f"{name}.safetensors"), np.load(V2 / "predictions.npz")
     rows, options = stored[f"{name}_inputs"], {"backend": backend}
     if isinstance(saved, lilan.Stepper):
@@ -107,7 +107,7 @@ def test_a_version_3_checkpoint_resumes_on_its_data_set(cli):
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
-def test_a_version_4_surrogate_keeps_a_total_of_roots(backend):
+def test_a_version_4_surrogate_keeps_an_invariant_of_roots(backend):
     stored = np.load(V4 / "predictions.npz")
     states = lilan.load(V4 / "roots.safetensors").predict(stored["inputs"], backend=backend)
     np.testing.assert_allclose(states, stored["states"], rtol=1e-3, atol=1e-6)
@@ -140,7 +140,7 @@ def test_a_version_4_surrogate_of_a_simulator_predicts_what_it_did(name):
     assert np.array_equal(surrogate.out_of_range(inputs), stored[f"{name}_flagged"])
 
 
-def test_a_version_4_data_set_opens_whole():
+def test_a_version_4_data_set_opens_completely():
     data = DataSet(V4 / "cell.h5")
     header, runs = data.header, data.read("train")
     assert (header.shapes, header.ends_early, data.count("val")) == ({"charge": (), "heat": (7, 5)}, True, 0)
@@ -161,7 +161,7 @@ def test_a_version_5_surrogate_of_signals_predicts_what_it_did(name, backend):
         np.testing.assert_allclose(cells.advance(times[:, -1] - times[:, -2], {"u": u[:, -2]}), states[:, -1], 0, 1e-4)
 
 
-def test_a_version_5_data_set_opens_whole_and_its_checkpoint_resumes(cli):
+def test_a_version_5_data_set_opens_completely_and_its_checkpoint_resumes(cli):
     for split in ("train", "val", "test", "longer"):
         runs = DataSet(V5 / "exchange.h5").histories(split)
         exact = exchange_solution(runs.inputs, runs.times, runs.signals[:, :, 0])

@@ -51,7 +51,7 @@ def test_each_kind_of_state_gets_its_scaling():
     assert [scale.kind for scale in scaling.states[2:6]] == ["linear", "log", "asinh", "linear"]
     assert [scale.spread for scale in scaling.states[6:]] == [0, 0]
     assert [scale.from_zero for scale in scaling.states[:2]] == [False, True]
-    assert [(total.weights, total.constant) for total in scaling.invariants] == [([1, 1, 0, 0, 0, 0, 0, 0], 1)]
+    assert [(one.weights, one.constant) for one in scaling.invariants] == [([1, 1, 0, 0, 0, 0, 0, 0], 1)]
 
 
 @pytest.mark.parametrize(
@@ -88,19 +88,19 @@ def test_every_choice_can_be_overridden():
 def test_the_atoms_of_pollu_are_found():
     problem = builtin_problem("pollu")
     inputs = problem.sample(Sampling(24, 1, 1), "train")
-    totals = find_invariants(
+    invariants = find_invariants(
         Trajectories(inputs, np.tile(problem.times, (24, 1)), problem.solve(inputs, problem.times))
     )
     found = [
-        {name: weight for name, weight in zip(problem.state_names, total.weights, strict=True) if weight}
-        for total in totals
+        {name: weight for name, weight in zip(problem.state_names, one.weights, strict=True) if weight}
+        for one in invariants
     ]
     assert {"SO2": 1, "SO4": 1} in found
     assert {"NO2": 1, "NO": 1, "PAN": 1, "HNO3": 1, "NO3": 1, "N2O5": 2} in found
     assert {"HCHO": 1, "CO": 1, "ALD": 2, "MEO2": 1, "C2O3": 2, "CO2": 1, "PAN": 2, "CH3O": 1} in found
 
 
-def test_a_mixture_of_kinds_trains_and_keeps_its_constants_and_total(quick):
+def test_a_mixture_of_kinds_trains_and_keeps_its_constants_and_invariant(quick):
     data = write(mixture(np.linspace(0, 4, 40))).read("test")
     _, surrogate = trained(["problem=data", "data.path=data.h5", *quick, "hparams.steps=700"])
     for backend in ("torch", "native"):
@@ -119,7 +119,7 @@ def burning(count):
 
 
 @pytest.mark.parametrize("totals", ["auto", "[[x0,x1,x2]]"])
-def test_a_total_is_kept_though_a_state_is_learnt_as_a_root(totals, quick):
+def test_an_invariant_is_kept_though_a_state_is_learnt_as_a_root(totals, quick):
     data = burning(60)
     surrogate = lilan.fit(**data, overrides=[*quick, "hparams.steps=200", f"scaling.totals={totals}", "run_dir=run"])
     assert surrogate._metadata.scaling.states[0].power > 1
@@ -129,7 +129,7 @@ def test_a_total_is_kept_though_a_state_is_learnt_as_a_root(totals, quick):
     assert metrics("run")["val/relative_error"] == pytest.approx(metrics("run")["test/relative_error"], rel=0.5)
 
 
-def test_a_total_that_cannot_be_kept_is_named(quick, caplog):
+def test_an_invariant_that_cannot_be_kept_is_named(quick, caplog):
     data = burning(60)
     data["states"] = data["states"] * data["inputs"][:, None] ** 2
     lilan.fit(**data, overrides=quick)

@@ -1,4 +1,4 @@
-"""What the files of every export are made from: the prefix, the names, and the solver's C."""
+"""The values that every export's templates need: the prefix, the names, and the solver's C."""
 
 import math
 import re
@@ -26,7 +26,7 @@ def common_values(
     ranges: Mapping[str, Sequence[Range]],
     signal_names: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """For the templates. `ranges` are by "state", "input", "signal" or "time", and may stop short of the names."""
+    """Return the templates' names and ranges. The `ranges` of each kind may be fewer than its names."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", prefix):
         raise InputError(
             f"the prefix {prefix!r} is no name in C and Fortran. Use a letter, then up to 31 letters, digits or _."
@@ -47,7 +47,7 @@ def common_values(
 
 
 def c_string(text: str) -> str:
-    """A literal. Every byte that could end it, or form a trigraph or a comment, is written in octal."""
+    """Write a C string literal. Every byte that could end it, or form a trigraph or a comment, is written in octal."""
     plain = re.compile(rb"[A-Za-z0-9 _+.,()\[\]-]")
     return '"' + "".join(chr(byte) if plain.match(bytes([byte])) else f"\\{byte:03o}" for byte in text.encode()) + '"'
 
@@ -60,12 +60,8 @@ def listed_outputs(shapes: Shapes) -> list[str]:
     return lines
 
 
-def listed_options(options: Sequence[object]) -> str:
-    return ", ".join(f"{place} for {for_a_comment(str(option))}" for place, option in enumerate(options))
-
-
 def for_a_comment(text: str) -> str:
-    """Reduced to characters that cannot end one."""
+    """Reduce a text to characters that cannot end a comment."""
     return re.sub(r"[^A-Za-z0-9_+.,()-]", "_", text)[:60]
 
 
@@ -78,7 +74,7 @@ def _listed(names: Sequence[str], ranges: Sequence[Range]) -> list[str]:
 
 @dataclass(frozen=True)
 class EmbeddedSolver:
-    """What solve_cells.c.jinja needs."""
+    """The C of a solver inside an export, with the settings that solve_cells.c.jinja needs."""
 
     text: str
     n_states: int
@@ -86,14 +82,14 @@ class EmbeddedSolver:
     allows_single: bool
     max_step: str
     atol: list[float]
-    atol_follows_rtol: bool  # then `atol` is for an rtol of one
+    atol_follows_rtol: bool  # If true, `atol` is given for an rtol of one.
     change_share: float
     stack_bytes: int
     rules: ModuleType = rosenbrock
 
 
 def embedded_solver(cells: Cells, control_at: Callable[[float], Control]) -> EmbeddedSolver:
-    """`control_at` gives the tolerances that go with an rtol."""
+    """Generate the C solver of these cells. `control_at` gives the tolerances that go with an rtol."""
     method = cells.method
     if method is None:
         raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")

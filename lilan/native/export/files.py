@@ -12,7 +12,7 @@ from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.solvers.cells import Cells
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.source import HEADERS
-from lilan.native.export.common import common_values, embedded_solver, for_a_comment, listed_options, listed_outputs
+from lilan.native.export.common import common_values, embedded_solver, for_a_comment, listed_outputs
 from lilan.native.generate import generate_source
 from lilan.native.signals import layout
 from lilan.native.source import render
@@ -29,6 +29,7 @@ def refused_without_c() -> Iterator[None]:
 
 
 def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
+    """Return the text of a stiff solver's C source, header and Fortran module, by file name."""
     values = common_values(prefix, cells.state_names, cells.input_names, {})
     try:
         solver = embedded_solver(cells, cells.control)
@@ -73,7 +74,8 @@ def _surrogate_values(metadata: Metadata, prefix: str) -> dict[str, Any]:
     if metadata.layout and any(metadata.layout.shapes.values()):
         values["states"] = listed_outputs(metadata.layout.shapes)
     for name, options in metadata.choices.items():
-        values["inputs"][metadata.input_names.index(name)] += f": {listed_options(options)}"
+        listed = ", ".join(f"{place} for {for_a_comment(str(option))}" for place, option in enumerate(options))
+        values["inputs"][metadata.input_names.index(name)] += f": {listed}"
     if scaling.signals:
         return values | {
             "n_latents": layout.row_of(metadata).length,

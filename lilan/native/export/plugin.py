@@ -14,13 +14,13 @@ from data_gen.codegen.graph import Graph
 from data_gen.solvers.cells import Cells
 from lilan.native.source import render
 
-PROBE_TEMPERATURES = (900.0, 1900.0)  # at which the plug-in compares the case's mechanism with its own
-RTOL, TOLERANCE = 1e-2, 0.05  # the defaults of lilanCoeffs
+PROBE_TEMPERATURES = (900.0, 1900.0)  # The mechanisms are compared at these kelvins, one in each JANAF range.
+RTOL, TOLERANCE = 1e-2, 0.05  # These are the defaults of lilanCoeffs, which entries.jinja explains.
 TEMPLATES = ("lilanChemistry.H", "lilanChemistry.C", "mechanismCheck.H", "mechanismData.H", "build.sh", "entries")
 
 
 def plugin_files(c_files: Mapping[str, str], cells: Cells | None) -> dict[str, str]:
-    """Around the C that steps a gas's cells, which is the one file NAME.c among `c_files` that has a NAME.h."""
+    """Return the plug-in's files around the C that steps a gas's cells, which is the NAME.c that has a NAME.h."""
     equation = cells.method.equation if isinstance(cells, GasCells) and cells.method else None
     if not isinstance(equation, GasEquation):
         raise InputError("an OpenFOAM plug-in is for a gas mechanism whose rates lilan generates. Use --format c.")
@@ -34,14 +34,14 @@ def plugin_files(c_files: Mapping[str, str], cells: Cells | None) -> dict[str, s
 
 
 def _probes(gas: Gas) -> dict[str, object]:
-    """Each reaction's forward rate for a mixture in which every species has a share.
+    """Compute the reference values that the plug-in checks a case against, for a mixture that holds every species.
 
     A reaction's `key` is the sum of its changes times a random mark of each species, which identifies it in any order.
     """
     rng = np.random.default_rng(0)
-    shares, marks = rng.uniform(1, 2, (2, len(gas.species)))
-    graph = Graph()  # of constants alone, so each value is a number
-    amounts = [graph.value(share) for share in shares / shares.sum()]
+    fractions, marks = rng.uniform(1, 2, (2, len(gas.species)))
+    graph = Graph()  # The graph holds only constants, so each value is a number.
+    amounts = [graph.value(fraction) for fraction in fractions / fractions.sum()]
     forward_rates, potentials = [], []
     for temperature in PROBE_TEMPERATURES:
         rates = Rates(gas, Temperature(graph.value(temperature / T0)), graph.value(1))
@@ -50,7 +50,7 @@ def _probes(gas: Gas) -> dict[str, object]:
             constants = rates.constants(reaction, third_bodies(reaction, amounts, rates.total))
             values.append(C0 * mass_action(constants.factor * constants.forward, reaction.forward_orders, amounts))
         forward_rates.append(np.array([value.constant for value in values]))
-        # g / RT at one atmosphere, from the potential at the concentration C0.
+        # This is g / RT at one atmosphere, from the potential at the concentration C0.
         potentials.append(np.array([(value - rates.at.log).constant for value in rates.potentials]))
     keys = [sum(count * marks[species] for species, count in reaction.changes.items()) for reaction in gas.reactions]
     return {
@@ -59,7 +59,7 @@ def _probes(gas: Gas) -> dict[str, object]:
         "species": [
             {"weight": weight, "mark": mark, "concentration": concentration, "gibbs": gibbs}
             for weight, mark, concentration, gibbs in zip(
-                gas.weights, marks, C0 * shares / shares.sum(), np.transpose(potentials), strict=True
+                gas.weights, marks, C0 * fractions / fractions.sum(), np.transpose(potentials), strict=True
             )
         ],
         "reactions": [

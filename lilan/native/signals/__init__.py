@@ -1,1 +1,1 @@
-"""A surrogate of signals as C, and calling it."""
+"""The C kernel of a surrogate under signals."""

@@ -1,4 +1,4 @@
-"""Calling the compiled kernel of a surrogate of signals from Python."""
+"""Call the compiled kernel of a surrogate under signals from Python."""
 
 import ctypes
 from typing import Any
@@ -12,7 +12,7 @@ from lilan.saved.file import Metadata, Weights
 
 
 class SignalKernel(CompiledSurrogate):
-    """Its arrays are checked, and each is one block in C order."""
+    """The C back end under signals. Its callers must pass arrays that are checked, and contiguous in C order."""
 
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         super().__init__(metadata, weights)
@@ -23,7 +23,7 @@ class SignalKernel(CompiledSurrogate):
         self.length = row_of(metadata).length
 
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
-        """The cells' rows, and the flags of them all."""
+        """Return the rows of new cells with these inputs, and the flags of them all combined."""
         rows = np.empty((len(inputs), self.length))
         return rows, self._start(_address(inputs), len(inputs), _address(rows))
 
@@ -36,7 +36,7 @@ class SignalKernel(CompiledSurrogate):
         estimates: np.ndarray | None,
         threads: int | None,
     ) -> np.ndarray:
-        """Takes the rows through steps (1 or N, S) under signals (1 or N, S, n_signals). Returns each cell's flags."""
+        """Advance the rows by steps (1 or N, S) under signals (1 or N, S, n_signals), and return each cell's flags."""
         count, n_steps = len(rows), dt.shape[1]
         flags = np.zeros(count, np.uint8)
         strides = (n_steps if len(dt) > 1 else 0, signals[0].size if len(signals) > 1 else 0)
@@ -60,7 +60,7 @@ class SignalKernel(CompiledSurrogate):
 
 
 def _address(array: np.ndarray | None) -> Any:
-    """NumPy's own `ctypes.data` would take as long as a short history."""
+    """Return an array's address quickly, since NumPy's `ctypes.data` would take as long as a short history."""
     if array is None or array.size == 0:
         return None
     if array.flags.writeable:

@@ -1,19 +1,23 @@
-"""The row of numbers that a cell carries, and the flags of a call. The kernel and PyTorch share both."""
+"""The row of numbers that a cell carries, and the bit flags of a call. The C and PyTorch back ends use the same."""
 
 from dataclasses import dataclass
 
 from lilan.saved.file import Metadata
 
+# These bit flags have the names and values of the exported header's macros.
 INPUT_OUT_OF_RANGE, BAD_DT, NOT_FINITE, SIGNAL_OUT_OF_RANGE, UNFAMILIAR_HISTORY = 1, 2, 4, 8, 16
 
 
 @dataclass(frozen=True)
 class Row:
-    """The network's latent, the cell's age and doubt, and what its inputs decide. So the row alone restores a cell."""
+    """The places, in a cell's row, of its latent, age, doubt, features and invariants.
+
+    The row alone restores a cell.
+    """
 
     latent: slice
     age: int
-    doubt: int  # the time for which an excursion out of range may still show in the states
+    doubt: int  # The doubt is the time for which an excursion out of range may still show in the states.
     features: slice
     invariants: slice
 

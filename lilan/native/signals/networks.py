@@ -6,6 +6,7 @@ from lilan.nets.architecture import GRU, Architecture
 
 
 def recurrence(size: Architecture, emitter: Emitter) -> Stages:
+    """Write a recurrent network as C: its first context, its step, and its decoder."""
     encode = [each(size.n_features, "context[i] = features[i];")]
     encode += apply(emitter.perceptron("start", size.start_sizes), "features", f"context + {size.n_drives}")
     decode = ["(void)time;", *apply(emitter.perceptron("decoder", size.decoder_sizes), "context", "outputs")]
@@ -25,7 +26,7 @@ def _lilan(size: Architecture, emitter: Emitter) -> list[str]:
 
 
 def _gru(size: Architecture, emitter: Emitter) -> list[str]:
-    """With torch's gates, in its order: reset, update and new."""
+    """Write one step of a GRU, with PyTorch's gates in its order: reset, update and new."""
     count, (least, centre, gain) = size.latent, size.step_feature
 
     def gates(kind: str, n_in: int, source: str, target: str) -> list[str]:

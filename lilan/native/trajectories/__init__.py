@@ -1,1 +1,1 @@
-"""The C kernel of a surrogate of whole trajectories."""
+"""The C kernel of a surrogate of trajectories."""

@@ -1,4 +1,4 @@
-"""Calling a surrogate's compiled kernel from Python."""
+"""Call the compiled kernel of a surrogate of trajectories from Python."""
 
 import ctypes
 
@@ -8,12 +8,14 @@ from data_gen.base.processes import share_out, workers_for
 from lilan.native.library import CHUNK_WORK, THREAD_WORK, CompiledSurrogate, chunk_rows
 from lilan.saved.file import Metadata, Weights
 
-CHUNK_VALUES = 250_000  # of inputs and times that may need converting at once
-DIRECT_VALUES = 4096
+CHUNK_VALUES = 250_000  # A call takes at most this many inputs and times, which limits their converted copies to 2 MB.
+DIRECT_VALUES = 4096  # Fewer inputs and times than this are copied, which is quicker than asking for their address.
 _FLOAT64 = np.dtype(float)
 
 
 class Kernel(CompiledSurrogate):
+    """The C back end of a surrogate of trajectories, which divides large requests among threads."""
+
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         super().__init__(metadata, weights)
         pointer, count = ctypes.c_void_p, ctypes.c_size_t
@@ -29,7 +31,7 @@ class Kernel(CompiledSurrogate):
             self.front_work = sum(array.size for name, array in weights.items() if name.startswith("front_time."))
 
     def front_times(self, inputs: np.ndarray, threads: int | None) -> tuple[np.ndarray, int]:
-        """The time of each front, and the flags for what is out of range or not finite."""
+        """Return the time of each front, and the flags for what is out of range or not finite."""
         fronts = np.empty(len(inputs))
 
         def find(chunk: slice) -> int:
@@ -48,13 +50,12 @@ class Kernel(CompiledSurrogate):
         threads: int | None,
         estimates: np.ndarray | None = None,
     ) -> int:
-        """Fill those of the arrays that are given. Returns 0, or flags for what is out of range or not finite."""
+        """Fill the given states and error estimates, and return the flags for what is out of range or not finite."""
         count, n_times = len(inputs), times.shape[-1]
         work = count * n_times * self.point_work
         small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES and estimates is None
         if small and self.is_plain and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
             function = self.shared_times if times.ndim == 1 else self.own_times
-            # Copying a few numbers is quicker than asking NumPy for their address.
             target = ctypes.byref(ctypes.c_char.from_buffer(states.data))
             return function(inputs.tobytes(), count, times.tobytes(), n_times, target)
 
