@@ -34,7 +34,8 @@ OUTPUTS = {
 UNITS = {"time": "s", "V": "V", "T": "K"} | dict.fromkeys(("electrolyte", "anode", "cathode"), "mol/m3")
 
 
-@functools.cache  # so each worker builds the model once
+# Build the DFN model. The cache makes each worker build it only once.
+@functools.cache
 def simulation() -> Any:
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     import pybamm

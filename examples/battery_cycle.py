@@ -17,7 +17,8 @@ import lilan
 RAMP = 0.05  # The current changes over this many seconds, since PyBaMM's solver fails on a jump.
 
 
-@functools.cache  # so each worker builds the model once
+# Build one of PyBaMM's models. The cache makes each worker build it only once.
+@functools.cache
 def simulation(model: str) -> Any:
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     import pybamm

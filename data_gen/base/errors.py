@@ -46,6 +46,11 @@ def user_code(where: str) -> Iterator[None]:
         raise
 
 
+def check_is_file(path: Path) -> None:
+    if not path.is_file():
+        raise InputError(f"there is no file {path}. Check the path.")
+
+
 @contextmanager
 def readable(path: Path) -> Iterator[None]:
     """Turn whatever exception a library raises for a damaged file into one InputError that names the file."""

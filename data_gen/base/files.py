@@ -1,6 +1,7 @@
 """Atomic file writes, which leave no partial file after a kill or a full disk, and helpers for reading files."""
 
 import glob
+import importlib
 import os
 import tempfile
 import uuid
@@ -71,6 +72,17 @@ def read_arrays(path: Path, remedy: str) -> dict[str, np.ndarray]:
             return dict(arrays)
     except Exception:
         raise InputError(f"{path} is missing or corrupt. {remedy}") from None
+
+
+def reader_for(path: Path, module: str) -> Any:
+    """Import the optional library that reads `path`, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"reading {path} needs {module.partition('.')[0]}, of the extra lilan[formats]. "
+            "In lilan's folder, run: pip install '.[formats]'"
+        ) from None
 
 
 def text_encoding(path: Path) -> str:

@@ -39,11 +39,12 @@ def _parts(item: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
     else:
         seen[id(item)] = item  # Holding the object keeps its id from being reused.
         yield type(item).__name__
-        for child in _children(item):
+        for child in children_of(item):
             yield from _parts(child, seen)
 
 
-def _children(item: Any) -> list[Any]:
+def children_of(item: Any) -> list[Any]:
+    """Return the values that stand for an object in its fingerprint."""
     if isinstance(item, Mapping):
         return [part for pair in item.items() for part in pair]
     if isinstance(item, list | tuple | np.ndarray):
@@ -74,7 +75,7 @@ def _children(item: Any) -> list[Any]:
 
 def _globals_used(function: FunctionType, cells: list[Any]) -> list[Any]:
     """Return the globals that a function reads, and the attributes that it reads from the user's own modules."""
-    instructions = list(_instructions(function.__code__))
+    instructions = [step for code in nested_code(function.__code__) for step in dis.get_instructions(code)]
     names = [step.argval for step in instructions if step.opname == "LOAD_GLOBAL"]
     attributes = [step.argval for step in instructions if step.opname in ("LOAD_ATTR", "LOAD_METHOD")]
     used = [function.__globals__.get(name) for name in names if name != "__file__"]
@@ -82,11 +83,12 @@ def _globals_used(function: FunctionType, cells: list[Any]) -> list[Any]:
     return used + [vars(module).get(name) for module in modules for name in attributes]
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object, and those of all the functions and classes that it defines."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+            yield from nested_code(constant)
 
 
 def is_installed(module_name: str | None) -> bool:

@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 from numpy.lib import format as npy
 
-from data_gen.base.errors import InputError, listing, readable
+from data_gen.base.errors import InputError, check_is_file, listing, readable
 from data_gen.importers.netcdf import NETCDF_SUFFIXES, in_netcdf, is_netcdf
-from data_gen.importers.stored import Stored
+from data_gen.importers.series import Stored
 from data_gen.sets.hdf5 import local_arrays, open_hdf5
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", *NETCDF_SUFFIXES)
@@ -26,8 +26,7 @@ def holds_arrays(path: Path) -> bool:
 
 def list_arrays(path: Path) -> dict[str, Stored]:
     """Return the arrays of a file by name, without reading their values."""
-    if not path.is_file():
-        raise InputError(f"there is no file {path}. Check the path.")
+    check_is_file(path)
     suffix = path.suffix.lower()
     if is_netcdf(path):
         return in_netcdf(path)

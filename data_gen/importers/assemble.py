@@ -11,9 +11,9 @@ import numpy as np
 
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.errors import InputError, listing
+from data_gen.base.shapes import fields_among
 from data_gen.base.units import is_unit
 from data_gen.importers.checks import checked_times
-from data_gen.importers.fields import fields_among
 from data_gen.importers.headers import stated_unit
 from data_gen.importers.melted import name_column, pivoted
 from data_gen.importers.roles import Roles, find_roles, time_unit

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from data_gen.base.errors import InputError, listing
 from data_gen.importers.roles import time_by_name
-from data_gen.importers.series import MAX_TRAJECTORIES, Options
-from data_gen.importers.stored import Stored
+from data_gen.importers.series import MAX_TRAJECTORIES, Options, Stored
 
 _RUNS = re.compile(
     r"(n_?)?(run|case|traj|sample|member|ens|reali[sz]ation|batch|sim|exp|instance|id$).*", re.IGNORECASE

@@ -10,7 +10,7 @@ from data_gen.base.errors import InputError
 from data_gen.base.units import Conversions, is_unit
 from data_gen.importers.arrays import describe_arrays, holds_arrays, list_arrays, named_array
 from data_gen.importers.roles import row_numbers, time_unit
-from data_gen.importers.stored import Stored
+from data_gen.importers.series import Stored
 from data_gen.importers.table import Dialect, Table
 from data_gen.importers.whole import numbers_of, read_whole
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from data_gen.base.errors import InputError, listing, readable
-from data_gen.importers.optional import reader_for
+from data_gen.base.files import reader_for
 from data_gen.sets.hdf5 import check_size
 
 SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm")

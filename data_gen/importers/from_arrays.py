@@ -11,8 +11,7 @@ from data_gen.base.errors import InputError, listing
 from data_gen.importers.arrays import describe_arrays, list_arrays, named_array
 from data_gen.importers.axes import Axes, find_axes, is_time_dimension
 from data_gen.importers.beside import read_times
-from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, natural_order
-from data_gen.importers.stored import Stored
+from data_gen.importers.series import MAX_IMPORT_VALUES, Collection, Options, Stored, natural_order
 from data_gen.sets.hdf5 import check_size
 
 TIME_NAMES = ("ts", "time", "times", "timesteps", "tspan", "t-coordinate")

@@ -1,6 +1,5 @@
 """The import of trajectories from tables: one file, sheet or folder for each, or one long table for all."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -11,14 +10,14 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.names import find_column
 from data_gen.importers.labels import TRAJECTORY_NAMES, group_rows, named_like
 from data_gen.importers.layout import Expected
-from data_gen.importers.roles import column_names, named_time
+from data_gen.importers.roles import check_options, column_names, named_time
 from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
 from data_gen.importers.table import Table
 from data_gen.importers.whole import numbers_of, read_like, read_whole, side_by_side, word_columns
 
 
 def read_runs(
-    runs: dict[str, list[Path]], options: Options, check_first: Callable[[Collection], None], by_sheet: bool = False
+    runs: dict[str, list[Path]], options: Options, times: np.ndarray | None, by_sheet: bool = False
 ) -> Collection:
     """Read each trajectory from its files. `runs` has them by its name, which with `by_sheet` is that of its sheet."""
     parts: list[Collection] = []
@@ -37,7 +36,12 @@ def read_runs(
         part = reduce(side_by_side, tables)
         part.keys = [key]
         if not parts:
-            check_first(part)
+            check_options(part, options)
+            if times is not None and times.ndim == 1 and len(part.values) not in (0, len(times)):
+                raise InputError(
+                    f"--times gives {len(times)} times, but {part.source(0)} has {len(part.values)}. Check it, and "
+                    "--transpose."
+                )
         parts.append(_in_order_of(parts[0], part) if parts else part)
     collection, keys = joined_tables(parts), list(runs)
     column = named_like(collection.names or [], TRAJECTORY_NAMES)
@@ -94,7 +98,7 @@ def _transposed(whole: Collection) -> Collection:
     return Collection(values, np.array([len(values)]), whole.source, names=names)
 
 
-def read_long_table(path: Path, options: Options, check_first: Callable[[Collection], None]) -> Collection:
+def read_long_table(path: Path, options: Options) -> Collection:
     """Read a table of many trajectories, which a label column, the input columns or gaps between blocks tell apart."""
     wanted = options.trajectory_column
     table = Table(path, options.dialect, expected=Expected(labels=[wanted, *wanted.split(",")] if wanted else []))
@@ -107,7 +111,8 @@ def read_long_table(path: Path, options: Options, check_first: Callable[[Collect
         columns = pick_columns(names, options.input_columns, path, "--input-columns")
     if options.transpose:
         raise _needs_a_column(table)
-    check_first(Collection(np.empty((0, table.width)), np.array([0]), lambda index: str(path), names=table.names))
+    header = Collection(np.empty((0, table.width)), np.array([0]), lambda index: str(path), names=table.names)
+    check_options(header, options)
     whole = read_whole(table, options.dialect, [*columns, *_own_labels(table, options)])
     if table.doubt and not options.names:
         whole.doubts.append(table.doubt)

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from data_gen.base.errors import readable
-from data_gen.importers.optional import reader_for
-from data_gen.importers.stored import Stored
+from data_gen.base.files import reader_for
+from data_gen.importers.series import Stored
 from data_gen.sets.hdf5 import local_arrays, open_hdf5
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")

@@ -58,14 +58,10 @@ def read_inputs(spec: str, options: Options) -> GivenInputs:
     if column is not None and not (options.match and is_input):
         without.add(column)
     notes = [f"{spec}: columns left out: {listing(names[own] for own in remarks)}"] if remarks else []
-    given = GivenInputs(spec, numbers_of(whole, sorted(without)), units=table.units, notes=notes)
-    if table.names:
-        given = replace(given, names=[name for place, name in enumerate(whole.names or []) if place not in without])
-    if column is not None and options.match != "order":
-        given = replace(given, labels=whole.texts[column].tolist())
-    if index and not options.match:
-        given = replace(given, index=[f"{value:.0f}" for value in whole.values[:, index[0]]])
-    return given
+    kept = [name for place, name in enumerate(whole.names or []) if place not in without] if table.names else None
+    row_labels = whole.texts[column].tolist() if column is not None and options.match != "order" else None
+    numbering = [f"{value:.0f}" for value in whole.values[:, index[0]]] if index and not options.match else None
+    return GivenInputs(spec, numbers_of(whole, sorted(without)), kept, row_labels, numbering, table.units, notes)
 
 
 def attach_inputs(collection: Collection, given: GivenInputs, options: Options) -> None:

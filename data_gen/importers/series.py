@@ -1,4 +1,4 @@
-"""The collection of trajectories that every importer produces, and the options that the importers share."""
+"""The collection of trajectories that every importer produces, and the options and array handles that they share."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -48,6 +48,31 @@ class Options:
     dialect: Dialect = field(default_factory=Dialect)
     split: tuple[float, float] | None = None  # the fractions of the trajectories for validation and for testing
     seed: int = 0
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The description of an array in a file, and the function that reads it."""
+
+    source: str
+    shape: tuple[int, ...]
+    numeric: bool
+    reader: Callable[[], np.ndarray]
+    dimensions: tuple[str, ...] | None = None  # the names of its axes, where the file has them
+    unit: str | None = None
+
+    def read(self) -> np.ndarray:
+        """Return the values as float64, and refuse an array that is too large or does not hold real numbers."""
+        if not self.numeric:
+            raise InputError(
+                f"{self.source} is not an array of real numbers; objects would need a pickle, which is never loaded. "
+                "Save plain numbers, or a text table for each trajectory if their lengths differ."
+            )
+        check_size(self.shape, self.source, MAX_IMPORT_VALUES)
+        values = self.reader()
+        if values.dtype.kind not in "fiu":
+            raise InputError(f"{self.source} holds {values.dtype}. Save real numbers.")
+        return np.asarray(values, float)
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """The entry point of an import, which chooses the reader and attaches times and inputs from separate files."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -54,25 +53,15 @@ def _from_tables(runs: dict[str, list[Path]], files: list[Path], options: Option
     _refuse(options, "tables", "states", "time_axis", "trajectory_axis", "stack")
     check_text_size(files)
     times = read_times(options.times, options.dialect) if options.times else None
-    check = partial(_check_first, options=options, times=times)
     is_book = len(files) == 1 and converted.is_excel(files[0]) and not options.dialect.sheet
     if is_book and len(sheets := converted.filled_sheets(files[0])) >= MIN_TRAJECTORIES:
-        collection = read_runs(dict.fromkeys(sheets, files), options, check, by_sheet=True)
+        collection = read_runs(dict.fromkeys(sheets, files), options, times, by_sheet=True)
     elif len(files) == 1 or options.trajectory_column:
-        collection = joined_tables([read_long_table(file, options, check) for file in files])
+        collection = joined_tables([read_long_table(file, options) for file in files])
     else:
-        collection = read_runs(runs, options, check)
+        collection = read_runs(runs, options, times)
     collection.times = times
     return collection
-
-
-def _check_first(first: Collection, options: Options, times: np.ndarray | None) -> None:
-    check_options(first, options)
-    if times is not None and times.ndim == 1 and len(first.values) not in (0, len(times)):
-        raise InputError(
-            f"--times gives {len(times)} times, but {first.source(0)} has {len(first.values)}. Check it, and "
-            "--transpose."
-        )
 
 
 def _from_arrays(runs: dict[str, list[Path]], options: Options) -> Collection:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_gen.base.errors import InputError
+from data_gen.base.errors import InputError, check_is_file
 from data_gen.base.files import text_encoding
 from data_gen.importers import converted
 from data_gen.importers.headers import VECTOR, probe_names
@@ -53,8 +53,7 @@ class Table:
     """
 
     def __init__(self, path: Path, dialect: Dialect, start: int = 1, expected: Expected | None = None) -> None:
-        if not path.is_file():
-            raise InputError(f"there is no file {path}. Check the path.")
+        check_is_file(path)
         expected = expected or Expected()
         self.path, self.file, self.start = path, path, start
         self.encoding, stored_units = dialect.encoding, {}

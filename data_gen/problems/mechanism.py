@@ -218,7 +218,7 @@ class Mechanism(CellProblem):
         """Log and return the reactions to which the delay is most sensitive at the corners of the conditions."""
         probe = self.within(end=100 * self.times[-1])
         probe.uncertain = tuple(range(len(equations)))
-        delays = partial(probe._delays, self.front, control=PROBING)
+        delays = partial(probe.front_times, self.front, control=PROBING)
         found = sensitivities(delays, self._corner_conditions(), len(equations))
         chosen = np.argsort(-found, kind="stable")[:count].tolist()
         lines = [f"  k{index:<5}{found[index]:6.3f}  {equations[index]}" for index in chosen]
@@ -255,13 +255,10 @@ class Mechanism(CellProblem):
         array (N,)
             The delays in s. One that is after the last of `times` is infinite.
         """
-        return self._delays(self.front, inputs, control, threads)
+        return self.front_times(self.front, inputs, threads, control)
 
-    def front_times(self, front: Front, inputs: np.ndarray, threads: int | None = None) -> np.ndarray:
-        return self._delays(front, inputs, None, threads)
-
-    def _delays(
-        self, front: Front, inputs: np.ndarray, control: Control | None, threads: int | None = None
+    def front_times(
+        self, front: Front, inputs: np.ndarray, threads: int | None = None, control: Control | None = None
     ) -> np.ndarray:
         if not front.rise:  # Only the whole trajectory shows where it is steepest or highest.
             return super().front_times(front, inputs, threads)

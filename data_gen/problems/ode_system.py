@@ -147,14 +147,9 @@ class ODESystem(CellProblem):
         settings = [self.given_atol, self.compiled_rtol, self.max_step, self.switch_times]
         return [type(self).system, self.rhs, self.jac, self.initial_state, [f"{v:.9e}" for v in slope], settings]
 
-    def solve_by_library(
-        self, row: np.ndarray, times: np.ndarray, solver: str, control: Control | None = None
-    ) -> np.ndarray:
-        return self._solve_row(row, times, solver, control or self.control)
-
     def step_times(self, inputs: np.ndarray, solver: str) -> np.ndarray:
         steps: list[float] = []
-        self._solve_row(inputs, self.times, solver, self.control, steps)
+        self.solve_by_library(inputs, self.times, solver, self.control, steps)
         return self.start + np.array(steps)
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
@@ -168,7 +163,7 @@ class ODESystem(CellProblem):
         first_rtol = self.compiled_rtol if solver == "rosenbrock" else control.rtol
         rtol = float(np.clip(first_rtol / 10, 1e-12, 1e-8))
         control = replace(control, rtol=rtol, atol=control.atol / 10, max_step=control.max_step / 2)
-        return self._solve_row(inputs, times, other, control), f"{other.upper()} at rtol {control.rtol:.0e}"
+        return self.solve_by_library(inputs, times, other, control), f"{other.upper()} at rtol {control.rtol:.0e}"
 
     @cached_property
     def control(self) -> Control:
@@ -244,18 +239,20 @@ class ODESystem(CellProblem):
         control = self._control(guesses, guesses)
         control = replace(control, rtol=PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL))
         with suppress(SolveError), np.errstate(all="ignore"):
-            return self._solve_row(self.centre, self.times, "lsoda", control, patience=PILOT_PATIENCE)
+            return self.solve_by_library(self.centre, self.times, "lsoda", control, patience=PILOT_PATIENCE)
         return None
 
-    def _solve_row(
+    def solve_by_library(
         self,
         row: np.ndarray,
         times: np.ndarray,
         solver: str,
-        control: Control,
+        control: Control | None = None,
         steps: list[float] | None = None,
         patience: int = PATIENCE,
     ) -> np.ndarray:
+        """Solve one trajectory with SciPy, and append the elapsed times of its steps to `steps` if that is given."""
+        control = control or self.control
         with user_code(self.describe(row)):
             self._initial(row)
             system = self.system(row)

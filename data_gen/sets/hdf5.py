@@ -9,7 +9,7 @@ from typing import Any
 
 import h5py
 
-from data_gen.base.errors import InputError, first_line
+from data_gen.base.errors import InputError, check_is_file, first_line
 
 MAX_VALUES = 2_000_000_000  # An array of more values, which would take over 16 GB, is refused before it is read.
 
@@ -25,8 +25,7 @@ def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> 
 @contextmanager
 def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Iterator[h5py.File]:
     """Open a file for reading. No lock is taken, since locks fail on network disks and finished files never change."""
-    if not path.is_file():
-        raise InputError(f"there is no file {path}. Check the path.")
+    check_is_file(path)
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
@@ -47,22 +46,19 @@ class _Sink(io.FileIO):
 
     def write(self, content: Any) -> int:
         rest = memoryview(content)
-        with self._holding():
+        try:
             while rest and not self.failure:
                 rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
         return len(content)
 
     def truncate(self, size: int | None = None) -> int:
-        with self._holding():
-            super().truncate(size)
-        return size or 0
-
-    @contextmanager
-    def _holding(self) -> Iterator[None]:
         try:
-            yield
+            super().truncate(size)
         except OSError as error:
             self.failure = error
+        return size or 0
 
 
 @contextmanager

@@ -22,10 +22,6 @@ class Call:
     state_names: list[str] | None
     signals: dict[str, np.ndarray] | None = None
 
-    def has_same_arguments(self, other: "Call") -> bool:
-        arrays, others = ([call.times, *(call.signals or {}).values()] for call in (self, other))
-        return self.values == other.values and np.array_equal(arrays, others)
-
 
 @dataclass(frozen=True)
 class Failure:
@@ -47,7 +43,8 @@ class Outcome:
     program_status: int | None = None  # If the function raised an external program's failure, this is its exit status.
 
     def check_is_of(self, call: Call) -> None:
-        if not self.call.has_same_arguments(call):
+        ours, theirs = ([one.times, *(one.signals or {}).values()] for one in (self.call, call))
+        if self.call.values != call.values or not np.array_equal(ours, theirs):
             raise RuntimeError(f"the run at {call.values} was answered with the result of {self.call.values}")
 
 

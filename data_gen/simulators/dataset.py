@@ -1,4 +1,4 @@
-"""Turn a simulator's stored runs into a data set: screen out the outliers, split the runs, and write them."""
+"""The conversion of a simulator's stored runs into a data set, which screens out outliers and splits the rest."""
 
 import logging
 import math

@@ -19,7 +19,7 @@ import cloudpickle
 import numpy as np
 
 from data_gen.base.errors import LIBRARIES
-from data_gen.base.fingerprint import fingerprint
+from data_gen.base.fingerprint import children_of, fingerprint, nested_code
 
 Variable = tuple[str, str]  # It holds the name of a module, and a name in it.
 SCALARS = (type(None), str, bytes, int, float, complex, np.generic, PurePath, range, slice)
@@ -50,14 +50,6 @@ def is_plain(value: Any, depth: int = 0) -> bool:
     if type(value) not in (dict, list, tuple, set, frozenset) or depth > MAX_PLAIN_DEPTH:
         return False
     return all(is_plain(item, depth + 1) for item in (value.items() if isinstance(value, dict) else value))
-
-
-def nested_code(code: CodeType) -> Iterator[CodeType]:
-    """Yield a code object, and those of all the functions and classes that it defines."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested_code(constant)
 
 
 def imported_names(code: CodeType, package: str) -> Iterator[str]:
@@ -126,26 +118,18 @@ def _parts(item: Any, is_picklable: bool) -> tuple[list[Any], bool]:
 
 
 def _parts_of_builtin(item: Any) -> list[Any] | None:
-    if type(item) is dict:
-        return [part for pair in item.items() for part in pair]
-    if type(item) in (list, tuple):
-        return list(item)
+    if type(item) in (dict, list, tuple) or isinstance(item, ModuleType | MethodType | property):
+        return children_of(item)
     if isinstance(item, set | frozenset):
         return sorted(repr(one) if isinstance(one, SCALARS) else type(one).__name__ for one in item)
     if isinstance(item, RANDOM_GENERATORS):  # Their state is meant to differ.
         return []
     if isinstance(item, ctypes.CDLL):
         return [vars(item)["_name"]]
-    if isinstance(item, ModuleType):
-        return [item.__name__]
     if isinstance(item, CodeType):
         return [fingerprint(item)]
-    if isinstance(item, MethodType):
-        return [item.__func__, item.__self__]
     if isinstance(item, staticmethod | classmethod):
         return [item.__func__]
-    if isinstance(item, property):
-        return [item.fget]
     if isinstance(item, FunctionType | type) and is_library_module(sys.modules.get(item.__module__)):
         return [item.__module__, item.__qualname__]
     if isinstance(item, FunctionType):

@@ -94,7 +94,7 @@ class StoreChooser:
         return {name: fingerprint(source.code) for name, source in self.program().sources.items()}
 
     def _warn_of_edits(self, store: RunStore) -> None:
-        """One repeat cannot show an edit that affects only some inputs, so the user is told of any edited module."""
+        """Warn of any edited module, since one repeat cannot show an edit that affects only some inputs."""
         earlier = store.notes().get("code", {})
         if edited := [name for name, code in self._code().items() if earlier.get(name, code) != code]:
             log.warning(

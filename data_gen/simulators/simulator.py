@@ -40,15 +40,15 @@ class Simulator(Problem):
     inputs : dict
         For each name a pair (low, high), a `lilan.Range`, a `lilan.Choice` or one fixed number.
     times : array (T,)
-        Increasing. Every run starts at the first.
+        The increasing output times. Every run starts at the first.
     state_names : list of str, optional
-        For the columns of an array, or the keys of a dict that are kept.
+        The names of an array's columns, or the keys of a dict that are kept.
     units : dict, optional
-        By the name of an input or an output, and "time".
+        The unit of each input or output by its name, and that of "time".
     name : str, optional
-        For files and messages.
+        The name that is used in files and messages.
     timeout : float, optional
-        Seconds after which a run is ended, with every process that it has started. By default there is no limit.
+        The seconds after which a run is ended, with every process that it has started. By default there is no limit.
     version : str or int, optional
         Runs are stored, and made anew once the function's code is edited or a repeated run gives another result.
         Change this to have them made anew in any case, as after an edit to a program that affects only some inputs.

@@ -20,14 +20,7 @@ from typing import Any
 import psutil
 
 from data_gen.base.errors import InputError, first_line, listing
-from data_gen.simulators.inspection import (
-    Reach,
-    Variable,
-    assigned_globals,
-    digest,
-    is_library_module,
-    is_plain,
-)
+from data_gen.simulators.inspection import Reach, Variable, assigned_globals, digest, is_library_module, is_plain
 from data_gen.simulators.module_sources import ModuleSource, read_sources
 from data_gen.simulators.program import Program, pickled, value_of
 from data_gen.simulators.running import trial_import
