@@ -139,10 +139,8 @@ class Surrogate(Displayed):
         arrays = predictor.arrays(inputs, self.times if times is None else times, signals)
         kernel = predictor.native.choose(backend)
         self._last.rows = NO_ROWS
-        states, estimates = (
-            result_array((len(arrays[0]), arrays[1].shape[-1], self._n_states), out, dtype, arrays),
-            None,
-        )
+        states = result_array((len(arrays[0]), arrays[1].shape[-1], self._n_states), out, dtype, arrays)
+        estimates = None
         if tolerance is not None:
             check_error_estimate(self._metadata.error_estimate, tolerance)
             warn_between_levels(self._metadata, arrays[0])
@@ -423,6 +421,11 @@ def states_and_estimates(
     states, estimates = np.empty((*times.shape, len(surrogate.state_names))), np.empty(times.shape)
     surrogate._predictor.fill(None, (inputs, times), states, estimates, threads, ignores_range=True)
     return states, estimates
+
+
+def error_estimates(surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return what `error` does, for checked arrays and without its warnings."""
+    return surrogate._predictor.error_estimates((inputs, times), "auto", None)
 
 
 def front_of(surrogate: Surrogate) -> Front:
