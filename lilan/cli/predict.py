@@ -7,11 +7,12 @@ A surrogate of signals takes a row for each time instead, with the time, the sig
 trajectory, or a change of the inputs, tells the histories apart.
 """
 
+import itertools
 import logging
 import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,19 +23,19 @@ from data_gen.base.files import atomic, make_folder
 from data_gen.importers.beside import read_times
 from data_gen.problems import load_problem
 from data_gen.sets.hdf5 import check_size
-from lilan.cli.predict_signals import predict_histories
-from lilan.cli.predict_tables import TableReader
+from lilan.cli.predict_tables import TableHistory, TableReader, read_histories
 from lilan.cli.saved import add_surrogate, open_surrogate
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import OutOfRangeWarning, check_error_estimate, check_no_signals
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.ranges import find_out_of_range
-from lilan.surrogate.streams import WRITERS, Predictions
+from lilan.surrogate.streams import WRITERS, Predictions, Times
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 BLOCK_VALUES = 4_000_000  # This many values are predicted at a time, which takes 32 MB and keeps the calls few.
 LISTED_LINES = 8  # A warning names this many of the lines that are out of range, so that it stays readable.
 MAX_TRAJECTORY_VALUES = 20_000_000  # A trajectory is predicted whole, so it may have this many values (160 MB).
+MAX_HISTORY_VALUES = 200_000_000  # One history's states, or all padded times, may have this many values (1.6 GB).
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -79,18 +80,18 @@ def run(options: Namespace) -> None:
     if options.tolerance is not None or problem:
         problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.")
     reader = TableReader.with_columns(metadata_of(surrogate), dialect(options), options.column)
+    command = _Command(surrogate, problem, options)
     if surrogate.signal_names:
-        predict_histories(surrogate, reader, times if options.times else None, problem, options)
+        histories = read_histories(reader, options.inputs, options.signals, times if options.times else None)
+        labels = [one.label for one in histories]
+        command.write(command.times_of(histories), len(histories), command.predict_histories(histories), labels)
         return
     check_no_signals(options.signals)
 
     # The whole table is checked, and kept on disk, before any time is spent on predicting.
-    with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool, atomic(output) as temporary:
+    with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool:
         count = _spool(reader, surrogate, times, options, spool)
-        blocks = _predict(spool, surrogate, times, problem, options)
-        write = WRITERS[output.suffix.lower()]
-        write(temporary, Predictions(surrogate.state_names, times, count, blocks, with_bounds=options.error))
-    print(f"Wrote {output}: {count} trajectories, {len(times)} times, {len(surrogate.state_names)} states")
+        command.write(times, count, command.predict_rows(spool, times))
 
 
 def _spool(reader: TableReader, surrogate: Surrogate, times: np.ndarray, options: Namespace, spool: IO[bytes]) -> int:
@@ -119,26 +120,84 @@ def _spool(reader: TableReader, surrogate: Surrogate, times: np.ndarray, options
     return count
 
 
-def _predict(
-    spool: IO[bytes], surrogate: Surrogate, times: np.ndarray, problem: Any, options: Namespace
-) -> Iterator[np.ndarray]:
-    width = len(surrogate.input_names)
-    rows = max(1, BLOCK_VALUES // max(width, len(times) * len(surrogate.state_names)))
-    policy: Any = "solve" if options.out_of_range == "solve" else "ignore"
-    how = {"backend": options.backend, "threads": options.threads}
-    solved = 0
-    spool.seek(0)
-    while content := spool.read(8 * width * rows):
-        inputs = np.frombuffer(content).reshape(-1, width)
-        with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):  # `_spool` has warned already.
-            states = surrogate.predict(
-                inputs, times, **how, out_of_range=policy, problem=problem, tolerance=options.tolerance
+class _Command:
+    """One run of `lilan predict`, which predicts block by block and counts the rows that the solver answered."""
+
+    def __init__(self, surrogate: Surrogate, problem: Any, options: Namespace) -> None:
+        self.surrogate, self.problem, self.options = surrogate, problem, options
+        self.n_states, self.solved = len(surrogate.state_names), 0
+
+    def write(self, times: Times, count: int, blocks: Iterable[np.ndarray], labels: list[str] | None = None) -> None:
+        """Stream the blocks to the output file, and say what it holds."""
+        output = self.options.output
+        predictions = Predictions(self.surrogate.state_names, times, count, blocks, self.options.error, labels)
+        make_folder(output.parent, "-o FILE")
+        with atomic(output) as temporary:
+            WRITERS[output.suffix.lower()](temporary, predictions)
+        if self.options.tolerance is not None:
+            print(f"The solver answered {self.solved} {'histories' if labels else 'rows'}.")
+        print(f"Wrote {output}: {count} trajectories, {predictions.shape[1]} times, {self.n_states} states")
+
+    def predict_rows(self, spool: IO[bytes], times: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the states of the spooled inputs in blocks. `_spool` has already reported the rows out of range."""
+        width = len(self.surrogate.input_names)
+        rows = max(1, BLOCK_VALUES // max(width, len(times) * self.n_states))
+        spool.seek(0)
+        while content := spool.read(8 * width * rows):
+            yield self._predict(np.frombuffer(content).reshape(-1, width), times, None, "ignore")[0]
+
+    def times_of(self, histories: list[TableHistory]) -> Times:
+        """Return the times that the histories share, or else those of each. Refuse a result that is too large."""
+        longest, output = max(len(one.times) for one in histories), self.options.output
+        check_size((longest, self.n_states), "one history", MAX_HISTORY_VALUES)
+        if all(np.array_equal(one.times, histories[0].times) for one in histories):
+            return histories[0].times
+        if output.suffix.lower() != ".csv" and len(histories) * longest > MAX_HISTORY_VALUES:
+            raise InputError(
+                f"{output} would pad {len(histories):,} histories to {longest:,} times each, which is over "
+                f"the limit of {MAX_HISTORY_VALUES:,} in all. Write a .csv file, which is not padded."
             )
-        solved += len(surrogate.handed_over)
+        return [one.times for one in histories]
+
+    def predict_histories(self, histories: list[TableHistory]) -> Iterator[np.ndarray]:
+        """Yield the states in blocks of histories of one length, and then report those that were out of range."""
+        options, outside = self.options, []
+        for length, group in itertools.groupby(histories, lambda one: len(one.times)):
+            while block := list(itertools.islice(group, max(1, BLOCK_VALUES // (length * self.n_states)))):
+                inputs, times = np.array([one.inputs for one in block]), np.array([one.times for one in block])
+                values = np.array([one.signals for one in block]).transpose(2, 0, 1)
+                signals = dict(zip(self.surrogate.signal_names, values, strict=True))
+                states, withheld = self._predict(inputs, times, signals, "warn")
+                outside += [(block[row].line, warning) for warning in withheld for row in warning.rows]
+                yield states
+        if outside and options.out_of_range != "ignore":
+            line, warning = outside[0]
+            message = (
+                f"{options.signals or options.inputs}: {len(outside)} of {len(histories)} histories, the first from "
+                f"line {line}, are outside the trained range: {str(warning).partition('trained range: ')[2]}"
+            )
+            if options.out_of_range == "raise":
+                raise InputError(f"{message.rpartition('. ')[0]}. Remove them, or use --out-of-range solve.")
+            logging.getLogger("lilan").warning(message)
+
+    def _predict(
+        self, inputs: np.ndarray, times: np.ndarray, signals: Any, policy: Any
+    ) -> tuple[np.ndarray, list[OutOfRangeWarning]]:
+        """Return a block of states, and its warnings about the range, which are reported once for the whole table."""
+        surrogate, options = self.surrogate, self.options
+        how = {"signals": signals, "backend": options.backend, "threads": options.threads}
+        policy = "solve" if options.out_of_range == "solve" else policy
+        with warnings.catch_warnings(record=True, action="always", category=OutOfRangeWarning) as caught:
+            states = surrogate.predict(
+                inputs, times, **how, out_of_range=policy, problem=self.problem, tolerance=options.tolerance
+            )
+        for warning in caught:
+            if not isinstance(warning.message, OutOfRangeWarning):
+                warnings.warn(warning.message, stacklevel=1)
+        solved = surrogate.handed_over
+        self.solved += len(solved)
         if options.error:
             estimates = surrogate.error(inputs, times, **how)
-            estimates[surrogate.handed_over] = np.where(np.isnan(states[surrogate.handed_over, :, 0]), np.nan, 0)
+            estimates[solved] = 0 if signals else np.where(np.isnan(states[solved, :, 0]), np.nan, 0)
             states = np.dstack([states, estimates])
-        yield states
-    if options.tolerance is not None:
-        print(f"The solver answered {solved} rows.")
+        return states, [one.message for one in caught if isinstance(one.message, OutOfRangeWarning)]

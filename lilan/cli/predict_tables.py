@@ -1,9 +1,10 @@
 """The tables that `lilan predict` takes: rows of inputs, and histories with a row for each time."""
 
+import itertools
 import logging
 import shlex
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,14 @@ from data_gen.base.names import find_column
 from data_gen.base.units import Conversions, converts
 from data_gen.importers.columns import Columns, Match, match_columns, read_blocks
 from data_gen.importers.headers import name_and_unit
-from data_gen.importers.labels import LABEL_NAMES, TRAJECTORY_NAMES, group_rows, named_like
+from data_gen.importers.labels import (
+    LABEL_NAMES,
+    TRAJECTORY_NAMES,
+    check_distinct,
+    group_rows,
+    match_labels,
+    named_like,
+)
 from data_gen.importers.layout import is_marked
 from data_gen.importers.roles import time_by_name, time_unit
 from data_gen.importers.table import Dialect
@@ -174,6 +182,43 @@ class TableReader:
         if name in self.headers and unit and target and not converts(unit, target):
             return None
         return target
+
+
+def read_histories(
+    reader: TableReader, table: Path, signals: Path | None, times: np.ndarray | None
+) -> list[TableHistory]:
+    """Read the histories. With `signals`, one history may serve every row of inputs, or one row every history."""
+    histories, are_labelled = reader.histories(signals or table, times, not signals)
+    if not (signals and reader.metadata.input_names):
+        return histories
+    rows = reader.whole(table, reader.metadata.input_names)
+    inputs = rows.values
+    if len(histories) == 1:
+        return [replace(histories[0], label=str(index), inputs=row) for index, row in enumerate(inputs)]
+    if len(inputs) not in (1, len(histories)):
+        raise InputError(
+            f"{table} has {len(inputs)} rows, and {signals} {len(histories)} histories. "
+            "Give one of either, or as many of both."
+        )
+    if len(inputs) > 1 and are_labelled and rows.labels is not None:
+        inputs = inputs[_rows_by_label([one.label for one in histories], rows.labels.tolist(), table, signals)]
+    return [replace(one, inputs=row) for one, row in zip(histories, itertools.cycle(inputs), strict=False)]
+
+
+def _rows_by_label(keys: list[str], labels: list[str], table: Path, signals: Path) -> list[int]:
+    """Return the row of inputs that belongs to each history. Tables that share no label are paired in order."""
+    found = match_labels(keys, labels)
+    rows = [row for row in found if row is not None]
+    if len(rows) == len(keys):
+        return rows
+    if rows or not set(keys).isdisjoint(labels):
+        check_distinct(labels, table, "Give each history one row.")
+        raise InputError(
+            f"{table} has no row for the history '{keys[found.index(None)]}' of {signals} (found: "
+            f"{listing(labels)}). Correct the label, or remove that column to pair the rows in order."
+        )
+    log.warning("%s and %s have no label in common, so their rows and histories are paired in order.", table, signals)
+    return list(range(len(keys)))
 
 
 def _checked(

@@ -19,6 +19,7 @@ from lilan.tables import inert
 
 ESTIMATE_KEY = "error_bound"  # The name of the error estimates in every format.
 PADDED_VALUES = 1_000_000  # Short histories are padded in blocks of this many values, which take 8 MB.
+Times = np.ndarray | list[np.ndarray]  # The shared times (T,), or a list of those of each trajectory.
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,10 @@ class Predictions:
     """Predicted states that arrive in blocks. The trajectories of one block have the same length."""
 
     state_names: list[str]
-    times: np.ndarray | list[np.ndarray]  # The shared times (T,), or a list of those of each trajectory.
+    times: Times
     count: int  # The number of trajectories.
     blocks: Iterable[np.ndarray]  # The states (rows, T, n_x), in the order of the trajectories.
-    with_bounds: bool = False  # Each block has the error estimates as one more state.
+    with_estimates: bool = False  # Each block has the error estimates as one more state.
     labels: list[str] | None = None  # The trajectories' labels in a table. By default they are numbered.
 
     @property
@@ -53,7 +54,7 @@ class Predictions:
 def write_table(path: Path, predictions: Predictions) -> None:
     """Write a CSV file with a line for each trajectory and time. Its twelve digits exceed any surrogate's accuracy."""
     names = [inert(name) for name in predictions.state_names]
-    if predictions.with_bounds:
+    if predictions.with_estimates:
         names.append(ESTIMATE_KEY)
     line = "%s,%r," + ",".join(["%.12g"] * len(names)) + "\n"
     with open(path, "w", encoding="utf-8", newline="") as file:
@@ -89,7 +90,7 @@ def write_npz(path: Path, predictions: Predictions) -> None:
             for block in predictions.padded(predictions.blocks):
                 member.write(np.ascontiguousarray(block[..., :n_states], "<f8").data.cast("B"))
                 estimates.write(block[..., n_states:].astype("<f8").tobytes())
-        if predictions.with_bounds:
+        if predictions.with_estimates:
             with _array_in(archive, ESTIMATE_KEY, predictions.shape[:2]) as member:
                 estimates.seek(0)
                 shutil.copyfileobj(estimates, member)
@@ -113,11 +114,11 @@ def write_hdf5(path: Path, predictions: Predictions) -> None:
         file.attrs["state_names"] = predictions.state_names
         states = file.create_dataset("states", predictions.shape, "f8")
         done = 0
-        if predictions.with_bounds:
+        if predictions.with_estimates:
             file.create_dataset(ESTIMATE_KEY, predictions.shape[:2], "f8")
         for block in predictions.padded(predictions.blocks):
             states[done : done + len(block)] = block[..., : states.shape[2]]
-            if predictions.with_bounds:
+            if predictions.with_estimates:
                 file[ESTIMATE_KEY][done : done + len(block)] = block[..., -1]
             done += len(block)
 

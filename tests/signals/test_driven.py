@@ -219,7 +219,7 @@ def test_only_arrays_are_padded_to_the_longest_history(surrogate, folder, cli, r
         cli("predict", folder, "in.csv", "-o", name, "--error")
         with opened(name) as file:
             np.testing.assert_allclose(np.dstack([file["times"], file["states"]]), expected, atol=1e-6)
-    monkeypatch.setattr("lilan.cli.predict_signals.MAX_HISTORY_VALUES", 40)
+    monkeypatch.setattr("lilan.cli.predict.MAX_HISTORY_VALUES", 40)
     assert "Write a .csv file" in refused("predict", folder, "in.csv", "-o", "large.npz")
     cli("predict", folder, "in.csv", "-o", "out.csv")
     found = np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1:]
