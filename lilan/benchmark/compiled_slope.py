@@ -12,8 +12,8 @@ from data_gen.codegen.evaluate import Evaluator
 from data_gen.solvers.equation import Equation
 from data_gen.solvers.rosenbrock import GCC_FLAGS
 from data_gen.solvers.source import HEADERS, cell_constants
+from data_gen.solvers.stiff import Function
 
-Function = Callable[[float, np.ndarray], np.ndarray]  # It refills and returns the same array on every call.
 # The narrowest vector costs no more than a scalar. Only its first lane is read.
 SOURCE = """
 typedef struct {{
@@ -59,7 +59,7 @@ void call_jacobian(const double *point, double *out) {{
 class CompiledSlope:
     """The compiled functions of an equation that has at most one algebraic variable.
 
-    They hold the constants of one cell at a time, so only one thread may use them.
+    Each refills and returns one array, and they hold one cell's constants at a time, so only one thread may use them.
     """
 
     def __init__(self, equation: Equation, start: float) -> None:

@@ -1,7 +1,6 @@
 """The error and the time of several surrogates of one problem, and of its solver at each tolerance."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import DataSet
-from lilan.benchmark.driver import Cases, tighten, time_in_turns
+from lilan.benchmark.driver import Cases, Measurement, tighten, time_in_turns
 from lilan.benchmark.reference_solver import OWN_SOLVER, prepare_prediction
 from lilan.benchmark.trajectories import reference_solvers
 from lilan.nets.model import torch_threads
@@ -23,20 +22,10 @@ TIMED_VALUES, MIN_TIMED_ROWS = 2_000_000, 64
 ERROR_MARGIN = 3  # The solver's curve continues until its error is this many times below the best surrogate's.
 
 
-@dataclass(frozen=True)
-class Point:
-    """One method at one setting, as a point of a work-precision diagram."""
-
-    name: str
-    setting: str
-    error: float  # The relative error on the test split.
-    seconds: float  # The time for one trajectory on one thread.
-
-
 def tradeoff(
     surrogates: Mapping[str, Surrogate], problem: Problem | None, data: DataSet, skip_times: int
-) -> tuple[dict[str, Point], list[Point]]:
-    """Return a point for each surrogate, and the Pareto front of the solver's settings, from the quickest onwards."""
+) -> tuple[dict[str, Measurement], list[Measurement]]:
+    """Measure each surrogate on one thread, and find the Pareto front of the solver's settings, the quickest first."""
     _, n_times, n_states = data.shapes["test"]
     rows = int(np.clip(MAX_VALUES // (n_times * n_states), 1, MAX_ROWS))
     test = data.read("test", slice(rows)).without_first(skip_times)
@@ -56,9 +45,8 @@ def tradeoff(
         count = min(len(test.inputs), max(MIN_TIMED_ROWS, TIMED_VALUES // (n_times * n_states)))
         counts = [count, *(max(min(MIN_TIMED_ROWS, count), trial.sample_size(count)) for trial in trials[1:])]
         trials = time_in_turns(trials, cases.arrays, counts)
-    points = [Point(trial.name, trial.setting, trial.error or 0, trial.seconds_each) for trial in trials]
-    front: list[Point] = []
-    for point in sorted(points[len(surrogates) :], key=lambda point: point.seconds):
-        if not front or point.error < front[-1].error:
-            front.append(point)
-    return {point.name: point for point in points[: len(surrogates)]}, front
+    front: list[Measurement] = []
+    for trial in sorted(trials[len(surrogates) :], key=lambda trial: trial.seconds_each):
+        if not front or (trial.error or 0) < (front[-1].error or 0):
+            front.append(trial)
+    return {trial.name: trial for trial in trials[: len(surrogates)]}, front

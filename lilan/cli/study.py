@@ -51,8 +51,7 @@ def run(options: Namespace) -> None:
 
     # These import torch, which a mistake in the command should not wait for.
     from lilan.figures import png
-    from lilan.studies.between import errors_between_times
-    from lilan.studies.costs import Costs, measure_costs
+    from lilan.studies.costs import Costs, errors_between_times, measure_costs
     from lilan.studies.figures import study_figure
     from lilan.studies.page import shown_rows, study_page
     from lilan.studies.results import result_rows

@@ -59,7 +59,9 @@ def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell
         if any(line.startswith("baseline=") for line in series.overrides):
             base = [line for line in common if not line.startswith("variant=")]
         for x in values:
-            own = [_filled_in(line, x, plain) for line in series.overrides]
+            own = [
+                line.replace("{x}", str(x)).replace("{parameters}", str(plain.parameters)) for line in series.overrides
+            ]
             own = [line for line in own if line != f"hparams.trajectories={count}"]  # Studies then share the plain run.
             cells.append(Cell(problem, name, x, tuple(merged(base, own)), plain))
     return cells
@@ -84,10 +86,6 @@ def _applies(series: Series, selection: Selection) -> bool:
     if series.needs_symmetry and not (grid and grid.symmetries):
         return False
     return len(selection.header.state_names) >= series.least_states
-
-
-def _filled_in(override: str, x: int | None, plain: PlainRun) -> str:
-    return override.replace("{x}", str(x)).replace("{parameters}", str(plain.parameters))
 
 
 def merged(*groups: Sequence[str]) -> list[str]:

@@ -47,8 +47,8 @@ def study_figure(study: Study, results: Results, costs: Costs) -> Figure:
             if isinstance(published, dict):
                 axes.plot(list(published), list(published.values()), f"xC{number}", label=f"{name}, published")
         if solver := costs.solvers.get(problem):
-            microseconds = [1e6 * point.seconds for point in solver]
-            axes.plot(microseconds, [point.error for point in solver], "k.-", label="solver, by tolerance")
+            microseconds = [1e6 * point.seconds_each for point in solver]
+            axes.plot(microseconds, [point.error or 0 for point in solver], "k.-", label="solver, by tolerance")
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
     figure.legend(list(legend.values()), list(legend), loc="outside right center", fontsize="small")
@@ -99,7 +99,7 @@ def _against_x(axes: Axes, line: Line) -> None:
 
 
 def _against_cost(axes: Axes, line: Line) -> None:
-    microseconds = [1e6 * line.costs.networks[cell].seconds for cell in line.done]
+    microseconds = [1e6 * line.costs.networks[cell] for cell in line.done]
     errors = [outcome.metrics["test/relative_error"] for outcome in line.done.values()]
     axes.plot(microseconds, errors, "o-", color=line.colour, label=line.name, markersize=4)
     axes.set(xscale="log", xlabel=PREDICT_TIME, ylabel="relative error")

@@ -35,7 +35,7 @@ def result_rows(study: Study, results: Results, costs: Costs, between: Mapping[C
         if between:
             row[BETWEEN] = between.get(cell)
         if cell in costs.networks:
-            row[PREDICT_TIME] = 1e6 * costs.networks[cell].seconds
+            row[PREDICT_TIME] = 1e6 * costs.networks[cell]
         if has_published:
             row["published R2"] = _published(study, cell)
         row["by component"] = outcome.metrics.get("test/component_error")
@@ -46,8 +46,8 @@ def result_rows(study: Study, results: Results, costs: Costs, between: Mapping[C
         rows.append(row)
     for problem, points in costs.solvers.items():
         for point in points:
-            name = f"{point.name}, {point.setting}"
-            rows.append({"problem": problem, "series": name, "R2": point.error, PREDICT_TIME: 1e6 * point.seconds})
+            name, microseconds = f"{point.name}, {point.setting}", 1e6 * point.seconds_each
+            rows.append({"problem": problem, "series": name, "R2": point.error, PREDICT_TIME: microseconds})
     return rows
 
 

@@ -1,10 +1,10 @@
 """Short runs, called pilots, which choose each series' settings on validation data and measure its pace."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from lilan.jobs.config import compose_settings
+from lilan.jobs.settings import Settings
 from lilan.nets.architecture import CUSTOM
 from lilan.studies.cells import Cell, architecture_of, merged
 from lilan.studies.definition import Series, Study
@@ -72,7 +72,7 @@ def tune(study: Study, cells: list[Cell], launcher: Launcher) -> list[Tuning]:
     _run_round(launcher, [(tuning, [[f"{RATE}{rate}"] for rate in tuning.series.rates]) for tuning in tunings])
     for turn in range(max((len(tuning.series.tune) for tuning in tunings), default=0)):
         going_on = [tuning for tuning in tunings if turn < len(tuning.series.tune)]
-        _run_round(launcher, [(tuning, ALTERNATIVES[tuning.series.tune[turn]](tuning)) for tuning in going_on])
+        _run_round(launcher, [(tuning, _alternatives(tuning, tuning.series.tune[turn])) for tuning in going_on])
     if study.equal_time:
         _equalise_time(tunings, [tuning.seconds_per_step for tuning in tunings])
     return every
@@ -113,45 +113,34 @@ def _run_round(launcher: Launcher, trials: list[tuple[Tuning, list[list[str]]]])
             tuning.pilots.append(Pilot(choice, outcome))
 
 
-def _momenta(tuning: Tuning) -> list[list[str]]:
-    own = compose_settings(tuning.cell.overrides).hparams.momentum
-    return [[f"{MOMENTUM}{momentum}"] for momentum in MOMENTA if momentum != own]
+def _alternatives(tuning: Tuning, key: str) -> list[list[str]]:
+    """List the overrides that try other values of one setting. The width follows a size, to keep the parameters."""
+    settings, plain = compose_settings(tuning.cell.overrides), tuning.cell.plain
+    if key == "momentum":
+        return [[f"{MOMENTUM}{momentum}"] for momentum in MOMENTA if momentum != settings.hparams.momentum]
+    is_baseline = settings.baseline.name != "none"
+    if key == "depth":
+        own = settings.baseline.depth if is_baseline else settings.hparams.depth
+        values = sorted((depth for depth in DEPTHS if depth != own), key=lambda depth: abs(depth - own))[:2]
+    else:
+        values = _other_latents(settings, plain.states)
+    if is_baseline:
+        return [[f"baseline.{key}={value}"] for value in values]
+    return [[f"hparams.{key}={value}", f"hparams.parameters={plain.parameters}"] for value in values]
 
 
-def _depths(tuning: Tuning) -> list[list[str]]:
-    settings = compose_settings(tuning.cell.overrides)
-    own = settings.hparams.depth if settings.baseline.name == "none" else settings.baseline.depth
-    others = sorted((depth for depth in DEPTHS if depth != own), key=lambda depth: abs(depth - own))
-    return [_resized(tuning, "depth", depth) for depth in others[:2]]
-
-
-def _latents(tuning: Tuning) -> list[list[str]]:
-    """List the overrides for half and twice the method's latent size, as far as its definition allows."""
-    settings = compose_settings(tuning.cell.overrides)
+def _other_latents(settings: Settings, n_states: int) -> list[int]:
+    """Return half and twice the method's latent size, as far as its definition allows."""
     architecture = architecture_of(settings)
     if architecture.method in WITHOUT_LATENT:
         return []
     latents = {max(1, architecture.latent // 2), 2 * architecture.latent}
     if settings.baseline.latent_range == "narrow":
-        latents = {min(latent, tuning.cell.plain.states) for latent in latents}
+        latents = {min(latent, n_states) for latent in latents}
     if settings.baseline.latent_range == "wide":
         latents = {max(latent, architecture.n_outputs) for latent in latents}
-    return [_resized(tuning, "latent", latent) for latent in sorted(latents - {architecture.latent})]
-
-
-def _resized(tuning: Tuning, size: str, value: int) -> list[str]:
-    """Return overrides that change one size. The width then follows, so that the parameter count stays the same."""
-    if compose_settings(tuning.cell.overrides).baseline.name != "none":
-        return [f"baseline.{size}={value}"]
-    return [f"hparams.{size}={value}", f"hparams.parameters={tuning.cell.plain.parameters}"]
+    return sorted(latents - {architecture.latent})
 
 
 def _without_optimiser(choice: list[str]) -> list[str]:
     return [line for line in choice if not line.startswith((RATE, MOMENTUM))]
-
-
-ALTERNATIVES: dict[str, Callable[[Tuning], list[list[str]]]] = {
-    "depth": _depths,
-    "latent": _latents,
-    "momentum": _momenta,
-}
