@@ -37,13 +37,8 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "min": np.minimum,
     "max": np.maximum,
 }
+NO_SUCH_NAME = "there is no '{}'"
 Node = float | str | tuple[np.ufunc, tuple["Node", ...]]  # a number, a name, or an operation with its arguments
-
-
-class UnknownName(InputError):
-    def __init__(self, name: str) -> None:
-        super().__init__(f"there is no '{name}'")
-        self.name = name
 
 
 @dataclass(frozen=True)
@@ -63,8 +58,11 @@ class Formula:
         return isinstance(self.tree, str)
 
 
-def parse_formula(text: str, names: Sequence[str]) -> Formula:
-    """Parse a formula of numbers, `names`, + - * / ^, brackets and FUNCTIONS. A name may hold signs, as Li+ does."""
+def parse_formula(text: str, names: Sequence[str], unknown: Callable[[str], str] = NO_SUCH_NAME.format) -> Formula:
+    """Parse a formula of numbers, `names`, + - * / ^, brackets and FUNCTIONS. A name may hold signs, as Li+ does.
+
+    `unknown` gives the message that refuses any other name.
+    """
     text = text.strip()
     if name := matching(text, names):
         return Formula(name, name, (name,))
@@ -76,7 +74,7 @@ def parse_formula(text: str, names: Sequence[str]) -> Formula:
     def name_of(word: str) -> str:
         name = stand_ins.get(word) or matching(word, names)
         if name is None:
-            raise UnknownName(word)
+            raise InputError(unknown(word))
         used.append(name)
         return name
 

@@ -20,7 +20,7 @@ from lilan.analysis.box import Box
 from lilan.saved.file import DELAY_DOUBT
 from lilan.scaling.fronts import choose_front, is_gas
 from lilan.surrogate.solver import Solver, equation_of
-from lilan.surrogate.solver_trajectories import solve_trajectories
+from lilan.surrogate.solver_trajectories import solve_arrays
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of
 
 FRONT_TIME = "front_time"
@@ -247,7 +247,7 @@ class SolverModel(ForwardModel):
 
     def states(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         states = np.empty((len(inputs), times.shape[-1], len(self.state_names)))
-        solve_trajectories(self.problem, inputs, np.maximum(times, self.problem.start), None, states, threads=None)
+        solve_arrays(self.problem, (inputs, np.maximum(times, self.problem.start)), None, states, threads=None)
         return states
 
     def front_times(self, inputs: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from data_gen.base.units import Conversions, converted, is_unstated
 from data_gen.importers.columns import Columns
 from data_gen.importers.text import number
 from lilan.analysis.columns import check_near_misses, under_our_names
-from lilan.analysis.formulas import Formula, UnknownName, parse_formula
+from lilan.analysis.formulas import Formula, parse_formula
 from lilan.analysis.forward import FRONT_TIME, ForwardModel
 from lilan.analysis.observables import Observables, rows_by_formula, symbols_of
 from lilan.analysis.priors import Prior
@@ -100,9 +100,9 @@ class _Reader:
         texts = self.table.texts("quantity")
         for text in dict.fromkeys(texts):
             try:
-                found[text] = parse_formula(text, names)
-            except UnknownName as error:
-                self.table.refuse(texts.index(text), no_such_quantity(error.name, self.model) + ", or give it a prior")
+                found[text] = parse_formula(
+                    text, names, lambda name: f"{no_such_quantity(name, self.model)}, or give it a prior"
+                )
             except InputError as error:
                 self.table.refuse(texts.index(text), str(error))
             if not found[text].names:

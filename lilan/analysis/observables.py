@@ -45,6 +45,7 @@ class Observables:
     ) -> None:
         self.model, self.formulas, self.times, self.inputs, self.constants = model, formulas, times, inputs, constants
         self.groups = rows_by_formula(formulas)
+        self._inputs_by_symbol = {model.symbol(name): name for name in model.input_names}
         numbers = {name: index for index, name in enumerate(model.state_names)} | {FRONT_TIME: FRONT}
         self.slots: dict[tuple[Formula, str], slice] = {}  # where a formula's state lies among the readings
         rows: list[int] = []
@@ -83,19 +84,19 @@ class Observables:
 
     def values(self, readings: np.ndarray, unknowns: Values) -> np.ndarray:
         """Return the formulas' values (point, row). A front that does not come in time counts as one at the end."""
-        values = np.empty((len(readings), len(self.formulas)))
+        readings, values = self.capped(readings), np.empty((len(readings), len(self.formulas)))
         for formula, rows in self.groups.items():
             named = {}
             for name in formula.names:
-                if slot := self.slots.get((formula, name)):
-                    named[name] = self._capped(readings[:, slot]) if name == FRONT_TIME else readings[:, slot]
-                else:
-                    named[name] = self.given(name, rows, unknowns)
+                slot = self.slots.get((formula, name))
+                named[name] = readings[:, slot] if slot else self.given(name, rows, unknowns)
             values[:, rows] = formula(named)
         return values
 
     def capped(self, readings: np.ndarray) -> np.ndarray:
-        return np.where(self.states == FRONT, self._capped(readings), readings)
+        if not self.has_fronts:
+            return readings
+        return np.where(self.states == FRONT, np.minimum(readings, np.ptp(self.model.times)), readings)
 
     def given(self, symbol: str, rows: np.ndarray, unknowns: Values) -> np.ndarray:
         """Return the values of a formula's name that is no reading, in a shape that broadcasts to (point, row)."""
@@ -114,13 +115,6 @@ class Observables:
             if name in unknowns:
                 whole[:, :, column] = unknowns[name][:, None]
         return whole.reshape(-1, inputs.shape[1])
-
-    def _capped(self, fronts: np.ndarray) -> np.ndarray:
-        return np.minimum(fronts, np.ptp(self.model.times))
-
-    @cached_property
-    def _inputs_by_symbol(self) -> dict[str, str]:
-        return {self.model.symbol(name): name for name in self.model.input_names}
 
     @cached_property
     def _batches(self) -> list[_Batch]:

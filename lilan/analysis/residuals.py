@@ -4,7 +4,6 @@ Errors that neighbouring measurements share do not average out, so a posterior t
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -15,14 +14,7 @@ from lilan.analysis.measurements import Measurements
 SIGNIFICANCE = 1e-3  # Independent errors fail one or more of the tests with at most this probability.
 MIN_WIDENING = 1.25  # A correlation is reported only if honest intervals would be wider by at least this factor.
 MIN_PAIRS = 10  # Fewer pairs of neighbours cannot be significant, and are not counted as a test.
-
-
-class Neighbours(NamedTuple):
-    """Pairs of measurements that may share an error."""
-
-    first: np.ndarray
-    second: np.ndarray
-    description: str
+Neighbours = tuple[np.ndarray, np.ndarray, str]  # The rows of pairs that may share an error, and their description.
 
 
 def correlation_caution(measured: Measurements, residuals: np.ndarray) -> str | None:
@@ -31,7 +23,7 @@ def correlation_caution(measured: Measurements, residuals: np.ndarray) -> str | 
     Each set of neighbours gets a signed-rank test of its lag-one correlation, with Bonferroni's correction. The null
     hypothesis is only that the errors' signs are independent, so heavy tails and a wrong sigma raise no false alarm.
     """
-    tests = [pairs for pairs in _neighbours(measured) if len(pairs.first) >= MIN_PAIRS]
+    tests = [(first, second, text) for first, second, text in _neighbours(measured) if len(first) >= MIN_PAIRS]
     scores = np.zeros(len(residuals))
     for rows in measured.observables.groups.values():
         scores[rows] = np.sign(residuals[rows]) * stats.rankdata(np.abs(residuals[rows])) / len(rows)
@@ -75,11 +67,11 @@ def _neighbours(measured: Measurements) -> Iterator[Neighbours]:
     replicate[order] = np.arange(count) - np.searchsorted(place[order], place[order])
     for column, (name, values) in enumerate(axes, start=1):
         first, second = _consecutive(np.column_stack([quantity, replicate, np.delete(conditions, column, 1)]), values)
-        yield Neighbours(first, second, f"those at neighbouring values of {name}")
+        yield first, second, f"those at neighbouring values of {name}"
         for number, formula in enumerate(groups if len(groups) > 1 else ()):
             own = quantity[first] == number
-            yield Neighbours(first[own], second[own], f"those of {formula.text} at neighbouring values of {name}")
-    yield Neighbours(*_consecutive(conditions, quantity), "those of the same experiment and time")
+            yield first[own], second[own], f"those of {formula.text} at neighbouring values of {name}"
+    yield *_consecutive(conditions, quantity), "those of the same experiment and time"
 
 
 def _consecutive(series: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ def quantity_errors(model: SurrogateModel, observables: Observables, inputs: Map
     errors = _state_errors(model, rows, observables.times, states)
     squares = np.zeros(values.shape)
     for (_, name), slot in observables.slots.items():
-        moved = observables.capped(readings)
+        moved = observables.capped(readings).copy()
         moved[:, slot] += -_front_error(model) * moved[:, slot] if name == FRONT_TIME else errors[name]
         squares += (observables.values(moved, inputs) - values) ** 2
     return np.ma.median(np.ma.masked_invalid(np.sqrt(squares)), axis=0).filled(0)

@@ -12,7 +12,7 @@ from data_gen.base.precision import interval_text, number_format, span_text
 from data_gen.base.progress import progress_bar
 from data_gen.problems.base import as_times
 from lilan.analysis.box import Box
-from lilan.analysis.formulas import Formula, UnknownName, parse_formula
+from lilan.analysis.formulas import Formula, parse_formula
 from lilan.analysis.forward import ForwardModel, SolverModel, SurrogateModel, check_seed, forward_model
 from lilan.analysis.indices import Sensitivity
 from lilan.analysis.measurements import no_such_quantity
@@ -166,10 +166,9 @@ class _QuantityFunction:
 
 
 def _formula(quantity: str, model: ForwardModel, constants: Mapping[str, float]) -> Formula:
+    names = list(dict.fromkeys([*symbols_of(model), *constants]))
     try:
-        formula = parse_formula(str(quantity), list(dict.fromkeys([*symbols_of(model), *constants])))
-    except UnknownName as error:
-        raise InputError(f"{no_such_quantity(error.name, model)}.") from None
+        formula = parse_formula(str(quantity), names, lambda name: no_such_quantity(name, model))
     except InputError as error:
         raise InputError(f"{error}.") from None
     for name in constants:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from data_gen.base.display import Displayed, view_of
+from data_gen.base.display import view_of
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from lilan.cli.saved import add_surrogate, open_surrogate
@@ -32,8 +32,9 @@ def open_model(options: Namespace) -> Any:
     return open_surrogate(options) if options.solver is None else Solver(options.solver)
 
 
-def print_result(result: Displayed, folder: Path, files: Sequence[str]) -> None:
-    """Print the tables and remarks that open a result's page. Its cautions have already been shown as warnings."""
+def write_result(result: Any, folder: Path, files: Sequence[str]) -> None:
+    """Write a result's files, and print its tables and remarks. Its cautions have already been shown as warnings."""
+    result.write(folder)
     view = view_of(result)
     print(*map(markdown, view.tables.values()), *view.remarks, f"Files in {folder}: {', '.join(files)}", sep="\n")
 

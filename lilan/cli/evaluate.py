@@ -34,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    """Score a surrogate or a stepper on one split of a data set, and write and print the result."""
     surrogate = open_surrogate(options)
     folder = options.output or surrogate_folder(options) / f"evaluation-{options.data.stem}-{options.split}"
     if (folder / "config.yaml").exists():
@@ -42,9 +43,9 @@ def run(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         data = open_any(options.data, Path(scratch))
         if isinstance(surrogate, Stepper):
-            page = _of_steps(surrogate, data, options)
+            page = _score_stepper(surrogate, data, options)
         else:
-            page = _of_trajectories(surrogate, data, options)
+            page = _score_surrogate(surrogate, data, options)
     make_folder(folder, "-o DIR")
     page.write(folder / "report.html", f"{options.surrogate} on {options.data.name}")
     write_file(folder / "metrics.json", json.dumps(page.metrics, indent=2) + "\n")
@@ -52,7 +53,8 @@ def run(options: Namespace) -> None:
     print(f"Files in {folder}: report.html, metrics.json")
 
 
-def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) -> Page:
+def _score_surrogate(surrogate: Surrogate, data: DataSet, options: Namespace) -> Page:
+    """Check that the data set has the surrogate's columns, and return the page of its scores."""
     for kind, found, wanted in (
         ("input", data.header.input_names, surrogate.input_names),
         ("signal", data.header.signal_names, surrogate.signal_names),
@@ -69,7 +71,7 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
     origin = metadata_of(surrogate).origin
     if options.split in origin.get("trained_on", ()) and origin["data"].get("key") == data.header.origin.get("key"):
         log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
-    if data.count(options.split) == 0:  # a simulator's few runs are not split
+    if data.count(options.split) == 0:  # A simulator's few runs are not split.
         data = MergedSplits(data)
     if isinstance(surrogate, DrivenSurrogate):
         scores: Scores = score_histories(surrogate, data, options.split)
@@ -84,12 +86,12 @@ def _of_trajectories(surrogate: Surrogate, data: DataSet, options: Namespace) ->
     return scores.page()
 
 
-def _of_steps(stepper: Stepper, data: DataSet, options: Namespace) -> Page:
+def _score_stepper(stepper: Stepper, data: DataSet, options: Namespace) -> Page:
+    """Check that the data set holds single steps of the stepper's system, and return the page of its scores."""
     metadata, _ = contents_of(stepper)
     if not data.header.step or data.header.input_names != metadata.column_names:
         raise InputError(
             f"{options.data} holds no single steps of {listing(metadata.column_names)}. "
             "Make them with `lilan generate task=step`."
         )
-    single = evaluate_steps(stepper, data, options.split)
-    return step_page(metadata, single, None)
+    return step_page(metadata, evaluate_steps(stepper, data, options.split), None)

@@ -11,11 +11,10 @@ import yaml
 
 from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
-from data_gen.problems.mechanism import Mechanism
 from lilan.analysis.columns import read_columns
 from lilan.analysis.inference import infer
 from lilan.analysis.posterior import FILES
-from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, print_result
+from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, write_result
 from lilan.cli.text_options import add_dialect, dialect
 from lilan.jobs.problems import mechanism_of
 from lilan.surrogate.fallback import as_trained
@@ -56,8 +55,7 @@ def run(options: Namespace) -> None:
         seed=options.seed,
         effective_samples=options.effective_samples,
     )
-    posterior.write(folder)
-    print_result(posterior, folder, FILES)
+    write_result(posterior, folder, FILES)
 
 
 def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:
@@ -68,5 +66,5 @@ def _mechanism_of_run(run: Path, surrogate: Surrogate) -> Problem | None:
         return None
     if not choice.get("file"):
         return None
-    mechanism: Mechanism = mechanism_of({key: value for key, value in choice.items() if key != "uncertain"})
+    mechanism = mechanism_of({key: value for key, value in choice.items() if key != "uncertain"})
     return as_trained(mechanism, metadata_of(surrogate))

@@ -6,7 +6,7 @@ from data_gen.importers.beside import read_times
 from lilan.analysis.forward import forward_model
 from lilan.analysis.indices import FILES
 from lilan.analysis.sensitivity import sensitivity
-from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, print_result
+from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, write_result
 from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 
 
@@ -31,5 +31,4 @@ def run(options: Namespace) -> None:
     found = sensitivity(
         model, options.quantity, times=times, fixed=fixed, seed=options.seed, max_samples=options.max_samples
     )
-    found.write(folder)
-    print_result(found, folder, FILES)
+    write_result(found, folder, FILES)

@@ -38,17 +38,11 @@ def save_copy(metadata: Metadata, weights: Weights, path: str | os.PathLike[str]
             raise InputError(f"{file} is a file. Give a folder, or a name that ends with .safetensors.")
         file = file / FILE_NAME
     if file.exists() and not overwrite:
-        if not _holds(file, metadata, weights):
-            raise InputError(f"{file} exists and differs. Choose another path, or pass overwrite=True.")
-        return file
+        with suppress(InputError):  # A file that cannot be read counts as a different one.
+            stored, stored_weights = read_surrogate(file, Metadata)
+            if stored.model_dump() == metadata.model_dump() and digest(stored_weights) == digest(weights):
+                return file
+        raise InputError(f"{file} exists and differs. Choose another path, or pass overwrite=True.")
     make_folder(file.parent, "another path")
     write_surrogate(file, metadata, weights)
     return file
-
-
-def _holds(file: Path, metadata: Metadata, weights: Weights) -> bool:
-    try:
-        stored, stored_weights = read_surrogate(file, Metadata)
-    except InputError:
-        return False
-    return stored.model_dump() == metadata.model_dump() and digest(stored_weights) == digest(weights)

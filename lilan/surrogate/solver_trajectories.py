@@ -29,36 +29,23 @@ MIN_CHUNK_ROWS = 48  # A chunk has at least this many rows, so that few of the s
 def solve_arrays(
     problem: Problem, arrays: Arrays, control: Control | None, states: np.ndarray, threads: int | None
 ) -> dict[int, str]:
-    """Solve as `solve_trajectories` does, with or without signals. A history is NaN from its failure onwards."""
-    if not isinstance(arrays, History):
-        return solve_trajectories(problem, arrays[0], arrays[1], control, states, threads)
-    if states.size == 0:
-        return {}
-    inputs, times, signals = arrays.rows(np.arange(len(states)))
-    check_positions(problem.constant_names, inputs, problem.choices)
-    if isinstance(problem, ODEProblem):
-        return solve_histories(problem, inputs, times, signals, states, control, threads)
-    if np.any(times[:, 0] == times[:, -1]):
-        raise InputError("a simulator's run needs two different times. Give a later one too.")
-    return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores(), signals)
+    """Fill `states`, and return the reason for each row that failed. A history is NaN from its failure onwards.
 
-
-def solve_trajectories(
-    problem: Problem,
-    inputs: np.ndarray,
-    times: np.ndarray,
-    control: Control | None,
-    states: np.ndarray,
-    threads: int | None,
-) -> dict[int, str]:
-    """Fill `states` at times in any order, and return the reason for each row that failed and is therefore NaN.
-
-    Without a `control`, the tolerances are those of the training data. Rows on which the compiled solver fails are
-    solved again by the library solver.
+    Without signals, the times may be in any order, a failed row is NaN throughout, and the library solver takes over
+    the rows on which the compiled one fails. Without a `control`, the tolerances are those of the training data.
     """
     if states.size == 0:
         return {}
-    inputs, times = np.asarray(inputs, float), np.asarray(times, float)
+    if isinstance(arrays, History):
+        inputs, times, signals = arrays.rows(np.arange(len(states)))
+        check_positions(problem.constant_names, inputs, problem.choices)
+        if isinstance(problem, ODEProblem):
+            return solve_histories(problem, inputs, times, signals, states, control, threads)
+        if np.any(times[:, 0] == times[:, -1]):
+            raise InputError("a simulator's run needs two different times. Give a later one too.")
+        return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores(), signals)
+
+    inputs, times = np.asarray(arrays[0], float), np.asarray(arrays[1], float)
     check_finite(inputs, times, problem.input_names)
     if times.min() < problem.start:
         raise InputError(f"time = {times.min():g} is before the initial state at {problem.start:g}. Leave it out.")
@@ -68,13 +55,10 @@ def solve_trajectories(
         return cast("Simulator", problem).solve_into(states, inputs, times, threads or available_cores())
     equation = problem.solved_problem
     needs_library = np.ones(len(inputs), bool)
-    if isinstance(equation, CellProblem) and equation.cells.compiled(control or equation.compiled_control):
-        needs_library = _solve_compiled(
-            problem, equation, inputs, times, control or equation.compiled_control, states, threads
-        )
+    if isinstance(equation, CellProblem) and equation.cells.compiled(used := control or equation.compiled_control):
+        needs_library = _solve_compiled(problem, equation, inputs, times, used, states, threads)
         if needs_library.any() and not equation.cells.is_gas:
-            control = control or equation.compiled_control
-            control = replace(control, rtol=max(LIBRARY_RTOL_SHARE * control.rtol, LEAST_RTOL))
+            control = replace(used, rtol=max(LIBRARY_RTOL_SHARE * used.rtol, LEAST_RTOL))
     failures = {}
     for row in np.flatnonzero(needs_library).tolist():
         distinct, order = np.unique(times[row] if times.ndim == 2 else times, return_inverse=True)

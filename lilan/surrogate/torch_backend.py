@@ -50,10 +50,10 @@ def with_weights(kind: Callable[..., M], metadata: BaseMetadata, weights: Weight
 
 
 def load_error_network(metadata: BaseMetadata, weights: Weights, n_features: int) -> ErrorNetwork | None:
+    if metadata.error_estimate is None:
+        return None
     tensors = {name: torch.from_numpy(array.copy()) for name, array in weights.items() if name.startswith(PREFIX)}
-    return (
-        None if metadata.error_estimate is None else ErrorNetwork.saved_in(tensors, n_features, metadata.error_estimate)
-    )
+    return ErrorNetwork.saved_in(tensors, n_features, metadata.error_estimate)
 
 
 class TorchSurrogate:
@@ -75,7 +75,8 @@ class TorchSurrogate:
 
     def own_times(self, inputs: np.ndarray) -> np.ndarray:
         """Return times that lie evenly along the arc that the front's clock expects of one trajectory."""
-        marks = self.model.marks(self._features(inputs[None]))[0].numpy()
+        by_patch, _ = self.model.features(_tensor(inputs[None]))
+        marks = self.model.marks(by_patch[:, 0])[0].numpy()  # An ODE has only one patch.
         eighths = np.arange(0, len(marks) - 1, 1 / 8)  # of the gaps between two marks
         return self._times_at(np.interp(eighths, np.arange(len(marks)), marks))
 
@@ -83,11 +84,6 @@ class TorchSurrogate:
         fractions = self.decoded.front_fractions(_tensor(inputs)).numpy()
         elapsed = self._times_at(fractions.clip(0, 1)) - self.model.scaling.time.start
         return np.where(fractions <= 1, elapsed, np.inf)
-
-    def _features(self, inputs: np.ndarray) -> torch.Tensor:
-        """Return the features (N, n_features) of an ODE, which has only one patch."""
-        by_patch, _ = self.model.features(torch.tensor(inputs, dtype=torch.float64))
-        return by_patch[:, 0]
 
     def _times_at(self, fractions: np.ndarray) -> np.ndarray:
         """Return the physical times at these fractions of the span of scaled time."""
@@ -101,25 +97,25 @@ class TorchSurrogate:
         inputs: np.ndarray,
         times: np.ndarray,
         threads: int | None,
-        bounds: np.ndarray | None,
+        estimates: np.ndarray | None,
         blanks: bool = True,
     ) -> None:
         """Fill the states and error estimates, unchecked for range. Without `blanks`, a run holds its last states."""
         n_times, points = times.shape[-1], self.decoded.points_at_once
-        most_rows = max(1, points // n_times)
+        max_rows = max(1, points // n_times)
         with torch.no_grad(), torch_threads(threads):
-            for row, column in product(range(0, len(inputs), most_rows), range(0, n_times, points)):
-                rows, columns = slice(row, row + most_rows), slice(column, column + points)
+            for row, column in product(range(0, len(inputs), max_rows), range(0, n_times, points)):
+                rows, columns = slice(row, row + max_rows), slice(column, column + points)
                 own_inputs = _tensor(inputs[rows])
                 own_times = _tensor(times[rows, columns] if times.ndim == 2 else times[columns])
                 inner_times, is_over = self.decoded.stretched(own_inputs, own_times)
                 inner = self.decoded.inner_states(own_inputs, inner_times)
                 if states is not None:
                     states[rows, columns] = self.decoded.expanded(inner).numpy()
-                if bounds is not None and self.error_estimate and self.record:
+                if estimates is not None and self.error_estimate and self.record:
                     features = trajectory_error_features(self.model, self.record, own_inputs, inner_times, inner)
-                    bounds[rows, columns] = self.error_estimate(features).numpy()
-                for array in (states, bounds):
+                    estimates[rows, columns] = self.error_estimate(features).numpy()
+                for array in (states, estimates):
                     if blanks and array is not None and is_over.any():
                         array[rows, columns][is_over.numpy()] = np.nan
 

@@ -9,7 +9,10 @@ from lilan.saved.file import Metadata
 
 
 def explained(metadata: Metadata, flags: np.ndarray, rows: np.ndarray, signals: np.ndarray, of_inputs: str = "") -> str:
-    """`rows` are the cells after steps under `signals` (..., n_signals). `of_inputs` says why any inputs are out."""
+    """Say which cells are out of range, and why.
+
+    `rows` are the cells after steps under `signals` (..., n_signals). `of_inputs` says why any inputs are out of range.
+    """
     scaling, driven, reasons = metadata.scaling, metadata.scaling.driven, [of_inputs] if of_inputs else []
     if np.any(flags & SIGNAL_OUT_OF_RANGE):
         for name, scale, values in zip(driven.names, scaling.signals, np.moveaxis(signals, -1, 0), strict=True):

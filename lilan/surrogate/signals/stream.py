@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError
+from lilan.native.signals.kernel import SignalKernel
 from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE
 from lilan.saved.file import Metadata
 from lilan.surrogate.calls import NO_ROWS, Policy, check_error_estimate, check_options, real_array, result_array
@@ -15,23 +16,11 @@ from lilan.surrogate.ranges import warn_of_rows
 from lilan.surrogate.signals.arguments import signal_columns, stacked
 from lilan.surrogate.signals.flags import explained
 
+if TYPE_CHECKING:
+    from lilan.surrogate.signals.torch_cells import TorchCells
+
+Engine = Union[SignalKernel, "TorchCells"]  # The compiled kernel and its PyTorch counterpart have the same two methods.
 NO_SOLVER = "a latent cannot be handed to the solver"
-
-
-class Engine(Protocol):
-    """The interface that the compiled kernel and its PyTorch counterpart share."""
-
-    def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]: ...
-
-    def follow(
-        self,
-        rows: np.ndarray,
-        dt: np.ndarray,
-        signals: np.ndarray,
-        states: np.ndarray | None,
-        estimates: np.ndarray | None,
-        threads: int | None,
-    ) -> np.ndarray: ...
 
 
 class Stream:
@@ -119,48 +108,39 @@ class Stream:
         policy = out_of_range or self._policy
         check_options(policy, threads, NO_SOLVER)
         with self._lock:
-            return self._advance(dt, signals, out, errors, threads, policy)
-
-    def _advance(
-        self,
-        dt: ArrayLike,
-        signals: Any,
-        out: np.ndarray | None,
-        errors: np.ndarray | None,
-        threads: int | None,
-        policy: Policy,
-    ) -> np.ndarray:
-        count = len(self._rows)
-        steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
-        for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
-            if array.shape not in ((), (1,), (count,)):
-                raise InputError(f"{name} has shape {array.shape}. Give one number, or one for each of {count} cells.")
-        values = stacked(columns, self._names, (count if any(array.size > 1 for array in columns) else 1,))
-        steps = np.array(steps, float).reshape(-1, 1)
-        if steps.size and not 0 <= steps.min() <= steps.max() < np.inf:
-            raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
-        states = result_array((count, self._n_states), out, None, ())
-        if errors is not None:
-            check_error_estimate(self._metadata.error_estimate)
-            result_array((count,), errors, float, (states,))
-        if count == 0:
-            return states
-
-        rows, found, estimates = self._rows, states, errors
-        if policy == "raise":  # A refused step must leave everything as it was.
-            rows, found, estimates = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
-        column = None if estimates is None else estimates[:, None]
-        flags = self._engine().follow(rows, steps, values[:, None], found[:, None], column, threads)
-        self.flagged = flags.nonzero()[0]
-        if policy == "raise":
-            if len(self.flagged):
-                raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
-            self._rows, states[...] = rows, found
+            count = len(self._rows)
+            steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
+            for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
+                if array.shape not in ((), (1,), (count,)):
+                    raise InputError(
+                        f"{name} has shape {array.shape}. Give one number, or one for each of {count} cells."
+                    )
+            values = stacked(columns, self._names, (count if any(array.size > 1 for array in columns) else 1,))
+            steps = np.array(steps, float).reshape(-1, 1)
+            if steps.size and not 0 <= steps.min() <= steps.max() < np.inf:
+                raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
+            states = result_array((count, self._n_states), out, None, ())
             if errors is not None:
-                errors[...] = estimates
-        if len(self.flagged) and policy == "warn":
-            warn_of_rows(_warning_text(flags), self.flagged, stacklevel=3)
-        return states
+                check_error_estimate(self._metadata.error_estimate)
+                result_array((count,), errors, float, (states,))
+            if count == 0:
+                return states
+
+            rows, found, estimates = self._rows, states, errors
+            if policy == "raise":  # A refused step must leave everything as it was.
+                rows, found, estimates = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
+            column = None if estimates is None else estimates[:, None]
+            flags = self._engine().follow(rows, steps, values[:, None], found[:, None], column, threads)
+            self.flagged = flags.nonzero()[0]
+            if policy == "raise":
+                if len(self.flagged):
+                    raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
+                self._rows, states[...] = rows, found
+                if errors is not None:
+                    errors[...] = estimates
+            if len(self.flagged) and policy == "warn":
+                warn_of_rows(_warning_text(flags), self.flagged, stacklevel=2)
+            return states
 
 
 def _warning_text(flags: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""The kernel's two calls through PyTorch, with the same rows and flags."""
+"""The PyTorch counterpart of the compiled kernel of a surrogate with signals."""
 
 from typing import cast
 
@@ -18,6 +18,8 @@ MAX_STEPS = 512  # A history is evaluated in pieces of so many steps, so that me
 
 
 class TorchCells:
+    """The PyTorch back end of a surrogate with signals. Its rows of cells and its flags are those of the kernel."""
+
     def __init__(self, metadata: Metadata, weights: Weights) -> None:
         size, self.metadata, self.row = metadata.architecture, metadata, row_of(metadata)
         self.decoded = build_decoded_model(metadata, weights)
@@ -26,18 +28,19 @@ class TorchCells:
 
     @torch.no_grad()
     def start(self, inputs: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return a row for each cell in its initial state, and a flag if any cell's inputs are out of range."""
         row, rows = self.row, np.zeros((len(inputs), self.row.length))
         features = self.model.constant_features(torch.tensor(inputs))
         rows[:, row.latent], rows[:, row.features] = self.model.first_latent(features), features
-        rows[:, row.invariants] = self.model.states.invariants(torch.tensor(inputs)) * self._total_sizes()
+        rows[:, row.invariants] = self.model.states.invariants(torch.tensor(inputs)) * self._invariant_scales()
         is_outside = find_out_of_range(self.metadata, inputs, np.zeros(1))[0]
         rows[is_outside, row.doubt] = LASTING
         return rows, INPUT_OUT_OF_RANGE if is_outside.any() else 0
 
-    def _total_sizes(self) -> torch.Tensor:
-        """The rows hold physical totals, and the model holds each over its largest term."""
+    def _invariant_scales(self) -> torch.Tensor:
+        """Return each invariant's largest term, by which the model divides the physical value that a row holds."""
         scaling, units = self.metadata.scaling, self.model.states.unit.numpy()
-        return torch.tensor([np.abs(total.weights * units).max() for total in scaling.invariants], dtype=torch.float64)
+        return torch.tensor([np.abs(one.weights * units).max() for one in scaling.invariants], dtype=torch.float64)
 
     def follow(
         self,
@@ -45,9 +48,10 @@ class TorchCells:
         dt: np.ndarray,
         signals: np.ndarray,
         states: np.ndarray | None,
-        bounds: np.ndarray | None,
+        estimates: np.ndarray | None,
         threads: int | None,
     ) -> np.ndarray:
+        """Advance the rows in place by the steps `dt`, fill the arrays that are given, and return each cell's flags."""
         count, n_steps = len(rows), dt.shape[1]
         dt, signals = np.broadcast_to(dt, (count, n_steps)), np.broadcast_to(signals, (count, *signals.shape[1:]))
         flags, max_steps = np.zeros(count, np.uint8), min(n_steps, MAX_STEPS, self.decoded.points_at_once)
@@ -55,7 +59,7 @@ class TorchCells:
         with torch.no_grad(), torch_threads(threads):
             for cells in (slice(first, first + max_rows) for first in range(0, count, max_rows)):
                 for some in ((cells, slice(first, first + max_steps)) for first in range(0, n_steps, max_steps)):
-                    results = (None if array is None else array[some] for array in (states, bounds))
+                    results = (None if array is None else array[some] for array in (states, estimates))
                     flags[cells] |= self._follow(rows[cells], dt[some], signals[some], *results)
         return flags
 
@@ -64,8 +68,8 @@ class TorchCells:
         rows: np.ndarray,
         dt: np.ndarray,
         signals: np.ndarray,
-        states: np.ndarray | None = None,
-        bounds: np.ndarray | None = None,
+        states: np.ndarray | None,
+        estimates: np.ndarray | None,
     ) -> np.ndarray:
         model, row, driven = self.model, self.row, self.model.spec
         drive = model.drive(torch.tensor(rows[:, row.features], dtype=model.dtype), torch.tensor(signals))
@@ -77,15 +81,13 @@ class TorchCells:
         doubts = self._doubts(rows[:, row.doubt, None], passed, flags > 0)
         rows[:, row.latent], rows[:, row.age], rows[:, row.doubt] = points.latents[:, -1], ages[:, -1], doubts[:, -1]
 
-        invariants = torch.tensor(rows[:, row.invariants]) / self._total_sizes()
+        invariants = torch.tensor(rows[:, row.invariants]) / self._invariant_scales()
         predicted = model.decoded(points, invariants, torch.tensor(ages * driven.duration))
         if states is not None:
             states[...] = self.decoded.expanded(predicted).numpy()
-        if bounds is not None and self.error_estimate and self.metadata.error_estimate:
-            estimates = self.error_estimate(
-                signal_error_features(model, self.metadata.error_estimate, points, steps, predicted)
-            )
-            bounds[...] = np.where(doubts > 0, np.inf, estimates.view(dt.shape).numpy())
+        if estimates is not None and self.error_estimate and self.metadata.error_estimate:
+            features = signal_error_features(model, self.metadata.error_estimate, points, steps, predicted)
+            estimates[...] = np.where(doubts > 0, np.inf, self.error_estimate(features).view(dt.shape).numpy())
         return np.bitwise_or.reduce(flags, axis=1)
 
     def _flags(self, signals: np.ndarray, latents: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ class TorchCells:
         return (SIGNAL_OUT_OF_RANGE * is_outside + UNFAMILIAR_HISTORY * is_out_of_distribution).astype(np.uint8)
 
     def _doubts(self, before: np.ndarray, passed: np.ndarray, is_flagged: np.ndarray) -> np.ndarray:
-        """Each flag renews a cell's doubt, which then runs out unless it is lasting."""
+        """Return how long each cell stays untrusted after each step. A flag renews it, and LASTING never ends."""
         fresh = self.model.spec.doubt
         is_lasting = (before >= LASTING) | ((fresh >= LASTING) & np.logical_or.accumulate(is_flagged, axis=1))
         ends = np.maximum.accumulate(np.where(is_flagged, passed + fresh, before), axis=1)
