@@ -9,7 +9,7 @@ import numpy as np
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
-from data_gen.signals.draws import Draws, Pace
+from data_gen.signals.draws import HistorySampler, Pace
 from data_gen.simulators.simulator import Simulator
 from lilan.benchmark.driver import (
     SEED,
@@ -38,8 +38,9 @@ def measure_signals(surrogate: Surrogate, problem: Problem | None, count: int, t
     if problem is None:
         raise InputError("the benchmark draws its signals from the problem. Name it with --problem FILE.py:NAME.")
     shortest = min(metadata_of(surrogate).scaling.driven.steps[0], np.diff(problem.times).min())
-    draws, rng, drawn = Draws(problem, Pace(shortest=shortest)), np.random.default_rng(SEED), max(count, RUNS)
-    times, signals = map(np.array, zip(*(draws.history(rng) for _ in range(drawn)), strict=True))
+    sampler = HistorySampler(problem, Pace(shortest=shortest))
+    rng, drawn = np.random.default_rng(SEED), max(count, RUNS)
+    times, signals = map(np.array, zip(*(sampler.history(rng) for _ in range(drawn)), strict=True))
     histories = (problem.without_signals(new_inputs(problem, drawn)), times, signals)
     curves: list[Row] = []
     if isinstance(problem, Simulator):
