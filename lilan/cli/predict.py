@@ -198,6 +198,6 @@ class _Command:
         self.solved += len(solved)
         if options.error:
             estimates = surrogate.error(inputs, times, **how)
-            estimates[solved] = 0 if signals else np.where(np.isnan(states[solved, :, 0]), np.nan, 0)
+            estimates[solved] = np.where(np.isnan(states[solved, :, 0]), np.nan, 0)
             states = np.dstack([states, estimates])
         return states, [one.message for one in caught if isinstance(one.message, OutOfRangeWarning)]
