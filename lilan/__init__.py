@@ -7,50 +7,31 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from data_gen.base.errors import InputError
-    from data_gen.problems.inputs import Choice, Range
-    from data_gen.problems.mechanism import Mechanism
-    from data_gen.problems.ode import ODEProblem
-    from data_gen.problems.pde import PDEProblem
-    from data_gen.simulators.simulator import Simulator
-    from lilan.analysis.inference import infer
-    from lilan.analysis.sensitivity import sensitivity
-    from lilan.jobs.fit import fit
-    from lilan.jobs.own_trainer import SurrogateDataModule, SurrogateModule
-    from lilan.steppers.jobs.fit import fit_stepper, refit
-    from lilan.steppers.surrogate.stepper import Stepper
-    from lilan.surrogate.calls import OutOfRangeWarning
-    from lilan.surrogate.load import load
-    from lilan.surrogate.signals.stream import Stream
-    from lilan.surrogate.solver import Solver
-    from lilan.surrogate.surrogate import Surrogate
+if TYPE_CHECKING:  # An alias marks a name as exported, for type checkers and editors.
+    from data_gen.base.errors import InputError as InputError
+    from data_gen.problems.inputs import Choice as Choice
+    from data_gen.problems.inputs import Range as Range
+    from data_gen.problems.mechanism import Mechanism as Mechanism
+    from data_gen.problems.ode import ODEProblem as ODEProblem
+    from data_gen.problems.pde import PDEProblem as PDEProblem
+    from data_gen.simulators.simulator import Simulator as Simulator
+    from lilan.analysis.inference import infer as infer
+    from lilan.analysis.sensitivity import sensitivity as sensitivity
+    from lilan.jobs.fit import fit as fit
+    from lilan.jobs.own_trainer import SurrogateDataModule as SurrogateDataModule
+    from lilan.jobs.own_trainer import SurrogateModule as SurrogateModule
+    from lilan.steppers.jobs.fit import fit_stepper as fit_stepper
+    from lilan.steppers.jobs.fit import refit as refit
+    from lilan.steppers.surrogate.stepper import Stepper as Stepper
+    from lilan.surrogate.calls import OutOfRangeWarning as OutOfRangeWarning
+    from lilan.surrogate.load import load as load
+    from lilan.surrogate.signals.stream import Stream as Stream
+    from lilan.surrogate.solver import Solver as Solver
+    from lilan.surrogate.surrogate import Surrogate as Surrogate
 
 __version__ = "0.4.0"
-__all__ = [
-    "Choice",
-    "InputError",
-    "Mechanism",
-    "ODEProblem",
-    "OutOfRangeWarning",
-    "PDEProblem",
-    "Range",
-    "Simulator",
-    "Solver",
-    "Stepper",
-    "Stream",
-    "Surrogate",
-    "SurrogateDataModule",
-    "SurrogateModule",
-    "fit",
-    "fit_stepper",
-    "infer",
-    "load",
-    "refit",
-    "sensitivity",
-]
 
-# Imported on first use: torch and Lightning take seconds, and prediction needs neither.
+# Each name is imported on first use, since torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {
     "Choice": "data_gen.problems.inputs",
     "InputError": "data_gen.base.errors",
@@ -73,6 +54,7 @@ _HOMES = {
     "refit": "lilan.steppers.jobs.fit",
     "sensitivity": "lilan.analysis.sensitivity",
 }
+__all__ = list(_HOMES)
 
 
 def _bind_our_data_gen() -> None:

@@ -59,7 +59,7 @@ def main() -> int:
             continue
         program, *arguments = (word.format(root=ROOT) for word in shlex.split(command))
         started = time.perf_counter()
-        words = [Path(sys.executable).with_name(program), *arguments]
+        words = [str(Path(sys.executable).with_name(program)), *arguments]
         result = subprocess.run(words, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         line = f"{name}: {time.perf_counter() - started:.0f} s{', failed' if result.returncode else ''}"
         print(line, flush=True)

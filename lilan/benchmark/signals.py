@@ -61,14 +61,14 @@ def _against_solver(
     truth = prepare_prediction(solver, *few)()
     cases, scale = Cases(few, truth), np.abs(truth).max() / problem.system(problem.centre).scale
     ours = cases.attempt("surrogate", "surrogate", partial(prepare_prediction, surrogate, threads=threads))
-    curves = []
+    curves: list[Row] = []
     for rtol, fraction in itertools.product(RTOLS, ATOL_FRACTIONS):
         atol = fraction * rtol * scale
         prepare, setting = partial(prepare_own_solver, solver, rtol, atol), f"rtol {rtol:g}, atol {atol:.0e}"
         tries = [cases.attempt(OWN_SOLVER, REFERENCE_KIND, prepare, setting) for _ in range(2)]
         trial = min(tries, key=lambda one: one.seconds_each)
         curves.append(trial.row("trajectories", count) | {"options": {"rtol": rtol, "atol": atol}})
-    accurate = [row for row in curves if np.isfinite(row["error"]) and row["error"] <= ours.error]
+    accurate = [row for row in curves if np.isfinite(row["error"]) and row["error"] <= (ours.error or 0)]
     tightest: Row = {"options": {}, "setting": "the data's", "error": None}
     best = min(accurate, key=lambda row: row["seconds"], default=tightest)
 

@@ -154,7 +154,7 @@ def _draw_field(
     pictures = [(title, truth, *colours), ("Prediction", predicted, *colours)]
     pictures.append(("Error", predicted - truth, "RdBu_r", -limit, limit))
     for axes, (heading, values, colour_map, low, high) in zip(panels, pictures, strict=True):
-        row.colorbar(axes.pcolormesh(x, y, values.T, cmap=colour_map, vmin=low, vmax=high), ax=axes)
+        row.colorbar(axes.pcolormesh(x, y, np.transpose(values), cmap=colour_map, vmin=low, vmax=high), ax=axes)
         axes.set_title(heading)
     return panels
 

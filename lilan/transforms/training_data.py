@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from data_gen.base.arrays import numbered_in_order
 from data_gen.base.fingerprint import fingerprint
 from data_gen.sets.dataset import MOST_POOLED, DataSet, Histories, Trajectories, joined
 from data_gen.sets.duplicates import run_groups
@@ -191,6 +192,5 @@ def fold_numbers(groups: np.ndarray, count: int) -> np.ndarray:
 
     A fold is a stretch of consecutive runs, because both a stretch of Sobol's sequence and the rest cover the box.
     """
-    _, first, group = np.unique(groups, axis=0, return_index=True, return_inverse=True)
-    place = np.argsort(np.argsort(first))[group.ravel()]
-    return place * min(count, len(first)) // len(first)
+    n_groups = len(np.unique(groups))
+    return numbered_in_order(groups) * min(count, n_groups) // n_groups

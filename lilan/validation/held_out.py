@@ -1,7 +1,5 @@
 """Predict the runs of a split with a model that has not seen them, whichever model it is."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -57,5 +55,4 @@ def held_out_model(
 
 def history_predictor(decoded: DecodedModel) -> PredictHistories | None:
     """Return the out-of-fold predictor of a cross-validated model under signals, and None for any other model."""
-    is_driven = isinstance(decoded, OutOfFoldModel) and decoded.data.has_signals
-    return partial(OutOfFoldModel.histories, decoded) if is_driven else None  # type: ignore[arg-type]
+    return decoded.histories if isinstance(decoded, OutOfFoldModel) and decoded.data.has_signals else None

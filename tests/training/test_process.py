@@ -62,4 +62,4 @@ def test_the_baseline_is_saved_and_predicts_at_and_between_its_times(quick, refu
         assert np.allclose(surrogate.predict(box(5), times), solver.predict(box(5), times), rtol=0, atol=tolerance)
     assert np.isfinite(surrogate.error(box(5))).all()
     assert "ONNX" in refused("export", "run", "--format", "onnx", "-o", "out")
-    assert "Gaussian process" in refused("train", "baseline=gaussian_process", "trainer=ddp", "trainer.devices=2")
+    assert "on one device" in refused("train", "baseline=gaussian_process", "trainer=ddp", "trainer.devices=2")

@@ -17,6 +17,7 @@ from data_gen.sets.dataset import DataSet, Histories, Trajectories
 from lilan.evaluation.case_plots import case_figure
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.metrics import Case
+from lilan.evaluation.page import Page
 from lilan.evaluation.report import Scores, evaluated, score
 from lilan.evaluation.runs import with_runs
 from lilan.evaluation.signals import score_histories
@@ -48,6 +49,8 @@ from lilan.validation.held_out import held_out_model, history_predictor
 
 class SurrogateTask(Task):
     """The task that learns whole runs, from any source, with or without signals, and with any model."""
+
+    summary = staticmethod(summary_lines)
 
     def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
         super().__init__(job, dataset, checkpoint, scratch)
@@ -105,14 +108,11 @@ class SurrogateTask(Task):
         """Add the principal components. Under signals, also record in the metadata where the latent state has been."""
         if self.kind.has_signals:
             selection, scaling = self.training.data.selection, self.metadata.scaling
-            with (
-                torch_threads(self.estimator.threads),
-                done_without("the check of histories that are out of distribution"),
-            ):
-                visited = visited_by(build_module(self.metadata, weights), selection.blocks("train"), selection.sample)
-                scaling = scaling.model_copy(
-                    update={"of_signals": scaling.driven.model_copy(update={"visited": visited})}
-                )
+            model, part = build_module(self.metadata, weights), "the check of histories that are out of distribution"
+            with torch_threads(self.estimator.threads), done_without(part):
+                visited = visited_by(model, selection.blocks("train"), selection.sample)
+                driven = scaling.driven.model_copy(update={"visited": visited})
+                scaling = scaling.model_copy(update={"of_signals": driven})
             self.metadata = self.metadata.model_copy(update={"scaling": scaling})
         return weights | self.data.bases
 
@@ -154,13 +154,11 @@ class SurrogateTask(Task):
             metrics |= {
                 f"{GAUSSIAN_PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")
             }
-        return Result(
-            metadata,
-            weights,
-            metrics,
-            lambda: with_runs(scores.page(), metrics, data.dataset, metadata),
-            scores.over_time,
-        )
+
+        def page() -> Page:
+            return with_runs(scores.page(), metrics, data.dataset, metadata)
+
+        return Result(metadata, weights, metrics, page, scores.over_time)
 
     def validation_error(self, fitted: FitResult, tested: Mapping[str, float] | None = None) -> float:
         """Return the error on unseen runs in the user's states. After transforms, training's own error is not that."""
@@ -171,12 +169,8 @@ class SurrogateTask(Task):
         metadata, weights, skip = self.metadata, fitted.weights | self.data.bases, self.settings.hparams.skip_times
         if self.kind.has_signals:
             return self._score(metadata, weights, "val").metrics["val/relative_error"]
-        predictor = TorchSurrogate(held_out_model(build_module(metadata, weights), self.estimator, self.data, "val"))
+        predictor = TorchSurrogate(self._held_out(weights, "val"))
         return evaluated(metadata, predictor, self.data.dataset, "val", skip).metrics["val/relative_error"]
-
-    @staticmethod
-    def summary(metrics: Mapping[str, float]) -> list[str]:
-        return summary_lines(metrics)
 
     @staticmethod
     def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
@@ -184,10 +178,11 @@ class SurrogateTask(Task):
         signals = ", signals={NAME: values}" if has_signals else ""
         return [f"Predict with: lilan.load({str(run)!r}).predict(inputs, times{signals})"]
 
+    def _held_out(self, weights: Weights, split: str, extrapolates: bool = False) -> DecodedModel:
+        return held_out_model(build_module(self.metadata, weights), self.estimator, self.data, split, extrapolates)
+
     def _calibrator(self, weights: Weights) -> Calibrator:
-        decoded = held_out_model(
-            build_module(self.metadata, weights), self.estimator, self.data, "val", extrapolates=True
-        )
+        decoded = self._held_out(weights, "val", extrapolates=True)
         return Calibrator(decoded, self.data, self.error_network_steps, self.settings.seed, self.settings.trainer.fused)
 
     def _new_calibration_runs(self) -> list[Trajectories] | None:
@@ -211,12 +206,9 @@ class SurrogateTask(Task):
         )
 
     def _score(self, metadata: Metadata, weights: Weights, split: str) -> Scores:
-        decoded = held_out_model(build_module(metadata, weights), self.estimator, self.data, split)
-        dataset, threads = self.data.dataset, self.estimator.threads
+        decoded, dataset, threads = self._held_out(weights, split), self.data.dataset, self.estimator.threads
         if self.kind.has_signals:
             surrogate = DrivenSurrogate(metadata, weights)
             return score_histories(surrogate, dataset, split, threads, self.coverage, history_predictor(decoded))
-        skip = self.settings.hparams.skip_times
-        return score(
-            Surrogate(metadata, weights), dataset, split, skip, threads, self.coverage, TorchSurrogate(decoded)
-        )
+        skip, predictor = self.settings.hparams.skip_times, TorchSurrogate(decoded)
+        return score(Surrogate(metadata, weights), dataset, split, skip, threads, self.coverage, predictor)

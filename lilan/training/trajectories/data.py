@@ -76,9 +76,8 @@ class TrajectoryData(Batches):
                 )
                 first, last = model.scaling.time.span
                 marks = (marks - first) / (last - first)
-            scaled = model.scale(
-                *map(torch.from_numpy, (block.inputs, times)), first_patch, torch.tensor(arc_fractions)
-            )
+            inputs, fractions = torch.from_numpy(block.inputs), torch.tensor(arc_fractions)
+            scaled = model.scale(inputs, torch.from_numpy(times), first_patch, fractions)
             tensors = (*scaled, states, self.loss.norms(states))
             parts = (block.inputs, times, lengths, *(tensor.numpy() for tensor in tensors), marks)
             arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
