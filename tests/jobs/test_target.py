@@ -11,7 +11,6 @@ import lilan
 from lilan.jobs.config import compose_settings
 from lilan.jobs.target import Attempt, seek
 from lilan.scaling.error_measure import relative_errors
-from lilan.training.checkpoint import Progress
 
 
 def test_a_lower_target_grows_the_network_until_it_is_met(cli, quick):
@@ -38,15 +37,15 @@ def test_a_missed_target_is_said_and_a_larger_budget_goes_on(cli, quick):
 
 @pytest.mark.parametrize(("problem", "grows"), [(["problem=cr"], True), (["problem=data", "data.path=x.h5"], False)])
 def test_data_grows_where_a_network_overfits_and_the_budget_holds(problem, grows):
-    def attempt(settings, earlier_steps):
-        row = {"val/relative_error": 1e-2, "val/loss": 2.0, "train/loss": 1.0}
-        steps = settings.hparams.steps
-        progress = Progress({}, {}, "", steps, seconds=steps / 200, best=row, history=[row])
-        return Attempt(settings, progress, row["val/relative_error"], progress.seconds, False)
+    trajectories = []
+
+    def attempt(settings):
+        trajectories.append(settings.data.train)
+        return Attempt({"val/loss": 2.0, "train/loss": 1.0}, 1e-2, settings.hparams.steps / 200, False)
 
     attempts = seek(compose_settings([*problem, "hparams.target_error=1e-3", "hparams.target_minutes=10"]), attempt)
-    assert 200 < sum(one.progress.seconds for one in attempts) < 600
-    assert (attempts[-1].settings.data.train > attempts[0].settings.data.train) == grows
+    assert 200 < sum(one.seconds for one in attempts) < 600
+    assert (trajectories[-1] > trajectories[0]) == grows
 
 
 def test_a_target_is_refused_where_it_cannot_work(refused):

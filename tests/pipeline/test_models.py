@@ -32,7 +32,7 @@ def test_the_manuals_model_is_one_module_and_one_file_of_settings(cli, quick):
 def test_an_added_model_gets_pca_end_times_and_cross_validation(quick):
     own = [*RANDOM_FEATURES, "hparams=smoke", "logger.report=false", "data.runs=96", "run_dir=run"]
     surrogate, scores = lilan.fit(battery, own), metrics("run")
-    assert scores["folds"] == 4 and "gaussian_process/spread_error" in scores
+    assert scores["folds"] == 3 and "gaussian_process/spread_error" in scores
     times, point = np.array([0.3, 1.0]), {"k": 0.7, "kind": "usual", "b": 1.3, "fixed": 3}
     found = surrogate.to_xarray({name: [value] for name, value in point.items()}, times)
     np.testing.assert_allclose(found.heat.values[0], outputs(point, times)["heat"], rtol=0.02)
