@@ -30,9 +30,7 @@ def write_csv(path: Path, rows: Rows) -> None:
 def markdown(rows: Rows) -> str:
     """Format rows as a Markdown table, which is padded so that it reads as a table in a terminal too."""
     columns = columns_of(rows)
-    table = [[_text(column) for column in columns]]
-    for row in rows:
-        table.append([_text(row.get(column)) for column in columns])
+    table = [list(map(_text, line)) for line in [columns, *(map(row.get, columns) for row in rows)]]
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)

@@ -60,5 +60,4 @@ def _mechanism(text: str) -> str:
 
 def _table(text: str) -> str:
     """Cut a transport file at END, after which some files hold fits that only their authors' codes read."""
-    end = _END.search(text)
-    return text[: end.start()] if end else text
+    return _END.split(text, maxsplit=1)[0]

@@ -2,28 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
 
 from data_gen.codegen.graph import Graph, Value
 
 MIN_BRANCH_OPERATIONS = 30  # A branch needs this many operations. Fewer cost less than the test that would skip them.
 Side = tuple[int, int, bool]  # A side of a comparison is the nodes a and b, and whether a < b there.
+Branches = dict[Side, list[int]]  # A branch is the nodes that only its side needs, in topological order.
 
 
-@dataclass(frozen=True)
-class Branch:
-    side: Side
-    nodes: list[int]  # They are in topological order.
-
-
-def long_branches(graph: Graph, outputs: Sequence[Value], known: Container[int]) -> list[Branch]:
+def long_branches(graph: Graph, outputs: Sequence[Value], known: Container[int]) -> Branches:
     """Return the long branches that consist of sums and products, and that depend on no other comparison's result."""
     needed = [number for number in graph.needed(outputs, known) if number not in known]
     choices = [graph.at(number) for number in needed if graph.nodes[number].operation == "if_less"]
     chosen = graph.depending_on(choices)
     # This maps each node to the sides that use it. None stands for a use that every lane makes.
     uses: dict[int, set[Side | None]] = defaultdict(set, {output.number: {None} for output in outputs})
-    branches: dict[Side, list[int]] = defaultdict(list)
+    branches: Branches = defaultdict(list)
     for number in reversed(needed):
         operation, arguments, _ = graph.nodes[number]
         is_plain = operation in ("add", "subtract", "multiply", "negate") and number not in chosen
@@ -35,4 +29,4 @@ def long_branches(graph: Graph, outputs: Sequence[Value], known: Container[int])
             sides[2:] = [(arguments[0], arguments[1], is_less) for is_less in (True, False)]
         for argument, own in zip(arguments, sides, strict=True):
             uses[argument].add(own)
-    return [Branch(side, nodes[::-1]) for side, nodes in branches.items() if len(nodes) >= MIN_BRANCH_OPERATIONS]
+    return {side: nodes[::-1] for side, nodes in branches.items() if len(nodes) >= MIN_BRANCH_OPERATIONS}

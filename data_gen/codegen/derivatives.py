@@ -11,9 +11,7 @@ Gradient = dict[int, Value]  # The nonzero partial derivatives, keyed by the var
 
 def gradients(graph: Graph, outputs: Sequence[Value], variables: Sequence[Value]) -> list[Gradient]:
     """Return each output's sparse gradient. A variable may be any node, and counts as independent of the others."""
-    found: dict[int, Gradient] = {}
-    for position, variable in enumerate(variables):
-        found[variable.number] = {position: graph.value(1)}
+    found = {variable.number: {position: graph.value(1)} for position, variable in enumerate(variables)}
     for number in graph.needed(outputs, found):
         if number not in found:
             of_arguments = [found[argument] for argument in graph.nodes[number].arguments]

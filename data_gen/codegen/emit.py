@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from data_gen.codegen.branches import Branch, long_branches
+from data_gen.codegen.branches import Branches, long_branches
 from data_gen.codegen.graph import Graph, Value
 from data_gen.codegen.operations import LIBM_FUNCTIONS
 
@@ -156,19 +156,19 @@ class Program:
         # written where it is used, so it is forgotten with the product that it may stand on.
         kept = {*self.places, *(value.number for value in routine.outputs.values() if not self._is_free(value.number))}
         self._computed = {n for n in self._computed if n in kept or self.graph.nodes[n].operation not in _RECOMPUTED}
-        self._computed -= {number for branch in branches for number in branch.nodes}  # These may have been skipped.
+        self._computed -= {number for nodes in branches.values() for number in nodes}  # These may have been skipped.
         return functions + _cut(statements) or [[]]
 
-    def _plan_branches(self, branches: list[Branch]) -> list[list[_Statement]]:
+    def _plan_branches(self, branches: Branches) -> list[list[_Statement]]:
         """Schedule what the branches and their comparisons need, and then each branch's guarded functions."""
-        inside = {number for branch in branches for number in branch.nodes}
+        inside = {number for nodes in branches.values() for number in nodes}
         taken = [argument for number in sorted(inside) for argument in self.graph.nodes[number].arguments]
-        taken += [number for branch in branches for number in branch.side[:2]]
+        taken += [number for side in branches for number in side[:2]]
         outside = [self.graph.at(number) for number in taken if number not in inside]
         functions = _cut([statement for value in outside for statement in self._computing(value)])
-        for branch in branches:
-            guard = _Statement(branch.side[:2], guard=_GUARDS[branch.side[2]])
-            statements = [statement for number in branch.nodes for statement in self._computing(self.graph.at(number))]
+        for (a, b, is_less), nodes in branches.items():
+            guard = _Statement((a, b), guard=_GUARDS[is_less])
+            statements = [statement for number in nodes for statement in self._computing(self.graph.at(number))]
             functions += [[guard, *function] for function in _cut(statements)]
         return functions
 
@@ -217,9 +217,7 @@ class Program:
         for function_number, function in enumerate(functions):
             outlasting = {number for number in self._made_by(function) if last_use.get(number, 0) > function_number}
             bodies.append(self._body(function, outlasting, output_of, temporary))
-            for number in [number for number in temporary if last_use.get(number) == function_number]:
-                self._free.append(self.places.pop(number))
-                del temporary[number]
+            self._free += [self.places.pop(number) for number in temporary if last_use.get(number) == function_number]
 
         argument = f"{self.struct} *restrict s"
         if len(bodies) == 1:
@@ -229,20 +227,20 @@ class Program:
         parts = [c_function(name, argument, body) for name, body in zip(names, bodies, strict=True)]
         return "\n\n".join([*parts, c_function(routine.name, argument, [f"{name}(s);" for name in names])])
 
-    def _reserve_loops(self, functions: list[list[_Statement]]) -> dict[int, None]:
+    def _reserve_loops(self, functions: list[list[_Statement]]) -> list[int]:
         """Give each loop consecutive slots of the scratch array to work in, and return the nodes that they hold."""
         loops = [statement for function in functions for statement in function if statement.is_loop]
         numbers = [number for loop in loops for number in loop.nodes]
         for number in numbers:
             self.places[number] = self._new_place()
-        return dict.fromkeys(numbers)
+        return numbers
 
     def _new_place(self) -> str:
         self.scratch_size += 1
         return f"scratch[{self.scratch_size - 1}]"
 
     def _body(
-        self, function: list[_Statement], outlasting: set[int], output_of: dict[int, str], temporary: dict[int, None]
+        self, function: list[_Statement], outlasting: set[int], output_of: dict[int, str], temporary: list[int]
     ) -> list[str]:
         """Write the lines of one function. The `outlasting` nodes are stored in the struct and added to `temporary`."""
         local: set[int] = set()
@@ -277,7 +275,7 @@ class Program:
                     self.places[number] = output_of[number]
                 elif number in outlasting:
                     self.places[number] = self._free.pop() if self._free else self._new_place()
-                    temporary[number] = None
+                    temporary.append(number)
                 if number in self.places:
                     lines.append(f"s->{self.places[number]} = v{number};")
         return lines

@@ -1,7 +1,6 @@
 """Evaluation of an expression graph in NumPy, for many cells at once."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,14 +55,9 @@ class Evaluator:
 
 
 def _function(graph: Graph, node: Node) -> Callable[..., Any]:
-    if node.operation in ("segment", "entry"):
-        return partial(_segment if node.operation == "segment" else _entry, np.array(graph.tables[node.data]))
-    return NUMPY_FUNCTIONS[node.operation]
-
-
-def _segment(table: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return (np.searchsorted(table, x, "right") - 1).clip(0)
-
-
-def _entry(table: np.ndarray, number: np.ndarray) -> np.ndarray:
-    return table.take(np.asarray(number, int), mode="clip")
+    if node.operation in NUMPY_FUNCTIONS:
+        return NUMPY_FUNCTIONS[node.operation]
+    table = np.array(graph.tables[node.data])
+    if node.operation == "segment":
+        return lambda x: (np.searchsorted(table, x, "right") - 1).clip(0)
+    return lambda number: table.take(np.asarray(number, int), mode="clip")

@@ -2,9 +2,8 @@
 
 import hashlib
 import math
-import operator
 from collections.abc import Callable, Container, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -180,7 +179,7 @@ def if_at_most(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Val
 
 
 def product(first: Value, factors: Sequence[Value]) -> Value:
-    return reduce(operator.mul, factors, first)
+    return math.prod(factors, start=first)
 
 
 # Each rewrite rule returns a simpler form of an operation, or None. Signs move outwards, where a sum absorbs them.

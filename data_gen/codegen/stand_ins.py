@@ -11,12 +11,12 @@ import math
 import random
 from collections.abc import Callable
 from functools import reduce
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from data_gen.base.fingerprint import is_installed
+from data_gen.base.fingerprint import is_installed, nested_code
 from data_gen.codegen.paths import refuse
 from data_gen.codegen.traced_numpy import CONSTRUCTORS
 from data_gen.codegen.traced_values import FORMULAS, Traced, as_number, calculate, python_extreme
@@ -150,7 +150,7 @@ class StandIns:
             if original != CellType():  # An empty cell has no contents to copy.
                 contents = original.cell_contents
                 cell.cell_contents = contents if name == "__class__" else self.of(contents)
-        for name in _names_in(function.__code__) & own.keys():
+        for name in {name for code in nested_code(function.__code__) for name in code.co_names} & own.keys():
             if namespace[name] is own[name]:
                 namespace[name] = self.of(own[name])
         return other
@@ -199,8 +199,3 @@ class StandIns:
         self._note(item, other)
         vars(other).update({name: self.of(value) for name, value in vars(item).items()})
         return other
-
-
-def _names_in(code: CodeType) -> set[str]:
-    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*map(_names_in, inner))

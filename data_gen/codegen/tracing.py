@@ -73,19 +73,16 @@ def trace(graph: Graph, function: Callable[..., Any], arguments: Callable[[], Se
 def _following(path: Path) -> Iterator[None]:
     """Make `path` current, and note every exception in the user's code, since a caught one could falsify the trace."""
 
-    def on_call(frame: FrameType, event: str, argument: Any) -> Any:
+    def on_event(frame: FrameType, event: str, argument: Any) -> Any:
         if not _is_watched(frame):
             return None
         frame.f_trace_lines = False
-        return on_event
-
-    def on_event(frame: FrameType, event: str, argument: Any) -> Any:
         if event == "exception":
             _note_error(path, argument[1], argument[2])
         return on_event
 
     earlier, token = sys.gettrace(), current_path.set(path)
-    sys.settrace(on_call)
+    sys.settrace(on_event)
     try:
         yield
     finally:

@@ -55,28 +55,20 @@ class _Job(ctypes.Structure):
     )
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """The compiled solver in one precision."""
-
-    solve_job: Callable[[Any], None]
-    lanes_bytes: int
-
-    def run(self, job: _Job) -> None:
-        """Solve a job, returning to Python at intervals so that a long solve can be interrupted."""
-        lanes = np.empty(self.lanes_bytes, np.uint8)
-        job.paused_lanes = lanes.ctypes.data
-        self.solve_job(ctypes.byref(job))
-        while job.is_paused:
-            check_cancelled()
-            self.solve_job(ctypes.byref(job))
+def _run(library: ctypes.CDLL, job: _Job) -> None:
+    """Solve a job, returning to Python at intervals so that a long solve can be interrupted."""
+    lanes = np.empty(library.lilan_lanes_bytes(), np.uint8)
+    job.paused_lanes = lanes.ctypes.data
+    library.lilan_solve_job(ctypes.byref(job))
+    while job.is_paused:
+        check_cancelled()
+        library.lilan_solve_job(ctypes.byref(job))
 
 
 @dataclass(frozen=True)
 class Solved:
     states: np.ndarray  # The shape is (N, T, n_states). A flagged cell's rows are unfinished.
     flags: np.ndarray  # (N,)
-    tries: int  # The attempted steps of all cells together.
 
 
 @dataclass(frozen=True)
@@ -110,7 +102,7 @@ class Rosenbrock:
         self.size = len(equation.graph.nodes)
         outputs = [value.number for value in (*equation.start, *equation.slopes)] + [equation.calm_span]
         self._identity = f"{_generator_digest()} {type(equation).__name__} {equation.graph.digest()} {outputs}"
-        self._entries: dict[bool, _Entry] = {}
+        self._entries: dict[bool, ctypes.CDLL] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_entries": {}}
@@ -119,7 +111,7 @@ class Rosenbrock:
     def source(self) -> SolverSource:
         return SolverSource(self.equation)
 
-    def entry(self, is_single: bool) -> _Entry:
+    def entry(self, is_single: bool) -> ctypes.CDLL:
         """Return the compiled solver in float32 or float64, which is loaded or compiled on the first call."""
         if is_single not in self._entries:
             with _compiling:
@@ -130,7 +122,7 @@ class Rosenbrock:
                 )
             library.lilan_solve_job.argtypes, library.lilan_solve_job.restype = [ctypes.c_void_p], None
             library.lilan_lanes_bytes.restype = ctypes.c_size_t
-            self._entries[is_single] = _Entry(library.lilan_solve_job, library.lilan_lanes_bytes())
+            self._entries[is_single] = library
         return self._entries[is_single]
 
     def precisions(self, control: Control) -> tuple[bool, ...]:
@@ -163,7 +155,7 @@ class Rosenbrock:
         count, n_times = len(states), elapsed.shape[-1]
         states, inputs, elapsed = map(_contiguous, (states, inputs, elapsed))
         results = np.empty((count, n_times, self.equation.n_states)) if out is None else out
-        flags, tries = np.full(count, UNSOLVED, np.uint8), []
+        flags = np.full(count, UNSOLVED, np.uint8)
         atol, stops = np.full(self.equation.n_states, control.atol, float), _contiguous(control.stops)
         precisions = precisions or self.precisions(control)
         order = 3 if is_step and control.rtol >= THIRD_ORDER_RTOL else 4
@@ -197,10 +189,9 @@ class Rosenbrock:
                 job.max_looks, job.looks_per_step = looks.rows.shape[1], looks.per_step
             for is_single in precisions:
                 job.max_tries = _max_tries(is_single, is_step, control, elapsed)
-                self.entry(is_single).run(job)
+                _run(self.entry(is_single), job)
                 if not np.count_nonzero(own_flags):
                     break
-            tries.append(job.tries)
             return 0
 
         # A trajectory takes tens of steps or more, and a step of a flow one or two.
@@ -209,7 +200,7 @@ class Rosenbrock:
         # Lanes idle at the end of each chunk, so chunks are as large as load balancing allows.
         chunks = 1 if workers == 1 else 4 * workers
         share_out(solve_chunk, count, max(divide_up(count, chunks), 32), workers)
-        return Solved(results, flags, sum(tries))
+        return Solved(results, flags)
 
     def _text(self, is_single: bool) -> str:
         precision = "single" if is_single else "double"

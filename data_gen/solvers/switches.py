@@ -18,19 +18,13 @@ def poles_of(graph: Graph, slopes: Sequence[Value], moving: set[int]) -> list[Va
     A division inside a branch is left out, since the branch may guard it. So is a removable singularity, where the
     numerator is zero too, as in sin(y) / y or in the x / (1 - exp(-x)) of Hodgkin and Huxley's gating rates.
     """
-    needed = graph.needed(slopes)
-    branches = {number for number in needed if graph.nodes[number].operation in (*CHOICES, "max", "min")}
-    is_polynomial: dict[int, bool] = {}
-    for number in needed:
-        operation, arguments, _ = graph.nodes[number]
-        is_made_of_them = operation in _POLYNOMIAL and all(is_polynomial[argument] for argument in arguments)
-        is_polynomial[number] = number not in moving or is_made_of_them
-
-    unguarded = graph.needed(slopes, branches)
+    values = [graph.at(number) for number in graph.needed(slopes) if number in moving]
+    branches = {value.number for value in values if value.node.operation in (*CHOICES, "max", "min")}
+    polynomials = moving - graph.depending_on(value for value in values if value.node.operation not in _POLYNOMIAL)
     poles = {}
-    for number in unguarded:
+    for number in graph.needed(slopes, branches):
         operation, arguments, _ = graph.nodes[number]
-        if operation == "divide" and arguments[1] in moving and is_polynomial[arguments[1]]:
+        if operation == "divide" and arguments[1] in polynomials:
             numerator, denominator = map(graph.at, arguments)
             if _where_zero(numerator, denominator).constant != 0:
                 poles[denominator.number] = denominator

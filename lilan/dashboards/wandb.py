@@ -117,8 +117,7 @@ def wandb_mode() -> tuple[str, str]:
     known = settings.api_key or settings.identity_token_file
     with suppress(Exception):  # A malformed key counts as none.
         known = known or read_netrc_auth(host=settings.base_url)
-    mode = "online" if known else "offline"
-    return mode, settings.base_url
+    return "online" if known else "offline", settings.base_url
 
 
 def _check_reachable(url: str) -> None:

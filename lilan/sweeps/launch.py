@@ -8,11 +8,12 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import submitit
 from hydra._internal.callbacks import Callbacks
@@ -107,8 +108,7 @@ class Launcher:
             # A mistake in any job is reported before the first one starts.
             settings = composed[name] if composed else compose_settings(overrides)
             waiting.append((settings, normalised(overrides)))
-            with suppress(FileNotFoundError):
-                RunFolder(self.folder / name).failure.unlink()
+            RunFolder(self.folder / name).failure.unlink(missing_ok=True)
         for settings, _ in waiting:
             key = (settings.problem, settings.step, settings.data, settings.data_dir)
             if not self.on_cluster and key not in prepared:
@@ -142,8 +142,7 @@ class Launcher:
                 log.warning("the launcher failed: %s", first_line(error))
 
 
-@contextmanager
-def _waiting_for_every_job() -> Iterator[None]:
+def _waiting_for_every_job() -> AbstractContextManager[Any]:
     """Make Hydra's submitit launcher wait for all jobs. It would raise at the first lost one, while others run."""
     submit = submitit.Executor.map_array
 
@@ -153,11 +152,7 @@ def _waiting_for_every_job() -> Iterator[None]:
             job.wait()
         return jobs
 
-    submitit.Executor.map_array = submit_and_wait  # type: ignore[method-assign, assignment]
-    try:
-        yield
-    finally:
-        submitit.Executor.map_array = submit  # type: ignore[method-assign]
+    return patch.object(submitit.Executor, "map_array", submit_and_wait)
 
 
 def _run_task(
@@ -188,19 +183,15 @@ def _own_gpus(settings: Settings, locks: Path | None) -> Iterator[Settings]:
     """Give a job GPUs of its own. Several ranks claim theirs here, and a single one later, once it needs one."""
     from lilan.training.devices import LOCKS, claimed
 
-    if locks is None:
+    with ExitStack() as stack:
+        if locks is not None:
+            os.environ[LOCKS] = str(locks)
+            stack.callback(os.environ.pop, LOCKS)
+            if settings.trainer.ranks != 1:
+                gpus = stack.enter_context(claimed(settings.trainer))
+                trainer_config = settings.trainer.model_copy(update={"devices": list(gpus) or settings.trainer.devices})
+                settings = settings.model_copy(update={"trainer": trainer_config})
         yield settings
-        return
-    os.environ[LOCKS] = str(locks)
-    try:
-        if settings.trainer.ranks == 1:
-            yield settings
-            return
-        with claimed(settings.trainer) as gpus:
-            trainer_config = settings.trainer.model_copy(update={"devices": list(gpus) or settings.trainer.devices})
-            yield settings.model_copy(update={"trainer": trainer_config})
-    finally:
-        del os.environ[LOCKS]
 
 
 def read_outcome(overrides: list[str], path: Path) -> Outcome:

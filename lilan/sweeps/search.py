@@ -62,9 +62,8 @@ def _open_study(launcher: Launcher, settings: Settings) -> optuna.Study:
 def _distribution(override: Override) -> BaseDistribution:
     values: Any = override.value()
     if override.is_interval_sweep():
-        if isinstance(values.start, int) and isinstance(values.end, int):
-            return IntDistribution(values.start, values.end, log="log" in values.tags)
-        return FloatDistribution(values.start, values.end, log="log" in values.tags)
+        kind = IntDistribution if isinstance(values.start, int) and isinstance(values.end, int) else FloatDistribution
+        return kind(values.start, values.end, log="log" in values.tags)
     if not override.is_sweep_override():
         raise InputError(f"the search space gives {override.key_or_group} one value. Use choice(...) or interval(...).")
     return CategoricalDistribution(list(override.sweep_string_iterator()))

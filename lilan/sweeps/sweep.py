@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
 
 from data_gen.base.errors import InputError
@@ -53,10 +52,8 @@ def run_sweep(arguments: Sequence[str]) -> str:
 
 
 def _choices(override: Override) -> list[str]:
-    if override.is_range_sweep():
-        values = itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1)
-        return [f"{override.get_key_element()}={value}" for value in values]
-    return [job[0] for job in BasicSweeper.split_arguments([override], None)[0]]
+    values = itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1)
+    return [f"{override.get_key_element()}={value}" for value in values]
 
 
 def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
@@ -65,10 +62,7 @@ def _ranking(outcomes: list[Outcome], fixed: list[str], folder: Path) -> str:
     rows = []
     for rank, outcome in enumerate(ranked, start=1):
         row: dict[str, Any] = {"rank": rank if outcome.metrics else None}
-        for override in outcome.overrides:
-            if override not in fixed:
-                key, _, value = override.partition("=")
-                row[key] = value
+        row |= dict(override.split("=", 1) for override in outcome.overrides if override not in fixed)
         row |= {key: outcome.metrics.get(key) for key in shown}
         rows.append(row | {"status": outcome.status})
     with_folders = [row | {"folder": one.folder.path.name} for row, one in zip(rows, ranked, strict=True)]
