@@ -7,7 +7,7 @@ from functools import reduce
 
 from data_gen.chemistry.gas import C0, P0, T0, Arrhenius, Gas, Reaction
 from data_gen.chemistry.thermo import Temperature, potential
-from data_gen.codegen.graph import Value, exp, if_less, larger, log, product, smaller
+from data_gen.codegen.graph import Value, exp, if_less, larger, log, smaller
 
 LN10 = math.log(10)  # This converts decimal logarithms to natural ones.
 TINY = 1e-30  # A logarithm's argument is clipped to this, which float32 still holds as a normal number.
@@ -149,7 +149,7 @@ def third_bodies(reaction: Reaction, concentrations: Sequence[Value], total: Val
 def mass_action(constant: Value, orders: dict[int, float], concentrations: Sequence[Value]) -> Value:
     """Return the rate constant times each concentration raised to its reaction order."""
     molecules, leftovers = mass_action_factors(orders, concentrations)
-    return product(constant, [*(concentrations[species] for species in molecules), *leftovers])
+    return math.prod([*(concentrations[species] for species in molecules), *leftovers], start=constant)
 
 
 def mass_action_factors(orders: dict[int, float], concentrations: Sequence[Value]) -> tuple[list[int], list[Value]]:

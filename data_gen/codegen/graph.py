@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -178,10 +178,6 @@ def if_at_most(a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Val
     return choice("if_at_most", a, b, then, otherwise)
 
 
-def product(first: Value, factors: Sequence[Value]) -> Value:
-    return math.prod(factors, start=first)
-
-
 # Each rewrite rule returns a simpler form of an operation, or None. Signs move outwards, where a sum absorbs them.
 def _is_negated(x: Value) -> bool:
     return x.node.operation == "negate"
@@ -235,7 +231,7 @@ def _pow(base: Value, exponent: Value) -> Value | None:
         return None
     if power < 0:
         return 1 / base ** (-power)
-    whole = product(base.graph.value(1), [base] * int(power))
+    whole = math.prod([base] * int(power), start=base.graph.value(1))
     return whole * base.apply("sqrt") if power % 1 else whole
 
 

@@ -1,13 +1,11 @@
-"""The first stage of the pipeline: a source produces a data set, and answers later requests for true solutions."""
+"""The first stage of the pipeline: a source produces a data set, and its problem gives later true solutions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import DataSet, Trajectories
+from data_gen.sets.dataset import DataSet
 
 
 class Source(ABC):
@@ -30,10 +28,6 @@ class Source(ABC):
     @abstractmethod
     def check_usable(self, data: DataSet) -> None:
         """Raise an InputError unless a job may train on `data` in place of what this source generates."""
-
-    @abstractmethod
-    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
-        """Return true solutions for further inputs, like those of the training split. Any signals are drawn anew."""
 
     def find_cached(self, is_wanted: Callable[[DataSet], bool]) -> DataSet | None:
         """Return the data set that a resumed run began on, if the key that it is cached under may have changed."""

@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from data_gen.base.errors import InputError, SimulatorFailed, SolveError, listing
+from data_gen.base.errors import InputError, SimulatorFailed, listing
 from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.locks import in_turn
 from data_gen.base.progress import progress_bar
 from data_gen.base.shapes import count_states
-from data_gen.sets.dataset import MOST_POOLED, DataSet, Trajectories, copy_dataset
+from data_gen.sets.dataset import MOST_POOLED, DataSet, copy_dataset
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.sampling import sobol_points, towards_faces
 from data_gen.sets.source import Source
 from data_gen.signals.draws import HistorySampler, Pace
 from data_gen.simulators.calls import Call, Failure
-from data_gen.simulators.dataset import is_longer, padded, screened_runs, write_runs
+from data_gen.simulators.dataset import is_longer, screened_runs, write_runs
 from data_gen.simulators.resolution import ADDED_TIMES, refined_times, roughness, worst_miss
 from data_gen.simulators.reuse import StoreChooser, check_dataset
 from data_gen.simulators.running import run_all, stop_idle_workers
@@ -134,23 +134,12 @@ class SimulatorSource(Source):
                 "train on it with problem=data."
             )
 
-    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
-        """Make further runs without storing them. Those that fail are left out, as they are from the data set."""
-        calls = {row: self._call(row, one, is_added=True) for row, one in enumerate(inputs)}
-        with _workers_stopped_afterwards():
-            outcomes = dict(self.problem.outcomes(calls, workers, self.program()))
-        results = {row: result for row in calls if (result := outcomes[row].result)}
-        if not results:
-            raise SolveError(f"none of {len(calls)} further runs of {self.problem.name} succeeded.")
-        arranged = [result.arranged(results[min(results)].shapes) for result in results.values()]
-        return padded(inputs[list(results)], arranged, max(len(result.times) for result in arranged))
-
-    def _call(self, number: int, inputs: np.ndarray, is_added: bool = False) -> Call:
-        """Return the arguments of a run. One that `is_added` to the budget draws its signals from another stream."""
+    def _call(self, number: int, inputs: np.ndarray) -> Call:
+        """Return the arguments of the run with this number, which also seeds its signals."""
         if self.draws is None:
             return self.problem.call(inputs, self.problem.times)
-        rng = np.random.default_rng([self.seed, number, 1] if is_added else [self.seed, number])
-        if is_longer(self.problem, number) and not is_added:
+        rng = np.random.default_rng([self.seed, number])
+        if is_longer(self.problem, number):
             return self.problem.call(inputs, *self.draws.longer_history(rng, LONGER_FACTOR))
         return self.problem.call(inputs, *self.draws.history(rng))
 

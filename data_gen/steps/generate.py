@@ -67,11 +67,6 @@ class StepSource(CachedSource):
             chunks = [chunk for of_split in self._chunks(workers)[0].values() for chunk in of_split]
             complete(chunks[index::count], workers, "Labelling states", self.system.is_compiled)
 
-    def solve(self, inputs: np.ndarray, workers: int) -> Trajectories:
-        """Advance each cell by a random time step. Those on which the solver fails are left out."""
-        dt = draw_dt(self.system.law, len(inputs), np.random.default_rng(self.sampling.seed))
-        return Steps(inputs, dt, self.system.advance(inputs, dt)).solved().to_store()
-
     def solves(self, data: DataSet) -> bool:
         return self._gives(Steps.stored_as(data.read("train", slice(RECHECKED))))
 

@@ -4,13 +4,14 @@ A path runs at k * (the product of its reactants' mole fractions), in mole fract
 total concentration, any third body, and whatever an order that is no whole number leaves over.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from data_gen.chemistry.gas import P0, T0, Gas
 from data_gen.chemistry.rates import Rates, mass_action_factors, third_bodies
 from data_gen.chemistry.thermo import Temperature, enthalpy
-from data_gen.codegen.graph import Graph, Value, product
+from data_gen.codegen.graph import Graph, Value
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Scheme:
         def path(constant: Value, factor: Value, orders: dict[int, float], change: dict[int, float]) -> Path:
             reactants, leftovers = mass_action_factors(orders, concentrations)
             unit = span * total ** (len(reactants) - 1)
-            return Path(product(constant * (factor * unit), leftovers), reactants, change)
+            return Path(math.prod(leftovers, start=constant * (factor * unit)), reactants, change)
 
         self.paths = []
         for reaction in gas.reactions:

@@ -8,7 +8,7 @@ from typing import Any
 from data_gen.base.display import view_of
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
-from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.cli.options import add_surrogate, open_surrogate
 from lilan.surrogate.solver import Solver
 from lilan.tables import markdown
 

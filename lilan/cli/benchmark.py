@@ -15,7 +15,7 @@ from data_gen.problems import load_problem
 from data_gen.problems.base import Problem
 from data_gen.sets.hdf5 import check_size
 from data_gen.simulators.simulator import Simulator
-from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
+from lilan.cli.options import add_surrogate, open_surrogate, surrogate_folder
 from lilan.figures import plain, png
 from lilan.steppers.surrogate.problems import stepped_problem
 from lilan.steppers.surrogate.stepper import Stepper, contents_of

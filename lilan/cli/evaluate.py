@@ -11,7 +11,7 @@ from data_gen.base.files import make_folder, write_file
 from data_gen.importers.codes import open_any
 from data_gen.sets.dataset import SPLITS, DataSet
 from data_gen.sets.views import MergedSplits
-from lilan.cli.saved import add_surrogate, open_surrogate, surrogate_folder
+from lilan.cli.options import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import Scores, score
 from lilan.evaluation.signals import flagged_runs, score_histories

@@ -9,7 +9,7 @@ from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder, write_file
 from data_gen.chemistry.cells import REACTORS
 from data_gen.solvers.cells import Cells
-from lilan.cli.saved import add_surrogate, open_surrogate
+from lilan.cli.options import add_surrogate, open_surrogate
 from lilan.native.export.files import solver_files, surrogate_files
 from lilan.native.export.plugin import plugin_files
 from lilan.steppers.native.export import stepper_files

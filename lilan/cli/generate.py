@@ -12,7 +12,7 @@ from data_gen.base.processes import available_cores
 from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import SPLITS, DataSet
 from data_gen.simulators.generate import UNRESOLVED
-from lilan.cli.hydra_options import add_config_flags, overrides_of
+from lilan.cli.options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 
 

@@ -19,7 +19,7 @@ from data_gen.importers.assemble import assemble
 from data_gen.importers.series import Options
 from data_gen.importers.sources import read_sources
 from data_gen.sets.dataset import write_dataset
-from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+from lilan.cli.options import TIMES_HELP, add_dialect, dialect
 
 
 def _names(text: str) -> list[str]:

@@ -15,7 +15,7 @@ from lilan.analysis.columns import read_columns
 from lilan.analysis.inference import infer
 from lilan.analysis.posterior import FILES
 from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, write_result
-from lilan.cli.text_options import add_dialect, dialect
+from lilan.cli.options import add_dialect, dialect
 from lilan.jobs.problems import mechanism_of
 from lilan.surrogate.fallback import as_trained
 from lilan.surrogate.surrogate import Surrogate, metadata_of

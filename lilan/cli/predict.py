@@ -23,9 +23,8 @@ from data_gen.base.files import atomic, make_folder
 from data_gen.importers.beside import read_times
 from data_gen.problems import load_problem
 from data_gen.sets.hdf5 import check_size
+from lilan.cli.options import TIMES_HELP, add_dialect, add_surrogate, dialect, open_surrogate
 from lilan.cli.predict_tables import TableHistory, TableReader, read_histories
-from lilan.cli.saved import add_surrogate, open_surrogate
-from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
 from lilan.surrogate.calls import OutOfRangeWarning, check_error_estimate, check_no_signals
 from lilan.surrogate.fallback import problem_of
 from lilan.surrogate.ranges import find_out_of_range

@@ -7,7 +7,7 @@ from lilan.analysis.forward import forward_model
 from lilan.analysis.indices import FILES
 from lilan.analysis.sensitivity import sensitivity
 from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, write_result
-from lilan.cli.text_options import TIMES_HELP, add_dialect, dialect
+from lilan.cli.options import TIMES_HELP, add_dialect, dialect
 
 
 def add_arguments(parser: ArgumentParser) -> None:

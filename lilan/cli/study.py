@@ -13,7 +13,7 @@ from pathlib import Path
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import write_file
-from lilan.cli.hydra_options import add_config_flags, overrides_of
+from lilan.cli.options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings
 from lilan.jobs.folder import RUNS
 from lilan.jobs.search_path import SearchPath, is_flag

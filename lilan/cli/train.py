@@ -20,7 +20,7 @@ from importlib.metadata import version
 import yaml
 
 from data_gen.base.errors import InputError
-from lilan.cli.hydra_options import add_config_flags, overrides_of
+from lilan.cli.options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings, show_info
 
 TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")

@@ -1,7 +1,6 @@
 """The interface of a dashboard."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 
 
@@ -27,15 +26,3 @@ class Dashboard:
     def remedy(self) -> str:
         """Return the sentence that tells the user what to do after this dashboard has failed."""
         return "The run goes on without it, and history.csv has every figure."
-
-
-@contextmanager
-def closing(board: Dashboard) -> Iterator[Dashboard]:
-    """Close the dashboard with the job's outcome, so that jobs never merge into one run and a crash shows as one."""
-    try:
-        yield board
-    except BaseException:
-        with suppress(Exception):  # The job's own error is the one to show.
-            board.close(failed=True)
-        raise
-    board.close(failed=False)

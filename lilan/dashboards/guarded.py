@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Self
 
 from data_gen.base.errors import first_line
 from lilan.dashboards.base import Dashboard
@@ -19,6 +20,16 @@ class Guarded(Dashboard):
     def __init__(self, board: Dashboard) -> None:
         self.board, self.has_failed, self.is_stuck, self.seconds_left = board, False, False, float(ENDING_SECONDS)
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """Close the dashboard with the job's outcome, so that jobs never merge into one run and a crash shows."""
+        if not self.is_stuck:
+            self._attempt(lambda: self.board.close(failed=error_type is not None), self.seconds_left)
+        if self.has_failed:
+            within(self.board.abandon, 3)
+
     def log(self, step: int, values: Mapping[str, float], pictures: Mapping[str, bytes]) -> None:
         if not self.has_failed:
             self._attempt(lambda: self.board.log(step, values, pictures), CALL_SECONDS)
@@ -26,12 +37,6 @@ class Guarded(Dashboard):
     def conclude(self, metrics: Mapping[str, float], surrogate: Path) -> None:
         if not self.has_failed:
             self.seconds_left -= self._attempt(lambda: self.board.conclude(metrics, surrogate), self.seconds_left)
-
-    def close(self, failed: bool) -> None:
-        if not self.is_stuck:
-            self._attempt(lambda: self.board.close(failed), self.seconds_left)
-        if self.has_failed:
-            within(self.board.abandon, 3)
 
     def _attempt(self, call: Callable[[], None], seconds: float) -> float:
         """Make the call within `seconds`, warn of the first failure, and return how long the call took."""

@@ -50,7 +50,7 @@ def with_runs(page: Page, metrics: Mapping[str, float], data: DataSet, metadata:
         remarks.insert(0, sentence(warning))
     verdict = replace(page.verdict, figures=figures, remarks=remarks)
     page = replace(page, verdict=verdict, metrics={key: value for key, value in metrics.items() if "/" in key})
-    if header := data.header.failed and data.header:
+    if (header := data.header).failed:
         kinds = listing(f"{count} {kind}" for kind, count in header.origin.get("failures", {}).items())
         outcome = "The surrogate flags inputs there as out of range."
         if metadata.scaling.failures is None:

@@ -305,13 +305,8 @@ def check_keys(settings: Settings, kind: "JobKind | None" = None, source: "Probl
     for key, rule in _matches(job):
         if rule.refuses and key in settings.given:  # Hydra's ++KEY forces a key, so that is only warned of.
             raise InputError(rule.message.format(key=key, s=settings))
-    for warning in unused_keys(settings, kind, source).values() if kind else ():
-        logging.getLogger("lilan").warning(warning)
-
-
-def unused_keys(settings: Settings, kind: "JobKind | None", source: "Problem | Header | None" = None) -> dict[str, str]:
-    """Return the given keys that have no effect on this job, each with a sentence that says why."""
-    return {key: rule.message.format(key=key, s=settings) for key, rule in _matches(_Job(settings, kind, source))}
+    for key, rule in _matches(job) if kind else ():
+        logging.getLogger("lilan").warning(rule.message.format(key=key, s=settings))
 
 
 def is_refused(settings: Settings, key: str) -> bool:

@@ -1,5 +1,6 @@
 """A run's folder: choosing it, holding it, and deciding what may happen to what is already there."""
 
+import itertools
 import json
 import logging
 import shutil
@@ -61,14 +62,11 @@ class RunFolder:
             if earlier:
                 return (same or earlier)[-1]
         make_folder(RUNS, "run_dir=DIR")
-        number = max(numbers, default=0)
-        while True:
-            number += 1
-            try:
+        for number in itertools.count(max(numbers, default=0) + 1):
+            with suppress(FileExistsError):  # Another job may have taken this number first.
                 (RUNS / f"{stem}{number}").mkdir()
-                return cls(RUNS / f"{stem}{number}")
-            except FileExistsError:
-                continue
+                break
+        return cls(RUNS / f"{stem}{number}")
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -116,12 +114,8 @@ class RunFolder:
         return finished
 
     def _has_result(self, with_test: bool) -> bool:
-        if not self.metrics.exists():
-            return False
-        metrics = self.read_metrics()
-        if with_test and "test/relative_error" not in metrics:
-            return False
-        return not metrics.get("out_of_time")
+        metrics = self.read_metrics() if self.metrics.exists() else {}
+        return bool(metrics) and not metrics.get("out_of_time") and (not with_test or "test/relative_error" in metrics)
 
     def begin(self, settings: Settings) -> None:
         """Delete the outdated results. A job calls this once it is valid, so a mistyped command deletes nothing."""
@@ -148,9 +142,8 @@ class RunFolder:
         return with_earlier_defaults(settings, stored) if self._was_begun_earlier() else settings
 
     def _was_begun_earlier(self) -> bool:
-        if not (self.config.exists() and any(file.exists() for file in self.files)):
-            return False
-        return NEWEST_KEY not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER)
+        has_begun = self.config.exists() and any(file.exists() for file in self.files)
+        return has_begun and (NEWEST_KEY not in self._stored() or self.config.read_text().startswith(BEGUN_EARLIER))
 
     def read_metrics(self) -> dict[str, float]:
         try:

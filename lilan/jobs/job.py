@@ -57,7 +57,7 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
         job, data = _data_as_begun(job, folder)
         if not finished:
             _Runner(job, data, folder, stack).run()
-        elif not (settings.hparams.target_error or _saved_key(folder) == data.header.origin.get("key")):
+        elif not (settings.hparams.target_error or _was_trained_on(folder, data)):
             raise InputError(
                 f"{folder.path} was trained on other data. Choose another run_dir, or pass overwrite=true."
             )
@@ -66,9 +66,9 @@ def run_job(settings: Settings, problem: Problem | None = None) -> RunFolder | N
     return folder
 
 
-def _saved_key(folder: RunFolder) -> str | None:
-    """Return the cache key of the data that the folder's surrogate was trained on."""
-    return read_surrogate(folder.surrogate, BaseMetadata)[0].origin.get("data", {}).get("key")
+def _was_trained_on(folder: RunFolder, data: DataSet) -> bool:
+    origin = read_surrogate(folder.surrogate, BaseMetadata)[0].origin
+    return origin.get("data", {}).get("key") == data.header.origin.get("key")
 
 
 def _data_as_begun(job: Job, folder: RunFolder) -> tuple[Job, DataSet]:
@@ -78,14 +78,11 @@ def _data_as_begun(job: Job, folder: RunFolder) -> tuple[Job, DataSet]:
     def fits_checkpoint(data: DataSet) -> bool:
         return task_class(settings).digest(settings, data) == load_checkpoint(folder.checkpoint).data_digest
 
-    def fits_surrogate(data: DataSet) -> bool:
-        return data.header.origin.get("key") == _saved_key(folder)
-
     has_checkpoint = settings.resume and folder.checkpoint.exists()
-    has_surrogate = settings.resume and folder.surrogate.exists()
-    data = prepare_data(
-        settings, job.problem, fits_surrogate if has_surrogate else fits_checkpoint if has_checkpoint else None
-    )
+    if settings.resume and folder.surrogate.exists():
+        data = prepare_data(settings, job.problem, partial(_was_trained_on, folder))
+    else:
+        data = prepare_data(settings, job.problem, fits_checkpoint if has_checkpoint else None)
     # An earlier lilan trained on imported fields without transforming them.
     may_be_plain = job.kind.is_transformed and not (job.kind.has_signals or settings.data.folds)
     if has_checkpoint and may_be_plain and data.header.origin.get("imported") and fits_checkpoint(data):

@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.profilers import Profiler
 
 from data_gen.base.errors import InputError, first_line
-from lilan.dashboards.base import Dashboard, closing
+from lilan.dashboards.base import Dashboard
 from lilan.dashboards.guarded import Guarded
 from lilan.dashboards.lightning import LightningLogger
 from lilan.dashboards.tensorboard import TensorBoard
@@ -57,19 +57,15 @@ def _built(key: str, spec: dict[str, Any], kind: type, folder: Path) -> Any:
 @contextmanager
 def open_dashboards(settings: Settings, folder: Path, lightning_options: LightningOptions) -> Iterator[list[Dashboard]]:
     """Open the job's dashboards. One that cannot be opened is left out with a warning."""
-    logger, folder = settings.logger, folder.resolve()
+    logger, folder, log = settings.logger, folder.resolve(), logging.getLogger("lilan")
     boards: list[Dashboard] = []
     with ExitStack() as stack:
 
         def add(name: str, build: Callable[..., Dashboard], *arguments: Any) -> None:
             try:
-                board = build(*arguments)
+                boards.append(stack.enter_context(Guarded(build(*arguments))))
             except Exception as error:
-                logging.getLogger("lilan").warning(
-                    "%s cannot be opened (%s). Going on without.", name, first_line(error)[:120]
-                )
-                return
-            boards.append(stack.enter_context(closing(Guarded(board))))
+                log.warning("%s cannot be opened (%s). Going on without.", name, first_line(error)[:120])
 
         if logger.wandb:
             add("W&B", WeightsAndBiases, settings.model_dump(), folder, logger.project, logger.group)

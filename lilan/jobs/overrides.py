@@ -1,5 +1,6 @@
 """Turn the overrides that a caller gives in Python into those of the command line."""
 
+import json
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -34,10 +35,8 @@ def listed(overrides: Overrides) -> list[str]:
 def _written(key: str, value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if value is None:
-        return "null"
-    if isinstance(value, bool):
-        return str(value).lower()
+    if value is None or isinstance(value, bool):
+        return json.dumps(value)
     if isinstance(value, int | float):
         return repr(value)
     if isinstance(value, str):

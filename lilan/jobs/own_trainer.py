@@ -54,9 +54,7 @@ class SurrogateDataModule(BatchModule):
         job = define_job(settings, problem if isinstance(problem, Problem) else None)
         settings = job.settings
         if settings.baseline.is_fitted_directly:
-            raise InputError(
-                "a Gaussian process or closed-form model takes no steps, and so no Trainer. Use lilan.fit."
-            )
+            raise InputError(f"baseline={settings.baseline.name} takes no steps, and so no Trainer. Use lilan.fit.")
         self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
         plain = replace(job, settings=settings.changed({"trainer.fused": False, "resume": False}))
         data = prepare_data(settings, job.problem)

@@ -1,7 +1,7 @@
 """The interface that every model implements. Jobs and validation know a model only through it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,8 @@ class Estimator(ABC):
 
     def by_fold(self, rows: np.ndarray, predict: Callable[[Any, np.ndarray], Tensor]) -> Tensor:
         """Call `predict` with each fold's model and that fold's places in `rows`, and join the results in order."""
-        members = dict(self._members(rows))
+        assert self.folds is not None
+        members = {fold: np.flatnonzero(self.folds[rows] == fold) for fold in np.unique(self.folds[rows])}
         answers = torch.cat([predict(self.fold_models[fold], own) for fold, own in members.items()])
         return answers[np.concatenate(list(members.values())).argsort()]
 
@@ -84,10 +85,6 @@ class Estimator(ABC):
         """The expected error after fitting all runs, as a fraction of the cross-validated error."""
         assert self.folds is not None
         return (1 - 1 / len(np.unique(self.folds))) ** LEARNING_CURVE_POWER
-
-    def _members(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        assert self.folds is not None
-        return ((fold, np.flatnonzero(self.folds[rows] == fold)) for fold in np.unique(self.folds[rows]))
 
 
 def weights_of(state: dict[str, Tensor]) -> Weights:

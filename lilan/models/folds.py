@@ -42,9 +42,7 @@ def train_folds(data: TransformedData, setup: RunSetup, context: FitContext) -> 
     for fold in np.unique(folds).tolist():
         runs = data.runs[folds != fold]
         dataset = InMemory(data.header, {"train": runs, "val": runs[:1]})
-        own = replace(
-            data.setup(replace(config, seed=config.seed + 1 + fold), dataset), loss_weights=setup.loss_weights
-        )
+        own = data.setup(replace(config, seed=config.seed + 1 + fold), dataset, setup.loss_weights)
         work = partial(_train, own, architecture, scaling.model_dump(), trainer)
         parts.append(Part(context.scratch / f"fold-{key}-{fold}.npz", work))
     steps = len(parts) * config.hparams.total_steps(data.count)

@@ -74,7 +74,7 @@ class DistilledNetworkEstimator(NetworkEstimator):
         config, loss_weights = context.config.for_transformed_data(data.count), data.loss_weights
         if loss_weights and not data.has_signals:
             loss_weights = replace(loss_weights, input_penalties=self._input_penalties())
-        penalised = replace(data.setup(config), loss_weights=loss_weights)
+        penalised = data.setup(config, weights=loss_weights)
         if data.folds is None:
             return penalised
 

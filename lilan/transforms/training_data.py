@@ -161,13 +161,12 @@ class TransformedData(TrainingData):
         """Inputs that lie nearly halfway from each run to its nearest neighbour."""
         return self.domain.towards_neighbours(self.runs.inputs, self.groups)
 
-    def setup(self, config: FitConfig, dataset: DataSet | None = None) -> RunSetup:
+    def setup(self, config: FitConfig, dataset: DataSet | None = None, weights: LossWeights | None = None) -> RunSetup:
         """Return the problem of training a network on these runs, or on another `dataset` with the same states."""
         config, dataset = config.for_transformed_data(self.count), dataset or self.inner
         selection = Selection(dataset, config.hparams, knows_design=False)
-        return self.setup_class(
-            dataset, config, self.digest, selection, self.scaling, self.has_fronts, self.loss_weights
-        )
+        weights = weights or self.loss_weights
+        return self.setup_class(dataset, config, self.digest, selection, self.scaling, self.has_fronts, weights)
 
     def rows_of(self, inputs: np.ndarray, signals: np.ndarray | None = None) -> np.ndarray:
         """Return the places among `runs` of the runs that have exactly these inputs and signals."""

@@ -1,5 +1,6 @@
 """Keys that have no effect on a job are refused or warned of."""
 
+import logging
 import re
 
 import numpy as np
@@ -8,7 +9,7 @@ from helpers import CHAIN, weights
 from toys import chain, wave
 
 from data_gen.base.errors import InputError
-from lilan.jobs.applicability import RULES, check_keys, is_refused, unused_keys
+from lilan.jobs.applicability import RULES, check_keys, is_refused
 from lilan.jobs.config import compose_settings
 from lilan.jobs.kind import JobKind
 
@@ -18,6 +19,19 @@ MANY_RUNS = JobKind("simulator", is_transformed=True)
 DRIVEN_ODE, HISTORIES = JobKind("equation", has_signals=True), JobKind("data", has_signals=True)
 DRIVEN_RUNS = JobKind("simulator", has_signals=True, is_cross_validated=True, is_transformed=True)
 DATA, GP = "problem=data data.path=x.h5", "baseline=gaussian_process"
+
+
+@pytest.fixture
+def warned_keys(monkeypatch):
+    """Return a function that checks a job's keys, and returns those that it warns of."""
+
+    def check(settings, kind, source):
+        warnings = []
+        monkeypatch.setattr(logging.getLogger("lilan"), "warning", warnings.append)
+        check_keys(settings, kind, source)
+        return {warning.split()[0] for warning in warnings}
+
+    return check
 
 
 @pytest.mark.parametrize(
@@ -51,10 +65,9 @@ DATA, GP = "problem=data data.path=x.h5", "baseline=gaussian_process"
         (STEPPER, chain, "task=step step.start=x step.flames=1 hparams.batch_size=9", "hparams.width=9"),
     ],
 )
-def test_exactly_the_keys_without_effect_are_found(kind, source, context, unused):
+def test_exactly_the_keys_without_effect_are_found(kind, source, context, unused, warned_keys):
     settings = compose_settings(f"{context} {unused}".split())
-    check_keys(settings, kind, source)  # It refuses none of them.
-    assert set(unused_keys(settings, kind, source)) == {line.lstrip("+").partition("=")[0] for line in unused.split()}
+    assert warned_keys(settings, kind, source) == {line.lstrip("+").partition("=")[0] for line in unused.split()}
 
 
 @pytest.mark.parametrize(
@@ -79,8 +92,8 @@ def test_a_refusal_names_the_key_and_the_reason(kind, overrides, words):
 
 
 @pytest.mark.parametrize("preset", ["smoke", "best", "paper"])
-def test_the_values_of_a_preset_are_not_warned_of(preset):
-    assert unused_keys(compose_settings([f"hparams={preset}", GP]), ODE, chain) == {}
+def test_the_values_of_a_preset_are_not_warned_of(preset, warned_keys):
+    assert not warned_keys(compose_settings([f"hparams={preset}", GP]), ODE, chain)
 
 
 def test_a_search_learns_which_keys_would_be_refused():

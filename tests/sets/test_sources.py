@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import CHAIN
-from toy_signals import exchange, exchange_solution, tank, tank_level
-from toys import chain, chain_solution
+from toy_signals import exchange, exchange_solution, tank
+from toys import chain
 
 import lilan
 from lilan.jobs.config import compose_settings
@@ -49,21 +49,3 @@ def test_an_equation_solves_further_inputs_under_new_signals():
         exact = exchange_solution(runs.inputs, runs.times, runs.signals[..., 0])
         np.testing.assert_allclose(runs.states, exact, atol=1e-6)
     assert len({runs.signals.tobytes() for runs in (stored, added, calibration)}) == 3
-
-
-def test_a_simulator_makes_further_runs_and_leaves_out_those_that_fail():
-    source = source_of(compose_settings(SMALL), decays)
-    runs = source.solve(np.array([[1.0], [3.0], [1.5]]), 1)
-    np.testing.assert_allclose(runs.states[..., 0], np.exp(-np.outer([1, 1.5], decays.times)))
-    with pytest.raises(lilan.InputError, match="none of 1 further runs"):
-        source.solve(np.array([[3.0]]), 1)
-    runs = source_of(compose_settings(SMALL), tank).solve(np.empty((3, 0)), 1)
-    np.testing.assert_allclose(runs.states[..., 0], tank_level(runs.times, runs.signals[..., 0]))
-
-
-def test_a_stepper_advances_further_cells():
-    inputs = np.array([[1.5, 2.0]])
-    start = chain_solution(inputs, np.zeros(1))[:, 0]
-    source = source_of(compose_settings([*SMALL, *STEP]), chain)
-    steps = source.solve(np.hstack([start, inputs])[:, : len(source.names[0])], 1)
-    np.testing.assert_allclose(steps.states, chain_solution(inputs, steps.times[0]), atol=1e-5)

@@ -55,10 +55,9 @@ class Task(ABC):
 
     def __init__(self, job: Job, dataset: DataSet, checkpoint: Path, scratch: Path, earlier: Any = None) -> None:
         """Prepare the fit. An `earlier` task of the job may lend what does not depend on the model's size."""
-        self.job, self.settings, self.dataset = job, job.settings, dataset
-        self.context = FitContext(
-            job.settings.fit_config, job.settings.trainer, checkpoint, scratch, job.settings.resume
-        )
+        self.settings = settings = job.settings
+        self.job, self.dataset = job, dataset
+        self.context = FitContext(settings.fit_config, settings.trainer, checkpoint, scratch, settings.resume)
 
     @staticmethod
     @abstractmethod

@@ -49,9 +49,7 @@ def _source_files() -> list[Path]:
 class StepKernel:
     def __init__(self, metadata: StepMetadata, weights: Weights) -> None:
         def source() -> str:
-            from lilan.steppers.native.source import (  # a cached kernel needs no templates
-                generate_step_source,
-            )
+            from lilan.steppers.native.source import generate_step_source  # A cached kernel needs no templates.
 
             return generate_step_source(metadata, weights).text
 
