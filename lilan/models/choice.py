@@ -4,7 +4,8 @@ from lilan.models.closed_form import ClosedFormEstimator
 from lilan.models.estimator import Estimator, FitContext
 from lilan.models.gaussian_process import GaussianProcessEstimator
 from lilan.models.network import DistilledNetworkEstimator, NetworkEstimator
-from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.models.polynomial import PolynomialEstimator
+from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.transforms.training_data import TrainingData, TransformedData
 
 
@@ -12,6 +13,8 @@ def choose_estimator(data: TrainingData, context: FitContext) -> Estimator:
     baseline = context.config.baseline
     if baseline.network == GAUSSIAN_PROCESS:
         return GaussianProcessEstimator(data, context)
+    if baseline.network == POLYNOMIAL:
+        return PolynomialEstimator(data, context)
     if baseline.is_fitted_directly:
         return ClosedFormEstimator(data, context)
     if isinstance(data, TransformedData):

@@ -12,7 +12,9 @@ from data_gen.base.record import Record, stored_as
 Variant = Literal["full", "independent", "common_encoder", "common_decoder"]
 MAX_SIZE = 8192  # No width or count may exceed this, so that a corrupt file cannot ask for a vast network.
 CUSTOM = "custom"  # This method stands for a user's own network.
-GAUSSIAN_PROCESS = "gaussian_process"
+GAUSSIAN_PROCESS, POLYNOMIAL = "gaussian_process", "polynomial"
+# A polynomial's arguments are clamped to this size, a little beyond the trained [-1, 1], where high degrees explode.
+MAX_POLYNOMIAL_REACH = 1.25
 DRIVEN, GRU = "driven_lilan", "gru"  # Only these methods take signals.
 RELAX_LIBRARY = Path(__file__).with_name("relax.c")
 Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
@@ -23,6 +25,17 @@ class GaussianProcessSizes(Record):
     times: int = Field(gt=1, le=MAX_SIZE)
     bands: list[PositiveInt] = Field(min_length=1)  # Each band has this many principal components.
     correlations: list[Correlation]
+
+
+class PolynomialSizes(Record):
+    """The sizes of a polynomial chaos expansion. nets/polynomial.py describes it."""
+
+    terms: int = Field(gt=0, le=MAX_SIZE)
+    degree: int = Field(gt=0, le=64)  # No feature has a higher degree in any term.
+    interactions: int = Field(gt=0, le=64)  # No term is a product of more features.
+    components: int = Field(gt=0, le=MAX_SIZE)
+    times: int = Field(gt=1, le=MAX_SIZE)  # Each component has this many B-spline coefficients for each output.
+    spline_degree: int = Field(gt=0, le=9)
 
 
 class Architecture(Record):
@@ -53,7 +66,9 @@ class Architecture(Record):
     layers: int = Field(1, gt=0, le=16)  # The latent is divided equally among the layers.
     rate_width: int = Field(1, gt=0, le=MAX_SIZE)
     log_rates: tuple[float, float] = (0.0, 1.0)  # These belong to the slowest and the fastest time scale in training.
-    # These sizes apply to the Gaussian process.
+    # These apply to the Gaussian process and the polynomial. Their weights are float64, as is their PyTorch module.
+    polynomial: PolynomialSizes | None = None
+    single_precision: bool = False  # The C kernel may compute in float32, since the model's error is far above that.
     gp: Annotated[GaussianProcessSizes | None, stored_as("process")] = None
 
     _network: type | None = PrivateAttr(None)  # This is a user's own class, which no file holds.
@@ -71,6 +86,10 @@ class Architecture(Record):
     def _has_its_sizes(self) -> Self:
         if self.method == GAUSSIAN_PROCESS and not (self.gp and len(self.gp.bands) == len(self.gp.correlations)):
             raise ValueError("the sizes of its Gaussian process do not agree")
+        if self.method == POLYNOMIAL and not (
+            self.polynomial and self.polynomial.spline_degree < self.polynomial.times
+        ):
+            raise ValueError("the sizes of its polynomial do not agree")
         if (self.method in (DRIVEN, GRU)) != (self.n_signals > 0) or self.latent % self.layers:
             raise ValueError("its method, signals and layers do not agree")
         return self

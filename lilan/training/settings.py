@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from data_gen.base.record import Record
-from lilan.nets.architecture import CUSTOM, GAUSSIAN_PROCESS, MAX_SIZE, Variant
+from lilan.nets.architecture import CUSTOM, GAUSSIAN_PROCESS, MAX_SIZE, POLYNOMIAL, Variant
 from lilan.scaling.choose import ScalingChoices
 from lilan.training.options import check_option
 
@@ -110,7 +110,7 @@ class Baseline(Record):
     @property
     def is_fitted_directly(self) -> bool:
         """True for a model that is fitted in one call, without gradient steps."""
-        return self.closed_form or self.network == GAUSSIAN_PROCESS
+        return self.closed_form or self.network in (GAUSSIAN_PROCESS, POLYNOMIAL)
 
     @property
     def own_network(self) -> type | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from data_gen.sets.dataset import Trajectories
-from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.nets.model import Model, Scaled
 from lilan.scaling.error_measure import relative_errors, state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
@@ -28,8 +28,8 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     That must hold in both measures of `_errors`. A few trajectories can be far steeper than the others, so many
     `inputs` are searched.
     """
-    if model.architecture.front_marks or model.architecture.method in ("node", GAUSSIAN_PROCESS):
-        return None  # A front's clock gives each trajectory other times, and those two methods have no kernel.
+    if model.architecture.front_marks or model.architecture.method in ("node", GAUSSIAN_PROCESS, POLYNOMIAL):
+        return None  # A front's clock gives each trajectory other times, and those methods have no use for knots.
     inputs = inputs[: min(MAX_SEARCHED, TYPICAL + MAX_VALUES // len(sizes))]
     val = val[: 4 * TYPICAL]
     predicted = model(torch.tensor(val.inputs), torch.tensor(val.filled_times)).numpy()

@@ -1,0 +1,1 @@
+"""The fit of a polynomial chaos expansion to trajectories."""
