@@ -19,6 +19,7 @@ data_dir: data
 resume: false
 overwrite: false
 test: true
+select: auto  # Whether to fit several models and keep the best. docs/models.md has the rules.
 
 hydra:
   run:

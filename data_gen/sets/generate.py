@@ -92,6 +92,15 @@ class EquationSource(CachedSource):
         works = [chunk.work for chunk in self._chunks(use, inputs)]
         return _runs(run_now(works, workers, threads=self._is_compiled))
 
+    @property
+    def solves_quickly(self) -> bool:
+        """Whether the solver is compiled, so that solving a whole split again takes only seconds."""
+        return self._parent(self.problem).solves_quickly if isinstance(self.problem, Summed) else self._is_compiled
+
+    def solve_at(self, inputs: np.ndarray, times: np.ndarray) -> Trajectories:
+        """Solve these inputs at the same given times, without storing the result."""
+        return Trajectories(inputs, np.tile(times, (len(inputs), 1)), self.problem.solve(inputs, times, self.solver))
+
     def calibration(self, count: int, workers: int) -> Trajectories:
         """Return `count` runs that no split holds, for calibrating the error estimate. They are cached too."""
         if isinstance(self.problem, Summed):

@@ -33,8 +33,8 @@ def how_tested(metrics: Mapping[str, float]) -> list[str]:
     if f"{GAUSSIAN_PROCESS}/spread_error" in metrics:
         theirs, ours = metrics[f"{GAUSSIAN_PROCESS}/spread_error"], metrics["test/spread_error"]
         line = f"Over the spread it is {percent(ours)} off, and a Gaussian process {percent(theirs)}, tested alike."
-        if ours > FAR_CLOSER * theirs:
-            line += " If its slower predictions will do, train with baseline=gaussian_process."
+        if ours > FAR_CLOSER * theirs and not any(key.startswith("candidate/") for key in metrics):
+            line += " To get the better model, train with select=true."
         lines.append(line)
     return lines
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from data_gen.base.errors import InputError
 from lilan.jobs.settings import Settings
-from lilan.nets.architecture import CUSTOM, GRU
+from lilan.nets.architecture import CUSTOM, GRU, POLYNOMIAL
 
 if TYPE_CHECKING:  # The settings are checked before the slower modules are imported.
     from data_gen.problems.base import Problem
@@ -90,9 +90,17 @@ RULES = (
         "a neural ODE would integrate within every step, as a solver does: choose another baseline.",
     ),
     _conflict(
-        lambda job: job.is_fitted_directly and (job.step or job.hparams.target_error or job.settings.trainer.ranks > 1),
-        "baseline={s.baseline.name} is fitted to whole trajectories, at once and on one device: leave out task=step, "
-        "trainer=ddp and hparams.target_error.",
+        lambda job: job.is_fitted_directly and (job.step or job.settings.trainer.ranks > 1),
+        "baseline={s.baseline.name} is fitted to whole trajectories, at once and on one device: leave out task=step "
+        "and trainer=ddp.",
+    ),
+    _conflict(
+        lambda job: job.is_fitted_directly and job.network != POLYNOMIAL and job.hparams.target_error,
+        "baseline={s.baseline.name} has no size to choose: leave out hparams.target_error, or use baseline=polynomial.",
+    ),
+    _conflict(
+        lambda job: job.settings.select is True and (job.step or job.has_signals or job.settings.trainer.ranks > 1),
+        "select=true compares models of whole trajectories without signals, on one device. Leave it out.",
     ),
     _conflict(
         lambda job: job.step and job.hparams.name == "paper",
@@ -279,6 +287,7 @@ RULES = (
     _warn(r"hparams\.momentum", lambda job: job.hparams.optimizer != "soap", "it is for hparams.optimizer=soap"),
     _warn(r"hparams\.(norm|spread)_weight", lambda job: job.hparams.loss != "mixed", "it is for hparams.loss=mixed"),
     _warn(r"hparams\.smooth_factor", lambda job: not job.hparams.teacher, "hparams.teacher is false"),
+    _warn(r"hparams\.target_minutes", lambda job: job.is_fitted_directly, _DIRECTLY),
     _warn(r"hparams\.target_minutes", lambda job: not job.hparams.target_error, "there is no hparams.target_error"),
     _warn(
         r"symmetry\.patch",

@@ -42,6 +42,7 @@ IN_EARLIER_RUNS = {
     "hparams.rounds": 0,
     "data.own_times": False,
     "data.folds": None,
+    "select": False,
 }
 _MISSING = object()
 _hydra_lock = threading.RLock()  # Hydra keeps its state in singletons, which all threads share.

@@ -29,7 +29,7 @@ SOURCES = tuple(PATHS - {"run_dir", "data_dir"})
 HARMLESS = ("data_dir", "data.audit", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
 # Studies name their folders by the deciding values. These came later, so they must not rename the finished runs.
-LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False))
+LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False), ("select", "auto"))
 
 
 class RunFolder:
@@ -137,7 +137,7 @@ class RunFolder:
         if not (settings.resume and any(file.exists() for file in self.files)):
             return settings
         stored = self._stored()
-        switched_off = {"data.folds": None, "scaling.pca": False}
+        switched_off = {"data.folds": None, "scaling.pca": False, "select": False}
         settings = settings.changed({key: off for key, off in switched_off.items() if stored.get(key) is off})
         return with_earlier_defaults(settings, stored) if self._was_begun_earlier() else settings
 
@@ -160,7 +160,7 @@ class RunFolder:
             raise InputError(f"{self.config} is missing or corrupt. Restore it, or pass overwrite=true.") from None
         if "scaling.pca" not in stored and self._has_signals():  # An earlier lilan used neither of these under signals.
             stored |= {"scaling.pca": False, "data.folds": None}
-        return stored
+        return {"select": False} | stored  # An earlier lilan did not select among models.
 
     def _has_signals(self) -> bool:
         from lilan.training.checkpoint import load_checkpoint  # It imports torch, which a launcher does not need.

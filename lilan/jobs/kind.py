@@ -1,12 +1,14 @@
 """Decide, once for each job, which stages of the pipeline it uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, DataSet
 from lilan.jobs.settings import Settings
+
+NETWORK_SIZES = ("hparams.width", "hparams.latent", "hparams.depth")
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class JobKind:
         Whether the model is fitted to all runs and validated by k-fold cross-validation, instead of on held-out runs.
     is_transformed
         Whether the runs pass through the transform pipeline: PCA of fields, time normalisation and the failure region.
+    selects
+        Whether the job fits several candidate models, and keeps the best.
     """
 
     source: Literal["equation", "simulator", "data"]
@@ -32,10 +36,25 @@ class JobKind:
     has_signals: bool = False
     is_cross_validated: bool = False
     is_transformed: bool = False
+    selects: bool = False
 
 
 def decide_kind(settings: Settings, problem: Problem | None, data: DataSet | None) -> JobKind:
     """Return the kind of a job. `data` is the data set at data.path, or None if the problem has yet to produce it."""
+    kind = _kind_of_data(settings, problem, data)
+    can_select = not (kind.is_stepper or kind.has_signals or settings.trainer.ranks > 1)
+    return replace(kind, selects=can_select and (settings.select is True or _selects_by_default(settings)))
+
+
+def _selects_by_default(settings: Settings) -> bool:
+    """Return whether select=auto selects, which it does for a user's own problem unless they ask for a network."""
+    is_named = settings.variant.chosen or settings.baseline.name != "none" or "baseline" in settings.given
+    has_size = not settings.defaulted.issuperset(NETWORK_SIZES) or settings.hparams.parameters is not None
+    is_usual = settings.hparams.name in ("default", "best") and settings.sweep.name != "optuna"
+    return settings.select == "auto" and is_usual and not (settings.problem.is_builtin or is_named or has_size)
+
+
+def _kind_of_data(settings: Settings, problem: Problem | None, data: DataSet | None) -> JobKind:
     source: Literal["equation", "data"] = "equation" if problem else "data"
     folds = settings.data.folds
     if settings.step:

@@ -50,7 +50,7 @@ class SurrogateDataModule(BatchModule):
         if settings.hparams.target_error:
             raise InputError("hparams.target_error needs several Trainers. Leave it out, or use lilan.fit.")
         # The caller's Trainer validates and tests, so runs are held back for that.
-        settings = settings.changed({"data.folds": None})
+        settings = settings.changed({"data.folds": None, "select": False})
         job = define_job(settings, problem if isinstance(problem, Problem) else None)
         settings = job.settings
         if settings.baseline.is_fitted_directly:

@@ -174,6 +174,7 @@ class Settings(Record):
     resume: bool
     overwrite: bool
     test: bool = True
+    select: Literal["auto"] | bool = "auto"
     problem: ProblemChoice
     variant: VariantChoice
     baseline: Baseline

@@ -12,7 +12,7 @@ from data_gen.sets.dataset import Trajectories, joined
 from lilan.models.estimator import Estimator, FitContext, FitResult, RunTraining, weights_of
 from lilan.nets.model import Model, features_of
 from lilan.scaling.spec import Scaling
-from lilan.training.gp.regression import covers_the_span, fitting_grid, max_runs
+from lilan.training.gp.regression import MAX_RUNS, covers_the_span, fitting_grid, max_runs
 from lilan.training.gp.scales import free_states, with_best_scales
 from lilan.training.gp.targets import on_grid
 from lilan.training.sizes import design_architecture
@@ -25,6 +25,8 @@ class ClosedFormEstimator(Estimator):
 
     The fit counts as one step. It keeps no checkpoint, so a resumed job repeats it.
     """
+
+    most_runs = MAX_RUNS
 
     def __init__(self, data: TrainingData, context: FitContext) -> None:
         super().__init__(context, data.folds)
@@ -78,7 +80,7 @@ class ClosedFormEstimator(Estimator):
             if not data.pipeline.end_times:
                 covers_the_span(data.runs, times, must=True)
             return data.scaling, data.runs
-        count = min(data.count, max_runs(len(times), len(header.state_names)))
+        count = min(data.count, max_runs(len(times), len(header.state_names), self.most_runs))
         if count < data.count:
             logging.getLogger("lilan").info("The model takes %d of the %d trajectories.", count, data.count)
         runs = joined(selection.blocks("train", selection.spread("train", count)))

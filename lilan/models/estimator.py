@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from data_gen.base.processes import available_cores
+from data_gen.sets.dataset import Trajectories
 from lilan.saved.file import Weights
 from lilan.training.settings import FitConfig, TrainerConfig
 from lilan.training.trainer import Training
@@ -18,6 +19,7 @@ from lilan.training.trainer import Training
 # The error falls as this power of the number of runs, measured on a battery, cell signalling and nuclear burning.
 LEARNING_CURVE_POWER = 0.85
 RunTraining = Callable[[Training], None]
+SolveAt = Callable[[np.ndarray, np.ndarray], Trajectories]  # It solves rows of inputs at the same times.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class FitContext:
     checkpoint: Path
     scratch: Path
     resume: bool
+    solve_quickly: SolveAt | None = None  # Only a job whose equation has a compiled solver can afford further solves.
 
 
 @dataclass(frozen=True)

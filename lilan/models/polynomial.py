@@ -1,25 +1,136 @@
-"""The polynomial chaos expansion as a model of the pipeline."""
+"""The polynomial chaos expansion as a model of the pipeline. docs/models.md describes the method."""
+
+import bisect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from data_gen.base.errors import SolveError
+from data_gen.sets.dataset import Trajectories
 from lilan.models.closed_form import ClosedFormEstimator
+from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import Model, features_of
+from lilan.scaling.error_measure import relative_errors
 from lilan.training.gp.regression import fitting_grid
 from lilan.training.gp.targets import on_grid
+from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, states_of, with_midpoints
 from lilan.training.polynomial.expansion import Expansion
+from lilan.transforms.scaling import gp_weights
+from lilan.transforms.training_data import TransformedData
+
+MAX_HALVINGS = 2  # The gaps between the times are halved at most this often, since each halving solves all runs again.
+TARGET_MARGIN = 0.9  # A polynomial must reach this fraction of a target, since the validation runs are only a sample.
+SINGLE_PRECISION_ERROR = 3e-6  # A relative error above this is so far above float32's rounding that it is not raised.
+JUDGED_VALUES = 1_000_000  # Each size is judged on runs with at most this many values, since dozens of sizes are tried.
 
 
 class PolynomialEstimator(ClosedFormEstimator):
+    """PCA with sparse polynomial chaos. Cross-validation repeats both the PCA and the choice of terms in each fold."""
+
+    most_runs = 8192  # The fit's time is only linear in the runs.
+
     def fit_model(self) -> Model:
-        scaling, runs = self.scaled_runs()
-        grid = fitting_grid(self.data.selection.times, len(runs), scaling.n_outputs)
-        features, targets = features_of(scaling, runs.inputs), on_grid(scaling, runs, grid)
+        """Fit the most accurate polynomial, or with hparams.target_error the smallest one that reaches the target."""
+        self.scaling, runs = self.scaled_runs()
+        self.inputs, self.features = runs.inputs, features_of(self.scaling, runs.inputs)
+        self.grid = fitting_grid(self.data.selection.times, len(runs), self.scaling.n_outputs)
+        self.targets = on_grid(self.scaling, runs, self.grid)
+        self.weights = self._weights(self.grid, self.targets)
+        self.spline_degree = best_spline(self.scaling.time.scaled(self.grid), self.targets, self.weights)[0]
+        expansion = self._expansion(slice(None))
+        with suppress(SolveError):  # The stored times serve if the solver fails at others.
+            expansion = self._resolved_in_time(expansion)
 
-        def fitted(rows: np.ndarray) -> Model:
-            expansion = Expansion(scaling, features[rows], grid, targets[rows], torch.ones_like(targets[0]))
-            return expansion.model(*expansion.full_size, min(5, (len(grid) - 2) | 1))
-
+        target, size, error_of = self.context.config.hparams.target_error, None, self._error_by_size(expansion)
+        if target and error_of(*expansion.full_size) <= TARGET_MARGIN * target:
+            size = self._smallest_size(expansion, lambda *size: error_of(*size) <= TARGET_MARGIN * target)
         if self.folds is not None:
-            self.fold_models = [fitted(self.folds != fold) for fold in np.unique(self.folds)]
-        return fitted(np.ones(len(runs), bool))
+            by_fold = (self._expansion(self.folds != fold) for fold in np.unique(self.folds))
+            self.fold_models = [one.model(*(size or one.full_size), self.spline_degree) for one in by_fold]
+        is_rough = size is not None and error_of(*size) > SINGLE_PRECISION_ERROR
+        return expansion.model(*(size or expansion.full_size), self.spline_degree, single_precision=is_rough)
+
+    def describe(self) -> list[str]:
+        sizes = self.model.architecture.polynomial
+        return [
+            f"polynomial: {sizes.terms} terms, {sizes.components} principal components, and splines of degree "
+            f"{sizes.spline_degree} through {sizes.times} times"
+        ]
+
+    def _expansion(self, rows: np.ndarray | slice) -> Expansion:
+        return Expansion(self.scaling, self.features[rows], self.grid, self.targets[rows], self.weights)
+
+    def _weights(self, grid: np.ndarray, targets: Tensor) -> Tensor:
+        if isinstance(self.data, TransformedData) and self.data.pipeline.pca:
+            return gp_weights(self.scaling, self.data.pipeline).expand(len(grid), -1)
+        return output_weights(self.scaling, self.inputs, grid, targets)
+
+    def _resolved_in_time(self, expansion: Expansion) -> Expansion:
+        """Solve the runs again at more times, if that is cheap and the spline errs more than the polynomial does."""
+        if (solve := self.context.solve_quickly) is None:
+            return expansion
+
+        def solved(inputs: np.ndarray, grid: np.ndarray) -> Tensor:
+            return on_grid(self.scaling, solve(inputs, grid), grid)
+
+        wanted = max(expansion.error, (self.context.config.hparams.target_error or 0) / 4)
+        grid, previous = self.grid, np.inf
+        for halvings in range(MAX_HALVINGS + 1):
+            finer = with_midpoints(self.scaling, grid)
+            probe = solved(self.inputs[:PROBED_RUNS], finer)
+            degree, error = best_spline(self.scaling.time.scaled(finer), probe, self._weights(finer, probe))
+            is_affordable = len(fitting_grid(finer, len(self.inputs), self.scaling.n_outputs)) == len(finer)
+            if error <= wanted or error > previous / 2 or halvings == MAX_HALVINGS or not is_affordable:
+                break
+            grid, previous = finer, error
+        if grid is self.grid:
+            self.spline_degree = degree
+            return expansion
+        self.targets = solved(self.inputs, grid)
+        self.grid, self.weights, self.spline_degree = grid, self._weights(grid, self.targets), degree
+        return self._expansion(slice(None))
+
+    def _error_by_size(self, expansion: Expansion) -> Callable[[int, int], float]:
+        """Return the relative error as a function of the numbers of terms and components, on runs that are unseen.
+
+        Those are the validation runs, or under cross-validation each training run as the others predict it.
+        """
+        data, n_states = self.data, len(self.data.selection.header.state_names)
+        count = max(8, JUDGED_VALUES // (len(self.grid) * n_states))
+        expanded = DecodedModel(expansion.model(1, 1, 1), data.layout, data.bases).expanded
+
+        @cache
+        def known() -> tuple[Trajectories, np.ndarray]:
+            if self.folds is None:
+                runs = data.first_validation_block()[:count]
+            else:
+                inputs = self.inputs[:count]
+                states = states_of(self.scaling, inputs, self.grid, self.targets[:count]).numpy()
+                runs = Trajectories(inputs, np.tile(self.grid, (len(inputs), 1)), states)
+            return runs, expanded(torch.tensor(runs.states)).numpy()
+
+        def error_of(terms: int, components: int) -> float:
+            runs, truth = known()
+            if self.folds is None:
+                model = expansion.model(terms, components, self.spline_degree)
+                states = model(torch.tensor(runs.inputs), torch.tensor(runs.filled_times))
+            else:
+                states = states_of(self.scaling, runs.inputs, self.grid, expansion.left_out(terms, components, count))
+            return float(np.nanmean(relative_errors(expanded(states).numpy(), truth)))
+
+        return cache(error_of)
+
+    def _smallest_size(self, expansion: Expansion, suffices: Callable[[int, int], bool]) -> tuple[int, int]:
+        """Return the numbers of terms and components that suffice with the fewest multiply-adds for a trajectory."""
+        (most_terms, most_components), options = expansion.full_size, expansion.fits.sizes
+        least = 1 + bisect.bisect_left(range(1, most_components), True, key=lambda count: suffices(most_terms, count))
+        sizes = [expansion.full_size]
+        for components in {min(most_components, round(least * factor)) for factor in (1, 1.15, 1.3, 1.6)}:
+            place = bisect.bisect_left(options[:-1], True, key=lambda terms: suffices(terms, components))
+            sizes.append((options[place], components))
+        values = len(self.data.selection.times) * self.scaling.n_outputs
+        return min((size for size in sizes if suffices(*size)), key=lambda size: size[1] * (size[0] + values))

@@ -124,11 +124,16 @@ class Model(nn.Module):
         return 0.5 + FRONT_TIME_GAIN * self.network.get_submodule("front_time")(features[None])[0].double()
 
 
-def features_of(scaling: Scaling, inputs: np.ndarray) -> Float[Tensor, "batch feature"]:
-    """Return, in float64, the features that any model with this scaling computes for its first frame."""
+def bare_model(scaling: Scaling) -> Model:
+    """Return a model in float64 whose network means nothing, for callers that need only its scaling."""
     size = Architecture(method="direct", n_features=scaling.n_features, n_outputs=scaling.n_outputs, width=1, latent=1)
     with torch.random.fork_rng(devices=[]):
-        return Model(size, scaling, torch.float64).features(torch.tensor(inputs), first_patch=True)[0][:, 0]
+        return Model(size, scaling, torch.float64)
+
+
+def features_of(scaling: Scaling, inputs: np.ndarray) -> Float[Tensor, "batch feature"]:
+    """Return, in float64, the features that any model with this scaling computes for its first frame."""
+    return bare_model(scaling).features(torch.tensor(inputs), first_patch=True)[0][:, 0]
 
 
 @contextmanager

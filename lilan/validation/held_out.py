@@ -1,5 +1,7 @@
 """Predict the runs of a split with a model that has not seen them, whichever model it is."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,10 +23,16 @@ class OutOfFoldModel(DecodedModel):
     def __init__(self, model: Model, estimator: Estimator, data: TransformedData, extrapolates: bool) -> None:
         super().__init__(model, data.layout, data.bases)
         self.estimator, self.data, self.extrapolates = estimator, data, extrapolates
+        self.stand_ins: Mapping[int, DecodedModel] = {}  # These models of other candidates predict some folds instead.
 
     def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
         rows = self.data.rows_of(inputs.numpy())
-        return self.estimator.out_of_fold(self.inner, rows, inputs, inner_times, self.extrapolates)
+        states = self.estimator.out_of_fold(self.inner, rows, inputs, inner_times, self.extrapolates)
+        for fold, other in self.stand_ins.items():
+            assert self.data.folds is not None
+            if (own := self.data.folds[rows] == fold).any():
+                states[own] = other.inner_states(inputs[own], inner_times[own])
+        return states
 
     def front_fractions(self, inputs: Tensor) -> Tensor:
         rows = self.data.rows_of(inputs.numpy())

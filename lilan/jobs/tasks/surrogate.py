@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ from lilan.training.trajectories.knots import MAX_SEARCHED, choose_knots
 from lilan.transforms.training_data import TrainingData, TransformedData
 from lilan.validation.adaptive_sampling import solve_where_uncertain
 from lilan.validation.calibration import Calibrator
-from lilan.validation.held_out import held_out_model, history_predictor
+from lilan.validation.held_out import OutOfFoldModel, held_out_model, history_predictor
 
 
 class SurrogateTask(Task):
@@ -56,6 +57,7 @@ class SurrogateTask(Task):
         super().__init__(job, dataset, checkpoint, scratch)
         self.kind, config = job.kind, self.context.config
         self.coverage: CoverageCheck | None = None  # Cross-fitting the error estimate measures it.
+        self.stand_ins: dict[int, DecodedModel] = {}  # Model selection may have other candidates score some folds.
         self.data: TrainingData
         if not self.kind.is_transformed:
             self.data = TrainingData(dataset, config, holds_back=self.kind.source == "data")
@@ -64,6 +66,8 @@ class SurrogateTask(Task):
         else:
             self.data = TransformedData(dataset, config, self.kind.is_cross_validated)
             self.preparation_seconds = self.data.seconds
+        if self._has_its_equation and self.source.solves_quickly:
+            self.context = replace(self.context, solve_quickly=self.source.solve_at)
         self.estimator = choose_estimator(self.data, self.context)
 
     @staticmethod
@@ -169,7 +173,7 @@ class SurrogateTask(Task):
         metadata, weights, skip = self.metadata, fitted.weights | self.data.bases, self.settings.hparams.skip_times
         if self.kind.has_signals:
             return self._score(metadata, weights, "val").metrics["val/relative_error"]
-        predictor = TorchSurrogate(self._held_out(weights, "val"))
+        predictor = TorchSurrogate(self.held_out(weights, "val"))
         return evaluated(metadata, predictor, self.data.dataset, "val", skip).metrics["val/relative_error"]
 
     @staticmethod
@@ -178,18 +182,27 @@ class SurrogateTask(Task):
         signals = ", signals={NAME: values}" if has_signals else ""
         return [f"Predict with: lilan.load({str(run)!r}).predict(inputs, times{signals})"]
 
-    def _held_out(self, weights: Weights, split: str, extrapolates: bool = False) -> DecodedModel:
-        return held_out_model(build_module(self.metadata, weights), self.estimator, self.data, split, extrapolates)
+    def held_out(self, weights: Weights, split: str, extrapolates: bool = False) -> DecodedModel:
+        """Return a model with these weights that has not seen the runs of this split."""
+        model = held_out_model(build_module(self.metadata, weights), self.estimator, self.data, split, extrapolates)
+        if isinstance(model, OutOfFoldModel):
+            model.stand_ins = self.stand_ins
+        return model
 
     def _calibrator(self, weights: Weights) -> Calibrator:
-        decoded = self._held_out(weights, "val", extrapolates=True)
+        decoded = self.held_out(weights, "val", extrapolates=True)
         return Calibrator(decoded, self.data, self.error_network_steps, self.settings.seed, self.settings.trainer.fused)
 
+    @property
+    def _has_its_equation(self) -> bool:
+        """Whether the problem's own equation, without signals, made the data set."""
+        if self.kind.source != "equation" or self.kind.has_signals or self.kind.is_transformed:
+            return False
+        return not self.settings.data.path or self.source.key == self.dataset.header.origin.get("key")
+
     def _new_calibration_runs(self) -> list[Trajectories] | None:
-        """Solve runs for the calibration alone, if the problem's own equation made the data set."""
-        if self.kind.source != "equation" or self.kind.has_signals:
-            return None
-        if self.settings.data.path and self.source.key != self.dataset.header.origin.get("key"):
+        """Solve runs for the calibration alone, if that is possible."""
+        if not self._has_its_equation:
             return None
         return [self.source.calibration(self.settings.data.calibration, available_cores())]
 
@@ -206,7 +219,7 @@ class SurrogateTask(Task):
         )
 
     def _score(self, metadata: Metadata, weights: Weights, split: str) -> Scores:
-        decoded, dataset, threads = self._held_out(weights, split), self.data.dataset, self.estimator.threads
+        decoded, dataset, threads = self.held_out(weights, split), self.data.dataset, self.estimator.threads
         if self.kind.has_signals:
             surrogate = DrivenSurrogate(metadata, weights)
             return score_histories(surrogate, dataset, split, threads, self.coverage, history_predictor(decoded))

@@ -26,8 +26,8 @@ NEGLIGIBLE = 1e-2  # Components are dropped if together they are below this frac
 OnGrid = Float[Tensor, "run grid output"]
 
 
-def max_runs(n_times: int, n_states: int) -> int:
-    return int(np.clip(MAX_VALUES // (min(n_times, MAX_TIMES) * n_states), 8, MAX_RUNS))
+def max_runs(n_times: int, n_states: int, most: int) -> int:
+    return int(np.clip(MAX_VALUES // (min(n_times, MAX_TIMES) * n_states), 8, most))
 
 
 def fitting_grid(times: np.ndarray, n_runs: int, n_outputs: int) -> np.ndarray:

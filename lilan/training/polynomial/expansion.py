@@ -13,7 +13,7 @@ from lilan.training.polynomial.terms import factors_of, select_terms
 
 MAX_COMPONENTS = 256  # More principal components than this mean moving fronts, which no polynomial can follow.
 ROUNDING = 1e-13  # A component with less than this fraction of the first one's size is only rounding.
-NEGLIGIBLE = 0.1  # Components are dropped if together they are below this fraction of the leave-one-out error.
+NEGLIGIBLE = 0.05  # Components are dropped if together they are below this fraction of the leave-one-out error.
 OnGrid = Float[Tensor, "run grid output"]
 
 
@@ -31,19 +31,25 @@ class Expansion:
         self.fits = select_terms((features - self.centres) * self.gains, scores)
 
     @property
+    def error(self) -> float:
+        """The root mean square of the weighted leave-one-out errors of the outputs."""
+        return float((self.fits.errors.amin(dim=0).sum() / self.mean.numel()).sqrt())
+
+    @property
     def full_size(self) -> tuple[int, int]:
         """The numbers of terms and of components beyond which the model gets no more accurate."""
         fits = self.fits
         remainders = fits.values.square().mean(dim=0).flip(0).cumsum(0).flip(0)  # Each sums those from there on.
         return len(fits.terms), max(1, int((remainders > NEGLIGIBLE**2 * fits.errors.amin(dim=0).sum()).sum()))
 
-    def left_out(self, terms: int, components: int, rows: slice) -> OnGrid:
-        """Return the leave-one-out predictions of these runs by the model of this size."""
-        scores = self.fits.left_out(self.fits.best_sizes(terms)[:components])[rows]
+    def left_out(self, terms: int, components: int, count: int) -> OnGrid:
+        """Return the leave-one-out predictions of the first `count` runs by the model of this size."""
+        scores = self.fits.left_out(self.fits.best_sizes(terms)[:components])[:count]
         return self.mean + torch.tensordot(scores, self.directions[:components], dims=1)
 
-    def model(self, terms: int, components: int, spline_degree: int) -> Model:
+    def model(self, terms: int, components: int, spline_degree: int, single_precision: bool = False) -> Model:
         """Return the model with at most this many terms, and with this many components."""
+        components = min(components, len(self.directions))
         loads = self.fits.loads(self.fits.best_sizes(terms)[:components])
         kept = self.fits.terms[: len(loads)]
         factors, values = factors_of(kept), torch.cat([self.mean[None], self.directions[:components]])
@@ -57,7 +63,8 @@ class Expansion:
             spline_degree=spline_degree,
         )
         counts = {"n_features": self.scaling.n_features, "n_outputs": self.scaling.n_outputs, "width": 1, "latent": 1}
-        model = Model(Architecture(method=POLYNOMIAL, polynomial=sizes, **counts), self.scaling, torch.float64)
+        architecture = Architecture(method=POLYNOMIAL, polynomial=sizes, single_precision=single_precision, **counts)
+        model = Model(architecture, self.scaling, torch.float64)
         fitted = {"centres": self.centres, "gains": self.gains, "factors": factors, "loads": loads}
         fitted |= {"basis": torch.from_numpy(spline.c).transpose(0, 1), "knots": torch.from_numpy(spline.t)}
         model.network.load_state_dict(fitted)
