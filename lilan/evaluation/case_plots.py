@@ -76,14 +76,14 @@ def _draw_curves(states: Axes, errors: Axes, x: np.ndarray, case: Case, metadata
     for index in shown:
         values = np.array([case.truth[:, index], case.predicted[:, index]]) / (1 if is_physical else sizes[index])
         truth, predicted = np.where(logarithmic & (values <= 0), np.nan, values)
-        (line,) = states.plot(x, truth, label=plain(metadata.state_names[index]))
+        (line,) = states.plot(x, truth, label=plain(metadata.predicted_names[index]))
         states.plot(x[marks], predicted[marks], "o", markersize=3, color=line.get_color())
         error = drawn_errors[:, index]
         errors.semilogy(x, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
     some = "" if len(shown) == len(sizes) else f", {len(shown)} of {len(sizes)} states"
     states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
     if len(shown) == 1:
-        states.set_ylabel(_label(metadata.state_names[shown[0]], metadata))
+        states.set_ylabel(_label(metadata.predicted_names[shown[0]], metadata))
     else:
         states.set_ylabel("state" if is_physical else "state over its largest value")
         states.figure.legend(loc="outside right center", fontsize="small")

@@ -45,6 +45,15 @@ def test_a_closed_form_model_without_a_fit_method_is_refused(refused, quick):
     assert "has no fit(features, times, outputs)" in refused("train", *CHAIN, *quick, *own)
 
 
+def test_a_report_draws_a_field_that_is_the_only_output_under_signals():
+    def simulate(p, times, signals):
+        return {"T": rod_temperatures(p["k"], times, signals["heat"])}
+
+    problem = lilan.Simulator(simulate, {"k": (0.5, 2)}, np.linspace(0, 4, 9), signals={"heat": (0, 1)})
+    lilan.fit(problem, ["hparams=smoke", "hparams.steps=8", "data.folds=2", "logger.report=true", "run_dir=run"])
+    assert "Worst case" in Path("run/report.html").read_text()
+
+
 def test_a_simulator_under_signals_gets_pca_cross_validation_and_its_failure_region():
     surrogate = lilan.fit(rod, ["data.runs=96", "hparams.steps=600", "logger.report=true", "run_dir=run"])
     scores, report = metrics("run"), Path("run/report.html").read_text()
