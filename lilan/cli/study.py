@@ -1,6 +1,6 @@
 """Run a study as ordinary training jobs, and write its CSV, figure and page: lilan study methods problem=cr
 
-  studies    methods | cost | variants | direct | expansion | samples | time_grid | seeds | ablation
+  studies    methods | cost | variants | direct | expansion | samples | time_grid | seeds | ablation | suite
   problem=A,B chooses the problems, study.values=[1,2] the values, and run_dir the folder (default: runs/studies).
   Every other override goes to the jobs or to Hydra, such as hparams.steps=2000 or hydra/launcher=joblib.
 
@@ -33,6 +33,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Run the jobs of a study, and write its table, figure and page."""
     name, lines = options.name, overrides_of(options)
+    if name == "suite":
+        from lilan.studies.suite.run import run_suite  # It imports torch, which the other studies postpone.
+
+        return run_suite(lines)
     study = load_study(name, [line for line in lines if line.startswith("study.")], SearchPath.of(lines))
     problems = study.problems
     for line in lines:

@@ -64,7 +64,7 @@ def load_study(name: str, overrides: Sequence[str], path: SearchPath | None = No
     path = path or SearchPath()
     names = sorted({file.stem for folder in path.folders for file in folder.glob("study/*.yaml")})
     if name not in names:
-        raise InputError(f"there is no study '{name}'. Choose from {', '.join(names)}.")
+        raise InputError(f"there is no study '{name}'. Choose from {', '.join(names)}, suite.")
     lines = [override.removeprefix("study.") for override in overrides]
     try:
         content: Any = OmegaConf.to_container(

@@ -11,9 +11,7 @@ from lilan.nets.decoded_model import DecodedModel
 from lilan.scaling.error_measure import FLOOR
 from lilan.surrogate.torch_backend import TorchSurrogate
 
-TIE = (
-    1.05  # Candidates whose errors are within this factor count as equally accurate, so the fastest of them is chosen.
-)
+TIE = 1.05  # Candidates whose errors are within this factor count as equally accurate, and the fastest is chosen.
 ROUNDING = 1e-10  # Smaller errors count as this one, so that an output that all candidates get right decides nothing.
 WIDE_RANGE = 100  # A positive state that spans more than this factor is also judged by its relative error.
 

@@ -13,7 +13,7 @@ from lilan.training.polynomial.terms import factors_of, select_terms
 
 MAX_COMPONENTS = 256  # More principal components than this mean moving fronts, which no polynomial can follow.
 ROUNDING = 1e-13  # A component with less than this fraction of the first one's size is only rounding.
-NEGLIGIBLE = 0.05  # Components are dropped if together they are below this fraction of the leave-one-out error.
+NEGLIGIBLE = 0.1  # Components are dropped if all they explain is below this fraction of the leave-one-out error.
 OnGrid = Float[Tensor, "run grid output"]
 
 
@@ -38,9 +38,9 @@ class Expansion:
     @property
     def full_size(self) -> tuple[int, int]:
         """The numbers of terms and of components beyond which the model gets no more accurate."""
-        fits = self.fits
-        remainders = fits.values.square().mean(dim=0).flip(0).cumsum(0).flip(0)  # Each sums those from there on.
-        return len(fits.terms), max(1, int((remainders > NEGLIGIBLE**2 * fits.errors.amin(dim=0).sum()).sum()))
+        errors = self.fits.errors.amin(dim=0)
+        benefits = (self.fits.errors[0] - errors).flip(0).cumsum(0).flip(0)  # Each sums those from that component on.
+        return len(self.fits.terms), max(1, int((benefits > NEGLIGIBLE**2 * errors.sum()).sum()))
 
     def left_out(self, terms: int, components: int, count: int) -> OnGrid:
         """Return the leave-one-out predictions of the first `count` runs by the model of this size."""

@@ -1,0 +1,69 @@
+"""Run the suite: on each problem, compare the default with every single model and with scikit-learn."""
+
+import json
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from data_gen.base.errors import InputError
+from data_gen.base.files import write_file
+from lilan.jobs.config import compose_settings, path_override
+from lilan.jobs.data import prepare_data
+from lilan.jobs.fit import fit
+from lilan.jobs.folder import RUNS
+from lilan.studies.suite.problems import HELD_OUT, SuiteProblem, suite_problems
+from lilan.studies.suite.scoring import fresh_runs, reference_prediction, suite_error
+from lilan.surrogate.surrogate import metadata_of
+from lilan.tables import markdown, write_csv
+
+SINGLE_MODELS = {
+    "polynomial": "baseline=polynomial",
+    "Gaussian process": "baseline=gaussian_process",
+    "LiLaN": "select=false",
+}
+
+
+def run_suite(lines: Sequence[str]) -> None:
+    """Run the suite with these overrides, and write and print its table. Finished jobs are not repeated."""
+    problems = suite_problems()
+    names = next((line.partition("=")[2].split(",") for line in lines if line.startswith("problem=")), list(problems))
+    if unknown := [name for name in names if name not in problems]:
+        raise InputError(f"the suite has no problem '{unknown[0]}'. Choose from {', '.join(problems)}.")
+    given = [line for line in lines if not line.startswith("problem=")]
+    settings = compose_settings(["problem=custom", *given])
+    folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
+    given = [line for line in given if not line.startswith(("run_dir=", "resume="))]
+    given += [] if settings.overwrite else ["resume=true"]
+    rows = [_row(name, problems[name], given, folder / "suite" / name) for name in names]
+    write_csv(folder / "suite.csv", rows)
+    write_file(folder / "suite.md", markdown(rows) + "\n")
+    print(markdown(rows), f"Files in {folder}: suite.csv, suite.md", sep="\n")
+
+
+def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict[str, Any]:
+    """Fit the default and each single model to one problem, and return their errors on fresh runs."""
+    given = ["logger=csv", *([f"data.runs={entry.runs}"] if entry.runs else []), *given]
+    data, fresh = prepare_data(compose_settings(["problem=custom", *given]), entry.problem), fresh_runs(entry)
+    errors, timing = {}, folder / "default-seconds.json"
+    for label, choice in {"default": "", **SINGLE_MODELS}.items():
+        started, run = time.monotonic(), folder / label.lower().replace(" ", "_")
+        is_new = "overwrite=true" in given or not (run / "metrics.json").exists()
+        own = [choice, "test=false"] if choice else []  # A single model needs neither its error estimate nor a report.
+        surrogate = fit(entry.problem, [*given, *own, path_override("run_dir", run)])
+        if not choice:
+            chosen = metadata_of(surrogate).origin["method"]
+            if is_new or not timing.exists():
+                write_file(timing, json.dumps(time.monotonic() - started))
+        errors[label] = suite_error(surrogate.predict(fresh.inputs, out_of_range="ignore"), fresh.states, data)
+    errors["scikit-learn"] = suite_error(reference_prediction(entry, data, fresh.inputs), fresh.states, data)
+    return {
+        "problem": name + " (held out)" * (name in HELD_OUT),
+        "traits": entry.traits,
+        "runs": entry.runs or data.count("train"),
+        "chosen": "LiLaN" if chosen == "full" else chosen.replace("gaussian_process", "Gaussian process"),
+        **errors,
+        "over the best model": f"{errors['default'] / min(errors[label] for label in SINGLE_MODELS):.2f}",
+        "over scikit-learn": f"{errors['default'] / errors['scikit-learn']:.2f}",
+        "seconds": round(json.loads(timing.read_text())),
+    }

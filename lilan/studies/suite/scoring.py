@@ -1,0 +1,63 @@
+"""The suite's fresh runs, its error measure, and scikit-learn's Gaussian process as an outside reference."""
+
+import warnings
+
+import numpy as np
+
+from data_gen.base.errors import InputError
+from data_gen.base.shapes import places_of
+from data_gen.sets.dataset import DataSet, Trajectories
+from data_gen.sets.sampling import Sampling
+from data_gen.sets.views import MergedSplits
+from lilan.studies.suite.problems import SuiteProblem
+
+FRESH_RUNS, FRESH_SEED = 128, 314159  # Every model is scored on these runs, which no job has seen.
+KERNEL_RUNS, KERNEL_COMPONENTS = 256, 24  # The reference's kernel is chosen on this much, since its search is slow.
+
+
+def fresh_runs(entry: SuiteProblem) -> Trajectories:
+    """Return new runs at the problem's times. Those of a noisy simulator hold its mean."""
+    problem, sampling = entry.problem, Sampling(train=1, val=1, test=FRESH_RUNS, method="random", seed=FRESH_SEED)
+    inputs, times = problem.sample(sampling, "test"), problem.times
+    if entry.mean:
+        runs = [entry.mean(dict(zip(problem.input_names, row, strict=True)), times) for row in inputs]
+        states = np.array([np.column_stack(list(run.values())) for run in runs])
+    else:
+        states = problem.solve(inputs, times)
+    return Trajectories(inputs, np.tile(times, (len(inputs), 1)), states)
+
+
+def suite_error(predicted: np.ndarray, truth: np.ndarray, data: DataSet) -> float:
+    """Return each output's root mean square error over its standard deviation, in the mean over the outputs."""
+    places = places_of(data.header.outputs).values()
+    variances, squares = truth.var(axis=(0, 1)), np.mean((predicted - truth) ** 2, axis=(0, 1))
+    return float(np.mean([np.sqrt(squares[own].sum() / variances[own].sum()) for own in places]))
+
+
+def reference_prediction(entry: SuiteProblem, data: DataSet, inputs: np.ndarray) -> np.ndarray:
+    """Predict by scikit-learn's Gaussian process, fitted to each output of the same training runs.
+
+    Its kernel is a Matern 5/2 with a length scale for each input, plus white noise. Logarithmic inputs stay so.
+    """
+    try:
+        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    except ImportError:
+        raise InputError("the suite compares with scikit-learn, which is missing. Install scikit-learn.") from None
+
+    runs, is_log = (MergedSplits(data) if entry.runs else data).read("train"), entry.problem.logarithmic
+    known, new = (np.where(is_log, np.log(np.abs(rows).clip(1e-300)), rows) for rows in (runs.inputs, inputs))
+    known, new = ((rows - known.mean(axis=0)) / known.std(axis=0) for rows in (known, new))
+    states = runs.states[np.isin(runs.times, entry.problem.times)].reshape(len(runs), len(entry.problem.times), -1)
+    outputs = []
+    for place in places_of(data.header.outputs).values():
+        values = states[:, :, place].reshape(len(runs), -1)
+        mean, spread = values.mean(axis=0), (values - values.mean(axis=0)).std()
+        left, singular, directions = np.linalg.svd((values - mean) / spread, full_matrices=False)
+        scores = left * singular / np.sqrt(values.shape[1] / KERNEL_COMPONENTS)
+        kernel = kernels.ConstantKernel() * kernels.Matern(np.full(known.shape[1], 3.0), nu=2.5)
+        search = GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3, (1e-12, 10)))
+        with warnings.catch_warnings(action="ignore"):  # It warns whenever a length scale reaches its limit.
+            chosen = search.fit(known[:KERNEL_RUNS], scores[:KERNEL_RUNS, :KERNEL_COMPONENTS]).kernel_
+        found = GaussianProcessRegressor(chosen, optimizer=None).fit(known, left * singular).predict(new)
+        outputs.append((mean + spread * found @ directions).reshape(len(inputs), states.shape[1], -1))
+    return np.concatenate(outputs, axis=2)
