@@ -103,7 +103,9 @@ def common_overrides(folder):
 def learn_decay_chain(folder, *overrides):
     """Train on 32 runs of the decay chain, for 2000 of the usual 7000 steps, and predict 512 new runs."""
     simulator = lilan.Simulator(decay_chain, CHAIN_INPUTS, CHAIN_TIMES)
-    surrogate = lilan.fit(simulator, [*common_overrides(folder), "data.runs=32", "hparams.steps=2000", *overrides])
+    surrogate = lilan.fit(
+        simulator, [*common_overrides(folder), "data.runs=32", "hparams.steps=2000", "select=false", *overrides]
+    )
     assert metrics(folder / "run")["folds"] == 4
     inputs = new_inputs(CHAIN_INPUTS.values(), 512)
     true = np.array([decay_chain(dict(zip(CHAIN_INPUTS, row, strict=True)), CHAIN_TIMES) for row in inputs])

@@ -22,12 +22,12 @@ Simulate = Callable[[Inputs, np.ndarray], dict[str, np.ndarray]]
 
 @dataclass(frozen=True)
 class SuiteProblem:
-    """A problem with what makes it hard, a simulator's budget of runs, and the mean of a noisy simulator."""
+    """A problem with what makes it hard. A simulator also has a budget of runs, and a function without noise."""
 
     problem: Problem
     traits: str
     runs: int | None = None
-    mean: Simulate | None = None
+    truth: Simulate | None = None
 
 
 def duffing(t: float, y: np.ndarray, p: Any) -> list[Any]:
@@ -118,10 +118,9 @@ def suite_problems() -> dict[str, SuiteProblem]:
         "ignition": (ignition, [1, 0], fuel, 8, "a moving front"),
         "predators": (predators, [2, 1], dict.fromkeys(("growth", "feeding", "death"), (0.7, 1.4)), 20, "oscillating"),
     }
-    found = {
-        name: SuiteProblem(Simulator(simulate, inputs, times, name=name), *others)
-        for name, (simulate, inputs, times, *others) in simulators.items()
-    }
+    found = {}
+    for name, (simulate, inputs, times, traits, runs, *mean) in simulators.items():
+        found[name] = SuiteProblem(Simulator(simulate, inputs, times, name=name), traits, runs, (*mean, simulate)[0])
     for name, (rhs, start, inputs, end, traits) in equations.items():
         found[name] = SuiteProblem(ODEProblem(rhs, start, inputs, even(end, 81), name=name), traits)
     return dict(sorted(found.items(), key=lambda item: item[0] in HELD_OUT))

@@ -19,8 +19,8 @@ def fresh_runs(entry: SuiteProblem) -> Trajectories:
     """Return new runs at the problem's times. Those of a noisy simulator hold its mean."""
     problem, sampling = entry.problem, Sampling(train=1, val=1, test=FRESH_RUNS, method="random", seed=FRESH_SEED)
     inputs, times = problem.sample(sampling, "test"), problem.times
-    if entry.mean:
-        runs = [entry.mean(dict(zip(problem.input_names, row, strict=True)), times) for row in inputs]
+    if entry.truth:
+        runs = [entry.truth(dict(zip(problem.input_names, row, strict=True)), times) for row in inputs]
         states = np.array([np.column_stack(list(run.values())) for run in runs])
     else:
         states = problem.solve(inputs, times)

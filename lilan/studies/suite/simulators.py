@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
 
 Inputs = dict[str, Any]
-STIMULUS = (10.0, 11.0, 25.0)  # The cell is paced from the first to the second of these times (ms), by 25 uA/cm^2.
+STIMULUS = (10.0, 11.0, 80.0)  # The cell is paced from the first to the second of these times (ms), by 80 uA/cm^2.
 RESTING_CELL = (-84.622, 2e-7, 0.01, 0.99, 0.98, 0.003, 0.99, 0.0004)  # These are V (mV), Ca (M) and the six gates.
 PLATE_SIDE, PLATE_CELLS = 0.1, 34  # The plate is 0.1 m wide, and is divided into this many finite volumes across.
 SCHOOL = 400  # This many people take part in the epidemic, of whom three are ill at the start.
