@@ -17,7 +17,7 @@ from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.saved.file import count_weights
 from lilan.surrogate.surrogate import Surrogate
 from lilan.tables import markdown
-from lilan.training.polynomial.accuracy import with_midpoints
+from lilan.training.polynomial.accuracy import with_times_between
 from lilan.training.settings import Baseline
 from lilan.validation.selection import Comparison, ErrorMeasure
 
@@ -27,6 +27,7 @@ CHEAP_MODELS = (POLYNOMIAL, GAUSSIAN_PROCESS)  # They are fitted in this order, 
 ENOUGH, ENOUGH_WITH_FEW_RUNS = 5e-5, 5e-4
 EXACT = 1e-6  # Below this error, no further candidate is fitted at all.
 JUDGED_RUNS = 512  # Candidates are compared on at most this many held-out runs, which resolves far less than a tie.
+BETWEEN = 1 / 3  # They are also compared at this fraction of each gap, where no halving of it puts a polynomial's time.
 TIMED_VALUES = 2_000_000  # A candidate's prediction is timed on runs with up to this many values in all.
 PREFIX = "candidate/"  # The metrics of the candidates begin with this.
 
@@ -94,13 +95,13 @@ class Candidates:
 
 
 def _validation_runs(task: SurrogateTask) -> list[Trajectories]:
-    """Return the validation runs. Where solves are cheap, they also hold the times halfway between the stored ones."""
+    """Return the validation runs. Where solves are cheap, they also hold a time between each two stored ones."""
     data, solve = task.data, task.context.solve_quickly
     rows = data.selection.rows["val"][:JUDGED_RUNS] if data.folds is None else np.arange(len(data.folds))
     blocks = list(data.selection.blocks("val", rows))
     if solve is None or data.dataset.header.origin.get("own_times"):  # Runs with their own times have such already.
         return blocks
-    times = with_midpoints(task.metadata.scaling, data.selection.times)
+    times = with_times_between(task.metadata.scaling, data.selection.times, BETWEEN)
     return [solve(block.inputs, times) for block in blocks]
 
 

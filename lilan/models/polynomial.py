@@ -17,12 +17,13 @@ from lilan.nets.model import Model, features_of
 from lilan.scaling.error_measure import relative_errors
 from lilan.training.gp.regression import fitting_grid
 from lilan.training.gp.targets import on_grid
-from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, states_of, with_midpoints
+from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, states_of, with_times_between
 from lilan.training.polynomial.expansion import Expansion
 from lilan.transforms.scaling import gp_weights
 from lilan.transforms.training_data import TransformedData
 
-MAX_HALVINGS = 2  # The gaps between the times are halved at most this often, since each halving solves all runs again.
+MAX_HALVINGS = 8  # A gap between two times is halved at most this often, which resolves even a logarithmic start.
+MIN_GAIN = 0.7  # Halving goes on only while it lowers the error to this fraction. Otherwise that is noise, or a jump.
 TARGET_MARGIN = 0.9  # A polynomial must reach this fraction of a target, since the validation runs are only a sample.
 SINGLE_PRECISION_ERROR = 3e-6  # A relative error above this is so far above float32's rounding that it is not raised.
 JUDGED_VALUES = 1_000_000  # Each size is judged on runs with at most this many values, since dozens of sizes are tried.
@@ -80,13 +81,16 @@ class PolynomialEstimator(ClosedFormEstimator):
         wanted = max(expansion.error, (self.context.config.hparams.target_error or 0) / 4)
         grid, previous = self.grid, np.inf
         for halvings in range(MAX_HALVINGS + 1):
-            finer = with_midpoints(self.scaling, grid)
+            finer = with_times_between(self.scaling, grid)
             probe = solved(self.inputs[:PROBED_RUNS], finer)
-            degree, error = best_spline(self.scaling.time.scaled(finer), probe, self._weights(finer, probe))
-            is_affordable = len(fitting_grid(finer, len(self.inputs), self.scaling.n_outputs)) == len(finer)
-            if error <= wanted or error > previous / 2 or halvings == MAX_HALVINGS or not is_affordable:
+            degree, errors = best_spline(self.scaling.time.scaled(finer), probe, self._weights(finer, probe))
+            # The neighbours of a gap are halved with it, since a high degree needs gaps that change gradually.
+            is_halved = np.convolve(errors > max(wanted, errors.max() / 30), np.ones(5))[2:-2] > 0
+            halved = np.union1d(grid, finer[1::2][is_halved])
+            is_affordable = len(fitting_grid(halved, len(self.inputs), self.scaling.n_outputs)) == len(halved)
+            if not (wanted < errors.mean() < MIN_GAIN * previous and halvings < MAX_HALVINGS and is_affordable):
                 break
-            grid, previous = finer, error
+            grid, previous = halved, errors.mean()
         if grid is self.grid:
             self.spline_degree = degree
             return expansion

@@ -45,22 +45,19 @@ def output_weights(scaling: Scaling, inputs: np.ndarray, grid: np.ndarray, targe
     return weights.clamp_min(1e-4 * weights.max()).clamp_min(1e-100)
 
 
-def best_spline(scaled_times: np.ndarray, outputs: OnGrid, weights: Float[Tensor, "grid output"]) -> tuple[int, float]:
-    """Return the degree that best predicts every second time from the others, and its weighted rms error."""
+def best_spline(scaled_times: np.ndarray, outputs: OnGrid, weights: Tensor) -> tuple[int, np.ndarray]:
+    """Return the degree that best predicts every second time from the others, and its weighted rms error at each."""
     known, values = scaled_times[::2], outputs[:PROBED_RUNS].numpy()
-    between = slice(1, 2 * len(known) - 1, 2)
-    if len(known) < 3:
-        return 1, np.inf
-    best = (1, np.inf)
+    between, best = slice(1, 2 * len(known) - 1, 2), (1, np.full(max(1, len(known) - 1), np.inf))
     for degree in (one for one in SPLINE_DEGREES if one < len(known)):
         misses = make_interp_spline(known, values[:, ::2], degree, axis=1)(scaled_times[between]) - values[:, between]
-        error = float(np.sqrt(np.mean((misses * weights[between].numpy()) ** 2)))
-        if error < MIN_GAIN * best[1]:
-            best = (degree, error)
+        errors = np.sqrt(np.mean((misses * weights[between].numpy()) ** 2, axis=(0, 2)))
+        if errors.mean() < MIN_GAIN * best[1].mean():
+            best = (degree, errors)
     return best
 
 
-def with_midpoints(scaling: Scaling, grid: np.ndarray) -> np.ndarray:
-    """Return the grid with a further time halfway along each gap, in scaled time."""
+def with_times_between(scaling: Scaling, grid: np.ndarray, fraction: float = 0.5) -> np.ndarray:
+    """Return the grid with a further time at this fraction of each gap, in scaled time."""
     scaled = scaling.time.scaled(grid)
-    return np.insert(grid, np.arange(1, len(grid)), scaling.time.unscaled((scaled[1:] + scaled[:-1]) / 2))
+    return np.insert(grid, np.arange(1, len(grid)), scaling.time.unscaled(scaled[:-1] + fraction * np.diff(scaled)))
