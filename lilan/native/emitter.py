@@ -22,6 +22,17 @@ def literal(value: float) -> str:
     return f"({float(value)!r})"
 
 
+def corrupt(fault: str) -> InputError:
+    """Return the error for a file that cannot be written as C. `fault` completes a sentence about the surrogate."""
+    return InputError(f"the surrogate {fault}. Restore the file or train again.")
+
+
+def stored_array(weights: Weights, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if name not in weights or weights[name].shape != shape:
+        raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
+    return weights[name]
+
+
 @dataclass(frozen=True)
 class Layer:
     weight: str  # This and the next two fields are the names of C tables.
@@ -49,7 +60,7 @@ class Emitter:
         with np.errstate(over="ignore"):
             flat = np.asarray(values).astype(dtype).ravel()
         if not np.isfinite(flat).all():
-            raise InputError("the surrogate holds numbers that are not finite. Restore the file or train again.")
+            raise corrupt("holds numbers that are not finite")
         items = [form.format(value) for value in flat.tolist()] or ["0"]
         lines = ",\n    ".join(", ".join(items[start : start + 6]) for start in range(0, len(items), 6))
         name = name or f"table_{len(self.tables)}"
@@ -57,9 +68,7 @@ class Emitter:
         return name
 
     def weight(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        if name not in self.weights or self.weights[name].shape != shape:
-            raise InputError("the surrogate's weights do not fit its architecture. Restore the file or train again.")
-        return self.weights[name]
+        return stored_array(self.weights, name, shape)
 
     def layer(self, weight: np.ndarray, bias: np.ndarray, timed: bool = False) -> Layer:
         """Emit the tables of one linear layer, from a stack of weights (stack, n_in, n_out)."""

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY
+from lilan.native.basis_layout import basis_values
+from lilan.native.basis_model import basis_model, is_basis_model
 from lilan.native.decoding import decoding_values
-from lilan.native.emitter import LANES, Emitter, apply, distribution_check, small_network
-from lilan.native.networks import error_network_stages
+from lilan.native.emitter import LANES, MAX_TILE, Emitter, apply, distribution_check, small_network
+from lilan.native.networks import Stages, error_network_stages
 from lilan.native.signals import layout as signal_layout
 from lilan.native.signals.networks import recurrence
 from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
@@ -28,8 +30,15 @@ Values = dict[str, Any]
 def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, Any] = FOR_PYTHON) -> Source:
     """Generate the C file of a surrogate, with or without signals. `export` holds the values of an export's names."""
     scaling, size, layout, emitter = metadata.scaling, metadata.architecture, metadata.layout, Emitter(weights)
-    stages = network_stages(size, emitter, recurrence if scaling.signals else None)
+    basis, basis_vectors = None, 0
+    if is_basis_model(size):
+        model = basis_model(metadata, weights)
+        basis, basis_vectors = basis_values(model, metadata, emitter, embeds_arrays=export is not FOR_PYTHON)
+        stages = Stages(model.n_scores + MAX_TILE, [], [])  # The context holds the scores, which are summed in tiles.
+    else:
+        stages = network_stages(size, emitter, recurrence if scaling.signals else None)
     values: Values = {**export, "size": size, "stages": stages, "layout": None, "fields": []}
+    values |= {"basis": basis, "is_double": bool(basis and basis["real"] == "double")}
     if layout and not layout.is_plain:
         values |= decoding_values(layout, emitter, embeds_bases=export is not FOR_PYTHON)
     if scaling.signals:
@@ -38,7 +47,7 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     else:
         template, n_error_features = "trajectories/surrogate.c.jinja", scaling.n_features
         values |= _trajectory_values(metadata, emitter)
-    stack = stack_bytes(size, _stack_vectors(metadata, stages.context, values.get("points", 0)))
+    stack = stack_bytes(size, basis_vectors + _stack_vectors(metadata, stages.context, values.get("points", 0)))
     values |= _point_values(metadata, emitter, n_error_features)
     return Source(render(template, **values, tables="\n".join(emitter.tables)), stack)
 
@@ -102,7 +111,7 @@ def _point_values(metadata: Metadata, emitter: Emitter, n_error_features: int) -
         "kinds": _scaling_tables(scaling, emitter),
         "softmax": scaling.is_softmax,
         "failures": scaling.failures and small_network(scaling.failures, emitter),
-        **(_field_tables(field, emitter) if field else {}),
+        **(_field_tables(field, emitter, not is_basis_model(size)) if field else {}),
     }
 
 
@@ -165,7 +174,7 @@ def _error_estimate_tables(error_estimate: ErrorEstimate, scaling: Scaling, emit
         emitter.table([1 / weights.max()], "double", "bound_per_total")
 
 
-def _field_tables(field: FieldScale, emitter: Emitter) -> Values:
+def _field_tables(field: FieldScale, emitter: Emitter, with_synthesis: bool) -> Values:
     """Emit the tables of a periodic field, and return the other values that field.c.jinja needs."""
     emitter.table(waves(field.points, field.modes).T / field.points, "double", "field_waves")
     known = np.array(field.known_amplitudes) / field.radius
@@ -179,6 +188,7 @@ def _field_tables(field: FieldScale, emitter: Emitter) -> Values:
         emitter.table(np.sin(angles), "float", "patch_sines")
     if field.shift == "phase":
         emitter.table(field.modes, "int", "field_modes")
+    if field.shift == "phase" and with_synthesis:  # A basis model has the synthesis among its own arrays.
         (statement,) = apply([emitter.layer(synthesis(field)[None], np.zeros(field.points))], "modes", "field")
         return {"known": len(known), "synthesis": statement}
     return {"known": len(known)}

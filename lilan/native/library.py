@@ -2,13 +2,16 @@
 
 import ctypes
 import hashlib
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
+from lilan.native.basis_model import basis_model, is_basis_model, multiply_adds
 from lilan.native.emitter import LANES
 from lilan.nets.architecture import RELAX_LIBRARY
 from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest
@@ -16,6 +19,9 @@ from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, dig
 THREAD_WORK = 30_000_000  # With fewer multiply-adds, about a millisecond's worth, a thread costs more than it saves.
 CHUNK_WORK = 300_000_000  # A call of a kernel does about this many multiply-adds at most, so that Python hears Ctrl-C.
 NOT_FINITE = 4  # This flag of a kernel's status reports a NaN or an infinity.
+# These are the arrays that each loaded library of a basis model reads, by the library's handle.
+_attached: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+_attaching = threading.Lock()
 
 
 def cached_library(
@@ -46,8 +52,27 @@ class CompiledSurrogate:
         self.library = cached_library(metadata, weights, source)
         self.bases = metadata.layout.tiled_bases(weights, LANES) if metadata.layout else np.empty(0, np.float32)
         self.bases_address = self.bases.ctypes.data
-        patches = metadata.scaling.field.patches if metadata.scaling.field else 1
-        self.point_work = patches * count_weights(weights) + self.bases.size  # This counts multiply-adds.
+        # The work counts multiply-adds, for each trajectory and for each of its times.
+        if is_basis_model(metadata.architecture):
+            self.arrays = _attach_arrays(self.library, metadata, weights)
+            self.row_work, self.point_work = multiply_adds(metadata)
+        else:
+            patches = metadata.scaling.field.patches if metadata.scaling.field else 1
+            self.row_work, self.point_work = 0, patches * count_weights(weights)
+        self.point_work += self.bases.size
+
+
+def _attach_arrays(library: ctypes.CDLL, metadata: Metadata, weights: Weights) -> np.ndarray:
+    """Give a basis model's library its arrays, and return them. The caller must keep them for as long as it predicts.
+
+    All copies of one surrogate share one loaded library, so they share its arrays too, until the last copy is gone.
+    """
+    with _attaching:
+        arrays = _attached.get(library._handle)
+        if arrays is None:
+            arrays = _attached[library._handle] = basis_model(metadata, weights).packed()
+            library.lilan_attach(ctypes.c_void_p(arrays.ctypes.data))
+        return arrays
 
 
 def chunk_rows(count: int, workers: int, most: int) -> int:

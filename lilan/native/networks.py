@@ -81,5 +81,5 @@ def error_network_stages(error_estimate: ErrorEstimate, n_features: int, emitter
     return Stages(net[0].n_out, apply(net[:1], "features", "context"), apply_with_time(net, "context", "factor"))
 
 
-# A network that is not listed, such as the neural ODE, predicts through PyTorch.
+# A network that is neither listed here nor in basis_model.py, such as the neural ODE, predicts through PyTorch.
 STAGES: dict[str, StageWriter] = {write.__name__: write for write in (lilan, sulzer_buck, deeponet, direct)}

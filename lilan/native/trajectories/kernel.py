@@ -52,7 +52,7 @@ class Kernel(CompiledSurrogate):
     ) -> int:
         """Fill the given states and error estimates, and return the flags for what is out of range or not finite."""
         count, n_times = len(inputs), times.shape[-1]
-        work = count * n_times * self.point_work
+        work = count * (self.row_work + n_times * self.point_work)
         small = work < THREAD_WORK and inputs.size + times.size < DIRECT_VALUES and estimates is None
         if small and self.is_plain and states is not None and inputs.dtype is times.dtype is states.dtype is _FLOAT64:
             function = self.shared_times if times.ndim == 1 else self.own_times
