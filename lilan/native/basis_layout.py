@@ -20,7 +20,8 @@ MAX_PLAN_BYTES = 1024 * 1024
 # Where the basis at all shared times does not fit its buffer, each part of it serves up to this many blocks of
 # trajectories. Computing it costs about as much as using it for one block.
 MAX_GROUP = 16
-STEP_VALUES = 256  # About this many states of each trajectory wait to be stored together, in the first-level cache.
+# The states of up to MAX_STEP times, and about STEP_VALUES values, wait in the first-level cache to be stored together.
+MAX_STEP, STEP_VALUES = 24, 96
 TERMS_AT_ONCE = 64  # The terms are computed and summed this many at a time, so that they too stay in that cache.
 
 
@@ -50,16 +51,16 @@ def basis_values(
     block = parts * (model.n_scores + MAX_TILE + size.n_features + size.n_outputs) + error_context
     block += 2 * len(metadata.scaling.invariants) + 8
     group = int(np.clip(BUFFER_BYTES // (4 * LANES * block), 1, MAX_GROUP))
-    time_bytes = itemsize * model.n_scores * size.n_outputs
-    step = int(np.clip(min(STEP_VALUES // max(n_states, size.n_outputs), MAX_PLAN_BYTES // time_bytes), 1, LANES // 2))
+    time_bytes = itemsize * model.n_scores * model.n_values
+    step = int(np.clip(min(STEP_VALUES // max(n_states, size.n_outputs), MAX_PLAN_BYTES // time_bytes), 1, MAX_STEP))
     planned = step * int(np.clip(BUFFER_BYTES // (step * time_bytes), 1, 128)) if time_bytes <= MAX_PLAN_BYTES else 0
     # An odd number of vectors between the plan's rows spreads them over the cache's sets.
-    plan_row = LANES * (divide_up(planned * size.n_outputs + LANES, LANES) | 1)
-    window = max(order * size.n_outputs, min(spline.count * size.n_outputs, BUFFER_BYTES // itemsize))
+    plan_row = LANES * (divide_up(planned * model.n_values + LANES, LANES) | 1)
+    window = max(order * model.n_values, min(spline.count * model.n_values, BUFFER_BYTES // itemsize))
 
     reals = (model.n_scores * plan_row if planned else 0) + window + 2 * OVERHANG
     terms = TERMS_AT_ONCE + size.n_features * (size.polynomial.degree + 1 if size.polynomial else 1)
-    columns = parts * (terms + (step + 1) * size.n_outputs + n_states + 3 * MAX_TILE) + (2 * step + 1) * n_states
+    columns = parts * (terms + (step + 1) * (size.n_outputs + n_states + MAX_TILE)) + (2 * step + 1) * n_states
     values = {
         "model": model,
         "real": real,

@@ -15,13 +15,15 @@ from lilan.native.emitter import LANES, MAX_TILE, corrupt, stored_array
 from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL, Architecture
 from lilan.saved.file import Metadata, Weights
 from lilan.scaling.fields import synthesis
-from lilan.scaling.spec import Scaling
+from lilan.scaling.spec import MAX_EXPONENT, Scaling
 
 # The kernel reads whole tiles of up to four vectors, so each array is followed by at least this many zeros.
 OVERHANG = 4 * LANES
 ALIGNMENT = 64  # The packed arrays start at a multiple of this many bytes, which is a cache line.
 # Making one state physical and storing it takes roughly as many operations as this many multiply-adds.
 STATE_WORK = 40
+# Under a softmax of up to this many states, leaving one of them out of the basis saves enough work to matter.
+MAX_STATES_FOR_REFERENCE = 16
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,12 @@ class BasisModel:
     dtype: type[np.floating]  # The kernel computes in this type, from the features to the reduced states.
     arrays: dict[str, np.ndarray]  # These may be large. The kernel reads them from one block of memory.
     tables: dict[str, np.ndarray]  # These are small, and are always compiled in.
+    reference: int | None  # The basis lacks this state, and gives the logarithms of the others' ratios to it.
+
+    @property
+    def n_values(self) -> int:
+        """The number of values that the basis gives at each time."""
+        return self.arrays["basis"].shape[2]
 
     @property
     def starts(self) -> dict[str, int]:
@@ -110,9 +118,12 @@ def basis_model(metadata: Metadata, weights: Weights) -> BasisModel:
         raise NativeUnavailable(f"there is no C kernel for the method '{size.method}' with a front's clock or patches")
     spline, arrays, tables = (_polynomial if size.method == POLYNOMIAL else _gaussian_process)(size, weights)
     arrays |= _with_affine_scaling(arrays["basis"], scaling)
+    reference = _reference_state(arrays["basis"], scaling)
+    if reference is not None:
+        arrays["basis"] = np.delete(arrays["basis"] - arrays["basis"][:, :, [reference]], reference, axis=2)
     # A Gaussian process's loads are large and cancel each other, so its sums always need float64.
     dtype = np.float32 if size.single_precision and size.method == POLYNOMIAL else np.float64
-    return BasisModel(spline, len(arrays["basis"]), dtype, arrays, tables)
+    return BasisModel(spline, len(arrays["basis"]), dtype, arrays, tables, reference)
 
 
 def multiply_adds(metadata: Metadata) -> tuple[int, int]:
@@ -183,6 +194,17 @@ def _with_affine_scaling(basis: np.ndarray, scaling: Scaling) -> Weights:
     basis = basis * spread
     basis[0] += mean  # The B-splines sum to one at every time.
     return {"basis": basis}
+
+
+def _reference_state(basis: np.ndarray, scaling: Scaling) -> int | None:
+    """Choose a state to leave out, since a softmax depends only on the differences between its arguments.
+
+    It is the one whose mean stays nearest to its unit. There is none if the differences could come near their limit.
+    """
+    if not scaling.is_softmax or scaling.field or not 1 < len(scaling.states) <= MAX_STATES_FOR_REFERENCE:
+        return None
+    sizes = np.abs(basis[0]).max(axis=0)
+    return int(sizes.argmin()) if sizes.min() + sizes.max() < MAX_EXPONENT / 2 else None
 
 
 def _finite(weights: Weights, name: str, *shape: int) -> np.ndarray:

@@ -56,8 +56,8 @@ class Network(nn.Module):
 
     def forward(self, features: Features, times: Times) -> Outputs:
         scores = nn.functional.pad(self._scores(features), (1, 0), value=1.0)
-        are_few_and_shared = times.shape[1] < len(times) and not times.requires_grad and (times == times[:1]).all()
-        if are_few_and_shared:
+        may_branch = not torch.compiler.is_compiling() and not times.requires_grad  # An export has one path for all.
+        if may_branch and times.shape[1] < len(times) and (times == times[:1]).all():  # The times are few and shared.
             return torch.tensordot(scores, self.spline_weights(times[0]) @ self.basis, dims=1)
         return self.spline_weights(times) @ torch.tensordot(scores, self.basis, dims=1)
 
@@ -69,7 +69,7 @@ class Network(nn.Module):
     def spline_weights(self, times: Tensor) -> Float[Tensor, "*shape grid"]:
         """Return the weight of each grid value in the spline at each time. Beyond the grid, the spline is constant."""
         times = times.clamp(self.grid[0], self.grid[-1])
-        piece = torch.searchsorted(self.grid[1:-1], times.detach().contiguous(), right=True)
+        piece = (times[..., None] >= self.grid[1:-1]).sum(dim=-1)  # ONNX has no searchsorted.
         offset = (times - self.grid[piece])[..., None]
         weights = self.spline[0][piece]
         for coefficients in self.spline[1:]:

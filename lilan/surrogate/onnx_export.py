@@ -10,7 +10,7 @@ import onnxruntime
 import torch
 
 from data_gen.base.errors import InputError
-from lilan.nets.architecture import GAUSSIAN_PROCESS
+from lilan.native.basis_model import is_basis_model
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 from lilan.surrogate.torch_backend import users_module
@@ -28,16 +28,17 @@ def onnx_model(surrogate: Surrogate) -> bytes:
     metadata = metadata_of(surrogate)
     if metadata.architecture.method == "node":
         raise InputError("a neural ODE iterates until it converges, which ONNX cannot hold. Call it from Python.")
-    if metadata.architecture.method == GAUSSIAN_PROCESS:
-        raise InputError("a Gaussian process has no ONNX form. Call it from Python.")
     if metadata.signal_names:
         raise InputError("a surrogate of signals loops over its steps, and has no ONNX form. Use --format c.")
     row, span = example_inputs(metadata.scaling), metadata.scaling.time
     example = (torch.tensor(row.repeat(3, axis=0)), torch.linspace(span.start, span.end, 5, dtype=torch.float64))
+    weights = weights_of(surrogate)
+    if not is_basis_model(metadata.architecture):  # A polynomial or a Gaussian process needs its float64.
+        weights = {name: array.astype(np.float32) for name, array in weights.items()}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program: Any = torch.onnx.export(
-            users_module(metadata, {name: array.astype(np.float32) for name, array in weights_of(surrogate).items()}),
+            users_module(metadata, weights),
             example,  # It has several rows and times, because an axis of length one would be frozen.
             input_names=["inputs", "times"],
             output_names=["states"],
