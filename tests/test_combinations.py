@@ -34,6 +34,7 @@ MODELS = {
     "neural ODE": ["baseline=node", "baseline.solver_steps=4"],
     "GRU": ["baseline=gru"],
     "Gaussian process": ["baseline=gaussian_process"],
+    "polynomial": ["baseline=polynomial"],
     "own network": ["baseline=custom", f"baseline.source={OWN_NETWORK}"],
 }
 TINY = [

@@ -10,6 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from data_gen.base.processes import available_cores
 from lilan.benchmark.timing import medians
+from lilan.native.basis_model import is_basis_model, multiply_adds
 from lilan.native.trajectories.kernel import Kernel
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
@@ -26,9 +27,6 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     def batch(count: int) -> np.ndarray:
         return np.resize(inputs, (count, inputs.shape[1]))
 
-    knots = metadata_of(surrogate).knots
-    with FlopCounterMode(display=False) as counter:
-        surrogate.module(torch.tensor(inputs[:1]), torch.tensor(times[: len(knots.times) if knots else None]))
     matrix = np.ones((MATRIX_SIZE, MATRIX_SIZE), np.float32)
     tensor = torch.from_numpy(matrix)
     # The results are written into used memory, so that the system's clearing of new pages is not counted.
@@ -37,7 +35,7 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     figures: dict[str, Any] = {
         "out_seconds": double,
         "out_float32_seconds": single,
-        "kernel_gflops": counter.get_total_flops() * len(inputs) / double / 1e9,
+        "kernel_gflops": _flops(surrogate, inputs[:1]) * len(inputs) / double / 1e9,
         "matmul_gflops": 2 * MATRIX_SIZE**3 / min(products) / 1e9,
     }
 
@@ -56,3 +54,16 @@ def kernel_figures(surrogate: Surrogate, kernel: Kernel, inputs: np.ndarray) -> 
     seconds = medians([partial(predict, batch(count), end) for count in counts], 3)
     figures["end_state_seconds_by_batch"] = {count: total / count for count, total in zip(counts, seconds, strict=True)}
     return figures
+
+
+def _flops(surrogate: Surrogate, row: np.ndarray) -> int:
+    """Count the floating-point operations in the kernel's matrix products for one whole trajectory."""
+    metadata, times = metadata_of(surrogate), surrogate.times
+    if is_basis_model(metadata.architecture):  # Its PyTorch module multiplies by the splines' zeros too.
+        for_row, for_time = multiply_adds(metadata)
+        return 2 * (for_row + len(times) * for_time)
+    with FlopCounterMode(display=False) as counter:
+        surrogate.module(
+            torch.tensor(row), torch.tensor(times[: len(metadata.knots.times) if metadata.knots else None])
+        )
+    return counter.get_total_flops()

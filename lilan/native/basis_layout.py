@@ -48,7 +48,8 @@ def basis_values(
 
     parts = itemsize // 4  # One value for each lane fills this many vectors.
     error_context = metadata.error_estimate.widths[0] if metadata.error_estimate else 1
-    block = parts * (model.n_scores + MAX_TILE + size.n_features + size.n_outputs) + error_context
+    turns = size.n_outputs if "synthesis" in model.arrays else 0
+    block = parts * (model.n_scores + MAX_TILE + size.n_features + turns) + error_context
     block += 2 * len(metadata.scaling.invariants) + 8
     group = int(np.clip(BUFFER_BYTES // (4 * LANES * block), 1, MAX_GROUP))
     time_bytes = itemsize * model.n_scores * model.n_values
@@ -60,7 +61,7 @@ def basis_values(
 
     reals = (model.n_scores * plan_row if planned else 0) + window + 2 * OVERHANG
     terms = TERMS_AT_ONCE + size.n_features * (size.polynomial.degree + 1 if size.polynomial else 1)
-    columns = parts * (terms + (step + 1) * (size.n_outputs + n_states + MAX_TILE)) + (2 * step + 1) * n_states
+    columns = parts * (terms + turns + step * (model.n_values + n_states) + 2 * MAX_TILE) + (2 * step + 1) * n_states
     values = {
         "model": model,
         "real": real,

@@ -20,8 +20,8 @@ from lilan.scaling.spec import MAX_EXPONENT, Scaling
 # The kernel reads whole tiles of up to four vectors, so each array is followed by at least this many zeros.
 OVERHANG = 4 * LANES
 ALIGNMENT = 64  # The packed arrays start at a multiple of this many bytes, which is a cache line.
-# Making one state physical and storing it takes roughly as many operations as this many multiply-adds.
-STATE_WORK = 40
+# A correlation function, or a state's exponential and store, takes roughly as long as this many multiply-adds.
+FUNCTION_WORK = 40
 # Under a softmax of up to this many states, leaving one of them out of the basis saves enough work to matter.
 MAX_STATES_FOR_REFERENCE = 16
 
@@ -121,24 +121,34 @@ def basis_model(metadata: Metadata, weights: Weights) -> BasisModel:
     reference = _reference_state(arrays["basis"], scaling)
     if reference is not None:
         arrays["basis"] = np.delete(arrays["basis"] - arrays["basis"][:, :, [reference]], reference, axis=2)
-    # A Gaussian process's loads are large and cancel each other, so its sums always need float64.
-    dtype = np.float32 if size.single_precision and size.method == POLYNOMIAL else np.float64
-    return BasisModel(spline, len(arrays["basis"]), dtype, arrays, tables, reference)
+    return BasisModel(spline, len(arrays["basis"]), precision_of(size), arrays, tables, reference)
 
 
 def multiply_adds(metadata: Metadata) -> tuple[int, int]:
-    """Return a rough count of the kernel's multiply-adds in float32 for each trajectory, and for each of its times."""
-    size, n_states = metadata.architecture, len(metadata.state_names)
+    """Count the multiply-adds of the kernel's matrix products for each trajectory, and for each shared time of one."""
+    size, field = metadata.architecture, metadata.scaling.field
     if size.method == POLYNOMIAL:
         assert size.polynomial
-        n_scores, cost = size.polynomial.components, 1 if size.single_precision else 2
-        for_scores = size.polynomial.terms * (n_scores + size.polynomial.interactions)
+        n_terms, n_scores = size.polynomial.terms, size.polynomial.components
     else:
         assert size.gp
-        n_scores, cost = sum(size.gp.bands), 2
-        for_scores = size.gp.runs * (n_scores + len(size.gp.bands) * (2 * size.n_features + STATE_WORK))
-    for_synthesis = size.n_outputs * n_states if size.n_outputs != n_states else 0
-    return cost * for_scores, cost * (n_scores * size.n_outputs + for_synthesis + STATE_WORK * n_states)
+        n_terms, n_scores = size.gp.runs, sum(size.gp.bands)
+    synthesised = len(metadata.state_names) if field and field.shift == "phase" else 0
+    return n_terms * n_scores, size.n_outputs * (n_scores + synthesised)
+
+
+def work_of(metadata: Metadata) -> tuple[int, int]:
+    """Estimate all the kernel's work, in multiply-adds of float32, for each trajectory and for each of its times."""
+    size, (for_row, for_time) = metadata.architecture, multiply_adds(metadata)
+    if size.gp:
+        for_row += size.gp.runs * len(size.gp.bands) * (2 * size.n_features + FUNCTION_WORK)
+    cost = np.dtype(precision_of(size)).itemsize // 4
+    return cost * for_row, cost * (for_time + FUNCTION_WORK * len(metadata.state_names))
+
+
+def precision_of(size: Architecture) -> type[np.floating]:
+    """Return the kernel's type. A Gaussian process's loads are large and cancel, so it always needs float64."""
+    return np.float32 if size.single_precision and size.method == POLYNOMIAL else np.float64
 
 
 def _polynomial(size: Architecture, weights: Weights) -> tuple[Spline, Weights, Weights]:

@@ -59,7 +59,8 @@ def _stack_vectors(metadata: Metadata, context: int, decoded_points: int) -> int
         decoding = 3 * n_states + 50 if decoded_points else 0  # These hold one step's inner states and coefficients.
         return 12 * size.latent + 3 * size.rate_width + 6 * n_states + 200 + decoding
     contexts = 2 * (scaling.field.patches if scaling.field else 1) * context
-    vectors = contexts + 200 + 3 * (n_states + scaling.n_outputs)
+    # A basis model has counted its own buffers.
+    vectors = 0 if is_basis_model(size) else contexts + 200 + 3 * (n_states + scaling.n_outputs)
     if metadata.knots:
         row = n_states + 1 if n_states < WIDE else divide_up(n_states, LANES)
         vectors += (len(metadata.knots.times) + LANES) * (row + 1) + PLAN_VECTORS

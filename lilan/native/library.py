@@ -11,7 +11,7 @@ import numpy as np
 
 from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
-from lilan.native.basis_model import basis_model, is_basis_model, multiply_adds
+from lilan.native.basis_model import basis_model, is_basis_model, work_of
 from lilan.native.emitter import LANES
 from lilan.nets.architecture import RELAX_LIBRARY
 from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest
@@ -55,7 +55,7 @@ class CompiledSurrogate:
         # The work counts multiply-adds, for each trajectory and for each of its times.
         if is_basis_model(metadata.architecture):
             self.arrays = _attach_arrays(self.library, metadata, weights)
-            self.row_work, self.point_work = multiply_adds(metadata)
+            self.row_work, self.point_work = work_of(metadata)
         else:
             patches = metadata.scaling.field.patches if metadata.scaling.field else 1
             self.row_work, self.point_work = 0, patches * count_weights(weights)

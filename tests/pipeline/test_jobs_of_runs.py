@@ -25,7 +25,6 @@ ENDED = np.where(DECAYED < 0.2, np.nan, DECAYED)
 PROCESS = ["baseline=gaussian_process", *QUICK, "run_dir=run"]
 
 
-@pytest.mark.filterwarnings("ignore:there is no C kernel")
 def test_arrays_may_hold_fields_and_end_in_nan():
     x = np.linspace(0, 1, 24).reshape(6, 4)
     states = {"amount": ENDED, "u": np.sin(3 * x * ENDED[:, :, None, None])}

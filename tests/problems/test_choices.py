@@ -96,7 +96,6 @@ def test_an_impossible_input_is_refused(make):
         make()
 
 
-@pytest.mark.filterwarnings("ignore:there is no C kernel")
 def test_a_surrogate_is_right_at_each_option(quick):
     problem = lilan.ODEProblem(by_name, [1], INPUTS, TIMES)
     surrogate = lilan.fit(problem, [*quick, "baseline=gaussian_process", "data.train=96"])

@@ -53,7 +53,6 @@ def test_an_input_that_does_nothing_gets_a_long_length():
     assert gains[2] < 0.02 * gains[0]
 
 
-@pytest.mark.filterwarnings("ignore:there is no C kernel")
 def test_the_baseline_is_saved_and_predicts_at_and_between_its_times(quick, refused):
     lilan.fit("robertson", [*quick, "baseline=gaussian_process", "run_dir=run"])
     surrogate, solver = lilan.load("run"), lilan.Solver("robertson")
@@ -61,5 +60,4 @@ def test_the_baseline_is_saved_and_predicts_at_and_between_its_times(quick, refu
     for times, tolerance in ((surrogate.times, 1e-4), (np.sqrt(surrogate.times[1:] * surrogate.times[:-1]), 1e-3)):
         assert np.allclose(surrogate.predict(box(5), times), solver.predict(box(5), times), rtol=0, atol=tolerance)
     assert np.isfinite(surrogate.error(box(5))).all()
-    assert "ONNX" in refused("export", "run", "--format", "onnx", "-o", "out")
     assert "on one device" in refused("train", "baseline=gaussian_process", "trainer=ddp", "trainer.devices=2")
