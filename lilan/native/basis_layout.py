@@ -15,8 +15,9 @@ from lilan.saved.file import Metadata
 # The basis at the shared times, a group's scores and one trajectory's spline coefficients each get about this many
 # bytes of stack, so that they stay in a core's second-level cache.
 BUFFER_BYTES = 128 * 1024
-# If the basis at a single time has more bytes than this, shared times are treated as each trajectory's own.
-MAX_PLAN_BYTES = 1024 * 1024
+# The basis at a single time, or the whole splines of some trajectories, may take up to this many bytes. A model that
+# needs more computes one trajectory's coefficients at a time, which is slower.
+MAX_BUFFER_BYTES = 1024 * 1024
 # Where the basis at all shared times does not fit its buffer, each part of it serves up to this many blocks of
 # trajectories. Computing it costs about as much as using it for one block.
 MAX_GROUP = 16
@@ -53,13 +54,16 @@ def basis_values(
     block += 2 * len(metadata.scaling.invariants) + 8
     group = int(np.clip(BUFFER_BYTES // (4 * LANES * block), 1, MAX_GROUP))
     time_bytes = itemsize * model.n_scores * model.n_values
-    step = int(np.clip(min(STEP_VALUES // max(n_states, size.n_outputs), MAX_PLAN_BYTES // time_bytes), 1, MAX_STEP))
-    planned = step * int(np.clip(BUFFER_BYTES // (step * time_bytes), 1, 128)) if time_bytes <= MAX_PLAN_BYTES else 0
+    step = int(np.clip(min(STEP_VALUES // max(n_states, size.n_outputs), MAX_BUFFER_BYTES // time_bytes), 1, MAX_STEP))
+    planned = step * int(np.clip(BUFFER_BYTES // (step * time_bytes), 1, 128)) if time_bytes <= MAX_BUFFER_BYTES else 0
     # An odd number of vectors between the plan's rows spreads them over the cache's sets.
     plan_row = LANES * (divide_up(planned * model.n_values + LANES, LANES) | 1)
     window = max(order * model.n_values, min(spline.count * model.n_values, BUFFER_BYTES // itemsize))
 
-    reals = (model.n_scores * plan_row if planned else 0) + window + 2 * OVERHANG
+    whole_row = LANES * divide_up(spline.count * model.n_values, LANES)
+    whole = min(LANES, MAX_BUFFER_BYTES // (itemsize * whole_row))
+
+    reals = max(model.n_scores * plan_row if planned else 0, whole * whole_row + window) + 2 * OVERHANG
     terms = TERMS_AT_ONCE + size.n_features * (size.polynomial.degree + 1 if size.polynomial else 1)
     columns = parts * (terms + turns + step * (model.n_values + n_states) + 2 * MAX_TILE) + (2 * step + 1) * n_states
     values = {
@@ -75,5 +79,7 @@ def basis_values(
         "planned": planned,
         "plan_row": plan_row,
         "window": window,
+        "whole": whole,
+        "whole_row": whole_row,
     }
     return values, (group + 2) * block + divide_up(parts * reals, LANES) + columns + planned + 400

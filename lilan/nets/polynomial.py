@@ -3,6 +3,7 @@
     outputs(x, t) = basis_0(t) + sum_k score_k(x) basis_k(t),    score_k(x) = sum_m loads[m, k] term_m(x)
 
 Each term is a product of a few Chebyshev polynomials of single features. Each basis function is a B-spline in time.
+native/basis_model.py gives the same model to the C kernel.
 """
 
 import torch

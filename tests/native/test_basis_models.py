@@ -38,13 +38,15 @@ MIXED = [
     StateScale(kind="log", unit=1),
 ]
 # Each case has its states, the kind of its time, the number of its B-splines, and its components. The wide basis needs
-# several plans and does not fit the window of coefficients. The vast one is too large for a plan.
+# several plans and does not fit the buffers of coefficients. The long one is too large for whole splines,
+# and the vast one for a plan.
 CASES = {
     "softmax": (POSITIVE, "log", 12, 13),
     "single": (POSITIVE, "log", 12, 13),
     "mixed": (MIXED, "sqrt", 9, 5),
     "gp": (MIXED, "linear", 7, 16),
     "wide": (MIXED * 41, "linear", 90, 20),
+    "long": (MIXED * 41, "linear", 650, 2),
     "vast": (MIXED * 41, "linear", 6, 650),
 }
 WITH_INVARIANT = ("softmax", "single", "mixed")
@@ -115,10 +117,13 @@ def test_the_not_a_knot_spline_is_scipys_on_a_grid_of_any_length(count):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [*list(CASES)[:4], *(pytest.param(case, marks=pytest.mark.slow) for case in list(CASES)[4:])]
+)
 def test_the_kernel_is_the_torch_module_at_shared_and_own_times(case):
     surrogate, rng = random_surrogate(case), np.random.default_rng(2)
     requests = [(1, [3.0]), (35, surrogate.times), (2, surrogate.times), (19, rng.uniform(0, 3, (19, 5)))]
+    requests += [(19, rng.uniform(0, 3, (19, n_times))) for n_times in (1, 21)]
     if case in ("softmax", "single", "wide"):  # These need several plans, and several groups of blocks.
         requests.append((275, np.linspace(0, 3, 9 if case == "wide" else 1300)))
     for count, times in requests:
