@@ -40,7 +40,7 @@ nav:
   - index.md
   - installation.md
   - Tutorials: [tutorials/lithium.md, tutorials/equation.md, tutorials/battery.md]
-  - Train: [problems.md, lithium.md, your-system.md, simulators.md, signals.md, import.md]
+  - Train: [problems.md, lithium.md, your-system.md, simulators.md, meshes.md, signals.md, import.md]
   - Configure: [configuration.md, combinations.md, extending.md, clusters.md]
   - Predict: [deployment.md, errors.md, inference.md]
   - Step a flow: [solver.md, openfoam.md, steps.md]

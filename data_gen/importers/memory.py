@@ -6,7 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from data_gen.base.coordinates import check_coordinates_match, checked_coordinates
 from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder
 from data_gen.base.fingerprint import fingerprint
@@ -25,9 +27,13 @@ def store_arrays(
     state_names: Sequence[str] | None,
     cache: Path,
     signals: Mapping[str, np.ndarray] | None = None,
+    coordinates: Mapping[str, ArrayLike] | None = None,
 ) -> Path:
     """Check and split arrays as `lilan import` does, and return their data set's file, named by its content."""
     shapes: Shapes = {}
+    nodes = checked_coordinates(coordinates, bool(signals))
+    if len(nodes) == 1 and not isinstance(states, Mapping) and states.ndim > 2 and state_names is None:
+        states = dict.fromkeys(nodes, states)  # An unnamed array is the field that the coordinates name.
     if isinstance(states, Mapping) or states.ndim > 3:
         states, shapes = _flattened(states, state_names)
         state_names = state_names_of(shapes)
@@ -53,6 +59,10 @@ def store_arrays(
         raise InputError(_in_keywords(str(error))) from None
     if "pooled" in header.origin:  # The user never sees this file's test split, so it is cross-validated too.
         header = replace(header, origin=header.origin | {"pooled": list(SPLITS)})
+    if nodes:
+        check_coordinates_match(nodes, header.shapes)
+        origin = header.origin | {"key": fingerprint(header.origin["key"], nodes)[:16]}
+        header = replace(header, coordinates=nodes, origin=origin)
     key = fingerprint(header.origin, header.input_names, header.state_names, header.shapes, *header.signal_names)[:16]
     path = make_folder(cache, "data_dir=DIR") / f"arrays-{key}.h5"
     if not path.exists():

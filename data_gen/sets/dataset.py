@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import h5py
 import numpy as np
 
+from data_gen.base.coordinates import MAX_AXES, Coordinates, check_coordinates_match, checked_coordinates
 from data_gen.base.errors import InputError
 from data_gen.base.files import atomic, make_folder
 from data_gen.base.fronts import Front
@@ -19,7 +20,8 @@ from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
 # that end early or fail, and empty splits. Version 5 adds signals, version 6 the front's definition, and version 7
-# failed runs and empty splits in a file with signals. A file is written as the lowest version that holds it.
+# coordinates, and failed runs and empty splits in a file with signals. A file is written as the lowest version that
+# holds it.
 FORMAT_VERSION = 7
 # Up to this many runs are cross-validated. With more, a held-out tenth is large enough, and folds would cost too much.
 MOST_POOLED = 1024
@@ -47,6 +49,7 @@ class Header:
     failed: list[list[float]] = field(default_factory=list)  # These are the inputs of the runs that failed.
     signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too.
     front: Front | None = None  # If it is None, the front is chosen from the data.
+    coordinates: Coordinates = field(default_factory=dict)  # These are the nodes of the fields that have any.
 
     @classmethod
     def of_problem(cls, problem: Problem, state_names: list[str], origin: dict[str, Any], **others: Any) -> Self:
@@ -147,6 +150,10 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
             file.attrs["front"], version = json.dumps(asdict(header.front)), 6
         if header.signal_names and (header.failed or any(len(file[split]["states"]) == 0 for split in SPLITS)):
             version = 7
+        if header.coordinates:
+            file.attrs["coordinates"], version = json.dumps(list(header.coordinates)), 7
+            for index, nodes in enumerate(header.coordinates.values()):
+                file.create_dataset(f"coordinates/{index}", data=nodes, fletcher32=True)
         file.attrs["format_version"] = version
 
 
@@ -227,6 +234,7 @@ class DataSet:
                 failed=arrays["failed/inputs"][:].tolist() if "failed/inputs" in arrays else [],
                 signal_names=signal_names,
                 front=front and Front(**front | {"moles": tuple(front["moles"])}),
+                coordinates=_coordinates(file, arrays, shapes, bool(signal_names)),
             )
             for split in splits:
                 self._check_shapes(split, arrays)
@@ -300,6 +308,17 @@ class DataSet:
             or times.shape not in ((length,), (count, length))
         ):
             raise InputError(f"{self.path}: /{split} is empty, or its shapes and names do not agree. {self._remedy}")
+
+
+def _coordinates(file: h5py.File, arrays: dict[str, h5py.Dataset], shapes: Shapes, has_signals: bool) -> Coordinates:
+    """Read the nodes of the fields, and check them as those of a user are."""
+    stored = {}
+    for index, name in enumerate(json.loads(file.attrs.get("coordinates", "[]"))):
+        check_size(arrays[f"coordinates/{index}"].shape, f"the coordinates of {name}", MAX_AXES * MOST_STATES)
+        stored[name] = arrays[f"coordinates/{index}"][:]
+    coordinates = checked_coordinates(stored, has_signals)
+    check_coordinates_match(coordinates, shapes)
+    return coordinates
 
 
 def _names(file: h5py.File, key: str, stem: str, count: int) -> list[str]:

@@ -87,6 +87,7 @@ def write_runs(
         problem,
         state_names_of(shapes),
         origin if problem.signals else origin | {"logarithmic": problem.logarithmic.tolist()},
+        coordinates=problem.coordinates,
         shapes=shapes if has_fields(shapes) else {},
         # Under signals, runs have steps of all lengths, so an early last time says nothing.
         ends_early=not problem.signals and any(own[-1] < problem.times[-1] for own in times.values()),

@@ -4,7 +4,7 @@ import functools
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from data_gen.base.coordinates import check_coordinates_match, coordinate_mismatch
 from data_gen.base.errors import InputError, SimulatorFailed, listing
 from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
@@ -24,7 +25,7 @@ from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.sampling import sobol_points, towards_faces
 from data_gen.sets.source import Source
 from data_gen.signals.draws import HistorySampler, Pace
-from data_gen.simulators.calls import Call, Failure
+from data_gen.simulators.calls import Call, Failure, Outcome
 from data_gen.simulators.dataset import is_longer, screened_runs, write_runs
 from data_gen.simulators.resolution import ADDED_TIMES, refined_times, roughness, worst_miss
 from data_gen.simulators.reuse import StoreChooser, check_dataset
@@ -90,9 +91,11 @@ class SimulatorSource(Source):
             runs = self.given_runs or self._default_runs(workers)
             self._complete(range(runs), workers)
             summaries, shapes = screened_runs(self.problem, self.store, runs)
+            check_coordinates_match(self.problem.coordinates, shapes)
             failed = [number for number, one in enumerate(summaries) if one.failure]
             is_cross_validated = self.has_folds and runs <= MOST_POOLED
-            key = fingerprint(self.store.folder.name, runs, failed, is_cross_validated, self.problem.units)[:16]
+            described = [self.problem.units, *filter(None, [self.problem.coordinates])]
+            key = fingerprint(self.store.folder.name, runs, failed, is_cross_validated, *described)[:16]
             origin = self._origin(key, summaries)
             if warning := self._unresolved_times(summaries):
                 origin[UNRESOLVED] = warning
@@ -128,6 +131,11 @@ class SimulatorSource(Source):
         return True
 
     def check_usable(self, data: DataSet) -> None:
+        if fingerprint(data.header.coordinates) != fingerprint(self.problem.coordinates):
+            raise InputError(
+                f"{data.path} was written with other coordinates than those of {self.problem.name}. Delete it or "
+                "choose another data.path. The runs that data_dir holds are reused."
+            )
         if not self.has_made(data):
             raise InputError(
                 f"{data.path} holds the runs of another function or another budget. Choose another data.path, or "
@@ -154,6 +162,12 @@ class SimulatorSource(Source):
 
     def _open_store(self, is_shard: bool) -> None:
         self.store = StoreChooser(self.problem, self.stem, self.program, self._call).choose(self.checks, is_shard)
+        # The coordinates are refused before any missing run is made, unless they fit one of the first stored runs.
+        if coordinates := self.problem.coordinates:
+            first = [self.store.summary(number) for number in self.store.successes()[:FIRST_RUNS]]
+            reasons = [coordinate_mismatch(coordinates, one.shapes or {}) for one in first]
+            if reasons and all(reasons):
+                raise InputError(str(reasons[0]))
 
     def _unresolved_times(self, summaries: list[Summary]) -> str | None:
         """Return a warning if the times miss what happens between them. The run that shows it is made once."""
@@ -227,13 +241,14 @@ class SimulatorSource(Source):
         problem, inputs = self.problem, self._inputs(max(missing) + 1)
         calls = {number: self._call(number, inputs[number]) for number in missing}
         bar = progress_bar(f"Running {problem.name}", len(numbers), len(numbers) - len(missing))
-        with bar, closing(problem.outcomes(calls, workers, self.program())) as outcomes:
+        with bar, closing(self._outcomes(calls, workers, has_succeeded)) as outcomes:
             for number, outcome in outcomes:
                 self.store.write(number, inputs[number], outcome)
                 if outcome.failure:
                     failures[number] = outcome.failure
                     self._log_failure(number, inputs[number], outcome.failure, len(failures))
                 elif outcome.result and not has_succeeded:
+                    check_coordinates_match(problem.coordinates, outcome.result.shapes)
                     check_size((len(numbers), len(problem.times), outcome.result.states.shape[1]), "data.runs")
                     has_succeeded = True
                 # Failures may finish long before any success does, so this waits for all of the first runs.
@@ -241,6 +256,15 @@ class SimulatorSource(Source):
                     self._give_up(inputs[missing[0]], failures[missing[0]], len(missing[:FIRST_RUNS]))
                 bar.set_postfix_str(f"{len(failures)} failed", refresh=False)
                 bar.update()
+
+    def _outcomes(
+        self, calls: dict[int, Call], workers: int, has_succeeded: bool
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Yield the outcome of each call. The first is made alone if no run has been compared with the coordinates."""
+        pairs = list(calls.items())
+        alone = int(bool(self.problem.coordinates) and not has_succeeded)
+        for batch in filter(None, (pairs[:alone], pairs[alone:])):
+            yield from self.problem.outcomes(dict(batch), workers, self.program())
 
     def _log_failure(self, number: int, row: np.ndarray, failure: Failure, count: int) -> None:
         with tqdm.external_write_mode():

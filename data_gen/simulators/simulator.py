@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_gen.base.coordinates import checked_coordinates
 from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
@@ -58,6 +59,9 @@ class Simulator(Problem):
         times[k + 1]. Runs then get times of their own, which are evenly spaced if `times` is.
     random_signals : callable, optional
         `random_signals(times, rng)` returns such a dict for one training run, in place of lilan's own draws.
+    coordinates : dict, optional
+        For a field by its name, the positions of its values as an array (n_values, 1 to 3). A network of the position
+        is then tried beside PCA, and the report draws the field on those nodes. Stored runs are still reused.
     """
 
     solvers = ("simulator",)
@@ -75,6 +79,7 @@ class Simulator(Problem):
         version: str | int | None = None,
         signals: SignalRanges | None = None,
         random_signals: RandomSignals | None = None,
+        coordinates: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         for key, limits in inputs.items() if isinstance(inputs, Mapping) else ():
             if is_of_booleans(limits):
@@ -88,6 +93,7 @@ class Simulator(Problem):
         self.given_names = None if state_names is None else [str(one) for one in state_names]
         if isinstance(state_names, str) or len(set(self.given_names or ())) != len(self.given_names or ()):
             raise InputError(f"state_names is {state_names!r}. Give a list of different names.")
+        self.coordinates = checked_coordinates(coordinates, bool(self.signals))
         self.simulate, self.timeout, self.version = simulate, timeout, version
         self.tolerances, self.state_names = {}, list(self.given_names or ())
         self.shapes: Shapes = {}  # Only a run can tell these.
@@ -111,7 +117,7 @@ class Simulator(Problem):
         return [self.simulate, self.given_names, self.version]
 
     def fingerprint(self) -> str:
-        """Hash what decides the runs. The units and the time-out are left out, so changing them repeats no run."""
+        """Hash what decides the runs. Changing the units, the coordinates or the time-out repeats no run."""
         of_signals = [self.signals, self.random_signals] if self.signals else []
         return fingerprint(self.times, self.bounds, self.choices, self.logarithmic, self.definition(), *of_signals)
 

@@ -59,7 +59,7 @@ def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.nda
     sizes = layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
     relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
     errors = relative * (np.abs(states) + FLOOR * sizes)
-    if layout and layout.pca:  # The estimate then says nothing about single states.
+    if layout and layout.decodes_fields:  # The estimate then says nothing about single states.
         return errors
     # Near zero, only a logarithmic state keeps its relative accuracy. An asinh scale resolves nothing below its knee.
     knees = [0.0 if scale.kind == "log" else scale.unit for scale in metadata.scaling.states]

@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from data_gen.base.arrays import divide_up
+from data_gen.base.coordinates import Coordinates
+from lilan.evaluation.mesh_plots import draw_on_nodes
 from lilan.evaluation.metrics import Case
 from lilan.figures import plain, time_axis, with_unit
 from lilan.saved.file import Metadata
@@ -20,14 +22,14 @@ MAX_PIXELS = 400  # A field is thinned to this many values along each side, whic
 LONG_STEP = 0.25  # If one step exceeds this fraction of a history, it would hide the others, so all are drawn alike.
 
 
-def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
+def case_figure(case: Case, title: str, metadata: Metadata, nodes: Coordinates | None = None) -> Figure:
     """Draw the truth, the prediction and the error of one case, in the form that suits the surrogate's outputs."""
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     figure.suptitle(f"{title}: {percent(case.error)} off")
     if case.signals is not None:
         _draw_history(figure, case, case.signals, metadata)
     elif metadata.layout and any(metadata.layout.shapes.values()):
-        _draw_outputs(figure, case, metadata, metadata.layout)
+        _draw_outputs(figure, case, metadata, metadata.layout, nodes or {})
     elif metadata.domain:
         x, limit = np.linspace(*metadata.domain, case.truth.shape[1]), np.abs(case.truth).max()
         panels = _draw_field(figure, case.times, x, case.truth, case.predicted, "Truth", ("RdBu_r", -limit, limit))
@@ -108,7 +110,7 @@ def _draw_history(figure: Figure, case: Case, signals: np.ndarray, metadata: Met
     )
 
 
-def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout) -> None:
+def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout, nodes: Coordinates) -> None:
     """Draw a simulator's outputs: one row of curves for its scalars, and one row for each field."""
     scalars = [part for part in layout.parts() if not part.shape][:MAX_SCALARS]
     fields = [part for part in layout.parts() if part.shape][:MAX_FIELDS]
@@ -125,6 +127,10 @@ def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout
             axes.set_title(_label(part.name, metadata))
         axes.legend(fontsize="small")
     for row, part in zip(rows, fields, strict=True):
+        if part.name in nodes:
+            fields_of_case = (case.truth[:, part.states], case.predicted[:, part.states])
+            draw_on_nodes(row, nodes[part.name], case.times, *fields_of_case, _label(part.name, metadata))
+            continue
         panels = _draw_output_field(row, case, part, _label(part.name, metadata))
         over_time += panels if len(part.shape) == 1 else []
     for axes in over_time:

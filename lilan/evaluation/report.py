@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from data_gen.base.coordinates import Coordinates
 from data_gen.base.errors import listing, sentence
 from data_gen.problems.inputs import named_values
 from data_gen.sets.dataset import DataSet, Trajectories
@@ -65,6 +66,7 @@ class Scores:
     further: dict[str, float]  # These are the metrics of only some jobs, named without the split.
     features: Features | None = None  # Fields and histories have none.
     longer: Case | None = None  # Under signals, this is the median of the longer runs.
+    nodes: Coordinates | None = None  # The report draws the fields that have coordinates on these.
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -112,7 +114,7 @@ class Scores:
         """Assemble the report's verdict, figures and tables."""
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
-        figures = {heading: case_figure(case, heading, metadata) for heading, case in cases.items()}
+        figures = {heading: case_figure(case, heading, metadata, self.nodes) for heading, case in cases.items()}
         figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         if self.longer:
             figures["A longer run"] = case_figure(self.longer, "Median of the longer runs", metadata)
@@ -166,7 +168,7 @@ def score(
     if metadata.layout and metadata.layout.end_time_network:
         errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
         further = mean_and_max("end_time_error", errors)
-    return Scores(metadata, split, evaluation, check, further, features)
+    return Scores(metadata, split, evaluation, check, further, features, nodes=data.header.coordinates)
 
 
 def evaluated(
@@ -182,7 +184,7 @@ def evaluate_with(
     """Score any predictions of a surrogate's states. Below its knee, the error of a state counts as absolute."""
     knees = np.array([scale.unit if scale.kind == "asinh" else 0.0 for scale in metadata.scaling.states])
     invariants = metadata.scaling.invariants
-    if metadata.layout and metadata.layout.pca:
+    if metadata.layout and metadata.layout.decodes_fields:
         knees, invariants = FLOOR * metadata.layout.sizes(knees / FLOOR), []
     return evaluate(predict, data, split, invariants, skip, knees, _components(metadata)[1])
 
@@ -214,11 +216,11 @@ def _predict(metadata: Metadata, predictor: TorchSurrogate, threads: int | None)
 
 
 def _components(metadata: Metadata) -> tuple[list[str], np.ndarray]:
-    """Return the names that a report lists, and which of them each state belongs to. A field under PCA is one."""
+    """Return the names that a report lists, and which of them each state belongs to. A decoded field is one."""
     layout, names = metadata.layout, metadata.predicted_names
     is_first = np.ones(len(names), bool)
     for part in layout.parts() if layout else ():
-        if part.pca:
+        if part.field:
             is_first[part.states.start + 1 : part.states.stop] = False
             names = [*names[: part.states.start], part.name, *names[part.states.start + 1 :]]
     return list(itertools.compress(names, is_first)), is_first.cumsum() - 1

@@ -39,6 +39,7 @@ def fit(
     input_names: Sequence[str] | None = None,
     state_names: Sequence[str] | None = None,
     signals: Mapping[str, ArrayLike] | None = None,
+    coordinates: Mapping[str, ArrayLike] | None = None,
     executor: Executor | None = None,
 ) -> Surrogate:
     """Train on a problem or on arrays, and return the saved surrogate. Fits from several threads take turns.
@@ -59,6 +60,8 @@ def fit(
         The names of the columns of `inputs` and of `states`.
     signals : dict of arrays (N, T), optional
         Conditions that change in time, by name. The value at index k holds from times[k] to times[k + 1].
+    coordinates : dict of arrays (n_values, 1 to 3), optional
+        The positions of the values of a field in `states`, by its name. A network of the position is then tried too.
     executor : concurrent.futures.Executor or a Dask client, optional
         Where a Simulator's runs are made. By default that is on every core of this machine.
 
@@ -86,7 +89,10 @@ def fit(
         else:
             outputs = real_array(states, "states")
         seconds = real_array(durations_as_numbers(times, "times"), "times")
-        problem = store_arrays(outputs, seconds, given, input_names, state_names, cache, _signal_arrays(signals))
+        histories = _signal_arrays(signals)
+        problem = store_arrays(outputs, seconds, given, input_names, state_names, cache, histories, coordinates)
+    elif problem is not None and coordinates is not None:
+        raise InputError("fit takes coordinates= only with states=. Give a simulator's to lilan.Simulator itself.")
     elif problem is None or any(array is not None for array in arrays):
         raise InputError("fit needs a problem, or else states= and times=. Give one or the other.")
     return train_and_load(problem, [*choice_of(problem), *listed(overrides)])

@@ -38,7 +38,8 @@ def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, A
     else:
         template, n_error_features = "trajectories/surrogate.c.jinja", scaling.n_features
         values |= _trajectory_values(metadata, emitter)
-    stack = stack_bytes(size, _stack_vectors(metadata, stages.context, values.get("points", 0)))
+    vectors = _stack_vectors(metadata, stages.context, values.get("points", 0)) + values.get("mesh_vectors", 0)
+    stack = stack_bytes(size, vectors)
     values |= _point_values(metadata, emitter, n_error_features)
     return Source(render(template, **values, tables="\n".join(emitter.tables)), stack)
 

@@ -48,6 +48,7 @@ class CompiledSurrogate:
         self.bases_address = self.bases.ctypes.data
         patches = metadata.scaling.field.patches if metadata.scaling.field else 1
         self.point_work = patches * count_weights(weights) + self.bases.size  # This counts multiply-adds.
+        self.point_work += metadata.layout.mesh_work if metadata.layout else 0
 
 
 def chunk_rows(count: int, workers: int, most: int) -> int:

@@ -1,4 +1,4 @@
-"""The decoded model, which inverts the transforms: it rebuilds fields from PCA coefficients, and ends runs early."""
+"""The decoded model, which inverts the transforms: it rebuilds fields from the inner states, and ends runs early."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +8,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from lilan.nets.coordinate_network import CoordinateNetwork, as_perceptron
 from lilan.nets.model import Model
-from lilan.nets.perceptron import Perceptron
 from lilan.scaling.layout import END_SLACK, MIN_LOG_DURATION, Layout
-from lilan.scaling.small_network import SmallNetwork
 from lilan.scaling.spec import MAX_EXPONENT
 
 POINTS = 8192  # This many points are evaluated at once, which bounds the memory and keeps a small network in the cache.
@@ -28,35 +27,37 @@ class DecodedModel(nn.Module):
         self.inner, self.layout = inner, layout
         n_states = layout.n_states if layout else len(inner.scaling.states)
         self.points_at_once = max(1, min(POINTS, MAX_VALUES // n_states))
-        self.parts = list(layout.parts()) if layout and layout.pca else []
+        self.parts = list(layout.parts()) if layout and layout.decodes_fields else []
         end_time_network = layout.end_time_network if layout else None
         self.end_time_network = as_perceptron(end_time_network).to(inner.dtype) if end_time_network else None
         for index, part in enumerate(self.parts):
             if layout and bases and part.pca:
                 basis = torch.tensor(bases[layout.basis_name(part.name)])
                 self.register_buffer(f"basis_{index}", basis, persistent=False)
+            elif layout and bases and part.mesh:
+                self.add_module(f"mesh_{index}", CoordinateNetwork(part.mesh, bases[layout.basis_name(part.name)]))
 
     def forward(
         self, inputs: Float[Tensor, "batch input"], times: Float[Tensor, "*rows time"], signals: Any = None
     ) -> Float[Tensor, "batch time state"]:
         """Return the states in float64, which are NaN after a run's end."""
         if signals is not None or self.inner.scaling.signals:
-            return self.expanded(self.inner(inputs, times, signals))
+            return self.expanded(self.inner(inputs, times, signals), times)
         self.inner.check(inputs, times)
         inner_times, is_over = self.stretched(inputs, times)
-        states = self.expanded(self.inner_states(inputs, inner_times))
+        states = self.expanded(self.inner_states(inputs, inner_times), inner_times, inputs)
         return states if self.end_time_network is None else torch.where(is_over[:, :, None], torch.nan, states)
 
     def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
         return self.inner(inputs, inner_times)
 
     def front_fractions(self, inputs: Tensor) -> Tensor:
-        return self.inner.front_fraction(self._features(inputs))[:, 0]
+        return self.inner.front_fraction(self.features(inputs))[:, 0]
 
     def log_durations(self, inputs: Tensor) -> Tensor:
         """Return the logarithm of each run's duration as a fraction of the span of times."""
         assert self.end_time_network is not None
-        return self.end_time_network(self._features(inputs)[None])[0, :, 0].double()
+        return self.end_time_network(self.features(inputs)[None])[0, :, 0].double()
 
     def stretched(self, inputs: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Return the times (batch, time) that the inner model sees, and which of them lie after their run's end."""
@@ -70,8 +71,17 @@ class DecodedModel(nn.Module):
         inner_times = torch.where(has_end, (start + elapsed).clamp_max(end), times)
         return inner_times, has_end & (elapsed > (1 + END_SLACK) * (end - start))
 
-    def expanded(self, inner_states: Tensor) -> Tensor:
-        """Return the user's states, with each field rebuilt from its PCA coefficients."""
+    def expanded(self, inner_states: Tensor, inner_times: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """Return the user's states, with each field rebuilt from its PCA coefficients or its amplitude.
+
+        Under signals a run starts at the first of its `inner_times`, and the `inputs` are not needed.
+        """
+        times = torch.atleast_2d(inner_times.double())
+        elapsed = times - (times[:, :1] if self.inner.scaling.signals else self.inner.scaling.time.start)
+        return self.expanded_after(inner_states, elapsed, inputs)
+
+    def expanded_after(self, inner_states: Tensor, elapsed: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """Return what `expanded` does, from the times (batch, time) that have elapsed since the start of each run."""
         if not self.parts:
             return inner_states
         outputs = []
@@ -85,17 +95,17 @@ class DecodedModel(nn.Module):
                 elif own.nonnegative:
                     values = values.clamp_min(0)
                 values = own.size * values.double()
+                if own.from_zero:
+                    values = torch.where(elapsed[:, :, None] > 0, values, 0)
+            elif part.mesh:
+                assert inputs is not None
+                values = self.mesh_values(index, inputs, elapsed, values[:, :, 0])
             outputs.append(values)
         return torch.cat(outputs, dim=2)
 
-    def _features(self, inputs: Tensor) -> Tensor:
+    def mesh_values(self, index: int, inputs: Tensor, elapsed: Tensor, amplitudes: Tensor) -> Tensor:
+        """Return the field that is output number `index`, by its coordinate network."""
+        return self.get_submodule(f"mesh_{index}")(self.features(inputs), elapsed, amplitudes)
+
+    def features(self, inputs: Tensor) -> Tensor:
         return self.inner.features(inputs.double())[0][:, 0]
-
-
-def as_perceptron(network: SmallNetwork) -> Perceptron:
-    with torch.random.fork_rng(devices=[]):
-        perceptron = Perceptron([network.n_features, *map(len, network.biases)]).requires_grad_(False)
-    for layer, (weight, bias) in zip(perceptron.layers, network.layers, strict=True):
-        layer.weight.copy_(torch.from_numpy(weight))
-        layer.bias.copy_(torch.from_numpy(bias))
-    return perceptron.eval()

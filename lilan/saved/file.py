@@ -27,7 +27,7 @@ from lilan.scaling.spec import Scaling
 #   4: invariants of states that the network gives as roots, choices, fields, end times, failures and Gaussian processes
 #   5: signals
 #   6: more kinds of front, which are stored whether or not a perceptron learns their time
-#   7: the linear constraints and the design of imported inputs, and PCA and a failure region under signals
+#   7: the linear constraints and the design of imported inputs, PCA and a failure region under signals, and meshes
 FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # This array holds no weights, but a sample of the user's own training data.
@@ -72,7 +72,7 @@ class Metadata(BaseMetadata):
 
     @property
     def has_fields(self) -> bool:
-        return bool(self.domain or (self.layout and self.layout.pca))
+        return bool(self.domain or (self.layout and self.layout.decodes_fields))
 
     @property
     def signal_names(self) -> list[str]:
@@ -106,6 +106,8 @@ class Metadata(BaseMetadata):
             ending_fits = layout.end_time_network is None or layout.end_time_network.n_features == scaling.n_features
             if layout.n_inner != len(self.state_names) or not ending_fits:
                 raise ValueError("its layout does not fit its network")
+            if any(scaling.signals or mesh.n_features != scaling.n_features for mesh in layout.meshes.values()):
+                raise ValueError("a coordinate network does not fit its inputs")
             if layout.end_time_network and scaling.signals:
                 raise ValueError("it has both signals and a network for the runs' end times")
         visited = scaling.of_signals and scaling.of_signals.visited
@@ -131,7 +133,7 @@ def count_weights(weights: Weights) -> int:
 def _check_bases(metadata: BaseMetadata, weights: Weights) -> None:
     if isinstance(metadata, Metadata) and metadata.layout:
         for part in metadata.layout.parts():
-            if part.pca and weights[metadata.layout.basis_name(part.name)].shape != (part.pca.count, part.size):
+            if part.field and weights[metadata.layout.basis_name(part.name)].shape != (part.basis_rows, part.size):
                 raise ValueError("the components of a field do not fit it")
 
 

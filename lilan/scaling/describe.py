@@ -26,6 +26,8 @@ def describe(
         if own := part.pca:
             shown = {name: kind for name, kind in shown.items() if name not in state_names[part.inner]}
             shown[f"{part.name} by {own.count - 1}"] = "principal components" + (" of the logarithm" if own.log else "")
+        elif part.mesh:
+            shown[part.name] = "coordinate network"
     lines = [
         f"time: {time.kind}, from {span_text(time.start, time.end, 6)}",
         f"inputs: {_grouped(input_kinds, input_names)}",

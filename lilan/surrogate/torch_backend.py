@@ -111,7 +111,7 @@ class TorchSurrogate:
                 inner_times, is_over = self.decoded.stretched(own_inputs, own_times)
                 inner = self.decoded.inner_states(own_inputs, inner_times)
                 if states is not None:
-                    states[rows, columns] = self.decoded.expanded(inner).numpy()
+                    states[rows, columns] = self.decoded.expanded(inner, inner_times, own_inputs).numpy()
                 if estimates is not None and self.error_estimate and self.record:
                     features = trajectory_error_features(self.model, self.record, own_inputs, inner_times, inner)
                     estimates[rows, columns] = self.error_estimate(features).numpy()

@@ -10,6 +10,7 @@ import torch
 
 from data_gen.base.shapes import MOST_UNNAMED
 from lilan.scaling.layout import FieldPCA
+from lilan.scaling.spec import MAX_EXPONENT
 
 MIN_VALUES = 16  # A field with fewer values than this is learnt value by value, since PCA would save little.
 MAX_COMPONENTS, MAX_BASIS_VALUES = 128, 48_000_000  # These limit a model's outputs, and a basis to 192 MB in float32.
@@ -58,11 +59,21 @@ class Basis:
         scores = (standard.reshape(-1, len(self.mean)) @ self.directions.T).reshape(*fields.shape[:-1], -1)
         return self.record.unit * self.norms * np.concatenate([np.ones_like(scores[..., :1]), scores], axis=-1)
 
+    def fields(self, coefficients: np.ndarray) -> np.ndarray:
+        """Rebuild fields (..., P) from their coefficients (..., count), as a surrogate does."""
+        record, scores = self.record, (coefficients / (self.record.unit * self.norms))[..., 1:]
+        reduced = self.mean + self.spreads * (scores.astype(np.float32) @ self.directions)
+        if record.log:
+            return record.size * np.exp(reduced.clip(-MAX_EXPONENT, MAX_EXPONENT))
+        return record.size * (reduced.clip(0) if record.nonnegative else reduced)
 
-def fit_pca(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str) -> Basis | None:
+
+def fit_pca(
+    snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str, from_zero: bool = False
+) -> Basis | None:
     """Fit PCA to `count` snapshots that come in blocks (n, P), or return None if the values should stay states.
 
-    `kind` is the user's scale for the field, or "auto".
+    `kind` is the user's scale for the field, or "auto". `from_zero` says that every run starts with the field at zero.
     """
     blocks = iter(snapshots())
     first = next(blocks)
@@ -83,7 +94,7 @@ def fit_pca(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str
     largest = float(highs.max()) or 1.0
     is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE_RATIO
     log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
-    return _basis_of(sample, FieldPCA(count=1, size=largest, log=log, nonnegative=low >= 0))
+    return _basis_of(sample, FieldPCA(count=1, size=largest, log=log, nonnegative=low >= 0, from_zero=from_zero))
 
 
 def _basis_of(sample: np.ndarray, record: FieldPCA) -> Basis:

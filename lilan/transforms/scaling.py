@@ -56,7 +56,7 @@ def _with_coefficient_scales(scaling: Scaling, pipeline: Pipeline) -> Scaling:
 
 
 def _inner_choices(choices: ScalingChoices, names: list[str], pipeline: Pipeline) -> ScalingChoices:
-    """Apply the choice for a field to all of its values, and seek no invariants among PCA coefficients."""
+    """Apply the choice for a field to all of its values, and seek no invariants where a field is decoded."""
     layout, given = pipeline.layout, choices.states
     if not any(layout.shapes.values()):
         return choices
@@ -65,7 +65,7 @@ def _inner_choices(choices: ScalingChoices, names: list[str], pipeline: Pipeline
         kind = kinds.pop(part.name, given if isinstance(given, str) else "auto")
         if part.pca or kind != "auto":
             kinds = dict.fromkeys(names[part.inner], "linear" if part.pca else kind) | kinds
-    invariants = "none" if layout.pca and choices.totals == "auto" else choices.totals
+    invariants = "none" if layout.decodes_fields and choices.totals == "auto" else choices.totals
     return choices.model_copy(update={"states": kinds, "totals": invariants})
 
 

@@ -25,6 +25,7 @@ from lilan.training.trajectories.selection import Selection
 from lilan.training.trajectories.training_setup import TrajectorySetup
 from lilan.transforms.domain import Domain
 from lilan.transforms.end_times import fit_end_times
+from lilan.transforms.field_choice import FieldChooser
 from lilan.transforms.pipeline import Pipeline, TransformedView
 from lilan.transforms.scaling import gp_weights, history_scaling, trajectory_scaling
 
@@ -58,7 +59,7 @@ class TrainingData:
 
     @cached_property
     def bases(self) -> Weights:
-        """The principal components of the fields, under the names that a surrogate stores them by."""
+        """The fields' principal components or scaled positions, under the names that a surrogate stores them by."""
         return {}
 
     @property
@@ -107,6 +108,8 @@ class TransformedData(TrainingData):
             steps = config.hparams.total_steps(self.count)
             end_times, runs = fit_end_times(runs, pipeline.times, self.domain, self.folds, steps)
             pipeline = replace(pipeline, end_times=end_times)
+        if header.coordinates:
+            pipeline, runs = FieldChooser(selection, pipeline, runs, self.domain, self.folds, config).chosen()
         self.pipeline, self.runs = pipeline.truncated(runs, self.domain, self.count)
         self.header = self.pipeline.inner_header(header)
         if header.shapes or self.pipeline.end_times:

@@ -24,6 +24,7 @@ FIELD_GUESS = 1e-3  # This typical relative error is the first guess for a field
 class _Prediction(NamedTuple):
     runs: Trajectories
     inner_states: Tensor
+    inner_times: Tensor
     error_features: Callable[[ErrorEstimate], ErrorFeatures]
 
 
@@ -32,9 +33,8 @@ def _predictions(decoded: DecodedModel, blocks: Iterable[Trajectories]) -> Itera
     model = decoded.inner
     if isinstance(model, DrivenModel):
         for runs, points, steps, states in followed(model, blocks, decoded.points_at_once):
-            yield _Prediction(
-                runs, states, partial(signal_error_features, model, points=points, steps=steps, states=states)
-            )
+            features = partial(signal_error_features, model, points=points, steps=steps, states=states)
+            yield _Prediction(runs, states, torch.tensor(runs.filled_times), features)
         return
     for block in blocks:
         size = max(1, decoded.points_at_once // block.times.shape[1])
@@ -43,7 +43,7 @@ def _predictions(decoded: DecodedModel, blocks: Iterable[Trajectories]) -> Itera
             times, _ = decoded.stretched(inputs, torch.tensor(piece.filled_times))
             states = decoded.inner_states(inputs, times)
             features = partial(trajectory_error_features, model, inputs=inputs, times=times, states=states)
-            yield _Prediction(piece, states, features)
+            yield _Prediction(piece, states, times, features)
 
 
 @torch.no_grad()
@@ -57,7 +57,7 @@ def design_error_estimate(model: Model, data: TrainingData, sample: Trajectories
     # A linear state's error is about the same at any size, a log state's grows with it, and an asinh state's does both.
     steady, growing = np.where(kinds == "log", 0.0, 1.0), np.where(kinds == "linear", 0.0, 1.0)
     floors, means = FLOOR * data.sizes, []
-    for piece, predicted, _ in _predictions(DecodedModel(model), [sample]):
+    for piece, predicted, *_ in _predictions(DecodedModel(model), [sample]):
         truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
         means.append((np.abs(found - truth) / (steady * unit + growing * (np.abs(found) + floors))).mean(axis=0))
     typical = np.mean(means, axis=0)
@@ -82,8 +82,9 @@ def observe_errors(
     """Return the model's error features at each point of the runs, with its errors, or else with those of `predict`."""
     sizes = decoded.layout.sizes(np.array(estimate.sizes)) if decoded.layout else np.array(estimate.sizes)
     features, errors = [], []
-    for runs, inner_states, error_features in _predictions(decoded, blocks):
-        predicted = predict(runs) if predict else decoded.expanded(inner_states).numpy()
+    for runs, inner_states, times, error_features in _predictions(decoded, blocks):
+        inputs = torch.tensor(runs.inputs)
+        predicted = predict(runs) if predict else decoded.expanded(inner_states, times, inputs).numpy()
         features.append(error_features(estimate))
         errors.append(state_errors(predicted, runs.states, sizes).max(axis=2))
     joined, by_run = ErrorFeatures(*map(torch.cat, zip(*features, strict=True))), torch.from_numpy(np.vstack(errors))

@@ -7,6 +7,7 @@ from torch import Tensor
 from data_gen.sets.dataset import Histories, Trajectories
 from lilan.evaluation.signals import PredictHistories
 from lilan.models.estimator import Estimator
+from lilan.nets.coordinate_network import CoordinateNetwork
 from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.driven_model import DrivenModel
 from lilan.nets.model import Model
@@ -34,6 +35,16 @@ class OutOfFoldModel(DecodedModel):
         assert self.data.pipeline.end_times
         return torch.from_numpy(self.data.pipeline.end_times.held_out[self.data.rows_of(inputs.numpy())])
 
+    def mesh_values(self, index: int, inputs: Tensor, elapsed: Tensor, amplitudes: Tensor) -> Tensor:
+        """Predict each run's field by the coordinate network that has not seen its fold."""
+        assert self.data.folds is not None
+        part, folds = self.parts[index], self.data.folds[self.data.rows_of(inputs.numpy())]
+        fitted, values = self.data.pipeline.meshes[part.name], amplitudes.new_empty(*amplitudes.shape, part.size)
+        for fold in np.unique(folds):
+            network, own = CoordinateNetwork(fitted.held_out[fold], fitted.positions), torch.from_numpy(folds == fold)
+            values[own] = network(self.features(inputs[own]), elapsed[own], amplitudes[own])
+        return values
+
     def histories(self, block: Trajectories, parts: int = 1) -> np.ndarray:
         """Predict runs under signals at their stored times, taking each step in this many equal parts."""
         assert isinstance(block, Histories)
@@ -41,7 +52,8 @@ class OutOfFoldModel(DecodedModel):
         def follow(model: DrivenModel, own: np.ndarray) -> Tensor:
             return torch.cat([one.states[:, ::parts] for one in followed(model, [refined(block[own], parts)])])
 
-        return self.expanded(self.estimator.by_fold(self.data.rows_of(block.inputs, block.signals), follow)).numpy()
+        states = self.estimator.by_fold(self.data.rows_of(block.inputs, block.signals), follow)
+        return self.expanded(states, torch.tensor(block.filled_times)).numpy()
 
 
 def held_out_model(

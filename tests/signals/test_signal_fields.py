@@ -103,6 +103,19 @@ def assert_same_outputs(found, expected):
 
 
 @BACKENDS
+def test_a_field_that_starts_at_zero_does_so_exactly(surrogate, backend):
+    pca = LAYOUT.pca | {"T": LAYOUT.pca["T"].model_copy(update={"from_zero": True})}
+    from_zero = lilan.load(save(Path("surrogate.safetensors"), LAYOUT.model_copy(update={"pca": pca})))
+    inputs, times, signals = safe_histories(3)
+    expected = surrogate.predict(inputs, times, signals=signals, backend="torch")
+    assert expected[:, 0, :35].any()
+    expected[:, 0, :35] = 0
+    found = from_zero.predict(inputs, times, signals=signals, backend=backend)
+    assert not found[:, 0, :35].any()
+    assert_same_outputs(found, expected)
+
+
+@BACKENDS
 @pytest.mark.parametrize(("count", "n_times"), [(1, 41), (3, 2), (21, 25)])  # The kernel's lanes hold steps or cells.
 def test_predictions_are_the_decoded_inner_states(surrogate, inner, backend, count, n_times):
     inputs, times, signals = safe_histories(count, n_times)

@@ -26,7 +26,7 @@ def surrogate_metadata(data: TrainingData, model: Model, origin: dict[str, Any],
     if not header.input_bounds:
         test = None if data.trains_on("test") else data.dataset.inputs("test")
         design = survey_inputs(header, data.dataset.inputs("train"), test, data.selection.sample)
-    if not (data.has_signals or header.grid or (data.layout and data.layout.pca)):
+    if not (data.has_signals or header.grid or (data.layout and data.layout.decodes_fields)):
         # The report, `front_time` and inference all share this one definition of the front.
         front = scaling.front or front_of_data(header, data.sample)
         scaling = scaling.model_copy(update={"front": front})

@@ -84,7 +84,7 @@ class TorchCells:
         invariants = torch.tensor(rows[:, row.invariants]) / self._invariant_scales()
         predicted = model.decoded(points, invariants, torch.tensor(ages * driven.duration))
         if states is not None:
-            states[...] = self.decoded.expanded(predicted).numpy()
+            states[...] = self.decoded.expanded_after(predicted, torch.tensor(ages)).numpy()
         if estimates is not None and self.error_estimate and self.metadata.error_estimate:
             features = signal_error_features(model, self.metadata.error_estimate, points, steps, predicted)
             estimates[...] = np.where(doubts > 0, np.inf, self.error_estimate(features).view(dt.shape).numpy())
