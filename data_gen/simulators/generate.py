@@ -131,6 +131,7 @@ class SimulatorSource(Source):
         return True
 
     def check_usable(self, data: DataSet) -> None:
+        """Refuse a data set with other coordinates, or of another function or budget."""
         if fingerprint(data.header.coordinates) != fingerprint(self.problem.coordinates):
             raise InputError(
                 f"{data.path} was written with other coordinates than those of {self.problem.name}. Delete it or "

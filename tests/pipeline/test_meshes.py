@@ -14,12 +14,12 @@ from toy_meshes import INPUTS, NODES, ROD, TIMES, counted, problem, random_input
 
 import lilan
 from data_gen.base.errors import InputError
-from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import SimulatorSource
 from lilan.evaluation.mesh_plots import draw_on_nodes
-from lilan.jobs.console import show_progress
+from lilan.nets.coordinate_network import CoordinateNetwork
 from lilan.surrogate.onnx_export import onnx_model, open_session
 from lilan.surrogate.surrogate import metadata_of
+from lilan.transforms.coordinate_networks import ShapeSamples
 
 NEW, SPOT = random_inputs(19, seed=1), slice(len(ROD) + 1, None)
 
@@ -35,16 +35,29 @@ def assert_close(found, expected):
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory, quick):
-    """The folder of a run on the plate, and the lines that it logged."""
-    folder, lines, handler = tmp_path_factory.mktemp("plate"), [], logging.Handler()
-    handler.emit = lambda record: lines.append(record.getMessage())
-    show_progress()  # This sets the log's level only while the log has no handler.
-    logging.getLogger("lilan").addHandler(handler)
-    try:
+    """A run on the plate: its folder, its log, and whether each run that a coordinate network predicted was unseen."""
+    folder, lines, fitted_to, unseen = tmp_path_factory.mktemp("plate"), [], {}, []
+    fit, forward = ShapeSamples.fit, CoordinateNetwork.forward
+
+    def recorded_fit(samples, is_used, *others):
+        record = fit(samples, is_used, *others)
+        features = samples.points[:5000, : len(INPUTS)][is_used[samples.runs[:5000]]]
+        fitted_to[record.network.biases[-1][0]] = features.unique(dim=0)  # The last bias tells the networks apart.
+        return record
+
+    def recorded_forward(network, features, *others):
+        distances = (features[:, None] - fitted_to[network.record.network.biases[-1][0]]).norm(dim=2)
+        unseen.extend((distances.amin(dim=1) > 1e-4).tolist())
+        return forward(network, features, *others)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ShapeSamples, "fit", recorded_fit)
+        patch.setattr(CoordinateNetwork, "forward", recorded_forward)
+        patch.setattr(
+            logging.getLogger("lilan"), "info", lambda text, *values: lines.append(text % values if values else text)
+        )
         lilan.fit(problem, [*quick, REPORT, "data.runs=24", "hparams.steps=400", f"run_dir={folder}"])
-    finally:
-        logging.getLogger("lilan").removeHandler(handler)
-    return folder, "\n".join(lines)
+    return folder, "\n".join(lines), unseen
 
 
 @pytest.fixture(scope="module")
@@ -62,11 +75,10 @@ def test_each_field_gets_the_better_candidate_and_the_log_gives_both_errors(trai
     assert (trained[0] / "report.html").exists()
 
 
-def test_the_reported_error_is_that_of_unseen_runs(trained, surrogate, data_dir):
-    runs = DataSet(next(data_dir.glob("plate-*.h5"))).read("train")
-    assert metrics(trained[0])["test/relative_error"] > 1.5 * relative_error(
-        surrogate.predict(runs.inputs), runs.states
-    )
+def test_the_choice_the_calibration_and_the_test_use_only_networks_that_have_not_seen_the_run(trained):
+    assert {"test/relative_error", "test/bound_coverage"} <= set(metrics(trained[0]))
+    assert len(trained[2]) > 2 * 24
+    assert all(trained[2])
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
