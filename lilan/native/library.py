@@ -59,7 +59,7 @@ class CompiledSurrogate:
         else:
             patches = metadata.scaling.field.patches if metadata.scaling.field else 1
             self.row_work, self.point_work = 0, patches * count_weights(weights)
-        self.point_work += self.bases.size
+        self.point_work += self.bases.size + (metadata.layout.mesh_work if metadata.layout else 0)
 
 
 def _attach_arrays(library: ctypes.CDLL, metadata: Metadata, weights: Weights) -> np.ndarray:
