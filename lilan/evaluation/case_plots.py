@@ -1,5 +1,6 @@
 """The figure that compares one trajectory with its prediction: as curves, under its signals, or as fields."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from data_gen.base.arrays import divide_up
 from lilan.evaluation.metrics import Case
 from lilan.figures import plain, time_axis, with_unit
 from lilan.saved.file import Metadata
+from lilan.scaling.error_measure import FLOOR
 from lilan.scaling.layout import Layout, Part
+from lilan.scaling.state_measures import absolute_spreads
 from lilan.tables import percent
 
 # A figure draws at most this many of each kind, since more would not be legible on a page.
@@ -37,19 +40,44 @@ def case_figure(case: Case, title: str, metadata: Metadata) -> Figure:
     else:
         states, errors = figure.subplots(1, 2)
         _draw_curves(states, errors, case.times, case, metadata, DOTS)
-        errors.set_title("Relative error" if states.get_yscale() == "log" else "Error over the largest value")
+        errors.set_title(_error_label(case, metadata).capitalize())
         for axes in (states, errors):
             time_axis(axes, metadata.scaling.time, metadata.units)
     return figure
 
 
 def curve_errors(case: Case, metadata: Metadata) -> np.ndarray:
-    """Return the errors (time, state) as drawn: relative on a logarithmic axis, else over the state's largest value."""
-    differences = np.abs(case.predicted - case.truth)
-    if not _shown_states(case, metadata)[1]:
-        return differences / np.abs(case.truth).max(axis=0).clip(1e-300)
-    is_positive = (case.truth > 0) & (case.predicted > 0)
-    return np.divide(differences, case.truth, out=np.zeros(is_positive.shape), where=is_positive).clip(max=1e6)
+    """Return the errors (time, state) as drawn.
+
+    A state with an absolute measure has its error over its spread. Any other has its relative error on a logarithmic
+    axis, and else its error over its largest value.
+    """
+    differences, spreads = np.abs(case.predicted - case.truth), absolute_spreads(metadata.scaling, metadata.layout)
+    if _shown_states(case, metadata)[1]:
+        is_positive = (case.truth > 0) & (case.predicted > 0)
+        errors = np.divide(differences, case.truth, out=np.zeros(is_positive.shape), where=is_positive)
+    else:
+        errors = differences / _sizes(case, metadata)
+    return np.divide(differences, spreads, out=errors, where=spreads > 0).clip(max=1e6)
+
+
+def _sizes(case: Case, metadata: Metadata) -> np.ndarray:
+    """Return each state's largest magnitude in the case, or that in training if it all but vanishes in the case."""
+    own, trained = np.abs(case.truth).max(axis=0), np.abs(case.predicted).max(axis=0)
+    if estimate := metadata.error_estimate:
+        trained = metadata.layout.sizes(np.array(estimate.sizes)) if metadata.layout else np.array(estimate.sizes)
+    is_absolute = absolute_spreads(metadata.scaling, metadata.layout) > 0
+    return np.where((own > FLOOR * trained) | (is_absolute & (own > 0)), own, trained).clip(1e-300)
+
+
+def _error_label(case: Case, metadata: Metadata) -> str:
+    """Say what `curve_errors` gives for the states that are drawn."""
+    shown, logarithmic = _shown_states(case, metadata)
+    is_absolute = absolute_spreads(metadata.scaling, metadata.layout)[shown] > 0
+    usual = "relative error" if logarithmic else "error over the largest value"
+    if is_absolute.all():
+        return "error over the spread"
+    return f"{usual}, or over the spread" if is_absolute.any() else usual
 
 
 def _shown_states(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
@@ -71,7 +99,7 @@ def _shown_states(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
 def _draw_curves(states: Axes, errors: Axes, x: np.ndarray, case: Case, metadata: Metadata, dots: int) -> None:
     """Draw the truth as lines and the prediction as dots in one panel, and their errors in another."""
     (shown, logarithmic), drawn_errors = _shown_states(case, metadata), curve_errors(case, metadata)
-    sizes, marks = np.abs(case.truth).max(axis=0).clip(1e-300), slice(None, None, divide_up(len(x), dots))
+    sizes, marks = _sizes(case, metadata), slice(None, None, divide_up(len(x), dots))
     is_physical = logarithmic or len(shown) == 1  # On a linear axis, states in different units need a scale each.
     for index in shown:
         values = np.array([case.truth[:, index], case.predicted[:, index]]) / (1 if is_physical else sizes[index])
@@ -103,9 +131,7 @@ def _draw_history(figure: Figure, case: Case, signals: np.ndarray, metadata: Met
         axes.stairs(values[:-1], x, baseline=None, color="black")
         axes.set_ylabel(_label(name, metadata))
     _draw_curves(states, errors, x, case, metadata, DRIVEN_DOTS)
-    errors.set(
-        xlabel=label, ylabel="relative error" if states.get_yscale() == "log" else "error over the\nlargest value"
-    )
+    errors.set(xlabel=label, ylabel=textwrap.fill(_error_label(case, metadata), 16))
 
 
 def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from data_gen.base.files import write_file
 from lilan.evaluation import coverage, plots
+from lilan.evaluation.outputs import RMS
 from lilan.evaluation.verdict import Verdict
 from lilan.figures import png
 from lilan.tables import percent
@@ -33,6 +34,7 @@ class Page:
     by_state: Mapping[str, np.ndarray]  # Its keys are among those of plots.COLUMNS.
     captions: dict[str, str] = field(default_factory=dict)
     check: coverage.CoverageCheck | None = None
+    outputs: list[list[str]] = field(default_factory=list)  # Each row has a name, and two errors with their unit.
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Write the page with the loss curves of a training `history`, and return its PNG pictures by heading."""
@@ -51,6 +53,7 @@ class Page:
             summary=self._summary(),
             figures=[(name, captions.get(name), base64.b64encode(image).decode()) for name, image in pictures.items()],
             scaling=self.scaling,
+            outputs=self.outputs,
             columns=[plots.COLUMNS[key] for key in self.by_state],
             components=[
                 (name, ["" if np.isnan(value) else percent(value) for value in row])
@@ -65,6 +68,8 @@ class Page:
         rows: list[tuple[str, Any]] = []
         for key, value in self.metrics.items():
             split, _, name = key.partition("/")
+            if name.startswith(RMS):  # The table of the outputs gives these with their units.
+                continue
             text = f"{value:.2g}" if name in NOT_PERCENTAGES else percent(value)
             rows.append((f"{split.replace('_', ' ')} {labels[name]}", text))
         audit = self.origin.get("data", {}).get("audit", {})

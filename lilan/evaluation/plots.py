@@ -11,6 +11,7 @@ from data_gen.sets.dataset import Header
 from lilan.evaluation.metrics import Evaluation
 from lilan.figures import plain, time_axis
 from lilan.saved.file import Metadata
+from lilan.scaling.state_measures import absolute_spreads
 
 MAX_INPUTS, MAX_DOTS = 12, 4000  # The figure of failures draws at most so many inputs and runs, to stay legible.
 UNIFORM_DEVIATION = 0.29  # This is the standard deviation of ranks that are uniform between 0 and 1.
@@ -24,14 +25,15 @@ COLUMNS = {
 
 
 def error_over_time(evaluation: Evaluation, metadata: Metadata) -> Figure:
-    """Draw the mean relative error at each time."""
+    """Draw the mean error at each time, in the states' own measures."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots()
-    axes.semilogy(evaluation.times, evaluation.error_over_time.clip(1e-12))
+    axes.semilogy(evaluation.times, evaluation.measured_over_time.clip(1e-12))
     time_axis(axes, metadata.scaling.time, metadata.units)
     if metadata.signal_names:  # Under signals, the scaled time counts from each history's start.
         axes.set_xlim(metadata.times[0], metadata.times[-1])
-    axes.set(ylabel="relative error", title="Mean relative error over time")
+    label = "error" if absolute_spreads(metadata.scaling, metadata.layout).any() else "relative error"
+    axes.set(ylabel=label, title=f"Mean {label} over time")
     axes.grid(alpha=0.3)
     return figure
 

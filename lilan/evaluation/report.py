@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,23 @@ from lilan.evaluation.case_plots import case_figure, curve_errors
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.features import Features, feature_errors
 from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate, mean_and_max
+from lilan.evaluation.outputs import (
+    MAX_NAMED,
+    RMS,
+    OutputError,
+    output_errors,
+    output_numbers,
+    output_sizes,
+    unit_lines,
+    with_its_unit,
+)
 from lilan.evaluation.page import Page
 from lilan.evaluation.summary import SUBSTEPS, beyond_training
 from lilan.saved.file import DELAY_DOUBT, Metadata
 from lilan.scaling.describe import describe, describe_front
 from lilan.scaling.error_measure import FLOOR, state_errors
 from lilan.scaling.layout import end_limits
+from lilan.scaling.state_measures import absolute_spreads, point_errors
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_and_estimates, torch_backend_of
 from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
@@ -32,6 +44,8 @@ POOR, HIDDEN = 0.02, 10
 LABELS = {
     "relative_error": "relative error",
     "relative_error_max": "relative error of the worst trajectory",
+    "measured_error": "error in the states' own measures",
+    "measured_error_max": "error in the states' own measures, of the worst trajectory",
     "component_error": "relative error by component, mean",
     "component_error_p99": "relative error by component, 99th percentile",
     "component_error_max": "relative error by component, largest",
@@ -48,6 +62,8 @@ LABELS = {
     "end_time_error_max": "relative error of a run's duration, largest",
     "finer_error": f"relative error in steps that are {SUBSTEPS} times finer",
     "finer_spread_error": f"error over the spread in steps that are {SUBSTEPS} times finer",
+    "finer_measured_error": f"error in the states' own measures, in steps that are {SUBSTEPS} times finer",
+    "longer_measured_error": "error in the states' own measures, of the longer runs",
     "longer_error": "relative error of the longer runs",
     "longer_spread_error": "error over the spread of the longer runs",
     "longer_out_of_range": "fraction of the longer runs that are flagged",
@@ -73,7 +89,23 @@ class Scores:
 
         features = named(self.features.metrics) if self.features else {}
         coverage = self.check.metrics(self.split) if self.check else {}
-        return self.evaluation.metrics | features | coverage | named(self.further)
+        outputs = named({f"{RMS}{output.name}": output.rms for output in self.named_outputs})
+        return self.evaluation.metrics | outputs | features | coverage | named(self.further)
+
+    @property
+    def named_outputs(self) -> list[OutputError]:
+        """The errors of the outputs in their order. Of many, only those with the largest errors over their spreads."""
+        outputs, numbers = output_errors(self.evaluation, self.metadata), output_numbers(self.metadata)
+        over_spread = np.nan_to_num(self.evaluation.by_component["spread"])[_components(self.metadata)[1]]
+        worst = np.argsort(-np.bincount(numbers, over_spread) / np.bincount(numbers), kind="stable")
+        return [outputs[index] for index in sorted(worst[:MAX_NAMED])]
+
+    @property
+    def absolute_outputs(self) -> list[str]:
+        """The names of the outputs whose error is measured over their spread."""
+        metadata = self.metadata
+        counts = np.bincount(output_numbers(metadata), absolute_spreads(metadata.scaling, metadata.layout) > 0)
+        return list(itertools.compress(output_sizes(metadata), counts))
 
     @property
     def over_time(self) -> Rows:
@@ -82,11 +114,11 @@ class Scores:
 
     @property
     def caution(self) -> str | None:
-        """A warning if the relative error is small only because large states hide the others."""
-        if self.metadata.domain:
-            return None
+        """A warning if the measured error is small only because large states hide the others."""
         names, hidden = _components(self.metadata)[0], []
-        limit = max(POOR, HIDDEN * self.evaluation.metrics[f"{self.split}/relative_error"])
+        if self.metadata.domain or len(names) == 1:
+            return None
+        limit = max(POOR, HIDDEN * self.evaluation.metrics[f"{self.split}/measured_error"])
         measures = {"mean error, over its spread": self.evaluation.by_component["spread"]}
         if self.features:
             measures["peak"] = self.features.by_state
@@ -119,13 +151,16 @@ class Scores:
         scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
         front = [describe_front(self.features.front, metadata.predicted_names)] if self.features else []
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
-        judged = verdict.of_trajectories(self.metrics, self.split, self.caution, has_few_runs, self.worst_state)
+        judged = verdict.of_trajectories(
+            self.metrics, self.split, self.caution, has_few_runs, self.worst_state, self.absolute_outputs
+        )
         if metadata.signal_names:
             judged.remarks.insert(0, beyond_training(self.metrics, self.split))
         if doubt := metadata.origin.get(DELAY_DOUBT):
             judged.remarks.append(sentence(doubt))
         if metadata.input_design:
             judged.remarks.extend(map(sentence, metadata.input_design.cautions()))
+        judged.remarks[:0] = unit_lines(self.metrics, metadata.units, self.split)
         return Page(
             verdict=judged,
             metrics=self.metrics,
@@ -137,6 +172,10 @@ class Scores:
             by_state=evaluation.by_component | ({"peak": self.features.by_state} if self.features else {}),
             check=self.check,
             captions={heading: _caption(case, metadata) for heading, case in cases.items()},
+            outputs=[
+                [name, *(with_its_unit(error, name, metadata.units) for error in errors)]
+                for name, *errors in output_errors(evaluation, metadata)
+            ],
         )
 
 
@@ -184,7 +223,9 @@ def evaluate_with(
     invariants = metadata.scaling.invariants
     if metadata.layout and metadata.layout.pca:
         knees, invariants = FLOOR * metadata.layout.sizes(knees / FLOOR), []
-    return evaluate(predict, data, split, invariants, skip, knees, _components(metadata)[1])
+    spreads = absolute_spreads(metadata.scaling, metadata.layout)
+    measure = partial(point_errors, spreads=spreads, outputs=output_numbers(metadata))
+    return evaluate(predict, data, split, invariants, skip, knees, _components(metadata)[1], measure)
 
 
 def check_coverage(

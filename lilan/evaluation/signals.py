@@ -49,8 +49,8 @@ def score_histories(
 
 
 def _renamed(evaluation: Evaluation, split: str, prefix: str) -> dict[str, float]:
-    relative, spread = (evaluation.metrics[f"{split}/{kind}_error"] for kind in ("relative", "spread"))
-    return {f"{prefix}_error": relative, f"{prefix}_spread_error": spread}
+    names = {"relative_error": "error", "spread_error": "spread_error", "measured_error": "measured_error"}
+    return {f"{prefix}_{new}": evaluation.metrics[f"{split}/{old}"] for old, new in names.items()}
 
 
 def flagged_runs(surrogate: DrivenSurrogate, data: DataSet, split: str) -> np.ndarray:

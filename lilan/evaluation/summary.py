@@ -20,6 +20,12 @@ def summary_lines(metrics: Mapping[str, float]) -> list[str]:
         f"Test relative error {pair('relative_error', '.2e')}; "
         f"by component {metrics['test/component_error']:.2e}; over the spread {pair('spread_error', '.2e')}."
     ]
+    if metrics.get("test/measured_error", metrics["test/relative_error"]) != metrics["test/relative_error"]:
+        # The relative error misleads for such states, so it is left to metrics.json.
+        lines[0] = (
+            f"Test error {pair('measured_error', '.2e')} in the states' own measures; "
+            f"over the spread {pair('spread_error', '.2e')}."
+        )
     if "test/peak_error" in metrics:
         line = f"A trajectory's worst peak is {pair('peak_error', '.2%')} off"
         if "test/front_time_error" in metrics:
@@ -38,10 +44,11 @@ def summary_lines(metrics: Mapping[str, float]) -> list[str]:
 
 def beyond_training(metrics: Mapping[str, float], split: str = "test") -> str:
     """Describe the errors under signals in finer steps and on longer runs than those of training."""
-    line = f"In steps that are {SUBSTEPS} times finer it is {percent(metrics[f'{split}/finer_error'])} off"
+    kind = "measured_error" if f"{split}/finer_measured_error" in metrics else "error"  # Earlier runs have only one.
+    line = f"In steps that are {SUBSTEPS} times finer it is {percent(metrics[f'{split}/finer_{kind}'])} off"
     if f"{split}/longer_error" not in metrics:
         return f"{line}. The data holds no longer runs to score."
-    line += f", and in runs that are longer than the trained ones {percent(metrics[f'{split}/longer_error'])}"
+    line += f", and in runs that are longer than the trained ones {percent(metrics[f'{split}/longer_{kind}'])}"
     if flagged := metrics[f"{split}/longer_out_of_range"]:
         line += f"; {percent(flagged)} of those are flagged as out of range"
     return f"{line}."

@@ -1,11 +1,12 @@
 """The verdict that opens a report: whether the run is good, and its main figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from data_gen.base.errors import listing
 from lilan.tables import percent
 
-GOOD, POOR = 0.01, 0.05  # These mean relative errors separate good, rough and poor runs. They are a convention.
+GOOD, POOR = 0.01, 0.05  # These mean errors separate good, rough and poor runs. They are a convention.
 SCALE = f"lilan calls a mean error below {100 * GOOD:g} % good, and one above {100 * POOR:g} % poor."
 
 
@@ -25,10 +26,15 @@ def of_trajectories(
     caution: str | None,
     has_few_runs: bool = False,
     worst_state: tuple[str, float] | None = None,
+    absolute: Sequence[str] = (),
 ) -> Verdict:
-    """Judge a surrogate by its mean relative error. `caution` names states whose large errors that mean hides."""
+    """Judge a surrogate by its mean error in the states' own measures.
+
+    `caution` names states whose large errors that mean hides, and `absolute` the outputs whose error is not relative.
+    """
     own = {key.removeprefix(f"{split}/"): value for key, value in metrics.items()}
-    error = own["relative_error"]
+    measure = "measured_error" if absolute else "relative_error"
+    error = own[measure]
     reason = f"On the {split} trajectories, its predictions are {percent(error)} off on average."
     if not error <= POOR:
         judgement = "This run is poor."
@@ -44,8 +50,8 @@ def of_trajectories(
         reason += f" {caution}"
 
     figures = {
-        "mean relative error": percent(error),
-        "error of the worst trajectory": percent(own["relative_error_max"]),
+        "mean error" if absolute else "mean relative error": percent(error),
+        "error of the worst trajectory": percent(own[f"{measure}_max"]),
     }
     if "direct_front_error" in own:
         figures["mean error in the time of the front"] = percent(own["direct_front_error"])
@@ -53,7 +59,13 @@ def of_trajectories(
         figures[f"largest error of one state ({worst_state[0]}), in the cases below"] = percent(worst_state[1])
     else:
         figures["mean absolute error of the worst state, over its spread"] = percent(own["spread_error_max"])
-    return Verdict(judgement, reason, figures | coverage_tile(own), [SCALE])
+    remarks = [SCALE]
+    if absolute:
+        remarks.append(
+            f"The error of {listing(absolute)} is measured over its spread in training. A relative error would mislead "
+            "for an output that passes through zero, or that lies far from it."
+        )
+    return Verdict(judgement, reason, figures | coverage_tile(own), remarks)
 
 
 def coverage_tile(metrics: Mapping[str, float]) -> dict[str, str]:

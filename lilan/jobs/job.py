@@ -14,6 +14,7 @@ from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.dashboards.base import Dashboard
+from lilan.evaluation.outputs import unit_lines
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import Job, define_job
 from lilan.jobs.folder import RunFolder
@@ -99,6 +100,8 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     else:
         lines = [f"Validation error {metrics['val/relative_error']:.2e}; not tested."]
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
+    if folder.surrogate.exists():
+        lines[1:1] = unit_lines(metrics, read_surrogate(folder.surrogate, BaseMetadata)[0].units)
     if "test/bound_coverage" in metrics:
         lines.append(
             f"The error estimate (95 %) holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
@@ -110,6 +113,12 @@ def summary(settings: Settings, folder: RunFolder) -> str:
         lines.append(verdict(metrics))
     lines += [f"Files in {folder.path}: {', '.join(files)}", *task.advice(metrics, settings, folder.path)]
     return "\n".join(lines)
+
+
+def _title(settings: Settings, data: DataSet) -> str:
+    """Return the title of a report, which is the run's label with the problem's own name in place of its kind."""
+    name = data.header.origin.get("problem") or settings.problem.name
+    return name + settings.label.removeprefix(settings.problem.name)
 
 
 class _Runner:
@@ -201,7 +210,7 @@ class _Runner:
                 page = result.page()
                 if reason := task.idle_reason():
                     page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
-                pictures = page.write(folder.report, settings.label, fitted.history)
+                pictures = page.write(folder.report, _title(settings, task.dataset), fitted.history)
         write_csv(folder.history, fitted.history)
         metrics = result.metrics | {
             "val/relative_error": task.validation_error(fitted, result.metrics),

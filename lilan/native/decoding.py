@@ -22,7 +22,7 @@ def decoding_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dic
     for part in layout.parts():
         if own := part.pca:
             places = [part.size, part.states.start, own.count, part.inner.start]
-            scales = [literal(1 / own.unit), literal(own.size), int(own.log), int(own.nonnegative)]
+            scales = [literal(1 / own.unit), literal(own.size), literal(own.offset), int(own.log), int(own.nonnegative)]
             fields.append({"form": ", ".join(map(str, [*places, *scales])), "offset": offset})
             offset += own.count * LANES * divide_up(part.size, LANES)
         elif plain and plain[-1]["first"] + plain[-1]["size"] == part.states.start:

@@ -136,6 +136,9 @@ def _scaling_tables(scaling: Scaling, emitter: Emitter) -> list[str]:
     if any(scale.power > 1 for scale in states):
         needed.append("power")
         emitter.table(_padded([scale.power for scale in states]), "double", "state_power")
+    if any(scale.offset for scale in states):
+        needed.append("offset")
+        emitter.table(_padded([scale.offset for scale in states]), "double", "state_offset")
     if any((scale.mean, scale.spread) != (0, 1) for scale in states):
         needed.append("affine")
         for key in ("mean", "spread"):

@@ -84,7 +84,7 @@ class DecodedModel(nn.Module):
                     values = values.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
                 elif own.nonnegative:
                     values = values.clamp_min(0)
-                values = own.size * values.double()
+                values = own.offset + own.size * values.double()
             outputs.append(values)
         return torch.cat(outputs, dim=2)
 

@@ -73,5 +73,6 @@ def signal_error_features(
 def _guess(model: Model, estimate: ErrorEstimate, states: Tensor) -> Tensor:
     """Guess the error from the predicted states. An error counts most where a state passes through zero."""
     steady, growing, sizes = map(model.states.unit.new_tensor, (estimate.steady, estimate.growing, estimate.sizes))
-    size, floor = model.states.reduce(states.abs()), model.states.reduce(FLOOR * sizes).clamp(1e-35, 1e35)
+    size = model.states.reduce(states).abs()
+    floor = model.states.reduce(model.states.offset + FLOOR * sizes).clamp(1e-35, 1e35)
     return ((steady + growing * size) / (size + floor)).amax(dim=2) + MIN_GUESS

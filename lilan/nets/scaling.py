@@ -82,19 +82,21 @@ class StateScaler(Constants):
         self.keep(torch.float64, unit=unit, weights=weights / size, slopes=law[:, :-1], constants=law[:, -1])
         self.keep(torch.bool, adjusted=[np.isin(range(len(unit)), one.adjusted) for one in invariants])
         self.is_softmax, self.has_power = scaling.is_softmax, any(scale.power > 1 for scale in states)
-        self.keep(torch.float64, power=[scale.power for scale in states])
+        self.keep(torch.float64, power=[scale.power for scale in states], offset=[scale.offset for scale in states])
+        self.has_offset = any(scale.offset for scale in states)
 
     def physical(self, reduced: Tensor) -> Tensor:
         """Convert reduced states to physical ones, in float64."""
         return self.raised(reduced) * self.unit
 
     def raised(self, reduced: Tensor) -> Tensor:
-        """Return the states over their units, by undoing the root of any reduced state that is one."""
-        return reduced**self.power if self.has_power else reduced
+        """Return the states over their units, by undoing any root, and adding any offset in float64."""
+        raised = reduced**self.power if self.has_power else reduced
+        return raised + self.offset / self.unit if self.has_offset else raised
 
     def reduce(self, states: Tensor) -> Tensor:
         """Convert physical states to reduced ones. This is the inverse of `physical`."""
-        states = states / self.unit
+        states = (states - self.offset if self.has_offset else states) / self.unit
         if self.has_power:
             return torch.where(self.power > 1, states.abs() ** (1 / self.power), states)
         return states

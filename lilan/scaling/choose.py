@@ -12,6 +12,7 @@ from data_gen.sets.dataset import Header, Trajectories
 from data_gen.sets.duplicates import run_groups
 from lilan.scaling.constraints import Constraints, find_constraints
 from lilan.scaling.fields import choose_field
+from lilan.scaling.fronts import is_gas
 from lilan.scaling.in_distribution import MAX_DIMENSIONS, Ellipsoid, choose_ellipsoids, out_of_distribution_rows
 from lilan.scaling.invariants import declared_invariants, find_invariants
 from lilan.scaling.spec import (
@@ -19,18 +20,19 @@ from lilan.scaling.spec import (
     InputScale,
     Scaling,
     StateKind,
+    StateMeasure,
     StateScale,
     TimeKind,
     TimeScale,
     input_features,
 )
+from lilan.scaling.state_measures import NOISE, Moments, choose_measures, relative_measures
 
 LOG_RATIO = 30  # A state whose values span a smaller ratio is scaled linearly, since a logarithm would gain little.
 # A state that spans a larger ratio is scaled by asinh, unless that would hide entire trajectories.
 MAX_LOG_RATIO = 1e40
 FRONT_LOG_RATIO = 1e8  # This limit applies instead if there are fronts, whose species rise from nothing and vanish.
 MAX_REDUCED_LOG = 50  # The logarithm of a reduced state stays within this, to fit float32 with room to spare.
-NOISE = 1e-3  # Negative values below this fraction of a state's largest value are taken for a solver's noise.
 LOWEST_KNEE = 1e-8  # An asinh scale is linear below its knee, which is at least this fraction of the largest value.
 InputKind = Literal["linear", "log"]
 
@@ -75,19 +77,26 @@ def choose_scaling(
             )
         unit = (float(np.sqrt(np.nanmean(sample.states**2))) or 1.0) if choices.standardise else 1.0
         states = [StateScale(kind="linear", unit=unit)] * len(header.state_names)
-        invariants = []
+        invariants, measures = [], relative_measures(np.full(len(states), np.nanmax(np.abs(sample.states))))
         if header.grid.is_input:
             by_modes = choices.standardise or shift != "none"
             later = sample.states[sample.present][::7] / unit
             field = choose_field(inputs[:, -len(states) :], later, by_modes, shift, patch)
     else:
+        widest = FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
+        states = _state_scales(header.state_names, sample, time, choices, widest)
+        moments = Moments.of(sample.states[sample.present])
+        if _is_mixture(header, sample):  # Its states have a true zero, even those of an inert or an absent species.
+            measures = relative_measures(moments.size)
+        else:
+            measures = state_measures(sample)
+            states = _with_offsets(states, moments) if choices.standardise else states
         if isinstance(choices.totals, list):
             groups = [group if isinstance(group, dict) else dict.fromkeys(group, 1.0) for group in choices.totals]
             invariants = declared_invariants(groups, header.state_names, sample)
         else:
-            invariants = find_invariants(sample) if choices.totals == "auto" else []
-        widest = FRONT_LOG_RATIO if has_fronts else MAX_LOG_RATIO
-        states = _state_scales(header.state_names, sample, time, choices, widest)
+            spreads = np.array([scale.unit if scale.offset else 0.0 for scale in states])
+            invariants = find_invariants(sample, spreads) if choices.totals == "auto" else []
 
     names = header.input_names[: -len(states)] if field else header.input_names
     scales = input_scales(header, inputs, choices, names, may_add_features=field is None)
@@ -96,7 +105,33 @@ def choose_scaling(
         scales += [InputScale(log=False, centre=0, gain=1, low=-limit, high=limit)] * len(states)
     if not field:
         further["in_distribution"], further["constraints"] = joint_region(header, scales, inputs)
-    return Scaling(time=time, inputs=scales, states=states, invariants=invariants, field=field, **further)
+    further |= {"measures": measures, "invariants": invariants, "field": field}
+    return Scaling(time=time, inputs=scales, states=states, **further)
+
+
+def state_measures(sample: Trajectories) -> list[StateMeasure]:
+    """Choose each state's error measure from the `sample` alone, whichever scales the user or a model has chosen."""
+    is_log = []
+    for series in np.moveaxis(sample.states, 2, 0):
+        later = series[:, 1:] if np.all(series[:, 0] == 0) else series
+        is_log.append(_state_kind(later[~np.isnan(later)], later, MAX_LOG_RATIO) == "log")
+    return choose_measures(sample.states[sample.present], np.array(is_log))
+
+
+def _is_mixture(header: Header, sample: Trajectories) -> bool:
+    """Tell whether the states are a gas's temperature, and mass fractions that add up to 1."""
+    sums = sample.states[sample.present][:, 1:].sum(axis=1)
+    return is_gas(header.state_names, header.units) and bool(np.allclose(sums, 1, atol=NOISE))
+
+
+def _with_offsets(scales: list[StateScale], moments: Moments) -> list[StateScale]:
+    """Take the mean out of each linear state that lies far from zero."""
+    return [
+        StateScale(kind="linear", unit=spread, offset=mean) if has_offset and scale.kind == "linear" else scale
+        for scale, has_offset, mean, spread in zip(
+            scales, moments.has_offset, moments.mean, moments.spread, strict=True
+        )
+    ]
 
 
 def input_scales(

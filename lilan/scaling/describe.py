@@ -11,6 +11,7 @@ from data_gen.base.precision import interval_text, span_text
 from lilan.scaling.constraints import Constraints
 from lilan.scaling.layout import Layout
 from lilan.scaling.spec import Scaling
+from lilan.scaling.state_measures import absolute_spreads
 
 
 def describe(
@@ -31,6 +32,13 @@ def describe(
         f"inputs: {_grouped(input_kinds, input_names)}",
         f"states: {_grouped(shown.values(), list(shown))}",
     ]
+    spreads = absolute_spreads(scaling, layout)
+    if layout:
+        absolute = [part.name for part in layout.parts() if spreads[part.states].any()]
+    else:
+        absolute = [name for name, spread in zip(state_names, spreads, strict=True) if spread]
+    if absolute:
+        lines.append(f"errors: over the spread ({listing(absolute, 8)}), since relative ones would mislead")
     if driven := scaling.of_signals:
         shortest, longest = driven.steps
         lines[0] = f"time: steps from {shortest:.3g} to {longest:.3g}, in runs up to {driven.duration:.3g}"

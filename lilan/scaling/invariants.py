@@ -13,14 +13,20 @@ from lilan.scaling.spec import Invariant
 TOLERANCE = 5e-6
 NOISE = 1e-6  # A state's relative contribution to a sum is uncertain by this much, which is the data's rounding.
 MIN_FRACTION = 0.05  # The adjusted states must hold this fraction of a sum, or rescaling would magnify their errors.
+# Enforcing a sum may move a state with an offset by this fraction of its spread. TOLERANCE could hide all its changes.
+OFFSET_TOLERANCE = 1e-3
 MAX_STATES = 128  # With more states, weighted sums are not sought, since each state takes a linear program.
 
 
-def find_invariants(data: Trajectories) -> list[Invariant]:
-    """Find the invariants whose values are linear in the inputs, and which can therefore be enforced."""
+def find_invariants(data: Trajectories, offset_spreads: np.ndarray | None = None) -> list[Invariant]:
+    """Find the invariants whose values are linear in the inputs, and which can therefore be enforced.
+
+    `offset_spreads` holds the spread of each state that has an offset, and 0 for the others.
+    """
     invariants: list[Invariant] = []
     for weights in _candidates(data):
-        if invariant := _fit(weights, data, invariants, TOLERANCE):
+        invariant = _fit(weights, data, invariants, TOLERANCE)
+        if invariant and (offset_spreads is None or _resolves(invariant, data, offset_spreads)):
             invariants.append(invariant)
             if np.any([one.weights for one in invariants], axis=0).all():
                 break  # No state is left for a further invariant to adjust.
@@ -118,6 +124,15 @@ def _fit(weights: np.ndarray, data: Trajectories, earlier: list[Invariant], tole
     return Invariant(
         weights=weights.tolist(), adjusted=np.flatnonzero(adjusted).tolist(), constant=factors[0], slopes=factors[1:]
     )
+
+
+def _resolves(invariant: Invariant, data: Trajectories, offset_spreads: np.ndarray) -> bool:
+    """Tell whether the data obeys an invariant far more closely than any of its states with an offset varies."""
+    terms = np.abs(invariant.weights) * offset_spreads
+    if not terms.any():
+        return True
+    misfits = data.states @ invariant.weights - (data.inputs @ invariant.slopes + invariant.constant)[:, None]
+    return bool(np.nanmax(np.abs(misfits)) <= OFFSET_TOLERANCE * terms[terms > 0].min())
 
 
 def _drift(weights: np.ndarray, data: Trajectories) -> float:

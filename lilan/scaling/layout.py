@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import PositiveFloat, PositiveInt, model_validator
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from data_gen.base.record import Record, stored_as
 from data_gen.base.shapes import MOST_STATES, count_states, state_names_of
@@ -28,6 +28,8 @@ class FieldPCA(Record):
     size: PositiveFloat  # This is the field's largest size in training.
     log: bool = False  # If true, the sum is log(field / size).
     nonnegative: bool = False
+    offset: float = 0.0  # This is added to the whole field last, in float64, if the field lies far from zero.
+    spread: NonNegativeFloat = 0.0  # The field's error is measured over this. With 0, it is relative.
 
     @property
     def unit(self) -> float:

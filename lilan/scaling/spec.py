@@ -106,7 +106,8 @@ class StateScale(Record):
     Here g is the identity, exp or sinh. The bracket is the reduced state, which `power` keeps within float32.
 
     A state that always starts at zero does so exactly: a log state through `order`, the power of time with which it
-    leaves zero, and any other through `from_zero`.
+    leaves zero, and any other through `from_zero`. A linear state that lies far from zero has its `offset` added last,
+    in float64, so that float32 needs to resolve only its changes.
     """
 
     kind: StateKind
@@ -117,6 +118,14 @@ class StateScale(Record):
     power: Literal[1, 2, 4, 8, 16] = 1
     from_zero: bool = False
     nonnegative: bool = False
+    offset: float = 0.0
+
+
+class StateMeasure(Record):
+    """The measure of a state's error: |x_hat - x| over `scale` if it is absolute, and else over |x| + `scale`."""
+
+    is_absolute: bool = False
+    scale: PositiveFloat  # This is the state's spread in training, or the floor under a relative error's denominator.
 
 
 class Invariant(Record):
@@ -158,6 +167,7 @@ class Scaling(Record):
     time: TimeScale
     inputs: list[InputScale]  # These scale the leading inputs. A field that is read by its modes follows them.
     states: list[StateScale] = Field(min_length=1)
+    measures: list[StateMeasure] = []  # Each state has one. Files before format version 7 have none: all are relative.
     invariants: Annotated[list[Invariant], stored_as("totals")] = []
     field: FieldScale | None = None
     # These ellipsoids hold the features of the training inputs, if those were not drawn from a box.
@@ -214,6 +224,8 @@ class Scaling(Record):
     def _sizes_agree(self) -> Self:
         n_states, field = len(self.states), self.field
         agree = self.n_features > 0 and self.n_outputs > 0
+        agree &= len(self.measures) in (0, n_states)
+        agree &= all(scale.kind == "linear" and scale.power == 1 for scale in self.states if scale.offset)
         agree &= self.front is None or self.front.fits(n_states)
         agree &= all(ellipsoid.fits(len(self.inputs)) for ellipsoid in self.in_distribution)
         agree &= self.constraints is None or self.constraints.fits(self.n_inputs)

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from data_gen.base.arrays import divide_up
 from data_gen.base.shapes import MOST_UNNAMED
 from lilan.scaling.layout import FieldPCA
+from lilan.scaling.state_measures import Moments, norm_vanishes
 
 MIN_VALUES = 16  # A field with fewer values than this is learnt value by value, since PCA would save little.
 MAX_COMPONENTS, MAX_BASIS_VALUES = 128, 48_000_000  # These limit a model's outputs, and a basis to 192 MB in float32.
 SAMPLE_VALUES = 60_000_000  # The components are found from snapshots with this many values in all, which is 480 MB.
+MEASURED_VALUES = 4_000_000  # A field's error measure is chosen from about this many values, which is 32 MB.
 # The dropped components may amount to this fraction of a field's spread, which float32 hardly resolves.
 TOLERANCE = 1e-5
 # A small field whose values differ in size by this ratio is scaled value by value, as PCA would lose some.
@@ -48,8 +51,9 @@ class Basis:
         return self.record.unit * self.norms * np.append(1, np.full(len(self.directions), len(self.mean) ** 0.5))
 
     def rows(self) -> np.ndarray:
-        """Return the normalised mean and components, as a surrogate stores them."""
-        rows = np.vstack([self.mean, self.directions * self.spreads], dtype=np.float32)
+        """Return the normalised mean and components, as a surrogate stores them. The mean lacks the offset."""
+        mean = self.mean - self.record.offset / self.record.size
+        rows = np.vstack([mean, self.directions * self.spreads], dtype=np.float32)
         return np.divide(rows, self.norms[:, None], out=rows, casting="same_kind")
 
     def coefficients(self, fields: np.ndarray) -> np.ndarray:
@@ -83,7 +87,23 @@ def fit_pca(snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str
     largest = float(highs.max()) or 1.0
     is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE_RATIO
     log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
-    return _basis_of(sample, FieldPCA(count=1, size=largest, log=log, nonnegative=low >= 0))
+    offset, spread = (0.0, 0.0) if log else _offset_and_spread(sample)
+    nonnegative = low >= 0 and not offset
+    record = FieldPCA(count=1, size=largest, log=log, nonnegative=nonnegative, offset=offset, spread=spread)
+    return _basis_of(sample, record)
+
+
+def _offset_and_spread(snapshots: np.ndarray) -> tuple[float, float]:
+    """Return a field's offset, and the spread over which its error is measured. Each is 0 if the field needs none.
+
+    A field's relative error is a norm over its values. So a change of sign does no harm, unless that norm vanishes.
+    """
+    snapshots = snapshots[:: divide_up(snapshots.size, MEASURED_VALUES)]
+    moments = Moments.of(snapshots.reshape(-1, 1))
+    if moments.has_offset[0]:
+        return float(moments.mean[0]), float(moments.spread[0])
+    nonzero = snapshots[snapshots.any(axis=1)]  # The relative error leaves out a snapshot that is exactly zero.
+    return 0.0, float(moments.spread[0]) if len(nonzero) and norm_vanishes(nonzero) else 0.0
 
 
 def _basis_of(sample: np.ndarray, record: FieldPCA) -> Basis:

@@ -1,14 +1,17 @@
 """Choose the scaling of transformed runs."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from data_gen.base.errors import InputError
+from data_gen.sets.dataset import Trajectories
 from lilan.nets.model import features_of
-from lilan.scaling.choose import ScalingChoices
-from lilan.scaling.spec import Scaling, StateScale
+from lilan.scaling.choose import ScalingChoices, state_measures
+from lilan.scaling.layout import Layout
+from lilan.scaling.spec import Scaling, StateMeasure, StateScale
 from lilan.training.gp.scales import free_states, with_best_scales
 from lilan.training.settings import FitConfig
 from lilan.training.signals.design import signal_scaling
@@ -29,7 +32,8 @@ def trajectory_scaling(
             raise InputError("hparams.front_clock is not for fields, or for runs that end early. Leave it out.")
         has_fronts = pipeline.layout.is_plain and follows_fronts(selection, config)
     choices = _inner_choices(config.scaling, names, pipeline)
-    scaling = _with_coefficient_scales(usual_scaling(selection, choices, SymmetryUse(), has_fronts), pipeline)
+    scaling = usual_scaling(selection, choices, SymmetryUse(), has_fronts)
+    scaling = _with_coefficient_scales(scaling, pipeline, selection.sample)
     if is_cross_validated and not has_fronts:
         runs, is_free = selection.sample, free_states(scaling, choices, names)
         scaling = with_best_scales(scaling, runs, features_of(scaling, runs.inputs), pipeline.times, is_free)
@@ -39,12 +43,32 @@ def trajectory_scaling(
 def history_scaling(selection: Selection, config: FitConfig, pipeline: Pipeline) -> Scaling:
     """Return the scaling of transformed runs under signals."""
     choices = _inner_choices(config.scaling, selection.header.state_names, pipeline)
-    return _with_coefficient_scales(signal_scaling(selection, choices), pipeline)
+    return _with_coefficient_scales(signal_scaling(selection, choices), pipeline, selection.sample)
 
 
-def _with_coefficient_scales(scaling: Scaling, pipeline: Pipeline) -> Scaling:
-    """Scale each PCA coefficient linearly by its standard deviation. The mean's coefficient is the constant 1."""
+def with_zero_starts(scaling: Scaling, layout: Layout | None, sample: Trajectories) -> Scaling:
+    """Make each field start at exactly zero that does so in the `sample`, which holds the user's states.
+
+    All its coefficients then vanish at the start, the mean's included. That is not the projection of a zero field, so
+    this is for a fitted model only. Training and the teacher keep the smooth coefficients.
+    """
+    starts_together = bool(scaling.signals) or np.all(sample.times[:, 0] == scaling.time.start)
     states = list(scaling.states)
+    for part in layout.parts() if layout and starts_together else ():
+        if part.pca and not sample.states[:, 0, part.states].any():
+            states[part.inner] = [scale.model_copy(update={"from_zero": True}) for scale in states[part.inner]]
+    return scaling.model_copy(update={"states": states})
+
+
+def _with_coefficient_scales(scaling: Scaling, pipeline: Pipeline, sample: Trajectories) -> Scaling:
+    """Scale each PCA coefficient linearly by its standard deviation. The mean's coefficient is the constant 1.
+
+    A coefficient's error is measured over its field's spread. The other states' measures are chosen without them.
+    """
+    if not pipeline.pca:
+        return scaling
+    states = list(scaling.states)
+    measures = state_measures(replace(sample, states=sample.states * np.logical_not(pipeline.is_coefficient)))
     for part in pipeline.layout.parts():
         if basis := pipeline.pca.get(part.name):
             spreads = [0.0, *basis.deviations.clip(MIN_SPREAD)]
@@ -52,7 +76,8 @@ def _with_coefficient_scales(scaling: Scaling, pipeline: Pipeline) -> Scaling:
                 StateScale(kind="linear", unit=unit, mean=0 if spread else 1, spread=spread)
                 for unit, spread in zip(basis.units, spreads, strict=True)
             ]
-    return scaling.model_copy(update={"states": states})
+            measures[part.inner] = [StateMeasure(is_absolute=True, scale=unit) for unit in basis.units]
+    return scaling.model_copy(update={"states": states, "measures": measures})
 
 
 def _inner_choices(choices: ScalingChoices, names: list[str], pipeline: Pipeline) -> ScalingChoices:

@@ -57,18 +57,22 @@ def design_error_estimate(model: Model, data: TrainingData, sample: Trajectories
     # A linear state's error is about the same at any size, a log state's grows with it, and an asinh state's does both.
     steady, growing = np.where(kinds == "log", 0.0, 1.0), np.where(kinds == "linear", 0.0, 1.0)
     floors, means = FLOOR * data.sizes, []
+    offsets = np.abs(model.states.offset.numpy())
     for piece, predicted, _ in _predictions(DecodedModel(model), [sample]):
         truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
         means.append((np.abs(found - truth) / (steady * unit + growing * (np.abs(found) + floors))).mean(axis=0))
     typical = np.mean(means, axis=0)
     typical = (np.full_like(typical, typical.mean()) if model.scaling.field else typical).clip(1e-9)
     is_coefficient = data.loss_weights.is_coefficient if data.loss_weights else False
+    # These states have a constant guess, since their reduced value says nothing of their relative error.
+    is_constant = is_coefficient | (offsets > 0)
+    guess = np.where(is_coefficient, FIELD_GUESS, typical * unit / np.maximum(offsets, unit))
     return ErrorEstimate(
         widths=(width, max(6, width // 2)),
         trajectories=0,
         sizes=data.sizes,
-        steady=np.where(is_coefficient, FIELD_GUESS * (floors / unit), typical * steady),
-        growing=np.where(is_coefficient, FIELD_GUESS, typical * growing),
+        steady=np.where(is_constant, guess * (floors / unit), typical * steady),
+        growing=np.where(is_constant, guess, typical * growing),
     )
 
 

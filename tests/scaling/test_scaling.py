@@ -157,6 +157,8 @@ def test_metrics_are_the_published_definitions(monkeypatch):
         "test/relative_error_max": pytest.approx(
             (np.linalg.norm(error, axis=2) / np.linalg.norm(test.states, axis=2)).mean(axis=1).max()
         ),
+        "test/measured_error": evaluation.metrics["test/relative_error"],
+        "test/measured_error_max": evaluation.metrics["test/relative_error_max"],
         "test/spread_error_max": pytest.approx(
             (error.mean(axis=(0, 1))[:6] / test.states[..., :6].std(axis=(0, 1))).max()
         ),

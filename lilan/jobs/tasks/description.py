@@ -13,6 +13,7 @@ from lilan.saved.file import DELAY_DOUBT, Metadata
 from lilan.scaling.describe import describe, describe_front, describe_unenforced
 from lilan.scaling.fronts import each_trajectory, front_of_data, unresolved
 from lilan.scaling.invariants import unenforced_invariants
+from lilan.transforms.scaling import with_zero_starts
 from lilan.transforms.training_data import TrainingData, TransformedData
 
 log = logging.getLogger("lilan")
@@ -23,6 +24,7 @@ def surrogate_metadata(data: TrainingData, model: Model, origin: dict[str, Any],
     header, scaling, design = data.selection.header, model.scaling, None
     if isinstance(data, TransformedData):
         origin = origin | {"trained_on": [split for split in SPLITS if data.trains_on(split)]}
+        scaling = with_zero_starts(scaling, data.layout, data.selection.sample)
     if not header.input_bounds:
         test = None if data.trains_on("test") else data.dataset.inputs("test")
         design = survey_inputs(header, data.dataset.inputs("train"), test, data.selection.sample)

@@ -36,7 +36,7 @@ class FusedLoss:
         if loss.is_field:
             self.terms = _Terms(scaled=0, norm=1, spread=0)
         else:
-            self.terms = _Terms(scaled=1, norm=loss.norm_weight, spread=loss.hparams.spread_weight)
+            self.terms = _Terms(scaled=1, norm=loss.norm_weight, spread=loss.spread_weight)
         self.terms.least_norm, self.terms.is_softmax = loss.least_norm, scaler.is_softmax
 
     @classmethod

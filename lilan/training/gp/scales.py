@@ -9,6 +9,7 @@ from lilan.nets.scaling import StateScaler
 from lilan.scaling.choose import ScalingChoices, state_scale_of_kind
 from lilan.scaling.error_measure import FLOOR
 from lilan.scaling.spec import Scaling, StateScale
+from lilan.scaling.state_measures import absolute_spreads
 from lilan.training.gp.kernels import MAX_KERNEL_RUNS, Posterior, choose_kernel
 from lilan.training.gp.targets import on_grid, thinned_grid
 
@@ -21,13 +22,12 @@ BETTER = 0.9
 
 
 def free_states(scaling: Scaling, choices: ScalingChoices, names: list[str]) -> np.ndarray:
-    """Return which states vary, and have a scale that nobody has chosen."""
+    """Return which states vary, have no offset, and have a scale that nobody has chosen."""
     if scaling.field or not choices.standardise or choices.states in ("linear", "log", "asinh"):
         return np.zeros(len(names), bool)
     chosen = choices.states if isinstance(choices.states, dict) else {}
-    return np.array(
-        [scale.spread > 0 and name not in chosen for name, scale in zip(names, scaling.states, strict=True)]
-    )
+    pairs = zip(names, scaling.states, strict=True)
+    return np.array([scale.spread > 0 and not scale.offset and name not in chosen for name, scale in pairs])
 
 
 def with_best_scales(
@@ -43,12 +43,14 @@ def with_best_scales(
     kernel = choose_kernel(features, _centred(targets[2]))
     truth = _states(candidates[-1], targets[-1], grid)
     sizes, spreads = truth.abs().amax(dim=(0, 1)), truth.std(dim=(0, 1))
+    is_absolute = torch.from_numpy(absolute_spreads(scaling) > 0)
+    denominators = torch.where(is_absolute, spreads, truth.abs() + FLOOR * sizes)
 
     errors = []
     for candidate, target in zip(candidates, targets, strict=True):
         predicted = Posterior(kernel, features, _centred(target)).held_out().view_as(target) + target.mean(dim=0)
         errors_of_runs = (_states(candidate, predicted, grid) - truth).abs()
-        relative = errors_of_runs / (truth.abs() + FLOOR * sizes)
+        relative = errors_of_runs / denominators
         errors.append((errors_of_runs / spreads + relative.clamp_max(1)).mean(dim=(0, 1)).nan_to_num(torch.inf))
     is_traced = _are_traced(scaling, features, targets[0], truth.abs() < KNEES[0] * sizes)
     errors[0] = torch.where(is_traced, 0, BETTER * errors[0])

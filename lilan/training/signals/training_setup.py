@@ -70,5 +70,5 @@ class SignalSetup(RunSetup):
     ) -> tuple[SignalObjective, SignalData]:
         model, sample = DrivenModel(architecture, Scaling(**scaling), dtype), self.selection.sample
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model.states, self.config.hparams, reduced, is_field=False, loss_weights=self.loss_weights)
+        loss = Loss(model, self.config.hparams, reduced, is_field=False, loss_weights=self.loss_weights)
         return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.config.seed)

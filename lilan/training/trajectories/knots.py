@@ -11,8 +11,10 @@ import torch
 from data_gen.sets.dataset import Trajectories
 from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.nets.model import Model, Scaled
-from lilan.scaling.error_measure import relative_errors, state_errors
+from lilan.scaling.error_measure import state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
+from lilan.scaling.spec import Scaling
+from lilan.scaling.state_measures import absolute_spreads, measured_errors, point_errors
 
 ALLOWANCE = 0.1  # Interpolation may change a prediction by this fraction of the mean error, which hardly adds to it.
 AIM = 0.7  # Moved knots aim at this fraction of the allowance, so that the next round is likely to pass.
@@ -33,7 +35,7 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     inputs = inputs[: min(MAX_SEARCHED, TYPICAL + MAX_VALUES // len(sizes))]
     val = val[: 4 * TYPICAL]
     predicted = model(torch.tensor(val.inputs), torch.tensor(val.filled_times)).numpy()
-    mean_errors = np.nanmean(_errors(predicted, val.states, sizes), axis=(1, 2))
+    mean_errors = np.nanmean(_errors(predicted, val.states, sizes, model.scaling), axis=(1, 2))
     data_times = model.time(torch.tensor(np.unique(val.filled_times)[None]))[0][0].numpy()
     typical = inputs[:TYPICAL]
     probe = _Probe(model, typical, np.ones(len(typical)), sizes, ALLOWANCE * mean_errors.clip(1e-30), data_times)
@@ -52,9 +54,11 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     return min(found, key=work, default=None)
 
 
-def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return errors (measure, trajectory, time): the relative L2 error, and the error estimate's own measure."""
-    return np.stack([relative_errors(predicted, truth), state_errors(predicted, truth, sizes).max(axis=2)])
+def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """Return errors (measure, trajectory, time): the measured error of the point, and that of its worst state."""
+    spreads = absolute_spreads(scaling)
+    by_state = measured_errors(scaling, predicted, truth) if spreads.any() else state_errors(predicted, truth, sizes)
+    return np.stack([point_errors(predicted, truth, spreads, np.arange(len(spreads))), by_state.max(axis=2)])
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class _Probe:
         at_knots = model.outputs(self._scaled(times))
         interpolated = model.physical(torch.tensor(knots.matrix(places), dtype=model.dtype) @ at_knots, between)
         direct = model.physical(model.outputs(between), between)
-        changes = _errors(interpolated.numpy(), direct.numpy(), self.sizes)
+        changes = _errors(interpolated.numpy(), direct.numpy(), self.sizes, model.scaling)
         return np.nan_to_num(changes) / self.allowed[:, None, None]
 
     def finer_than_data(self, times: np.ndarray) -> np.ndarray:

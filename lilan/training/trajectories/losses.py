@@ -9,10 +9,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from lilan.nets.model import Scaled
+from lilan.nets.model import Model, Scaled
 from lilan.nets.perceptron import Perceptron
-from lilan.nets.scaling import SMALLEST, Constants, StateScaler
+from lilan.nets.scaling import SMALLEST, Constants
 from lilan.scaling.spec import FRONT_MARGIN
+from lilan.scaling.state_measures import absolute_spreads
 from lilan.training.settings import Hparams
 
 READERS = ("start", "velocity", "clock.net", "encoder", "branch", "net")  # These perceptrons read the inputs.
@@ -23,6 +24,7 @@ MIN_GAP, SHORT_GAP = 1e-9, 1e-3
 SHAPE_WEIGHT, CLOCK_WEIGHT, FRONT_TIME_WEIGHT = 0.2, 0.1, 10.0
 # The norm's term keeps this fraction of its weight beside loss weights, as it sees only the largest states.
 NORM_FRACTION = 0.25
+LEAST_NORM = 1e-3  # A relative error divides by at least this fraction of the mean norm, since a norm may be zero.
 # Beyond this error in scaled time its square dominates, so that the worst fronts are not neglected.
 LARGE_FRONT_ERROR = 2e-4
 
@@ -57,13 +59,15 @@ class Loss(Constants):
     """The loss on the states, of the kind that hparams.loss names.
 
     - mixed: the mean absolute error after scaling, plus the relative L2 error, plus the error over each spread.
+      A state whose measure is absolute stays out of the relative error, and gives its share of that term's weight to
+      its error over the spread.
     - published: 10 ** mean |log10 x - log10 x_hat| for each trajectory of an ODE, and the relative L2 error for a PDE.
     - relative: mean |(x - x_hat) / x|.
     """
 
     def __init__(
         self,
-        scaler: StateScaler,
+        model: Model,
         hparams: Hparams,
         sample: Tensor,
         is_field: bool,
@@ -71,31 +75,64 @@ class Loss(Constants):
     ) -> None:
         """Take the states' spreads and sizes from `sample`, which holds reduced training states (point, state)."""
         super().__init__()
+        scaler = model.states
         self.flatten, self.hparams, self.is_field = scaler.flatten, hparams, is_field
         spread = sample.double().std(dim=0, correction=0)  # The squares may not fit float32.
-        largest = (scaler.unit * sample.abs().amax(dim=0)).max().clamp_min(1e-300)  # It is the largest physical state.
-        weights, self.norm_weight = torch.ones_like(spread), hparams.norm_weight
+        weights, norm_weight = torch.ones_like(spread), hparams.norm_weight
+        is_absolute = torch.from_numpy(absolute_spreads(model.scaling) > 0)
         if loss_weights:
-            weights = torch.tensor(loss_weights.states)
-            spread = torch.where(torch.tensor(loss_weights.is_coefficient), 1, spread)
-            self.norm_weight *= NORM_FRACTION
+            weights, is_coefficient = torch.tensor(loss_weights.states), torch.tensor(loss_weights.is_coefficient)
+            spread = torch.where(is_coefficient, 1, spread)
+            is_absolute &= ~is_coefficient  # Together they have about their field's norm, which never vanishes.
+            norm_weight *= NORM_FRACTION
+        self.norm_weight = norm_weight * (1 - float((weights * is_absolute).sum() / weights.sum()))
+        self.spread_weight, self.has_absolute = hparams.spread_weight, bool(is_absolute.any())
+        per_spread = torch.where(spread > 0, weights / spread, 0)
+        if self.has_absolute:
+            per_spread *= hparams.spread_weight + norm_weight * is_absolute.double()
+            self.spread_weight = 1.0
+
+        def proportions(units: Tensor, states: Tensor) -> Tensor:
+            """Divide the units by the largest physical state, so that a norm fits float32."""
+            return (units / (units * states.abs().amax(dim=0)).max().clamp_min(1e-300)).clamp_max(1e30)
+
         self.keep(
             sample.dtype,
-            unit=(scaler.unit / largest).clamp_max(1e30).tolist(),
-            per_spread=torch.where(spread > 0, weights / spread, 0).tolist(),
+            unit=proportions(scaler.unit * ~is_absolute, sample).tolist(),
+            per_spread=per_spread.tolist(),
             weights=weights.tolist(),
         )
-        is_log = scaler.is_log.tolist() if "log" in scaler.kinds else [False] * len(spread)
+        is_log = [scale.kind == "log" for scale in model.scaling.states]
         self.keep(sample.dtype, uncounted=[0 if own else -math.inf for own in is_log])  # Zero has no logarithm.
-        self.least_norm = 1e-3 * float(self.norms(sample).mean())  # States may pass through zero.
+        self.least_norm = LEAST_NORM * float(self.norms(sample).mean())
+        if self.has_absolute:
+            # The states that are left may be zero together, and only a logarithm resolves less than its unit.
+            knees = self.unit * (self.uncounted < 0) * (scaler.spread != 0)
+            self.least_norm = max(self.least_norm, float(knees.max()), SMALLEST)
+            shifted = sample + scaler.offset / scaler.unit
+            units = proportions(scaler.unit, shifted)
+            self.keep(torch.float64, every_unit=units.tolist(), offsets=(units * scaler.offset / scaler.unit).tolist())
+            self.least_whole_norm = LEAST_NORM * float(torch.linalg.vector_norm(shifted * units, dim=-1).mean())
 
     def norms(self, states: Tensor) -> Tensor:
-        """Return Euclidean norms in physical proportions. A patch counts as if the whole field were like it."""
+        """Return the Euclidean norms of the states that have a relative measure, in physical proportions.
+
+        A patch counts as if the whole field were like it.
+        """
         count = states.shape[-1]
         return torch.linalg.vector_norm(states * self.unit[:count], dim=-1) * (len(self.unit) / count) ** 0.5
 
-    def relative_error(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Tensor:
+    def norm_error(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Tensor:
+        """Return the relative L2 error of the states that have a relative measure."""
         return self.norms(predicted - batch.states) / batch.norms.clamp_min(self.least_norm)
+
+    def relative_error(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Tensor:
+        """Return the relative L2 error of all states, which is logged as val/relative_error."""
+        if not self.has_absolute:
+            return self.norm_error(predicted, batch)
+        errors = torch.linalg.vector_norm((predicted - batch.states) * self.every_unit, dim=-1)
+        norms = torch.linalg.vector_norm(batch.states * self.every_unit + self.offsets, dim=-1)
+        return errors / norms.clamp_min(self.least_whole_norm)
 
     def forward(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Float[Tensor, ""]:
         """Return the loss of the predicted reduced states."""
@@ -104,15 +141,15 @@ class Loss(Constants):
             errors = (predicted - truth).abs() / truth.abs().clamp_min(SMALLEST)
             return torch.where(truth != 0, errors, 0).mean()
         if self.is_field:
-            return self.relative_error(predicted, batch).mean()
+            return self.norm_error(predicted, batch).mean()
         scaled = (self.flatten(predicted) - self.flatten(truth)).abs() * (truth > self.uncounted)
         if hparams.loss == "published":
             return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
         loss = (scaled * self.weights).mean()
         if self.norm_weight:
-            loss = loss + self.norm_weight * self.relative_error(predicted, batch).mean()
-        if hparams.spread_weight:
-            loss = loss + hparams.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
+            loss = loss + self.norm_weight * self.norm_error(predicted, batch).mean()
+        if self.spread_weight:
+            loss = loss + self.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
         return loss
 
 

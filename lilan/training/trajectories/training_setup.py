@@ -96,7 +96,7 @@ class TrajectorySetup(RunSetup):
         config, sample, grid = self.config, self.selection.sample, self.selection.header.grid
         model = Model(architecture, Scaling(**scaling), dtype)
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model.states, config.hparams, reduced, grid is not None, self.loss_weights)
+        loss = Loss(model, config.hparams, reduced, grid is not None, self.loss_weights)
         uses = symmetry_uses(config.symmetry, grid, config.baseline)
         data = TrajectoryData(self.selection, model, loss, uses, config.seed)
         train = data.train
