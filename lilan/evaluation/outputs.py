@@ -52,4 +52,5 @@ def unit_lines(metrics: Mapping[str, float], units: Mapping[str, str], split: st
     prefix = f"{split}/{RMS}"
     errors = {key.removeprefix(prefix): value for key, value in metrics.items() if key.startswith(prefix)}
     parts = [f"{name} {with_its_unit(value, name, units)}" for name, value in errors.items()]
-    return [f"Root mean square errors: {'; '.join(parts)}."] if parts else []
+    which = f" of the {MAX_NAMED} least accurate outputs" if len(parts) == MAX_NAMED else ""
+    return [f"Root mean square errors{which}: {'; '.join(parts)}."] if parts else []

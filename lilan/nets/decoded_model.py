@@ -85,6 +85,7 @@ class DecodedModel(nn.Module):
                 elif own.nonnegative:
                     values = values.clamp_min(0)
                 values = own.offset + own.size * values.double()
+                values = values.clamp_min(0) if own.offset > 0 else values
             outputs.append(values)
         return torch.cat(outputs, dim=2)
 

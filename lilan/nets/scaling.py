@@ -92,7 +92,10 @@ class StateScaler(Constants):
     def raised(self, reduced: Tensor) -> Tensor:
         """Return the states over their units, by undoing any root, and adding any offset in float64."""
         raised = reduced**self.power if self.has_power else reduced
-        return raised + self.offset / self.unit if self.has_offset else raised
+        if not self.has_offset:
+            return raised
+        raised = raised + self.offset / self.unit
+        return torch.where(self.offset > 0, raised.clamp_min(0), raised)  # Such a state was never negative.
 
     def reduce(self, states: Tensor) -> Tensor:
         """Convert physical states to reduced ones. This is the inverse of `physical`."""

@@ -27,7 +27,8 @@ from lilan.scaling.spec import Scaling
 #   4: invariants of states that the network gives as roots, choices, fields, end times, failures and Gaussian processes
 #   5: signals
 #   6: more kinds of front, which are stored whether or not a perceptron learns their time
-#   7: the linear constraints and the design of imported inputs, and PCA and a failure region under signals
+#   7: the linear constraints and the design of imported inputs, and PCA and a failure region under signals;
+#      each state's error measure, and the offsets of states and fields
 FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # This array holds no weights, but a sample of the user's own training data.
