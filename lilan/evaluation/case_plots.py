@@ -177,7 +177,7 @@ def _draw_field(
 ) -> list[Axes]:
     """Draw the truth, the prediction and the error in a row. `colours` holds the first two's colour map and limits."""
     limit, panels = np.abs(predicted - truth).max(), list(row.subplots(1, 3, sharey=True))
-    pictures = [(title, truth, *colours), ("Prediction", predicted, *colours)]
+    pictures: list[tuple[Any, ...]] = [(title, truth, *colours), ("Prediction", predicted, *colours)]
     pictures.append(("Error", predicted - truth, "RdBu_r", -limit, limit))
     for axes, (heading, values, colour_map, low, high) in zip(panels, pictures, strict=True):
         row.colorbar(axes.pcolormesh(x, y, np.transpose(values), cmap=colour_map, vmin=low, vmax=high), ax=axes)
