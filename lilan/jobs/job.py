@@ -8,6 +8,7 @@ from functools import partial
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import DataSet
+from lilan.evaluation.outputs import unit_lines
 from lilan.jobs.candidates import candidate_table
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import Job, define_job
@@ -86,6 +87,8 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     else:
         lines = [f"Validation error {metrics['val/relative_error']:.2e}; not tested."]
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
+    if folder.surrogate.exists():
+        lines[1:1] = unit_lines(metrics, read_surrogate(folder.surrogate, BaseMetadata)[0].units)
     if "test/bound_coverage" in metrics:
         lines.append(
             f"The error estimate (95 %) holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "

@@ -205,7 +205,7 @@ class Runner:
                 page = result.page()
                 if reason := task.idle_reason():
                     page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
-                pictures = page.write(folder.report, settings.label, fitted.history)
+                pictures = page.write(folder.report, _title(settings, task.dataset), fitted.history)
         write_csv(folder.history, fitted.history)
         metrics = result.metrics | {
             "val/relative_error": task.validation_error(fitted, result.metrics),
@@ -222,3 +222,9 @@ class Runner:
         for board in self.boards or ():
             board.log(int(effort["steps"]), {}, pictures)
             board.conclude(metrics, folder.surrogate)
+
+
+def _title(settings: Settings, data: DataSet) -> str:
+    """Return the title of a report, which is the run's label with the problem's own name in place of its kind."""
+    name = data.header.origin.get("problem") or settings.problem.name
+    return name + settings.label.removeprefix(settings.problem.name)

@@ -66,7 +66,7 @@ class PolynomialEstimator(ClosedFormEstimator):
         return Expansion(self.scaling, self.features[rows], self.grid, self.targets[rows], self.weights)
 
     def _weights(self, grid: np.ndarray, targets: Tensor) -> Tensor:
-        if isinstance(self.data, TransformedData) and self.data.pipeline.pca:
+        if isinstance(self.data, TransformedData) and self.data.pipeline.layout.decodes_fields:
             return gp_weights(self.scaling, self.data.pipeline).expand(len(grid), -1)
         return output_weights(self.scaling, self.inputs, grid, targets)
 
@@ -105,7 +105,10 @@ class PolynomialEstimator(ClosedFormEstimator):
         """
         data, n_states = self.data, len(self.data.selection.header.state_names)
         count = max(8, JUDGED_VALUES // (len(self.grid) * n_states))
-        expanded = DecodedModel(expansion.model(1, 1, 1), data.layout, data.bases).expanded
+        decoded = DecodedModel(expansion.model(1, 1, 1), data.layout, data.bases)
+
+        def expanded(states: Tensor, runs: Trajectories) -> np.ndarray:
+            return decoded.expanded(states, torch.tensor(runs.filled_times), torch.tensor(runs.inputs)).numpy()
 
         @cache
         def known() -> tuple[Trajectories, np.ndarray]:
@@ -115,7 +118,7 @@ class PolynomialEstimator(ClosedFormEstimator):
                 inputs = self.inputs[:count]
                 states = states_of(self.scaling, inputs, self.grid, self.targets[:count]).numpy()
                 runs = Trajectories(inputs, np.tile(self.grid, (len(inputs), 1)), states)
-            return runs, expanded(torch.tensor(runs.states)).numpy()
+            return runs, expanded(torch.tensor(runs.states), runs)
 
         def error_of(terms: int, components: int) -> float:
             runs, truth = known()
@@ -124,7 +127,7 @@ class PolynomialEstimator(ClosedFormEstimator):
                 states = model(torch.tensor(runs.inputs), torch.tensor(runs.filled_times))
             else:
                 states = states_of(self.scaling, runs.inputs, self.grid, expansion.left_out(terms, components, count))
-            return float(np.nanmean(relative_errors(expanded(states).numpy(), truth)))
+            return float(np.nanmean(relative_errors(expanded(states, runs), truth)))
 
         return cache(error_of)
 

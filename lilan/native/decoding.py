@@ -25,7 +25,7 @@ def decoding_values(layout: Layout, emitter: Emitter, embeds_bases: bool) -> dic
     for part in layout.parts():
         if own := part.pca:
             places = [part.size, part.states.start, own.count, part.inner.start]
-            scales = [literal(1 / own.unit), literal(own.size), int(own.log), int(own.nonnegative)]
+            scales = [literal(1 / own.unit), literal(own.size), literal(own.offset), int(own.log), int(own.nonnegative)]
             fields.append({"form": ", ".join(map(str, [*places, *scales])), "offset": offset})
         elif part.mesh:
             mesh = {"size": part.size, "first": part.states.start, "inner": part.inner.start, "offset": offset}

@@ -94,7 +94,8 @@ class DecodedModel(nn.Module):
                     values = values.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
                 elif own.nonnegative:
                     values = values.clamp_min(0)
-                values = own.size * values.double()
+                values = own.offset + own.size * values.double()
+                values = values.clamp_min(0) if own.offset > 0 else values
                 if own.from_zero:
                     values = torch.where(elapsed[:, :, None] > 0, values, 0)
             elif part.mesh:

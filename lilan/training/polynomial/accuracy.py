@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 

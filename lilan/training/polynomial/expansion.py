@@ -12,6 +12,7 @@ from lilan.scaling.spec import Scaling
 from lilan.training.polynomial.terms import factors_of, select_terms
 
 MAX_COMPONENTS = 256  # More principal components than this mean moving fronts, which no polynomial can follow.
+MIN_RANGE = 1e-5  # Features are of order 1, so one that varies by less than this is only rounding, and is ignored.
 ROUNDING = 1e-13  # A component with less than this fraction of the first one's size is only rounding.
 NEGLIGIBLE = 0.1  # Components are dropped if all they explain is below this fraction of the leave-one-out error.
 OnGrid = Float[Tensor, "run grid output"]
@@ -24,7 +25,7 @@ class Expansion:
         """Fit the scaled outputs `targets` at the times of `grid`. `weights` make their errors comparable."""
         self.scaling, self.scaled_times = scaling, scaling.time.scaled(grid)
         low, high = features.aminmax(dim=0)
-        self.centres, self.gains = (low + high) / 2, torch.where(high > low, 2 / (high - low), 0)
+        self.centres, self.gains = (low + high) / 2, torch.where(high - low > MIN_RANGE, 2 / (high - low), 0)
         self.mean = targets.mean(dim=0)
         scores, directions = _principal_components(((targets - self.mean) * weights).flatten(1))
         self.directions = directions.unflatten(1, self.mean.shape) / weights
