@@ -183,8 +183,6 @@ def test_the_error_estimate_is_neither_inflated_nor_too_small(job, request):
     | signals   | 96.0 and 97.2 %   | 90 to 99 %   | 3.7 and 4.3    | 6     |
     | distilled | 99.0 and 89.9 %   | 85 to 99.8 % | 9.7 and 2.7    | 14    |
 
-    Lithium's coverage is below the 95.9 % that training reports, mostly because training scores the PyTorch model,
-    while `predict` uses the C kernel. The simulator's limits are the widest, because it has only 32 runs.
     """
     assert_calibrated(request.getfixturevalue(job), *CALIBRATION_LIMITS[job])
 

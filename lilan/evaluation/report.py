@@ -36,6 +36,7 @@ from lilan.scaling.state_measures import absolute_spreads, point_errors
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_and_estimates, torch_backend_of
 from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
+from lilan.training.trajectories.knots import interpolated_states
 
 MAX_BLOCKS = 20  # The coverage of the error estimate is checked on this many blocks, which bounds its time.
 MAX_VALUES = 20_000_000  # Peaks and fronts are checked on this many values, which are held in memory at once.
@@ -199,11 +200,13 @@ def score(
         own_times = predictor.own_times if metadata.architecture.front_marks else None
         direct = predictor.front_times(block.inputs) if metadata.architecture.learns_front_time else None
         features = feature_errors(predict, own_times, block, data.header, front_of(surrogate), direct)
-    check = check or check_coverage(
-        lambda block: states_and_estimates(surrogate, block.inputs, block.filled_times, threads),
-        metadata,
-        (block.without_first(skip) for block in data.blocks(split)),
-    )
+
+    def with_estimates(block: Trajectories) -> tuple[np.ndarray, np.ndarray]:
+        states, estimates = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
+        return interpolated_states(predictor.model, metadata.knots, block) if metadata.knots else states, estimates
+
+    blocks = (block.without_first(skip) for block in data.blocks(split))
+    check = check or check_coverage(with_estimates, metadata, blocks)
     if metadata.layout and metadata.layout.end_time_network:
         errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
         further = mean_and_max("end_time_error", errors)

@@ -80,7 +80,7 @@ class Candidates:
 
     def metrics(self, chosen: SurrogateTask) -> dict[str, float]:
         """Return each candidate's error, its time to fit and its time to predict, and mark the chosen one."""
-        metrics = {}
+        metrics: dict[str, float] = {}
         for (task, fitted), error in zip(self.fits, self.comparison.scores(), strict=True):
             own = {"error": min(error, 1e12), "fit_seconds": fitted.seconds, "chosen": int(task is chosen)}
             own["predict_seconds"] = _seconds_to_predict(task, fitted)

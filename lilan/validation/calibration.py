@@ -3,8 +3,9 @@
 docs/errors.md describes the method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from lilan.evaluation.coverage import CoverageCheck
 from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.error_network import ErrorFeatures, ErrorNetwork
 from lilan.scaling.error_measure import ErrorEstimate
+from lilan.scaling.knots import Knots
 from lilan.training.error_estimate import ObservedErrors, calibrate, calibration_factor, fit_error_network
+from lilan.training.trajectories.knots import interpolated_states
 from lilan.transforms.training_data import TrainingData, TransformedData
 from lilan.validation.errors import design_error_estimate, observe_errors
 from lilan.validation.held_out import history_predictor
@@ -43,14 +46,15 @@ class Calibrator:
     steps: int
     seed: int
     fused: bool
+    knots: Knots | None = None  # With knots, the errors of held-out runs include those of interpolating between them.
 
     def uncalibrated(self, uses_validation: bool = True) -> FittedEstimate:
         """Fit an estimate to the errors on the training runs and, unless they calibrate it, the validation runs."""
         data = self.data
         record = design_error_estimate(self.decoded.inner, data, data.first_validation_block())
-        sets = [observe_errors(self.decoded, record, [data.selection.sample])]
+        sets = [self._observe(record, [data.selection.sample])]
         if uses_validation:
-            sets.append(observe_errors(self.decoded, record, data.selection.blocks("val")))
+            sets.append(self._observe(record, data.selection.blocks("val")))
         return FittedEstimate(self._fit(sets if data.has_signals else sets[::-1], record, self.steps), record)
 
     def on_held_out_runs(self, unseen: list[Trajectories] | None = None) -> FittedEstimate:
@@ -64,7 +68,7 @@ class Calibrator:
             unseen = list(data.dataset.blocks("val", selection.held_back[:MAX_CALIBRATION_RUNS]))
         unseen = [block.without_first(selection.hparams.skip_times) for block in unseen]
         network, record, _ = self.uncalibrated(uses_validation=bool(unseen) or not data.has_signals)
-        count = calibrate(network, observe_errors(self.decoded, record, unseen or selection.blocks("val")))
+        count = calibrate(network, self._observe(record, unseen or selection.blocks("val")))
         if not data.has_signals:
             count = min(count, self._count_independent(unseen)) if unseen else 0
         return FittedEstimate(network, record.model_copy(update={"trajectories": count}))
@@ -117,6 +121,10 @@ class Calibrator:
             return np.exp(np.log(errors.clip(1e-9)).mean()) if len(errors) else 1.0
 
         return float(geometric_mean_error(self.data.first_validation_block()) / geometric_mean_error(seen))
+
+    def _observe(self, record: ErrorEstimate, blocks: Iterable[Trajectories]) -> ObservedErrors:
+        predict = partial(interpolated_states, self.decoded.inner, self.knots) if self.knots else None
+        return observe_errors(self.decoded, record, blocks, predict)
 
     def _fit(
         self, sets: Sequence[ObservedErrors], record: ErrorEstimate, steps: int, penalty: float = 0

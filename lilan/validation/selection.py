@@ -31,7 +31,7 @@ class Comparison:
     def best(self, rows: np.ndarray | slice = slice(None)) -> int:
         """Return the fastest of the candidates that are most accurate on these runs."""
         scores = self.scores(rows)
-        return int(min(np.flatnonzero(scores <= TIE * scores.min()), key=lambda place: self.work[place]))
+        return int(min(np.flatnonzero(scores <= TIE * scores.min()).tolist(), key=self.work.__getitem__))
 
 
 class ErrorMeasure:

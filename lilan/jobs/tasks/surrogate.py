@@ -124,11 +124,11 @@ class SurrogateTask(Task):
         """Fit and calibrate the error estimate, and place the knots between which the kernel interpolates."""
         calibrator, kind = self._calibrator(weights), self.kind
         with torch_threads(self.estimator.threads):
+            knots = self._knots(calibrator.decoded)
             if kind.is_cross_validated or (kind.is_transformed and not kind.has_signals):
                 fitted = calibrator.cross_fitted()
             else:
-                fitted = calibrator.on_held_out_runs(self._new_calibration_runs())
-            knots = self._knots(calibrator.decoded)
+                fitted = replace(calibrator, knots=knots).on_held_out_runs(self._new_calibration_runs())
         self.coverage = fitted.check if self.data.trains_on("test") else None
         metadata, weights = self.with_error_estimate(weights, fitted.network, fitted.record)
         return metadata.model_copy(update={"knots": knots}), weights

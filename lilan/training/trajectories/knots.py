@@ -54,6 +54,16 @@ def choose_knots(model: Model, val: Trajectories, inputs: np.ndarray, sizes: np.
     return min(found, key=work, default=None)
 
 
+@torch.no_grad()
+def interpolated_states(model: Model, knots: Knots, block: Trajectories) -> np.ndarray:
+    """Predict these runs as the kernel does at many times, by interpolating between the knots."""
+    inputs, knot_times = torch.tensor(block.inputs), model.scaling.time.unscaled(np.array(knots.times))
+    at_knots = model.outputs(model.scale(inputs, torch.tensor(knot_times).expand(len(inputs), -1)))
+    wanted = model.scale(inputs, torch.tensor(block.filled_times))
+    matrices = (torch.tensor(knots.matrix(times), dtype=model.dtype) for times in wanted.times.double().numpy())
+    return model.physical(torch.stack(list(map(torch.mm, matrices, at_knots))), wanted).numpy()
+
+
 def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray, scaling: Scaling) -> np.ndarray:
     """Return errors (measure, trajectory, time): the measured error of the point, and that of its worst state."""
     spreads = absolute_spreads(scaling)
