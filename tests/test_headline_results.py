@@ -27,7 +27,7 @@ NEW_INPUTS_SEED = 41  # It seeds the inputs on which the surrogates are scored.
 
 # The estimate aims at a coverage of 95 %. For each job, these are the lowest and the highest coverage that pass, and
 # the largest ratio of the median estimate to the median error. The test of the estimate gives the measured values.
-CALIBRATION_LIMITS = {"lithium": (0.88, 0.99, 4), "signals": (0.90, 0.99, 6), "distilled": (0.85, 0.998, 14)}
+CALIBRATION_LIMITS = {"lithium": (0.93, 0.99, 4), "signals": (0.90, 0.99, 6), "distilled": (0.85, 0.998, 14)}
 
 CHAIN_TIMES = np.linspace(0, 4, 33)
 CHAIN_INPUTS = {
@@ -179,10 +179,11 @@ def test_the_error_estimate_is_neither_inflated_nor_too_small(job, request):
     """The estimate's coverage, and the ratio of its median to the median error, are within `CALIBRATION_LIMITS`.
 
     | job       | measured coverage | limits       | measured ratio | limit |
-    | lithium   | 91.9 and 92.4 %   | 88 to 99 %   | 2.1 and 2.8    | 4     |
+    | lithium   | 96.0 %, seed 0    | 93 to 99 %   | 2.5, seed 0    | 4     |
     | signals   | 96.0 and 97.2 %   | 90 to 99 %   | 3.7 and 4.3    | 6     |
     | distilled | 99.0 and 89.9 %   | 85 to 99.8 % | 9.7 and 2.7    | 14    |
 
+    The simulator's limits are the widest, because it has only 32 runs.
     """
     assert_calibrated(request.getfixturevalue(job), *CALIBRATION_LIMITS[job])
 
