@@ -25,6 +25,7 @@ class MeshField(Record):
     knee: PositiveFloat
     size: PositiveFloat  # This is the field's largest size in training.
     nonnegative: bool
+    spread: float = Field(0.0, ge=0)  # The field's error is measured over this. With 0, it is relative.
 
     @property
     def n_features(self) -> int:

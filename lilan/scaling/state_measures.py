@@ -91,7 +91,7 @@ def absolute_spreads(scaling: Scaling, layout: Layout | None = None) -> np.ndarr
     if layout is None:
         return spreads
     return np.concatenate(
-        [np.full(part.size, part.pca.spread) if part.pca else spreads[part.inner] for part in layout.parts()]
+        [np.full(part.size, part.field.spread) if part.field else spreads[part.inner] for part in layout.parts()]
     )
 
 

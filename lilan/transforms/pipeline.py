@@ -67,7 +67,9 @@ class Pipeline:
 
     def with_network(self, name: str, fitted: FittedMeshField) -> "Pipeline":
         """Return the pipeline in which a coordinate network decodes this field, in place of its PCA."""
-        pca = {other: basis for other, basis in self.pca.items() if other != name}
+        pca = dict(self.pca)
+        if basis := pca.pop(name, None):  # The field keeps its error measure.
+            fitted = replace(fitted, record=fitted.record.model_copy(update={"spread": basis.record.spread}))
         return replace(self, pca=pca, meshes=self.meshes | {name: fitted})
 
     @property
