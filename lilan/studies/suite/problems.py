@@ -11,7 +11,7 @@ from data_gen.problems.base import Problem
 from data_gen.problems.inputs import Range
 from data_gen.problems.ode import ODEProblem
 from data_gen.simulators.simulator import Simulator
-from lilan.studies.suite.simulators import Inputs, epidemic, heartbeat, heat_sink
+from lilan.studies.suite.simulators import Inputs, epidemic, heartbeat, heat_sink, plate
 
 HELD_OUT = ("predators", "dosing", "sensor", "springs")
 ENSEMBLE = (
@@ -120,7 +120,9 @@ def suite_problems() -> dict[str, SuiteProblem]:
     }
     found = {}
     for name, (simulate, inputs, times, traits, runs, *mean) in simulators.items():
-        found[name] = SuiteProblem(Simulator(simulate, inputs, times, name=name), traits, runs, (*mean, simulate)[0])
+        nodes = {"dT": plate()[0]} if simulate is heat_sink else None
+        simulator = Simulator(simulate, inputs, times, name=name, coordinates=nodes)
+        found[name] = SuiteProblem(simulator, traits, runs, (*mean, simulate)[0])
     for name, (rhs, start, inputs, end, traits) in equations.items():
         found[name] = SuiteProblem(ODEProblem(rhs, start, inputs, even(end, 81), name=name), traits)
     return dict(sorted(found.items(), key=lambda item: item[0] in HELD_OUT))
