@@ -42,7 +42,9 @@ def reference_prediction(entry: SuiteProblem, data: DataSet, inputs: np.ndarray)
     try:
         from sklearn.gaussian_process import GaussianProcessRegressor, kernels
     except ImportError:
-        raise InputError("the suite compares with scikit-learn, which is missing. Install scikit-learn.") from None
+        raise InputError(
+            "the suite compares with scikit-learn, which is missing. Install lilan's extra 'peers'."
+        ) from None
 
     runs, is_log = (MergedSplits(data) if entry.runs else data).read("train"), entry.problem.logarithmic
     known, new = (np.where(is_log, np.log(np.abs(rows).clip(1e-300)), rows) for rows in (runs.inputs, inputs))
@@ -58,6 +60,7 @@ def reference_prediction(entry: SuiteProblem, data: DataSet, inputs: np.ndarray)
         search = GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3, (1e-12, 10)))
         with warnings.catch_warnings(action="ignore"):  # It warns whenever a length scale reaches its limit.
             chosen = search.fit(known[:KERNEL_RUNS], scores[:KERNEL_RUNS, :KERNEL_COMPONENTS]).kernel_
-        found = GaussianProcessRegressor(chosen, optimizer=None).fit(known, left * singular).predict(new)
+        jitter = max(1e-10, 1e-12 * chosen.diag(known).max())  # More runs may need it, for a Cholesky factor to exist.
+        found = GaussianProcessRegressor(chosen, alpha=jitter, optimizer=None).fit(known, left * singular).predict(new)
         outputs.append((mean + spread * found @ directions).reshape(len(inputs), states.shape[1], -1))
     return np.concatenate(outputs, axis=2)
