@@ -26,7 +26,7 @@ class Guarded(Dashboard):
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         """Close the dashboard with the job's outcome, so that jobs never merge into one run and a crash shows."""
         if not self.is_stuck:
-            self._attempt(lambda: self.board.close(failed=error_type is not None), self.seconds_left)
+            self._attempt(lambda: self.board.close(error_type is not None), self.seconds_left)
         if self.has_failed:
             within(self.board.abandon, 3)
 

@@ -48,7 +48,7 @@ def test_the_run_adds_solves_and_reports_its_bound(chain_run):
     assert [len(one["inputs"]) for one in added] == [8, 8]
     np.testing.assert_allclose(added[0]["states"], chain_solution(added[0]["inputs"], chain.times), atol=1e-4)
     assert 0.8 < metrics(chain_run)["test/bound_coverage"] <= 1
-    assert "share of the predictions within their error estimate" in (chain_run / "report.html").read_text()
+    assert "fraction of the predictions within their error estimate" in (chain_run / "report.html").read_text()
 
 
 def test_the_calibration_counts_trajectories_and_one_odd_one_does_not_decide_it():
