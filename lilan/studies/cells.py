@@ -75,7 +75,7 @@ def _untrained(settings: Settings) -> tuple[Settings, Selection, Architecture]:
     job, dataset = define_job(settings), prepare_data(settings)
     if job.kind.is_transformed:
         settings = job.settings
-        data: TrainingData = TransformedData(dataset, settings.fit_config, job.kind.is_cross_validated)
+        data: TrainingData = TransformedData(dataset, settings.fit_config, job.kind.is_cross_validated, None)
     else:
         data = TrainingData(dataset, settings.fit_config, holds_back=False)
     return settings, data.selection, data.setup(settings.fit_config).design()[0]

@@ -73,7 +73,11 @@ class Basis:
 
 
 def fit_pca(
-    snapshots: Callable[[], Iterable[np.ndarray]], count: int, kind: str, from_zero: bool = False
+    snapshots: Callable[[], Iterable[np.ndarray]],
+    count: int,
+    kind: str,
+    from_zero: bool = False,
+    may_offset: bool = True,
 ) -> Basis | None:
     """Fit PCA to `count` snapshots that come in blocks (n, P), or return None if the values should stay states.
 
@@ -98,7 +102,7 @@ def fit_pca(
     largest = float(highs.max()) or 1.0
     is_often_small = np.quantile(sample.max(axis=1), 0.1) < largest / UNLIKE_RATIO
     log = low > 0 and (kind == "log" or (kind == "auto" and low > 1e-12 * largest and bool(is_often_small)))
-    offset, spread = (0.0, 0.0) if log else _offset_and_spread(sample)
+    offset, spread = (0.0, 0.0) if log or not may_offset else _offset_and_spread(sample)
     nonnegative = low >= 0 and not offset
     record = FieldPCA(count=1, size=largest, log=log, nonnegative=nonnegative, offset=offset, spread=spread)
     return _basis_of(sample, record.model_copy(update={"from_zero": from_zero}))

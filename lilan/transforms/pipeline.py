@@ -48,7 +48,7 @@ class Pipeline:
     meshes: dict[str, FittedMeshField] = field(default_factory=dict)  # A coordinate network decodes these fields.
 
     @classmethod
-    def with_pca(cls, selection: Selection, choices: ScalingChoices) -> "Pipeline":
+    def with_pca(cls, selection: Selection, choices: ScalingChoices, may_offset: bool = True) -> "Pipeline":
         """Fit PCA to each field of the training runs. The result is not truncated yet, and has no end times."""
         header, times = selection.header, selection.header.times[selection.hparams.skip_times :]
         fields = {name: place for name, place in places_of(header.shapes).items() if header.shapes[name]}
@@ -61,7 +61,9 @@ class Pipeline:
                 surveys[name] = survey.joined(surveys.get(name, survey))
         for name, survey in surveys.items():
             kind = choices.states if isinstance(choices.states, str) else choices.states.get(name, "auto")
-            if basis := fit_pca(partial(_snapshots, selection, fields[name]), count, kind, survey.start == 0):
+            if basis := fit_pca(
+                partial(_snapshots, selection, fields[name]), count, kind, survey.start == 0, may_offset
+            ):
                 pca[name] = basis
         return cls(header.outputs, pca, times, surveys=surveys, coordinates=header.coordinates)
 
@@ -125,7 +127,7 @@ class Pipeline:
                 if not isinstance(runs, Histories):
                     few = runs[:MAX_KERNEL_RUNS]
                     scores = replace(few, states=few.states[:, :, part.inner] / basis.units)
-                    error = _leave_one_out_error(scores, domain.features(few.inputs))
+                    error = leave_one_out_error(scores, domain.features(few.inputs))
                     tolerance = max(TOLERANCE, TRUNCATION_FRACTION * error * len(few) / count)
                 pca[part.name] = basis.truncated(components_needed(basis.deviations, tolerance))
                 kept = pca[part.name].record.count
@@ -194,7 +196,7 @@ def at_times(runs: Trajectories, grid: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
-def _leave_one_out_error(runs: Trajectories, features: torch.Tensor) -> float:
+def leave_one_out_error(runs: Trajectories, features: torch.Tensor) -> float:
     """Return the root mean square, over runs and times, of a Gaussian process's leave-one-out error."""
     grid = comparison_times(runs)
     rows = at_times(runs, grid).reshape(len(runs), -1)

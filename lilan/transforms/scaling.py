@@ -7,18 +7,41 @@ import numpy as np
 import torch
 
 from data_gen.base.errors import InputError
-from data_gen.sets.dataset import Trajectories
+from data_gen.sets.dataset import Header, Trajectories
 from lilan.nets.model import features_of
-from lilan.scaling.choose import ScalingChoices, state_measures
-from lilan.scaling.spec import Scaling, StateMeasure, StateScale
+from lilan.scaling.choose import ScalingChoices, input_scales, state_measures
+from lilan.scaling.spec import Scaling, StateMeasure, StateScale, input_features
+from lilan.training.gp.kernels import MAX_KERNEL_RUNS
 from lilan.training.gp.scales import free_states, with_best_scales
 from lilan.training.settings import FitConfig
 from lilan.training.signals.design import signal_scaling
 from lilan.training.trajectories.design import SymmetryUse, follows_fronts, usual_scaling
 from lilan.training.trajectories.selection import Selection
-from lilan.transforms.pipeline import Pipeline
+from lilan.transforms.pipeline import Pipeline, leave_one_out_error
 
+NARROW = 20  # An input that spans less than this factor may do without its logarithm.
+CLEARLY_BETTER = 0.8  # It does so only if the error falls to this fraction, which is beyond the noise of few runs.
 MIN_SPREAD = 0.03  # A coefficient is scaled by at least this fraction of its field's spread, to avoid tiny weights.
+
+
+def best_input_scales(header: Header, runs: Trajectories, choices: ScalingChoices) -> ScalingChoices:
+    """Make the narrow logarithmic inputs linear, if a Gaussian process then predicts the runs clearly better.
+
+    States are often linear in such inputs as initial amounts, and few runs cannot spare any to unlearn a logarithm.
+    """
+    names, runs = header.input_names, runs[:MAX_KERNEL_RUNS]
+    usual = input_scales(header, runs.inputs, choices, names)
+    narrow = {name: "linear" for name, one in zip(names, usual, strict=True) if one.log and one.high < NARROW * one.low}
+    if choices.inputs != "auto" or not narrow:
+        return choices
+    linear = choices.model_copy(update={"inputs": narrow})
+    states = runs.states / np.nanmax(np.abs(runs.states), axis=(0, 1)).clip(1e-280)
+    runs = replace(runs, states=states / np.nanstd(states, axis=(0, 1)).clip(MIN_SPREAD))
+    before, after = (
+        leave_one_out_error(runs, torch.from_numpy(input_features(scales, runs.inputs)))
+        for scales in (usual, input_scales(header, runs.inputs, linear, names))
+    )
+    return linear if after < CLEARLY_BETTER * before else choices
 
 
 def trajectory_scaling(

@@ -16,6 +16,7 @@ from data_gen.sets.views import InMemory, MergedSplits
 from lilan.saved.file import Weights
 from lilan.scaling.error_measure import MIN_TRAJECTORIES
 from lilan.scaling.layout import Layout
+from lilan.scaling.spec import Scaling
 from lilan.training.gp.regression import GaussianProcess, covers_the_span
 from lilan.training.settings import FitConfig
 from lilan.training.signals.training_setup import SignalSetup
@@ -27,7 +28,7 @@ from lilan.transforms.domain import Domain
 from lilan.transforms.end_times import fit_end_times
 from lilan.transforms.field_choice import FieldChooser
 from lilan.transforms.pipeline import Pipeline, TransformedView
-from lilan.transforms.scaling import gp_weights, history_scaling, trajectory_scaling
+from lilan.transforms.scaling import best_input_scales, gp_weights, history_scaling, trajectory_scaling
 
 MONITORED_RUNS = 32  # If no run is held out, training logs its progress on this many of the training runs.
 
@@ -91,19 +92,27 @@ class TransformedData(TrainingData):
     `header` names the model's states, and `groups` gives near-duplicate runs one number, and so one fold.
     """
 
-    def __init__(self, dataset: DataSet, config: FitConfig, is_cross_validated: bool) -> None:
+    def __init__(self, dataset: DataSet, config: FitConfig, is_cross_validated: bool, begun: Scaling | None) -> None:
+        """Fit the transforms. A resumed run keeps the scaling that it was `begun` with, which its weights rely on."""
         started, header = time.monotonic(), dataset.header
         if is_cross_validated:
             dataset = MergedSplits(dataset, config.hparams.trajectories)
         super().__init__(dataset, config, holds_back=not is_cross_validated)
-        selection, pipeline = self.selection, Pipeline.with_pca(self.selection, config.scaling)
+        may_offset = begun is None or bool(begun.measures)  # An earlier lilan gave a field no offset.
+        selection, pipeline = self.selection, Pipeline.with_pca(self.selection, config.scaling, may_offset)
         runs = joined(map(pipeline.transform, selection.blocks("train", selection.rows["train"][:MOST_POOLED])))
         # Runs under signals differ in their histories, even where their inputs are the same.
         self.groups = np.arange(len(runs)) if self.has_signals else run_groups(runs.inputs)
         if is_cross_validated:
             self.folds = fold_numbers(self.groups, config.folds or 0)
 
-        self.domain = Domain.of(header, dataset.inputs("train")[selection.rows["train"]], config.scaling)
+        choices = config.scaling
+        if begun:
+            kinds = ("log" if scale.log else "linear" for scale in begun.inputs)
+            choices = choices.model_copy(update={"inputs": dict(zip(header.input_names, kinds, strict=False))})
+        elif is_cross_validated and not self.has_signals:
+            choices = best_input_scales(header, runs, choices)
+        self.domain = Domain.of(header, dataset.inputs("train")[selection.rows["train"]], choices)
         if header.ends_early and not self.has_signals:
             steps = config.hparams.total_steps(self.count)
             end_times, runs = fit_end_times(runs, pipeline.times, self.domain, self.folds, steps)
@@ -120,9 +129,12 @@ class TransformedData(TrainingData):
             self.scaling = self.scaling.model_copy(update={"failures": self.domain.failures})
         else:
             first_runs = self._select(InMemory(self.header, {"train": self.runs, "val": self.runs}))
-            self.has_fronts, scaling = trajectory_scaling(first_runs, config, self.pipeline, is_cross_validated)
+            own = replace(config, scaling=choices)
+            self.has_fronts, scaling = trajectory_scaling(first_runs, own, self.pipeline, is_cross_validated)
             self.scaling = scaling.model_copy(update=vars(self.domain))
             self.digest = fingerprint(header.origin.get("key"), self.runs.inputs, self.header.state_names)
+        if begun and not begun.measures and len(begun.states) == len(self.scaling.states):
+            self.scaling = begun
         self.loss_weights = self.pipeline.loss_weights(self.has_signals)
         self.seconds = time.monotonic() - started
 

@@ -24,8 +24,8 @@ class Comparison:
     work: Sequence[int]
 
     def scores(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return each candidate's error on these runs, as the geometric mean over the outputs."""
-        by_output = np.nan_to_num(self.errors[:, rows].mean(axis=1), nan=np.inf, posinf=np.inf)
+        """Return each candidate's root mean square error on these runs, in the geometric mean over the outputs."""
+        by_output = np.nan_to_num(np.sqrt(np.mean(self.errors[:, rows] ** 2, axis=1)), nan=np.inf, posinf=np.inf)
         return np.exp(np.log(by_output.clip(ROUNDING)).mean(axis=1))
 
     def best(self, rows: np.ndarray | slice = slice(None)) -> int:

@@ -37,9 +37,11 @@ from lilan.nets.model import torch_threads
 from lilan.saved.file import FILE_NAME, BaseMetadata, Metadata, Weights, read_surrogate
 from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.knots import Knots
+from lilan.scaling.spec import Scaling
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
+from lilan.training.checkpoint import load_checkpoint
 from lilan.training.signals.free_run import followed, visited_by
 from lilan.training.trajectories.knots import MAX_SEARCHED, choose_knots
 from lilan.transforms.training_data import TrainingData, TransformedData
@@ -64,7 +66,9 @@ class SurrogateTask(Task):
         elif earlier:
             self.data = earlier.data
         else:
-            self.data = TransformedData(dataset, config, self.kind.is_cross_validated)
+            is_resumed = self.settings.resume and checkpoint.exists()
+            begun = Scaling(**load_checkpoint(checkpoint).scaling) if is_resumed else None
+            self.data = TransformedData(dataset, config, self.kind.is_cross_validated, begun)
             self.preparation_seconds = self.data.seconds
         if self._has_its_equation and self.source.solves_quickly:
             self.context = replace(self.context, solve_quickly=self.source.solve_at)

@@ -1,17 +1,20 @@
 """Run the suite: on each problem, compare the default with every single model and with scikit-learn."""
 
 import json
+import shutil
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import yaml
 
 from data_gen.base.errors import InputError
 from data_gen.base.files import write_file
 from lilan.jobs.config import compose_settings, path_override
 from lilan.jobs.data import prepare_data
 from lilan.jobs.fit import fit
-from lilan.jobs.folder import RUNS
+from lilan.jobs.folder import RUNS, RunFolder
 from lilan.studies.suite.problems import HELD_OUT, SuiteProblem, suite_problems
 from lilan.studies.suite.scoring import fresh_runs, reference_prediction, suite_error
 from lilan.surrogate.surrogate import metadata_of
@@ -50,6 +53,8 @@ def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict
         started, run = time.monotonic(), folder / label.lower().replace(" ", "_")
         is_new = "overwrite=true" in given or not (run / "metrics.json").exists()
         own = [choice, "test=false"] if choice else []  # A single model needs neither its error estimate nor a report.
+        if choice == SINGLE_MODELS["LiLaN"] and not run.exists():
+            _lend_network(RunFolder(folder / "default"), RunFolder(run))
         surrogate = fit(entry.problem, [*given, *own, path_override("run_dir", run)])
         if not choice:
             chosen = metadata_of(surrogate).origin["method"]
@@ -67,3 +72,11 @@ def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict
         "over scikit-learn": f"{errors['default'] / errors['scikit-learn']:.2f}",
         "seconds": round(json.loads(timing.read_text())),
     }
+
+
+def _lend_network(default: RunFolder, alone: RunFolder) -> None:
+    """Let the job of the network alone resume from the default's network, which it would otherwise train again."""
+    if default.checkpoint.exists():
+        finished = shutil.ignore_patterns(default.metrics.name, default.surrogate.name, default.report.name)
+        shutil.copytree(default.path, alone.path, ignore=finished)
+        write_file(alone.config, yaml.safe_dump(yaml.safe_load(default.config.read_text()) | {"select": False}))

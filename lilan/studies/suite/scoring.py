@@ -13,6 +13,7 @@ from lilan.studies.suite.problems import SuiteProblem
 
 FRESH_RUNS, FRESH_SEED = 128, 314159  # Every model is scored on these runs, which no job has seen.
 KERNEL_RUNS, KERNEL_COMPONENTS = 256, 24  # The reference's kernel is chosen on this much, since its search is slow.
+STARTS = ((3.0, 1e-3), (2.0, 0.3))  # It starts from these length scales and noises, as one start can find only noise.
 
 
 def fresh_runs(entry: SuiteProblem) -> Trajectories:
@@ -56,10 +57,13 @@ def reference_prediction(entry: SuiteProblem, data: DataSet, inputs: np.ndarray)
         mean, spread = values.mean(axis=0), (values - values.mean(axis=0)).std()
         left, singular, directions = np.linalg.svd((values - mean) / spread, full_matrices=False)
         scores = left * singular / np.sqrt(values.shape[1] / KERNEL_COMPONENTS)
-        kernel = kernels.ConstantKernel() * kernels.Matern(np.full(known.shape[1], 3.0), nu=2.5)
-        search = GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3, (1e-12, 10)))
-        with warnings.catch_warnings(action="ignore"):  # It warns whenever a length scale reaches its limit.
-            chosen = search.fit(known[:KERNEL_RUNS], scores[:KERNEL_RUNS, :KERNEL_COMPONENTS]).kernel_
+        searches = []
+        for length, noise in STARTS:
+            kernel = kernels.Matern(np.full(known.shape[1], length), (1e-2, 1e4), nu=2.5)
+            search = GaussianProcessRegressor(1.0 * kernel + kernels.WhiteKernel(noise, (1e-12, 10)))
+            with warnings.catch_warnings(action="ignore"):  # It warns whenever a length scale reaches its limit.
+                searches.append(search.fit(known[:KERNEL_RUNS], scores[:KERNEL_RUNS, :KERNEL_COMPONENTS]))
+        chosen = max(searches, key=lambda one: one.log_marginal_likelihood_value_).kernel_
         jitter = max(1e-10, 1e-12 * chosen.diag(known).max())  # More runs may need it, for a Cholesky factor to exist.
         found = GaussianProcessRegressor(chosen, alpha=jitter, optimizer=None).fit(known, left * singular).predict(new)
         outputs.append((mean + spread * found @ directions).reshape(len(inputs), states.shape[1], -1))

@@ -19,6 +19,9 @@ KNEES = (1e-3, 1e-2, 1e-1)
 TIMES = 33  # The scales are compared on this many times, which is enough to rank them quickly.
 SPLINE_RUNS, SPLINE_TIMES = 16, 512  # Interpolation in time is tried on this much, since it hardly varies among runs.
 HALVED_GAPS = 0.25  # Gaps of half the length leave about this fraction of the error, where a state is not smooth.
+# A state that no scale predicts to within this fraction of its spread is mostly noise. Its scale is then chosen by the
+# root mean square error, since absolute and relative errors would favour a scale that learns the median, not the mean.
+NOISY = 0.4
 TRACED = 0.3  # Trace amounts count as predictable if nine in ten of their logarithms are off by less than this.
 # Another scale replaces the usual one only below this fraction of its error, so that noise does not decide.
 BETTER = 0.9
@@ -43,22 +46,26 @@ def with_best_scales(
     candidates = [scaling.model_copy(update={"states": states, "invariants": []}) for states in offered]
     runs, features, grid = runs[:MAX_KERNEL_RUNS], features[:MAX_KERNEL_RUNS], thinned_grid(times, TIMES)
     targets = [on_grid(candidate, runs, grid) for candidate in candidates]
-    kernel = choose_kernel(features, _centred(targets[2]))
+    # The curved scales share a kernel, to save time. The linear one has its own, which can find a linear dependence.
+    kernels = [choose_kernel(features, _centred(targets[2]))] * (len(targets) - 1)
+    kernels.append(choose_kernel(features, _centred(targets[-1])))
     truth = _states(candidates[-1], targets[-1], grid)
     sizes, spreads = truth.abs().amax(dim=(0, 1)), truth.std(dim=(0, 1))
     is_absolute = torch.from_numpy(absolute_spreads(scaling) > 0)
     denominators = torch.where(is_absolute, spreads, truth.abs() + FLOOR * sizes)
 
-    errors = []
-    for candidate, target in zip(candidates, targets, strict=True):
+    errors, rms_errors = [], []
+    for candidate, target, kernel in zip(candidates, targets, kernels, strict=True):
         predicted = Posterior(kernel, features, _centred(target)).held_out().view_as(target) + target.mean(dim=0)
         errors_of_runs = (_states(candidate, predicted, grid) - truth).abs()
+        rms_errors.append((errors_of_runs / spreads).square().mean(dim=(0, 1)).sqrt().nan_to_num(torch.inf))
         relative = errors_of_runs / denominators
         at_times = (errors_of_runs / spreads + relative.clamp_max(1)).mean(dim=(0, 1))
         errors.append((at_times + _error_between_times(candidate, runs, times) / spreads).nan_to_num(torch.inf))
     is_traced = _are_traced(scaling, features, targets[0], truth.abs() < KNEES[0] * sizes)
     errors[0] = torch.where(is_traced, 0, BETTER * errors[0])
-    best = torch.stack(errors).argmin(dim=0).tolist()
+    least, by_rms = torch.stack(rms_errors).min(dim=0)
+    best = torch.where((least > NOISY) & ~is_traced, by_rms, torch.stack(errors).argmin(dim=0)).tolist()
     return scaling.model_copy(update={"states": [offered[choice][index] for index, choice in enumerate(best)]})
 
 
