@@ -29,7 +29,7 @@ SOURCES = tuple(PATHS - {"run_dir", "data_dir"})
 HARMLESS = ("data_dir", "data.audit", *SOURCES, "logger.", "callbacks.", "trainer.", "hparams.validations")
 BUDGET = (*BUDGET_KEYS, "hparams.target_minutes", "hparams.smooth_factor")
 # Studies name their folders by the deciding values. These came later, so they must not rename the finished runs.
-LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False), ("select", "auto"))
+LATER_DEFAULTS = (("scaling.pca", True), ("baseline.closed_form", False), ("select", False))
 
 
 class RunFolder:

@@ -50,7 +50,7 @@ def _selects_by_default(settings: Settings) -> bool:
     """Return whether select=auto selects, which it does for a user's own problem unless they ask for a network."""
     is_named = settings.variant.chosen or settings.baseline.name != "none" or "baseline" in settings.given
     has_size = not settings.defaulted.issuperset(NETWORK_SIZES) or settings.hparams.parameters is not None
-    is_usual = settings.hparams.name in ("default", "best") and settings.sweep.name != "optuna"
+    is_usual = settings.hparams.name in ("default", "best")
     return settings.select == "auto" and is_usual and not (settings.problem.is_builtin or is_named or has_size)
 
 

@@ -39,7 +39,7 @@ class Cell:
 
 def problem_cells(study: Study, problem: str, given: Sequence[str]) -> list[Cell]:
     """List a study's jobs on one problem. The user's `given` overrides yield only to those that define a series."""
-    common = merged([f"problem={problem}"], study.overrides, given)
+    common = merged([f"problem={problem}", "select=false"], study.overrides, given)
     settings, selection, architecture = _untrained(compose_settings(common))
     count, without_front = len(selection.rows["train"]), architecture.model_copy(update={"front_marks": 0})
     plain = PlainRun(

@@ -18,6 +18,7 @@ from lilan.tables import markdown, write_csv
 
 MAX_JOBS = 10_000  # A grid of more jobs is refused, since it is probably a mistake in a range.
 SWEEP_KEYS = ("run_dir", "resume", "overwrite", "sweep")
+MODEL_KEYS = ("hparams", "variant", "baseline")  # A sweep over these compares models itself, so no job may select.
 
 
 def run_sweep(arguments: Sequence[str]) -> str:
@@ -42,6 +43,9 @@ def run_sweep(arguments: Sequence[str]) -> str:
     if settings.sweep.name == "grid" and len(grid) < len(swept):
         raise InputError("a grid cannot list the values of an interval. Give values, or add sweep=optuna.")
     launcher = Launcher(folder, [*flags, *for_hydra], settings.overwrite, folder.resolve().name)
+    compares_models = settings.sweep.name == "optuna" or any(one.key_or_group.startswith(MODEL_KEYS) for one in swept)
+    if compares_models and settings.select == "auto" and not settings.problem.is_builtin:
+        fixed.append("select=false")
     if settings.sweep.name == "optuna":
         from lilan.sweeps.search import search
 

@@ -88,6 +88,13 @@ def test_each_fold_is_scored_by_the_candidate_that_the_other_folds_choose(monkey
     assert metrics("run")["test/relative_error"] == pytest.approx(metrics("alone")["test/relative_error"])
 
 
+def test_a_sweep_over_a_networks_settings_trains_that_network(cli, data_dir):
+    own = ["hparams.steps=10", "data.train=64", f"data_dir={data_dir}", "logger=csv", "test=false", "run_dir=sweep"]
+    assert "select=false" in cli("train", "-m", *CHAIN, *own, "hparams.learning_rate=1e-3,2e-3")
+    methods = [metadata_of(lilan.load(file)).architecture.method for file in Path("sweep").glob("*/*.safetensors")]
+    assert methods == ["lilan", "lilan"]
+
+
 def test_the_suite_has_twelve_problems_of_which_four_are_held_out():
     assert len(suite_problems()) == 12 and list(suite_problems())[8:] == sorted(
         HELD_OUT, key=list(suite_problems()).index
