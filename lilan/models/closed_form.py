@@ -10,7 +10,7 @@ import torch
 from data_gen.base.errors import InputError, user_code
 from data_gen.sets.dataset import Trajectories, joined
 from lilan.models.estimator import Estimator, FitContext, FitResult, RunTraining, weights_of
-from lilan.nets.model import Model, features_of
+from lilan.nets.model import Model, features_of, torch_threads
 from lilan.scaling.spec import Scaling
 from lilan.training.gp.regression import MAX_RUNS, covers_the_span, fitting_grid, max_runs
 from lilan.training.gp.scales import free_states, with_best_scales
@@ -35,7 +35,8 @@ class ClosedFormEstimator(Estimator):
     def fit(self, run_training: RunTraining) -> FitResult:
         """Fit the model, and score it on the validation runs as training scores a network."""
         started = time.monotonic()
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        # These fits are many small factorisations, which further threads hardly speed up, and stall on a busy machine.
+        with torch.no_grad(), torch.random.fork_rng(devices=[]), torch_threads(self.context.trainer.threads or 1):
             self.model = self.fit_model()
             seconds, state = time.monotonic() - started, self.model.network.state_dict()
             setup = self.data.setup(self.context.config)
