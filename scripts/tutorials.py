@@ -77,7 +77,9 @@ def refresh(page: Path) -> None:
             lines = text_of(outputs).replace(folder, ".").splitlines()
             # A warning begins with the kernel's file and line, and ends with that line's code.
             lines = [re.sub(r"^\S+\.py:\d+: ", "", line) for line in lines if not line.startswith("  posterior =")]
-            shown = "\n".join(["...", *lines[-LAST_LINES:]] if len(lines) > LAST_LINES + 1 else lines)
+            # A table of candidates is shown whole.
+            first = min([len(lines) - LAST_LINES, *(at for at, line in enumerate(lines) if line.startswith("| cand"))])
+            shown = "\n".join(["...", *lines[first:]] if first > 1 else lines)
             text = f"{text[: block.start('text')]}\n```text\n{shown}\n```\n{text[block.end('text') :]}"
     write_file(page, text)
 

@@ -10,6 +10,7 @@ from lilan.transforms.training_data import TrainingData, TransformedData
 
 
 def choose_estimator(data: TrainingData, context: FitContext) -> Estimator:
+    """Return the estimator of the model that the settings name, for these training data."""
     baseline = context.config.baseline
     if baseline.network == GAUSSIAN_PROCESS:
         return GaussianProcessEstimator(data, context)

@@ -14,9 +14,7 @@ from data_gen.simulators.simulator import Simulator
 from lilan.studies.suite.simulators import Inputs, epidemic, heartbeat, heat_sink, plate
 
 HELD_OUT = ("predators", "dosing", "sensor", "springs")
-ENSEMBLE = (
-    200  # The epidemic's truth is the mean of this many realisations, whose noise is far below any model's error.
-)
+ENSEMBLE = 200  # The epidemic's truth is the mean of this many realisations, so its noise is below any model's error.
 Simulate = Callable[[Inputs, np.ndarray], dict[str, np.ndarray]]
 
 

@@ -13,7 +13,7 @@ from lilan.training.polynomial.expansion import OnGrid
 # A state's own error counts this much beside that of the norm, so that the polynomial also follows small states.
 OWN_WEIGHT = 0.05
 PROBED_RUNS = 64  # The weights and the spline are chosen on this many runs, which is enough for a root mean square.
-SPLINE_DEGREES = (1, 3, 5, 7, 9)
+SPLINE_DEGREES = (1, 3, 5, 7, 9)  # Odd degrees put their knots at the times, and higher ones would amplify rounding.
 MIN_GAIN = 0.8  # A higher degree must lower the error to this fraction, since it also rings further from a kink.
 
 
