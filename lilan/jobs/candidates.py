@@ -26,6 +26,7 @@ CHEAP_MODELS = (POLYNOMIAL, GAUSSIAN_PROCESS)  # They are fitted in this order, 
 # With few runs the second applies, below which a network would only be distilled from the Gaussian process.
 ENOUGH, ENOUGH_WITH_FEW_RUNS = 5e-5, 5e-4
 EXACT = 1e-6  # Below this error, no further candidate is fitted at all.
+CLOSE = 3  # A winner whose error is this many times smaller than another's did not beat that one by luck.
 JUDGED_RUNS = 512  # Candidates are compared on at most this many held-out runs, which resolves far less than a tie.
 BETWEEN = 1 / 3  # They are also compared at this fraction of each gap, where no halving of it puts a polynomial's time.
 TIMED_VALUES = 2_000_000  # A candidate's prediction is timed on runs with up to this many values in all.
@@ -66,14 +67,16 @@ class Candidates:
     def choose(self, among: list[int] | None = None) -> tuple[SurrogateTask, FitResult]:
         """Return the best candidate, or the fastest `among` some. Its cross-validation is kept free of the choice.
 
-        For that, each fold is scored by the candidate that the other folds choose, as in nested cross-validation.
+        For that, each fold is scored by the candidate that the other folds choose, as in nested cross-validation,
+        unless that candidate is far worse on all runs.
         """
         comparison, folds = self.comparison, self.first.data.folds
         if among:
             return self.fits[min(among, key=lambda place: comparison.work[place])]
-        best = comparison.best()
+        best, scores = comparison.best(), comparison.scores()
         for fold in np.unique(folds) if folds is not None else ():
-            if (place := comparison.best(folds != fold)) != best:
+            place = comparison.best(folds != fold)
+            if place != best and scores[place] < CLOSE * scores[best]:
                 other, fitted = self.fits[place]
                 self.fits[best][0].stand_ins[fold] = other.held_out(fitted.weights | other.data.bases, "val")
         return self.fits[best]
@@ -117,9 +120,17 @@ def _seconds_to_predict(task: SurrogateTask, fitted: FitResult) -> float:
     return min(seconds) / count
 
 
+def _names(metrics: Mapping[str, float]) -> list[str]:
+    return [key.split("/")[1] for key in metrics if key.startswith(PREFIX) and key.endswith("/chosen")]
+
+
+def selection_remark(metrics: Mapping[str, float], chosen: str) -> str:
+    errors = ", ".join(f"{name} {metrics[f'{PREFIX}{name}/error']:.2e}" for name in _names(metrics))
+    return f"The model {chosen} was selected by these validation errors: {errors}."
+
+
 def candidate_table(metrics: Mapping[str, float]) -> list[str]:
     """Return the lines that show a job's candidates, or none if it did not select its model."""
-    names = [key.split("/")[1] for key in metrics if key.startswith(PREFIX) and key.endswith("/chosen")]
     rows = [
         {
             "candidate": name + " (chosen)" * int(metrics[f"{PREFIX}{name}/chosen"]),
@@ -127,6 +138,6 @@ def candidate_table(metrics: Mapping[str, float]) -> list[str]:
             "time to fit": duration(metrics[f"{PREFIX}{name}/fit_seconds"]),
             "time for a trajectory": duration(metrics[f"{PREFIX}{name}/predict_seconds"]),
         }
-        for name in names
+        for name in _names(metrics)
     ]
     return [markdown(rows).rstrip()] if rows else []

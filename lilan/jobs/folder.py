@@ -17,6 +17,7 @@ from data_gen.base.locks import Busy, locked
 from lilan.jobs.config import BUDGET_KEYS, PATHS
 from lilan.jobs.earlier_runs import NEWEST_KEY, with_earlier_defaults
 from lilan.jobs.settings import Settings, flatten
+from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.saved.file import FILE_NAME, BaseMetadata, read_surrogate
 
 log = logging.getLogger("lilan")
@@ -110,7 +111,9 @@ class RunFolder:
             log.info("Resuming with a changed config: %s", "; ".join(changes.values()))
         finished = self._has_result(settings.test) and not any(key in BUDGET for key in changes)
         if self.metrics.exists() and not finished and not (self.checkpoint.exists() or settings.hparams.target_error):
-            raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
+            method = read_surrogate(self.surrogate, BaseMetadata)[0].architecture.method
+            if not (settings.baseline.is_fitted_directly or method in (GAUSSIAN_PROCESS, POLYNOMIAL)):  # Those refit.
+                raise InputError(f"{self.path} has no checkpoint to go on from. Choose another run_dir.")
         return finished
 
     def _has_result(self, with_test: bool) -> bool:

@@ -16,7 +16,7 @@ from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.dashboards.base import Dashboard
-from lilan.jobs.candidates import CHEAP_MODELS, Candidates, as_candidate
+from lilan.jobs.candidates import CHEAP_MODELS, Candidates, as_candidate, selection_remark
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import Job
 from lilan.jobs.folder import RunFolder
@@ -64,7 +64,11 @@ class Runner:
             for board in self._begin(task, build_lightning_options(settings, self.folder.path)):
                 board.log(self._steps, {key: value for key, value in fitted.best.items() if key != "step"}, {})
         if target := settings.hparams.target_error:
-            effort = {"target_error": target, "attempts": 1} | effort
+            effort = {
+                "target_error": target,
+                "attempts": 1,
+                "val/measured_error": task.error_for_target(fitted),
+            } | effort
         seconds = sum(one.preparation_seconds + fit.seconds for one, fit in self.fits)
         self._conclude(task, fitted, {"train_seconds": seconds, "steps": self._steps, **effort})
 
@@ -95,17 +99,18 @@ class Runner:
             except (InputError, FloatingPointError, LinAlgError) as error:
                 log.info("The candidate %s is left out: %s", name, first_line(error))
                 continue
-            if target and task.validation_error(fitted) <= target:
+            if target and task.error_for_target(fitted) <= target:
                 on_target.append(len(candidates.fits) - 1)
 
         self.earlier = own
         if on_target or (not target and candidates.suffice(for_a_network=True)):
-            log.info("No network is trained, since it could not do better. To train one, pass select=false.")
+            reason = "the target is met" if on_target else "it could not do better"
+            log.info("No network is trained, since %s. To train one, pass select=false.", reason)
         else:
             try:
                 network, fitted = self._fit_named_model(effort, own)
                 candidates.add(cast(SurrogateTask, network), fitted)
-                if target and network.validation_error(fitted) <= target:
+                if target and network.error_for_target(fitted) <= target:
                     on_target.append(len(candidates.fits) - 1)
             except Diverged as error:
                 if not candidates.fits:
@@ -145,7 +150,7 @@ class Runner:
         checkpoint = self.folder.attempt(settings.hparams.total_steps(settings.data.train), len(self.fits) - first + 1)
         task, fitted = self._fit(self._task(settings, data, checkpoint))
         seconds = task.preparation_seconds + fitted.seconds
-        return Attempt(fitted.history[-1], task.validation_error(fitted), seconds, fitted.stopped_early)
+        return Attempt(fitted.history[-1], task.error_for_target(fitted), seconds, fitted.stopped_early)
 
     def _task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
         job = replace(self.job, settings=settings)
@@ -205,6 +210,8 @@ class Runner:
                 page = result.page()
                 if reason := task.idle_reason():
                     page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
+                if self.job.kind.selects:
+                    page.verdict.remarks.append(selection_remark(effort, settings.method))
                 pictures = page.write(folder.report, _title(settings, task.dataset), fitted.history)
         write_csv(folder.history, fitted.history)
         metrics = result.metrics | {

@@ -78,7 +78,7 @@ def _grown(settings: Settings, level: float, trajectories: int) -> Settings:
 
 def verdict(metrics: Mapping[str, float]) -> str:
     """Return a sentence that says whether the target error was met."""
-    error, target = metrics["val/relative_error"], metrics["target_error"]
+    error, target = metrics.get("val/measured_error", metrics["val/relative_error"]), metrics["target_error"]
     found = f"{metrics['parameters']:,.0f} parameters reach {error:.2e} on validation data"
     if error <= target:
         return f"The target of {target:.2e} is met: {found}."

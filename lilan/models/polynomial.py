@@ -1,6 +1,7 @@
 """The polynomial chaos expansion as a model of the pipeline. docs/models.md describes the method."""
 
 import bisect
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,18 +15,19 @@ from data_gen.sets.dataset import Trajectories
 from lilan.models.closed_form import ClosedFormEstimator
 from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import Model, features_of
-from lilan.scaling.error_measure import relative_errors
+from lilan.scaling.state_measures import absolute_spreads, point_errors
 from lilan.training.gp.regression import fitting_grid
 from lilan.training.gp.targets import on_grid
-from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, states_of, with_times_between
+from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, with_times_between
 from lilan.training.polynomial.expansion import Expansion
 from lilan.transforms.scaling import gp_weights
 from lilan.transforms.training_data import TransformedData
 
 MAX_HALVINGS = 8  # A gap between two times is halved at most this often, which resolves even a logarithmic start.
 MIN_GAIN = 0.7  # Halving goes on only while it lowers the error to this fraction. Otherwise that is noise, or a jump.
+MIN_TESTED_TIMES = 7  # Every second one of fewer times cannot hold a cubic, which is then used untested.
 TARGET_MARGIN = 0.9  # A polynomial must reach this fraction of a target, since the validation runs are only a sample.
-SINGLE_PRECISION_ERROR = 3e-6  # A relative error above this is so far above float32's rounding that it is not raised.
+SINGLE_PRECISION_ERROR = 3e-6  # An error above this is so far above float32's rounding that it is not raised.
 JUDGED_VALUES = 1_000_000  # Each size is judged on runs with at most this many values, since dozens of sizes are tried.
 
 
@@ -42,16 +44,23 @@ class PolynomialEstimator(ClosedFormEstimator):
         self.targets = on_grid(self.scaling, runs, self.grid)
         self.weights = self._weights(self.grid, self.targets)
         self.spline_degree = best_spline(self.scaling.time.scaled(self.grid), self.targets, self.weights)[0]
+        if len(self.grid) < MIN_TESTED_TIMES:
+            self.spline_degree = min(3, len(self.grid) - 1)
         expansion = self._expansion(slice(None))
         with suppress(SolveError):  # The stored times serve if the solver fails at others.
             expansion = self._resolved_in_time(expansion)
 
-        target, size, error_of = self.context.config.hparams.target_error, None, self._error_by_size(expansion)
-        if target and error_of(*expansion.full_size) <= TARGET_MARGIN * target:
+        by_fold = [] if self.folds is None else [self._expansion(self.folds != fold) for fold in np.unique(self.folds)]
+        target, size = self.context.config.hparams.target_error, None
+        error_of = self._error_by_size(expansion, by_fold)
+        # The error of a run's end adds to the polynomial's own, so such runs keep the most accurate polynomial.
+        if (
+            target
+            and not self.data.dataset.header.ends_early
+            and error_of(*expansion.full_size) <= TARGET_MARGIN * target
+        ):
             size = self._smallest_size(expansion, lambda *size: error_of(*size) <= TARGET_MARGIN * target)
-        if self.folds is not None:
-            by_fold = (self._expansion(self.folds != fold) for fold in np.unique(self.folds))
-            self.fold_models = [one.model(*(size or one.full_size), self.spline_degree) for one in by_fold]
+        self.fold_models = [one.model(*(size or one.full_size), self.spline_degree) for one in by_fold]
         is_rough = size is not None and error_of(*size) > SINGLE_PRECISION_ERROR
         return expansion.model(*(size or expansion.full_size), self.spline_degree, single_precision=is_rough)
 
@@ -98,38 +107,33 @@ class PolynomialEstimator(ClosedFormEstimator):
         self.grid, self.weights, self.spline_degree = grid, self._weights(grid, self.targets), degree
         return self._expansion(slice(None))
 
-    def _error_by_size(self, expansion: Expansion) -> Callable[[int, int], float]:
-        """Return the relative error as a function of the numbers of terms and components, on runs that are unseen.
+    def _error_by_size(self, expansion: Expansion, by_fold: list[Expansion]) -> Callable[[int, int], float]:
+        """Return the error in the states' own measures, as a function of the numbers of terms and components.
 
-        Those are the validation runs, or under cross-validation each training run as the others predict it.
+        It is taken on the validation runs, or under cross-validation on each run by the expansion without its fold.
         """
-        data, n_states = self.data, len(self.data.selection.header.state_names)
-        count = max(8, JUDGED_VALUES // (len(self.grid) * n_states))
+        data, header = self.data, self.data.dataset.header
+        count = max(8, JUDGED_VALUES // (len(self.grid) * len(header.state_names)))
         decoded = DecodedModel(expansion.model(1, 1, 1), data.layout, data.bases)
+        spreads, sizes = absolute_spreads(self.scaling, data.layout), map(math.prod, header.outputs.values())
+        outputs = np.repeat(np.arange(len(header.outputs)), list(sizes))
+        if isinstance(data, TransformedData) and self.folds is not None:
+            blocks = [data.runs[self.folds == fold][: count // len(by_fold) + 1] for fold in np.unique(self.folds)]
+        else:
+            blocks = [data.first_validation_block()[:count]]
 
-        def expanded(states: Tensor, runs: Trajectories) -> np.ndarray:
-            return decoded.expanded(states, torch.tensor(runs.filled_times), torch.tensor(runs.inputs)).numpy()
+        def errors(one: Expansion, runs: Trajectories, terms: int, components: int) -> np.ndarray:
+            inputs, times = torch.tensor(runs.inputs), torch.tensor(runs.filled_times)
+            inner = (one.model(terms, components, self.spline_degree)(inputs, times), torch.tensor(runs.states))
+            predicted, truth = (decoded.expanded(states, times, inputs).numpy() for states in inner)
+            return point_errors(predicted, truth, spreads, outputs).ravel()
 
         @cache
-        def known() -> tuple[Trajectories, np.ndarray]:
-            if self.folds is None:
-                runs = data.first_validation_block()[:count]
-            else:
-                inputs = self.inputs[:count]
-                states = states_of(self.scaling, inputs, self.grid, self.targets[:count]).numpy()
-                runs = Trajectories(inputs, np.tile(self.grid, (len(inputs), 1)), states)
-            return runs, expanded(torch.tensor(runs.states), runs)
-
         def error_of(terms: int, components: int) -> float:
-            runs, truth = known()
-            if self.folds is None:
-                model = expansion.model(terms, components, self.spline_degree)
-                states = model(torch.tensor(runs.inputs), torch.tensor(runs.filled_times))
-            else:
-                states = states_of(self.scaling, runs.inputs, self.grid, expansion.left_out(terms, components, count))
-            return float(np.nanmean(relative_errors(expanded(states, runs), truth)))
+            pairs = zip(by_fold or [expansion], blocks, strict=True)
+            return float(np.nanmean(np.concatenate([errors(*pair, terms, components) for pair in pairs])))
 
-        return cache(error_of)
+        return error_of
 
     def _smallest_size(self, expansion: Expansion, suffices: Callable[[int, int], bool]) -> tuple[int, int]:
         """Return the numbers of terms and components that suffice with the fewest multiply-adds for a trajectory."""

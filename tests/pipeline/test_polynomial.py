@@ -53,14 +53,26 @@ def test_noise_is_not_fitted():
     assert (fitted_values(select_terms(known, noisy), new) - new[:, :1]).square().mean().sqrt() < 0.1
 
 
-def test_the_leave_one_out_predictions_are_those_of_fits_without_each_run():
-    known = random_arguments(30, 2, seed=0)
-    values = (known.sum(dim=1, keepdim=True)).exp()
-    fits = select_terms(known, values)
-    columns = products(chebyshev_table(known, 40), factors_of(fits.terms)).numpy()
-    for run, found in enumerate(fits.left_out(torch.tensor([len(fits.terms)]))):
-        loads = np.linalg.lstsq(np.delete(columns, run, 0), np.delete(values.numpy(), run, 0), rcond=None)[0]
-        np.testing.assert_allclose(found, columns[run] @ loads, rtol=1e-8)
+def test_a_quadratic_in_time_is_exact_between_four_times():
+    def states(times):
+        return (INPUTS[:, :1] + INPUTS[:, 1:] * times**2)[..., None]
+
+    own = ["baseline=polynomial", "hparams=smoke", "scaling.states=linear", "scaling.time=linear", "test=false"]
+    surrogate = lilan.fit(inputs=INPUTS, times=np.arange(4.0), states=states(np.arange(4.0)), overrides=own)
+    np.testing.assert_allclose(surrogate.predict(INPUTS, [0.5, 2.2]), states(np.array([0.5, 2.2])), rtol=1e-4)
+
+
+def test_a_large_offset_does_not_hide_the_other_states_from_a_cross_validated_target():
+    def states(inputs):
+        wave = np.sin(inputs[:, :1] * chain.times) * inputs[:, 1:]
+        return np.stack([wave, 1e5 + np.cos(inputs[:, :1] * chain.times)], axis=2)
+
+    known = np.random.default_rng(0).uniform([1, 1], [2, 3], (80, 2))
+    own = ["baseline=polynomial", "hparams=smoke", "hparams.target_error=1e-2", "test=false", "run_dir=run"]
+    surrogate = lilan.fit(inputs=known, times=chain.times, states=states(known), overrides=own)
+    assert 1e-4 < metrics("run")["val/measured_error"] <= 1e-2
+    errors = np.abs(surrogate.predict(INPUTS, out_of_range="ignore") - states(INPUTS)).mean(axis=(0, 1))
+    assert (errors < 1.5e-2 * states(INPUTS).std(axis=(0, 1))).all()
 
 
 def test_it_is_accurate_between_the_times_keeps_the_total_and_has_gradients(data_dir):

@@ -55,11 +55,13 @@ def test_the_fastest_of_equally_accurate_candidates_is_chosen_and_a_broken_one_n
 
 def test_a_smooth_equation_needs_no_network(cli, data_dir):
     command = ["train", *CHAIN, *SHORT, "data.train=256", f"data_dir={data_dir}"]
-    printed = cli(*command)
+    printed = cli(*command, "test=false")
     assert "polynomial (chosen)" in printed and "No network is trained" in printed
     assert not Path("run/checkpoints").exists()
     inputs, times = np.random.default_rng(0).uniform([1, 1], [2, 3], (20, 2)), chain.times[1:] - 0.1
     np.testing.assert_allclose(lilan.load("run").predict(inputs, times), chain_solution(inputs, times), atol=1e-4)
+    assert "Test relative error" in cli(*command, "resume=true", "logger.report=true")
+    assert "polynomial was selected" in Path("run/report.html").read_text()
     assert "already finished" in cli(*command, "resume=true")
 
 
@@ -82,6 +84,7 @@ def test_each_fold_is_scored_by_the_candidate_that_the_other_folds_choose(monkey
         "states": np.abs(np.sin(inputs[:, :1] * TIMES) + inputs[:, 1:])[..., None],
     }
     lilan.fit(**arrays, overrides=[*SHORT, "baseline=polynomial", "run_dir=alone"])
+    monkeypatch.setattr("lilan.jobs.candidates.CLOSE", np.inf)
     monkeypatch.setattr(Comparison, "best", lambda self, rows=None: int(rows is None))
     chosen = lilan.fit(**arrays, overrides=[*SHORT, "hparams.steps=20", "overwrite=true"])
     assert metadata_of(chosen).architecture.method == "gaussian_process"

@@ -118,6 +118,10 @@ class Task(ABC):
         """Return the relative error of the fitted weights. `tested` holds their test's metrics, if any exist."""
         return fitted.best["val/relative_error"]
 
+    def error_for_target(self, fitted: FitResult) -> float:
+        """Return the validation error that is compared with hparams.target_error."""
+        return self.validation_error(fitted)
+
     @staticmethod
     @abstractmethod
     def summary(metrics: Mapping[str, float]) -> list[str]:

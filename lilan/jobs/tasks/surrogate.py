@@ -38,6 +38,7 @@ from lilan.saved.file import FILE_NAME, BaseMetadata, Metadata, Weights, read_su
 from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.knots import Knots
 from lilan.scaling.spec import Scaling
+from lilan.scaling.state_measures import absolute_spreads
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
@@ -174,11 +175,21 @@ class SurrogateTask(Task):
             return fitted.best["val/relative_error"]
         if self.data.trains_on("test") and tested and "test/relative_error" in tested:
             return tested["test/relative_error"]
+        return self._validation_metrics(fitted)["val/relative_error"]
+
+    def error_for_target(self, fitted: FitResult) -> float:
+        """Return the validation error in the states' own measures, so that no offset can hide the other states."""
+        if not absolute_spreads(self.metadata.scaling, self.metadata.layout).any():
+            return self.validation_error(fitted)
+        return self._validation_metrics(fitted)["val/measured_error"]
+
+    def _validation_metrics(self, fitted: FitResult) -> dict[str, float]:
         metadata, weights, skip = self.metadata, fitted.weights | self.data.bases, self.settings.hparams.skip_times
         if self.kind.has_signals:
-            return self._score(metadata, weights, "val").metrics["val/relative_error"]
-        predictor = TorchSurrogate(self.held_out(weights, "val"))
-        return evaluated(metadata, predictor, self.data.dataset, "val", skip).metrics["val/relative_error"]
+            return self._score(metadata, weights, "val").metrics
+        return evaluated(
+            metadata, TorchSurrogate(self.held_out(weights, "val")), self.data.dataset, "val", skip
+        ).metrics
 
     @staticmethod
     def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:

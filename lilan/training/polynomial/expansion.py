@@ -43,11 +43,6 @@ class Expansion:
         benefits = (self.fits.errors[0] - errors).flip(0).cumsum(0).flip(0)  # Each sums those from that component on.
         return len(self.fits.terms), max(1, int((benefits > NEGLIGIBLE**2 * errors.sum()).sum()))
 
-    def left_out(self, terms: int, components: int, count: int) -> OnGrid:
-        """Return the leave-one-out predictions of the first `count` runs by the model of this size."""
-        scores = self.fits.left_out(self.fits.best_sizes(terms)[:components])[:count]
-        return self.mean + torch.tensordot(scores, self.directions[:components], dims=1)
-
     def model(self, terms: int, components: int, spline_degree: int, single_precision: bool = False) -> Model:
         """Return the model with at most this many terms, and with this many components."""
         components = min(components, len(self.directions))

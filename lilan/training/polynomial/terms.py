@@ -52,17 +52,10 @@ class LeastSquares:
     def loads(self, sizes: Tensor) -> Float[Tensor, "term component"]:
         """Return the coefficients of the first len(sizes) components, each of which uses its own number of terms."""
         count = int(sizes.max())
-        return torch.linalg.solve_triangular(self.triangle[:count, :count], self._projections(sizes), upper=True)
-
-    def left_out(self, sizes: Tensor) -> Float[Tensor, "run component"]:
-        """Predict each run's first len(sizes) components from the other runs, by the terms that all runs chose."""
-        columns, values = self.orthonormal[:, : int(sizes.max())], self.values[:, : len(sizes)]
-        leverages = columns.square().cumsum(dim=1)[:, sizes - 1]
-        return values - (values - columns @ self._projections(sizes)) / (1 - leverages).clamp_min(1e-12)
-
-    def _projections(self, sizes: Tensor) -> Float[Tensor, "term component"]:
-        count = int(sizes.max())
-        return (self.orthonormal[:, :count].T @ self.values[:, : len(sizes)]) * (torch.arange(count)[:, None] < sizes)
+        projections = (self.orthonormal[:, :count].T @ self.values[:, : len(sizes)]) * (
+            torch.arange(count)[:, None] < sizes
+        )
+        return torch.linalg.solve_triangular(self.triangle[:count, :count], projections, upper=True)
 
 
 def select_terms(arguments: Float[Tensor, "run feature"], values: Float[Tensor, "run component"]) -> LeastSquares:
