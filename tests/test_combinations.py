@@ -20,6 +20,7 @@ from data_gen.base.errors import InputError
 from lilan.cli import export
 from lilan.scaling.fields import example_inputs
 from lilan.surrogate.surrogate import metadata_of
+from lilan.training.fused.library import library
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -90,6 +91,8 @@ def trained(tmp_path_factory):
         problem = {"ODE": chain, "PDE": wave, "mechanism": "hydrogen"}[source]
         return lilan.fit(problem, [*overrides, *FEW_SOLVES, "data.calibration=4"])
 
+    # The process keeps this library, and later tests need it to round as it does in a new process.
+    library()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CC", str(compiler))
         yield train
