@@ -160,7 +160,7 @@ def test_a_surrogate_of_signals_is_accurate(signals):
 
 
 def test_the_teacher_helps_where_runs_are_few_for_their_inputs(distilled, tmp_path):
-    """With 32 runs of 8 inputs, the teacher divides the relative error by at least 1.5.
+    """The teacher divides the relative error of 32 runs with 8 inputs by at least 1.5.
 
     The measured factors were 2.9 (6.2e-3 against 1.8e-2) and 1.8 (9.1e-3 against 1.6e-2). The short training does not
     cause the gain, since the factor is 4.0 at the usual 7000 steps.

@@ -15,6 +15,7 @@ from lilan.jobs.tasks.surrogate import SurrogateTask
 from lilan.models.estimator import FitResult
 from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.saved.file import count_weights
+from lilan.scaling.error_measure import MAX_RELATIVE
 from lilan.surrogate.surrogate import Surrogate
 from lilan.tables import markdown
 from lilan.training.polynomial.accuracy import with_times_between
@@ -85,7 +86,7 @@ class Candidates:
         """Return each candidate's error, its time to fit and its time to predict, and mark the chosen one."""
         metrics: dict[str, float] = {}
         for (task, fitted), error in zip(self.fits, self.comparison.scores(), strict=True):
-            own = {"error": min(error, 1e12), "fit_seconds": fitted.seconds, "chosen": int(task is chosen)}
+            own = {"error": min(error, MAX_RELATIVE), "fit_seconds": fitted.seconds, "chosen": int(task is chosen)}
             own["predict_seconds"] = _seconds_to_predict(task, fitted)
             metrics |= {f"{PREFIX}{task.settings.method}/{name}": value for name, value in own.items()}
         return metrics

@@ -117,7 +117,8 @@ class Runner:
                     raise
                 log.warning("the network is left out of the candidates, since %s", first_line(error))
         task, fitted = candidates.choose(on_target)
-        task.preparation_seconds += 0 if any(one is own for one, _ in self.fits) else own.preparation_seconds
+        if all(one is not own for one, _ in self.fits):  # Its transforms served the others, so their time counts.
+            task.preparation_seconds += own.preparation_seconds
         with done_without("the table of candidates"):
             effort |= candidates.metrics(task)
         return task, fitted

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from lilan.jobs.settings import Settings
+from lilan.training.settings import TARGET_MARGIN
 
 log = logging.getLogger("lilan")
 # Level 0 is the configured size of run. Each further level multiplies the width and the steps by the first two
@@ -13,7 +14,6 @@ log = logging.getLogger("lilan")
 WIDTH, STEPS, COST, GAIN = 1.3, 2.3, 3.0, 2.8
 FIRST_LEVEL, LAST_LEVEL = -2.0, 6.0  # The first attempt costs a ninth of the configured run, so it is a cheap probe.
 MIN_RISE, MAX_RISE = 0.5, 2.5  # In levels. A smaller rise gains too little, and a larger one trusts GAIN too far.
-MARGIN = 0.9  # An attempt must reach this fraction of the target, since the validation data is only a sample.
 STALL_RATIO = 0.9  # An attempt whose error exceeds this fraction of the previous one's has gained nothing.
 OVERFIT = 1.2  # More trajectories help once the validation loss exceeds the training loss by this factor.
 
@@ -46,12 +46,12 @@ def seek(settings: Settings, attempt: Callable[[Settings], Attempt], has_fixed_r
         last = attempt(_grown(settings, level, trajectories))
         attempts.append(last)
         log.info("Attempt %d: validation error %.2e, for a target of %.2e.", len(attempts), last.error, target)
-        if last.error <= MARGIN * target or last.stopped:
+        if last.error <= TARGET_MARGIN * target or last.stopped:
             return attempts
         if has_fixed_runs and len(attempts) > 1 and last.error > STALL_RATIO * attempts[-2].error:
             return attempts
         left = budget - sum(one.seconds for one in attempts)
-        needed = math.log(last.error / (0.8 * MARGIN * target), GAIN) if math.isfinite(last.error) else MAX_RISE
+        needed = math.log(last.error / (0.8 * TARGET_MARGIN * target), GAIN) if math.isfinite(last.error) else MAX_RISE
         affordable = math.log(max(left, 1e-9) / max(last.seconds, 1e-3), COST)
         rise = min(max(needed, MIN_RISE), MAX_RISE, affordable, LAST_LEVEL - level)
         if rise < MIN_RISE:

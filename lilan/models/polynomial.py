@@ -20,13 +20,13 @@ from lilan.training.gp.regression import fitting_grid
 from lilan.training.gp.targets import on_grid
 from lilan.training.polynomial.accuracy import PROBED_RUNS, best_spline, output_weights, with_times_between
 from lilan.training.polynomial.expansion import Expansion
+from lilan.training.settings import TARGET_MARGIN
 from lilan.transforms.scaling import gp_weights
 from lilan.transforms.training_data import TransformedData
 
 MAX_HALVINGS = 8  # A gap between two times is halved at most this often, which resolves even a logarithmic start.
 MIN_GAIN = 0.7  # Halving goes on only while it lowers the error to this fraction. Otherwise that is noise, or a jump.
 MIN_TESTED_TIMES = 7  # Every second one of fewer times cannot hold a cubic, which is then used untested.
-TARGET_MARGIN = 0.9  # A polynomial must reach this fraction of a target, since the validation runs are only a sample.
 SINGLE_PRECISION_ERROR = 3e-6  # An error above this is so far above float32's rounding that it is not raised.
 JUDGED_VALUES = 1_000_000  # Each size is judged on runs with at most this many values, since dozens of sizes are tried.
 
@@ -51,17 +51,8 @@ class PolynomialEstimator(ClosedFormEstimator):
             expansion = self._resolved_in_time(expansion)
 
         by_fold = [] if self.folds is None else [self._expansion(self.folds != fold) for fold in np.unique(self.folds)]
-        target, size = self.context.config.hparams.target_error, None
-        error_of = self._error_by_size(expansion, by_fold)
-        # The error of a run's end adds to the polynomial's own, so such runs keep the most accurate polynomial.
-        if (
-            target
-            and not self.data.dataset.header.ends_early
-            and error_of(*expansion.full_size) <= TARGET_MARGIN * target
-        ):
-            size = self._smallest_size(expansion, lambda *size: error_of(*size) <= TARGET_MARGIN * target)
+        size, is_rough = self._size_for_target(expansion, by_fold)
         self.fold_models = [one.model(*(size or one.full_size), self.spline_degree) for one in by_fold]
-        is_rough = size is not None and error_of(*size) > SINGLE_PRECISION_ERROR
         return expansion.model(*(size or expansion.full_size), self.spline_degree, single_precision=is_rough)
 
     def describe(self) -> list[str]:
@@ -106,6 +97,22 @@ class PolynomialEstimator(ClosedFormEstimator):
         self.targets = solved(self.inputs, grid)
         self.grid, self.weights, self.spline_degree = grid, self._weights(grid, self.targets), degree
         return self._expansion(slice(None))
+
+    def _size_for_target(self, expansion: Expansion, by_fold: list[Expansion]) -> tuple[tuple[int, int] | None, bool]:
+        """Return the smallest size that reaches a target, or None for the full one, and whether float32 suffices."""
+        target = self.context.config.hparams.target_error
+        # The error of a run's end adds to the polynomial's own, so such runs keep the most accurate polynomial.
+        if not target or self.data.dataset.header.ends_early:
+            return None, False
+        error_of = self._error_by_size(expansion, by_fold)
+
+        def suffices(terms: int, components: int) -> bool:
+            return error_of(terms, components) <= TARGET_MARGIN * target
+
+        if not suffices(*expansion.full_size):
+            return None, False
+        size = self._smallest_size(expansion, suffices)
+        return size, error_of(*size) > SINGLE_PRECISION_ERROR
 
     def _error_by_size(self, expansion: Expansion, by_fold: list[Expansion]) -> Callable[[int, int], float]:
         """Return the error in the states' own measures, as a function of the numbers of terms and components.

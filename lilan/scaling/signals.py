@@ -1,4 +1,4 @@
-"""What a surrogate under signals records of its training: its step lengths, and the range of its latent."""
+"""The record of a surrogate's training under signals: its step lengths, and the range of its latent."""
 
 from pydantic import Field, PositiveFloat
 

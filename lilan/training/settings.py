@@ -25,6 +25,8 @@ from lilan.training.options import check_option
 # Lightning takes -1 for all devices. A count above the second value is taken for a typing error.
 ALL_DEVICES, MAX_DEVICES = -1, 64
 
+TARGET_MARGIN = 0.9  # A model must reach this fraction of a target error, since the validation runs are only a sample.
+
 
 class Hparams(Record):
     """The config group `hparams`: the network's sizes, and how it is trained."""

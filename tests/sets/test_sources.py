@@ -1,4 +1,4 @@
-"""What every source of a data set must do, whether it is an equation, a simulator or a stepper's system."""
+"""Test the interface that the sources of equations, simulators and steppers share."""
 
 from pathlib import Path
 
