@@ -12,6 +12,7 @@ import torch
 from exported import run
 from helpers import QUICK, ROOT
 from toy_combinations import SIMULATORS, imported_arrays
+from toy_scalars import driven_reaction, reaction
 from toy_signals import exchange
 from toys import chain, wave
 
@@ -86,6 +87,8 @@ def trained(tmp_path_factory):
         if source == "simulator":
             simulator = SIMULATORS[features.removesuffix(", cross-validation")]
             return lilan.fit(simulator, [*overrides, "data.runs=32", "data.audit=0"])
+        if "derived outputs" in features:
+            return lilan.fit(driven_reaction if "signals" in features else reaction, [*overrides, *FEW_SOLVES])
         if features == "signals":
             return lilan.fit({"ODE": exchange}[source], [*overrides, *FEW_SOLVES])
         problem = {"ODE": chain, "PDE": wave, "mechanism": "hydrogen"}[source]
@@ -116,7 +119,7 @@ def predicted(surrogate, backend="auto"):
 
 def assert_close(found, expected, whole):
     """Compare to a thousandth of each state's largest value in the `whole` run. NaN must match NaN."""
-    sizes = np.nanmax(np.abs(whole), axis=(0, 1))
+    sizes = np.nanmax(np.abs(whole).reshape(-1, whole.shape[-1]), axis=0)
     assert found.shape == expected.shape
     assert np.allclose(found, expected, rtol=0, atol=1e-3 * sizes + 1e-5 * sizes.max(), equal_nan=True)
 
@@ -129,22 +132,29 @@ def check_training(surrogate, features, model):
     assert bool(layout and layout.pca) == ("fields" in features)
     assert bool(layout and layout.end_time_network) == ("early ends" in features and "signals" not in features)
     assert bool(metadata.scaling.failures) == ("failures" in features)
+    assert (surrogate.times is None) == ("steady" in features)
+    assert bool(metadata.scalars) == ("per-run numbers" in features)
+    assert ("rate" in surrogate.state_names) == ("derived outputs" in features)
     assert ("folds" in surrogate.metrics) == ("cross-validation" in features)
     # A job whose error estimate or test crashes only logs that, and saves the surrogate without them.
     assert metadata.error_estimate
     assert np.isfinite(surrogate.metrics["test/relative_error"])
 
     states = predicted(surrogate)
-    assert states.shape == (1, len(example_of(surrogate)[1]), len(surrogate.state_names))
+    assert states.shape == (1, *np.shape(example_of(surrogate)[1]), len(surrogate.state_names))
     assert np.isfinite(states if "early ends" not in features else states[:, :2]).all()
     assert_close(states, predicted(surrogate, "torch"), states)
+    inputs, times, signals = example_of(surrogate)
+    low, high = surrogate.interval(inputs, times, 0.5, signals=signals)
+    assert np.array_equal((low <= states) & (states <= high), ~np.isnan(states))
 
 
 def check_export(surrogate, model, form):
     """Export the surrogate as a user would, run the export, and compare it with `predict`."""
     (inputs, times, signals), expected = example_of(surrogate), predicted(surrogate, "torch")
+    given = {"inputs": inputs} if times is None else {"inputs": inputs, "times": times}
     if form == "torch module":
-        arguments = [torch.tensor(inputs), torch.tensor(times), *([signals] if signals else [])]
+        arguments = [*map(torch.tensor, given.values()), *([signals] if signals else [])]
         return assert_close(surrogate.module(*arguments).detach().numpy(), expected, expected)
 
     parser = ArgumentParser()
@@ -153,7 +163,12 @@ def check_export(surrogate, model, form):
     export.run(parser.parse_args([str(surrogate.run_dir), "-o", ".", *options]))
     if form == "ONNX":
         session = onnxruntime.InferenceSession("surrogate.onnx", providers=["CPUExecutionProvider"])
-        return assert_close(session.run(None, {"inputs": inputs, "times": times})[0], expected, expected)
+        if signals:  # The model is one step, and its first states are those after a step of length zero.
+            (latent,) = onnxruntime.InferenceSession("start.onnx").run(None, {"inputs": inputs})
+            values = np.array([[np.ravel(signals[name])[0] for name in surrogate.signal_names]], float)
+            states = session.run(None, {"latent": latent, "dt": np.zeros(1), "signals": values})[1]
+            return assert_close(states[:, None], expected[:, :1], expected)
+        return assert_close(session.run(None, given)[0], expected, expected)
 
     kernel = surrogate.run_dir / "kernel.o"  # The C and the Fortran cell share it.
     if not kernel.exists():
@@ -162,11 +177,12 @@ def check_export(surrogate, model, form):
     # examples are changed to go on whatever the status, and to ask for an early time.
     example = Path("example.c" if form == "C" else "example.f90")
     text = example.read_text().replace("return status;", "return 0;").replace('error stop "out of range"', "continue")
-    example.write_text(
-        re.sub("(?i)lilan_last_time", f"{times[1]:.17e}".replace("e", "e" if form == "C" else "d"), text)
-    )
+    if times is not None:
+        text = re.sub("(?i)lilan_last_time", f"{times[1]:.17e}".replace("e", "e" if form == "C" else "d"), text)
+    example.write_text(text)
     run(*(["cc"] if form == "C" else ["gfortran", "surrogate.f90"]), example, kernel, "-lm", "-o", "example")
-    return assert_close(np.array(run("./example").split(), float), expected[0, -1 if signals else 1], expected)
+    printed = expected[0] if times is None else expected[0, -1 if signals else 1]
+    return assert_close(np.array(run("./example").split(), float), printed, expected)
 
 
 @pytest.mark.parametrize(("source", "features", "model", "form", "text"), table_cells())

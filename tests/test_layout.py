@@ -6,7 +6,7 @@ import graphlib
 from helpers import ROOT
 
 DATA_GEN = "base codegen solvers chemistry lithium problems signals sets importers steps simulators"
-LILAN = "tables scaling figures nets saved training native surrogate evaluation transforms models validation"
+LILAN = "console tables scaling figures nets saved training native surrogate evaluation transforms models validation"
 LILAN += " analysis benchmark dashboards jobs sweeps studies cli"
 DOORS = ("lilan.cli.", "lilan.jobs.tasks.choice", "lilan.jobs.data", "lilan.surrogate.load")  # to the steppers
 

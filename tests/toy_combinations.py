@@ -1,6 +1,7 @@
 """The simulators and arrays behind the table of combinations. Workers import this module, so it stays light."""
 
 import numpy as np
+from toy_scalars import steady_field, warming_field
 from toy_signals import exchange_solution, histories, tank_level
 from toy_simulators import battery
 
@@ -25,6 +26,8 @@ def tank_with_a_profile(p, times, signals):
 
 SIMULATORS = {
     "fields, early ends, failures": battery,
+    "per-run numbers, fields, early ends, failures": warming_field,
+    "steady, fields, failures": steady_field,
     "signals, early ends": lilan.Simulator(draining_tank, {"valve": (1, 2)}, TIMES, signals={"outflow": (0, 2)}),
     "signals, fields, failures": lilan.Simulator(
         tank_with_a_profile, {"valve": (1, 2)}, TIMES, signals={"outflow": (0, 2)}
@@ -40,6 +43,8 @@ def imported_arrays(features):
     else:
         inputs = np.random.default_rng(0).uniform([0.4, 1], [1, 2], (32, 2))
         values, arguments = inputs[:, 1:] * np.exp(-inputs[:, :1] * TIMES), {"times": TIMES}
+    if "steady" in features:
+        return {"inputs": inputs, "outputs": values[:, [1, -1]]}
     if "early ends" in features:
         values[values < 0.2] = np.nan
     states = {"value": values}

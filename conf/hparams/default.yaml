@@ -21,6 +21,8 @@ hparams:
   front_time_width: ${tuned:48}
   layers: ${tuned:8}
   rate_width: ${tuned:12}
+  oscillating: auto
+  linear_paths: auto
   interpolate: true
   target_error: null
   target_minutes: 30
@@ -73,6 +75,7 @@ scaling:
   totals: auto
   pca: true  # If false, the network learns every value of a field as a state of its own.
   standardise: true
+  same_row: auto
 
 symmetry:
   shift: ${tuned:auto}

@@ -18,10 +18,12 @@ def find_column(names: Sequence[str], wanted: str, source: object, remedy: str) 
 
 
 def matching(given: object, names: Sequence[str]) -> str | None:
-    """Return the one name that equals `given`, exactly or else up to letter case and spaces, or None."""
+    """Return the one name that equals `given`, exactly or else up to letter case, spaces and a [unit], or None."""
     alike = [name for name in names if name == given]
     if not alike:
         alike = [name for name in names if folded(name) == folded(str(given))]
+    if not alike:
+        alike = [name for name in names if folded(re.sub(r"\s+\[[^]]*\]$", "", name)) == folded(str(given))]
     return alike[0] if len(alike) == 1 else None
 
 

@@ -10,6 +10,9 @@ MOST_STATES = 1_100_000  # The limit on the states at one time. It admits a fiel
 # An unnamed array with up to this many columns has a state for each. A wider one is taken for a single field, since
 # nobody reads that many states one by one.
 MOST_UNNAMED = 256
+# A steady run, which has no times, is held as a run that stays constant over these two. Every stage of the pipeline
+# then applies to it as it is. No call, file of predictions, message or figure shows them.
+STEADY_TIMES = (0.0, 1.0)
 
 
 def count_states(shapes: Shapes) -> int:

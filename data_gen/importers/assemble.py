@@ -16,11 +16,14 @@ from data_gen.base.units import is_unit
 from data_gen.importers.checks import checked_times
 from data_gen.importers.headers import stated_unit
 from data_gen.importers.melted import name_column, pivoted
+from data_gen.importers.overlap import window_places
+from data_gen.importers.records import assemble_records, joined_windows, windows_in_time
 from data_gen.importers.roles import Roles, find_roles, time_unit
 from data_gen.importers.series import DEFAULT_SPLIT, MAX_IMPORT_VALUES, Collection, Options
 from data_gen.sets.dataset import MOST_POOLED, SPLITS, Header, Histories, Trajectories
 from data_gen.sets.duplicates import run_groups
 from data_gen.sets.hdf5 import check_size
+from data_gen.sets.records import Stretch
 
 MIN_TRAJECTORIES = 4  # Validation and testing take one trajectory each, and training needs two.
 BLOCK_VALUES = 1_000_000  # This many states are padded at a time, which takes 8 MB and keeps NumPy's calls few.
@@ -30,6 +33,9 @@ MIN_IN_TOTAL = 64  # Fewer trajectories than this are always scarce, since a hol
 # An initial state follows the first signals if they explain all but this fraction of its standard deviation. That
 # allows for noise and for the cubic fit's own error, and still keeps a state that varies by itself.
 MAX_UNEXPLAINED = 0.05
+AS_RECORD = "To join them and to get the error of a free run, give record=True or --record."
+COMPARED_STATES = 8  # Overlap is sought in at most this many states, which tell rows apart as well as a whole field.
+Places = tuple[np.ndarray, np.ndarray]  # These are each window's record, and its first row there.
 log = logging.getLogger("lilan")
 
 
@@ -39,22 +45,27 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
     A data set pads every trajectory to the longest. Only one block is padded at a time, so that memory follows the
     rows that were read. Guesses that may be wrong are logged as warnings.
     """
-    if (count := len(collection)) < MIN_TRAJECTORIES:
+    if options.record and not options.signals:
+        raise InputError("a measured record needs the signals that drive it, and none came. Name them with --signals.")
+    count = len(collection)
+    is_record = bool(options.signals) and (count < MIN_TRAJECTORIES if options.record is None else options.record)
+    if count < MIN_TRAJECTORIES and not is_record:
         raise InputError(
             f"only {count} trajectories were found. Give at least {MIN_TRAJECTORIES}, to split three ways."
         )
     if collection.texts and (column := name_column(collection, options)) is not None:
         collection, options = pivoted(collection, column, options)
     roles = find_roles(collection, options)
-    times = checked_times(collection, roles, options)
+    times = checked_times(collection, roles, options, allows_gaps=is_record)
     starts, lengths = collection.starts, collection.lengths
+    places = _overlap(collection, roles)
+    if is_record:
+        return _as_records(collection, roles, options, times, places)
     check_size((count, int(lengths.max()), len(roles.states)), "the padded data", MAX_IMPORT_VALUES)
     check_size((count, int(lengths.max()), len(roles.signals)), "the padded signals", MAX_IMPORT_VALUES)
     state_names, signal_names = ([roles.names[column] for column in own] for own in (roles.states, roles.signals))
     inputs, input_names = _inputs(collection, options, roles, times[starts])
-    for kind, names in (("state", state_names), ("input", [*input_names, *signal_names])):
-        if len(set(names)) < len(names):
-            raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
+    _check_distinct(state_names, [*input_names, *signal_names])
     first_times = times[: lengths[0]].copy()
     shared = bool(np.ptp(lengths) == 0) and bool(
         np.all(np.abs(times.reshape(count, -1) - first_times) <= 1e-9 * np.diff(first_times).min())
@@ -68,7 +79,19 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
         span = times[starts[longest] :][: lengths[longest]]
     else:
         span = np.unique(np.quantile(times, np.linspace(0, 1, lengths.max())))
-    rows = collection.splits or _split(collection, inputs, times, roles, options)
+    if places and (rows := windows_in_time(*places, lengths, options.split)):
+        left_out = count - sum(map(len, rows.values()))
+        collection.doubts.append(
+            f"the trajectories overlap, so they are split in time, and {left_out} that span two splits are left out. "
+            f"The error is that of single windows. {AS_RECORD}"
+        )
+    else:
+        if places:
+            collection.doubts.append(
+                "the trajectories overlap, and are too few to split in time. The test has then seen its samples in "
+                f"training, so the reported error and the error estimate will be far too small. {AS_RECORD}"
+            )
+        rows = collection.splits or _split(collection, inputs, times, roles, options)
     if not all(len(rows[split]) for split in SPLITS):
         raise InputError("a split would be empty. Give more trajectories, or change --split.")
     padded = partial(_padded_blocks, collection, max(len(roles.states), len(roles.signals)))
@@ -104,6 +127,56 @@ def assemble(collection: Collection, options: Options) -> tuple[Header, dict[str
             done += len(states)
 
     return header, {split: blocks(rows[split]) for split in SPLITS}, notes
+
+
+def _check_distinct(state_names: list[str], input_names: list[str]) -> None:
+    for kind, names in (("state", state_names), ("input", input_names)):
+        if len(set(names)) < len(names):
+            raise InputError(f"two {kind}s are called '{max(names, key=names.count)}'. Rename one, or use --names.")
+
+
+def _overlap(collection: Collection, roles: Roles) -> Places | None:
+    """Return where the trajectories lie in longer records, if they are overlapping windows under signals."""
+    if not roles.signals or collection.splits or len(collection) == 1:
+        return None
+    columns = [*roles.signals, *roles.states[:COMPARED_STATES]]
+    return window_places(collection.values[:, columns], collection.lengths)
+
+
+def _are_alike(collection: Collection, roles: Roles, options: Options, records: np.ndarray) -> bool:
+    """Return whether all windows of each record have the same inputs, so that they can be joined."""
+    inputs = _inputs(collection, options, roles, None)[0]
+    return not options.initial_inputs and np.array_equal(
+        inputs, inputs[np.unique(records, return_index=True)[1]][records]
+    )
+
+
+def _as_records(
+    collection: Collection, roles: Roles, options: Options, times: np.ndarray, places: Places | None
+) -> tuple[Header, dict[str, Iterator[Trajectories]], list[str]]:
+    """Assemble the trajectories as measured records. Windows with `places` are joined first."""
+    if options.initial_inputs:
+        raise InputError("a record's starting state is estimated, and is no input. Leave out --initial-inputs.")
+    inputs, input_names = _inputs(collection, options, roles, None)
+    state_names, signal_names = ([roles.names[column] for column in own] for own in (roles.states, roles.signals))
+    _check_distinct(state_names, [*input_names, *signal_names])
+    arrays = times, collection.values[:, roles.states], collection.values[:, roles.signals]
+    parts = zip(inputs, *(np.split(array, collection.starts[1:]) for array in arrays), strict=True)
+    records = [Stretch(own, own_times, states, signals, ()) for own, own_times, states, signals in parts]
+    if places:
+        if not _are_alike(collection, roles, options, places[0]):
+            raise InputError("the records overlap, but differ in their inputs. Give each sample once.")
+        records = joined_windows(records, *places)
+        collection.doubts.append(
+            f"the {len(collection)} trajectories are overlapping windows, which would leak into the test. They are "
+            f"joined into {len(records)} record(s) and split in time. To predict from a known start, give observed=."
+        )
+    for doubt in dict.fromkeys(collection.doubts):
+        log.warning(doubt)
+    units = _units(collection, roles, ("time", *state_names, *input_names, *signal_names))
+    named = Header(times, input_names, state_names, units, signal_names=signal_names)
+    header, splits, notes = assemble_records(records, named, options.split)
+    return header, splits, [*collection.notes, *_summary(collection, roles, header, False)[1:], *notes]
 
 
 def _units(collection: Collection, roles: Roles, names: Sequence[str]) -> dict[str, str]:
@@ -173,11 +246,12 @@ def _examples(collection: Collection, header: Header, inputs: np.ndarray) -> lis
 
 
 def _inputs(
-    collection: Collection, options: Options, roles: Roles, start_times: np.ndarray
+    collection: Collection, options: Options, roles: Roles, start_times: np.ndarray | None
 ) -> tuple[np.ndarray, list[str]]:
     """Return the inputs and their names.
 
     The initial values that vary become inputs if no others are given, in a CODES file, and with --initial-inputs.
+    Records have no `start_times`, and their initial values are never inputs.
     """
     count = len(collection)
     columns = [collection.values[collection.starts][:, roles.inputs]]
@@ -193,7 +267,7 @@ def _inputs(
             raise InputError(f"input {column} of {place} is NaN or infinite. Correct it.")
         columns.append(given)
         names += collection.input_names or [f"p{index + 1}" for index in range(given.shape[1])]
-    if not names or collection.splits or options.initial_inputs:
+    if start_times is not None and (not names or collection.splits or options.initial_inputs):
         initial = np.column_stack([collection.values[collection.starts][:, roles.states], start_times])
         varies = np.ptp(initial, axis=0) > 1e-9 * np.abs(initial).max(axis=0)
         if roles.signals:

@@ -12,14 +12,22 @@ from data_gen.importers.series import Collection, Options
 _NO_VALUE = re.compile(r": '\s*([-+]?nan|n/?a)?\s*' is not", re.IGNORECASE)  # It matches an empty cell's fault.
 
 
-def checked_times(collection: Collection, roles: Roles, options: Options) -> np.ndarray:
-    """Check the rows, and return the time of each. The options may sort the rows, or drop those of a repeated time."""
-    times = _drop_rows_after_end(collection, roles, _row_times(collection, roles))
-    _check_numbers(collection, roles, times)
+def checked_times(collection: Collection, roles: Roles, options: Options, allows_gaps: bool = False) -> np.ndarray:
+    """Check the rows, and return the time of each. The options may sort the rows, or drop those of a repeated time.
+
+    With `allows_gaps`, states and signals may be missing anywhere.
+    """
+    times = _row_times(collection, roles)
+    if not allows_gaps:
+        times = _drop_rows_after_end(collection, roles, times)
+    _check_numbers(collection, roles, times, roles.states + roles.signals if allows_gaps else [])
     times = _sort_and_deduplicate(collection, times, options)
     if (short := first_true(collection.lengths < 2)) is not None:
         fault = ": this is the only time of its trajectory"
-        raise collection.complaint(collection.starts[short], fault, "Check how it is spelt, and the options.")
+        remedy = "Check how it is spelt, and the options."
+        if collection.lengths.max() < 2:
+            remedy = "If each row is a whole run without time, give --output-columns."
+        raise collection.complaint(collection.starts[short], fault, remedy)
     follows_another = np.ones(len(times), bool)  # Only the first row of a trajectory follows no other.
     follows_another[collection.starts] = False
     if (row := first_true(follows_another & (np.diff(times, prepend=0) <= 0))) is not None:
@@ -56,15 +64,21 @@ def _drop_rows_after_end(collection: Collection, roles: Roles, times: np.ndarray
     return times[kept]
 
 
-def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray) -> None:
+def _check_numbers(collection: Collection, roles: Roles, times: np.ndarray, may_lack: list[int]) -> None:
+    """Refuse the first cell that is no finite number, unless it is empty or NaN in one of the columns `may_lack`."""
     used = roles.states + roles.inputs + roles.signals
-    if fault := collection.first_fault([roles.time, *used]):
+    lacking = {column for column in may_lack if _NO_VALUE.search(collection.faults.get(column, (0, ""))[1])}
+    if fault := collection.first_fault({roles.time, *used} - lacking):
         raise collection.complaint(*fault, "Correct that cell, or choose the states with --columns.")
     is_finite = np.isfinite(collection.values)[:, used]
+    if may_lack:
+        is_finite |= np.isnan(collection.values)[:, used] & np.isin(used, may_lack)
     if (row := first_true(~(np.isfinite(times) & is_finite.all(axis=1)))) is not None:
         place = first_true(~is_finite[row])
         name = "the time" if place is None else f"'{roles.names[used[place]]}'"
         remedy = "Correct it, or choose the states with --columns."
+        if roles.signals and not may_lack:
+            remedy = "Correct it. Only measured records may have gaps, and --record says that these are such."
         raise collection.complaint(row, f": {name} is NaN, infinite or a fill value", remedy)
 
 

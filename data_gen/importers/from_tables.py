@@ -12,6 +12,7 @@ from data_gen.importers.labels import TRAJECTORY_NAMES, group_rows, named_like
 from data_gen.importers.layout import Expected
 from data_gen.importers.roles import check_options, column_names, named_time
 from data_gen.importers.series import Collection, Options, joined, pick_column, pick_columns
+from data_gen.importers.stamps import as_stamp, seconds_since
 from data_gen.importers.table import Table
 from data_gen.importers.whole import numbers_of, read_like, read_whole, side_by_side, word_columns
 
@@ -34,6 +35,7 @@ def read_runs(
                 whole.doubts.append(model.doubt)
             tables.append(_transposed(whole) if options.transpose else whole)
         part = reduce(side_by_side, tables)
+        _read_stamps(part, options)
         part.keys = [key]
         if not parts:
             check_options(part, options)
@@ -116,6 +118,9 @@ def read_long_table(path: Path, options: Options) -> Collection:
     whole = read_whole(table, options.dialect, [*columns, *_own_labels(table, options)])
     if table.doubt and not options.names:
         whole.doubts.append(table.doubt)
+    _read_stamps(whole, options)
+    if not columns and options.signals and not len(_restarts(whole, table, options)):
+        return whole  # This is one measured record.
     whole.notes.append(f"{path}: one long table, told apart by {listing(names[c] for c in columns) or 'its blocks'}")
     if not columns:
         return _by_blocks(whole, table, options)
@@ -142,18 +147,43 @@ def _as_input(whole: Collection, column: int) -> np.ndarray:
 
 def _by_blocks(whole: Collection, table: Table, options: Options) -> Collection:
     """Split a table where its time restarts. An empty line, a comment or the header must precede each restart."""
-    names = column_names(whole.names, whole.values.shape[1], options, table.path)
-    time = named_time(names, options, table.path)
-    restarts = 1 + np.flatnonzero(np.diff(whole.values[:, time or 0]) < 0)
+    restarts = _restarts(whole, table, options)
     if len(restarts) == 0 or np.any(np.diff(np.asarray(whole.lines))[restarts - 1] == 1):
+        if options.signals and (options.record or options.sort_times):  # The check of the times deals with them.
+            return whole
         raise _needs_a_column(table)
     whole.lengths = np.diff([0, *restarts, len(whole.values)])
     return whole
+
+
+def _restarts(whole: Collection, table: Table, options: Options) -> np.ndarray:
+    """Return the rows at which the time goes back. A table whose times are given separately has none."""
+    time = named_time(column_names(whole.names, whole.values.shape[1], options, table.path), options, table.path)
+    if time is None and options.times and options.signals:
+        return np.empty(0, int)
+    return 1 + np.flatnonzero(np.diff(whole.values[:, time or 0]) < 0)
+
+
+def _read_stamps(whole: Collection, options: Options) -> None:
+    """Under signals, replace a column of time stamps by the seconds since its first."""
+    if not options.signals:
+        return
+    source = whole.source(0)
+    names = column_names(whole.names, whole.values.shape[1], options, source)
+    time = named_time(names, options, source)
+    if time is not None and time in whole.texts and (first := as_stamp(whole.texts[time][0])):
+        whole.values[:, time] = seconds_since(
+            first, whole.texts.pop(time).tolist(), np.asarray(whole.lines).tolist(), source
+        )
+        whole.faults.pop(time, None)
+        whole.units[names[time]] = "s"
+        whole.notes.append(f"{source}: the time counts in seconds from {first}")
 
 
 def _needs_a_column(table: Table) -> InputError:
     return InputError(
         f"{table.path} is one table, so it needs a column that tells the trajectories apart (found: "
         f"{listing(table.names or []) or 'no header'}). "
-        "Name it with --trajectory-column or --input-columns, or give a folder of tables."
+        "Name it with --trajectory-column or --input-columns, or give a folder of tables. If each row is a whole run "
+        "without time, give --output-columns."
     )

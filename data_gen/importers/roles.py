@@ -13,6 +13,7 @@ _UNIT = r"[\s_]*[\[(/].*|[\s_]([munpf]?s|sec|seconds?|min|minutes?|h|hr|hours?|d
 _TIME_NAMES = (
     re.compile(rf"(times?|zeit|tiempo)({_UNIT})?", re.IGNORECASE),
     re.compile(rf"t({_UNIT})?"),
+    re.compile(rf"(time[\s_]?stamps?|date[\s_]?time)({_UNIT})?", re.IGNORECASE),
 )
 _MAYBE_TIME = re.compile(rf"(T|(?i:temps|time_[a-z]+))({_UNIT})?")
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d__")
@@ -148,4 +149,6 @@ def _no_times(collection: Collection, names: list[str]) -> InputError:
     return InputError(
         f"no column of {collection.source(0)} is sure to be the time (columns: {listing(names)}). "
         f"Give --time-column COLUMN, or --times with a file, an array or log:FIRST:LAST:COUNT.{hint}"
+        + " If each row is a whole run without time, give --output-columns."
+        * (len(collection.lengths) == 1)
     )

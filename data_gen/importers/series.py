@@ -31,11 +31,13 @@ class Options:
     time_column: str | None = None
     trajectory_column: str | None = None
     input_columns: Sequence[str] = ()
+    output_columns: Sequence[str] = ()
     signals: Sequence[str] = ()
     columns: Sequence[str] = ()
     names: Sequence[str] = ()
     input_names: Sequence[str] = ()
     initial_inputs: bool = False
+    record: bool | None = None  # whether the trajectories are measured records, if the user has said so
     transpose: bool = False
     name_column: str | None = None
     name_pattern: str | None = None
@@ -224,6 +226,7 @@ def pick_column(names: Sequence[str], wanted: str, source: object, option: str) 
         if int(wanted) >= len(names):
             raise InputError(f"{option} {wanted}: {source} has only the columns 0 to {len(names) - 1}.")
         return int(wanted)
-    if folded(wanted) not in map(folded, names) and wanted in (bare := [stated_unit(name)[0] for name in names]):
-        names = bare
+    if folded(wanted) not in map(folded, names):
+        bare = [stated_unit(name)[0] for name in names]
+        names = bare if folded(wanted) in map(folded, bare) else names
     return find_column(names, wanted, source, f"Give {option} one of those, or a position counted from 0.")

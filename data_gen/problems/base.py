@@ -1,7 +1,7 @@
 """The base class of all problems, which have named inputs in a box, output times and a solver."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -68,6 +68,8 @@ class Problem(Displayed):
     grid: Grid | None = None
     is_fixed = False  # whether `definition` is sure to hold all that decides the solutions
     is_simulator = False
+    is_steady = False  # whether its runs have no times, and are held at STEADY_TIMES
+    derived_names: Sequence[str] = ()  # the last of `state_names`, which are computed from the states before them
     named_front: Front | None = None  # the front that the user defined, if any
     agreement = 1e-3  # The audit lets two solvers differ by this relative error, as `disagreement` measures it.
     remedy = "Check the equation there."  # the advice that the audit gives if they differ by more
@@ -84,7 +86,9 @@ class Problem(Displayed):
         self.name, self.units = name, dict(units or {})
         self.times = as_times(times, "times", self.units)
         if len(self.times) < 2 or np.any(np.diff(self.times) <= 0):
-            raise InputError("times must hold two or more increasing values. Sort them and remove repeats.")
+            is_single = self.is_simulator and len(self.times) < 2
+            remedy = "For a steady simulator, leave them out" if is_single else "Sort them and remove repeats"
+            raise InputError(f"times must hold two or more increasing values. {remedy}.")
         if not isinstance(inputs, Mapping):
             raise InputError(f"inputs is a {type(inputs).__name__}. Give a dict such as {{'k': (0.02, 0.06)}}.")
         self.signals, self.random_signals = signal_ranges(signals, inputs, random_signals), random_signals
@@ -102,7 +106,8 @@ class Problem(Displayed):
         n_field = len(self.state_names) if self.grid and self.grid.is_input else 0
         rows = input_rows(self.bounds, self.units, self.choices, self.signals, n_field)
         outputs: dict[str, tuple[int, ...]] = dict.fromkeys(self.state_names, ())
-        remarks = [described({"u": (len(self.state_names),)} if self.grid else outputs, self.times, self.units)]
+        outputs = {"u": (len(self.state_names),)} if self.grid else outputs
+        remarks = [described(outputs, self.times, self.units, self.is_steady)]
         if self.named_front:
             remarks.append(f"Its front is {self.named_front.describe(self.state_names)}.")
         return View(f"{type(self).__name__} {self.name}", {"Inputs": rows}, remarks)
@@ -242,8 +247,14 @@ class Problem(Displayed):
 
     @property
     def solved_problem(self) -> "Problem":
-        """The problem whose equation is solved, which is this one unless its states are sums of another's."""
+        """The problem whose equation is solved, which is this one unless its states are computed from another's."""
         return self
+
+    def from_solved(
+        self, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Convert the states (N, T, ...) of `solved_problem`, at times (T,) or (N, T), to those of this problem."""
+        return states
 
     @property
     def corners(self) -> np.ndarray:
@@ -267,14 +278,10 @@ class Problem(Displayed):
         return f"with inputs {values}" if values else "without inputs"
 
 
-class Summed(Problem):
-    """A problem whose states are sums of consecutive states of another, and which shares its solves."""
+class Observed(Problem):
+    """A problem whose states are computed from those of its `parent`, and which shares the parent's solves."""
 
-    def __init__(self, name: str, parent: Problem, first_members: Mapping[str, int], units: Mapping[str, str]) -> None:
-        super().__init__(name, parent.bounds, parent.times, units)
-        self.parent, self.solvers, self.tolerances = parent, parent.solvers, parent.tolerances
-        self.state_names, self.starts = list(first_members), list(first_members.values())
-        self.members = np.add.reduceat(np.eye(len(parent.state_names)), self.starts, axis=1)
+    parent: Problem
 
     @property
     def start(self) -> float:
@@ -284,18 +291,30 @@ class Summed(Problem):
     def solved_problem(self) -> Problem:
         return self.parent
 
-    def sum(self, states: np.ndarray) -> np.ndarray:
-        return states @ self.members
-
     def solve(self, inputs: np.ndarray, times: np.ndarray, solver: str | None = None) -> np.ndarray:
-        return self.sum(self.parent.solve(inputs, times, solver))
+        return self.from_solved(inputs, times, self.parent.solve(inputs, times, solver))
 
     def solve_again(self, inputs: np.ndarray, times: np.ndarray, solver: str) -> tuple[np.ndarray, str]:
         states, method = self.parent.solve_again(inputs, times, solver)
-        return self.sum(states), method
+        return self.from_solved(inputs[None], times, states[None])[0], method
 
     def resolve_solver(self, solver: str) -> str:
         return self.parent.resolve_solver(solver)
+
+
+class Summed(Observed):
+    """A problem whose states are sums of consecutive states of another."""
+
+    def __init__(self, name: str, parent: Problem, first_members: Mapping[str, int], units: Mapping[str, str]) -> None:
+        super().__init__(name, parent.bounds, parent.times, units)
+        self.parent, self.solvers, self.tolerances = parent, parent.solvers, parent.tolerances
+        self.state_names, self.starts = list(first_members), list(first_members.values())
+        self.members = np.add.reduceat(np.eye(len(parent.state_names)), self.starts, axis=1)
+
+    def from_solved(
+        self, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
+    ) -> np.ndarray:
+        return states @ self.members
 
     def definition(self) -> list[Any]:
         return [self.parent.definition(), self.starts]

@@ -1,8 +1,10 @@
 """A system of ordinary differential equations whose parameters or initial state vary."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +12,11 @@ from numpy.typing import ArrayLike
 from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, user_code
 from data_gen.base.fronts import named_front
-from data_gen.problems.base import Bounds, RandomSignals, SignalRanges, as_times
+from data_gen.problems.base import Bounds, Observed, RandomSignals, SignalRanges, as_times
 from data_gen.problems.inputs import Parameters, as_vector, warn_of_whole_numbers
-from data_gen.problems.ode_calls import cast_to_integers
+from data_gen.problems.ode_calls import cast_to_integers, reads_time
 from data_gen.problems.ode_cells import ODECells
+from data_gen.problems.ode_outputs import DerivedOutputs
 from data_gen.problems.ode_system import RTOL, ODESystem
 
 
@@ -54,6 +57,9 @@ class ODEProblem(ODESystem):
     front : str, optional
         What `front_time` times: "half NAME" (or the name alone), "steepest NAME" or "peak NAME" of a state. By default
         it is half of the change of the state that changes most.
+    outputs : callable, optional
+        `outputs(t, y, p)` gives a dict of numbers that are derived from the states, such as a radiated power. They
+        follow the states in the results of a surrogate and of `Solver.predict`.
     """
 
     def __init__(
@@ -74,7 +80,10 @@ class ODEProblem(ODESystem):
         signals: SignalRanges | None = None,
         random_signals: RandomSignals | None = None,
         front: str | None = None,
+        outputs: Callable[..., Mapping[str, float]] | None = None,
     ) -> None:
+        if outputs is not None and type(self) is not ODEProblem:
+            raise InputError(f"outputs is for lilan.ODEProblem itself, not for its subclass {type(self).__name__}.")
         if times is None:
             raise InputError("times is missing. Give the times of a trajectory, as in times=np.linspace(0, 10, 50).")
         super().__init__(name, {} if inputs is None else inputs, times, units, signals, random_signals)
@@ -106,6 +115,8 @@ class ODEProblem(ODESystem):
         for key in self._cast_to_integers():
             warn_of_whole_numbers(key, *self.bounds[key])
         self._check_start_reads_no_signal()
+        if outputs is not None:
+            ODEWithOutputs.convert(self, outputs)
 
     def _check_start_reads_no_signal(self) -> None:
         for name, ends in self.signals.items():
@@ -129,3 +140,57 @@ class ODEProblem(ODESystem):
     @cached_property
     def cells(self) -> ODECells:
         return ODECells(self)
+
+
+class ODEWithOutputs(Observed, ODEProblem):
+    """The problem that `ODEProblem(..., outputs=)` gives. Its `parent` is the same ODE without the derived outputs."""
+
+    parent: ODEProblem
+    derived: DerivedOutputs
+
+    @classmethod
+    def convert(cls, problem: ODEProblem, outputs: Callable[..., Mapping[str, float]]) -> None:
+        """Turn a new ODEProblem into one of this class. A `__new__` that chose the class would hide the signature."""
+        parent = copy.copy(problem)
+        derived = DerivedOutputs(outputs, parent, parent.system(parent.centre).initial)
+        problem.__class__ = cls
+        vars(problem).update(parent=parent, derived=derived, derived_names=derived.names)
+        problem.state_names = [*parent.state_names, *derived.names]
+
+    def from_solved(
+        self, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Append the derived outputs to the states.
+
+        They see the signals of the step that has just ended, or at the start those of the first, as a surrogate does.
+        """
+        count, length = states.shape[:2]
+        rows = np.repeat(np.asarray(inputs, float), length, axis=0)
+        if signals is not None:
+            before = np.concatenate([signals[:, :1], signals[:, :-1]], axis=1)
+            rows = self.with_signals(rows, before.reshape(len(rows), -1))
+        derived = self.derived(np.broadcast_to(times, (count, length)).ravel(), states.reshape(len(rows), -1), rows)
+        return np.concatenate([states, derived.reshape(count, length, -1)], axis=2)
+
+    def solve_densely(self, inputs: np.ndarray, solver: str, per_step: int = 3) -> list[tuple[np.ndarray, np.ndarray]]:
+        pairs = zip(inputs, self.parent.solve_densely(inputs, solver, per_step), strict=True)
+        return [(times, self.from_solved(row[None], times, states[None])[0]) for row, (times, states) in pairs]
+
+    def definition(self) -> list[Any]:
+        return [self.parent.definition(), self.derived.function]
+
+    def refresh(self) -> None:
+        self.parent.refresh()
+
+    def notice_edits(self) -> None:
+        self.parent.notice_edits()
+
+    @property
+    def cells(self) -> ODECells:  # type: ignore[override]
+        return self.parent.cells
+
+    @property
+    def is_forced(self) -> bool:  # type: ignore[override]
+        """Whether the equation or the derived outputs depend on t."""
+        initial, p = self.parent.system(self.centre).initial, self.parameters(self.centre)
+        return self.parent.is_forced or reads_time(self.derived.function, initial, p)

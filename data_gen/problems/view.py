@@ -31,7 +31,11 @@ def input_rows(
     return [*rows, {"input": "the initial field", "range": f"{n_field} values"}] if n_field else rows
 
 
-def described(outputs: Shapes, times: Sequence[float] | np.ndarray, units: Mapping[str, str]) -> str:
+def described(
+    outputs: Shapes, times: Sequence[float] | np.ndarray, units: Mapping[str, str], is_steady: bool = False
+) -> str:
     names = [f"{name} {shape}" if shape else name for name, shape in outputs.items()]
+    if is_steady:
+        return f"Outputs: {listing(names, 12) or 'those that its function returns'}."
     span = f"from {span_text(times[0], times[-1])} {units.get('time', '')}".strip()
     return f"States: {listing(names, 12) or 'those that its function returns'}, at {len(times)} times {span}."

@@ -20,13 +20,14 @@ from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
 # that end early or fail, and empty splits. Version 5 adds signals, version 6 the front's definition, and version 7
-# coordinates, and failed runs and empty splits in a file with signals. A file is written as the lowest version that
-# holds it.
+# coordinates, outputs that are not time series, measured records, and failed runs and empty splits in a file with
+# signals. A file is written as the lowest version that holds it.
 FORMAT_VERSION = 7
 # Up to this many runs are cross-validated. With more, a held-out tenth is large enough, and folds would cost too much.
 MOST_POOLED = 1024
 SPLITS = ("train", "val", "test")
 LONGER = "longer"  # Data with signals may have this further split, of test runs that outlast all others.
+RECORD = "record"  # This key of the origin marks measured records, which sets/records.py reads.
 BLOCK_VALUES = 2_000_000  # This many states are read or written at once, which takes 16 MB and keeps HDF5's calls few.
 T = TypeVar("T", bound="Trajectories")
 
@@ -50,6 +51,9 @@ class Header:
     signal_names: list[str] = field(default_factory=list)  # `input_bounds` may hold their ranges too.
     front: Front | None = None  # If it is None, the front is chosen from the data.
     coordinates: Coordinates = field(default_factory=dict)  # These are the nodes of the fields that have any.
+    is_steady: bool = False  # If true, the runs have no times, and stay constant over STEADY_TIMES.
+    scalars: list[str] = field(default_factory=list)  # These last states are per-run numbers, repeated at each time.
+    derived: list[str] = field(default_factory=list)  # These last states are an ODE's derived outputs.
 
     @classmethod
     def of_problem(cls, problem: Problem, state_names: list[str], origin: dict[str, Any], **others: Any) -> Self:
@@ -64,6 +68,7 @@ class Header:
             origin=origin,
             choices=problem.choices,
             signal_names=list(problem.signals),
+            is_steady=problem.is_steady,
             **others,
         )
 
@@ -71,6 +76,11 @@ class Header:
     def outputs(self) -> Shapes:
         """The shape of each output at one time, by its name."""
         return self.shapes or dict.fromkeys(self.state_names, ())
+
+    @property
+    def n_conserving(self) -> int:
+        """The number of leading states among which conserved quantities are sought. Only those evolve by a law."""
+        return 0 if self.is_steady else len(self.state_names) - len(self.scalars) - len(self.derived)
 
 
 @dataclass(frozen=True)
@@ -150,10 +160,15 @@ def write_dataset(path: Path, header: Header, splits: Mapping[str, Iterable[Traj
             file.attrs["front"], version = json.dumps(asdict(header.front)), 6
         if header.signal_names and (header.failed or any(len(file[split]["states"]) == 0 for split in SPLITS)):
             version = 7
+        if RECORD in header.origin:
+            version = 7
         if header.coordinates:
             file.attrs["coordinates"], version = json.dumps(list(header.coordinates)), 7
             for index, nodes in enumerate(header.coordinates.values()):
                 file.create_dataset(f"coordinates/{index}", data=nodes, fletcher32=True)
+        for key in ("is_steady", "scalars", "derived"):
+            if getattr(header, key):
+                file.attrs[key], version = json.dumps(getattr(header, key)), 7
         file.attrs["format_version"] = version
 
 
@@ -235,7 +250,13 @@ class DataSet:
                 signal_names=signal_names,
                 front=front and Front(**front | {"moles": tuple(front["moles"])}),
                 coordinates=_coordinates(file, arrays, shapes, bool(signal_names)),
+                is_steady=json.loads(file.attrs.get("is_steady", "false")),
+                scalars=json.loads(file.attrs.get("scalars", "[]")),
+                derived=json.loads(file.attrs.get("derived", "[]")),
             )
+            for last in filter(None, (self.header.scalars, self.header.derived)):
+                if self.header.state_names[1:][-len(last) :] != last:
+                    raise ValueError("its scalars or derived outputs are not the last of its states")
             for split in splits:
                 self._check_shapes(split, arrays)
 
@@ -261,7 +282,8 @@ class DataSet:
                 times = np.broadcast_to(group.get("times", file["times"])[:], states.shape[:2])
             signals = np.asarray(group["signals"][rows], float) if self.header.signal_names else None
         block = Trajectories(inputs, np.asarray(times, float), states)
-        finite = np.isfinite(states).all(axis=2) & np.isfinite(times)
+        is_usable = ~np.isinf(states) if RECORD in self.header.origin else np.isfinite(states)  # A record has gaps.
+        finite = is_usable.all(axis=2) & np.isfinite(times)
         if signals is not None:
             block = Histories(**vars(block), signals=signals)
             finite &= np.isfinite(signals).all(axis=2)

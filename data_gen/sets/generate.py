@@ -15,7 +15,7 @@ from data_gen.base.errors import InputError, SolveError
 from data_gen.base.fingerprint import fingerprint
 from data_gen.base.progress import progress_bar
 from data_gen.chemistry.delays import BY_HEAT
-from data_gen.problems.base import Problem, Summed
+from data_gen.problems.base import Observed, Problem
 from data_gen.problems.ode import ODEProblem
 from data_gen.sets.audit import REPRODUCED, audit_trajectories, audited_rows, noise_floors
 from data_gen.sets.cache import CachedSource
@@ -62,6 +62,7 @@ class EquationSource(CachedSource):
         pace: Pace | None = None,
     ) -> None:
         self.problem, self.sampling, self.own_times, self.audit = problem, sampling, own_times, audit
+        self.pace = pace
         self.names = (problem.constant_names, problem.state_names, list(problem.signals))
         self.solver, self.equation = solver or problem.solvers[0], problem.fingerprint()
         self.counts = {split: sampling.count(split) for split in SPLITS}
@@ -81,30 +82,32 @@ class EquationSource(CachedSource):
         super().__init__(problem.name, fingerprint(*key)[:16], data_dir)
 
     def generate_shard(self, index: int, count: int, workers: int) -> None:
-        if isinstance(self.problem, Summed):
+        if isinstance(self.problem, Observed):
             self._parent(self.problem).generate_shard(index, count, workers)
         elif not self.cached.exists():
             self._complete([chunk for split in self.counts for chunk in self._chunks(split)][index::count], workers)
 
     def solve(self, inputs: np.ndarray, workers: int, use: str = "added") -> Trajectories:
-        if isinstance(self.problem, Summed):
-            return _summed(self.problem, self._parent(self.problem).solve(inputs, workers, use))
+        if isinstance(self.problem, Observed):
+            return _observed(self.problem, self._parent(self.problem).solve(inputs, workers, use))
         works = [chunk.work for chunk in self._chunks(use, inputs)]
         return _runs(run_now(works, workers, threads=self._is_compiled))
 
     @property
     def solves_quickly(self) -> bool:
         """Whether the solver is compiled, so that solving a whole split again takes only seconds."""
-        return self._parent(self.problem).solves_quickly if isinstance(self.problem, Summed) else self._is_compiled
+        return self._parent(self.problem).solves_quickly if isinstance(self.problem, Observed) else self._is_compiled
 
     def solve_at(self, inputs: np.ndarray, times: np.ndarray) -> Trajectories:
         """Solve these inputs at the same given times, without storing the result."""
+        if isinstance(self.problem, Observed):
+            return _observed(self.problem, self._parent(self.problem).solve_at(inputs, times))
         return Trajectories(inputs, np.tile(times, (len(inputs), 1)), self.problem.solve(inputs, times, self.solver))
 
     def calibration(self, count: int, workers: int) -> Trajectories:
         """Return `count` runs that no split holds, for calibrating the error estimate. They are cached too."""
-        if isinstance(self.problem, Summed):
-            return _summed(self.problem, self._parent(self.problem).calibration(count, workers))
+        if isinstance(self.problem, Observed):
+            return _observed(self.problem, self._parent(self.problem).calibration(count, workers))
         inputs = self._sample(self.sampling.unseen(count), "test")
         return _runs(self._extra(f"calibration-{count}", lambda: vars(self.solve(inputs, workers, "calibration"))))
 
@@ -183,15 +186,16 @@ class EquationSource(CachedSource):
         times, states = solve_with_own_times(self.problem, one.inputs, self.solver)
         return states[np.isin(times, one.times[0, given])]
 
-    def _parent(self, problem: Summed) -> "EquationSource":
-        return EquationSource(problem.parent, self.sampling, self.solver, self.data_dir, self.own_times, self.audit)
+    def _parent(self, problem: Observed) -> "EquationSource":
+        settings = (self.sampling, self.solver, self.data_dir, self.own_times, self.audit, self.pace)
+        return EquationSource(problem.parent, *settings)
 
     def _write(self, workers: int) -> None:
         problem = self.problem
-        if isinstance(problem, Summed):
+        if isinstance(problem, Observed):
             parent = self._parent(problem).generate(workers)
             origin = parent.header.origin
-            splits = {split: map(partial(_summed, problem), parent.blocks(split)) for split in SPLITS}
+            splits = {split: map(partial(_observed, problem), parent.blocks(split)) for split in self.counts}
         else:
             by_split = {split: self._chunks(split) for split in self.counts}
             chunks = [chunk for of_split in by_split.values() for chunk in of_split]
@@ -202,7 +206,8 @@ class EquationSource(CachedSource):
             if self.audit:
                 origin["audit"] = self._audited(by_split["train"], workers)
             splits = {split: map(_stored, of_split) for split, of_split in by_split.items()}
-        header = Header.of_problem(problem, problem.state_names, origin | self._origin(), front=self.front)
+        others = {"front": self.front, "derived": list(problem.derived_names)}
+        header = Header.of_problem(problem, problem.state_names, origin | self._origin(), **others)
         write_dataset(self.cached, header, splits)
 
     def _origin(self) -> dict[str, Any]:
@@ -307,8 +312,17 @@ class EquationSource(CachedSource):
         return inputs
 
 
-def _summed(problem: Summed, block: Trajectories) -> Trajectories:
-    return replace(block, states=problem.sum(block.states))
+def _observed(problem: Observed, block: Trajectories) -> Trajectories:
+    """Convert runs of the problem's parent, and refuse a derived output that is not finite."""
+    signals = block.signals if isinstance(block, Histories) else None
+    states = problem.from_solved(block.inputs, block.times, block.states, signals)
+    for row, time, column in np.argwhere(~np.isfinite(states) & block.present[:, :, None])[:1]:
+        raise SolveError(
+            f"the output '{problem.state_names[column]}' is {states[row, time, column]} at t = "
+            f"{block.times[row, time]:g}, {problem.describe(block.inputs[row], problem.constant_names)}. Make it "
+            "finite there, as by adding a small number under a division or a logarithm."
+        )
+    return replace(block, states=states)
 
 
 def _runs(arrays: dict[str, np.ndarray]) -> Trajectories:

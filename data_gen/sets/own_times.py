@@ -11,17 +11,24 @@ EXTRA_TIMES = 256  # A trajectory gets this many times of its own. More resolve 
 MAX_INTERPOLATION_ERROR = 0.02
 SKIPPED_START = 1e-4  # A first interval below this fraction of the span is one that the user chose not to resolve.
 KNEE = 1e-8  # A state's decades count above this fraction of its largest size. Below it they are solver noise.
+# A state's extremes are taken to lie this fraction of its range further out. That limits the gain of `_phases` on the
+# noise of a plateau to about 30, and leaves a corner of only this height on a peak.
+EXTREME_MARGIN = 1e-4
 
 
-def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+def arc_length(
+    clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None = None, round_peaks: bool = False
+) -> np.ndarray:
     """Return the arc length from 0 to 1 along a trajectory (T, n_x), in its `clock`, states and states' decades.
 
-    `sizes` are the states' largest values in any trajectory, and by default in this one.
+    `sizes` are the states' largest values in any trajectory, and by default in this one. A state that leads the arc
+    is a straight line of it on both sides of its peak, so the peak is a corner, which a network cuts off. With
+    `round_peaks`, the arc counts the states' phases instead, and such a peak is the crest of a cosine.
     """
     own = np.abs(states).max(axis=0)
     sizes = own if sizes is None else sizes
     ranges = np.maximum.reduce([np.ptp(states, axis=0), 1e-3 * own, 1e-4 * sizes])
-    linear = states / ranges.clip(1e-300)
+    linear = (_phases(states) if round_peaks else states) / ranges.clip(1e-300)
     signed = states.min(axis=0) < -1e-3 * own  # Passing through zero is no event.
     knees = np.where(signed, 1e-2, KNEE) * sizes
     decades = np.arcsinh(states / knees.clip(1e-300)) / 20
@@ -29,6 +36,16 @@ def arc_length(clock: np.ndarray, states: np.ndarray, sizes: np.ndarray | None =
     clock_moves = (np.diff(clock) / (clock[-1] - clock[0])) ** 2
     length = np.append(0, np.cumsum(np.sqrt(state_moves + clock_moves)))
     return length / length[-1]
+
+
+def _phases(states: np.ndarray) -> np.ndarray:
+    """Return the arcsine transform of each state within its range, scaled to that range.
+
+    A state moves quadratically through an extreme, where the transform is a square root, so its phase keeps its speed.
+    """
+    ranges = np.ptp(states, axis=0)
+    fractions = (states - states.min(axis=0)) / ranges.clip(1e-300)
+    return ranges * np.arcsin(np.sqrt((fractions + EXTREME_MARGIN) / (1 + 2 * EXTREME_MARGIN))) / (np.pi / 2)
 
 
 def solve_with_own_times(

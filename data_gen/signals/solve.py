@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from data_gen.base.errors import SolveError, user_code
-from data_gen.problems.ode import ODEProblem
+from data_gen.problems.ode import ODEProblem, ODEWithOutputs
 from data_gen.solvers.control import Control
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.stiff import LIBRARY_RTOL_SHARE, solve_stiff
@@ -30,6 +30,11 @@ def solve_histories(
     Return the rows that failed, with their reasons. Those rows are NaN from the failure on. With `hands_over`, SciPy
     solves the intervals on which the compiled solver fails.
     """
+    if isinstance(problem, ODEWithOutputs):
+        solved = np.full((*states.shape[:2], len(problem.parent.state_names)), np.nan)
+        failed = solve_histories(problem.parent, inputs, times, signals, solved, control, threads, solver, hands_over)
+        states[...] = problem.from_solved(inputs, times, solved, signals)
+        return failed
     control = control or problem.compiled_control
     is_compiled = solver in ("auto", "rosenbrock") and problem.cells.compiled(control) is not None
     library = solver if solver in ("lsoda", "bdf") else problem.library_solver

@@ -1,9 +1,11 @@
 """One call of a user's function, in the process that makes it."""
 
+import hashlib
+import json
 import subprocess
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from data_gen.base.errors import first_line
 from data_gen.simulators.results import BadResult, Result, checked_result
+from data_gen.simulators.steady import steady_result
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,36 @@ class Call:
     times: np.ndarray
     state_names: list[str] | None
     signals: dict[str, np.ndarray] | None = None
+    is_steady: bool = False  # If true, the function gets no times.
+    replicate: int = 0  # This tells apart a random simulator's runs at the same inputs.
+    seed: int | None = None  # A stochastic simulator gets this as p["seed"].
+    is_random: bool = False  # If true, the worker reseeds its random generators even for its first run.
+
+    @property
+    def signal_array(self) -> np.ndarray | None:
+        """The signals as one array (T, n_signals)."""
+        return np.column_stack(list(self.signals.values())) if self.signals else None
+
+    @property
+    def point(self) -> str:
+        return point_key(self.values, self.times, self.signal_array, self.replicate)
+
+    @property
+    def name(self) -> str:
+        """A name that only equal calls share. It is the point's key, a hyphen and a hash of the times."""
+        return f"{self.point}-{_hash(np.asarray(self.times, float).tobytes())[:8]}"
+
+
+def point_key(
+    values: Mapping[str, Any], times: np.ndarray | None, signals: np.ndarray | None, replicate: int = 0
+) -> str:
+    """Hash what decides a run. The times only count under signals. Files are named by it, so it must never change."""
+    history = b"" if signals is None else np.column_stack([np.asarray(times), signals]).astype(float).tobytes()
+    return _hash(json.dumps([list(values.items()), replicate]).encode() + history)[:24]
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -41,6 +74,7 @@ class Outcome:
     result: Result | None = None
     failure: Failure | None = None
     program_status: int | None = None  # If the function raised an external program's failure, this is its exit status.
+    random_state: str = ""  # If the run drew from a generator that was not reseeded, this is a hash of its first state.
 
     def check_is_of(self, call: Call) -> None:
         ours, theirs = ([one.times, *(one.signals or {}).values()] for one in (self.call, call))
@@ -50,7 +84,9 @@ class Outcome:
 
 def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
     """Call the user's function. Whatever it raises or returns becomes a checked result or a failure."""
-    arguments: list[Any] = [dict(call.values), call.times.copy()]
+    arguments: list[Any] = [dict(call.values)] if call.is_steady else [dict(call.values), call.times.copy()]
+    if call.seed is not None:
+        arguments[0]["seed"] = call.seed
     if call.signals:
         arguments.append({name: values.copy() for name, values in call.signals.items()})
     started = time.monotonic()
@@ -59,10 +95,15 @@ def outcome_of(simulate: Callable[..., Any], call: Call) -> Outcome:
     except BaseException as error:  # This includes sys.exit.
         frames = error.__traceback__.tb_next if error.__traceback__ else None  # Start at the user's function.
         text = "".join(traceback.format_exception(type(error), error, frames))
-        failure = Failure("raised", f"it raised {type(error).__name__}: {first_line(error)[:200]}", text)
+        reason = f"it raised {type(error).__name__}: {first_line(error)[:200]}"
+        if isinstance(error, KeyError) and error.args == ("seed",):
+            reason += ". Only a Simulator with stochastic=True gets that key"
+        failure = Failure("raised", reason, text)
         return Outcome(call, time.monotonic() - started, failure=failure, program_status=_program_status(error))
     seconds = time.monotonic() - started
     try:
+        if call.is_steady:
+            return Outcome(call, seconds, steady_result(returned, call.state_names))
         result = checked_result(returned, call.times, call.state_names)
         if call.signals:
             result = result.under(call.times, np.column_stack(list(call.signals.values())))

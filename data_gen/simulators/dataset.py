@@ -88,12 +88,23 @@ def write_runs(
         state_names_of(shapes),
         origin if problem.signals else origin | {"logarithmic": problem.logarithmic.tolist()},
         coordinates=problem.coordinates,
+        scalars=_scalars(store, usual, shapes),
         shapes=shapes if has_fields(shapes) else {},
         # Under signals, runs have steps of all lengths, so an early last time says nothing.
         ends_early=not problem.signals and any(own[-1] < problem.times[-1] for own in times.values()),
         failed=[one.inputs.tolist() for one in summaries if one.failure and one.inputs.size],
     )
     write_dataset(file, header, splits)
+
+
+def _scalars(store: RunStore, numbers: list[int], shapes: Shapes) -> list[str]:
+    """Return the last outputs for which all of these runs returned one number, and no time series."""
+    names = list(shapes)
+    scalars = set(names)
+    for number in numbers:
+        if not (scalars := scalars & set(store.scalars(number))):
+            return []
+    return names[max(place for place, name in enumerate(names) if name not in scalars) + 1 :]
 
 
 def _split(problem: Simulator, numbers: list[int], is_cross_validated: bool) -> tuple[list[int], list[int], list[int]]:

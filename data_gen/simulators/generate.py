@@ -1,12 +1,13 @@
 """The source for simulators. It makes a budget of runs, and stores each as it finishes."""
 
+import copy
 import functools
 import logging
-import re
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import closing, contextmanager
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,21 @@ from data_gen.base.coordinates import check_coordinates_match, coordinate_mismat
 from data_gen.base.errors import InputError, SimulatorFailed, listing
 from data_gen.base.files import make_folder, remove_leftovers
 from data_gen.base.fingerprint import fingerprint
-from data_gen.base.locks import in_turn
+from data_gen.base.locks import in_turn, locked
 from data_gen.base.progress import progress_bar
 from data_gen.base.shapes import count_states
-from data_gen.sets.dataset import MOST_POOLED, DataSet, copy_dataset
+from data_gen.sets.dataset import MOST_POOLED, DataSet, Trajectories, copy_dataset
 from data_gen.sets.hdf5 import MAX_VALUES, check_size
 from data_gen.sets.sampling import sobol_points, towards_faces
 from data_gen.sets.source import Source
 from data_gen.signals.draws import HistorySampler, Pace
+from data_gen.simulators.borrowing import borrow_runs
 from data_gen.simulators.calls import Call, Failure, Outcome
+from data_gen.simulators.catalogue import Catalogue, folder_prefix
 from data_gen.simulators.dataset import is_longer, screened_runs, write_runs
+from data_gen.simulators.noise import HAS_AGREED, IS_RANDOM, NOISE, NoiseCheck
+from data_gen.simulators.repeats import describe_difference
+from data_gen.simulators.requests import Request, as_realisations
 from data_gen.simulators.resolution import ADDED_TIMES, refined_times, roughness, worst_miss
 from data_gen.simulators.reuse import StoreChooser, check_dataset
 from data_gen.simulators.running import run_all, stop_idle_workers
@@ -42,7 +48,6 @@ FEW_RANGES = 3  # With up to this many ranges, the box's faces get more runs. Wi
 LOGGED_FAILURES = 20  # This many failures are logged one by one. More would bury the rest of the log.
 ROUGHNESS_SAMPLE = 32  # The times are checked on the roughest of this many runs. Reading more would be slow.
 UNRESOLVED = "unresolved_times"  # A store's notes and a data set's origin hold that check's warning under this key.
-SIGNALS_RECIPE = 1  # This enters the name of the store. Raise it when the same settings would draw other histories.
 LONGER_FACTOR = 4  # A longer run under signals lasts this many times as long, which shows drift at a bearable cost.
 
 
@@ -52,6 +57,8 @@ class SimulatorSource(Source):
     Run number i has the same inputs and signals whatever the budget. With `has_folds`, up to MOST_POOLED runs are all
     training runs. With `checks`, a stored run is repeated before any is reused, and one further run checks that the
     times resolve the outputs. If the simulator has signals, the optional part `draws` samples them at the given `pace`.
+
+    `solve` and `outcomes` answer later requests for runs at any inputs, and go through the same store.
     """
 
     problem: Simulator
@@ -68,28 +75,24 @@ class SimulatorSource(Source):
         checks: bool = True,
         pace: Pace | None = None,
     ) -> None:
-        self.draws = HistorySampler(problem, pace or Pace()) if problem.signals else None
-        if not problem.ranges:
-            raise InputError(
-                f"no input of {problem.name} has a range, so there is nothing between its runs to learn. "
-                "Give one, such as {'k': (0.5, 2)}."
-            )
-        if method == "grid":
-            raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
         self.problem, self.given_runs, self.method, self.seed = problem, runs, method, seed
         self.has_folds, self.data_dir, self.checks, self.equation = has_folds, data_dir, checks, problem.fingerprint()
-        name = re.sub(r"[^A-Za-z0-9_]", "_", problem.name)[:40]
-        of_signals = [SIGNALS_RECIPE, asdict(self.draws.pace)] if self.draws else []
-        self.stem = data_dir / f"{name}-{fingerprint(self.equation, method, seed, *of_signals)[:16]}"
+        self.catalogue = Catalogue(problem, method, seed, pace or Pace(), data_dir)
+        self.stem = self.catalogue.stem
+        self.runs_made = 0  # This counts the new runs that requests have cost.
         # The function is captured once, so that all runs of the job come from the same code.
         self.program = functools.cache(functools.partial(problem.program, reuse_workers=False))
+
+    @functools.cached_property
+    def draws(self) -> HistorySampler | None:
+        return HistorySampler(self.problem, self.catalogue.pace) if self.problem.signals else None
 
     def generate(self, workers: int, path: Path | None = None) -> DataSet:
         """Make the runs that are missing, and return their data set. It is copied to `path` if one is given."""
         with in_turn(self._first_folder() / "lock", f"running {self.problem.name}"), _workers_stopped_afterwards():
             self._open_store(is_shard=False)
             runs = self.given_runs or self._default_runs(workers)
-            self._complete(range(runs), workers)
+            self._complete(range(runs), workers, runs)
             summaries, shapes = screened_runs(self.problem, self.store, runs)
             check_coordinates_match(self.problem.coordinates, shapes)
             failed = [number for number, one in enumerate(summaries) if one.failure]
@@ -99,9 +102,12 @@ class SimulatorSource(Source):
             origin = self._origin(key, summaries)
             if warning := self._unresolved_times(summaries):
                 origin[UNRESOLVED] = warning
+            if noise := NoiseCheck(self.store, self.chooser, summaries, workers).record(self.checks):
+                origin[NOISE] = noise
             stop_idle_workers()  # Writing needs their memory.
             # Before format 7, a file with signals omitted the failed runs. Such a file must not be found in the cache.
             tags = "-unresolved" * bool(warning) + "-failed" * bool(failed and self.draws)
+            tags += f"-noise{fingerprint(noise)[:4]}" * bool(noise)
             file = self.store.folder.with_suffix(f".{runs}-{key[:8]}{tags}.h5")
             if not file.exists():
                 remove_leftovers(file)
@@ -118,7 +124,53 @@ class SimulatorSource(Source):
         self._first_folder()
         with _workers_stopped_afterwards():
             self._open_store(is_shard=True)
-            self._complete(range(index, self.given_runs, count), workers)
+            self._complete(range(index, self.given_runs, count), workers, self.given_runs)
+
+    def solve(
+        self, inputs: np.ndarray, workers: int, times: np.ndarray | None = None, signals: np.ndarray | None = None
+    ) -> Trajectories:
+        """Return the runs at these inputs, and make and store those that are not stored yet.
+
+        The times have the shape (T,) or (N, T), and are the problem's by default. The states are NaN in a run that
+        failed, and after one has ended. The problem must know its outputs, as `Simulator.giving` tells it.
+        """
+        times = self.problem.times if times is None else times
+        states = np.empty((len(inputs), times.shape[-1], len(self.problem.state_names)))
+        self.problem.through(self).solve_into(states, inputs, times, workers, signals)
+        return Trajectories(inputs, np.broadcast_to(times, states.shape[:2]).copy(), states)
+
+    def count_missing(
+        self, inputs: np.ndarray, times: np.ndarray | None = None, signals: np.ndarray | None = None
+    ) -> int:
+        """Return how many new runs `solve` would make for these arguments."""
+        calls = self.problem.calls_at(inputs, self.problem.times if times is None else times, signals)
+        request = self._request(calls, self.problem.executor)
+        return len(request.missing if request else calls)
+
+    def outcomes(
+        self, calls: Mapping[int, Call], workers: int, executor: Executor | None
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Yield each call's key and outcome, from the store or else from a new run that is then stored."""
+        problem, request = self.problem.on(executor), self._request(calls, executor)
+        self.runs_made += len(request.missing if request else calls)
+        if request is None:
+            return run_all(problem.program(), calls, problem.timeout, workers, executor)
+        return request.outcomes(problem.program, workers)
+
+    def _request(self, calls: Mapping[int, Call], executor: Executor | None) -> Request | None:
+        """Look the calls up. Return None, with a warning, if no run can be stored."""
+        problem = self.problem.on(executor)
+        try:
+            make_folder(self.stem.with_suffix(".runs"), "data_dir=DIR in training")
+        except InputError as error:
+            log.warning("the runs of %s are not stored: %s", problem.name, error)
+            return None
+        chooser = StoreChooser(problem, self.catalogue, functools.cache(problem.program), self._call)
+        stores = chooser.for_requests(self.checks)
+        self.runs_made += sum(map(len, chooser.check.repeats.values()))
+        if problem.stochastic or stores[0].store.notes().get(IS_RANDOM):
+            calls = as_realisations(problem, calls)
+        return Request(problem, calls, stores)
 
     def has_made(self, data: DataSet) -> bool:
         """Return whether a data set is of this function and budget. Raise if a repeat of one of its runs differs."""
@@ -153,16 +205,23 @@ class SimulatorSource(Source):
         return self.problem.call(inputs, *self.draws.history(rng))
 
     def _first_folder(self) -> Path:
-        """Create the first store's folder, which also holds the lock of all stores with this stem."""
-        folder = self.stem.with_suffix(".runs")
-        if not folder.exists() and any(self.data_dir.glob(f"{folder.name.rpartition('-')[0]}-*.runs")):
-            log.info(
-                "The stored runs of %s are of another function, inputs or seed, so none is reused.", self.problem.name
+        """Check that there is a design, and create the first store's folder, which holds the lock of all its stores."""
+        problem, folder = self.problem, self.stem.with_suffix(".runs")
+        if not problem.ranges:
+            raise InputError(
+                f"no input of {problem.name} has a range, so there is nothing between its runs to learn. "
+                "Give one, such as {'k': (0.5, 2)}."
             )
+        if self.method == "grid":
+            raise InputError("a grid cannot grow with data.runs. Use data.sampling=sobol for a simulator.")
+        has_others = not folder.exists() and any(self.data_dir.glob(f"{folder_prefix(problem)}-*.runs"))
+        if has_others and not self.catalogue.other_boxes():
+            log.info("The stored runs of %s are of another function, times or seed, so none is reused.", problem.name)
         return make_folder(folder, "data_dir=DIR")
 
     def _open_store(self, is_shard: bool) -> None:
-        self.store = StoreChooser(self.problem, self.stem, self.program, self._call).choose(self.checks, is_shard)
+        self.chooser = StoreChooser(self.problem, self.catalogue, self.program, self._call)
+        self.store = self.catalogue.describe(self.chooser.choose(self.checks, is_shard)).store
         # The coordinates are refused before any missing run is made, unless they fit one of the first stored runs.
         if coordinates := self.problem.coordinates:
             first = [self.store.summary(number) for number in self.store.successes()[:FIRST_RUNS]]
@@ -173,6 +232,8 @@ class SimulatorSource(Source):
     def _unresolved_times(self, summaries: list[Summary]) -> str | None:
         """Return a warning if the times miss what happens between them. The run that shows it is made once."""
         notes, problem = self.store.notes(), self.problem
+        if problem.is_steady:
+            return None
         if UNRESOLVED in notes or not self.checks or problem.signals:  # Under signals, runs have steps of all lengths.
             return notes.get(UNRESOLVED)
         good = [number for number, one in enumerate(summaries) if not one.failure][:ROUGHNESS_SAMPLE]
@@ -184,8 +245,10 @@ class SimulatorSource(Source):
             return None
         log.info("Making one more run, at finer times, to check that the times resolve %s.", problem.name)
         call = problem.call(inputs, refined_times(problem.times))
-        timeout = problem.timeout and (1 + ADDED_TIMES) * problem.timeout
-        ((_, outcome),) = run_all(program, {number: call}, timeout, 1, problem.executor)
+        patient = copy.copy(problem)
+        patient.timeout = problem.timeout and (1 + ADDED_TIMES) * problem.timeout
+        stores = [self.catalogue.describe(self.store), *self.chooser.current_others()]
+        ((_, outcome),) = Request(patient, {number: call}, stores).outcomes(lambda: program, 1)
         warning = None
         if outcome.result is None or outcome.result.shapes != stored.shapes:
             reason = outcome.failure.reason if outcome.failure else "it returned other outputs"
@@ -197,11 +260,15 @@ class SimulatorSource(Source):
                 "only at the stored times. Give the Simulator more times there."
             )
         self.store.note(**{UNRESOLVED: warning})
+        # This run also speaks against noise, if it agrees without having begun in the same random state.
+        is_independent = not outcome.random_state and not summaries[number].random_state
+        if is_independent and outcome.result and describe_difference(stored, outcome.result) is None:
+            self.store.note(**{HAS_AGREED: True})
         return warning
 
     def _default_runs(self, workers: int) -> int:
         """Choose a budget that is a power of two. Only the stored runs decide it, so later jobs choose the same."""
-        self._complete(range(FIRST_RUNS), workers)
+        self._complete(range(FIRST_RUNS), workers, FIRST_RUNS)
         first = [self.store.summary(number) for number in range(FIRST_RUNS)]
         good = [one for one in first if one.shapes]
         seconds = float(np.quantile([one.seconds for one in good], 0.25))  # A worker's first run builds the model.
@@ -229,8 +296,11 @@ class SimulatorSource(Source):
                 fractions[:, is_range] = towards_faces(fractions[:, is_range])
         return problem.without_signals(problem.at_fractions(fractions))
 
-    def _complete(self, numbers: Sequence[int], workers: int) -> None:
-        """Make and store those of these runs that are not stored yet."""
+    def _complete(self, numbers: Sequence[int], workers: int, budget: int) -> None:
+        """Make and store those of these runs that are not stored yet, for this box or for another."""
+        if not all(map(self.store.has, numbers)):
+            with locked(self.store.folder / "borrowing.lock"):  # Shards must agree on which runs are left to make.
+                borrow_runs(self.store, self._inputs(budget), self.chooser, self.checks)
         stored = {number: self.store.summary(number) for number in numbers if self.store.has(number)}
         failures = {number: one.failure for number, one in stored.items() if one.failure}
         has_succeeded = len(failures) < len(stored)
@@ -240,7 +310,11 @@ class SimulatorSource(Source):
         if not has_succeeded:  # They may have failed for a reason that is gone, such as a missing program.
             failures = {}
         problem, inputs = self.problem, self._inputs(max(missing) + 1)
+        for number in set(missing) & set(self.store.numbers()):  # A failure is tried again at its own inputs.
+            inputs[number] = self.store.summary(number).inputs
         calls = {number: self._call(number, inputs[number]) for number in missing}
+        if self.store.notes().get(IS_RANDOM):
+            calls = {number: replace(call, is_random=True) for number, call in calls.items()}
         bar = progress_bar(f"Running {problem.name}", len(numbers), len(numbers) - len(missing))
         with bar, closing(self._outcomes(calls, workers, has_succeeded)) as outcomes:
             for number, outcome in outcomes:

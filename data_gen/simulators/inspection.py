@@ -1,7 +1,8 @@
 """Find the module-level values that a function can reach, and hash them so that two processes can compare them.
 
 This differs from `data_gen.base.fingerprint`, which names stored data and must therefore never change. The hash here
-is only compared within one job, so it can cover far more: private class attributes, data frames and library objects.
+names no file, and a difference costs at most a repeated run, so it can cover far more: private class attributes, data
+frames and library objects.
 """
 
 import ctypes
@@ -168,6 +169,8 @@ class Reach:
     ----------
     digests : dict
         The hash of each such variable. Of a library, only public numbers and strings count, since those are settings.
+    by_value : list
+        The hashes of the function itself, and of the globals that a script's or a notebook's functions use.
     modules : dict
         The imported modules that hold those variables, by name.
     names : set
@@ -186,7 +189,7 @@ class Reach:
         self.assigned: set[str] = set()
         self._met: list[Any] = []
         self._followed: dict[int, Any] = {}
-        digest(function, self._met)
+        self.by_value = [digest(function, self._met)]
         self._close()
 
     def add_code(self, code: CodeType, package: str) -> None:
@@ -228,7 +231,8 @@ class Reach:
             self._read(item.__code__, item.__globals__.get("__package__") or "")
             if not by_name:  # It is pickled together with the global values that it uses.
                 used = {name for code in nested_code(item.__code__) for name in code.co_names}
-                digest([item.__globals__[name] for name in used & item.__globals__.keys()], self._met)
+                values = [item.__globals__[name] for name in sorted(used & item.__globals__.keys())]
+                self.by_value.append(digest(values, self._met))
 
     def _read(self, code: CodeType, package: str) -> None:
         for inner in nested_code(code):

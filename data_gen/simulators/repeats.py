@@ -18,6 +18,7 @@ from data_gen.simulators.program import Program
 from data_gen.simulators.results import Result, describe_shapes
 from data_gen.simulators.running import run_series
 from data_gen.simulators.simulator import Simulator
+from data_gen.simulators.store import RunId
 
 # Two results agree if each state differs by less than the first fraction of its variation over the run, plus the second
 # fraction of its output's largest value. That admits another processor's rounding, far below a surrogate's error.
@@ -30,9 +31,9 @@ END = "the time at which it ends"
 
 @dataclass(frozen=True)
 class StoredRun:
-    """A successful run from an earlier job. Runs with the same number have the same call."""
+    """A successful run from an earlier job."""
 
-    number: int
+    number: RunId
     call: Call
     result: Result
 
@@ -50,7 +51,7 @@ class RepeatCheck:
 
     def __init__(self, problem: Simulator, program: Callable[[], Program]) -> None:
         self.problem, self.program = problem, program
-        self.repeats: dict[int, list[Outcome]] = {}
+        self.repeats: dict[str, list[Outcome]] = {}  # Its keys are the names of the calls.
 
     def compare(self, runs: Iterable[StoredRun]) -> Finding:
         """Repeat the first of `runs`. Further ones are only used if that fails, or if the simulator is random."""
@@ -81,7 +82,7 @@ class RepeatCheck:
 
     def _outcomes(self, run: StoredRun, count: int) -> list[Outcome]:
         """Return `count` repeats. They share a worker, since fresh workers may all begin in one random state."""
-        known = self.repeats.setdefault(run.number, [])
+        known = self.repeats.setdefault(run.call.name, [])
         if missing := max(0, count - len(known)):
             problem = self.problem
             series = run_series(self.program(), {0: [run.call] * missing}, problem.timeout, 1, problem.executor)
@@ -96,7 +97,7 @@ def describe_difference(stored: Result, repeat: Result) -> str | None:
         return f"it returned {describe_shapes(repeat.shapes)}, and the stored run has {describe_shapes(stored.shapes)}"
     if abs(stored.times[-1] - repeat.times[-1]) > VARIATION_TOLERANCE * np.ptp(stored.times):
         return f"it ended at t = {repeat.times[-1]:.6g}, and the stored run at t = {stored.times[-1]:.6g}"
-    states = _at_times_of(stored, repeat)
+    states = at_times_of(stored, repeat)
     for name, columns in places_of(stored.shapes).items():
         old, new = stored.states[:, columns], states[:, columns]
         excess = np.abs(new - old) - _tolerance(old)
@@ -110,14 +111,14 @@ def _tolerance(states: np.ndarray) -> np.ndarray:
     return VARIATION_TOLERANCE * np.ptp(states, axis=0) + SIZE_TOLERANCE * np.abs(states).max()
 
 
-def _at_times_of(stored: Result, other: Result) -> np.ndarray:
+def at_times_of(stored: Result, other: Result) -> np.ndarray:
     """Return the other result's states at the stored times. It keeps its last states after it has ended."""
     return other.arranged(stored.shapes).at(np.minimum(stored.times, other.times[-1]))
 
 
 def _beyond_the_noise(stored: Result, repeats: list[Result]) -> set[str]:
     """Return the outputs in which the stored run is far from every repeat, by root-mean-square distance."""
-    states = np.array([stored.states, *(_at_times_of(stored, repeat) for repeat in repeats)])
+    states = np.array([stored.states, *(at_times_of(stored, repeat) for repeat in repeats)])
     outputs = {name: states[:, :, columns] for name, columns in places_of(stored.shapes).items()}
     outputs[END] = np.array([result.times[-1] for result in (stored, *repeats)])[:, None, None]
     beyond = set()

@@ -27,9 +27,15 @@ class Result:
     states: np.ndarray
     shapes: Shapes
     signals: np.ndarray | None = None  # (T, n_signals)
+    scalars: tuple[str, ...] = ()  # These last outputs are per-run numbers, which are repeated at each time.
 
     def under(self, times: np.ndarray, signals: np.ndarray) -> "Result":
         """Return the result with its signals, at those of the signals' times that the run reached."""
+        if self.scalars:
+            raise BadResult(
+                f"it returned one number for {listing(self.scalars)}, and under signals a run may be of any length. "
+                "Return its value at each time, such as the peak or the total so far"
+            )
         count = int(np.sum(times <= self.times[-1]))
         if count < 2:
             raise BadResult(f"it ended at t = {self.times[-1]:g}, within its first step")
@@ -64,18 +70,18 @@ def describe_shapes(shapes: Shapes) -> str:
 
 def checked_result(returned: Any, times: np.ndarray, names: list[str] | None) -> Result:
     """Check what `simulate(p, times)` returned, and convert it. `names` are the user's state_names."""
-    own_times = times
+    own_times, scalars = times, tuple[str, ...]()
     if _is_pair(returned):
-        own_times, returned = _numbers(returned[0], "its times"), returned[1]
+        own_times, returned = real_numbers(returned[0], "its times"), returned[1]
         if own_times.ndim != 1:
             raise BadResult(f"its times have the shape {own_times.shape}. {FORMS}")
     if isinstance(returned, Mapping) or hasattr(returned, "columns"):
-        shapes, states = _of_table(returned, len(own_times), names)
+        shapes, states, scalars = _of_table(returned, len(own_times), names)
     else:
         shapes, states = _of_array(_time_series(returned, "the states", len(own_times)), names)
     if not 0 < count_states(shapes) <= MOST_STATES:
         raise BadResult(f"it returned {count_states(shapes):,} values for each time. Return 1 to {MOST_STATES:,}")
-    result = _without_trailing_nan(Result(own_times, states, shapes))
+    result = _without_trailing_nan(Result(own_times, states, shapes, scalars=scalars))
     return result if own_times is times else _within(result, times)
 
 
@@ -85,7 +91,8 @@ def _is_pair(returned: Any) -> bool:
     return isinstance(returned, tuple) or isinstance(returned[1], Mapping) or np.ndim(returned[1]) > 1
 
 
-def _numbers(values: Any, what: str) -> np.ndarray:
+def real_numbers(values: Any, what: str, forms: str = FORMS) -> np.ndarray:
+    """Convert part of a result to an array of float64. `forms` says what to return instead of anything else."""
     if holds_clock_values(values):
         raise BadResult(f"it returned durations or dates for {what}. Return plain numbers, in the problem's own units")
     try:
@@ -95,26 +102,36 @@ def _numbers(values: Any, what: str) -> np.ndarray:
         return array.astype(float)
     except (TypeError, ValueError, RuntimeError):
         shown = " ".join(repr(values).split())[:60]
-        raise BadResult(f"it returned {shown} for {what}, which is no array of real numbers. {FORMS}") from None
+        raise BadResult(f"it returned {shown} for {what}, which is no array of real numbers. {forms}") from None
 
 
 def _time_series(values: Any, what: str, n_times: int) -> np.ndarray:
-    array = _numbers(values, what)
+    array = real_numbers(values, what)
     if array.shape[:1] == (n_times,):
         return array
     remedy = "To end early, fill the rest with NaN or return your own times too"
-    if array.shape[-1:] == (n_times,):
+    if array.ndim == 0:
+        remedy = "If it has no time series, give the Simulator no times, and a function of p alone"
+    elif array.shape[-1:] == (n_times,):
         remedy = "Put time on the first axis, as .T does"
     raise BadResult(f"it returned the shape {array.shape} for {what}, at {n_times} times. {remedy}")
 
 
-def _of_table(table: Any, n_times: int, names: list[str] | None) -> tuple[Shapes, np.ndarray]:
+def _of_table(table: Any, n_times: int, names: list[str] | None) -> tuple[Shapes, np.ndarray, tuple[str, ...]]:
+    """Return the shapes and the states of named outputs, and the names of the per-run numbers, which come last."""
     keys = {str(key): key for key in (table if isinstance(table, Mapping) else table.columns)}
     if not keys or set(names or ()) - set(keys):
         raise BadResult(f"it returned {listing(keys) or 'nothing'}, and state_names are {listing(names or ['none'])}")
-    arrays = {name: _time_series(table[keys[name]], f"'{name}'", n_times) for name in names or keys}
+    given = {name: real_numbers(table[keys[name]], f"'{name}'") for name in names or keys}
+    has_series = any(array.ndim for array in given.values())
+    scalars = {name: array for name, array in given.items() if has_series and array.ndim == 0}
+    if faulty := [name for name, value in scalars.items() if not np.isfinite(value)]:
+        raise BadResult(f"it returned NaN or infinity for {listing(faulty)}")
+    arrays = {name: _time_series(array, f"'{name}'", n_times) for name, array in given.items() if name not in scalars}
+    arrays |= {name: np.full(n_times, value) for name, value in scalars.items()}
     shapes = {name: () if array.shape[1:] == (1,) else array.shape[1:] for name, array in arrays.items()}
-    return shapes, np.hstack([array.reshape(n_times, math.prod(shapes[name])) for name, array in arrays.items()])
+    states = np.hstack([array.reshape(n_times, math.prod(shapes[name])) for name, array in arrays.items()])
+    return shapes, states, tuple(scalars)
 
 
 def _of_array(array: np.ndarray, names: list[str] | None) -> tuple[Shapes, np.ndarray]:

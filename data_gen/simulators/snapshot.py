@@ -70,6 +70,15 @@ def program_of(function: Callable[..., Any], is_remote: bool, reuse_workers: boo
     return program
 
 
+def state_of(function: Callable[..., Any]) -> str:
+    """Hash the user's code and values that a function can reach. If this differs, its results may have changed."""
+    reach = Reach(function)
+    code = sorted((name, source.code) for name, source in _sources_for(reach).items())
+    variables = sorted(item for item in reach.digests.items() if not _is_librarys(item[0]))
+    environment = [(name, os.environ[name]) for name in sorted(reach.names & os.environ.keys())]
+    return digest([sorted(reach.by_value), variables, code, environment])
+
+
 def _survives_fork() -> bool:
     """Return False if this process holds a runtime that deadlocks or fails in a forked child."""
     torch = sys.modules.get("torch")

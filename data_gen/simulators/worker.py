@@ -21,7 +21,8 @@ import psutil
 
 from data_gen.base.errors import InputError, first_line, listing
 from data_gen.base.watchdog import is_running, kill_process_tree, start_watchdog
-from data_gen.simulators.calls import Call, Failure, Outcome, outcome_of
+from data_gen.simulators.calls import Call, Failure, Outcome
+from data_gen.simulators.generators import SeededCaller
 from data_gen.simulators.inspection import Variable
 from data_gen.simulators.program import Program, this_machine
 
@@ -206,8 +207,9 @@ def _serve(connection: Connection, inherited: Program | None) -> None:
             connection.send(f"{type(error).__name__}: {first_line(error)}")
             return
         connection.send(differing)
+        caller = SeededCaller(function)
         while True:
-            outcome = outcome_of(function, connection.recv())
+            outcome = caller(connection.recv())
             for stream in (sys.stdout, sys.stderr):  # A worker is killed, and gets no later chance to flush.
                 stream.flush()
             connection.send(outcome)

@@ -27,6 +27,8 @@ def step_system(
         raise InputError(
             f"the states of {problem.name} are sums, which do not decide their own future. Step {problem.parent.name}."
         )
+    if problem.derived_names:
+        raise InputError(f"a stepper advances only states, and {problem.name} has derived outputs. Leave out outputs=.")
     if not isinstance(problem, ODEProblem):
         raise InputError(
             f"a step is for one cell's ODE or mechanism, and {problem.name} is a PDE. Use task=trajectory."

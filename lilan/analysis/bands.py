@@ -7,12 +7,14 @@ import numpy as np
 from data_gen.base.errors import listing
 from lilan.analysis.formulas import Formula
 from lilan.analysis.forward import ForwardModel
+from lilan.analysis.histories import TRAJECTORY, Drive
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.units import unit_of
 from lilan.figures import with_unit
 
 MAX_PANELS, MAX_CURVES = 12, 8  # A figure with more quantities, or a panel with more colours, is hard to read.
 BAND_POINTS, BAND_TIMES = 200, 80  # A band is solved for this many samples and times: more are smoother, but slower.
+HISTORY_TIMES = 2000  # A band takes at most this many of a history's times, which is finer than a figure shows.
 QUANTILES = [0.025, 0.5, 0.975]  # These bound the central 95 % of a band, and give its median.
 SERIES_RTOL = 0.15  # Untimed experiments form one series if their other conditions agree to this relative tolerance.
 
@@ -65,19 +67,31 @@ def _panel(
     with np.errstate(over="ignore"):
         factors = np.array([-np.expm1(-sigmas), np.expm1(sigmas)])
     bars = np.where(measured.is_lognormal, measured.values * factors, sigmas)
-    series = []
+    series, histories = [], model.histories
     for index, own in enumerate(_series(rows, list(conditions.values()), 0.0 if is_timed else SERIES_RTOL)):
         own = own[np.argsort(x[own], kind="stable")]
         band_x, fitted = x[own], fit.values[:, own]
         if is_timed and index < MAX_CURVES:
-            band_x = _times_between(x[own], likelihood.model.times[0])
+            drive = histories and histories.drives[int(measured.known[TRAJECTORY][own[0]])]
+            band_x = _times_along(x[own], drive) if drive else _times_between(x[own], likelihood.model.times[0])
             dense, unknowns = observables.at_times(np.full(len(band_x), own[0]), band_x), likelihood.unknowns.at(points)
             fitted = dense.values(dense.read(model, unknowns), unknowns)
-        label = listing((f"{name} = {np.median(values[own]):.3g}" for name, values in conditions.items()), 3)
+            if model is likelihood.model and (likelihood.correction or likelihood.error):
+                fitted = _through(fit.values[: len(points), own], x[own], fitted, band_x)
+        parts = {name: f"{name} = {np.median(values[own]):.3g}" for name, values in conditions.items()}
+        if histories and TRAJECTORY in parts:
+            parts[TRAJECTORY] = histories.labels[int(conditions[TRAJECTORY][own[0]])]
+        label = listing(parts.values(), 3)
         with np.errstate(invalid="ignore"):
             band = np.quantile(fitted, QUANTILES, axis=0)
         series.append(Series(label, x[own], measured.values[own], bars[:, own], band_x, band))
     return Panel(x_label, with_unit(formula.text, unit_of(formula, likelihood.model)), series, is_arrhenius)
+
+
+def _through(values: np.ndarray, times: np.ndarray, curves: np.ndarray, curve_times: np.ndarray) -> np.ndarray:
+    """Move a surrogate's curves through the corrected `values`, by an offset that is linear between their times."""
+    offsets = values - curves[:, np.searchsorted(curve_times, times)]
+    return curves + np.array([np.interp(curve_times, times, own) for own in offsets])
 
 
 def _series(rows: np.ndarray, conditions: list[np.ndarray], tolerance: float) -> list[np.ndarray]:
@@ -101,3 +115,10 @@ def _times_between(times: np.ndarray, start: float) -> np.ndarray:
         return np.union1d(times, np.geomspace(times[0], times[-1], BAND_TIMES))
     first = min(start, times[0]) if times[0] - start < 0.5 * (times[-1] - start) or len(times) == 1 else times[0]
     return np.union1d(times, np.linspace(first, times[-1], BAND_TIMES))
+
+
+def _times_along(times: np.ndarray, drive: Drive) -> np.ndarray:
+    """Return the measured times with their history's own, which show its jumps, and with even ones if it has few."""
+    own = drive.times[drive.times <= times[-1]]
+    filling = _times_between(times, drive.times[0]) if len(own) < BAND_TIMES else times
+    return np.union1d(filling, own[:: 1 + len(own) // HISTORY_TIMES])

@@ -14,6 +14,7 @@ BURN_IN_STEPS, MAX_BURN_INS = 100, 30  # The burn-in checks for a plateau after 
 MAX_STEPS = 20_000  # Chains that have not converged after this many steps stop, so that a call ends in bounded time.
 MIN_CHAIN_LENGTH = 40  # A chain must last this many autocorrelation times, or the estimate of that time is unreliable.
 MAX_R_HAT = 1.05  # This is a customary limit on the split R-hat of chains that agree with each other.
+BRIEF_LOOKS, BRIEF_GAP = 8, 15  # A short run keeps so many steps, this far apart, which is about enough to mix.
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
@@ -70,6 +71,16 @@ def run_chains(
         steps = int(min(max(needed, 0.2 * done), 2 * done, MAX_STEPS - done))
     points = chain[:: max(1, int(times.min() / 2))].reshape(-1, walkers.shape[1])
     return Chains(rng.permutation(points), chain[-1], effective, is_converged)
+
+
+def run_briefly(
+    deviance: Deviance, ridge: Ridge, walkers: np.ndarray, rng: np.random.Generator, bar: tqdm
+) -> np.ndarray:
+    """Return the walkers' positions at BRIEF_LOOKS steps of a short run, in random order, without any check."""
+    sampler = _sampler(partial(ridge.log_density, deviance), walkers, rng)
+    sampler.run_mcmc(ridge.straightened(walkers), BRIEF_LOOKS, thin_by=BRIEF_GAP, skip_initial_state_check=True)
+    bar.update(BRIEF_LOOKS * BRIEF_GAP)
+    return rng.permutation(ridge.points(sampler.get_chain(flat=True)))
 
 
 def _sampler(log_density: LogDensity, walkers: np.ndarray, rng: np.random.Generator) -> emcee.EnsembleSampler:

@@ -13,6 +13,7 @@ from data_gen.importers.columns import Columns, from_memory, match_columns, read
 from data_gen.importers.headers import name_and_unit
 from data_gen.importers.table import Dialect
 from lilan.analysis.forward import ForwardModel
+from lilan.analysis.histories import TRAJECTORY
 from lilan.surrogate.calls import column_keys, is_table
 
 MAX_ROWS = 5000  # Every step of the sampler predicts every row, so a longer table should be averaged first.
@@ -32,7 +33,7 @@ def read_columns(given: Any, dialect: Dialect | None = None, input_names: Sequen
                 f"measurements is a {type(given).__name__}. Give a file, a data frame or a dict of columns."
             )
         return _counted(from_memory("measurements", {str(key): given[key] for key in column_keys(given)}))
-    blocks = read_blocks(Path(given), dialect or Dialect(), [*OWN_COLUMNS, *input_names])
+    blocks = read_blocks(Path(given), dialect or Dialect(), [*OWN_COLUMNS, *input_names], [TRAJECTORY])
     table = _counted(next(blocks))
     for block in blocks:
         cells: dict[str, Sequence[Any]] = {key: [*own, *block.cells[key]] for key, own in table.cells.items()}

@@ -1,15 +1,14 @@
-"""Sample a posterior with a surrogate, and correct the surrogate's error with a few calls of the solver."""
+"""Correct a surrogate's error with an equation's solver, whose solves are cheap enough to make by the hundred."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, softmax
-from tqdm import tqdm
+from scipy.special import ndtr
 
-from lilan.analysis.chains import Chains, run_chains
+from lilan.analysis.chains import Chains
 from lilan.analysis.forward import SolverModel
-from lilan.analysis.likelihood import Likelihood
-from lilan.analysis.ridge import find_ridge
+from lilan.analysis.likelihood import Correction, Likelihood
+from lilan.analysis.sampling import Sampler, importance_weights, overlap
 
 MAX_CORRECTIONS = 3  # Each attempt costs a run of the chains and over a hundred solves, so few are made.
 MIN_OVERLAP = 0.8  # A correction holds if reweighting by the solver keeps this fraction of the effective sample size.
@@ -18,56 +17,58 @@ FIT_POINTS = 2000  # The fit is evaluated at this many samples, which is enough 
 
 @dataclass(frozen=True)
 class SolverCheck:
+    """The comparison of a corrected surrogate's posterior with the solver's, at some fresh samples."""
+
     overlap: float  # the effective fraction of the samples after reweighting them by the solver
-    shifts: np.ndarray  # how far the surrogate's error moved each unknown's mean, in standard deviations
     solved: int  # the number of samples at which the two were compared
+    runs: int  # the number of trajectories that were solved in all
 
     @property
     def holds(self) -> bool:
         return self.overlap >= MIN_OVERLAP
 
 
-def sample(likelihood: Likelihood, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm) -> Chains:
-    return run_chains(likelihood.deviance, find_ridge(likelihood.residuals, walkers, rng), walkers, wanted, rng, bar)
-
-
 def sample_corrected(
-    plain: Likelihood, solver: SolverModel, walkers: np.ndarray, wanted: int, rng: np.random.Generator, bar: tqdm
+    plain: Likelihood, solver: SolverModel, walkers: np.ndarray, sampler: Sampler
 ) -> tuple[Likelihood, Chains, SolverCheck]:
     """Fit the surrogate's error at the walkers' positions, and run the chains with that correction added.
 
     Fresh samples then show whether the solver agrees. If it does not, the error is fitted again at those samples.
     """
-    count, initial_walkers, exact = max(128, 2 * len(walkers)), walkers, replace(plain, model=solver)
-    points = np.vstack([walkers, walkers + 0.5 * (rng.permutation(walkers) - walkers)])
-    solved, likelihood = exact.readings(points), plain
+    count, exact = max(128, 2 * len(walkers)), replace(plain, model=solver)
+    points = np.vstack([walkers, walkers + 0.5 * (sampler.rng.permutation(walkers) - walkers)])
+    solved, likelihood, n_points = exact.readings(points), plain, len(points)
     for _ in range(MAX_CORRECTIONS):
         is_solved = np.isfinite(solved).all(axis=1)
         if is_solved.sum() > plain.unknowns.n_inputs + 1:
-            likelihood = plain.corrected(points[is_solved], solved[is_solved])
-        chains = sample(likelihood, walkers, wanted, rng, bar)
+            likelihood = replace(plain, correction=_linear(plain, points[is_solved], solved[is_solved]))
+        chains = sampler.chains(likelihood, walkers)
         walkers, points = chains.walkers, chains.points[:count]
-        solved = exact.readings(points)
-        overlap = _effective_fraction(_weights(exact.fit(points, solved).deviance, likelihood.deviance(points)))
-        if overlap >= MIN_OVERLAP:
+        solved, n_points = exact.readings(points), n_points + len(points)
+        agreement = overlap(exact.fit(points, solved).deviance, likelihood.deviance(points))
+        if agreement >= MIN_OVERLAP:
             break
+    n_experiments = len(plain.measured.observables.experiments[0])
+    return likelihood, chains, SolverCheck(agreement, len(points), n_points * n_experiments)
 
-    # The uncorrected posterior's mean comes from importance weights, or from its own walkers if those degenerate.
+
+def surrogate_shifts(plain: Likelihood, plain_walkers: np.ndarray, final: Likelihood, chains: Chains) -> np.ndarray:
+    """Return how far the uncorrected surrogate moves each unknown's mean, in standard deviations of the posterior.
+
+    The uncorrected posterior's mean comes from importance weights, or from its own walkers if those degenerate.
+    """
     some = chains.points[:FIT_POINTS]
-    weights, fractions = _weights(plain.deviance(some), likelihood.deviance(some)), ndtr(some)
-    plain_mean = weights @ fractions if _effective_fraction(weights) > 0.1 else ndtr(initial_walkers).mean(axis=0)
-    shifts = (plain_mean - fractions.mean(axis=0)) / fractions.std(axis=0).clip(1e-12)
-    return likelihood, chains, SolverCheck(overlap, shifts, len(points))
+    deviances, fractions = (plain.deviance(some), final.deviance(some)), ndtr(some)
+    is_near = overlap(*deviances) > 0.1
+    plain_mean = importance_weights(*deviances) @ fractions if is_near else ndtr(plain_walkers).mean(axis=0)
+    return (plain_mean - fractions.mean(axis=0)) / fractions.std(axis=0).clip(1e-12)
 
 
-def _weights(wanted: np.ndarray, sampled: np.ndarray) -> np.ndarray:
-    """Return importance weights from the `sampled` deviances to the `wanted` ones. An unsolved point gets 0."""
-    is_possible = np.isfinite(wanted) & np.isfinite(sampled)
-    weights = np.zeros(len(wanted))
-    if is_possible.any():
-        weights[is_possible] = softmax((sampled[is_possible] - wanted[is_possible]) / 2)
-    return weights
+def _linear(plain: Likelihood, points: np.ndarray, true_readings: np.ndarray) -> Correction:
+    """Fit the errors at the points by least squares, as a linear function of the unknown inputs' fractions."""
 
+    def terms(points: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(points)), ndtr(points[:, : plain.unknowns.n_inputs])])
 
-def _effective_fraction(weights: np.ndarray) -> float:
-    return float(1 / (len(weights) * np.sum(weights**2))) if weights.any() else 0.0
+    coefficients = np.linalg.lstsq(terms(points), true_readings - plain.readings(points), rcond=None)[0]
+    return lambda points: terms(points) @ coefficients

@@ -8,11 +8,13 @@ from scipy.special import ndtr
 
 from data_gen.base.errors import listing, sentence
 from lilan.analysis.chains import Chains
-from lilan.analysis.correction import SolverCheck
 from lilan.analysis.forward import ForwardModel, SurrogateModel
+from lilan.analysis.history_doubts import history_doubts
 from lilan.analysis.likelihood import Fit, Likelihood
 from lilan.analysis.priors import default_prior
 from lilan.analysis.residuals import correlation_caution
+from lilan.analysis.trust import Trust
+from lilan.scaling.state_measures import absolute_spreads
 from lilan.tables import percent
 
 # A posterior presses on its prior if over PRESSING of it, five times the prior's own, is in its first or last EDGE.
@@ -34,14 +36,12 @@ class Diagnosis:
         chains: Chains,
         fit: Fit,
         best_point: np.ndarray,
-        check: SolverCheck | None,
+        trust: Trust,
         solver: ForwardModel | None,
     ) -> None:
         self.likelihood, self.model, self.measured = likelihood, likelihood.model, likelihood.measured
         self.priors, self.fractions = likelihood.unknowns.priors, ndtr(chains.points)
-        self.best_point, self.best, self.check = best_point, likelihood.fit(best_point[None]), check
-        self.is_exact = not isinstance(self.model, SurrogateModel)
-        self.is_checked = self.is_exact or bool(check and check.holds)
+        self.best_point, self.best, self.trust = best_point, likelihood.fit(best_point[None]), trust
         self.remarks = [f"{chains.effective:,} effective samples."]
         self.cautions: list[str] = []
         if not chains.is_converged:
@@ -54,9 +54,11 @@ class Diagnosis:
         self.pressing = self._judge_edges()
         self._judge_narrowing()
         self._judge_modes()
-        self._judge_check(check)
-        if not self.is_checked:
+        self.remarks += trust.remarks
+        self.cautions += trust.cautions
+        if not trust.is_checked:
             self._judge_region(chains)
+        self._judge_histories(chains)
         if self.measured.observables.has_fronts:
             self._judge_fronts(solver)
         self.remarks += self.measured.remarks
@@ -83,6 +85,8 @@ class Diagnosis:
                 f"{self._own_error() or 'Check their units and sigma, and the equation.'}"
             )
             return False
+        if self.likelihood.error:  # A small chi squared may only mean that the surrogate is better than estimated.
+            return True
         # At a draw from the posterior, as at the truth, chi squared has a degree of freedom for each measurement.
         typical = np.median(np.sum(fit.residuals[:, is_given] ** 2, axis=1))
         freedom = count - len(self.priors)
@@ -96,11 +100,13 @@ class Diagnosis:
 
     def _own_error(self) -> str | None:
         """Return a warning that the misfit may be the surrogate's error, or None if the solver has ruled that out."""
-        if self.is_checked or not isinstance(self.model, SurrogateModel):
+        if self.trust.is_checked or not isinstance(self.model, SurrogateModel):
             return None
         observables, errors = self.measured.observables, self.model.metadata.test_error
         keys = ["test/direct_front_error_max", "test/front_time_error_max"] if observables.has_fronts else []
-        found = [errors[key] for key in (*keys, "test/component_error_p99") if key in errors]
+        if not absolute_spreads(self.model.metadata.scaling).any():  # Otherwise a relative error would mislead.
+            keys.append("test/component_error_p99")
+        found = [errors[key] for key in keys if key in errors]
         scales = np.where(self.measured.is_lognormal, 1, np.abs(self.measured.values)).clip(1e-300)
         sigma = np.median(self.best.sigmas[0] / scales)
         sizes = f": its errors in its test reach {percent(found[0])}, and sigma is {percent(sigma)}" if found else ""
@@ -168,27 +174,20 @@ class Diagnosis:
                 "it, so look at the corner plot."
             )
 
-    def _judge_check(self, check: SolverCheck | None) -> None:
-        if check is None:
-            if not self.is_exact:
-                self.cautions.append(
-                    "The result is unchecked: the surrogate's own error is not in it. "
-                    "Give the problem, and its solver checks it."
-                )
-            return
-        worst = int(np.abs(check.shifts).argmax())
-        shift = f"{abs(check.shifts[worst]):.2f} standard deviations ({list(self.priors)[worst]})"
-        moved = f"The surrogate's error moved a mean by up to {shift}"
-        agreement = f"on {check.solved} samples, the solver's posterior overlaps this one by {check.overlap:.0%}"
-        if check.holds:
-            self.remarks.append(f"{moved}. That is corrected: {agreement}.")
-        else:
-            self.cautions.append(f"{moved}, and that cannot be corrected: {agreement}. Train a better surrogate.")
-
     def _judge_region(self, chains: Chains) -> None:
         """Caution where the posterior lies in a part of the box about which the surrogate's test says nothing."""
         observables, unknowns = self.measured.observables, self.likelihood.unknowns.at(chains.points[:REGION_POINTS])
         self.cautions += self.model.doubts_at(observables.filled(np.unique(observables.inputs, axis=0), unknowns))
+
+    def _judge_histories(self, chains: Chains) -> None:
+        """Caution against histories that are out of distribution, even if runs have corrected the result."""
+        unknowns = self.likelihood.unknowns.at(chains.points[:REGION_POINTS])
+        effect = (
+            "Runs have corrected the surrogate near this posterior, but its error may hide another."
+            if self.trust.is_checked
+            else "The surrogate's error may exceed its estimate, so the intervals may be too narrow."
+        )
+        self.cautions += history_doubts(self.measured.observables, unknowns, effect)
 
     def _judge_fronts(self, solver: ForwardModel | None) -> None:
         observables, unknowns = self.measured.observables, self.likelihood.unknowns.at(self.best_point[None])

@@ -117,6 +117,11 @@ def _tree(node: ast.expr, name_of: Callable[[str], str], depth: int) -> Node:
             operation, arguments = OPERATORS[type(sign)], [operand]
         case ast.Call(ast.Name(id=word), arguments, []) if word in FUNCTIONS and FUNCTIONS[word].nin == len(arguments):
             operation = FUNCTIONS[word]
+        case ast.Call(ast.Name(id="min" | "max" as word), [_], []):
+            raise InputError(
+                f"{word} in a formula compares two values, as in {word}(a, b). For an extreme over time, let the "
+                "simulator return it as a per-run number"
+            )
         case _:
             raise SyntaxError
     return operation, tuple(_tree(argument, name_of, depth - 1) for argument in arguments)

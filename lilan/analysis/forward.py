@@ -1,7 +1,8 @@
 """The forward model of an analysis, which gives states and fronts for inputs: a surrogate, or a solver."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +17,15 @@ from data_gen.problems.base import Probes, Problem, is_wide
 from data_gen.problems.inputs import Choices, as_vector, positions
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import Trajectories
+from data_gen.simulators.noise import Noise
 from lilan.analysis.box import Box
+from lilan.analysis.histories import TRAJECTORY, GivenHistories
+from lilan.analysis.history_table import read_given_histories
 from lilan.saved.file import DELAY_DOUBT
 from lilan.scaling.fronts import choose_front, is_gas
+from lilan.surrogate.calls import check_no_signals
+from lilan.surrogate.scalars import over_time
+from lilan.surrogate.signals.arguments import History
 from lilan.surrogate.solver import Solver, equation_of
 from lilan.surrogate.solver_trajectories import solve_arrays
 from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of
@@ -42,14 +49,32 @@ class ForwardModel(ABC):
     scope: str  # what a message calls the ranges
     widen: str  # the sentence that says how to get wider ranges
     ends_early = False
+    timeless_names: Collection[str] = ()  # the states that are no time series, and are read at the first time
+    signal_names: Sequence[str] = ()
+    histories: GivenHistories | None = None  # If there are any, a row of inputs ends with the position of its history.
 
     @cached_property
     @abstractmethod
     def front(self) -> Front: ...
 
-    @abstractmethod
     def states(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the states (N, T, n_x), with NaN where a solve fails."""
+        if self.histories:
+            return self.histories.followed(self._follow, inputs, times, len(self.state_names))
+        return self._trajectories(inputs, times)
+
+    @abstractmethod
+    def _follow(self, history: History) -> np.ndarray:
+        """Return the states (N, T, n_x) at every row of a history."""
+
+    @abstractmethod
+    def _trajectories(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the states (N, T, n_x) of a model without signals."""
+
+    def bind(self, histories: GivenHistories) -> None:
+        """Make the model follow these histories, whose times take the place of the problem's own."""
+        self.histories, self.times = histories, histories.times
+        self.limits = float(self.times[0]), float(self.times[-1])
 
     @abstractmethod
     def front_times(self, inputs: np.ndarray) -> np.ndarray: ...
@@ -73,6 +98,12 @@ class ForwardModel(ABC):
         """List the reasons to distrust the distributions that the box gives these inputs."""
         return []
 
+    @cached_property
+    def timed_names(self) -> set[str]:
+        """The names in a formula that make it depend on the time."""
+        series = set(self.state_names).difference(self.timeless_names)
+        return series | {"time", *self.signal_names} if series else series
+
     @property
     def is_mechanism(self) -> bool:
         return is_gas(self.state_names, dict(self.units)) and self.input_names[:2] == ["T", "p"]
@@ -83,7 +114,7 @@ class ForwardModel(ABC):
 
     def symbol(self, name: str) -> str:
         """Return an input's name in formulas. It is prefixed if taken: a gas's T is a state, and its p only initial."""
-        is_taken = name in (*self.state_names, "time") or (self.is_mechanism and name == "p")
+        is_taken = name in (*self.state_names, *self.timed_names) or (self.is_mechanism and name == "p")
         return f"input_{name}" if is_taken else name
 
     def rows_with(self, known: Mapping[str, Any], count: int) -> np.ndarray:
@@ -93,10 +124,11 @@ class ForwardModel(ABC):
             raise InputError(
                 f"the initial field has no range to vary over. Give its values too: {listing(missing, 3)}."
             )
-        rows = np.zeros((count, len(self.input_names)))
+        columns = [*self.input_names, TRAJECTORY] if self.histories else self.input_names
+        rows = np.zeros((count, len(columns)))
         rows[:, :n_ranges] = self.box.low
         for name, values in known.items():
-            rows[:, self.input_names.index(name)] = values
+            rows[:, columns.index(name)] = values
         return rows
 
     def checked_fixed(self, fixed: Any) -> tuple[dict[str, float], dict[str, float]]:
@@ -107,6 +139,10 @@ class ForwardModel(ABC):
         constants: dict[str, float] = {}
         for key, given in (fixed or {}).items():
             name = matching(key, self.input_names)
+            if name is None and key in self.signal_names:
+                raise InputError(f"{key} is fixed, but is a signal. Give its value in the history.")
+            if name is None and isinstance(given, str) and any(given in own for own in self.choices.values()):
+                raise self.no_such_input(key, "to fix")
             if name is not None and name in self.choices:
                 value = positions(name, self.choices[name], given)
             else:
@@ -135,11 +171,16 @@ class SurrogateModel(ForwardModel):
     scope, widen = "trained range", "Train on a wider one."
 
     def __init__(self, surrogate: Surrogate) -> None:
+        surrogate = over_time(surrogate)
         self.surrogate, self.metadata = surrogate, metadata_of(surrogate)
+        self.timeless_names = surrogate.state_names if self.metadata.is_steady else self.metadata.scalars
         metadata, of_data = self.metadata, self.metadata.origin.get("data", {})
         self.input_names, self.state_names, self.times = surrogate.input_names, surrogate.state_names, surrogate.times
+        self.signal_names = surrogate.signal_names
         self.units, self.choices, self.limits = metadata.units, metadata.choices, metadata.scaling.time.limits
         self.meanings = dict(of_data.get("input_meanings", {}))
+        self.training_runs = of_data.get("runs") or metadata.test_error.get("runs")  # It may be unknown.
+        self.is_stochastic = bool((noise := Noise.of(of_data)) and noise.noisy)
         self.ends_early = bool(metadata.layout and metadata.layout.end_time_network)
 
         count, conditions = metadata.scaling.n_parameters, metadata.origin.get("conditions", {})
@@ -157,7 +198,11 @@ class SurrogateModel(ForwardModel):
     def front(self) -> Front:
         return front_of(self.surrogate)
 
-    def states(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _follow(self, history: History) -> np.ndarray:
+        signals = dict(zip(self.signal_names, history.signals[0].T, strict=True))
+        return self.surrogate.predict(history.inputs, history.times[0], signals=signals, out_of_range="ignore")
+
+    def _trajectories(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.surrogate.predict(inputs, times, out_of_range="ignore")
 
     def front_times(self, inputs: np.ndarray) -> np.ndarray:
@@ -170,8 +215,8 @@ class SurrogateModel(ForwardModel):
         return self.metadata.origin.get(DELAY_DOUBT)
 
     def doubts(self, varied: Collection[str]) -> list[str]:
-        """Caution against guessed distributions, untested levels, dependent inputs and regions where runs fail."""
-        doubts, scaling = self.distribution_doubts(varied), self.metadata.scaling
+        """Caution against untested levels, dependent inputs and regions where runs fail."""
+        doubts, scaling = [], self.metadata.scaling
         if self.design:
             if untested := [name for name in self.design.untested if name in varied]:
                 doubts.append(sentence(self.design.levels_caution(untested)))
@@ -191,7 +236,7 @@ class SurrogateModel(ForwardModel):
         doubts, scaling = [], self.metadata.scaling
         if self.design and (names := self.design.inputs_between_levels(inputs, self.input_names)):
             doubts.append(sentence(self.design.levels_caution(names)))
-        if scaling.in_distribution or scaling.constraints:
+        if (scaling.in_distribution or scaling.constraints) and not self.histories:  # `history_doubts` covers those.
             outside = self.surrogate.out_of_range(inputs, self.times[:1]).mean()
             if outside > MAX_OUTSIDE:
                 doubts.append(
@@ -225,11 +270,15 @@ class SolverModel(ForwardModel):
 
     def __init__(self, problem: Problem, stands_for: ForwardModel | None = None) -> None:
         self.problem, self.stands_for = problem, stands_for
-        self.input_names, self.state_names, self.times = problem.input_names, problem.state_names, problem.times
+        self.input_names, self.state_names, self.times = problem.constant_names, problem.state_names, problem.times
+        self.signal_names = list(problem.signals)
         self.units, self.choices, self.limits = problem.units, problem.choices, (problem.start, np.inf)
         self.meanings = dict(problem.uncertain_reactions) if isinstance(problem, Mechanism) else {}
-        names, (low, high) = list(problem.bounds), problem.corners
-        self.box = Box(names, low, high, problem.logarithmic, np.isin(names, list(problem.choices)))
+        names, is_constant = list(problem.bounds), ~np.isin(list(problem.bounds), self.signal_names)
+        names, (low, high) = list(itertools.compress(names, is_constant)), problem.corners[:, is_constant]
+        self.box = Box(names, low, high, problem.logarithmic[is_constant], np.isin(names, list(problem.choices)))
+        if stands_for and stands_for.histories:
+            self.bind(stands_for.histories)
 
     @cached_property
     def front(self) -> Front:
@@ -245,7 +294,12 @@ class SolverModel(ForwardModel):
         block = Trajectories(inputs, np.tile(self.times, (len(inputs), 1)), states)
         return choose_front(block, is_gas(self.state_names, dict(self.units)))
 
-    def states(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _follow(self, history: History) -> np.ndarray:
+        states = np.empty((len(history.inputs), history.times.shape[1], len(self.state_names)))
+        solve_arrays(self.problem, history, None, states, threads=None)
+        return states
+
+    def _trajectories(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
         states = np.empty((len(inputs), times.shape[-1], len(self.state_names)))
         solve_arrays(self.problem, (inputs, np.maximum(times, self.problem.start)), None, states, threads=None)
         return states
@@ -260,14 +314,28 @@ class SolverModel(ForwardModel):
         return default_delay_doubt(self.front, self.problem.solve_densely(some, self.problem.solvers[0]))
 
 
-def forward_model(given: Any, call: str) -> ForwardModel:
-    """Wrap a surrogate or a solver as a forward model. `call` is the public function that a refusal names."""
+def forward_model(given: Any, call: str, signals: Any = None) -> ForwardModel:
+    """Wrap a surrogate or a solver as a forward model, and bind it to the histories in the table `signals`.
+
+    `call` is the public function that a refusal names.
+    """
     if not isinstance(given, Surrogate | Solver):
         raise InputError(f"{call} got a {type(given).__name__}. Give a surrogate of trajectories, or a lilan.Solver.")
-    if given.signal_names:
-        raise InputError(f"{call} takes no signals. Differentiate `surrogate.module`, or train with fixed inputs.")
-    if isinstance(given, Surrogate):
-        return SurrogateModel(given)
+    model = SurrogateModel(given) if isinstance(given, Surrogate) else _solver_model(given, call)
+    if not model.signal_names:
+        check_no_signals(signals)
+    elif signals is None:
+        raise InputError(
+            f"{call} needs the history of {listing(model.signal_names)}. Give signals= or --signals, a table with the "
+            f"columns {listing(['time', *model.signal_names])}."
+        )
+    else:
+        same_row = isinstance(model, SurrogateModel) and model.metadata.scaling.driven.same_row
+        model.bind(read_given_histories(signals, model.signal_names, model.input_names, model.units, same_row))
+    return model
+
+
+def _solver_model(given: Solver, call: str) -> SolverModel:
     problem = equation_of(given)
     if not problem.bounds:
         raise InputError(

@@ -14,7 +14,7 @@ from data_gen.base.files import make_folder
 from lilan.analysis.page import write_page
 from lilan.analysis.sobol import Indices
 from lilan.figures import ShownFigure, plain
-from lilan.tables import write_csv
+from lilan.tables import markdown, write_csv
 
 MAX_CURVES = 8  # Only this many of the most important inputs are drawn over time, so that their colours stay distinct.
 KINDS = ("first", "total")
@@ -23,7 +23,7 @@ FILES = ("sensitivity.csv", "sensitivity.html")
 
 @dataclass(frozen=True)
 class Sensitivity(Displayed):
-    """The Sobol indices that `lilan.sensitivity` returns.
+    """The Sobol indices that `lilan.sensitivity` returns. They print as a table of the ranking.
 
     Attributes
     ----------
@@ -57,6 +57,14 @@ class Sensitivity(Displayed):
     meanings: dict[str, str]
     cautions: list[str]
     _found: Indices = field(repr=False)
+
+    def __repr__(self) -> str:
+        view = self._view()
+        rows = [
+            {name: f"{cell:.3f}" if name.startswith(KINDS) else cell for name, cell in row.items()}
+            for row in self.ranking()
+        ]
+        return "\n".join([view.title, markdown(rows), *view.remarks, *(f"Caution: {one}" for one in view.cautions)])
 
     def ranking(self) -> list[dict[str, Any]]:
         """Rank the inputs by their indices over all times, which are weighted by the quantity's variance at each.

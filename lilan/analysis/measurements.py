@@ -16,6 +16,8 @@ from data_gen.importers.text import number
 from lilan.analysis.columns import check_near_misses, under_our_names
 from lilan.analysis.formulas import Formula, parse_formula
 from lilan.analysis.forward import FRONT_TIME, ForwardModel
+from lilan.analysis.histories import TRAJECTORY
+from lilan.analysis.history_table import check_times_in_histories, pair_with_histories
 from lilan.analysis.observables import Observables, rows_by_formula, symbols_of
 from lilan.analysis.priors import Prior
 from lilan.analysis.units import check_percent_sigmas, unit_of, value_units, zero_points
@@ -36,7 +38,7 @@ class Measurements:
     sigmas: np.ndarray  # the standard deviation of a value or, if log-normal, of its logarithm; NaN for a formula
     sigma_formulas: dict[Formula, np.ndarray]  # the rows to which each formula applies
     is_lognormal: np.ndarray
-    known: dict[str, np.ndarray]  # the values of the known inputs
+    known: dict[str, np.ndarray]  # the values of the known inputs and, as TRAJECTORY, the position of each history
     priors: dict[str, Prior]  # the user's, and those of unknown sigmas that had none
     remarks: list[str]
     cautions: list[str]
@@ -52,6 +54,10 @@ class _Reader:
     def __init__(self, columns: Columns, model: ForwardModel, priors: Mapping[str, Prior], fixed: Any) -> None:
         self.table, self.others = under_our_names(columns, model)
         self.model, self.priors, self.count = model, dict(priors), len(columns)
+        self.paired: dict[str, np.ndarray] = {}
+        if model.histories:
+            self.paired[TRAJECTORY], header = pair_with_histories(self.table, self.others, model.histories)
+            self.others = [key for key in self.others if key != header]
         self.fixed_inputs, self.fixed_constants = model.checked_fixed(fixed)
         further = [name for name in priors if name not in model.input_names]
         self.free_names = [*further, *self.fixed_constants, *self.others]
@@ -77,7 +83,10 @@ class _Reader:
             key: table.numbers(key, _rows_using(key, formulas, sigma_formulas)) for key in self.others if key in used
         }
 
-        cautions = []
+        cautions, remarks = [], self.conversions.remarks
+        if model.histories:
+            cautions += model.histories.cautions_for(model.box.without(known).names)
+            remarks = list(dict.fromkeys([*remarks, *model.histories.remarks]))
         if ignored:
             cautions.append(
                 f"{table.source}: the columns {listing(ignored, len(ignored))} name no input "
@@ -91,7 +100,7 @@ class _Reader:
             is_lognormal=is_lognormal,
             known=known,
             priors=self.priors,
-            remarks=self.conversions.remarks,
+            remarks=remarks,
             cautions=[*cautions, *self.conversions.cautions],
         )
 
@@ -130,10 +139,10 @@ class _Reader:
                 known[name] = table.quantities(name, model.units.get(name), self.conversions)
             elif name not in known and len(model.choices.get(name, ())) > 1:
                 raise InputError(f"{table.source} has no column '{name}', and a choice cannot be inferred. Add it.")
-        return known
+        return known | self.paired
 
     def _times(self, formulas: list[Formula]) -> np.ndarray:
-        table, timed = self.table, {*self.model.state_names, "time"}
+        table, timed = self.table, self.model.timed_names
         is_timed = np.array([not timed.isdisjoint(formula.names) for formula in formulas])
         if not is_timed.any():
             return np.full(self.count, np.nan)
@@ -226,7 +235,9 @@ class _Reader:
         if (row := first_true(is_front & ~((values > 0) & (values <= span)))) is not None:
             times_word = model.scope.replace("range", "times")
             table.refuse(row, f"a front at {values[row]:g} is outside the {times_word} (0, {span:g}]. Check its unit")
-        if (row := first_true((times < model.limits[0]) | (times > model.limits[1]))) is not None:
+        if model.histories:
+            check_times_in_histories(table, times, known[TRAJECTORY], model.histories)
+        elif (row := first_true((times < model.limits[0]) | (times > model.limits[1]))) is not None:
             table.refuse(row, f"{outside_text('time', times[row], *model.limits, 6, model.scope)}. Remove the row")
         for name, own in known.items():
             if (row := first_true(model.box.is_outside(name, own))) is not None:
@@ -237,6 +248,10 @@ class _Reader:
 def no_such_quantity(name: str, model: ForwardModel) -> str:
     if model.is_mechanism and name == "p":
         return "there is no quantity 'p', since a gas's states are T and the mass fractions. Its first p is input_p"
+    if model.histories and name == FRONT_TIME:
+        return f"there is no {FRONT_TIME} under signals, since no input decides a time. Give a state"
+    if model.histories or not model.timed_names:
+        return f"there is no quantity '{name[:40]}'. Give one of {listing(model.state_names)}"
     return f"there is no quantity '{name[:40]}'. Give {FRONT_TIME}, or one of {listing(model.state_names)}"
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from lilan.analysis.formulas import Formula
 from lilan.analysis.forward import FRONT_TIME, ForwardModel
+from lilan.analysis.histories import BLOCK_VALUES
 
-BLOCK_VALUES = 4_000_000  # At most this many states are predicted at once, which limits their memory to 32 MB.
 FRONT = -1  # This stands in place of a state's index where a reading is the time of the front.
 Values = Mapping[str, np.ndarray]  # These are the unknowns' values by name, each (point,).
 
@@ -32,7 +32,7 @@ class Observables:
     """The formulas of a table's rows, and the fewest trajectories from which a forward model can evaluate them.
 
     Every argument but `model` has an entry for each row. Unknown `inputs` are filled in later, and a row that reads no
-    state has NaN in `times`.
+    time series has NaN in `times`.
     """
 
     def __init__(
@@ -56,6 +56,8 @@ class Observables:
                 rows += own.tolist()
                 states += [numbers[name]] * len(own)
         self.rows, self.states = np.array(rows, int), np.array(states, int)  # each reading's row and state
+        is_timeless = np.isin(model.state_names, list(model.timeless_names))[self.states] & (self.states != FRONT)
+        self.reading_times = np.where(is_timeless, model.times[0], times[self.rows])
         self.front_rows = self.rows[self.states == FRONT]
         self.has_fronts = len(self.front_rows) > 0
 
@@ -105,6 +107,8 @@ class Observables:
             return unknowns[name][:, None]
         if symbol in self._inputs_by_symbol:
             return self.inputs[rows, self.model.input_names.index(name)]
+        if self.model.histories and symbol in self.model.signal_names and symbol not in self.constants:
+            return self._signals[rows, self.model.signal_names.index(symbol)]
         return self.times[rows] if symbol == "time" else self.constants[symbol][rows]
 
     def filled(self, inputs: np.ndarray, unknowns: Values) -> np.ndarray:
@@ -117,13 +121,24 @@ class Observables:
         return whole.reshape(-1, inputs.shape[1])
 
     @cached_property
+    def experiments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct rows of known inputs that the readings need, and the position of each reading's among them."""
+        conditions, experiments = np.unique(self.inputs[self.rows], axis=0, return_inverse=True)
+        return conditions, experiments.ravel()
+
+    @cached_property
+    def _signals(self) -> np.ndarray:
+        assert self.model.histories is not None
+        return self.model.histories.signals_at(self.inputs, self.times)
+
+    @cached_property
     def _batches(self) -> list[_Batch]:
         readings = np.flatnonzero(self.states != FRONT)
         conditions, experiments = np.unique(self.inputs[self.rows[readings]], axis=0, return_inverse=True)
         by_size = defaultdict(list)
         for experiment, inputs in enumerate(conditions):
             own = readings[experiments.ravel() == experiment]
-            times, places = np.unique(self.times[self.rows[own]], return_inverse=True)
+            times, places = np.unique(self.reading_times[own], return_inverse=True)
             by_size[len(times).bit_length()].append((inputs, times, own, places))
         batches = []
         for members in by_size.values():
@@ -146,4 +161,5 @@ def rows_by_formula(formulas: Sequence[Formula]) -> dict[Formula, np.ndarray]:
 
 def symbols_of(model: ForwardModel) -> list[str]:
     """List the names that any formula of this model may use."""
-    return [*model.state_names, FRONT_TIME, *map(model.symbol, model.input_names), "time"]
+    others = model.signal_names or [FRONT_TIME]  # Under signals, no input decides when a front comes.
+    return [*model.state_names, *others, *map(model.symbol, model.input_names), *model.timed_names & {"time"}]

@@ -13,6 +13,7 @@ from data_gen.base.errors import InputError
 from lilan.analysis.likelihood import Likelihood
 
 DRAWS, STARTS = 1600, 96  # Half of the starts are the best draws from the prior, and half are random, to find modes.
+REPEATED_SEARCH = 4  # A search that follows an earlier one has this many times fewer draws, since it is often repeated.
 MAX_JACOBIAN_VALUES = 10_000_000  # Fewer starts are taken if their Jacobians would together have more entries.
 BLOCK_VALUES = 2_000_000  # Points are evaluated in blocks of about this many input values, which limits the memory.
 # These are in standard deviations of a point's normal prior. Beyond MAX_COORDINATE, an input hardly changes.
@@ -32,10 +33,14 @@ class Optima:
     curvatures: np.ndarray
 
 
-def initial_walkers(likelihood: Likelihood, count: int, rng: np.random.Generator, bar: tqdm) -> np.ndarray:
-    """Draw the walkers from Laplace's approximation around each mode, in proportion to that mode's probability."""
+def find_modes(likelihood: Likelihood, rng: np.random.Generator, bar: tqdm, earlier: np.ndarray | None) -> Optima:
+    """Search for the posterior's distinct modes, from draws from the prior.
+
+    With `earlier` samples of a similar posterior, the search starts from the first few of those, and from fewer draws.
+    """
     n_unknowns = len(likelihood.unknowns.names)
-    draws = rng.standard_normal((DRAWS, n_unknowns))
+    draws = rng.standard_normal((DRAWS if earlier is None else DRAWS // REPEATED_SEARCH, n_unknowns))
+    draws = draws if earlier is None else np.vstack([earlier[: STARTS // REPEATED_SEARCH], draws])
     costs = _costs(likelihood, draws, prior=1.0)
     draws, costs = draws[np.isfinite(costs)], costs[np.isfinite(costs)]
     if len(draws) == 0:
@@ -44,6 +49,7 @@ def initial_walkers(likelihood: Likelihood, count: int, rng: np.random.Generator
             "division by zero, that each sigma is positive, and under log-normal noise that each fit is."
         )
     half = int(np.clip(MAX_JACOBIAN_VALUES // (n_unknowns * len(likelihood.measured.values)), 4, STARTS)) // 2
+    half = half if earlier is None else min(half, STARTS // REPEATED_SEARCH)
     starts = np.union1d(np.argsort(costs)[:half], np.arange(len(draws))[:half])
     optima = descend(likelihood, draws[starts], prior=1.0, bar=bar)
 
@@ -52,12 +58,17 @@ def initial_walkers(likelihood: Likelihood, count: int, rng: np.random.Generator
         offsets = point - optima.points[modes]
         if np.all(np.einsum("mi,mij,mj->m", offsets, optima.curvatures[modes], offsets) > SAME_MODE):
             modes.append(index)
-    precisions, axes = np.linalg.eigh(optima.curvatures[modes])
+    return Optima(optima.points[modes], optima.costs[modes], optima.curvatures[modes])
+
+
+def initial_walkers(likelihood: Likelihood, modes: Optima, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the walkers from Laplace's approximation around each mode, in proportion to that mode's probability."""
+    precisions, axes = np.linalg.eigh(modes.curvatures)
     precisions = precisions.clip(1)  # The prior alone gives a precision of 1, which rounding may lose.
-    weights = softmax(-optima.costs[modes] - 0.5 * np.log(precisions).sum(axis=1))
-    owners = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count).clip(max=len(modes) - 1)
-    centres = optima.points[modes][owners]
-    steps = rng.standard_normal((count, n_unknowns)) / np.sqrt(precisions[owners])
+    weights = softmax(-modes.costs - 0.5 * np.log(precisions).sum(axis=1))
+    owners = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count).clip(max=len(weights) - 1)
+    centres = modes.points[owners]
+    steps = rng.standard_normal(centres.shape) / np.sqrt(precisions[owners])
     offsets = np.array([axes[owner] @ step for owner, step in zip(owners, steps, strict=True)])
     is_possible = np.isfinite(_costs(likelihood, centres + offsets, prior=1.0))
     return centres + np.where(is_possible[:, None], offsets, 1e-3 * offsets)
@@ -115,7 +126,7 @@ def _derivatives(likelihood: Likelihood, points: np.ndarray, prior: float) -> tu
     for block in _blocks(likelihood, points, copies=2 * size):
         fit = likelihood.fit((block[:, None] + offsets).reshape(-1, size))
         with np.errstate(all="ignore"):
-            found = np.stack([fit.residuals, np.log(fit.sigmas)]).reshape(2, len(block), 2, size, -1)
+            found = np.stack([fit.residuals, np.log(fit.scales)]).reshape(2, len(block), 2, size, -1)
             is_usable = np.isfinite(found).all(axis=(0, 2)) & (np.abs(found[0]).max(axis=1) < 1e50)
             slopes = (found[:, :, 0] - found[:, :, 1]) / (2 * DIFFERENCE_STEP)
             of_residuals, of_log_sigmas = np.where(is_usable, slopes, 0)

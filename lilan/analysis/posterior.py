@@ -45,9 +45,11 @@ class Posterior(Displayed):
     pressing : list of str
         The unknowns whose posterior an end of the prior cuts off.
     checked : bool
-        Whether the solver made the result, or agrees with it.
+        Whether the solver made the result or agrees with it, or the posterior has settled under new runs.
     surrogate_shifts : array (n,) or None
         How far the uncorrected surrogate had moved each mean, in standard deviations.
+    runs : int
+        The number of new runs of the problem that were made. Those that were found in the store do not count.
     remarks, cautions : list of str
         Sentences that describe the result, and each reason not to trust it.
     """
@@ -62,6 +64,7 @@ class Posterior(Displayed):
     pressing: list[str]
     checked: bool
     surrogate_shifts: np.ndarray | None
+    runs: int
     remarks: list[str]
     cautions: list[str]
     _priors: list[Prior] = field(repr=False)

@@ -22,6 +22,7 @@ from data_gen.problems.inputs import Range
 from lilan.analysis.box import Box
 from lilan.analysis.forward import ForwardModel
 
+TAKEN_NAMES = ("front_time", "time", "value")  # These have a meaning in formulas, and so cannot name an unknown.
 MAX_UNKNOWNS = 200  # More unknowns are refused, since the walkers and the steps that they need both grow with them.
 MAX_TRUNCATED = 0.05  # An input's range may cut off this fraction of its prior, a mere tail, without a caution.
 FORMS = (
@@ -100,9 +101,9 @@ def read_priors(given: Any, model: ForwardModel) -> dict[str, Prior]:
         name = matching(key, model.input_names) or str(key)
         if name in priors:
             raise InputError(f"{name} has two priors. Give one.")
-        if name not in model.input_names and name in (*model.state_names, "front_time", "time", "value"):
+        if name not in model.input_names and name in (*model.state_names, *model.signal_names, *TAKEN_NAMES):
             raise InputError(f"'{name}' has a prior, but is neither an input nor a free name. Choose another name.")
-        priors[name] = _prior(name, text)
+        priors[name] = parse_prior(name, text)
     return priors
 
 
@@ -114,24 +115,31 @@ def unknowns_of(model: ForwardModel, known: Collection[str], priors: Mapping[str
             reason = "a column, or is fixed" if name in known else "no range"
             raise InputError(f"{name} has a prior, but has {reason}, and so is not inferred. Leave out one of the two.")
     cautions = model.distribution_doubts([name for name in box.names if name not in priors])
-    for name, low, high in zip(box.names, box.low.tolist(), box.high.tolist(), strict=True):
-        if name not in priors:
-            found[name] = default_prior(box, name)
-            continue
-        prior = priors[name]
-        kept, where = prior.fraction_within(low, high), f"the {model.scope} {interval_text(low, high, 6)}"
-        if kept < 1e-6:
-            raise InputError(f"the prior {prior.describe()} of {name} lies outside {where}. Check its unit.")
-        if kept < 1 - MAX_TRUNCATED:
-            cautions.append(f"{1 - kept:.0%} of the prior of {name} lies outside {where}, and is cut off.")
-        found[name] = replace(prior, low=max(prior.low, low), high=min(prior.high, high))
+    for name in box.names:
+        found[name] = within_range(priors[name], name, model, cautions) if name in priors else default_prior(box, name)
     found |= {name: prior for name, prior in priors.items() if name not in found}
+    if not (found or model.input_names):
+        raise InputError(
+            "there is nothing to infer, since this model has signals but no constant inputs. Make the unknowns inputs "
+            "of the problem, or measure a formula with an unknown that has a prior, such as 'y + offset'."
+        )
     if not 0 < len(found) <= MAX_UNKNOWNS:
         raise InputError(
             f"{len(found)} inputs are unknown, and 1 to {MAX_UNKNOWNS} can be inferred. "
             "The measurements must have a column for each known input, and none for an unknown one."
         )
     return Unknowns(found, len(box.names), cautions)
+
+
+def within_range(prior: Prior, name: str, model: ForwardModel, cautions: list[str], noun: str = "prior") -> Prior:
+    """Truncate an input's prior to the model's range, and add to the `cautions` if that cuts off more than a tail."""
+    low, high = model.box.range_of(name)
+    kept, where = prior.fraction_within(low, high), f"the {model.scope} {interval_text(low, high, 6)}"
+    if kept < 1e-6:
+        raise InputError(f"the {noun} {prior.describe()} of {name} lies outside {where}. Check its unit.")
+    if kept < 1 - MAX_TRUNCATED:
+        cautions.append(f"{1 - kept:.0%} of the {noun} of {name} lies outside {where}, and is cut off.")
+    return replace(prior, low=max(prior.low, low), high=min(prior.high, high))
 
 
 def default_prior(box: Box, name: str) -> Prior:
@@ -141,8 +149,9 @@ def default_prior(box: Box, name: str) -> Prior:
     return Prior(*box.range_of(name), bool(box.logarithmic[box.names.index(name)]))
 
 
-def _prior(name: str, given: Any) -> Prior:
-    refusal = InputError(f"cannot read the prior {given!r} of {name}. Give {FORMS}.")
+def parse_prior(name: str, given: Any, noun: str = "prior") -> Prior:
+    """Read a distribution in one of the FORMS. Messages call it by the `noun`."""
+    refusal = InputError(f"cannot read the {noun} {given!r} of {name}. Give {FORMS}.")
     kind, numbers = "", given
     if isinstance(given, Range):
         kind, numbers = {None: "", True: "loguniform", False: "uniform"}[given.log], (given.low, given.high)
@@ -150,7 +159,7 @@ def _prior(name: str, given: Any) -> Prior:
         if not (parts := re.fullmatch(r"([a-z]*)[(\[](.*)[)\]]", re.sub(r"\s|(?<=log)[-_]", "", given.lower()))):
             raise refusal
         kind, numbers = parts[1], parts[2].split(",")
-    refuse_clock_values(numbers, f"the prior of {name}")
+    refuse_clock_values(numbers, f"the {noun} of {name}")
     try:
         first, second = map(float, numbers)
     except (TypeError, ValueError):

@@ -23,22 +23,22 @@ def quantity_errors(model: SurrogateModel, observables: Observables, inputs: Map
     readings = observables.read(model, inputs)
     values, rows = observables.values(readings, inputs), observables.filled(observables.inputs[:1], inputs)
     states = [name for _, name in observables.slots if name != FRONT_TIME]
-    errors = _state_errors(model, rows, observables.times, states)
+    errors = typical_errors(model, rows, np.nan_to_num(observables.times, nan=model.times[0]), states)
     squares = np.zeros(values.shape)
     for (_, name), slot in observables.slots.items():
         moved = observables.capped(readings).copy()
-        moved[:, slot] += -_front_error(model) * moved[:, slot] if name == FRONT_TIME else errors[name]
+        moved[:, slot] += -front_error(model) * moved[:, slot] if name == FRONT_TIME else errors[name]
         squares += (observables.values(moved, inputs) - values) ** 2
     return np.ma.median(np.ma.masked_invalid(np.sqrt(squares)), axis=0).filled(0)
 
 
-def _front_error(model: SurrogateModel) -> float:
+def front_error(model: SurrogateModel) -> float:
     """Return the mean relative error of the front's time on the test runs."""
     errors = model.metadata.test_error
     return errors.get("test/direct_front_error", errors.get("test/front_time_error", 0.0))
 
 
-def _state_errors(
+def typical_errors(
     model: SurrogateModel, inputs: np.ndarray, times: np.ndarray, names: list[str]
 ) -> dict[str, np.ndarray]:
     """Return the typical absolute error (row, time) of each named state. It is NaN for rows that are out of range."""
@@ -55,7 +55,7 @@ def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.nda
     """Turn the surrogate's one relative estimate for each point into an absolute one (row, time, state)."""
     metadata, layout = model.metadata, model.metadata.layout
     assert metadata.error_estimate is not None
-    states, relative = model.states(inputs, times), error_estimates(model.surrogate, inputs, times)
+    states, relative = model.states(inputs, times), _relative_estimates(model, inputs, times)
     sizes = layout.sizes(np.array(metadata.error_estimate.sizes)) if layout else np.array(metadata.error_estimate.sizes)
     relative = np.where(np.isfinite(relative), relative, np.nan)[:, :, None]
     errors = relative * (np.abs(states) + FLOOR * sizes)
@@ -71,6 +71,13 @@ def _absolute_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.nda
         others = (errors[:, :, members] * weights) @ (1 - np.eye(len(members)))
         errors[:, :, members] = np.minimum(errors[:, :, members], others / weights)
     return errors
+
+
+def _relative_estimates(model: SurrogateModel, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    if model.histories is None:
+        return error_estimates(model.surrogate, inputs, times)
+    along = model.histories.followed(lambda one: error_estimates(model.surrogate, *one)[:, :, None], inputs, times, 1)
+    return along[:, :, 0]
 
 
 def _fractions_of_the_worst(model: SurrogateModel, states: np.ndarray) -> np.ndarray:

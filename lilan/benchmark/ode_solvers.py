@@ -34,7 +34,6 @@ def ode_solvers(problem: ODEProblem | Summed) -> list[ReferenceSolver]:
     """Return an ODE's reference solvers. All get a compiled right-hand side and Jacobian, if the ODE can be traced."""
     equation = problem.solved_problem
     assert isinstance(equation, ODEProblem)
-    observe = problem.sum if isinstance(problem, Summed) else np.asarray
     method = equation.cells.compiled(equation.compiled_control)
     compiled = CompiledSlope(method.equation, equation.start) if method else None
     size = float(np.abs(equation.system(equation.centre).initial).max()) or 1.0
@@ -62,7 +61,7 @@ def ode_solvers(problem: ODEProblem | Summed) -> list[ReferenceSolver]:
                     if compiled:
                         compiled.use(constants[row])
                     states[row] = solve_one(system)
-            return observe(states)
+            return problem.from_solved(inputs, times, states)
 
         return solve
 

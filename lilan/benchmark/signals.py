@@ -59,7 +59,10 @@ def _against_solver(
     """Return the rows for the solver's quickest setting that is as accurate as the surrogate, and all its settings."""
     solver, few = Solver(problem), resized(histories, min(count, ERROR_ROWS))
     truth = prepare_prediction(solver, *few)()
-    cases, scale = Cases(few, truth), np.abs(truth).max() / problem.system(problem.centre).scale
+    cases, scale = (
+        Cases(few, truth),
+        np.abs(truth[..., : len(solver.state_names)]).max() / problem.system(problem.centre).scale,
+    )
     ours = cases.attempt("surrogate", "surrogate", partial(prepare_prediction, surrogate, threads=threads))
     curves: list[Row] = []
     for rtol, fraction in itertools.product(RTOLS, ATOL_FRACTIONS):

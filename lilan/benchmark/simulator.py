@@ -29,7 +29,10 @@ def measure_simulator(surrogate: Surrogate, problem: Simulator, count: int, thre
 
 
 def against_simulator(surrogate: Surrogate, problem: Simulator, arrays: Arrays, count: int, threads: int) -> list[Row]:
-    """Time runs and predictions in turns. The simulator is credited with perfect scaling to several threads."""
+    """Time runs and predictions in turns. The simulator is credited with perfect scaling to several threads.
+
+    A run that is stored already counts with the duration that it had when it was made.
+    """
     logging.getLogger("lilan").info("Timing %d runs of %s", RUNS, problem.name)
     predict_batch = prepare_prediction(surrogate, *resized(arrays, count), threads=threads)
     run_seconds, predict_seconds, errors = [], [], []

@@ -8,7 +8,9 @@ from typing import Any
 from data_gen.base.display import view_of
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
-from lilan.cli.options import add_surrogate, open_surrogate
+from data_gen.importers.columns import Columns
+from lilan.analysis.history_table import open_history_table
+from lilan.cli.options import add_surrogate, dialect, open_surrogate
 from lilan.surrogate.solver import Solver
 from lilan.tables import markdown
 
@@ -20,6 +22,12 @@ def add_model(parser: ArgumentParser) -> None:
 
 def add_analysis_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
+    add(
+        "--signals",
+        type=Path,
+        metavar="TABLE",
+        help="the history of the signals, with a row for each time",
+    )
     add("--fixed", nargs="+", action="extend", default=[], metavar="INPUT=VALUE", help="inputs that do not vary")
     add("-o", "--output", type=Path, required=True, help="folder")
     add("--seed", type=int, default=0, help="default: 0")
@@ -30,6 +38,14 @@ def open_model(options: Namespace) -> Any:
     if (options.surrogate is None) == (options.solver is None):
         raise InputError("there must be one model. Give a surrogate, or else --solver FILE.py:NAME.")
     return open_surrogate(options) if options.solver is None else Solver(options.solver)
+
+
+def open_signals(options: Namespace, model: Any) -> Columns | Path | None:
+    """Read the table of --signals in the dialect of the options. A model without signals refuses it later."""
+    names = getattr(model, "signal_names", None)
+    if options.signals and names:
+        return open_history_table(options.signals, names, dialect(options))
+    return options.signals
 
 
 def write_result(result: Any, folder: Path, files: Sequence[str]) -> None:

@@ -2,8 +2,10 @@
 
 import json
 import logging
+import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from lilan.figures import plain, png
 from lilan.steppers.surrogate.problems import stepped_problem
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
 from lilan.surrogate.fallback import problem_of
+from lilan.surrogate.scalars import over_time
 from lilan.surrogate.surrogate import metadata_of
 
 MAX_VALUES = 500_000_000  # A timed result may have this many values, which take 4 GB.
@@ -53,8 +56,10 @@ def run(options: Namespace) -> None:
         check_size((options.cells, n_states), "--cells", MAX_VALUES)
         metadata, its_problem, measure = contents_of(surrogate)[0], stepped_problem, _measure_stepper
     else:
+        surrogate = over_time(surrogate)
         check_size((options.trajectories, len(surrogate.times), n_states), "--trajectories", MAX_VALUES)
-        metadata, its_problem, measure = metadata_of(surrogate), problem_of, _measure_surrogate
+        metadata, measure = metadata_of(surrogate), _measure_surrogate
+        its_problem = partial(problem_of, run_dir=surrogate.run_dir)
     folder = make_folder(options.output or surrogate_folder(options), "-o DIR")
     problem = None
     if options.problem or metadata.origin.get("builtin_problem"):
@@ -74,6 +79,8 @@ def _measure_surrogate(surrogate: Any, problem: Problem | None, options: Namespa
     from lilan.benchmark.simulator import measure_simulator
     from lilan.benchmark.trajectories import measure_trajectories
 
+    if metadata_of(surrogate).is_steady and problem is None:
+        raise InputError("a steady surrogate is timed against its simulator. Name that with --problem FILE.py:NAME.")
     if surrogate.signal_names:
         result = measure_signals(surrogate, problem, options.trajectories, options.threads)
     elif isinstance(problem, Simulator):
@@ -82,7 +89,10 @@ def _measure_surrogate(surrogate: Any, problem: Problem | None, options: Namespa
         result = measure_trajectories(surrogate, problem, options.trajectories, options.threads)
     origin = metadata_of(surrogate).origin
     result["cost_seconds"] = origin.get("train_seconds", 0) + origin.get("data", {}).get("solve_seconds", 0)
-    return result, describe(result), error_against_time({plain(problem.name if problem else "surrogate"): result})
+    text = describe(result)
+    if metadata_of(surrogate).is_steady:
+        text = re.sub("(whole )?trajectories", "runs", text)
+    return result, text, error_against_time({plain(problem.name if problem else "surrogate"): result})
 
 
 def _measure_stepper(stepper: Any, problem: Problem | None, options: Namespace) -> tuple[Any, str, Figure]:

@@ -9,15 +9,18 @@ from pathlib import Path
 from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder, write_file
 from data_gen.importers.codes import open_any
-from data_gen.sets.dataset import SPLITS, DataSet
+from data_gen.sets.dataset import RECORD, SPLITS, DataSet
+from data_gen.sets.records import read_stretches
 from data_gen.sets.views import MergedSplits
 from lilan.cli.options import add_surrogate, open_surrogate, surrogate_folder
 from lilan.evaluation.page import Page
+from lilan.evaluation.records import score_record
 from lilan.evaluation.report import Scores, score
 from lilan.evaluation.signals import flagged_runs, score_histories
 from lilan.steppers.evaluation.metrics import evaluate_steps
 from lilan.steppers.evaluation.report import step_page
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
+from lilan.surrogate.scalars import over_time
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
@@ -45,7 +48,7 @@ def run(options: Namespace) -> None:
         if isinstance(surrogate, Stepper):
             page = _score_stepper(surrogate, data, options)
         else:
-            page = _score_surrogate(surrogate, data, options)
+            page = _score_surrogate(over_time(surrogate), data, options)
     make_folder(folder, "-o DIR")
     page.write(folder / "report.html", f"{options.surrogate} on {options.data.name}")
     write_file(folder / "metrics.json", json.dumps(page.metrics, indent=2) + "\n")
@@ -66,6 +69,9 @@ def _score_surrogate(surrogate: Surrogate, data: DataSet, options: Namespace) ->
                 f"{listing(wanted) or 'none'}. "
                 "Import the data with the same columns, in the same order."
             )
+    if data.header.is_steady != metadata_of(surrogate).is_steady:
+        ours, theirs = ("times", "none") if data.header.is_steady else ("no times", "some")
+        raise InputError(f"the surrogate has {ours}, but {options.data} has {theirs}. Give runs like its own.")
     if data.header.choices and data.header.choices != metadata_of(surrogate).choices:
         raise InputError(f"{options.data} has other choices than the surrogate. Give them in the same order.")
     origin = metadata_of(surrogate).origin
@@ -73,14 +79,18 @@ def _score_surrogate(surrogate: Surrogate, data: DataSet, options: Namespace) ->
         log.warning("the surrogate was trained on this split, so these are no errors on new runs.")
     if data.count(options.split) == 0:  # A simulator's few runs are not split.
         data = MergedSplits(data)
+    if isinstance(surrogate, DrivenSurrogate) and RECORD in data.header.origin:
+        return score_record(surrogate, data.header, read_stretches(data), [options.split], options.split).page()
     if isinstance(surrogate, DrivenSurrogate):
+        if metadata_of(surrogate).scaling.driven.burn_in:
+            log.warning("the errors include the guess of each run's start. Import with --record to estimate it.")
         scores: Scores = score_histories(surrogate, data, options.split)
         outside = flagged_runs(surrogate, data, options.split).sum()
     else:
         scores, blocks = score(surrogate, data, options.split), data.blocks(options.split)
         outside = sum(surrogate.out_of_range(block.inputs, block.filled_times).sum() for block in blocks)
     if outside:
-        log.warning("%d of the trajectories lie outside the trained range.", outside)
+        log.warning("%d of the runs lie outside the trained range.", outside)
     if scores.caution:
         log.warning(scores.caution)
     return scores.page()

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from data_gen.base.errors import InputError
+from data_gen.base.errors import InputError, listing
 from data_gen.base.files import make_folder, write_file
 from data_gen.chemistry.cells import REACTORS
 from data_gen.solvers.cells import Cells
@@ -15,7 +15,7 @@ from lilan.native.export.plugin import plugin_files
 from lilan.steppers.native.export import stepper_files
 from lilan.steppers.surrogate.fallback import cells_of
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
-from lilan.surrogate.solver import Solver, solver_cells
+from lilan.surrogate.solver import Solver, equation_of, solver_cells
 from lilan.surrogate.solver_systems import system_of
 from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
 
@@ -61,8 +61,9 @@ def _of_surrogate(surrogate: Surrogate, form: str, prefix: str) -> Files:
     if form == "openfoam":
         raise InputError("OpenFOAM steps cells, and this surrogate gives trajectories. Export a stepper, or --solver.")
     from lilan.surrogate.onnx_export import onnx_model
+    from lilan.surrogate.signals.onnx_export import onnx_step_models
 
-    return {"surrogate.onnx": onnx_model(surrogate)}
+    return onnx_step_models(surrogate) if surrogate.signal_names else {"surrogate.onnx": onnx_model(surrogate)}
 
 
 def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Files:
@@ -70,6 +71,8 @@ def _of_cells(exported: Solver | Stepper, options: Namespace, prefix: str) -> Fi
         raise InputError("a stepper or a solver loops over steps and species, and has no ONNX form. Use --format c.")
     if isinstance(exported, Solver):
         cells: Cells | None = solver_cells(exported)
+        if derived := equation_of(exported).derived_names:
+            logging.getLogger("lilan").warning("a solver's export gives only the states, without %s.", listing(derived))
         files = solver_files(solver_cells(exported), prefix)
     else:
         cells = _stepper_cells(exported, options.problem)

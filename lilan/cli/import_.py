@@ -1,13 +1,14 @@
 """Turn your own files into a data set, split by trajectory.
 
 Reads arrays in HDF5 (the CODES layout needs no options), NetCDF, .npy, .npz and .mat, and tables in text, Parquet and
-xlsx: one file, folder or sheet for each trajectory, or one long table. A column is a name, or a position counted
-from 0. Lists are comma-separated, and may hold ranges such as 2-5 or FIRST:LAST.
+xlsx: one file, folder or sheet for each trajectory, one long table, or a plain table with a row of inputs and outputs
+for each run. A column is a name, or a position counted from 0. Lists are comma-separated, and may hold ranges such as
+2-5 or FIRST:LAST.
 """
 
 import csv
 import shlex
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,8 @@ from data_gen.base.files import make_folder
 from data_gen.importers.assemble import assemble
 from data_gen.importers.series import Options
 from data_gen.importers.sources import read_sources
+from data_gen.importers.steady import write_steady
+from data_gen.importers.steady_table import is_steady_table, read_steady_table
 from data_gen.sets.dataset import write_dataset
 from lilan.cli.options import TIMES_HELP, add_dialect, dialect
 
@@ -57,7 +60,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_column("--name-column", help="of a melted table: the one that names each row's quantity")
     add_list("--input-columns", help="columns that hold a trajectory's parameters")
+    add_list("--output-columns", help="of a plain table without time, whose other columns are by default the inputs")
     add_list("--signals", help="columns or arrays of conditions that change in time")
+    record_help = "the trajectories are measured records with unknown starts (default: if there are fewer than 4)"
+    add("--record", action=BooleanOptionalAction, help=record_help)
     add("--initial-inputs", action="store_true", help="add the varying part of the initial state to the given inputs")
     add_list("--columns", help="the columns to keep as states (default: all others)")
     add_list("--names", help="a name for every column of the source")
@@ -81,7 +87,11 @@ def run(options: Namespace) -> None:
     given: dict[str, Any] = vars(options) | {"dialect": dialect(options)}
     chosen = Options(**{field.name: given[field.name] for field in fields(Options)})
     make_folder(output.parent, "-o FILE")
-    header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
-    write_dataset(output, header, splits)
+    if is_steady_table(options.sources, chosen):
+        runs, notes = read_steady_table(options.sources, chosen)
+        notes += write_steady(output, runs, chosen)
+    else:
+        header, splits, notes = assemble(read_sources(options.sources, chosen), chosen)
+        write_dataset(output, header, splits)
     print(*notes, sep="\n")
     print(f"Wrote {output}. Train with: lilan train problem=data {shlex.quote(f'data.path={output}')}")

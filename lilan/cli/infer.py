@@ -2,6 +2,7 @@
 
 The table has the columns quantity (a state, front_time or a formula), time (for a state), value, sigma (a number, a
 share such as 5%, or an unknown's name), and one for each input that is known. The other inputs are inferred.
+A model with signals needs --signals, and with several histories a column trajectory in both tables.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -14,7 +15,15 @@ from data_gen.problems.base import Problem
 from lilan.analysis.columns import read_columns
 from lilan.analysis.inference import infer
 from lilan.analysis.posterior import FILES
-from lilan.cli.analysis_options import add_analysis_options, add_model, by_name, free_folder, open_model, write_result
+from lilan.cli.analysis_options import (
+    add_analysis_options,
+    add_model,
+    by_name,
+    free_folder,
+    open_model,
+    open_signals,
+    write_result,
+)
 from lilan.cli.options import add_dialect, dialect
 from lilan.jobs.problems import mechanism_of
 from lilan.surrogate.fallback import as_trained
@@ -28,7 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_model(parser)
     add("measurements", type=Path, help="a table with a header")
-    add("--problem", metavar="FILE.py:NAME", help="your own equation, whose solver checks a surrogate's result")
+    add("--problem", metavar="FILE.py:NAME", help="your own equation or simulator, which corrects a surrogate")
+    add("--runs", type=int, metavar="N", help="make at most this many runs (default: as many as trained a simulator)")
     add("--prior", nargs="+", action="extend", default=[], metavar="NAME=PRIOR", help=f"such as {PRIOR} or 's=(1,9)'")
     add("--noise", choices=["normal", "lognormal"], default="normal", help="default: normal")
     add("--effective-samples", type=int, default=1000, help="at least (default: 1000)")
@@ -48,7 +58,9 @@ def run(options: Namespace) -> None:
     posterior = infer(
         model,
         columns,
+        signals=open_signals(options, model),
         problem=problem,
+        runs=options.runs,
         priors=priors,
         fixed=fixed,
         noise=options.noise,

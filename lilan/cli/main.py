@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import lilan
 from data_gen.base.errors import USER_CODE_NOTE, InputError, SimulatorFailed, Stopped
-from lilan.jobs.console import show_progress
+from lilan.console import show_progress
 
 COMMANDS = {
     "train": "train a surrogate, or with -m a sweep of them",

@@ -3,6 +3,9 @@
 CSV output has the columns trajectory (the row, from 0), time and the states. NPZ and HDF5 output have `times` and
 `states` (trajectory, time, state). A unit in the header, or in a row under it, is converted into the surrogate's own.
 
+A steady surrogate writes the column run and its outputs, or the array `outputs` (run, output). Per-run numbers are
+repeated on each line of CSV, and are otherwise the array `scalars` (trajectory, number).
+
 A surrogate of signals takes a row for each time instead, with the time, the signals and the inputs. A column called
 trajectory, or a change of the inputs, tells the histories apart.
 """
@@ -13,6 +16,7 @@ import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,7 +31,9 @@ from lilan.cli.options import TIMES_HELP, add_dialect, add_surrogate, dialect, o
 from lilan.cli.predict_tables import TableHistory, TableReader, read_histories
 from lilan.surrogate.calls import OutOfRangeWarning, check_error_estimate, check_no_signals
 from lilan.surrogate.fallback import problem_of
+from lilan.surrogate.intervals import check_intervals, with_solved_rows
 from lilan.surrogate.ranges import find_out_of_range
+from lilan.surrogate.scalars import over_time, with_first_time
 from lilan.surrogate.streams import WRITERS, Predictions, Times
 from lilan.surrogate.surrogate import Surrogate, metadata_of
 
@@ -48,8 +54,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--times", nargs="+", help=f"{TIMES_HELP} (default: the training times)")
     column_help = "read an input, a signal or the time from a column of another name"
     add("--column", action="append", default=[], metavar="INPUT=COLUMN", help=column_help)
+    observed_help = "estimate each history's starting state from the states in its first K rows"
+    add("--observed", type=int, default=0, metavar="K", help=observed_help)
+    add("--equilibrium", action="store_true", help="start each history from the steady state under its first signals")
     add("--out-of-range", choices=["warn", "raise", "ignore", "solve"], default="warn", help="default: warn")
     add("--error", action="store_true", help="add error_bound: each prediction's error estimate (95 %%)")
+    interval_help = "add the limits low and high of each state's interval, in its unit (default level: 0.95)"
+    add("--interval", type=float, nargs="?", const=0.95, metavar="LEVEL", help=interval_help)
     add("--tolerance", type=float, help="the solver answers the rows whose error estimate is larger, which becomes 0")
     add("--problem", metavar="FILE.py:NAME", help="your own equation, for the solver")
     add("--backend", choices=["auto", "native", "torch"], default="auto")
@@ -68,17 +79,23 @@ def run(options: Namespace) -> None:
     surrogate = open_surrogate(options)
     if not isinstance(surrogate, Surrogate):
         raise InputError(f"{options.surrogate} is a stepper. Call its `step` from Python, or use `lilan export`.")
+    if metadata_of(surrogate).is_steady and options.times:
+        raise InputError(f"{options.surrogate} is steady, and has no times. Leave out --times.")
+    surrogate = over_time(surrogate)
     unit = metadata_of(surrogate).units.get("time")
     times = read_times(" ".join(options.times), dialect(options), unit) if options.times else surrogate.times
+    times = times[:1] if metadata_of(surrogate).is_steady else times
     if times.ndim != 1 or len(times) == 0:
         raise InputError(f"--times has the shape {times.shape}. Give one list of times.")
     check_size((len(times), len(surrogate.state_names)), "one trajectory", MAX_TRAJECTORY_VALUES)
     if options.error or options.tolerance is not None:
         check_error_estimate(metadata_of(surrogate).error_estimate, options.tolerance)
+    if options.interval is not None:
+        check_intervals(metadata_of(surrogate).intervals, options.interval)
     problem = load_problem(options.problem) if options.problem else None
     if options.tolerance is not None or problem:
-        problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.")
-    reader = TableReader.with_columns(metadata_of(surrogate), dialect(options), options.column)
+        problem = problem_of(metadata_of(surrogate), problem, "Name it with --problem FILE.py:NAME.", surrogate.run_dir)
+    reader = TableReader.with_columns(metadata_of(surrogate), dialect(options), options.column, options.observed)
     command = _Command(surrogate, problem, options)
     if surrogate.signal_names:
         histories = read_histories(reader, options.inputs, options.signals, times if options.times else None)
@@ -86,6 +103,8 @@ def run(options: Namespace) -> None:
         command.write(command.times_of(histories), len(histories), command.predict_histories(histories), labels)
         return
     check_no_signals(options.signals)
+    if options.observed or options.equilibrium:
+        raise InputError(f"{options.surrogate} has no signals. Leave out --observed and --equilibrium.")
 
     # The whole table is checked, and kept on disk, before any time is spent on predicting.
     with tempfile.TemporaryFile(dir=make_folder(output.parent, "-o FILE")) as spool:
@@ -128,14 +147,18 @@ class _Command:
 
     def write(self, times: Times, count: int, blocks: Iterable[np.ndarray], labels: list[str] | None = None) -> None:
         """Stream the blocks to the output file, and say what it holds."""
-        output = self.options.output
-        predictions = Predictions(self.surrogate.state_names, times, count, blocks, self.options.error, labels)
+        output, level = self.options.output, self.options.interval
+        metadata = metadata_of(self.surrogate)
+        predictions = Predictions(self.surrogate.state_names, times, count, blocks, self.options.error, labels, level)
+        predictions = replace(predictions, n_scalars=len(metadata.scalars), is_steady=metadata.is_steady)
         make_folder(output.parent, "-o FILE")
         with atomic(output) as temporary:
             WRITERS[output.suffix.lower()](temporary, predictions)
         if self.options.tolerance is not None:
             print(f"The solver answered {self.solved} {'histories' if labels else 'rows'}.")
-        print(f"Wrote {output}: {count} trajectories, {predictions.shape[1]} times, {self.n_states} states")
+        held = f"trajectories, {predictions.shape[1]} times, {self.n_states - len(metadata.scalars)} states"
+        held += f", {len(metadata.scalars)} per-run numbers" * bool(metadata.scalars)
+        print(f"Wrote {output}: {count} {f'runs, {self.n_states} outputs' if metadata.is_steady else held}")
 
     def predict_rows(self, spool: IO[bytes], times: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the states of the spooled inputs in blocks. `_spool` has already reported the rows out of range."""
@@ -143,7 +166,19 @@ class _Command:
         rows = max(1, BLOCK_VALUES // max(width, len(times) * self.n_states))
         spool.seek(0)
         while content := spool.read(8 * width * rows):
-            yield self._predict(np.frombuffer(content).reshape(-1, width), times, None, "ignore")[0]
+            inputs = np.frombuffer(content).reshape(-1, width)
+            if metadata_of(self.surrogate).scalars:
+                yield self._with_scalars(inputs, times)
+            else:
+                yield self._predict(inputs, times, None, "ignore")[0]
+
+    def _with_scalars(self, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return a block in which each per-run number and its limits have, at every time, what `scalars` gives."""
+        block = self._predict(inputs, with_first_time(self.surrogate, times), None, "ignore")[0]
+        count = len(metadata_of(self.surrogate).scalars)
+        for end in {self.n_states, *[block.shape[2] - self.n_states, block.shape[2]] * bool(self.options.interval)}:
+            block[:, 1:, end - count : end] = block[:, :1, end - count : end]
+        return block[:, 1:]
 
     def times_of(self, histories: list[TableHistory]) -> Times:
         """Return the times that the histories share, or else those of each. Refuse a result that is too large."""
@@ -166,7 +201,8 @@ class _Command:
                 inputs, times = np.array([one.inputs for one in block]), np.array([one.times for one in block])
                 values = np.array([one.signals for one in block]).transpose(2, 0, 1)
                 signals = dict(zip(self.surrogate.signal_names, values, strict=True))
-                states, withheld = self._predict(inputs, times, signals, "warn")
+                observed = np.array([one.observed for one in block]) if options.observed else None
+                states, withheld = self._predict(inputs, times, signals, "warn", observed)
                 outside += [(block[row].line, warning) for warning in withheld for row in warning.rows]
                 yield states
         if outside and options.out_of_range != "ignore":
@@ -180,11 +216,12 @@ class _Command:
             logging.getLogger("lilan").warning(message)
 
     def _predict(
-        self, inputs: np.ndarray, times: np.ndarray, signals: Any, policy: Any
+        self, inputs: np.ndarray, times: np.ndarray, signals: Any, policy: Any, observed: np.ndarray | None = None
     ) -> tuple[np.ndarray, list[OutOfRangeWarning]]:
         """Return a block of states, and its warnings about the range, which are reported once for the whole table."""
         surrogate, options = self.surrogate, self.options
         how = {"signals": signals, "backend": options.backend, "threads": options.threads}
+        how |= {"observed": observed, "equilibrium": options.equilibrium}
         policy = "solve" if options.out_of_range == "solve" else policy
         with warnings.catch_warnings(record=True, action="always", category=OutOfRangeWarning) as caught:
             states = surrogate.predict(
@@ -192,11 +229,19 @@ class _Command:
             )
         for warning in caught:
             if not isinstance(warning.message, OutOfRangeWarning):
-                warnings.warn(warning.message, stacklevel=1)
+                text = (
+                    str(warning.message)
+                    .replace("observed=", "--observed K")
+                    .replace("equilibrium=True", "--equilibrium")
+                )
+                warnings.warn(text, warning.category, stacklevel=1)
         solved = surrogate.handed_over
         self.solved += len(solved)
+        columns = [states]
         if options.error:
-            estimates = surrogate.error(inputs, times, **how)
-            estimates[solved] = np.where(np.isnan(states[solved, :, 0]), np.nan, 0)
-            states = np.dstack([states, estimates])
+            columns.append(surrogate.error(inputs, times, **how))
+            columns[-1][solved] = np.where(np.isnan(states[solved, :, 0]), np.nan, 0)
+        if options.interval:
+            columns += with_solved_rows(surrogate.interval(inputs, times, options.interval, **how), states, solved)
+        states = np.dstack(columns) if len(columns) > 1 else states
         return states, [one.message for one in caught if isinstance(one.message, OutOfRangeWarning)]

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,12 +26,14 @@ from data_gen.importers.labels import (
 )
 from data_gen.importers.layout import is_marked
 from data_gen.importers.roles import time_by_name, time_unit
+from data_gen.importers.stamps import as_stamp, seconds_since
 from data_gen.importers.table import Dialect
 from data_gen.sets.hdf5 import check_size
 from lilan.saved.file import Metadata
 
 MAX_VALUES = 100_000_000  # A table of histories is held in memory, where this many values take 800 MB.
 TIME, TRAJECTORY = "time", "trajectory"
+_MISSING = re.compile(r"|[-+]?nan|n/?a", re.IGNORECASE)
 log = logging.getLogger("lilan")
 
 
@@ -50,6 +53,7 @@ class TableHistory:
     inputs: np.ndarray  # (n_in,), or empty if the inputs come from another table
     times: np.ndarray
     signals: np.ndarray  # (T, n_signals)
+    observed: np.ndarray  # the states (K, n_x) in the first rows, with no rows unless --observed asks for some
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,17 @@ class TableReader:
     metadata: Metadata
     dialect: Dialect
     headers: dict[str, str] = field(default_factory=dict)  # the column that --column chose for each name
+    n_observed: int = 0  # the number of rows at the start of each history whose states are read too
 
     @classmethod
-    def with_columns(cls, metadata: Metadata, dialect: Dialect, pairs: Sequence[str]) -> "TableReader":
+    def with_columns(
+        cls, metadata: Metadata, dialect: Dialect, pairs: Sequence[str], n_observed: int = 0
+    ) -> "TableReader":
         """Build a reader from the values of --column, which have the form NAME=COLUMN."""
         names = [*metadata.input_names, *((*metadata.signal_names, TIME, TRAJECTORY) if metadata.signal_names else ())]
+        if n_observed < 0:
+            raise InputError(f"--observed {n_observed} is negative. Give the number of rows whose states are known.")
+        names += metadata.predicted_names if n_observed else []
         headers = {}
         for name, _, header in (pair.partition("=") for pair in pairs):
             if name not in names or not header:
@@ -71,7 +81,7 @@ class TableReader:
                     f"--column {name}={header} names no input. Write INPUT=COLUMN, with one of {listing(names)}."
                 )
             headers[name] = header
-        return cls(metadata, dialect, headers)
+        return cls(metadata, dialect, headers, n_observed)
 
     def blocks(self, path: Path, names: Sequence[str], has_times: bool | None = None) -> Iterator[TableRows]:
         """Yield the columns `names` of a table, block by block.
@@ -81,16 +91,25 @@ class TableReader:
         metadata, conversions = self.metadata, Conversions(str(path))
         expected = [self.headers.get(name, name) for name in names]
         if has_times is not None:
-            expected += [self.headers[TIME]] if TIME in self.headers else [TIME, "t"]
+            expected += [self.headers[TIME]] if TIME in self.headers else [TIME, "t", "timestamp", "datetime"]
         marked = [name for name, options in metadata.choices.items() if any(is_marked(str(one)) for one in options)]
         labels = [self.headers.get(name, name) for name in (*marked, TRAJECTORY)]
         matches: dict[str, Match] = {}
+        first_stamp = None
+        # A history's states may be missing. They come after its inputs and signals.
+        n_needed = len(names) - len(self._observed_names) if has_times is not None else len(names)
         for block in read_blocks(path, self.dialect, expected, labels):
             matches = matches or self._matches(block, names, has_times)
             table, columns = block.renamed(matches), []
-            for name in [*names, TIME] if has_times else names:
+            for place, name in enumerate([*names, TIME] if has_times else names):
                 if name in metadata.choices:
                     columns.append(table.choices(name, metadata.choices[name]))
+                elif n_needed <= place < len(names):
+                    is_given = np.array([not _MISSING.fullmatch(cell) for cell in table.texts(name)])
+                    columns.append(table.quantities(name, self._target(table, name), conversions, is_given))
+                elif place == len(names) and (first_stamp := first_stamp or as_stamp(table.texts(name)[0])):
+                    seconds = seconds_since(first_stamp, table.texts(name), table.lines, path)
+                    columns.append(conversions.apply(name, seconds, "s", metadata.units.get(TIME)))
                 else:
                     columns.append(table.quantities(name, self._target(table, name), conversions))
             is_labelled = TRAJECTORY in matches and TRAJECTORY not in names
@@ -100,6 +119,10 @@ class TableReader:
             print(f"{path}: {remark}")
         for caution in conversions.cautions:
             log.warning(caution)
+
+    @property
+    def _observed_names(self) -> list[str]:
+        return self.metadata.predicted_names if self.n_observed else []
 
     def whole(self, path: Path, names: Sequence[str], has_times: bool | None = None) -> TableRows:
         """Return all the rows that `blocks` yields."""
@@ -121,7 +144,9 @@ class TableReader:
         Without labels, a new history starts wherever the inputs change.
         """
         input_names = self.metadata.input_names if with_inputs else []
-        rows = self.whole(path, [*input_names, *self.metadata.signal_names], has_times=times is None)
+        rows = self.whole(
+            path, [*input_names, *self.metadata.signal_names, *self._observed_names], has_times=times is None
+        )
         if rows.labels is None:
             codes = np.append(0, np.diff(rows.values[:, : len(input_names)], axis=0).any(axis=1)).cumsum()
             labels = list(map(str, range(codes[-1] + 1)))
@@ -133,7 +158,17 @@ class TableReader:
             _checked(path, label, rows.values[own], rows.lines[own], input_names, times)
             for label, own in zip(labels, places, strict=True)
         ]
-        return histories, rows.labels is not None
+        return [self._with_observed(path, one) for one in histories], rows.labels is not None
+
+    def _with_observed(self, path: Path, history: TableHistory) -> TableHistory:
+        """Move a history's states, which were read as further signals, to their own field."""
+        if len(history.times) < self.n_observed:
+            raise InputError(
+                f"the history at {path} line {history.line} has {len(history.times)} rows, but --observed asks for "
+                f"{self.n_observed}. Lower it."
+            )
+        signals, states = np.split(history.signals, [len(self.metadata.signal_names)], axis=1)
+        return replace(history, signals=signals, observed=states[: self.n_observed])
 
     def _matches(self, table: Columns, names: Sequence[str], has_times: bool | None) -> dict[str, Match]:
         """Find the column of each name, of the times and of the labels."""
@@ -243,4 +278,4 @@ def _checked(
         raise InputError(
             f"--times gives {len(times)} times, but the history at {path} line {lines[0]} has {len(values)}."
         )
-    return TableHistory(label, int(lines[0]), inputs[0], times, signals)
+    return TableHistory(label, int(lines[0]), inputs[0], times, signals, np.empty(0))

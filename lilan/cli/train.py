@@ -15,11 +15,11 @@
 """
 
 from argparse import ArgumentParser, Namespace
-from importlib.metadata import version
 
 import yaml
 
 from data_gen.base.errors import InputError
+from lilan import __version__
 from lilan.cli.options import add_config_flags, overrides_of
 from lilan.jobs.config import compose_settings, show_info
 
@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-c", "--cfg", choices=["job"], help="print the resolved config and stop")
     parser.add_argument("--resolve", action="store_true", help="accepted, as by Hydra; --cfg always resolves")
     parser.add_argument("-i", "--info", nargs="?", const="all", help=f"print Hydra's {', '.join(TOPICS)}, and stop")
-    parser.add_argument("--version", action="version", version=f"lilan {version('lilan')}")
+    parser.add_argument("--version", action="version", version=f"lilan {__version__}")
     add_config_flags(parser)
 
 

@@ -13,7 +13,7 @@ from lilan.evaluation.mesh_plots import draw_on_nodes
 from lilan.evaluation.metrics import Case
 from lilan.figures import plain, time_axis, with_unit
 from lilan.saved.file import Metadata
-from lilan.scaling.error_measure import FLOOR
+from lilan.scaling.error_measure import FLOOR, RATE
 from lilan.scaling.layout import Layout, Part
 from lilan.scaling.state_measures import absolute_spreads
 from lilan.tables import percent
@@ -86,7 +86,7 @@ def _shown_states(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
     """Choose the states that are drawn as curves, and say whether their axis is logarithmic."""
     is_log = np.array([scale.kind == "log" for scale in metadata.scaling.states])
     if case.signals is None:
-        shown = _evenly_spaced(case.truth.shape[1], MAX_CURVES)
+        shown = _evenly_spaced(case.truth.shape[1] - len(metadata.scalars), MAX_CURVES)
         return shown, bool(case.truth.min() >= 0 and is_log[shown].any())
     if len({metadata.units.get(name) for name in metadata.state_names}) == 1 and not metadata.layout:
         shown = np.sort(np.argsort(-np.abs(case.truth).max(axis=0))[:MAX_DRIVEN_CURVES])
@@ -98,19 +98,39 @@ def _shown_states(case: Case, metadata: Metadata) -> tuple[np.ndarray, bool]:
     return shown, bool(case.truth[:, shown].min() > 0 and shown.max() < len(is_log) and is_log[shown].all())
 
 
+def _limits(case: Case, metadata: Metadata) -> tuple[np.ndarray, ...]:
+    """Return the limits (time, state) of the 95 % interval around a case's prediction, or nothing if there is none."""
+    if metadata.intervals is None:
+        return ()
+    times = case.times - case.times[0] if metadata.signal_names else case.times
+    return tuple(limit[0] for limit in metadata.intervals.limits(case.inputs[None], times, case.predicted[None], RATE))
+
+
+def _shade(axes: Axes, x: np.ndarray, limits: Any, colour: Any) -> None:
+    if len(limits):
+        axes.fill_between(x, *limits, color=colour, alpha=0.2, linewidth=0)
+
+
 def _draw_curves(states: Axes, errors: Axes, x: np.ndarray, case: Case, metadata: Metadata, dots: int) -> None:
     """Draw the truth as lines and the prediction as dots in one panel, and their errors in another."""
     (shown, logarithmic), drawn_errors = _shown_states(case, metadata), curve_errors(case, metadata)
     sizes, marks = _sizes(case, metadata), slice(None, None, divide_up(len(x), dots))
     is_physical = logarithmic or len(shown) == 1  # On a linear axis, states in different units need a scale each.
+    limits = _limits(case, metadata)
     for index in shown:
-        values = np.array([case.truth[:, index], case.predicted[:, index]]) / (1 if is_physical else sizes[index])
-        truth, predicted = np.where(logarithmic & (values <= 0), np.nan, values)
+        values = np.array([one[:, index] for one in (case.truth, case.predicted, *limits)]) / (
+            1 if is_physical else sizes[index]
+        )
+        truth, predicted = np.where(logarithmic & (values[:2] <= 0), np.nan, values[:2])
         (line,) = states.plot(x, truth, label=plain(metadata.predicted_names[index]))
         states.plot(x[marks], predicted[marks], "o", markersize=3, color=line.get_color())
+        data_limits = states.dataLim.frozen()  # One state's wide interval must not flatten the curves of all.
+        _shade(states, x, values[2:], line.get_color())
+        states.dataLim = data_limits
         error = drawn_errors[:, index]
         errors.semilogy(x, np.where(error > 0, error, np.nan), color=line.get_color(), linewidth=1)
-    some = "" if len(shown) == len(sizes) else f", {len(shown)} of {len(sizes)} states"
+    n_series = len(sizes) - len(metadata.scalars)
+    some = "" if len(shown) == n_series else f", {len(shown)} of {n_series} states"
     states.set(yscale="log" if logarithmic else "linear", title=f"Truth (lines) and prediction (dots){some}")
     if len(shown) == 1:
         states.set_ylabel(_label(metadata.predicted_names[shown[0]], metadata))
@@ -138,7 +158,7 @@ def _draw_history(figure: Figure, case: Case, signals: np.ndarray, metadata: Met
 
 def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout, nodes: Coordinates) -> None:
     """Draw a simulator's outputs: one row of curves for its scalars, and one row for each field."""
-    scalars = [part for part in layout.parts() if not part.shape][:MAX_SCALARS]
+    scalars = [part for part in layout.parts() if not part.shape and part.name not in metadata.scalars][:MAX_SCALARS]
     fields = [part for part in layout.parts() if part.shape][:MAX_FIELDS]
     count = bool(scalars) + len(fields)
     figure.set_figheight(0.4 + 2.7 * count)
@@ -147,9 +167,11 @@ def _draw_outputs(figure: Figure, case: Case, metadata: Metadata, layout: Layout
     if scalars:
         over_time += list(rows.pop(0).subplots(1, len(scalars), squeeze=False)[0])
         marks = slice(None, None, divide_up(len(case.times), DOTS))
+        limits = _limits(case, metadata)
         for axes, part in zip(over_time, scalars, strict=True):
             axes.plot(case.times, case.truth[:, part.states], label="truth")
             axes.plot(case.times[marks], case.predicted[marks, part.states], "o", markersize=3, label="prediction")
+            _shade(axes, case.times, [limit[:, part.states.start] for limit in limits], "C1")
             axes.set_title(_label(part.name, metadata))
         axes.legend(fontsize="small")
     for row, part in zip(rows, fields, strict=True):

@@ -8,16 +8,16 @@ PANEL_AREA = 24_000  # The dots of a panel cover this many square points in all,
 
 
 def draw_on_nodes(
-    row: FigureBase, nodes: np.ndarray, times: np.ndarray, truth: np.ndarray, predicted: np.ndarray, label: str
+    row: FigureBase, nodes: np.ndarray, times: np.ndarray | None, truth: np.ndarray, predicted: np.ndarray, label: str
 ) -> None:
-    """Draw a field (T, n_values), its prediction and its error, at the time of the largest error.
+    """Draw a field (T, n_values), its prediction and its error, at the time of the largest error if it has times.
 
     Each node is a dot, since the cells are not known and a triangulation would fill the mesh's holes.
     """
     worst = int(np.abs(predicted - truth).max(axis=1).argmax())
     shown = np.sort(np.random.default_rng(0).permutation(len(nodes))[:MAX_NODES])
     nodes, truth, predicted = nodes[shown][:, np.ptp(nodes, axis=0) > 0], truth[worst, shown], predicted[worst, shown]
-    title, errors = f"{label} at t = {times[worst]:.4g}", predicted - truth
+    title, errors = label if times is None else f"{label} at t = {times[worst]:.4g}", predicted - truth
     if nodes.shape[1] == 1:
         order = nodes[:, 0].argsort()
         values, differences = row.subplots(1, 2)

@@ -1,6 +1,6 @@
 """The errors of each named output in that output's own unit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +30,13 @@ def output_sizes(metadata: Metadata) -> dict[str, int]:
 
 def output_numbers(metadata: Metadata) -> np.ndarray:
     """Return the number of the output that each state belongs to."""
-    sizes = list(output_sizes(metadata).values())
-    return np.repeat(np.arange(len(sizes)), sizes)
+    return numbered_by_output(output_sizes(metadata).values())
+
+
+def numbered_by_output(sizes: Iterable[int]) -> np.ndarray:
+    """Return the number of the output that each value belongs to, for outputs with these numbers of values."""
+    counts = list(sizes)
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def output_errors(evaluation: Evaluation, metadata: Metadata) -> list[OutputError]:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from data_gen.base.files import write_file
 from lilan.evaluation import coverage, plots
+from lilan.evaluation.intervals import COVERAGE
 from lilan.evaluation.outputs import RMS
 from lilan.evaluation.verdict import Verdict
 from lilan.figures import png
@@ -34,7 +35,7 @@ class Page:
     by_state: Mapping[str, np.ndarray]  # Its keys are among those of plots.COLUMNS.
     captions: dict[str, str] = field(default_factory=dict)
     check: coverage.CoverageCheck | None = None
-    outputs: list[list[str]] = field(default_factory=list)  # Each row has a name, and two errors with their unit.
+    outputs: list[list[str]] = field(default_factory=list)  # Each row has a name, two errors, and any interval.
 
     def write(self, path: Path, title: str, history: Sequence[Mapping[str, float]] = ()) -> dict[str, bytes]:
         """Write the page with the loss curves of a training `history`, and return its PNG pictures by heading."""
@@ -68,7 +69,7 @@ class Page:
         rows: list[tuple[str, Any]] = []
         for key, value in self.metrics.items():
             split, _, name = key.partition("/")
-            if name.startswith(RMS):  # The table of the outputs gives these with their units.
+            if name.startswith((RMS, COVERAGE)):  # The table of the outputs gives these.
                 continue
             text = f"{value:.2g}" if name in NOT_PERCENTAGES else percent(value)
             rows.append((f"{split.replace('_', ' ')} {labels[name]}", text))

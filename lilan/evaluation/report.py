@@ -1,9 +1,10 @@
 """Score a surrogate on a split, and assemble its report."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from lilan.evaluation import plots, verdict
 from lilan.evaluation.case_plots import case_figure, curve_errors
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.features import Features, feature_errors
+from lilan.evaluation.intervals import COVERAGE, OutputInterval, interval_coverage
 from lilan.evaluation.metrics import Case, Evaluation, Predict, evaluate, mean_and_max
 from lilan.evaluation.outputs import (
     MAX_NAMED,
@@ -27,13 +29,14 @@ from lilan.evaluation.outputs import (
     with_its_unit,
 )
 from lilan.evaluation.page import Page
+from lilan.evaluation.scalars import Parity, steady_case_figures, with_parity
 from lilan.evaluation.summary import SUBSTEPS, beyond_training
 from lilan.saved.file import DELAY_DOUBT, Metadata
 from lilan.scaling.describe import describe, describe_front
 from lilan.scaling.error_measure import FLOOR, state_errors
 from lilan.scaling.layout import end_limits
 from lilan.scaling.state_measures import absolute_spreads, point_errors
-from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, states_and_estimates, torch_backend_of
+from lilan.surrogate.surrogate import Surrogate, front_of, metadata_of, predictor_of
 from lilan.surrogate.torch_backend import TorchSurrogate
 from lilan.tables import Rows
 from lilan.training.trajectories.knots import interpolated_states
@@ -84,6 +87,8 @@ class Scores:
     features: Features | None = None  # Fields and histories have none.
     longer: Case | None = None  # Under signals, this is the median of the longer runs.
     nodes: Coordinates | None = None  # The report draws the fields that have coordinates on these.
+    intervals: Sequence[OutputInterval] = ()
+    parity: Parity | None = None  # Only outputs that are not time series have this.
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -93,6 +98,7 @@ class Scores:
         features = named(self.features.metrics) if self.features else {}
         coverage = self.check.metrics(self.split) if self.check else {}
         outputs = named({f"{RMS}{output.name}": output.rms for output in self.named_outputs})
+        outputs |= named({f"{COVERAGE}{output.name}": output.coverage for output in self.intervals})
         return self.evaluation.metrics | outputs | features | coverage | named(self.further)
 
     @property
@@ -113,7 +119,7 @@ class Scores:
     @property
     def over_time(self) -> Rows:
         pairs = zip(self.evaluation.times, self.evaluation.error_over_time, strict=True)
-        return [{"time": time, "R1": error} for time, error in pairs]
+        return [{"time": time, "R1": error} for time, error in pairs if not self.metadata.is_steady]
 
     @property
     def caution(self) -> str | None:
@@ -137,7 +143,7 @@ class Scores:
     def worst_state(self) -> tuple[str, float] | None:
         """The name and the largest error of the worst state in the drawn cases, if their figures show each state."""
         metadata = self.metadata
-        if metadata.domain or metadata.signal_names or any(metadata.outputs.values()):
+        if metadata.domain or metadata.signal_names or metadata.timeless_outputs or any(metadata.outputs.values()):
             return None
         by_case = [np.nanmax(curve_errors(case, metadata), axis=0) for case in self.evaluation.cases.values()]
         largest = np.max(by_case, axis=0)
@@ -147,24 +153,30 @@ class Scores:
         """Assemble the report's verdict, figures and tables."""
         metadata, evaluation = self.metadata, self.evaluation
         cases = {f"{name.capitalize()} case": case for name, case in evaluation.cases.items()}
-        figures = {heading: case_figure(case, heading, metadata, self.nodes) for heading, case in cases.items()}
-        figures["Error over time"] = plots.error_over_time(evaluation, metadata)
+        if metadata.is_steady:
+            figures = steady_case_figures(cases, metadata, self.nodes)
+        else:
+            figures = {heading: case_figure(case, heading, metadata, self.nodes) for heading, case in cases.items()}
+            figures["Error over time"] = plots.error_over_time(evaluation, metadata)
         if self.longer:
             figures["A longer run"] = case_figure(self.longer, "Median of the longer runs", metadata)
-        scaling = describe(metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout)
+        scaling = describe(
+            metadata.scaling, metadata.input_names, metadata.state_names, metadata.layout, metadata.is_steady
+        )
         front = [describe_front(self.features.front, metadata.predicted_names)] if self.features else []
         has_few_runs = "val" in metadata.origin.get("trained_on", ())
         judged = verdict.of_trajectories(
             self.metrics, self.split, self.caution, has_few_runs, self.worst_state, self.absolute_outputs
         )
-        if metadata.signal_names:
+        if "finer_error" in self.further:
             judged.remarks.insert(0, beyond_training(self.metrics, self.split))
         if doubt := metadata.origin.get(DELAY_DOUBT):
             judged.remarks.append(sentence(doubt))
         if metadata.input_design:
             judged.remarks.extend(map(sentence, metadata.input_design.cautions()))
         judged.remarks[:0] = unit_lines(self.metrics, metadata.units, self.split)
-        return Page(
+        intervals = {output.name: output.cells(metadata) for output in self.intervals}
+        page = Page(
             verdict=judged,
             metrics=self.metrics,
             labels=LABELS,
@@ -176,10 +188,11 @@ class Scores:
             check=self.check,
             captions={heading: _caption(case, metadata) for heading, case in cases.items()},
             outputs=[
-                [name, *(with_its_unit(error, name, metadata.units) for error in errors)]
+                [name, *(with_its_unit(error, name, metadata.units) for error in errors), *intervals.get(name, ())]
                 for name, *errors in output_errors(evaluation, metadata)
             ],
         )
+        return with_parity(page, self.parity, metadata)
 
 
 def score(
@@ -192,9 +205,9 @@ def score(
     predictor: TorchSurrogate | None = None,
 ) -> Scores:
     """Score a surrogate on a split. Cross-validation gives its out-of-fold `predictor` and its own coverage `check`."""
-    metadata, predictor = metadata_of(surrogate), predictor or torch_backend_of(surrogate)
+    metadata, predictor = metadata_of(surrogate), predictor or predictor_of(surrogate).torch
     evaluation, features, further = evaluated(metadata, predictor, data, split, skip, threads), None, {}
-    if not metadata.has_fields:
+    if not (metadata.has_fields or metadata.is_steady):
         count = int(np.clip(MAX_VALUES // np.prod(data.shapes[split][1:]), 1, MAX_TRAJECTORIES))
         block, predict = data.read(split, slice(count)).without_first(skip), _predict(metadata, predictor, threads)
         own_times = predictor.own_times if metadata.architecture.front_marks else None
@@ -202,15 +215,20 @@ def score(
         features = feature_errors(predict, own_times, block, data.header, front_of(surrogate), direct)
 
     def with_estimates(block: Trajectories) -> tuple[np.ndarray, np.ndarray]:
-        states, estimates = states_and_estimates(surrogate, block.inputs, block.filled_times, threads)
+        states, estimates = predictor_of(surrogate).states_and_estimates(block.inputs, block.filled_times, threads)
         return interpolated_states(predictor.model, metadata.knots, block) if metadata.knots else states, estimates
 
+    intervals = interval_coverage(
+        metadata, None if check else lambda block: with_estimates(block)[0], data, split, skip
+    )
     blocks = (block.without_first(skip) for block in data.blocks(split))
     check = check or check_coverage(with_estimates, metadata, blocks)
     if metadata.layout and metadata.layout.end_time_network:
         errors = np.concatenate([_end_errors(metadata, predictor, block) for block in data.blocks(split)])
         further = mean_and_max("end_time_error", errors)
-    return Scores(metadata, split, evaluation, check, further, features, nodes=data.header.coordinates)
+    parity = Parity.of(_predict(metadata, predictor, threads), metadata, data, split)
+    others: dict[str, Any] = {"nodes": data.header.coordinates, "intervals": intervals, "parity": parity}
+    return Scores(metadata, split, evaluation, check, further, features, **others)
 
 
 def evaluated(
@@ -285,4 +303,6 @@ def _caption(case: Case, metadata: Metadata) -> str:
     names = metadata.input_names[: metadata.scaling.n_parameters]
     named = named_values(names, case.inputs, metadata.choices)
     values = listing(f"{name} = {value:{'' if name in metadata.choices else '.5g'}}" for name, value in named.items())
-    return f"Its inputs: {values}" if values else ""
+    is_shaded = metadata.intervals and (metadata.signal_names or 1 in output_sizes(metadata).values())
+    sentences = ["The shading is the 95 % interval." if is_shaded else "", f"Its inputs: {values}" if values else ""]
+    return " ".join(filter(None, sentences))

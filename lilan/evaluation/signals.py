@@ -7,6 +7,7 @@ import numpy as np
 
 from data_gen.sets.dataset import LONGER, DataSet, Histories, Trajectories
 from lilan.evaluation.coverage import CoverageCheck
+from lilan.evaluation.intervals import interval_coverage
 from lilan.evaluation.metrics import Evaluation
 from lilan.evaluation.report import Scores, check_coverage, evaluate_with
 from lilan.evaluation.summary import SUBSTEPS
@@ -38,6 +39,7 @@ def score_histories(
         follow_into(surrogate, History(runs.inputs, runs.times, runs.signals), states, estimates, threads)
         return states, np.where(np.isnan(estimates), np.inf, estimates)  # A failed estimate counts as out of range.
 
+    intervals = interval_coverage(metadata, None if check else lambda block: own_predictor(block, 1), data, split)
     check = check or check_coverage(with_estimates, metadata, data.blocks(split))
     further, longer_case = _renamed(scored(split, SUBSTEPS), split, "finer"), None
     if LONGER in data.shapes:
@@ -45,7 +47,7 @@ def score_histories(
         further |= _renamed(longer, LONGER, "longer")
         further["longer_out_of_range"] = float(flagged_runs(surrogate, data, LONGER).mean())
         longer_case = longer.cases["median"]
-    return Scores(metadata, split, scored(split), check, further, longer=longer_case)
+    return Scores(metadata, split, scored(split), check, further, longer=longer_case, intervals=intervals)
 
 
 def _renamed(evaluation: Evaluation, split: str, prefix: str) -> dict[str, float]:

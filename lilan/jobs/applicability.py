@@ -30,8 +30,11 @@ class _Job:
         self.is_equation = kind and kind.source == "equation"
         self.is_simulator = kind and kind.source == "simulator"
         self.has_signals, self.has_no_signals = kind and kind.has_signals, kind and not kind.has_signals
+        self.is_record = kind and kind.is_record
+        self.may_use_folds = self.is_simulator or (self.is_record and not settings.data.folds)
         self.is_held_out = kind and not kind.is_cross_validated
         self.is_untransformed, self.is_transformed = kind and not kind.is_transformed, kind and kind.is_transformed
+        self.is_steady = kind and kind.is_steady
         self.grid = source.grid if source else None
         self.is_refit = self.step and self.step.start  # `refit` passes on keys that its caller never gave.
         self._source = source
@@ -147,7 +150,30 @@ RULES = (
     _conflict(lambda job: job.has_signals and job.hparams.rounds, f"hparams.rounds {_WHOLE_RUNS}"),
     _conflict(lambda job: job.has_signals and job.hparams.skip_times, f"hparams.skip_times {_WHOLE_RUNS}"),
     _conflict(lambda job: job.has_signals and job.hparams.time_stride > 1, f"hparams.time_stride {_WHOLE_RUNS}"),
+    _conflict(
+        lambda job: job.is_record and (job.hparams.target_error or job.hparams.trajectories),
+        "a measured record is learnt whole, at one size. Leave out hparams.target_error and hparams.trajectories.",
+    ),
+    _conflict(
+        lambda job: job.is_steady and job.network == "node",
+        "a neural ODE integrates over time, and these runs are steady. Choose another baseline.",
+    ),
+    _conflict(
+        lambda job: job.is_steady and (job.hparams.skip_times or job.hparams.front_clock is True),
+        "these runs are steady, so they have no times to skip and no front. Leave out hparams.skip_times and "
+        "hparams.front_clock.",
+    ),
     # Keys that are refused whatever their value.
+    _Rule(
+        r"scaling\.time|hparams\.(time_stride|times_per_trajectory|front_.*|interpolate)",
+        lambda job: job.is_steady,
+        "{key} means nothing here, since these runs are steady. Leave it out.",
+    ),
+    _Rule(
+        r"scaling\.same_row",
+        lambda job: job.has_no_signals or job.is_equation or job.is_simulator,
+        "{key} is for imported data with signals, and this is none. Leave it out.",
+    ),
     _Rule(
         r"data\.(sampling|train|val|test|calibration|runs|seed|own_times|audit)",
         lambda job: job.is_imported,
@@ -170,7 +196,7 @@ RULES = (
     _Rule(r"data\.(train|val|test|calibration|solver)", lambda job: job.is_simulator, f"{{key}} {_NO_BUDGET}"),
     _Rule(r"data\.own_times", lambda job: job.is_simulator and job.has_no_signals, f"{{key}} {_NO_BUDGET}"),
     _Rule(
-        r"data\.(shortest|longest)_step|hparams\.(layers|rate_width)",
+        r"data\.(shortest|longest)_step|hparams\.(layers|rate_width|oscillating|linear_paths)",
         lambda job: job.has_no_signals,
         "{key} is for signals, and there are none here. Leave it out.",
     ),
@@ -182,7 +208,7 @@ RULES = (
     ),
     _Rule(
         r"data\.folds|hparams\.fold_share",
-        lambda job: job.has_signals and job.is_held_out and not job.is_simulator,
+        lambda job: job.has_signals and job.is_held_out and not job.may_use_folds,
         "{key} means nothing with signals, unless the runs are a Simulator's. Leave it out.",
     ),
     # Keys that have no effect on this model.
@@ -224,6 +250,7 @@ RULES = (
         lambda job: job.network == GRU and job.baseline.latent and not job.hparams.parameters,
         "baseline.latent sets the size of the GRU",
     ),
+    _warn(r"hparams\.(oscillating|linear_paths)", lambda job: job.network == GRU, "a GRU has gates in place of modes"),
     _warn(r"baseline\.(width|depth)", lambda job: job.network in ("lilan", GRU), "hparams sets this network's size"),
     _warn(r"baseline\.latent", lambda job: job.network == "lilan", "hparams sets this network's size"),
     _warn(r"baseline\.latent", lambda job: job.network in ("direct", "node"), "this network has no latent"),

@@ -40,6 +40,8 @@ IN_EARLIER_RUNS = {
     "hparams.corner_share": 0,
     "hparams.momentum": 0.95,
     "hparams.rounds": 0,
+    "hparams.oscillating": 0,
+    "hparams.linear_paths": False,
     "data.own_times": False,
     "data.folds": None,
     "select": False,

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from data_gen.importers.codes import open_any
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import DataSet
+from data_gen.sets.dataset import RECORD, DataSet
 from lilan.jobs.applicability import check_keys
 from lilan.jobs.kind import JobKind, decide_kind
 from lilan.jobs.problems import find_problem
 from lilan.jobs.settings import Settings
-from lilan.jobs.sizing import sized_for_inputs, sized_for_runs, sized_for_signals
+from lilan.jobs.sizing import sized_for_inputs, sized_for_record, sized_for_runs, sized_for_signals
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,9 @@ def define_job(settings: Settings, given: Problem | None = None) -> Job:
     data = _existing_data(settings, problem)
     kind = decide_kind(settings, problem, data)
     check_keys(settings, kind, problem or (data.header if data else None))
-    if kind.has_signals and problem:
+    if kind.is_record and data:
+        settings = sized_for_record(settings, data.header.origin[RECORD])
+    elif kind.has_signals and problem:
         n_runs = (settings.data.runs or 0) if kind.source == "simulator" else settings.data.train
         settings = sized_for_signals(settings, len(problem.times), n_runs)
     elif kind.has_signals and data:

@@ -8,8 +8,10 @@ from functools import partial
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
 from data_gen.sets.dataset import DataSet
+from lilan.evaluation.noise import noise_advice, noise_lines
 from lilan.evaluation.outputs import unit_lines
-from lilan.jobs.candidates import candidate_table
+from lilan.evaluation.records import record_lines
+from lilan.jobs.candidate_table import candidate_table
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import Job, define_job
 from lilan.jobs.folder import RunFolder
@@ -18,7 +20,7 @@ from lilan.jobs.runner import Runner
 from lilan.jobs.settings import Settings
 from lilan.jobs.target import verdict
 from lilan.jobs.tasks.choice import task_class
-from lilan.saved.file import BaseMetadata, read_surrogate
+from lilan.saved.file import BaseMetadata, Metadata, read_surrogate
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.cluster import global_rank, outside_launcher
 from lilan.training.devices import check_early
@@ -88,7 +90,13 @@ def summary(settings: Settings, folder: RunFolder) -> str:
         lines = [f"Validation error {metrics['val/relative_error']:.2e}; not tested."]
     lines[0] += f" Trained in {metrics['train_seconds']:.0f} s."
     if folder.surrogate.exists():
-        lines[1:1] = unit_lines(metrics, read_surrogate(folder.surrogate, BaseMetadata)[0].units)
+        units = read_surrogate(folder.surrogate, BaseMetadata)[0].units
+        lines[1:1] = [
+            *unit_lines(metrics, units),
+            *record_lines(metrics, units),
+            *noise_lines(metrics, units),
+            *noise_advice(metrics),
+        ]
     if "test/bound_coverage" in metrics:
         lines.append(
             f"The error estimate (95 %) holds for {metrics['test/bound_coverage']:.1%} of the test predictions, "
@@ -101,4 +109,7 @@ def summary(settings: Settings, folder: RunFolder) -> str:
     if "target_error" in metrics:
         lines.append(verdict(metrics))
     lines += [f"Files in {folder.path}: {', '.join(files)}", *task.advice(metrics, settings, folder.path)]
-    return "\n".join([*candidate_table(metrics), *lines])
+    is_steady = (
+        folder.surrogate.exists() and not settings.step and read_surrogate(folder.surrogate, Metadata)[0].is_steady
+    )
+    return "\n".join([*candidate_table(metrics, is_steady), *lines])

@@ -5,7 +5,7 @@ from typing import Literal
 
 from data_gen.base.errors import InputError
 from data_gen.problems.base import Problem
-from data_gen.sets.dataset import MOST_POOLED, SPLITS, DataSet
+from data_gen.sets.dataset import MOST_POOLED, RECORD, SPLITS, DataSet
 from lilan.jobs.settings import Settings
 
 NETWORK_SIZES = ("hparams.width", "hparams.latent", "hparams.depth")
@@ -29,6 +29,10 @@ class JobKind:
         Whether the runs pass through the transform pipeline: PCA of fields, time normalisation and the failure region.
     selects
         Whether the job fits several candidate models, and keeps the best.
+    is_steady
+        Whether the runs have no times.
+    is_record
+        Whether the data is a measured record, which is learnt in windows and tested by a free run through its end.
     """
 
     source: Literal["equation", "simulator", "data"]
@@ -37,11 +41,14 @@ class JobKind:
     is_cross_validated: bool = False
     is_transformed: bool = False
     selects: bool = False
+    is_steady: bool = False
+    is_record: bool = False
 
 
 def decide_kind(settings: Settings, problem: Problem | None, data: DataSet | None) -> JobKind:
     """Return the kind of a job. `data` is the data set at data.path, or None if the problem has yet to produce it."""
     kind = _kind_of_data(settings, problem, data)
+    kind = replace(kind, is_steady=problem.is_steady if problem else bool(data and data.header.is_steady))
     can_select = not (kind.is_stepper or kind.has_signals or settings.trainer.ranks > 1)
     return replace(kind, selects=can_select and (settings.select is True or _selects_by_default(settings)))
 
@@ -67,6 +74,8 @@ def _kind_of_data(settings: Settings, problem: Problem | None, data: DataSet | N
         return JobKind(source, has_signals=bool(problem and problem.signals))
 
     header = data.header
+    if RECORD in header.origin:
+        return JobKind(source, has_signals=True, is_record=True)
     if data.count("val") == 0 and folds is None:
         raise InputError(f"{data.path} holds no runs back, so it must be cross-validated. Give data.folds=4.")
     # An import is cross-validated if it has few runs and nobody chose its splits. Imported histories are not, since

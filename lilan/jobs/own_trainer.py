@@ -15,14 +15,14 @@ from torch import Tensor
 from data_gen.base.errors import InputError
 from data_gen.base.files import make_folder
 from data_gen.problems.base import Problem
+from lilan.console import show_progress
 from lilan.jobs.config import compose_settings
-from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import define_job
 from lilan.jobs.exclusive import exclusive_job
 from lilan.jobs.fit import Named, choice_of
 from lilan.jobs.overrides import Overrides, listed
-from lilan.jobs.tasks.choice import task_class
+from lilan.jobs.tasks.choice import build_task
 from lilan.jobs.tasks.surrogate import SurrogateTask
 from lilan.models.estimator import weights_of
 from lilan.models.network import NetworkEstimator
@@ -58,7 +58,7 @@ class SurrogateDataModule(BatchModule):
         self._settings, self._scratch = settings, tempfile.TemporaryDirectory()
         plain = replace(job, settings=settings.changed({"trainer.fused": False, "resume": False}))
         data = prepare_data(settings, job.problem)
-        self._task = task_class(settings)(plain, data, Path("unused"), Path(self._scratch.name))
+        self._task = build_task(plain, data, Path("unused"), Path(self._scratch.name))
         assert isinstance(self._task.estimator, NetworkEstimator)
         self._task.settings, self._training = settings, self._task.estimator.prepare()
         self._training.data.accumulation = 1

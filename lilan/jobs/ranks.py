@@ -22,7 +22,7 @@ from lilan.jobs.folder import RunFolder
 from lilan.jobs.kind import JobKind
 from lilan.jobs.lightning_options import build_lightning_options
 from lilan.jobs.settings import Settings
-from lilan.jobs.tasks.choice import task_class
+from lilan.jobs.tasks.choice import build_task
 from lilan.training.checkpoint_callback import Diverged
 from lilan.training.cluster import RanksFailed, outside_launcher
 
@@ -71,7 +71,7 @@ def other_ranks(job: Job, data: DataSet, folder: RunFolder) -> Iterator[Callable
 def follow(job: Job, data: DataSet, folder: RunFolder, check: Callable[[], None] = lambda: None) -> None:
     """Train as a rank that writes no result. Whichever rank comes first trains the folds, and the others find them."""
     options = build_lightning_options(job.settings, folder.path)
-    task = task_class(job.settings)(job, data, folder.checkpoint, folder.scratch)
+    task = build_task(job, data, folder.checkpoint, folder.scratch)
     task.estimator.fit(lambda training: training.run(lambda progress: None, None, options, check))
 
 

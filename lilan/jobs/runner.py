@@ -16,7 +16,8 @@ from data_gen.sets.audit import describe_audit
 from data_gen.sets.dataset import DataSet
 from data_gen.simulators.generate import UNRESOLVED
 from lilan.dashboards.base import Dashboard
-from lilan.jobs.candidates import CHEAP_MODELS, Candidates, as_candidate, selection_remark
+from lilan.jobs.candidate_table import selection_remark
+from lilan.jobs.candidates import CHEAP_MODELS, Candidates, as_candidate
 from lilan.jobs.data import prepare_data
 from lilan.jobs.definition import Job
 from lilan.jobs.folder import RunFolder
@@ -27,7 +28,7 @@ from lilan.jobs.safeguards import done_without
 from lilan.jobs.settings import Settings
 from lilan.jobs.target import Attempt, seek
 from lilan.jobs.tasks.base import Task
-from lilan.jobs.tasks.choice import task_class
+from lilan.jobs.tasks.choice import build_task
 from lilan.jobs.tasks.surrogate import SurrogateTask
 from lilan.models.estimator import FitResult, weights_of
 from lilan.nets.architecture import POLYNOMIAL
@@ -83,45 +84,41 @@ class Runner:
 
     def _select(self, effort: dict[str, float]) -> tuple[Task, FitResult]:
         """Fit the cheap candidates, then the named model unless it cannot be needed, and return the best of them."""
-        settings, target = self.job.settings, self.job.settings.hparams.target_error
-        own = cast(SurrogateTask, self._task(settings, self.data, self.folder.checkpoint))
-        candidates, on_target = Candidates(own), list[int]()
-        if getattr(own.data, "has_fronts", False):  # The cheap models have no front's clock, so they need other scales.
-            self.earlier = None
-        for name in (name for name in CHEAP_MODELS if name != settings.baseline.network):
-            if on_target or candidates.suffice(for_a_network=False):
-                break
-            log.info("Fitting the candidate %s", name)
-            try:
-                task = cast(SurrogateTask, self._task(as_candidate(settings, name), self.data, self.folder.checkpoint))
-                fitted = self._fit(task)[1]
-                candidates.add(task, fitted)
-            except (InputError, FloatingPointError, LinAlgError) as error:
-                log.info("The candidate %s is left out: %s", name, first_line(error))
-                continue
-            if target and task.error_for_target(fitted) <= target:
-                on_target.append(len(candidates.fits) - 1)
-
-        self.earlier = own
-        if on_target or (not target and candidates.suffice(for_a_network=True)):
-            reason = "the target is met" if on_target else "it could not do better"
-            log.info("No network is trained, since %s. To train one, pass select=false.", reason)
+        own = cast(SurrogateTask, self._task(self.job.settings, self.data, self.folder.checkpoint))
+        candidates = Candidates(own)
+        self._fit_cheap_candidates(own, candidates)
+        if reason := candidates.reason_to_skip_network():
+            log.info("No network is trained, since %s", reason)
         else:
             try:
                 network, fitted = self._fit_named_model(effort, own)
                 candidates.add(cast(SurrogateTask, network), fitted)
-                if target and network.error_for_target(fitted) <= target:
-                    on_target.append(len(candidates.fits) - 1)
             except Diverged as error:
                 if not candidates.fits:
                     raise
                 log.warning("the network is left out of the candidates, since %s", first_line(error))
-        task, fitted = candidates.choose(on_target)
         if all(one is not own for one, _ in self.fits):  # Its transforms served the others, so their time counts.
-            task.preparation_seconds += own.preparation_seconds
+            self.fits[0][0].preparation_seconds += own.preparation_seconds
+        choice = candidates.choose()
         with done_without("the table of candidates"):
-            effort |= candidates.metrics(task)
-        return task, fitted
+            effort |= candidates.metrics(*choice)
+        return choice
+
+    def _fit_cheap_candidates(self, own: SurrogateTask, candidates: Candidates) -> None:
+        """Fit the cheap models in turn, until no further one can be needed. `own` is the named model's task."""
+        settings = self.job.settings
+        if getattr(own.data, "has_fronts", False):  # The cheap models have no front's clock, so they need other scales.
+            self.earlier = None
+        for name in CHEAP_MODELS:
+            if name == settings.baseline.network or candidates.are_final:
+                continue
+            log.info("Fitting the candidate %s", name)
+            try:
+                task = cast(SurrogateTask, self._task(as_candidate(settings, name), self.data, self.folder.checkpoint))
+                candidates.add(task, self._fit(task)[1])
+            except (InputError, FloatingPointError, LinAlgError) as error:
+                log.info("The candidate %s is left out: %s", name, first_line(error))
+        self.earlier = own
 
     def _compare_with_a_polynomial(self, task: Task, fitted: FitResult, effort: dict[str, float]) -> None:
         """Record how much more accurate a quick polynomial is than a built-in problem's LiLaN, if it clearly is."""
@@ -155,7 +152,7 @@ class Runner:
 
     def _task(self, settings: Settings, data: DataSet, checkpoint: Path) -> Task:
         job = replace(self.job, settings=settings)
-        task = task_class(settings)(job, data, checkpoint, self.folder.scratch, self.earlier)
+        task = build_task(job, data, checkpoint, self.folder.scratch, self.earlier)
         self.earlier = self.earlier or task
         return task
 
@@ -212,7 +209,7 @@ class Runner:
                 if reason := task.idle_reason():
                     page.verdict = replace(page.verdict, judgement="This run shows nothing:", reason=reason)
                 if self.job.kind.selects:
-                    page.verdict.remarks.append(selection_remark(effort, settings.method))
+                    page.verdict.remarks.append(selection_remark(effort))
                 pictures = page.write(folder.report, _title(settings, task.dataset), fitted.history)
         write_csv(folder.history, fitted.history)
         metrics = result.metrics | {

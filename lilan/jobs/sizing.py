@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from data_gen.sets.generate import FEW_INPUTS
 from lilan.jobs.settings import Settings
 from lilan.nets.architecture import GRU
 from lilan.scaling.error_measure import MIN_TRAJECTORIES
+from lilan.training.signals.records import SHORT_RECORD
 
 GROWTH_POWER = 2.6  # The number of training trajectories grows as this power of the number of inputs.
 MAX_TRAJECTORIES = 32_768  # It stops growing here, which limits the time and memory that the data takes.
@@ -34,6 +36,17 @@ GRU_FRACTION = 0.25  # A GRU gets this fraction of the steps, since each of its 
 BATCH_TIMES = 2048  # A batch of histories holds about this many times in all, so that a step's cost is constant.
 DECODED_FRACTION = 0.25  # Only this fraction of those times is decoded and enters the loss, which saves time.
 MIN_BATCH, MAX_BATCH = 8, 64  # A batch holds this many histories, however long they are.
+# Each layer feeds a nonlinearity back once more. After 2000 steps on the Silverbox's training record, this size
+# was 0.24 mV off on the held-out end. An earlier one of four layers was 0.31 mV off.
+FOR_RECORDS = {"width": 24, "latent": 40, "layers": 8, "depth": 2, "learning_rate": 1.2e-2, "momentum": 0.95}
+RECORD_STEPS = {"default": 6000, "best": 60_000}
+LONG_RECORD = 50_000  # A shorter record than this many samples gets fewer steps, by the root of its length.
+RECORD_BATCH_TIMES, MIN_RECORD_BATCH = 4096, 4  # A batch holds about this many times, in at least so many windows.
+RECORD_DECODED_FRACTION = 0.5  # This fraction of a window's scored times enters the loss, since neighbours are alike.
+# A short record gets an ensemble of networks of this size, with so many steps each at 1024 samples and more by the root
+# of its length. Larger ones did worse in cross-validation on blocks of the cascaded tanks' training record.
+FOR_SHORT_RECORDS = FOR_SIGNALS | {"width": 12, "latent": 8, "layers": 4, "rate_width": 8, "depth": 1}
+SHORT_RECORD_STEPS, SHORT_BATCH_TIMES = {"default": 600, "best": 2400}, 1024
 
 
 def sized_for_inputs(settings: Settings, problem: Problem | None) -> Settings:
@@ -73,7 +86,31 @@ def sized_for_signals(settings: Settings, n_times: int, n_runs: int) -> Settings
     return _with_defaults(settings, wanted)
 
 
-def _with_defaults(settings: Settings, hparams: Mapping[str, float]) -> Settings:
+def is_short_record(plan: Mapping[str, Any]) -> bool:
+    return sum(map(sum, plan["stretches"])) < SHORT_RECORD
+
+
+def sized_for_record(settings: Settings, plan: Mapping[str, Any]) -> Settings:
+    """Size the batches to a record's windows, and the training to its length. `plan` is from the data set's origin."""
+    preset, window, samples = settings.hparams.name, plan["window"], sum(map(sum, plan["stretches"]))
+    batch_size = min(max(round(RECORD_BATCH_TIMES / window), MIN_RECORD_BATCH), MAX_BATCH)
+    wanted: dict[str, Any] = {"batch_size": batch_size, "loss": "squared"}
+    wanted["times_per_trajectory"] = max(8, round(RECORD_DECODED_FRACTION * (window - plan["burn_in"])))
+    if is_short_record(plan):
+        wanted["batch_size"] = max(round(SHORT_BATCH_TIMES / window), MIN_RECORD_BATCH)
+        if preset in SHORT_RECORD_STEPS:
+            wanted |= FOR_SHORT_RECORDS | {"steps": round(SHORT_RECORD_STEPS[preset] * (samples / 1024) ** 0.5)}
+    elif preset in RECORD_STEPS:
+        fraction = min(1.0, (samples / LONG_RECORD) ** 0.5, 1.1 * RECORD_BATCH_TIMES / (batch_size * window))
+        fraction *= GRU_FRACTION if settings.baseline.network == GRU else 1
+        wanted |= FOR_RECORDS | {"steps": round(fraction * RECORD_STEPS[preset])}
+    # These keys have one value in every preset, which is not marked as a default.
+    fixed = {f"hparams.{name}": wanted[name] for name in ("batch_size", "loss") if preset == "smoke" or name == "loss"}
+    settings = settings.changed({key: value for key, value in fixed.items() if key not in settings.given})
+    return _with_defaults(settings, wanted)
+
+
+def _with_defaults(settings: Settings, hparams: Mapping[str, Any]) -> Settings:
     """Set those of these hyperparameters that neither the user nor a preset has fixed."""
     values = {f"hparams.{name}": value for name, value in hparams.items()}
     return settings.changed({key: value for key, value in values.items() if key in settings.defaulted})

@@ -89,6 +89,11 @@ class Estimator(ABC):
         assert self.folds is not None
         return (1 - 1 / len(np.unique(self.folds))) ** LEARNING_CURVE_POWER
 
+    @property
+    def ensemble_factor(self) -> float:
+        """The fraction of one fold model's error that is expected of a final model that has learnt from them all."""
+        return 1.0
+
 
 def weights_of(state: dict[str, Tensor]) -> Weights:
     """Copy a network's state to NumPy arrays."""

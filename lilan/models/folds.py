@@ -19,12 +19,14 @@ from lilan.models.estimator import FitContext, weights_of
 from lilan.nets.architecture import Architecture
 from lilan.nets.driven_model import DrivenModel
 from lilan.nets.model import Model, torch_threads
+from lilan.saved.file import Weights
 from lilan.training.checkpoint_callback import Diverged
 from lilan.training.minimise import minimise
 from lilan.training.optimizers import build_optimizer, learning_rate
 from lilan.training.recovery import RATE_CUT, TRIES
 from lilan.training.settings import FitConfig, TrainerConfig
 from lilan.training.training_setup import RunSetup
+from lilan.transforms.noisy_outputs import with_stopping_runs
 from lilan.transforms.training_data import TransformedData
 
 BATCH_RUNS, BATCH_TIMES = 96, 4  # There are few real runs, so a batch takes fewer of them, and more times of each.
@@ -41,9 +43,9 @@ def train_folds(data: TransformedData, setup: RunSetup, context: FitContext) -> 
     key, parts = fingerprint(*deciding, folds, config.baseline.own_network)[:16], []
     for fold in np.unique(folds).tolist():
         runs = data.runs[folds != fold]
-        dataset = InMemory(data.header, {"train": runs, "val": runs[:1]})
+        dataset = InMemory(data.header, with_stopping_runs(runs) if data.noisy else {"train": runs, "val": runs[:1]})
         own = data.setup(replace(config, seed=config.seed + 1 + fold), dataset, setup.loss_weights)
-        work = partial(_train, own, architecture, scaling.model_dump(), trainer)
+        work = partial(train_network, own, architecture, scaling.model_dump(), trainer, bool(data.noisy))
         parts.append(Part(context.scratch / f"fold-{key}-{fold}.npz", work))
     steps = len(parts) * config.hparams.total_steps(data.count)
     workers = min(trainer.threads or available_cores(), 1 + steps // (2 * MIN_STEPS_PER_WORKER))
@@ -73,10 +75,13 @@ def _fold_config(config: FitConfig, data: TransformedData) -> FitConfig:
     )
 
 
-def _train(
-    setup: RunSetup, architecture: Architecture, scaling: dict[str, Any], trainer: TrainerConfig
+def train_network(
+    setup: RunSetup, architecture: Architecture, scaling: dict[str, Any], trainer: TrainerConfig, stops_early: bool
 ) -> dict[str, Any]:
-    """Train one fold's network and return its weights. If it diverges, start again at a lower learning rate."""
+    """Train a network without Lightning, and return its weights. If it diverges, start again at a lower rate.
+
+    With `stops_early`, these are the weights that had the lowest validation loss, and otherwise the last ones.
+    """
     keep_freed_memory()
     hparams = setup.config.hparams
     steps = hparams.total_steps(setup.count)
@@ -86,13 +91,31 @@ def _train(
         objective, batches = setup.build(architecture, scaling, getattr(torch, trainer.precision))
         if trainer.fused:
             objective.fuse()
+        validated: list[tuple[float, Weights]] = []
+
+        def validate() -> None:
+            with torch.no_grad():
+                loss = objective.eval().score(batches.val)[0]
+            objective.train()
+            validated.append(
+                (loss if math.isfinite(loss) else math.inf, weights_of(objective.model.network.state_dict()))
+            )
+
+        def batch_loss(step: int) -> torch.Tensor:
+            if stops_early and step and step % max(1, steps // hparams.validations) == 0:
+                validate()
+            return objective.batch_loss(*batches.draw(step, slice(batches.batch_size)))
+
         minimise(
-            lambda step: objective.batch_loss(*batches.draw(step, slice(batches.batch_size))),
+            batch_loss,
             build_optimizer(objective.model.network, hparams, objective.fused),
             lambda step: rate_factor * learning_rate(hparams, step, steps),
             steps,
         )
-        return weights_of(objective.model.network.state_dict())
+        if not stops_early:
+            return weights_of(objective.model.network.state_dict())
+        validate()
+        return min(validated, key=lambda pair: pair[0])[1]
 
     with torch.random.fork_rng(devices=[]), torch_threads(1), torch.enable_grad():
         for cuts in range(1 + TRIES):

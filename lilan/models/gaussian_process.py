@@ -26,5 +26,5 @@ class GaussianProcessEstimator(ClosedFormEstimator):
     def out_of_fold(self, model: Model, rows: np.ndarray, inputs: Tensor, times: Tensor, extrapolates: bool) -> Tensor:
         assert self.folds is not None
         factor = self.learning_curve_factor if extrapolates else 1.0
-        outputs = self.gp.targets[rows].lerp(self.gp.cross_validated(self.folds)[rows], factor)
+        outputs = self.gp.targets[rows].lerp(self.gp.model_cross_validated(self.folds)[rows], factor)
         return model.physical(self.gp.at(outputs, times), model.scale(inputs, times))

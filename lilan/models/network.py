@@ -14,6 +14,7 @@ from lilan.models.teacher import Teacher, is_smooth
 from lilan.nets.model import Model
 from lilan.training.trainer import Training
 from lilan.training.training_setup import TrainingSetup
+from lilan.transforms.noisy_outputs import with_stopping_runs
 from lilan.transforms.training_data import TransformedData
 
 # The weight penalty has this strength at 32 runs, and falls as this power of their number, as more runs pin it down.
@@ -82,6 +83,8 @@ class DistilledNetworkEstimator(NetworkEstimator):
         is_distilled = config.hparams.teacher and not data.has_fronts and config.baseline.network != "node"
         if not (gp and loss_weights and is_distilled):
             self.fold_models = train_folds(data, penalised, context)
+            if data.noisy:
+                return data.setup(config, InMemory(data.header, with_stopping_runs(data.runs)), loss_weights)
             return penalised
         if is_smooth(gp, data.folds, loss_weights):
             config = config.with_hparams(steps=round(config.hparams.smooth_factor * config.hparams.total_steps(0)))
@@ -113,9 +116,12 @@ class DistilledNetworkEstimator(NetworkEstimator):
         distance = model.outputs(model.scale(beside, times)) - teacher.outputs(beside, times)
         outputs = teacher.out_of_fold_outputs(rows, inputs, times)
         if extrapolates:
-            factor = self.learning_curve_factor * (1 - ENSEMBLE_GAIN * float(teacher.ensemble_weights.mean()))
-            outputs = teacher.outputs(inputs, times).lerp(outputs, factor)
+            outputs = teacher.outputs(inputs, times).lerp(outputs, self.learning_curve_factor * self.ensemble_factor)
         return model.physical((outputs + distance).to(model.dtype), model.scale(inputs, times))
+
+    @property
+    def ensemble_factor(self) -> float:
+        return 1 - ENSEMBLE_GAIN * float(self.teacher.ensemble_weights.mean()) if self.teacher else 1.0
 
     def describe(self) -> list[str]:
         if self.teacher is None:

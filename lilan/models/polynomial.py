@@ -12,6 +12,7 @@ from torch import Tensor
 
 from data_gen.base.errors import SolveError
 from data_gen.sets.dataset import Trajectories
+from lilan.evaluation.outputs import numbered_by_output
 from lilan.models.closed_form import ClosedFormEstimator
 from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import Model, features_of
@@ -57,16 +58,19 @@ class PolynomialEstimator(ClosedFormEstimator):
 
     def describe(self) -> list[str]:
         sizes = self.model.architecture.polynomial
+        if self.data.header.is_steady:
+            return [f"polynomial: {sizes.terms} terms, and {sizes.components} principal components"]
         return [
             f"polynomial: {sizes.terms} terms, {sizes.components} principal components, and splines of degree "
             f"{sizes.spline_degree} through {sizes.times} times"
         ]
 
     def _expansion(self, rows: np.ndarray | slice) -> Expansion:
-        return Expansion(self.scaling, self.features[rows], self.grid, self.targets[rows], self.weights)
+        is_noisy = bool(self.data.noisy)
+        return Expansion(self.scaling, self.features[rows], self.grid, self.targets[rows], self.weights, is_noisy)
 
     def _weights(self, grid: np.ndarray, targets: Tensor) -> Tensor:
-        if isinstance(self.data, TransformedData) and self.data.pipeline.layout.decodes_fields:
+        if isinstance(self.data, TransformedData) and (self.data.pipeline.layout.decodes_fields or self.data.noisy):
             return gp_weights(self.scaling, self.data.pipeline).expand(len(grid), -1)
         return output_weights(self.scaling, self.inputs, grid, targets)
 
@@ -122,8 +126,8 @@ class PolynomialEstimator(ClosedFormEstimator):
         data, header = self.data, self.data.dataset.header
         count = max(8, JUDGED_VALUES // (len(self.grid) * len(header.state_names)))
         decoded = DecodedModel(expansion.model(1, 1, 1), data.layout, data.bases)
-        spreads, sizes = absolute_spreads(self.scaling, data.layout), map(math.prod, header.outputs.values())
-        outputs = np.repeat(np.arange(len(header.outputs)), list(sizes))
+        spreads = absolute_spreads(self.scaling, data.layout)
+        outputs = numbered_by_output(map(math.prod, header.outputs.values()))
         if isinstance(data, TransformedData) and self.folds is not None:
             blocks = [data.runs[self.folds == fold][: count // len(by_fold) + 1] for fold in np.unique(self.folds)]
         else:

@@ -83,7 +83,9 @@ class Teacher:
         inputs = data.domain.sample(data.runs.inputs, count + 2 * BLOCK, rng)
         n_val = min(2 * BLOCK, len(inputs) // 4)
         val = joined(self._sample_at(inputs[:n_val], times, rng))
-        return {"train": joined([_in_pieces(data.runs), *self._sample_at(inputs[n_val:], times, rng)]), "val": val}
+        # A student would learn the noise of real runs, which would also leak into its cross-validated error.
+        real = [] if data.noisy else [_in_pieces(data.runs)]
+        return {"train": joined([*real, *self._sample_at(inputs[n_val:], times, rng)]), "val": val}
 
     def _sample_at(self, inputs: np.ndarray, times: np.ndarray, rng: np.random.Generator) -> Iterator[Trajectories]:
         """Predict each row of `inputs` at a few times, half of them among `times` and half between those."""

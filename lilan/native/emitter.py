@@ -53,17 +53,21 @@ class Emitter:
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
         self.tables: list[str] = []
+        self._unnamed: dict[tuple[str, bytes], str] = {}
 
     def table(self, values: ArrayLike, kind: str = "float", name: str | None = None) -> str:
-        """Define a flat constant array, and return its name."""
+        """Define a flat constant array, and return its name. Equal tables without a given name are shared."""
         dtype, form = _TYPES[kind]
         with np.errstate(over="ignore"):
             flat = np.asarray(values).astype(dtype).ravel()
         if not np.isfinite(flat).all():
             raise corrupt("holds numbers that are not finite")
+        if name is None:
+            fresh = f"table_{len(self.tables)}"
+            if (name := self._unnamed.setdefault((kind, flat.tobytes()), fresh)) != fresh:
+                return name
         items = [form.format(value) for value in flat.tolist()] or ["0"]
         lines = ",\n    ".join(", ".join(items[start : start + 6]) for start in range(0, len(items), 6))
-        name = name or f"table_{len(self.tables)}"
         self.tables.append(f"static const __attribute__((unused)) {kind} {name}[{len(items)}] = {{\n    {lines}\n}};")
         return name
 

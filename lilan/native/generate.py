@@ -7,19 +7,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_gen.base.arrays import divide_up
-from data_gen.codegen.compiler import VECTOR_LIBRARY
+from data_gen.codegen.compiler import VECTOR_LIBRARY, VECTOR_MATH, NativeUnavailable
 from lilan.native.basis_layout import basis_values
 from lilan.native.basis_model import basis_model, is_basis_model
 from lilan.native.decoding import decoding_values
 from lilan.native.emitter import LANES, MAX_TILE, Emitter, apply, distribution_check, small_network
+from lilan.native.namespaces import with_prefix
 from lilan.native.networks import Stages, error_network_stages
 from lilan.native.signals import layout as signal_layout
+from lilan.native.signals.jacobians import jacobian_values
 from lilan.native.signals.networks import recurrence
-from lilan.native.source import FOR_PYTHON, Source, network_stages, render, stack_bytes
-from lilan.nets.architecture import DRIVEN, RELAX_LIBRARY
-from lilan.saved.file import Metadata, Weights
+from lilan.native.source import FOR_PYTHON, MAX_STACK_BYTES, Source, network_stages, render, stack_bytes
+from lilan.nets.architecture import DRIVEN, OSCILLATION_LIBRARY, RELAX_LIBRARY
+from lilan.saved.file import Metadata, Weights, member_prefix, members_of
 from lilan.scaling.error_measure import FLOOR, ErrorEstimate
 from lilan.scaling.fields import synthesis, waves
+from lilan.scaling.layout import Layout
 from lilan.scaling.spec import MAX_FEATURE, FieldScale, InputScale, Scaling
 
 WIDE = 24  # From this many states on, interpolation holds states in the lanes, so that it writes memory in order.
@@ -27,30 +30,66 @@ PLAN_VECTORS = 768  # The interpolation weights of the 1024 times that knots.c.j
 Values = dict[str, Any]
 
 
-def generate_source(metadata: Metadata, weights: Weights, export: Mapping[str, Any] = FOR_PYTHON) -> Source:
-    """Generate the C file of a surrogate, with or without signals. `export` holds the values of an export's names."""
+def generate_source(
+    metadata: Metadata, weights: Weights, export: Mapping[str, Any] = FOR_PYTHON, with_jacobians: bool = False
+) -> Source:
+    """Generate the C file of a surrogate, with or without signals. `export` holds the values of an export's names.
+
+    Under signals, an export has the Jacobians of a step. For Python, `with_jacobians` gives them in place of the step.
+    """
     scaling, size, layout, emitter = metadata.scaling, metadata.architecture, metadata.layout, Emitter(weights)
-    basis, basis_vectors = None, 0
-    if is_basis_model(size):
-        model = basis_model(metadata, weights)
-        basis, basis_vectors = basis_values(model, metadata, emitter, embeds_arrays=export is not FOR_PYTHON)
-        stages = Stages(model.n_scores + MAX_TILE, [], [])  # The context holds the scores, which are summed in tiles.
-    else:
-        stages = network_stages(size, emitter, recurrence if scaling.signals else None)
-    values: Values = {**export, "size": size, "stages": stages, "layout": None, "fields": []}
-    values |= {"basis": basis, "is_double": bool(basis and basis["real"] == "double")}
-    if layout and not layout.is_plain:
+    values, model_vectors = _model_values(metadata, emitter, embeds_arrays=export is not FOR_PYTHON)
+    values, stages = {**export, **values}, values["stages"]
+    if metadata.members or (layout and not layout.is_plain):  # The models are combined where the states are decoded.
+        layout = layout or Layout(shapes=dict.fromkeys(map(str, range(len(scaling.states))), ()))
         values |= decoding_values(layout, emitter, embeds_bases=export is not FOR_PYTHON)
     if scaling.signals:
         template, n_error_features = "signals/driven.c.jinja", stages.context
         values |= _signal_values(metadata, emitter)
+        values["jacobians"] = (with_jacobians or export is not FOR_PYTHON) and jacobian_values(metadata, emitter)
     else:
         template, n_error_features = "trajectories/surrogate.c.jinja", scaling.n_features
         values |= _trajectory_values(metadata, emitter)
     vectors = _stack_vectors(metadata, stages.context, values.get("points", 0)) + values.get("mesh_vectors", 0)
-    stack = stack_bytes(size, basis_vectors + vectors)
+    for index, (own, arrays, supplied) in enumerate(members_of(metadata, weights)):
+        text, own_vectors = _member_source(own, arrays, supplied, values["points"], export is not FOR_PYTHON)
+        shared, prefix = VECTOR_LIBRARY.read_text() + VECTOR_MATH.read_text(), member_prefix(index)
+        values["members"][prefix], vectors = with_prefix(text, prefix, shared), vectors + own_vectors
+        values["members_library"] = "" if values["basis"] else VECTOR_MATH.read_text()
+    stack = stack_bytes(size, model_vectors + vectors)
+    if values.get("jacobians"):
+        stack = max(stack, values["jacobians"]["stack_bytes"])
+    if with_jacobians and stack > MAX_STACK_BYTES:
+        raise NativeUnavailable(f"this network's Jacobians would need more than {MAX_STACK_BYTES:,} bytes of stack")
     values |= _point_values(metadata, emitter, n_error_features)
     return Source(render(template, **values, tables="\n".join(emitter.tables)), stack)
+
+
+def _model_values(metadata: Metadata, emitter: Emitter, embeds_arrays: bool) -> tuple[Values, int]:
+    """Emit the tables of the inner model, and return its values, with the vectors that a basis model's buffers take."""
+    size, basis, vectors = metadata.architecture, None, 0
+    if is_basis_model(size):
+        model = basis_model(metadata, emitter.weights)
+        basis, vectors = basis_values(model, metadata, emitter, embeds_arrays)
+        stages = Stages(model.n_scores + MAX_TILE, [], [])  # The context holds the scores, which are summed in tiles.
+    else:
+        stages = network_stages(size, emitter, recurrence if metadata.scaling.signals else None)
+    values: Values = {"size": size, "stages": stages, "layout": None, "fields": [], "members": {}}
+    return values | {"basis": basis, "is_double": bool(basis and basis["real"] == "double")}, vectors
+
+
+def _member_source(
+    metadata: Metadata, weights: Weights, supplied: list[int], points: int, embeds_arrays: bool
+) -> tuple[str, int]:
+    """Return the C of one member of a combination without the shared libraries, and its vectors on the stack."""
+    emitter = Emitter(weights)
+    values, vectors = _model_values(metadata, emitter, embeds_arrays)
+    values |= _point_values(metadata, emitter, 0) | {"vector_library": "", "points": points}
+    values["layout"] = True  # With any layout, basis.c.jinja leaves out the entry points that a member does not use.
+    values["basis"]["vector_math"] = ""
+    emitter.table(supplied, "int", "supplied")
+    text = render("trajectories/member.c.jinja", **values, tables="\n".join(emitter.tables))
+    return text, vectors + _stack_vectors(metadata, 0, points)
 
 
 def _stack_vectors(metadata: Metadata, context: int, decoded_points: int) -> int:
@@ -58,7 +97,8 @@ def _stack_vectors(metadata: Metadata, context: int, decoded_points: int) -> int
     scaling, size, n_states = metadata.scaling, metadata.architecture, len(metadata.state_names)
     if scaling.signals:
         decoding = 3 * n_states + 50 if decoded_points else 0  # These hold one step's inner states and coefficients.
-        return 12 * size.latent + 3 * size.rate_width + 6 * n_states + 200 + decoding
+        linear_paths = size.linear_paths * (size.latent + n_states)
+        return 12 * size.latent + 3 * size.rate_width + 6 * n_states + 200 + decoding + linear_paths
     contexts = 2 * (scaling.field.patches if scaling.field else 1) * context
     # A basis model has counted its own buffers.
     vectors = 0 if is_basis_model(size) else contexts + 200 + 3 * (n_states + scaling.n_outputs)
@@ -86,7 +126,7 @@ def _signal_values(metadata: Metadata, emitter: Emitter) -> Values:
     emitter.table(driven.visited.low if driven.visited else [-MAX_FEATURE] * size.latent, "float", "visited_low")
     emitter.table(driven.visited.high if driven.visited else [MAX_FEATURE] * size.latent, "float", "visited_high")
     return {
-        "relax_library": RELAX_LIBRARY.read_text(),
+        "relax_library": RELAX_LIBRARY.read_text() + (OSCILLATION_LIBRARY.read_text() if size.pairs else ""),
         "is_linear": size.method == DRIVEN,
         "driven": driven,
         "row": signal_layout.row_of(metadata),

@@ -13,14 +13,14 @@ from data_gen.base.arrays import divide_up
 from data_gen.codegen.compiler import VECTOR_LIBRARY, load_library
 from lilan.native.basis_model import basis_model, is_basis_model, work_of
 from lilan.native.emitter import LANES
-from lilan.nets.architecture import RELAX_LIBRARY
-from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest
+from lilan.nets.architecture import OSCILLATION_LIBRARY, RELAX_LIBRARY
+from lilan.saved.file import BaseMetadata, Metadata, Weights, count_weights, digest, member_prefix, members_of
 
 THREAD_WORK = 30_000_000  # With fewer multiply-adds, about a millisecond's worth, a thread costs more than it saves.
 CHUNK_WORK = 300_000_000  # A call of a kernel does about this many multiply-adds at most, so that Python hears Ctrl-C.
 NOT_FINITE = 4  # This flag of a kernel's status reports a NaN or an infinity.
-# These are the arrays that each loaded library of a basis model reads, by the library's handle.
-_attached: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+# These are the arrays that each loaded library of a basis model reads, by its handle and the model's prefix in C.
+_attached: WeakValueDictionary[tuple[int, str], np.ndarray] = WeakValueDictionary()
 _attaching = threading.Lock()
 
 
@@ -34,10 +34,10 @@ def cached_library(
     native, codegen = Path(__file__).parent, VECTOR_LIBRARY.parent
     folders = (native, native.with_name("scaling"), codegen, codegen.with_name("chemistry"))
     files = [file for folder in folders for file in folder.rglob("*") if file.suffix in (".py", ".c", ".jinja")]
-    files += [RELAX_LIBRARY, *further]
+    files += [RELAX_LIBRARY, OSCILLATION_LIBRARY, *further]
     generator = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    network = metadata.model_dump_json(include={"architecture", "scaling", "error_estimate", "knots", "layout"})
-    return load_library(generator + network + digest(weights), source)
+    fields = {"architecture", "scaling", "error_estimate", "knots", "layout", "members"}
+    return load_library(generator + metadata.model_dump_json(include=fields) + digest(weights), source)
 
 
 class CompiledSurrogate:
@@ -60,18 +60,23 @@ class CompiledSurrogate:
             patches = metadata.scaling.field.patches if metadata.scaling.field else 1
             self.row_work, self.point_work = 0, patches * count_weights(weights)
         self.point_work += self.bases.size + (metadata.layout.mesh_work if metadata.layout else 0)
+        self.member_arrays = []
+        for index, (own, arrays, _) in enumerate(members_of(metadata, weights)):
+            self.member_arrays.append(_attach_arrays(self.library, own, arrays, member_prefix(index)))
+            for_row, for_time = work_of(own)
+            self.row_work, self.point_work = self.row_work + for_row, self.point_work + for_time
 
 
-def _attach_arrays(library: ctypes.CDLL, metadata: Metadata, weights: Weights) -> np.ndarray:
+def _attach_arrays(library: ctypes.CDLL, metadata: Metadata, weights: Weights, prefix: str = "") -> np.ndarray:
     """Give a basis model's library its arrays, and return them. The caller must keep them for as long as it predicts.
 
     All copies of one surrogate share one loaded library, so they share its arrays too, until the last copy is gone.
     """
     with _attaching:
-        arrays = _attached.get(library._handle)
+        arrays = _attached.get((library._handle, prefix))
         if arrays is None:
-            arrays = _attached[library._handle] = basis_model(metadata, weights).packed()
-            library.lilan_attach(ctypes.c_void_p(arrays.ctypes.data))
+            arrays = _attached[library._handle, prefix] = basis_model(metadata, weights).packed()
+            library[f"{prefix}lilan_attach"](ctypes.c_void_p(arrays.ctypes.data))
         return arrays
 
 

@@ -16,7 +16,7 @@ GAUSSIAN_PROCESS, POLYNOMIAL = "gaussian_process", "polynomial"
 # A polynomial's arguments are clamped to this size, a little beyond the trained [-1, 1], where high degrees explode.
 MAX_POLYNOMIAL_REACH = 1.25
 DRIVEN, GRU = "driven_lilan", "gru"  # Only these methods take signals.
-RELAX_LIBRARY = Path(__file__).with_name("relax.c")
+RELAX_LIBRARY, OSCILLATION_LIBRARY = Path(__file__).with_name("relax.c"), Path(__file__).with_name("oscillation.c")
 Correlation = Literal["matern_32", "matern_52", "squared_exponential"]
 
 
@@ -50,6 +50,8 @@ class Architecture(Record):
     front_marks: int = Field(0, ge=0, le=1024)  # A clock that follows a front has so many marks, or else this is 0.
     front_width: int = Field(64, gt=0, le=MAX_SIZE)
     front_time_width: int = Field(0, ge=0, le=MAX_SIZE)  # This is 0 if no perceptron learns the front's time.
+    # The clock's arc rounds the peaks, and the loss weighs them. A checkpoint before version 7 resumes without both.
+    front_peaks: bool = False
     # These options apply to LiLaN.
     variant: Variant = "full"
     clock: bool = True
@@ -66,6 +68,9 @@ class Architecture(Record):
     layers: int = Field(1, gt=0, le=16)  # The latent is divided equally among the layers.
     rate_width: int = Field(1, gt=0, le=MAX_SIZE)
     log_rates: tuple[float, float] = (0.0, 1.0)  # These belong to the slowest and the fastest time scale in training.
+    # Each oscillating mode starts training at this (log decay rate, log angular frequency). They go layer by layer.
+    initial_modes: list[tuple[float, float]] = Field(default_factory=list)
+    linear_paths: bool = False  # If true, each perceptron has a linear map beside it.
     # These apply to the Gaussian process and the polynomial. Their weights are float64, as is their PyTorch module.
     polynomial: PolynomialSizes | None = None
     single_precision: bool = False  # The C kernel may compute in float32, since the model's error is far above that.
@@ -92,6 +97,8 @@ class Architecture(Record):
             raise ValueError("the sizes of its polynomial do not agree")
         if (self.method in (DRIVEN, GRU)) != (self.n_signals > 0) or self.latent % self.layers:
             raise ValueError("its method, signals and layers do not agree")
+        if len(self.initial_modes) % self.layers or 2 * len(self.initial_modes) > self.latent:
+            raise ValueError("its oscillating modes do not fit its layers")
         return self
 
     @property
@@ -117,6 +124,11 @@ class Architecture(Record):
     @property
     def n_drives(self) -> int:
         return self.n_features + self.n_signals
+
+    @property
+    def pairs(self) -> int:
+        """The number of oscillating modes in each layer, each of which is a pair of latent components."""
+        return len(self.initial_modes) // self.layers
 
     @property
     def start_sizes(self) -> list[int]:

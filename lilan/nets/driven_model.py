@@ -19,7 +19,7 @@ from lilan.scaling.spec import Scaling
 class Points(NamedTuple):
     """The decoder's inputs at some times of each run."""
 
-    drive: Float[Tensor, "batch time drive"]  # This is the drive of the interval that ends at each time.
+    drive: Float[Tensor, "batch time drive"]  # This is the drive that the decoder sees at each time.
     latents: Float[Tensor, "batch time latent"]
 
 
@@ -75,11 +75,11 @@ class DrivenModel(Model):
         return (times.diff(dim=1) / self.spec.duration).clamp_max(MAX_STEP)
 
     def history(self, latent: Tensor, drive: Float[Tensor, "batch time drive"], steps: Tensor) -> Points:
-        """Run the network through all times. Each point has the signals of the time before it, or else its own."""
+        """Run the network through all times. Each point has the signals of the time before it, or its own."""
         latents = latent[:, None]
         if steps.shape[1]:
             latents = torch.cat([latents, self.network(latent, drive[:, :-1], steps)], dim=1)
-        return Points(torch.cat([drive[:, :1], drive[:, :-1]], dim=1), latents)
+        return Points(drive if self.spec.same_row else torch.cat([drive[:, :1], drive[:, :-1]], dim=1), latents)
 
     def outputs_at(self, points: Points) -> Float[Tensor, "batch time state"]:
         seen = torch.cat([points.drive, points.latents.to(self.dtype)], dim=2)

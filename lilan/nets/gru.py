@@ -33,7 +33,8 @@ class Network(nn.Module):
     def forward(self, latent: Latent, drive: Float[Tensor, "batch step drive"], steps: Steps) -> Latents:
         """Return the latent at the end of each step. Outside training, a step of zero length leaves it unchanged."""
         seen = torch.cat([drive, step_lengths(self.size, steps)[:, :, None].to(drive.dtype)], dim=2)
-        if self.training or steps.all():  # In training, steps of zero length only pad a run.
+        # In training, steps of zero length only pad a run. A single step must not branch, so that it can be traced.
+        if self.training or (steps.shape[1] > 1 and steps.all()):
             return self.cell(seen, latent[None].to(drive.dtype).contiguous())[0].to(latent.dtype)
         latents = []
         for one, step in zip(seen.split(1, dim=1), steps.unbind(1), strict=True):

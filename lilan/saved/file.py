@@ -7,16 +7,18 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 import safetensors.numpy
-from pydantic import ValidationError, model_validator
+from pydantic import Field, NonNegativeInt, ValidationError, model_validator
 from safetensors import SafetensorError, safe_open
 
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import write_file
 from data_gen.base.record import Record, explain, stored_as
 from data_gen.base.shapes import Shapes
-from lilan.nets.architecture import Architecture
+from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL, Architecture
 from lilan.scaling.error_measure import PREFIX, ErrorEstimate
+from lilan.scaling.held_out_errors import HELD_OUT
 from lilan.scaling.input_design import InputDesign
+from lilan.scaling.intervals import IntervalModel
 from lilan.scaling.knots import Knots
 from lilan.scaling.layout import BASIS, Layout
 from lilan.scaling.spec import Scaling
@@ -28,10 +30,12 @@ from lilan.scaling.spec import Scaling
 #   5: signals
 #   6: more kinds of front, which are stored whether or not a perceptron learns their time
 #   7: the linear constraints and the design of imported inputs, PCA and a failure region under signals, meshes,
-#      polynomials, each state's error measure, and the offsets of states and fields
+#      polynomials, combinations of models, each state's error measure, the offsets of states and fields, intervals,
+#      and outputs without times
 FORMAT_VERSION = 7
 FILE_NAME = "surrogate.safetensors"
 OWN_STATES = "own_states"  # This array holds no weights, but a sample of the user's own training data.
+MEMBER = "lilan_member"  # The stored names of a member's weights begin with this, its number and an underscore.
 DELAY_DOUBT = "delay_doubt"  # This key of a gas's origin says why its default delay may not be an experiment's.
 # A larger file is refused before it is read, since all its arrays would be loaded into memory.
 MAX_BYTES = 1_000_000_000
@@ -55,6 +59,14 @@ class BaseMetadata(Record):
 M = TypeVar("M", bound=BaseMetadata)
 
 
+class Member(Record):
+    """A polynomial or a Gaussian process that supplies some inner `states` in place of a surrogate's main model."""
+
+    architecture: Architecture
+    scaling: Scaling
+    states: list[NonNegativeInt] = Field(min_length=1)
+
+
 class Metadata(BaseMetadata):
     """The metadata of a surrogate of trajectories, with or without signals."""
 
@@ -65,11 +77,20 @@ class Metadata(BaseMetadata):
     layout: Layout | None = None
     domain: tuple[float, float] | None = None  # Only a PDE has one.
     knots: Knots | None = None
+    intervals: IntervalModel | None = None
     input_design: InputDesign | None = None  # Only imported runs have one.
+    is_steady: bool = False  # If true, the runs have no times, and the model holds them constant over `times`.
+    scalars: list[str] = []  # These last outputs are per-run numbers, which the model holds constant in time.
+    members: list[Member] = []  # Only a combination of models has any.
 
     @property
     def outputs(self) -> Shapes:
         return self.layout.shapes if self.layout else dict.fromkeys(self.state_names, ())
+
+    @property
+    def timeless_outputs(self) -> list[str]:
+        """The names of the outputs that are not time series."""
+        return list(self.outputs) if self.is_steady else self.scalars
 
     @property
     def has_fields(self) -> bool:
@@ -89,6 +110,22 @@ class Metadata(BaseMetadata):
         """The number of states that `predict` gives."""
         return self.layout.n_states if self.layout else len(self.state_names)
 
+    def of_member(self, member: Member) -> "Metadata":
+        """Return the metadata that a member would have as a surrogate of the inner states."""
+        shared = {key: getattr(self, key) for key in ("input_names", "state_names", "times", "choices")}
+        return Metadata(architecture=member.architecture, scaling=member.scaling, **shared)
+
+    @model_validator(mode="after")
+    def _members_fit(self) -> Self:
+        for member in self.members:
+            self.of_member(member)  # This checks the member's own sizes.
+            is_basis_model = member.architecture.method in (POLYNOMIAL, GAUSSIAN_PROCESS)
+            if not is_basis_model or max(member.states) >= len(self.state_names) or self.signal_names:
+                raise ValueError("its combined models do not fit each other")
+            if self.knots and self.layout and not self.layout.is_plain:
+                raise ValueError("it combines models, and has both knots and states to decode")
+        return self
+
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         scaling, architecture = self.scaling, self.architecture
@@ -98,6 +135,8 @@ class Metadata(BaseMetadata):
         estimate = self.error_estimate
         if estimate and {len(estimate.sizes), len(estimate.steady), len(estimate.growing)} != {len(self.state_names)}:
             raise ValueError("its error estimate does not fit its states")
+        if self.intervals and not (estimate and self.intervals.fits(scaling.n_inputs, self.n_predicted)):
+            raise ValueError("its intervals do not fit its inputs and states")
         if architecture.learns_front_time and scaling.front is None:
             raise ValueError("its front does not fit its architecture")
         counts = {name: scale.options for name, scale in zip(self.input_names, scaling.inputs, strict=False)}
@@ -113,17 +152,36 @@ class Metadata(BaseMetadata):
                 raise ValueError("it has both signals and a network for the runs' end times")
         visited = scaling.of_signals and scaling.of_signals.visited
         box_fits = not visited or len(visited.low) == len(visited.high) == architecture.latent
+        prior = scaling.of_signals and scaling.of_signals.prior
+        box_fits &= not prior or prior.fits(architecture.latent, self.n_predicted)
         if len(scaling.signals) != architecture.n_signals or not box_fits:
             raise ValueError("its signals do not fit its network")
         if self.input_design and not set(self.input_design.distributions) <= set(self.input_names):
             raise ValueError("the distributions of its inputs do not fit their names")
+        if self.scalars and (self.is_steady or list(self.outputs)[1:][-len(self.scalars) :] != self.scalars):
+            raise ValueError("its per-run numbers are not the last of its outputs")
         if self.knots and architecture.front_marks:
             raise ValueError("it has both knots and a front's clock")
         return self
 
 
+def member_prefix(index: int) -> str:
+    """Return the start of the names of a member's weights in the file, and of its declarations in C."""
+    return f"{MEMBER}{index}_"
+
+
+def members_of(metadata: Metadata, weights: Weights) -> list[tuple[Metadata, Weights, list[int]]]:
+    """Return the metadata and the weights of each member of a combination, with the states that it supplies."""
+    members = []
+    for index, member in enumerate(metadata.members):
+        prefix = member_prefix(index)
+        own = {name.removeprefix(prefix): array for name, array in weights.items() if name.startswith(prefix)}
+        members.append((metadata.of_member(member), own, member.states))
+    return members
+
+
 def network_weights(weights: Weights) -> Weights:
-    others = (PREFIX, BASIS)
+    others = (PREFIX, BASIS, MEMBER, HELD_OUT)
     return {name: array for name, array in weights.items() if not name.startswith(others) and name != OWN_STATES}
 
 

@@ -44,6 +44,7 @@ class ScalingChoices(Record):
     inputs: Literal["auto"] | InputKind | dict[str, InputKind] = "auto"
     states: Literal["auto"] | StateKind | dict[str, StateKind] = "auto"
     totals: Literal["auto", "none"] | list[list[str] | dict[str, float]] = "auto"
+    same_row: Literal["auto"] | bool = "auto"  # Whether imported states see the signals of their own row.
     pca: bool = True  # If false, the network learns every value of a field as a state of its own.
     standardise: bool = True  # False gives the published scaling, with times in [0, 1] and unscaled outputs and fields.
 
@@ -96,7 +97,7 @@ def choose_scaling(
             invariants = declared_invariants(groups, header.state_names, sample)
         else:
             spreads = np.array([scale.unit if scale.offset else 0.0 for scale in states])
-            invariants = find_invariants(sample, spreads) if choices.totals == "auto" else []
+            invariants = find_invariants(sample, spreads, header.n_conserving) if choices.totals == "auto" else []
 
     names = header.input_names[: -len(states)] if field else header.input_names
     scales = input_scales(header, inputs, choices, names, may_add_features=field is None)
@@ -154,7 +155,8 @@ def joint_region(
     if header.input_bounds or not 2 <= len(scales) <= MAX_DIMENSIONS:
         return [], None
     features, groups = input_features(scales, inputs), run_groups(inputs)
-    ellipsoids = choose_ellipsoids(features, groups)
+    # One-hot features lie at the corners of a simplex, which no ellipsoid describes.
+    ellipsoids = [] if any(scale.one_hot for scale in scales) else choose_ellipsoids(features, groups)
     distances = np.abs(features - np.median(features, axis=0)).sum(axis=1)
     anchor = inputs[np.where(out_of_distribution_rows(ellipsoids, features), np.inf, distances).argmin()]
     return ellipsoids, find_constraints(inputs, groups, anchor)

@@ -15,7 +15,11 @@ from lilan.scaling.state_measures import absolute_spreads
 
 
 def describe(
-    scaling: Scaling, input_names: list[str], state_names: list[str], layout: Layout | None = None
+    scaling: Scaling,
+    input_names: list[str],
+    state_names: list[str],
+    layout: Layout | None = None,
+    is_steady: bool = False,
 ) -> list[str]:
     """Return lines that tell the user how times, inputs and states are scaled, and what is checked and conserved."""
     time = scaling.time
@@ -32,7 +36,7 @@ def describe(
     lines = [
         f"time: {time.kind}, from {span_text(time.start, time.end, 6)}",
         f"inputs: {_grouped(input_kinds, input_names)}",
-        f"states: {_grouped(shown.values(), list(shown))}",
+        f"{'outputs' if is_steady else 'states'}: {_grouped(shown.values(), list(shown))}",
     ]
     spreads = absolute_spreads(scaling, layout)
     if layout:
@@ -59,6 +63,8 @@ def describe(
     for invariant in scaling.invariants:
         value = _sum([*invariant.slopes, invariant.constant], [*input_names, ""])
         lines.append(f"conserved: {_sum(invariant.weights, state_names)} = {value}")
+    if is_steady:
+        return lines[1:]
     return lines if scaling.invariants else [*lines, "conserved: nothing"]
 
 

@@ -66,7 +66,9 @@ def front_of_data(header: Header, block: Trajectories) -> Front:
     return header.front or choose_front(block, is_gas(header.state_names, header.units))
 
 
-def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def along_arcs(
+    block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: int, round_peaks: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each point's fraction of its arc (N, T), and the scaled times (N, count + 1) at even fractions."""
     from scipy.interpolate import PchipInterpolator  # This is slow to import, and prediction does not need it.
 
@@ -75,7 +77,7 @@ def along_arcs(block: Trajectories, scaling: Scaling, sizes: np.ndarray, count: 
     for row, present in enumerate(block.present):
         times, states = block.times[row, present], block.states[row, present]
         clock = scaling.time.scaled(times)
-        length = arc_length(clock, states, sizes)
+        length = arc_length(clock, states, sizes, round_peaks)
         if scaling.front:  # The front is put at the middle mark, and a trajectory without one ends there.
             at_front = scaling.time.scaled(np.minimum(times[0] + scaling.front.time(times, states), times[-1]))
             length = _centred(length, float(np.interp(at_front, clock, length)), even[count // 2])

@@ -1,6 +1,7 @@
 """Find the linear invariants, which are weighted sums of states that stay constant along every training trajectory."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linprog
@@ -18,13 +19,16 @@ OFFSET_TOLERANCE = 1e-3
 MAX_STATES = 128  # With more states, weighted sums are not sought, since each state takes a linear program.
 
 
-def find_invariants(data: Trajectories, offset_spreads: np.ndarray | None = None) -> list[Invariant]:
+def find_invariants(
+    data: Trajectories, offset_spreads: np.ndarray | None = None, among: int | None = None
+) -> list[Invariant]:
     """Find the invariants whose values are linear in the inputs, and which can therefore be enforced.
 
-    `offset_spreads` holds the spread of each state that has an offset, and 0 for the others.
+    `offset_spreads` holds the spread of each state that has an offset, and 0 for the others. With `among`, only that
+    many of the leading states take part.
     """
     invariants: list[Invariant] = []
-    for weights in _candidates(data):
+    for weights in _candidates_among(data, among):
         invariant = _fit(weights, data, invariants, TOLERANCE)
         if invariant and (offset_spreads is None or _resolves(invariant, data, offset_spreads)):
             invariants.append(invariant)
@@ -33,12 +37,12 @@ def find_invariants(data: Trajectories, offset_spreads: np.ndarray | None = None
     return invariants
 
 
-def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant]) -> list[np.ndarray]:
+def unenforced_invariants(data: Trajectories, kept: Sequence[Invariant], among: int | None = None) -> list[np.ndarray]:
     """Return the weights of the invariants that follow neither from the `kept` ones nor from constant states."""
     size = np.nanmax(np.abs(data.states), axis=(0, 1))
     varies = np.nanmax(np.abs(data.states - data.states[:, :1]), axis=(0, 1)) > 100 * TOLERANCE * size
     known = [np.array(invariant.weights) for invariant in kept]
-    for weights in _candidates(data):
+    for weights in _candidates_among(data, among):
         if np.count_nonzero(weights[varies]) > 1 and _drift(weights, data) <= TOLERANCE:
             terms, basis = (weights * size)[varies], (np.reshape(known, (-1, len(size))) * size)[:, varies].T
             basis = basis / np.abs(basis).max(axis=0).clip(1e-300)
@@ -62,6 +66,12 @@ def declared_invariants(groups: Sequence[dict[str, float]], names: list[str], da
             )
         invariants.append(invariant)
     return invariants
+
+
+def _candidates_among(data: Trajectories, count: int | None) -> Iterator[np.ndarray]:
+    """Yield the candidates of the first `count` states, in which the other states have no weight."""
+    for weights in _candidates(replace(data, states=data.states[:, :, :count])) if count != 0 else ():
+        yield np.pad(weights, (0, data.states.shape[2] - len(weights)))
 
 
 def _candidates(data: Trajectories) -> Iterator[np.ndarray]:

@@ -116,7 +116,7 @@ def measured_errors(
 
 
 def point_errors(predicted: np.ndarray, truth: np.ndarray, spreads: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Return one error for each point, which is the relative error if no state has an absolute measure.
+    """Return one error for each point (..., time), which is the relative error if no state has an absolute measure.
 
     Otherwise it is the larger of two: the relative error of the states whose `spreads` are 0, and the root mean square
     of the others' errors over their spreads. `outputs` numbers each state's output, so that a field counts as one.
@@ -130,5 +130,9 @@ def point_errors(predicted: np.ndarray, truth: np.ndarray, spreads: np.ndarray, 
     errors = np.sqrt(over_spread**2 @ (weights / weights.sum()))
     if is_absolute.all():
         return errors
-    others = relative_errors(predicted[..., ~is_absolute], truth[..., ~is_absolute])
-    return np.where(truth[..., ~is_absolute].any(axis=-1), np.maximum(errors, others), errors)
+    # The other states may all decay to nothing, so their norm has a floor, which follows from its peak in the run.
+    rest = truth[..., ~is_absolute]
+    sizes = np.abs(rest).max(axis=-1)
+    floors = FLOOR * np.fmax.reduce(sizes, axis=-1, keepdims=True)
+    others = relative_errors(predicted[..., ~is_absolute], rest) * sizes / np.maximum(sizes, floors).clip(1e-300)
+    return np.where(rest.any(axis=-1), np.maximum(errors, others), errors)

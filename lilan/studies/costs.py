@@ -16,6 +16,7 @@ from lilan.scaling.error_measure import relative_errors
 from lilan.studies.cells import Cell
 from lilan.studies.runner import Results
 from lilan.surrogate.load import load
+from lilan.surrogate.scalars import over_time
 from lilan.surrogate.surrogate import Surrogate
 
 ROWS = 64  # This many test trajectories are solved again, which is enough for a mean and takes little time.
@@ -65,5 +66,7 @@ def _by_problem(results: Results) -> Iterator[tuple[str, Job, dict[Cell, Surroga
     done = {cell: compose_settings(outcome.overrides) for cell, outcome in results.items() if outcome.metrics}
     for name in dict.fromkeys(cell.problem for cell in done):
         cells = [cell for cell in done if cell.problem == name]
-        surrogates = {cell: load(results[cell].folder.path, done[cell].baseline.own_network) for cell in cells}
+        surrogates = {
+            cell: over_time(load(results[cell].folder.path, done[cell].baseline.own_network)) for cell in cells
+        }
         yield name, define_job(done[cells[0]]), surrogates

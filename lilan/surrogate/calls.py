@@ -220,7 +220,7 @@ def trajectory_arrays(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the inputs as (N, n_in), and the times as (T,) or (N, T). A single row or time gets its missing axis."""
     if inputs is None:
-        raise InputError(f"the inputs are missing. Give one row of ({listing(input_names)}) for each trajectory.")
+        raise InputError(f"the inputs are missing. Give one row of ({listing(input_names)}) for each run.")
     inputs = by_name(inputs, input_names, "inputs", choices)
     if (
         choices
@@ -237,7 +237,7 @@ def trajectory_arrays(
     if inputs.ndim != 2 or inputs.shape[1] != len(input_names):
         raise InputError(
             f"inputs has shape {inputs.shape}, but must be (N, {len(input_names)}): "
-            f"one row of ({listing(input_names)}) for each trajectory."
+            f"one row of ({listing(input_names)}) for each run."
         )
     if times.ndim != 1 and (times.ndim != 2 or len(times) != len(inputs)):
         raise InputError(f"times has shape {times.shape}, but must be (T,) or ({len(inputs)}, T).")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,24 @@ RTOL_FRACTION = 1e-3
 MAX_RTOL = 1e-4  # However loose the tolerance is, the solver's answers should be clearly better than a surrogate's.
 
 
-def problem_of(metadata: Metadata, given: Any, remedy: str) -> Problem:
-    """Return the given or built-in problem, after checking that it has the surrogate's inputs and states."""
+def problem_of(metadata: Metadata, given: Any, remedy: str, run_dir: Path | None = None) -> Problem:
+    """Return the given or built-in problem, after checking that it has the surrogate's inputs and states.
+
+    A simulator is returned with a `source`, so its runs go through the store of the training run in `run_dir`.
+    """
     problem = given_or_builtin(metadata, given, remedy)
     if isinstance(problem, Simulator):
         problem = problem.giving(metadata.outputs)
     found = (problem.constant_names, list(problem.signals), len(problem.state_names), problem.choices)
     if found != (metadata.input_names, metadata.signal_names, len(metadata.predicted_names), metadata.choices):
         raise other_problem(problem, remedy)
+    if problem.is_steady != metadata.is_steady:
+        raise other_problem(problem, remedy)
+    if isinstance(problem, Simulator) and problem.source is None:
+        from lilan.surrogate.stored_runs import source_for  # It imports HDF5, which an equation's solver does not need.
+
+        problem.is_noisy |= bool(metadata.origin.get("data", {}).get("noise", {}).get("noisy"))
+        return problem.through(source_for(metadata, problem, run_dir))
     return problem
 
 
@@ -70,6 +81,9 @@ def solve_rows(problem: Problem, arrays: Arrays, rows: np.ndarray, tolerance: fl
         raise SolveError(failures[0])
     if failures:  # The other runs were costly, so they are not thrown away.
         warnings.warn(f"{len(failures)} runs failed, and are NaN. For one, {failures[0]}", RuntimeWarning, stacklevel=4)
+    if isinstance(problem, Simulator) and problem.is_noisy:
+        message = f"{problem.name} is random, so the {len(rows)} rows that it answered are single runs, and not means."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     return states
 
 

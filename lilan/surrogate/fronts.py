@@ -9,6 +9,7 @@ from data_gen.sets.dataset import Trajectories
 from lilan.saved.file import Metadata
 from lilan.scaling.fields import example_inputs
 from lilan.scaling.fronts import choose_front, is_gas
+from lilan.surrogate.predictor import TrajectoryPredictor
 
 BLOCK_VALUES = 4_000_000  # About this many states are predicted at once, which limits their memory to 32 MB.
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # It maps inputs and times to states.
@@ -22,10 +23,10 @@ def front_in_the_middle(metadata: Metadata, predict: Predict) -> Front:
     return choose_front(block, is_gas(metadata.state_names, metadata.units))
 
 
-def predicted_fronts(
-    front: Front, metadata: Metadata, predict: Predict, times_of: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray
-) -> np.ndarray:
-    """Return each row's front time. `times_of` gives the times at which to predict the trajectory of one row."""
+def predicted_fronts(front: Front, predictor: TrajectoryPredictor, predict: Predict, inputs: np.ndarray) -> np.ndarray:
+    """Return each row's front time, from its trajectory at the problem's times or at those of the front's clock."""
+    metadata = predictor.metadata
+    times_of = predictor.torch.own_times if metadata.architecture.front_marks else lambda row: metadata.times
     fronts: list[float] = []
     size = max(1, BLOCK_VALUES // (8 * len(metadata.times) * len(metadata.predicted_names)))
     for block in (inputs[first : first + size] for first in range(0, len(inputs), size)):

@@ -9,20 +9,28 @@ from data_gen.base.errors import InputError
 from data_gen.base.shapes import places_of
 from data_gen.problems.inputs import option_at
 from lilan.saved.file import Metadata
+from lilan.surrogate.intervals import SIDES, Limits
 
 DIMENSIONS = ("run", "time")
 
 
 def as_dataset(
-    metadata: Metadata, inputs: np.ndarray, times: np.ndarray, states: np.ndarray, signals: np.ndarray | None = None
+    metadata: Metadata,
+    inputs: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    signals: np.ndarray | None = None,
+    *,
+    limits: Limits | None = None,
+    level: float | None = None,
 ) -> Any:
-    """Return a Dataset with a variable for each output, and a coordinate for each input and signal."""
+    """Return a Dataset with a variable for each output and its limits, and a coordinate for each input and signal."""
     try:
         import xarray
     except ImportError:
         raise InputError("to_xarray needs xarray. In lilan's folder, run: pip install '.[formats]'") from None
 
-    def attributes(name: str) -> dict[str, str]:
+    def attributes(name: str) -> dict[str, Any]:
         return {"units": metadata.units[name]} if name in metadata.units else {}
 
     if signals is not None:  # A history may have one row of times or of signals for all runs.
@@ -33,7 +41,11 @@ def as_dataset(
     signal_names = [] if signals is None else metadata.scaling.driven.names
     axes = {name: [f"{name}_{axis}" for axis in range(len(shape))] for name, shape in shapes.items()}
     labels = _unique_labels(
-        state=shapes, input=input_names, signal=signal_names, axis=[axis for own in axes.values() for axis in own]
+        state=shapes,
+        input=input_names,
+        signal=signal_names,
+        axis=[axis for own in axes.values() for axis in own],
+        limit=[f"{name}_{side}" for name in shapes for side in SIDES],
     )
 
     variables = {}
@@ -41,6 +53,9 @@ def as_dataset(
         dimensions = [*DIMENSIONS, *(labels["axis", axis] for axis in axes[name])]
         values = states[:, :, place].reshape(*states.shape[:2], *shapes[name])
         variables[labels["state", name]] = (dimensions, values, attributes(name))
+        for side, limit in zip(SIDES, limits or (), strict=False):
+            own = limit[:, :, place].reshape(values.shape)
+            variables[labels["limit", f"{name}_{side}"]] = (dimensions, own, attributes(name) | {"level": level})
     coordinates: dict[str, Any] = {"time": (DIMENSIONS[-times.ndim :], times, attributes("time"))}
     if metadata.domain:
         coordinates[labels["axis", "u_0"]] = np.linspace(*metadata.domain, states.shape[2])

@@ -8,6 +8,7 @@ from data_gen.base.errors import InputError
 from lilan.nets.architecture import CUSTOM
 from lilan.saved.file import M, Metadata, Weights, read_surrogate, task_of
 from lilan.surrogate.runs import run_folder_of
+from lilan.surrogate.scalars import presented
 from lilan.surrogate.signals.surrogate import DrivenSurrogate
 from lilan.surrogate.surrogate import Surrogate
 
@@ -34,7 +35,7 @@ def load(path: str | os.PathLike[str], network: type | None = None) -> Any:
 
         return Stepper(*_read(file, StepMetadata, network))
     metadata, weights = _read(file, Metadata, network)
-    return (DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights, run_folder_of(file))
+    return presented((DrivenSurrogate if metadata.signal_names else Surrogate)(metadata, weights, run_folder_of(file)))
 
 
 def _read(path: Path, kind: type[M], network: type | None) -> tuple[M, Weights]:

@@ -21,6 +21,8 @@ from lilan.surrogate.ranges import find_out_of_range, warn_of_rows
 class Predictor(ABC):
     """The back ends of a surrogate. `Surrogate` decides what to do about rows that are out of range or inaccurate."""
 
+    before_alternative = ". Train on a wider range, or"  # This text leads from the reasons of a refusal to the solver.
+
     def __init__(self, metadata: Metadata, weights: Weights, kernel_type: type, first_time: float) -> None:
         self.metadata, self.weights, self.first_time = metadata, weights, np.array([first_time])
         self.input_names, self.lost_in_float32 = list(metadata.input_names), metadata.scaling.lost_in_float32
@@ -49,11 +51,27 @@ class Predictor(ABC):
     def out_of_range(self, arrays: Arrays) -> np.ndarray:
         """Return a mask of the rows that are out of range."""
 
+    def started(self, arrays: Arrays, observed: Any, equilibrium: bool, backend: str, warns: bool = False) -> Arrays:
+        """Return the arrays with the starting state that the call asks for. With `warns`, a guessed one is reported."""
+        if observed is not None or equilibrium:
+            raise InputError(
+                "this surrogate has no signals, so its inputs set its start. Leave out observed and equilibrium."
+            )
+        return arrays
+
     def error_estimates(self, arrays: Arrays, backend: str, threads: int | None) -> np.ndarray:
         kernel, estimates = self.native.choose(backend), np.empty((len(arrays[0]), arrays[1].shape[-1]))
         if estimates.size:
             self.fill(kernel, arrays, None, estimates, threads, ignores_range=True)
         return estimates
+
+    def exceeds(self, estimates: np.ndarray, tolerance: float, arrays: Arrays) -> np.ndarray:
+        """Return a mask of the rows whose error estimate exceeds the tolerance at any time."""
+        layout = self.metadata.layout
+        if layout is None or layout.end_time_network is None:
+            return ~(estimates.max(axis=1) <= tolerance)
+        # NaN after the end of a run is a valid answer, unless that end is itself extrapolated.
+        return (estimates > tolerance).any(axis=1) | self.out_of_range(arrays)
 
     def check_inputs(self, inputs: np.ndarray, policy: str, results: str, stacklevel: int = 3) -> None:
         """Raise or warn, as `policy` says, if inputs are out of range. The warning calls the output `results`."""
@@ -61,7 +79,7 @@ class Predictor(ABC):
         if len(rows) and policy == "raise":
             raise InputError(f"{message}. Train on a wider range.")
         if len(rows) and policy == "warn":
-            warn_of_rows(f"{message}. Their {results} are extrapolated.", rows, stacklevel)
+            warn_of_rows(f"{message}. Their {results} are extrapolated. Train on a wider range.", rows, stacklevel)
 
     def _rows_outside(self, inputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, str]:
         mask, reasons = find_out_of_range(self.metadata, inputs, times)
@@ -115,6 +133,12 @@ class TrajectoryPredictor(Predictor):
 
     def out_of_range(self, arrays: Arrays) -> np.ndarray:
         return find_out_of_range(self.metadata, *arrays)[0]
+
+    def states_and_estimates(self, inputs: np.ndarray, times: np.ndarray, threads: int | None) -> Arrays:
+        """Return what `predict` and `error` do at times (N, T), by one pass through PyTorch."""
+        states, estimates = np.empty((*times.shape, self.metadata.n_predicted)), np.empty(times.shape)
+        self.fill(None, (inputs, times), states, estimates, threads, ignores_range=True)
+        return states, estimates
 
     def front_times(self, kernel: Kernel | None, inputs: np.ndarray, threads: int | None, policy: str) -> np.ndarray:
         """Return the front times by the network that was trained for them, and apply the range policy."""

@@ -1,5 +1,8 @@
 """The check for inputs and times outside a surrogate's trained range. The native kernel makes the same check."""
 
+import inspect
+import itertools
+import traceback
 import warnings
 
 import numpy as np
@@ -18,7 +21,13 @@ BLOCK_VALUES = 100_000  # About this many inputs or times are checked at once, s
 
 
 def warn_of_rows(message: str, rows: np.ndarray, stacklevel: int) -> None:
-    """Issue an `OutOfRangeWarning` for these rows. `stacklevel` counts from the caller, as for `warnings.warn`."""
+    """Issue an `OutOfRangeWarning` for these rows. `stacklevel` counts from the caller, as for `warnings.warn`.
+
+    Where one method of a surrogate has called another, the warning still points at the user's own line.
+    """
+    frames = itertools.islice(traceback.walk_stack(inspect.currentframe()), stacklevel, None)
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in frames)
+    stacklevel += len(list(itertools.takewhile(lambda name: name.startswith("lilan.surrogate."), modules)))
     warning = OutOfRangeWarning(message)
     warning.rows = rows
     warnings.warn(warning, stacklevel=stacklevel + 1)

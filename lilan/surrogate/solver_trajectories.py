@@ -8,7 +8,7 @@ import numpy as np
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError, SolveError
 from data_gen.base.processes import available_cores, share_out
-from data_gen.problems.base import Problem, Summed
+from data_gen.problems.base import Problem
 from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.inputs import check_positions
 from data_gen.problems.ode import ODEProblem
@@ -70,9 +70,7 @@ def solve_arrays(
         except SolveError as error:
             states[row], failures[row], needs_library[row] = np.nan, str(error), False
             continue
-        if isinstance(problem, Summed):
-            found = problem.sum(found)
-        states[row] = found[order]
+        states[row] = problem.from_solved(inputs[row : row + 1], distinct, found[None])[0, order]
     if isinstance(equation, CellProblem):
         equation.say_handed_over(inputs, needs_library)
     return failures
@@ -98,9 +96,9 @@ def _solve_compiled(
     def solve_chunk(chunk: slice) -> int:
         own = times if times.ndim == 1 else times[chunk]
         order = own.argsort(axis=-1)
-        found, has_failed[chunk] = equation.solve_compiled(inputs[chunk], np.sort(own, axis=-1), control)
-        if isinstance(problem, Summed):
-            found = problem.sum(found)
+        rising = np.sort(own, axis=-1)
+        found, has_failed[chunk] = equation.solve_compiled(inputs[chunk], rising, control)
+        found = problem.from_solved(inputs[chunk], rising, found)
         if is_sorted:
             states[chunk] = found
         else:

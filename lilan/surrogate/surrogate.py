@@ -1,4 +1,4 @@
-"""The public interface of a trained surrogate, and its policy for rows that are out of range or inaccurate."""
+"""The public interface of a trained surrogate."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,6 @@ from data_gen.base.errors import InputError, listing
 from data_gen.base.fronts import Front
 from lilan.native.trajectories.kernel import Kernel
 from lilan.saved.file import Metadata, Weights
-from lilan.scaling.fields import example_inputs
 from lilan.surrogate.calls import (
     NO_ROWS,
     Arrays,
@@ -22,13 +21,14 @@ from lilan.surrogate.calls import (
     HandedOver,
     Policy,
     check_error_estimate,
-    check_finite,
     check_options,
     result_array,
 )
+from lilan.surrogate.intervals import Intervals, Limits, check_intervals
 from lilan.surrogate.labelled import as_dataset
+from lilan.surrogate.policy import answer_rows
 from lilan.surrogate.predictor import Predictor, TrajectoryPredictor
-from lilan.surrogate.ranges import warn_between_levels, warn_of_rows
+from lilan.surrogate.ranges import warn_between_levels
 from lilan.surrogate.runs import metrics_of, save_copy
 
 if TYPE_CHECKING:
@@ -47,8 +47,9 @@ class Surrogate(Displayed):
     ----------
     input_names, signal_names, state_names : list of str
         The names of the arrays' columns, in their order.
-    times : array (T,)
-        The problem's own times, at which `predict` gives the states by default.
+    times : array (T,) or None
+        The problem's own times, at which `predict` gives the states by default. A steady surrogate has none, takes no
+        `times`, and returns every result without that axis.
     metrics : dict
         The test errors, such as "test/relative_error". If it was loaded from a run's folder, all of metrics.json.
     run_dir : pathlib.Path or None
@@ -64,7 +65,7 @@ class Surrogate(Displayed):
         self.signal_names, self.times = list(metadata.signal_names), np.array(metadata.times)
         self._n_states = len(self.state_names)
         self._predictor = self._predictor_type(metadata, weights)
-        self._last = HandedOver()
+        self._intervals, self._last = Intervals(self._predictor), HandedOver()
 
     def __repr__(self) -> str:
         given = listing([*self.input_names, *(f"{name}(t)" for name in self.signal_names)], 4)
@@ -80,7 +81,11 @@ class Surrogate(Displayed):
 
     @cached_property
     def module(self) -> "torch.nn.Module":
-        """A differentiable torch module, whose call `module(inputs, times, signals)` is `predict` on tensors."""
+        """A differentiable torch module, whose call `module(inputs, times, signals)` is `predict` on tensors.
+
+        With signals, `module.start(inputs)` gives a latent, and `module.step(latent, dt, signals)` the next latent and
+        the states.
+        """
         from lilan.surrogate.torch_backend import users_module
 
         return users_module(self._metadata, self._weights)
@@ -96,6 +101,8 @@ class Surrogate(Displayed):
         times: ArrayLike | None = None,
         *,
         signals: Any = None,
+        observed: ArrayLike | None = None,
+        equilibrium: bool = False,
         backend: Backend = "auto",
         threads: int | None = None,
         out_of_range: Literal["warn", "raise", "ignore", "solve"] = "warn",
@@ -114,6 +121,11 @@ class Surrogate(Displayed):
             The times of the result, by default `self.times`.
         signals : dict, optional
             An array (T,) or (N, T) for each of `signal_names`. Its value k holds from times[k] to times[k + 1].
+        observed : array (K, n_x) or (N, K, n_x), optional
+            Under signals, the measured states at the first K times, with NaN where one is missing. The starting state
+            is estimated from them.
+        equilibrium : bool
+            Under signals, whether to start from the steady state under the first signals.
         backend : "auto", "native" or "torch"
             "native" is generated C, and "torch" is PyTorch. "auto" uses C where there is a compiler.
         threads : int, optional
@@ -133,40 +145,27 @@ class Surrogate(Displayed):
         -------
         array (N, T, n_x)
             The states, with all three axes even for one row or one time. They are NaN after a run's `end_time`.
+            A steady surrogate returns (N, n_out).
         """
         check_options(out_of_range, threads)
         predictor = self._predictor
         arrays = predictor.arrays(inputs, self.times if times is None else times, signals)
+        if (observed is not None or equilibrium) and (tolerance is not None or out_of_range == "solve"):
+            raise InputError(
+                "the solver starts only from the initial state. With observed= or equilibrium=True, leave out "
+                "tolerance and out_of_range='solve'."
+            )
+        arrays = predictor.started(arrays, observed, equilibrium, backend, out_of_range != "ignore")
         kernel = predictor.native.choose(backend)
         self._last.rows = NO_ROWS
         states = result_array((len(arrays[0]), arrays[1].shape[-1], self._n_states), out, dtype, arrays)
-        estimates = None
         if tolerance is not None:
             check_error_estimate(self._metadata.error_estimate, tolerance)
             warn_between_levels(self._metadata, arrays[0])
-            problem, estimates = self._problem(problem), np.empty(states.shape[:2])
-        if states.size == 0:
-            return states
-        target = states
-        if out is not None:  # A call that is refused must leave the caller's array as it was.
-            if not self.signal_names:  # A history has been checked already.
-                check_finite(arrays[0], arrays[1], self.input_names)
-            if tolerance is not None or out_of_range in ("raise", "solve"):
-                target = np.empty_like(states)
-
-        outside, message = predictor.fill(kernel, arrays, target, estimates, threads, out_of_range == "ignore")
-        if len(outside) and out_of_range == "raise":
-            raise InputError(f"{message}. Train on a wider range, or pass out_of_range='solve'.")
-        if estimates is not None and tolerance is not None:
-            inaccurate = np.flatnonzero(self._exceeds(estimates, tolerance, arrays))
-            target[inaccurate] = self._solve(problem, arrays, inaccurate, tolerance, threads)
-        elif len(outside) and out_of_range == "solve":
-            target[outside] = self._solve(self._problem(problem), arrays, outside, 0.0, threads)
-            warn_of_rows(f"{message}. The solver answered them.", outside, stacklevel=2)
-        elif len(outside) and out_of_range == "warn":
-            warn_of_rows(f"{message}. Their states are extrapolated.", outside, stacklevel=2)
-        if target is not states:
-            states[...] = target
+            problem = self._problem(problem)
+        if states.size:
+            solve = partial(self._solve, problem, arrays, tolerance, threads)
+            answer_rows(predictor, kernel, arrays, states, out is not None, out_of_range, tolerance, threads, solve)
         return states
 
     def error(
@@ -175,6 +174,8 @@ class Surrogate(Displayed):
         times: ArrayLike | None = None,
         *,
         signals: Any = None,
+        observed: ArrayLike | None = None,
+        equilibrium: bool = False,
         backend: Backend = "auto",
         threads: int | None = None,
     ) -> np.ndarray:
@@ -185,7 +186,7 @@ class Surrogate(Displayed):
 
         Parameters
         ----------
-        inputs, times, signals, backend, threads
+        inputs, times, signals, observed, equilibrium, backend, threads
             As for `predict`.
 
         Returns
@@ -197,15 +198,79 @@ class Surrogate(Displayed):
         check_error_estimate(self._metadata.error_estimate)
         arrays = self._predictor.arrays(inputs, self.times if times is None else times, signals)
         warn_between_levels(self._metadata, arrays[0])
+        arrays = self._predictor.started(arrays, observed, equilibrium, backend)
         return self._predictor.error_estimates(arrays, backend, threads)
 
-    def start(self, inputs: Inputs = None, *, backend: Backend = "auto", out_of_range: Policy = "warn") -> "Stream":
+    def interval(
+        self,
+        inputs: Inputs = None,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        *,
+        signals: Any = None,
+        observed: ArrayLike | None = None,
+        equilibrium: bool = False,
+        backend: Backend = "auto",
+        threads: int | None = None,
+    ) -> Limits:
+        """Give each state a prediction interval in its own unit, which is wider where the surrogate is less accurate.
+
+        Parameters
+        ----------
+        inputs, times, signals, observed, equilibrium, backend, threads
+            As for `predict`.
+        level : float
+            The fraction of each output's true values that should lie within it, on inputs like the training ones.
+
+        Returns
+        -------
+        low, high : arrays (N, T, n_x)
+            The limits, which are infinite out of range and NaN after a run's end.
+        """
+        check_options("ignore", threads)
+        check_intervals(self._metadata.intervals, level)
+        arrays = self._predictor.arrays(inputs, self.times if times is None else times, signals)
+        warn_between_levels(self._metadata, arrays[0])
+        arrays = self._predictor.started(arrays, observed, equilibrium, backend, warns=True)
+        return self._intervals(arrays, level, backend, threads)
+
+    def scalars(self, inputs: Inputs = None, *, level: float | None = None, **options: Any) -> dict[str, np.ndarray]:
+        """Predict the per-run numbers that the runs had beside their time series, or a steady surrogate's outputs.
+
+        Parameters
+        ----------
+        inputs, **options
+            As for `predict`.
+        level : float, optional
+            With a level such as 0.95, each name m also gets the limits `m_low` and `m_high` of its `interval`.
+
+        Returns
+        -------
+        dict
+            An array (N,) for each name. A steady field keeps its shape, as (N, ...).
+        """
+        raise InputError(f"all outputs of this surrogate ({listing(self.state_names)}) are time series. Use predict.")
+
+    def start(
+        self,
+        inputs: Inputs = None,
+        *,
+        times: ArrayLike | None = None,
+        signals: Any = None,
+        observed: ArrayLike | None = None,
+        equilibrium: bool = False,
+        backend: Backend = "auto",
+        out_of_range: Policy = "warn",
+    ) -> "Stream":
         """Create cells in their initial states, to be advanced step by step under signals.
 
         Parameters
         ----------
         inputs : array (N, n_in), dict or data frame
             If there are no inputs, None gives one cell, and `numpy.empty((N, 0))` gives N.
+        times, signals, observed, equilibrium : optional
+            A history and its starting state, as for `predict`. The cells are then at the last of those times. Without
+            `times`, `equilibrium` takes a number or an array (N,) for each signal.
         backend : "auto", "native" or "torch"
             As for `predict`.
         out_of_range : "warn", "raise" or "ignore"
@@ -238,16 +303,14 @@ class Surrogate(Displayed):
             The times, in the unit of `times`. They are infinite where there is no front by the last time.
         """
         check_options(out_of_range, threads, "front_time has no out_of_range='solve'")
-        predictor, architecture = self._trajectory_predictor(), self._metadata.architecture
+        predictor = self._trajectory_predictor()
         inputs, _ = predictor.arrays(inputs, predictor.first_time, None)
-        if architecture.learns_front_time:
+        if self._metadata.architecture.learns_front_time:
             return predictor.front_times(predictor.native.choose(backend), inputs, threads, out_of_range)
         predictor.check_inputs(inputs, out_of_range, "fronts")
         from lilan.surrogate.fronts import predicted_fronts
 
-        times_of = predictor.torch.own_times if architecture.front_marks else lambda row: self.times
-        predict = partial(self.predict, out_of_range="ignore")
-        return predicted_fronts(front_of(self), self._metadata, predict, times_of, inputs)
+        return predicted_fronts(front_of(self), predictor, partial(self.predict, out_of_range="ignore"), inputs)
 
     @property
     def front(self) -> str:
@@ -275,13 +338,17 @@ class Surrogate(Displayed):
         predictor.check_inputs(inputs, out_of_range, "ends")
         return predictor.end_times(inputs)
 
-    def to_xarray(self, inputs: Inputs = None, times: ArrayLike | None = None, **options: Any) -> Any:
+    def to_xarray(
+        self, inputs: Inputs = None, times: ArrayLike | None = None, *, level: float | None = None, **options: Any
+    ) -> Any:
         """Return the result of `predict` as a labelled data set, with the names, the units and each field's shape.
 
         Parameters
         ----------
         inputs, times, **options
             As for `predict`.
+        level : float, optional
+            With a level such as 0.95, each output T also gets the variables `T_low` and `T_high` of its `interval`.
 
         Returns
         -------
@@ -289,9 +356,11 @@ class Surrogate(Displayed):
             A variable (run, time, ...) for each output. The inputs are coordinates along `run`. A name that is taken
             gets its role as a prefix: `state_time`, `input_T`, `signal_T`, or `axis_T_0` for the first axis of T.
         """
-        times = self.times if times is None else times
-        inputs, times, *signals = self._predictor.arrays(inputs, times, options.get("signals"))
-        return as_dataset(self._metadata, inputs, times, self.predict(inputs, times, **options), *signals)
+        if level is not None:
+            check_intervals(self._metadata.intervals, level)
+        arrays = self._predictor.arrays(inputs, self.times if times is None else times, options.get("signals"))
+        states, limits = self._with_limits(arrays, level, options)
+        return as_dataset(self._metadata, arrays[0], arrays[1], states, *arrays[2:], limits=limits, level=level)
 
     def plot(
         self,
@@ -299,6 +368,7 @@ class Surrogate(Displayed):
         times: ArrayLike | None = None,
         *,
         states: str | Sequence[str] | None = None,
+        level: float | None = 0.95,
         **options: Any,
     ) -> "Figure":
         """Draw predictions over time, with a panel for each state and a curve for each row of inputs.
@@ -311,6 +381,8 @@ class Surrogate(Displayed):
             The times of the result, by default `self.times`.
         states : str or list of str, optional
             The names of up to 12 states. By default all are drawn, or 12 that are evenly spread over them.
+        level : float or None
+            The level of the `interval` that is shaded around up to 20 curves. None, or an older file, draws none.
         **options
             The keywords of `predict`. Signals are by default held at the middle of their ranges.
 
@@ -320,17 +392,9 @@ class Surrogate(Displayed):
         """
         from lilan.surrogate import plots
 
-        names, scaling = plots.chosen_outputs(self._metadata, states), self._metadata.scaling
-        if self.signal_names:
-            middles = [(scale.low + scale.high) / 2 for scale in scaling.signals]
-            options.setdefault("signals", dict(zip(self.signal_names, middles, strict=True)))
-        inputs, times = example_inputs(scaling) if inputs is None else inputs, self.times if times is None else times
-        inputs, times, *_ = self._predictor.arrays(inputs, times, options.get("signals"))
-        if not (0 < len(inputs) <= plots.MAX_RUNS and times.size):
-            raise InputError(
-                f"plot got {len(inputs)} rows and {times.shape[-1]} times. Give 1 to {plots.MAX_RUNS} rows."
-            )
-        return plots.prediction_figure(self._metadata, names, inputs, times, self.predict(inputs, times, **options))
+        names, level = plots.chosen_outputs(self._metadata, states), plots.drawn_level(self._metadata, level)
+        arrays, options = plots.drawn_arrays(self._predictor, inputs, times, options)
+        return plots.prediction_figure(self._metadata, names, arrays, *self._with_limits(arrays, level, options), level)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the one file that `lilan.load` needs.
@@ -349,20 +413,28 @@ class Surrogate(Displayed):
         """
         return save_copy(self._metadata, self._weights, path, overwrite)
 
-    def out_of_range(self, inputs: Inputs = None, times: ArrayLike | None = None, *, signals: Any = None) -> np.ndarray:
+    def out_of_range(
+        self,
+        inputs: Inputs = None,
+        times: ArrayLike | None = None,
+        *,
+        signals: Any = None,
+        observed: ArrayLike | None = None,
+        equilibrium: bool = False,
+    ) -> np.ndarray:
         """Tell which rows lie outside the trained range, by their inputs, any of their times, or their history.
 
         Parameters
         ----------
-        inputs, times, signals
+        inputs, times, signals, observed, equilibrium
             As for `predict`.
 
         Returns
         -------
         array (N,) of bool
         """
-        times = self.times if times is None else times
-        return self._predictor.out_of_range(self._predictor.arrays(inputs, times, signals))
+        arrays = self._predictor.arrays(inputs, self.times if times is None else times, signals)
+        return self._predictor.out_of_range(self._predictor.started(arrays, observed, equilibrium, "auto"))
 
     def _trajectory_predictor(self) -> TrajectoryPredictor:
         """Return the predictor for a call that asks when something happens, which the inputs alone must decide."""
@@ -372,25 +444,34 @@ class Surrogate(Displayed):
             )
         return self._predictor
 
-    def _exceeds(self, estimates: np.ndarray, tolerance: float, arrays: Arrays) -> np.ndarray:
-        """Return a mask of the rows whose error estimate exceeds the tolerance at any time."""
-        layout = self._metadata.layout
-        if layout is None or layout.end_time_network is None:
-            return ~(estimates.max(axis=1) <= tolerance)
-        # NaN after the end of a run is a valid answer, unless that end is itself extrapolated.
-        return (estimates > tolerance).any(axis=1) | self._predictor.out_of_range(arrays)
+    def _with_limits(
+        self, arrays: Arrays, level: float | None, options: Mapping[str, Any]
+    ) -> tuple[np.ndarray, Limits | None]:
+        """Predict with these options, and also return the limits of the result if there is a `level`."""
+        states = self.predict(*arrays[:2], **options)
+        if len(states) != len(arrays[0]):
+            raise InputError(f"observed has {len(states)} rows, and inputs {len(arrays[0])}. Give as many of each.")
+        if level:
+            start = options.get("observed"), options.get("equilibrium", False), options.get("backend", "auto")
+            arrays = self._predictor.started(arrays, *start)
+        return states, self._intervals.around(states, self.handed_over, arrays, level, options) if level else None
 
     def _problem(self, given: Any) -> Any:
+        from lilan.surrogate.agreement import warn_of_another_equation
         from lilan.surrogate.fallback import problem_of
 
-        return problem_of(self._metadata, given, "Pass it as problem=.")
+        problem = problem_of(self._metadata, given, "Pass the one that it was trained on as problem=.", self.run_dir)
+        if given is not None:
+            warn_of_another_equation(problem, self._metadata, self._predictor, partial(Surrogate.predict, self))
+        return problem
 
     def _solve(
-        self, problem: Any, arrays: Arrays, rows: np.ndarray, tolerance: float, threads: int | None
+        self, problem: Any, arrays: Arrays, tolerance: float | None, threads: int | None, rows: np.ndarray
     ) -> np.ndarray:
         from lilan.surrogate.fallback import solve_rows
 
-        states = solve_rows(problem, arrays, rows, tolerance, threads)
+        problem = self._problem(problem) if tolerance is None else problem  # With a tolerance, `predict` has found it.
+        states = solve_rows(problem, arrays, rows, tolerance or 0.0, threads)
         self._last.rows = rows
         return states
 
@@ -410,27 +491,25 @@ def kernel_of(surrogate: Surrogate) -> Kernel | None:
     return surrogate._predictor.native.choose("auto")
 
 
-def torch_backend_of(surrogate: Surrogate) -> Any:
-    return surrogate._trajectory_predictor().torch
+def predictor_of(surrogate: Surrogate) -> TrajectoryPredictor:
+    return surrogate._trajectory_predictor()
 
 
-def states_and_estimates(
-    surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray, threads: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `predict` and `error` do at times (N, T), by one pass through PyTorch."""
-    states, estimates = np.empty((*times.shape, len(surrogate.state_names))), np.empty(times.shape)
-    surrogate._predictor.fill(None, (inputs, times), states, estimates, threads, ignores_range=True)
-    return states, estimates
-
-
-def error_estimates(surrogate: Surrogate, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+def error_estimates(surrogate: Surrogate, *arrays: np.ndarray) -> np.ndarray:
     """Return what `error` does, for checked arrays and without its warnings."""
-    return surrogate._predictor.error_estimates((inputs, times), "auto", None)
+    return surrogate._predictor.error_estimates(arrays, "auto", None)
+
+
+def flagged_rows(surrogate: Surrogate, *arrays: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the rows of checked arrays that are out of range, and the message that `predict` has about them."""
+    return surrogate._predictor.fill(kernel_of(surrogate), arrays, None, None, None, ignores_range=False)
 
 
 def front_of(surrogate: Surrogate) -> Front:
     """Return the definition of a surrogate's front. For an old file that stores none, it is found by predicting."""
     metadata = surrogate._metadata
+    if metadata.is_steady:
+        raise InputError("a steady surrogate has no front's time. Ask for one of its outputs.")
     if metadata.has_fields:
         raise InputError("a field has no front's time. Ask for one of its states.")
     if metadata.scaling.front:

@@ -1,6 +1,7 @@
 """Prediction through PyTorch."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, TypeVar
 
@@ -9,23 +10,28 @@ import torch
 
 from data_gen.base.errors import InputError
 from lilan.nets.build import build_network
+from lilan.nets.combined_model import CombinedModel
 from lilan.nets.decoded_model import DecodedModel
-from lilan.nets.driven_model import DrivenModel
 from lilan.nets.error_network import ErrorNetwork, trajectory_error_features
 from lilan.nets.model import Model, torch_threads
-from lilan.saved.file import BaseMetadata, Metadata, Weights, network_weights
+from lilan.saved.file import BaseMetadata, Metadata, Weights, members_of, network_weights
 from lilan.scaling.error_measure import PREFIX, ErrorEstimate
+from lilan.surrogate.signals.module import DecodedSignalModule, SignalModule
 
 M = TypeVar("M")
 
 
 def build_module(metadata: Metadata, weights: Weights) -> Any:
     """Build the inner model of a surrogate, with or without signals."""
-    return with_weights(DrivenModel if metadata.signal_names else Model, metadata, weights)
+    if metadata.members:
+        members = [(build_module(own, arrays), states) for own, arrays, states in members_of(metadata, weights)]
+        return with_weights(partial(CombinedModel, members), metadata, weights)
+    return with_weights(SignalModule if metadata.signal_names else Model, metadata, weights)
 
 
 def build_decoded_model(metadata: Metadata, weights: Weights) -> DecodedModel:
-    return DecodedModel(build_module(metadata, weights), metadata.layout, weights).eval()
+    kind = DecodedSignalModule if metadata.signal_names else DecodedModel
+    return kind(build_module(metadata, weights), metadata.layout, weights).eval()
 
 
 def users_module(metadata: Metadata, weights: Weights) -> torch.nn.Module:

@@ -26,6 +26,7 @@ from data_gen.base.errors import InputError, first_line
 from data_gen.base.files import make_folder, write_file
 from data_gen.base.processes import available_cores
 from data_gen.base.watchdog import CHECKPOINT_SECONDS, end_with
+from lilan.console import show_progress
 from lilan.jobs.config import (
     compose_settings,
     hydra_context,
@@ -34,7 +35,6 @@ from lilan.jobs.config import (
     register_resolvers,
     to_settings,
 )
-from lilan.jobs.console import show_progress
 from lilan.jobs.data import prepare_data
 from lilan.jobs.folder import RunFolder
 from lilan.jobs.search_path import SearchPath, is_flag

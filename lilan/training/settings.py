@@ -4,7 +4,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     ConfigDict,
@@ -44,6 +44,8 @@ class Hparams(Record):
     front_time_width: int = Field(0, ge=0, le=MAX_SIZE)
     layers: int = Field(8, gt=0, le=16)
     rate_width: int = Field(12, gt=0, le=MAX_SIZE)
+    oscillating: Literal["auto"] | Annotated[float, Field(ge=0, le=1, strict=True)] = "auto"
+    linear_paths: Literal["auto"] | bool = "auto"
     interpolate: bool
     target_error: float | None = Field(gt=0, lt=1)
     target_minutes: PositiveFloat
@@ -57,7 +59,7 @@ class Hparams(Record):
     weight_decay: NonNegativeFloat
     schedule: Literal["quadratic", "linear", "constant"]
     warmup_steps: NonNegativeInt
-    loss: Literal["mixed", "published", "relative"]
+    loss: Literal["mixed", "published", "relative", "squared"]
     norm_weight: NonNegativeFloat
     spread_weight: NonNegativeFloat
     validations: PositiveInt

@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from data_gen.base.errors import InputError, first_line
 from data_gen.base.processes import keep_freed_memory
 from lilan.nets.architecture import CUSTOM, Architecture
+from lilan.nets.driven_model import DrivenModel
 from lilan.nets.model import torch_threads
 from lilan.training.added_examples import AddedExamples, Explore
 from lilan.training.checkpoint import Progress, load_checkpoint
@@ -36,6 +37,9 @@ MAX_SAVED_BYTES = 1_000_000_000  # A batch whose backward pass would hold more b
 BYTES_PER_THREAD = 32_000_000
 # A network counts as fused if fused C holds this fraction of its parameters, and so most of its work.
 FUSED_FRACTION = 0.9
+# From about this many weights on, a step was quicker on an H100 than in fused C. That does not hold under signals,
+# where the recurrence launches kernels at every time. docs/clusters.md has the timings.
+MIN_GPU_WEIGHTS = 30_000
 
 
 class Training:
@@ -112,7 +116,9 @@ class Training:
         fused = {id(one) for part in network.modules() if getattr(part, "shortcut", None) for one in part.parameters()}
         count = sum(one.numel() for one in network.parameters())
         is_fused = sum(one.numel() for one in network.parameters() if id(one) in fused) > FUSED_FRACTION * count
-        return is_fused and self.trainer_config.precision == "float32" and self.saved_bytes < BYTES_PER_THREAD
+        has_few_weights = count < MIN_GPU_WEIGHTS or isinstance(self.model, DrivenModel)
+        is_single = self.trainer_config.precision == "float32"
+        return is_fused and is_single and has_few_weights and self.saved_bytes < BYTES_PER_THREAD
 
     def _trainer(self, placement: Placement, arguments: dict[str, Any]) -> Trainer:
         trainer_config, gpus = self.trainer_config, list(placement.gpus)

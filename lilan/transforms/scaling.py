@@ -12,7 +12,9 @@ from lilan.nets.model import features_of
 from lilan.scaling.choose import ScalingChoices, input_scales, state_measures
 from lilan.scaling.spec import Scaling, StateMeasure, StateScale, input_features
 from lilan.training.gp.kernels import MAX_KERNEL_RUNS
+from lilan.training.gp.regression import MAX_BANDS
 from lilan.training.gp.scales import free_states, with_best_scales
+from lilan.training.gp.steady_scales import likelihood_gain, with_likeliest_scales
 from lilan.training.settings import FitConfig
 from lilan.training.signals.design import signal_scaling
 from lilan.training.trajectories.design import SymmetryUse, follows_fronts, usual_scaling
@@ -35,6 +37,10 @@ def best_input_scales(header: Header, runs: Trajectories, choices: ScalingChoice
     if choices.inputs != "auto" or not narrow:
         return choices
     linear = choices.model_copy(update={"inputs": narrow})
+    if header.is_steady and runs.states.shape[2] <= MAX_BANDS and not header.shapes:
+        both = (usual, input_scales(header, runs.inputs, linear, names))
+        gain = likelihood_gain(runs, *(torch.from_numpy(input_features(scales, runs.inputs)) for scales in both))
+        return linear if gain > 0 else choices
     states = runs.states / np.nanmax(np.abs(runs.states), axis=(0, 1)).clip(1e-280)
     runs = replace(runs, states=states / np.nanstd(states, axis=(0, 1)).clip(MIN_SPREAD))
     before, after = (
@@ -59,6 +65,8 @@ def trajectory_scaling(
     if is_cross_validated and not has_fronts:
         runs, is_free = selection.sample, free_states(scaling, choices, names)
         scaling = with_best_scales(scaling, runs, features_of(scaling, runs.inputs), pipeline.times, is_free)
+        if selection.header.is_steady:
+            scaling = with_likeliest_scales(scaling, runs, features_of(scaling, runs.inputs), is_free)
     return has_fronts, scaling
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,6 +28,7 @@ from lilan.training.trajectories.training_setup import TrajectorySetup
 from lilan.transforms.domain import Domain
 from lilan.transforms.end_times import fit_end_times
 from lilan.transforms.field_choice import FieldChooser
+from lilan.transforms.noisy_outputs import noisy_outputs, with_noisy_scales, with_squared_loss
 from lilan.transforms.pipeline import Pipeline, TransformedView
 from lilan.transforms.scaling import best_input_scales, gp_weights, history_scaling, trajectory_scaling
 
@@ -39,6 +41,7 @@ class TrainingData:
     layout: Layout | None = None  # It says how the model's states are decoded, if they are not the user's.
     loss_weights: LossWeights | None = None
     folds: np.ndarray | None = None  # It gives each run's fold, if the runs are cross-validated.
+    noisy: Sequence[str] = ()  # These outputs of a random simulator are learnt as a mean.
     seconds = 0.0  # This is how long the transforms took to fit.
 
     def __init__(self, dataset: DataSet, config: FitConfig, holds_back: bool) -> None:
@@ -99,6 +102,8 @@ class TransformedData(TrainingData):
             dataset = MergedSplits(dataset, config.hparams.trajectories)
         super().__init__(dataset, config, holds_back=not is_cross_validated)
         may_offset = begun is None or bool(begun.measures)  # An earlier lilan gave a field no offset.
+        self.noisy = noisy_outputs(header) if may_offset else ()  # Nor did it know of noise.
+        config = with_noisy_scales(config, self.noisy)
         selection, pipeline = self.selection, Pipeline.with_pca(self.selection, config.scaling, may_offset)
         runs = joined(map(pipeline.transform, selection.blocks("train", selection.rows["train"][:MOST_POOLED])))
         # Runs under signals differ in their histories, even where their inputs are the same.
@@ -179,6 +184,7 @@ class TransformedData(TrainingData):
     def setup(self, config: FitConfig, dataset: DataSet | None = None, weights: LossWeights | None = None) -> RunSetup:
         """Return the problem of training a network on these runs, or on another `dataset` with the same states."""
         config, dataset = config.for_transformed_data(self.count), dataset or self.inner
+        config = with_squared_loss(config, self.noisy)
         selection = Selection(dataset, config.hparams, knows_design=False)
         weights = weights or self.loss_weights
         return self.setup_class(dataset, config, self.digest, selection, self.scaling, self.has_fronts, weights)

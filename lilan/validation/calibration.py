@@ -6,7 +6,7 @@ docs/errors.md describes the method.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from data_gen.sets.dataset import Trajectories
 from data_gen.sets.duplicates import run_groups
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.nets.decoded_model import DecodedModel
+from lilan.nets.driven_model import DrivenModel
 from lilan.nets.error_network import ErrorFeatures, ErrorNetwork
 from lilan.scaling.error_measure import ErrorEstimate
 from lilan.scaling.knots import Knots
 from lilan.training.error_estimate import ObservedErrors, calibrate, calibration_factor, fit_error_network
+from lilan.training.signals.free_run import followed
 from lilan.training.trajectories.knots import interpolated_states
 from lilan.transforms.training_data import TrainingData, TransformedData
 from lilan.validation.errors import design_error_estimate, observe_errors
@@ -26,6 +28,7 @@ from lilan.validation.held_out import history_predictor
 MAX_CALIBRATION_RUNS = 2048  # More runs would hardly sharpen a 95 % quantile, and would take time.
 MAX_CROSS_FIT_STEPS = 400  # An error network that is fitted to few runs would learn them by heart in more steps.
 CROSS_FIT_PENALTY = 0.3  # For the same reason, this over the number of runs penalises the weights of the inputs.
+TWIN_PENALTY = 1.0  # One stretch of a record shows little of where errors are large, so its penalty is strong.
 OVERFITTED_RUNS = 128  # With far fewer runs than this, the factor that a network's own runs ask for counts for little.
 
 
@@ -110,6 +113,18 @@ class Calibrator:
         network.perceptron.layers[-1].bias += float(log_factor)
         check = CoverageCheck(errors[~np.isnan(errors)], checked[~np.isnan(errors)])
         return FittedEstimate(network, record.model_copy(update={"trajectories": n_groups}), check)
+
+    def by_a_twin(self, twin: DecodedModel) -> FittedEstimate:
+        """Fit and calibrate an estimate for a model that saw the validation histories, on a `twin` that did not."""
+        data = self.data
+        record = design_error_estimate(twin.inner, data, data.first_validation_block())
+
+        def predict(block: Trajectories) -> np.ndarray:
+            return np.concatenate([one.states.numpy() for one in followed(cast(DrivenModel, twin.inner), [block])])
+
+        observed = observe_errors(self.decoded, record, data.dataset.blocks("val"), predict)
+        network = self._fit([observed], record, min(self.steps, MAX_CROSS_FIT_STEPS), TWIN_PENALTY)
+        return FittedEstimate(network, record.model_copy(update={"trajectories": calibrate(network, observed)}))
 
     def overfit(self, record: ErrorEstimate) -> float:
         """Return the ratio of the typical errors on validation runs and on training runs, at the problem's times."""

@@ -60,7 +60,8 @@ def design_error_estimate(model: Model, data: TrainingData, sample: Trajectories
     offsets = np.abs(model.states.offset.numpy())
     for piece, predicted, *_ in _predictions(DecodedModel(model), [sample]):
         truth, found = piece.states[piece.present], predicted.numpy()[piece.present]
-        means.append((np.abs(found - truth) / (steady * unit + growing * (np.abs(found) + floors))).mean(axis=0))
+        errors = np.abs(found - truth) / (steady * unit + growing * (np.abs(found) + floors))
+        means.append(np.nansum(errors, axis=0) / (~np.isnan(truth)).sum(axis=0).clip(1))  # A record has gaps.
     typical = np.mean(means, axis=0)
     typical = (np.full_like(typical, typical.mean()) if model.scaling.field else typical).clip(1e-9)
     is_coefficient = data.loss_weights.is_coefficient if data.loss_weights else False

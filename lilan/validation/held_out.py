@@ -1,6 +1,6 @@
 """Predict the runs of a split with a model that has not seen them, whichever model it is."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -24,15 +24,17 @@ class OutOfFoldModel(DecodedModel):
     def __init__(self, model: Model, estimator: Estimator, data: TransformedData, extrapolates: bool) -> None:
         super().__init__(model, data.layout, data.bases)
         self.estimator, self.data, self.extrapolates = estimator, data, extrapolates
-        self.stand_ins: Mapping[int, DecodedModel] = {}  # These models of other candidates predict some folds instead.
+        # These models of other candidates predict instead, each where its mask (fold, inner state) is true.
+        self.stand_ins: Sequence[tuple[DecodedModel, np.ndarray]] = ()
 
     def inner_states(self, inputs: Tensor, inner_times: Tensor) -> Tensor:
         rows = self.data.rows_of(inputs.numpy())
         states = self.estimator.out_of_fold(self.inner, rows, inputs, inner_times, self.extrapolates)
-        for fold, other in self.stand_ins.items():
-            assert self.data.folds is not None
-            if (own := self.data.folds[rows] == fold).any():
-                states[own] = other.inner_states(inputs[own], inner_times[own])
+        for other, mask in self.stand_ins:
+            is_theirs = torch.from_numpy(mask[self.data.folds][rows])
+            if (own := is_theirs.any(dim=1)).any():
+                theirs = other.inner_states(inputs[own], inner_times[own])
+                states[own] = torch.where(is_theirs[own, None], theirs, states[own])
         return states
 
     def front_fractions(self, inputs: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from lilan.nets.decoded_model import DecodedModel
 from lilan.scaling.error_measure import FLOOR
 from lilan.surrogate.torch_backend import TorchSurrogate
 
-TIE = 1.05  # Candidates whose errors are within this factor count as equally accurate, and the fastest is chosen.
+TIE = 1.05  # Candidates can count as equally accurate only if their errors are within this factor.
 ROUNDING = 1e-10  # Smaller errors count as this one, so that an output that all candidates get right decides nothing.
 WIDE_RANGE = 100  # A positive state that spans more than this factor is also judged by its relative error.
 
@@ -29,9 +29,25 @@ class Comparison:
         return np.exp(np.log(by_output.clip(ROUNDING)).mean(axis=1))
 
     def best(self, rows: np.ndarray | slice = slice(None)) -> int:
-        """Return the fastest of the candidates that are most accurate on these runs."""
+        """Return the fastest of the candidates that tie with the most accurate one on these runs.
+
+        A tie is within TIE, and also within one standard error. The second condition matters for noisy runs, whose
+        noise adds to every candidate's error, and so hides a large difference between them in a small one.
+        """
         scores = self.scores(rows)
-        return int(min(np.flatnonzero(scores <= TIE * scores.min()).tolist(), key=self.work.__getitem__))
+        leader = int(scores.argmin())
+        tied = [
+            place
+            for place in np.flatnonzero(scores <= TIE * scores[leader]).tolist()
+            if scores[place] <= scores[leader] * (1 + self._standard_error(place, leader, rows))
+        ]
+        return min(tied or [leader], key=self.work.__getitem__)
+
+    def _standard_error(self, one: int, other: int, rows: np.ndarray | slice) -> float:
+        """Return the relative standard error of the ratio of two candidates' scores, by the delta method."""
+        squares = np.nan_to_num(self.errors[[one, other]][:, rows]).clip(0, 1e100) ** 2
+        influences = (squares / squares.mean(axis=1, keepdims=True).clip(ROUNDING**2)).mean(axis=2) / 2
+        return float(np.std(influences[0] - influences[1]) / np.sqrt(squares.shape[1]))
 
 
 class ErrorMeasure:
@@ -39,13 +55,15 @@ class ErrorMeasure:
 
     It is the root mean square error over the output's standard deviation. A field counts as one output. For a positive
     state that spans decades, it is the geometric mean of that and the relative error, so that small amounts count too.
+    That does not apply if the runs are noisy, since a relative error favours predictions below the mean.
     """
 
-    def __init__(self, sample: Trajectories, outputs: Sequence[slice]) -> None:
+    def __init__(self, sample: Trajectories, outputs: Sequence[slice], is_noisy: bool = False) -> None:
         values = sample.states[sample.present]
         self.sizes = np.abs(values).max(axis=0).clip(1e-280)
         variances = (values / self.sizes).var(axis=0)
         is_wide = (values.min(axis=0) >= 0) & (WIDE_RANGE * np.quantile(values, 0.1, axis=0) < self.sizes)
+        is_wide &= not is_noisy
         self.outputs = [own for own in outputs if variances[own].max() > 1e-26] or list(outputs)
         self.units = self.sizes.copy()
         for own in self.outputs:

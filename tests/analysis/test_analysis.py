@@ -13,6 +13,7 @@ from tqdm import tqdm
 import lilan
 from lilan.analysis.chains import run_chains
 from lilan.analysis.ridge import find_ridge
+from lilan.surrogate.surrogate import metadata_of, weights_of
 
 TIMES = np.array([0.5, 1, 2, 3, 0.5, 1, 2, 3])
 STATES = np.array([0, 0, 0, 0, 1, 1, 1, 1])
@@ -48,6 +49,37 @@ def test_the_indices_of_ishigamis_function():
     np.testing.assert_allclose(found.total[:, 1], [0.5576, 0.4424, 0.2437], atol=0.015)
     assert not found.total[:, 0].any()
     assert np.all((found.total_interval[0] <= found.total) & (found.total_interval[1] < found.total + 0.01))
+
+
+SUM = lilan.ODEProblem(lambda t, y, p: [p["a"] + p["b"] + p["c"]], [0], dict.fromkeys("abc", (-6, 6)), [0, 1])
+
+
+def test_the_indices_of_a_sum_are_the_shares_of_its_terms_own_variances():
+    given = {"A": "normal(0, 1)", "b": (0, 6)}
+    found = lilan.sensitivity(lilan.Solver(SUM), "y1", times=[1], distributions=given)
+    np.testing.assert_allclose(found.total[:, 0], np.array([1, 3, 12]) / 16, atol=0.005)
+    title, header, _, first, *others = str(found).splitlines()
+    assert "y1" in title and "total" in header and first.startswith("| c ") and "0.750" in first
+    assert "a as normal(0, 1); b as uniform(0, 6), and each other one over" in others[2]
+    with pytest.warns(UserWarning, match="50% of the distribution of a lies outside"):
+        cut = lilan.sensitivity(lilan.Solver(SUM), "y1", distributions={"a": "normal(6, 1)"})
+    assert "within [-6, 6]" in str(cut) and "Caution: 50%" in str(cut)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"d": (0, 1)}, "is no input"),
+        ({"c": (0, 1)}, "is fixed"),
+        ({"a": (0, 1), "A": (0, 2)}, "two distributions"),
+        ({"a": "gamma(1, 2)"}, "cannot read the distribution"),
+        ({"a": "normal(200, 1)"}, "Check its unit"),
+        ("normal(0, 1)", "Give a dict"),
+    ],
+)
+def test_distributions_that_cannot_apply_are_refused(given, message):
+    with pytest.raises(lilan.InputError, match=message):
+        lilan.sensitivity(lilan.Solver(SUM), "y1", fixed={"c": 0}, distributions=given)
 
 
 def test_rare_large_values_give_no_index_over_one_and_the_whole_time_ranks():
@@ -89,7 +121,12 @@ def test_the_solver_corrects_a_surrogate_that_is_worse_than_the_measurements(cha
     mean, deviation = exact_posterior(measured | {"sigma": 5e-3})  # the grid resolves this, and its peak is the same
     deviation = deviation * 2e-4 / 5e-3
     with pytest.warns(UserWarning) as caught:
-        plain = lilan.infer(surrogate, measured)
+        alone = lilan.infer(surrogate, measured)
+    assert any("widened by" in str(warning.message) for warning in caught) and not alone.checked and alone.fits
+    assert np.all((alone.intervals[0] < mean) & (mean < alone.intervals[1]))
+    without_estimate = metadata_of(surrogate).model_copy(update={"error_estimate": None})
+    with pytest.warns(UserWarning) as caught:
+        plain = lilan.infer(lilan.Surrogate(without_estimate, weights_of(surrogate)), measured)
     assert any("may be the surrogate's own" in caution for caution in plain.cautions) and not plain.fits
     assert any("unchecked" in str(warning.message) for warning in caught) and not plain.checked
     posterior = lilan.infer(surrogate, measured, problem=chain)
@@ -101,6 +138,18 @@ def test_the_solver_corrects_a_surrogate_that_is_worse_than_the_measurements(cha
     moved = (plain.samples.mean(axis=0) - mean) / posterior.samples.std(axis=0)
     assert np.abs(moved).max() > 1
     np.testing.assert_allclose(posterior.surrogate_shifts, moved, atol=0.8)
+
+
+@pytest.mark.slow
+def test_rounds_take_over_where_a_linear_correction_fails():
+    surrogate = lilan.load(Path(__file__).parents[1] / "fixtures" / "v1" / "chain.safetensors")  # It is barely trained.
+    times, sigma = np.linspace(0.25, 3, 12), 1e-3
+    values = np.random.default_rng(0).normal(chain_solution([[1.4, 2.2]], times)[0, :, 0], sigma)
+    measured = {"quantity": "A", "time": times, "value": values, "sigma": sigma}
+    posterior, exact = lilan.infer(surrogate, measured, problem=chain), lilan.infer(lilan.Solver(chain), measured)
+    assert posterior.checked and any("rounds" in remark for remark in posterior.remarks)
+    assert np.all(np.abs(posterior.samples.mean(axis=0) - exact.samples.mean(axis=0)) < 0.3 * exact.samples.std(axis=0))
+    np.testing.assert_allclose(posterior.samples.std(axis=0), exact.samples.std(axis=0), rtol=0.15)
 
 
 @pytest.mark.slow

@@ -50,6 +50,7 @@ CUDA, CPU = "trainer.accelerator=cuda", "trainer.accelerator=cpu"
 ODE, PDE, SIGNALS = toy("toys.py:chain"), toy("toys.py:wave"), toy("toy_signals.py:exchange")
 MAIN_RUN = ["problem=cr", "variant=independent"]
 BASELINES = ("node", "deeponet", "sulzer_buck_1", "sulzer_buck_2", "direct")
+FITTED_DIRECTLY = ("gaussian_process", "polynomial")
 JOBS = {
     "ODE": ODE,
     "ODE, independent variant": [*ODE, "variant=independent", "hparams.weight_decay=0.01"],
@@ -61,7 +62,9 @@ JOBS = {
     **{f"baseline {name}": [*ODE, f"baseline={name}"] for name in BASELINES},
     "baseline custom": [*ODE, "baseline=custom", f"baseline.source={ROOT}/examples/own_network.py:Network"],
     "simulator, few runs": [*toy("toy_simulators.py:battery"), "data.runs=16", "data.folds=2"],
+    "field on a mesh": [*toy("toy_meshes.py:problem"), "data.runs=24", "data.folds=2"],
     "signals, LiLaN": SIGNALS,
+    "signals, oscillating modes": [*SIGNALS, "hparams.oscillating=0.5", "hparams.linear_paths=true"],
     "signals, GRU": [*SIGNALS, "baseline=gru"],
     "stepper": [*ODE, "task=step", "step.dt=[0.01,0.2]", "data.train=500", "data.val=100"],
 }
@@ -116,7 +119,7 @@ class Checks:
 
     def all(self):
         found = {name: partial(self.job, overrides) for name, overrides in JOBS.items()}
-        found["baseline gaussian_process"] = self.gaussian_process
+        found |= {f"baseline {name}": partial(self.fitted_directly, name) for name in FITTED_DIRECTLY}
         found["SurrogateModule with a field"] = self.own_module
         found["resume, from GPU to CPU to GPU"] = self.resume
         found["two GPUs"] = self.two_gpus
@@ -136,8 +139,8 @@ class Checks:
         reference = train([*self.common, *overrides, CPU, "test=false", "logger=csv", "logger.report=false"])[0]
         return compare_losses(metrics, reference)
 
-    def gaussian_process(self):
-        metrics, surrogate, _ = train([*self.common, *ODE, "baseline=gaussian_process", CUDA])
+    def fitted_directly(self, name):
+        metrics, surrogate, _ = train([*self.common, *ODE, f"baseline={name}", CUDA])
         assert metrics["val/relative_error"] < 0.01, f"the validation error is {metrics['val/relative_error']:.3g}"
         compare_module(surrogate.module, surrogate, self.devices[-1])
         return "it is fitted on the CPU, and its module runs on the GPU"

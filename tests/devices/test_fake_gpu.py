@@ -53,6 +53,7 @@ def results(brief, tmp_path_factory):
         "diverges": [*CHAIN, "hparams.learning_rate=1e30", "hparams.validations=12"],
         "auto": [*CHAIN, "trainer.accelerator=auto"],
         "auto, unfused": [*CHAIN, "trainer.accelerator=auto", "trainer.fused=false"],
+        "auto, wide": [*CHAIN, "trainer.accelerator=auto", "hparams.width=192"],
         "named": [*CHAIN, "trainer.accelerator=auto", "trainer.devices=[1]"],
         "absent": [*CHAIN, "trainer.devices=[2]"],
     }
@@ -96,8 +97,8 @@ def test_a_run_resumes_from_one_kind_of_device_on_the_other_and_stops_if_it_dive
 
 
 def test_auto_keeps_a_small_fused_network_on_the_cpu_and_named_devices_are_obeyed(results):
-    found = [results[name]["devices"] for name in ("auto", "auto, unfused", "named")]
-    assert found == [["cpu"], ["xgpu:0"], ["xgpu:1"]]
+    found = [results[name]["devices"] for name in ("auto", "auto, unfused", "auto, wide", "named")]
+    assert found == [["cpu"], ["xgpu:0"], ["xgpu:0"], ["xgpu:1"]]
     assert results["printed"].count("This network is small") == 1
     assert "there are 2 such devices" in results["absent"]["failure"]
 

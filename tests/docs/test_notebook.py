@@ -63,7 +63,7 @@ def small(code):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lithium", "equation", "battery"])
+@pytest.mark.parametrize("name", ["lithium", "equation", "battery", "calibration"])
 def test_a_tutorial_runs_and_gives_what_its_page_shows(name):
     if name == "battery":
         pytest.importorskip("pybamm")

@@ -20,6 +20,7 @@ from lilan.nets.coordinate_network import CoordinateNetwork
 from lilan.surrogate.onnx_export import onnx_model, open_session
 from lilan.surrogate.surrogate import metadata_of
 from lilan.transforms.coordinate_networks import ShapeSamples
+from lilan.validation.intervals import calibrate_intervals
 
 NEW, SPOT = random_inputs(19, seed=1), slice(len(ROD) + 1, None)
 
@@ -50,7 +51,14 @@ def trained(tmp_path_factory, quick):
         unseen.extend((distances.amin(dim=1) > 1e-4).tolist())
         return forward(network, features, *others)
 
+    def unrecorded_intervals(*arguments):
+        """Intervals follow the learning curve from each fold's prediction towards the final one, so they need both."""
+        count, intervals = len(unseen), calibrate_intervals(*arguments)
+        del unseen[count:]
+        return intervals
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lilan.jobs.tasks.surrogate.calibrate_intervals", unrecorded_intervals)
         patch.setattr(ShapeSamples, "fit", recorded_fit)
         patch.setattr(CoordinateNetwork, "forward", recorded_forward)
         patch.setattr(
@@ -75,7 +83,7 @@ def test_each_field_gets_the_better_candidate_and_the_log_gives_both_errors(trai
     assert (trained[0] / "report.html").exists()
 
 
-def test_the_choice_the_calibration_and_the_test_use_only_networks_that_have_not_seen_the_run(trained):
+def test_the_choice_the_error_estimate_and_the_test_use_only_networks_that_have_not_seen_the_run(trained):
     assert {"test/relative_error", "test/bound_coverage"} <= set(metrics(trained[0]))
     assert len(trained[2]) > 2 * 24
     assert all(trained[2])

@@ -1,5 +1,6 @@
 """A job that selects its model: when it does, what it chooses, and that the choice does not bias its scores."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from lilan.jobs.config import compose_settings
 from lilan.jobs.definition import define_job
 from lilan.studies.suite.problems import HELD_OUT, suite_problems
 from lilan.surrogate.surrogate import metadata_of
+from lilan.validation.combination import GroupComparison
 from lilan.validation.selection import Comparison
 
 SHORT = ["hparams.steps=100", "logger=csv", "logger.report=false", "run_dir=run"]
@@ -49,8 +51,16 @@ def test_a_built_in_problem_selects_only_on_request_and_signals_never():
 
 
 def test_the_fastest_of_equally_accurate_candidates_is_chosen_and_a_broken_one_never():
-    errors = np.array([1.0, 1.03, 1.5, np.nan])[:, None, None] * np.ones((4, 8, 2))
+    by_run = np.array([[1, 2] * 4, [2, 1] * 4] * 2)[:, :, None] * np.ones(2)
+    errors = np.array([1.0, 1.03, 1.5, np.nan])[:, None, None] * by_run
     assert Comparison(errors, work=[9, 5, 2, 1]).best() == 1
+
+
+def test_noise_that_all_candidates_share_does_not_make_them_tie():
+    rng = np.random.default_rng(0)
+    noise, misses = rng.normal(size=(96, 40)), np.array([0.1, 0.3])[:, None, None] * rng.normal(size=(2, 96, 40))
+    comparison = Comparison(np.sqrt(np.mean((noise + misses) ** 2, axis=2, keepdims=True)), work=[9, 1])
+    assert comparison.scores()[1] < 1.05 * comparison.scores()[0] and comparison.best() == 0
 
 
 def test_a_smooth_equation_needs_no_network(cli, data_dir):
@@ -84,8 +94,12 @@ def test_each_fold_is_scored_by_the_candidate_that_the_other_folds_choose(monkey
         "states": np.abs(np.sin(inputs[:, :1] * TIMES) + inputs[:, 1:])[..., None],
     }
     lilan.fit(**arrays, overrides=[*SHORT, "baseline=polynomial", "run_dir=alone"])
+
+    def rigged(comparison, rows=None):
+        return np.array([int(rows is None and len(comparison.whole.work) > 1)])
+
     monkeypatch.setattr("lilan.jobs.candidates.CLOSE", np.inf)
-    monkeypatch.setattr(Comparison, "best", lambda self, rows=None: int(rows is None))
+    monkeypatch.setattr(GroupComparison, "owners", rigged)
     chosen = lilan.fit(**arrays, overrides=[*SHORT, "hparams.steps=20", "overwrite=true"])
     assert metadata_of(chosen).architecture.method == "gaussian_process"
     assert metrics("run")["test/relative_error"] == pytest.approx(metrics("alone")["test/relative_error"])
@@ -98,10 +112,9 @@ def test_a_sweep_over_a_networks_settings_trains_that_network(cli, data_dir):
     assert methods == ["lilan", "lilan"]
 
 
-def test_the_suite_has_twelve_problems_of_which_four_are_held_out():
-    assert len(suite_problems()) == 12 and list(suite_problems())[8:] == sorted(
-        HELD_OUT, key=list(suite_problems()).index
-    )
+def test_the_suite_has_at_least_twelve_problems_and_ends_with_the_four_that_are_held_out():
+    names = list(suite_problems())
+    assert len(names) >= 12 and sorted(names[-4:]) == sorted(HELD_OUT)
 
 
 @pytest.mark.slow
@@ -110,3 +123,4 @@ def test_the_suite_writes_its_table(cli):
     (row,) = np.atleast_1d(np.genfromtxt("runs/studies/suite.csv", delimiter=",", names=True, dtype=None))
     assert row["default"] == pytest.approx(row[row["chosen"].replace(" ", "_")], rel=1e-3)
     assert 0 < row["scikitlearn"] < 1 and "over the best model" in printed
+    assert re.search(r"thermostat +\| heater +\| \d+\.\d% +\| \d+\.\d\d", printed)

@@ -95,7 +95,8 @@ def test_latents_restore_cells_in_another_stream_and_memory_stays_flat(surrogate
 
 def test_a_slow_latent_moves_in_steps_below_a_floats_rounding(surrogate):
     fine, coarse = (
-        surrogate.predict([[1, 1]], np.linspace(0, 2e-3, count), signals={"u": 1})[0, -1] for count in (400_001, 11)
+        surrogate.predict([[1, 1]], np.linspace(0, 2e-3, count), signals={"u": 1}, out_of_range="ignore")[0, -1]
+        for count in (400_001, 11)
     )
     np.testing.assert_allclose(fine, coarse, atol=1e-5)
 
@@ -275,7 +276,7 @@ def test_the_export_steps_cells_as_python_does(surrogate, folder, cli, flags):
 
 
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="there is no gfortran")
-def test_the_examples_in_c_and_fortran_agree_with_python(surrogate, folder, cli, refused):
+def test_the_examples_in_c_and_fortran_agree_with_python(surrogate, folder, cli):
     cli("export", folder, "-o", ".", "--prefix", "a_prefix_of_thirty_two_letters__")
     run("cc", *STRICT, "-c", "surrogate.c", "-o", "kernel.o")
     run("cc", *STRICT, "example.c", "kernel.o", "-lm", "-o", "in_c")
@@ -283,7 +284,6 @@ def test_the_examples_in_c_and_fortran_agree_with_python(surrogate, folder, cli,
     expected = surrogate.predict([[1.25, 1.5]], 0.25 * np.arange(11), signals={"u": 0.8 + 0.04 * np.arange(11)})[0, -1]
     for program in ("./in_c", "./in_fortran"):
         np.testing.assert_allclose(np.array(run(program).split(), float), expected, rtol=1e-4)
-    assert "no ONNX form" in refused("export", folder, "--format", "onnx", "-o", ".")
 
 
 @pytest.mark.parametrize(

@@ -40,10 +40,13 @@ def test_the_scan_gives_the_exact_solution(seed, n_steps):
         assert (end.item(), mean.item()) == (pytest.approx(y, abs=1e-11), pytest.approx(expected, abs=1e-6))
 
 
-@pytest.mark.parametrize(("runs", "n_steps", "layers", "latent"), [(1, 1, 1, 3), (21, 33, 3, 12), (8, 6, 2, 38)])
-def test_the_fused_form_has_the_same_values_and_gradients(runs, n_steps, layers, latent):
+@pytest.mark.parametrize(("pairs", "linear_paths"), [(0, False), (0, True), (1, False), (2, True)])
+@pytest.mark.parametrize(("runs", "n_steps", "layers", "latent"), [(1, 1, 1, 5), (21, 33, 3, 12), (8, 6, 2, 38)])
+def test_the_fused_form_has_the_same_values_and_gradients(runs, n_steps, layers, latent, pairs, linear_paths):
     torch.manual_seed(0)
     sizes = {"layers": layers, "latent": latent, "rate_width": 11, "log_rates": (-1, 7), "n_signals": 2}
+    modes = np.random.default_rng(0).uniform(-1, 4, (layers * pairs, 2)).tolist()
+    sizes |= {"initial_modes": modes, "linear_paths": linear_paths}
     size = Architecture(method=DRIVEN, n_features=3, n_outputs=1, width=2, **sizes)
     fused, drive = Network(size), torch.randn(runs, n_steps, 5)
     plain, start, steps = copy.deepcopy(fused).double(), torch.randn(runs, latent), torch.rand(runs, n_steps) ** 6

@@ -101,7 +101,7 @@ def test_a_random_simulator_is_reused_with_a_warning(caplog):
     sources = [SimulatorSource(problem, 5, "sobol", 0, True, Path("data")) for _ in range(2)]
     first = sources[0].generate(1)
     (sources[0].store.folder / "run-000000.npz").unlink()  # It alone has the noise of a fresh worker.
-    assert sources[1].generate(1).path == first.path
+    assert np.array_equal(sources[1].generate(1).read("train").states[1:], first.read("train").states[1:])
     assert "the simulator is random" in caplog.text
     assert UNRESOLVED not in first.header.origin
 

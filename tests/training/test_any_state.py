@@ -63,6 +63,12 @@ def test_errors_in_those_measures():
     np.testing.assert_allclose(earlier, 0.01 / (np.abs(truth) + 1e-3 * np.abs(truth).max(axis=(0, 1))))
 
 
+def test_a_state_that_decays_to_nothing_has_a_floor_beside_a_signed_one():
+    truth = np.array([[[1.0, 1.0], [-1.0, 1e-15]]])
+    found = point_errors(truth + np.array([0, 1e-8]), truth, np.array([1.0, 0]), np.arange(2))
+    np.testing.assert_allclose(found, [[1e-8, 1e-5]], rtol=1e-6)
+
+
 def test_an_offset_is_not_taken_for_a_conserved_quantity():
     k = rates(40)
     decay, pressure = np.exp(-k * TIMES), 1e5 + 0.01 * wave(k)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from data_gen.base.errors import listing
 from data_gen.chemistry.delays import MANY, default_delay_doubt
 from data_gen.sets.dataset import SPLITS
 from lilan.evaluation.input_survey import survey_inputs
@@ -26,7 +27,7 @@ def surrogate_metadata(data: TrainingData, model: Model, origin: dict[str, Any],
     if not header.input_bounds:
         test = None if data.trains_on("test") else data.dataset.inputs("test")
         design = survey_inputs(header, data.dataset.inputs("train"), test, data.selection.sample)
-    if not (data.has_signals or header.grid or (data.layout and data.layout.decodes_fields)):
+    if not (data.has_signals or header.is_steady or header.grid or (data.layout and data.layout.decodes_fields)):
         # The report, `front_time` and inference all share this one definition of the front.
         front = scaling.front or front_of_data(header, data.sample)
         scaling = scaling.model_copy(update={"front": front})
@@ -44,6 +45,8 @@ def surrogate_metadata(data: TrainingData, model: Model, origin: dict[str, Any],
         domain=header.grid.domain if header.grid else None,
         origin=origin,
         input_design=design,
+        is_steady=header.is_steady,
+        scalars=header.scalars,
     )
 
 
@@ -53,10 +56,14 @@ def describe_data(data: TrainingData, metadata: Metadata) -> list[str]:
     cautions = [None if data.has_signals else unresolved(data.sample, names), doubt]
     for caution in filter(None, [*cautions, *(metadata.input_design.cautions() if metadata.input_design else ())]):
         log.warning(caution)
-    lines = describe(scaling, metadata.input_names, names, metadata.layout)
+    lines = describe(scaling, metadata.input_names, names, metadata.layout, metadata.is_steady)
     if data.config.scaling.totals == "auto" and not (metadata.has_fields or data.has_signals):
-        sums = unenforced_invariants(data.sample, scaling.invariants)
+        sums = unenforced_invariants(data.sample, scaling.invariants, data.header.n_conserving)
         lines += [describe_unenforced(weights.tolist(), names) for weights in sums]
+    if scaling.of_signals and scaling.driven.same_row:
+        lines.append("timing: the states respond to the signals in the same row (scaling.same_row=false forbids that)")
+    if data.noisy:
+        lines.append(f"noise: the simulator is random, so the mean of {listing(data.noisy)} is learnt")
     if scaling.front:
         lines.append(describe_front(scaling.front, names))
     if (named := data.header.front) and not doubt:

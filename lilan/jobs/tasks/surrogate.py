@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from data_gen.base.errors import InputError
+from data_gen.base.errors import InputError, listing
 from data_gen.base.processes import available_cores
 from data_gen.problems.mechanism import Mechanism
 from data_gen.sets.dataset import DataSet, Histories, Trajectories
 from lilan.evaluation.case_plots import case_figure
 from lilan.evaluation.coverage import CoverageCheck
 from lilan.evaluation.metrics import Case
+from lilan.evaluation.noise import noise_metrics, with_noise
 from lilan.evaluation.page import Page
 from lilan.evaluation.report import Scores, evaluated, score
 from lilan.evaluation.runs import with_runs
@@ -34,7 +35,7 @@ from lilan.models.gaussian_process import GaussianProcessEstimator
 from lilan.nets.architecture import GAUSSIAN_PROCESS
 from lilan.nets.decoded_model import DecodedModel
 from lilan.nets.model import torch_threads
-from lilan.saved.file import FILE_NAME, BaseMetadata, Metadata, Weights, read_surrogate
+from lilan.saved.file import FILE_NAME, Metadata, Weights, read_surrogate
 from lilan.scaling.error_measure import relative_errors
 from lilan.scaling.knots import Knots
 from lilan.scaling.spec import Scaling
@@ -44,11 +45,15 @@ from lilan.surrogate.surrogate import Surrogate
 from lilan.surrogate.torch_backend import TorchSurrogate, build_module
 from lilan.training.checkpoint import load_checkpoint
 from lilan.training.signals.free_run import followed, visited_by
+from lilan.training.signals.latent_prior import prior_of_runs
+from lilan.training.signals.patterns import patterns_of
 from lilan.training.trajectories.knots import MAX_SEARCHED, choose_knots
 from lilan.transforms.training_data import TrainingData, TransformedData
 from lilan.validation.adaptive_sampling import solve_where_uncertain
 from lilan.validation.calibration import Calibrator
+from lilan.validation.error_samples import error_samples
 from lilan.validation.held_out import OutOfFoldModel, held_out_model, history_predictor
+from lilan.validation.intervals import calibrate_intervals
 
 
 class SurrogateTask(Task):
@@ -60,7 +65,8 @@ class SurrogateTask(Task):
         super().__init__(job, dataset, checkpoint, scratch)
         self.kind, config = job.kind, self.context.config
         self.coverage: CoverageCheck | None = None  # Cross-fitting the error estimate measures it.
-        self.stand_ins: dict[int, DecodedModel] = {}  # Model selection may have other candidates score some folds.
+        # After selection, each of these candidates predicts out of fold where its mask (fold, inner state) is true.
+        self.stand_ins: list[tuple[SurrogateTask, Weights, np.ndarray]] = []
         self.data: TrainingData
         if not self.kind.is_transformed:
             self.data = TrainingData(dataset, config, holds_back=self.kind.source == "data")
@@ -71,6 +77,8 @@ class SurrogateTask(Task):
             begun = Scaling(**load_checkpoint(checkpoint).scaling) if is_resumed else None
             self.data = TransformedData(dataset, config, self.kind.is_cross_validated, begun)
             self.preparation_seconds = self.data.seconds
+        if earlier and "source" in vars(earlier) and earlier.settings.data == self.settings.data:
+            self.source = earlier.source  # Building a source traces the equation and checks its cached data.
         if self._has_its_equation and self.source.solves_quickly:
             self.context = replace(self.context, solve_quickly=self.source.solve_at)
         self.estimator = choose_estimator(self.data, self.context)
@@ -114,19 +122,21 @@ class SurrogateTask(Task):
         return solve_where_uncertain(self._calibrator(self.present_weights()), self.source, step)
 
     def completed(self, weights: Weights) -> Weights:
-        """Add the principal components. Under signals, also record in the metadata where the latent state has been."""
+        """Add the principal components. Under signals, also record what the training histories covered."""
         if self.kind.has_signals:
             selection, scaling = self.training.data.selection, self.metadata.scaling
             model, part = build_module(self.metadata, weights), "the check of histories that are out of distribution"
             with torch_threads(self.estimator.threads), done_without(part):
                 visited = visited_by(model, selection.blocks("train"), selection.sample)
-                driven = scaling.driven.model_copy(update={"visited": visited})
+                patterns = patterns_of(scaling, selection.blocks("train"))
+                prior = prior_of_runs(model, selection.sample)
+                driven = scaling.driven.model_copy(update={"visited": visited, "patterns": patterns, "prior": prior})
                 scaling = scaling.model_copy(update={"of_signals": driven})
             self.metadata = self.metadata.model_copy(update={"scaling": scaling})
         return weights | self.data.bases
 
     def calibrated(self, weights: Weights) -> tuple[Metadata, Weights]:
-        """Fit and calibrate the error estimate, and place the knots between which the kernel interpolates."""
+        """Calibrate the error estimate and the intervals, and place the knots between which the kernel interpolates."""
         calibrator, kind = self._calibrator(weights), self.kind
         with torch_threads(self.estimator.threads):
             knots = self._knots(calibrator.decoded)
@@ -134,9 +144,19 @@ class SurrogateTask(Task):
                 fitted = calibrator.cross_fitted()
             else:
                 fitted = replace(calibrator, knots=knots).on_held_out_runs(self._new_calibration_runs())
+            with done_without("the sample of held-out errors"):
+                weights = weights | error_samples(self.held_out(weights, "val"), self.metadata, self.data.dataset)
         self.coverage = fitted.check if self.data.trains_on("test") else None
         metadata, weights = self.with_error_estimate(weights, fitted.network, fitted.record)
-        return metadata.model_copy(update={"knots": knots}), weights
+        return self._with_intervals(metadata.model_copy(update={"knots": knots}), weights), weights
+
+    def _with_intervals(self, metadata: Metadata, weights: Weights) -> Metadata:
+        with torch_threads(self.estimator.threads), done_without("the calibration of the intervals"):
+            held_out, unseen = self.held_out(weights, "val"), self._new_calibration_runs() or []
+            solve = self.context.solve_quickly
+            intervals = calibrate_intervals(metadata, held_out, self.data, unseen, solve, self.job.problem)
+            metadata = metadata.model_copy(update={"intervals": intervals})
+        return metadata
 
     def tested(self, metadata: Metadata, weights: Weights) -> Result:
         """Score the test split, or every run out of fold, and a Gaussian process of the same runs for comparison."""
@@ -164,14 +184,19 @@ class SurrogateTask(Task):
                 f"{GAUSSIAN_PROCESS}/{name}": theirs[f"test/{name}"] for name in ("relative_error", "spread_error")
             }
 
+        with done_without("the estimate of the noise"):
+            metrics |= noise_metrics(metadata, weights, data.dataset, metrics)
+
         def page() -> Page:
-            return with_runs(scores.page(), metrics, data.dataset, metadata)
+            return with_noise(with_runs(scores.page(), metrics, data.dataset, metadata), metrics, metadata.units)
 
         return Result(metadata, weights, metrics, page, scores.over_time)
 
     def validation_error(self, fitted: FitResult, tested: Mapping[str, float] | None = None) -> float:
         """Return the error on unseen runs in the user's states. After transforms, training's own error is not that."""
-        if not self.kind.is_transformed or (self.kind.has_signals and self.data.folds is None and not self.data.bases):
+        kind, data = self.kind, self.data
+        is_as_trained = not kind.is_transformed or (kind.has_signals and data.folds is None and not data.bases)
+        if is_as_trained and not self.metadata.members:
             return fitted.best["val/relative_error"]
         if self.data.trains_on("test") and tested and "test/relative_error" in tested:
             return tested["test/relative_error"]
@@ -193,15 +218,18 @@ class SurrogateTask(Task):
 
     @staticmethod
     def advice(metrics: Mapping[str, float], settings: Settings, run: Path) -> list[str]:
-        has_signals = (run / FILE_NAME).exists() and read_surrogate(run, BaseMetadata)[0].architecture.n_signals
-        signals = ", signals={NAME: values}" if has_signals else ""
-        return [f"Predict with: lilan.load({str(run)!r}).predict(inputs, times{signals})"]
+        saved = read_surrogate(run, Metadata)[0] if (run / FILE_NAME).exists() else None
+        times = "" if saved and saved.is_steady else ", times"
+        signals = ", signals={NAME: values}" if saved and saved.signal_names else ""
+        signals += ", observed=first_states" if saved and saved.signal_names and saved.scaling.driven.burn_in else ""
+        scalars = f", and .scalars(inputs) for {listing(saved.scalars, 4)}" if saved and saved.scalars else ""
+        return [f"Predict with: lilan.load({str(run)!r}).predict(inputs{times}{signals}){scalars}"]
 
     def held_out(self, weights: Weights, split: str, extrapolates: bool = False) -> DecodedModel:
         """Return a model with these weights that has not seen the runs of this split."""
         model = held_out_model(build_module(self.metadata, weights), self.estimator, self.data, split, extrapolates)
         if isinstance(model, OutOfFoldModel):
-            model.stand_ins = self.stand_ins
+            model.stand_ins = [(one.held_out(own, split, extrapolates), mask) for one, own, mask in self.stand_ins]
         return model
 
     def _calibrator(self, weights: Weights) -> Calibrator:
@@ -223,6 +251,8 @@ class SurrogateTask(Task):
 
     def _knots(self, decoded: DecodedModel) -> Knots | None:
         data, training = self.data, self.estimator.training
+        if self.kind.is_steady:
+            return None
         if not self.settings.hparams.interpolate or data.has_signals or (data.layout and not data.layout.is_plain):
             return None
         if isinstance(data, TransformedData):

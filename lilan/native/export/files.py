@@ -13,6 +13,8 @@ from data_gen.solvers.cells import Cells
 from data_gen.solvers.rosenbrock import LEAST_RTOL
 from data_gen.solvers.source import HEADERS
 from lilan.native.export.common import common_values, embedded_solver, for_a_comment, listed_outputs
+from lilan.native.export.intervals import BAD_LEVEL, with_intervals
+from lilan.native.export.scalars import model_values, with_scalar_functions, with_scalar_values
 from lilan.native.generate import generate_source
 from lilan.native.signals import layout
 from lilan.native.source import render
@@ -52,11 +54,14 @@ def solver_files(cells: Cells, prefix: str) -> dict[str, str]:
 
 def surrogate_files(metadata: Metadata, weights: Weights, prefix: str) -> dict[str, str]:
     """Return the text of a surrogate's C source, header, Fortran module and examples, by file name."""
-    values = _surrogate_values(metadata, prefix)
-    template = "export/driven_{}.jinja" if metadata.signal_names else "export/{}.jinja"
+    values = with_scalar_values(_surrogate_values(metadata, prefix), metadata)
+    kind = "driven_" if metadata.signal_names else "steady_" if metadata.is_steady else ""
+    template = f"export/{kind}{{}}.jinja"
     values["declarations"] = render(template.format("declarations.h"), **values).rstrip()
     with refused_without_c():
-        source = generate_source(metadata, weights, values)
+        of_model = model_values(values, metadata)
+        source = with_intervals(generate_source(metadata, weights, of_model), metadata, of_model)
+        source = with_scalar_functions(source, metadata, values)
     values["stack_kib"] = source.stack_bytes // 1024 + 1
     names = ("surrogate.h", "surrogate.f90", "example.c", "example.f90")
     return {"surrogate.c": source.text} | {name: render(template.format(name), **values) for name in names}
@@ -70,6 +75,7 @@ def _surrogate_values(metadata: Metadata, prefix: str) -> dict[str, Any]:
         "time": [] if scaling.signals else [(scaling.time.start, scaling.time.end)],
     }
     values = common_values(prefix, metadata.predicted_names, metadata.input_names, ranges, metadata.signal_names)
+    values["bad_level"] = metadata.intervals and BAD_LEVEL  # Only a surrogate with intervals has this flag.
     values["example"] = example_inputs(scaling)[0].tolist()
     if metadata.layout and any(metadata.layout.shapes.values()):
         values["states"] = listed_outputs(metadata.layout.shapes)
@@ -79,8 +85,10 @@ def _surrogate_values(metadata: Metadata, prefix: str) -> dict[str, Any]:
     if scaling.signals:
         return values | {
             "n_latents": layout.row_of(metadata).length,
+            "n_dynamic": metadata.architecture.latent,
             "flag": layout,
             "steps": scaling.driven.steps,
+            "patterns": scaling.driven.patterns,
             "signal_ranges": ranges["signal"],
             "dt": float(np.median(np.diff(metadata.times))),
         }

@@ -1,5 +1,7 @@
 """The networks of signals as C. A context holds the inputs' features, then the signals', and then the latent."""
 
+import numpy as np
+
 from lilan.native.emitter import Emitter, apply, block, each, literal
 from lilan.native.networks import Stages
 from lilan.nets.architecture import GRU, Architecture
@@ -8,20 +10,35 @@ from lilan.nets.architecture import GRU, Architecture
 def recurrence(size: Architecture, emitter: Emitter) -> Stages:
     """Write a recurrent network as C: its first context, its step, and its decoder."""
     encode = [each(size.n_features, "context[i] = features[i];")]
-    encode += apply(emitter.perceptron("start", size.start_sizes), "features", f"context + {size.n_drives}")
-    decode = ["(void)time;", *apply(emitter.perceptron("decoder", size.decoder_sizes), "context", "outputs")]
+    encode += _mapped(size, emitter, "start", size.start_sizes, "features", f"context + {size.n_drives}")
+    decode = ["(void)time;", *_mapped(size, emitter, "decoder", size.decoder_sizes, "context", "outputs")]
     step = _gru(size, emitter) if size.method == GRU else _lilan(size, emitter)
     return Stages(size.n_drives + size.latent, encode, decode, step)
+
+
+def _mapped(
+    size: Architecture, emitter: Emitter, name: str, sizes: list[int], source: str, target: str, skipped: int = 0
+) -> list[str]:
+    """Write a perceptron, and the linear path that it may have to all but its first `skipped` outputs."""
+    lines = apply(emitter.perceptron(name, sizes), source, target)
+    if not size.linear_paths:
+        return lines
+    count = sizes[-1] - skipped
+    bypass = emitter.layer(emitter.weight(f"{name}.bypass", (1, sizes[0], count)), np.zeros(count))
+    added = each(count, f"({target})[{skipped} + i] += linear[i];")
+    return [*lines, *block([f"vec linear[{count}];", *apply([bypass], source, "linear"), added])]
 
 
 def _lilan(size: Architecture, emitter: Emitter) -> list[str]:
     own = size.latent // size.layers
     lines = [f"vec seen[N_DRIVES + N_LATENT], outputs[{2 * own}];", each(size.n_drives, "seen[i] = context[i];")]
     for index in range(size.layers):
-        lines += apply(emitter.perceptron(f"layers.{index}", size.layer_sizes(index)), "seen", "outputs")
+        lines += _mapped(size, emitter, f"layers.{index}", size.layer_sizes(index), "seen", "outputs", skipped=own)
         first = index * own
         place = f"N_DRIVES + {first}"
-        lines.append(f"relax(outputs, step, is_along_time, y + {first}, context + {place}, seen + {place});")
+        arguments = f"outputs, step, is_along_time, y + {first}, context + {place}, seen + {place}"
+        lines += [f"oscillate({arguments});"] if size.pairs else []
+        lines += [f"relax({arguments});"] if 2 * size.pairs < own else []
     return lines
 
 

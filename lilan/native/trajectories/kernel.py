@@ -21,7 +21,7 @@ class Kernel(CompiledSurrogate):
         pointer, count = ctypes.c_void_p, ctypes.c_size_t
         self.fill = self.library.lilan_fill
         self.fill.argtypes = [pointer, count, pointer, count, count, *[pointer] * 4]
-        self.is_plain = metadata.layout is None or metadata.layout.is_plain
+        self.is_plain = (metadata.layout is None or metadata.layout.is_plain) and not metadata.members
         if self.is_plain:
             self.shared_times, self.own_times = self.library.lilan_predict, self.library.lilan_predict_each
             self.shared_times.argtypes = self.own_times.argtypes = [pointer, count, pointer, count, pointer]

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from data_gen.problems.base import Problem
 from data_gen.problems.inputs import Range
@@ -13,19 +14,20 @@ from data_gen.problems.ode import ODEProblem
 from data_gen.simulators.simulator import Simulator
 from lilan.studies.suite.simulators import Inputs, epidemic, heartbeat, heat_sink, plate
 
-HELD_OUT = ("predators", "dosing", "sensor", "springs")
+HELD_OUT = ("predators", "dosing", "culture", "springs")
 ENSEMBLE = 200  # The epidemic's truth is the mean of this many realisations, so its noise is below any model's error.
 Simulate = Callable[[Inputs, np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class SuiteProblem:
-    """A problem with what makes it hard. A simulator also has a budget of runs, and a function without noise."""
+    """A problem with what makes it hard, and its true solution without noise. A simulator also has a budget of runs."""
 
     problem: Problem
     traits: str
+    truth: Simulate
     runs: int | None = None
-    truth: Simulate | None = None
+    noisy: Simulate | None = None  # If the simulator has noise, this is its own function, which gives single runs.
 
 
 def duffing(t: float, y: np.ndarray, p: Any) -> list[Any]:
@@ -45,6 +47,12 @@ def ignition(t: float, y: np.ndarray, p: Any) -> list[Any]:
 
 def predators(t: float, y: np.ndarray, p: Any) -> list[Any]:
     return [p["growth"] * y[0] - y[0] * y[1], p["feeding"] * y[0] * y[1] - p["death"] * y[1]]
+
+
+def integrated(rhs: Callable[..., Any], start: list[float], p: Inputs, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Solve an equation far more accurately than its training data, whose own error a good model can reach."""
+    solution = solve_ivp(rhs, times[[0, -1]], start, "DOP853", times, args=(p,), rtol=1e-13, atol=1e-14)
+    return {"states": solution.y.T}
 
 
 def thermostat(p: Inputs, times: np.ndarray) -> dict[str, np.ndarray]:
@@ -77,6 +85,14 @@ def sensor(p: Inputs, times: np.ndarray, noise: float = 0.5) -> dict[str, np.nda
     return {"reading": p["ambient"] + excess + noise * rng.standard_normal(len(times))}
 
 
+def culture(p: Inputs, times: np.ndarray, noise: float = 0.04) -> dict[str, np.ndarray]:
+    """Return noisy assays of cells that grow after a lag, and of their sugar. The inputs seed the noise."""
+    cells = p["capacity"] * np.exp(-np.exp(1 + np.e * p["rate"] * (p["lag"] - times) / p["capacity"]))
+    rng = np.random.default_rng(np.array(list(p.values())).view(np.uint64))
+    misses = noise * rng.standard_normal((2, len(times)))
+    return {"cells": (0.05 + cells) * (1 + misses[0]), "sugar": 6 - cells / p["yield"] + 3 * misses[1]}
+
+
 def springs(p: Inputs, times: np.ndarray) -> dict[str, np.ndarray]:
     """Return two displacements in a damped chain of six masses and springs, whose free end is released from 1."""
     masses, stiffness = (np.array([p[f"{name}{index}"] for index in range(6)]) for name in ("m", "k"))
@@ -88,7 +104,7 @@ def springs(p: Inputs, times: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def suite_problems() -> dict[str, SuiteProblem]:
-    """Return the twelve problems by name, with the held-out ones last."""
+    """Return the problems by name, with the held-out ones last."""
     log, even = partial(Range, log=True), partial(np.linspace, 0)
     conductances = {"gNa": log(0.5, 2), "gNaC": log(0.5, 1.5), "gs": log(0.5, 1.5), "gK1": log(0.7, 1.5)}
     beat = np.concatenate([[0, 5], np.arange(10, 16, 0.25), np.arange(16, 30, 2.0), np.arange(30, 601, 5.0)])
@@ -100,6 +116,7 @@ def suite_problems() -> dict[str, SuiteProblem]:
     fuel = {"rate": (0.05, 0.2), "activation": (20, 40), "heat": (6, 10), "cooling": (0.05, 0.2)}
     tablet = {"dose": (50, 200), "delay": (0.5, 2), "uptake": log(0.8, 3), "clearance": log(0.1, 0.4)}
     bath = {"excess": (20, 60), "bath": (30, 100), "lag": (2, 10), "ambient": (285, 300)}
+    broth = {"capacity": (1, 2), "rate": log(0.1, 0.4), "lag": (2, 8), "yield": (0.4, 0.6)}
     simulators: dict[str, tuple[Any, ...]] = {
         "cardiac": (heartbeat, conductances | {"gx1": log(0.5, 2)}, beat, "signed, steep", 100),
         "heat_sink": (heat_sink, design, np.append(0, np.geomspace(0.5, 600, 29)), "a moving hot spot", 64),
@@ -108,6 +125,7 @@ def suite_problems() -> dict[str, SuiteProblem]:
         "decay_chain": (decay_chain, chain, even(8, 33), "16 inputs", 128),
         "dosing": (dosing, tablet, even(12, 49), "a jump", 64),
         "sensor": (sensor, bath, even(120, 41), "noisy, offset", 96, partial(sensor, noise=0)),
+        "culture": (culture, broth, even(24, 33), "noisy", 80, partial(culture, noise=0)),
         "springs": (springs, {f"{x}{i}": (0.8, 1.25) for x in "mk" for i in range(6)}, even(15, 61), "12 inputs", 200),
     }
     equations: dict[str, tuple[Any, ...]] = {
@@ -119,8 +137,9 @@ def suite_problems() -> dict[str, SuiteProblem]:
     found = {}
     for name, (simulate, inputs, times, traits, runs, *mean) in simulators.items():
         nodes = {"dT": plate()[0]} if simulate is heat_sink else None
-        simulator = Simulator(simulate, inputs, times, name=name, coordinates=nodes)
-        found[name] = SuiteProblem(simulator, traits, runs, (*mean, simulate)[0])
+        simulator = Simulator(simulate, inputs, times, name=name, coordinates=nodes, stochastic=bool(mean))
+        found[name] = SuiteProblem(simulator, traits, (*mean, simulate)[0], runs, simulate if mean else None)
     for name, (rhs, start, inputs, end, traits) in equations.items():
-        found[name] = SuiteProblem(ODEProblem(rhs, start, inputs, even(end, 81), name=name), traits)
+        equation = ODEProblem(rhs, start, inputs, even(end, 81), name=name)
+        found[name] = SuiteProblem(equation, traits, partial(integrated, rhs, start))
     return dict(sorted(found.items(), key=lambda item: item[0] in HELD_OUT))

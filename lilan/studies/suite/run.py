@@ -16,9 +16,9 @@ from lilan.jobs.data import prepare_data
 from lilan.jobs.fit import fit
 from lilan.jobs.folder import RUNS, RunFolder
 from lilan.studies.suite.problems import HELD_OUT, SuiteProblem, suite_problems
-from lilan.studies.suite.scoring import fresh_runs, reference_prediction, suite_error
+from lilan.studies.suite.scoring import fresh_runs, interval_scores, reference_prediction, suite_error
 from lilan.surrogate.surrogate import metadata_of
-from lilan.tables import markdown, write_csv
+from lilan.tables import Rows, markdown, write_csv
 
 SINGLE_MODELS = {
     "polynomial": "baseline=polynomial",
@@ -38,14 +38,17 @@ def run_suite(lines: Sequence[str]) -> None:
     folder = Path(settings.run_dir).expanduser() if settings.run_dir else RUNS / "studies"
     given = [line for line in given if not line.startswith(("run_dir=", "resume="))]
     given += [] if settings.overwrite else ["resume=true"]
-    rows = [_row(name, problems[name], given, folder / "suite" / name) for name in names]
+    rows, by_output = zip(*(_rows(name, problems[name], given, folder / "suite" / name) for name in names), strict=True)
+    intervals = [row for own in by_output for row in own]
     write_csv(folder / "suite.csv", rows)
-    write_file(folder / "suite.md", markdown(rows) + "\n")
-    print(markdown(rows), f"Files in {folder}: suite.csv, suite.md", sep="\n")
+    write_csv(folder / "suite-intervals.csv", intervals)
+    tables = f"{markdown(rows).rstrip()}\n\n{markdown(intervals)}"
+    write_file(folder / "suite.md", tables + "\n")
+    print(tables, f"Files in {folder}: suite.csv, suite-intervals.csv, suite.md", sep="\n")
 
 
-def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict[str, Any]:
-    """Fit the default and each single model to one problem, and return their errors on fresh runs."""
+def _rows(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> tuple[dict[str, Any], Rows]:
+    """Fit the default and each single model to one problem. Return their errors and the default's intervals."""
     given = ["logger=csv", *([f"data.runs={entry.runs}"] if entry.runs else []), *given]
     data, fresh = prepare_data(compose_settings(["problem=custom", *given]), entry.problem), fresh_runs(entry)
     errors, timing = {}, folder / "default-seconds.json"
@@ -58,6 +61,7 @@ def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict
         surrogate = fit(entry.problem, [*given, *own, path_override("run_dir", run)])
         if not choice:
             chosen = metadata_of(surrogate).origin["method"]
+            intervals = [{"problem": name} | row for row in interval_scores(surrogate, entry, fresh)]
             if is_new or not timing.exists():
                 write_file(timing, json.dumps(time.monotonic() - started))
         errors[label] = suite_error(surrogate.predict(fresh.inputs, out_of_range="ignore"), fresh.states, data)
@@ -66,12 +70,12 @@ def _row(name: str, entry: SuiteProblem, given: list[str], folder: Path) -> dict
         "problem": name + " (held out)" * (name in HELD_OUT),
         "traits": entry.traits,
         "runs": entry.runs or data.count("train"),
-        "chosen": "LiLaN" if chosen == "full" else chosen.replace("gaussian_process", "Gaussian process"),
+        "chosen": chosen.replace("full", "LiLaN").replace("gaussian_process", "Gaussian process"),
         **errors,
         "over the best model": f"{errors['default'] / min(errors[label] for label in SINGLE_MODELS):.2f}",
         "over scikit-learn": f"{errors['default'] / errors['scikit-learn']:.2f}",
         "seconds": round(json.loads(timing.read_text())),
-    }
+    }, intervals
 
 
 def _lend_network(default: RunFolder, alone: RunFolder) -> None:

@@ -1,6 +1,7 @@
-"""The suite's fresh runs, its error measure, and scikit-learn's Gaussian process as an outside reference."""
+"""The suite's fresh runs, its scores of errors and intervals, and scikit-learn's Gaussian process as a reference."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from data_gen.base.shapes import places_of
 from data_gen.sets.dataset import DataSet, Trajectories
 from data_gen.sets.sampling import Sampling
 from data_gen.sets.views import MergedSplits
-from lilan.studies.suite.problems import SuiteProblem
+from lilan.scaling.error_measure import RATE
+from lilan.studies.suite.problems import Simulate, SuiteProblem
+from lilan.surrogate.surrogate import Surrogate, metadata_of
 
 FRESH_RUNS, FRESH_SEED = 128, 314159  # Every model is scored on these runs, which no job has seen.
 KERNEL_RUNS, KERNEL_COMPONENTS = 256, 24  # The reference's kernel is chosen on this much, since its search is slow.
@@ -20,12 +23,7 @@ def fresh_runs(entry: SuiteProblem) -> Trajectories:
     """Return new runs at the problem's times. Those of a noisy simulator hold its mean."""
     problem, sampling = entry.problem, Sampling(train=1, val=1, test=FRESH_RUNS, method="random", seed=FRESH_SEED)
     inputs, times = problem.sample(sampling, "test"), problem.times
-    if entry.truth:
-        runs = [entry.truth(dict(zip(problem.input_names, row, strict=True)), times) for row in inputs]
-        states = np.array([np.column_stack(list(run.values())) for run in runs])
-    else:
-        states = problem.solve(inputs, times)
-    return Trajectories(inputs, np.tile(times, (len(inputs), 1)), states)
+    return Trajectories(inputs, np.tile(times, (len(inputs), 1)), _simulated(entry, entry.truth, inputs))
 
 
 def suite_error(predicted: np.ndarray, truth: np.ndarray, data: DataSet) -> float:
@@ -33,6 +31,33 @@ def suite_error(predicted: np.ndarray, truth: np.ndarray, data: DataSet) -> floa
     places = places_of(data.header.outputs).values()
     variances, squares = truth.var(axis=(0, 1)), np.mean((predicted - truth) ** 2, axis=(0, 1))
     return float(np.mean([np.sqrt(squares[own].sum() / variances[own].sum()) for own in places]))
+
+
+def interval_scores(surrogate: Surrogate, entry: SuiteProblem, fresh: Trajectories) -> list[dict[str, Any]]:
+    """Return each output's coverage by its 95 % interval, and the median half-width over its error's 0.95 quantile.
+
+    An interval is for a new run of the problem, so it is judged with a simulator's noise and with a solver's own error.
+    """
+    if entry.noisy:
+        truth = _simulated(entry, entry.noisy, fresh.inputs)
+    else:
+        truth = fresh.states if entry.runs else entry.problem.solve(fresh.inputs, entry.problem.times)
+    (low, high), predicted = surrogate.interval(fresh.inputs), surrogate.predict(fresh.inputs, out_of_range="ignore")
+    is_within, half_widths, errors = (low <= truth) & (truth <= high), (high - low) / 2, np.abs(predicted - truth)
+    return [
+        {
+            "output": name,
+            "within the interval": f"{is_within[:, :, own].mean():.1%}",
+            "half-width over error": f"{np.median(half_widths[..., own]) / np.quantile(errors[..., own], RATE):.2f}",
+        }
+        for name, own in places_of(metadata_of(surrogate).outputs).items()
+    ]
+
+
+def _simulated(entry: SuiteProblem, simulate: Simulate, inputs: np.ndarray) -> np.ndarray:
+    problem = entry.problem
+    runs = [simulate(dict(zip(problem.input_names, row, strict=True)), problem.times) for row in inputs]
+    return np.array([np.column_stack(list(run.values())) for run in runs])
 
 
 def reference_prediction(entry: SuiteProblem, data: DataSet, inputs: np.ndarray) -> np.ndarray:

@@ -68,6 +68,16 @@ def given_history(
     return History(inputs if len(inputs) == count else inputs.repeat(count, axis=0), times, values)
 
 
+def held_steps(times: np.ndarray, signals: np.ndarray, same_row: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps and their signals with which an engine gives the states at each of a history's times.
+
+    The first step has no length. With `same_row`, the signals have one more row, so that each state sees its own.
+    """
+    dt = np.zeros(times.shape)
+    np.subtract(times[:, 1:], times[:, :-1], out=dt[:, 1:])
+    return dt, np.concatenate([signals[:, :1], signals if same_row else signals[:, :-1]], axis=1)
+
+
 def signal_columns(signals: Any, names: Sequence[str]) -> list[np.ndarray]:
     """Return the signals' arrays in the order of `names`. A data frame may have other columns too."""
     if type(signals) is dict and list(signals) == names:  # This is the usual call, which must be quick.

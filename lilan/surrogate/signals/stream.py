@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 
 from data_gen.base.errors import InputError
 from lilan.native.signals.kernel import SignalKernel
-from lilan.native.signals.layout import SIGNAL_OUT_OF_RANGE
+from lilan.native.signals.layout import Jacobians
 from lilan.saved.file import Metadata
 from lilan.surrogate.calls import NO_ROWS, Policy, check_error_estimate, check_options, real_array, result_array
 from lilan.surrogate.ranges import warn_of_rows
 from lilan.surrogate.signals.arguments import signal_columns, stacked
-from lilan.surrogate.signals.flags import explained
+from lilan.surrogate.signals.flags import explained, stream_warning
 
 if TYPE_CHECKING:
     from lilan.surrogate.signals.torch_cells import TorchCells
 
-Engine = Union[SignalKernel, "TorchCells"]  # The compiled kernel and its PyTorch counterpart have the same two methods.
+Engine = Union[SignalKernel, "TorchCells"]  # The compiled kernel and its PyTorch counterpart have the same methods.
 NO_SOLVER = "a latent cannot be handed to the solver"
 
 
@@ -78,6 +78,7 @@ class Stream:
         dt: ArrayLike,
         signals: Any = None,
         *,
+        next_signals: Any = None,
         out: np.ndarray | None = None,
         errors: np.ndarray | None = None,
         threads: int | None = None,
@@ -91,6 +92,9 @@ class Stream:
             The time step, in the unit of the surrogate's `times`. With 0, a cell gives its present states.
         signals : dict
             For each signal, the number or the array (N,) that holds during this step.
+        next_signals : dict, optional
+            The signals from the end of this step on. The states then are those just after the signals have changed,
+            which is what `predict` gives if the states respond to the signals in their own row.
         out : array (N, n_x), optional
             An array for the result, in float64 or float32.
         errors : array (N,) of float64, optional
@@ -109,16 +113,10 @@ class Stream:
         check_options(policy, threads, NO_SOLVER)
         with self._lock:
             count = len(self._rows)
-            steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
-            for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
-                if array.shape not in ((), (1,), (count,)):
-                    raise InputError(
-                        f"{name} has shape {array.shape}. Give one number, or one for each of {count} cells."
-                    )
-            values = stacked(columns, self._names, (count if any(array.size > 1 for array in columns) else 1,))
-            steps = np.array(steps, float).reshape(-1, 1)
-            if steps.size and not 0 <= steps.min() <= steps.max() < np.inf:
-                raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
+            steps, values = self._checked(dt, signals)
+            held = values[:, None]
+            if next_signals is not None:
+                held = np.stack(np.broadcast_arrays(values, self._checked(dt, next_signals)[1]), axis=1)
             states = result_array((count, self._n_states), out, None, ())
             if errors is not None:
                 check_error_estimate(self._metadata.error_estimate)
@@ -130,22 +128,52 @@ class Stream:
             if policy == "raise":  # A refused step must leave everything as it was.
                 rows, found, estimates = rows.copy(), np.empty_like(states), None if errors is None else np.empty(count)
             column = None if estimates is None else estimates[:, None]
-            flags = self._engine().follow(rows, steps, values[:, None], found[:, None], column, threads)
+            flags = self._engine().follow(rows, steps, held, found[:, None], column, threads)
             self.flagged = flags.nonzero()[0]
             if policy == "raise":
                 if len(self.flagged):
-                    raise InputError(f"{explained(self._metadata, flags, rows, values)}. Train on a wider range.")
+                    raise InputError(f"{explained(self._metadata, flags, rows, held)}.")
                 self._rows, states[...] = rows, found
                 if errors is not None:
                     errors[...] = estimates
             if len(self.flagged) and policy == "warn":
-                warn_of_rows(_warning_text(flags), self.flagged, stacklevel=2)
+                warn_of_rows(stream_warning(self._metadata, flags, rows, held), self.flagged, stacklevel=2)
             return states
 
+    def jacobians(self, dt: ArrayLike, signals: Any = None, *, threads: int | None = None) -> Jacobians:
+        """Return the exact derivatives of the step that `advance(dt, signals)` would take. The cells do not move.
 
-def _warning_text(flags: np.ndarray) -> str:
-    """Describe the flags without numbers. Python remembers each distinct warning, which would fill the memory."""
-    reason = "their history has taken the latent where no training run went"
-    if np.any(flags & SIGNAL_OUT_OF_RANGE):
-        reason = "a signal is outside its range"
-    return f"some cells are outside the trained range: {reason}. `flagged` lists them. Their states are extrapolated."
+        The derivatives are by the dynamic latent, which is the first n columns of `latent`, and by the signals in the
+        order of `Surrogate.signal_names`. States and signals are in physical units. The range is not checked.
+
+        Parameters
+        ----------
+        dt, signals, threads
+            As for `advance`.
+
+        Returns
+        -------
+        A, B : arrays (N, n, n) and (N, n, n_signals)
+            The derivatives of the dynamic latent at the end of the step, by that at its start and by the signals.
+        C, D : arrays (N, n_x, n) and (N, n_x, n_signals)
+            The derivatives of the states at the end of the step, by the same.
+        """
+        check_options(self._policy, threads, NO_SOLVER)
+        with self._lock:
+            steps, values = self._checked(dt, signals)
+            if len(self._rows) == 0:
+                return Jacobians.empty(self._metadata, 0)
+            return self._engine().jacobians(self._rows, steps.ravel(), values, threads)
+
+    def _checked(self, dt: ArrayLike, signals: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Check the arguments of a step, and return them as (1 or N, 1) and (1 or N, n_signals)."""
+        count = len(self._rows)
+        steps, columns = real_array(dt, "dt"), signal_columns(signals, self._names)
+        for name, array in (("dt", steps), *zip(self._names, columns, strict=True)):
+            if array.shape not in ((), (1,), (count,)):
+                raise InputError(f"{name} has shape {array.shape}. Give one number, or one for each of {count} cells.")
+        values = stacked(columns, self._names, (count if any(array.size > 1 for array in columns) else 1,))
+        steps = np.array(steps, float).reshape(-1, 1)
+        if steps.size and not 0 <= steps.min() <= steps.max() < np.inf:
+            raise InputError("dt is negative, NaN or infinite. A history only goes forwards, by finite steps.")
+        return steps, values

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable, load_library
-from lilan.nets.architecture import RELAX_LIBRARY
+from lilan.nets.architecture import OSCILLATION_LIBRARY, RELAX_LIBRARY
 
 HERE = Path(__file__).parent
 FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing")
@@ -24,7 +24,7 @@ _POINTER, _INT, _LONG, _REAL = ctypes.c_void_p, ctypes.c_int, ctypes.c_long, cty
 def library() -> ctypes.CDLL | None:
     """Compile and load the fused C once. Without a compiler, warn and return None."""
     ours = [HERE / f"{name}.c" for name in ("matrices", "perceptron", "soap", "loss", "recurrence")]
-    files = [VECTOR_LIBRARY, RELAX_LIBRARY, *ours]
+    files = [VECTOR_LIBRARY, RELAX_LIBRARY, OSCILLATION_LIBRARY, *ours]
     headers = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
     source = "\n".join([*headers, *(file.read_text() for file in files)])
     try:
@@ -35,7 +35,7 @@ def library() -> ctypes.CDLL | None:
     compiled.perceptron_forward.argtypes = (*[_POINTER] * 3, _INT, _LONG, _POINTER, _POINTER)
     compiled.perceptron_backward.argtypes = (*[_POINTER] * 4, _LONG, *[_POINTER] * 3)
     compiled.soap_update.argtypes = (_POINTER, _INT, *[_POINTER] * 3)
-    compiled.mixed_loss.argtypes = (_INT, _POINTER, _POINTER, _LONG, _LONG, *[_POINTER] * 6)
+    compiled.mixed_loss.argtypes = (_INT, _POINTER, _POINTER, _LONG, _LONG, *[_POINTER] * 7)
     compiled.mixed_loss.restype = _REAL
     compiled.recurrence_floats.argtypes, compiled.recurrence_floats.restype = (_POINTER,), _LONG
     compiled.recurrence_forward.argtypes = compiled.recurrence_backward.argtypes = (_POINTER,) * 7

@@ -1,7 +1,7 @@
 /* From a network's outputs through `StateScaler` to the mixed `Loss`, and its gradient. For one point, with x its reduced
  * states and flat() the inverse of each state's exp or sinh, the loss is
  *
- *     scaled mean (weight |flat(x) - flat(truth)|)  +  spread mean (|x - truth| per_spread)
+ *     scaled mean (weight |flat(x) - flat(truth)|)  +  spread mean (|x - truth| per_spread gain)
  *         +  norm |unit (x - truth)| / |truth|.
  */
 
@@ -26,6 +26,7 @@ typedef struct {
 typedef struct {
     vec *outputs; /* The gradient overwrites them. */
     const vec *truths;
+    const vec *gains; /* one for each state, or NULL if all are 1 */
     vec ramp, invariant, norm, weight;
 } points;
 
@@ -79,7 +80,8 @@ INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, poin
         const vec x = states[i], truth = at.truths[i * GROUP], value = at.outputs[i * GROUP];
         const vec miss = x - truth;
         const float scaled = terms.scaled / n * scale.weight;
-        float of_miss = terms.spread / n * scale.per_spread; /* the weight of |miss| */
+        vec of_miss = splat(terms.spread / n * scale.per_spread); /* the weight of |miss| */
+        if (at.gains) of_miss *= at.gains[i];
         if (scale.kind == LINEAR) of_miss += scaled;
         vec slope = per_length * (miss * scale.unit) * scale.unit + of_miss * sign(miss);
         vec flat_miss = {0};
@@ -108,24 +110,27 @@ INLINE vec point_losses(int n, const state_scale *scales, loss_terms terms, poin
     return pick(at.weight > 0.0f, at.weight * (loss + length * per_norm), splat(0.0f));
 }
 
-/* Returns the mean loss. Arrays are (count, n) or (count), but `invariants` has one for every `n_times` points. */
+/* Returns the mean loss. Arrays are (count, n) or (count), but `invariants` and `gains` have one row for every `n_times`
+ * points. `gains` may be NULL. */
 double mixed_loss(int n, const state_scale *scales, const loss_terms *terms, long count, long n_times, const float *outputs,
-                  const float *truths, const float *ramps, const float *norms, const double *invariants, float *gradient) {
+                  const float *truths, const float *ramps, const float *norms, const double *invariants, const float *gains,
+                  float *gradient) {
     const unsigned mode = enter_mode();
-    vec found[n * GROUP], wanted[n * GROUP], spare[n * GROUP + 1];
+    vec found[n * GROUP], wanted[n * GROUP], spare[n * GROUP + 1], own_gains[n];
     double loss = 0;
     for (long first = 0; first < count; first += ROWS) {
         read_block(outputs + first * n, count - first, n, found, spare);
         read_block(truths + first * n, count - first, n, wanted, spare);
         vec sum = {0};
         for (int g = 0; g < GROUP; g++) {
-            points at = {.outputs = found + g, .truths = wanted + g};
+            points at = {.outputs = found + g, .truths = wanted + g, .gains = gains ? own_gains : NULL};
             for (int lane = 0; lane < LANES; lane++) { /* Lanes past the end repeat the last point, with no weight. */
                 const long place = first + g * LANES + lane;
                 const long point = LEAST(place, count - 1);
                 at.ramp[lane] = ramps[point];
                 at.norm[lane] = norms[point];
                 at.invariant[lane] = terms->is_softmax ? invariants[point / n_times] : 1;
+                for (int i = 0; gains && i < n; i++) own_gains[i][lane] = gains[point / n_times * n + i];
                 at.weight[lane] = place < count ? 1.0f / count : 0.0f;
             }
             sum += point_losses(n, scales, *terms, at);

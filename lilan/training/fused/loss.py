@@ -47,6 +47,8 @@ class FusedLoss:
     def __call__(self, outputs: Tensor, batch: Batch) -> Tensor:
         if outputs.shape != batch.states.shape or not batch.ramp.shape == batch.norms.shape == outputs.shape[:2]:
             raise ValueError(f"the network gave {tuple(outputs.shape)} for states of {tuple(batch.states.shape)}")
+        if batch.gains.numel() and batch.gains.shape != outputs.shape[::2]:
+            raise ValueError(f"the network gave {tuple(outputs.shape)} for gains of {tuple(batch.gains.shape)}")
         return _Mixed.apply(outputs.contiguous(), self, batch)
 
 
@@ -58,8 +60,9 @@ class _Mixed(torch.autograd.Function):
         own.terms.norm_gain = (len(own.scales) / n_outputs) ** 0.5
         ctx.gradient = torch.empty_like(outputs)
         truth = [tensor.contiguous() for tensor in (batch.states, batch.ramp, batch.norms)]
-        invariants = batch.invariants.contiguous()
-        arrays = [*map(address, (outputs, *truth)), address(invariants, torch.float64), address(ctx.gradient)]
+        invariants, gains = batch.invariants.contiguous(), batch.gains.contiguous()
+        arrays = [*map(address, (outputs, *truth)), address(invariants, torch.float64)]
+        arrays += [address(gains) if gains.numel() else 0, address(ctx.gradient)]
         terms = ctypes.byref(own.terms)
         loss = compiled.mixed_loss(n_outputs, address(own.scales), terms, rows * n_times, n_times, *arrays)
         return outputs.new_tensor(loss)

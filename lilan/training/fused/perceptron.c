@@ -78,7 +78,7 @@ INLINE void write_gradient(const vec *sums, layer gradient) {
     const int width = VECTORS(gradient.n_out);
     const size_t bytes = gradient.n_out * sizeof(float);
     for (int i = 0; i < gradient.n_in; i++) memcpy(gradient.weight + i * gradient.n_out, sums + i * width, bytes);
-    memcpy(gradient.bias, sums + gradient.n_in * width, bytes);
+    if (gradient.bias) memcpy(gradient.bias, sums + gradient.n_in * width, bytes);
 }
 
 /* `gradients` are in the order of `tensors`. dx (stack, rows, n_in) may be NULL. `room` holds one member's sums. */

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lilan.nets.architecture import Architecture
-from lilan.nets.driven_lilan import Network
+from lilan.nets.driven_lilan import Bypassed, Network
 from lilan.nets.perceptron import Dense
 from lilan.training.fused.library import MAX_SIDE, address, addresses, library, suits
 
@@ -17,7 +17,7 @@ class _Sizes(ctypes.Structure):
 
     _fields_ = (
         *((name, ctypes.c_long) for name in ("runs", "n_steps")),
-        *((name, ctypes.c_int) for name in ("drives", "layers", "own", "width")),
+        *((name, ctypes.c_int) for name in ("drives", "layers", "own", "width", "pairs", "has_paths")),
     )
 
 
@@ -32,7 +32,9 @@ class Shortcut:
     def __init__(self, network: Network, size: Architecture) -> None:
         self.size = size
         self.dense = [module for module in network.layers.modules() if isinstance(module, Dense)]
-        room = sum((n_in + 1) * (n_out + 16) for _, n_in, n_out in (dense.weight.shape for dense in self.dense))
+        self.bypassed = [layer for layer in network.layers if isinstance(layer, Bypassed)]
+        matrices = [*(dense.weight for dense in self.dense), *(layer.bypass for layer in self.bypassed)]
+        room = sum((n_in + 1) * (n_out + 16) for _, n_in, n_out in (matrix.shape for matrix in matrices))
         self.sums = torch.empty(room, dtype=torch.float32)
 
     def applies(self, latent: Tensor, drive: Tensor, steps: Tensor) -> bool:
@@ -45,6 +47,7 @@ class Shortcut:
         if latent.shape != (len(steps), size.latent) or drive.shape != (*steps.shape, size.n_drives):
             raise ValueError(f"a latent of {tuple(latent.shape)} got {tuple(drive.shape)} for {tuple(steps.shape)}")
         tensors = [tensor for dense in self.dense for tensor in dense._parameters.values()]
+        tensors += [layer.bypass for layer in self.bypassed]
         return _Recurrence.apply(self, latent.contiguous(), drive.contiguous(), steps.contiguous(), *tensors)
 
 
@@ -53,7 +56,8 @@ class _Recurrence(torch.autograd.Function):
     def forward(ctx: Any, own: Shortcut, start: Tensor, drive: Tensor, steps: Tensor, *tensors: Tensor) -> Tensor:
         compiled: ctypes.CDLL = library()  # type: ignore[assignment]
         size = own.size
-        sizes = _Sizes(*steps.shape, size.n_drives, size.layers, size.latent // size.layers, size.rate_width)
+        per_layer = size.latent // size.layers, size.rate_width, size.pairs, size.linear_paths
+        sizes = _Sizes(*steps.shape, size.n_drives, size.layers, *per_layer)
         saved = start.new_empty(compiled.recurrence_floats(ctypes.byref(sizes)))
         ends = start.new_empty(*steps.shape, size.latent)
         ctx.own, ctx.sizes, ctx.weights = own, sizes, addresses(tensors)

@@ -15,6 +15,7 @@ from data_gen.sets.dataset import Trajectories
 from lilan.nets.architecture import GAUSSIAN_PROCESS, Architecture, GaussianProcessSizes
 from lilan.nets.model import Model, features_of
 from lilan.scaling.spec import Scaling
+from lilan.training.gp.denoising import OnGrid, denoised_fit, denoised_prediction, gains_by_denoising
 from lilan.training.gp.kernels import Kernel, Posterior, choose_kernel
 from lilan.training.gp.targets import on_grid, thinned_grid
 
@@ -23,7 +24,6 @@ from lilan.training.gp.targets import on_grid, thinned_grid
 MAX_RUNS, MAX_TIMES, MAX_VALUES = 2048, 512, 40_000_000
 MAX_BANDS = 8  # Up to this many outputs get a kernel each. More share one, since each costs a fit.
 NEGLIGIBLE = 1e-2  # Components are dropped if together they are below this fraction of the leave-one-out error.
-OnGrid = Float[Tensor, "run grid output"]
 
 
 def max_runs(n_times: int, n_states: int, most: int) -> int:
@@ -68,20 +68,33 @@ class GaussianProcess:
 
     @cached_property
     def model(self) -> Model:
-        return self.through(self.targets)
+        """The model of the runs themselves, which is denoised in those bands that gain by it."""
+        return self.through(self.targets, self._noisy_bands)
 
-    def through(self, values: OnGrid) -> Model:
-        """Return the model that interpolates these `values` at the runs' inputs."""
+    @cached_property
+    def _noisy_bands(self) -> list[slice]:
+        return [
+            band
+            for band, kernel in self.bands
+            if gains_by_denoising(kernel, self.features, self.targets[:, :, band] * self.weights[band])
+        ]
+
+    def through(self, values: OnGrid, noisy_bands: Sequence[slice] = ()) -> Model:
+        """Return the model that interpolates these `values` at the runs' inputs, or in the noisy bands smooths them."""
         mean = values.mean(dim=0)
-        posteriors, bases = [], [mean[None]]
+        loads, bases = [], [mean[None]]
         for band, kernel in self.bands:
-            posterior, directions = _on_components(kernel, self.features, self._centred(values, band))
-            posteriors.append(posterior)
+            if band in noisy_bands:
+                coefficients, curves = denoised_fit(kernel, self.features, values[:, :, band] * self.weights[band])
+                mean[:, band], directions = curves[0] / self.weights[band], curves[1:].flatten(1)
+            else:
+                coefficients, directions = _on_components(kernel, self.features, self._centred(values, band))
+            loads.append(coefficients)
             bases.append(mean.new_zeros(len(directions), *mean.shape))
             bases[-1][:, :, band] = directions.unflatten(1, (len(mean), -1)) / self.weights[band]
 
         kernels, scaling = [kernel for _, kernel in self.bands], self.scaling
-        counts, kinds = [one.values.shape[1] for one in posteriors], [kernel.kind for kernel in kernels]
+        counts, kinds = [own.shape[1] for own in loads], [kernel.kind for kernel in kernels]
         sizes = GaussianProcessSizes(runs=len(values), times=len(mean), bands=counts, correlations=kinds)
         architecture = Architecture(
             method=GAUSSIAN_PROCESS,
@@ -96,7 +109,7 @@ class GaussianProcess:
             "runs": self.features,
             "gains": torch.stack([kernel.gains for kernel in kernels]),
             "trends": torch.tensor([kernel.trend for kernel in kernels], dtype=torch.float64),
-            "loads": torch.cat([one.coefficients for one in posteriors], dim=1),
+            "loads": torch.cat(loads, dim=1),
             "basis": torch.cat(bases),
             "grid": torch.from_numpy(knots),
             "spline": torch.from_numpy(CubicSpline(knots, np.eye(len(knots))).c.copy()),
@@ -121,6 +134,17 @@ class GaussianProcess:
                 predicted[folds == fold] = self.from_the_others(self.targets, folds == fold)
         return self._cross_validated[key]
 
+    def model_cross_validated(self, folds: np.ndarray) -> OnGrid:
+        """Cross-validate `model`, which differs from plain interpolation in the noisy bands."""
+        if (key := b"model" + folds.tobytes()) not in self._cross_validated:
+            self._cross_validated[key] = predicted = self.cross_validated(folds).clone()
+            for band, kernel in (pair for pair in self.bands if pair[0] in self._noisy_bands):
+                values = self.targets[:, :, band] * self.weights[band]
+                for is_new in (torch.from_numpy(folds == fold) for fold in np.unique(folds)):
+                    found = denoised_prediction(kernel, self.features[is_new], self.features[~is_new], values[~is_new])
+                    predicted[is_new, :, band] = found / self.weights[band]
+        return self._cross_validated[key]
+
     def at(self, values: OnGrid, times: Float[Tensor, "run time"]) -> Float[Tensor, "run time output"]:
         """Interpolate values on the grid to each run's `times`, by the cubic spline."""
         network: Any = self.model.network
@@ -131,12 +155,12 @@ class GaussianProcess:
         return (own - own.mean(dim=0)).mul_(self.weights[band]).flatten(1)
 
 
-def _on_components(kernel: Kernel, features: Tensor, values: Tensor) -> tuple[Posterior, Tensor]:
-    """Return the posterior of the scores of the principal components that matter, and their directions."""
+def _on_components(kernel: Kernel, features: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the kernel's coefficients for the principal components that matter, and their directions."""
     orthonormal, triangle = torch.linalg.qr(values.T)  # For long rows, this is quicker than an SVD and as exact.
     turn, singular, _ = torch.linalg.svd(triangle, full_matrices=False)
     scores = triangle.T @ turn
     errors = Posterior(kernel, features, scores).held_out() - scores
     residuals = singular.square().flip(0).cumsum(0).flip(0)  # Each sums the components from that one on.
     count = max(1, int((residuals > NEGLIGIBLE**2 * errors.square().sum()).sum()))
-    return Posterior(kernel, features, scores[:, :count]), (orthonormal @ turn[:, :count]).T
+    return Posterior(kernel, features, scores[:, :count]).coefficients, (orthonormal @ turn[:, :count]).T

@@ -9,6 +9,7 @@ from torch import Tensor
 from lilan.nets.architecture import POLYNOMIAL, Architecture, PolynomialSizes
 from lilan.nets.model import Model
 from lilan.scaling.spec import Scaling
+from lilan.training.polynomial.ridge import fit_noisy
 from lilan.training.polynomial.terms import factors_of, select_terms
 
 MAX_COMPONENTS = 256  # More principal components than this mean moving fronts, which no polynomial can follow.
@@ -21,7 +22,15 @@ OnGrid = Float[Tensor, "run grid output"]
 class Expansion:
     """The principal components of some runs with polynomials of their scores, from which models of any size are cut."""
 
-    def __init__(self, scaling: Scaling, features: Tensor, grid: np.ndarray, targets: OnGrid, weights: Tensor) -> None:
+    def __init__(
+        self,
+        scaling: Scaling,
+        features: Tensor,
+        grid: np.ndarray,
+        targets: OnGrid,
+        weights: Tensor,
+        is_noisy: bool = False,
+    ) -> None:
         """Fit the scaled outputs `targets` at the times of `grid`. `weights` make their errors comparable."""
         self.scaling, self.scaled_times = scaling, scaling.time.scaled(grid)
         low, high = features.aminmax(dim=0)
@@ -29,7 +38,7 @@ class Expansion:
         self.mean = targets.mean(dim=0)
         scores, directions = _principal_components(((targets - self.mean) * weights).flatten(1))
         self.directions = directions.unflatten(1, self.mean.shape) / weights
-        self.fits = select_terms((features - self.centres) * self.gains, scores)
+        self.fits = (fit_noisy if is_noisy else select_terms)((features - self.centres) * self.gains, scores)
 
     @property
     def error(self) -> float:

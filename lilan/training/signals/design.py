@@ -7,13 +7,15 @@ import numpy as np
 
 from data_gen.base.arrays import divide_up
 from data_gen.base.errors import InputError
-from data_gen.sets.dataset import Histories
+from data_gen.sets.dataset import Histories, Trajectories
 from lilan.nets.architecture import DRIVEN, GRU, Architecture
 from lilan.nets.build import count_parameters, match_parameters
 from lilan.scaling.choose import ScalingChoices, choose_scaling, input_scale, kinds_by_name, state_scale_of_kind
 from lilan.scaling.signals import Driven
 from lilan.scaling.spec import Scaling, StateScale
 from lilan.training.settings import FitConfig
+from lilan.training.signals.modes import with_modes
+from lilan.training.signals.timing import responds_in_its_row
 from lilan.training.sizes import check_parameters
 from lilan.training.trajectories.selection import Selection
 
@@ -53,6 +55,8 @@ def signal_scaling(selection: Selection, choices: ScalingChoices) -> Scaling:
         steps=(min(steps), max(steps)),
         duration=max(durations),
         is_forced=header.origin.get("is_forced", False),
+        same_row=bool(header.origin.get("imported"))
+        and (responds_in_its_row(sample) if choices.same_row == "auto" else choices.same_row),
     )
     from_zero = type(sample)(**vars(sample) | {"times": sample.times - sample.times[:, :1]})
     span = 0.0, min(np.ptp(header.times), driven.duration)
@@ -73,7 +77,7 @@ def _without_deep_logarithms(scaling: Scaling, sample: Histories, kinds: list[st
     return states
 
 
-def signal_architecture(scaling: Scaling, config: FitConfig) -> Architecture:
+def signal_architecture(scaling: Scaling, config: FitConfig, sample: Trajectories) -> Architecture:
     """Choose the network's sizes. A GRU gets the same decoder, and the latent that matches LiLaN's parameters."""
     hparams, driven = config.hparams, scaling.driven
     slowest, fastest = SLOWEST / scaling.time.end, 1 / driven.steps[0]
@@ -86,6 +90,10 @@ def signal_architecture(scaling: Scaling, config: FitConfig) -> Architecture:
         log_rates=(math.log(slowest * driven.duration), math.log(max(fastest, 2 * slowest) * driven.duration)),
         **hparams.model_dump(include={"width", "depth", "layers", "rate_width"}),
     )
+    if config.baseline.network != GRU:
+        assert isinstance(sample, Histories)
+        check_parameters(size)
+        size = with_modes(size, scaling, sample, hparams)
     if hparams.parameters:
         size = match_parameters(size, hparams.parameters)
     if config.baseline.network == GRU:

@@ -59,8 +59,11 @@ def visited_by(model: DrivenModel, blocks: Iterable[Trajectories], sample: Histo
     if memory and memory <= SETTLED:
         latents = itertools.chain(latents, probe.paths_to_steady_states())
     extremes = np.array([[own.amin(dim=(0, 1)).numpy(), own.amax(dim=(0, 1)).numpy()] for own in latents])
-    low, high = extremes.min(axis=(0, 1)), extremes.max(axis=(0, 1))
-    margin = MARGIN * (high - low) + 1e-4 * np.maximum(np.abs(low), np.abs(high)) + 1e-6
+    return box_around(extremes.min(axis=(0, 1)), extremes.max(axis=(0, 1)), memory)
+
+
+def box_around(low: np.ndarray, high: np.ndarray, memory: float | None, fraction: float = MARGIN) -> Visited:
+    margin = fraction * (high - low) + 1e-4 * np.maximum(np.abs(low), np.abs(high)) + 1e-6
     return Visited(low=low - margin, high=high + margin, memory=memory)
 
 

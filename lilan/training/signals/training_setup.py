@@ -33,8 +33,9 @@ class SignalObjective(TrajectoryObjective):
 
     def _common_shift(self) -> Tensor:
         """Return the square of the shift that a softmax ignores. Left free, it wanders until the outputs overflow."""
-        last, spread = self.model.network.decoder.layers[-1], self.model.states.spread
-        return (torch.cat([last.weight, last.bias], dim=1) @ spread / len(spread)).square().sum()
+        decoder, spread = self.model.network.decoder, self.model.states.spread
+        last = [*decoder.layers[-1].parameters(), *decoder.parameters(recurse=False)]  # It may have a linear path.
+        return (torch.cat(last, dim=1) @ spread / len(spread)).square().sum()
 
     def _outputs(self, runs: SignalBatch) -> tuple[Tensor, Batch]:
         """Return the network's outputs at the decoded times, and the truth at the same points."""
@@ -44,7 +45,7 @@ class SignalObjective(TrajectoryObjective):
         points = Points(
             *(array.flatten(0, 1).index_select(0, runs.places).unflatten(0, runs.ramp.shape) for array in everywhere)
         )
-        truth = Batch(nothing, nothing, runs.invariants, nothing, runs.ramp, runs.states, runs.norms, nothing)
+        truth = Batch(nothing, nothing, runs.invariants, nothing, runs.ramp, runs.states, runs.norms, nothing, nothing)
         return model.outputs_at(points), truth
 
     def score(self, split: ScaledRuns) -> tuple[float, float]:  # type: ignore[override]
@@ -63,12 +64,17 @@ class SignalSetup(RunSetup):
 
     def design(self) -> tuple[Architecture, Scaling]:
         scaling = self.scaling or signal_scaling(self.selection, self.config.scaling)
-        return signal_architecture(scaling, self.config), scaling
+        return signal_architecture(scaling, self.config, self.selection.sample), scaling
 
     def build(
         self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
     ) -> tuple[SignalObjective, SignalData]:
+        model, loss = self._model_and_loss(architecture, scaling, dtype)
+        return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.config.seed)
+
+    def _model_and_loss(
+        self, architecture: Architecture, scaling: dict[str, Any], dtype: torch.dtype
+    ) -> tuple[DrivenModel, Loss]:
         model, sample = DrivenModel(architecture, Scaling(**scaling), dtype), self.selection.sample
         reduced = model.states.reduce(torch.from_numpy(sample.states[sample.present])).to(dtype)
-        loss = Loss(model, self.config.hparams, reduced, is_field=False, loss_weights=self.loss_weights)
-        return SignalObjective(model, loss, by_patch=False), SignalData(self.selection, model, loss, self.config.seed)
+        return model, Loss(model, self.config.hparams, reduced, is_field=False, loss_weights=self.loss_weights)

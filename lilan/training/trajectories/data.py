@@ -63,22 +63,23 @@ class TrajectoryData(Batches):
 
     def _load(self, blocks: Iterable[Trajectories], count: int, first_patch: bool) -> Split:
         """Scale `count` trajectories into preallocated arrays, since joining blocks would double the memory."""
-        model, done, arrays = self.model, 0, list[np.ndarray]()
+        model, size, done, arrays = self.model, self.model.architecture, 0, list[np.ndarray]()
         for block in blocks:
             lengths, times = block.present.sum(axis=1), block.filled_times
             columns = np.minimum(np.arange(block.times.shape[1]), lengths[:, None] - 1)
             filled = block.states if block.present.all() else block.states[np.arange(len(block))[:, None], columns]
             states = model.states.reduce(torch.from_numpy(filled)).to(model.dtype)
             arc_fractions = marks = np.empty((len(block), 0))
-            if model.architecture.front_marks:
+            if size.front_marks:
                 arc_fractions, marks = along_arcs(
-                    block, model.scaling, self.selection.sizes, model.architecture.front_marks
+                    block, model.scaling, self.selection.sizes, size.front_marks, size.front_peaks
                 )
                 first, last = model.scaling.time.span
                 marks = (marks - first) / (last - first)
             inputs, fractions = torch.from_numpy(block.inputs), torch.tensor(arc_fractions)
             scaled = model.scale(inputs, torch.from_numpy(times), first_patch, fractions)
-            tensors = (*scaled, states, self.loss.norms(states))
+            gains = self.loss.gains(states) if size.front_peaks else states[:, 0, :0]
+            tensors = (*scaled, states, self.loss.norms(states), gains)
             parts = (block.inputs, times, lengths, *(tensor.numpy() for tensor in tensors), marks)
             arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for array, part in zip(arrays, parts, strict=True):
@@ -135,6 +136,7 @@ class TrajectoryData(Batches):
             ramp=torch.from_numpy(data.ramp.take(points)),
             states=torch.from_numpy(states),
             norms=torch.from_numpy(data.norms.take(points)),
+            gains=torch.from_numpy(data.gains.take(rows, axis=0)),
             marks=torch.from_numpy(data.marks.take(rows, axis=0)),
         )
 

@@ -79,7 +79,7 @@ def design(
     architecture = trajectory_architecture(scaling, hparams, config.variant, config.baseline, trajectories, times)
     if has_fronts:
         sizes = hparams.model_dump(include={"front_marks", "front_width", "front_time_width"})
-        architecture = architecture.model_copy(update=sizes)
+        architecture = architecture.model_copy(update=sizes | {"front_peaks": True})
     if has_fronts and hparams.front_time_width:
         scaling = scaling.model_copy(update={"front": front_of_data(selection.header, selection.sample)})
     return architecture, scaling

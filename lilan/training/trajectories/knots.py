@@ -10,6 +10,7 @@ import torch
 
 from data_gen.sets.dataset import Trajectories
 from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
+from lilan.nets.combined_model import CombinedModel
 from lilan.nets.model import Model, Scaled
 from lilan.scaling.error_measure import state_errors
 from lilan.scaling.knots import MAX_KNOT_VALUES, MAX_KNOTS, Knots
@@ -61,7 +62,10 @@ def interpolated_states(model: Model, knots: Knots, block: Trajectories) -> np.n
     at_knots = model.outputs(model.scale(inputs, torch.tensor(knot_times).expand(len(inputs), -1)))
     wanted = model.scale(inputs, torch.tensor(block.filled_times))
     matrices = (torch.tensor(knots.matrix(times), dtype=model.dtype) for times in wanted.times.double().numpy())
-    return model.physical(torch.stack(list(map(torch.mm, matrices, at_knots))), wanted).numpy()
+    states = model.physical(torch.stack(list(map(torch.mm, matrices, at_knots))), wanted)
+    if isinstance(model, CombinedModel):  # Its members are not interpolated.
+        states = model.with_members(states, inputs, torch.tensor(block.filled_times))
+    return states.numpy()
 
 
 def _errors(predicted: np.ndarray, truth: np.ndarray, sizes: np.ndarray, scaling: Scaling) -> np.ndarray:

@@ -27,6 +27,9 @@ NORM_FRACTION = 0.25
 LEAST_NORM = 1e-3  # A relative error divides by at least this fraction of the mean norm, since a norm may be zero.
 # Beyond this error in scaled time its square dominates, so that the worst fronts are not neglected.
 LARGE_FRONT_ERROR = 2e-4
+# A small peak raises its state's weight by at most this factor. Without a limit, a trajectory in which a species never
+# forms would outweigh all others while the network still predicts that species there.
+MAX_GAIN = 100.0
 
 
 class Batch(NamedTuple):
@@ -39,6 +42,7 @@ class Batch(NamedTuple):
     ramp: Tensor
     states: Tensor  # They are reduced. A field that is trained by patches has only its first patch.
     norms: Tensor  # These are the true states' norms, as `Loss.norms` gives them.
+    gains: Tensor  # They are (batch, state), as `Loss.gains` gives them. Without a front's clock there are none.
     marks: Tensor  # These fractions of the scaled time cut the arc evenly. Without a front's clock there are none.
 
     @property
@@ -60,9 +64,10 @@ class Loss(Constants):
 
     - mixed: the mean absolute error after scaling, plus the relative L2 error, plus the error over each spread.
       A state whose measure is absolute stays out of the relative error, and gives its share of that term's weight to
-      its error over the spread.
+      its error over the spread. With a front's clock, `gains` limit the spread by each trajectory's own peak.
     - published: 10 ** mean |log10 x - log10 x_hat| for each trajectory of an ODE, and the relative L2 error for a PDE.
     - relative: mean |(x - x_hat) / x|.
+    - squared: the root mean square error after scaling. Under a linear scale, it is least for the mean of noisy runs.
     """
 
     def __init__(
@@ -101,6 +106,7 @@ class Loss(Constants):
             unit=proportions(scaler.unit * ~is_absolute, sample).tolist(),
             per_spread=per_spread.tolist(),
             weights=weights.tolist(),
+            spread_of_decades=(spread * torch.tensor([s.kind != "linear" for s in model.scaling.states])).tolist(),
         )
         is_log = [scale.kind == "log" for scale in model.scaling.states]
         self.keep(sample.dtype, uncounted=[0 if own else -math.inf for own in is_log])  # Zero has no logarithm.
@@ -122,6 +128,15 @@ class Loss(Constants):
         count = states.shape[-1]
         return torch.linalg.vector_norm(states * self.unit[:count], dim=-1) * (len(self.unit) / count) ** 0.5
 
+    def gains(self, states: Float[Tensor, "batch time state"]) -> Float[Tensor, "batch state"]:
+        """Return the factors on each state's error over its spread, from whole trajectories of true states.
+
+        A state that spans decades has its spread from the trajectories where it is largest, so that term would ignore
+        its peak in the others. No values between zero and a peak spread by more than half of it, so that is the limit.
+        """
+        half_peaks = states.abs().amax(dim=1).clamp_min(SMALLEST) / 2
+        return (self.spread_of_decades / half_peaks).clamp(1, MAX_GAIN)
+
     def norm_error(self, predicted: Float[Tensor, "batch time state"], batch: Batch) -> Tensor:
         """Return the relative L2 error of the states that have a relative measure."""
         return self.norms(predicted - batch.states) / batch.norms.clamp_min(self.least_norm)
@@ -141,15 +156,20 @@ class Loss(Constants):
             errors = (predicted - truth).abs() / truth.abs().clamp_min(SMALLEST)
             return torch.where(truth != 0, errors, 0).mean()
         if self.is_field:
+            if hparams.loss == "squared":
+                return (predicted - truth).square().mean().add(SMALLEST).sqrt()
             return self.norm_error(predicted, batch).mean()
         scaled = (self.flatten(predicted) - self.flatten(truth)).abs() * (truth > self.uncounted)
         if hparams.loss == "published":
             return scaled.mean(dim=(1, 2)).exp().mean()  # 10 ** mean |log10| is exp(mean |ln|)
+        if hparams.loss == "squared":  # The root gives the gradient the size for which the penalties were chosen.
+            return (scaled.square() * self.weights).mean().add(SMALLEST).sqrt()
         loss = (scaled * self.weights).mean()
         if self.norm_weight:
             loss = loss + self.norm_weight * self.norm_error(predicted, batch).mean()
         if self.spread_weight:
-            loss = loss + self.spread_weight * ((predicted - truth).abs() * self.per_spread).mean()
+            per_spread = self.per_spread * batch.gains[:, None] if batch.gains.numel() else self.per_spread
+            loss = loss + self.spread_weight * ((predicted - truth).abs() * per_spread).mean()
         return loss
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from devices.gpu_check import train
 
-from lilan.jobs.console import show_progress
+from lilan.console import show_progress
 
 
 def outcome(overrides):

@@ -1,4 +1,4 @@
-"""Print the progress messages of a job."""
+"""Print the progress messages of a job or an analysis."""
 
 import logging
 import sys
