@@ -18,6 +18,7 @@ import numpy as np
 
 from data_gen.base.fingerprint import is_installed, nested_code
 from data_gen.codegen.paths import refuse
+from data_gen.codegen.special import exp1, expn
 from data_gen.codegen.traced_numpy import CONSTRUCTORS
 from data_gen.codegen.traced_values import FORMULAS, Traced, as_number, calculate, python_extreme
 
@@ -92,6 +93,7 @@ _REPLACED: dict[int, Any] = {
     id(random): _Random(),
     **{id(getattr(math, name)): function for name, function in _MATH.items()},
     **{id(getattr(np, name)): function for name, function in _NUMPY.items()},
+    **{id(function): function for function in (exp1, expn)},  # These accept symbols as they are.
 }
 
 

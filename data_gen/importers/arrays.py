@@ -5,14 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-import h5py
 import numpy as np
 from numpy.lib import format as npy
 
 from data_gen.base.errors import InputError, check_is_file, listing, readable
 from data_gen.importers.netcdf import NETCDF_SUFFIXES, in_netcdf, is_netcdf
 from data_gen.importers.series import Stored
-from data_gen.sets.hdf5 import local_arrays, open_hdf5
+from data_gen.sets.hdf5 import is_hdf5, local_arrays, open_hdf5
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", *NETCDF_SUFFIXES)
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
@@ -21,7 +20,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 def holds_arrays(path: Path) -> bool:
     if path.suffix.lower() in SUFFIXES:
         return True
-    return path.is_file() and (h5py.is_hdf5(path) or is_netcdf(path))
+    return path.is_file() and (is_hdf5(path) or is_netcdf(path))
 
 
 def list_arrays(path: Path) -> dict[str, Stored]:
@@ -30,7 +29,7 @@ def list_arrays(path: Path) -> dict[str, Stored]:
     suffix = path.suffix.lower()
     if is_netcdf(path):
         return in_netcdf(path)
-    if h5py.is_hdf5(path) or suffix not in (".npy", ".npz", ".mat"):
+    if is_hdf5(path) or suffix not in (".npy", ".npz", ".mat"):
         return _in_hdf5(path, transposed=suffix == ".mat")  # MATLAB's v7.3 files reverse the axes.
     with readable(path):
         if suffix == ".mat":

@@ -7,13 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from data_gen.base.errors import readable
 from data_gen.base.files import reader_for
 from data_gen.importers.series import Stored
-from data_gen.sets.hdf5 import local_arrays, open_hdf5
+from data_gen.sets.hdf5 import is_hdf5, local_arrays, open_hdf5
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 # Only NetCDF writes these. Plain HDF5 files have a scale_factor or a _FillValue too, with meanings of their own.
@@ -21,7 +20,7 @@ OWN_ATTRIBUTES = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates"}
 
 
 def is_netcdf(path: Path) -> bool:
-    if not h5py.is_hdf5(path):
+    if not is_hdf5(path):
         with open(path, "rb") as file:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
     with open_hdf5(path) as file:

@@ -1,7 +1,6 @@
 """The rate matrices of dn/dt = (A + n_e B + n_e^2 C) n. Element [j, i] belongs to the transition i -> j."""
 
 import numpy as np
-from scipy.special import exp1, expn
 
 from data_gen.lithium.levels import (
     BINDING,
@@ -23,6 +22,11 @@ from data_gen.lithium.levels import (
     WEIGHT,
     gaunt_coefficients,
 )
+
+try:  # The fingerprints of the lithium problems cover these two names, so they must be SciPy's wherever data is made.
+    from scipy.special import exp1, expn
+except ModuleNotFoundError:
+    from data_gen.codegen.special import exp1, expn
 
 SAHA = 6.0371e21  # The constant 2 (2 pi m_e eV / h^2)^1.5 of the Saha equation, in cm^-3.
 KELVIN_PER_EV = 11604.518  # Badnell's fits take their temperatures in kelvin.

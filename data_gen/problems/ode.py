@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from data_gen.base.durations import durations_as_numbers
 from data_gen.base.errors import InputError, user_code
 from data_gen.base.fronts import named_front
+from data_gen.base.installation import has_library
 from data_gen.problems.base import Bounds, Observed, RandomSignals, SignalRanges, as_times
 from data_gen.problems.inputs import Parameters, as_vector, warn_of_whole_numbers
 from data_gen.problems.ode_calls import cast_to_integers, reads_time
 from data_gen.problems.ode_cells import ODECells
 from data_gen.problems.ode_outputs import DerivedOutputs
 from data_gen.problems.ode_system import RTOL, ODESystem
+from data_gen.solvers.control import Control
 
 
 class ODEProblem(ODESystem):
@@ -140,6 +142,10 @@ class ODEProblem(ODESystem):
     @cached_property
     def cells(self) -> ODECells:
         return ODECells(self)
+
+    def _solve_pilot(self, control: Control) -> np.ndarray | None:
+        """Solve the pilot with SciPy, which has nothing to compile, or with the compiled solver if SciPy is missing."""
+        return super()._solve_pilot(control) if has_library("scipy") else self.cells.solve_pilot(control)
 
 
 class ODEWithOutputs(Observed, ODEProblem):

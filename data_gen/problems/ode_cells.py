@@ -8,6 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from data_gen.base.errors import InputError, SolveError, user_code
+from data_gen.base.installation import check_fallback
+from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.paths import Untraceable
 from data_gen.problems.base import Probes
 from data_gen.problems.ode_calls import traced_parameters
@@ -42,6 +44,21 @@ class ODECells(Cells):
 
     def equation(self) -> Equation:
         """Trace the right-hand side, and compare the graph with the function near a pilot solution."""
+        return self._traced(None if self.problem.is_fixed else self.problem.pilot)
+
+    def solve_pilot(self, control: Control) -> np.ndarray | None:
+        """Return the problem's pilot solution, or None if it fails, by a solver that was checked only at the start."""
+        problem, control = self.problem, replace(control, start=self.problem.start, allows_single=False)
+        try:
+            method = Rosenbrock(self.equation() if problem.is_fixed else self._traced(None), self.name)
+            solved = method.solve(*problem.initial_cells(problem.centre[None]), problem.times - problem.start, control)
+        except NativeUnavailable as obstacle:
+            self.check_installed(str(obstacle))
+            raise
+        return None if solved.flags.any() else solved.states[0]
+
+    def _traced(self, route: np.ndarray | None) -> Equation:
+        """Return the equation, after checking it near a trajectory, or near the initial state if `route` is None."""
         problem = self.problem
         parameters = partial(traced_parameters, self.input_names, choices=problem.choices)
         try:
@@ -49,7 +66,6 @@ class ODECells(Cells):
         except Untraceable as reason:
             raise _not_compiled(reason) from None
         if not problem.is_fixed:  # The tests check the built-in problems.
-            route = problem.pilot
             if route is None:
                 route = np.tile(problem.system(problem.centre).initial, (len(problem.times), 1))
             points = around(problem.times, route, np.vstack([problem.centre, self._corners()]))
@@ -112,6 +128,9 @@ class ODECells(Cells):
     @cached_property
     def _is_forced(self) -> bool:
         return self.method.equation.is_forced if self.method else self.problem.is_forced
+
+    def check_installed(self, obstacle: str) -> None:
+        check_fallback("scipy", f"lilan's solver cannot take {self.name}: {obstacle}")
 
     def by_library(self, states: np.ndarray, inputs: np.ndarray, dt: np.ndarray, control: Control) -> np.ndarray:
         after = np.full(states.shape, np.nan)

@@ -238,6 +238,9 @@ class ODESystem(CellProblem):
         guesses = _without_zeros(np.where(initial > 0, initial, self._initial_slopes() * np.diff(self.times).min()))
         control = self._control(guesses, guesses)
         control = replace(control, rtol=PILOT_RTOL if self._has_sparse_jacobian else min(control.rtol, PILOT_RTOL))
+        return self._solve_pilot(control)
+
+    def _solve_pilot(self, control: Control) -> np.ndarray | None:
         with suppress(SolveError), np.errstate(all="ignore"):
             return self.solve_by_library(self.centre, self.times, "lsoda", control, patience=PILOT_PATIENCE)
         return None

@@ -4,9 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import h5py
 import numpy as np
 
 from data_gen.base.coordinates import MAX_AXES, Coordinates, check_coordinates_match, checked_coordinates
@@ -17,6 +16,9 @@ from data_gen.base.shapes import MOST_STATES, Shapes, count_states, state_names_
 from data_gen.problems.base import Grid, Problem
 from data_gen.problems.inputs import Choices
 from data_gen.sets.hdf5 import check_size, create_hdf5, local_arrays, open_hdf5
+
+if TYPE_CHECKING:
+    import h5py
 
 # Version 2 adds the attribute `step`, and version 3 more kinds of reaction in it. Version 4 adds choices, fields, runs
 # that end early or fail, and empty splits. Version 5 adds signals, version 6 the front's definition, and version 7
@@ -181,7 +183,7 @@ def copy_dataset(data: "DataSet", path: Path | None) -> "DataSet":
     return DataSet(path)
 
 
-def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times: np.ndarray) -> None:
+def _append_block(file: "h5py.File", split: str, block: Trajectories, shared_times: np.ndarray) -> None:
     """Append a block to a split. The split gets times of its own with the first block that needs them."""
     has_shared_times = block.times.shape[1] == len(shared_times) and np.all(block.times == shared_times)
     if f"{split}/times" in file or not has_shared_times:
@@ -194,7 +196,7 @@ def _append_block(file: h5py.File, split: str, block: Trajectories, shared_times
         _append(file, f"{split}/signals", block.signals)
 
 
-def _append(file: h5py.File, name: str, rows: np.ndarray) -> None:
+def _append(file: "h5py.File", name: str, rows: np.ndarray) -> None:
     shape = rows.shape[1:]
     if 0 in shape:  # Runs under signals may have no constant inputs, and HDF5 has no empty chunks.
         earlier = file.pop(name, ())
@@ -317,7 +319,7 @@ class DataSet:
                 f"{self.path} has format version {version}, and this lilan reads up to {FORMAT_VERSION}. Upgrade lilan."
             )
 
-    def _check_shapes(self, split: str, arrays: dict[str, h5py.Dataset]) -> None:
+    def _check_shapes(self, split: str, arrays: dict[str, "h5py.Dataset"]) -> None:
         count, length, states = self.shapes[split]
         times = arrays.get(f"{split}/times", arrays["times"])
         is_cross_validated = self.count("val") == self.count("test") == 0 and "runs" in self.header.origin
@@ -332,7 +334,9 @@ class DataSet:
             raise InputError(f"{self.path}: /{split} is empty, or its shapes and names do not agree. {self._remedy}")
 
 
-def _coordinates(file: h5py.File, arrays: dict[str, h5py.Dataset], shapes: Shapes, has_signals: bool) -> Coordinates:
+def _coordinates(
+    file: "h5py.File", arrays: dict[str, "h5py.Dataset"], shapes: Shapes, has_signals: bool
+) -> Coordinates:
     """Read the nodes of the fields, and check them as those of a user are."""
     stored = {}
     for index, name in enumerate(json.loads(file.attrs.get("coordinates", "[]"))):
@@ -343,6 +347,6 @@ def _coordinates(file: h5py.File, arrays: dict[str, h5py.Dataset], shapes: Shape
     return coordinates
 
 
-def _names(file: h5py.File, key: str, stem: str, count: int) -> list[str]:
+def _names(file: "h5py.File", key: str, stem: str, count: int) -> list[str]:
     names = file.attrs.get(key, [f"{stem}_{index}" for index in range(count)])
     return [name.decode() if isinstance(name, bytes) else str(name) for name in names]

@@ -5,13 +5,15 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import h5py
+from typing import TYPE_CHECKING, Any
 
 from data_gen.base.errors import InputError, check_is_file, first_line
 
+if TYPE_CHECKING:  # The functions import it, since the install for prediction imports this module and has no h5py.
+    import h5py
+
 MAX_VALUES = 2_000_000_000  # An array of more values, which would take over 16 GB, is refused before it is read.
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> None:
@@ -22,9 +24,23 @@ def check_size(shape: tuple[int, ...], source: str, limit: int = MAX_VALUES) -> 
         )
 
 
+def is_hdf5(path: Path) -> bool:
+    """Return whether a file has HDF5's signature, which is at its start or after a user block of 512 * 2^k bytes."""
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        for offset in (0, *(1 << power for power in range(9, path.stat().st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                return True
+    return False
+
+
 @contextmanager
-def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Iterator[h5py.File]:
+def open_hdf5(path: Path, remedy: str = "Restore it or make it again.") -> Iterator["h5py.File"]:
     """Open a file for reading. No lock is taken, since locks fail on network disks and finished files never change."""
+    import h5py
+
     check_is_file(path)
     try:
         with h5py.File(path, "r", locking=False) as file:
@@ -62,8 +78,10 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def create_hdf5(path: Path) -> Iterator[h5py.File]:
+def create_hdf5(path: Path) -> Iterator["h5py.File"]:
     """Open a new file for writing. A full disk is a plain OSError when the block ends."""
+    import h5py
+
     with _Sink(path, "w+") as sink:
         try:
             with h5py.File(sink, "w", libver="v110") as file:
@@ -73,8 +91,10 @@ def create_hdf5(path: Path) -> Iterator[h5py.File]:
                 raise sink.failure from None
 
 
-def local_arrays(file: h5py.File) -> dict[str, h5py.Dataset]:
+def local_arrays(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
     """Return every array of the file by its path, without reading it. A file that links to other files is refused."""
+    import h5py
+
     links: dict[str, object] = {}
     file.visititems_links(links.__setitem__)
     outside = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]

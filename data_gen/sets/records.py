@@ -12,6 +12,7 @@ from data_gen.base.errors import InputError
 from data_gen.sets.dataset import RECORD, SPLITS, DataSet, Histories
 from data_gen.signals.linear import Series
 
+SHORT_RECORD = 4096  # Below this many samples, the data limits the accuracy, and not the network or its training.
 GIVEN = 50  # A free run is started from this many measured samples, as in the usual benchmarks of identification.
 # A step is a gap if it is this many times as long as the step at that quantile, so that uneven sampling has none.
 GAP_FACTOR, GAP_QUANTILE = 4.5, 0.9

@@ -58,6 +58,10 @@ class Cells(ABC):
         """Refuse a system that the fallback library cannot solve either."""
         return
 
+    def check_installed(self, obstacle: str) -> None:
+        """Refuse to fall back to a library that is not installed. `obstacle` says why nothing can be compiled."""
+        return
+
     @cached_property
     def method(self) -> Rosenbrock | None:
         """The Rosenbrock solver, which need not be compiled yet, or None if the equation cannot be generated."""
@@ -90,6 +94,7 @@ class Cells(ABC):
         return
 
     def _say_why_not(self) -> None:
+        self.check_installed(self.obstacle)
         message = f"{self.name} is solved by {self.library}, which is much slower than lilan's solver: {self.obstacle}."
         if message not in _said:
             _said.add(message)

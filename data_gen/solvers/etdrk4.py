@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import fft
 
 CONTOUR_POINTS = 32  # The trapezoidal rule on a circle converges exponentially, so this many points reach rounding.
 
@@ -25,6 +24,8 @@ def etdrk4(equation: Semilinear, initial: np.ndarray, times: np.ndarray, max_ste
 
     Each interval between two times is cut into equal steps no longer than `max_step`.
     """
+    from scipy import fft  # A file that defines a PDE beside an ODE must load where SciPy is not installed.
+
     points = initial.shape[-1]
     spectrum = fft.rfft(initial)
     fields = np.empty((len(initial), len(times), points), initial.dtype)

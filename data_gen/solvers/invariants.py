@@ -3,7 +3,6 @@
 from fractions import Fraction
 
 import numpy as np
-import scipy.linalg
 
 ROUNDING = 1e-12  # A singular value below this fraction of the largest counts as zero. It allows for summed rounding.
 
@@ -21,13 +20,28 @@ def linear_invariants(slopes: np.ndarray) -> np.ndarray:
         unit *= np.where(size > 0, size, 1)
     scaled = slopes / unit
     scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
-    null = scipy.linalg.null_space(np.linalg.qr(scaled, "r"), rcond=ROUNDING).T
+    _, singular_values, directions = np.linalg.svd(np.linalg.qr(scaled, "r"))
+    null = directions[singular_values <= ROUNDING * singular_values[0]]
     if len(null) == 0:
         return null
-    pivots = scipy.linalg.qr(null, pivoting=True)[2][: len(null)]
+    pivots = _pivots(null)
     reduced = np.linalg.solve(null[:, pivots], null)
     weights = np.where(np.abs(reduced) > 100 * ROUNDING, reduced, 0) / unit * unit[pivots, None]
     return np.vectorize(_snapped, otypes=[float])(weights)
+
+
+def _pivots(matrix: np.ndarray) -> list[int]:
+    """Return the first columns that QR with column pivoting chooses, one for each row. NumPy's QR does not pivot.
+
+    Of columns whose norms differ only by rounding the first is chosen, so that every machine finds the same basis.
+    """
+    pivots = []
+    for _ in range(len(matrix)):
+        norms = np.linalg.norm(matrix, axis=0)
+        pivots.append(int(np.argmax(norms >= (1 - ROUNDING) * norms.max())))
+        direction = matrix[:, pivots[-1]] / norms[pivots[-1]]
+        matrix = matrix - np.outer(direction, direction @ matrix)
+    return pivots
 
 
 def _snapped(weight: float) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from data_gen.codegen.graph import Graph, Value
+from data_gen.solvers.invariants import linear_invariants
 
 MAX_TERMS = 256  # A product with more terms is left unexpanded, since nested products grow exponentially.
 Polynomial = dict[tuple[int, ...], float]  # It maps each monomial's factors, as sorted nodes, to its coefficient.
@@ -52,8 +53,6 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
 
 def invariants_of(slopes: list[Polynomial]) -> np.ndarray:
     """Return the weights (invariant, state) of the sums of slopes in which every monomial cancels."""
-    from data_gen.solvers.invariants import linear_invariants  # It needs SciPy, which is slow to import.
-
     terms = list(dict.fromkeys(factors for slope in slopes for factors in slope))
     coefficients = np.array([[slope.get(factors, 0.0) for slope in slopes] for factors in terms])
     if not terms or not np.isfinite(coefficients).all():

@@ -23,8 +23,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Generate the data set or one shard of it, and say what it holds."""
-    from lilan.jobs.data import source_of
-    from lilan.jobs.definition import define_job  # It imports torch, which --help should not wait for.
+    from lilan.jobs.data import source_of  # These are slow to import, and --help should not wait for them.
+    from lilan.jobs.definition import define_job
 
     job = define_job(compose_settings(overrides_of(options)))
     settings, source = job.settings, source_of(job.settings, job.problem)

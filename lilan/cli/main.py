@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import lilan
-from data_gen.base.errors import USER_CODE_NOTE, InputError, SimulatorFailed, Stopped
+from data_gen.base.errors import USER_CODE_NOTE, InputError, SimulatorFailed, Stopped, sentence
+from data_gen.base.installation import REMEDY, MissingLibrary, has_library
 from lilan.console import show_progress
 
 COMMANDS = {
@@ -42,6 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = arguments or ["--help"]
     if name in ("-h", "--help"):
         print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")
+        if not has_library("torch"):
+            print(f"\nThis install is for prediction, so only predict and export work.\n{REMEDY}")
         return 0
     if name == "--version":
         print(f"lilan {lilan.__version__}")
@@ -50,7 +53,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if name not in COMMANDS:
             raise InputError(f"there is no command '{name}'. Choose from {', '.join(COMMANDS)}.")
-        command = importlib.import_module(f"lilan.cli.{'import_' if name == 'import' else name}")
+        try:
+            command = importlib.import_module(f"lilan.cli.{'import_' if name == 'import' else name}")
+        except MissingLibrary as missing:
+            refusal = MissingLibrary.of(str(missing.name), f"`lilan {name}`")
+            if {"-h", "--help"}.isdisjoint(rest):
+                raise refusal from None
+            print(f"usage: lilan {name} ...\n\n{sentence(COMMANDS[name])}.\n{refusal}")
+            return 0
         parser = Parser(
             f"lilan {name}", description=command.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
         )

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from data_gen.base.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
@@ -48,6 +46,8 @@ class SearchPath:
 
     def saved_run(self) -> dict[str, Any] | None:
         """Return the content of the primary config, if a run wrote it."""
+        import yaml  # Every command imports this module, and the install for prediction has no PyYAML.
+
         try:
             file = self.find(f"{self.name}.yaml") or Path()
             content = None if self.name == "train" else yaml.safe_load(file.read_bytes())

@@ -8,10 +8,10 @@ import numpy as np
 
 from data_gen.problems.base import Problem
 from data_gen.sets.generate import FEW_INPUTS
+from data_gen.sets.records import SHORT_RECORD
 from lilan.jobs.settings import Settings
 from lilan.nets.architecture import GRU
 from lilan.scaling.error_measure import MIN_TRAJECTORIES
-from lilan.training.signals.records import SHORT_RECORD
 
 GROWTH_POWER = 2.6  # The number of training trajectories grows as this power of the number of inputs.
 MAX_TRAJECTORIES = 32_768  # It stops growing here, which limits the time and memory that the data takes.

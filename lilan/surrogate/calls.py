@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from data_gen.base.arrays import first_true_cell
 from data_gen.base.durations import refuse_clock_values
 from data_gen.base.errors import InputError, listing
+from data_gen.base.installation import check_fallback
 from data_gen.base.names import find_column, folded
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.importers.headers import name_and_unit
@@ -263,6 +264,8 @@ class LazyKernel(Generic[K]):
                     self.kernel = self.kernel or self.build()
                 except NativeUnavailable as reason:
                     self.reason = str(reason)
+        if self.kernel is None:
+            check_fallback("torch", self.reason)
         if self.kernel is None and backend == "native":
             raise InputError(f"{self.reason}. Use backend='torch'.")
         if self.kernel is None and self.reason not in _reported_reasons:

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import CHAIN, REPORT, ROOT, WAVE, box, metrics, python, start, weights
+from helpers import CHAIN, REPORT, ROOT, TOYS, WAVE, box, metrics, python, start, weights
 
 import lilan
 from lilan.jobs.config import compose_settings
@@ -148,6 +148,26 @@ def test_a_run_without_a_test_is_tested_by_a_resume(cli, quick):
     cli(*command, "resume=true")
     assert metrics("run")["test/relative_error"] > 0
     assert np.array_equal(lilan.load("run").predict([[1.5, 2]]), untested)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [
+        ["problem=robertson"],
+        WAVE,
+        [*CHAIN, "task=step", "step.dt=[0.01,0.1]"],
+        ["problem=custom", f"problem.source={TOYS.with_name('toy_signals.py')}:exchange"],
+        ["problem=custom", f"problem.source={TOYS.with_name('toy_scalars.py')}:warming"],
+    ],
+    ids=["built in", "PDE", "steps", "signals", "simulator"],
+)
+def test_generating_imports_neither_lightning_nor_torch(problem):
+    python(
+        "import sys; from lilan.cli.main import main\n"
+        f"assert main({['generate', *problem, 'hparams=smoke']}) == 0\n"
+        "assert not {'lightning', 'torch'} & set(sys.modules)"
+    )
 
 
 @pytest.mark.slow

@@ -8,7 +8,10 @@ import tomllib
 import pytest
 from helpers import ROOT
 
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+from data_gen.base.installation import LEFT_OUT
+
+FULL, SMALL = (tomllib.loads((ROOT / folder / "pyproject.toml").read_text()) for folder in (".", "install/predict"))
+PROJECT = FULL["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 # These distributions are imported under another name than their own.
 MODULES = {"hydra-core": "hydra", "pillow": "pil", "pyyaml": "yaml", "scikit-learn": "sklearn"}
@@ -40,3 +43,18 @@ def test_every_imported_library_is_declared(folder):
     imported = imported_in(folder)
     assert "numpy" in imported
     assert imported - modules_of([*PROJECT["dependencies"], *extras]) == set()
+
+
+def test_the_install_for_prediction_is_the_same_project_with_fewer_dependencies():
+    small, wheels = SMALL["project"], [file["tool"]["hatch"]["build"]["targets"]["wheel"] for file in (FULL, SMALL)]
+    assert all(small[key] == PROJECT[key] for key in ("name", "requires-python", "scripts"))
+    assert SMALL["build-system"] == FULL["build-system"]
+    places = {f"../../{name}": wheels[0]["sources"].get(name, name) for name in wheels[0]["only-include"]}
+    assert wheels[1]["force-include"] == places
+    assert set(small["dependencies"]) < set(PROJECT["dependencies"])  # The ranges of versions are the same too.
+
+
+def test_every_library_that_the_install_for_prediction_lacks_has_a_message():
+    lacking = modules_of(PROJECT["dependencies"]) - modules_of(SMALL["project"]["dependencies"])
+    plugins = {"hydra_joblib_launcher", "hydra_submitit_launcher"}  # Only Hydra imports these.
+    assert {name.lower() for name in LEFT_OUT} == lacking - plugins

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from data_gen.sets.records import SHORT_RECORD
 from lilan.nets.architecture import DRIVEN, Architecture
 from lilan.nets.driven_model import DrivenModel
 from lilan.scaling.spec import Scaling
@@ -20,7 +21,6 @@ from lilan.training.trajectories.losses import Batch, Loss
 from lilan.training.trajectories.selection import Selection
 from lilan.training.trajectories.training_setup import VALIDATION_POINTS
 
-SHORT_RECORD = 4096  # Below this many samples, the data limits the accuracy, and not the network or its training.
 # This over a short record's samples penalises the squares of the perceptrons' weights, but not those of the linear
 # paths. It was chosen by cross-validation on blocks of the cascaded tanks' training record.
 PENALTY = 0.1
