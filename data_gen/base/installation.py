@@ -14,7 +14,7 @@ LEFT_OUT = (
     *("hydra", "omegaconf", "yaml", "submitit", "optuna", "sqlalchemy", "threadpoolctl", "tqdm"),
     *("scipy", "h5py", "pandas", "matplotlib", "PIL", "emcee", "corner"),
 )
-REMEDY = "For the full install, run `pip install .` in lilan's checkout, or install its full wheel."
+REMEDY = "Run `pip install .` in lilan's checkout, or install its full wheel."
 
 
 class MissingLibrary(InputError, ModuleNotFoundError):
@@ -22,7 +22,7 @@ class MissingLibrary(InputError, ModuleNotFoundError):
 
     @classmethod
     def of(cls, library: str, needed_by: str = "this") -> "MissingLibrary":
-        error = cls(f"{needed_by} needs {library}, which the install for prediction leaves out. {REMEDY}")
+        error = cls(f"{needed_by} needs the full install of lilan, and {library} is missing. {REMEDY}")
         error.name = library
         return error
 

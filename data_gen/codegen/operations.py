@@ -1,14 +1,19 @@
 """The operations that a graph may hold, and what each means in NumPy."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from data_gen.base.installation import has_library
+
 
 def _special(name: str) -> Callable[[Any], Any]:
     def function(x: Any) -> Any:
+        if hasattr(math, name) and not has_library("scipy"):  # Python's own is far slower on an array.
+            return np.vectorize(getattr(math, name), otypes=[float])(x)[()]
         import scipy.special  # It is slow to import, and few equations need it.
 
         return getattr(scipy.special, name)(x)

@@ -44,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help"):
         print("usage: lilan COMMAND ...\n", *(f"  {command:<13}{text}" for command, text in COMMANDS.items()), sep="\n")
         if not has_library("torch"):
-            print(f"\nThis install is for prediction, so only predict and export work.\n{REMEDY}")
+            print("\nThis install is for prediction, so only predict and export work. The others need the full one.")
+            print(REMEDY)
         return 0
     if name == "--version":
         print(f"lilan {lilan.__version__}")

@@ -4,6 +4,7 @@
 so it imports only NumPy, lilan and the toy problems.
 """
 
+import math
 import sys
 import warnings
 from pathlib import Path
@@ -97,7 +98,7 @@ def solver_calls():
     from data_gen.problems import builtin_problem
 
     def forced(t, y, p):
-        return [y[1], np.sin(3 * t) - p["k"] * y[0] - 0.1 * y[1]]
+        return [y[1], np.sin(3 * t) - p["k"] * y[0] - 0.1 * math.erf(y[1])]
 
     problems = {name: builtin_problem(name) for name in ("robertson", "pollu", "cr", "cr_full", "cr_driven")}
     problems |= {"exchange": exchange, "outputs": driven_reaction}

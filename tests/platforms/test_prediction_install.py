@@ -151,7 +151,7 @@ def test_the_help_and_the_training_script_say_what_to_install(venv):
         (["predict", CHAIN, "inputs.csv", "-o", "out.h5"], "h5py"),
         (["predict", CHAIN, "inputs.parquet", "-o", "out.csv"], "pyarrow"),
         (["predict", CHAIN, "inputs.csv", "-o", "out.csv", "--times", "times.mat"], "scipy"),
-        (["export", CHAIN, "--format", "onnx", "-o", "out"], "which the install for prediction leaves out"),
+        (["export", CHAIN, "--format", "onnx", "-o", "out"], "needs the full install"),
         (["export", "--solver", "hydrogen", "-o", "out"], "Cantera"),
     ],
 )
