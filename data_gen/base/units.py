@@ -18,6 +18,16 @@ _SYMBOL = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CELSIUS = ("C", "deg C", "Celsius", "oC", "\u2103")
 # A name such as X_H2 says that a ratio is one by amount, which settles what these units mean.
 _BY_AMOUNT = {"%": "cmol/mol", "percent": "cmol/mol", "ppm": "umol/mol", "ppb": "nmol/mol"}
+_BASE_SYMBOLS = {
+    "kilogram": "kg",
+    "meter": "m",
+    "second": "s",
+    "ampere": "A",
+    "kelvin": "K",
+    "mole": "mol",
+    "candela": "cd",
+    "radian": "rad",
+}
 _TIME_WORDS = re.compile(r"sec|seconds?|min|minutes?|hr|hours?", re.IGNORECASE)
 
 
@@ -115,6 +125,32 @@ def converted(values: np.ndarray, unit: str, target: str, are_differences: bool 
     if reason := _ambiguity(own, wanted):
         raise InputError(f"the conversion to {target} is ambiguous: {reason}")
     return np.asarray(found, float)
+
+
+@dataclass(frozen=True)
+class BaseUnits:
+    """A unit in terms of the SI's base units and the radian. A value in those is `factor * value + offset`."""
+
+    exponents: dict[str, int]
+    factor: float
+    offset: float
+
+
+def in_base_units(unit: str) -> BaseUnits | None:
+    """Express a unit in base units, or return None if it is unknown, ambiguous, logarithmic or has a root."""
+    spelling = _spelling(unit)
+    if spelling in (None, "C"):  # A lone C may be the coulomb or the degree Celsius.
+        return None
+    try:
+        quantity = _registry().Quantity(np.arange(3.0), spelling).to_base_units()
+    except TypeError:  # Pint does not convert a product with a unit that has an offset.
+        return None
+    (zero, one, two), powers = quantity.magnitude.tolist(), dict(quantity.unit_items())
+    is_whole = all(name in _BASE_SYMBOLS and power == int(power) for name, power in powers.items())
+    if not (is_whole and np.isclose(two - one, one - zero, atol=0)):
+        return None
+    exponents = {_BASE_SYMBOLS[name]: int(power) for name, power in powers.items()}
+    return BaseUnits(exponents, float(f"{one - zero:.12g}"), float(f"{zero:.12g}"))
 
 
 def _ambiguity(own: str, wanted: str) -> str | None:

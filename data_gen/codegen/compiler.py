@@ -96,15 +96,26 @@ def _compile(source: Callable[[], str], flags: Sequence[str], gcc_flags: Sequenc
             Path(scratch, "kernel.c").write_text(source(), "utf-8")
             files = [f"{scratch}/kernel.c", "-o", f"{scratch}/kernel.so", "-lm"]
             own_flags = gcc_flags if gcc_flags and _is_gcc(compiler) else ()
-            command = [*compiler, *flags, *own_flags, *EXACT_ARITHMETIC, tuning, "-fPIC", "-shared", *files]
-            result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_SECONDS)
-            if result.returncode == 0:
-                return Path(scratch, "kernel.so").read_bytes()
-            errors = [line for line in result.stderr.splitlines() if "error" in line]
-            cause = errors[0] if errors else f"exit status {result.returncode}"
+            run_compiler([*flags, *own_flags, *EXACT_ARITHMETIC, tuning, "-fPIC", "-shared", *files])
+            return Path(scratch, "kernel.so").read_bytes()
     except (OSError, subprocess.TimeoutExpired) as error:
-        cause = first_line(error)
-    raise NativeUnavailable(f"the C compiler {compiler[0]} failed ({cause[-200:]})")
+        raise _failure(first_line(error)) from None
+
+
+def run_compiler(arguments: Sequence[str]) -> None:
+    """Run the C compiler with these arguments, and raise `NativeUnavailable` with its first error if it fails."""
+    command = [*_compiler(), *arguments]
+    try:
+        result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_SECONDS)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise _failure(first_line(error)) from None
+    if result.returncode != 0:
+        errors = [line for line in result.stderr.splitlines() if "error" in line]
+        raise _failure(errors[0] if errors else f"exit status {result.returncode}")
+
+
+def _failure(cause: str) -> NativeUnavailable:
+    return NativeUnavailable(f"the C compiler {_compiler()[0]} failed ({cause[-200:]})")
 
 
 def _is_gcc(compiler: list[str]) -> bool:

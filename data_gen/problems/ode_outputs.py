@@ -9,7 +9,7 @@ import numpy as np
 from data_gen.base.errors import InputError, listing, user_code
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
-from data_gen.codegen.graph import Graph
+from data_gen.codegen.graph import Graph, Value
 from data_gen.codegen.tracing import symbols, trace
 from data_gen.problems.base import Problem
 from data_gen.problems.ode_calls import traced_parameters
@@ -53,10 +53,7 @@ class DerivedOutputs:
         """Evaluate rows that each hold a time, the states and the inputs."""
         if len(points) > 4 * CHECKED_POINTS and self._traced:
             values = self._traced(points.T).T
-            checked = np.linspace(0, len(points) - 1, CHECKED_POINTS).astype(int)
-            expected = np.array([self._at_point(point) for point in points[checked]])
-            slack = AGREEMENT * np.nan_to_num(np.abs(expected), posinf=0).max(axis=0)
-            if np.isclose(values[checked], expected, rtol=0, atol=slack, equal_nan=True).all():
+            if self._agree(values, points):
                 # A branch that raises is traced as NaN, so the function itself is asked at such points.
                 for row in np.flatnonzero(~np.isfinite(values).all(axis=1)):
                     values[row] = self._at_point(points[row])
@@ -84,9 +81,32 @@ class DerivedOutputs:
     @cached_property
     def _traced(self) -> Evaluator | None:
         """The function in array operations on the columns of points, or None if it cannot be traced."""
-        equation, graph = self.equation, Graph()
-        n_states = len(equation.state_names)
-        leaves = graph.leaves("input", 1 + n_states + len(equation.input_names))
+        graph = Graph()
+        leaves = graph.leaves("input", 1 + len(self.equation.state_names) + len(self.equation.input_names))
+        try:
+            return Evaluator(graph, self._trace(graph, leaves), leaves)
+        except NativeUnavailable:
+            return None
+
+    def checked_trace(self, graph: Graph, leaves: list[Value], points: np.ndarray) -> list[Value]:
+        """Return the outputs as nodes of a graph, or raise `NativeUnavailable` unless they are right at the `points`.
+
+        The leaves, like each point, are a time, the states and the inputs.
+        """
+        values = self._trace(graph, leaves)
+        if not self._agree(Evaluator(graph, values, leaves)(points.T).T, points):
+            raise NativeUnavailable("its function `outputs` gives other values when it is compiled")
+        return values
+
+    def _agree(self, values: np.ndarray, points: np.ndarray) -> bool:
+        """Return whether the function itself gives these values, at some of the points."""
+        checked = np.linspace(0, len(points) - 1, CHECKED_POINTS).astype(int)
+        expected = np.array([self._at_point(point) for point in points[checked]])
+        slack = AGREEMENT * np.nan_to_num(np.abs(expected), posinf=0).max(axis=0)
+        return bool(np.isclose(values[checked], expected, rtol=0, atol=slack, equal_nan=True).all())
+
+    def _trace(self, graph: Graph, leaves: list[Value]) -> list[Value]:
+        equation, n_states = self.equation, len(self.equation.state_names)
 
         def arguments() -> list[Any]:
             p = traced_parameters(equation.input_names, symbols(leaves[1 + n_states :], False), equation.choices)
@@ -95,6 +115,8 @@ class DerivedOutputs:
         function, names = self.function, self.names
         try:
             values = trace(graph, lambda t, y, p: list(map(function(t, y, p).__getitem__, names)), arguments)
-        except NativeUnavailable:
-            return None
-        return Evaluator(graph, values, leaves) if len(values) == len(names) else None
+        except NativeUnavailable as reason:
+            raise NativeUnavailable(f"its function `outputs` cannot be compiled, since {reason}") from None
+        if len(values) != len(names):
+            raise NativeUnavailable("its function `outputs` returns an array in place of a number")
+        return values

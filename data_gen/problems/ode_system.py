@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from data_gen.base.errors import InputError, SolveError, user_code
 from data_gen.codegen.compiler import NativeUnavailable
 from data_gen.codegen.evaluate import Evaluator
-from data_gen.codegen.graph import Graph
+from data_gen.codegen.graph import Graph, Value
 from data_gen.codegen.tracing import symbols, trace
 from data_gen.problems.base import Probes
 from data_gen.problems.cell_problem import CellProblem
@@ -123,19 +123,28 @@ class ODESystem(CellProblem):
     @cached_property
     def _traced_start(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """A vectorised `initial_state` for columns of inputs, or None. A loop would take longer than the solves."""
-        assert callable(self.initial_state)
-        graph, probes = Graph(), np.vstack([self.corners, self.sample(Probes(16), "test")])
+        graph = Graph()
         inputs = graph.leaves("input", len(self.input_names))
+        try:
+            return Evaluator(graph, self.traced_initial_state(graph, inputs), inputs)
+        except NativeUnavailable:
+            return None
+
+    def traced_initial_state(self, graph: Graph, inputs: list[Value]) -> list[Value]:
+        """Return the initial state as nodes of a graph, or raise `NativeUnavailable` if it cannot be traced."""
+        if not callable(self.initial_state):
+            return [graph.value(value) for value in self._initial(self.centre).tolist()]
+        probes = np.vstack([self.corners, self.sample(Probes(16), "test")])
         parameters = partial(traced_parameters, self.input_names, choices=self.choices)
         try:
             states = trace(graph, self.initial_state, lambda: [parameters(symbols(inputs, False))])
-        except NativeUnavailable:
-            return None
-        start = Evaluator(graph, states, inputs)
+        except NativeUnavailable as reason:
+            raise NativeUnavailable(f"its initial_state cannot be compiled, since {reason}") from None
         expected = np.transpose([self._initial(row) for row in probes])
-        if len(states) == len(expected) and np.allclose(start(probes.T), expected, rtol=1e-14, atol=0):
-            return start
-        return None
+        found = Evaluator(graph, states, inputs)(probes.T)
+        if len(found) != len(expected) or not np.allclose(found, expected, rtol=1e-14, atol=0):
+            raise NativeUnavailable("its initial_state gives other values when it is compiled")
+        return states
 
     def definition(self) -> list[Any]:
         # The slope also catches changes that the code does not show, such as a table read from a file.

@@ -1,4 +1,4 @@
-"""Write a surrogate, a stepper or a solver as dependency-free C with a Fortran module, for OpenFOAM, or as ONNX."""
+"""Write a surrogate, a stepper or a solver as C with a Fortran module, as an FMU, for OpenFOAM, or as ONNX."""
 
 import logging
 from argparse import ArgumentParser, Namespace
@@ -11,10 +11,14 @@ from data_gen.chemistry.cells import REACTORS
 from data_gen.solvers.cells import Cells
 from lilan.cli.options import add_surrogate, open_surrogate
 from lilan.native.export.files import solver_files, surrogate_files
+from lilan.native.export.fmu.archive import fmu_archive
+from lilan.native.export.fmu.of_solver import solver_model
+from lilan.native.export.fmu.of_surrogate import surrogate_model
 from lilan.native.export.plugin import plugin_files
 from lilan.steppers.native.export import stepper_files
 from lilan.steppers.surrogate.fallback import cells_of
 from lilan.steppers.surrogate.stepper import Stepper, contents_of
+from lilan.surrogate.signals.starts import equilibrium_hold
 from lilan.surrogate.solver import Solver, equation_of, solver_cells
 from lilan.surrogate.solver_systems import system_of
 from lilan.surrogate.surrogate import Surrogate, metadata_of, weights_of
@@ -30,9 +34,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--solver", metavar="SYSTEM", help=solver_help)
     add("--reactor", choices=REACTORS, help="of a gas's solver (default: constant_pressure)")
     add("--problem", metavar="FILE.py:NAME", help="a stepper's own ODE, whose solver then goes into the export")
-    add("--format", choices=["c", "openfoam", "onnx"], default="c")
-    add("-o", "--output", type=Path, required=True, help="folder")
+    add("--format", choices=["c", "fmu", "openfoam", "onnx"], default="c")
+    add("-o", "--output", type=Path, required=True, help="folder, or for an FMU its file, such as model.fmu")
     add("--prefix", help="of the C and Fortran names, so that several exports link together (default: lilan)")
+    add("--fmi", type=int, choices=[2, 3], help="the FMU's version of the standard (default: 2)")
+    start_help = "the start value of an FMU's parameter or input; may be repeated (default: the middle of its range)"
+    add("--start", action="append", default=[], metavar="NAME=VALUE", help=start_help)
+    add("--equilibrium", action="store_true", help="start an FMU with signals from the steady state of its first ones")
     add("--overwrite", action="store_true", help="replace files that differ")
 
 
@@ -44,15 +52,38 @@ def run(options: Namespace) -> None:
         raise InputError(f"--prefix names the C functions of --format c, not of {options.format}. Leave it out.")
     if options.reactor and not options.solver:
         raise InputError("--reactor goes with --solver. Leave it out.")
+    if options.format == "fmu":
+        if options.output.suffix != ".fmu" or options.output.is_dir():
+            raise InputError(f"an FMU is one file, and -o {options.output} names none. Give one such as model.fmu.")
+    elif given := [f"--{name}" for name in ("fmi", "start", "equilibrium") if getattr(options, name)]:
+        raise InputError(f"{given[0]} goes with --format fmu, not with {options.format}. Leave it out.")
     exported = Solver(options.solver, options.reactor) if options.solver else open_surrogate(options)
     if options.problem and not isinstance(exported, Stepper):
         raise InputError("--problem names the equation of a stepper. Leave it out.")
+    if options.format == "fmu":
+        folder = make_folder(options.output.parent, "-o FILE")
+        _write({options.output.name: _fmu(exported, options)}, folder, options.overwrite)
+        return
     prefix = "lilan" if options.prefix is None else options.prefix
     if isinstance(exported, Surrogate):
         files = _of_surrogate(exported, options.format, prefix)
     else:
         files = _of_cells(exported, options, prefix)
     _write(files, make_folder(options.output, "-o DIR"), options.overwrite)
+
+
+def _fmu(exported: Surrogate | Solver | Stepper, options: Namespace) -> bytes:
+    if isinstance(exported, Stepper):
+        raise InputError("a stepper has no form as an FMU. Export its equation with --solver, or use --format c.")
+    if options.equilibrium and not (isinstance(exported, Surrogate) and exported.signal_names):
+        raise InputError("--equilibrium is for a surrogate with signals. Leave it out.")
+    if isinstance(exported, Solver):
+        model = solver_model(equation_of(exported))
+    else:
+        metadata = metadata_of(exported)
+        hold = equilibrium_hold(metadata) if options.equilibrium else None
+        model = surrogate_model(metadata, weights_of(exported), hold)
+    return fmu_archive(model, options.fmi or 2, options.output.stem, options.start)
 
 
 def _of_surrogate(surrogate: Surrogate, form: str, prefix: str) -> Files:
@@ -100,7 +131,7 @@ def _write(files: Files, folder: Path, overwrite: bool) -> None:
     contents = {name: text.encode() if isinstance(text, str) else text for name, text in files.items()}
     for name, content in contents.items():
         if (folder / name).exists() and (folder / name).read_bytes() != content and not overwrite:
-            raise InputError(f"{folder / name} exists and differs. Choose another folder, or pass --overwrite.")
+            raise InputError(f"{folder / name} exists and differs. Choose another -o, or pass --overwrite.")
     for name, content in contents.items():
         write_file(make_folder((folder / name).parent, "-o DIR") / Path(name).name, content)
         if content.startswith(b"#!"):

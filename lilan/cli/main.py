@@ -21,7 +21,7 @@ COMMANDS = {
     "evaluate": "score a surrogate on a data set",
     "sensitivity": "find which inputs a quantity depends on",
     "infer": "find what measurements say about the inputs",
-    "export": "write a surrogate or a solver as C and Fortran, for OpenFOAM, or as ONNX",
+    "export": "write a surrogate or a solver as C and Fortran, as an FMU, for OpenFOAM, or as ONNX",
     "benchmark": "time a surrogate against solvers at equal error",
     "study": "run a study of the paper",
     "dashboard": "serve TensorBoard for the runs in a folder",

@@ -84,16 +84,21 @@ class EmbeddedSolver:
     atol: list[float]
     atol_follows_rtol: bool  # If true, `atol` is given for an rtol of one.
     change_share: float
+    is_forced: bool  # If true, the equation reads the time.
     stack_bytes: int
     rules: ModuleType = rosenbrock
 
 
-def embedded_solver(cells: Cells, control_at: Callable[[float], Control]) -> EmbeddedSolver:
-    """Generate the C solver of these cells. `control_at` gives the tolerances that go with an rtol."""
+def embedded_solver(cells: Cells, control_at: Callable[[float], Control], knows_time: bool = False) -> EmbeddedSolver:
+    """Generate the C solver of these cells. `control_at` gives the tolerances that go with an rtol.
+
+    An equation that reads the time is refused, unless the code that calls the solver `knows_time`.
+    """
     method = cells.method
     if method is None:
         raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
-    cells.check_autonomous()
+    if not knows_time:
+        cells.check_autonomous()
     precisions = (True, False) if method.allows_single else (False,)
     variants = [method.source.variant(is_single) for is_single in precisions]
     control = control_at(1.0)
@@ -107,5 +112,6 @@ def embedded_solver(cells: Cells, control_at: Callable[[float], Control]) -> Emb
         atol=np.full(len(cells.state_names), control.atol).tolist(),
         atol_follows_rtol=bool(np.any(control_at(0.5).atol != control.atol)),
         change_share=control.change_share,
+        is_forced=method.equation.is_forced,
         stack_bytes=max(variant.stack_bytes for variant in variants),
     )

@@ -138,9 +138,9 @@ class _Estimate:
         return states
 
 
-def equilibrium_start(metadata: Metadata, engine: Engine, history: History) -> np.ndarray:
-    """Return the cells in the steady state that they reach if the first signals are held for long."""
-    driven, row = metadata.scaling.driven, row_of(metadata)
+def equilibrium_hold(metadata: Metadata) -> tuple[int, float]:
+    """Return the count and the length of the steps in which a cell settles, or refuse a system that does not."""
+    driven = metadata.scaling.driven
     if driven.burn_in and not metadata.origin.get("data", {}).get(RECORD, {}).get("memory"):
         raise InputError("equilibrium=True needs a steady state, but the record never forgot its past. Give observed=.")
     if driven.is_forced or not (driven.visited and driven.visited.memory):
@@ -149,9 +149,15 @@ def equilibrium_start(metadata: Metadata, engine: Engine, history: History) -> n
         raise InputError(f"equilibrium=True needs a steady state, but {why}. {remedy}.")
     hold = (RECORD_MEMORIES if driven.burn_in else MEMORIES) * driven.visited.memory * driven.duration
     count = min(max(math.ceil(hold / driven.steps[1]), MIN_HOLD_STEPS), MAX_HOLD_STEPS)
+    return count, hold / count
+
+
+def equilibrium_start(metadata: Metadata, engine: Engine, history: History) -> np.ndarray:
+    """Return the cells in the steady state that they reach if the first signals are held for long."""
+    (count, step), row = equilibrium_hold(metadata), row_of(metadata)
     rows = engine.start(history.inputs)[0]
     settled = rows.copy()
-    engine.follow(settled, np.full((1, count), hold / count), history.signals[:, :1].repeat(count, 1), None, None, None)
+    engine.follow(settled, np.full((1, count), step), history.signals[:, :1].repeat(count, 1), None, None, None)
     rows[:, row.latent], rows[:, row.age] = settled[:, row.latent], MAX_AGE  # Only the end of that path is judged.
     return rows
 

@@ -1,0 +1,80 @@
+"""The model of a surrogate's FMU."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+from data_gen.base.shapes import places_of
+from lilan.native.export.common import common_values
+from lilan.native.export.files import refused_without_c
+from lilan.native.export.fmu.model import KERNEL_PREFIX, Model, with_internal_linkage
+from lilan.native.export.fmu.variables import OUT_OF_RANGE, Variable, check_count, option_names, unit_of
+from lilan.native.generate import generate_source
+from lilan.native.signals.layout import row_of
+from lilan.native.source import render
+from lilan.saved.file import Metadata, Weights
+from lilan.scaling.fields import example_inputs
+from lilan.scaling.spec import InputScale
+
+log = logging.getLogger("lilan")
+
+
+def surrogate_model(metadata: Metadata, weights: Weights, equilibrium: tuple[int, float] | None = None) -> Model:
+    """Return a surrogate as an FMU's model. `equilibrium` gives the count and length of the steps that settle it."""
+    check_count(metadata.n_predicted + len(metadata.input_names))
+    # The kernel gives every output at every time, so per-run numbers and steady outputs need no functions of their own.
+    export = common_values(KERNEL_PREFIX, metadata.state_names, (), {})
+    export |= {"declarations": "/* The entry points are static in an FMU. */", "names": {}}
+    with refused_without_c():
+        kernel = generate_source(metadata, weights, export)
+    driven, layout = metadata.scaling.of_signals, metadata.layout
+    may_end_early = bool(layout and layout.end_time_network)
+    values = {"metadata": metadata, "driven": driven, "equilibrium": equilibrium, "may_end_early": may_end_early}
+    adapter = render(f"export/fmu/{'signals' if driven else 'trajectory'}.c.jinja", **values)
+    if driven and driven.burn_in and not equilibrium:
+        log.warning(
+            "this surrogate learnt from a measured record, and the FMU does not know the state that it starts from. It "
+            f"sets out_of_range for a time of {driven.burn_in:.3g}. Pass --equilibrium to start from a steady state."
+        )
+    if driven and driven.same_row:
+        log.info("The outputs respond to the inputs at once. Set a time's inputs before you read that time's outputs.")
+    name = metadata.origin.get("data", {}).get("problem") or "a data set"
+    return Model(
+        description=f"A surrogate of {name}",
+        variables=_variables(metadata),
+        source=with_internal_linkage(kernel.text) + adapter,
+        stack_bytes=kernel.stack_bytes,
+        times=metadata.times,
+        memory_length=row_of(metadata).length if driven else 0,
+        fixed_start=metadata.times[0] if driven and driven.is_forced else None,
+        has_feedthrough=bool(driven and driven.same_row),
+        has_tunable_parameters=metadata.is_steady,
+        may_end_early=may_end_early,
+    )
+
+
+def _variables(metadata: Metadata) -> list[Variable]:
+    scaling, units = metadata.scaling, metadata.units
+    variables = [Variable("time", "independent", unit_of("time", units))]
+    # The values of an initial field follow the parameters, and have no range of their own.
+    scales: Sequence[InputScale | None] = scaling.inputs[: scaling.n_parameters]
+    scales = [*scales, *[None] * (len(metadata.input_names) - len(scales))]
+    for name, scale, start in zip(metadata.input_names, scales, example_inputs(scaling)[0].tolist(), strict=True):
+        if options := option_names(metadata.choices.get(name, ())):
+            variables.append(
+                Variable(name, "parameter", start=min(max(round(start), 0), len(options) - 1), options=options)
+            )
+        elif scale:
+            start = min(max(start, scale.low), scale.high)
+            variables.append(Variable(name, "parameter", unit_of(name, units), start, (scale.low, scale.high)))
+        else:
+            variables.append(Variable(name, "parameter", unit_of(name, units), start))
+    for name, scale in zip(metadata.signal_names, scaling.signals, strict=True):
+        middle = math.sqrt(scale.low * scale.high) if scale.log else (scale.low + scale.high) / 2
+        variables.append(Variable(name, "input", unit_of(name, units), middle, (scale.low, scale.high)))
+    names = metadata.predicted_names
+    for output, place in places_of(metadata.outputs).items():
+        variables += [
+            Variable(name, "output", unit_of(output if output in units else name, units)) for name in names[place]
+        ]
+    return [*variables, OUT_OF_RANGE]
