@@ -17,7 +17,7 @@ from lilan.scaling.fields import example_inputs
 
 TESTS = Path(__file__).parents[1]
 sys.path.append(str(TESTS))
-FORMATS = {"c": ""}  # Each format of export has the suffix of its output.
+FORMATS = {"c": "", "fmu": ".fmu"}  # Each format of export has the suffix of its output.
 
 
 def command(*arguments):
@@ -112,6 +112,8 @@ def solver_calls():
             yield f"{name} step", solver.step(states[:, 5, : len(solver.state_names)], 1e-3, inputs=centre)
     for name, source in {"robertson": "robertson", "lithium": "cr_full", "chain": f"{TESTS}/toys.py:chain"}.items():
         export(f"solver_{name}", "--solver", source)
+    driven = f"{TESTS}/toy_scalars.py:driven_reaction"
+    command("export", "--solver", driven, "--format", "fmu", "--fmi", 3, "-o", "fmu/solver_outputs.fmu")
 
 
 def fallback_calls(file):

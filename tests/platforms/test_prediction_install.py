@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fmpy
 import numpy as np
 import pytest
 import toy_meshes
@@ -113,9 +114,12 @@ def test_it_gives_the_results_of_the_full_install(venv, surrogates):
         assert not np.isnan(found[name]).all(), name
 
     files = [path.relative_to(full) for path in full.glob("*/**/*.*")]
-    assert {"tables/combined.csv", "c/solver_chain/solver.c", "c/v1_chain/surrogate.c"} < set(map(str, files))
+    assert {"tables/combined.csv", "c/solver_chain/solver.c", "fmu/record.fmu"} < set(map(str, files))
     for file in files:
-        if (small / file).read_bytes() != (full / file).read_bytes():
+        if file.suffix == ".fmu" and "solver" in file.name:
+            ours, theirs = (fmpy.simulate_fmu(folder / file).tolist() for folder in (small, full))
+            np.testing.assert_allclose(ours, theirs, rtol=1e-10, equal_nan=False, err_msg=str(file))
+        elif (small / file).read_bytes() != (full / file).read_bytes():
             assert "solver" in str(file) or "stepper" in str(file), file
             ours, theirs = (numbers_and_words((folder / file).read_text()) for folder in (small, full))
             assert ours[1] == theirs[1], file
