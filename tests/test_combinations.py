@@ -10,6 +10,7 @@ import onnxruntime
 import pytest
 import torch
 from exported import run
+from fmus import simulate
 from helpers import QUICK, ROOT
 from toy_combinations import SIMULATORS, imported_arrays
 from toy_scalars import driven_reaction, reaction
@@ -159,8 +160,15 @@ def check_export(surrogate, model, form):
 
     parser = ArgumentParser()
     export.add_arguments(parser)
-    options = ["--format", "onnx" if form == "ONNX" else "c", *["--network", OWN_NETWORK] * (model == "own network")]
-    export.run(parser.parse_args([str(surrogate.run_dir), "-o", ".", *options]))
+    options = {"ONNX": ["--format", "onnx", "-o", "."], "FMU": ["--format", "fmu", "-o", "model.fmu"]}.get(
+        form, ["-o", "."]
+    )
+    options += ["--network", OWN_NETWORK] * (model == "own network")
+    export.run(parser.parse_args([str(surrogate.run_dir), *options]))
+    if form == "FMU":  # Its outputs are the states and then any per-run numbers, and it stops where the run ends.
+        found = simulate("model.fmu", inputs[0], [0.0] if times is None else times, signals).outputs
+        rows = expected[~np.isnan(expected[..., 0])]
+        return assert_close(found[: len(rows), : rows.shape[1]], rows, expected)
     if form == "ONNX":
         session = onnxruntime.InferenceSession("surrogate.onnx", providers=["CPUExecutionProvider"])
         if signals:  # The model is one step, and its first states are those after a step of length zero.

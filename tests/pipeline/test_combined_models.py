@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from exported import DRIVER, SANITIZED, STRICT, drive, run
+from fmus import assert_simulates
 from helpers import assert_agree, metrics
 from toy_outputs import TIMES, bed, column_outputs
 from toys import chain_rhs
@@ -158,6 +159,8 @@ def test_three_models_share_a_field_and_the_end_of_a_run(cli, monkeypatch):
     assert is_over.any() and np.array_equal(np.isnan(surrogate.predict(inputs)).all(axis=2), is_over)
     assert_back_ends_agree(surrogate, inputs)
     assert_export_agrees(cli, surrogate, inputs, surrogate.times)
+    cli("export", "run", "--format", "fmu", "-o", "bed.fmu")
+    assert_simulates("bed.fmu", surrogate, inputs[0], surrogate.times)
 
 
 def heated_chain(t, y, p):

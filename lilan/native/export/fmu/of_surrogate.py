@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 
+from data_gen.base.precision import slack
 from data_gen.base.shapes import places_of
 from lilan.native.export.common import common_values
 from lilan.native.export.files import refused_without_c
@@ -56,25 +57,36 @@ def surrogate_model(metadata: Metadata, weights: Weights, equilibrium: tuple[int
 def _variables(metadata: Metadata) -> list[Variable]:
     scaling, units = metadata.scaling, metadata.units
     variables = [Variable("time", "independent", unit_of("time", units))]
-    # The values of an initial field follow the parameters, and have no range of their own.
-    scales: Sequence[InputScale | None] = scaling.inputs[: scaling.n_parameters]
-    scales = [*scales, *[None] * (len(metadata.input_names) - len(scales))]
-    for name, scale, start in zip(metadata.input_names, scales, example_inputs(scaling)[0].tolist(), strict=True):
+    starts = example_inputs(scaling)[0].tolist()
+    for index, (name, start) in enumerate(zip(metadata.input_names, starts, strict=True)):
         if options := option_names(metadata.choices.get(name, ())):
+            position = min(max(round(start), 0), len(options) - 1)
+            variables.append(Variable(name, "parameter", start=position, options=options))
+        elif index < scaling.n_parameters:
             variables.append(
-                Variable(name, "parameter", start=min(max(round(start), 0), len(options) - 1), options=options)
+                _with_range(Variable(name, "parameter", unit_of(name, units)), scaling.inputs[index], start)
             )
-        elif scale:
-            start = min(max(start, scale.low), scale.high)
-            variables.append(Variable(name, "parameter", unit_of(name, units), start, (scale.low, scale.high)))
-        else:
+        else:  # The values of a PDE's initial field have no range of their own.
             variables.append(Variable(name, "parameter", unit_of(name, units), start))
     for name, scale in zip(metadata.signal_names, scaling.signals, strict=True):
-        middle = math.sqrt(scale.low * scale.high) if scale.log else (scale.low + scale.high) / 2
-        variables.append(Variable(name, "input", unit_of(name, units), middle, (scale.low, scale.high)))
+        middle = math.exp(scale.centre) if scale.log else scale.centre
+        variables.append(_with_range(Variable(name, "input", unit_of(name, units)), scale, middle))
     names = metadata.predicted_names
     for output, place in places_of(metadata.outputs).items():
-        variables += [
-            Variable(name, "output", unit_of(output if output in units else name, units)) for name in names[place]
-        ]
+        variables += [Variable(name, "output", unit_of(output, units)) for name in names[place]]
     return [*variables, OUT_OF_RANGE]
+
+
+def _with_range(variable: Variable, scale: InputScale, start: float) -> Variable:
+    """Give a variable its start value, and its trained range without the allowance for rounding that is stored."""
+    size = scale.low if scale.log else max(abs(scale.low), abs(scale.high))
+    allowance = min(1.01 * slack(size, scale.high - scale.low), 0.501 * (scale.high - scale.low))
+    low = _shortest_decimal(scale.low, scale.low + allowance)
+    high = _shortest_decimal(max(low, scale.high - allowance), scale.high)
+    return replace(variable, start=min(max(float(f"{start:.12g}"), low), high), trained_range=(low, high))
+
+
+def _shortest_decimal(low: float, high: float) -> float:
+    """Return a number with few significant digits between two close ones."""
+    candidates = (0.0, *(float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18)))
+    return next(number for number in candidates if low <= number <= high)
