@@ -17,7 +17,8 @@ from lilan.scaling.fields import example_inputs
 
 TESTS = Path(__file__).parents[1]
 sys.path.append(str(TESTS))
-FORMATS = {"c": "", "fmu": ".fmu"}  # Each format of export has the suffix of its output.
+# An FMU takes seconds to compile, so only these are exported as one. They cover each template of its model.
+AS_FMU = ("per_run", "steady", "record", "v1_chain", "v5_exchange", "solver_chain")
 
 
 def command(*arguments):
@@ -25,8 +26,9 @@ def command(*arguments):
 
 
 def export(name, *source):
-    for form, suffix in FORMATS.items():
-        command("export", *source, "--format", form, "-o", f"{form}/{name}{suffix}")
+    command("export", *source, "--format", "c", "-o", f"c/{name}")
+    if name in AS_FMU:
+        command("export", *source, "--format", "fmu", "-o", f"fmu/{name}.fmu")
 
 
 def write_table(path, columns, encoding="utf-8"):
