@@ -100,9 +100,11 @@ def numbers_and_words(text):
 def test_it_gives_the_results_of_the_full_install(venv, surrogates):
     small, full = Path("small"), Path("full")
     small.mkdir(), full.mkdir()
-    # With a cache of its own, it has to generate every kernel itself.
-    run(venv / "bin/python", CALLS, surrogates, cwd=small, LILAN_CACHE_DIR=os.path.abspath("cache"))
-    run(sys.executable, CALLS, surrogates, cwd=full, PYTHONPATH=str(ROOT))
+    # With an empty cache, each generates every kernel itself. A cached solver would renumber an export's variables.
+    run(venv / "bin/python", CALLS, surrogates, cwd=small, LILAN_CACHE_DIR=os.path.abspath("small_cache"))
+    run(
+        sys.executable, CALLS, surrogates, cwd=full, PYTHONPATH=str(ROOT), LILAN_CACHE_DIR=os.path.abspath("full_cache")
+    )
 
     found, expected = np.load(small / "results.npz"), np.load(full / "results.npz")
     assert found.files == expected.files
