@@ -42,7 +42,7 @@ nav:
   - Tutorials: [tutorials/lithium.md, tutorials/equation.md, tutorials/battery.md, tutorials/calibration.md]
   - Train: [problems.md, lithium.md, your-system.md, models.md, simulators.md, scalars.md, meshes.md, signals.md, records.md, import.md]
   - Configure: [configuration.md, combinations.md, extending.md, clusters.md]
-  - Predict: [deployment.md, derivatives.md, errors.md, inference.md]
+  - Predict: [deployment.md, fmu.md, derivatives.md, errors.md, inference.md]
   - Step a flow: [solver.md, openfoam.md, steps.md]
   - Compare:
       - method.md

@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # An alias marks a name as exported, for type checkers and ed
     from lilan.surrogate.solver import Solver as Solver
     from lilan.surrogate.surrogate import Surrogate as Surrogate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Each name is imported on first use, since torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {

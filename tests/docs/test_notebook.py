@@ -50,7 +50,7 @@ def test_a_notebook_shows_problems_surrogates_and_analyses():
     assert all(picture_of(shown[name]).startswith(b"\x89PNG") for name in ("plot", "indices", "corner"))
     assert "xarray.Dataset" in html_of(shown["dataset"])
     assert "What A depends on" in html_of(shown["sensitivity"]) and "<td>k</td><td>1.5" in html_of(shown["posterior"])
-    assert text_of(shown["frames"]) == "['k'] (4, 8) 0.4.0"
+    assert text_of(shown["frames"]) == "['k'] (4, 8) 0.5.0"
 
 
 def small(code):
