@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.codegen.graph import Graph, Value
 from data_gen.lithium.equation import LithiumEquation
 from data_gen.lithium.kinetics import Kinetics, initial_fractions
 from data_gen.lithium.levels import COUNT
@@ -59,6 +60,12 @@ class Lithium(ODEProblem):
     def initial_cells(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fractions = np.reshape([initial_fractions(seed_fraction) for seed_fraction in inputs[:, 2]], (-1, COUNT))
         return fractions * inputs[:, 1:2], inputs
+
+    def traced_initial_state(self, graph: Graph, inputs: list[Value]) -> list[Value]:
+        """Return the initial densities as nodes of a graph. The fractions are linear in the seed fraction."""
+        _, density, seed_fraction = inputs
+        unseeded, slopes = initial_fractions(0.0).tolist(), (initial_fractions(1.0) - initial_fractions(0.0)).tolist()
+        return [density * (first + slope * seed_fraction) for first, slope in zip(unseeded, slopes, strict=True)]
 
 
 def lithium(name: str, times: np.ndarray) -> Lithium:

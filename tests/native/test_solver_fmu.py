@@ -11,6 +11,9 @@ from helpers import ROOT, TOY_GAS
 from toy_signals import exchange_solution
 
 import lilan
+from data_gen.codegen.evaluate import Evaluator
+from data_gen.codegen.graph import Graph
+from data_gen.problems import builtin_problem
 
 pytestmark = pytest.mark.slow
 
@@ -99,6 +102,13 @@ def test_a_mechanisms_file_takes_a_whole_cell(export):
     cantera.ReactorNet([reactor]).advance(times[-1])
     assert abs(gas.T - 1400) > 1
     np.testing.assert_allclose(simulate("solver.fmu", first, times).outputs[-1], [gas.T, gas.P, *gas.Y], 1e-4, 1e-9)
+
+
+def test_lithium_starts_from_its_densities():
+    problem, graph = builtin_problem("cr_full"), Graph()
+    inputs = graph.leaves("input", 3)
+    found = Evaluator(graph, problem.traced_initial_state(graph, inputs), inputs)(problem.corners.T).T
+    np.testing.assert_allclose(found, problem.initial_cells(problem.corners)[0], rtol=1e-12)
 
 
 def test_a_mixture_starts_from_its_conditions(export):

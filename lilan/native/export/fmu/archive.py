@@ -22,6 +22,7 @@ from lilan.native.source import render
 
 COMPILED_SOURCES = ("fmi.c", "model.c")
 MAX_IDENTIFIER = 48  # With a suffix such as _fmi2DoStep, a name then stays near the 63 characters that C guarantees.
+SLOW_TO_COMPILE = 1_000_000  # From this many characters of C on, the user is told to expect a wait.
 log = logging.getLogger("lilan")
 
 
@@ -39,6 +40,8 @@ def fmu_archive(model: Model, version: int, name: str, starts: Sequence[str] = (
     if has_compiler():
         # An importer that compiles the sources brings the standard's own header, so this stand-in is not shipped.
         header = {f"fmi{version}Functions.h": render(f"export/fmu/fmi{version}_types.h.jinja")}
+        if len(model.source) > SLOW_TO_COMPILE:
+            log.info("Compiling the FMU's binary, which takes from half a minute to several for a model of this size.")
         try:
             files[binary_path(version, identifier)] = compile_binary(sources | header, identifier)
         except NativeUnavailable as reason:
