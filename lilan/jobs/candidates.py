@@ -17,7 +17,7 @@ from lilan.models.estimator import FitResult
 from lilan.nets.architecture import GAUSSIAN_PROCESS, POLYNOMIAL
 from lilan.saved.file import count_weights
 from lilan.surrogate.surrogate import Surrogate
-from lilan.training.polynomial.accuracy import with_times_between
+from lilan.training.polynomial.accuracy import UNSEEN_FRACTION, with_times_between
 from lilan.training.settings import Baseline
 from lilan.validation.combination import GroupComparison, output_groups
 from lilan.validation.selection import Comparison, ErrorMeasure
@@ -29,7 +29,6 @@ ENOUGH, ENOUGH_WITH_FEW_RUNS = 5e-5, 5e-4
 EXACT = 1e-6  # Below this error, no further candidate is fitted at all.
 CLOSE = 3  # A winner whose error is this many times smaller than another's did not beat that one by luck.
 JUDGED_RUNS = 512  # Candidates are compared on at most this many held-out runs, which resolves far less than a tie.
-BETWEEN = 1 / 3  # They are also compared at this fraction of each gap, where no halving of it puts a polynomial's time.
 NETWORK_ALONE = "To train one, pass select=false."
 TIMED_VALUES = 2_000_000  # A candidate's prediction is timed on runs with up to this many values in all.
 
@@ -178,7 +177,7 @@ def _validation_runs(task: SurrogateTask) -> list[Trajectories]:
     blocks = list(data.selection.blocks("val", rows))
     if solve is None or data.dataset.header.origin.get("own_times"):  # Runs with their own times have such already.
         return blocks
-    times = with_times_between(task.metadata.scaling, data.selection.times, BETWEEN)
+    times = with_times_between(task.metadata.scaling, data.selection.times, UNSEEN_FRACTION)
     return [solve(block.inputs, times) for block in blocks]
 
 

@@ -23,6 +23,7 @@ from lilan.nets.driven_model import DrivenModel
 from lilan.saved.file import Metadata
 from lilan.scaling.intervals import IntervalModel, gaps_of, interval_features
 from lilan.surrogate.torch_backend import TorchSurrogate
+from lilan.training.polynomial.accuracy import UNSEEN_FRACTION
 from lilan.training.signals.free_run import followed
 from lilan.training.trajectories.knots import interpolated_states
 from lilan.transforms.training_data import TrainingData, TransformedData
@@ -36,7 +37,6 @@ MIN_POINTS, MAX_POINTS, ALL_POINTS = 3000, 32_000, 500_000
 USUAL_INPUTS = 1024  # This many Sobol points stand for inputs that are spread evenly over a simulator's box.
 MAX_TILT = 1.5  # A face's weight is at least exp(-this) of the centre's, which allows for a design's threefold density.
 BETWEEN_RUNS = 128  # This many runs are solved again between the stored times, which gives their error to about 15 %.
-BETWEEN = 1 / 3  # They are solved at this fraction of each gap, where no halving of it puts a polynomial's own time.
 BETWEEN_LEVEL = 0.9  # The errors there are compared at this level, which is the highest that so few runs resolve well.
 
 
@@ -71,7 +71,7 @@ def calibrate_intervals(
     # Runs with their own times already lie between the problem's times.
     if solve and len(times) == len(metadata.times) > 1 and not data.dataset.header.origin.get("own_times"):
         count = min(BETWEEN_RUNS, max(1, MAX_VALUES // (len(times) * model.n_states)))
-        between = start + times[:-1] + BETWEEN * np.diff(times)
+        between = start + times[:-1] + UNSEEN_FRACTION * np.diff(times)
         with suppress(SolveError):  # The bands of the stored times serve if the solver fails at others.
             runs = solve(inputs[-count:], np.append(data.dataset.header.times[0], between)).without_first(1)
             model = _with_bulges(model, runs, predict(runs))

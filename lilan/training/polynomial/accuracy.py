@@ -15,6 +15,8 @@ OWN_WEIGHT = 0.05
 PROBED_RUNS = 64  # The weights and the spline are chosen on this many runs, which is enough for a root mean square.
 SPLINE_DEGREES = (1, 3, 5, 7, 9)  # Odd degrees put their knots at the times, and higher ones would amplify rounding.
 MIN_GAIN = 0.8  # A higher degree must lower the error to this fraction, since it also rings further from a kink.
+# Models are judged between the stored times at this fraction of each gap, where no halving of it puts a spline's time.
+UNSEEN_FRACTION = 1 / 3
 
 
 def states_of(scaling: Scaling, inputs: np.ndarray, grid: np.ndarray, outputs: OnGrid) -> Tensor:
