@@ -66,6 +66,4 @@ if __name__ == "__main__":
         flags = ["-std=gnu99", "-O2", "-march=native", f"-I{folder}"]
         subprocess.run(["cc", *flags, *sources, "-o", folder / "timing", "-lm", "-ldl"], check=True)
         kernel, fmu = map(float, subprocess.run([folder / "timing"], check=True, capture_output=True).stdout.split())
-    print(
-        f"A step takes {kernel:.0f} ns in the bare kernel and {fmu:.0f} ns in the FMU: {fmu / kernel:.2f} times as long."
-    )
+    print(f"A step takes {kernel:.0f} ns in the kernel and {fmu:.0f} ns in the FMU. The ratio is {fmu / kernel:.2f}.")
