@@ -226,6 +226,8 @@ def main() -> None:
     add("-o", dest="file", type=Path, help="the new FMU, which is overwritten (default: NAME_surrogate.fmu)")
     options = parser.parse_intermixed_args()
     parameters, inputs = dict(map(named_range, options.parameter)), dict(map(named_range, options.input))
+    if options.steps < 1 or options.stop <= options.start:
+        raise lilan.InputError("there is no step to take. Give a --stop after --start, and a positive --steps.")
     times = np.linspace(options.start, options.stop, options.steps + 1)
     file = options.file or Path(f"{options.fmu.stem}_surrogate.fmu")
     if file.resolve() == options.fmu.resolve():

@@ -147,6 +147,7 @@ def test_the_surrogates_fmu_stands_in_for_the_original(fmi, varied):
         ("Lag.fmu --input u=0:2 --output y", "no real scalar output 'y'"),
         ("Lag.fmu --input u=2", "'u=2' is no range"),
         ("Lag.fmu --input u=0:2 -o Lag.fmu", "would overwrite the original"),
+        ("Lag.fmu --input u=0:2 --steps=-3", "there is no step to take"),
         ("Lag.fmu", "nothing of Lag.fmu varies"),
         ("lag_2_3.py --input u=0:2", "there is no FMU at lag_2_3.py"),
     ],
