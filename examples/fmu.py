@@ -159,13 +159,17 @@ def wrap(
     )
 
 
-def export(surrogate: lilan.Surrogate, original: Path, file: Path) -> None:
+def export(surrogate: lilan.Surrogate, original: Path, ranges: Ranges, file: Path) -> None:
     """Write a surrogate as an FMU with the original's version of FMI and its start values."""
     folder = unpack(original)
     command = ["export", str(surrogate.run_dir), "--format=fmu", f"--output={file}", "--overwrite"]
     command.append(f"--fmi={describe(folder).fmiVersion[0]}")
-    for name in (*surrogate.input_names, *surrogate.signal_names):
-        command.append(f"--start={name}={real_variables(folder)[name].start}")
+    for name, (low, high) in ranges.items():
+        start = float(real_variables(folder)[name].start or 0)
+        allowed = min(max(start, low), high)  # FMI allows no start value outside a variable's range.
+        if allowed != start:
+            print(f"warning: {name} starts at {allowed:g}, since {start:g} is outside its range.", file=sys.stderr)
+        command.append(f"--start={name}={allowed}")
     if status := lilan_command(command):
         sys.exit(status)
 
@@ -230,15 +234,15 @@ def main() -> None:
         raise lilan.InputError("there is no step to take. Give a --stop after --start, and a positive --steps.")
     times = np.linspace(options.start, options.stop, options.steps + 1)
     file = options.file or Path(f"{options.fmu.stem}_surrogate.fmu")
-    if file.resolve() == options.fmu.resolve():
-        raise lilan.InputError(f"-o {file} would overwrite the original. Choose another name.")
+    if file.suffix != ".fmu" or file.resolve() == options.fmu.resolve():
+        raise lilan.InputError(f"-o {file} cannot be the new FMU. Give a .fmu file other than the original.")
 
     problem = wrap(options.fmu, times, parameters, inputs, options.output)
     overrides = ["data.runs=128"]
     if inputs and not describe(unpack(options.fmu)).coSimulation.canHandleVariableCommunicationStepSize:
         overrides.append("data.own_times=false")  # Otherwise each run would have a step length of its own.
     surrogate = lilan.fit(problem, overrides=[*overrides, *options.overrides])
-    export(surrogate, options.fmu, file)
+    export(surrogate, options.fmu, parameters | inputs, file)
     compare([options.fmu, file], times, parameters, inputs, surrogate.state_names)
 
 

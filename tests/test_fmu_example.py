@@ -138,6 +138,15 @@ def test_the_surrogates_fmu_stands_in_for_the_original(fmi, varied):
     assert "times as fast" in printed
 
 
+def test_a_start_value_outside_its_range_moves_to_the_nearer_end(example, capsys):
+    ranges = {"lag.tau": (1.1, 2), "gain": (2, 5)}
+    surrogate = lilan.fit(example.wrap(build(2), TIMES, ranges), [*QUICK, "data.runs=12", "data.folds=null"])
+    example.export(surrogate, Path("Lag.fmu"), ranges, Path("new.fmu"))
+    variables = fmpy.read_model_description("new.fmu").modelVariables
+    assert {one.name: float(one.start) for one in variables if one.name in ranges} == {"lag.tau": 1.1, "gain": 3}
+    assert re.findall(r"warning: (\S+) starts at", capsys.readouterr().err) == ["lag.tau"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -146,7 +155,8 @@ def test_the_surrogates_fmu_stands_in_for_the_original(fmi, varied):
         ("Lag.fmu --input gain=1:2", "no real scalar input 'gain' (nearest: u)"),
         ("Lag.fmu --input u=0:2 --output y", "no real scalar output 'y'"),
         ("Lag.fmu --input u=2", "'u=2' is no range"),
-        ("Lag.fmu --input u=0:2 -o Lag.fmu", "would overwrite the original"),
+        ("Lag.fmu --input u=0:2 -o Lag.fmu", "-o Lag.fmu cannot be the new FMU"),
+        ("Lag.fmu --input u=0:2 -o folder", "-o folder cannot be the new FMU"),
         ("Lag.fmu --input u=0:2 --steps=-3", "there is no step to take"),
         ("Lag.fmu", "nothing of Lag.fmu varies"),
         ("lag_2_3.py --input u=0:2", "there is no FMU at lag_2_3.py"),
