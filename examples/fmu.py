@@ -202,7 +202,7 @@ def compare(files: Sequence[Path], times: np.ndarray, parameters: Ranges, inputs
     before, after = np.median(seconds[0::2]), np.median(seconds[1::2])
     print(
         f"A run takes {1e3 * before:.3g} ms with the original and {1e3 * after:.3g} ms with the surrogate, which is "
-        f"{before / after:.2g} times as fast. Both times include FMPy's overhead."
+        f"{before / after:.3g} times as fast. Both times include FMPy's overhead."
     )
 
 
