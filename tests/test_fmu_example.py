@@ -140,7 +140,8 @@ def test_the_surrogates_fmu_stands_in_for_the_original(fmi, varied):
 
 def test_a_start_value_outside_its_range_moves_to_the_nearer_end(example, capsys):
     ranges = {"lag.tau": (1.1, 2), "gain": (2, 5)}
-    surrogate = lilan.fit(example.wrap(build(2), TIMES, ranges), [*QUICK, "data.runs=12", "data.folds=null"])
+    problem = example.wrap(build(2), TIMES, ranges)
+    surrogate = lilan.fit(problem, [*QUICK, "baseline=gaussian_process", "data.runs=12"])
     example.export(surrogate, Path("Lag.fmu"), ranges, Path("new.fmu"))
     variables = fmpy.read_model_description("new.fmu").modelVariables
     assert {one.name: float(one.start) for one in variables if one.name in ranges} == {"lag.tau": 1.1, "gain": 3}
