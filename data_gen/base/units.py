@@ -14,6 +14,7 @@ MAX_LENGTH = 40  # A unit has at most this many characters. Longer text is a rem
 # A tower of powers is refused, because Pint would evaluate it in integers and never finish.
 _TOWER = re.compile(r"(\^|\*\*)[\s(+-]*[\d.]+[\s)]*(\^|\*\*)|\d{4}")
 _BARE_POWER = re.compile(r"(?<=[^\W\d_])(-?\d)(?![\w.])")  # This matches the exponents of cm3 and s-1.
+_PRODUCT_DOT = re.compile(r"\.(?=[^\W\d])")  # Modelica writes a product with a dot, as in W/(m2.K).
 _SYMBOL = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CELSIUS = ("C", "deg C", "Celsius", "oC", "\u2103")
 # A name such as X_H2 says that a ratio is one by amount, which settles what these units mean.
@@ -138,7 +139,7 @@ class BaseUnits:
 
 def in_base_units(unit: str) -> BaseUnits | None:
     """Express a unit in base units, or return None if it is unknown, ambiguous, logarithmic or has a root."""
-    spelling = _spelling(unit)
+    spelling = _spelling(_PRODUCT_DOT.sub("*", unit))
     if spelling in (None, "C"):  # A lone C may be the coulomb or the degree Celsius.
         return None
     try:
@@ -210,4 +211,5 @@ def _registry() -> Any:
 
     registry: Any = pint.UnitRegistry()
     registry.define("@alias torr = Torr")
+    registry.define("@alias ohm = Ohm")
     return registry

@@ -81,6 +81,8 @@ def test_variables_carry_names_units_start_values_and_ranges(exported, version):
         ("degC", BaseUnits({"K": 1}, 1.0, 273.15)),
         ("cm-3", BaseUnits({"m": -3}, 1e6, 0.0)),
         ("1/h", BaseUnits({"s": -1}, pytest.approx(1 / 3600), 0.0)),
+        ("W/(m2.K)", BaseUnits({"kg": 1, "s": -3, "K": -1}, 1.0, 0.0)),
+        ("Ohm", BaseUnits({"kg": 1, "m": 2, "s": -3, "A": -2}, 1.0, 0.0)),
         ("%", BaseUnits({}, 0.01, 0.0)),
         *((unit, None) for unit in ("C", "dB", "Hz^0.5", "widgets", "byte")),
     ],
