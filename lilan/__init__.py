@@ -82,4 +82,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    """List the public names. In the install for prediction, `help` would fail on those that need the full one."""
+    is_full = "torch" in sys.modules or importlib.util.find_spec("torch")
+    usable = (name for name, home in _HOMES.items() if is_full or not {"jobs", "analysis"} & set(home.split(".")))
+    return [*usable, "__version__"]

@@ -21,7 +21,7 @@ class MissingLibrary(InputError, ModuleNotFoundError):
     """The absence of a library that only the full install has. `name` is the name of its module."""
 
     @classmethod
-    def of(cls, library: str, needed_by: str = "this") -> "MissingLibrary":
+    def of(cls, library: str, needed_by: str = "this feature") -> "MissingLibrary":
         error = cls(f"{needed_by} needs the full install of lilan, and {library} is missing. {REMEDY}")
         error.name = library
         return error

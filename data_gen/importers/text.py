@@ -37,7 +37,10 @@ def read_chunks(
                         break
                     text += stream.readline(MAX_LINE)
                 if "\0" in text:
-                    raise InputError(f"{shown} is not a text table. Save it as CSV, .npy, .npz, .mat or HDF5.")
+                    raise InputError(
+                        f"{shown} is not a text table. Save it as CSV or, where arrays are taken, as .npy, .npz, .mat "
+                        "or HDF5."
+                    )
                 lines = text.removesuffix("\n").split("\n")
                 yield first, lines
                 first += len(lines)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from data_gen.base.errors import SolveError
-from data_gen.base.installation import check_fallback
+from data_gen.base.installation import has_library
 from data_gen.base.processes import check_cancelled
 from data_gen.solvers.control import Control
 
@@ -50,7 +50,8 @@ def solve_stiff(
     BDF replaces LSODA if the Jacobian is sparse. BDF and Radau give up after `patience` evaluations of the right-hand
     side. The times since the start at which the solver evaluated the system are appended to `steps`.
     """
-    check_fallback("scipy", "lilan's solver gave up on a trajectory, where a larger rtol or atol may help")
+    if not has_library("scipy"):  # Only this trajectory fails, as it would if SciPy gave up too.
+        raise SolveError("lilan's solver gave up, and SciPy's, which the full install tries next, is missing")
     elapsed = times - system.start
     states, state = np.tile(system.initial, (len(times), 1)), system.initial
     if elapsed[-1] <= 0:

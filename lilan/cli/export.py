@@ -56,7 +56,9 @@ def run(options: Namespace) -> None:
         if options.output.suffix != ".fmu" or options.output.is_dir():
             raise InputError(f"an FMU is one file, and -o {options.output} names none. Give one such as model.fmu.")
     elif given := [f"--{name}" for name in ("fmi", "start", "equilibrium") if getattr(options, name)]:
-        raise InputError(f"{given[0]} goes with --format fmu, not with {options.format}. Leave it out.")
+        raise InputError(f"{given[0]} goes with --format fmu, not with {options.format}. Add that, or leave it out.")
+    elif options.output.suffix == ".fmu":
+        logging.getLogger("lilan").warning("%s will be a folder. For an FMU, add --format fmu.", options.output)
     exported = Solver(options.solver, options.reactor) if options.solver else open_surrogate(options)
     if options.problem and not isinstance(exported, Stepper):
         raise InputError("--problem names the equation of a stepper. Leave it out.")

@@ -155,6 +155,11 @@ def test_each_excursion_out_of_range_is_logged_once_and_flagged(exported):
     estimates = lilan.load(EXCHANGE).error([[1, 1.5]], times, signals=signals)[0]
     assert driven.flags == np.isinf(estimates).tolist() and driven.flags[2:4] == [False, True]
     assert "u = 2.1 is outside its trained range [0, 2]" in driven.log[0][1] and len(driven.log) <= 2
+    twice = simulate(exported(EXCHANGE), [1, 1.5], times[:6], {"u": np.array([1, 2.1, 2.2, 1, 2.3, 1])})
+    assert [re.search(r"u = [\d.]+", message)[0] for _, message in twice.log if "u = " in message] == [
+        "u = 2.1",
+        "u = 2.3",
+    ]
 
 
 def test_bad_calls_are_errors_that_change_nothing(exported):
@@ -184,6 +189,10 @@ def test_a_choice_is_an_enumeration_and_an_early_end_ends_the_simulation(exporte
     values = {"k": 0.9, "kind": 2, "b": 1.2}
     assert not instance.initialize(**values).step(4.0)
     assert_refused(instance, lambda: instance.fmu.doStep(instance.time, 0.1), "early end")
+    instance.fmu.reset()
+    with pytest.raises(FMICallException):
+        instance.initialize(3.9, **values)
+    assert "before the start time" in instance.log[-1][1]
 
     inputs = [0.9, 1, 1.2]
     result, (end,) = assert_simulates(path, surrogate, inputs, surrogate.times), surrogate.end_time([inputs])
@@ -223,6 +232,7 @@ def test_start_values_are_set_and_a_file_is_not_replaced_unasked(cli, refused):
     assert "exists and differs" in refused(*command)
     assert "names no parameter or input" in refused(*command, "--start", "B=1")
     assert "outside its trained range" in refused(*command, "--start", "k=3")
+    assert "has no value" in refused(*command, "--start", "k")
     assert "Give a finite number" in refused(*command, "--start", "k=nan")
     assert "has no option 'quick'" in refused("export", CELL, *command[2:], "--start", "kind=quick")
 
@@ -297,8 +307,9 @@ def test_only_the_dispatched_code_needs_more_than_the_baseline(cli, monkeypatch)
 
 @pytest.mark.slow
 def test_a_steady_surrogate_has_tunable_parameters_and_per_run_numbers_are_outputs(cli, quick):
-    overrides = [*quick, "data.runs=24", "data.audit=0", "baseline=polynomial"]
-    plate, warm = (lilan.fit(one, [*overrides, f"run_dir={one.name}"]) for one in (steady, warming))
+    overrides = [*quick, "data.runs=24", "data.audit=0"]
+    plate = lilan.fit(steady, [*overrides, "baseline=polynomial", "run_dir=steady"])
+    warm = lilan.fit(warming, [*overrides, "data.folds=null", "run_dir=warming"])  # A network's numbers drift in time.
     cli("export", "steady", "--format", "fmu", "-o", "steady.fmu")
     instance, inputs = Instance("steady.fmu").initialize(), example_inputs(metadata_of(plate).scaling)
     for factor in (1.1, 0.95):

@@ -51,6 +51,7 @@ def test_signals_are_inputs_and_the_importer_sets_the_tolerance(export):
     export(f"{ROOT / 'tests' / 'toy_signals.py'}:exchange", "--fmi", "3")
     instance = Instance("solver.fmu")
     assert [instance.names(kind) for kind in ("parameter", "input", "output")] == [["k", "total"], ["u"], ["A", "B"]]
+    assert [instance[name] for name in ("k", "total", "u")] == [1.25, 1.5, 1.0]  # A surrogate starts there too.
     times, u = np.array([0, 0.01, 0.5, 0.5, 3, 1e4]), np.array([1, 9, 0, 2, 0.3, 1.0])
     expected = exchange_solution([[3.0, 5.0]], times, u)[0]
     errors = [
@@ -96,6 +97,10 @@ def test_a_mechanisms_file_takes_a_whole_cell(export):
     gas, instance = cantera.Solution(TOY_GAS), Instance("solver.fmu")
     assert instance.names("parameter") == [f"{name}_in" for name in instance.names("output")]
     assert instance["T_in"] == 1400 and instance.variables["T"].unit == "K"
+    assert instance.initialize().log == []
+    for wrong in ({"T_in": 20}, {"p_in": 1}, {f"{gas.species_names[0]}_in": 0.2}):
+        (warning,) = Instance("solver.fmu").initialize(**wrong).log
+        assert "implausible" in warning[1]
     gas.TPY = 1400, 2e5, np.ones(gas.n_species)
     times, first = [0, 1e-6, 1e-4], [gas.T, gas.P, *gas.Y]
     reactor = cantera.IdealGasReactor(gas, clone=False)

@@ -202,12 +202,23 @@ def test_without_a_compiler_it_asks_for_one(venv):
         "surrogate.to_xarray([1.5, 2])",
         "surrogate.predict([1.5, 2], backend='torch')",
         "lilan.Solver(lilan.ODEProblem(lambda t, y, p: [-round(y[0])], [1], times=[0, 1])).predict()",  # no trace
-        "lilan.Solver(lilan.ODEProblem(lambda t, y, p: y**2, [1], times=[0, 2])).predict()",  # a pole
         "lilan.Solver('allen_cahn').predict([0.1] * len(lilan.Solver('allen_cahn').input_names))",
     ],
 )
 def test_a_call_that_needs_more_raises_an_input_error(venv, call):
     assert_says_what_to_install(refusal(venv, call))
+
+
+def test_a_trajectory_with_a_pole_fails_alone_and_help_works(venv):
+    code = """if True:
+        import pydoc, lilan
+        problem = lilan.ODEProblem(lambda t, y, p: y**2, lambda p: [p["a"]], {"a": (0.1, 0.2)}, [0, 2])
+        solver = lilan.Solver(problem)
+        has_help = "load(" in pydoc.plain(pydoc.render_doc(lilan))
+        print(solver.predict([[1.0], [0.25]])[:, 1, 0].round(5), solver.unsolved, has_help)
+    """
+    printed = run(venv / "bin/python", "-c", code)
+    assert "[nan 0.5] [0] True" in printed and "which the full install tries next" in printed
 
 
 def test_a_module_that_the_users_own_file_lacks_is_not_blamed_on_the_install(venv):

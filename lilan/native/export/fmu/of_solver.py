@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from data_gen.base.errors import InputError
+from data_gen.chemistry import units as gas_limits
 from data_gen.codegen.compiler import VECTOR_LIBRARY, NativeUnavailable
 from data_gen.codegen.emit import AS_WRITTEN, Program, Routine, members
 from data_gen.codegen.graph import Graph, Value
@@ -15,7 +16,7 @@ from data_gen.problems.ode_system import ODESystem
 from data_gen.solvers.source import HEADERS
 from lilan.native.export.common import embedded_solver
 from lilan.native.export.fmu.model import Model
-from lilan.native.export.fmu.variables import Variable, option_names, unit_of
+from lilan.native.export.fmu.variables import Variable, middle_of, option_names, unit_of
 from lilan.native.source import render
 
 LOOSEST_DEFAULT_RTOL = 1e-6  # The solver restarts at every step, and the errors of many steps add up.
@@ -46,6 +47,7 @@ def solver_model(problem: Problem) -> Model:
         vector_library=VECTOR_LIBRARY.read_text(),
         solver=solver,
         programs=programs,
+        gas_limits=gas_limits if cells.is_gas else None,
         references=[positions[name] for name in problem.input_names],
         stops=(equation.start + equation.compiled_control.stops).tolist() if is_forced else [],
     )
@@ -94,8 +96,7 @@ def _as_row(values: Sequence[Value]) -> np.ndarray:
 def _variables(problem: Problem) -> list[Variable]:
     """List the variables. A solver is valid for any inputs, so they have no range, and there is no flag."""
     if problem.bounds or not problem.input_names:
-        middle = problem.at_fractions(np.full((1, len(problem.bounds)), 0.5))[0]
-        starts = dict(zip(problem.input_names, middle.tolist(), strict=True))
+        starts = {name: 0 if name in problem.choices else middle_of(*ends) for name, ends in problem.bounds.items()}
     else:
         diluent = "N2" if "N2" in problem.input_names else problem.input_names[-1]
         starts = dict.fromkeys(problem.input_names, 0.0) | GAS_START | {diluent: 1.0}

@@ -1,7 +1,6 @@
 """The model of a surrogate's FMU."""
 
 import logging
-import math
 from dataclasses import replace
 
 from data_gen.base.precision import slack
@@ -9,7 +8,7 @@ from data_gen.base.shapes import places_of
 from lilan.native.export.common import common_values
 from lilan.native.export.files import refused_without_c
 from lilan.native.export.fmu.model import KERNEL_PREFIX, Model, with_internal_linkage
-from lilan.native.export.fmu.variables import OUT_OF_RANGE, Variable, check_count, option_names, unit_of
+from lilan.native.export.fmu.variables import OUT_OF_RANGE, Variable, check_count, middle_of, option_names, unit_of
 from lilan.native.generate import generate_source
 from lilan.native.signals.layout import row_of
 from lilan.native.source import render
@@ -35,7 +34,8 @@ def surrogate_model(metadata: Metadata, weights: Weights, equilibrium: tuple[int
     if driven and driven.burn_in and not equilibrium:
         log.warning(
             "this surrogate learnt from a measured record, and the FMU does not know the state that it starts from. It "
-            f"sets out_of_range for a time of {driven.burn_in:.3g}. Pass --equilibrium to start from a steady state."
+            f"sets out_of_range for {driven.burn_in:.3g} {metadata.units.get('time', 'units of time')}. Pass "
+            "--equilibrium to start from a steady state."
         )
     if driven and driven.same_row:
         log.info("The outputs respond to the inputs at once. Set a time's inputs before you read that time's outputs.")
@@ -57,33 +57,33 @@ def surrogate_model(metadata: Metadata, weights: Weights, equilibrium: tuple[int
 def _variables(metadata: Metadata) -> list[Variable]:
     scaling, units = metadata.scaling, metadata.units
     variables = [Variable("time", "independent", unit_of("time", units))]
-    starts = example_inputs(scaling)[0].tolist()
-    for index, (name, start) in enumerate(zip(metadata.input_names, starts, strict=True)):
+    # Where the training inputs did not fill their box, its middle may be out of range, and the example is not.
+    fills_box, examples = not (scaling.constraints or scaling.in_distribution), example_inputs(scaling)[0].tolist()
+    for index, (name, example) in enumerate(zip(metadata.input_names, examples, strict=True)):
         if options := option_names(metadata.choices.get(name, ())):
-            position = min(max(round(start), 0), len(options) - 1)
+            position = min(max(round(example), 0), len(options) - 1)
             variables.append(Variable(name, "parameter", start=position, options=options))
-        elif index < scaling.n_parameters:
-            variables.append(
-                _with_range(Variable(name, "parameter", unit_of(name, units)), scaling.inputs[index], start)
-            )
-        else:  # The values of a PDE's initial field have no range of their own.
-            variables.append(Variable(name, "parameter", unit_of(name, units), start))
+            continue
+        parameter = Variable(name, "parameter", unit_of(name, units), example)
+        if index < scaling.n_parameters:  # The values of a PDE's initial field have no range of their own.
+            parameter = _with_range(parameter, scaling.inputs[index], None if fills_box else example)
+        variables.append(parameter)
     for name, scale in zip(metadata.signal_names, scaling.signals, strict=True):
-        middle = math.exp(scale.centre) if scale.log else scale.centre
-        variables.append(_with_range(Variable(name, "input", unit_of(name, units)), scale, middle))
+        variables.append(_with_range(Variable(name, "input", unit_of(name, units)), scale, None))
     names = metadata.predicted_names
     for output, place in places_of(metadata.outputs).items():
         variables += [Variable(name, "output", unit_of(output, units)) for name in names[place]]
     return [*variables, OUT_OF_RANGE]
 
 
-def _with_range(variable: Variable, scale: InputScale, start: float) -> Variable:
-    """Give a variable its start value, and its trained range without the allowance for rounding that is stored."""
+def _with_range(variable: Variable, scale: InputScale, start: float | None) -> Variable:
+    """Give a variable its trained range, without the stored allowance for rounding. None starts in the middle."""
     size = scale.low if scale.log else max(abs(scale.low), abs(scale.high))
     allowance = min(1.01 * slack(size, scale.high - scale.low), 0.501 * (scale.high - scale.low))
     low = _shortest_decimal(scale.low, scale.low + allowance)
     high = _shortest_decimal(max(low, scale.high - allowance), scale.high)
-    return replace(variable, start=min(max(float(f"{start:.12g}"), low), high), trained_range=(low, high))
+    start = middle_of(low, high) if start is None else start
+    return replace(variable, start=min(max(start, low), high), trained_range=(low, high))
 
 
 def _shortest_decimal(low: float, high: float) -> float:

@@ -52,6 +52,11 @@ def unit_of(name: str, units: Mapping[str, str]) -> str | None:
     return None if is_unstated(unit) else as_xml_text(unit)
 
 
+def middle_of(low: float, high: float) -> float:
+    """Return the usual start value in a range: its middle, which is geometric if the range spans a decade or more."""
+    return float(f"{math.sqrt(low * high) if low > 0 and high >= 10 * low else (low + high) / 2:.12g}")
+
+
 def option_names(options: Iterable[object]) -> tuple[str, ...]:
     """Return a different name for each option of a choice."""
     taken: set[str] = set()
@@ -102,6 +107,8 @@ def with_starts(variables: Sequence[Variable], assignments: Iterable[str]) -> li
     settable = {variable.name: variable for variable in variables if variable.start is not None}
     for assignment in assignments:
         given, _, text = assignment.rpartition("=")
+        if not given:
+            raise InputError(f"--start {assignment} has no value. Write it as NAME=VALUE, such as k=0.5.")
         name = matching(given, list(settable)) or matching(f"{given}_in", list(settable))
         if name is None:
             raise InputError(f"--start {assignment} names no parameter or input. Give one of {listing(settable, 12)}.")
