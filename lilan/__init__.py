@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # An alias marks a name as exported, for type checkers and ed
     from lilan.surrogate.solver import Solver as Solver
     from lilan.surrogate.surrogate import Surrogate as Surrogate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Each name is imported on first use, since torch and Lightning take seconds, and prediction needs neither.
 _HOMES = {
@@ -82,4 +82,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    """List the public names. In the install for prediction, `help` would fail on those that need the full one."""
+    is_full = "torch" in sys.modules or importlib.util.find_spec("torch")
+    usable = (name for name, home in _HOMES.items() if is_full or not {"jobs", "analysis"} & set(home.split(".")))
+    return [*usable, "__version__"]
