@@ -83,7 +83,7 @@ class ClosedFormEstimator(Estimator):
             return data.scaling, data.runs
         count = min(data.count, max_runs(len(times), len(header.state_names), self.most_runs))
         if count < data.count:
-            logging.getLogger("lilan").info("The model takes %d of the %d trajectories.", count, data.count)
+            logging.getLogger("lilan").info("This model is fitted to %d of the %d trajectories.", count, data.count)
         runs = joined(selection.blocks("train", selection.spread("train", count)))
         covers_the_span(runs, times, must=True)
         uses = symmetry_uses(config.symmetry, header.grid, config.baseline)

@@ -130,7 +130,8 @@ def test_each_output_and_fold_is_scored_by_the_candidate_that_the_other_folds_ch
 
 def test_a_front_goes_to_the_network_and_a_smooth_output_does_not(cli):
     inputs, states = column_runs(96, 0)
-    overrides = [*QUIET, "hparams.steps=400", "logger.report=true"]
+    # After 400 steps, the network is still about as far off on the front as the Gaussian process.
+    overrides = [*QUIET, "hparams.steps=1500", "logger.report=true"]
     surrogate = lilan.fit(inputs=inputs, times=TIMES, states=states, state_names=NAMES, overrides=overrides)
     assert (
         metrics("run")["candidate/full/predicts/outlet"]

@@ -138,6 +138,13 @@ def test_periodic_signals_noise_and_constants_are_no_resonances():
         assert not fitted(u, states).rates
 
 
+def test_a_period_that_few_runs_resolve_is_no_resonance():
+    """Four runs have long steps, and swing by chance. The other runs are far too short to show that period."""
+    steps, states = np.full((80, 95), 1e-4), lag(NOISE[:80])
+    steps[:4], states[:4] = 1, 2 * np.sin(0.3 * np.arange(96))
+    assert not fit_linear_model(np.zeros((80, 1)), NOISE[:80, :, None], steps, states[..., None]).rates
+
+
 def chosen(states, latent=24, oscillating="auto", linear_paths="auto"):
     """Return the modes in each of eight layers, and whether there are linear paths."""
     times = np.tile(np.linspace(0, 1, 96), (100, 1))

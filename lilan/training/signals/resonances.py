@@ -22,6 +22,8 @@ RATES_PER_DECADE = 3  # Real rates this dense can together stand for any real ra
 RIDGE = 1e-3  # This fraction of each regressor's power stops real rates from imitating a resonance by cancellation.
 # The search tries at most so many frequencies, this ratio apart, at a damping that makes their peaks overlap.
 MAX_FREQUENCIES, FREQUENCY_RATIO, FIRST_DAMPING = 128, 1.15, 0.1
+# A frequency is tried only if this fraction of the runs resolves it. A mode of any period can fit a few pauses.
+RESOLVING_RUNS = 1 / 8
 DAMPINGS = 1e-3, 0.6  # A mode's decay rate over its frequency stays within these. Real rates cover a larger one.
 REFINEMENTS = 5  # The best frequency and damping are refined so many times, on a grid that halves each time.
 MAX_MODES = 8  # The search ends at so many modes, which is one for each layer of the default network.
@@ -62,6 +64,12 @@ class _Runs:
         free = np.exp(-self.steps.cumsum(axis=1)[:, :, None, None] * rates[:, None]) * self.constants[:, None, None]
         both = np.concatenate([self.rows(forced.swapaxes(0, 1)), self.rows(free)], axis=2).swapaxes(0, 1)
         return np.concatenate([both.real, both.imag], axis=2) if np.iscomplexobj(rates) else both
+
+    def resolve(self, frequency: float) -> bool:
+        """Return whether enough runs cover half a period of an angular frequency, in steps no longer than that."""
+        half = math.pi / frequency
+        covered = np.where(self.steps <= half * (1 + 1e-9), self.steps, 0).sum(axis=1)
+        return bool(np.mean(covered >= half * (1 - 1e-9)) >= RESOLVING_RUNS)
 
     def real_regressors(self, rates: np.ndarray) -> np.ndarray:
         constants = np.broadcast_to(self.constants[:, None], (*self.steps.shape, self.constants.shape[1]))
@@ -154,7 +162,8 @@ def _fitted(runs: _Runs, states: np.ndarray) -> LinearFit:
     # A run shows at least half a period of each frequency, and its short steps sample each at least twice a period.
     count = min(math.ceil(math.log(span / short, FREQUENCY_RATIO)) + 1, MAX_FREQUENCIES)
     grid = np.geomspace(math.pi / span, math.pi / short, count) * (FIRST_DAMPING + 1j)
-    while len(rates) < MAX_MODES:
+    grid = grid[[runs.resolve(rate.imag) for rate in grid]]
+    while grid.size and len(rates) < MAX_MODES:
         rate = _refined(fit, runs, _best(fit, runs, grid), math.pi / short)
         better = fit.joined_by(runs.responses(np.array([rate]))[0])
         if not (fit.errors - better.errors > np.maximum(LEAST_GAIN * fit.errors, LEAST_VARIANCE)).all(axis=0).any():
