@@ -12,6 +12,8 @@ from fmpy.validation import validate_fmu
 
 WARNING, DISCARD, ERROR = 1, 2, 3
 FOLDER = tempfile.TemporaryDirectory(prefix="lilan-fmus-")
+# FMPy sends every FMI 2.0 message of the process to the newest logger, and crashes if Python has freed that one.
+KEPT_ALIVE = []
 
 
 class Instance:
@@ -27,6 +29,7 @@ class Instance:
         self.variables = {variable.name: variable for variable in self.description.modelVariables}
         self.folder = folder or fmpy.extract(str(path), tempfile.mkdtemp(dir=FOLDER.name))
         self.fmu = fmpy.instantiate_fmu(self.folder, self.description, logger=self._record, **options)
+        KEPT_ALIVE.append(self.fmu)
 
     def _record(self, *arguments):
         *_, status, _, message = arguments

@@ -96,7 +96,7 @@ def _as_row(values: Sequence[Value]) -> np.ndarray:
 def _variables(problem: Problem) -> list[Variable]:
     """List the variables. A solver is valid for any inputs, so they have no range, and there is no flag."""
     if problem.bounds or not problem.input_names:
-        starts = {name: 0 if name in problem.choices else middle_of(*ends) for name, ends in problem.bounds.items()}
+        starts = {name: 0.0 if name in problem.choices else middle_of(*ends) for name, ends in problem.bounds.items()}
     else:
         diluent = "N2" if "N2" in problem.input_names else problem.input_names[-1]
         starts = dict.fromkeys(problem.input_names, 0.0) | GAS_START | {diluent: 1.0}
