@@ -52,6 +52,11 @@ def c_string(text: str) -> str:
     return '"' + "".join(chr(byte) if plain.match(bytes([byte])) else f"\\{byte:03o}" for byte in text.encode()) + '"'
 
 
+def with_internal_linkage(source: str, prefix: str) -> str:
+    """Make the entry points with this prefix static, so that the compiler drops the unused ones and none can clash."""
+    return re.sub(rf"^int {prefix}_", r"static __attribute__((unused)) \g<0>", source, flags=re.MULTILINE)
+
+
 def listed_outputs(shapes: Shapes) -> list[str]:
     lines = []
     for name, place in places_of(shapes).items():
@@ -89,14 +94,19 @@ class EmbeddedSolver:
     rules: ModuleType = rosenbrock
 
 
+def method_in_c(cells: Cells) -> rosenbrock.Rosenbrock:
+    """Return the generated solver of these cells, or refuse an equation that has none."""
+    if cells.method is None:
+        raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
+    return cells.method
+
+
 def embedded_solver(cells: Cells, control_at: Callable[[float], Control], knows_time: bool = False) -> EmbeddedSolver:
     """Generate the C solver of these cells. `control_at` gives the tolerances that go with an rtol.
 
     An equation that reads the time is refused, unless the code that calls the solver `knows_time`.
     """
-    method = cells.method
-    if method is None:
-        raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
+    method = method_in_c(cells)
     if not knows_time:
         cells.check_autonomous()
     precisions = (True, False) if method.allows_single else (False,)

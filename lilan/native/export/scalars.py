@@ -3,11 +3,10 @@
 The model's own functions give every output at every time. They become static, and the public ones call them.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
-from lilan.native.export.common import c_string, for_a_comment, listed_outputs
+from lilan.native.export.common import c_string, for_a_comment, listed_outputs, with_internal_linkage
 from lilan.native.source import Source, render
 from lilan.saved.file import Metadata
 
@@ -42,7 +41,7 @@ def with_scalar_functions(source: Source, metadata: Metadata, values: Mapping[st
     if not metadata.timeless_outputs:
         return source
     model = model_values(values, metadata)["prefix"]
-    text = re.sub(rf"^int {model}_", f"static __attribute__((unused)) int {model}_", source.text, flags=re.MULTILINE)
+    text = with_internal_linkage(source.text, model)
     template = "export/steady.c.jinja" if metadata.is_steady else "export/scalars.c.jinja"
     text += render(template, **values, model=model, first_time=metadata.times[0], buffer_values=BUFFER_VALUES)
     return Source(text, source.stack_bytes)

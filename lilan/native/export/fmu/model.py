@@ -1,13 +1,10 @@
 """The model inside an FMU, in a form that does not depend on the version of FMI."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from lilan.native.export.fmu.variables import Variable
-
-KERNEL_PREFIX = "kernel"  # The C functions that model.c calls begin with this.
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,10 @@ class Model:
 
     @property
     def usual_step(self) -> float:
-        """The median gap between the model's times, but at least a thousandth of their span if it has no memory."""
+        """The median gap between the model's times, or a thousandth of their span if that is more.
+
+        A surrogate with signals always gets the gap, since it was trained on such steps.
+        """
         gap, span = float(np.median(np.diff(self.times))), self.times[-1] - self.times[0]
         is_trained_on_steps = self.memory_length and self.tolerance is None
         return float(f"{gap if is_trained_on_steps else max(gap, span / 1000):.12g}")
-
-
-def with_internal_linkage(source: str) -> str:
-    """Make a kernel's entry points static, so that the compiler drops the unused ones and two FMUs link together."""
-    return re.sub(rf"^int {KERNEL_PREFIX}_", r"static __attribute__((unused)) \g<0>", source, flags=re.MULTILINE)

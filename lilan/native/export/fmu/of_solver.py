@@ -14,7 +14,7 @@ from data_gen.problems.cell_problem import CellProblem
 from data_gen.problems.ode import ODEWithOutputs
 from data_gen.problems.ode_system import ODESystem
 from data_gen.solvers.source import HEADERS
-from lilan.native.export.common import embedded_solver
+from lilan.native.export.common import embedded_solver, method_in_c
 from lilan.native.export.fmu.model import Model
 from lilan.native.export.fmu.variables import Variable, middle_of, option_names, unit_of
 from lilan.native.source import render
@@ -30,9 +30,7 @@ def solver_model(problem: Problem) -> Model:
     if not isinstance(equation, CellProblem):
         raise InputError(f"{problem.name} is a PDE, whose solver has no form in C. Export a surrogate of it.")
     cells = equation.cells
-    if cells.method is None:
-        raise InputError(f"{cells.name} has no solver in C: {cells.obstacle}. Call lilan.Solver from Python.")
-    graph, is_forced = cells.method.equation.graph, cells.method.equation.is_forced
+    graph = method_in_c(cells).equation.graph
     try:  # The solver's source holds the graph's tables, so these routines must be traced before it is written.
         routines = _routines(problem, equation, graph)
         programs = [Program(graph, [routine], AS_WRITTEN, "problem_work") for routine in routines]
@@ -49,7 +47,7 @@ def solver_model(problem: Problem) -> Model:
         programs=programs,
         gas_limits=gas_limits if cells.is_gas else None,
         references=[positions[name] for name in problem.input_names],
-        stops=(equation.start + equation.compiled_control.stops).tolist() if is_forced else [],
+        stops=(equation.start + equation.compiled_control.stops).tolist() if solver.is_forced else [],
     )
     return Model(
         description=f"A stiff solver of {problem.name}",
@@ -58,7 +56,7 @@ def solver_model(problem: Problem) -> Model:
         stack_bytes=solver.stack_bytes,
         times=[problem.start, *problem.times[problem.times > problem.start].tolist()],
         memory_length=len(cells.state_names),
-        fixed_start=problem.start if is_forced else None,
+        fixed_start=problem.start if solver.is_forced else None,
         tolerance=min(equation.compiled_control.rtol, LOOSEST_DEFAULT_RTOL),
     )
 

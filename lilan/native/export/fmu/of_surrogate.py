@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from data_gen.base.precision import slack
 from data_gen.base.shapes import places_of
-from lilan.native.export.common import common_values
+from lilan.native.export.common import common_values, with_internal_linkage
 from lilan.native.export.files import refused_without_c
-from lilan.native.export.fmu.model import KERNEL_PREFIX, Model, with_internal_linkage
+from lilan.native.export.fmu.model import Model
 from lilan.native.export.fmu.variables import OUT_OF_RANGE, Variable, check_count, middle_of, option_names, unit_of
 from lilan.native.generate import generate_source
 from lilan.native.signals.layout import row_of
@@ -16,6 +16,7 @@ from lilan.saved.file import Metadata, Weights
 from lilan.scaling.fields import example_inputs
 from lilan.scaling.spec import InputScale
 
+KERNEL_PREFIX = "kernel"  # The C functions that model.c calls begin with this.
 log = logging.getLogger("lilan")
 
 
@@ -43,7 +44,7 @@ def surrogate_model(metadata: Metadata, weights: Weights, equilibrium: tuple[int
     return Model(
         description=f"A surrogate of {name}",
         variables=_variables(metadata),
-        source=with_internal_linkage(kernel.text) + adapter,
+        source=with_internal_linkage(kernel.text, KERNEL_PREFIX) + adapter,
         stack_bytes=kernel.stack_bytes,
         times=metadata.times,
         memory_length=row_of(metadata).length if driven else 0,

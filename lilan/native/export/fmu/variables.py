@@ -7,11 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from data_gen.base.errors import InputError, listing
 from data_gen.base.names import matching
 from data_gen.base.precision import interval_text
 from data_gen.base.units import is_unstated
 from data_gen.importers.headers import stated_unit
+from data_gen.problems.base import is_wide
 
 Causality = Literal["independent", "parameter", "input", "output"]
 MAX_VARIABLES = 200_000  # Every value of a field is a variable, and importers take minutes to read many more.
@@ -54,7 +57,7 @@ def unit_of(name: str, units: Mapping[str, str]) -> str | None:
 
 def middle_of(low: float, high: float) -> float:
     """Return the usual start value in a range: its middle, which is geometric if the range spans a decade or more."""
-    return float(f"{math.sqrt(low * high) if low > 0 and high >= 10 * low else (low + high) / 2:.12g}")
+    return float(f"{math.sqrt(low * high) if is_wide(np.array(low), np.array(high)) else (low + high) / 2:.12g}")
 
 
 def option_names(options: Iterable[object]) -> tuple[str, ...]:
